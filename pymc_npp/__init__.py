@@ -1,0 +1,7 @@
+from pymc_npp.borrow import borrow
+from pymc_npp.common import AccuracyWarning
+from pymc_npp.distribution import NormalizedPowerPrior
+from pymc_npp.fit import fit_normalizer
+from pymc_npp.likelihood import power_likelihood
+from pymc_npp.model.sources import rows, rows_by
+from pymc_npp.normalizer import Normalizer

@@ -1,0 +1,71 @@
+"""R-hat, effective sample size and Pareto k on arrays, alike in ArviZ 0.23 and 1."""
+
+import warnings
+
+import arviz as az
+import numpy as np
+
+from pymc_npp.common import Array
+
+if int(az.__version__.split(".")[0]) >= 1:
+    from arviz_stats.base import array_stats
+
+    def _rhat(chains: Array) -> float:
+        return float(array_stats.rhat(chains))
+
+    def _ess(chains: Array) -> float:
+        return float(array_stats.ess(chains))
+
+    def _psis(log_weights: Array) -> tuple[Array, float]:
+        # This layer takes log likelihoods, which it negates.
+        smoothed, k = array_stats.psislw(-log_weights)
+        return smoothed, float(k)
+
+else:
+
+    def _rhat(chains: Array) -> float:
+        return float(az.rhat(chains))
+
+    def _ess(chains: Array) -> float:
+        return float(az.ess(chains))
+
+    def _psis(log_weights: Array) -> tuple[Array, float]:
+        smoothed, k = az.psislw(log_weights)
+        return smoothed, float(k)
+
+
+def largest_rhat(chains: Array) -> float:
+    """Of (chain, draw, coordinate) draws. Chains that never moved count as unconverged."""
+    with np.errstate(all="ignore"):
+        values = np.array([_rhat(chains[..., index]) for index in range(chains.shape[-1])])
+    return float(np.nan_to_num(values, nan=np.inf, posinf=np.inf).max())
+
+
+def chain_ess(chains: Array) -> float:
+    """Bulk effective sample size of (chain, draw) draws."""
+    return _ess(chains)
+
+
+def normalized(log_weights: Array) -> Array:
+    weights = np.exp(log_weights - log_weights.max())
+    return np.asarray(weights / weights.sum())
+
+
+def weight_ess(weights: Array) -> float:
+    """Kish's effective sample size of normalized weights."""
+    return float(1 / (weights @ weights))
+
+
+def pareto_k(log_weights: Array) -> float:
+    """Tail index of importance weights; above 0.7 their mean cannot be trusted."""
+    top = log_weights.max()
+    kept = log_weights[log_weights > top - 30] - top
+    if len(kept) < 50:
+        return np.inf
+    # Bounded weights pile up under their maximum, where the tail fit means nothing.
+    weights = normalized(kept)
+    if weights.max() < 3 * (weights @ weights) < 0.03:
+        return 0.0
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        return _psis(kept)[1]

@@ -1,0 +1,1 @@
+"""Reading, rewriting, compiling and sampling PyMC models."""

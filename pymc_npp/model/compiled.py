@@ -1,0 +1,40 @@
+"""Turn the historical part of a model into a target for the estimators."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_npp.common import Array, listed
+from pymc_npp.model.bad_rows import require_possible_rows
+from pymc_npp.model.density import Density
+from pymc_npp.model.history import History, PowerPrior
+from pymc_npp.target import Target
+
+
+def require_starts(
+    density: Density, powers: Array, rng: np.random.Generator, data: Sequence[Array] = ()
+) -> Array:
+    starts = density.find_starts(powers, rng, data)
+    if not len(starts):
+        raise ValueError(
+            "The log density or its gradient is not finite at any starting point tried. Look for "
+            "NaN in the covariates and for times of 0, see model.debug(), or give an initval."
+        )
+    return starts
+
+
+def require_parameters(history: History, prior: PowerPrior) -> None:
+    if not prior.parameters:
+        names = listed(dict.fromkeys(piece.observation.name for piece in history.pieces))
+        raise ValueError(f"{names} depends on no parameter, so there is nothing to borrow.")
+
+
+def compile_history(history: History, prior: PowerPrior, rng: np.random.Generator) -> Target:
+    space = prior.space
+    density = Density(space, [space.log_prior() + prior.potential_prior(), *prior.log_likelihoods])
+    try:
+        starts = require_starts(density, np.ones(1 + history.source_count), rng)
+    except ValueError:
+        require_possible_rows(history)
+        raise
+    return density.target([1.0], starts, prior.is_normalized)

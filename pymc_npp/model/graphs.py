@@ -1,0 +1,167 @@
+"""Small tools for PyTensor graphs. None of them changes the graph it is given."""
+
+import copy
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.logprob.basic import conditional_logp
+from pymc.pytensorf import compile as compile_pymc
+from pytensor.compile import Mode, SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.type import RandomType
+
+from pymc_npp.common import Array
+
+Graph = Any  # a PyTensor variable; the library's own types are too loose to help
+Model = Any
+
+_INTERPRETED = Mode(linker="py", optimizer=RewriteDatabaseQuery(include=["fast_compile"]))
+_BATCH_ELEMENTS = 2_000_000
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, pm.Model):
+        raise TypeError(
+            f"Expected a pm.Model, not {type(model).__name__}. For a Bambi model, call "
+            "model.build() and pass model.backend.model."
+        )
+
+
+def substitute(graphs: Sequence[Graph], memo: dict[Graph, Graph], copy_all: bool = False) -> list[Graph]:
+    """Rebuild graphs with the replacements in `memo`, and record what was rebuilt there."""
+    for node in toposort(graphs, blockers=list(memo)):
+        if all(output in memo for output in node.outputs):
+            continue
+        if copy_all or any(memo.get(old, old) is not old for old in node.inputs):
+            rebuilt = node.clone()
+            rebuilt.inputs = [
+                old.type.filter_variable(memo[old]) if old in memo else old for old in node.inputs
+            ]
+            for old, new in zip(node.outputs, rebuilt.outputs, strict=True):
+                memo.setdefault(old, new)
+    return [memo.get(graph, graph) for graph in graphs]
+
+
+def reached(graphs: Iterable[Graph], among: Collection[Graph]) -> list[Graph]:
+    """Return those of `among` that the graphs use, looking no further back than them."""
+    found = set(ancestors(list(graphs), blockers=among))
+    return [variable for variable in among if variable in found]
+
+
+def is_rng(variable: Graph) -> bool:
+    return isinstance(variable.type, RandomType)
+
+
+def shared_inputs(graphs: Iterable[Graph], blockers: Collection[Graph] = ()) -> list[Graph]:
+    found = ancestors(list(graphs), blockers=blockers)
+    return [variable for variable in found if isinstance(variable, SharedVariable)]
+
+
+def as_constant(shared: Graph) -> Graph:
+    return shared.type.make_constant(shared.get_value())
+
+
+def frozen(graphs: Sequence[Graph], blockers: Collection[Graph] = ()) -> list[Graph]:
+    """Replace mutable data by its present values."""
+    memo = {blocker: blocker for blocker in blockers}
+    memo |= {v: as_constant(v) for v in shared_inputs(graphs, blockers) if not is_rng(v)}
+    return substitute(graphs, memo)
+
+
+def copy_shared(shared: Graph) -> Graph:
+    duplicate = shared.clone()
+    duplicate.container = copy.deepcopy(shared.container)
+    return duplicate
+
+
+def value_of(graph: Graph) -> Array:
+    if isinstance(graph, Constant):
+        return np.asarray(graph.data)
+    return np.asarray(interpret([], [graph])()[0])
+
+
+def interpret(inputs: Sequence[Graph], outputs: Sequence[Graph], **options: Any) -> Callable[..., Any]:
+    """Make a function that NumPy evaluates: slow to call, but with nothing to compile."""
+    # Random generators are copied, so that drawing leaves the user's untouched.
+    outputs = substitute(outputs, {v: copy_shared(v) for v in shared_inputs(outputs) if is_rng(v)})
+    with pm.Model(model=None):  # shields from an enclosing model's check_bounds=False
+        function = compile_pymc(
+            list(inputs),
+            outputs,
+            mode=_INTERPRETED,
+            on_unused_input="ignore",
+            allow_input_downcast=True,
+            **options,
+        )
+
+    def quiet(*values: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*values)
+
+    return quiet
+
+
+def stabilized(graphs: Sequence[Graph]) -> list[Graph]:
+    """Apply the rewrites that keep, for one, log(sigmoid(x)) finite. Inputs must be roots."""
+    copies = substitute(graphs, {}, copy_all=True)
+    include = ["canonicalize", "stabilize", "local_check_parameter_to_ninf_switch"]
+    return list(rewrite_graph(copies, include=include, clone=False))
+
+
+def batched(x: Graph, outputs: Sequence[Graph]) -> tuple[Graph, list[Graph]]:
+    """Give the input, and every output, a leading axis."""
+    batch = x.type.clone(shape=(None, *x.type.shape))()
+    results = vectorize_graph(stabilized(outputs), {x: batch})
+    return batch, [
+        pm.math.broadcast_to(result, (batch.shape[0], *result.shape))
+        if result.ndim == output.ndim
+        else result
+        for result, output in zip(results, outputs, strict=True)
+    ]
+
+
+def in_chunks(function: Callable[..., Any], points: Array, width: int, *rest: Any) -> list[Array]:
+    """Apply a batched function so that points x `width` is never held at once."""
+    step = max(1, _BATCH_ELEMENTS // max(width, 1))
+    parts = [function(points[start : start + step], *rest) for start in range(0, len(points), step)]
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+
+def widest_constant(graphs: Sequence[Graph]) -> int:
+    """Guess the size of the largest intermediate array from the data in the graphs."""
+    sizes = [np.size(v.data) for v in ancestors(graphs) if isinstance(v, Constant)]
+    return int(max(sizes, default=1))
+
+
+def log_density(rv: Graph, value: Graph, parents: Collection[Graph]) -> Graph:
+    """Return the elementwise log density of `rv` at `value`, in terms of its `parents`.
+
+    `pm.logp` would clone the parents of some distributions, so they are hidden from it.
+    """
+    siblings = [out for out in rv.owner.outputs if out is not rv and out in parents]
+    hidden = {parent: parent.type() for parent in reached(rv.owner.inputs, parents)}
+    detached = substitute([rv, *siblings], dict(hidden))
+    values = [variable.type() for variable in detached]
+    terms = conditional_logp(dict(zip(detached, values, strict=True)), warn_rvs=False)
+    restore = {placeholder: parent for parent, placeholder in hidden.items()}
+    restore |= dict(zip(values, [value, *siblings], strict=True))
+    return substitute([terms[values[0]]], restore)[0]
+
+
+def given_data(model: Model, graphs: Sequence[Graph]) -> list[Graph]:
+    """Put their data in place of the observed variables that the graphs use."""
+    memo = {rv: rv for rv in model.free_RVs}
+    memo |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    return substitute(graphs, memo)
+
+
+def needed_parameters(model: Model, graphs: Sequence[Graph]) -> list[Graph]:
+    """Return the free variables that the graphs use, with those that their priors use."""
+    found = set(ancestors(list(graphs), blockers=model.observed_RVs))
+    return [rv for rv in model.free_RVs if rv in found]

@@ -1,0 +1,67 @@
+"""Run nutpie's NUTS on a plain log density."""
+
+from typing import Any
+
+import numpy as np
+import nutpie
+import pyarrow
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from pymc_npp.common import Array, draw_seed
+from pymc_npp.target import Chains, LogDensity
+
+
+def sample_nuts(
+    density: LogDensity, starts: Array, *, tune: int, draws: int, rng: np.random.Generator
+) -> Chains:
+    """Run the chains in turn: the density holds the GIL, and each has its own start."""
+    chains = [_chain(density, start, tune, draws, draw_seed(rng)) for start in starts]
+    points, diverged = zip(*chains, strict=True)
+    return Chains(np.array(points), float(np.mean(diverged)))
+
+
+def _chain(density: LogDensity, start: Array, tune: int, draws: int, seed: int) -> tuple[Array, Array]:
+    def guarded(x: Array) -> tuple[float, Array]:
+        # NumPy's error state is local to a thread, and nutpie calls from its own.
+        with np.errstate(all="ignore"):
+            return density(x)
+
+    attempts = iter(range(10**6))
+
+    def initial_point(attempt_seed: int) -> Array:
+        # nutpie refuses a start where the gradient has a zero, as it has at a mode.
+        nudge = np.random.default_rng(attempt_seed).standard_normal(len(start))
+        return np.asarray(start + nudge * (1e-6 if next(attempts) else 0))
+
+    model = from_pyfunc(
+        len(start),
+        lambda: guarded,
+        lambda *seeds: lambda x: {"x": np.array(x)},
+        [np.dtype("float64")],
+        [(len(start),)],
+        ["x"],
+        make_initial_point_fn=initial_point,
+    )
+    # Not blocking, because a blocking call swallows Ctrl-C and returns a partial trace.
+    running = nutpie.sample(
+        model,
+        draws=draws,
+        tune=tune,
+        chains=1,
+        cores=1,
+        seed=seed,
+        progress_bar=False,
+        return_raw_trace=True,
+        blocking=False,
+    )
+    try:
+        [values], [stats] = running.wait().get_arrow_trace()
+    except KeyboardInterrupt:
+        running.cancel()
+        raise
+    return _column(values, "x").reshape(-1, len(start))[-draws:], _column(stats, "diverging")[-draws:]
+
+
+def _column(batch: Any, name: str) -> Array:
+    column = pyarrow.array(batch.column(name))
+    return np.asarray(column.flatten() if hasattr(column, "flatten") else column)

@@ -1,0 +1,32 @@
+"""The progress bar."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+# Takes the fraction done and a few words on the present step.
+Report = Callable[[float, str], None]
+
+
+def silent(fraction: float, step: str) -> None:
+    """Report to nobody."""
+
+
+@contextmanager
+def progress_bar(title: str, enabled: bool) -> Iterator[Report]:
+    if not enabled:
+        yield silent
+        return
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.fields[step]}", markup=False),
+    )
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task(title, total=1.0, step="compiling")
+        yield lambda fraction, step: bar.update(task, completed=fraction, step=step)
+        bar.update(task, completed=1.0, step="")

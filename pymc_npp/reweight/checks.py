@@ -1,0 +1,126 @@
+"""Judge a pool of draws, and say over which a0 it is in doubt."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pymc_npp.common import Array
+from pymc_npp.convergence import pareto_k
+from pymc_npp.reweight.pool import Estimates, WeightedDraws
+from pymc_npp.reweight.rungs import RungBuilder
+
+LEAST_ESS = 100
+LARGEST_PARETO_K = 0.7
+LARGEST_RHAT = 1.1
+_REPARAMETERIZE = (
+    "Try another parameterization (non-centred random effects, ordered mixture components, "
+    "standardized covariates) or tighter priors"
+)
+
+
+@dataclass(frozen=True)
+class Checks:
+    figures: dict[str, float]
+    problems: tuple[str, ...]
+
+
+def describe_range(a0: Array) -> str:
+    spans = [
+        f"{low:.2g}" if f"{low:.2g}" == f"{high:.2g}" else f"[{low:.2g}, {high:.2g}]"
+        for low, high in zip(a0.min(axis=0), a0.max(axis=0), strict=True)
+    ]
+    return f"a0 {'in' if any('[' in span for span in spans) else '='} {' x '.join(spans)}"
+
+
+def check_pool(
+    builder: RungBuilder,
+    raw: WeightedDraws,
+    draws: WeightedDraws,
+    a0: Array,
+    estimates: Estimates,
+    tolerance: float,
+    sums_to_one: bool,
+    modes: int,
+    first_rhat: float,
+) -> Checks:
+    """Run every check. `raw` is `draws` before anything known about C(0) was imposed."""
+    stderr, ess = estimates.stderr, estimates.ess
+    # A heavy tail shows first as a low effective sample size.
+    suspects = np.argsort(ess)[:30]
+    k = np.array([pareto_k(draws.log_weights_at(point)) for point in a0[suspects]])
+    heaviest = np.array([draws.weights_at(point).max() for point in a0[suspects]])
+    rhats = np.array([check.rhat for check in builder.chain_checks])
+    figures = {
+        "draws": builder.pool.size,
+        "rungs": len(builder.rungs),
+        "bridged_rungs": len(rhats),
+        "modes": modes,
+        "max_stderr": float(stderr.max()),
+        "min_ess": float(ess.min()),
+        "max_pareto_k": float(min(k.max(), 99)),
+        "max_rhat": float(min(rhats.max(initial=first_rhat), 99)),
+    }
+
+    problems = []
+    if (stderr > tolerance).any():
+        problems.append(
+            f"The standard error of log C reaches {stderr.max():.2g} for "
+            f"{describe_range(a0[stderr > tolerance])}, above the tolerance of {tolerance:.2g}, "
+            f"after {builder.pool.size:,} draws. Raise max_draws, or accept a larger tolerance."
+        )
+    if (ess < LEAST_ESS).any():
+        problems.append(
+            f"The draws overlap poorly with the target for {describe_range(a0[ess < LEAST_ESS])} "
+            f"(effective sample size {ess.min():.0f}), so the error there may be understated. "
+            f"Raise max_draws. {_REPARAMETERIZE}."
+        )
+    # The tail's shape matters only if its draws weigh enough to move the estimate.
+    heavy = (k > LARGEST_PARETO_K) & (heaviest > min(tolerance, 0.01))
+    if heavy.any():
+        problems.append(
+            f"A few draws dominate the weights for {describe_range(a0[suspects][heavy])} (Pareto "
+            f"k {k[heavy].max():.2f}), so log C may be too low there. {_REPARAMETERIZE}."
+        )
+    if modes > 1:
+        problems.append(
+            f"For a0 near {builder.rungs[0].a0.max():.2g} the target has at least {modes} separate "
+            f"modes or regions (R-hat of the first chains {first_rhat:.2f}). Those found are "
+            f"counted, but any other makes log C too low. {_REPARAMETERIZE}."
+        )
+    if len(rhats):
+        problems += _check_chains(builder, raw, rhats)
+    if sums_to_one:
+        log_total = float(special.logsumexp(raw.log_weights))
+        error = raw.estimate(np.zeros((1, a0.shape[1]))).stderr[0]
+        figures["log_weight_sum"] = log_total
+        if abs(log_total) > max(4.5 * error, 0.02):
+            problems.append(
+                f"The weights sum to {np.exp(log_total):.3g}, not 1 (standard error {error:.2g}), "
+                "so part of the prior was missed, or it is not normalized; log C is in doubt, "
+                f"most of all for a0 near 0. {_REPARAMETERIZE}, or set a0_min."
+            )
+    return Checks(figures, tuple(problems))
+
+
+def _check_chains(builder: RungBuilder, raw: WeightedDraws, rhats: Array) -> list[str]:
+    problems = []
+    a0 = builder.pool.chain_a0
+    if (rhats > LARGEST_RHAT).any():
+        problems.append(
+            f"The chains did not mix for {describe_range(a0[rhats > LARGEST_RHAT])} (R-hat "
+            f"{rhats.max():.2f}), so log C may be biased there. {_REPARAMETERIZE}."
+        )
+    bridged, plain = raw.estimate(a0), builder.pool.proposals_only().estimate(a0)
+    # A chain that skips part of the target pulls log C below plain importance sampling.
+    gap = plain.log_c - bridged.log_c
+    disagree = gap > np.maximum(4 * np.linalg.norm(plain.errors - bridged.errors, axis=1), 0.04)
+    diverged = np.array([check.divergent_share > 0.01 for check in builder.chain_checks])
+    doubtful = disagree | (diverged & (plain.ess < LEAST_ESS))
+    if doubtful.any():
+        problems.append(
+            f"NUTS seems to miss part of the target for {describe_range(a0[doubtful])}: the "
+            f"proposals contradict it, or overlap too little to clear its divergences. log C may "
+            f"be too low there. {_REPARAMETERIZE}."
+        )
+    return problems

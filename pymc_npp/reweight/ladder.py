@@ -1,0 +1,123 @@
+"""Walk from the largest a0 down to the smallest, from every mode that can be found."""
+
+import numpy as np
+from scipy import optimize
+
+from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
+from pymc_npp.convergence import largest_rhat
+from pymc_npp.progress import Report
+from pymc_npp.reweight.rungs import CHAINS, Rung, RungBuilder
+
+_SMALLEST_RUNG = 1e-9
+_LARGEST_STEP = 1.6
+_SCOUTS = 16
+_MOST_MODES = 6
+_MOST_RUNGS = 400
+
+
+def descend_from_every_mode(
+    builder: RungBuilder, lower: Array, upper: Array, count: int, report: Report
+) -> tuple[int, float]:
+    """Fill the pool along the diagonal. Returns the modes found and the first chains' R-hat."""
+    target = builder.target
+    report(0.02, "first chains")
+    chains = _run(builder, upper, target.starts[:CHAINS], max(60, 4 * target.dimension))
+    rhat = largest_rhat(chains)
+    if rhat > 1.15:
+        # Slow mixing passes with more draws; separate modes do not.
+        chains = _run(builder, upper, chains[:, -1], max(400, 16 * target.dimension))
+        rhat = largest_rhat(chains)
+    groups = [chains.reshape(-1, target.dimension)] if rhat <= 1.15 else list(chains)
+    # The best chain goes first, so that one stuck in a minor mode can be passed over.
+    groups.sort(key=lambda draws: -np.median(target.evaluate(draws[-20:], upper).log_density(upper)))
+
+    _descend(builder, groups[0], lower, upper, count, report)
+    modes = 1
+    for draws in groups[1:]:
+        if _is_missed(builder, upper, draws):
+            _descend(builder, draws, lower, upper, count, report)
+            modes += 1
+    tries = 0
+    for peak in _scout(builder, upper):
+        if tries < _MOST_MODES and _is_missed(builder, upper, peak[None]):
+            tries += 1
+            draws = _run(builder, upper, peak[None], max(240, 16 * target.dimension))[0]
+            if _is_missed(builder, upper, draws):
+                _descend(builder, draws, lower, upper, count, report)
+                modes += 1
+    return modes, rhat
+
+
+def _run(builder: RungBuilder, a0: Array, starts: Array, draws: int) -> Array:
+    target = builder.target
+    tune = max(100, draws // 2)
+    return target.sample(
+        target.density_at(a0), starts, tune=tune, draws=draws, rng=builder.rng
+    ).points
+
+
+def _descend(
+    builder: RungBuilder, draws: Array, lower: Array, upper: Array, count: int, report: Report
+) -> None:
+    rung = builder.add(upper, builder.fit_draws(upper, draws)[0], count)
+    level, above = 1.0, None
+    for _ in range(_MOST_RUNGS):
+        if np.array_equal(rung.a0, lower):
+            return
+        spread = _spread(rung)
+        step = float(np.clip(1.7 / max(spread, 1e-9), 0.05, _LARGEST_STEP))
+        level *= np.exp(-step)
+        # Near the prior the spread is small and shrinks with a0; elsewhere it holds steady.
+        arrived = spread < 0.25 and (above is None or spread < 0.5 * above or not spread)
+        a0 = lower if arrived or level < _SMALLEST_RUNG else np.maximum(level * upper, lower)
+        report(0.05 + 0.6 * min(1.0, -np.log10(level) / 6), f"a0 = {a0.max():.2g}")
+        # The share of the precision that comes from the history, were all of it normal.
+        informed = min(1.0, 2 * spread**2 / builder.target.dimension)
+        rung = builder.add(a0, rung.proposal.widened(np.exp(informed * step / 2)), count)
+        above = spread
+
+
+def _spread(rung: Rung) -> float:
+    """The sd of a0 @ l, which says how fast the target changes with log a0."""
+    possible = (rung.log_likelihood > LOG_LIKELIHOOD_FLOOR).all(axis=1)
+    return float(np.std(rung.log_likelihood[possible] @ rung.a0)) if possible.any() else 0.0
+
+
+def _is_missed(builder: RungBuilder, a0: Array, points: Array) -> bool:
+    """Whether a single pooled draw near these points would carry over 5% of C(a0)."""
+    points = points[:: max(1, len(points) // 50)]
+    log_density = builder.target.evaluate(points, a0).log_density(a0)
+    log_c = builder.pool.proposals_only().estimate(a0[None]).log_c[0]
+    own = [rung for rung in builder.rungs if np.array_equal(rung.a0, a0)]
+    # Where proposals are poor everywhere, it takes more than that to stand out.
+    typical = max(
+        np.quantile(
+            builder.target.evaluate(rung.sample[-50:], a0).log_density(a0)
+            - builder.pool.log_proposed(rung.sample[-50:]),
+            0.9,
+        )
+        for rung in own
+    )
+    log_weight = np.median(log_density - builder.pool.log_proposed(points))
+    return bool(log_weight > max(log_c + np.log(0.05), typical + 2))
+
+
+def _scout(builder: RungBuilder, a0: Array) -> list[Array]:
+    """Climb to a peak from draws all along the ladder, which are far more dispersed."""
+    density = builder.target.density_at(a0)
+
+    def objective(x: Array) -> tuple[float, Array]:
+        value, gradient = density(x)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return -value, -gradient
+        return 1e300, np.zeros_like(x)
+
+    rungs = builder.rungs[len(builder.rungs) // 3 :]
+    starts = [
+        builder.rng.choice(rungs[index * len(rungs) // _SCOUTS].sample) for index in range(_SCOUTS)
+    ]
+    climbs = [
+        optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxfun": 150})
+        for start in [*starts, *builder.target.starts[CHAINS:]]
+    ]
+    return [climb.x for climb in sorted(climbs, key=lambda climb: climb.fun) if climb.fun < 1e300]

@@ -1,0 +1,64 @@
+"""The box of a0 values that a fit must cover, and the points at which it is checked."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_npp.common import Array
+
+MAX_SOURCES = 8
+
+
+def resolution_for(rows: int) -> float:
+    """The smallest a0 that is held to the tolerance: 1e-4, or a tenth of one row if less."""
+    return min(1e-4, 0.1 / max(rows, 1))
+
+
+@dataclass(frozen=True)
+class Region:
+    """The box from `lower` to `upper`. Between 0 and `resolution`, no accuracy is promised."""
+
+    lower: Array
+    upper: Array
+    resolution: float = 1e-4
+
+    @property
+    def sources(self) -> int:
+        return len(self.lower)
+
+    def diagonal(self, count: int, smallest: float) -> Array:
+        levels = np.concatenate(
+            [np.geomspace(smallest, 1, count), np.linspace(0, 1, count // 4 + 2)]
+        )
+        return self._inside(levels[:, None] * self.upper)
+
+    def scatter(self, count: int, smallest: float, rng: np.random.Generator) -> Array:
+        """Points on faces, near faces and inside, at every order of magnitude."""
+        shape = (count, self.sources)
+        choices = [
+            np.zeros(shape),
+            np.ones(shape),
+            rng.random(shape),
+            smallest ** (rng.random(shape) ** 2),
+        ]
+        levels = np.choose(rng.choice(4, size=shape, p=[0.27, 0.1, 0.38, 0.25]), choices)
+        levels *= np.where(rng.random((count, 1)) < 0.55, 1, smallest ** rng.random((count, 1)))
+        return self._inside(np.where(levels > 0, np.maximum(levels, smallest), 0) * self.upper)
+
+    def checkpoints(self, smallest: float, density: int, rng: np.random.Generator) -> Array:
+        """Spread points over the box; their number grows with `density`."""
+        if self.sources == 1:
+            return self.diagonal(60 * density, smallest)
+        corners = np.array(list(itertools.product([0.0, 1.0], repeat=self.sources)))
+        levels = np.geomspace(smallest, 1, 10 * density)
+        axes = (levels[:, None, None] * np.eye(self.sources)).reshape(-1, self.sources)
+        parts = [
+            self.diagonal(16 * density, smallest),
+            np.vstack([corners, axes]) * self.upper,
+            self.scatter(70 * density * self.sources, smallest, rng),
+        ]
+        return self._inside(np.vstack(parts))
+
+    def _inside(self, a0: Array) -> Array:
+        return np.unique(np.clip(a0, self.lower, self.upper), axis=0)
