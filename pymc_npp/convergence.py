@@ -57,14 +57,16 @@ def weight_ess(weights: Array) -> float:
 
 
 def pareto_k(log_weights: Array) -> float:
-    """Tail index of importance weights; above 0.7 their mean cannot be trusted."""
+    """Tail index of importance weights; above 0.7 their mean cannot be trusted.
+
+    It is 0 if no draw carries 0.5% of the weight. Such a tail cannot move the mean, and a fit to
+    it reflects only how the proposals overlap.
+    """
     top = log_weights.max()
     kept = log_weights[log_weights > top - 30] - top
     if len(kept) < 50:
         return np.inf
-    # Bounded weights pile up under their maximum, where the tail fit means nothing.
-    weights = normalized(kept)
-    if weights.max() < 3 * (weights @ weights) < 0.03:
+    if normalized(kept).max() < 0.005:
         return 0.0
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")

@@ -5,10 +5,17 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import optimize
 
 from pymc_npp.common import Array
 
 LogDensity = Callable[[Array], tuple[float, Array]]
+
+
+def is_finite(density: LogDensity, x: Array) -> bool:
+    with np.errstate(all="ignore"):
+        value, gradient = density(x)
+    return bool(np.isfinite(value) and np.isfinite(gradient).all())
 
 
 class Chains(NamedTuple):
@@ -26,7 +33,7 @@ class Sampler(Protocol):
 class Evaluation(NamedTuple):
     log_base: Array  # (point,)
     log_likelihood: Array  # (point, source), finite
-    gradient: Array  # (point, dimension), of the log density at the a0 asked for
+    gradient: Array | None  # (point, dimension), of the log density
 
     def log_density(self, a0: Array) -> Array:
         return self.log_base + self.log_likelihood @ a0
@@ -36,7 +43,7 @@ class Evaluation(NamedTuple):
 class Target:
     """``base(x) * exp(a0 @ l(x))`` on an unconstrained space; its integral is C(a0)."""
 
-    evaluate: Callable[[Array, Array], Evaluation]  # of points and a0
+    evaluate: Callable[[Array, Array | None], Evaluation]  # of points; with gradients at an a0
     density_at: Callable[[Array], LogDensity]  # of a0
     sample: Sampler
     starts: Array  # dispersed points of finite density
@@ -47,3 +54,24 @@ class Target:
     @property
     def dimension(self) -> int:
         return int(self.starts.shape[1])
+
+    def log_density(self, points: Array, a0: Array) -> Array:
+        return self.evaluate(points, None).log_density(a0)
+
+    def climb(self, a0: Array, starts: Array) -> Array:
+        """Go uphill from each start. Returns the points reached, the highest first."""
+        density = self.density_at(a0)
+
+        def objective(x: Array) -> tuple[float, Array]:
+            value, gradient = density(x)
+            if np.isfinite(value) and np.isfinite(gradient).all():
+                return -value, -gradient
+            return 1e300, np.zeros_like(x)
+
+        with np.errstate(all="ignore"):
+            climbs = [
+                optimize.minimize(objective, x, jac=True, method="L-BFGS-B", options={"maxfun": 150})
+                for x in starts
+            ]
+        ranked = sorted(climbs, key=lambda climb: climb.fun)
+        return np.array([climb.x for climb in ranked if climb.fun < 1e300])

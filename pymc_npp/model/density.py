@@ -1,30 +1,21 @@
-"""Compile the terms of a log density, and their gradient, once."""
+"""A log density made of terms that can each be raised to a power."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
-from pymc.pytensorf import compile as compile_pymc
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
+from pymc_npp.model.evaluator import Evaluator
 from pymc_npp.model.graphs import Graph, stabilized, substitute
 from pymc_npp.model.sampler import sample_nuts
 from pymc_npp.model.space import Space
-from pymc_npp.target import Evaluation, LogDensity, Target
+from pymc_npp.target import Evaluation, LogDensity, Target, is_finite
 
 _STARTS = 8
 # exp(x) overflows beyond the first of these, give or take; 1 - sigmoid(x) is lost beyond the second.
 _RELIABLE_UP_TO = (300.0, 24.0)
-
-
-def compile_numba(inputs: Sequence[Graph], outputs: Sequence[Graph]) -> Callable[..., Any]:
-    """Return the bare compiled function, which checks nothing: pass exactly the input types."""
-    with pm.Model(model=None):
-        function = compile_pymc(list(inputs), list(outputs), mode="NUMBA", on_unused_input="ignore")
-    compiled: Callable[..., Any] = function.vm.jit_fn
-    return compiled
 
 
 class Density:
@@ -32,59 +23,68 @@ class Density:
 
     def __init__(self, space: Space, terms: Sequence[Graph], data: Sequence[Graph] = ()) -> None:
         self.space = space
-        self._count = len(terms)
         placeholders = {variable: variable.type() for variable in data}
         sums = [pt.sum(term).astype("float64") for term in space.express(terms, keep=data)]
         sums = stabilized(substitute(sums, dict(placeholders)))
-        powers = pt.vector("powers", shape=(len(sums),), dtype="float64")
-        total = pt.add(0.0, *(powers[index] * term for index, term in enumerate(sums)))
-        gradient = pt.grad(total, space.x, disconnected_inputs="ignore")
-        self._function = compile_numba(
-            [space.x, powers, *placeholders.values()], [pt.stack(sums), gradient]
-        )
+        self._inputs, self._sums = list(placeholders.values()), sums
+        self._terms = Evaluator(space.x, self._inputs, [pt.stack(sums)])
 
-    def _call(self, x: Array, powers: Array, data: Sequence[Array]) -> tuple[Array, Array]:
-        try:
-            terms, gradient = self._function(x, powers, *data)
-        except (np.linalg.LinAlgError, ArithmeticError):
-            return np.full(self._count, np.nan), np.full(len(x), np.nan)
-        return terms, gradient
+    @cached_property
+    def _with_gradient(self) -> Evaluator:
+        x = self.space.x
+        powers = pt.vector("powers", shape=(len(self._sums),), dtype="float64")
+        total = pt.add(0.0, *(powers[index] * term for index, term in enumerate(self._sums)))
+        gradient = pt.grad(total, x, disconnected_inputs="ignore")
+        terms, gradient = stabilized([pt.stack(self._sums), gradient])
+        outputs = [pt.specify_shape(terms, powers.type.shape), pt.specify_shape(gradient, x.type.shape)]
+        return Evaluator(x, [powers, *self._inputs], outputs)
+
+    def expect_gradients(self, count: int) -> None:
+        """Announce a long run of NUTS, so that it starts on the back end that suits it."""
+        self._with_gradient.expect_calls(count)
 
     def at(self, powers: Array, data: Sequence[Array] = ()) -> LogDensity:
         powers = np.array(powers, dtype=float)
         active = np.flatnonzero(powers)
-        nonzero, call = powers[active], self._call
+        nonzero, call = powers[active], self._with_gradient.one
 
         def density(x: Array) -> tuple[float, Array]:
-            terms, gradient = call(x, powers, data)
-            return float(nonzero.dot(terms[active])), gradient
+            terms, gradient = call(x, powers, *data)
+            return float(nonzero.dot(terms[active])), np.array(gradient)
 
         return density
 
-    def evaluate(self, points: Array, powers: Array, data: Sequence[Array] = ()) -> tuple[Array, Array]:
-        """Return the terms, with -inf for any that is not finite, and the gradients."""
-        points, powers = np.array(points, dtype=float, order="C"), np.array(powers, dtype=float)
-        terms, gradients = np.empty((len(points), self._count)), np.empty_like(points)
-        for index, x in enumerate(points):
-            terms[index], gradients[index] = self._call(x, powers, data)
+    def evaluate(
+        self, points: Array, powers: Array | None = None, data: Sequence[Array] = ()
+    ) -> tuple[Array, Array | None]:
+        """Return the terms, with -inf for any that is not finite; given powers, gradients too."""
+        gradients = None
+        if powers is None:
+            [terms] = self._terms.many(points, *data)
+        else:
+            terms, gradients = self._with_gradient.many(points, np.array(powers, float), *data)
         for limit in _RELIABLE_UP_TO:
-            far = (np.abs(points[:, self.space.transformed]) > limit).any(axis=1)
-            for index in np.flatnonzero(far & ~np.isfinite(terms).all(axis=1)):
-                lost = ~np.isfinite(terms[index])
-                terms[index, lost] = self._extrapolate(points[index], limit, powers, data)[lost]
+            lost = ~np.isfinite(terms)
+            if not lost.any():
+                break
+            far = (np.abs(points[:, self.space.transformed]) > limit).any(axis=1) & lost.any(axis=1)
+            if far.any():
+                continued = self._extrapolate(points[far], limit, data)
+                terms[far] = np.where(lost[far], continued, terms[far])
         return np.where(np.isfinite(terms), terms, -np.inf), gradients
 
-    def _extrapolate(self, x: Array, limit: float, powers: Array, data: Sequence[Array]) -> Array:
+    def _extrapolate(self, points: Array, limit: float, data: Sequence[Array]) -> Array:
         """Continue the terms that are straight lines where floating point gives out.
 
         A prior such as Gamma(0.001, 0.001) has half its mass below the smallest float.
         """
-        edge = x.copy()
-        edge[self.space.transformed] = x[self.space.transformed].clip(-limit, limit)
+        edge = points.copy()
+        edge[:, self.space.transformed] = points[:, self.space.transformed].clip(-limit, limit)
         with np.errstate(all="ignore"):
-            steps = np.abs(x - edge).max() / 2
+            steps = np.abs(points - edge).max(axis=1, keepdims=True) / 2
             at_edge, nearer, nearest = (
-                self._call(edge - back * (x - edge) / steps, powers, data)[0] for back in range(3)
+                self._terms.many(edge - back * (points - edge) / steps, *data)[0]
+                for back in range(3)
             )
             slope = at_edge - nearer
             straight = np.abs(slope - (nearer - nearest)) <= 1e-3 * np.abs(slope) + 1e-9
@@ -95,7 +95,7 @@ class Density:
         found: list[Array] = []
         density = self.at(powers, data)
         for point in jittered(self.space.start, rng):
-            if all(np.isfinite(part).all() for part in density(point)):
+            if is_finite(density, point):
                 found.append(point)
             if len(found) == _STARTS:
                 break
@@ -111,8 +111,9 @@ class Density:
         base = np.array(base_powers, dtype=float)
         used = np.flatnonzero(base)
 
-        def evaluate(points: Array, a0: Array) -> Evaluation:
-            terms, gradients = self.evaluate(points, np.concatenate([base, a0]), data)
+        def evaluate(points: Array, a0: Array | None) -> Evaluation:
+            powers = None if a0 is None else np.concatenate([base, a0])
+            terms, gradients = self.evaluate(points, powers, data)
             log_likelihood = np.maximum(terms[:, len(base) :], LOG_LIKELIHOOD_FLOOR)
             return Evaluation(terms[:, used] @ base[used], log_likelihood, gradients)
 

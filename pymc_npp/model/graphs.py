@@ -1,11 +1,15 @@
 """Small tools for PyTensor graphs. None of them changes the graph it is given."""
 
 import copy
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.logprob.basic import conditional_logp
 from pymc.pytensorf import compile as compile_pymc
 from pytensor.compile import Mode, SharedVariable
@@ -17,12 +21,14 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
 from pymc_npp.common import Array
+from pymc_npp.model.numpy_graph import numpy_function, runs_in_numpy
 
 Graph = Any  # a PyTensor variable; the library's own types are too loose to help
 Model = Any
 
 _INTERPRETED = Mode(linker="py", optimizer=RewriteDatabaseQuery(include=["fast_compile"]))
-_BATCH_ELEMENTS = 2_000_000
+_MOST_THREADS = 4
+_BATCH_ELEMENTS = 40_000  # small enough to stay in the cache
 
 
 def require_model(model: Any) -> None:
@@ -87,7 +93,11 @@ def value_of(graph: Graph) -> Array:
 
 
 def interpret(inputs: Sequence[Graph], outputs: Sequence[Graph], **options: Any) -> Callable[..., Any]:
-    """Make a function that NumPy evaluates: slow to call, but with nothing to compile."""
+    """Make a function without compiling. It sees any pm.Data as it is now."""
+    if not any(map(is_rng, shared_inputs(outputs))):
+        plain = _rewritten(frozen(outputs), ["local_check_parameter_to_ninf_switch"])
+        if runs_in_numpy(plain):
+            return numpy_function(inputs, plain)
     # Random generators are copied, so that drawing leaves the user's untouched.
     outputs = substitute(outputs, {v: copy_shared(v) for v in shared_inputs(outputs) if is_rng(v)})
     with pm.Model(model=None):  # shields from an enclosing model's check_bounds=False
@@ -100,8 +110,10 @@ def interpret(inputs: Sequence[Graph], outputs: Sequence[Graph], **options: Any)
             **options,
         )
 
+    lock = threading.Lock()
+
     def quiet(*values: Any) -> Any:
-        with np.errstate(all="ignore"):
+        with lock, np.errstate(all="ignore"):
             return function(*values)
 
     return quiet
@@ -109,17 +121,21 @@ def interpret(inputs: Sequence[Graph], outputs: Sequence[Graph], **options: Any)
 
 def stabilized(graphs: Sequence[Graph]) -> list[Graph]:
     """Apply the rewrites that keep, for one, log(sigmoid(x)) finite. Inputs must be roots."""
+    stages = ["canonicalize", "stabilize", "specialize", "local_check_parameter_to_ninf_switch"]
+    return _rewritten(graphs, stages)
+
+
+def _rewritten(graphs: Sequence[Graph], include: list[str]) -> list[Graph]:
     copies = substitute(graphs, {}, copy_all=True)
-    include = ["canonicalize", "stabilize", "local_check_parameter_to_ninf_switch"]
-    return list(rewrite_graph(copies, include=include, clone=False))
+    return list(rewrite_graph(copies, include=[*include, "inline_ofg_expansion"], clone=False))
 
 
 def batched(x: Graph, outputs: Sequence[Graph]) -> tuple[Graph, list[Graph]]:
     """Give the input, and every output, a leading axis."""
     batch = x.type.clone(shape=(None, *x.type.shape))()
-    results = vectorize_graph(stabilized(outputs), {x: batch})
+    results = vectorize_graph(list(outputs), {x: batch})
     return batch, [
-        pm.math.broadcast_to(result, (batch.shape[0], *result.shape))
+        pt.broadcast_to(result, (batch.shape[0], *result.shape))
         if result.ndim == output.ndim
         else result
         for result, output in zip(results, outputs, strict=True)
@@ -129,7 +145,13 @@ def batched(x: Graph, outputs: Sequence[Graph]) -> tuple[Graph, list[Graph]]:
 def in_chunks(function: Callable[..., Any], points: Array, width: int, *rest: Any) -> list[Array]:
     """Apply a batched function so that points x `width` is never held at once."""
     step = max(1, _BATCH_ELEMENTS // max(width, 1))
-    parts = [function(points[start : start + step], *rest) for start in range(0, len(points), step)]
+    chunks = [points[start : start + step] for start in range(0, len(points), step)]
+    if len(chunks) < 4:
+        parts = [function(chunk, *rest) for chunk in chunks]
+    else:
+        # NumPy releases the GIL. Leaving `map` early, as Ctrl-C does, cancels what is queued.
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+            parts = list(pool.map(lambda chunk: function(chunk, *rest), chunks))
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 

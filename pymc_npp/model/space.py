@@ -23,6 +23,7 @@ from pymc_npp.model.graphs import (
     log_density,
     needed_parameters,
     reached,
+    stabilized,
     substitute,
     widest_constant,
 )
@@ -132,7 +133,7 @@ class Space:
 
     def evaluate(self, graphs: Sequence[Graph], points: Array) -> list[Array]:
         """Evaluate graphs of the parameters at many points."""
-        outputs = self.express(graphs)
+        outputs = stabilized(self.express(graphs))
         batch, results = batched(self.x, outputs)
         return in_chunks(interpret([batch], results), points, widest_constant(outputs))
 

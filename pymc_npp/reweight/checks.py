@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_npp.common import Array
-from pymc_npp.convergence import pareto_k
+from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
+from pymc_npp.convergence import normalized, pareto_k
 from pymc_npp.reweight.pool import Estimates, WeightedDraws
 from pymc_npp.reweight.rungs import RungBuilder
 
@@ -49,7 +49,6 @@ def check_pool(
     # A heavy tail shows first as a low effective sample size.
     suspects = np.argsort(ess)[:30]
     k = np.array([pareto_k(draws.log_weights_at(point)) for point in a0[suspects]])
-    heaviest = np.array([draws.weights_at(point).max() for point in a0[suspects]])
     rhats = np.array([check.rhat for check in builder.chain_checks])
     figures = {
         "draws": builder.pool.size,
@@ -75,8 +74,7 @@ def check_pool(
             f"(effective sample size {ess.min():.0f}), so the error there may be understated. "
             f"Raise max_draws. {_REPARAMETERIZE}."
         )
-    # The tail's shape matters only if its draws weigh enough to move the estimate.
-    heavy = (k > LARGEST_PARETO_K) & (heaviest > min(tolerance, 0.01))
+    heavy = k > LARGEST_PARETO_K
     if heavy.any():
         problems.append(
             f"A few draws dominate the weights for {describe_range(a0[suspects][heavy])} (Pareto "
@@ -90,6 +88,7 @@ def check_pool(
         )
     if len(rhats):
         problems += _check_chains(builder, raw, rhats)
+    problems += _check_rounding(builder, draws, a0, estimates, tolerance)
     if sums_to_one:
         log_total = float(special.logsumexp(raw.log_weights))
         error = raw.estimate(np.zeros((1, a0.shape[1]))).stderr[0]
@@ -101,6 +100,45 @@ def check_pool(
                 f"most of all for a0 near 0. {_REPARAMETERIZE}, or set a0_min."
             )
     return Checks(figures, tuple(problems))
+
+
+def _check_rounding(
+    builder: RungBuilder, draws: WeightedDraws, a0: Array, estimates: Estimates, tolerance: float
+) -> list[str]:
+    """Look for draws whose likelihood is 0 only because a formula rounded it to that.
+
+    The true edge of a support bounds the posterior, whereas rounding sets in far below the peak.
+    """
+    possible = draws.log_likelihood > LOG_LIKELIHOOD_FLOOR
+    lost = np.flatnonzero(~possible.all(axis=1))
+    if not len(lost) or special.logsumexp(draws.log_weights[lost]) < estimates.log_c.min() - 8:
+        return []
+    chosen = builder.rng.choice(lost, size=64, p=normalized(draws.log_weights[lost]))
+    peak = draws.log_weights_at(a0.max(axis=0)).argmax()
+    rays = draws.points[chosen] - draws.points[peak]
+    near, far = np.zeros(len(rays)), np.ones(len(rays))
+    edge = np.tile(draws.log_likelihood[peak], (len(rays), 1))
+    for _ in range(12):
+        middle = (near + far) / 2
+        found = builder.target.evaluate(draws.points[peak] + middle[:, None] * rays, None)
+        inside = (found.log_likelihood > LOG_LIKELIHOOD_FLOOR).all(axis=1)
+        near, far = np.where(inside, middle, near), np.where(inside, far, middle)
+        edge[inside] = found.log_likelihood[inside]
+    fall = edge - draws.log_likelihood[peak]
+    if np.median(fall.sum(axis=1)) > -20:
+        return []
+    continued = draws.log_likelihood[peak] + fall / far[:, None]
+    log_mass = special.logsumexp(draws.log_weights[lost]) - np.log(len(rays))
+    missed = log_mass + special.logsumexp(a0 @ continued.T, axis=1) - estimates.log_c
+    # Where the a0 of those sources is 0, the draws are counted already.
+    doubtful = (missed > np.log(max(tolerance, 0.02))) & (a0 @ ~possible.all(axis=0) > 0)
+    if not doubtful.any():
+        return []
+    return [
+        "The historical likelihood rounds to 0 over a part of the prior that matters for "
+        f"{describe_range(a0[doubtful])}, so log C may be too low there. Write it on the log or "
+        "logit scale, tighten the priors, or set a0_min above that range."
+    ]
 
 
 def _check_chains(builder: RungBuilder, raw: WeightedDraws, rhats: Array) -> list[str]:

@@ -21,8 +21,8 @@ def compress(
     single = region.sources == 1
     a0 = region.checkpoints(region.resolution, 3, rng)
     if single:
-        a0 = np.unique(np.vstack([a0, region.diagonal(200, _SMALLEST_A0)]), axis=0)
-        unseen = (a0[1:] + a0[:-1]) / 2
+        a0 = np.unique(np.vstack([a0, region.diagonal(60, _SMALLEST_A0)]), axis=0)
+        unseen = ((a0[1:] + a0[:-1]) / 2)[::3] if len(a0) > 1 else a0
         unseen = unseen[unseen[:, 0] >= min(region.resolution, unseen.max())]
     else:
         below = region.scatter(40 * region.sources, _SMALLEST_A0, rng)

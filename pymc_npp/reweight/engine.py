@@ -33,7 +33,7 @@ class Goal:
 
 
 def default_tolerance(dimension: int, sources: int) -> float:
-    smallest = 0.003 if sources == 1 else 0.01
+    smallest = 0.004 if sources == 1 else 0.01
     return round(float(np.interp(dimension, [10, 25], [smallest, 0.025])), 4)
 
 

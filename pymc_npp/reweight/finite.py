@@ -33,7 +33,7 @@ def require_finite(target: Target, a0: Array, draws: Array) -> None:
     directions = np.vstack([np.diag(spread), -np.diag(spread), farthest])
     distances = 10.0 ** np.array([0, 1, 2, 4, 6])
     rays = center + distances[:, None, None] * directions
-    log_density = target.evaluate(rays.reshape(-1, len(center)), a0).log_density(a0)
+    log_density = target.log_density(rays.reshape(-1, len(center)), a0)
     log_mass = log_density.reshape(rays.shape[:2]) + np.log(distances)[:, None]
     if (np.isfinite(log_mass[-1]) & (log_mass[-1] >= log_mass[:-1].max(axis=0) - 0.1)).any():
         raise InfiniteIntegralError(a0)

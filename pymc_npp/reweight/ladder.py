@@ -1,16 +1,17 @@
 """Walk from the largest a0 down to the smallest, from every mode that can be found."""
 
 import numpy as np
-from scipy import optimize
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.convergence import largest_rhat
 from pymc_npp.progress import Report
-from pymc_npp.reweight.rungs import CHAINS, Rung, RungBuilder
+from pymc_npp.reweight.proposal import Proposal
+from pymc_npp.reweight.rungs import CHAINS, GOOD, Rung, RungBuilder
+from pymc_npp.target import Target
 
 _SMALLEST_RUNG = 1e-9
 _LARGEST_STEP = 1.6
-_SCOUTS = 16
+_SCOUTS = 12
 _MOST_MODES = 6
 _MOST_RUNGS = 400
 
@@ -21,7 +22,7 @@ def descend_from_every_mode(
     """Fill the pool along the diagonal. Returns the modes found and the first chains' R-hat."""
     target = builder.target
     report(0.02, "first chains")
-    chains = _run(builder, upper, target.starts[:CHAINS], max(60, 4 * target.dimension))
+    chains = _first_chains(builder, upper)
     rhat = largest_rhat(chains)
     if rhat > 1.15:
         # Slow mixing passes with more draws; separate modes do not.
@@ -29,7 +30,7 @@ def descend_from_every_mode(
         rhat = largest_rhat(chains)
     groups = [chains.reshape(-1, target.dimension)] if rhat <= 1.15 else list(chains)
     # The best chain goes first, so that one stuck in a minor mode can be passed over.
-    groups.sort(key=lambda draws: -np.median(target.evaluate(draws[-20:], upper).log_density(upper)))
+    groups.sort(key=lambda draws: -np.median(target.log_density(draws[-20:], upper)))
 
     _descend(builder, groups[0], lower, upper, count, report)
     modes = 1
@@ -46,6 +47,31 @@ def descend_from_every_mode(
                 _descend(builder, draws, lower, upper, count, report)
                 modes += 1
     return modes, rhat
+
+
+def _first_chains(builder: RungBuilder, a0: Array) -> Array:
+    """Run a chain from each start: a short one from its peak, if the target is nearly normal."""
+    target = builder.target
+    draws = max(60, 4 * target.dimension)
+    peaks = target.climb(a0, target.starts[:CHAINS])
+    guess = _laplace_proposal(target, a0, peaks[0]) if len(peaks) == CHAINS else None
+    rung = None if guess is None else builder.adapt(a0, guess)
+    if rung is None or rung.efficiency < GOOD:
+        return _run(builder, a0, target.starts[:CHAINS], draws)
+    return builder.run_whitened(rung, peaks, tune=40, draws=draws).points
+
+
+def _laplace_proposal(target: Target, a0: Array, peak: Array) -> Proposal | None:
+    steps = 1e-5 * np.eye(len(peak))
+    gradients = target.evaluate(np.vstack([peak - steps, peak + steps]), a0).gradient
+    assert gradients is not None
+    if not np.isfinite(gradients).all():
+        return None
+    precision = np.subtract(*np.split(gradients, 2)) / 2e-5
+    try:
+        return Proposal(peak, np.linalg.cholesky(np.linalg.inv((precision + precision.T) / 2)), 14.0)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _run(builder: RungBuilder, a0: Array, starts: Array, draws: int) -> Array:
@@ -86,13 +112,13 @@ def _spread(rung: Rung) -> float:
 def _is_missed(builder: RungBuilder, a0: Array, points: Array) -> bool:
     """Whether a single pooled draw near these points would carry over 5% of C(a0)."""
     points = points[:: max(1, len(points) // 50)]
-    log_density = builder.target.evaluate(points, a0).log_density(a0)
+    log_density = builder.target.log_density(points, a0)
     log_c = builder.pool.proposals_only().estimate(a0[None]).log_c[0]
     own = [rung for rung in builder.rungs if np.array_equal(rung.a0, a0)]
     # Where proposals are poor everywhere, it takes more than that to stand out.
     typical = max(
         np.quantile(
-            builder.target.evaluate(rung.sample[-50:], a0).log_density(a0)
+            builder.target.log_density(rung.sample[-50:], a0)
             - builder.pool.log_proposed(rung.sample[-50:]),
             0.9,
         )
@@ -102,22 +128,10 @@ def _is_missed(builder: RungBuilder, a0: Array, points: Array) -> bool:
     return bool(log_weight > max(log_c + np.log(0.05), typical + 2))
 
 
-def _scout(builder: RungBuilder, a0: Array) -> list[Array]:
+def _scout(builder: RungBuilder, a0: Array) -> Array:
     """Climb to a peak from draws all along the ladder, which are far more dispersed."""
-    density = builder.target.density_at(a0)
-
-    def objective(x: Array) -> tuple[float, Array]:
-        value, gradient = density(x)
-        if np.isfinite(value) and np.isfinite(gradient).all():
-            return -value, -gradient
-        return 1e300, np.zeros_like(x)
-
     rungs = builder.rungs[len(builder.rungs) // 3 :]
     starts = [
         builder.rng.choice(rungs[index * len(rungs) // _SCOUTS].sample) for index in range(_SCOUTS)
     ]
-    climbs = [
-        optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxfun": 150})
-        for start in [*starts, *builder.target.starts[CHAINS:]]
-    ]
-    return [climb.x for climb in sorted(climbs, key=lambda climb: climb.fun) if climb.fun < 1e300]
+    return builder.target.climb(a0, np.vstack([starts, builder.target.starts[CHAINS:]]))

@@ -49,7 +49,7 @@ class Region:
     def checkpoints(self, smallest: float, density: int, rng: np.random.Generator) -> Array:
         """Spread points over the box; their number grows with `density`."""
         if self.sources == 1:
-            return self.diagonal(60 * density, smallest)
+            return self.diagonal(36 * density, smallest)
         corners = np.array(list(itertools.product([0.0, 1.0], repeat=self.sources)))
         levels = np.geomspace(smallest, 1, 10 * density)
         axes = (levels[:, None, None] * np.eye(self.sources)).reshape(-1, self.sources)

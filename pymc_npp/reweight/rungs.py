@@ -11,11 +11,11 @@ from pymc_npp.convergence import largest_rhat, normalized, weight_ess
 from pymc_npp.reweight.finite import InfiniteIntegralError, require_finite
 from pymc_npp.reweight.pool import Pool
 from pymc_npp.reweight.proposal import Proposal, fit_proposal, flattened
-from pymc_npp.target import Chains, Evaluation, Target
+from pymc_npp.target import Chains, Evaluation, Target, is_finite
 
 CHAINS = 4
 # Efficiencies of a proposal: good enough to skip NUTS, and too poor to go without its draws.
-_GOOD = 0.45
+GOOD = 0.45
 _POOR = 0.2
 
 
@@ -45,13 +45,13 @@ class RungBuilder:
 
     def add(self, a0: Array, guess: Proposal, count: int) -> Rung:
         """Adapt `guess` to the target at a0, by NUTS if need be, and pool `count` draws."""
-        rung = self._adapt(a0, guess)
-        if rung.efficiency < _GOOD:
+        rung = self.adapt(a0, guess)
+        if rung.efficiency < GOOD:
             rung = self._learn_from_chains(rung, count)
         if not self.target.surely_finite:
             require_finite(self.target, a0, rung.sample)
         points = rung.proposal.draw(count, self.rng)
-        self.pool.add_proposal(rung.proposal, points, self.target.evaluate(points, a0))
+        self.pool.add_proposal(rung.proposal, points, self.target.evaluate(points, None))
         self.rungs.append(rung)
         return rung
 
@@ -72,7 +72,7 @@ class RungBuilder:
                 "an initval may help."
             ) from None
 
-    def _adapt(self, a0: Array, proposal: Proposal) -> Rung:
+    def adapt(self, a0: Array, proposal: Proposal) -> Rung:
         """Improve a proposal from its own weighted draws. None of them enters the pool."""
         best = None
         for _ in range(4):
@@ -104,7 +104,7 @@ class RungBuilder:
                 predicted = _efficiency(
                     half_fit, points[held], log_density[held] - log_c, weights[held]
                 )
-                if predicted > max(_GOOD, 0.9 * efficiency):
+                if predicted > max(GOOD, 0.9 * efficiency):
                     return Rung(a0, proposal, predicted, rung.sample, rung.log_likelihood)
             if stalled or efficiency > 0.7:
                 break
@@ -120,7 +120,7 @@ class RungBuilder:
 
         pilot = proposal.draw(self._pilot_size, self.rng)
         with np.errstate(invalid="ignore"):
-            log_weights = self.target.evaluate(pilot, a0).log_density(a0)
+            log_weights = self.target.log_density(pilot, a0)
             log_weights -= proposal.log_density(pilot)
         log_weights[~np.isfinite(log_weights)] = -1e300
         log_c = float(special.logsumexp(log_weights) - np.log(len(pilot)))
@@ -140,7 +140,7 @@ class RungBuilder:
     def _bridge(self, rung: Rung, draws: int, log_c_guess: float) -> None:
         chains = self._run_chains(rung, draws)
         points = chains.points.reshape(-1, self.target.dimension)
-        values = self.target.evaluate(points, rung.a0)
+        values = self.target.evaluate(points, None)
         self.pool.add_chains(rung.a0, points, values, log_c_guess)
         watched = np.column_stack(
             [values.log_density(rung.a0), values.log_base, points[:, self.target.pivots]]
@@ -157,16 +157,16 @@ class RungBuilder:
                 return Chains(exact.reshape(shape), 0.0)
         density = self.target.density_at(rung.a0)
         candidates = np.vstack([self.rng.permutation(rung.sample)[:40], self.target.starts])
-        usable = [x for x in candidates if all(np.isfinite(part).all() for part in density(x))]
+        usable = [x for x in candidates if is_finite(density, x)]
         starts = np.array((usable * CHAINS)[:CHAINS])
+        return self.run_whitened(rung, starts, tune=80, draws=draws)
+
+    def run_whitened(self, rung: Rung, starts: Array, tune: int, draws: int) -> Chains:
+        """Run NUTS in the coordinates where the rung's proposal is spherical."""
+        density = rung.proposal.whitened(self.target.density_at(rung.a0))
         with np.errstate(all="ignore"):
-            chains = self.target.sample(
-                rung.proposal.whitened(density),
-                rung.proposal.whiten(starts)[0],
-                tune=80,
-                draws=draws,
-                rng=self.rng,
-            )
+            spherical = rung.proposal.whiten(starts)[0]
+            chains = self.target.sample(density, spherical, tune=tune, draws=draws, rng=self.rng)
             return chains._replace(points=rung.proposal.color(chains.points))
 
 

@@ -1,0 +1,146 @@
+"""Run a PyTensor graph as a plain sequence of NumPy calls.
+
+Compiling a model takes seconds, which is longer than most fits here need in all. On batches
+NumPy is no slower than compiled code, and on single points this is several times faster than
+PyTensor's own Python mode.
+"""
+
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.special
+from pytensor.graph import Op
+from pytensor.graph.basic import Constant
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import All, Dot, Sum
+
+from pymc_npp.common import Array
+
+
+def _softplus(x: Array) -> Array:
+    return np.asarray(np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))))
+
+
+def _log1mexp(x: Array) -> Array:
+    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+# Scalar operations for which PyTensor names no array function, or a slow one.
+_ARRAY_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "Softplus": _softplus,
+    "Sigmoid": lambda x: 1 / (1 + np.exp(-x)),
+    "Log1mexp": _log1mexp,
+    "Psi": scipy.special.digamma,
+    "Erfcx": scipy.special.erfcx,
+    "Reciprocal": lambda x: 1 / x,
+    "Clip": np.clip,
+    "Cast": lambda x: x,
+    "Identity": lambda x: x,
+    "Second": lambda template, x: np.broadcast_arrays(template, x)[1],
+}
+
+
+def _elementwise(node: Any) -> Callable[..., Any] | None:
+    scalar_op = node.op.scalar_op
+    if function := _ARRAY_FUNCTIONS.get(type(scalar_op).__name__):
+        return function
+    name, arity, outputs = getattr(scalar_op, "nfunc_spec", None) or (None, 0, 0)
+    if name is None or outputs != 1:
+        return None
+    module = scipy.special if name.startswith("scipy.special.") else np
+    found: Callable[..., Any] | None = getattr(module, name.rpartition(".")[2], None)
+    if found is None or len(node.inputs) == arity:
+        return found
+    return lambda *values: functools.reduce(found, values)
+
+
+def _direct(node: Any) -> Callable[..., Any] | None:
+    """Return a function of the node's inputs that gives its one output, if there is a quick one."""
+    op = node.op
+    if isinstance(op, Elemwise):
+        return _elementwise(node)
+    if isinstance(op, Sum):
+        return functools.partial(np.add.reduce, axis=op.axis, dtype=op.acc_dtype)
+    if isinstance(op, All):
+        return functools.partial(np.logical_and.reduce, axis=op.axis)
+    if isinstance(op, MakeVector):
+        return lambda *entries: entries
+    if isinstance(op, Dot):
+        return np.dot
+    if isinstance(op, DimShuffle):
+        order = [axis for axis in op.new_order if axis != "x"] + list(op.drop)
+        index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *[0] * len(op.drop))
+        return lambda x: x.transpose(order)[index]
+    if isinstance(op, Blockwise) and isinstance(op.core_op, Dot):
+        return np.matmul if all(len(core) == 2 for core in op.inputs_sig) else None
+    return None
+
+
+def runs_in_numpy(outputs: Sequence[Any]) -> bool:
+    """Whether no operation has to loop in Python over the elements of an array."""
+    for node in toposort(outputs):
+        op = getattr(node.op, "core_op", node.op)
+        if isinstance(op, HasInnerGraph) or type(op).perform is Op.perform:
+            return False
+        if isinstance(op, Elemwise) and _elementwise(node) is None:
+            return False
+    return True
+
+
+def numpy_function(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., list[Array]]:
+    """Make a function of a graph that `runs_in_numpy` and that has no shared variables."""
+    nodes = list(toposort(outputs))
+    results = [output for node in nodes for output in node.outputs]
+    variables = list(dict.fromkeys([*inputs, *ancestors(outputs), *results]))
+    slot = {variable: index for index, variable in enumerate(variables)}
+    constants = [v.data if isinstance(v, Constant) else None for v in variables[len(inputs) :]]
+    last_use = {variable: node for node in nodes for variable in node.inputs}
+
+    steps = []
+    for node in nodes:
+        function = _direct(node)
+        # Freeing arrays early keeps them in the cache.
+        done = [slot[v] for v in node.inputs if last_use[v] is node and v not in outputs]
+        dtype = node.outputs[0].dtype if function else None
+        reads, writes = ([slot[v] for v in side] for side in (node.inputs, node.outputs))
+        steps.append((function or _performer(node), reads, writes, dtype and np.dtype(dtype), done))
+    wanted = [slot[output] for output in outputs]
+    dtypes = [variable.dtype for variable in inputs]
+
+    def run(*values: Any) -> list[Array]:
+        memory: list[Any] = [*map(np.asarray, values, dtypes), *constants]
+        with np.errstate(all="ignore"):
+            for function, reads, writes, dtype, done in steps:
+                result = function(*[memory[index] for index in reads])
+                if dtype is None:
+                    for index, cell in zip(writes, result, strict=True):
+                        memory[index] = cell[0]
+                else:
+                    memory[writes[0]] = np.asarray(result, dtype)
+                for index in done:
+                    memory[index] = None
+        return [memory[index] for index in wanted]
+
+    return run
+
+
+def _performer(node: Any) -> Callable[..., Any]:
+    # The operation may keep state on its node, which could belong to the user's graph.
+    node = node.clone()
+    node.op.prepare_node(node, None, None, "py")
+    lock = threading.Lock()
+
+    def perform(*values: Any) -> list[list[Any]]:
+        cells: list[list[Any]] = [[None] for _ in node.outputs]
+        with lock:
+            node.op.perform(node, list(values), cells)
+        return cells
+
+    return perform

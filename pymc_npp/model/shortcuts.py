@@ -1,0 +1,38 @@
+"""Rewrites that spare NumPy work which compiled code would skip by branching."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import FunctionGraph, node_rewriter
+from pytensor.graph.basic import Constant
+from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter
+from pytensor.tensor.elemwise import Elemwise
+
+
+def _kind(variable: Any) -> str | None:
+    op = variable.owner.op if variable.owner else None
+    return type(op.scalar_op).__name__ if isinstance(op, Elemwise) else None
+
+
+def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
+    [output, *_] = node.outputs
+    kind, shorter = _kind(output), None
+    if kind == "Switch":
+        # switch(c, f(a), f(b)) is f(switch(c, a, b)), with half the calls of f.
+        condition, first, second = node.inputs
+        if _kind(first) in ("Neg", "Softplus", "Log") and _kind(first) == _kind(second):
+            shorter = first.owner.op(pt.switch(condition, *first.owner.inputs, *second.owner.inputs))
+    elif kind in ("GE", "LE") and _kind(node.inputs[0]) == "Sigmoid":
+        # A sigmoid is always a probability.
+        probability, bound = node.inputs
+        if isinstance(bound, Constant) and np.all(bound.data == (kind == "LE")):
+            shorter = node.op(probability.owner.inputs[0], -np.inf if kind == "GE" else np.inf)
+    return [shorter] if shorter is not None and shorter.type == output.type else None
+
+
+def with_shortcuts(graphs: Sequence[Any]) -> list[Any]:
+    fgraph = FunctionGraph(outputs=list(graphs), copy_inputs=False)
+    EquilibriumGraphRewriter([node_rewriter([Elemwise])(_shortcut)], max_use_ratio=10).rewrite(fgraph)
+    return list(fgraph.outputs)
