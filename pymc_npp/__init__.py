@@ -5,3 +5,4 @@ from pymc_npp.fit import fit_normalizer
 from pymc_npp.likelihood import power_likelihood
 from pymc_npp.model.sources import rows, rows_by
 from pymc_npp.normalizer import Normalizer
+from pymc_npp.unpp.steps import fit_mixture, sample_unpp, unpp_model

@@ -58,7 +58,7 @@ class Target:
     def log_density(self, points: Array, a0: Array) -> Array:
         return self.evaluate(points, None).log_density(a0)
 
-    def climb(self, a0: Array, starts: Array) -> Array:
+    def climb(self, a0: Array, starts: Array, evaluations: int = 150) -> Array:
         """Go uphill from each start. Returns the points reached, the highest first."""
         density = self.density_at(a0)
 
@@ -70,8 +70,20 @@ class Target:
 
         with np.errstate(all="ignore"):
             climbs = [
-                optimize.minimize(objective, x, jac=True, method="L-BFGS-B", options={"maxfun": 150})
+                optimize.minimize(objective, x, jac=True, method="L-BFGS-B", options={"maxfun": evaluations})
                 for x in starts
             ]
         ranked = sorted(climbs, key=lambda climb: climb.fun)
         return np.array([climb.x for climb in ranked if climb.fun < 1e300])
+
+    def normal_factor(self, a0: Array, peak: Array) -> Array | None:
+        """The Cholesky factor of Laplace's covariance at a peak, or None if it is no peak."""
+        steps = 1e-5 * np.eye(len(peak))
+        gradients = self.evaluate(np.vstack([peak - steps, peak + steps]), a0).gradient
+        if gradients is None or not np.isfinite(gradients).all():
+            return None
+        precision = np.subtract(*np.split(gradients, 2)) / 2e-5
+        try:
+            return np.linalg.cholesky(np.linalg.inv((precision + precision.T) / 2))
+        except np.linalg.LinAlgError:
+            return None

@@ -28,7 +28,7 @@ Model = Any
 
 _INTERPRETED = Mode(linker="py", optimizer=RewriteDatabaseQuery(include=["fast_compile"]))
 _MOST_THREADS = 4
-_BATCH_ELEMENTS = 40_000  # small enough to stay in the cache
+_BATCH_ELEMENTS = 250_000  # small enough to stay in the cache
 
 
 def require_model(model: Any) -> None:

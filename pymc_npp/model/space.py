@@ -163,7 +163,7 @@ class Space:
         pieces = []
         for rv in self.parameters:
             transform = self.model.rvs_to_transforms[rv]
-            pieces.append(pt.ravel(transform.forward(rv, *rv.owner.inputs) if transform else rv))
+            pieces.append((transform.forward(rv, *rv.owner.inputs) if transform else rv).ravel())
         memo = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
         draw = interpret([], substitute([pt.concatenate(pieces)], memo), random_seed=draw_seed(rng))
         try:

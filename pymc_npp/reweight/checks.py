@@ -33,6 +33,14 @@ def describe_range(a0: Array) -> str:
     return f"a0 {'in' if any('[' in span for span in spans) else '='} {' x '.join(spans)}"
 
 
+def tail_indices(draws: WeightedDraws, a0: Array, ess: Array) -> Array:
+    """Pareto k at the a0 with the fewest effective draws, where a heavy tail shows; else 0."""
+    k = np.zeros(len(a0))
+    for index in np.argsort(ess)[:30]:
+        k[index] = pareto_k(draws.log_weights_at(a0[index]))
+    return k
+
+
 def check_pool(
     builder: RungBuilder,
     raw: WeightedDraws,
@@ -46,9 +54,7 @@ def check_pool(
 ) -> Checks:
     """Run every check. `raw` is `draws` before anything known about C(0) was imposed."""
     stderr, ess = estimates.stderr, estimates.ess
-    # A heavy tail shows first as a low effective sample size.
-    suspects = np.argsort(ess)[:30]
-    k = np.array([pareto_k(draws.log_weights_at(point)) for point in a0[suspects]])
+    k = tail_indices(draws, a0, ess)
     rhats = np.array([check.rhat for check in builder.chain_checks])
     figures = {
         "draws": builder.pool.size,
@@ -77,7 +83,7 @@ def check_pool(
     heavy = k > LARGEST_PARETO_K
     if heavy.any():
         problems.append(
-            f"A few draws dominate the weights for {describe_range(a0[suspects][heavy])} (Pareto "
+            f"A few draws dominate the weights for {describe_range(a0[heavy])} (Pareto "
             f"k {k[heavy].max():.2f}), so log C may be too low there. {_REPARAMETERIZE}."
         )
     if modes > 1:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_npp.common import Array, number_between, whole_number
 from pymc_npp.progress import Report, silent
-from pymc_npp.reweight.checks import Checks, check_pool
+from pymc_npp.reweight.checks import LARGEST_PARETO_K, Checks, check_pool, tail_indices
 from pymc_npp.reweight.ladder import descend_from_every_mode
 from pymc_npp.reweight.pool import Estimates, WeightedDraws
 from pymc_npp.reweight.proposal import Proposal, fit_proposal, flattened
@@ -72,6 +72,8 @@ def explore(
         estimates = draws.estimate(checkpoints)
         # How many times the present draws each a0 needs.
         need = np.maximum((estimates.stderr / goal.tolerance) ** 2, goal.least_ess / estimates.ess)
+        tails = tail_indices(draws, checkpoints, estimates.ess)
+        need[tails > LARGEST_PARETO_K] = need[tails > LARGEST_PARETO_K].clip(min=2)
         report(
             0.65 + 0.3 / max(1.0, need.max()),
             f"error {estimates.stderr.max():.2g}, aiming at {goal.tolerance:.2g}",

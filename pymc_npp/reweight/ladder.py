@@ -7,7 +7,6 @@ from pymc_npp.convergence import largest_rhat
 from pymc_npp.progress import Report
 from pymc_npp.reweight.proposal import Proposal
 from pymc_npp.reweight.rungs import CHAINS, GOOD, Rung, RungBuilder
-from pymc_npp.target import Target
 
 _SMALLEST_RUNG = 1e-9
 _LARGEST_STEP = 1.6
@@ -54,24 +53,11 @@ def _first_chains(builder: RungBuilder, a0: Array) -> Array:
     target = builder.target
     draws = max(60, 4 * target.dimension)
     peaks = target.climb(a0, target.starts[:CHAINS])
-    guess = _laplace_proposal(target, a0, peaks[0]) if len(peaks) == CHAINS else None
-    rung = None if guess is None else builder.adapt(a0, guess)
+    factor = target.normal_factor(a0, peaks[0]) if len(peaks) == CHAINS else None
+    rung = None if factor is None else builder.adapt(a0, Proposal(peaks[0], factor, df=14.0))
     if rung is None or rung.efficiency < GOOD:
         return _run(builder, a0, target.starts[:CHAINS], draws)
     return builder.run_whitened(rung, peaks, tune=40, draws=draws).points
-
-
-def _laplace_proposal(target: Target, a0: Array, peak: Array) -> Proposal | None:
-    steps = 1e-5 * np.eye(len(peak))
-    gradients = target.evaluate(np.vstack([peak - steps, peak + steps]), a0).gradient
-    assert gradients is not None
-    if not np.isfinite(gradients).all():
-        return None
-    precision = np.subtract(*np.split(gradients, 2)) / 2e-5
-    try:
-        return Proposal(peak, np.linalg.cholesky(np.linalg.inv((precision + precision.T) / 2)), 14.0)
-    except np.linalg.LinAlgError:
-        return None
 
 
 def _run(builder: RungBuilder, a0: Array, starts: Array, draws: int) -> Array:

@@ -1,0 +1,46 @@
+"""log C(1) by Laplace's method, in the unconstrained space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_npp.common import Array
+from pymc_npp.convergence import normalized
+from pymc_npp.target import Target
+
+_CHECK_DRAWS = 4000
+
+
+@dataclass(frozen=True)
+class FarEnd:
+    """What is known of log C at a0 = 1."""
+
+    log_c: float
+    error: float = 0.0
+    slope: float | None = None
+
+
+def laplace(target: Target, rng: np.random.Generator) -> tuple[FarEnd | None, Array]:
+    """Return the estimate, or None if there is no proper mode, and points near the mode.
+
+    The estimate is the paper's. Importance sampling from it only measures its error.
+    """
+    one = np.ones(1)
+    peak = target.climb(one, target.starts, evaluations=2000)[0]
+    factor = target.normal_factor(one, peak)
+    if factor is None:
+        return None, target.starts
+    log_c = target.log_density(peak[None], one)[0] + np.log(np.diag(factor)).sum()
+    log_c += len(peak) / 2 * np.log(2 * np.pi)
+
+    standard = stats.multivariate_t(np.zeros(len(peak)), df=8)
+    z = standard.rvs(_CHECK_DRAWS, random_state=rng).reshape(_CHECK_DRAWS, -1)
+    points = peak + z @ factor.T
+    values = target.evaluate(points, None)
+    log_weights = values.log_density(one) - standard.logpdf(z) + np.log(np.diag(factor)).sum()
+    weights = normalized(log_weights)
+    sampled = special.logsumexp(log_weights) - np.log(_CHECK_DRAWS)
+    error = np.hypot(log_c - sampled, np.sqrt(weights @ weights - 1 / _CHECK_DRAWS))
+    far_end = FarEnd(float(log_c), float(error), float(weights @ values.log_likelihood[:, 0]))
+    return far_end, rng.choice(points, size=200, p=weights)

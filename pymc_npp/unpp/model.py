@@ -1,0 +1,87 @@
+"""The unnormalized power prior of a model's history, and draws of a0 from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+
+from pymc_npp.common import Array, listed, whole_number
+from pymc_npp.fingerprint import Fingerprint
+from pymc_npp.model.compiled import require_starts
+from pymc_npp.model.density import Density
+from pymc_npp.model.graphs import Model
+from pymc_npp.model.history import History, PowerPrior
+from pymc_npp.model.rebuild import add_history, copy_without_history
+from pymc_npp.model.sampler import sample_nuts
+from pymc_npp.model.space import Space
+from pymc_npp.progress import Report
+from pymc_npp.unpp.laplace import FarEnd
+from pymc_npp.unpp.scales import scale_named
+from pymc_npp.unpp.weighting import Weighting
+
+_OWN_NAMES = ("a0", "log_a0", "minus_log_a0", "logit_a0", "a0_weight")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What `fit_mixture` must know about draws, beyond their values."""
+
+    scale: str
+    weighting: Weighting
+    far_end: FarEnd | None
+    fingerprint: Fingerprint | None = None
+
+
+class UnppModel(pm.Model):
+    """An ordinary PyMC model, which also carries its recipe."""
+
+    recipe: Recipe
+
+
+@dataclass(frozen=True, eq=False)
+class UnppDraws:
+    """Made by `sample_unpp`. `values` has the shape (chain, draw), and is on the model's scale."""
+
+    values: Array
+    recipe: Recipe
+    random_seed: int
+
+    @property
+    def a0(self) -> Array:
+        return scale_named(self.recipe.scale).to_a0(self.values)
+
+
+def build_unpp(history: History, prior: PowerPrior, recipe: Recipe) -> UnppModel:
+    model = UnppModel(model=None)
+    model.recipe = recipe
+    copy = copy_without_history(history, prior, only_prior=True, into=model)
+    if taken := [name for name in _OWN_NAMES if name in model.named_vars]:
+        raise ValueError(f"method='unpp' needs the name {listed(taken)}. Rename that variable.")
+    with model:
+        a0 = scale_named(recipe.scale).add_to_model()
+        if recipe.weighting.weight is not None or recipe.weighting.tau < 1:
+            pm.Potential("a0_weight", recipe.weighting.log_expression(a0))
+    add_history(copy, history, a0, "a0", live=False)
+    return model
+
+
+def check_run_length(draws: int, tune: int, chains: int) -> None:
+    whole_number("draws", draws, minimum=100)
+    whole_number("tune", tune, minimum=20)
+    whole_number("chains", chains, minimum=1)
+
+
+def run_unpp(model: Model, draws: int, tune: int, chains: int, seed: int, report: Report) -> UnppDraws:
+    rng = np.random.default_rng(seed)
+    space = Space(model, model.free_RVs)
+    density = Density(space, [pm.math.sum([space.log_prior(), *(p.sum() for p in model.potentials)])])
+    density.expect_gradients(8 * chains * (draws + tune))
+    starts = require_starts(density, np.ones(1), rng)
+    variable = model[scale_named(model.recipe.scale).variable]
+    points = []
+    for chain in range(chains):
+        report(chain / chains, f"chain {chain + 1} of {chains}")
+        start = starts[[chain % len(starts)]]
+        points.append(sample_nuts(density.at(np.ones(1)), start, tune=tune, draws=draws, rng=rng)[0][0])
+    [values] = space.evaluate([variable], np.concatenate(points))
+    return UnppDraws(values.reshape(chains, draws), model.recipe, seed)
