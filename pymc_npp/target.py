@@ -39,6 +39,29 @@ class Evaluation(NamedTuple):
         return self.log_base + self.log_likelihood @ a0
 
 
+class Effects(NamedTuple):
+    """Coordinates with a normal prior whose mean and log sd are linear in other coordinates."""
+
+    coordinates: Array
+    parents: Array
+    location: Array  # (1 + parent, effect), the intercept first
+    log_scale: Array
+
+    def prior(self, points: Array) -> tuple[Array, Array]:
+        parents = points[..., self.parents]
+        return self.location[0] + parents @ self.location[1:], self.log_scale[0] + parents @ self.log_scale[1:]
+
+
+class Structure(NamedTuple):
+    """Hints on where a funnel may be."""
+
+    pivots: Array  # coordinates that may set the location or scale of others
+    effects: Effects | None = None
+
+
+NO_STRUCTURE = Structure(np.empty(0, dtype=int))
+
+
 @dataclass(frozen=True)
 class Target:
     """``base(x) * exp(a0 @ l(x))`` on an unconstrained space; its integral is C(a0)."""
@@ -47,7 +70,7 @@ class Target:
     density_at: Callable[[Array], LogDensity]  # of a0
     sample: Sampler
     starts: Array  # dispersed points of finite density
-    pivots: Array  # coordinates that may set the location or scale of others
+    structure: Structure = NO_STRUCTURE
     draw_base: Callable[[int, np.random.Generator], Array | None] | None = None
     surely_finite: bool = True  # whether C is known to be finite
 

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_npp.common import Array, listed
 from pymc_npp.model.bad_rows import require_possible_rows
 from pymc_npp.model.density import Density
+from pymc_npp.model.graphs import Graph
 from pymc_npp.model.history import History, PowerPrior
 from pymc_npp.target import Target
 
@@ -29,12 +30,17 @@ def require_parameters(history: History, prior: PowerPrior) -> None:
         raise ValueError(f"{names} depends on no parameter, so there is nothing to borrow.")
 
 
+def make_target(prior: PowerPrior, rng: np.random.Generator, current: Graph | None = None) -> Target:
+    """Make the family of power priors, or of posteriors if given the current log likelihood."""
+    base = [prior.space.log_prior() + prior.potential_prior(), *([] if current is None else [current])]
+    density = Density(prior.space, [*base, *prior.log_likelihoods])
+    starts = require_starts(density, np.ones(len(base) + len(prior.log_likelihoods)), rng)
+    return density.target(len(base), starts, prior.is_normalized)
+
+
 def compile_history(history: History, prior: PowerPrior, rng: np.random.Generator) -> Target:
-    space = prior.space
-    density = Density(space, [space.log_prior() + prior.potential_prior(), *prior.log_likelihoods])
     try:
-        starts = require_starts(density, np.ones(1 + history.source_count), rng)
+        return make_target(prior, rng)
     except ValueError:
         require_possible_rows(history)
         raise
-    return density.target([1.0], starts, prior.is_normalized)

@@ -11,6 +11,7 @@ from pymc_npp.model.evaluator import Evaluator
 from pymc_npp.model.graphs import Graph, stabilized, substitute
 from pymc_npp.model.sampler import sample_nuts
 from pymc_npp.model.space import Space
+from pymc_npp.model.structure import find_structure
 from pymc_npp.target import Evaluation, LogDensity, Target, is_finite
 
 _STARTS = 8
@@ -102,28 +103,27 @@ class Density:
         return np.array((found * _STARTS)[:_STARTS])
 
     def target(
-        self, base_powers: Sequence[float], starts: Array, exact_prior: bool, data: Sequence[Array] = ()
+        self, base_terms: int, starts: Array, exact_prior: bool, data: Sequence[Array] = ()
     ) -> Target:
-        """Treat the first terms, at these powers, as the base, and the rest as the sources.
+        """Treat the first few terms as the base, and the rest as the sources.
 
         `exact_prior` says that the parameters' own distributions are proper and are the prior.
         """
-        base = np.array(base_powers, dtype=float)
-        used = np.flatnonzero(base)
+        base = np.ones(base_terms)
 
         def evaluate(points: Array, a0: Array | None) -> Evaluation:
             powers = None if a0 is None else np.concatenate([base, a0])
             terms, gradients = self.evaluate(points, powers, data)
-            log_likelihood = np.maximum(terms[:, len(base) :], LOG_LIKELIHOOD_FLOOR)
-            return Evaluation(terms[:, used] @ base[used], log_likelihood, gradients)
+            log_likelihood = np.maximum(terms[:, base_terms:], LOG_LIKELIHOOD_FLOOR)
+            return Evaluation(terms[:, :base_terms].sum(axis=1), log_likelihood, gradients)
 
         return Target(
             evaluate=evaluate,
             density_at=lambda a0: self.at(np.concatenate([base, a0]), data),
             sample=sample_nuts,
             starts=starts,
-            pivots=self.space.pivots,
-            draw_base=self.space.draw_prior if exact_prior and len(used) == 1 else None,
+            structure=find_structure(self.space),
+            draw_base=self.space.draw_prior if exact_prior and base_terms == 1 else None,
             surely_finite=exact_prior,
         )
 

@@ -94,7 +94,7 @@ def value_of(graph: Graph) -> Array:
 
 def interpret(inputs: Sequence[Graph], outputs: Sequence[Graph], **options: Any) -> Callable[..., Any]:
     """Make a function without compiling. It sees any pm.Data as it is now."""
-    if not any(map(is_rng, shared_inputs(outputs))):
+    if not any(map(is_rng, ancestors(outputs))):
         plain = _rewritten(frozen(outputs), ["local_check_parameter_to_ninf_switch"])
         if runs_in_numpy(plain):
             return numpy_function(inputs, plain)

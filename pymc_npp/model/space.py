@@ -1,6 +1,6 @@
 """A model's parameters as one unconstrained vector."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -22,13 +22,11 @@ from pymc_npp.model.graphs import (
     interpret,
     log_density,
     needed_parameters,
-    reached,
     stabilized,
     substitute,
     widest_constant,
 )
 
-_MOST_PIVOTS = 8
 # PyMC's densities for these are not normalized, or not in the space that is sampled.
 _UNNORMALIZED = ("lkj", "icar", "vonmises")
 
@@ -131,13 +129,15 @@ class Space:
         """The log density of x under the parameters' own distributions, ready for `express`."""
         return pt.add(0.0, *prior_densities(self.model, self.parameters), *self._log_jacobians)
 
-    def evaluate(self, graphs: Sequence[Graph], points: Array) -> list[Array]:
-        """Evaluate graphs of the parameters at many points."""
-        outputs = stabilized(self.express(graphs))
+    def evaluator(self, graphs: Sequence[Graph], data: Sequence[Graph] = ()) -> Callable[..., list[Array]]:
+        """Make a function that evaluates graphs at many points, given values for `data`."""
+        inputs = {variable: variable.type() for variable in data}
+        outputs = stabilized(substitute(self.express(graphs, keep=data), dict(inputs)))
         batch, results = batched(self.x, outputs)
-        return in_chunks(interpret([batch], results), points, widest_constant(outputs))
+        function, width = interpret([batch, *inputs.values()], results), widest_constant(outputs)
+        return lambda points, *values: in_chunks(function, points, max([width, *map(np.size, values)]), *values)
 
-    def _coordinates(self, chosen: Sequence[Graph]) -> Array:
+    def coordinates(self, chosen: Sequence[Graph]) -> Array:
         indices = np.arange(len(self.start))
         return np.concatenate([indices[:0], *(indices[self._slices[rv]] for rv in chosen)])
 
@@ -145,18 +145,7 @@ class Space:
     def transformed(self) -> Array:
         """The coordinates that are logs, logits and the like."""
         transforms = self.model.rvs_to_transforms
-        return self._coordinates([rv for rv in self.parameters if transforms[rv] is not None])
-
-    @cached_property
-    def pivots(self) -> Array:
-        """The coordinates of a few small variables that may set the spread of others."""
-        inputs = [variable for rv in self.parameters for variable in rv.owner.inputs]
-        parents = reached(inputs, self.parameters)
-        bounded = [rv for rv in self.parameters if self.model.rvs_to_transforms[rv] is not None]
-        small = [
-            rv for rv in dict.fromkeys([*parents, *bounded]) if len(self._coordinates([rv])) <= 4
-        ]
-        return self._coordinates(small)[:_MOST_PIVOTS]
+        return self.coordinates([rv for rv in self.parameters if transforms[rv] is not None])
 
     def draw_prior(self, count: int, rng: np.random.Generator) -> Array | None:
         """Draw x from the prior, or return None if that cannot be done exactly."""

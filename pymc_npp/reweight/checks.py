@@ -72,7 +72,7 @@ def check_pool(
         problems.append(
             f"The standard error of log C reaches {stderr.max():.2g} for "
             f"{describe_range(a0[stderr > tolerance])}, above the tolerance of {tolerance:.2g}, "
-            f"after {builder.pool.size:,} draws. Raise max_draws, or accept a larger tolerance."
+            f"after {builder.pool.size:,} draws. Raise max_draws."
         )
     if (ess < LEAST_ESS).any():
         problems.append(

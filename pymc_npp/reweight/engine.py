@@ -10,7 +10,8 @@ from pymc_npp.progress import Report, silent
 from pymc_npp.reweight.checks import LARGEST_PARETO_K, Checks, check_pool, tail_indices
 from pymc_npp.reweight.ladder import descend_from_every_mode
 from pymc_npp.reweight.pool import Estimates, WeightedDraws
-from pymc_npp.reweight.proposal import Proposal, fit_proposal, flattened
+from pymc_npp.reweight.proposal import Proposal
+from pymc_npp.reweight.proposal_fit import fit_proposal, flattened
 from pymc_npp.reweight.region import Region
 from pymc_npp.reweight.rungs import RungBuilder
 from pymc_npp.target import Target
@@ -37,55 +38,59 @@ def default_tolerance(dimension: int, sources: int) -> float:
     return round(float(np.interp(dimension, [10, 25], [smallest, 0.025])), 4)
 
 
-@dataclass(frozen=True)
-class Exploration:
-    draws: WeightedDraws
-    checks: Checks
+class Explorer:
+    """Walks down a region's diagonal at once, and then covers the a0 that it is asked to.
 
-
-def explore(
-    target: Target,
-    region: Region,
-    goal: Goal,
-    rng: np.random.Generator,
-    *,
-    anchor: Callable[[WeightedDraws], WeightedDraws] | None = None,
-    sums_to_one: bool = False,
-    also_at: Array | None = None,
-    report: Report = silent,
-) -> Exploration:
-    """Cover the region with weighted draws.
-
-    `anchor` applies what is known about C(0), `sums_to_one` says that the base is a normalized
-    density, and `also_at` adds a0 values at which the goal must be met.
+    `anchor` applies what is known about C(0), and `sums_to_one` says that the base is a
+    normalized density.
     """
-    builder = RungBuilder(target, region.sources, rng)
-    first_count = min(1024, max(_FEWEST_DRAWS, goal.max_draws // 50))
-    modes, rhat = descend_from_every_mode(builder, region.lower, region.upper, first_count, report)
-    checkpoints = region.checkpoints(region.resolution, 1, rng)
-    if also_at is not None:
-        checkpoints = np.unique(np.vstack([checkpoints, also_at]), axis=0)
 
-    while True:
-        raw = builder.pool.solve()
-        draws = anchor(raw) if anchor else raw
-        estimates = draws.estimate(checkpoints)
-        # How many times the present draws each a0 needs.
-        need = np.maximum((estimates.stderr / goal.tolerance) ** 2, goal.least_ess / estimates.ess)
-        tails = tail_indices(draws, checkpoints, estimates.ess)
-        need[tails > LARGEST_PARETO_K] = need[tails > LARGEST_PARETO_K].clip(min=2)
-        report(
-            0.65 + 0.3 / max(1.0, need.max()),
-            f"error {estimates.stderr.max():.2g}, aiming at {goal.tolerance:.2g}",
+    def __init__(
+        self,
+        target: Target,
+        region: Region,
+        goal: Goal,
+        rng: np.random.Generator,
+        *,
+        anchor: Callable[[WeightedDraws], WeightedDraws] | None = None,
+        sums_to_one: bool = False,
+        report: Report = silent,
+    ) -> None:
+        self.region = region
+        self._goal, self._anchor, self._sums_to_one, self._report = goal, anchor, sums_to_one, report
+        self._builder = RungBuilder(target, region.sources, rng)
+        self._checkpoints = np.empty((0, region.sources))
+        count = min(1024, max(_FEWEST_DRAWS, goal.max_draws // 50))
+        self._search = descend_from_every_mode(self._builder, region.lower, region.upper, count, report)
+
+    def cover(self, a0: Array) -> WeightedDraws:
+        """Meet the goal at these a0, and still at those covered before, as the budget allows."""
+        builder, goal = self._builder, self._goal
+        a0 = self._checkpoints = np.unique(np.vstack([self._checkpoints, a0]), axis=0)
+        while True:
+            raw = builder.pool.solve()
+            draws = self._anchor(raw) if self._anchor else raw
+            estimates = draws.estimate(a0)
+            # How many times the present draws each a0 needs.
+            need = np.maximum((estimates.stderr / goal.tolerance) ** 2, goal.least_ess / estimates.ess)
+            heavy = tail_indices(draws, a0, estimates.ess) > LARGEST_PARETO_K
+            need[heavy] = need[heavy].clip(min=2)
+            self._report(
+                0.65 + 0.3 / max(1.0, need.max()),
+                f"error {estimates.stderr.max():.2g}, aiming at {goal.tolerance:.2g}",
+            )
+            if need.max() <= 1 or builder.pool.size + _FEWEST_DRAWS > goal.max_draws:
+                self._latest = raw, draws, a0, estimates
+                return draws
+            _refine(builder, draws, a0, estimates, need, goal.max_draws)
+
+    def check(self) -> Checks:
+        """Judge the draws that `cover` last returned."""
+        if not len(self._checkpoints):
+            self.cover(self.region.upper[None])
+        return check_pool(
+            self._builder, *self._latest, self._goal.tolerance, self._sums_to_one, *self._search
         )
-        if need.max() <= 1 or builder.pool.size + _FEWEST_DRAWS > goal.max_draws:
-            break
-        _refine(builder, draws, checkpoints, estimates, need, goal.max_draws)
-
-    checks = check_pool(
-        builder, raw, draws, checkpoints, estimates, goal.tolerance, sums_to_one, modes, rhat
-    )
-    return Exploration(draws, checks)
 
 
 def _refine(
@@ -115,11 +120,13 @@ def _refine(
 
 def _first_guess(builder: RungBuilder, draws: WeightedDraws, a0: Array) -> Proposal:
     """Fit the pool's own view of the target, or else take the nearest rung's proposal."""
-    size = 1000 + 30 * builder.target.dimension
-    weights = flattened(draws.log_weights_at(a0), 10 * builder.target.dimension)
+    target = builder.target
+    size = 1000 + 30 * target.dimension
+    weights = flattened(draws.log_weights_at(a0), 10 * target.dimension)
     points = draws.points[builder.rng.choice(len(weights), size=size, p=weights)]
     try:
-        return fit_proposal(points, np.full(size, 1 / size), None, builder.target.pivots)[0]
+        gradients = target.evaluate(points, a0).gradient if target.structure.effects else None
+        return fit_proposal(points, np.full(size, 1 / size), gradients, target.structure)[0]
     except np.linalg.LinAlgError:
         distances = [np.abs(np.log((r.a0 + 1e-9) / (a0 + 1e-9))).sum() for r in builder.rungs]
         return builder.rungs[int(np.argmin(distances))].proposal

@@ -6,7 +6,7 @@ from pymc_npp.curves import ExponentialMixture
 from pymc_npp.progress import Report, silent
 from pymc_npp.reweight.checks import Checks, describe_range
 from pymc_npp.reweight.compress import compress
-from pymc_npp.reweight.engine import Goal, explore
+from pymc_npp.reweight.engine import Explorer, Goal
 from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
 from pymc_npp.target import Target
@@ -23,7 +23,7 @@ def estimate_curve(
     """Fit log C over a region. If the region holds a0 = 0, log C is 0 there."""
     from_zero = not region.lower.any()
     anchor = WeightedDraws.calibrated if normalized_prior else WeightedDraws.rescaled
-    found = explore(
+    explorer = Explorer(
         target,
         region,
         goal,
@@ -32,15 +32,17 @@ def estimate_curve(
         sums_to_one=from_zero and normalized_prior,
         report=report,
     )
+    draws = explorer.cover(region.checkpoints(region.resolution, 1, rng))
+    checks = explorer.check()
     report(0.96, "compressing")
     allowed = goal.tolerance * (0.05 if region.sources == 1 else 1)
-    curve, added = compress(found.draws, region, allowed, rng)
+    curve, added = compress(draws, region, allowed, rng)
 
-    problems = list(found.checks.problems)
+    problems = list(checks.problems)
     if added > max(3 * goal.tolerance, 0.01):
         problems.append(
             f"Shortening the mixture moved log C by up to {added:.2g}, somewhere in "
             f"{describe_range(np.array([region.lower, region.upper]))}. Merge similar sources."
         )
-    figures = {**found.checks.figures, "terms": len(curve.rates), "compression_error": added}
-    return curve, Checks(figures, tuple(problems)), found.draws
+    figures = {**checks.figures, "terms": len(curve.rates), "compression_error": added}
+    return curve, Checks(figures, tuple(problems)), draws

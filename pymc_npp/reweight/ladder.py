@@ -10,6 +10,7 @@ from pymc_npp.reweight.rungs import CHAINS, GOOD, Rung, RungBuilder
 
 _SMALLEST_RUNG = 1e-9
 _LARGEST_STEP = 1.6
+_MIXED = 1.15
 _SCOUTS = 12
 _MOST_MODES = 6
 _MOST_RUNGS = 400
@@ -23,26 +24,27 @@ def descend_from_every_mode(
     report(0.02, "first chains")
     chains = _first_chains(builder, upper)
     rhat = largest_rhat(chains)
-    if rhat > 1.15:
-        # Slow mixing passes with more draws; separate modes do not.
-        chains = _run(builder, upper, chains[:, -1], max(400, 16 * target.dimension))
+    if rhat > _MIXED:
+        # Slow mixing passes with better coordinates and more draws; separate modes do not.
+        points = chains.reshape(-1, target.dimension)
+        rough = builder.fit_draws(upper, builder.rng.permutation(points))[0]
+        draws = max(300, 8 * target.dimension)
+        chains = builder.run_whitened(upper, rough, chains[:, -1], tune=150, draws=draws).points
         rhat = largest_rhat(chains)
-    groups = [chains.reshape(-1, target.dimension)] if rhat <= 1.15 else list(chains)
+    groups = [chains.reshape(-1, target.dimension)] if rhat <= _MIXED else list(chains)
     # The best chain goes first, so that one stuck in a minor mode can be passed over.
     groups.sort(key=lambda draws: -np.median(target.log_density(draws[-20:], upper)))
 
     _descend(builder, groups[0], lower, upper, count, report)
     modes = 1
     for draws in groups[1:]:
-        if _is_missed(builder, upper, draws):
+        if _is_missed(builder, draws):
             _descend(builder, draws, lower, upper, count, report)
             modes += 1
-    tries = 0
     for peak in _scout(builder, upper):
-        if tries < _MOST_MODES and _is_missed(builder, upper, peak[None]):
-            tries += 1
-            draws = _run(builder, upper, peak[None], max(240, 16 * target.dimension))[0]
-            if _is_missed(builder, upper, draws):
+        if modes < _MOST_MODES and _is_missed(builder, peak[None]):
+            draws = _around_peak(builder, upper, peak)
+            if draws is not None and _is_missed(builder, draws):
                 _descend(builder, draws, lower, upper, count, report)
                 modes += 1
     return modes, rhat
@@ -57,7 +59,7 @@ def _first_chains(builder: RungBuilder, a0: Array) -> Array:
     rung = None if factor is None else builder.adapt(a0, Proposal(peaks[0], factor, df=14.0))
     if rung is None or rung.efficiency < GOOD:
         return _run(builder, a0, target.starts[:CHAINS], draws)
-    return builder.run_whitened(rung, peaks, tune=40, draws=draws).points
+    return builder.run_whitened(a0, rung.proposal, peaks, tune=40, draws=draws).points
 
 
 def _run(builder: RungBuilder, a0: Array, starts: Array, draws: int) -> Array:
@@ -66,6 +68,17 @@ def _run(builder: RungBuilder, a0: Array, starts: Array, draws: int) -> Array:
     return target.sample(
         target.density_at(a0), starts, tune=tune, draws=draws, rng=builder.rng
     ).points
+
+
+def _around_peak(builder: RungBuilder, a0: Array, start: Array) -> Array | None:
+    """Sample the mode above this point. The neck of a funnel rises without end, and is none."""
+    target = builder.target
+    [peak] = target.climb(a0, start[None], evaluations=400)
+    factor = target.normal_factor(a0, peak)
+    if factor is None or np.linalg.norm(target.density_at(a0)(peak)[1] @ factor) > 0.3:
+        return None
+    # A minor mode is easily left, so it is sampled by Laplace's approximation and not by NUTS.
+    return builder.rng.permutation(Proposal(peak, factor, df=50.0).draw(20 * len(peak) + 100, builder.rng))
 
 
 def _descend(
@@ -95,23 +108,24 @@ def _spread(rung: Rung) -> float:
     return float(np.std(rung.log_likelihood[possible] @ rung.a0)) if possible.any() else 0.0
 
 
-def _is_missed(builder: RungBuilder, a0: Array, points: Array) -> bool:
-    """Whether a single pooled draw near these points would carry over 5% of C(a0)."""
+def _is_missed(builder: RungBuilder, points: Array) -> bool:
+    """Whether, at some rung, one pooled draw near these points would carry over 5% of C(a0).
+
+    A mode that is negligible at a0 = 1 may matter lower down, and still stand apart.
+    """
+    pool, target = builder.pool, builder.target
     points = points[:: max(1, len(points) // 50)]
-    log_density = builder.target.log_density(points, a0)
-    log_c = builder.pool.proposals_only().estimate(a0[None]).log_c[0]
-    own = [rung for rung in builder.rungs if np.array_equal(rung.a0, a0)]
-    # Where proposals are poor everywhere, it takes more than that to stand out.
-    typical = max(
-        np.quantile(
-            builder.target.log_density(rung.sample[-50:], a0)
-            - builder.pool.log_proposed(rung.sample[-50:]),
-            0.9,
-        )
-        for rung in own
-    )
-    log_weight = np.median(log_density - builder.pool.log_proposed(points))
-    return bool(log_weight > max(log_c + np.log(0.05), typical + 2))
+    a0 = np.array([rung.a0 for rung in builder.rungs])
+    values = target.evaluate(points, None)
+    log_weights = (values.log_base - pool.log_proposed(points))[:, None] + values.log_likelihood @ a0.T
+    excess = np.median(log_weights, axis=0) - pool.solve().estimate(a0).log_c
+    for index in np.flatnonzero(excess > np.log(0.05)):
+        # Where proposals are poor everywhere, it takes more than that to stand out.
+        sample = builder.rungs[index].sample[-100:]
+        typical = np.quantile(target.log_density(sample, a0[index]) - pool.log_proposed(sample), 0.9)
+        if np.median(log_weights[:, index]) > typical + 2:
+            return True
+    return False
 
 
 def _scout(builder: RungBuilder, a0: Array) -> Array:
@@ -120,4 +134,6 @@ def _scout(builder: RungBuilder, a0: Array) -> Array:
     starts = [
         builder.rng.choice(rungs[index * len(rungs) // _SCOUTS].sample) for index in range(_SCOUTS)
     ]
-    return builder.target.climb(a0, np.vstack([starts, builder.target.starts[CHAINS:]]))
+    peaks = builder.target.climb(a0, np.vstack([starts, builder.target.starts[CHAINS:]]))
+    z = builder.rungs[0].proposal.whiten(peaks.reshape(-1, builder.target.dimension))[0]
+    return peaks[np.sort(np.unique(np.round(z), axis=0, return_index=True)[1])]

@@ -23,6 +23,11 @@ _ERROR_SCALE = stats.t.ppf(0.975, REPLICATES - 1) / 1.96 / np.sqrt(REPLICATES * 
 _BLOCK_ELEMENTS = 1_000_000
 
 
+def replicate_influence(replicate: Array) -> Array:
+    """Return the influence of independent draws, given the replicate that each is in."""
+    return np.asarray((REPLICATES * (replicate[:, None] == np.arange(REPLICATES)) - 1) * _ERROR_SCALE)
+
+
 class Estimates(NamedTuple):
     log_c: Array
     errors: Array  # (a0, replicate)
@@ -147,16 +152,12 @@ class Pool:
         self._replicate = np.concatenate([self._replicate, replicate[keep]])
         self._from_chain = np.concatenate([self._from_chain, np.full(keep.sum(), from_chain)])
 
-    def _own_influence(self, keep: Array | slice) -> Array:
-        members = self._replicate[keep, None] == np.arange(REPLICATES)
-        return np.asarray((REPLICATES * members - 1) * _ERROR_SCALE)
-
     def proposals_only(self) -> WeightedDraws:
         """Plain importance sampling, which no fault of a chain can bias."""
         keep = ~self._from_chain
         log_weights = (self._log_base - self._log_proposed)[keep]
         return WeightedDraws(
-            self._points[keep], self._log_likelihood[keep], log_weights, self._own_influence(keep)
+            self._points[keep], self._log_likelihood[keep], log_weights, replicate_influence(self._replicate[keep])
         )
 
     def solve(self) -> WeightedDraws:
@@ -167,7 +168,7 @@ class Pool:
         self._chain_log_c, log_excess, shares = _solve_bridge(
             log_ratio, self._chain_sizes, self._chain_log_c
         )
-        own = self._own_influence(slice(None))
+        own = replicate_influence(self._replicate)
         # An error in one C_k moves the weight of every point that its chain shares in.
         influence = own + shares @ np.linalg.lstsq(_hessian(shares), shares.T @ own, rcond=None)[0]
         log_weights = self._log_base - self._log_proposed - log_excess

@@ -10,7 +10,8 @@ from pymc_npp.common import Array
 from pymc_npp.convergence import largest_rhat, normalized, weight_ess
 from pymc_npp.reweight.finite import InfiniteIntegralError, require_finite
 from pymc_npp.reweight.pool import Pool
-from pymc_npp.reweight.proposal import Proposal, fit_proposal, flattened
+from pymc_npp.reweight.proposal import Proposal
+from pymc_npp.reweight.proposal_fit import fit_proposal, flattened
 from pymc_npp.target import Chains, Evaluation, Target, is_finite
 
 CHAINS = 4
@@ -46,7 +47,8 @@ class RungBuilder:
     def add(self, a0: Array, guess: Proposal, count: int) -> Rung:
         """Adapt `guess` to the target at a0, by NUTS if need be, and pool `count` draws."""
         rung = self.adapt(a0, guess)
-        if rung.efficiency < GOOD:
+        # In few dimensions a proposal has nowhere to miss mass, and an inefficient one still wins.
+        if rung.efficiency < min(GOOD, 0.08 * self.target.dimension):
             rung = self._learn_from_chains(rung, count)
         if not self.target.surely_finite:
             require_finite(self.target, a0, rung.sample)
@@ -62,7 +64,7 @@ class RungBuilder:
         values = self.target.evaluate(points, a0)
         weights = np.full(len(points), 1 / len(points))
         try:
-            return *fit_proposal(points, weights, values.gradient, self.target.pivots), values
+            return *fit_proposal(points, weights, values.gradient, self.target.structure), values
         except np.linalg.LinAlgError:
             if not self.target.surely_finite:
                 raise InfiniteIntegralError(a0) from None
@@ -94,7 +96,7 @@ class RungBuilder:
                     points,
                     flattened(log_weights, len(points) / 8),
                     values.gradient,
-                    self.target.pivots,
+                    self.target.structure,
                 )
             except np.linalg.LinAlgError:
                 break
@@ -132,7 +134,7 @@ class RungBuilder:
             weight_ess(normalized(log_weights)) / len(pilot),
         )
         rung = Rung(a0, proposal, efficiency, points, values.log_likelihood)
-        if efficiency < _POOR:
+        if efficiency < min(_POOR, 0.03 * self.target.dimension):
             guess = np.median(log_density - half_fit.log_density(points[held]))
             self._bridge(rung, max(200, count // (2 * CHAINS)) // 4 * 4, float(guess))
         return rung
@@ -143,7 +145,7 @@ class RungBuilder:
         values = self.target.evaluate(points, None)
         self.pool.add_chains(rung.a0, points, values, log_c_guess)
         watched = np.column_stack(
-            [values.log_density(rung.a0), values.log_base, points[:, self.target.pivots]]
+            [values.log_density(rung.a0), values.log_base, points[:, self.target.structure.pivots]]
         )
         watched = watched[:, np.ptp(watched, axis=0) > 0]
         rhat = largest_rhat(watched.reshape(CHAINS, draws, -1)) if watched.size else np.inf
@@ -159,15 +161,15 @@ class RungBuilder:
         candidates = np.vstack([self.rng.permutation(rung.sample)[:40], self.target.starts])
         usable = [x for x in candidates if is_finite(density, x)]
         starts = np.array((usable * CHAINS)[:CHAINS])
-        return self.run_whitened(rung, starts, tune=80, draws=draws)
+        return self.run_whitened(rung.a0, rung.proposal, starts, tune=80, draws=draws)
 
-    def run_whitened(self, rung: Rung, starts: Array, tune: int, draws: int) -> Chains:
-        """Run NUTS in the coordinates where the rung's proposal is spherical."""
-        density = rung.proposal.whitened(self.target.density_at(rung.a0))
+    def run_whitened(self, a0: Array, proposal: Proposal, starts: Array, tune: int, draws: int) -> Chains:
+        """Run NUTS in the coordinates where the proposal is spherical."""
+        density = proposal.whitened(self.target.density_at(a0))
         with np.errstate(all="ignore"):
-            spherical = rung.proposal.whiten(starts)[0]
+            spherical = proposal.whiten(starts)[0]
             chains = self.target.sample(density, spherical, tune=tune, draws=draws, rng=self.rng)
-            return chains._replace(points=rung.proposal.color(chains.points))
+            return chains._replace(points=proposal.color(chains.points))
 
 
 def _efficiency(proposal: Proposal, points: Array, log_target: Array, weights: Array) -> float:

@@ -83,5 +83,5 @@ def run_unpp(model: Model, draws: int, tune: int, chains: int, seed: int, report
         report(chain / chains, f"chain {chain + 1} of {chains}")
         start = starts[[chain % len(starts)]]
         points.append(sample_nuts(density.at(np.ones(1)), start, tune=tune, draws=draws, rng=rng)[0][0])
-    [values] = space.evaluate([variable], np.concatenate(points))
+    [values] = space.evaluator([variable])(np.concatenate(points))
     return UnppDraws(values.reshape(chains, draws), model.recipe, seed)

@@ -1,0 +1,47 @@
+"""A statement about a quantity, whose probability is wanted."""
+
+import operator
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_npp.common import Array
+
+ClaimLike = str | Callable[[Array], Any]
+
+_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_PATTERN = re.compile(r"\s*([<>]=?)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
+
+
+@dataclass(frozen=True)
+class Claim:
+    text: str
+    test: Callable[[Array], Any]
+
+    def holds(self, values: Array) -> Array:
+        flags = np.asarray(self.test(values))
+        if flags.dtype != bool or flags.shape != values.shape:
+            raise TypeError(
+                "claim must return True or False for each value, as lambda x: x < 0 does."
+            )
+        return flags
+
+
+def read_claim(claim: ClaimLike | None, quantity: str) -> Claim | None:
+    if claim is None:
+        return None
+    if callable(claim):
+        parsed = Claim(f"the claim on {quantity}", claim)
+        parsed.holds(np.array([0.25, 0.5]))
+        return parsed
+    match = _PATTERN.fullmatch(claim) if isinstance(claim, str) else None
+    if match is None:
+        raise ValueError(
+            f"claim must be a comparison such as '< 0.15', or a function of the quantity's "
+            f"values, not {claim!r}."
+        )
+    compare, bound = _COMPARISONS[match[1]], float(match[2])
+    return Claim(f"{quantity} {match[1]} {match[2]}", lambda values: compare(values, bound))

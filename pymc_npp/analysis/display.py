@@ -1,0 +1,43 @@
+"""Show headed paragraphs and tables, in a terminal and in a notebook."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+
+import pandas as pd
+
+Sections = Sequence[tuple[str, Sequence[str | pd.DataFrame]]]
+
+
+def _number(value: float) -> str:
+    return f"{value:.4g}" if abs(value) < 100 or abs(value) > 1e7 else f"{value:.2f}"
+
+
+class Shown:
+    def _sections(self) -> Sections:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        blocks = []
+        for title, parts in self._sections():
+            texts = [
+                textwrap.fill(part, 86) if isinstance(part, str) else part.to_string(float_format=_number, na_rep="-")
+                for part in parts
+                if len(part)
+            ]
+            blocks.append("\n".join([title, textwrap.indent("\n".join(texts), "  ")]))
+        return "\n\n".join(blocks)
+
+    def _repr_html_(self) -> str:
+        blocks = []
+        for title, parts in self._sections():
+            blocks.append(f"<h4>{html.escape(title)}</h4>")
+            blocks += [
+                f"<p>{html.escape(part)}</p>"
+                if isinstance(part, str)
+                else part.to_html(float_format=_number, na_rep="-", border=0)
+                for part in parts
+                if len(part)
+            ]
+        # The classes keep notebooks from reading $ in a label as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'

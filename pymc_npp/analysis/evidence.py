@@ -1,0 +1,101 @@
+"""The marginal likelihood of the current data."""
+
+import contextlib
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_npp.analysis.prior import require_proper_prior, unbounded_parameters
+from pymc_npp.analysis.study import Study, studying
+from pymc_npp.common import Array, Seed
+from pymc_npp.model.borrowing import read_borrowing
+from pymc_npp.model.compiled import make_target
+from pymc_npp.model.graphs import Model
+from pymc_npp.model.history import Roles
+from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS, Explorer
+from pymc_npp.reweight.finite import InfiniteIntegralError
+
+_UNDEFINED = "the marginal likelihood is undefined"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    estimate: float
+    stderr: float
+
+    def __sub__(self, other: "Estimate") -> "Estimate":
+        """Take the log Bayes factor of two independent estimates."""
+        return Estimate(self.estimate - other.estimate, float(np.hypot(self.stderr, other.stderr)))
+
+    def __repr__(self) -> str:
+        return f"Estimate(estimate={self.estimate:.4f}, stderr={self.stderr:.2g})"
+
+
+def log_marginal_likelihood(
+    model: Model,
+    *,
+    name: str | None = None,
+    potentials: Roles | None = None,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Estimate:
+    """Estimate log p(current data | historical data), as ``.estimate`` and ``.stderr``.
+
+    Subtracting two results gives a log Bayes factor with its error. For no borrowing and for
+    pooling, pass ``borrow(model, historical, a0=0)`` and ``a0=1``. The options are those of
+    `sample_prior`.
+    """
+    borrowing = read_borrowing(model, name, potentials)
+    require_proper_prior(borrowing, _UNDEFINED)
+    with studying(borrowing, [], "Marginal likelihood", max_draws, random_seed, progressbar) as study:
+        if borrowing.a0 is not None:
+            return evidence_of_npp(study)
+        a0 = borrowing.fixed
+        posterior = study.explore(study.posterior_target, a0, a0)
+        return log_integral(posterior, a0) - log_prior_mass(study, a0)
+
+
+def log_integral(explorer: Explorer, a0: Array) -> Estimate:
+    found = explorer.cover(a0[None]).estimate(a0[None])
+    return Estimate(float(found.log_c[0]), float(found.stderr[0]))
+
+
+def log_prior_mass(study: Study, a0: Array) -> Estimate:
+    """Return the log integral of the whole prior, as the model writes it, at a fixed a0."""
+    core = study.borrowing.core
+    if core.is_normalized and not a0.any():
+        return Estimate(0.0, 0.0)
+    return log_integral(study.explore(make_target(core, study.rng), a0, a0), a0)
+
+
+def evidence_of_npp(study: Study) -> Estimate:
+    normalizer = study.borrowing.normalizer
+    assert normalizer is not None
+    posterior, curve = study.evidence
+    errors = [posterior.weights @ c.errors(posterior.values) for c in (curve, normalizer._curve)]
+    evidence = Estimate(posterior.log_total, float(np.linalg.norm([posterior.stderr, *errors[0], *errors[1]])))
+    if study.borrowing.core.is_normalized:
+        return evidence
+    # The normalizer leaves out the constant of a prior that is not normalized, and C_D does not.
+    ones = np.ones(study.sources)
+    fitted = Estimate(float(normalizer._curve.log_c(ones)), float(np.linalg.norm(normalizer._curve.errors(ones))))
+    return evidence - (log_prior_mass(study, ones) - fitted)
+
+
+def evidence_table(study: Study) -> pd.DataFrame:
+    """Compare the ways of using the history, leaving out those whose evidence is undefined."""
+    borrowing, ones = study.borrowing, np.ones(study.sources)
+    choices = {"no borrowing": 0 * ones, "borrowing": None if borrowing.a0 is not None else borrowing.fixed, "pooling": ones}
+    rows = {}
+    for label, a0 in choices.items():
+        if unbounded_parameters(borrowing, borrows=a0 is None or bool(a0.any())):
+            continue
+        with contextlib.suppress(InfiniteIntegralError):
+            if a0 is None:
+                rows[label] = evidence_of_npp(study)
+            else:
+                mass = log_prior_mass(study, a0)
+                rows[label] = log_integral(study.posterior, a0) - mass
+    return pd.DataFrame([vars(row) for row in rows.values()], index=list(rows), columns=["estimate", "stderr"])

@@ -1,0 +1,165 @@
+"""One summary of a borrowing analysis."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_npp.analysis.claims import ClaimLike
+from pymc_npp.analysis.conflict import LEVEL, check_conflict
+from pymc_npp.analysis.discount import A0Distribution
+from pymc_npp.analysis.display import Sections, Shown
+from pymc_npp.analysis.evidence import evidence_table
+from pymc_npp.analysis.posterior import summarize_posteriors
+from pymc_npp.analysis.sample_size import borrowed_sizes, read_sizes
+from pymc_npp.analysis.sensitivity import Sensitivity, read_question, trace_sensitivity
+from pymc_npp.analysis.study import Study, studying
+from pymc_npp.analysis.weighted import WeightedSummary
+from pymc_npp.common import Seed, package_versions
+from pymc_npp.model.borrowing import read_borrowing
+from pymc_npp.model.graphs import Model
+from pymc_npp.model.history import Roles
+from pymc_npp.model.quantity import QuantityLike
+from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report(Shown):
+    """The result of `report`. A row or table that is undefined for the model is absent or None.
+
+    Attributes
+    ----------
+    estimates : DataFrame
+        The quantity under "prior only", "no borrowing", "borrowing" and "pooling".
+    a0 : DataFrame
+        The prior mean and the posterior of each source's a0.
+    borrowed_size : Series
+        Patients borrowed, by `variance_ratio` and by `a0_times_n0`.
+    conflict : DataFrame
+        For each source, a test that it shares its parameters with the current study.
+    evidence : DataFrame
+        Log marginal likelihoods, with their errors.
+    normalizer_effect : Series
+        How far two standard errors in log C could move each posterior figure.
+    sensitivity : Sensitivity
+    problems : tuple of str
+        The warnings raised.
+    seeds, versions : dict
+    """
+
+    estimates: pd.DataFrame
+    a0: pd.DataFrame
+    borrowed_size: pd.Series
+    conflict: pd.DataFrame | None
+    evidence: pd.DataFrame
+    normalizer_effect: pd.Series | None
+    sensitivity: Sensitivity
+    problems: tuple[str, ...]
+    seeds: dict[str, int | None]
+    versions: dict[str, str]
+    _size_notes: tuple[str, ...]
+    _a0_prior: A0Distribution
+
+    def _sections(self) -> Sections:
+        asked = self.sensitivity
+        columns = [c for c in self.estimates if not c.endswith("_mcse") and c != "ess"]
+        title = f"{asked.quantity}, with {asked.interval:.0%} intervals"
+        title += f" and P({asked.claim})" if asked.claim else ""
+        sections: list[tuple[str, list[Any]]] = [
+            (title, [self.estimates[columns]]),
+            ("Discount a0", [self.a0]),
+            ("Patients borrowed", list(self._size_notes)),
+        ]
+        if asked.claim:
+            sections.append(("Sensitivity to a0", [asked.conclusion]))
+        if self.conflict is None:
+            parts: list[Any] = ["Not checked: that needs a proper posterior from each data set alone."]
+        else:
+            meaning = (
+                "p_value is the approximate chance that pooling would worsen the fit this much, if "
+                f"the source and the current study had the same parameters. Below {LEVEL} it is a conflict."
+            )
+            parts = [self.conflict, meaning]
+        sections.append(("Prior-data conflict", parts))
+        evidence = self.evidence if len(self.evidence) else "Undefined under an improper prior."
+        sections.append(("Log marginal likelihood of the current data", [evidence]))
+        if self.normalizer_effect is not None:
+            moves = ", ".join(f"{name} by {move:.2g}" for name, move in self.normalizer_effect.items())
+            sections.append(("Error in C(a0)", [f"Two standard errors could move {moves}."]))
+        if self.problems:
+            sections.append(("Warnings", list(self.problems)))
+        seeds = ", ".join(f"{name} {seed}" for name, seed in self.seeds.items())
+        versions = ", ".join(f"{name} {version}" for name, version in self.versions.items())
+        return [*sections, ("Reproducibility", [f"Seeds: {seeds}.", f"Versions: {versions}."])]
+
+
+def report(
+    model: Model,
+    quantity: QuantityLike,
+    *,
+    claim: ClaimLike | None = None,
+    threshold: float = 0.95,
+    interval: float = 0.95,
+    n: float | None = None,
+    n0: float | Mapping[Hashable, float] | None = None,
+    name: str | None = None,
+    potentials: Roles | None = None,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Report:
+    """Say how much was borrowed, and whether the conclusion hangs on it.
+
+    Parameters
+    ----------
+    model, quantity, claim, threshold, interval
+        As for `sensitivity`.
+    n : float, optional
+        The current patients who inform the quantity. By default they are counted, if the model
+        leaves no doubt.
+    n0 : float or dict, optional
+        The same for the history, or for each source.
+    name, potentials, max_draws, random_seed, progressbar
+        As for `sample_prior`.
+    """
+    borrowing = read_borrowing(model, name, potentials)
+    question = read_question(model, borrowing, quantity, claim, threshold, interval)
+    current_size, historical_sizes = read_sizes(borrowing, n, n0)
+    index = pd.Index(borrowing.labels or ["history"], tupleize_cols=False)
+    wanted = question.quantity.graphs
+    with studying(borrowing, wanted, "Report", max_draws, random_seed, progressbar) as study:
+        curve = trace_sensitivity(study, question, None, None)
+        estimates, effect = summarize_posteriors(study, question)
+        conflict, evidence = check_conflict(study), evidence_table(study)
+        a0 = _a0_table(study, interval).set_axis(index)
+    sizes, notes = borrowed_sizes(estimates["sd"], study.a0_posterior.mean, current_size, historical_sizes)
+    seeds: dict[str, int | None] = {"report": study.seed}
+    if borrowing.normalizer is not None:
+        seeds["normalizer"] = borrowing.normalizer.settings.get("random_seed")
+    return Report(
+        estimates,
+        a0,
+        sizes,
+        None if conflict is None else conflict.set_axis(index),
+        evidence,
+        effect,
+        curve,
+        tuple(study.problems),
+        seeds,
+        package_versions(),
+        notes,
+        study.a0_prior,
+    )
+
+
+def _a0_table(study: Study, interval: float) -> pd.DataFrame:
+    posterior = study.a0_posterior
+    no_error = np.empty((len(posterior.weights), 0))
+    table = pd.DataFrame(
+        WeightedSummary(values, None, no_error, interval).row(posterior.weights)
+        for values in posterior.values.T
+    )[["mean", "sd", "lower", "upper"]]
+    table.insert(0, "prior_mean", study.a0_prior.mean)
+    return table

@@ -1,0 +1,219 @@
+"""The posterior at every fixed a0, and where a conclusion tips."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from pymc_npp.analysis.claims import Claim, ClaimLike, read_claim
+from pymc_npp.analysis.discount import A0Distribution
+from pymc_npp.analysis.display import Sections, Shown
+from pymc_npp.analysis.study import Study, studying
+from pymc_npp.analysis.weighted import WeightedSummary
+from pymc_npp.common import Array, Seed, listed, number_between
+from pymc_npp.model.borrowing import Borrowing, read_borrowing
+from pymc_npp.model.graphs import Model
+from pymc_npp.model.history import Roles
+from pymc_npp.model.quantity import Quantity, QuantityLike, read_quantity
+from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
+from pymc_npp.reweight.pool import WeightedDraws
+
+_DEFAULT_LEVELS = np.unique(np.r_[0.001, 0.003, 0.01, 0.025, np.arange(21) / 20])
+_SEARCH_LEVELS = np.unique(np.r_[np.geomspace(1e-6, 0.02, 25), np.arange(51) / 50])
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    quantity: Quantity
+    claim: Claim | None
+    threshold: float
+    interval: float
+
+    def summary(self, study: Study, draws: WeightedDraws) -> WeightedSummary:
+        values = self.quantity.values(study.full_prior.space.evaluator(self.quantity.graphs)(draws.points))
+        return self.summary_of(values, draws.influence)
+
+    def summary_of(self, values: Array, influence: Array) -> WeightedSummary:
+        holds = None if self.claim is None else self.claim.holds(values)
+        return WeightedSummary(values, holds, influence, self.interval)
+
+
+def read_question(
+    model: Model,
+    borrowing: Borrowing,
+    quantity: QuantityLike,
+    claim: ClaimLike | None,
+    threshold: float,
+    interval: float,
+) -> Question:
+    found = read_quantity(model, quantity, without=[borrowing.a0])
+    space = borrowing.prior_over([borrowing.current, *found.graphs]).space
+    found.values(space.evaluator(found.graphs)(np.tile(space.start, (3, 1))))
+    return Question(
+        found,
+        read_claim(claim, found.name),
+        number_between("threshold", threshold, 0, 1),
+        number_between("interval", interval, 0, 1),
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity(Shown):
+    """The result of `sensitivity`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each a0: `mean`, `sd`, `lower`, `upper` and, with a claim, `probability`; the
+        Monte Carlo error of each, as `mean_mcse` and so on; and `ess`.
+    tipping_points : tuple of float, or None
+        Each a0 at which the claim's probability crosses the threshold. None without a claim.
+    tipping_mcse : tuple of float, or None
+    held : dict
+        The a0 of the sources that did not move.
+    """
+
+    table: pd.DataFrame
+    tipping_points: tuple[float, ...] | None
+    tipping_mcse: tuple[float, ...] | None
+    quantity: str
+    claim: str | None
+    threshold: float
+    interval: float
+    source: Hashable | None
+    held: dict[Hashable, float]
+    conclusion: str
+    _labels: tuple[Hashable, ...] | None
+    _a0_posterior: A0Distribution
+
+    def _sections(self) -> Sections:
+        shown = self.table[[column for column in self.table if not column.endswith("_mcse")]]
+        title = f"Sensitivity of {self.quantity} to a0, with {self.interval:.0%} intervals"
+        return [(title, [self.conclusion, shown.drop(columns="ess").set_index("a0")])]
+
+
+def sensitivity(
+    model: Model,
+    quantity: QuantityLike,
+    *,
+    a0: Any = None,
+    claim: ClaimLike | None = None,
+    threshold: float = 0.95,
+    interval: float = 0.95,
+    source: Hashable | None = None,
+    name: str | None = None,
+    potentials: Roles | None = None,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Sensitivity:
+    """Find the posterior of a quantity at every fixed a0, from one run.
+
+    Parameters
+    ----------
+    model : pm.Model
+        From `borrow`, or written with `power_likelihood`; its a0 may be random or fixed.
+    quantity : str or callable
+        A parameter or Deterministic, an element such as ``"beta[treatment]"``, or a function
+        from a posterior Dataset to one number for each draw.
+    a0 : array_like, optional
+        The values for the table. By default 25 from 0 to 1.
+    claim : str or callable, optional
+        Such as ``"< 0.15"``, or a function from the quantity's values to True and False.
+    threshold : float
+        The probability at which the claim tips.
+    interval : float
+        The mass of the equal-tailed interval.
+    source : label, optional
+        Move this source's a0 alone, and hold the others at their posterior means or fixed
+        values. By default all move together.
+    name, potentials, max_draws, random_seed, progressbar
+        As for `sample_prior`.
+    """
+    borrowing = read_borrowing(model, name, potentials)
+    question = read_question(model, borrowing, quantity, claim, threshold, interval)
+    levels = None if a0 is None else np.atleast_1d(np.asarray(a0, dtype=float))
+    if levels is not None and not (levels.ndim == 1 and levels.size and ((levels >= 0) & (levels <= 1)).all()):
+        raise ValueError(
+            f"a0 must be a list of numbers in [0, 1], not {a0}. To move one source, pass source=."
+        )
+    if source is not None and source not in (borrowing.labels or ()):
+        raise ValueError(f"There is no source {source!r}. Choose from: {listed(borrowing.labels or ())}.")
+    wanted = question.quantity.graphs
+    with studying(borrowing, wanted, "Sensitivity", max_draws, random_seed, progressbar) as study:
+        return trace_sensitivity(study, question, levels, source)
+
+
+def trace_sensitivity(
+    study: Study, question: Question, levels: Array | None, source: Hashable | None
+) -> Sensitivity:
+    labels, a0_posterior = study.borrowing.labels, study.a0_posterior
+    moving = np.array([source is None or label == source for label in labels or [None]])
+    lowest = study.posterior.region.lower[moving].max()
+    if levels is None:
+        levels = np.unique(_DEFAULT_LEVELS.clip(min=lowest))
+    elif levels.min() < lowest:
+        raise ValueError(f"Without borrowing this posterior is improper. Keep a0 at {lowest:g} or more.")
+
+    def path(level: Any) -> Array:
+        return np.where(moving, np.asarray(level)[..., None], a0_posterior.mean)
+
+    search = np.unique(_SEARCH_LEVELS.clip(min=lowest))
+    draws = study.posterior.cover(path(np.concatenate([levels, search[::3]])))
+    summary = question.summary(study, draws)
+    table = pd.DataFrame([{"a0": level, **summary.row(draws.weights_at(path(level)))} for level in levels])
+
+    held = {
+        label: float(value)
+        for label, value, moves in zip(labels or [None], a0_posterior.mean, moving, strict=True)
+        if not moves
+    }
+    notes = ["All sources move together."] if labels and source is None else []
+    if held:
+        values = ", ".join(f"{label} = {value:.3g}" for label, value in held.items())
+        notes.append(f"Only {source} moves; the others are held at {values}.")
+    points = errors = None
+    if question.claim is not None:
+        points, errors, verdict = _tipping_points(
+            lambda level: summary.probability(draws.weights_at(path(level))), search, question.threshold
+        )
+        notes.append(f"P({question.claim.text}) {verdict}.")
+    return Sensitivity(
+        table,
+        points,
+        errors,
+        question.quantity.name,
+        None if question.claim is None else question.claim.text,
+        question.threshold,
+        question.interval,
+        source,
+        held,
+        " ".join(notes),
+        labels,
+        a0_posterior,
+    )
+
+
+def _tipping_points(
+    probability: Callable[[float], tuple[float, float]], levels: Array, threshold: float
+) -> tuple[tuple[float, ...], tuple[float, ...], str]:
+    values, errors = np.transpose([probability(level) for level in levels])
+    above = values >= threshold
+    points, mcse, phrases = [], [], []
+    for index in np.flatnonzero(above[:-1] != above[1:]):
+        low, high = levels[index : index + 2]
+        point = optimize.brentq(lambda level: probability(level)[0] - threshold, low, high)
+        slope = (values[index + 1] - values[index]) / (high - low)
+        points.append(float(point))
+        mcse.append(float(probability(point)[1] / abs(slope)))
+        way = "rises" if slope > 0 else "falls"
+        phrases.append(f"{way} through {threshold:g} at a0 = {point:.3g} (error {mcse[-1]:.1g})")
+    if not phrases:
+        side = "above" if above[0] else "below"
+        phrase = f"stays {side} {threshold:g} from a0 = {levels[0]:g} to 1: there is no tipping point"
+        close = (np.abs(values - threshold) < 2 * errors).any()
+        phrases.append(phrase + (", though it comes within Monte Carlo error of one" if close else ""))
+    return tuple(points), tuple(mcse), ", and ".join(phrases)

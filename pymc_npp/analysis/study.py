@@ -1,0 +1,113 @@
+"""The pools of weighted draws from which every question about one model is answered.
+
+Folding the current likelihood into the prior gives C_D(a0) from the engine that gives C(a0).
+Its draws are the posterior at every a0, and C_D / C is the evidence there.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+
+from pymc_npp.analysis.discount import A0Distribution, A0Integrator
+from pymc_npp.common import Array, Seed, resolve_seed, warn_accuracy, whole_number
+from pymc_npp.curves import ExponentialMixture
+from pymc_npp.model.borrowing import Borrowing
+from pymc_npp.model.compiled import make_target
+from pymc_npp.model.graphs import Graph
+from pymc_npp.model.history import PowerPrior
+from pymc_npp.progress import Report, progress_bar
+from pymc_npp.reweight.compress import compress
+from pymc_npp.reweight.engine import Explorer, Goal, default_tolerance
+from pymc_npp.reweight.finite import InfiniteIntegralError
+from pymc_npp.reweight.region import Region
+from pymc_npp.target import Target
+
+
+class Study:
+    def __init__(self, borrowing: Borrowing, wanted: Sequence[Graph], seed: int, max_draws: int, report: Report) -> None:
+        """`wanted` are the graphs that will be evaluated on the posterior draws."""
+        self.borrowing, self.seed, self.report = borrowing, seed, report
+        self.rng = np.random.default_rng(seed)
+        self.sources = borrowing.source_count
+        self.a0_min = 0.0 if borrowing.normalizer is None else borrowing.normalizer.a0_min
+        self._wanted, self._max_draws = wanted, whole_number("max_draws", max_draws, minimum=1000)
+        self._explorers: list[Explorer] = []
+
+    def explore(self, target: Target, lower: Array, upper: Array, least_ess: float = 4000) -> Explorer:
+        small = target.dimension <= 10
+        goal = Goal(
+            max(0.01, default_tolerance(target.dimension, 1)), self._max_draws, least_ess=least_ess / (1 if small else 3)
+        )
+        explorer = Explorer(target, Region(lower, upper), goal, self.rng, report=self.report)
+        self._explorers.append(explorer)
+        return explorer
+
+    @cached_property
+    def full_prior(self) -> PowerPrior:
+        return self.borrowing.prior_over([self.borrowing.current, *self._wanted])
+
+    @cached_property
+    def posterior_target(self) -> Target:
+        return make_target(self.full_prior, self.rng, self.borrowing.current)
+
+    @cached_property
+    def posterior(self) -> Explorer:
+        """From a0 = 0, unless only the history makes the posterior proper."""
+        upper = np.ones(self.sources)
+        try:
+            return self.explore(self.posterior_target, 0 * upper, upper)
+        except InfiniteIntegralError:
+            lower = self.a0_min * upper if self.borrowing.a0 is not None else self.borrowing.fixed
+            if not lower.any():
+                raise
+            return self.explore(self.posterior_target, lower, upper)
+
+    @cached_property
+    def _integrator(self) -> A0Integrator:
+        return A0Integrator(self.borrowing.model, self.borrowing.a0, self.rng)
+
+    @cached_property
+    def a0_prior(self) -> A0Distribution:
+        normalizer = self.borrowing.normalizer
+        if normalizer is None:
+            return A0Distribution(self.borrowing.fixed[None], np.ones(1))
+        return self._integrator.integrate(normalizer._curve.log_c)
+
+    @cached_property
+    def evidence(self) -> tuple[A0Distribution, ExponentialMixture]:
+        """The posterior of a random a0, and the log C_D behind it."""
+        region = self.posterior.region
+        a0 = region.diagonal(24, region.resolution)
+        if self.sources > 1:
+            a0 = np.vstack([a0, region.scatter(10 * self.sources, region.resolution, self.rng)])
+        # The first pass shows where a0's posterior lies; the second is accurate there.
+        for _ in range(1 if self.sources == 1 else 2):
+            curve, _ = compress(self.posterior.cover(a0), region, 0.002 * self.sources, self.rng)
+            posterior = self._integrator.integrate(curve.log_c)
+            a0 = self.rng.choice(posterior.values, size=40, p=posterior.weights)
+        return posterior, curve
+
+    @property
+    def a0_posterior(self) -> A0Distribution:
+        return self.a0_prior if self.borrowing.a0 is None else self.evidence[0]
+
+    @cached_property
+    def problems(self) -> list[str]:
+        normalizer = self.borrowing.normalizer
+        found = [problem for explorer in self._explorers for problem in explorer.check().problems]
+        own = [f"In this analysis: {problem}" for problem in dict.fromkeys(found)]
+        return [*(normalizer.problems if normalizer else ()), *own]
+
+
+@contextmanager
+def studying(
+    borrowing: Borrowing, wanted: Sequence[Graph], title: str, max_draws: int, random_seed: Seed, progressbar: bool
+) -> Iterator[Study]:
+    """Run an analysis under a progress bar, and then warn of whatever is in doubt."""
+    with progress_bar(title, progressbar) as report:
+        study = Study(borrowing, wanted, resolve_seed(random_seed), max_draws, report)
+        yield study
+    for problem in study.problems:
+        warn_accuracy(problem)

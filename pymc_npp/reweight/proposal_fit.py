@@ -1,0 +1,115 @@
+"""Fit a proposal to weighted points."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from pymc_npp.common import Array
+from pymc_npp.convergence import normalized, weight_ess
+from pymc_npp.reweight.chart import Chart, fit_chart
+from pymc_npp.reweight.effects import EffectsChart, fit_effects_chart
+from pymc_npp.reweight.proposal import Proposal, log_t
+from pymc_npp.target import NO_STRUCTURE, Structure
+
+_DEGREES_OF_FREEDOM = np.array([1.5, 3.0, 5.0, 8.0, 14.0, 25.0, 50.0, 120.0])
+_WIDENINGS = np.array([0.5, 0.6, 0.7, 0.78, 0.85, 0.92, 0.96, 1.0, 1.04, 1.1, 1.2, 1.4, 1.7])
+# The score that each kind of chart gives up. Those that extrapolate safely win a near tie.
+_HANDICAPS = {"none": 0.0, "effects": -0.05, "linear": 0.02, "bent": 0.04}
+
+
+def flattened(log_weights: Array, least_ess: float) -> Array:
+    """Normalize weights, raised to a power below one if too few draws would count."""
+    for power in 0.7 ** np.arange(120):
+        weights = normalized(power * log_weights)
+        if weight_ess(weights) >= least_ess:
+            break
+    return weights
+
+
+def fit_proposal(
+    points: Array, weights: Array, gradients: Array | None, structure: Structure = NO_STRUCTURE
+) -> tuple[Proposal, Proposal]:
+    """Fit weighted points in the way that best predicts their second half from their first.
+
+    Returns the fit to all the points, and the fit to the first half alone.
+    """
+    dimension = points.shape[1]
+    used = weights > 1e-10 * weights.max()
+    first = np.arange(len(points)) < len(points) // 2
+    if min((used & first).sum(), (used & ~first).sum()) < 3:
+        raise np.linalg.LinAlgError("Too few points carry weight.")
+    if gradients is not None and not np.isfinite(gradients[used]).all():
+        gradients = None
+
+    def part(keep: Array) -> tuple[Array, Array, Array | None]:
+        share = weights[keep] / weights[keep].sum()
+        return points[keep], share, None if gradients is None else gradients[keep]
+
+    training, (held_out, held_weights, _) = part(used & first), part(used & ~first)
+    kinds = ["none", "linear", "bent"] if 0 < len(structure.pivots) < dimension else ["none"]
+    kinds += ["effects"] if structure.effects and gradients is not None else []
+    scored = []
+    for kind in kinds:
+        for by_gradient, candidate in _gaussian_fits(*training, structure, kind).items():
+            score, tuned = _tune_tails(candidate, held_out, held_weights)
+            scored.append((score - _HANDICAPS[kind], kind, by_gradient, tuned))
+    if not scored:
+        raise np.linalg.LinAlgError("The points do not span the space.")
+    _, kind, by_gradient, half_fit = max(scored, key=lambda entry: entry[0])
+    everything = part(used)
+    refit = _gaussian_fits(*everything, structure, kind).get(by_gradient, half_fit)
+    return _tune_tails(refit, *everything[:2])[1], half_fit
+
+
+def _gaussian_fits(
+    points: Array, weights: Array, gradients: Array | None, structure: Structure, kind: str
+) -> dict[bool, Proposal]:
+    """Fit by moments (False) and with gradients (True), leaving out a fit that breaks down."""
+    fits: dict[bool, Proposal] = {}
+    with np.errstate(all="ignore"):
+        try:
+            chart: Chart | EffectsChart | None = None
+            if kind == "effects" and structure.effects and gradients is not None:
+                chart = fit_effects_chart(points, weights, gradients, structure.effects)
+            elif kind in ("linear", "bent"):
+                chart = fit_chart(points, weights, structure.pivots, bent=kind == "bent")
+            if chart is not None:
+                points = chart.straighten(points)[0]
+                gradients = None if gradients is None else chart.pull_back(points, gradients)
+            mean, covariance = _moments(points, weights)
+            factor = linalg.cholesky(covariance, lower=True)
+            fits[False] = Proposal(mean, factor, np.inf, chart)
+            if gradients is not None:
+                # The geometric mean of cov(x) and inv(cov(gradient)) is exact for a normal
+                # target, wherever the points lie.
+                slope, curvature = _moments(gradients @ factor, weights)
+                values, vectors = linalg.eigh(curvature)
+                inner = (vectors / np.sqrt(values)) @ vectors.T
+                scale = factor @ linalg.cholesky(inner, lower=True)
+                fits[True] = Proposal(mean + factor @ inner @ slope, scale, np.inf, chart)
+        except (np.linalg.LinAlgError, ValueError):
+            pass
+    return fits
+
+
+def _moments(points: Array, weights: Array) -> tuple[Array, Array]:
+    mean = weights @ points
+    centered = points - mean
+    covariance = (centered.T * weights) @ centered
+    return mean, covariance + 1e-10 * np.diag(np.diag(covariance))
+
+
+def _tune_tails(proposal: Proposal, points: Array, weights: Array) -> tuple[float, Proposal]:
+    """Choose the width and degrees of freedom by weighted likelihood."""
+    dimension = points.shape[1]
+    with np.errstate(all="ignore"):
+        z, log_volume = proposal.whiten(points)
+        squared = np.einsum("ij,ij->i", z, z) / _WIDENINGS[:, None] ** 2
+        # Tails stay a little heavier than a normal's, so that the weights are bounded.
+        allowed = _DEGREES_OF_FREEDOM[: np.searchsorted(_DEGREES_OF_FREEDOM, 14 + 3 * dimension)]
+        scores = np.array([log_t(squared, df, dimension) @ weights for df in allowed])
+        scores -= dimension * np.log(_WIDENINGS) + weights @ log_volume
+    scores = np.where(np.isnan(scores), -np.inf, scores)
+    df, width = np.unravel_index(scores.argmax(), scores.shape)
+    return scores.max(), replace(proposal.widened(_WIDENINGS[width]), df=float(allowed[df]))
