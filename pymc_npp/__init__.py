@@ -1,12 +1,38 @@
+"""Normalized power priors for any PyMC model."""
+
+from pymc_npp import plots
+from pymc_npp.analysis.evidence import log_marginal_likelihood
+from pymc_npp.analysis.prior import sample_prior
+from pymc_npp.analysis.report import report
+from pymc_npp.analysis.sensitivity import sensitivity
 from pymc_npp.borrow import borrow
-from pymc_npp.common import AccuracyWarning
+from pymc_npp.common import AccuracyWarning, package_versions
+from pymc_npp.design.operating import operating_characteristics
 from pymc_npp.distribution import NormalizedPowerPrior
 from pymc_npp.fit import fit_normalizer
 from pymc_npp.likelihood import power_likelihood
 from pymc_npp.model.sources import rows, rows_by
 from pymc_npp.normalizer import Normalizer
 from pymc_npp.unpp.steps import fit_mixture, sample_unpp, unpp_model
-from pymc_npp.analysis.evidence import log_marginal_likelihood
-from pymc_npp.analysis.prior import sample_prior
-from pymc_npp.analysis.report import report
-from pymc_npp.analysis.sensitivity import sensitivity
+
+__version__ = package_versions()["pymc_npp"]
+
+__all__ = [
+    "AccuracyWarning",
+    "NormalizedPowerPrior",
+    "Normalizer",
+    "borrow",
+    "fit_mixture",
+    "fit_normalizer",
+    "log_marginal_likelihood",
+    "operating_characteristics",
+    "plots",
+    "power_likelihood",
+    "report",
+    "rows",
+    "rows_by",
+    "sample_prior",
+    "sample_unpp",
+    "sensitivity",
+    "unpp_model",
+]

@@ -82,13 +82,19 @@ def borrow(
         add_history(copy, history, fixed, name, live=True)
         return copy.model
 
-    if not isinstance(name, str) or name in history.model.named_vars or name in history.model.coords:
+    if (
+        not isinstance(name, str)
+        or name in history.model.named_vars
+        or name in history.model.coords
+    ):
         raise ValueError(f"The name {name!r} is taken, or is not text. Pass another as name=.")
     if normalizer is not None:
         require_normalizer(normalizer)
         _require_same_sources(normalizer, history)
         if unused:
-            raise ValueError(f"{listed(unused)} applies to a new fit. Leave it, or normalizer, out.")
+            raise ValueError(
+                f"{listed(unused)} applies to a new fit. Leave it, or normalizer, out."
+            )
         roles = known_roles(history.model, [], normalizer) | history.potentials
         history = replace(history, potentials=roles)
     a0_min = read_a0_min(options.get("a0_min")) if normalizer is None else normalizer.a0_min
@@ -122,7 +128,9 @@ def _fixed_values(a0: Any, history: History) -> Array | None:
         raise ValueError(f"a0 must lie in [0, 1], not {a0}.")
     shape = (history.source_count,) if history.labels else ()
     if values.shape not in ((), shape):
-        raise ValueError(f"a0 has shape {values.shape}. Give one number, or one for each labelled source.")
+        raise ValueError(
+            f"a0 has shape {values.shape}. Give one number, or one for each labelled source."
+        )
     return np.broadcast_to(values, shape).astype(float)
 
 

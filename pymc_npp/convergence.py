@@ -7,6 +7,8 @@ import numpy as np
 
 from pymc_npp.common import Array
 
+MATERIAL_WEIGHT = 0.005
+
 if int(az.__version__.split(".")[0]) >= 1:
     from arviz_stats.base import array_stats
 
@@ -66,7 +68,7 @@ def pareto_k(log_weights: Array) -> float:
     kept = log_weights[log_weights > top - 30] - top
     if len(kept) < 50:
         return np.inf
-    if normalized(kept).max() < 0.005:
+    if normalized(kept).max() < MATERIAL_WEIGHT:
         return 0.0
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")

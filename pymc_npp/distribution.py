@@ -37,13 +37,21 @@ class NormalizedPowerPrior(pm.CustomDist):
     """
 
     def __new__(
-        cls, name: str, normalizer: Normalizer, *, prior: Any = None, ordered: bool = False, **kwargs: Any
+        cls,
+        name: str,
+        normalizer: Normalizer,
+        *,
+        prior: Any = None,
+        ordered: bool = False,
+        **kwargs: Any,
     ) -> Any:
         model = pm.modelcontext(None)
         require_normalizer(normalizer)
         a0_prior = read_a0_prior(prior, normalizer.sources, normalizer.a0_min, ordered)
         normalizer._warn()
-        return add_discount(model, name, normalizer, a0_prior, ordered, normalizer.sources, **kwargs)
+        return add_discount(
+            model, name, normalizer, a0_prior, ordered, normalizer.sources, **kwargs
+        )
 
     @classmethod
     def dist(
@@ -109,7 +117,9 @@ def add_discount(
         _require_coordinate(model, dims[-1], labels)
     if shape is None and dims is not None:
         shape = tuple(int(value_of(model.dim_lengths[dim])) for dim in dims)
-    return model.register_rv(_make_dist(normalizer, prior, ordered, shape), name, dims=dims, **kwargs)
+    return model.register_rv(
+        _make_dist(normalizer, prior, ordered, shape), name, dims=dims, **kwargs
+    )
 
 
 def _require_coordinate(model: Model, dim: str, labels: Sequence[Any]) -> None:

@@ -58,7 +58,12 @@ def fit_normalizer(
     """
     history = read_history(model, historical, potentials)
     return fit_history(
-        history, method=method, a0_min=a0_min, random_seed=random_seed, progressbar=progressbar, **options
+        history,
+        method=method,
+        a0_min=a0_min,
+        random_seed=random_seed,
+        progressbar=progressbar,
+        **options,
     )
 
 
@@ -81,7 +86,9 @@ def fit_history(
     parameters = inspect.signature(estimators[method]).parameters.values()
     known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
     if unknown := [name for name in options if name not in known]:
-        raise TypeError(f"method={method!r} has no option {listed(unknown)}. It takes {listed(known)}.")
+        raise TypeError(
+            f"method={method!r} has no option {listed(unknown)}. It takes {listed(known)}."
+        )
     normalizer: Normalizer = estimators[method](
         history, read_a0_min(a0_min), resolve_seed(random_seed), progressbar, **options
     )
@@ -119,7 +126,9 @@ def _fit_by_reweighting(
     rng = np.random.default_rng(seed)
     with progress_bar("Fitting C(a0)", progressbar) as report:
         target = compile_history(history, prior, rng)
-        curve, checks, draws = estimate_curve(target, region, goal, rng, prior.is_normalized, report)
+        curve, checks, draws = estimate_curve(
+            target, region, goal, rng, prior.is_normalized, report
+        )
         typical = rng.choice(draws.points, size=200, p=draws.weights_at(region.upper))
         fingerprint = take_fingerprint(prior, typical, rng)
     return Normalizer(

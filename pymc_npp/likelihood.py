@@ -139,7 +139,9 @@ def _row_weights(found: Observation, weights: Any) -> Array | None:
     return values
 
 
-def _read_a0(model: Model, found: Observation, a0: Any) -> tuple[Graph | None, Sequence[Graph], Array]:
+def _read_a0(
+    model: Model, found: Observation, a0: Any
+) -> tuple[Graph | None, Sequence[Graph], Array]:
     """Return the NormalizedPowerPrior if any, a0's distinct entries, and each row's entry."""
     random = reached([a0], model.basic_RVs) if isinstance(a0, Variable) else []
     if not random:
@@ -168,7 +170,9 @@ def _read_a0(model: Model, found: Observation, a0: Any) -> tuple[Graph | None, S
     trials = [np.linspace(0.11, 0.83, count), np.linspace(0.97, 0.02, count)]
     results = [np.ravel(evaluate(trial.reshape(discount.start.shape))[0]) for trial in trials]
     sources = np.abs(results[0][:, None] - trials[0]).argmin(axis=1)
-    unchanged = all(np.allclose(got, trial[sources]) for got, trial in zip(results, trials, strict=True))
+    unchanged = all(
+        np.allclose(got, trial[sources]) for got, trial in zip(results, trials, strict=True)
+    )
     if not unchanged or len(sources) not in (1, found.row_count):
         raise ValueError(
             f"a0 for {found.name!r} must be {rv.name!r} itself, one entry of it, or an entry for "

@@ -68,7 +68,9 @@ class Normalizer:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file. An existing file is replaced whole, or not at all."""
-        storage.write(path, {entry.name.lstrip("_"): getattr(self, entry.name) for entry in fields(self)})
+        storage.write(
+            path, {entry.name.lstrip("_"): getattr(self, entry.name) for entry in fields(self)}
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Normalizer":
@@ -103,7 +105,9 @@ class Normalizer:
     def __repr__(self) -> str:
         which = "one source" if self.sources is None else f"sources {listed(self.sources)}"
         lines = [f"Normalizer ({self.method}) for {which}, a0 in [{self.a0_min:g}, 1]"]
-        lines.append(f"  {'a0' if self.sources is None else 'every a0':>8} {'log C':>12} {'stderr':>9}")
+        lines.append(
+            f"  {'a0' if self.sources is None else 'every a0':>8} {'log C':>12} {'stderr':>9}"
+        )
         for level in sorted({max(level, self.a0_min) for level in (1e-4, 0.01, 0.1, 0.5, 1.0)}):
             a0 = level if self.sources is None else [level] * len(self.sources)
             lines.append(f"  {level:8g} {self.log_c(a0):12.4f} {self.stderr(a0):9.2g}")
@@ -114,5 +118,7 @@ class Normalizer:
         ]
         notes = [", ".join(figures), *(f"Warning: {problem}" for problem in self.problems)]
         notes += [] if self.problems else ["All checks passed."]
-        lines += [textwrap.fill(note, 88, initial_indent="  ", subsequent_indent="  ") for note in notes]
+        lines += [
+            textwrap.fill(note, 88, initial_indent="  ", subsequent_indent="  ") for note in notes
+        ]
         return "\n".join(lines)

@@ -25,7 +25,8 @@ def write(path: str | os.PathLike[str], content: Mapping[str, Any]) -> None:
     body = _plain(content)
     document = {"format": FORMAT, "version": VERSION, "checksum": _checksum(body), **body}
     entries = (
-        f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items()
+        f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
+        for key, value in document.items()
     )
     text = "{\n" + ",\n".join(entries) + "\n}\n"
     target = Path(path).resolve()
@@ -91,7 +92,9 @@ def _plain(value: Any) -> Any:
 
 def _checksum(body: Mapping[str, Any]) -> str:
     """Hash the values, not the text, so that layout, key order and 1 against 1.0 do not count."""
-    values = json.loads(json.dumps(body), parse_int=float, parse_float=lambda text: float(text) + 0.0)
+    values = json.loads(
+        json.dumps(body), parse_int=float, parse_float=lambda text: float(text) + 0.0
+    )
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 

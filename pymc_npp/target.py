@@ -49,7 +49,9 @@ class Effects(NamedTuple):
 
     def prior(self, points: Array) -> tuple[Array, Array]:
         parents = points[..., self.parents]
-        return self.location[0] + parents @ self.location[1:], self.log_scale[0] + parents @ self.log_scale[1:]
+        return self.location[0] + parents @ self.location[1:], self.log_scale[
+            0
+        ] + parents @ self.log_scale[1:]
 
 
 class Structure(NamedTuple):
@@ -93,7 +95,9 @@ class Target:
 
         with np.errstate(all="ignore"):
             climbs = [
-                optimize.minimize(objective, x, jac=True, method="L-BFGS-B", options={"maxfun": evaluations})
+                optimize.minimize(
+                    objective, x, jac=True, method="L-BFGS-B", options={"maxfun": evaluations}
+                )
                 for x in starts
             ]
         ranked = sorted(climbs, key=lambda climb: climb.fun)

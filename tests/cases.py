@@ -107,7 +107,9 @@ def multinomial():
         return special.gammaln(alpha).sum() - special.gammaln(alpha.sum())
 
     constant = special.gammaln(y.sum() + 1) - special.gammaln(y + 1).sum()
-    return Case(model, "old", lambda a0: a0 * constant + log_beta(1 + a0 * y) - log_beta(np.ones(5)))
+    return Case(
+        model, "old", lambda a0: a0 * constant + log_beta(1 + a0 * y) - log_beta(np.ones(5))
+    )
 
 
 def normal_log_c(y, weights, sd, prior_sd):
@@ -177,7 +179,9 @@ def cube(sources, count=300):
     corners = (np.arange(2**sources)[:, None] >> np.arange(sources)) & 1
     inside = rng.random((count, sources))
     near = 1e-4 ** rng.random((count, sources))
-    faces = np.choose(rng.integers(4, size=inside.shape), [0 * inside, 1 + 0 * inside, inside, near])
+    faces = np.choose(
+        rng.integers(4, size=inside.shape), [0 * inside, 1 + 0 * inside, inside, near]
+    )
     return np.vstack([corners, inside, near, faces])
 
 

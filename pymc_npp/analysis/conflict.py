@@ -32,11 +32,15 @@ def check_conflict(study: Study) -> pd.DataFrame | None:
         return None
     alone, ones = np.eye(study.sources), np.ones(study.sources)
     try:
-        history = study.explore(make_target(study.borrowing.history, study.rng), ones, ones).cover(alone)
+        history = study.explore(make_target(study.borrowing.history, study.rng), ones, ones).cover(
+            alone
+        )
     except InfiniteIntegralError:
         return None
     draws = study.posterior.cover(np.vstack([alone, 0 * ones]))
-    current = Density(study.full_prior.space, [study.borrowing.current]).evaluate(draws.points)[0][:, 0]
+    current = Density(study.full_prior.space, [study.borrowing.current]).evaluate(draws.points)[0][
+        :, 0
+    ]
     current_fit = _fit(current, draws.weights_at(0 * ones))
 
     rows = []
@@ -47,5 +51,12 @@ def check_conflict(study: Study) -> pd.DataFrame | None:
         statistic = max(pooled[0] - apart[0] + shared, 0.0)
         # Below one degree of freedom, the tail would hang on Monte Carlo error.
         p_value = stats.chi2.sf(statistic, max(shared, 1.0))
-        rows.append({"statistic": statistic, "df": max(shared, 1.0), "p_value": p_value, "conflict": p_value < LEVEL})
+        rows.append(
+            {
+                "statistic": statistic,
+                "df": max(shared, 1.0),
+                "p_value": p_value,
+                "conflict": p_value < LEVEL,
+            }
+        )
     return pd.DataFrame(rows)

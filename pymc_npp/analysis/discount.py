@@ -63,9 +63,15 @@ class A0Integrator:
             proposal = fit_proposal(points, flattened(log_weights, 100), None)[0]
 
         pool = Pool(dimension, 1)
-        for part, count in ((proposal, 4096 * min(dimension, 4)), (proposal.widened(2), 1024), (wide, 1024)):
+        for part, count in (
+            (proposal, 4096 * min(dimension, 4)),
+            (proposal.widened(2), 1024),
+            (wide, 1024),
+        ):
             points = part.draw(count, self._rng)
-            pool.add_proposal(part, points, Evaluation(log_density(points), np.zeros((len(points), 1)), None))
+            pool.add_proposal(
+                part, points, Evaluation(log_density(points), np.zeros((len(points), 1)), None)
+            )
         draws = pool.solve()
         total = draws.estimate(np.zeros((1, 1)))
         return A0Distribution(

@@ -21,7 +21,9 @@ class Shown:
         blocks = []
         for title, parts in self._sections():
             texts = [
-                textwrap.fill(part, 86) if isinstance(part, str) else part.to_string(float_format=_number, na_rep="-")
+                textwrap.fill(part, 86)
+                if isinstance(part, str)
+                else part.to_string(float_format=_number, na_rep="-")
                 for part in parts
                 if len(part)
             ]

@@ -49,7 +49,9 @@ def log_marginal_likelihood(
     """
     borrowing = read_borrowing(model, name, potentials)
     require_proper_prior(borrowing, _UNDEFINED)
-    with studying(borrowing, [], "Marginal likelihood", max_draws, random_seed, progressbar) as study:
+    with studying(
+        borrowing, [], "Marginal likelihood", max_draws, random_seed, progressbar
+    ) as study:
         if borrowing.a0 is not None:
             return evidence_of_npp(study)
         a0 = borrowing.fixed
@@ -75,19 +77,27 @@ def evidence_of_npp(study: Study) -> Estimate:
     assert normalizer is not None
     posterior, curve = study.evidence
     errors = [posterior.weights @ c.errors(posterior.values) for c in (curve, normalizer._curve)]
-    evidence = Estimate(posterior.log_total, float(np.linalg.norm([posterior.stderr, *errors[0], *errors[1]])))
+    evidence = Estimate(
+        posterior.log_total, float(np.linalg.norm([posterior.stderr, *errors[0], *errors[1]]))
+    )
     if study.borrowing.core.is_normalized:
         return evidence
     # The normalizer leaves out the constant of a prior that is not normalized, and C_D does not.
     ones = np.ones(study.sources)
-    fitted = Estimate(float(normalizer._curve.log_c(ones)), float(np.linalg.norm(normalizer._curve.errors(ones))))
+    fitted = Estimate(
+        float(normalizer._curve.log_c(ones)), float(np.linalg.norm(normalizer._curve.errors(ones)))
+    )
     return evidence - (log_prior_mass(study, ones) - fitted)
 
 
 def evidence_table(study: Study) -> pd.DataFrame:
     """Compare the ways of using the history, leaving out those whose evidence is undefined."""
     borrowing, ones = study.borrowing, np.ones(study.sources)
-    choices = {"no borrowing": 0 * ones, "borrowing": None if borrowing.a0 is not None else borrowing.fixed, "pooling": ones}
+    choices = {
+        "no borrowing": 0 * ones,
+        "borrowing": None if borrowing.a0 is not None else borrowing.fixed,
+        "pooling": ones,
+    }
     rows = {}
     for label, a0 in choices.items():
         if unbounded_parameters(borrowing, borrows=a0 is None or bool(a0.any())):
@@ -98,4 +108,6 @@ def evidence_table(study: Study) -> pd.DataFrame:
             else:
                 mass = log_prior_mass(study, a0)
                 rows[label] = log_integral(study.posterior, a0) - mass
-    return pd.DataFrame([vars(row) for row in rows.values()], index=list(rows), columns=["estimate", "stderr"])
+    return pd.DataFrame(
+        [vars(row) for row in rows.values()], index=list(rows), columns=["estimate", "stderr"]
+    )

@@ -27,7 +27,9 @@ def summarize_posteriors(study: Study, question: Question) -> tuple[pd.DataFrame
     ones = np.ones(study.sources)
     draws = study.posterior.cover(np.vstack([ones, nodes.mean]))
     summary = question.summary(study, draws)
-    figures = {f"the mean of {question.quantity.name}": np.nan_to_num(summary.values, posinf=0, neginf=0)}
+    figures = {
+        f"the mean of {question.quantity.name}": np.nan_to_num(summary.values, posinf=0, neginf=0)
+    }
     if question.claim is not None and summary.holds is not None:
         figures[f"P({question.claim.text})"] = summary.holds
     columns = np.column_stack(list(figures.values()))
@@ -45,7 +47,9 @@ def summarize_posteriors(study: Study, question: Question) -> tuple[pd.DataFrame
     normalizer = study.borrowing.normalizer
     if normalizer is None:
         return table, None
-    names = [f"the mean of a0[{label}]" for label in study.borrowing.labels or ()] or ["the mean of a0"]
+    names = [f"the mean of a0[{label}]" for label in study.borrowing.labels or ()] or [
+        "the mean of a0"
+    ]
     errors = normalizer._curve.errors(nodes.values)
     shifts = _largest_shifts(nodes, errors, np.column_stack([given_a0, nodes.values]))
     return table, pd.Series(shifts, index=[*figures, *names])
@@ -66,7 +70,10 @@ def _largest_shifts(nodes: A0Distribution, errors: Array, given_a0: Array) -> Ar
     """Bend log C by twice each independent component of its error, and combine the effects."""
     log_weights = np.log(nodes.weights + 1e-300)
     shifts = [
-        [(normalized(log_weights + sign * component) - nodes.weights) @ given_a0 for sign in (-2, 2)]
+        [
+            (normalized(log_weights + sign * component) - nodes.weights) @ given_a0
+            for sign in (-2, 2)
+        ]
         for component in errors.T
     ]
     return np.asarray(np.linalg.norm(np.abs(shifts).max(axis=1), axis=0))

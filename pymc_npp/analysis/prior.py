@@ -53,7 +53,9 @@ def sample_prior(
     borrowing = read_borrowing(model, name, potentials)
     root = borrowing.model
     variables = [*root.basic_RVs, *root.deterministics]
-    with studying(borrowing, [], "Sampling the prior", max_draws, random_seed, progressbar) as study:
+    with studying(
+        borrowing, [], "Sampling the prior", max_draws, random_seed, progressbar
+    ) as study:
         values = draw_prior(study, variables, draws)
     named = {variable.name: value for variable, value in zip(variables, values, strict=True)}
     return pm.to_inference_data(prior=named, model=root)
@@ -86,11 +88,16 @@ def draw_prior(study: Study, graphs: Sequence[Graph], count: int) -> list[Array]
         lower = upper = borrowing.fixed
     else:
         forward = Forward([], [borrowing.a0])
-        given, given_values = [borrowing.a0], [np.array([forward.draw([], rng)[0] for _ in range(count)])]
+        given, given_values = (
+            [borrowing.a0],
+            [np.array([forward.draw([], rng)[0] for _ in range(count)])],
+        )
         a0 = given_values[0].reshape(count, -1)
         lower, upper = np.maximum(a0.min(axis=0), study.a0_min), np.ones(study.sources)
 
-    explorer = study.explore(make_target(core, rng), lower, upper, max(count, 1000) * (1 if given else 8))
+    explorer = study.explore(
+        make_target(core, rng), lower, upper, max(count, 1000) * (1 if given else 8)
+    )
     ranked = a0[np.argsort(a0.sum(axis=1))]
     draws = explorer.cover(ranked[np.linspace(0, count - 1, 30 * study.sources).astype(int)])
     distinct, which = np.unique(a0, axis=0, return_inverse=True)

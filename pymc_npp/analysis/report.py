@@ -75,7 +75,9 @@ class Report(Shown):
         if asked.claim:
             sections.append(("Sensitivity to a0", [asked.conclusion]))
         if self.conflict is None:
-            parts: list[Any] = ["Not checked: that needs a proper posterior from each data set alone."]
+            parts: list[Any] = [
+                "Not checked: that needs a proper posterior from each data set alone."
+            ]
         else:
             meaning = (
                 "p_value is the approximate chance that pooling would worsen the fit this much, if "
@@ -86,7 +88,9 @@ class Report(Shown):
         evidence = self.evidence if len(self.evidence) else "Undefined under an improper prior."
         sections.append(("Log marginal likelihood of the current data", [evidence]))
         if self.normalizer_effect is not None:
-            moves = ", ".join(f"{name} by {move:.2g}" for name, move in self.normalizer_effect.items())
+            moves = ", ".join(
+                f"{name} by {move:.2g}" for name, move in self.normalizer_effect.items()
+            )
             sections.append(("Error in C(a0)", [f"Two standard errors could move {moves}."]))
         if self.problems:
             sections.append(("Warnings", list(self.problems)))
@@ -134,7 +138,9 @@ def report(
         estimates, effect = summarize_posteriors(study, question)
         conflict, evidence = check_conflict(study), evidence_table(study)
         a0 = _a0_table(study, interval).set_axis(index)
-    sizes, notes = borrowed_sizes(estimates["sd"], study.a0_posterior.mean, current_size, historical_sizes)
+    sizes, notes = borrowed_sizes(
+        estimates["sd"], study.a0_posterior.mean, current_size, historical_sizes
+    )
     seeds: dict[str, int | None] = {"report": study.seed}
     if borrowing.normalizer is not None:
         seeds["normalizer"] = borrowing.normalizer.settings.get("random_seed")

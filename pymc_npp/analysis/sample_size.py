@@ -20,14 +20,18 @@ def read_sizes(
     elif isinstance(n0, Mapping) and labels and set(n0) == set(labels):
         historical = [number_between("n0", n0[label], 0, np.inf) for label in labels]
     elif isinstance(n0, Mapping) or len(labels) > 1:
-        raise ValueError(f"n0 must be one number, or a dict with an entry for each source: {listed(labels)}.")
+        raise ValueError(
+            f"n0 must be one number, or a dict with an entry for each source: {listed(labels)}."
+        )
     else:
         historical = [number_between("n0", n0, 0, np.inf)]
     current = borrowing.current_patients() if n is None else number_between("n", n, 0, np.inf)
     return np.nan if current is None else current, np.array(historical, dtype=float)
 
 
-def borrowed_sizes(sd: pd.Series, a0: Array, n: float, n0: Array) -> tuple[pd.Series, tuple[str, ...]]:
+def borrowed_sizes(
+    sd: pd.Series, a0: Array, n: float, n0: Array
+) -> tuple[pd.Series, tuple[str, ...]]:
     """Return both definitions of the borrowed size, and a sentence on each."""
     by_variance = n * ((sd.get("no borrowing", np.nan) / sd["borrowing"]) ** 2 - 1)
     by_discount = float(a0 @ n0)

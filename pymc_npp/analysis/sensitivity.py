@@ -33,7 +33,9 @@ class Question:
     interval: float
 
     def summary(self, study: Study, draws: WeightedDraws) -> WeightedSummary:
-        values = self.quantity.values(study.full_prior.space.evaluator(self.quantity.graphs)(draws.points))
+        values = self.quantity.values(
+            study.full_prior.space.evaluator(self.quantity.graphs)(draws.points)
+        )
         return self.summary_of(values, draws.influence)
 
     def summary_of(self, values: Array, influence: Array) -> WeightedSummary:
@@ -136,12 +138,16 @@ def sensitivity(
     borrowing = read_borrowing(model, name, potentials)
     question = read_question(model, borrowing, quantity, claim, threshold, interval)
     levels = None if a0 is None else np.atleast_1d(np.asarray(a0, dtype=float))
-    if levels is not None and not (levels.ndim == 1 and levels.size and ((levels >= 0) & (levels <= 1)).all()):
+    if levels is not None and not (
+        levels.ndim == 1 and levels.size and ((levels >= 0) & (levels <= 1)).all()
+    ):
         raise ValueError(
             f"a0 must be a list of numbers in [0, 1], not {a0}. To move one source, pass source=."
         )
     if source is not None and source not in (borrowing.labels or ()):
-        raise ValueError(f"There is no source {source!r}. Choose from: {listed(borrowing.labels or ())}.")
+        raise ValueError(
+            f"There is no source {source!r}. Choose from: {listed(borrowing.labels or ())}."
+        )
     wanted = question.quantity.graphs
     with studying(borrowing, wanted, "Sensitivity", max_draws, random_seed, progressbar) as study:
         return trace_sensitivity(study, question, levels, source)
@@ -156,7 +162,9 @@ def trace_sensitivity(
     if levels is None:
         levels = np.unique(_DEFAULT_LEVELS.clip(min=lowest))
     elif levels.min() < lowest:
-        raise ValueError(f"Without borrowing this posterior is improper. Keep a0 at {lowest:g} or more.")
+        raise ValueError(
+            f"Without borrowing this posterior is improper. Keep a0 at {lowest:g} or more."
+        )
 
     def path(level: Any) -> Array:
         return np.where(moving, np.asarray(level)[..., None], a0_posterior.mean)
@@ -164,7 +172,9 @@ def trace_sensitivity(
     search = np.unique(_SEARCH_LEVELS.clip(min=lowest))
     draws = study.posterior.cover(path(np.concatenate([levels, search[::3]])))
     summary = question.summary(study, draws)
-    table = pd.DataFrame([{"a0": level, **summary.row(draws.weights_at(path(level)))} for level in levels])
+    table = pd.DataFrame(
+        [{"a0": level, **summary.row(draws.weights_at(path(level)))} for level in levels]
+    )
 
     held = {
         label: float(value)
@@ -178,7 +188,9 @@ def trace_sensitivity(
     points = errors = None
     if question.claim is not None:
         points, errors, verdict = _tipping_points(
-            lambda level: summary.probability(draws.weights_at(path(level))), search, question.threshold
+            lambda level: summary.probability(draws.weights_at(path(level))),
+            search,
+            question.threshold,
         )
         notes.append(f"P({question.claim.text}) {verdict}.")
     return Sensitivity(
@@ -213,7 +225,11 @@ def _tipping_points(
         phrases.append(f"{way} through {threshold:g} at a0 = {point:.3g} (error {mcse[-1]:.1g})")
     if not phrases:
         side = "above" if above[0] else "below"
-        phrase = f"stays {side} {threshold:g} from a0 = {levels[0]:g} to 1: there is no tipping point"
+        phrase = (
+            f"stays {side} {threshold:g} from a0 = {levels[0]:g} to 1: there is no tipping point"
+        )
         close = (np.abs(values - threshold) < 2 * errors).any()
-        phrases.append(phrase + (", though it comes within Monte Carlo error of one" if close else ""))
+        phrases.append(
+            phrase + (", though it comes within Monte Carlo error of one" if close else "")
+        )
     return tuple(points), tuple(mcse), ", and ".join(phrases)

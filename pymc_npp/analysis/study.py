@@ -26,7 +26,14 @@ from pymc_npp.target import Target
 
 
 class Study:
-    def __init__(self, borrowing: Borrowing, wanted: Sequence[Graph], seed: int, max_draws: int, report: Report) -> None:
+    def __init__(
+        self,
+        borrowing: Borrowing,
+        wanted: Sequence[Graph],
+        seed: int,
+        max_draws: int,
+        report: Report,
+    ) -> None:
         """`wanted` are the graphs that will be evaluated on the posterior draws."""
         self.borrowing, self.seed, self.report = borrowing, seed, report
         self.rng = np.random.default_rng(seed)
@@ -35,10 +42,14 @@ class Study:
         self._wanted, self._max_draws = wanted, whole_number("max_draws", max_draws, minimum=1000)
         self._explorers: list[Explorer] = []
 
-    def explore(self, target: Target, lower: Array, upper: Array, least_ess: float = 4000) -> Explorer:
+    def explore(
+        self, target: Target, lower: Array, upper: Array, least_ess: float = 4000
+    ) -> Explorer:
         small = target.dimension <= 10
         goal = Goal(
-            max(0.01, default_tolerance(target.dimension, 1)), self._max_draws, least_ess=least_ess / (1 if small else 3)
+            max(0.01, default_tolerance(target.dimension, 1)),
+            self._max_draws,
+            least_ess=least_ess / (1 if small else 3),
         )
         explorer = Explorer(target, Region(lower, upper), goal, self.rng, report=self.report)
         self._explorers.append(explorer)
@@ -103,7 +114,12 @@ class Study:
 
 @contextmanager
 def studying(
-    borrowing: Borrowing, wanted: Sequence[Graph], title: str, max_draws: int, random_seed: Seed, progressbar: bool
+    borrowing: Borrowing,
+    wanted: Sequence[Graph],
+    title: str,
+    max_draws: int,
+    random_seed: Seed,
+    progressbar: bool,
 ) -> Iterator[Study]:
     """Run an analysis under a progress bar, and then warn of whatever is in doubt."""
     with progress_bar(title, progressbar) as report:

@@ -14,7 +14,9 @@ def mean_and_error(values: Array, weights: Array, influence: Array) -> tuple[flo
 class WeightedSummary:
     """Summarizes one set of values under any weights. `influence` is that of `WeightedDraws`."""
 
-    def __init__(self, values: Array, holds: Array | None, influence: Array, interval: float) -> None:
+    def __init__(
+        self, values: Array, holds: Array | None, influence: Array, interval: float
+    ) -> None:
         self.values, self.holds, self._influence = values, holds, influence
         self._order = np.argsort(values)
         self._tails = {"lower": (1 - interval) / 2, "upper": (1 + interval) / 2}
@@ -37,11 +39,15 @@ class WeightedSummary:
             for name, level in self._tails.items():
                 row[name] = _quantile(ranked, cumulative, level)
                 error = mean_and_error(self.values <= row[name], weights, self._influence)[1]
-                low, high = (_quantile(ranked, cumulative, level + sign * error) for sign in (-1, 1))
+                low, high = (
+                    _quantile(ranked, cumulative, level + sign * error) for sign in (-1, 1)
+                )
                 errors[name] = (high - low) / 2
         if self.holds is not None:
             row["probability"], errors["probability"] = self.probability(weights)
-        return row | {f"{name}_mcse": e for name, e in errors.items()} | {"ess": weight_ess(weights)}
+        return (
+            row | {f"{name}_mcse": e for name, e in errors.items()} | {"ess": weight_ess(weights)}
+        )
 
 
 def _quantile(ranked: Array, cumulative: Array, level: float) -> float:

@@ -12,7 +12,15 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_npp.common import Array, listed
-from pymc_npp.model.graphs import Graph, copy_shared, interpret, is_rng, shared_inputs, substitute, value_of
+from pymc_npp.model.graphs import (
+    Graph,
+    copy_shared,
+    interpret,
+    is_rng,
+    shared_inputs,
+    substitute,
+    value_of,
+)
 
 _DRAWS = 33
 
@@ -62,7 +70,9 @@ def read_a0_prior(
         for column in zip(*bounds, strict=True)
     )
     if ordered:
-        start = start + np.minimum(start - lower, upper - start) * np.linspace(-0.5, 0.5, len(start))
+        start = start + np.minimum(start - lower, upper - start) * np.linspace(
+            -0.5, 0.5, len(start)
+        )
     if len(parts) == 1 and parts[0].ndim < len(shape):
         try:
             parts = (change_dist_size(parts[0], shape),)
@@ -83,7 +93,14 @@ def _require_distribution(part: Any, shape: tuple[int, ...]) -> None:
             f"The prior of a0 must be a distribution such as pm.Beta.dist(1, 1), not {part!r}. "
             "Fixed and random values of a0 cannot be mixed."
         )
-    named = [v.name for v in ancestors([part]) if v.name and not is_rng(v) and not isinstance(v, Constant) and (v.owner is None or any(map(is_rng, v.owner.inputs)))]
+    named = [
+        v.name
+        for v in ancestors([part])
+        if v.name
+        and not is_rng(v)
+        and not isinstance(v, Constant)
+        and (v.owner is None or any(map(is_rng, v.owner.inputs)))
+    ]
     if named:
         raise ValueError(
             f"The prior of a0 uses the model variable {listed(named)}. Make it with .dist(...) "
@@ -93,7 +110,9 @@ def _require_distribution(part: Any, shape: tuple[int, ...]) -> None:
         raise ValueError("The prior of a0 must be a continuous, univariate distribution on [0, 1].")
     found = tuple(int(length) for length in value_of(part.shape))
     if found not in ((), shape):
-        raise ValueError(f"The prior of a0 has shape {found}, but a0 has shape {shape}. Match them.")
+        raise ValueError(
+            f"The prior of a0 has shape {found}, but a0 has shape {shape}. Match them."
+        )
 
 
 def _bounded(part: Graph, a0_min: float) -> tuple[Graph, tuple[Array, Array, Array]]:
@@ -140,7 +159,9 @@ def _support(part: Graph) -> tuple[Array, Array, Array]:
         # From the outermost point known to be inside, so that a gap in the support is spanned.
         inside = draws[0 if end == 0 else -1].clip(1e-12, 1 - 1e-12)
         for point in np.linspace(1 - end, end, 101).clip(1e-12, 1 - 1e-12):
-            inside = np.where(possible(point) & (abs(point - end) < abs(inside - end)), point, inside)
+            inside = np.where(
+                possible(point) & (abs(point - end) < abs(inside - end)), point, inside
+            )
         out = np.full_like(inside, end)
         for _ in range(60):
             halfway = (inside + out) / 2

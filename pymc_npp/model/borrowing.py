@@ -60,31 +60,34 @@ class Borrowing:
         observed = [rv for rv in self.model.observed_RVs if discount_of(rv) is None]
         return [observation(self.model, data_name(self.model, rv)) for rv in observed]
 
-    def _potentials(self, role: str) -> list[Graph]:
+    def potentials(self, role: str) -> list[Graph]:
         """Potentials other than this history. Another normalized power prior is a prior."""
         own = [term.potential for term in self.terms]
-        others = [t.potential for t in find_terms(self.model) if reached([t.a0], self.model.free_RVs)]
+        others = [
+            t.potential for t in find_terms(self.model) if reached([t.a0], self.model.free_RVs)
+        ]
         return [
             potential
             for potential in self.model.potentials
             if potential not in own
-            and role == ("prior" if potential in others else role_of(self.model, potential, self.roles))
+            and role
+            == ("prior" if potential in others else role_of(self.model, potential, self.roles))
         ]
 
     @cached_property
     def current(self) -> Graph:
         """The log likelihood of the current data."""
         terms = [found.logp for found in self.observations]
-        terms += given_data(self.model, self._potentials("current"))
+        terms += given_data(self.model, self.potentials("current"))
         return pt.add(0.0, pt.zeros(()), *(term.sum() for term in terms))
 
     @property
     def has_current_data(self) -> bool:
-        return bool(self.observations or self._potentials("current"))
+        return bool(self.observations or self.potentials("current"))
 
     def prior_over(self, graphs: Sequence[Graph]) -> PowerPrior:
         """Extend the power prior to all that the graphs use, and to every prior Potential."""
-        potentials = self._potentials("prior")
+        potentials = self.potentials("prior")
         parameters = needed_parameters(self.model, [*self.history.parameters, *potentials, *graphs])
         if self.a0 is not None and self.a0 in parameters:
             raise ValueError(
@@ -101,23 +104,29 @@ class Borrowing:
 
     def historical_patients(self) -> list[float | None]:
         return [
-            _total([(t.info.patients, t.info.grouped) for t in self.terms if t.info.source == source])
+            _total(
+                [(t.info.patients, t.info.grouped) for t in self.terms if t.info.source == source]
+            )
             for source in range(self.source_count)
         ]
 
     def current_patients(self) -> float | None:
-        if self._potentials("current"):
+        if self.potentials("current"):
             return None
         return _total([(found.patients(), found.is_grouped) for found in self.observations])
 
 
 def _total(counts: list[tuple[float | None, bool]]) -> float | None:
     """Several variables could be arms, or outcomes of the same patients, unless they are counts."""
-    known = [count for count, grouped in counts if count is not None and (grouped or len(counts) == 1)]
+    known = [
+        count for count, grouped in counts if count is not None and (grouped or len(counts) == 1)
+    ]
     return sum(known) if counts and len(known) == len(counts) else None
 
 
-def read_borrowing(model: Model, name: str | None = None, potentials: Roles | None = None) -> Borrowing:
+def read_borrowing(
+    model: Model, name: str | None = None, potentials: Roles | None = None
+) -> Borrowing:
     """Find the history that the a0 of this name discounts, and check its normalizer."""
     require_model(model)
     root = model.root
@@ -140,10 +149,16 @@ def read_borrowing(model: Model, name: str | None = None, potentials: Roles | No
             for source, term in enumerate(terms)
         ]
 
-    a0 = root.named_vars[group] if group in random and reached([terms[0].a0], root.free_RVs) else None
+    a0 = (
+        root.named_vars[group]
+        if group in random and reached([terms[0].a0], root.free_RVs)
+        else None
+    )
     discount = None if a0 is None else discount_of(a0)
     if a0 is not None and discount is None:
-        raise ValueError(f"{group!r} is not a NormalizedPowerPrior. Pass the model that borrow returns.")
+        raise ValueError(
+            f"{group!r} is not a NormalizedPowerPrior. Pass the model that borrow returns."
+        )
     if discount is not None and discount.incomplete:
         raise ValueError(discount.incomplete)
     normalizer = None if discount is None else discount.normalizer

@@ -30,9 +30,14 @@ def require_parameters(history: History, prior: PowerPrior) -> None:
         raise ValueError(f"{names} depends on no parameter, so there is nothing to borrow.")
 
 
-def make_target(prior: PowerPrior, rng: np.random.Generator, current: Graph | None = None) -> Target:
+def make_target(
+    prior: PowerPrior, rng: np.random.Generator, current: Graph | None = None
+) -> Target:
     """Make the family of power priors, or of posteriors if given the current log likelihood."""
-    base = [prior.space.log_prior() + prior.potential_prior(), *([] if current is None else [current])]
+    base = [
+        prior.space.log_prior() + prior.potential_prior(),
+        *([] if current is None else [current]),
+    ]
     density = Density(prior.space, [*base, *prior.log_likelihoods])
     starts = require_starts(density, np.ones(len(base) + len(prior.log_likelihoods)), rng)
     return density.target(len(base), starts, prior.is_normalized)

@@ -12,7 +12,7 @@ from pymc_npp.model.graphs import Graph, stabilized, substitute
 from pymc_npp.model.sampler import sample_nuts
 from pymc_npp.model.space import Space
 from pymc_npp.model.structure import find_structure
-from pymc_npp.target import Evaluation, LogDensity, Target, is_finite
+from pymc_npp.target import Evaluation, LogDensity, Structure, Target, is_finite
 
 _STARTS = 8
 # exp(x) overflows beyond the first of these, give or take; 1 - sigmoid(x) is lost beyond the second.
@@ -37,8 +37,15 @@ class Density:
         total = pt.add(0.0, *(powers[index] * term for index, term in enumerate(self._sums)))
         gradient = pt.grad(total, x, disconnected_inputs="ignore")
         terms, gradient = stabilized([pt.stack(self._sums), gradient])
-        outputs = [pt.specify_shape(terms, powers.type.shape), pt.specify_shape(gradient, x.type.shape)]
+        outputs = [
+            pt.specify_shape(terms, powers.type.shape),
+            pt.specify_shape(gradient, x.type.shape),
+        ]
         return Evaluator(x, [powers, *self._inputs], outputs)
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return find_structure(self.space)
 
     def expect_gradients(self, count: int) -> None:
         """Announce a long run of NUTS, so that it starts on the back end that suits it."""
@@ -91,7 +98,9 @@ class Density:
             straight = np.abs(slope - (nearer - nearest)) <= 1e-3 * np.abs(slope) + 1e-9
             return np.where(straight, at_edge + steps * slope, np.nan)
 
-    def find_starts(self, powers: Array, rng: np.random.Generator, data: Sequence[Array] = ()) -> Array:
+    def find_starts(
+        self, powers: Array, rng: np.random.Generator, data: Sequence[Array] = ()
+    ) -> Array:
         """Jitter the initial point, more or less as needed. May return no point at all."""
         found: list[Array] = []
         density = self.at(powers, data)
@@ -122,7 +131,7 @@ class Density:
             density_at=lambda a0: self.at(np.concatenate([base, a0]), data),
             sample=sample_nuts,
             starts=starts,
-            structure=find_structure(self.space),
+            structure=self._structure,
             draw_base=self.space.draw_prior if exact_prior and base_terms == 1 else None,
             surely_finite=exact_prior,
         )

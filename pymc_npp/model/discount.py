@@ -50,7 +50,9 @@ class BoxTransform(Transform):
 class Discount:
     """What a `NormalizedPowerPrior` knows beyond its graph. Every copy of the model shares it."""
 
-    def __init__(self, normalizer: Normalizer, lower: Array, upper: Array, start: Array, ordered: bool) -> None:
+    def __init__(
+        self, normalizer: Normalizer, lower: Array, upper: Array, start: Array, ordered: bool
+    ) -> None:
         self.normalizer = normalizer
         self.transform = BoxTransform(lower, upper, ordered)
         self.start = start
@@ -71,8 +73,10 @@ class DiscountRV(SymbolicRandomVariable):
 
     # PyTensor merges operations with equal inner graphs, which would swap one C for another.
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, DiscountRV) and self.discount is other.discount and bool(
-            self.input_types == other.input_types
+        return (
+            isinstance(other, DiscountRV)
+            and self.discount is other.discount
+            and bool(self.input_types == other.input_types)
         )
 
     def __hash__(self) -> int:
@@ -85,7 +89,9 @@ def discount_rv(parts: Sequence[Graph], discount: Discount) -> Graph:
     draw = pt.stack(inner, axis=-1) if len(parts) > 1 else inner[0].copy()
     draw = pt.sort(draw, axis=-1) if discount.ordered else draw
     vector = discount.normalizer.sources is not None
-    return DiscountRV(inputs=inner, outputs=[draw], ndim_supp=int(vector), discount=discount)(*parts)
+    return DiscountRV(inputs=inner, outputs=[draw], ndim_supp=int(vector), discount=discount)(
+        *parts
+    )
 
 
 @_logprob.register(DiscountRV)
@@ -108,7 +114,9 @@ def _discount_logp(op: DiscountRV, values: Sequence[Graph], *parts: Graph, **kwa
 @_support_point.register(DiscountRV)
 def _discount_support_point(op: DiscountRV, rv: Graph, *parts: Graph) -> Graph:
     batch = parts[0][..., None] if len(parts) > 1 else parts[0]
-    return pt.broadcast_arrays(pt.as_tensor(op.discount.start), pt.zeros(batch.shape))[0].astype(rv.dtype)
+    return pt.broadcast_arrays(pt.as_tensor(op.discount.start), pt.zeros(batch.shape))[0].astype(
+        rv.dtype
+    )
 
 
 def discount_of(rv: Graph) -> Discount | None:

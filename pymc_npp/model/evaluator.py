@@ -51,6 +51,7 @@ class Evaluator:
             width = max([self._width, *map(np.size, others)])
             with contextlib.suppress(*_NUMERICAL_ERRORS):
                 return in_chunks(self._batched, points, width, *others)
+        self.expect_calls(_CALLS_WORTH_COMPILING)
         results = [self.one(x, *others) for x in np.array(points, dtype=float, order="C")]
         return [np.array(column) for column in zip(*results, strict=True)]
 

@@ -3,8 +3,8 @@
 import copy
 import os
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from collections.abc import Callable, Collection, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,9 @@ def require_model(model: Any) -> None:
         )
 
 
-def substitute(graphs: Sequence[Graph], memo: dict[Graph, Graph], copy_all: bool = False) -> list[Graph]:
+def substitute(
+    graphs: Sequence[Graph], memo: dict[Graph, Graph], copy_all: bool = False
+) -> list[Graph]:
     """Rebuild graphs with the replacements in `memo`, and record what was rebuilt there."""
     for node in toposort(graphs, blockers=list(memo)):
         if all(output in memo for output in node.outputs):
@@ -92,7 +94,9 @@ def value_of(graph: Graph) -> Array:
     return np.asarray(interpret([], [graph])()[0])
 
 
-def interpret(inputs: Sequence[Graph], outputs: Sequence[Graph], **options: Any) -> Callable[..., Any]:
+def interpret(
+    inputs: Sequence[Graph], outputs: Sequence[Graph], **options: Any
+) -> Callable[..., Any]:
     """Make a function without compiling. It sees any pm.Data as it is now."""
     if not any(map(is_rng, ancestors(outputs))):
         plain = _rewritten(frozen(outputs), ["local_check_parameter_to_ninf_switch"])

@@ -51,7 +51,9 @@ class GuardedData(TensorSharedVariable):
         super().set_value(new_value, borrow=borrow)
 
 
-def guard_data(probe: Probe, points: Array, variables: dict[Graph, Graph], lengths: list[Graph]) -> None:
+def guard_data(
+    probe: Probe, points: Array, variables: dict[Graph, Graph], lengths: list[Graph]
+) -> None:
     """Guard what stands, by `variables`, for each of the data that the probe reads."""
     for position, original in enumerate(probe.shared):
         variable = variables.get(original)

@@ -144,11 +144,15 @@ def full_name(model: Model, name: str) -> str:
     return prefixed if prefixed in model.root.named_vars else name
 
 
-def parse_roles(model: Model, potentials: Roles | None, taken: Collection[str] = ()) -> dict[str, str]:
+def parse_roles(
+    model: Model, potentials: Roles | None, taken: Collection[str] = ()
+) -> dict[str, str]:
     if potentials is None:
         return {}
     if not isinstance(potentials, Mapping):
-        raise TypeError("potentials must be a dict from a Potential's name to 'prior' or 'current'.")
+        raise TypeError(
+            "potentials must be a dict from a Potential's name to 'prior' or 'current'."
+        )
     known = [potential.name for potential in model.root.potentials if potential.name not in taken]
     roles = {full_name(model, name): role for name, role in potentials.items()}
     for name, role in roles.items():

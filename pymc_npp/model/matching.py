@@ -11,10 +11,14 @@ from pymc_npp.model.terms import FoundTerm, find_terms, terms_in
 from pymc_npp.normalizer import Normalizer
 
 
-def known_roles(model: Model, terms: Sequence[FoundTerm], normalizer: Normalizer | None) -> dict[str, str]:
+def known_roles(
+    model: Model, terms: Sequence[FoundTerm], normalizer: Normalizer | None
+) -> dict[str, str]:
     """Collect what was said of the Potentials, at the fit and when the terms were written."""
     fingerprint = None if normalizer is None else normalizer._fingerprint
-    fitted = {name.rpartition("::")[2]: role for name, role in fingerprint.roles} if fingerprint else {}
+    fitted = (
+        {name.rpartition("::")[2]: role for name, role in fingerprint.roles} if fingerprint else {}
+    )
     roles = {
         potential.name: fitted[stem]
         for potential in model.potentials

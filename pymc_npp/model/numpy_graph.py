@@ -76,7 +76,10 @@ def _direct(node: Any) -> Callable[..., Any] | None:
         return np.dot
     if isinstance(op, DimShuffle):
         order = [axis for axis in op.new_order if axis != "x"] + list(op.drop)
-        index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *[0] * len(op.drop))
+        index = (
+            *(None if axis == "x" else slice(None) for axis in op.new_order),
+            *[0] * len(op.drop),
+        )
         return lambda x: x.transpose(order)[index]
     if isinstance(op, Blockwise) and isinstance(op.core_op, Dot):
         return np.matmul if all(len(core) == 2 for core in op.inputs_sig) else None

@@ -26,7 +26,7 @@ from pymc_npp.model.subset import RowsRV, take_rows
 _AGGREGATES = ("poisson", "negative_binomial", "nbinom")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Observation:
     """`logp` has an entry, along its first axis, for each row of the user's data in `rows`.
 

@@ -31,12 +31,17 @@ class DatasetLayout:
             named = [dim or f"{variable.name}_dim_{axis}" for axis, dim in enumerate(given)]
             self._dims[variable.name] = ("chain", "draw", *named)
         used = {dim for dims in self._dims.values() for dim in dims}
-        labels = {dim: list(values) for dim, values in model.coords.items() if values and dim in used}
-        self._coords = xr.Coordinates({dim: pd.Index(v, tupleize_cols=False) for dim, v in labels.items()})
+        labels = {
+            dim: list(values) for dim, values in model.coords.items() if values and dim in used
+        }
+        self._coords = xr.Coordinates(
+            {dim: pd.Index(v, tupleize_cols=False) for dim, v in labels.items()}
+        )
 
     def dataset(self, values: Sequence[Array]) -> xr.Dataset:
         data = {
-            name: (dims, value[None]) for (name, dims), value in zip(self._dims.items(), values, strict=True)
+            name: (dims, value[None])
+            for (name, dims), value in zip(self._dims.items(), values, strict=True)
         }
         return xr.Dataset(data, coords=self._coords)
 
@@ -48,7 +53,8 @@ def posterior_variables(model: Model, without: Sequence[Graph] = ()) -> list[Gra
     return [rv for rv in free if not reached([rv], barred)] + [
         variable
         for variable in model.deterministics
-        if not reached([variable], barred) and np.prod(shape_of(model, variable)) <= LARGEST_DETERMINISTIC
+        if not reached([variable], barred)
+        and np.prod(shape_of(model, variable)) <= LARGEST_DETERMINISTIC
     ]
 
 
@@ -111,7 +117,11 @@ def element(model: Model, text: str) -> Graph:
     parts = [labels] if len(axes) == 1 else [part.strip() for part in (labels or "").split(",")]
     if len(parts) == len(axes):
         index = [
-            axis.index(part) if part in axis else int(part) if part and part.isdigit() and not axis[0].isdigit() else -1
+            axis.index(part)
+            if part in axis
+            else int(part)
+            if part and part.isdigit() and not axis[0].isdigit()
+            else -1
             for part, axis in zip(parts, axes, strict=True)
         ]
         if all(0 <= position < length for position, length in zip(index, shape, strict=True)):

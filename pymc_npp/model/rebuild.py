@@ -158,7 +158,13 @@ def _add_current_rows(copy: ModelCopy, history: History, found: Observation) -> 
     index = found.dist_rows[entries]
     current = rows_of(dist, index, data)
     current.name = found.name
-    _register_observed(new, current, data[index] if data.owner or shared_inputs([data]) else pt.constant(data.data[index], name=found.name))
+    _register_observed(
+        new,
+        current,
+        data[index]
+        if data.owner or shared_inputs([data])
+        else pt.constant(data.data[index], name=found.name),
+    )
     dims = history.model.named_vars_to_dims.get(found.name)
     if dims and dims[0] is not None and len(dims) == current.ndim:
         dims = (_add_current_dim(new, history.model, dims[0], found.rows[entries]), *dims[1:])

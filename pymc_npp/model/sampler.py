@@ -20,7 +20,9 @@ def sample_nuts(
     return Chains(np.array(points), float(np.mean(diverged)))
 
 
-def _chain(density: LogDensity, start: Array, tune: int, draws: int, seed: int) -> tuple[Array, Array]:
+def _chain(
+    density: LogDensity, start: Array, tune: int, draws: int, seed: int
+) -> tuple[Array, Array]:
     def guarded(x: Array) -> tuple[float, Array]:
         # NumPy's error state is local to a thread, and nutpie calls from its own.
         with np.errstate(all="ignore"):
@@ -59,7 +61,9 @@ def _chain(density: LogDensity, start: Array, tune: int, draws: int, seed: int) 
     except KeyboardInterrupt:
         running.cancel()
         raise
-    return _column(values, "x").reshape(-1, len(start))[-draws:], _column(stats, "diverging")[-draws:]
+    return _column(values, "x").reshape(-1, len(start))[-draws:], _column(stats, "diverging")[
+        -draws:
+    ]
 
 
 def _column(batch: Any, name: str) -> Array:

@@ -23,7 +23,9 @@ def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
         # switch(c, f(a), f(b)) is f(switch(c, a, b)), with half the calls of f.
         condition, first, second = node.inputs
         if _kind(first) in ("Neg", "Softplus", "Log") and _kind(first) == _kind(second):
-            shorter = first.owner.op(pt.switch(condition, *first.owner.inputs, *second.owner.inputs))
+            shorter = first.owner.op(
+                pt.switch(condition, *first.owner.inputs, *second.owner.inputs)
+            )
     elif kind in ("GE", "LE") and _kind(node.inputs[0]) == "Sigmoid":
         # A sigmoid is always a probability.
         probability, bound = node.inputs
@@ -34,5 +36,7 @@ def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
 
 def with_shortcuts(graphs: Sequence[Any]) -> list[Any]:
     fgraph = FunctionGraph(outputs=list(graphs), copy_inputs=False)
-    EquilibriumGraphRewriter([node_rewriter([Elemwise])(_shortcut)], max_use_ratio=10).rewrite(fgraph)
+    EquilibriumGraphRewriter([node_rewriter([Elemwise])(_shortcut)], max_use_ratio=10).rewrite(
+        fgraph
+    )
     return list(fgraph.outputs)

@@ -76,7 +76,9 @@ def rows_by(name: str, study: Any, *, current: Any, weights: Any = None) -> dict
     weights : array_like, optional
         One for every row, as in `rows`.
     """
-    column = pd.Series(study if isinstance(study, pd.Series | pd.Categorical) else np.asarray(study))
+    column = pd.Series(
+        study if isinstance(study, pd.Series | pd.Categorical) else np.asarray(study)
+    )
     if column.isna().any():
         raise ValueError(
             f"The study column for {name!r} is missing in rows "

@@ -1,6 +1,6 @@
 """A model's parameters as one unconstrained vector."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -70,7 +70,11 @@ def constraint_of(model: Model, rv: Graph) -> str:
     if transform is None or getattr(transform, "preserves_support", False):
         return ""
     default = _default_transform(rv.owner.op, rv)
-    return "" if type(transform) is type(default) and _same_bounds(transform, default) else str(transform.name)
+    return (
+        ""
+        if type(transform) is type(default) and _same_bounds(transform, default)
+        else str(transform.name)
+    )
 
 
 def _same_bounds(transform: Graph, default: Graph) -> bool:
@@ -107,7 +111,9 @@ class Space:
         self.x = pt.vector("x", shape=(len(self.start),), dtype="float64")
 
         self._slices: dict[Graph, slice] = {}
-        self._values: dict[Graph, Graph] = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        self._values: dict[Graph, Graph] = {
+            rv: model.rvs_to_values[rv] for rv in model.observed_RVs
+        }
         self._log_jacobians = []
         offset = 0
         for rv, piece in zip(parameters, pieces, strict=True):
@@ -129,13 +135,17 @@ class Space:
         """The log density of x under the parameters' own distributions, ready for `express`."""
         return pt.add(0.0, *prior_densities(self.model, self.parameters), *self._log_jacobians)
 
-    def evaluator(self, graphs: Sequence[Graph], data: Sequence[Graph] = ()) -> Callable[..., list[Array]]:
+    def evaluator(
+        self, graphs: Sequence[Graph], data: Sequence[Graph] = ()
+    ) -> Callable[..., list[Array]]:
         """Make a function that evaluates graphs at many points, given values for `data`."""
         inputs = {variable: variable.type() for variable in data}
         outputs = stabilized(substitute(self.express(graphs, keep=data), dict(inputs)))
         batch, results = batched(self.x, outputs)
         function, width = interpret([batch, *inputs.values()], results), widest_constant(outputs)
-        return lambda points, *values: in_chunks(function, points, max([width, *map(np.size, values)]), *values)
+        return lambda points, *values: in_chunks(
+            function, points, max([width, *map(np.size, values)]), *values
+        )
 
     def coordinates(self, chosen: Sequence[Graph]) -> Array:
         indices = np.arange(len(self.start))
@@ -161,3 +171,17 @@ class Space:
             return None
         # Very vague priors draw values that round to the edge of their support.
         return points if np.isfinite(points).all() else None
+
+
+def outside_support(model: Model, draws: Mapping[Graph, Array]) -> list[str]:
+    """Name the free variables with a draw that their prior rules out. Draws are on axis 0."""
+    given = [rv for rv in draws if rv in model.free_RVs]
+    if not given:
+        return []
+    placeholders = {variable: variable.type() for variable in draws}
+    densities = substitute(prior_densities(model, given), dict(placeholders))
+    evaluate = interpret(list(placeholders.values()), at_start(model, densities))
+    outside = np.zeros(len(given), dtype=bool)
+    for index in range(max(map(len, draws.values()))):
+        outside |= ~(np.array(evaluate(*(v[index % len(v)] for v in draws.values()))) > -np.inf)
+    return [rv.name for rv, flag in zip(given, outside, strict=True) if flag]

@@ -9,7 +9,15 @@ import pytensor.tensor as pt
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, listed
 from pymc_npp.fingerprint import Fingerprint, Parameter
 from pymc_npp.model.density import jittered
-from pymc_npp.model.graphs import frozen, interpret, is_rng, reached, shared_inputs, stabilized, substitute
+from pymc_npp.model.graphs import (
+    frozen,
+    interpret,
+    is_rng,
+    reached,
+    shared_inputs,
+    stabilized,
+    substitute,
+)
 from pymc_npp.model.history import PowerPrior
 from pymc_npp.model.observed import shape_of
 from pymc_npp.model.space import at_start, constraint_of, prior_densities
@@ -33,11 +41,15 @@ class Probe:
         idle = [rv for rv in reached(graphs, model.free_RVs) if rv not in prior.parameters]
         memo = {rv: rv.type() for rv in prior.parameters}
         self._parameters = list(memo.values())
-        graphs = substitute(graphs, memo | dict(zip(idle, frozen(at_start(model, idle)), strict=True)))
+        graphs = substitute(
+            graphs, memo | dict(zip(idle, frozen(at_start(model, idle)), strict=True))
+        )
         self.shared = [variable for variable in shared_inputs(graphs) if not is_rng(variable)]
         self.data = [variable.get_value() for variable in self.shared]
         self._data = [variable.type() for variable in self.shared]
-        self._graphs = stabilized(substitute(graphs, dict(zip(self.shared, self._data, strict=True))))
+        self._graphs = stabilized(
+            substitute(graphs, dict(zip(self.shared, self._data, strict=True)))
+        )
         self.shapes = [shape_of(model, rv) for rv in prior.parameters]
 
     def __getstate__(self) -> dict[str, object]:
@@ -127,7 +139,9 @@ def verify(
     if fingerprint is None:
         # Fitted to plain draws: there is nothing to compare, but later changes can still be seen.
         space = prior.space
-        return probe, _constrained(prior, jittered(space.start, np.random.default_rng(0), each=2)[:6])
+        return probe, _constrained(
+            prior, jittered(space.start, np.random.default_rng(0), each=2)[:6]
+        )
     present = _describe(prior, probe)
     problem = (
         f"it was fitted to the parameters {_show(fingerprint.parameters)}, and this history has "
@@ -144,7 +158,8 @@ def verify(
 
 def _show(parameters: Sequence[Parameter]) -> str:
     return ", ".join(
-        f"{p.name!r} (size {p.size}{', ' + p.constraint if p.constraint else ''})" for p in parameters
+        f"{p.name!r} (size {p.size}{', ' + p.constraint if p.constraint else ''})"
+        for p in parameters
     )
 
 

@@ -24,12 +24,17 @@ def _pivots(space: Space) -> Array:
     """The coordinates of a few small variables that may set the spread of others."""
     bounded = [rv for rv in space.parameters if space.model.rvs_to_transforms[rv] is not None]
     candidates = dict.fromkeys([*_parents(space, space.parameters), *bounded])
-    return space.coordinates([rv for rv in candidates if len(space.coordinates([rv])) <= 4])[:_MOST_PIVOTS]
+    return space.coordinates([rv for rv in candidates if len(space.coordinates([rv])) <= 4])[
+        :_MOST_PIVOTS
+    ]
 
 
 def _is_normal_in_x(space: Space, rv: Graph) -> bool:
     transform = getattr(space.model.rvs_to_transforms[rv], "name", None)
-    return (getattr(rv.owner.op, "name", None), transform) in (("normal", None), ("lognormal", "log"))
+    return (getattr(rv.owner.op, "name", None), transform) in (
+        ("normal", None),
+        ("lognormal", "log"),
+    )
 
 
 def _effects(space: Space) -> Effects | None:
@@ -50,7 +55,10 @@ def _effects(space: Space) -> Effects | None:
     evaluate = interpret([space.x], stabilized(space.express([mu, pt.log(sigma)])))
     # Both are usually linear in x; if not, this is their secant at the initial point.
     at_start = np.array(evaluate(space.start))
-    slopes = np.array([evaluate(space.start + step) for step in np.eye(len(space.start))[parents]]) - at_start
+    slopes = (
+        np.array([evaluate(space.start + step) for step in np.eye(len(space.start))[parents]])
+        - at_start
+    )
     intercept = at_start - np.tensordot(space.start[parents], slopes, 1)
     location, log_scale = np.concatenate([intercept[None], slopes]).swapaxes(0, 1)
     if not np.isfinite([location, log_scale]).all():

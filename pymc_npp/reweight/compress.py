@@ -83,7 +83,9 @@ def _smooth_factors(shares: Array) -> Array:
     sketch = shares @ np.random.default_rng(0).standard_normal(
         (shares.shape[1], min(400, *shares.shape))
     )
-    basis = linalg.qr(shares @ (shares.T @ linalg.qr(sketch, mode="economic")[0]), mode="economic")[0]
+    basis = linalg.qr(shares @ (shares.T @ linalg.qr(sketch, mode="economic")[0]), mode="economic")[
+        0
+    ]
     reduced, goal = basis.T @ shares, basis.sum(axis=0)
     penalty = 1e-6
 
@@ -97,7 +99,9 @@ def _smooth_factors(shares: Array) -> Array:
         residual = goal - reduced @ factors - penalty * dual
         if np.abs(residual).max() < 1e-4:
             break
-        step = np.linalg.solve((reduced * factors) @ reduced.T + penalty * np.eye(len(goal)), residual)
+        step = np.linalg.solve(
+            (reduced * factors) @ reduced.T + penalty * np.eye(len(goal)), residual
+        )
         while objective(dual + step) > objective(dual) and np.abs(step).max() > 1e-9:
             step /= 2
         dual = dual + step

@@ -53,7 +53,9 @@ class EffectsChart:
         return pulled
 
 
-def fit_effects_chart(points: Array, weights: Array, gradients: Array, effects: Effects) -> EffectsChart:
+def fit_effects_chart(
+    points: Array, weights: Array, gradients: Array, effects: Effects
+) -> EffectsChart:
     """Read P and b off a regression of the likelihood's gradient on the coordinates."""
     mu, log_sigma = effects.prior(points)
     values = points[:, effects.coordinates]

@@ -57,11 +57,18 @@ class Explorer:
         report: Report = silent,
     ) -> None:
         self.region = region
-        self._goal, self._anchor, self._sums_to_one, self._report = goal, anchor, sums_to_one, report
+        self._goal, self._anchor, self._sums_to_one, self._report = (
+            goal,
+            anchor,
+            sums_to_one,
+            report,
+        )
         self._builder = RungBuilder(target, region.sources, rng)
         self._checkpoints = np.empty((0, region.sources))
         count = min(1024, max(_FEWEST_DRAWS, goal.max_draws // 50))
-        self._search = descend_from_every_mode(self._builder, region.lower, region.upper, count, report)
+        self._search = descend_from_every_mode(
+            self._builder, region.lower, region.upper, count, report
+        )
 
     def cover(self, a0: Array) -> WeightedDraws:
         """Meet the goal at these a0, and still at those covered before, as the budget allows."""
@@ -72,7 +79,9 @@ class Explorer:
             draws = self._anchor(raw) if self._anchor else raw
             estimates = draws.estimate(a0)
             # How many times the present draws each a0 needs.
-            need = np.maximum((estimates.stderr / goal.tolerance) ** 2, goal.least_ess / estimates.ess)
+            need = np.maximum(
+                (estimates.stderr / goal.tolerance) ** 2, goal.least_ess / estimates.ess
+            )
             heavy = tail_indices(draws, a0, estimates.ess) > LARGEST_PARETO_K
             need[heavy] = need[heavy].clip(min=2)
             self._report(

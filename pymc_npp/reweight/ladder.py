@@ -78,7 +78,9 @@ def _around_peak(builder: RungBuilder, a0: Array, start: Array) -> Array | None:
     if factor is None or np.linalg.norm(target.density_at(a0)(peak)[1] @ factor) > 0.3:
         return None
     # A minor mode is easily left, so it is sampled by Laplace's approximation and not by NUTS.
-    return builder.rng.permutation(Proposal(peak, factor, df=50.0).draw(20 * len(peak) + 100, builder.rng))
+    return builder.rng.permutation(
+        Proposal(peak, factor, df=50.0).draw(20 * len(peak) + 100, builder.rng)
+    )
 
 
 def _descend(
@@ -117,12 +119,16 @@ def _is_missed(builder: RungBuilder, points: Array) -> bool:
     points = points[:: max(1, len(points) // 50)]
     a0 = np.array([rung.a0 for rung in builder.rungs])
     values = target.evaluate(points, None)
-    log_weights = (values.log_base - pool.log_proposed(points))[:, None] + values.log_likelihood @ a0.T
+    log_weights = (values.log_base - pool.log_proposed(points))[
+        :, None
+    ] + values.log_likelihood @ a0.T
     excess = np.median(log_weights, axis=0) - pool.solve().estimate(a0).log_c
     for index in np.flatnonzero(excess > np.log(0.05)):
         # Where proposals are poor everywhere, it takes more than that to stand out.
         sample = builder.rungs[index].sample[-100:]
-        typical = np.quantile(target.log_density(sample, a0[index]) - pool.log_proposed(sample), 0.9)
+        typical = np.quantile(
+            target.log_density(sample, a0[index]) - pool.log_proposed(sample), 0.9
+        )
         if np.median(log_weights[:, index]) > typical + 2:
             return True
     return False

@@ -25,7 +25,9 @@ _BLOCK_ELEMENTS = 1_000_000
 
 def replicate_influence(replicate: Array) -> Array:
     """Return the influence of independent draws, given the replicate that each is in."""
-    return np.asarray((REPLICATES * (replicate[:, None] == np.arange(REPLICATES)) - 1) * _ERROR_SCALE)
+    return np.asarray(
+        (REPLICATES * (replicate[:, None] == np.arange(REPLICATES)) - 1) * _ERROR_SCALE
+    )
 
 
 class Estimates(NamedTuple):
@@ -157,7 +159,10 @@ class Pool:
         keep = ~self._from_chain
         log_weights = (self._log_base - self._log_proposed)[keep]
         return WeightedDraws(
-            self._points[keep], self._log_likelihood[keep], log_weights, replicate_influence(self._replicate[keep])
+            self._points[keep],
+            self._log_likelihood[keep],
+            log_weights,
+            replicate_influence(self._replicate[keep]),
         )
 
     def solve(self) -> WeightedDraws:

@@ -163,7 +163,9 @@ class RungBuilder:
         starts = np.array((usable * CHAINS)[:CHAINS])
         return self.run_whitened(rung.a0, rung.proposal, starts, tune=80, draws=draws)
 
-    def run_whitened(self, a0: Array, proposal: Proposal, starts: Array, tune: int, draws: int) -> Chains:
+    def run_whitened(
+        self, a0: Array, proposal: Proposal, starts: Array, tune: int, draws: int
+    ) -> Chains:
         """Run NUTS in the coordinates where the proposal is spherical."""
         density = proposal.whitened(self.target.density_at(a0))
         with np.errstate(all="ignore"):

@@ -31,7 +31,9 @@ class FitOptions:
         if isinstance(self.breakpoint, str) and self.breakpoint != "max":
             raise ValueError(f"breakpoint must be 'max' or a number, not {self.breakpoint!r}.")
         if self.breakpoint not in (None, "max"):
-            object.__setattr__(self, "breakpoint", number_between("breakpoint", self.breakpoint, 0, 1))
+            object.__setattr__(
+                self, "breakpoint", number_between("breakpoint", self.breakpoint, 0, 1)
+            )
             if self.breakpoint_fraction != 1:
                 raise ValueError("Give breakpoint as a number, or breakpoint_fraction, not both.")
         if self.wants_line and not self.extrapolate:
@@ -72,10 +74,14 @@ def _as_a0(values: Any, scale: str) -> Array:
     return a0
 
 
-def fit_draws(values: Any, recipe: Recipe, options: FitOptions, settings: dict[str, Any]) -> Normalizer:
+def fit_draws(
+    values: Any, recipe: Recipe, options: FitOptions, settings: dict[str, Any]
+) -> Normalizer:
     chains = _as_a0(values, recipe.scale)
     draws, far_end, weighting = chains.ravel(), recipe.far_end, recipe.weighting
-    halves = np.array([half[: chains.shape[1] // 2] for c in chains for half in np.array_split(c, 2)])
+    halves = np.array(
+        [half[: chains.shape[1] // 2] for c in chains for half in np.array_split(c, 2)]
+    )
     rhat = largest_rhat(halves[..., None])
     coverage = Coverage(np.sort(draws), float(np.clip(chain_ess(chains), 10, len(draws))))
     if options.wants_line and far_end is None:

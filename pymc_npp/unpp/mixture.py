@@ -50,7 +50,11 @@ class _BinnedLikelihood:
         """Return the log shares, the rates, and each component's log mass at the nodes."""
         logits, stretched = np.split(parameters, 2)
         rates = self.unit * np.sinh(stretched)
-        return special.log_softmax(logits), rates, self.log_measure + rates[:, None, None] * self.nodes
+        return (
+            special.log_softmax(logits),
+            rates,
+            self.log_measure + rates[:, None, None] * self.nodes,
+        )
 
     def loss(self, parameters: Array, counts: Array) -> tuple[float, Array]:
         log_shares, _, log_mass = self.unpack(parameters)
@@ -61,7 +65,9 @@ class _BinnedLikelihood:
         totals = claimed.sum(axis=(1, 2))
         by_rate = ((claimed - totals[:, None, None] * mass) * self.nodes).sum(axis=(1, 2))
         by_rate *= self.unit * np.cosh(np.split(parameters, 2)[1])
-        return -counts @ np.log(probability), -np.concatenate([totals - np.exp(log_shares), by_rate])
+        return -counts @ np.log(probability), -np.concatenate(
+            [totals - np.exp(log_shares), by_rate]
+        )
 
     def maximize(self, start: Array, counts: Array) -> tuple[float, Array]:
         result = optimize.minimize(
@@ -103,7 +109,9 @@ def fit_exponential_mixture(
         likelihood.curve(likelihood.maximize(chosen, likelihood.counts(np.delete(draws, batch)))[1])
         for batch in np.array_split(np.arange(len(draws)), _BATCHES)
     ]
-    groups = np.unique(np.searchsorted(likelihood.edges, np.linspace(draws.min(), draws.max(), 41)[:-1]))
+    groups = np.unique(
+        np.searchsorted(likelihood.edges, np.linspace(draws.min(), draws.max(), 41)[:-1])
+    )
     shares = np.add.reduceat(counts, groups)
     log_measure = np.logaddexp.reduceat(special.logsumexp(likelihood.log_measure, axis=1), groups)
     sums = np.histogram(draws, likelihood.edges, weights=draws / len(draws))[0]

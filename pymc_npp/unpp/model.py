@@ -71,10 +71,14 @@ def check_run_length(draws: int, tune: int, chains: int) -> None:
     whole_number("chains", chains, minimum=1)
 
 
-def run_unpp(model: Model, draws: int, tune: int, chains: int, seed: int, report: Report) -> UnppDraws:
+def run_unpp(
+    model: Model, draws: int, tune: int, chains: int, seed: int, report: Report
+) -> UnppDraws:
     rng = np.random.default_rng(seed)
     space = Space(model, model.free_RVs)
-    density = Density(space, [pm.math.sum([space.log_prior(), *(p.sum() for p in model.potentials)])])
+    density = Density(
+        space, [pm.math.sum([space.log_prior(), *(p.sum() for p in model.potentials)])]
+    )
     density.expect_gradients(8 * chains * (draws + tune))
     starts = require_starts(density, np.ones(1), rng)
     variable = model[scale_named(model.recipe.scale).variable]
@@ -82,6 +86,8 @@ def run_unpp(model: Model, draws: int, tune: int, chains: int, seed: int, report
     for chain in range(chains):
         report(chain / chains, f"chain {chain + 1} of {chains}")
         start = starts[[chain % len(starts)]]
-        points.append(sample_nuts(density.at(np.ones(1)), start, tune=tune, draws=draws, rng=rng)[0][0])
+        points.append(
+            sample_nuts(density.at(np.ones(1)), start, tune=tune, draws=draws, rng=rng)[0][0]
+        )
     [values] = space.evaluator([variable])(np.concatenate(points))
     return UnppDraws(values.reshape(chains, draws), model.recipe, seed)

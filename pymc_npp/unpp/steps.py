@@ -58,7 +58,9 @@ def unpp_model(
         For Laplace's method and the pilot run.
     """
     history = read_history(model, historical, potentials)
-    return _derive(history, scale, weight, tau, pilot, log_c1, resolve_seed(random_seed), progressbar)
+    return _derive(
+        history, scale, weight, tau, pilot, log_c1, resolve_seed(random_seed), progressbar
+    )
 
 
 def sample_unpp(

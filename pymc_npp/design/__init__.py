@@ -1,0 +1,1 @@
+"""Simulate trials that borrow."""
