@@ -40,18 +40,17 @@ class Evaluation(NamedTuple):
 
 
 class Effects(NamedTuple):
-    """Coordinates with a normal prior whose mean and log sd are linear in other coordinates."""
+    """Random effects: coordinates that, times a multiplier, have a normal prior.
+
+    The mean, log sd and log multiplier are linear in the parents. Each is an array of shape
+    (1 + parent, effect), with the intercept first.
+    """
 
     coordinates: Array
     parents: Array
-    location: Array  # (1 + parent, effect), the intercept first
+    location: Array
     log_scale: Array
-
-    def prior(self, points: Array) -> tuple[Array, Array]:
-        parents = points[..., self.parents]
-        return self.location[0] + parents @ self.location[1:], self.log_scale[
-            0
-        ] + parents @ self.log_scale[1:]
+    log_multiplier: Array
 
 
 class Structure(NamedTuple):

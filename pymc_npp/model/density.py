@@ -23,7 +23,7 @@ class Density:
     """``sum(powers * terms(x))`` for any powers. `data` are further inputs of the terms."""
 
     def __init__(self, space: Space, terms: Sequence[Graph], data: Sequence[Graph] = ()) -> None:
-        self.space = space
+        self.space, self._graphs = space, terms
         placeholders = {variable: variable.type() for variable in data}
         sums = [pt.sum(term).astype("float64") for term in space.express(terms, keep=data)]
         sums = stabilized(substitute(sums, dict(placeholders)))
@@ -45,7 +45,7 @@ class Density:
 
     @cached_property
     def _structure(self) -> Structure:
-        return find_structure(self.space)
+        return find_structure(self.space, self._graphs)
 
     def expect_gradients(self, count: int) -> None:
         """Announce a long run of NUTS, so that it starts on the back end that suits it."""

@@ -22,6 +22,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_npp.common import Array
 from pymc_npp.model.numpy_graph import numpy_function, runs_in_numpy
+from pymc_npp.model.tails import cancelled_complements
 
 Graph = Any  # a PyTensor variable; the library's own types are too loose to help
 Model = Any
@@ -177,7 +178,8 @@ def log_density(rv: Graph, value: Graph, parents: Collection[Graph]) -> Graph:
     terms = conditional_logp(dict(zip(detached, values, strict=True)), warn_rvs=False)
     restore = {placeholder: parent for parent, placeholder in hidden.items()}
     restore |= dict(zip(values, [value, *siblings], strict=True))
-    return substitute([terms[values[0]]], restore)[0]
+    term = terms[values[0]]
+    return substitute(substitute([term], cancelled_complements(term)), restore)[0]
 
 
 def given_data(model: Model, graphs: Sequence[Graph]) -> list[Graph]:

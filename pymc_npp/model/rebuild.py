@@ -56,7 +56,7 @@ def copy_without_history(
     old = history.model
     new = pm.Model(model=None, check_bounds=old.check_bounds) if into is None else into
     copy = ModelCopy(new, {})
-    for dim, length in old.dim_lengths.items():
+    for length in old.dim_lengths.values():
         if isinstance(length, SharedVariable):
             copy.carry([length])
     observations = list({id(p.observation): p.observation for p in history.pieces}.values())

@@ -11,22 +11,22 @@ from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter
 from pytensor.tensor.elemwise import Elemwise
 
 
-def _kind(variable: Any) -> str | None:
+def scalar_kind(variable: Any) -> str | None:
     op = variable.owner.op if variable.owner else None
     return type(op.scalar_op).__name__ if isinstance(op, Elemwise) else None
 
 
 def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
     [output, *_] = node.outputs
-    kind, shorter = _kind(output), None
+    kind, shorter = scalar_kind(output), None
     if kind == "Switch":
         # switch(c, f(a), f(b)) is f(switch(c, a, b)), with half the calls of f.
         condition, first, second = node.inputs
-        if _kind(first) in ("Neg", "Softplus", "Log") and _kind(first) == _kind(second):
+        if scalar_kind(first) in ("Neg", "Softplus", "Log") and scalar_kind(first) == scalar_kind(second):
             shorter = first.owner.op(
                 pt.switch(condition, *first.owner.inputs, *second.owner.inputs)
             )
-    elif kind in ("GE", "LE") and _kind(node.inputs[0]) == "Sigmoid":
+    elif kind in ("GE", "LE") and scalar_kind(node.inputs[0]) == "Sigmoid":
         # A sigmoid is always a probability.
         probability, bound = node.inputs
         if isinstance(bound, Constant) and np.all(bound.data == (kind == "LE")):

@@ -92,6 +92,11 @@ def check_pool(
             f"modes or regions (R-hat of the first chains {first_rhat:.2f}). Those found are "
             f"counted, but any other makes log C too low. {_REPARAMETERIZE}."
         )
+    elif first_rhat > LARGEST_RHAT:
+        problems.append(
+            f"The chains did not mix for a0 = {builder.rungs[0].a0.max():.2g} (R-hat {first_rhat:.2f}), so "
+            f"part of the target may be missed, and log C too low near there. {_REPARAMETERIZE}."
+        )
     if len(rhats):
         problems += _check_chains(builder, raw, rhats)
     problems += _check_rounding(builder, draws, a0, estimates, tolerance)

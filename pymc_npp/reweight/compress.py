@@ -36,7 +36,7 @@ def compress(
         squares += np.einsum("ij,ij->j", weights, weights)
     wanted = draws.estimate(unseen).log_c
 
-    sizes = [400, 1600] if single else [size for size in (512, 1024, 2048, 4096)]
+    sizes = [400, 1600] if single else [512, 1024, 2048, 4096]
     for size in sizes[min(max(region.sources - 3, 0), 1) :]:
         rates, log_weights = _thin(draws, np.sqrt(squares), size, rng)
         shares = np.exp(np.maximum(log_weights + a0 @ rates.T - log_c[:, None], -40))

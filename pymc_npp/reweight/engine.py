@@ -9,15 +9,13 @@ from pymc_npp.common import Array, number_between, whole_number
 from pymc_npp.progress import Report, silent
 from pymc_npp.reweight.checks import LARGEST_PARETO_K, Checks, check_pool, tail_indices
 from pymc_npp.reweight.ladder import descend_from_every_mode
-from pymc_npp.reweight.pool import Estimates, WeightedDraws
-from pymc_npp.reweight.proposal import Proposal
-from pymc_npp.reweight.proposal_fit import fit_proposal, flattened
+from pymc_npp.reweight.pool import WeightedDraws
+from pymc_npp.reweight.refine import FEWEST_DRAWS, refine
 from pymc_npp.reweight.region import Region
 from pymc_npp.reweight.rungs import RungBuilder
 from pymc_npp.target import Target
 
 DEFAULT_MAX_DRAWS = 500_000
-_FEWEST_DRAWS, _MOST_DRAWS = 512, 16_384
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ class Explorer:
         )
         self._builder = RungBuilder(target, region.sources, rng)
         self._checkpoints = np.empty((0, region.sources))
-        count = min(1024, max(_FEWEST_DRAWS, goal.max_draws // 50))
+        count = min(1024, max(FEWEST_DRAWS, goal.max_draws // 50))
         self._search = descend_from_every_mode(
             self._builder, region.lower, region.upper, count, report
         )
@@ -88,10 +86,10 @@ class Explorer:
                 0.65 + 0.3 / max(1.0, need.max()),
                 f"error {estimates.stderr.max():.2g}, aiming at {goal.tolerance:.2g}",
             )
-            if need.max() <= 1 or builder.pool.size + _FEWEST_DRAWS > goal.max_draws:
+            if need.max() <= 1 or builder.pool.size + FEWEST_DRAWS > goal.max_draws:
                 self._latest = raw, draws, a0, estimates
                 return draws
-            _refine(builder, draws, a0, estimates, need, goal.max_draws)
+            refine(builder, draws, a0, estimates.ess, need, goal.max_draws, self._search[0])
 
     def check(self) -> Checks:
         """Judge the draws that `cover` last returned."""
@@ -100,42 +98,3 @@ class Explorer:
         return check_pool(
             self._builder, *self._latest, self._goal.tolerance, self._sums_to_one, *self._search
         )
-
-
-def _refine(
-    builder: RungBuilder,
-    draws: WeightedDraws,
-    checkpoints: Array,
-    estimates: Estimates,
-    need: Array,
-    max_draws: int,
-) -> None:
-    """Add a rung at the neediest a0, then at the neediest that it does not help, and so on."""
-    waiting = np.flatnonzero(need > 1)
-    waiting = waiting[np.argsort(-need[waiting])][:200]
-    roots = np.sqrt([draws.weights_at(a0) for a0 in checkpoints[waiting]], dtype=np.float32)
-    overlap = roots @ roots.T
-    helped = np.zeros(len(waiting), dtype=bool)
-    for position, index in enumerate(waiting):
-        remaining = max_draws - builder.pool.size
-        if helped[position] or remaining < _FEWEST_DRAWS:
-            continue
-        helped |= overlap[position] > 0.7
-        wanted = max(estimates.ess[index], 600) * min(need[index] - 0.5, 2.5) / 1.5
-        count = 2 ** int(np.log2(np.clip(wanted, _FEWEST_DRAWS, min(_MOST_DRAWS, remaining))))
-        a0 = checkpoints[index]
-        builder.add(a0, _first_guess(builder, draws, a0), count)
-
-
-def _first_guess(builder: RungBuilder, draws: WeightedDraws, a0: Array) -> Proposal:
-    """Fit the pool's own view of the target, or else take the nearest rung's proposal."""
-    target = builder.target
-    size = 1000 + 30 * target.dimension
-    weights = flattened(draws.log_weights_at(a0), 10 * target.dimension)
-    points = draws.points[builder.rng.choice(len(weights), size=size, p=weights)]
-    try:
-        gradients = target.evaluate(points, a0).gradient if target.structure.effects else None
-        return fit_proposal(points, np.full(size, 1 / size), gradients, target.structure)[0]
-    except np.linalg.LinAlgError:
-        distances = [np.abs(np.log((r.a0 + 1e-9) / (a0 + 1e-9))).sum() for r in builder.rungs]
-        return builder.rungs[int(np.argmin(distances))].proposal

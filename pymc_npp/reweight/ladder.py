@@ -5,12 +5,13 @@ import numpy as np
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.convergence import largest_rhat
 from pymc_npp.progress import Report
+from pymc_npp.reweight.checks import LARGEST_RHAT
 from pymc_npp.reweight.proposal import Proposal
 from pymc_npp.reweight.rungs import CHAINS, GOOD, Rung, RungBuilder
+from pymc_npp.target import Target
 
 _SMALLEST_RUNG = 1e-9
 _LARGEST_STEP = 1.6
-_MIXED = 1.15
 _SCOUTS = 12
 _MOST_MODES = 6
 _MOST_RUNGS = 400
@@ -24,30 +25,34 @@ def descend_from_every_mode(
     report(0.02, "first chains")
     chains = _first_chains(builder, upper)
     rhat = largest_rhat(chains)
-    if rhat > _MIXED:
+    if rhat > LARGEST_RHAT:
         # Slow mixing passes with better coordinates and more draws; separate modes do not.
         points = chains.reshape(-1, target.dimension)
         rough = builder.fit_draws(upper, builder.rng.permutation(points))[0]
         draws = max(300, 8 * target.dimension)
         chains = builder.run_whitened(upper, rough, chains[:, -1], tune=150, draws=draws).points
         rhat = largest_rhat(chains)
-    groups = [chains.reshape(-1, target.dimension)] if rhat <= _MIXED else list(chains)
+    groups = [chains.reshape(-1, target.dimension)] if rhat <= LARGEST_RHAT else list(chains)
     # The best chain goes first, so that one stuck in a minor mode can be passed over.
     groups.sort(key=lambda draws: -np.median(target.log_density(draws[-20:], upper)))
 
     _descend(builder, groups[0], lower, upper, count, report)
-    modes = 1
+    modes = [_mode_above(target, upper, groups[0][-1])]
+    found = 1
     for draws in groups[1:]:
         if _is_missed(builder, draws):
             _descend(builder, draws, lower, upper, count, report)
-            modes += 1
-    for peak in _scout(builder, upper):
-        if modes < _MOST_MODES and _is_missed(builder, peak[None]):
-            draws = _around_peak(builder, upper, peak)
-            if draws is not None and _is_missed(builder, draws):
+            modes.append(_mode_above(target, upper, draws[-1]))
+            found += _is_new(modes)
+    for start in _scout(builder, upper):
+        if found < _MOST_MODES and _is_missed(builder, start[None]):
+            modes.append(mode := _mode_above(target, upper, start))
+            if mode is not None and _is_new(modes):
+                # NUTS would soon leave a minor mode, so Laplace's approximation stands in.
+                draws = builder.rng.permutation(mode.draw(20 * target.dimension + 100, builder.rng))
                 _descend(builder, draws, lower, upper, count, report)
-                modes += 1
-    return modes, rhat
+                found += 1
+    return found, rhat
 
 
 def _first_chains(builder: RungBuilder, a0: Array) -> Array:
@@ -70,16 +75,20 @@ def _run(builder: RungBuilder, a0: Array, starts: Array, draws: int) -> Array:
     ).points
 
 
-def _around_peak(builder: RungBuilder, a0: Array, start: Array) -> Array | None:
-    """Sample the mode above this point. The neck of a funnel rises without end, and is none."""
-    target = builder.target
-    [peak] = target.climb(a0, start[None], evaluations=400)
-    factor = target.normal_factor(a0, peak)
-    if factor is None or np.linalg.norm(target.density_at(a0)(peak)[1] @ factor) > 0.3:
+def _mode_above(target: Target, a0: Array, start: Array) -> Proposal | None:
+    """Climb to a mode. The neck of a funnel rises without end, and is none."""
+    peaks = target.climb(a0, start[None], evaluations=400)
+    factor = target.normal_factor(a0, peaks[0]) if len(peaks) else None
+    if factor is None or np.linalg.norm(target.density_at(a0)(peaks[0])[1] @ factor) > 0.3:
         return None
-    # A minor mode is easily left, so it is sampled by Laplace's approximation and not by NUTS.
-    return builder.rng.permutation(
-        Proposal(peak, factor, df=50.0).draw(20 * len(peak) + 100, builder.rng)
+    return Proposal(peaks[0], factor, df=50.0)
+
+
+def _is_new(modes: list[Proposal | None]) -> bool:
+    """Whether the last mode stands apart from all before it."""
+    *known, last = modes
+    return last is not None and all(
+        np.linalg.norm(last.whiten(mode.mean[None])[0]) > 1.5 for mode in known if mode is not None
     )
 
 
@@ -111,7 +120,7 @@ def _spread(rung: Rung) -> float:
 
 
 def _is_missed(builder: RungBuilder, points: Array) -> bool:
-    """Whether, at some rung, one pooled draw near these points would carry over 5% of C(a0).
+    """Whether, at some rung, one pooled draw near these points would carry over 0.2% of C(a0).
 
     A mode that is negligible at a0 = 1 may matter lower down, and still stand apart.
     """
@@ -123,7 +132,7 @@ def _is_missed(builder: RungBuilder, points: Array) -> bool:
         :, None
     ] + values.log_likelihood @ a0.T
     excess = np.median(log_weights, axis=0) - pool.solve().estimate(a0).log_c
-    for index in np.flatnonzero(excess > np.log(0.05)):
+    for index in np.flatnonzero(excess > np.log(0.002)):
         # Where proposals are poor everywhere, it takes more than that to stand out.
         sample = builder.rungs[index].sample[-100:]
         typical = np.quantile(

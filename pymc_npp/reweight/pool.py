@@ -5,6 +5,7 @@ point's weight is ``base(x) / (sum N_q q(x) + sum N_k p_k(x) / C_k)``. The unkno
 multistate bridge (MBAR) equations. Then ``C(a0) = sum w_i exp(a0 @ l_i)``.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -114,7 +115,7 @@ class Pool:
         self.chain_a0 = np.empty((0, sources))
         self._chain_sizes = np.empty(0)
         self._chain_log_c = np.empty(0)
-        self._proposals: list[tuple[Proposal, int]] = []
+        self._proposals: Counter[Proposal] = Counter()
         self._points = np.empty((0, dimension))
         self._log_base = np.empty(0)
         self._log_likelihood = np.empty((0, sources))
@@ -125,14 +126,14 @@ class Pool:
     def log_proposed(self, points: Array) -> Array:
         """Return the log of the sum of N_q q(x) over the proposals."""
         total = np.full(len(points), -np.inf)
-        for proposal, count in self._proposals:
+        for proposal, count in self._proposals.items():
             total = np.logaddexp(total, np.log(count) + proposal.log_density(points))
         return total
 
     def add_proposal(self, proposal: Proposal, points: Array, values: Evaluation) -> None:
         added = np.log(len(points)) + proposal.log_density(self._points)
         self._log_proposed = np.logaddexp(self._log_proposed, added)
-        self._proposals.append((proposal, len(points)))
+        self._proposals[proposal] += len(points)
         self._append(points, values, from_chain=False)
 
     def add_chains(self, a0: Array, points: Array, values: Evaluation, log_c_guess: float) -> None:

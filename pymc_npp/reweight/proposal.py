@@ -18,7 +18,7 @@ REPLICATES = 16
 _SOBOL_BITS = 30
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Proposal:
     """A multivariate Student-t, in the straight coordinates of a chart if there is one."""
 

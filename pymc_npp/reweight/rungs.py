@@ -52,10 +52,13 @@ class RungBuilder:
             rung = self._learn_from_chains(rung, count)
         if not self.target.surely_finite:
             require_finite(self.target, a0, rung.sample)
-        points = rung.proposal.draw(count, self.rng)
-        self.pool.add_proposal(rung.proposal, points, self.target.evaluate(points, None))
+        self.draw_from(rung.proposal, count)
         self.rungs.append(rung)
         return rung
+
+    def draw_from(self, proposal: Proposal, count: int) -> None:
+        points = proposal.draw(count, self.rng)
+        self.pool.add_proposal(proposal, points, self.target.evaluate(points, None))
 
     def fit_draws(self, a0: Array, points: Array) -> tuple[Proposal, Proposal, Evaluation]:
         """Fit a proposal to equally weighted draws of the target."""
