@@ -10,9 +10,9 @@ from pymc_npp.convergence import normalized
 from pymc_npp.model.density import Density
 from pymc_npp.model.graphs import Graph, Model
 from pymc_npp.model.space import Space
+from pymc_npp.proposals.fitting import fit_proposal, flattened
+from pymc_npp.proposals.student import Proposal
 from pymc_npp.reweight.pool import Pool
-from pymc_npp.reweight.proposal import Proposal
-from pymc_npp.reweight.proposal_fit import fit_proposal, flattened
 from pymc_npp.target import Evaluation
 
 

@@ -1,7 +1,7 @@
 """One pool of draws that serves the posteriors of a whole scenario."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,9 +10,9 @@ from pymc_npp.common import Array
 from pymc_npp.convergence import MATERIAL_WEIGHT, normalized, pareto_k, weight_ess
 from pymc_npp.model.compiled import require_starts
 from pymc_npp.model.trials import TrialPosterior
+from pymc_npp.proposals.fitting import fit_proposal, flattened
+from pymc_npp.proposals.student import Proposal
 from pymc_npp.reweight.checks import LARGEST_PARETO_K
-from pymc_npp.reweight.proposal import Proposal
-from pymc_npp.reweight.proposal_fit import fit_proposal, flattened
 
 PILOT_TRIALS = 24
 _PILOT_DRAWS = 4096
@@ -61,6 +61,8 @@ def plan_pool(
         weights = np.mean([flattened(each, 20) for each in log_weights], axis=0)
         order = rng.permutation(len(weights))
         proposal = fit_proposal(pool.points[order], weights[order], None)[0].widened(1.05)
+    # Pilots miss the rarer data sets, which heavier tails still serve.
+    proposal = replace(proposal, df=min(proposal.df, 6.0))
 
     efficiency = np.array([weight_ess(normalized(each)) for each in log_weights]) / _PILOT_DRAWS
     if np.median(efficiency) * _LARGEST_POOL < least_ess:
@@ -72,7 +74,7 @@ def plan_pool(
 
 class DrawPool:
     def __init__(self, posterior: TrialPosterior, plan: PoolPlan, rng: np.random.Generator) -> None:
-        self._likelihood = posterior.likelihood
+        self._posterior = posterior
         points = plan.proposal.draw(plan.size, rng)
         if len(posterior.informed):
             # Neighbours in this order are neighbours in space, so systematic resampling is precise.
@@ -84,21 +86,34 @@ class DrawPool:
         )
 
     def log_weights(self, data: Sequence[Array]) -> Array:
-        log_likelihood = self._likelihood.evaluate(self.points, None, data)[0][:, 0]
+        log_likelihood = self._posterior.likelihood.evaluate(self.points, None, data)[0][:, 0]
         return np.maximum(self._log_base + log_likelihood, -1e300)
 
     def resample(
         self, data: Sequence[Array], count: int, least_ess: float, rng: np.random.Generator
     ) -> Array | None:
-        """Return posterior draws, or None if the weights cannot be trusted."""
-        log_weights = self.log_weights(data)
-        weights = normalized(log_weights)
-        if log_weights.max() <= -1e300 or weight_ess(weights) < least_ess:
-            return None
-        if weights.max() >= MATERIAL_WEIGHT and pareto_k(log_weights) > LARGEST_PARETO_K:
-            return None
-        cumulative = np.cumsum(weights)
-        picked = np.searchsorted(
-            cumulative, (np.arange(count) + rng.random()) / count * cumulative[-1]
-        )
-        return np.asarray(self.points[rng.permutation(picked)])
+        """Return posterior draws, or None if the weights cannot be trusted.
+
+        Data that this pool serves poorly get a small pool of their own, fitted with its help.
+        """
+        points, log_weights = self.points, self.log_weights(data)
+        if not _is_sound(log_weights, least_ess):
+            order = rng.permutation(len(points))
+            try:
+                closer = fit_proposal(points[order], flattened(log_weights[order], 100), None)[0]
+            except np.linalg.LinAlgError:
+                return None
+            own = DrawPool(self._posterior, PoolPlan(closer.widened(1.1), 2 * count), rng)
+            points, log_weights = own.points, own.log_weights(data)
+            if not _is_sound(log_weights, least_ess):
+                return None
+        cumulative = np.cumsum(normalized(log_weights))
+        positions = (np.arange(count) + rng.random()) / count * cumulative[-1]
+        return np.asarray(points[rng.permutation(np.searchsorted(cumulative, positions))])
+
+
+def _is_sound(log_weights: Array, least_ess: float) -> bool:
+    weights = normalized(log_weights)
+    if log_weights.max() <= -1e300 or weight_ess(weights) < least_ess:
+        return False
+    return bool(weights.max() < MATERIAL_WEIGHT or pareto_k(log_weights) <= LARGEST_PARETO_K)

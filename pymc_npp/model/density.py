@@ -44,7 +44,7 @@ class Density:
         return Evaluator(x, [powers, *self._inputs], outputs)
 
     @cached_property
-    def _structure(self) -> Structure:
+    def structure(self) -> Structure:
         return find_structure(self.space, self._graphs)
 
     def expect_gradients(self, count: int) -> None:
@@ -131,7 +131,7 @@ class Density:
             density_at=lambda a0: self.at(np.concatenate([base, a0]), data),
             sample=sample_nuts,
             starts=starts,
-            structure=self._structure,
+            structure=self.structure,
             draw_base=self.space.draw_prior if exact_prior and base_terms == 1 else None,
             surely_finite=exact_prior,
         )

@@ -17,7 +17,7 @@ from pymc_npp.model.numpy_graph import numpy_function, runs_in_numpy
 from pymc_npp.model.shortcuts import with_shortcuts
 
 # Compiling costs about as much as this many single NumPy calls, and gains nothing on large data.
-_CALLS_WORTH_COMPILING = 25_000
+_CALLS_WORTH_COMPILING = 60_000
 _LARGE_DATA = 20_000
 _NUMERICAL_ERRORS = (np.linalg.LinAlgError, ArithmeticError)
 

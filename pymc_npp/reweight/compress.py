@@ -27,7 +27,7 @@ def compress(
     else:
         below = region.scatter(40 * region.sources, _SMALLEST_A0, rng)
         a0 = np.unique(np.vstack([a0, below, region.diagonal(40, _SMALLEST_A0)]), axis=0)
-        unseen = region.scatter(80 * region.sources, region.resolution, rng)
+        unseen = region.scatter(100 * region.sources, region.resolution, rng)
 
     log_c, errors = np.empty(len(a0)), np.empty((len(a0), draws.influence.shape[1]))
     squares = np.zeros(len(draws.points))
@@ -36,11 +36,10 @@ def compress(
         squares += np.einsum("ij,ij->j", weights, weights)
     wanted = draws.estimate(unseen).log_c
 
-    sizes = [400, 1600] if single else [512, 1024, 2048, 4096]
-    for size in sizes[min(max(region.sources - 3, 0), 1) :]:
+    for size in (400, 1600) if single else (200, 600, 1500, 4000)[(region.sources - 1) // 2 :]:
         rates, log_weights = _thin(draws, np.sqrt(squares), size, rng)
         shares = np.exp(np.maximum(log_weights + a0 @ rates.T - log_c[:, None], -40))
-        factors = _sparse_factors(shares) if single else _smooth_factors(shares)
+        factors = _sparse_factors(shares) if single else _smooth_factors(shares, min(size // 4, 800))
         kept = factors > 0
         rates, log_weights = rates[kept], log_weights[kept] + np.log(factors[kept])
         misfit = special.logsumexp(log_weights + unseen @ rates.T, axis=1) - wanted
@@ -77,11 +76,11 @@ def _sparse_factors(shares: Array) -> Array:
         return _smooth_factors(shares)
 
 
-def _smooth_factors(shares: Array) -> Array:
+def _smooth_factors(shares: Array, size: int = 400) -> Array:
     """Tilt all weights as little as fits. With several sources this generalizes far better."""
     # The rows are nearly dependent, so a few hundred combinations stand for them all.
     sketch = shares @ np.random.default_rng(0).standard_normal(
-        (shares.shape[1], min(400, *shares.shape))
+        (shares.shape[1], min(size, *shares.shape))
     )
     basis = linalg.qr(shares @ (shares.T @ linalg.qr(sketch, mode="economic")[0]), mode="economic")[
         0

@@ -33,7 +33,7 @@ class Goal:
 
 def default_tolerance(dimension: int, sources: int) -> float:
     smallest = 0.004 if sources == 1 else 0.01
-    return round(float(np.interp(dimension, [10, 25], [smallest, 0.025])), 4)
+    return round(float(np.interp(dimension, [10, 25], [smallest, 0.015])), 4)
 
 
 class Explorer:

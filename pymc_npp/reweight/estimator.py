@@ -35,7 +35,7 @@ def estimate_curve(
     draws = explorer.cover(region.checkpoints(region.resolution, 1, rng))
     checks = explorer.check()
     report(0.96, "compressing")
-    allowed = goal.tolerance * (0.05 if region.sources == 1 else 1)
+    allowed = goal.tolerance * (0.05 if region.sources == 1 else 0.5)
     curve, added = compress(draws, region, allowed, rng)
 
     problems = list(checks.problems)

@@ -5,8 +5,8 @@ import numpy as np
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.convergence import largest_rhat
 from pymc_npp.progress import Report
+from pymc_npp.proposals.student import Proposal
 from pymc_npp.reweight.checks import LARGEST_RHAT
-from pymc_npp.reweight.proposal import Proposal
 from pymc_npp.reweight.rungs import CHAINS, GOOD, Rung, RungBuilder
 from pymc_npp.target import Target
 
@@ -25,7 +25,9 @@ def descend_from_every_mode(
     report(0.02, "first chains")
     chains = _first_chains(builder, upper)
     rhat = largest_rhat(chains)
-    if rhat > LARGEST_RHAT:
+    for _ in range(2):
+        if rhat <= LARGEST_RHAT:
+            break
         # Slow mixing passes with better coordinates and more draws; separate modes do not.
         points = chains.reshape(-1, target.dimension)
         rough = builder.fit_draws(upper, builder.rng.permutation(points))[0]

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import special
 
 from pymc_npp.common import Array
+from pymc_npp.proposals.fitting import fit_proposal, flattened
+from pymc_npp.proposals.student import Proposal
 from pymc_npp.reweight.pool import WeightedDraws
-from pymc_npp.reweight.proposal import Proposal
-from pymc_npp.reweight.proposal_fit import fit_proposal, flattened
 from pymc_npp.reweight.rungs import Rung, RungBuilder
 
 FEWEST_DRAWS, _MOST_DRAWS = 512, 16_384

@@ -36,14 +36,12 @@ class Region:
     def scatter(self, count: int, smallest: float, rng: np.random.Generator) -> Array:
         """Points on faces, near faces and inside, at every order of magnitude."""
         shape = (count, self.sources)
-        choices = [
-            np.zeros(shape),
-            np.ones(shape),
-            rng.random(shape),
-            smallest ** (rng.random(shape) ** 2),
-        ]
-        levels = np.choose(rng.choice(4, size=shape, p=[0.27, 0.1, 0.38, 0.25]), choices)
-        levels *= np.where(rng.random((count, 1)) < 0.55, 1, smallest ** rng.random((count, 1)))
+        choices = [np.ones(shape), rng.random(shape), smallest ** (rng.random(shape) ** 2)]
+        levels = np.choose(rng.choice(3, size=shape, p=[0.2, 0.5, 0.3]), choices)
+        # Low-dimensional faces are the extremes, so every count of idle sources is as likely.
+        idle = rng.integers(max(self.sources - 1, 1), size=(count, 1))
+        levels *= rng.random(shape).argsort(axis=1) >= idle
+        levels *= np.where(rng.random((count, 1)) < 0.6, 1, smallest ** (rng.random((count, 1)) ** 2))
         return self._inside(np.where(levels > 0, np.maximum(levels, smallest), 0) * self.upper)
 
     def checkpoints(self, smallest: float, density: int, rng: np.random.Generator) -> Array:
@@ -53,9 +51,12 @@ class Region:
         corners = np.array(list(itertools.product([0.0, 1.0], repeat=self.sources)))
         levels = np.geomspace(smallest, 1, 10 * density)
         axes = (levels[:, None, None] * np.eye(self.sources)).reshape(-1, self.sources)
+        pairs = itertools.permutations(np.eye(self.sources), 2)
+        shares = np.linspace(0, 1, 2 + density)[1:-1] ** 2
+        edges = [full + share * partial for full, partial in pairs for share in shares]
         parts = [
             self.diagonal(16 * density, smallest),
-            np.vstack([corners, axes]) * self.upper,
+            np.vstack([corners, axes, edges]) * self.upper,
             self.scatter(70 * density * self.sources, smallest, rng),
         ]
         return self._inside(np.vstack(parts))

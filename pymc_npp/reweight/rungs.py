@@ -8,10 +8,10 @@ from scipy import special
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import largest_rhat, normalized, weight_ess
+from pymc_npp.proposals.fitting import fit_proposal, flattened
+from pymc_npp.proposals.student import Proposal
 from pymc_npp.reweight.finite import InfiniteIntegralError, require_finite
 from pymc_npp.reweight.pool import Pool
-from pymc_npp.reweight.proposal import Proposal
-from pymc_npp.reweight.proposal_fit import fit_proposal, flattened
 from pymc_npp.target import Chains, Evaluation, Target, is_finite
 
 CHAINS = 4

@@ -1,21 +1,23 @@
 """The unnormalized power prior of a model's history, and draws of a0 from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from pymc_npp.common import Array, listed, whole_number
 from pymc_npp.fingerprint import Fingerprint
 from pymc_npp.model.compiled import require_starts
 from pymc_npp.model.density import Density
-from pymc_npp.model.graphs import Model
+from pymc_npp.model.graphs import Model, needed_parameters
 from pymc_npp.model.history import History, PowerPrior
 from pymc_npp.model.rebuild import add_history, copy_without_history
-from pymc_npp.model.sampler import sample_nuts
 from pymc_npp.model.space import Space
 from pymc_npp.progress import Report
+from pymc_npp.target import Structure
 from pymc_npp.unpp.laplace import FarEnd
+from pymc_npp.unpp.sampling import sample_chains
 from pymc_npp.unpp.scales import scale_named
 from pymc_npp.unpp.weighting import Weighting
 
@@ -67,7 +69,7 @@ def build_unpp(history: History, prior: PowerPrior, recipe: Recipe) -> UnppModel
 
 def check_run_length(draws: int, tune: int, chains: int) -> None:
     whole_number("draws", draws, minimum=100)
-    whole_number("tune", tune, minimum=20)
+    whole_number("tune", tune, minimum=200)
     whole_number("chains", chains, minimum=1)
 
 
@@ -76,18 +78,11 @@ def run_unpp(
 ) -> UnppDraws:
     rng = np.random.default_rng(seed)
     space = Space(model, model.free_RVs)
-    density = Density(
-        space, [pm.math.sum([space.log_prior(), *(p.sum() for p in model.potentials)])]
-    )
-    density.expect_gradients(8 * chains * (draws + tune))
-    starts = require_starts(density, np.ones(1), rng)
+    density = Density(space, [pt.add(space.log_prior(), *(p.sum() for p in model.potentials))])
+    target = density.target(1, require_starts(density, np.ones(1), rng), exact_prior=False)
     variable = model[scale_named(model.recipe.scale).variable]
-    points = []
-    for chain in range(chains):
-        report(chain / chains, f"chain {chain + 1} of {chains}")
-        start = starts[[chain % len(starts)]]
-        points.append(
-            sample_nuts(density.at(np.ones(1)), start, tune=tune, draws=draws, rng=rng)[0][0]
-        )
-    [values] = space.evaluator([variable])(np.concatenate(points))
-    return UnppDraws(values.reshape(chains, draws), model.recipe, seed)
+    pivots = np.union1d(space.coordinates(needed_parameters(model, [variable])), target.structure.pivots)
+    target = replace(target, structure=Structure(pivots))
+    evaluate = space.evaluator([variable])
+    values = [evaluate(chain)[0] for chain in sample_chains(target, chains, tune, draws, rng, report)]
+    return UnppDraws(np.array(values), model.recipe, seed)

@@ -19,8 +19,8 @@ from pymc_npp.unpp.model import Recipe, UnppDraws, UnppModel, build_unpp, check_
 from pymc_npp.unpp.scales import scale_named
 from pymc_npp.unpp.weighting import Weight, Weighting, check_weighting
 
-_DRAWS, _TUNE, _CHAINS = 12_500, 1000, 4
-_PILOT_DRAWS = 2500
+_DRAWS, _TUNE, _CHAINS = 50_000, 450, 4
+_PILOT_DRAWS = 5000
 
 
 def unpp_model(
@@ -205,7 +205,7 @@ def _derive(
     if tau < 1 and pilot is None:
         with progress_bar("Pilot run", progressbar) as report:
             plain = build_unpp(history, prior, recipe)
-            sampled = run_unpp(plain, _PILOT_DRAWS, _TUNE, _CHAINS, draw_seed(rng), report)
+            sampled = run_unpp(plain, _PILOT_DRAWS, _TUNE, 2, draw_seed(rng), report)
         pilot = fit_draws(sampled.values, recipe, FitOptions(), {})
     weighting = Weighting(weight, None if far_end is None else far_end.log_c, tau, pilot)
     return build_unpp(history, prior, replace(recipe, weighting=weighting))

@@ -8,8 +8,8 @@ from scipy import linalg, special
 from scipy.stats import qmc
 
 from pymc_npp.common import Array
-from pymc_npp.reweight.chart import Chart
-from pymc_npp.reweight.effects import EffectsChart
+from pymc_npp.proposals.chart import Chart
+from pymc_npp.proposals.effects import EffectsChart
 from pymc_npp.target import LogDensity
 
 # Every sample is made of this many independent parts; their spread gives the standard errors.

@@ -7,9 +7,9 @@ from scipy import linalg
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import normalized, weight_ess
-from pymc_npp.reweight.chart import Chart, fit_chart
-from pymc_npp.reweight.effects import EffectsChart, fit_effects_chart
-from pymc_npp.reweight.proposal import Proposal, log_t
+from pymc_npp.proposals.chart import Chart, fit_chart
+from pymc_npp.proposals.effects import EffectsChart, fit_effects_chart
+from pymc_npp.proposals.student import Proposal, log_t
 from pymc_npp.target import NO_STRUCTURE, Structure
 
 _DEGREES_OF_FREEDOM = np.array([1.5, 3.0, 5.0, 8.0, 14.0, 25.0, 50.0, 120.0])

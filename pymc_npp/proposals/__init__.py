@@ -1,0 +1,1 @@
+"""Normalized densities fitted to a target, to draw from or to precondition NUTS."""
