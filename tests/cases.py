@@ -332,3 +332,25 @@ def ecog(keep_zero_times=False):
             limit = np.where(data["failcens"] == 1, np.inf, time)
             pm.Censored(name, weibull, lower=None, upper=limit, observed=time)
     return _from_reference(model, "ecog")
+
+
+STENT_SCENARIOS = {
+    "power": {"control": 0.092, "test": 0.092},
+    "type I error": {"control": 0.092, "test": 0.133},
+}
+STENT_SOURCES = {"first": "first", "second": "second"}
+
+
+def stent(prior=1.0):
+    with pm.Model() as model:
+        control, test = pm.Beta("control", prior, prior), pm.Beta("test", prior, prior)
+        pm.Deterministic("difference", test - control)
+        pm.Binomial("first", 535, control, observed=44)
+        pm.Binomial("second", 304, control, observed=33)
+        pm.Binomial("control_events", 250, control, observed=23)
+        pm.Binomial("test_events", 750, test, observed=69)
+    return model
+
+
+def stent_succeeds(posterior):
+    return np.mean(posterior["difference"].to_numpy() < 0.041) >= 0.95

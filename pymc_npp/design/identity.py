@@ -1,5 +1,6 @@
 """What makes two designs the same, so that one may resume the other's run."""
 
+import dis
 import functools
 import hashlib
 import types
@@ -84,7 +85,7 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, types.MethodType):
         return [value.__func__, getattr(value.__self__, "__dict__", None)]
     if isinstance(value, types.CodeType):
-        return [value.co_code, value.co_names, value.co_consts]
+        return list(_operations(value))
     if isinstance(value, types.FunctionType):
         used = [
             value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__
@@ -103,6 +104,19 @@ def _parts(value: Any) -> list[Any]:
     settings = {k: v for k, v in getattr(value, "__dict__", {}).items() if isinstance(v, plain)}
     call = vars(type(value)).get("__call__")
     return [settings, call if isinstance(call, types.FunctionType) else None]
+
+
+def _operations(code: types.CodeType) -> Iterator[Any]:
+    """Yield what code loads and does, without the bytecode's details, which vary with Python."""
+    for step in dis.get_instructions(code):
+        if step.opname == "BINARY_OP":
+            yield step.argrepr
+        elif step.opname.startswith("UNARY") or "_IF_" in step.opname:
+            yield step.opname.rpartition("_IF_")[2]
+        elif step.opname == "LOAD_FAST_LOAD_FAST":
+            yield from step.argval
+        elif step.opname.startswith("LOAD") or step.opname.endswith(("_OP", "_CONST")):
+            yield step.argval
 
 
 def _names(code: types.CodeType) -> list[str]:

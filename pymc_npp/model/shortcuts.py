@@ -22,7 +22,9 @@ def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
     if kind == "Switch":
         # switch(c, f(a), f(b)) is f(switch(c, a, b)), with half the calls of f.
         condition, first, second = node.inputs
-        if scalar_kind(first) in ("Neg", "Softplus", "Log") and scalar_kind(first) == scalar_kind(second):
+        if scalar_kind(first) in ("Neg", "Softplus", "Log") and scalar_kind(first) == scalar_kind(
+            second
+        ):
             shorter = first.owner.op(
                 pt.switch(condition, *first.owner.inputs, *second.owner.inputs)
             )

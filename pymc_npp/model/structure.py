@@ -72,7 +72,10 @@ def _effects(space: Space, likelihoods: Sequence[Graph]) -> Effects | None:
     if not len(own) or not 0 < len(parents) <= _MOST_PARENTS:
         return None
 
-    parts = [pt.broadcast_arrays(*rv.owner.op.dist_params(rv.owner), m, rv) for rv, m in multipliers.items()]
+    parts = [
+        pt.broadcast_arrays(*rv.owner.op.dist_params(rv.owner), m, rv)
+        for rv, m in multipliers.items()
+    ]
     mu, sigma, multiplier = (pt.concatenate([part[k].ravel() for part in parts]) for k in range(3))
     graphs = [mu * multiplier, pt.log(sigma * multiplier), pt.log(multiplier)]
     evaluate = interpret([space.x], space.express(graphs))

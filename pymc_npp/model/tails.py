@@ -40,5 +40,7 @@ def _complement(log_cdf: Any) -> Any | None:
         branches = [_complement(branch) for branch in inputs[1:]]
         if any(branch is not None for branch in branches):
             pairs = zip(branches, inputs[1:], strict=True)
-            return pt.switch(inputs[0], *(pt.log1mexp(old) if new is None else new for new, old in pairs))
+            return pt.switch(
+                inputs[0], *(pt.log1mexp(old) if new is None else new for new, old in pairs)
+            )
     return None

@@ -75,7 +75,9 @@ class EffectsChart:
         return pulled
 
 
-def fit_effects_chart(points: Array, weights: Array, gradients: Array, effects: Effects) -> EffectsChart:
+def fit_effects_chart(
+    points: Array, weights: Array, gradients: Array, effects: Effects
+) -> EffectsChart:
     """Read P and b off a regression of the likelihood's gradient on the effects and parents."""
     parents, count = points[:, effects.parents], len(effects.coordinates)
     multiplier = np.exp(_linear(effects.log_multiplier, parents))

@@ -39,7 +39,9 @@ def compress(
     for size in (400, 1600) if single else (200, 600, 1500, 4000)[(region.sources - 1) // 2 :]:
         rates, log_weights = _thin(draws, np.sqrt(squares), size, rng)
         shares = np.exp(np.maximum(log_weights + a0 @ rates.T - log_c[:, None], -40))
-        factors = _sparse_factors(shares) if single else _smooth_factors(shares, min(size // 4, 800))
+        factors = (
+            _sparse_factors(shares) if single else _smooth_factors(shares, min(size // 4, 800))
+        )
         kept = factors > 0
         rates, log_weights = rates[kept], log_weights[kept] + np.log(factors[kept])
         misfit = special.logsumexp(log_weights + unseen @ rates.T, axis=1) - wanted

@@ -43,7 +43,9 @@ def refine(
             builder.add(a0, _first_guess(builder, draws, a0, rung), count)
 
 
-def _most_useful_rung(builder: RungBuilder, draws: WeightedDraws, a0: Array, count: int) -> tuple[Rung, float]:
+def _most_useful_rung(
+    builder: RungBuilder, draws: WeightedDraws, a0: Array, count: int
+) -> tuple[Rung, float]:
     """Find the proposal whose further draws would cut the variance at a0 most.
 
     Returns it with that cut, as a share of the cut from draws of the target itself.

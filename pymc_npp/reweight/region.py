@@ -41,7 +41,9 @@ class Region:
         # Low-dimensional faces are the extremes, so every count of idle sources is as likely.
         idle = rng.integers(max(self.sources - 1, 1), size=(count, 1))
         levels *= rng.random(shape).argsort(axis=1) >= idle
-        levels *= np.where(rng.random((count, 1)) < 0.6, 1, smallest ** (rng.random((count, 1)) ** 2))
+        levels *= np.where(
+            rng.random((count, 1)) < 0.6, 1, smallest ** (rng.random((count, 1)) ** 2)
+        )
         return self._inside(np.where(levels > 0, np.maximum(levels, smallest), 0) * self.upper)
 
     def checkpoints(self, smallest: float, density: int, rng: np.random.Generator) -> Array:

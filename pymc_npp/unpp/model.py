@@ -81,8 +81,12 @@ def run_unpp(
     density = Density(space, [pt.add(space.log_prior(), *(p.sum() for p in model.potentials))])
     target = density.target(1, require_starts(density, np.ones(1), rng), exact_prior=False)
     variable = model[scale_named(model.recipe.scale).variable]
-    pivots = np.union1d(space.coordinates(needed_parameters(model, [variable])), target.structure.pivots)
+    pivots = np.union1d(
+        space.coordinates(needed_parameters(model, [variable])), target.structure.pivots
+    )
     target = replace(target, structure=Structure(pivots))
     evaluate = space.evaluator([variable])
-    values = [evaluate(chain)[0] for chain in sample_chains(target, chains, tune, draws, rng, report)]
+    values = [
+        evaluate(chain)[0] for chain in sample_chains(target, chains, tune, draws, rng, report)
+    ]
     return UnppDraws(np.array(values), model.recipe, seed)

@@ -11,8 +11,8 @@ from pymc_npp.proposals.student import Proposal
 from pymc_npp.target import Target
 
 _NO_SOURCES = np.empty(0)
-_FEWEST_NUTS_DRAWS = 1000
-_DRAWS_PER_NUTS_DRAW = 50
+_FEWEST_NUTS_DRAWS = 500
+_DRAWS_PER_NUTS_DRAW = 100
 _STEPS_PER_DRAW = 2
 
 
@@ -42,10 +42,14 @@ def sample_chains(
 def _fit(target: Target, chains: Array, rng: np.random.Generator) -> Proposal:
     points = rng.permutation(chains.reshape(-1, target.dimension))
     gradients = target.evaluate(points, _NO_SOURCES).gradient
-    return fit_proposal(points, np.full(len(points), 1 / len(points)), gradients, target.structure)[0]
+    return fit_proposal(points, np.full(len(points), 1 / len(points)), gradients, target.structure)[
+        0
+    ]
 
 
-def _metropolis(target: Target, proposal: Proposal, starts: Array, length: int, rng: np.random.Generator) -> Array:
+def _metropolis(
+    target: Target, proposal: Proposal, starts: Array, length: int, rng: np.random.Generator
+) -> Array:
     def log_ratio(points: Array) -> Array:
         return target.log_density(points, _NO_SOURCES) - proposal.log_density(points)
 
@@ -56,7 +60,12 @@ def _metropolis(target: Target, proposal: Proposal, starts: Array, length: int, 
             for _ in range(_STEPS_PER_DRAW):
                 offered = rng.permutation(proposal.draw(len(points), rng))[: len(points)]
                 offered_ratio = log_ratio(offered)
-                accept = np.isfinite(offered_ratio) & (offered_ratio - ratio > -rng.exponential(size=len(points)))
-                points, ratio = np.where(accept[:, None], offered, points), np.where(accept, offered_ratio, ratio)
+                accept = np.isfinite(offered_ratio) & (
+                    offered_ratio - ratio > -rng.exponential(size=len(points))
+                )
+                points, ratio = (
+                    np.where(accept[:, None], offered, points),
+                    np.where(accept, offered_ratio, ratio),
+                )
             runs.append(points)
     return np.stack(runs, axis=1).reshape(-1, target.dimension)

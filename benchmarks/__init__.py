@@ -1,0 +1,1 @@
+"""Accuracy and speed. `python -m benchmarks` rewrites the tables in docs/performance.md."""

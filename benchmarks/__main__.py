@@ -1,0 +1,40 @@
+"""Usage: python -m benchmarks [section ...]. With no section, all are run."""
+
+import re
+import sys
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks import accuracy, speed
+
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "performance.md"
+SECTIONS = {
+    "accuracy": accuracy.methods,
+    "coverage": accuracy.coverage,
+    "stent": accuracy.stent,
+    "fit": speed.fit,
+    "use": speed.use,
+    "rows": speed.rows,
+}
+
+
+def markdown(table: pd.DataFrame) -> str:
+    lines = [list(table.columns), ["---"] * table.shape[1], *table.fillna("").to_numpy().tolist()]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(SECTIONS):
+        sys.exit(f"Unknown section {sorted(unknown)}. Choose from {list(SECTIONS)}.")
+    warnings.filterwarnings("ignore", message="PyTensor could not link")
+    for name in names or SECTIONS:
+        text = markdown(SECTIONS[name]())
+        print(text, end="\n\n", flush=True)
+        before, _, after = re.split(rf"(?s)<!-- {name} -->(.*)<!-- /{name} -->", PAGE.read_text())
+        PAGE.write_text(f"{before}<!-- {name} -->\n{text}\n<!-- /{name} -->{after}")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,40 @@
+import os
+
+# Tests run side by side, and small matrices gain nothing from threads.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+from hypothesis import settings
+
+import pymc_npp as npp
+from tests import cases
+from tests.tools import QUIET
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def binomial():
+    return cases.binomial()
+
+
+@pytest.fixture(scope="session")
+def normalizer(binomial):
+    return npp.fit_normalizer(binomial.model, "pilot", **QUIET)
+
+
+@pytest.fixture(scope="session")
+def borrowing(binomial, normalizer):
+    return npp.borrow(binomial.model, "pilot", normalizer=normalizer)
+
+
+@pytest.fixture(scope="session")
+def vaccine():
+    return cases.vaccine()
+
+
+@pytest.fixture(scope="session")
+def joint_normalizer(vaccine):
+    return npp.fit_normalizer(vaccine.model, vaccine.historical, **QUIET)

@@ -1,0 +1,122 @@
+"""A normalizer is never used, in silence, with anything but what it was fitted to."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_npp as npp
+from tests import cases
+from tests.tools import logp, logp_function
+
+
+def test_borrow_refuses_other_history_or_priors_but_not_other_current_data(normalizer):
+    for changed, message in [({"y0": 21}, "historical data"), ({"prior": 2}, "prior of 'p'")]:
+        with pytest.raises(ValueError, match=message):
+            npp.borrow(cases.binomial(**changed).model, "pilot", normalizer=normalizer)
+    result = npp.borrow(cases.binomial(y=3, n=10).model, "pilot", normalizer=normalizer)
+    expected = stats.binom.logpmf([20, 3], [100, 10], 0.2).sum() - normalizer.log_c(1)
+    assert logp(result, p=0.2, a0=1.0) == pytest.approx(expected)
+
+
+def test_borrow_refuses_dropped_constants_and_other_sources(normalizer, vaccine, joint_normalizer):
+    with pm.Model() as model:
+        p = pm.Beta("p", 1, 1)
+        pm.Potential("pilot", 20 * pm.math.log(p) + 80 * pm.math.log(1 - p))
+    with pytest.raises(ValueError, match="differs by the constant"):
+        npp.borrow(model, "pilot", normalizer=normalizer)
+    with pytest.raises(ValueError, match="same order"):
+        npp.borrow(
+            vaccine.model, dict(reversed(vaccine.historical.items())), normalizer=joint_normalizer
+        )
+    with pytest.raises(ValueError, match="source 'a'"):
+        npp.borrow(
+            vaccine.model,
+            vaccine.historical | {"a": "y_b", "b": "y_a"},
+            normalizer=joint_normalizer,
+        )
+
+
+@pytest.mark.parametrize(
+    "prior, observed, discount, message",
+    [
+        (lambda: pm.Beta("p", 1, 1), 25, lambda a0: a0, "historical data"),
+        (lambda: pm.Beta("p", 1, 2), 20, lambda a0: a0, "prior of 'p'"),
+        (lambda: pm.Beta("p", 1, 1) * pm.Beta("q", 1, 1), 20, lambda a0: a0, "parameters"),
+        (lambda: pm.Beta("p", 1, 1), 20, lambda a0: a0 / 2, "'a0' itself"),
+        (lambda: pm.Beta("p", 1, 1), 20, lambda a0: pm.Beta("b0", 1, 1), "needs its C"),
+        (lambda: pm.Beta("p", 1, 1), 20, lambda a0: 1.1, r"\[0, 1\]"),
+    ],
+)
+def test_power_likelihood_refuses_and_adds_nothing(normalizer, prior, observed, discount, message):
+    with pm.Model() as model:
+        dist, a0 = pm.Binomial.dist(100, prior()), npp.NormalizedPowerPrior("a0", normalizer)
+        with pytest.raises(ValueError, match=message):
+            npp.power_likelihood("pilot", dist, observed=observed, a0=discount(a0))
+    assert not model.potentials
+
+
+def test_the_same_prior_under_another_name_is_accepted_once(normalizer):
+    with pm.Model() as model:
+        dist, a0 = (
+            pm.Binomial.dist(100, pm.Uniform("rate")),
+            npp.NormalizedPowerPrior("a0", normalizer),
+        )
+        npp.power_likelihood("old", dist, observed=20, a0=a0)
+        with pytest.raises(ValueError, match="historical data"):
+            npp.power_likelihood("again", dist, observed=20, a0=a0)
+    assert np.isfinite(logp(model, rate=0.2, a0=0.5))
+
+
+def test_a_source_left_out_stops_the_model(joint_normalizer):
+    with pm.Model() as model:
+        p, a0 = pm.Beta("p", 1, 1), npp.NormalizedPowerPrior("a0", joint_normalizer)
+        for index, (label, (y, n)) in enumerate(cases.VACCINE.items()):
+            if index == 3:
+                with pytest.raises(ValueError, match="4 historical terms"):
+                    model.logp()
+            npp.power_likelihood(label, pm.Binomial.dist(n, p), observed=y, a0=a0[index])
+    assert np.isfinite(logp(model, p=0.7, a0=np.full(4, 0.5)))
+
+
+@pytest.mark.parametrize("route", ["borrow", "written", "cloned"])
+def test_set_data_moves_current_data_only(normalizer, route):
+    with pm.Model() as model:
+        p = pm.Beta("p", pm.Data("alpha", 1.0), 1)
+        counts, sizes = pm.Data("counts", [20, 20]), pm.Data("sizes", [100, 200])
+        if route == "written":
+            a0 = npp.NormalizedPowerPrior("a0", normalizer)
+            npp.power_likelihood("old", pm.Binomial.dist(sizes[0], p), observed=counts[0], a0=a0)
+            pm.Binomial("y", sizes[1], p, observed=counts[1])
+        else:
+            pm.Binomial("y", sizes, p, observed=counts)
+    result = (
+        model
+        if route == "written"
+        else npp.borrow(model, npp.rows("y", [True, False]), normalizer=normalizer)
+    )
+    result = pm.model.fgraph.clone_model(result) if route == "cloned" else result
+
+    before = logp(result, p=0.2, a0=0.5)
+    for change in (
+        {"counts": [21, 20]},
+        {"sizes": [99, 200]},
+        {"alpha": np.array(2.0)},
+        {"counts": [20, 20, 5]},
+    ):
+        with pytest.raises(ValueError, match=rf"{next(iter(change))}.*C\(a0\) would be wrong"):
+            pm.set_data(change, model=result)
+    assert logp(result, p=0.2, a0=0.5) == before
+    pm.set_data({"counts": [20, 35]}, model=result)
+    moved = np.diff(stats.binom.logpmf([20, 35], 200, 0.2))[0]
+    assert logp(result, p=0.2, a0=0.5) == pytest.approx(before + moved)
+    if route != "written":
+        pm.set_data({"counts": [1, 1]}, model=model)
+        assert logp_function(result)(p=0.2, a0=0.5) == pytest.approx(before + moved)
+
+
+def test_do_cannot_put_another_prior_under_a_fitted_c(normalizer):
+    with pm.Model() as model:
+        pm.Binomial("pilot", 100, pm.Beta("p", pm.Data("alpha", 1.0), 1), observed=20)
+    result = npp.borrow(model, "pilot", normalizer=normalizer)
+    assert logp(pm.do(result, {"alpha": 5.0}), p=0.2, a0=0.5) == logp(result, p=0.2, a0=0.5)
