@@ -51,7 +51,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raw = file.read(LARGEST_FILE + 1)
     if len(raw) > LARGEST_FILE:
         raise ValueError(
-            f"{name} is too large to be a normalizer (over {LARGEST_FILE // 2**20} MB). Check the path."
+            f"{name} is too large to be a normalizer (over {LARGEST_FILE // 2**20} MB). "
+            "Check the path."
         )
     foreign = f"{name} is not a normalizer file. Give the path of one that Normalizer.save wrote."
     try:

@@ -98,7 +98,7 @@ def test_several_sources(vaccine, joint_normalizer):
     model = npp.borrow(vaccine.model, vaccine.historical, normalizer=joint_normalizer)
     report = npp.report(model, "p", **QUIET)
     assert report.a0["mean"].to_dict() == pytest.approx(
-        dict(a=0.605, b=0.455, c=0.484, d=0.431), abs=0.015
+        {"a": 0.605, "b": 0.455, "c": 0.484, "d": 0.431}, abs=0.015
     )
     assert report.estimates.loc["borrowing", ["mean", "sd"]].tolist() == pytest.approx(
         [0.73447, 0.01369], abs=6e-4
@@ -114,7 +114,7 @@ def test_several_sources(vaccine, joint_normalizer):
 
 @pytest.mark.parametrize("drift", [0, 0.6])
 def test_the_conflict_check_on_a_regression(drift):
-    """The current study repeats the history's data, drifted or not, and has a parameter of its own."""
+    """The current study repeats the history, drifted or not, and has a parameter of its own."""
     x, y = cases.simulate_regression(np.random.default_rng(0), 60, [1, 2], 1)
     with pm.Model(coords={"term": ["one", AWKWARD]}) as model:
         beta = pm.Normal("beta", 0, 10, dims="term")

@@ -72,7 +72,8 @@ def test_a_pickled_model_works_in_a_new_process(stacked, tmp_path):
             model = cloudpickle.load(file)
         import pymc_npp as npp
         from tests.tools import QUIET, logp
-        print(logp(model, p=0.1, a0=0.3), npp.sensitivity(model, "p", a0=[1], **QUIET).table["mean"][0])
+        print(logp(model, p=0.1, a0=0.3))
+        print(npp.sensitivity(model, "p", a0=[1], **QUIET).table["mean"][0])
     """
     command = [sys.executable, "-c", textwrap.dedent(script), tmp_path / "model.pickle"]
     density, mean = map(float, subprocess.check_output(command, cwd=ROOT).split())

@@ -81,7 +81,8 @@ class Report(Shown):
         else:
             meaning = (
                 "p_value is the approximate chance that pooling would worsen the fit this much, if "
-                f"the source and the current study had the same parameters. Below {LEVEL} it is a conflict."
+                f"the source and the current study had the same parameters. Below {LEVEL} it is "
+                "a conflict."
             )
             parts = [self.conflict, meaning]
         sections.append(("Prior-data conflict", parts))

@@ -53,8 +53,8 @@ def borrowed_sizes(
     second = (
         f"{unclear} n0."
         if np.isnan(by_discount)
-        else f"{by_discount:.1f} of {n0.sum():g}. That is the mean of a0 times the historical sample "
-        "size, summed over sources."
+        else f"{by_discount:.1f} of {n0.sum():g}. That is the mean of a0 times the historical "
+        "sample size, summed over sources."
     )
     sizes = pd.Series({"variance_ratio": by_variance, "a0_times_n0": by_discount})
     return sizes, (f"By the variance ratio: {first}", f"By a0 x n0: {second}")

@@ -100,7 +100,7 @@ def _parts(value: Any) -> list[Any]:
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, used]
     # Of any other object, its own behaviour and its plain settings.
-    plain = str | int | float | tuple | np.ndarray
+    plain = (str, int, float, tuple, np.ndarray)
     settings = {k: v for k, v in getattr(value, "__dict__", {}).items() if isinstance(v, plain)}
     call = vars(type(value)).get("__call__")
     return [settings, call if isinstance(call, types.FunctionType) else None]

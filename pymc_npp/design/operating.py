@@ -114,8 +114,8 @@ def operating_characteristics(
         identity = identify(analyst)
         if saved and (changed := differences(saved, identity)):
             raise ValueError(
-                f"The checkpoint {os.fspath(checkpoint or '')!r} is of another design: it differs in "
-                f"{listed(changed)}. Restore that, or give a new path."
+                f"The checkpoint {os.fspath(checkpoint or '')!r} is of another design: it "
+                f"differs in {listed(changed)}. Restore that, or give a new path."
             )
         for index, scenario in enumerate(design.scenarios):
             report(0, f"pilot trials of {scenario.label}")

@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_npp.common import Array
 from pymc_npp.design.scenarios import Scenario, require_complete
 from pymc_npp.model.borrowing import read_borrowing
+from pymc_npp.model.forward import Forward
 from pymc_npp.model.graphs import Model
 from pymc_npp.model.history import Roles
 from pymc_npp.model.quantity import element
@@ -55,7 +56,7 @@ class Simulator:
                 "return their pm.Data from it."
             )
         self.quantity = [] if design.quantity is None else [element(design.model, design.quantity)]
-        self._forward = {}
+        self._forward: dict[tuple[str, ...], Forward] = {}
         for scenario in design.scenarios:
             given = [model.named_vars[name] for name in scenario.full_names]
             require_complete(model, scenario, [*self.data.outcome_graphs(given), *self.quantity])

@@ -51,7 +51,7 @@ def read_a0_prior(
     prior: Any, labels: Sequence[Any] | None, a0_min: float, ordered: bool
 ) -> A0Prior:
     """Validate what the user gave, and cut it off below `a0_min`."""
-    shape = () if labels is None else (len(labels),)
+    shape: tuple[int, ...] = () if labels is None else (len(labels),)
     if isinstance(prior, Mapping):
         prior = by_source(prior, labels)
     several = isinstance(prior, list | tuple)
@@ -106,7 +106,7 @@ def _require_distribution(part: Any, shape: tuple[int, ...]) -> None:
             f"The prior of a0 uses the model variable {listed(named)}. Make it with .dist(...) "
             "and constant parameters."
         )
-    if not part.dtype.startswith("float") or getattr(part.owner.op, "ndim_supp", 0):
+    if not part.dtype.startswith("float") or getattr(part.owner.op, "ndim_supp", 0) > 0:
         raise ValueError("The prior of a0 must be a continuous, univariate distribution on [0, 1].")
     found = tuple(int(length) for length in value_of(part.shape))
     if found not in ((), shape):

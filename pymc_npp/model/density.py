@@ -15,7 +15,7 @@ from pymc_npp.model.structure import find_structure
 from pymc_npp.target import Evaluation, LogDensity, Structure, Target, is_finite
 
 _STARTS = 8
-# exp(x) overflows beyond the first of these, give or take; 1 - sigmoid(x) is lost beyond the second.
+# Powers of exp(x) overflow beyond the first of these; 1 - sigmoid(x) is lost beyond the second.
 _RELIABLE_UP_TO = (300.0, 24.0)
 
 

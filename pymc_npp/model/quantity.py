@@ -104,7 +104,8 @@ def element(model: Model, text: str) -> Graph:
     variable = known.get(full_name(model, name))
     if variable is None:
         raise ValueError(
-            f"The quantity {text!r} is not a parameter or Deterministic. Choose from: {listed(known)}."
+            f"The quantity {text!r} is not a parameter or Deterministic. Choose from: "
+            f"{listed(known)}."
         )
     shape = shape_of(root, variable)
     if labels is None and np.prod(shape) == 1:

@@ -64,9 +64,11 @@ def _effects(space: Space, likelihoods: Sequence[Graph]) -> Effects | None:
             continue
         if reached([rv.owner.op.dist_params(rv.owner)[1]], space.parameters):
             multipliers[rv] = pt.ones(())
-        elif space.model.rvs_to_transforms[rv] is None:
-            if (multiplier := _multiplier(space, rv, products)) is not None:
-                multipliers[rv] = multiplier
+        elif (
+            space.model.rvs_to_transforms[rv] is None
+            and (multiplier := _multiplier(space, rv, products)) is not None
+        ):
+            multipliers[rv] = multiplier
     own = space.coordinates(list(multipliers))
     parents = np.setdiff1d(np.arange(len(space.start)), own)
     if not len(own) or not 0 < len(parents) <= _MOST_PARENTS:

@@ -36,7 +36,7 @@ class TrialData:
                 f"simulate returned {listed(unknown)}, which is not current data. It can return: "
                 f"{listed([*outcomes, *mutable])}. Covariates must be pm.Data to change."
             )
-        self.supplied = {
+        self.supplied: dict[str, Graph] = {
             name: outcomes[name].data if name in outcomes else mutable[name] for name in supplied
         }
         given = list(self.supplied.values())
@@ -45,7 +45,7 @@ class TrialData:
                 "simulate returned both an outcome and the pm.Data behind it. Drop one."
             )
         self.simulated = [found for found in outcomes.values() if not reached([found.data], given)]
-        self.inputs = [*given, *(found.data for found in self.simulated)]
+        self.inputs: list[Graph] = [*given, *(found.data for found in self.simulated)]
         self._outcomes = list(outcomes.values())
         self._shapes = [value_of(variable).shape for variable in given]
         if not self.inputs:

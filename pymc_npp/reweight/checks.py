@@ -94,8 +94,9 @@ def check_pool(
         )
     elif first_rhat > LARGEST_RHAT:
         problems.append(
-            f"The chains did not mix for a0 = {builder.rungs[0].a0.max():.2g} (R-hat {first_rhat:.2f}), so "
-            f"part of the target may be missed, and log C too low near there. {_REPARAMETERIZE}."
+            f"The chains did not mix for a0 = {builder.rungs[0].a0.max():.2g} (R-hat "
+            f"{first_rhat:.2f}), so part of the target may be missed, and log C too low near "
+            f"there. {_REPARAMETERIZE}."
         )
     if len(rhats):
         problems += _check_chains(builder, raw, rhats)

@@ -31,8 +31,8 @@ def descend_from_every_mode(
         # Slow mixing passes with better coordinates and more draws; separate modes do not.
         points = chains.reshape(-1, target.dimension)
         rough = builder.fit_draws(upper, builder.rng.permutation(points))[0]
-        draws = max(300, 8 * target.dimension)
-        chains = builder.run_whitened(upper, rough, chains[:, -1], tune=150, draws=draws).points
+        length = max(300, 8 * target.dimension)
+        chains = builder.run_whitened(upper, rough, chains[:, -1], tune=150, draws=length).points
         rhat = largest_rhat(chains)
     groups = [chains.reshape(-1, target.dimension)] if rhat <= LARGEST_RHAT else list(chains)
     # The best chain goes first, so that one stuck in a minor mode can be passed over.

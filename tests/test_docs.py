@@ -1,0 +1,58 @@
+"""The code in the README, the docs and the docstrings runs as printed."""
+
+import doctest
+import importlib
+import inspect
+import re
+
+import matplotlib.pyplot as plt
+import pymc as pm
+import pytest
+
+import pymc_npp as npp
+from tests.tools import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CODE = {page.name: re.findall(r"(?s)```python\n(.*?)```", page.read_text()) for page in PAGES}
+
+
+@pytest.mark.parametrize("page", [page for page, blocks in CODE.items() if blocks])
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    if "import bambi" in "".join(CODE[page]):
+        pytest.importorskip("bambi")
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "page"}
+    for block in CODE[page]:
+        exec(compile(block, page, "exec"), namespace)
+    plt.close("all")
+    assert isinstance(namespace["model"], pm.Model)
+
+
+def test_the_docstring_example():
+    result = doctest.testmod(importlib.import_module("pymc_npp.borrow"), extraglobs={"pm": pm})
+    assert result.attempted and not result.failed
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_reference_lists_every_public_name_and_argument():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    public = {name: getattr(npp, name) for name in npp.__all__}
+    public |= {f"plots.{name}": getattr(npp.plots, name) for name in npp.plots.__all__}
+    for name, member in public.items():
+        assert f"`{name}" in text
+        if inspect.isfunction(member):
+            documented = set(re.findall(r"\w+", re.search(rf"`{name}\((.*?)\)`", text)[1]))
+            actual = set(inspect.signature(member).parameters)
+            assert documented <= actual
+            assert actual - documented <= {
+                "random_seed",
+                "progressbar",
+                "name",
+                "potentials",
+                "max_draws",
+            }
