@@ -15,6 +15,18 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--half", type=int, choices=[0, 1], help="run one half of the `either` tests")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("half") is not None:
+        either = [item for item in items if item.get_closest_marker("either")]
+        others = either[1 - config.getoption("half") :: 2]
+        config.hook.pytest_deselected(items=others)
+        items[:] = [item for item in items if item not in others]
+
+
 @pytest.fixture(scope="session")
 def binomial():
     return cases.binomial()

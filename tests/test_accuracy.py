@@ -24,9 +24,12 @@ CASES = {
     "funnel": (lambda: cases.two_level(centred=True, spread=0.1), 0.05),
     "50 coefficients": (cases.wide_regression, 0.1),
 }
+SLOW = ("poisson regression", "two levels", "funnel", "50 coefficients")
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.either] * (name in SLOW)) for name in CASES]
+)
 def test_one_source(name):
     make, allowed = CASES[name]
     case = make()
@@ -46,6 +49,7 @@ def test_binomial(binomial, normalizer):
     )
 
 
+@pytest.mark.either
 @pytest.mark.parametrize("count", [3, 6])
 def test_several_regression_studies(count):
     case = cases.studies(count)

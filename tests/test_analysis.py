@@ -181,6 +181,23 @@ def test_improper_priors():
             ask(npp.borrow(model, "old", a0=0.5))
 
 
+@pytest.mark.parametrize("sd", [0.001, 100.0])
+def test_the_marginal_likelihood_may_be_far_from_one(sd):
+    old, new = np.random.default_rng(0).normal(0, sd, (2, 40))
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, 3 * sd)
+        pm.Normal("old", mu, sd, observed=old)
+        pm.Normal("new", mu, sd, observed=new)
+    y = np.r_[old, new]
+    evidence = [
+        cases.normal_log_c(y, np.repeat([a0, 1], 40), sd, 3 * sd)
+        - cases.normal_log_c(y, np.repeat([a0, 0], 40), sd, 3 * sd)
+        for a0 in (np.arange(500) + 0.5) / 500
+    ]
+    found = npp.log_marginal_likelihood(npp.borrow(model, "old", **QUIET), **QUIET)
+    assert found.estimate == pytest.approx(special.logsumexp(evidence, b=1 / 500), abs=0.03)
+
+
 def test_the_constant_of_a_prior_potential_cancels():
     with cases.binomial().model as model:
         pm.Potential("constant", 0 * model["p"] + 3)

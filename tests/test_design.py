@@ -38,6 +38,7 @@ def local(borrowing):
     return run(borrowing)
 
 
+@pytest.mark.either
 @pytest.mark.parametrize(
     "prior, a0, expected",
     [
@@ -146,6 +147,7 @@ def test_the_table_is_the_same_however_the_work_is_split(borrowing, local):
     pd.testing.assert_frame_equal(split.table.loc[list(SCENARIOS)], local.table, check_exact=True)
 
 
+@pytest.mark.either
 def test_a_dask_cluster_that_loses_a_worker(borrowing, local):
     distributed = pytest.importorskip("distributed")
     options = {

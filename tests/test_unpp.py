@@ -26,6 +26,7 @@ def assert_matches_the_paper(normalizer, binomial):
     assert normalizer.log_c(0) == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.either
 @pytest.mark.parametrize(
     "options", [{}, {"scale": "log"}, {"scale": "logit"}, {"weight": "c1", "tau": 0.6}], ids=str
 )
@@ -74,6 +75,7 @@ def test_the_derived_model_has_the_history_its_jacobian_and_its_weight(
     )
 
 
+@pytest.mark.either
 def test_the_papers_regression():
     case = cases.regression()
     draws = npp.sample_unpp(npp.unpp_model(case.model, "old", **QUIET), **QUIET)

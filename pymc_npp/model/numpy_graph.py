@@ -20,6 +20,7 @@ from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Dot, Sum
+from pytensor.tensor.type import TensorType
 
 from pymc_npp.common import Array
 
@@ -80,7 +81,7 @@ def _direct(node: Any) -> Callable[..., Any] | None:
             *(None if axis == "x" else slice(None) for axis in op.new_order),
             *[0] * len(op.drop),
         )
-        return lambda x: x.transpose(order)[index]
+        return lambda x: np.asarray(x).transpose(order)[index]
     if isinstance(op, Blockwise) and isinstance(op.core_op, Dot):
         return np.matmul if all(len(core) == 2 for core in op.inputs_sig) else None
     return None
@@ -101,37 +102,42 @@ def numpy_function(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..
     """Make a function of a graph that `runs_in_numpy` and that has no shared variables."""
     nodes = list(toposort(outputs))
     results = [output for node in nodes for output in node.outputs]
-    variables = list(dict.fromkeys([*inputs, *ancestors(outputs), *results]))
-    slot = {variable: index for index, variable in enumerate(variables)}
-    constants = [v.data if isinstance(v, Constant) else None for v in variables[len(inputs) :]]
-    last_use = {variable: node for node in nodes for variable in node.inputs}
+    variables = dict.fromkeys([*inputs, *ancestors(outputs), *results])
+    name = {variable: f"v{index}" for index, variable in enumerate(variables)}
+    namespace: dict[str, Any] = {name[v]: v.data for v in variables if isinstance(v, Constant)}
+    namespace["np"] = np
+    last_use = {v: node for node in nodes for v in node.inputs if v.owner and v not in outputs}
 
-    steps = []
-    for node in nodes:
-        function = _direct(node)
+    def names(group: Sequence[Any]) -> str:
+        return "".join(f"{name[variable]}, " for variable in group)
+
+    # Straight-line source halves the time of a loop over the nodes. No name of the user's is in it.
+    body = [f"{name[v]} = np.asarray({name[v]}, {str(v.dtype)!r})" for v in inputs]
+    for index, node in enumerate(nodes):
+        direct = _direct(node)
+        namespace[f"f{index}"] = direct or _performer(node)
+        call = f"f{index}({names(node.inputs)})"
+        if direct is None:
+            body.append(f"{names(node.outputs)} = {call}")
+        else:
+            [output] = node.outputs
+            cast = call if _keeps_dtype(node) else f"np.asarray({call}, {str(output.dtype)!r})"
+            body.append(f"{name[output]} = {cast}")
         # Freeing arrays early keeps them in the cache.
-        done = [slot[v] for v in node.inputs if last_use[v] is node and v not in outputs]
-        dtype = node.outputs[0].dtype if function else None
-        reads, writes = ([slot[v] for v in side] for side in (node.inputs, node.outputs))
-        steps.append((function or _performer(node), reads, writes, dtype and np.dtype(dtype), done))
-    wanted = [slot[output] for output in outputs]
-    dtypes = [variable.dtype for variable in inputs]
+        body += [f"del {name[v]}" for v in dict.fromkeys(node.inputs) if last_use.get(v) is node]
+    body.append(f"return [np.asarray(value) for value in [{names(outputs)}]]")
+    header = f"def run({names(inputs)}):\n  with np.errstate(all='ignore'):"
+    exec("\n    ".join([header, *body]), namespace)
+    function: Callable[..., list[Array]] = namespace["run"]
+    return function
 
-    def run(*values: Any) -> list[Array]:
-        memory: list[Any] = [*map(np.asarray, values, dtypes), *constants]
-        with np.errstate(all="ignore"):
-            for function, reads, writes, dtype, done in steps:
-                result = function(*[memory[index] for index in reads])
-                if dtype is None:
-                    for index, cell in zip(writes, result, strict=True):
-                        memory[index] = cell[0]
-                else:
-                    memory[writes[0]] = np.asarray(result, dtype)
-                for index in done:
-                    memory[index] = None
-        return [memory[index] for index in wanted]
 
-    return run
+def _keeps_dtype(node: Any) -> bool:
+    """Whether NumPy's result is sure to have the dtype that the graph says."""
+    if isinstance(node.op, DimShuffle):
+        return True
+    dtypes = {variable.dtype for variable in [*node.inputs, *node.outputs]}
+    return isinstance(node.op, Elemwise) and dtypes == {"float64"}
 
 
 def _performer(node: Any) -> Callable[..., Any]:
@@ -139,11 +145,13 @@ def _performer(node: Any) -> Callable[..., Any]:
     node = node.clone()
     node.op.prepare_node(node, None, None, "py")
     lock = threading.Lock()
+    tensors = [isinstance(variable.type, TensorType) for variable in node.inputs]
 
-    def perform(*values: Any) -> list[list[Any]]:
+    def perform(*values: Any) -> list[Any]:
         cells: list[list[Any]] = [[None] for _ in node.outputs]
+        arrays = [np.asarray(v) if tensor else v for v, tensor in zip(values, tensors, strict=True)]
         with lock:
-            node.op.perform(node, list(values), cells)
-        return cells
+            node.op.perform(node, arrays, cells)
+        return [cell[0] for cell in cells]
 
     return perform

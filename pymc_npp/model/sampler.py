@@ -26,14 +26,9 @@ def _chain(
     def guarded(x: Array) -> tuple[float, Array]:
         # NumPy's error state is local to a thread, and nutpie calls from its own.
         with np.errstate(all="ignore"):
-            return density(x)
-
-    attempts = iter(range(10**6))
-
-    def initial_point(attempt_seed: int) -> Array:
-        # nutpie refuses a start where the gradient has a zero, as it has at a mode.
-        nudge = np.random.default_rng(attempt_seed).standard_normal(len(start))
-        return np.asarray(start + nudge * (1e-6 if next(attempts) else 0))
+            value, gradient = density(x)
+        # nutpie panics at a gradient with an exact zero, as on a plateau.
+        return value, gradient + 1e-100
 
     model = from_pyfunc(
         len(start),
@@ -42,7 +37,7 @@ def _chain(
         [np.dtype("float64")],
         [(len(start),)],
         ["x"],
-        make_initial_point_fn=initial_point,
+        make_initial_point_fn=lambda seed: np.array(start),
     )
     # Not blocking, because a blocking call swallows Ctrl-C and returns a partial trace.
     running = nutpie.sample(

@@ -12,11 +12,16 @@ _SMALLEST_A0 = 1e-9
 
 
 def compress(
-    draws: WeightedDraws, region: Region, allowed: float, rng: np.random.Generator
+    draws: WeightedDraws,
+    region: Region,
+    allowed: float,
+    rng: np.random.Generator,
+    pin_origin: bool = False,
 ) -> tuple[ExponentialMixture, float]:
     """Return the mixture, and the largest error it adds at a0 values it was not fitted to.
 
     The mixture grows until that error is below `allowed`, or it reaches its largest size.
+    `pin_origin` says that the base is a normalized prior, so that C(0) is 1.
     """
     single = region.sources == 1
     a0 = region.checkpoints(region.resolution, 3, rng)
@@ -49,7 +54,7 @@ def compress(
             break
 
     influence = _ridge(shares[:, kept] * factors[kept], errors, 1e-9 if single else 1e-6)
-    if not region.lower.any():
+    if pin_origin:
         rates, log_weights, influence = _pin_origin(rates, log_weights, influence, log_c[0])
     mixture = ExponentialMixture(log_weights, rates, influence, float(np.sqrt(np.mean(misfit**2))))
     return mixture, float(np.abs(misfit).max())

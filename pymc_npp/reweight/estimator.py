@@ -36,7 +36,7 @@ def estimate_curve(
     checks = explorer.check()
     report(0.96, "compressing")
     allowed = goal.tolerance * (0.05 if region.sources == 1 else 0.5)
-    curve, added = compress(draws, region, allowed, rng)
+    curve, added = compress(draws, region, allowed, rng, pin_origin=from_zero)
 
     problems = list(checks.problems)
     if added > max(3 * goal.tolerance, 0.01):

@@ -31,7 +31,7 @@ def require_finite(target: Target, a0: Array, draws: Array) -> None:
     spread = np.abs(offsets).mean(axis=0) + 1e-300
     farthest = offsets[np.argsort(np.abs(offsets / spread).sum(axis=1))[-4:]]
     directions = np.vstack([np.diag(spread), -np.diag(spread), farthest])
-    distances = 10.0 ** np.array([0, 1, 2, 4, 6])
+    distances = 10.0 ** np.array([0, 1, 2, 4, 6, 9, 13])
     rays = center + distances[:, None, None] * directions
     log_density = target.log_density(rays.reshape(-1, len(center)), a0)
     log_mass = log_density.reshape(rays.shape[:2]) + np.log(distances)[:, None]

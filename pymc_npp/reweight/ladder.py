@@ -7,6 +7,7 @@ from pymc_npp.convergence import largest_rhat
 from pymc_npp.progress import Report
 from pymc_npp.proposals.student import Proposal
 from pymc_npp.reweight.checks import LARGEST_RHAT
+from pymc_npp.reweight.finite import require_finite
 from pymc_npp.reweight.rungs import CHAINS, GOOD, Rung, RungBuilder
 from pymc_npp.target import Target
 
@@ -62,6 +63,9 @@ def _first_chains(builder: RungBuilder, a0: Array) -> Array:
     target = builder.target
     draws = max(60, 4 * target.dimension)
     peaks = target.climb(a0, target.starts[:CHAINS])
+    if len(peaks) and not target.surely_finite:
+        # Before NUTS, which would wander for minutes on an endless plateau.
+        require_finite(target, a0, peaks[0] + builder.rng.standard_normal((20, target.dimension)))
     factor = target.normal_factor(a0, peaks[0]) if len(peaks) == CHAINS else None
     rung = None if factor is None else builder.adapt(a0, Proposal(peaks[0], factor, df=14.0))
     if rung is None or rung.efficiency < GOOD:

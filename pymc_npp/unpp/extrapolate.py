@@ -111,7 +111,9 @@ def _convexity_gap(curve: ExtrapolatedMixture, far_end: FarEnd | None, grid: Arr
     """log C is convex, so it lies under each line and over every tangent."""
     nearest = grid.clip(curve.start, curve.stop)[:, None]
     lowest = curve.log_c(nearest) + (curve.mixture.slope(nearest) * (grid[:, None] - nearest))[:, 0]
-    if far_end is not None and far_end.slope is not None and curve.stop < 1:
+    if far_end is not None and far_end.slope is not None:
         tangent = far_end.log_c + far_end.slope * (grid - 1)
         lowest = np.where(grid > curve.stop, np.maximum(lowest, tangent), lowest)
+        # On the left the two are nearly one line, and the mixture's is the noisier.
+        lowest = np.where(grid < curve.start, np.minimum(lowest, tangent), lowest)
     return np.where((grid > 0) & (grid < 1), np.abs(curve.log_c(grid[:, None]) - lowest), 0)
