@@ -131,11 +131,12 @@ def _a0_density(ax: Axes, distribution: A0Distribution, source: int, **style: An
     if len(values) == 1:
         ax.axvline(values[0], **style)
         return
-    # Bins follow a posterior that is crowded near 0.
+    # Half of the bins follow the mass, which may be crowded near 0.
     order = np.argsort(values)
-    bulk = values[order][np.searchsorted(np.cumsum(distribution.weights[order]), 0.995)]
-    count = 30 if distribution.values.shape[1] == 1 else 14
-    edges = np.linspace(values.min(), values.max() if bulk > 0.6 else bulk, count + 1)
+    ranked = values[order]
+    position = (np.cumsum(distribution.weights[order]) + (ranked - ranked[0]) / np.ptp(ranked)) / 2
+    count = 32 if distribution.values.shape[1] == 1 else 14
+    edges = np.interp(np.linspace(0, 1, count + 1), position, ranked)
     mass = np.histogram(values, edges, weights=distribution.weights)[0]
     centers = np.r_[edges[0], (edges[1:] + edges[:-1]) / 2, edges[-1]]
     density = mass / np.diff(edges)

@@ -50,12 +50,13 @@ def binomial(y0=20, n0=100, y=20, n=200, prior=1.0):
     return Case(model, "pilot", lambda a0: binomial_log_c(a0, y0, n0, prior))
 
 
-def vaccine():
+def vaccine(current=True):
     with pm.Model() as model:
         p = pm.Beta("p", 1, 1)
         for label, (y, n) in VACCINE.items():
             pm.Binomial(f"y_{label}", n=n, p=p, observed=y)
-        pm.Binomial("control", n=592, p=p, observed=426)
+        if current:
+            pm.Binomial("control", n=592, p=p, observed=426)
     y, n = np.transpose(list(VACCINE.values()))
     sources = {label: f"y_{label}" for label in VACCINE}
     return Case(model, sources, lambda a0: binomial_log_c(a0, y, n), cube(4))

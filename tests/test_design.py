@@ -77,6 +77,16 @@ def test_every_column_matches_exact_enumeration(fixed):
     assert (row["a0"], row["true_p"]) == (0.5, 0.13)
 
 
+def test_outcomes_held_as_data_are_simulated_too():
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, 10)
+        pm.Normal("old", mu, 1, observed=np.zeros(50))
+        pm.Normal("new", mu, 1, observed=pm.Data("y", np.zeros(50)))
+    options = {"success": lambda posterior: True, "quantity": "mu", "trials": 30}
+    table = run(npp.borrow(model, "old", a0=1), {"drift": {"mu": 2}}, **options).table
+    assert table["bias"].item() == pytest.approx(-1, abs=0.06)
+
+
 def test_identical_data_are_analysed_once_and_a_sampling_prior_is_drawn_from(fixed):
     calls = []
 
@@ -122,6 +132,30 @@ def test_reweighting_decides_as_nuts_does_on_new_covariates():
     clear = abs(full["lower"]) > 0.3 * sd
     assert fast["success"][clear].equals(full["success"][clear])
     assert 0 < full["success"].sum() < 16
+
+
+def test_new_censoring_times_reach_the_simulation_and_the_likelihood():
+    with pm.Model() as model:
+        exponential = pm.Exponential.dist(pm.Gamma("rate", 1, 1))
+        pm.Exponential("old", model["rate"], observed=np.ones(10))
+        pm.Censored(
+            "new",
+            exponential,
+            lower=None,
+            upper=pm.Data("end", np.full(200, 9.0)),
+            observed=np.ones(200),
+        )
+    row = run(
+        npp.borrow(model, "old", a0=0.5),
+        {"drawn": {"rate": pm.Uniform.dist(0.8, 1.2)}},
+        success=lambda posterior: True,
+        quantity="rate",
+        simulate=lambda truth, rng: {"end": rng.uniform(0.2, 1, 200)},
+        trials=40,
+    ).table.iloc[0]
+    # About 87 of the 200 patients have an event.
+    assert row["width"] == pytest.approx(3.92 / np.sqrt(93), rel=0.1)
+    assert abs(row["bias"]) < 4 * row["bias_mcse"]
 
 
 def test_failed_trials_are_counted_and_reported(fixed):

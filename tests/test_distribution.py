@@ -86,6 +86,8 @@ def test_the_transform_has_the_right_jacobian(joint_normalizer, ordered):
     jacobian, log_det, back = pytensor.function([x], outputs, mode=PYTHON)(point)
     assert log_det == pytest.approx(np.linalg.slogdet(jacobian)[1])
     assert back == pytest.approx(point)
+    expected = logp(model, a0=evaluate(transform.backward(pt.as_tensor(point)))) + log_det
+    assert model.compile_logp(mode=PYTHON)({"a0_interval__": point}) == pytest.approx(expected)
 
 
 def test_priors_by_source_and_ordered(vaccine, joint_normalizer):

@@ -16,6 +16,7 @@ import pytest
 
 import pymc_npp as npp
 from pymc_npp.model.sampler import sample_nuts
+from tests import cases
 from tests.tools import PYTHON, QUIET, ROOT, logp
 
 CURRENT = [4, 6, 3, 7]
@@ -64,6 +65,25 @@ def test_every_sampler_gives_the_papers_posterior(stacked, sampler):
         assert float(new.posterior_predictive["y"].mean()) == pytest.approx(50 * 0.11864, abs=0.2)
 
 
+@pytest.mark.parametrize("ordered", [False, True])
+def test_several_sources_sample(vaccine, joint_normalizer, ordered):
+    """The reference posterior; and with ordered a0 and no current data, the prior."""
+    sampler = "numpyro" if ordered else "nutpie"
+    pytest.importorskip(sampler)
+    model = npp.borrow(
+        cases.vaccine(current=not ordered).model,
+        vaccine.historical,
+        normalizer=joint_normalizer,
+        ordered=ordered,
+    )
+    posterior = pm.sample(
+        1500, tune=400, chains=2, nuts_sampler=sampler, model=model, **QUIET
+    ).posterior
+    expected = [0.2, 0.4, 0.6, 0.8] if ordered else [0.605, 0.455, 0.484, 0.431]
+    means = posterior["a0"].mean(["chain", "draw"]).to_series()
+    assert means.to_dict() == pytest.approx(dict(zip("abcd", expected, strict=True)), abs=0.035)
+
+
 def test_a_pickled_model_works_in_a_new_process(stacked, tmp_path):
     (tmp_path / "model.pickle").write_bytes(cloudpickle.dumps(stacked))
     script = """
@@ -71,7 +91,8 @@ def test_a_pickled_model_works_in_a_new_process(stacked, tmp_path):
         with open(sys.argv[1], "rb") as file:
             model = cloudpickle.load(file)
         import pymc_npp as npp
-        from tests.tools import QUIET, logp
+        from tests import cases
+from tests.tools import QUIET, logp
         print(logp(model, p=0.1, a0=0.3))
         print(npp.sensitivity(model, "p", a0=[1], **QUIET).table["mean"][0])
     """

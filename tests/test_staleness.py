@@ -7,7 +7,7 @@ from scipy import stats
 
 import pymc_npp as npp
 from tests import cases
-from tests.tools import logp, logp_function
+from tests.tools import QUIET, logp, logp_function
 
 
 def test_borrow_refuses_other_history_or_priors_but_not_other_current_data(normalizer):
@@ -120,3 +120,18 @@ def test_do_cannot_put_another_prior_under_a_fitted_c(normalizer):
         pm.Binomial("pilot", 100, pm.Beta("p", pm.Data("alpha", 1.0), 1), observed=20)
     result = npp.borrow(model, "pilot", normalizer=normalizer)
     assert logp(pm.do(result, {"alpha": 5.0}), p=0.2, a0=0.5) == logp(result, p=0.2, a0=0.5)
+
+
+def test_censoring_times_are_guarded_too():
+    y = np.array([0.5, 2.0, 1.2])
+    with pm.Model() as model:
+        exponential = pm.Exponential.dist(pm.Gamma("rate", 2, 1))
+        pm.Censored(
+            "old", exponential, lower=None, upper=pm.Data("end", np.full(3, 2.0)), observed=y
+        )
+    with pytest.raises(ValueError, match="'end'"):
+        pm.set_data({"end": np.full(3, 3.0)}, model=npp.borrow(model, "old", **QUIET))
+    fixed = npp.borrow(model, "old", a0=0.5)
+    before = logp(fixed, rate=0.3)
+    pm.set_data({"end": np.full(3, 3.0)}, model=fixed)
+    assert logp(fixed, rate=0.3) == pytest.approx(before + 0.5 * np.log(0.3))

@@ -112,7 +112,7 @@ class Analyst:
     def _sample(self, plan: PoolPlan, data: Sequence[Array], rng: np.random.Generator) -> Array:
         joint, proposal = self.posterior.joint, plan.proposal
         # Always compiled, since the back ends round differently and NUTS magnifies that.
-        joint.expect_gradients(10**9)
+        joint.settle(gradients=True)
         density = joint.at(np.ones(2), data)
         usable = (x for x in rng.permutation(proposal.draw(128, rng)) if is_finite(density, x))
         starts = np.array(list(itertools.islice(usable, _CHAINS)))

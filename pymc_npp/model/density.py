@@ -47,9 +47,9 @@ class Density:
     def structure(self) -> Structure:
         return find_structure(self.space, self._graphs)
 
-    def expect_gradients(self, count: int) -> None:
-        """Announce a long run of NUTS, so that it starts on the back end that suits it."""
-        self._with_gradient.expect_calls(count)
+    def settle(self, gradients: bool = False) -> None:
+        """Move at once to the back end for long runs, so that every call rounds alike."""
+        (self._with_gradient if gradients else self._terms).expect_calls(10**9)
 
     def at(self, powers: Array, data: Sequence[Array] = ()) -> LogDensity:
         powers = np.array(powers, dtype=float)

@@ -25,7 +25,7 @@ class BoxTransform(Transform):
 
     def __init__(self, lower: Array, upper: Array, ordered: bool) -> None:
         self.lower, self.width, self.ordered = lower, upper - lower, ordered
-        self.ndim_supp = int(ordered)
+        self.ndim_supp = lower.ndim
 
     def forward(self, value: Graph, *inputs: Graph) -> Graph:
         share = (value - self.lower) / self.width
@@ -42,9 +42,9 @@ class BoxTransform(Transform):
 
     def log_jac_det(self, value: Graph, *inputs: Graph) -> Graph:
         each = np.log(self.width) - pt.softplus(value) - pt.softplus(-value)
-        if not self.ordered:
-            return each
-        return (each - np.arange(len(self.width)) * pt.softplus(-value)).sum(axis=-1)
+        if self.ordered:
+            each -= np.arange(len(self.width)) * pt.softplus(-value)
+        return each.sum(axis=-1) if self.ndim_supp else each
 
 
 class Discount:

@@ -13,7 +13,7 @@ from pymc.pytensorf import compile as compile_pymc
 
 from pymc_npp.common import Array
 from pymc_npp.model.graphs import Graph, batched, in_chunks, widest_constant
-from pymc_npp.model.numpy_graph import numpy_function, runs_in_numpy
+from pymc_npp.model.numpy_graph import loops_over_batch, numpy_function, runs_in_numpy
 from pymc_npp.model.shortcuts import with_shortcuts
 
 # Compiling costs about as much as this many single NumPy calls, and gains nothing on large data.
@@ -30,7 +30,12 @@ class Evaluator:
         self._x, self._others, self._outputs = x, list(others), with_shortcuts(outputs)
         self._width = max(widest_constant(outputs), *(output.type.shape[0] for output in outputs))
         self._in_numpy = runs_in_numpy(outputs)
+        self._loops = False
         self._calls = 0
+
+    @property
+    def _worth_compiling(self) -> bool:
+        return self._calls > _CALLS_WORTH_COMPILING and self._width < _LARGE_DATA
 
     def expect_calls(self, count: int) -> None:
         self._calls += count
@@ -38,8 +43,7 @@ class Evaluator:
     def one(self, x: Array, *others: Array) -> Sequence[Array]:
         """Inputs must be writable, contiguous and of exactly their variables' types."""
         self._calls += 1
-        compiled = self._calls > _CALLS_WORTH_COMPILING and self._width < _LARGE_DATA
-        function = self._compiled if compiled or not self._in_numpy else self._single
+        function = self._compiled if self._worth_compiling or not self._in_numpy else self._single
         try:
             results: Sequence[Array] = function(x, *others)
         except _NUMERICAL_ERRORS:
@@ -47,7 +51,9 @@ class Evaluator:
         return results
 
     def many(self, points: Array, *others: Array) -> Sequence[Array]:
-        if self._batched is not None:
+        # Where even a batch loops in Python, its points count toward compiling.
+        if self._batched is not None and not (self._loops and self._worth_compiling):
+            self._calls += len(points) * self._loops
             width = max([self._width, *map(np.size, others)])
             with contextlib.suppress(*_NUMERICAL_ERRORS):
                 return in_chunks(self._batched, points, width, *others)
@@ -67,6 +73,7 @@ class Evaluator:
             batch, outputs = batched(self._x, self._outputs)
         except (NotImplementedError, TypeError, ValueError):
             return None
+        self._loops = loops_over_batch(outputs)
         return numpy_function([batch, *self._others], outputs) if runs_in_numpy(outputs) else None
 
     @cached_property

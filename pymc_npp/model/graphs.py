@@ -77,10 +77,9 @@ def as_constant(shared: Graph) -> Graph:
 
 
 def frozen(graphs: Sequence[Graph], blockers: Collection[Graph] = ()) -> list[Graph]:
-    """Replace mutable data by its present values."""
-    memo = {blocker: blocker for blocker in blockers}
-    memo |= {v: as_constant(v) for v in shared_inputs(graphs, blockers) if not is_rng(v)}
-    return substitute(graphs, memo)
+    """Replace mutable data by its present values, except at and behind the blockers."""
+    memo = {v: as_constant(v) for v in shared_inputs(graphs, blockers) if not is_rng(v)}
+    return substitute(graphs, memo | {blocker: blocker for blocker in blockers})
 
 
 def copy_shared(shared: Graph) -> Graph:
@@ -126,7 +125,13 @@ def interpret(
 
 def stabilized(graphs: Sequence[Graph]) -> list[Graph]:
     """Apply the rewrites that keep, for one, log(sigmoid(x)) finite. Inputs must be roots."""
-    stages = ["canonicalize", "stabilize", "specialize", "local_check_parameter_to_ninf_switch"]
+    stages = [
+        "ShapeOpt",
+        "canonicalize",
+        "stabilize",
+        "specialize",
+        "local_check_parameter_to_ninf_switch",
+    ]
     return _rewritten(graphs, stages)
 
 
@@ -169,10 +174,11 @@ def widest_constant(graphs: Sequence[Graph]) -> int:
 def log_density(rv: Graph, value: Graph, parents: Collection[Graph]) -> Graph:
     """Return the elementwise log density of `rv` at `value`, in terms of its `parents`.
 
-    `pm.logp` would clone the parents of some distributions, so they are hidden from it.
+    PyMC would clone the parents and data of some distributions, so they are hidden from it.
     """
     siblings = [out for out in rv.owner.outputs if out is not rv and out in parents]
-    hidden = {parent: parent.type() for parent in reached(rv.owner.inputs, parents)}
+    data = [v for v in shared_inputs(rv.owner.inputs, blockers=parents) if not is_rng(v)]
+    hidden = {parent: parent.type() for parent in [*reached(rv.owner.inputs, parents), *data]}
     detached = substitute([rv, *siblings], dict(hidden))
     values = [variable.type() for variable in detached]
     terms = conditional_logp(dict(zip(detached, values, strict=True)), warn_rvs=False)

@@ -98,6 +98,10 @@ def runs_in_numpy(outputs: Sequence[Any]) -> bool:
     return True
 
 
+def loops_over_batch(outputs: Sequence[Any]) -> bool:
+    return any(isinstance(node.op, Blockwise) and not _direct(node) for node in toposort(outputs))
+
+
 def numpy_function(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., list[Array]]:
     """Make a function of a graph that `runs_in_numpy` and that has no shared variables."""
     nodes = list(toposort(outputs))

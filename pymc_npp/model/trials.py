@@ -109,6 +109,8 @@ class TrialPosterior:
         self.joint = Density(self.space, [self.fixed_term, borrowing.current], data.inputs)
         self.fixed = Density(self.space, [self.fixed_term])
         self.likelihood = Density(self.space, [borrowing.current], data.inputs)
+        self.fixed.settle()
+        self.likelihood.settle()
         self.informed = self.space.coordinates(reached([borrowing.current], parameters))
         self.data = data
 
