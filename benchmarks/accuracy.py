@@ -11,7 +11,7 @@ import pymc_npp as npp
 from tests import cases
 
 PICTURE = Path(__file__).resolve().parents[1] / "docs" / "images" / "accuracy.png"
-SEEDS = range(3)
+SEEDS = range(2)
 
 
 def _errors(case: cases.Case, seed: int, **options: object) -> tuple[np.ndarray, npp.Normalizer]:

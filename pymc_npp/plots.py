@@ -135,7 +135,7 @@ def _a0_density(ax: Axes, distribution: A0Distribution, source: int, **style: An
     order = np.argsort(values)
     ranked = values[order]
     position = (np.cumsum(distribution.weights[order]) + (ranked - ranked[0]) / np.ptp(ranked)) / 2
-    count = 32 if distribution.values.shape[1] == 1 else 14
+    count = 32 if distribution.values.shape[1] == 1 else 10
     edges = np.interp(np.linspace(0, 1, count + 1), position, ranked)
     mass = np.histogram(values, edges, weights=distribution.weights)[0]
     centers = np.r_[edges[0], (edges[1:] + edges[:-1]) / 2, edges[-1]]
@@ -203,6 +203,8 @@ def sensitivity(
             _a0_density(
                 bottom, result._a0_posterior, source, color=f"C{source}", label=_text(label)
             )
+    for panel in panels:
+        panel.set_xlim(0, 1)
     xlabel = "a0"
     if result._labels:
         xlabel += " of every source" if result.source is None else f" of {_text(result.source)}"
