@@ -55,7 +55,8 @@ def normalized(log_weights: Array) -> Array:
 
 def weight_ess(weights: Array) -> float:
     """Kish's effective sample size of normalized weights."""
-    return float(1 / (weights @ weights))
+    # Not by BLAS, whose threads cost more to wake than this sum does.
+    return float(1 / np.einsum("i,i", weights, weights))
 
 
 def pareto_k(log_weights: Array) -> float:

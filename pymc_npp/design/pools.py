@@ -97,7 +97,7 @@ class DrawPool:
         Data that this pool serves poorly get a small pool of their own, fitted with its help.
         """
         points, log_weights = self.points, self.log_weights(data)
-        if not _is_sound(log_weights, least_ess):
+        if (weights := _sound_weights(log_weights, least_ess)) is None:
             order = rng.permutation(len(points))
             try:
                 closer = fit_proposal(points[order], flattened(log_weights[order], 100), None)[0]
@@ -105,15 +105,16 @@ class DrawPool:
                 return None
             own = DrawPool(self._posterior, PoolPlan(closer.widened(1.1), 2 * count), rng)
             points, log_weights = own.points, own.log_weights(data)
-            if not _is_sound(log_weights, least_ess):
+            if (weights := _sound_weights(log_weights, least_ess)) is None:
                 return None
-        cumulative = np.cumsum(normalized(log_weights))
+        cumulative = np.cumsum(weights)
         positions = (np.arange(count) + rng.random()) / count * cumulative[-1]
         return np.asarray(points[rng.permutation(np.searchsorted(cumulative, positions))])
 
 
-def _is_sound(log_weights: Array, least_ess: float) -> bool:
+def _sound_weights(log_weights: Array, least_ess: float) -> Array | None:
     weights = normalized(log_weights)
     if log_weights.max() <= -1e300 or weight_ess(weights) < least_ess:
-        return False
-    return bool(weights.max() < MATERIAL_WEIGHT or pareto_k(log_weights) <= LARGEST_PARETO_K)
+        return None
+    heavy = weights.max() >= MATERIAL_WEIGHT and pareto_k(log_weights) > LARGEST_PARETO_K
+    return None if heavy else weights
