@@ -94,6 +94,18 @@ def test_a_bayes_factor_is_one_subtraction(binomial):
     )
 
 
+def test_posterior_prediction_does_not_double_the_current_data(binomial, normalizer):
+    model = npp.borrow(binomial.model, "pilot", normalizer=normalizer)
+    # This is what PyMC 5's sample_posterior_predictive does to a model.
+    model.observed_RVs.extend(model.observed_RVs[:])
+    evidence = npp.log_marginal_likelihood(model, **QUIET)
+    assert evidence.estimate == pytest.approx(-5.0153, abs=0.03)
+    binomial = cases.binomial()
+    binomial.model.observed_RVs.extend(binomial.model.observed_RVs[:])
+    again = npp.borrow(binomial.model, "pilot", normalizer=normalizer)
+    assert [rv.name for rv in again.observed_RVs] == ["trial"]
+
+
 def test_several_sources(vaccine, joint_normalizer):
     model = npp.borrow(vaccine.model, vaccine.historical, normalizer=joint_normalizer)
     report = npp.report(model, "p", **QUIET)

@@ -22,7 +22,7 @@ from tests.tools import PYTHON, QUIET, ROOT, logp
 CURRENT = [4, 6, 3, 7]
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def stacked(normalizer):
     """The paper's binomial, with its current data in four rows under the historical one."""
     with pm.Model(coords={"site": ["pilot", *"abcd"]}) as model:
@@ -91,8 +91,7 @@ def test_a_pickled_model_works_in_a_new_process(stacked, tmp_path):
         with open(sys.argv[1], "rb") as file:
             model = cloudpickle.load(file)
         import pymc_npp as npp
-        from tests import cases
-from tests.tools import QUIET, logp
+        from tests.tools import QUIET, logp
         print(logp(model, p=0.1, a0=0.3))
         print(npp.sensitivity(model, "p", a0=[1], **QUIET).table["mean"][0])
     """

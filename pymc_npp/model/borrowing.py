@@ -57,7 +57,8 @@ class Borrowing:
     @cached_property
     def observations(self) -> list[Observation]:
         """The current data, less any Potentials."""
-        observed = [rv for rv in self.model.observed_RVs if discount_of(rv) is None]
+        # PyMC 5's sample_posterior_predictive lists each observed variable once more.
+        observed = [rv for rv in dict.fromkeys(self.model.observed_RVs) if discount_of(rv) is None]
         return [observation(self.model, data_name(self.model, rv)) for rv in observed]
 
     def potentials(self, role: str) -> list[Graph]:

@@ -36,6 +36,14 @@ def default_tolerance(dimension: int, sources: int) -> float:
     return round(float(np.interp(dimension, [10, 25], [smallest, 0.015])), 4)
 
 
+def _traced_to_origin(need: Array, own_error: Array) -> Array:
+    """Dividing by C(0), the first entry, passes its error on. Only draws there can cut that."""
+    inherited = own_error <= own_error[0]
+    traced = np.where(inherited, 0.0, need)
+    traced[0] = need[inherited].max()
+    return traced
+
+
 class Explorer:
     """Walks down a region's diagonal at once, and then covers the a0 that it is asked to.
 
@@ -77,9 +85,10 @@ class Explorer:
             draws = self._anchor(raw) if self._anchor else raw
             estimates = draws.estimate(a0)
             # How many times the present draws each a0 needs.
-            need = np.maximum(
-                (estimates.stderr / goal.tolerance) ** 2, goal.least_ess / estimates.ess
-            )
+            need = (estimates.stderr / goal.tolerance) ** 2
+            if self._anchor and not self._sums_to_one:
+                need = _traced_to_origin(need, raw.estimate(a0).stderr)
+            need = np.maximum(need, goal.least_ess / estimates.ess)
             heavy = tail_indices(draws, a0, estimates.ess) > LARGEST_PARETO_K
             need[heavy] = need[heavy].clip(min=2)
             self._report(
