@@ -43,7 +43,8 @@ class Effects(NamedTuple):
     """Random effects: coordinates that, times a multiplier, have a normal prior.
 
     The mean, log sd and log multiplier are linear in the parents. Each is an array of shape
-    (1 + parent, effect), with the intercept first.
+    (1 + parent, effect), with the intercept first. Effects that are correlated, as in a random
+    walk, are described by the independent coordinates u in ``x = u @ basis``.
     """
 
     coordinates: Array
@@ -51,6 +52,7 @@ class Effects(NamedTuple):
     location: Array
     log_scale: Array
     log_multiplier: Array
+    basis: Array | None = None
 
 
 class Structure(NamedTuple):

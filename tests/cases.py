@@ -80,6 +80,43 @@ def poisson(shape=2.0, rate=0.5):
     return Case(model, "old", exact)
 
 
+def hazards(pieces=20):
+    """A piecewise exponential model: many rates, each skewed on the log scale."""
+    rng = np.random.default_rng(11)
+    exposure = np.linspace(60, 5, pieces)
+    y = rng.poisson(0.15 * exposure)
+    with pm.Model() as model:
+        pm.Poisson("old", pm.Exponential("hazard", 2, shape=pieces) * exposure, observed=y)
+
+    def exact(a0):
+        constant = a0 * (y * np.log(exposure) - special.gammaln(y + 1)) + np.log(2)
+        shape = 1 + a0 * y
+        return np.sum(constant + special.gammaln(shape) - shape * np.log(2 + a0 * exposure))
+
+    return Case(model, "old", exact)
+
+
+def random_walk(steps=8):
+    """A centred walk, which is a funnel in its steps. Given their sd all else is normal."""
+    y = np.random.default_rng(12).normal(1, 0.5, steps)
+    with pm.Model() as model:
+        sd, start = pm.HalfNormal("sd", 0.5), pm.Normal.dist(0, 2)
+        level = pm.GaussianRandomWalk("level", sigma=sd, init_dist=start, steps=steps - 1)
+        pm.Normal("old", level, 0.5, observed=y)
+
+    sds = np.linspace(0.001, 3.999, 2000)
+    covariance = 4 + sds[:, None, None] ** 2 * np.minimum.outer(*[np.arange(steps)] * 2)
+
+    def exact(a0):
+        inflated = np.eye(steps) + 4 * a0 * covariance
+        marginal = -np.linalg.slogdet(inflated)[1] / 2 - 2 * a0 * np.linalg.inv(inflated) @ y @ y
+        log_prior = stats.halfnorm.logpdf(sds, scale=0.5)
+        constant = a0 * steps * stats.norm.logpdf(0, scale=0.5)
+        return constant + special.logsumexp(marginal + log_prior, b=0.002)
+
+    return Case(model, "old", exact)
+
+
 def precision(shape=0.001, rate=0.001):
     """Normal data with a known mean, under the classic vague prior for the precision."""
     y = np.random.default_rng(2).normal(0, 2, 40)

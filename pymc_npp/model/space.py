@@ -114,7 +114,7 @@ class Space:
         self._values: dict[Graph, Graph] = {
             rv: model.rvs_to_values[rv] for rv in model.observed_RVs
         }
-        self._log_jacobians = []
+        self._log_jacobians: dict[Graph, Graph] = {}
         offset = 0
         for rv, piece in zip(parameters, pieces, strict=True):
             part = self._slices[rv] = slice(offset, offset + np.size(piece))
@@ -123,7 +123,7 @@ class Space:
             value = (value.reshape(piece.shape) if np.ndim(piece) > 1 else value).astype(rv.dtype)
             if (transform := model.rvs_to_transforms[rv]) is not None:
                 inputs = substitute(rv.owner.inputs, self._values)
-                self._log_jacobians.append(pt.sum(transform.log_jac_det(value, *inputs)))
+                self._log_jacobians[rv] = pt.sum(transform.log_jac_det(value, *inputs))
                 value = transform.backward(value, *inputs)
             self._values[rv] = value
 
@@ -131,9 +131,11 @@ class Space:
         """Rewrite graphs of the parameters in terms of x, with all data but `keep` fixed."""
         return frozen(substitute(graphs, dict(self._values)), blockers=keep)
 
-    def log_prior(self) -> Graph:
+    def log_prior(self, only: Sequence[Graph] | None = None) -> Graph:
         """The log density of x under the parameters' own distributions, ready for `express`."""
-        return pt.add(0.0, *prior_densities(self.model, self.parameters), *self._log_jacobians)
+        chosen = self.parameters if only is None else only
+        jacobians = [self._log_jacobians[rv] for rv in chosen if rv in self._log_jacobians]
+        return pt.add(0.0, *prior_densities(self.model, chosen), *jacobians)
 
     def evaluator(
         self, graphs: Sequence[Graph], data: Sequence[Graph] = ()

@@ -6,6 +6,7 @@ non-centred form where the data say little (P = 0), and the centred form where t
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -75,9 +76,38 @@ class EffectsChart:
         return pulled
 
 
+@dataclass(frozen=True)
+class TurnedChart:
+    """A chart of the coordinates u in ``x = u @ basis``, whose determinant is 1 or -1."""
+
+    basis: Array
+    inner: EffectsChart
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.basis)
+
+    def straighten(self, x: Array) -> tuple[Array, Array]:
+        return self.inner.straighten(x @ self._inverse)
+
+    def restore(self, y: Array) -> tuple[Array, Array]:
+        turned, log_volume = self.inner.restore(y)
+        return turned @ self.basis, log_volume
+
+    def pull_back(self, y: Array, gradient: Array) -> Array:
+        return self.inner.pull_back(y, gradient @ self.basis.T)
+
+
 def fit_effects_chart(
     points: Array, weights: Array, gradients: Array, effects: Effects
-) -> EffectsChart:
+) -> EffectsChart | TurnedChart:
+    if (basis := effects.basis) is None:
+        return _fit(points, weights, gradients, effects)
+    turned = points @ np.linalg.inv(basis)
+    return TurnedChart(basis, _fit(turned, weights, gradients @ basis.T, effects))
+
+
+def _fit(points: Array, weights: Array, gradients: Array, effects: Effects) -> EffectsChart:
     """Read P and b off a regression of the likelihood's gradient on the effects and parents."""
     parents, count = points[:, effects.parents], len(effects.coordinates)
     multiplier = np.exp(_linear(effects.log_multiplier, parents))
@@ -85,6 +115,11 @@ def fit_effects_chart(
     prior_precision = np.exp(-2 * _linear(effects.log_scale, parents))
     slopes = gradients[:, effects.coordinates] / multiplier
     slopes += (values - _linear(effects.location, parents)) * prior_precision
+
+    # In the neck, any gap between the prior and a normal would swamp the likelihood's gradient.
+    stiffness = prior_precision.mean(axis=1)
+    weights = weights / np.maximum(stiffness / np.exp(weights @ np.log(stiffness)), 1)
+    weights /= weights.sum()
 
     # Given the effects, the likelihood does not depend on their sd.
     direct = ~effects.log_scale[1:].any(axis=1)

@@ -8,8 +8,7 @@ from scipy import linalg, special
 from scipy.stats import qmc
 
 from pymc_npp.common import Array
-from pymc_npp.proposals.chart import Chart
-from pymc_npp.proposals.effects import EffectsChart
+from pymc_npp.proposals.skew import SkewedChart
 from pymc_npp.target import LogDensity
 
 # Every sample is made of this many independent parts; their spread gives the standard errors.
@@ -25,7 +24,7 @@ class Proposal:
     mean: Array
     factor: Array  # lower Cholesky factor of the scale matrix
     df: float
-    chart: Chart | EffectsChart | None = None
+    chart: SkewedChart | None = None
 
     @cached_property
     def _inverse_factor(self) -> Array:
