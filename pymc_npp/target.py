@@ -56,13 +56,14 @@ class Effects(NamedTuple):
 
 
 class Structure(NamedTuple):
-    """Hints on where a funnel may be."""
+    """Hints on where a funnel or skew may be."""
 
     pivots: Array  # coordinates that may set the location or scale of others
+    bounded: Array  # logs, logits and the like
     effects: Effects | None = None
 
 
-NO_STRUCTURE = Structure(np.empty(0, dtype=int))
+NO_STRUCTURE = Structure(np.empty(0, dtype=int), np.empty(0, dtype=int))
 
 
 @dataclass(frozen=True)

@@ -22,9 +22,11 @@ CASES = {
     "moving support": (cases.moving_support, 0.05),
     "two levels": (lambda: cases.two_level(centred=False), 0.1),
     "funnel": (lambda: cases.two_level(centred=True, spread=0.1), 0.05),
+    "random walk": (cases.random_walk, 0.03),
+    "20 hazards": (cases.hazards, 0.05),
     "50 coefficients": (cases.wide_regression, 0.1),
 }
-SLOW = ("poisson regression", "two levels", "funnel", "50 coefficients")
+SLOW = ("poisson regression", "two levels", "funnel", "random walk", "50 coefficients")
 
 
 @pytest.mark.parametrize(
@@ -140,6 +142,18 @@ def test_an_infinite_c_is_an_error(which):
     model, a0_min = infinite_models()[which]
     with pytest.raises(ValueError, match=r"C\(a0\) is infinite.*a0_min"):
         npp.fit_normalizer(model, "old", a0_min=a0_min, **QUIET)
+
+
+@pytest.mark.either
+def test_ordered_cutpoints_meet_the_tolerance_well_within_the_budget():
+    """All the error here comes from C(0), the mass that the ordering leaves to the prior."""
+    with pm.Model() as model:
+        ordered = pm.distributions.transforms.ordered
+        cuts = pm.Normal("cuts", 0, 1, shape=2, transform=ordered, initval=[-1.0, 1.0])
+        pm.Normal("old", cuts.sum(), 1, observed=Y)
+    normalizer = npp.fit_normalizer(model, "old", max_draws=200_000, **QUIET)
+    exact = [cases.normal_log_c(Y, np.full(20, a0), 1, np.sqrt(2)) for a0 in cases.GRID]
+    assert normalizer.log_c(cases.GRID) == pytest.approx(exact, abs=0.02)
 
 
 def test_a_prior_potential_is_normalized_away():

@@ -11,7 +11,8 @@ from scipy import special, stats
 from pymc_npp.convergence import largest_rhat, pareto_k
 from pymc_npp.curves import ExponentialMixture
 from pymc_npp.proposals.chart import Chart
-from pymc_npp.proposals.effects import EffectsChart
+from pymc_npp.proposals.effects import EffectsChart, TurnedChart
+from pymc_npp.proposals.skew import SkewedChart
 from pymc_npp.proposals.student import Proposal
 from pymc_npp.reweight.checks import check_pool
 from pymc_npp.reweight.engine import Goal
@@ -142,7 +143,11 @@ def charts(rng):
         small(4, 4) * rest,
     )
     effects = Effects(np.array([2, 3]), np.arange(2), small(3, 2), small(3, 2), small(3, 2))
-    return [bent, EffectsChart(effects, rng.random(2), small(3, 2))]
+    plain = EffectsChart(effects, rng.random(2), small(3, 2))
+    basis = np.eye(4)
+    basis[2:, 2:] = [[2, 1], [1, 1]]
+    skew = np.array([0, 3]), small(2), np.exp(small(2)), rng.uniform(0.5, 1.5, 2)
+    return [SkewedChart(inner, *skew) for inner in (None, bent, plain, TurnedChart(basis, plain))]
 
 
 @given(seeds)

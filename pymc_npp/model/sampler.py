@@ -10,6 +10,9 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from pymc_npp.common import Array, draw_seed
 from pymc_npp.target import Chains, LogDensity
 
+# Where 256 steps are too few, better coordinates help, and longer paths only cost time.
+_DEEPEST_TREE = 8
+
 
 def sample_nuts(
     density: LogDensity, starts: Array, *, tune: int, draws: int, rng: np.random.Generator
@@ -46,6 +49,7 @@ def _chain(
         tune=tune,
         chains=1,
         cores=1,
+        maxdepth=_DEEPEST_TREE,
         seed=seed,
         progress_bar=False,
         return_raw_trace=True,

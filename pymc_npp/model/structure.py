@@ -8,7 +8,12 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_npp.common import Array
 from pymc_npp.model.graphs import Graph, reached, value_of
-from pymc_npp.model.normal_priors import NormalPrior, independent_normal, joint_normal, nearly_normal
+from pymc_npp.model.normal_priors import (
+    NormalPrior,
+    independent_normal,
+    joint_normal,
+    nearly_normal,
+)
 from pymc_npp.model.shortcuts import scalar_kind
 from pymc_npp.model.space import Space
 from pymc_npp.target import Effects, Structure
@@ -18,7 +23,7 @@ _MOST_PARENTS = 60
 
 
 def find_structure(space: Space, likelihoods: Sequence[Graph]) -> Structure:
-    return Structure(_pivots(space), _effects(space, likelihoods))
+    return Structure(_pivots(space), space.transformed, _effects(space, likelihoods))
 
 
 def _parents(space: Space, variables: list[Graph]) -> list[Graph]:

@@ -9,14 +9,14 @@ from pymc_npp.common import Array
 from pymc_npp.convergence import normalized, weight_ess
 from pymc_npp.proposals.chart import fit_chart
 from pymc_npp.proposals.effects import fit_effects_chart
-from pymc_npp.proposals.skew import SkewedChart, fit_skew
+from pymc_npp.proposals.skew import Inner, SkewedChart, fit_skew
 from pymc_npp.proposals.student import Proposal, log_t
 from pymc_npp.target import NO_STRUCTURE, Structure
 
 _DEGREES_OF_FREEDOM = np.array([1.5, 3.0, 5.0, 8.0, 14.0, 25.0, 50.0, 120.0])
 _WIDENINGS = np.array([0.5, 0.6, 0.7, 0.78, 0.85, 0.92, 0.96, 1.0, 1.04, 1.1, 1.2, 1.4, 1.7])
 # The score that each kind of chart gives up. Those that extrapolate safely win a near tie.
-_HANDICAPS = {"none": 0.0, "effects": -0.1, "linear": 0.02, "bent": 0.04}
+_HANDICAPS = {"none": 0.0, "skewed": 0.0, "effects": -0.1, "linear": 0.02, "bent": 0.04}
 
 
 def flattened(log_weights: Array, least_ess: float) -> Array:
@@ -49,6 +49,7 @@ def fit_proposal(
 
     training, (held_out, held_weights, _) = part(used & first), part(used & ~first)
     kinds = ["none", "linear", "bent"] if 0 < len(structure.pivots) < dimension else ["none"]
+    kinds += ["skewed"] if len(structure.bounded) > 1 else []
     kinds += ["effects"] if structure.effects and gradients is not None else []
     scored = []
     for kind in kinds:
@@ -95,12 +96,12 @@ def _fit_chart(
 ) -> SkewedChart | None:
     if kind == "none":
         return None
-    inner = (
-        fit_effects_chart(points, weights, gradients, structure.effects)
-        if kind == "effects" and structure.effects and gradients is not None
-        else fit_chart(points, weights, structure.pivots, bent=kind == "bent")
-    )
-    return fit_skew(inner, points, weights, structure.pivots)
+    inner: Inner = None
+    if kind == "effects" and structure.effects and gradients is not None:
+        inner = fit_effects_chart(points, weights, gradients, structure.effects)
+    elif kind in ("linear", "bent"):
+        inner = fit_chart(points, weights, structure.pivots, bent=kind == "bent")
+    return fit_skew(inner, points, weights, np.union1d(structure.pivots, structure.bounded))
 
 
 def _moments(points: Array, weights: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Take the skew out of a chart's scale coordinates, by Yeo and Johnson's power transform.
+"""Take the skew out of logs and logits, by Yeo and Johnson's power transform.
 
 The log of an sd that may be near 0 has an exponential tail. A Student-t in many dimensions has
 almost normal margins, so without this it would miss that mass, and show no sign of it.
@@ -15,19 +15,21 @@ from pymc_npp.proposals.effects import EffectsChart, TurnedChart
 # A power of 1 changes nothing. At 1.5 the left tail is exponential, and at 0.5 the right one.
 _POWERS = np.linspace(0.2, 1.8, 17)
 
+Inner = Chart | EffectsChart | TurnedChart | None
+
 
 @dataclass(frozen=True)
 class SkewedChart:
-    """It has the methods of `Chart`."""
+    """Follows another chart, if there is one. It has the methods of `Chart`."""
 
-    inner: Chart | EffectsChart | TurnedChart
+    inner: Inner
     coordinates: Array
     center: Array
     spread: Array
     power: Array
 
     def straighten(self, x: Array) -> tuple[Array, Array]:
-        y, log_volume = self.inner.straighten(x)
+        y, log_volume = self.inner.straighten(x) if self.inner else (x.copy(), 0.0)
         standardized = (y[..., self.coordinates] - self.center) / self.spread
         y[..., self.coordinates], log_stretch = _symmetrize(standardized, self.power)
         return y, log_volume + (log_stretch + np.log(self.spread)).sum(axis=-1)
@@ -45,12 +47,12 @@ class SkewedChart:
 
     def restore(self, y: Array) -> tuple[Array, Array]:
         skewed, log_slope, _ = self._skew(y)
-        x, log_volume = self.inner.restore(skewed)
+        x, log_volume = self.inner.restore(skewed) if self.inner else (skewed, 0.0)
         return x, log_volume + log_slope.sum(axis=-1)
 
     def pull_back(self, y: Array, gradient: Array) -> Array:
         skewed, log_slope, bend = self._skew(y)
-        pulled = self.inner.pull_back(skewed, gradient)
+        pulled = self.inner.pull_back(skewed, gradient) if self.inner else gradient.copy()
         pulled[..., self.coordinates] = pulled[..., self.coordinates] * np.exp(log_slope) + bend
         return pulled
 
@@ -62,11 +64,9 @@ def _symmetrize(values: Array, power: Array) -> tuple[Array, Array]:
     return sign * np.expm1(power * reach) / power, (1 - power) * reach
 
 
-def fit_skew(
-    inner: Chart | EffectsChart | TurnedChart, points: Array, weights: Array, coordinates: Array
-) -> SkewedChart:
+def fit_skew(inner: Inner, points: Array, weights: Array, coordinates: Array) -> SkewedChart:
     """Choose each power by the likelihood of a normal."""
-    values = inner.straighten(points)[0][:, coordinates]
+    values = (inner.straighten(points)[0] if inner else points)[:, coordinates]
     center = weights @ values
     spread = np.sqrt(weights @ (values - center) ** 2)
     candidates, log_stretch = _symmetrize((values - center) / spread, _POWERS[:, None, None])

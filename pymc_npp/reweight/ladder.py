@@ -32,6 +32,7 @@ def descend_from_every_mode(
         # Slow mixing passes with better coordinates and more draws; separate modes do not.
         points = chains.reshape(-1, target.dimension)
         rough = builder.fit_draws(upper, builder.rng.permutation(points))[0]
+        rough = builder.adapt(upper, rough).proposal
         length = max(300, 8 * target.dimension)
         chains = builder.run_whitened(upper, rough, chains[:, -1], tune=150, draws=length).points
         rhat = largest_rhat(chains)

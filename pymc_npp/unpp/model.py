@@ -84,7 +84,7 @@ def run_unpp(
     pivots = np.union1d(
         space.coordinates(needed_parameters(model, [variable])), target.structure.pivots
     )
-    target = replace(target, structure=Structure(pivots))
+    target = replace(target, structure=Structure(pivots, pivots))
     evaluate = space.evaluator([variable])
     values = [
         evaluate(chain)[0] for chain in sample_chains(target, chains, tune, draws, rng, report)
