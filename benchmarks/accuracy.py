@@ -11,7 +11,7 @@ import pymc_npp as npp
 from tests import cases
 
 PICTURE = Path(__file__).resolve().parents[1] / "docs" / "images" / "accuracy.png"
-SEEDS = range(2)
+SEEDS = range(3)
 
 
 def _errors(case: cases.Case, seed: int, **options: object) -> tuple[np.ndarray, npp.Normalizer]:
@@ -39,6 +39,8 @@ def methods() -> pd.DataFrame:
         "Gamma(0.001, 0.001) precision": cases.precision,
         "25 groups, centred": lambda: cases.two_level(centred=True),
         "25 groups, non-centred": lambda: cases.two_level(centred=False),
+        "Centred random walk": cases.random_walk,
+        "20 hazards": cases.hazards,
         "50 coefficients": cases.wide_regression,
         "Four vaccine trials": cases.vaccine,
         "3 regression studies": lambda: cases.studies(3),
@@ -74,13 +76,20 @@ def methods() -> pd.DataFrame:
 
 def coverage() -> pd.DataFrame:
     rows = []
-    for make in (cases.binomial, cases.poisson, cases.rising, cases.multinomial, cases.regression):
-        case = make()
+    models = {
+        "The paper's binomial": cases.binomial(),
+        "Poisson": cases.poisson(),
+        "Rising C": cases.rising(),
+        "Multinomial": cases.multinomial(),
+        "The paper's regression": cases.regression(),
+        "25 groups, centred": cases.two_level(centred=True),
+    }
+    for name, case in models.items():
         runs = [_errors(case, seed) for seed in range(20)]
         covered = np.mean([abs(error) < 2 * fit.stderr(case.grid) for error, fit in runs])
         worst = max(abs(error).max() for error, _ in runs)
         rows.append(
-            {"Model": make.__name__, "Covered": f"{covered:.1%}", "Largest error": f"{worst:.2g}"}
+            {"Model": name, "Covered": f"{covered:.1%}", "Largest error": f"{worst:.2g}"}
         )
     return pd.DataFrame(rows)
 

@@ -2,7 +2,6 @@
 
 import json
 import multiprocessing
-import resource
 import shutil
 import subprocess
 import tempfile
@@ -209,7 +208,10 @@ def use() -> pd.DataFrame:
 
 
 def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """Read from Linux's /proc, since a child's `ru_maxrss` starts at its parent's."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((int(line.split()[1]) / 1024 for line in lines if "VmHWM" in line), np.nan)
 
 
 def _fit_rows(count: int) -> tuple[float, float]:

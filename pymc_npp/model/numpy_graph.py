@@ -26,7 +26,11 @@ from pymc_npp.common import Array
 
 
 def _softplus(x: Array) -> Array:
-    return np.asarray(np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))))
+    # In place, since allocating the steps takes as long as computing them.
+    result = np.asarray(np.copysign(x, -1.0))
+    np.log1p(np.exp(result, out=result), out=result)
+    result += np.maximum(x, 0)
+    return result
 
 
 def _log1mexp(x: Array) -> Array:
