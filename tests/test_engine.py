@@ -12,6 +12,7 @@ from pymc_npp.convergence import largest_rhat, pareto_k
 from pymc_npp.curves import ExponentialMixture
 from pymc_npp.proposals.chart import Chart
 from pymc_npp.proposals.effects import EffectsChart, TurnedChart
+from pymc_npp.proposals.fitting import fit_proposal
 from pymc_npp.proposals.skew import SkewedChart
 from pymc_npp.proposals.student import Proposal
 from pymc_npp.reweight.checks import check_pool
@@ -20,7 +21,7 @@ from pymc_npp.reweight.estimator import estimate_curve
 from pymc_npp.reweight.pool import Pool
 from pymc_npp.reweight.region import Region
 from pymc_npp.reweight.rungs import ChainCheck, Rung, RungBuilder
-from pymc_npp.target import Chains, Effects, Evaluation, Target
+from pymc_npp.target import Chains, Effects, Evaluation, Structure, Target
 from tests.tools import SEED
 
 seeds = st.integers(0, 2**31)
@@ -162,6 +163,16 @@ def test_charts_invert_and_carry_their_jacobians(seed):
         assert np.linalg.slogdet(jacobian)[1] == pytest.approx(log_volume, abs=1e-6)
         expected = jacobian @ slope + (more - less) / 2e-6
         assert chart.pull_back(y, slope) == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_proposal_reaches_the_tail_of_a_log_sd_among_many_coordinates():
+    rng = np.random.default_rng(SEED)
+    points = rng.standard_normal((2000, 26))
+    points[:, 0] = np.log(np.abs(points[:, 0]))
+    first = np.array([0])
+    proposal = fit_proposal(points, np.full(2000, 1 / 2000), None, Structure(first, first))[0]
+    exact = stats.halfnorm.cdf(np.exp(-6))
+    assert np.mean(proposal.draw(2**16, rng)[:, 0] < -6) > exact / 4
 
 
 @given(seeds, st.integers(1, 6), st.sampled_from([3.0, 14.0]))

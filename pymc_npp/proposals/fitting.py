@@ -117,8 +117,8 @@ def _tune_tails(proposal: Proposal, points: Array, weights: Array) -> tuple[floa
     with np.errstate(all="ignore"):
         z, log_volume = proposal.whiten(points)
         squared = np.einsum("ij,ij->i", z, z) / _WIDENINGS[:, None] ** 2
-        # Tails stay a little heavier than a normal's, so that the weights are bounded.
-        allowed = _DEGREES_OF_FREEDOM[: np.searchsorted(_DEGREES_OF_FREEDOM, 14 + 3 * dimension)]
+        # Tails stay heavy enough for an exponential one, which few points would reveal.
+        allowed = _DEGREES_OF_FREEDOM[: np.searchsorted(_DEGREES_OF_FREEDOM, 5 + 2 * dimension)]
         scores = np.array([log_t(squared, df, dimension) @ weights for df in allowed])
         scores -= dimension * np.log(_WIDENINGS) + weights @ log_volume
     scores = np.where(np.isnan(scores), -np.inf, scores)

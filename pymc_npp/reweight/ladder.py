@@ -1,5 +1,7 @@
 """Walk from the largest a0 down to the smallest, from every mode that can be found."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
@@ -106,6 +108,9 @@ def _descend(
     level, above = 1.0, None
     for _ in range(_MOST_RUNGS):
         if np.array_equal(rung.a0, lower):
+            if not lower.any():
+                # Every other rung has a wider one below it, to cover its tails.
+                builder.draw_from(replace(rung.proposal, df=1.5).widened(2), count)
             return
         spread = _spread(rung)
         step = float(np.clip(1.7 / max(spread, 1e-9), 0.05, _LARGEST_STEP))
