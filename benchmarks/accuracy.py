@@ -88,9 +88,7 @@ def coverage() -> pd.DataFrame:
         runs = [_errors(case, seed) for seed in range(20)]
         covered = np.mean([abs(error) < 2 * fit.stderr(case.grid) for error, fit in runs])
         worst = max(abs(error).max() for error, _ in runs)
-        rows.append(
-            {"Model": name, "Covered": f"{covered:.1%}", "Largest error": f"{worst:.2g}"}
-        )
+        rows.append({"Model": name, "Covered": f"{covered:.1%}", "Largest error": f"{worst:.2g}"})
     return pd.DataFrame(rows)
 
 

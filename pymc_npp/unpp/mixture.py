@@ -17,6 +17,7 @@ from pymc_npp.curves import ExponentialMixture
 LogWeight = Callable[[Array], Array]
 
 _BATCHES = 10
+_FEWEST_IN_COMPONENT = 100
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class MixtureFit:
 class _BinnedLikelihood:
     """Bins narrow enough to lose nothing, so that the cost does not grow with the draws."""
 
-    def __init__(self, draws: Array, log_weight: LogWeight) -> None:
+    def __init__(self, draws: Array, ess: float, log_weight: LogWeight) -> None:
         low, high = draws.min(), draws.max()
         quantiles = np.quantile(draws, np.linspace(0, 1, 300))
         self.edges = np.unique(np.concatenate([quantiles, np.linspace(low, high, 150)]))
@@ -42,6 +43,11 @@ class _BinnedLikelihood:
         self.nodes = self.edges[:-1, None] + widths * (nodes + 1) / 2
         self.log_measure = np.log(widths * weights / 2) + log_weight(self.nodes)
         self.unit = 1 / (high - low)
+        # A spike on the few draws at one end fits noise, and moves the anchor by any amount.
+        share = min(_FEWEST_IN_COMPONENT / ess, 0.01)
+        narrowest = np.quantile(draws, [share, 1 - share]) - [low, high]
+        steepest = np.arcsinh((high - low) / np.abs(narrowest).clip(min=1e-9 * (high - low)))
+        self.rate_bounds = (-steepest[0], steepest[1])
 
     def counts(self, draws: Array) -> Array:
         return np.histogram(draws, self.edges)[0] / len(draws)
@@ -76,7 +82,7 @@ class _BinnedLikelihood:
             args=(counts,),
             jac=True,
             method="L-BFGS-B",
-            bounds=[(-22, 22)] * len(start),
+            bounds=[(-22, 22)] * (len(start) // 2) + [self.rate_bounds] * (len(start) // 2),
             options={"ftol": 1e-12, "gtol": 1e-8, "maxiter": 300},
         )
         return result.fun, result.x
@@ -91,7 +97,7 @@ def fit_exponential_mixture(
     draws: Array, ess: float, log_weight: LogWeight, max_components: int
 ) -> MixtureFit:
     """Choose the size by BIC, counting the `ess` effective draws. `draws` are in chain order."""
-    likelihood = _BinnedLikelihood(draws, log_weight)
+    likelihood = _BinnedLikelihood(draws, ess, log_weight)
     counts = likelihood.counts(draws)
     fits = [likelihood.maximize(np.zeros(2), counts)]
     for size in range(1, max_components + 1):

@@ -1,10 +1,12 @@
 """Draw many nearly independent points, since the mixture's anchor rests on the rarest of them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_npp.common import Array
+from pymc_npp.convergence import normalized, weight_ess
 from pymc_npp.progress import Report
 from pymc_npp.proposals.fitting import fit_proposal
 from pymc_npp.proposals.student import Proposal
@@ -12,8 +14,8 @@ from pymc_npp.target import Target
 
 _NO_SOURCES = np.empty(0)
 _FEWEST_NUTS_DRAWS = 500
-_DRAWS_PER_NUTS_DRAW = 100
-_STEPS_PER_DRAW = 2
+_DRAWS_PER_NUTS_DRAW = 400
+_ADAPTING_DRAWS = 16_384
 
 
 def sample_chains(
@@ -33,7 +35,7 @@ def sample_chains(
         starts = shape.whiten(points[:, -1])[0]
         run = target.sample(shape.whitened(density), starts, tune=100, draws=length, rng=rng)
         points = np.array([shape.color(chain) for chain in run.points])
-    proposal = _fit(target, points, rng).widened(1.1)
+    proposal = _adapt(target, _fit(target, points, rng), rng).widened(1.1)
     for index, chain in enumerate(points):
         report(0.6 + 0.4 * index / chains, f"chain {index + 1} of {chains}")
         yield _metropolis(target, proposal, chain, -(-draws // len(chain)), rng)[:draws]
@@ -42,30 +44,41 @@ def sample_chains(
 def _fit(target: Target, chains: Array, rng: np.random.Generator) -> Proposal:
     points = rng.permutation(chains.reshape(-1, target.dimension))
     gradients = target.evaluate(points, _NO_SOURCES).gradient
-    return fit_proposal(points, np.full(len(points), 1 / len(points)), gradients, target.structure)[
-        0
-    ]
+    weights = np.full(len(points), 1 / len(points))
+    return fit_proposal(points, weights, gradients, target.structure)[0]
+
+
+def _defensive(proposal: Proposal) -> Proposal:
+    return replace(proposal.widened(1.3), df=3.0)
+
+
+def _adapt(target: Target, proposal: Proposal, rng: np.random.Generator) -> Proposal:
+    """Refit to weighted draws, which reach the corners that short chains miss."""
+    wide = _defensive(proposal)
+    points = rng.permutation(wide.draw(_ADAPTING_DRAWS, rng))
+    with np.errstate(invalid="ignore"):
+        log_weights = target.log_density(points, _NO_SOURCES) - wide.log_density(points)
+    weights = normalized(np.where(np.isfinite(log_weights), log_weights, -1e300))
+    if weight_ess(weights) < 30 * target.dimension:
+        return proposal
+    return fit_proposal(points, weights, None, target.structure)[0]
 
 
 def _metropolis(
     target: Target, proposal: Proposal, starts: Array, length: int, rng: np.random.Generator
 ) -> Array:
-    def log_ratio(points: Array) -> Array:
-        return target.log_density(points, _NO_SOURCES) - proposal.log_density(points)
-
-    runs = []
-    with np.errstate(invalid="ignore"):
-        points, ratio = starts, log_ratio(starts)
-        for _ in range(length):
-            for _ in range(_STEPS_PER_DRAW):
-                offered = rng.permutation(proposal.draw(len(points), rng))[: len(points)]
-                offered_ratio = log_ratio(offered)
-                accept = np.isfinite(offered_ratio) & (
-                    offered_ratio - ratio > -rng.exponential(size=len(points))
-                )
-                points, ratio = (
-                    np.where(accept[:, None], offered, points),
-                    np.where(accept, offered_ratio, ratio),
-                )
-            runs.append(points)
+    """Each draw takes two steps: one from the proposal, and one from a wider copy."""
+    runs, points, log_density = [], starts, target.log_density(starts, _NO_SOURCES)
+    kernels = (proposal, _defensive(proposal))
+    for _ in range(length):
+        for kernel in kernels:
+            offered = rng.permutation(kernel.draw(len(points), rng))[: len(points)]
+            offered_density = target.log_density(offered, _NO_SOURCES)
+            with np.errstate(invalid="ignore"):
+                gain = offered_density - log_density
+                gain += kernel.log_density(points) - kernel.log_density(offered)
+            accept = np.isfinite(gain) & (gain > -rng.exponential(size=len(points)))
+            points = np.where(accept[:, None], offered, points)
+            log_density = np.where(accept, offered_density, log_density)
+        runs.append(points)
     return np.stack(runs, axis=1).reshape(-1, target.dimension)

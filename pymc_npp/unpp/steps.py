@@ -19,7 +19,7 @@ from pymc_npp.unpp.model import Recipe, UnppDraws, UnppModel, build_unpp, check_
 from pymc_npp.unpp.scales import scale_named
 from pymc_npp.unpp.weighting import Weight, Weighting, check_weighting
 
-_DRAWS, _TUNE, _CHAINS = 50_000, 450, 4
+_TUNE, _CHAINS = 450, 4
 _PILOT_DRAWS = 5000
 
 
@@ -66,7 +66,7 @@ def unpp_model(
 def sample_unpp(
     model: Model,
     *,
-    draws: int = _DRAWS,
+    draws: int | None = None,
     tune: int = _TUNE,
     chains: int = _CHAINS,
     random_seed: Seed = None,
@@ -74,10 +74,12 @@ def sample_unpp(
 ) -> UnppDraws:
     """Sample a model from `unpp_model` with nutpie.
 
+    `draws` is for each chain: by default 50,000, or 200,000 with a weight or tempering.
     The result has the draws as ``.a0``, and tells `fit_mixture` their scale, weight and log C(1).
     """
     if not isinstance(model, UnppModel):
         raise TypeError("sample_unpp takes the model that unpp_model returns.")
+    draws = _chain_length(draws, model.recipe.weighting.weight, model.recipe.weighting.tau)
     check_run_length(draws, tune, chains)
     with progress_bar("Sampling a0", progressbar) as report:
         return run_unpp(model, draws, tune, chains, resolve_seed(random_seed), report)
@@ -147,7 +149,7 @@ def fit_unpp(
     tau: float = 1.0,
     pilot: Normalizer | None = None,
     log_c1: float | None = None,
-    draws: int = _DRAWS,
+    draws: int | None = None,
     tune: int = _TUNE,
     chains: int = _CHAINS,
     breakpoint: float | str | None = None,
@@ -157,6 +159,7 @@ def fit_unpp(
 ) -> Normalizer:
     if a0_min:
         raise ValueError("method='unpp' is anchored at a0 = 0. For a0_min, use method='reweight'.")
+    draws = _chain_length(draws, weight, tau)
     check_run_length(draws, tune, chains)
     options = FitOptions(breakpoint, breakpoint_fraction, extrapolate, max_components)
     model = _derive(history, scale, weight, tau, pilot, log_c1, seed, progressbar)
@@ -164,6 +167,13 @@ def fit_unpp(
         sampled = run_unpp(model, draws, tune, chains, seed, report)
     settings = {"random_seed": seed, "draws": draws, "tune": tune, "chains": chains}
     return fit_draws(sampled.values, model.recipe, options, settings)
+
+
+def _chain_length(draws: int | None, weight: Weight, tau: float) -> int:
+    """Weights move draws away from 0, where BIC needs many to keep the steepest component."""
+    if draws is not None:
+        return draws
+    return 50_000 if weight is None and tau == 1 else 200_000
 
 
 def _given_far_end(log_c1: float | None) -> FarEnd | None:
