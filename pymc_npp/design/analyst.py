@@ -16,6 +16,7 @@ from pymc_npp.model.compiled import require_starts
 from pymc_npp.model.sampler import sample_nuts
 from pymc_npp.model.trials import TrialPosterior
 from pymc_npp.target import is_finite
+from pymc_npp.threads import single_blas_thread
 
 # The numbers kept of each trial. The mean of each source's a0 follows them.
 COLUMNS = ("success", "reweighted", "truth", "estimate", "lower", "upper")
@@ -66,6 +67,7 @@ class Analyst:
         self._summarize(plan.proposal.draw(design.draws, rng), pilots[0], reweighted=False)
         return plan if design.method == "auto" else PoolPlan(plan.proposal, 0)
 
+    @single_blas_thread()
     def run(self, scenario: int, trials: Array) -> Finished:
         values, errors = np.full((len(trials), self.width), np.nan), {}
         for row, trial in enumerate(trials.tolist()):

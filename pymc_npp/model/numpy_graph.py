@@ -37,6 +37,13 @@ def _log1mexp(x: Array) -> Array:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
+def _matmul(left: Array, right: Array) -> Array:
+    """One design matrix times a batch of vectors is a single matrix product, and far quicker."""
+    if np.ndim(left) == np.ndim(right) == 3 and len(left) == 1 == right.shape[2]:
+        return np.asarray(right[..., 0] @ left[0].T)[..., None]
+    return np.asarray(np.matmul(left, right))
+
+
 # Scalar operations for which PyTensor names no array function, or a slow one.
 _ARRAY_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "Softplus": _softplus,
@@ -87,7 +94,7 @@ def _direct(node: Any) -> Callable[..., Any] | None:
         )
         return lambda x: np.asarray(x).transpose(order)[index]
     if isinstance(op, Blockwise) and isinstance(op.core_op, Dot):
-        return np.matmul if all(len(core) == 2 for core in op.inputs_sig) else None
+        return _matmul if all(len(core) == 2 for core in op.inputs_sig) else None
     return None
 
 

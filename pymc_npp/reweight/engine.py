@@ -14,6 +14,7 @@ from pymc_npp.reweight.refine import FEWEST_DRAWS, refine
 from pymc_npp.reweight.region import Region
 from pymc_npp.reweight.rungs import RungBuilder
 from pymc_npp.target import Target
+from pymc_npp.threads import single_blas_thread
 
 DEFAULT_MAX_DRAWS = 500_000
 
@@ -51,6 +52,7 @@ class Explorer:
     normalized density.
     """
 
+    @single_blas_thread()
     def __init__(
         self,
         target: Target,
@@ -76,6 +78,7 @@ class Explorer:
             self._builder, region.lower, region.upper, count, report
         )
 
+    @single_blas_thread()
     def cover(self, a0: Array) -> WeightedDraws:
         """Meet the goal at these a0, and still at those covered before, as the budget allows."""
         builder, goal = self._builder, self._goal
