@@ -13,6 +13,7 @@ import pytest
 from scipy import stats
 
 import pymc_npp as npp
+from pymc_npp.proposals.student import Proposal
 from tests import cases
 from tests.tools import QUIET, ROOT
 
@@ -179,6 +180,19 @@ def test_the_table_is_the_same_however_the_work_is_split(borrowing, local):
     with ThreadPoolExecutor(3) as pool:
         split = run(borrowing, dict(reversed(SCENARIOS.items())), executor=pool)
     pd.testing.assert_frame_equal(split.table.loc[list(SCENARIOS)], local.table, check_exact=True)
+
+
+@pytest.mark.either
+def test_rounding_in_compiled_code_does_not_change_a_trial(borrowing, monkeypatch):
+    options = {"trials": 3, "method": "nuts", "draws": 1000}
+    first = run(borrowing, **options)
+    exact = Proposal.whitened
+
+    def whitened(self, density):
+        return exact(self, lambda x: tuple(part * (1 + 1e-15) for part in density(x)))
+
+    monkeypatch.setattr(Proposal, "whitened", whitened)
+    pd.testing.assert_frame_equal(run(borrowing, **options).trials, first.trials, check_exact=True)
 
 
 @pytest.mark.either

@@ -113,7 +113,7 @@ class Analyst:
 
     def _sample(self, plan: PoolPlan, data: Sequence[Array], rng: np.random.Generator) -> Array:
         joint, proposal = self.posterior.joint, plan.proposal
-        # Always compiled, since the back ends round differently and NUTS magnifies that.
+        # Compiled from the first trial, so that no result depends on how many came before.
         joint.settle(gradients=True)
         density = joint.at(np.ones(2), data)
         usable = (x for x in rng.permutation(proposal.draw(128, rng)) if is_finite(density, x))

@@ -15,6 +15,7 @@ from pymc_npp.target import LogDensity
 REPLICATES = 16
 
 _SOBOL_BITS = 30
+_GRAIN = 2.0**-16
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ class Proposal:
 
         def affine(z: Array) -> tuple[float, Array]:
             value, gradient = density(mean + factor @ z)
-            return value, gradient @ factor
+            return _coarsened(value, gradient @ factor)
 
         if chart is None:
             return affine
@@ -56,7 +57,7 @@ class Proposal:
             y = mean + factor @ z
             x, log_volume = chart.restore(y)
             value, gradient = density(x)
-            return value + float(log_volume), chart.pull_back(y, gradient) @ factor
+            return _coarsened(value + float(log_volume), chart.pull_back(y, gradient) @ factor)
 
         return straight
 
@@ -86,6 +87,11 @@ class Proposal:
 
     def widened(self, ratio: float) -> "Proposal":
         return replace(self, factor=self.factor * ratio)
+
+
+def _coarsened(value: float, gradient: Array) -> tuple[float, Array]:
+    """Drop the last bits, which differ between fresh and cached code. NUTS would magnify that."""
+    return float(np.rint(value / _GRAIN) * _GRAIN), np.rint(gradient / _GRAIN) * _GRAIN
 
 
 def log_t(squared_radius: Array, df: float, dimension: int) -> Array:
