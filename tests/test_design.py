@@ -100,6 +100,7 @@ def test_identical_data_are_analysed_once_and_a_sampling_prior_is_drawn_from(fix
     assert trials["truth"].value_counts().sort_index().tolist() == pytest.approx([200] * 3, abs=50)
 
 
+@pytest.mark.either
 def test_reweighting_decides_as_nuts_does_on_new_covariates():
     rng = np.random.default_rng(0)
     x = np.column_stack(
