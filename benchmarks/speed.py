@@ -19,8 +19,8 @@ import pymc as pm
 from scipy import special
 
 import pymc_npp as npp
-from pymc_npp.model.compiled import compile_history
-from pymc_npp.model.history import read_history
+from pymc_npp.reading.families import compile_history
+from pymc_npp.reading.history import read_history
 from tests import cases
 
 QUIET: dict[str, Any] = {"random_seed": 1, "progressbar": False}

@@ -5,15 +5,15 @@ from pymc_npp.analysis.evidence import log_marginal_likelihood
 from pymc_npp.analysis.prior import sample_prior
 from pymc_npp.analysis.report import report
 from pymc_npp.analysis.sensitivity import sensitivity
-from pymc_npp.borrow import borrow
 from pymc_npp.common import AccuracyWarning, package_versions
 from pymc_npp.design.operating import operating_characteristics
-from pymc_npp.distribution import NormalizedPowerPrior
-from pymc_npp.fit import fit_normalizer
-from pymc_npp.likelihood import power_likelihood
-from pymc_npp.model.sources import rows, rows_by
-from pymc_npp.normalizer import Normalizer
-from pymc_npp.unpp.steps import fit_mixture, sample_unpp, unpp_model
+from pymc_npp.normalizer.fitted import Normalizer
+from pymc_npp.reading.sources import rows, rows_by
+from pymc_npp.verbs.borrow import borrow
+from pymc_npp.verbs.distribution import NormalizedPowerPrior
+from pymc_npp.verbs.fit import fit_normalizer
+from pymc_npp.verbs.likelihood import power_likelihood
+from pymc_npp.verbs.paper.steps import fit_mixture, sample_unpp, unpp_model
 
 __version__ = package_versions()["pymc_npp"]
 

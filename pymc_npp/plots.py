@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
-from pymc_npp.analysis.discount import A0Distribution
+from pymc_npp.analysis.a0_integral import A0Distribution
 from pymc_npp.analysis.report import Report
 from pymc_npp.analysis.sensitivity import Sensitivity
 from pymc_npp.common import Array, listed
 from pymc_npp.design.results import OperatingCharacteristics
-from pymc_npp.normalizer import Normalizer
+from pymc_npp.normalizer.fitted import Normalizer
 
 __all__ = ["discount", "forest", "normalizer", "operating_characteristics", "sensitivity"]
 

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 # Takes the fraction done and a few words on the present step.
-Report = Callable[[float, str], None]
+OnProgress = Callable[[float, str], None]
 
 
 def silent(fraction: float, step: str) -> None:
@@ -15,7 +15,7 @@ def silent(fraction: float, step: str) -> None:
 
 
 @contextmanager
-def progress_bar(title: str, enabled: bool) -> Iterator[Report]:
+def progress_bar(title: str, enabled: bool) -> Iterator[OnProgress]:
     if not enabled:
         yield silent
         return

@@ -30,7 +30,9 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 
 
 def test_the_docstring_example():
-    result = doctest.testmod(importlib.import_module("pymc_npp.borrow"), extraglobs={"pm": pm})
+    result = doctest.testmod(
+        importlib.import_module("pymc_npp.verbs.borrow"), extraglobs={"pm": pm}
+    )
     assert result.attempted and not result.failed
 
 

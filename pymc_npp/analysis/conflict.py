@@ -12,8 +12,8 @@ from scipy import stats
 
 from pymc_npp.analysis.study import Study
 from pymc_npp.common import Array
-from pymc_npp.model.compiled import make_target
-from pymc_npp.model.density import Density
+from pymc_npp.reading.density import Density
+from pymc_npp.reading.families import make_target
 from pymc_npp.reweight.finite import InfiniteIntegralError
 
 LEVEL = 0.05

@@ -9,12 +9,12 @@ import pandas as pd
 from pymc_npp.analysis.prior import require_proper_prior, unbounded_parameters
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.common import Array, Seed
-from pymc_npp.model.borrowing import read_borrowing
-from pymc_npp.model.compiled import make_target
-from pymc_npp.model.graphs import Model
-from pymc_npp.model.history import Roles
+from pymc_npp.reading.families import make_target
+from pymc_npp.reading.history import Roles
+from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS, Explorer
 from pymc_npp.reweight.finite import InfiniteIntegralError
+from pymc_npp.writing.matching import checked_borrowing
 
 _UNDEFINED = "the marginal likelihood is undefined"
 
@@ -47,7 +47,7 @@ def log_marginal_likelihood(
     pooling, pass ``borrow(model, historical, a0=0)`` and ``a0=1``. The options are those of
     `sample_prior`.
     """
-    borrowing = read_borrowing(model, name, potentials)
+    borrowing = checked_borrowing(model, name, potentials)
     require_proper_prior(borrowing, _UNDEFINED)
     with studying(
         borrowing, [], "Marginal likelihood", max_draws, random_seed, progressbar
@@ -76,7 +76,7 @@ def evidence_of_npp(study: Study) -> Estimate:
     normalizer = study.borrowing.normalizer
     assert normalizer is not None
     posterior, curve = study.evidence
-    errors = [posterior.weights @ c.errors(posterior.values) for c in (curve, normalizer._curve)]
+    errors = [posterior.weights @ c.errors(posterior.values) for c in (curve, normalizer.curve)]
     evidence = Estimate(
         posterior.log_total, float(np.linalg.norm([posterior.stderr, *errors[0], *errors[1]]))
     )
@@ -85,7 +85,7 @@ def evidence_of_npp(study: Study) -> Estimate:
     # The normalizer leaves out the constant of a prior that is not normalized, and C_D does not.
     ones = np.ones(study.sources)
     fitted = Estimate(
-        float(normalizer._curve.log_c(ones)), float(np.linalg.norm(normalizer._curve.errors(ones)))
+        float(normalizer.curve.log_c(ones)), float(np.linalg.norm(normalizer.curve.errors(ones)))
     )
     return evidence - (log_prior_mass(study, ones) - fitted)
 

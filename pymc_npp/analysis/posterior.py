@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pymc_npp.analysis.discount import A0Distribution
+from pymc_npp.analysis.a0_integral import A0Distribution
 from pymc_npp.analysis.prior import draw_prior, unbounded_parameters
 from pymc_npp.analysis.sensitivity import Question
 from pymc_npp.analysis.study import Study
@@ -50,7 +50,7 @@ def summarize_posteriors(study: Study, question: Question) -> tuple[pd.DataFrame
     names = [f"the mean of a0[{label}]" for label in study.borrowing.labels or ()] or [
         "the mean of a0"
     ]
-    errors = normalizer._curve.errors(nodes.values)
+    errors = normalizer.curve.errors(nodes.values)
     shifts = _largest_shifts(nodes, errors, np.column_stack([given_a0, nodes.values]))
     return table, pd.Series(shifts, index=[*figures, *names])
 

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_npp.analysis.forward import Forward
 from pymc_npp.analysis.study import Study, studying
+from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, Seed, listed, whole_number
-from pymc_npp.model.borrowing import Borrowing, read_borrowing
-from pymc_npp.model.compiled import make_target
-from pymc_npp.model.forward import Forward
-from pymc_npp.model.graphs import Graph, Model
-from pymc_npp.model.history import Roles
+from pymc_npp.reading.families import make_target
+from pymc_npp.reading.history import Roles
+from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
+from pymc_npp.writing.matching import checked_borrowing
 
 
 def sample_prior(
@@ -50,7 +52,7 @@ def sample_prior(
         With the groups ``prior`` and, if there are current data, ``prior_predictive``.
     """
     whole_number("draws", draws, minimum=1)
-    borrowing = read_borrowing(model, name, potentials)
+    borrowing = checked_borrowing(model, name, potentials)
     root = borrowing.model
     variables = [*root.basic_RVs, *root.deterministics]
     with studying(

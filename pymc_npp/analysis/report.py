@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_npp.analysis.a0_integral import A0Distribution
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.conflict import LEVEL, check_conflict
-from pymc_npp.analysis.discount import A0Distribution
 from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.evidence import evidence_table
 from pymc_npp.analysis.posterior import summarize_posteriors
+from pymc_npp.analysis.quantity import QuantityLike
 from pymc_npp.analysis.sample_size import borrowed_sizes, read_sizes
 from pymc_npp.analysis.sensitivity import Sensitivity, read_question, trace_sensitivity
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.analysis.weighted import WeightedSummary
 from pymc_npp.common import Seed, package_versions
-from pymc_npp.model.borrowing import read_borrowing
-from pymc_npp.model.graphs import Model
-from pymc_npp.model.history import Roles
-from pymc_npp.model.quantity import QuantityLike
+from pymc_npp.reading.history import Roles
+from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
+from pymc_npp.writing.matching import checked_borrowing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,7 +129,7 @@ def report(
     name, potentials, max_draws, random_seed, progressbar
         As for `sample_prior`.
     """
-    borrowing = read_borrowing(model, name, potentials)
+    borrowing = checked_borrowing(model, name, potentials)
     question = read_question(model, borrowing, quantity, claim, threshold, interval)
     current_size, historical_sizes = read_sizes(borrowing, n, n0)
     index = pd.Index(borrowing.labels or ["history"], tupleize_cols=False)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.common import Array, listed, number_between
-from pymc_npp.model.borrowing import Borrowing
+from pymc_npp.reading.power_model import Borrowing
 
 
 def read_sizes(

@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
+from pymc_npp.analysis.a0_integral import A0Distribution
 from pymc_npp.analysis.claims import Claim, ClaimLike, read_claim
-from pymc_npp.analysis.discount import A0Distribution
 from pymc_npp.analysis.display import Sections, Shown
+from pymc_npp.analysis.quantity import Quantity, QuantityLike, read_quantity
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.analysis.weighted import WeightedSummary
 from pymc_npp.common import Array, Seed, listed, number_between
-from pymc_npp.model.borrowing import Borrowing, read_borrowing
-from pymc_npp.model.graphs import Model
-from pymc_npp.model.history import Roles
-from pymc_npp.model.quantity import Quantity, QuantityLike, read_quantity
+from pymc_npp.reading.history import Roles
+from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
 from pymc_npp.reweight.pool import WeightedDraws
+from pymc_npp.writing.matching import checked_borrowing
 
 _DEFAULT_LEVELS = np.unique(np.r_[0.001, 0.003, 0.01, 0.025, np.arange(21) / 20])
 _SEARCH_LEVELS = np.unique(np.r_[np.geomspace(1e-6, 0.02, 25), np.arange(51) / 50])
@@ -135,7 +136,7 @@ def sensitivity(
     name, potentials, max_draws, random_seed, progressbar
         As for `sample_prior`.
     """
-    borrowing = read_borrowing(model, name, potentials)
+    borrowing = checked_borrowing(model, name, potentials)
     question = read_question(model, borrowing, quantity, claim, threshold, interval)
     levels = None if a0 is None else np.atleast_1d(np.asarray(a0, dtype=float))
     if levels is not None and not (

@@ -10,19 +10,19 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_npp.analysis.discount import A0Distribution, A0Integrator
+from pymc_npp.analysis.a0_integral import A0Distribution, A0Integrator
+from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, Seed, resolve_seed, warn_accuracy, whole_number
-from pymc_npp.curves import ExponentialMixture
-from pymc_npp.model.borrowing import Borrowing
-from pymc_npp.model.compiled import make_target
-from pymc_npp.model.graphs import Graph
-from pymc_npp.model.history import PowerPrior
-from pymc_npp.progress import Report, progress_bar
+from pymc_npp.normalizer.curves import ExponentialMixture
+from pymc_npp.progress import OnProgress, progress_bar
+from pymc_npp.reading.families import make_target
+from pymc_npp.reading.history import PowerPrior
+from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.reading.target import Target
 from pymc_npp.reweight.compress import compress
 from pymc_npp.reweight.engine import Explorer, Goal, default_tolerance
 from pymc_npp.reweight.finite import InfiniteIntegralError
 from pymc_npp.reweight.region import Region
-from pymc_npp.target import Target
 
 
 class Study:
@@ -32,7 +32,7 @@ class Study:
         wanted: Sequence[Graph],
         seed: int,
         max_draws: int,
-        report: Report,
+        report: OnProgress,
     ) -> None:
         """`wanted` are the graphs that will be evaluated on the posterior draws."""
         self.borrowing, self.seed, self.report = borrowing, seed, report
@@ -84,7 +84,7 @@ class Study:
         normalizer = self.borrowing.normalizer
         if normalizer is None:
             return A0Distribution(self.borrowing.fixed[None], np.ones(1))
-        return self._integrator.integrate(normalizer._curve.log_c)
+        return self._integrator.integrate(normalizer.curve.log_c)
 
     @cached_property
     def evidence(self) -> tuple[A0Distribution, ExponentialMixture]:

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_npp.backend.sampler import sample_nuts
 from pymc_npp.common import Array
 from pymc_npp.convergence import largest_rhat
-from pymc_npp.design.pools import PILOT_TRIALS, DrawPool, PoolPlan, plan_pool
+from pymc_npp.design.reweighting import PILOT_TRIALS, DrawPool, PoolPlan, plan_pool
 from pymc_npp.design.simulation import ANALYSIS, PILOTS, POOL, TRIALS, Design, Simulator
-from pymc_npp.model.compiled import require_starts
-from pymc_npp.model.sampler import sample_nuts
-from pymc_npp.model.trials import TrialPosterior
-from pymc_npp.target import is_finite
+from pymc_npp.design.trials import TrialPosterior
+from pymc_npp.reading.families import require_starts
+from pymc_npp.reading.target import is_finite
 from pymc_npp.threads import single_blas_thread
 
 # The numbers kept of each trial. The mean of each source's a0 follows them.

@@ -11,8 +11,8 @@ import numpy as np
 
 from pymc_npp.design.analyst import Analyst
 from pymc_npp.design.simulation import PILOTS
-from pymc_npp.model.density import jittered
-from pymc_npp.model.staleness import agree
+from pymc_npp.reading.density import jittered
+from pymc_npp.writing.staleness import agree
 
 
 def identify(analyst: Analyst) -> dict[str, Any]:

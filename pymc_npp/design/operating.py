@@ -18,10 +18,10 @@ from pymc_npp.design.identity import differences, identify
 from pymc_npp.design.results import Ledger, OperatingCharacteristics, tabulate
 from pymc_npp.design.scenarios import read_scenarios
 from pymc_npp.design.simulation import Design, Simulate
-from pymc_npp.model.borrowing import read_borrowing
-from pymc_npp.model.graphs import Model
-from pymc_npp.model.history import Roles
-from pymc_npp.progress import Report, progress_bar
+from pymc_npp.progress import OnProgress, progress_bar
+from pymc_npp.reading.history import Roles
+from pymc_npp.reading.variables import Model
+from pymc_npp.writing.matching import checked_borrowing
 
 
 def operating_characteristics(
@@ -91,7 +91,7 @@ def operating_characteristics(
         raise TypeError(
             "executor must be a concurrent.futures.Executor. For Dask, pass client.get_executor()."
         )
-    borrowing = read_borrowing(model, name, potentials)
+    borrowing = checked_borrowing(model, name, potentials)
     store = None if checkpoint is None else Checkpoint(checkpoint)
     saved = None if store is None else store.saved_design()
     seed = saved["random_seed"] if saved and random_seed is None else resolve_seed(random_seed)
@@ -140,7 +140,7 @@ def operating_characteristics(
     result = tabulate(ledger, design.scenarios, a0_columns, quantity is not None, seed)
     _warn_of_failures(result)
     if borrowing.normalizer is not None:
-        borrowing.normalizer._warn()
+        borrowing.normalizer.warn_of_problems()
     return result
 
 
@@ -149,7 +149,7 @@ def _run(
     ledger: Ledger,
     executor: Executor | None,
     store: Checkpoint | None,
-    report: Report,
+    report: OnProgress,
 ) -> None:
     # Batches of a few seconds: that much is lost at an interruption.
     most = max(1, ledger.done.shape[1] // 20)

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_npp.analysis.forward import Forward
+from pymc_npp.backend.graphs import Graph, reached
 from pymc_npp.common import Array, listed
-from pymc_npp.model.borrowing import Borrowing
-from pymc_npp.model.forward import Forward
-from pymc_npp.model.graphs import Graph, Model, reached
-from pymc_npp.model.history import full_name
-from pymc_npp.model.observed import shape_of
-from pymc_npp.model.sources import as_floats
-from pymc_npp.model.space import outside_support
+from pymc_npp.reading.history import full_name
+from pymc_npp.reading.observed import shape_of
+from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.reading.sources import as_floats
+from pymc_npp.reading.space import outside_support
+from pymc_npp.reading.variables import Model
 
 # A sampling prior given as a distribution is held as this many of its draws.
 _DISTRIBUTION_DRAWS = 20_000

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_npp.analysis.forward import Forward
+from pymc_npp.analysis.quantity import element
 from pymc_npp.common import Array
 from pymc_npp.design.scenarios import Scenario, require_complete
-from pymc_npp.model.borrowing import read_borrowing
-from pymc_npp.model.forward import Forward
-from pymc_npp.model.graphs import Model
-from pymc_npp.model.history import Roles
-from pymc_npp.model.quantity import element
-from pymc_npp.model.trials import TrialData, outcome_simulator
+from pymc_npp.design.trials import TrialData, outcome_simulator
+from pymc_npp.reading.history import Roles
+from pymc_npp.reading.variables import Model
+from pymc_npp.writing.matching import checked_borrowing
 
 Simulate = Callable[[dict[str, Array], np.random.Generator], Mapping[str, Any]]
 
@@ -47,7 +47,7 @@ class Design:
 class Simulator:
     def __init__(self, design: Design) -> None:
         self.design = design
-        self.borrowing = read_borrowing(design.model, design.name, design.potentials)
+        self.borrowing = checked_borrowing(design.model, design.name, design.potentials)
         model = self.borrowing.model
         self.data = TrialData(self.borrowing, self._supplied_names())
         if design.simulate is None and self.borrowing.potentials("current"):

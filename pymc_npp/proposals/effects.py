@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.target import Effects
+from pymc_npp.reading.target import Effects
 
 
 class _Conditional(NamedTuple):

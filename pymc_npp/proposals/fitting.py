@@ -11,7 +11,7 @@ from pymc_npp.proposals.chart import fit_chart
 from pymc_npp.proposals.effects import fit_effects_chart
 from pymc_npp.proposals.skew import Inner, SkewedChart, fit_skew
 from pymc_npp.proposals.student import Proposal, log_t
-from pymc_npp.target import NO_STRUCTURE, Structure
+from pymc_npp.reading.target import NO_STRUCTURE, Structure
 
 _DEGREES_OF_FREEDOM = np.array([1.5, 3.0, 5.0, 8.0, 14.0, 25.0, 50.0, 120.0])
 _WIDENINGS = np.array([0.5, 0.6, 0.7, 0.78, 0.85, 0.92, 0.96, 1.0, 1.04, 1.1, 1.2, 1.4, 1.7])

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import linalg, special
 from scipy.stats import qmc
 
+from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.common import Array
 from pymc_npp.proposals.skew import SkewedChart
-from pymc_npp.target import LogDensity
 
 # Every sample is made of this many independent parts; their spread gives the standard errors.
 REPLICATES = 16

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
-from pymc_npp.curves import ExponentialMixture
+from pymc_npp.normalizer.curves import ExponentialMixture
 from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_npp.common import Array, number_between, whole_number
-from pymc_npp.progress import Report, silent
+from pymc_npp.progress import OnProgress, silent
+from pymc_npp.reading.target import Target
 from pymc_npp.reweight.checks import LARGEST_PARETO_K, Checks, check_pool, tail_indices
 from pymc_npp.reweight.ladder import descend_from_every_mode
 from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.refine import FEWEST_DRAWS, refine
 from pymc_npp.reweight.region import Region
 from pymc_npp.reweight.rungs import RungBuilder
-from pymc_npp.target import Target
 from pymc_npp.threads import single_blas_thread
 
 DEFAULT_MAX_DRAWS = 500_000
@@ -62,7 +62,7 @@ class Explorer:
         *,
         anchor: Callable[[WeightedDraws], WeightedDraws] | None = None,
         sums_to_one: bool = False,
-        report: Report = silent,
+        report: OnProgress = silent,
     ) -> None:
         self.region = region
         self._goal, self._anchor, self._sums_to_one, self._report = (

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pymc_npp.curves import ExponentialMixture
-from pymc_npp.progress import Report, silent
+from pymc_npp.normalizer.curves import ExponentialMixture
+from pymc_npp.progress import OnProgress, silent
+from pymc_npp.reading.target import Target
 from pymc_npp.reweight.checks import Checks, describe_range
 from pymc_npp.reweight.compress import compress
 from pymc_npp.reweight.engine import Explorer, Goal
 from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
-from pymc_npp.target import Target
 
 
 def estimate_curve(
@@ -18,7 +18,7 @@ def estimate_curve(
     goal: Goal,
     rng: np.random.Generator,
     normalized_prior: bool = True,
-    report: Report = silent,
+    report: OnProgress = silent,
 ) -> tuple[ExponentialMixture, Checks, WeightedDraws]:
     """Fit log C over a region. If the region holds a0 = 0, log C is 0 there."""
     from_zero = not region.lower.any()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.target import Target
+from pymc_npp.reading.target import Target
 
 _ESCAPED = 1e15
 

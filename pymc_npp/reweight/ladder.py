@@ -6,12 +6,12 @@ import numpy as np
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.convergence import largest_rhat
-from pymc_npp.progress import Report
+from pymc_npp.progress import OnProgress
 from pymc_npp.proposals.student import Proposal
+from pymc_npp.reading.target import Target
 from pymc_npp.reweight.checks import LARGEST_RHAT
 from pymc_npp.reweight.finite import require_finite
 from pymc_npp.reweight.rungs import CHAINS, GOOD, Rung, RungBuilder
-from pymc_npp.target import Target
 
 _SMALLEST_RUNG = 1e-9
 _LARGEST_STEP = 1.6
@@ -21,7 +21,7 @@ _MOST_RUNGS = 400
 
 
 def descend_from_every_mode(
-    builder: RungBuilder, lower: Array, upper: Array, count: int, report: Report
+    builder: RungBuilder, lower: Array, upper: Array, count: int, report: OnProgress
 ) -> tuple[int, float]:
     """Fill the pool along the diagonal. Returns the modes found and the first chains' R-hat."""
     target = builder.target
@@ -102,7 +102,7 @@ def _is_new(modes: list[Proposal | None]) -> bool:
 
 
 def _descend(
-    builder: RungBuilder, draws: Array, lower: Array, upper: Array, count: int, report: Report
+    builder: RungBuilder, draws: Array, lower: Array, upper: Array, count: int, report: OnProgress
 ) -> None:
     rung = builder.add(upper, builder.fit_draws(upper, draws)[0], count)
     level, above = 1.0, None

@@ -16,7 +16,7 @@ from scipy import optimize, special, stats
 from pymc_npp.common import Array
 from pymc_npp.convergence import normalized
 from pymc_npp.proposals.student import REPLICATES, Proposal
-from pymc_npp.target import Evaluation
+from pymc_npp.reading.target import Evaluation
 
 # Turns replicate deviations into components whose root sum of squares is a standard error,
 # widened so that two of them cover 95% although they come from few replicates.

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_npp.backend.sampler import Chains
 from pymc_npp.common import Array
 from pymc_npp.convergence import largest_rhat, normalized, weight_ess
 from pymc_npp.proposals.fitting import fit_proposal, flattened
 from pymc_npp.proposals.student import Proposal
+from pymc_npp.reading.target import Evaluation, Target, is_finite
 from pymc_npp.reweight.finite import InfiniteIntegralError, require_finite
 from pymc_npp.reweight.pool import Pool
-from pymc_npp.target import Chains, Evaluation, Target, is_finite
 
 CHAINS = 4
 # Efficiencies of a proposal: good enough to skip NUTS, and too poor to go without its draws.

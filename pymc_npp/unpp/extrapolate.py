@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.curves import ExponentialMixture, ExtrapolatedMixture
+from pymc_npp.normalizer.curves import ExponentialMixture, ExtrapolatedMixture
 from pymc_npp.unpp.laplace import FarEnd
 from pymc_npp.unpp.mixture import MixtureFit
 

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import normalized
-from pymc_npp.target import Target
+from pymc_npp.reading.target import Target
 
 _CHECK_DRAWS = 4000
 

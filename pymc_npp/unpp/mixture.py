@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize, special
 
 from pymc_npp.common import Array
-from pymc_npp.curves import ExponentialMixture
+from pymc_npp.normalizer.curves import ExponentialMixture
 
 LogWeight = Callable[[Array], Array]
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import normalized, weight_ess
-from pymc_npp.progress import Report
+from pymc_npp.progress import OnProgress
 from pymc_npp.proposals.fitting import fit_proposal
 from pymc_npp.proposals.student import Proposal
-from pymc_npp.target import Target
+from pymc_npp.reading.target import Target
 
 _NO_SOURCES = np.empty(0)
 _FEWEST_NUTS_DRAWS = 500
@@ -19,7 +19,7 @@ _ADAPTING_DRAWS = 16_384
 
 
 def sample_chains(
-    target: Target, chains: int, tune: int, draws: int, rng: np.random.Generator, report: Report
+    target: Target, chains: int, tune: int, draws: int, rng: np.random.Generator, report: OnProgress
 ) -> Iterator[Array]:
     """Yield chains, in which each NUTS draw starts a run of independence Metropolis steps.
 

@@ -1,0 +1,83 @@
+"""Integrate over a0, which has few dimensions and a density that is cheap once C is known."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_npp.backend.graphs import Graph
+from pymc_npp.common import Array
+from pymc_npp.convergence import normalized
+from pymc_npp.proposals.fitting import fit_proposal, flattened
+from pymc_npp.proposals.student import Proposal
+from pymc_npp.reading.density import Density
+from pymc_npp.reading.space import Space
+from pymc_npp.reading.target import Evaluation
+from pymc_npp.reading.variables import Model
+from pymc_npp.reweight.pool import Pool
+
+
+@dataclass(frozen=True)
+class A0Distribution:
+    """Weighted values of a0, and the integral that normalized them."""
+
+    values: Array  # (node, source)
+    weights: Array
+    log_total: float = 0.0
+    stderr: float = 0.0
+
+    @property
+    def mean(self) -> Array:
+        return np.asarray(self.weights @ self.values)
+
+    def thinned(self, count: int) -> "A0Distribution":
+        """Keep a few nodes, some of them in the tails, weighted to stand for all."""
+        order = np.argsort(self.values.sum(axis=1))
+        chance = 0.9 * self.weights[order] + 0.1 / len(order)
+        picked = np.searchsorted(np.cumsum(chance), (np.arange(count) + 0.5) / count)
+        picked, repeats = np.unique(picked, return_counts=True)
+        weights = repeats * self.weights[order[picked]] / chance[picked]
+        return A0Distribution(self.values[order[picked]], weights / weights.sum())
+
+
+class A0Integrator:
+    """Integrates ``prior(a0) / C(a0) * f(a0)`` by adaptive importance sampling."""
+
+    def __init__(self, model: Model, a0: Graph, rng: np.random.Generator) -> None:
+        self._space, self._rng = Space(model, [a0]), rng
+        self._density = Density(self._space, [self._space.log_prior()])
+        self._evaluate = self._space.evaluator([a0])
+
+    def _transform(self, points: Array) -> Array:
+        return self._evaluate(points)[0].reshape(len(points), -1).clip(0, 1)
+
+    def integrate(self, log_factor: Callable[[Array], Array]) -> A0Distribution:
+        dimension = len(self._space.start)
+
+        def log_density(points: Array) -> Array:
+            return self._density.evaluate(points)[0][:, 0] + log_factor(self._transform(points))
+
+        wide = proposal = Proposal(self._space.start, 2.5 * np.eye(dimension), df=3.0)
+        for _ in range(5):
+            points = proposal.draw(1024, self._rng)
+            log_weights = np.maximum(log_density(points) - proposal.log_density(points), -1e300)
+            proposal = fit_proposal(points, flattened(log_weights, 100), None)[0]
+
+        pool = Pool(dimension, 1)
+        for part, count in (
+            (proposal, 4096 * min(dimension, 4)),
+            (proposal.widened(2), 1024),
+            (wide, 1024),
+        ):
+            points = part.draw(count, self._rng)
+            pool.add_proposal(
+                part, points, Evaluation(log_density(points), np.zeros((len(points), 1)), None)
+            )
+        draws = pool.solve()
+        total = draws.estimate(np.zeros((1, 1)))
+        return A0Distribution(
+            self._transform(draws.points),
+            normalized(draws.log_weights),
+            float(total.log_c[0]),
+            float(total.stderr[0]),
+        )

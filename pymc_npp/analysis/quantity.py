@@ -1,0 +1,135 @@
+"""The number that a question is about."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_npp.backend.graphs import Graph, reached
+from pymc_npp.common import Array, listed
+from pymc_npp.reading.history import full_name
+from pymc_npp.reading.observed import shape_of
+from pymc_npp.reading.variables import Model
+
+QuantityLike = str | Callable[[xr.Dataset], Any]
+
+# A Deterministic with a value for every row would take draws x rows of memory.
+LARGEST_DETERMINISTIC = 200
+
+
+class DatasetLayout:
+    """Labels draws of some variables as a posterior Dataset with one chain."""
+
+    def __init__(self, model: Model, variables: Sequence[Graph]) -> None:
+        self.variables = list(variables)
+        self._dims = {}
+        for variable in variables:
+            given = model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim
+            named = [dim or f"{variable.name}_dim_{axis}" for axis, dim in enumerate(given)]
+            self._dims[variable.name] = ("chain", "draw", *named)
+        used = {dim for dims in self._dims.values() for dim in dims}
+        labels = {
+            dim: list(values) for dim, values in model.coords.items() if values and dim in used
+        }
+        self._coords = xr.Coordinates(
+            {dim: pd.Index(v, tupleize_cols=False) for dim, v in labels.items()}
+        )
+
+    def dataset(self, values: Sequence[Array]) -> xr.Dataset:
+        data = {
+            name: (dims, value[None])
+            for (name, dims), value in zip(self._dims.items(), values, strict=True)
+        }
+        return xr.Dataset(data, coords=self._coords)
+
+
+def posterior_variables(model: Model, without: Sequence[Graph] = ()) -> list[Graph]:
+    """The continuous parameters, and the small Deterministics that follow from them."""
+    free = [rv for rv in model.free_RVs if rv not in without and rv.dtype.startswith("float")]
+    barred = [rv for rv in model.basic_RVs if rv not in free]
+    return [rv for rv in free if not reached([rv], barred)] + [
+        variable
+        for variable in model.deterministics
+        if not reached([variable], barred)
+        and np.prod(shape_of(model, variable)) <= LARGEST_DETERMINISTIC
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    name: str
+    graphs: list[Graph]
+    combine: Callable[[Sequence[Array]], Any]
+
+    def values(self, draws: Sequence[Array]) -> Array:
+        """Return one number for each draw, from the draws of `graphs`."""
+        values = np.asarray(self.combine(draws), dtype=float)
+        if values.size != len(draws[0]):
+            raise ValueError(
+                f"The quantity {self.name!r} must give one number for each draw, not an array of "
+                f"shape {values.shape}. Select one element."
+            )
+        return values.ravel()
+
+
+def read_quantity(model: Model, quantity: QuantityLike, without: Sequence[Graph] = ()) -> Quantity:
+    """Read a variable's name, an element such as "beta[age]", or a function of a Dataset."""
+    root = model.root
+    if callable(quantity):
+        layout = DatasetLayout(root, posterior_variables(root, without))
+
+        def combine(draws: Sequence[Array]) -> Any:
+            try:
+                return quantity(layout.dataset(draws))
+            except KeyError as error:
+                names = listed(variable.name for variable in layout.variables)
+                raise ValueError(f"The quantity asks for {error}. It can use: {names}.") from error
+
+        name = getattr(quantity, "__name__", "<lambda>").replace("<lambda>", "quantity")
+        return Quantity(name, layout.variables, combine)
+    if not isinstance(quantity, str):
+        raise TypeError(f"quantity must be a name or a function of a Dataset, not {quantity!r}.")
+    return Quantity(quantity, [element(model, quantity)], lambda draws: draws[0])
+
+
+def element(model: Model, text: str) -> Graph:
+    root = model.root
+    known = {variable.name: variable for variable in [*root.free_RVs, *root.deterministics]}
+    name, labels = text, None
+    if full_name(model, text) not in known and (match := re.fullmatch(r"(.+?)\[(.*)\]", text)):
+        name, labels = match.groups()
+    variable = known.get(full_name(model, name))
+    if variable is None:
+        raise ValueError(
+            f"The quantity {text!r} is not a parameter or Deterministic. Choose from: "
+            f"{listed(known)}."
+        )
+    shape = shape_of(root, variable)
+    if labels is None and np.prod(shape) == 1:
+        return variable.ravel()[0] if shape else variable
+    dims = root.named_vars_to_dims.get(variable.name) or [None] * len(shape)
+    axes = [
+        [str(label) for label in root.coords.get(dim) or range(length)]
+        for dim, length in zip(dims, shape, strict=True)
+    ]
+    parts = [labels] if len(axes) == 1 else [part.strip() for part in (labels or "").split(",")]
+    if len(parts) == len(axes):
+        index = [
+            axis.index(part)
+            if part in axis
+            else int(part)
+            if part and part.isdigit() and not axis[0].isdigit()
+            else -1
+            for part, axis in zip(parts, axes, strict=True)
+        ]
+        if all(0 <= position < length for position, length in zip(index, shape, strict=True)):
+            return variable[tuple(index)]
+    example = f"{name}[{', '.join(axis[0] for axis in axes)}]" if axes else name
+    raise ValueError(
+        f"The quantity {text!r} must be one element of {name!r}, such as {example!r}. Its labels "
+        f"are: {'; '.join(listed(axis) for axis in axes) or 'none'}."
+    )

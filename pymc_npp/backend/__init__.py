@@ -1,0 +1,1 @@
+"""PyTensor graphs, their evaluation, and nutpie. Nothing here knows a model."""

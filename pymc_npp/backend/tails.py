@@ -1,0 +1,46 @@
+"""Keep the log survival function of censored data finite far in its tail.
+
+PyMC takes it as log(1 - cdf), which is -inf once the cdf rounds to 1. At small a0 the prior
+reaches that far, and losing it lowers log C by 0.1 in an ordinary Weibull regression.
+"""
+
+from typing import Any
+
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import Alloc
+from pytensor.tensor.elemwise import DimShuffle
+
+from pymc_npp.backend.shortcuts import scalar_kind
+
+
+def cancelled_complements(graph: Any) -> dict[Any, Any]:
+    """Map each log1mexp(log1mexp(x)) in a graph, with any checks in between, to x."""
+    found = {}
+    for variable in ancestors([graph]):
+        if scalar_kind(variable) == "Log1mexp":
+            simpler = _complement(variable.owner.inputs[0])
+            if simpler is not None and variable.type.is_super(simpler.type):
+                found[variable] = simpler
+    return found
+
+
+def _complement(log_cdf: Any) -> Any | None:
+    """Return log1mexp(log_cdf) without rounding, or None if there is no such form."""
+    if log_cdf.owner is None:
+        return None
+    op, inputs = log_cdf.owner.op, log_cdf.owner.inputs
+    if scalar_kind(log_cdf) == "Log1mexp":
+        return inputs[0]
+    if isinstance(op, CheckParameterValue | DimShuffle | Alloc):
+        inner = _complement(inputs[0])
+        return None if inner is None else op(inner, *inputs[1:])
+    if scalar_kind(log_cdf) == "Switch":
+        branches = [_complement(branch) for branch in inputs[1:]]
+        if any(branch is not None for branch in branches):
+            pairs = zip(branches, inputs[1:], strict=True)
+            return pt.switch(
+                inputs[0], *(pt.log1mexp(old) if new is None else new for new, old in pairs)
+            )
+    return None

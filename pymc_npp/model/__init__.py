@@ -1,1 +1,0 @@
-"""Reading, rewriting, compiling and sampling PyMC models."""

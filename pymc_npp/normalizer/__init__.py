@@ -1,0 +1,1 @@
+"""The fitted curve, its fingerprint and its file."""

@@ -1,0 +1,122 @@
+"""The fitted normalizing function."""
+
+import os
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_npp.common import Array, FrozenDict, listed, package_versions, warn_accuracy
+from pymc_npp.normalizer import storage
+from pymc_npp.normalizer.curves import Curve
+from pymc_npp.normalizer.fingerprint import Fingerprint
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Normalizer:
+    """log C(a0) with its error. Made by `fit_normalizer`, `fit_mixture` or `Normalizer.load`.
+
+    Attributes
+    ----------
+    method : str
+        ``"reweight"`` or ``"unpp"``.
+    sources : tuple of str, or None
+        The sources' labels. With None, there is one source and a0 is a scalar.
+    a0_min : float
+        The smallest a0 covered.
+    diagnostics : mapping
+        Figures on the quality of the fit.
+    problems : tuple of str
+        The warnings that the fit raised. They are raised again when it is put in a model.
+    settings, versions : mapping
+        The options and seed of the fit, and the versions of the packages that made it.
+    """
+
+    curve: Curve
+    method: str
+    sources: tuple[str, ...] | None = None
+    a0_min: float = 0.0
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    problems: tuple[str, ...] = ()
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    versions: Mapping[str, str] = field(default_factory=package_versions)
+    fingerprint: Fingerprint | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("diagnostics", "settings", "versions"):
+            object.__setattr__(self, name, FrozenDict(getattr(self, name)))
+
+    def log_c(self, a0: Any) -> Array:
+        """Return log C at each a0. With several sources, they are on the last axis of `a0`."""
+        return self.curve.log_c(self._checked(a0))[()]
+
+    def stderr(self, a0: Any) -> Array:
+        """Return the standard error of `log_c` at each a0."""
+        return np.asarray(np.linalg.norm(self.curve.errors(self._checked(a0)), axis=-1))[()]
+
+    def expression(self, a0: Any) -> Any:
+        """Return log C as a differentiable PyTensor expression of `a0`."""
+        a0 = pt.as_tensor(a0)
+        if self.sources is None:
+            return self.curve.expression(a0[..., None])
+        if a0.ndim == 0 or a0.type.shape[-1] not in (None, len(self.sources)):
+            raise self.shape_error(a0.type.shape)
+        return self.curve.expression(a0)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a JSON file. An existing file is replaced whole, or not at all."""
+        storage.write(path, {entry.name: getattr(self, entry.name) for entry in fields(self)})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Normalizer":
+        """Read a file that `save` wrote. Nothing in the file is executed."""
+        content = storage.read(path)
+        return cls(**{entry.name: content[entry.name] for entry in fields(cls)})
+
+    def warn_of_problems(self) -> None:
+        for problem in self.problems:
+            warn_accuracy(problem)
+
+    def shape_error(self, shape: tuple[int | None, ...]) -> ValueError:
+        return ValueError(
+            f"a0 has shape {shape}. Its last axis must have an entry for each of the sources "
+            f"{listed(self.sources or ())}."
+        )
+
+    def _checked(self, a0: Any) -> Array:
+        values = np.asarray(a0, dtype=float)
+        if self.sources is None:
+            values = values[..., None]
+        elif values.shape[-1:] != (len(self.sources),):
+            raise self.shape_error(values.shape)
+        outside = ~((values >= self.a0_min) & (values <= 1))
+        if outside.any():
+            raise ValueError(
+                f"a0 must lie in [{self.a0_min:g}, 1], the range that this normalizer covers, "
+                f"not {values[outside][0]}."
+            )
+        return values
+
+    def __repr__(self) -> str:
+        which = "one source" if self.sources is None else f"sources {listed(self.sources)}"
+        lines = [f"Normalizer ({self.method}) for {which}, a0 in [{self.a0_min:g}, 1]"]
+        lines.append(
+            f"  {'a0' if self.sources is None else 'every a0':>8} {'log C':>12} {'stderr':>9}"
+        )
+        for level in sorted({max(level, self.a0_min) for level in (1e-4, 0.01, 0.1, 0.5, 1.0)}):
+            a0 = level if self.sources is None else [level] * len(self.sources)
+            lines.append(f"  {level:8g} {self.log_c(a0):12.4f} {self.stderr(a0):9.2g}")
+        figures = [
+            f"{name}={value:.3g}" if isinstance(value, float) else f"{name}={value}"
+            for name, value in self.diagnostics.items()
+            if not isinstance(value, tuple)
+        ]
+        notes = [", ".join(figures), *(f"Warning: {problem}" for problem in self.problems)]
+        notes += [] if self.problems else ["All checks passed."]
+        lines += [
+            textwrap.fill(note, 88, initial_indent="  ", subsequent_indent="  ") for note in notes
+        ]
+        return "\n".join(lines)

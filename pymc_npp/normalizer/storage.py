@@ -1,0 +1,164 @@
+"""The normalizer's file format: versioned JSON, described in docs/reference.md."""
+
+import hashlib
+import json
+import os
+import secrets
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_npp.common import Array
+from pymc_npp.normalizer.curves import Curve, ExponentialMixture, ExtrapolatedMixture
+from pymc_npp.normalizer.fingerprint import Fingerprint, Parameter
+
+FORMAT = "pymc_npp.normalizer"
+VERSION = 1
+LARGEST_FILE = 32 * 2**20
+_REFIT = "Restore it from a copy, or fit the normalizer again."
+
+
+def write(path: str | os.PathLike[str], content: Mapping[str, Any]) -> None:
+    body = _plain(content)
+    document = {"format": FORMAT, "version": VERSION, "checksum": _checksum(body), **body}
+    entries = (
+        f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
+        for key, value in document.items()
+    )
+    text = "{\n" + ",\n".join(entries) + "\n}\n"
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {str(path)!r}: create its folder first.")
+    if len(text) > LARGEST_FILE:
+        raise ValueError("This normalizer is too large to load again, so it was not saved.")
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8", newline="\n") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    name = repr(os.fspath(path))
+    with Path(path).open("rb") as file:
+        raw = file.read(LARGEST_FILE + 1)
+    if len(raw) > LARGEST_FILE:
+        raise ValueError(
+            f"{name} is too large to be a normalizer (over {LARGEST_FILE // 2**20} MB). "
+            "Check the path."
+        )
+    foreign = f"{name} is not a normalizer file. Give the path of one that Normalizer.save wrote."
+    try:
+        # From bytes, json recognizes UTF-8, -16 and -32, with or without a byte-order mark.
+        document = json.loads(raw)
+    except (ValueError, RecursionError) as error:
+        if raw.strip() and FORMAT.encode() not in raw[:200].replace(b"\0", b""):
+            raise ValueError(foreign) from None
+        raise ValueError(f"{name} is truncated or damaged ({error}). {_REFIT}") from None
+    if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
+        raise ValueError(foreign)
+    version = document.pop("version", None)
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, newer than the {VERSION} that this pymc_npp "
+            "reads. Upgrade pymc_npp."
+        )
+    try:
+        if version != VERSION:
+            raise ValueError(f"it has the unknown format version {version!r}")
+        if document.pop("checksum") != _checksum(document):
+            raise ValueError("its content was changed after it was saved")
+        return _parse(document)
+    except (KeyError, TypeError, ValueError, IndexError, OverflowError, RecursionError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{name} is damaged: {reason}. {_REFIT}") from None
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return {entry.name: _plain(getattr(value, entry.name)) for entry in fields(value)}
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_plain(entry) for entry in value] if isinstance(value, list | tuple) else value
+
+
+def _checksum(body: Mapping[str, Any]) -> str:
+    """Hash the values, not the text, so that layout, key order and 1 against 1.0 do not count."""
+    values = json.loads(
+        json.dumps(body), parse_int=float, parse_float=lambda text: float(text) + 0.0
+    )
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+
+
+def _array(values: Any, *shape: int | None) -> Array:
+    array = np.array(values, dtype=float)
+    fits = array.ndim == len(shape) and all(
+        wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+    )
+    if not (fits and np.isfinite(array).all()):
+        raise ValueError("an array has the wrong shape, or is not finite")
+    return array
+
+
+def _parse(body: Mapping[str, Any]) -> dict[str, Any]:
+    sources = None if body["sources"] is None else tuple(map(str, body["sources"]))
+    count = len(sources) if sources else 1
+    fingerprint = body["fingerprint"]
+    return {
+        "curve": _parse_curve(body["curve"], count),
+        "method": str(body["method"]),
+        "sources": sources,
+        "a0_min": float(body["a0_min"]),
+        "problems": tuple(map(str, body["problems"])),
+        "fingerprint": None if fingerprint is None else _parse_fingerprint(fingerprint, count),
+        **{name: dict(body[name]) for name in ("diagnostics", "settings", "versions")},
+    }
+
+
+def _parse_curve(curve: Mapping[str, Any], sources: int) -> Curve:
+    if "mixture" not in curve:
+        return _parse_mixture(curve, sources)
+    grid = _array(curve["error_grid"], None)
+    return ExtrapolatedMixture(
+        _parse_mixture(curve["mixture"], 1),
+        float(curve["start"]),
+        float(curve["stop"]),
+        float(curve["log_c1"]),
+        grid,
+        _array(curve["error_table"], len(grid), None),
+    )
+
+
+def _parse_mixture(mixture: Mapping[str, Any], sources: int) -> ExponentialMixture:
+    log_weights = _array(mixture["log_weights"], None)
+    return ExponentialMixture(
+        log_weights,
+        _array(mixture["rates"], len(log_weights), sources),
+        _array(mixture["influence"], len(log_weights), None),
+        float(mixture["error_floor"]),
+    )
+
+
+def _parse_fingerprint(stored: Mapping[str, Any], sources: int) -> Fingerprint:
+    parameters = tuple(
+        Parameter(str(name), int(size), str(constraint))
+        for name, size, constraint in stored["parameters"]
+    )
+    points = _array(stored["points"], None, sum(parameter.size for parameter in parameters))
+    return Fingerprint(
+        parameters,
+        tuple(int(count) for count in _array(stored["term_counts"], sources)),
+        tuple((str(name), str(role)) for name, role in stored["roles"]),
+        points,
+        _array(stored["log_prior"], len(points)),
+        _array(stored["log_likelihood"], None, sources),
+    )

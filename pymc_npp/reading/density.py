@@ -1,0 +1,143 @@
+"""A log density made of terms that can each be raised to a power."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_npp.backend.evaluator import Evaluator
+from pymc_npp.backend.graphs import Graph, stabilized, substitute
+from pymc_npp.backend.sampler import LogDensity, sample_nuts
+from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
+from pymc_npp.reading.space import Space
+from pymc_npp.reading.structure import find_structure
+from pymc_npp.reading.target import Evaluation, Structure, Target, is_finite
+
+_STARTS = 8
+# Powers of exp(x) overflow beyond the first of these; 1 - sigmoid(x) is lost beyond the second.
+_RELIABLE_UP_TO = (300.0, 24.0)
+
+
+class Density:
+    """``sum(powers * terms(x))`` for any powers. `data` are further inputs of the terms."""
+
+    def __init__(self, space: Space, terms: Sequence[Graph], data: Sequence[Graph] = ()) -> None:
+        self.space, self._graphs = space, terms
+        placeholders = {variable: variable.type() for variable in data}
+        sums = [pt.sum(term).astype("float64") for term in space.express(terms, keep=data)]
+        sums = stabilized(substitute(sums, dict(placeholders)))
+        self._inputs, self._sums = list(placeholders.values()), sums
+        self._terms = Evaluator(space.x, self._inputs, [pt.stack(sums)])
+
+    @cached_property
+    def _with_gradient(self) -> Evaluator:
+        x = self.space.x
+        powers = pt.vector("powers", shape=(len(self._sums),), dtype="float64")
+        total = pt.add(0.0, *(powers[index] * term for index, term in enumerate(self._sums)))
+        gradient = pt.grad(total, x, disconnected_inputs="ignore")
+        terms, gradient = stabilized([pt.stack(self._sums), gradient])
+        outputs = [
+            pt.specify_shape(terms, powers.type.shape),
+            pt.specify_shape(gradient, x.type.shape),
+        ]
+        return Evaluator(x, [powers, *self._inputs], outputs)
+
+    @cached_property
+    def structure(self) -> Structure:
+        return find_structure(self.space, self._graphs)
+
+    def settle(self, gradients: bool = False) -> None:
+        """Move at once to the back end for long runs, so that every call rounds alike."""
+        (self._with_gradient if gradients else self._terms).expect_calls(10**9)
+
+    def at(self, powers: Array, data: Sequence[Array] = ()) -> LogDensity:
+        powers = np.array(powers, dtype=float)
+        active = np.flatnonzero(powers)
+        nonzero, call = powers[active], self._with_gradient.one
+
+        def density(x: Array) -> tuple[float, Array]:
+            terms, gradient = call(x, powers, *data)
+            return float(nonzero.dot(terms[active])), np.array(gradient)
+
+        return density
+
+    def evaluate(
+        self, points: Array, powers: Array | None = None, data: Sequence[Array] = ()
+    ) -> tuple[Array, Array | None]:
+        """Return the terms, with -inf for any that is not finite; given powers, gradients too."""
+        gradients = None
+        if powers is None:
+            [terms] = self._terms.many(points, *data)
+        else:
+            terms, gradients = self._with_gradient.many(points, np.array(powers, float), *data)
+        for limit in _RELIABLE_UP_TO:
+            lost = ~np.isfinite(terms)
+            if not lost.any():
+                break
+            far = (np.abs(points[:, self.space.transformed]) > limit).any(axis=1) & lost.any(axis=1)
+            if far.any():
+                continued = self._extrapolate(points[far], limit, data)
+                terms[far] = np.where(lost[far], continued, terms[far])
+        return np.where(np.isfinite(terms), terms, -np.inf), gradients
+
+    def _extrapolate(self, points: Array, limit: float, data: Sequence[Array]) -> Array:
+        """Continue the terms that are straight lines where floating point gives out.
+
+        A prior such as Gamma(0.001, 0.001) has half its mass below the smallest float.
+        """
+        edge = points.copy()
+        edge[:, self.space.transformed] = points[:, self.space.transformed].clip(-limit, limit)
+        with np.errstate(all="ignore"):
+            steps = np.abs(points - edge).max(axis=1, keepdims=True) / 2
+            at_edge, nearer, nearest = (
+                self._terms.many(edge - back * (points - edge) / steps, *data)[0]
+                for back in range(3)
+            )
+            slope = at_edge - nearer
+            straight = np.abs(slope - (nearer - nearest)) <= 1e-3 * np.abs(slope) + 1e-9
+            return np.where(straight, at_edge + steps * slope, np.nan)
+
+    def find_starts(
+        self, powers: Array, rng: np.random.Generator, data: Sequence[Array] = ()
+    ) -> Array:
+        """Jitter the initial point, more or less as needed. May return no point at all."""
+        found: list[Array] = []
+        density = self.at(powers, data)
+        for point in jittered(self.space.start, rng):
+            if is_finite(density, point):
+                found.append(point)
+            if len(found) == _STARTS:
+                break
+        return np.array((found * _STARTS)[:_STARTS])
+
+    def target(
+        self, base_terms: int, starts: Array, exact_prior: bool, data: Sequence[Array] = ()
+    ) -> Target:
+        """Treat the first few terms as the base, and the rest as the sources.
+
+        `exact_prior` says that the parameters' own distributions are proper and are the prior.
+        """
+        base = np.ones(base_terms)
+
+        def evaluate(points: Array, a0: Array | None) -> Evaluation:
+            powers = None if a0 is None else np.concatenate([base, a0])
+            terms, gradients = self.evaluate(points, powers, data)
+            log_likelihood = np.maximum(terms[:, base_terms:], LOG_LIKELIHOOD_FLOOR)
+            return Evaluation(terms[:, :base_terms].sum(axis=1), log_likelihood, gradients)
+
+        return Target(
+            evaluate=evaluate,
+            density_at=lambda a0: self.at(np.concatenate([base, a0]), data),
+            sample=sample_nuts,
+            starts=starts,
+            structure=self.structure,
+            draw_base=self.space.draw_prior if exact_prior and base_terms == 1 else None,
+            surely_finite=exact_prior,
+        )
+
+
+def jittered(start: Array, rng: np.random.Generator, each: int = 32) -> Array:
+    """Points about `start`: first as PyMC jitters it, then nearer, then ever further."""
+    scales = np.repeat([1.0, 0.1, 0.001, 3.0, 10.0, 100.0, 1e4], each)
+    return start + scales[:, None] * rng.uniform(-1, 1, (len(scales), len(start)))

@@ -1,0 +1,237 @@
+"""Separate the historical part of a model: its likelihood, parameters and prior."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pytensor.graph.rewriting.utils import rewrite_graph
+
+from pymc_npp.backend.graphs import Graph, frozen, reached, substitute
+from pymc_npp.common import Array, listed
+from pymc_npp.reading.markers import terms_in
+from pymc_npp.reading.observed import Observation, observation
+from pymc_npp.reading.sources import Historical, Rows, parse_sources
+from pymc_npp.reading.space import Space, is_flat, is_normalized
+from pymc_npp.reading.variables import Model, given_data, needed_parameters, require_model
+
+Roles = Mapping[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The entries of one variable that belong to one source."""
+
+    observation: Observation
+    source: int
+    marked: Array  # entries taken from the current data
+    entries: Array  # those of them that have weight
+    weights: Array | None
+    live: Graph  # their log likelihood, following any pm.Data
+    fixed: Graph  # the same with the data's present values, and only the parameters it needs
+
+
+@dataclass(frozen=True, eq=False)
+class PowerPrior:
+    """All that C(a0) depends on, as graphs of a model's free variables."""
+
+    model: Model
+    parameters: list[Graph]
+    prior_potentials: list[Graph]
+    log_likelihoods: list[Graph]  # one number for each source
+    term_counts: list[int]
+    roles: dict[str, str]
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.model, self.parameters)
+
+    def potential_prior(self) -> Graph:
+        terms = given_data(self.model, self.prior_potentials)
+        return pt.add(0.0, pt.zeros(()), *(term.sum() for term in terms))
+
+    @property
+    def is_normalized(self) -> bool:
+        return not self.prior_potentials and all(
+            is_normalized(self.model, rv) for rv in self.parameters
+        )
+
+    @property
+    def improper(self) -> list[str]:
+        """The parameters that are surely improper: flat, with no Potential to shape them."""
+        shaped = needed_parameters(self.model, self.prior_potentials)
+        return [rv.name for rv in self.parameters if is_flat(rv) and rv not in shaped]
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    model: Model  # the outermost one
+    labels: tuple[Hashable, ...] | None
+    pieces: list[Piece]
+    potentials: dict[str, str]
+
+    @property
+    def source_count(self) -> int:
+        return len(self.labels) if self.labels else 1
+
+    @property
+    def row_count(self) -> int:
+        return sum(len(piece.entries) for piece in self.pieces)
+
+    def power_prior(self, live: bool = False) -> PowerPrior:
+        """Gather the power prior. Every Potential that touches it must have a role."""
+        by_source = [
+            [piece.live if live else piece.fixed for piece in self.pieces if piece.source == source]
+            for source in range(self.source_count)
+        ]
+        historical = {piece.observation.name for piece in self.pieces}
+        others = [p for p in self.model.potentials if p.name not in historical]
+        needed = needed_parameters(self.model, [piece.fixed for piece in self.pieces])
+        return gather_power_prior(self.model, by_source, needed, others, self.potentials)
+
+
+def gather_power_prior(
+    model: Model,
+    by_source: Sequence[Sequence[Graph]],
+    parameters: list[Graph],
+    other_potentials: Sequence[Graph],
+    roles: Roles,
+) -> PowerPrior:
+    """Add the Potentials that shape the prior of these parameters, and what they bring along."""
+    priors: list[Graph] = []
+    used_roles = {}
+    waiting = list(other_potentials)
+    while touching := [p for p in waiting if set(needed_parameters(model, [p])) & set(parameters)]:
+        for potential in touching:
+            used_roles[potential.name] = role_of(model, potential, roles)
+            if used_roles[potential.name] == "prior":
+                priors.append(potential)
+        waiting = [potential for potential in waiting if potential not in touching]
+        parameters = needed_parameters(model, [*parameters, *priors])
+    sums = [pt.add(0.0, pt.zeros(()), *(term.sum() for term in terms)) for terms in by_source]
+    return PowerPrior(model, parameters, priors, sums, [len(t) for t in by_source], used_roles)
+
+
+def role_of(model: Model, potential: Graph, roles: Roles) -> str:
+    name = potential.name
+    if any(reached([term.a0], model.free_RVs) for term in terms_in(potential)):
+        raise ValueError(
+            f"{name!r} is already discounted by a random a0, and shares parameters with this "
+            "history. Two such priors need one joint C: give both sources in one dict."
+        )
+    if name not in roles:
+        raise ValueError(
+            f"The Potential {name!r} could be prior, history or current data, and the answer "
+            f"depends on which. Pass potentials={{{name!r}: 'prior'}} or "
+            f"potentials={{{name!r}: 'current'}}, or name it as historical."
+        )
+    return roles[name]
+
+
+def full_name(model: Model, name: str) -> str:
+    """Resolve a name as `model[name]` does inside a named model, then in the outermost one."""
+    prefixed = f"{model.prefix}::{name}" if model.prefix else name
+    return prefixed if prefixed in model.root.named_vars else name
+
+
+def parse_roles(
+    model: Model, potentials: Roles | None, taken: Collection[str] = ()
+) -> dict[str, str]:
+    if potentials is None:
+        return {}
+    if not isinstance(potentials, Mapping):
+        raise TypeError(
+            "potentials must be a dict from a Potential's name to 'prior' or 'current'."
+        )
+    known = [potential.name for potential in model.root.potentials if potential.name not in taken]
+    roles = {full_name(model, name): role for name, role in potentials.items()}
+    for name, role in roles.items():
+        if name not in known:
+            raise ValueError(
+                f"potentials names {name!r}, which is historical or not a Potential. "
+                f"Choose from: {listed(known)}."
+            )
+        if role not in ("prior", "current"):
+            raise ValueError(f"The role of {name!r} must be 'prior' or 'current', not {role!r}.")
+    return roles
+
+
+def read_history(model: Model, historical: Historical, potentials: Roles | None = None) -> History:
+    require_model(model)
+    labels, sources = parse_sources(historical)
+    root = model.root
+    observations: dict[str, Observation] = {}
+    pieces: list[Piece] = []
+    for source, parts in enumerate(sources):
+        for part in parts:
+            found = observation(root, full_name(model, part.name))
+            piece = _piece(root, observations.setdefault(found.name, found), source, part)
+            for other in pieces:
+                twice = np.intersect1d(other.marked, piece.marked)
+                if other.observation is piece.observation and len(twice):
+                    where = "" if found.rows is None else f" in rows {listed(found.rows[twice])}"
+                    raise ValueError(
+                        f"{found.name!r} is named as historical twice{where}. Give each row to "
+                        "one source only."
+                    )
+            pieces.append(piece)
+    for found in observations.values():
+        _require_separable(root, found)
+    return History(root, labels, pieces, parse_roles(model, potentials, observations))
+
+
+def _piece(model: Model, found: Observation, source: int, part: Rows) -> Piece:
+    rows = np.zeros(1, dtype=int) if found.rows is None else found.rows
+    if part.mask is not None and len(part.mask) != found.row_count:
+        raise ValueError(
+            f"The mask for {found.name!r} has {len(part.mask)} rows, but its log likelihood has "
+            f"{found.row_count}. Give one flag for each independent row, along the first axis; "
+            "rows that are modelled jointly cannot be split."
+        )
+    marked = np.arange(len(rows)) if part.mask is None else np.flatnonzero(part.mask[rows])
+    # Rows without weight are dropped, since 0 * -inf is NaN.
+    entries = marked if part.weights is None else marked[part.weights[rows[marked]] > 0]
+    if not len(entries):
+        raise ValueError(f"The historical rows of {found.name!r} hold no outcome. Leave them out.")
+    weights = None if part.weights is None else part.weights[rows[entries]]
+    live = found.select(entries, weights)
+    fixed = frozen([live], blockers=model.free_RVs)[0]
+    if len(entries) < len(rows):
+        fixed = _simplified(model, fixed)
+    return Piece(found, source, marked, entries, weights, live, fixed)
+
+
+def _simplified(model: Model, graph: Graph) -> Graph:
+    """Drop the parameters that these rows multiply by zero or switch off."""
+    hidden = {rv: rv.type() for rv in reached([graph], model.free_RVs)}
+    detached = substitute([graph], dict(hidden), copy_all=True)
+    simpler = rewrite_graph(detached, include=["canonicalize"], clone=False)
+    if len(reached(simpler, list(hidden.values()))) == len(hidden):
+        return graph
+    return substitute(simpler, {placeholder: rv for rv, placeholder in hidden.items()})[0]
+
+
+def _require_separable(model: Model, found: Observation) -> None:
+    first, *imputed = found.variables
+    if found.dist is None and not imputed:
+        if terms_in(first):
+            raise ValueError(f"{found.name!r} is already discounted. Start from the plain model.")
+        return
+    siblings = [v.name for v in first.owner.outputs if v is not first and v in model.basic_RVs]
+    if siblings and not isinstance(first.owner.op, PartialObservedRV):
+        raise ValueError(
+            f"{found.name!r} has one joint likelihood with {listed(siblings)}, so it cannot be "
+            "discounted alone. Give it latent variables of its own."
+        )
+    users = [
+        variable.name
+        for variable in [*model.basic_RVs, *model.potentials, *model.deterministics]
+        if variable not in found.variables and reached([variable], imputed[:1])
+    ]
+    if users:
+        raise ValueError(
+            f"{listed(users)} depends on the imputed values of {found.name!r}, which borrowing "
+            "leaves out. Drop the rows with missing outcomes."
+        )

@@ -1,0 +1,102 @@
+"""The marks by which a history and its a0 are found again, in any copy of a model."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Op, node_rewriter
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
+
+from pymc_npp.backend.graphs import Graph
+from pymc_npp.common import Array
+from pymc_npp.normalizer.fitted import Normalizer
+from pymc_npp.reading.variables import Model
+
+
+@dataclass(frozen=True)
+class TermInfo:
+    group: str | None  # the name of the a0 that discounts it; None for a number given by hand
+    source: int
+    label: Hashable | None  # None for a single source
+    patients: float | None
+    grouped: bool  # whether `patients` may be added to other terms' counts
+    roles: tuple[tuple[str, str], ...] = ()  # what the user said of other Potentials
+
+
+class PowerTerm(Op):
+    """Passes on a0 * log likelihood, and keeps both factors in the graph until it is compiled."""
+
+    __props__ = ("info",)
+
+    def __init__(self, info: TermInfo) -> None:
+        self.info = info
+
+    def make_node(self, product: Graph, a0: Graph, log_likelihood: Graph) -> Graph:
+        return Apply(self, [product, a0, log_likelihood], [product.type()])
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+        outputs[0][0] = np.array(inputs[0])
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[True], [False], [False]]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Graph]) -> list[Graph]:
+        return [cotangents[0], DisconnectedType()(), DisconnectedType()()]
+
+    if not hasattr(Op, "pullback"):
+        L_op = pullback  # its name before PyTensor 3
+
+
+def _drop_marker(fgraph: Any, node: Any) -> list[Graph]:
+    return [node.inputs[0]]
+
+
+register_useless(
+    register_canonicalize(node_rewriter([PowerTerm])(_drop_marker), name="npp_drop_marker"),
+    name="npp_drop_marker",
+)
+
+
+@dataclass(frozen=True)
+class FoundTerm:
+    potential: Graph
+    info: TermInfo
+    a0: Graph
+    log_likelihood: Graph
+
+
+def terms_in(potential: Graph) -> list[FoundTerm]:
+    return [
+        FoundTerm(potential, variable.owner.op.info, *variable.owner.inputs[1:])
+        for variable in ancestors([potential])
+        if variable.owner and isinstance(variable.owner.op, PowerTerm)
+    ]
+
+
+def find_terms(model: Model) -> list[FoundTerm]:
+    return [term for potential in model.potentials for term in terms_in(potential)]
+
+
+class Discount:
+    """What a `NormalizedPowerPrior` knows beyond its graph. Every copy of the model shares it."""
+
+    def __init__(self, normalizer: Normalizer, transform: Any, start: Array, ordered: bool) -> None:
+        self.normalizer = normalizer
+        self.transform = transform
+        self.start = start
+        self.ordered = ordered
+        # Why the model may not be used yet, while its historical terms are only partly written.
+        self.incomplete: str | None = None
+
+
+def discount_of(rv: Graph) -> Discount | None:
+    """Return what a variable knows as a `NormalizedPowerPrior`, if it is one."""
+    inner_outputs = getattr(rv.owner.op, "inner_outputs", []) if rv.owner else []
+    for variable in ancestors(list(inner_outputs)):
+        found = getattr(variable.owner.op, "discount", None) if variable.owner else None
+        if isinstance(found, Discount):
+            return found
+    return None

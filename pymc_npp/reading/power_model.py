@@ -1,0 +1,193 @@
+"""Read a model that borrows, whether `borrow` made it or it was written by hand."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_npp.backend.graphs import Graph, reached, value_of
+from pymc_npp.common import Array, listed
+from pymc_npp.normalizer.fitted import Normalizer
+from pymc_npp.reading.history import (
+    PowerPrior,
+    Roles,
+    full_name,
+    gather_power_prior,
+    parse_roles,
+    role_of,
+)
+from pymc_npp.reading.markers import FoundTerm, discount_of, find_terms
+from pymc_npp.reading.observed import Observation, data_name, observation
+from pymc_npp.reading.space import is_normalized
+from pymc_npp.reading.variables import Model, given_data, needed_parameters, require_model
+
+
+@dataclass(frozen=True, eq=False)
+class Borrowing:
+    model: Model
+    terms: list[FoundTerm]
+    a0: Graph | None  # None if it is fixed
+    normalizer: Normalizer | None
+    roles: dict[str, str]
+
+    @property
+    def source_count(self) -> int:
+        return 1 + max(term.info.source for term in self.terms)
+
+    @property
+    def labels(self) -> tuple[Hashable, ...] | None:
+        labels = {term.info.source: term.info.label for term in self.terms}
+        return None if labels[0] is None else tuple(labels[k] for k in range(self.source_count))
+
+    @cached_property
+    def fixed(self) -> Array:
+        values = {term.info.source: given_data(self.model, [term.a0])[0] for term in self.terms}
+        return np.array([value_of(values[k]) for k in range(self.source_count)], dtype=float)
+
+    @cached_property
+    def history(self) -> PowerPrior:
+        """The power prior over the parameters that the history bears on."""
+        return written_power_prior(self.model, self.terms, self.source_count, self.roles)
+
+    @cached_property
+    def observations(self) -> list[Observation]:
+        """The current data, less any Potentials."""
+        # PyMC 5's sample_posterior_predictive lists each observed variable once more.
+        observed = [rv for rv in dict.fromkeys(self.model.observed_RVs) if discount_of(rv) is None]
+        return [observation(self.model, data_name(self.model, rv)) for rv in observed]
+
+    def potentials(self, role: str) -> list[Graph]:
+        """Potentials other than this history. Another normalized power prior is a prior."""
+        own = [term.potential for term in self.terms]
+        others = [
+            t.potential for t in find_terms(self.model) if reached([t.a0], self.model.free_RVs)
+        ]
+        return [
+            potential
+            for potential in self.model.potentials
+            if potential not in own
+            and role
+            == ("prior" if potential in others else role_of(self.model, potential, self.roles))
+        ]
+
+    @cached_property
+    def current(self) -> Graph:
+        """The log likelihood of the current data."""
+        terms = [found.logp for found in self.observations]
+        terms += given_data(self.model, self.potentials("current"))
+        return pt.add(0.0, pt.zeros(()), *(term.sum() for term in terms))
+
+    @property
+    def has_current_data(self) -> bool:
+        return bool(self.observations or self.potentials("current"))
+
+    def prior_over(self, graphs: Sequence[Graph]) -> PowerPrior:
+        """Extend the power prior to all that the graphs use, and to every prior Potential."""
+        potentials = self.potentials("prior")
+        parameters = needed_parameters(self.model, [*self.history.parameters, *potentials, *graphs])
+        if self.a0 is not None and self.a0 in parameters:
+            raise ValueError(
+                f"Something other than the history depends on {self.a0.name!r}, so it cannot be "
+                "varied alone. Use a quantity, priors and a likelihood that do not involve it."
+            )
+        return replace(self.history, parameters=parameters, prior_potentials=potentials)
+
+    @cached_property
+    def core(self) -> PowerPrior:
+        """The part of the prior that forward sampling gets wrong; the rest follows from it."""
+        others = [rv for rv in self.model.free_RVs if rv is not self.a0]
+        return self.prior_over([rv for rv in others if not is_normalized(self.model, rv)])
+
+    def historical_patients(self) -> list[float | None]:
+        return [
+            _total(
+                [(t.info.patients, t.info.grouped) for t in self.terms if t.info.source == source]
+            )
+            for source in range(self.source_count)
+        ]
+
+    def current_patients(self) -> float | None:
+        if self.potentials("current"):
+            return None
+        return _total([(found.patients(), found.is_grouped) for found in self.observations])
+
+
+def _total(counts: list[tuple[float | None, bool]]) -> float | None:
+    """Several variables could be arms, or outcomes of the same patients, unless they are counts."""
+    known = [
+        count for count, grouped in counts if count is not None and (grouped or len(counts) == 1)
+    ]
+    return sum(known) if counts and len(known) == len(counts) else None
+
+
+def read_borrowing(
+    model: Model, name: str | None = None, potentials: Roles | None = None
+) -> Borrowing:
+    """Find the history that the a0 of this name discounts."""
+    require_model(model)
+    root = model.root
+    terms = find_terms(root)
+    if not terms:
+        raise ValueError(
+            "This model does not borrow. Pass the model that borrow returns, or one whose "
+            "history is written with power_likelihood."
+        )
+    groups = list(dict.fromkeys(term.info.group for term in terms))
+    random = [g for g in groups if g in root.named_vars and root.named_vars[g] in root.free_RVs]
+    if name is None and len(random or groups) == 1:
+        [group] = random or groups
+    elif name is None or (group := full_name(model, name)) not in groups:
+        raise ValueError(f"Say which a0 is meant, as name=. This model has: {listed(groups)}.")
+    terms = [term for term in terms if term.info.group == group]
+    if group is None and len(terms) > 1:
+        terms = [
+            replace(term, info=replace(term.info, source=source, label=term.potential.name))
+            for source, term in enumerate(terms)
+        ]
+
+    a0 = (
+        root.named_vars[group]
+        if group in random and reached([terms[0].a0], root.free_RVs)
+        else None
+    )
+    discount = None if a0 is None else discount_of(a0)
+    if a0 is not None and discount is None:
+        raise ValueError(
+            f"{group!r} is not a NormalizedPowerPrior. Pass the model that borrow returns."
+        )
+    if discount is not None and discount.incomplete:
+        raise ValueError(discount.incomplete)
+    normalizer = None if discount is None else discount.normalizer
+    roles = known_roles(root, terms, normalizer) | parse_roles(model, potentials)
+    return Borrowing(root, terms, a0, normalizer, roles)
+
+
+def known_roles(
+    model: Model, terms: Sequence[FoundTerm], normalizer: Normalizer | None
+) -> dict[str, str]:
+    """Collect what was said of the Potentials, at the fit and when the terms were written."""
+    fingerprint = None if normalizer is None else normalizer.fingerprint
+    fitted = (
+        {name.rpartition("::")[2]: role for name, role in fingerprint.roles} if fingerprint else {}
+    )
+    roles = {
+        potential.name: fitted[stem]
+        for potential in model.potentials
+        if (stem := potential.name.rpartition("::")[2]) in fitted
+    }
+    return roles | {name: role for term in terms for name, role in term.info.roles}
+
+
+def written_power_prior(
+    model: Model, terms: Sequence[FoundTerm], sources: int, roles: Roles
+) -> PowerPrior:
+    by_source = [
+        [term.log_likelihood for term in terms if term.info.source == source]
+        for source in range(sources)
+    ]
+    own = [term.potential for term in terms]
+    others = [potential for potential in model.potentials if potential not in own]
+    parameters = needed_parameters(model, [term.log_likelihood for term in terms])
+    return gather_power_prior(model, by_source, parameters, others, roles)

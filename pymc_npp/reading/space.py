@@ -1,0 +1,187 @@
+"""A model's parameters as one unconstrained vector."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.continuous import FlatRV, HalfFlatRV
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.transforms import _default_transform
+from pymc.initial_point import make_initial_point_expression
+from pytensor.graph.traversal import ancestors
+
+from pymc_npp.backend.graphs import (
+    Graph,
+    batched,
+    frozen,
+    in_chunks,
+    interpret,
+    log_density,
+    stabilized,
+    substitute,
+    widest_constant,
+)
+from pymc_npp.common import Array, draw_seed, listed
+from pymc_npp.reading.variables import Model, given_data, needed_parameters
+
+# PyMC's densities for these are not normalized, or not in the space that is sampled.
+_UNNORMALIZED = ("lkj", "icar", "vonmises")
+
+
+def _starting_values(model: Model, parameters: Sequence[Graph], transformed: bool) -> list[Graph]:
+    memo = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    detached = substitute(parameters, memo)
+    pairs = list(zip(detached, parameters, strict=True))
+    return list(
+        make_initial_point_expression(
+            free_rvs=detached,
+            rvs_to_transforms={new: model.rvs_to_transforms[old] for new, old in pairs},
+            initval_strategies={new: model.rvs_to_initial_values.get(old) for new, old in pairs},
+            return_transformed=transformed,
+        )
+    )
+
+
+def at_start(model: Model, graphs: Sequence[Graph]) -> list[Graph]:
+    """Fix the parameters at the model's initial point."""
+    parameters = needed_parameters(model, graphs)
+    values = _starting_values(model, parameters, transformed=False) if parameters else []
+    return substitute(given_data(model, graphs), dict(zip(parameters, values, strict=True)))
+
+
+def prior_densities(model: Model, parameters: Sequence[Graph]) -> list[Graph]:
+    """Return the log prior of each parameter, in terms of the parameters."""
+    return given_data(model, [log_density(rv, rv, model.basic_RVs).sum() for rv in parameters])
+
+
+def is_flat(rv: Graph) -> bool:
+    return any(
+        variable.owner and isinstance(variable.owner.op, FlatRV | HalfFlatRV)
+        for variable in ancestors([rv], blockers=[v for v in ancestors(rv.owner.inputs) if v.name])
+    )
+
+
+def constraint_of(model: Model, rv: Graph) -> str:
+    """Name a transform that may cut the prior's support, such as `ordered`; else return ''."""
+    transform = model.rvs_to_transforms[rv]
+    if transform is None or getattr(transform, "preserves_support", False):
+        return ""
+    default = _default_transform(rv.owner.op, rv)
+    return (
+        ""
+        if type(transform) is type(default) and _same_bounds(transform, default)
+        else str(transform.name)
+    )
+
+
+def _same_bounds(transform: Graph, default: Graph) -> bool:
+    code = [getattr(getattr(t, "args_fn", None), "__code__", None) for t in (transform, default)]
+    return bool(code[0] == code[1])
+
+
+def is_normalized(model: Model, rv: Graph) -> bool:
+    """Whether the prior of this variable is known to integrate to one."""
+    op = rv.owner.op
+    own_logp = isinstance(op, CustomDistRV) or (
+        isinstance(op, CustomSymbolicDistRV) and not op.inline_logprob
+    )
+    known_otherwise = any(part in type(op).__name__.lower() for part in _UNNORMALIZED)
+    return not (own_logp or known_otherwise or is_flat(rv) or constraint_of(model, rv))
+
+
+class Space:
+    """Lays the parameters out in the vector `x`, and rewrites graphs in terms of it."""
+
+    def __init__(self, model: Model, parameters: Sequence[Graph]) -> None:
+        if discrete := [rv.name for rv in parameters if not rv.dtype.startswith("float")]:
+            raise ValueError(
+                f"The discrete latent variable {listed(discrete)} cannot be integrated over. Sum "
+                "it out of the model, with pm.Mixture or pymc_extras.marginalize. borrow with a "
+                "fixed a0 needs no integral, and takes the model as it is."
+            )
+        if named := [rv.name for rv in parameters if not isinstance(rv, pt.TensorVariable)]:
+            raise ValueError(f"{listed(named)} comes from pymc.dims. Use a plain distribution.")
+        self.model = model
+        self.parameters = list(parameters)
+        pieces = interpret([], _starting_values(model, parameters, True), random_seed=0)()
+        self.start = np.concatenate([np.ravel(piece) for piece in pieces]).astype(float)
+        self.x = pt.vector("x", shape=(len(self.start),), dtype="float64")
+
+        self._slices: dict[Graph, slice] = {}
+        self._values: dict[Graph, Graph] = {
+            rv: model.rvs_to_values[rv] for rv in model.observed_RVs
+        }
+        self._log_jacobians: dict[Graph, Graph] = {}
+        offset = 0
+        for rv, piece in zip(parameters, pieces, strict=True):
+            part = self._slices[rv] = slice(offset, offset + np.size(piece))
+            offset = part.stop
+            value = self.x[part.start] if np.ndim(piece) == 0 else self.x[part]
+            value = (value.reshape(piece.shape) if np.ndim(piece) > 1 else value).astype(rv.dtype)
+            if (transform := model.rvs_to_transforms[rv]) is not None:
+                inputs = substitute(rv.owner.inputs, self._values)
+                self._log_jacobians[rv] = pt.sum(transform.log_jac_det(value, *inputs))
+                value = transform.backward(value, *inputs)
+            self._values[rv] = value
+
+    def express(self, graphs: Sequence[Graph], keep: Sequence[Graph] = ()) -> list[Graph]:
+        """Rewrite graphs of the parameters in terms of x, with all data but `keep` fixed."""
+        return frozen(substitute(graphs, dict(self._values)), blockers=keep)
+
+    def log_prior(self, only: Sequence[Graph] | None = None) -> Graph:
+        """The log density of x under the parameters' own distributions, ready for `express`."""
+        chosen = self.parameters if only is None else only
+        jacobians = [self._log_jacobians[rv] for rv in chosen if rv in self._log_jacobians]
+        return pt.add(0.0, *prior_densities(self.model, chosen), *jacobians)
+
+    def evaluator(
+        self, graphs: Sequence[Graph], data: Sequence[Graph] = ()
+    ) -> Callable[..., list[Array]]:
+        """Make a function that evaluates graphs at many points, given values for `data`."""
+        inputs = {variable: variable.type() for variable in data}
+        outputs = stabilized(substitute(self.express(graphs, keep=data), dict(inputs)))
+        batch, results = batched(self.x, outputs)
+        function, width = interpret([batch, *inputs.values()], results), widest_constant(outputs)
+        return lambda points, *values: in_chunks(
+            function, points, max([width, *map(np.size, values)]), *values
+        )
+
+    def coordinates(self, chosen: Sequence[Graph]) -> Array:
+        indices = np.arange(len(self.start))
+        return np.concatenate([indices[:0], *(indices[self._slices[rv]] for rv in chosen)])
+
+    @cached_property
+    def transformed(self) -> Array:
+        """The coordinates that are logs, logits and the like."""
+        transforms = self.model.rvs_to_transforms
+        return self.coordinates([rv for rv in self.parameters if transforms[rv] is not None])
+
+    def draw_prior(self, count: int, rng: np.random.Generator) -> Array | None:
+        """Draw x from the prior, or return None if that cannot be done exactly."""
+        pieces = []
+        for rv in self.parameters:
+            transform = self.model.rvs_to_transforms[rv]
+            pieces.append((transform.forward(rv, *rv.owner.inputs) if transform else rv).ravel())
+        memo = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
+        draw = interpret([], substitute([pt.concatenate(pieces)], memo), random_seed=draw_seed(rng))
+        try:
+            points = np.array([draw()[0] for _ in range(count)])
+        except (NotImplementedError, ValueError):
+            return None
+        # Very vague priors draw values that round to the edge of their support.
+        return points if np.isfinite(points).all() else None
+
+
+def outside_support(model: Model, draws: Mapping[Graph, Array]) -> list[str]:
+    """Name the free variables with a draw that their prior rules out. Draws are on axis 0."""
+    given = [rv for rv in draws if rv in model.free_RVs]
+    if not given:
+        return []
+    placeholders = {variable: variable.type() for variable in draws}
+    densities = substitute(prior_densities(model, given), dict(placeholders))
+    evaluate = interpret(list(placeholders.values()), at_start(model, densities))
+    outside = np.zeros(len(given), dtype=bool)
+    for index in range(max(map(len, draws.values()))):
+        outside |= ~(np.array(evaluate(*(v[index % len(v)] for v in draws.values()))) > -np.inf)
+    return [rv.name for rv, flag in zip(given, outside, strict=True) if flag]

@@ -1,0 +1,1 @@
+"""The calls that make a borrowing model or a normalizer."""

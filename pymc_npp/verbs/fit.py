@@ -1,0 +1,143 @@
+"""Fit a normalizer to a model."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from pymc_npp.common import Seed, listed, number_between, resolve_seed
+from pymc_npp.normalizer.fitted import Normalizer
+from pymc_npp.progress import progress_bar
+from pymc_npp.reading.families import compile_history, require_parameters
+from pymc_npp.reading.history import History, Roles, read_history
+from pymc_npp.reading.sources import Historical
+from pymc_npp.reading.variables import Model
+from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS, Goal, default_tolerance
+from pymc_npp.reweight.estimator import estimate_curve
+from pymc_npp.reweight.region import MAX_SOURCES, Region, resolution_for
+from pymc_npp.verbs.paper.steps import fit_unpp
+from pymc_npp.writing.staleness import take_fingerprint
+
+
+def fit_normalizer(
+    model: Model,
+    historical: Historical,
+    *,
+    method: str = "reweight",
+    a0_min: float | None = None,
+    potentials: Roles | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Normalizer:
+    """Estimate the normalizing function C(a0) of a model's historical data.
+
+    Parameters
+    ----------
+    model : pm.Model
+        It is not changed. Its current data, if any, play no part.
+    historical : str, rows(...), list of those, or dict of sources
+        A name, rows or a list make one source. A dict from labels to those makes several.
+    method : {"reweight", "unpp"}
+        The default estimator, or that of Chen and Lu's paper.
+    a0_min : float, optional
+        Bound every a0 below. An improper prior needs this.
+    potentials : dict, optional
+        ``"prior"`` or ``"current"`` for each Potential that shares parameters with the history.
+    random_seed : int or Generator, optional
+    progressbar : bool
+    **options
+        For ``"reweight"``: `tolerance`, the standard error of log C to reach at every a0, and
+        `max_draws`, the budget for that. For ``"unpp"``: the options of `unpp_model`,
+        `sample_unpp` and `fit_mixture`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the tolerance is not met, or a check fails.
+    """
+    history = read_history(model, historical, potentials)
+    return fit_history(
+        history,
+        method=method,
+        a0_min=a0_min,
+        random_seed=random_seed,
+        progressbar=progressbar,
+        **options,
+    )
+
+
+def read_a0_min(a0_min: float | None) -> float:
+    return 0.0 if a0_min is None else number_between("a0_min", a0_min, 0, 1, "[)")
+
+
+def fit_history(
+    history: History,
+    *,
+    method: str = "reweight",
+    a0_min: float | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Normalizer:
+    estimators: dict[str, Any] = {"reweight": _fit_by_reweighting, "unpp": fit_unpp}
+    if method not in estimators:
+        raise ValueError(f"method must be 'reweight' or 'unpp', not {method!r}.")
+    parameters = inspect.signature(estimators[method]).parameters.values()
+    known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(
+            f"method={method!r} has no option {listed(unknown)}. It takes {listed(known)}."
+        )
+    normalizer: Normalizer = estimators[method](
+        history, read_a0_min(a0_min), resolve_seed(random_seed), progressbar, **options
+    )
+    normalizer.warn_of_problems()
+    return normalizer
+
+
+def _fit_by_reweighting(
+    history: History,
+    a0_min: float,
+    seed: int,
+    progressbar: bool,
+    *,
+    tolerance: float | None = None,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+) -> Normalizer:
+    sources = history.source_count
+    if sources > MAX_SOURCES:
+        raise ValueError(
+            f"A random a0 supports at most {MAX_SOURCES} sources, not {sources}. Merge similar "
+            "studies into one source, as a list, or fix a0."
+        )
+    prior = history.power_prior()
+    if prior.improper and not a0_min:
+        raise ValueError(
+            f"The prior of {listed(prior.improper)} is improper, so C(a0) is infinite at a0 = 0. "
+            "Pass a0_min above 0, such as a0_min=0.05, or use a proper prior."
+        )
+    require_parameters(history, prior)
+    if tolerance is None:
+        tolerance = default_tolerance(len(prior.space.start), sources)
+    goal = Goal(tolerance, max_draws)
+    region = Region(np.full(sources, a0_min), np.ones(sources), resolution_for(history.row_count))
+
+    rng = np.random.default_rng(seed)
+    with progress_bar("Fitting C(a0)", progressbar) as report:
+        target = compile_history(history, prior, rng)
+        curve, checks, draws = estimate_curve(
+            target, region, goal, rng, prior.is_normalized, report
+        )
+        typical = rng.choice(draws.points, size=200, p=draws.weights_at(region.upper))
+        fingerprint = take_fingerprint(prior, typical, rng)
+    return Normalizer(
+        curve,
+        "reweight",
+        sources=None if history.labels is None else tuple(map(str, history.labels)),
+        a0_min=a0_min,
+        diagnostics=checks.figures,
+        problems=checks.problems,
+        settings={"random_seed": seed, "tolerance": float(tolerance), "max_draws": int(max_draws)},
+        fingerprint=fingerprint,
+    )

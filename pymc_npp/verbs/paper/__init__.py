@@ -1,0 +1,1 @@
+"""The steps of Chen and Lu's method, on a PyMC model."""

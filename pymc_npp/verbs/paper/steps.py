@@ -1,0 +1,228 @@
+"""The paper's three steps, and all of them in one."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_npp.common import Seed, draw_seed, listed, number_between, resolve_seed
+from pymc_npp.normalizer.fitted import Normalizer
+from pymc_npp.progress import progress_bar
+from pymc_npp.reading.families import compile_history, require_parameters
+from pymc_npp.reading.history import History, Roles, read_history
+from pymc_npp.reading.sources import Historical
+from pymc_npp.reading.variables import Model
+from pymc_npp.unpp.laplace import FarEnd, laplace
+from pymc_npp.verbs.paper.draws import FitOptions, fit_draws
+from pymc_npp.verbs.paper.model import (
+    Recipe,
+    UnppDraws,
+    UnppModel,
+    build_unpp,
+    check_run_length,
+    run_unpp,
+)
+from pymc_npp.verbs.paper.scales import scale_named
+from pymc_npp.verbs.paper.weighting import Weight, Weighting, check_weighting
+from pymc_npp.writing.staleness import take_fingerprint
+
+_TUNE, _CHAINS = 450, 4
+_PILOT_DRAWS = 5000
+
+
+def unpp_model(
+    model: Model,
+    historical: Historical,
+    *,
+    scale: str = "identity",
+    weight: Weight = None,
+    tau: float = 1.0,
+    pilot: Normalizer | None = None,
+    log_c1: float | None = None,
+    potentials: Roles | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Model:
+    """Derive the model in which the density of a0 is proportional to C(a0), times any weight.
+
+    Current data, and parameters that only they need, are left out.
+
+    Parameters
+    ----------
+    model, historical, potentials
+        As for `fit_normalizer`, with one source.
+    scale : {"identity", "log", "logit"}
+        The scale on which a0 is sampled, as the variable ``a0``, ``log_a0`` or ``logit_a0``.
+    weight : "c1" or callable, optional
+        ``"c1"`` is ``C(1) ** -a0``. A function gives w(a0) > 0 from a PyTensor a0, elementwise.
+    tau : float
+        Temper the weighted density of a0 by this power, in (0, 1].
+    pilot : Normalizer, optional
+        The rough C that tempering needs. By default a short run fits it.
+    log_c1 : float, optional
+        log C(1). By default it is found by Laplace's method.
+    random_seed, progressbar
+        For Laplace's method and the pilot run.
+    """
+    history = read_history(model, historical, potentials)
+    return _derive(
+        history, scale, weight, tau, pilot, log_c1, resolve_seed(random_seed), progressbar
+    )
+
+
+def sample_unpp(
+    model: Model,
+    *,
+    draws: int | None = None,
+    tune: int = _TUNE,
+    chains: int = _CHAINS,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> UnppDraws:
+    """Sample a model from `unpp_model` with nutpie.
+
+    `draws` is for each chain: by default 50,000, or 200,000 with a weight or tempering.
+    The result has the draws as ``.a0``, and tells `fit_mixture` their scale, weight and log C(1).
+    """
+    if not isinstance(model, UnppModel):
+        raise TypeError("sample_unpp takes the model that unpp_model returns.")
+    draws = _chain_length(draws, model.recipe.weighting.weight, model.recipe.weighting.tau)
+    check_run_length(draws, tune, chains)
+    with progress_bar("Sampling a0", progressbar) as report:
+        return run_unpp(model, draws, tune, chains, resolve_seed(random_seed), report)
+
+
+def fit_mixture(
+    draws: Any,
+    *,
+    log_c1: float | None = None,
+    breakpoint: float | str | None = None,
+    breakpoint_fraction: float = 1.0,
+    extrapolate: bool = True,
+    max_components: int = 6,
+    scale: str | None = None,
+    weight: Weight = None,
+    tau: float = 1.0,
+    pilot: Normalizer | None = None,
+) -> Normalizer:
+    """Fit a truncated exponential mixture to draws of a0, and anchor it at log C(0) = 0.
+
+    Parameters
+    ----------
+    draws : result of `sample_unpp`, or array_like of shape (draw,) or (chain, draw)
+        Plain draws may come from any software. A normalizer fitted to them cannot check the
+        model that it is used in.
+    log_c1 : float, optional
+        Where the extrapolated line ends. Draws from `sample_unpp` bring their own.
+    breakpoint : "max" or float, optional
+        Where the line takes over. By default at the last draw, and nowhere if the draws reach
+        both ends. If they pile up at 1, the line covers the left side instead.
+    breakpoint_fraction : float
+        Put the breakpoint this fraction of the way out to the last draw.
+    extrapolate : bool
+        False keeps the mixture alone.
+    max_components : int
+        The largest size that BIC may choose.
+    scale, weight, tau, pilot
+        How plain draws were made; see `unpp_model`. The scale is ``"identity"`` by default.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the error of log C exceeds 0.25 anywhere, or the draws did not mix.
+    """
+    options = FitOptions(breakpoint, breakpoint_fraction, extrapolate, max_components)
+    far_end = _given_far_end(log_c1)
+    if isinstance(draws, UnppDraws):
+        if (scale, weight, tau, pilot) != (None, None, 1.0, None):
+            raise ValueError("These draws know their scale and weighting. Leave those options out.")
+        recipe = draws.recipe if far_end is None else replace(draws.recipe, far_end=far_end)
+        normalizer = fit_draws(draws.values, recipe, options, {"random_seed": draws.random_seed})
+    else:
+        recipe = Recipe(scale or "identity", Weighting(weight, log_c1, tau, pilot), far_end)
+        normalizer = fit_draws(draws, recipe, options, {})
+    normalizer.warn_of_problems()
+    return normalizer
+
+
+def fit_unpp(
+    history: History,
+    a0_min: float,
+    seed: int,
+    progressbar: bool,
+    *,
+    scale: str = "identity",
+    weight: Weight = None,
+    tau: float = 1.0,
+    pilot: Normalizer | None = None,
+    log_c1: float | None = None,
+    draws: int | None = None,
+    tune: int = _TUNE,
+    chains: int = _CHAINS,
+    breakpoint: float | str | None = None,
+    breakpoint_fraction: float = 1.0,
+    extrapolate: bool = True,
+    max_components: int = 6,
+) -> Normalizer:
+    if a0_min:
+        raise ValueError("method='unpp' is anchored at a0 = 0. For a0_min, use method='reweight'.")
+    draws = _chain_length(draws, weight, tau)
+    check_run_length(draws, tune, chains)
+    options = FitOptions(breakpoint, breakpoint_fraction, extrapolate, max_components)
+    model = _derive(history, scale, weight, tau, pilot, log_c1, seed, progressbar)
+    with progress_bar("Sampling a0", progressbar) as report:
+        sampled = run_unpp(model, draws, tune, chains, seed, report)
+    settings = {"random_seed": seed, "draws": draws, "tune": tune, "chains": chains}
+    return fit_draws(sampled.values, model.recipe, options, settings)
+
+
+def _chain_length(draws: int | None, weight: Weight, tau: float) -> int:
+    """Weights move draws away from 0, where BIC needs many to keep the steepest component."""
+    if draws is not None:
+        return draws
+    return 50_000 if weight is None and tau == 1 else 200_000
+
+
+def _given_far_end(log_c1: float | None) -> FarEnd | None:
+    return None if log_c1 is None else FarEnd(number_between("log_c1", log_c1, -np.inf, np.inf))
+
+
+def _derive(
+    history: History,
+    scale: str,
+    weight: Weight,
+    tau: float,
+    pilot: Normalizer | None,
+    log_c1: float | None,
+    seed: int,
+    progressbar: bool,
+) -> UnppModel:
+    scale_named(scale)
+    check_weighting(weight, tau)
+    given = _given_far_end(log_c1)
+    if history.labels is not None:
+        raise ValueError("The paper's method takes one source. For a dict, use method='reweight'.")
+    prior = history.power_prior()
+    require_parameters(history, prior)
+    if prior.improper:
+        raise ValueError(
+            f"The prior of {listed(prior.improper)} is improper, so C(0) is infinite. Use "
+            "method='reweight' with a0_min above 0, or a proper prior."
+        )
+    rng = np.random.default_rng([seed, 1])
+    target = compile_history(history, prior, rng)
+    far_end, near_mode = laplace(target, rng)
+    if given is not None:
+        far_end = replace(given, slope=None if far_end is None else far_end.slope)
+    elif not prior.is_normalized:
+        # Laplace's method would include the prior's unknown constant, which the anchor drops.
+        far_end = None
+    recipe = Recipe(scale, Weighting(), far_end, take_fingerprint(prior, near_mode, rng))
+
+    if tau < 1 and pilot is None:
+        with progress_bar("Pilot run", progressbar) as report:
+            plain = build_unpp(history, prior, recipe)
+            sampled = run_unpp(plain, _PILOT_DRAWS, _TUNE, 2, draw_seed(rng), report)
+        pilot = fit_draws(sampled.values, recipe, FitOptions(), {})
+    weighting = Weighting(weight, None if far_end is None else far_end.log_c, tau, pilot)
+    return build_unpp(history, prior, replace(recipe, weighting=weighting))

@@ -1,0 +1,172 @@
+"""Check a prior for a0, and find its support."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from pymc_npp.backend.graphs import (
+    Graph,
+    copy_shared,
+    interpret,
+    is_rng,
+    shared_inputs,
+    substitute,
+    value_of,
+)
+from pymc_npp.common import Array, listed
+
+_DRAWS = 33
+
+
+@dataclass(frozen=True)
+class A0Prior:
+    """Independent priors: one part that covers every source, or a scalar part for each."""
+
+    parts: list[Graph]
+    lower: Array
+    upper: Array
+    start: Array
+
+
+def by_source(values: Mapping[Any, Any], labels: Sequence[Any] | None) -> list[Any]:
+    """Put a dict of a0 values or priors in the order of the sources."""
+    given = {str(label): value for label, value in values.items()}
+    wanted = [str(label) for label in labels or ()]
+    if sorted(given) != sorted(wanted):
+        raise ValueError(
+            f"a0 is given for {listed(values)}, but the labelled sources are {listed(wanted)}. "
+            "Give one entry for each source."
+        )
+    return [given[label] for label in wanted]
+
+
+def read_a0_prior(
+    prior: Any, labels: Sequence[Any] | None, a0_min: float, ordered: bool
+) -> A0Prior:
+    """Validate what the user gave, and cut it off below `a0_min`."""
+    shape: tuple[int, ...] = () if labels is None else (len(labels),)
+    if isinstance(prior, Mapping):
+        prior = by_source(prior, labels)
+    several = isinstance(prior, list | tuple)
+    if several and (len(prior),) != shape:
+        raise ValueError(f"a0 has {len(prior)} priors. Give one, or one for each labelled source.")
+    given = list(prior) if several else [prior]
+    given = [pm.Uniform.dist(a0_min, 1.0) if part is None else part for part in given]
+    for part in given:
+        _require_distribution(part, () if several else shape)
+    if ordered and (labels is None or len(given) > 1 or given[0].ndim):
+        raise ValueError("ordered=True needs several sources, and one scalar prior for them all.")
+
+    parts, bounds = zip(*(_bounded(part, a0_min) for part in given), strict=True)
+    lower, upper, start = (
+        np.broadcast_to(np.stack(column) if several else column[0], shape).astype(float)
+        for column in zip(*bounds, strict=True)
+    )
+    if ordered:
+        start = start + np.minimum(start - lower, upper - start) * np.linspace(
+            -0.5, 0.5, len(start)
+        )
+    if len(parts) == 1 and parts[0].ndim < len(shape):
+        try:
+            parts = (change_dist_size(parts[0], shape),)
+        except NotImplementedError:
+            parts = tuple(parts[0][None] if shape == (1,) else parts[0] for _ in range(shape[0]))
+    return A0Prior([_fresh(part) for part in parts], lower, upper, start)
+
+
+def _fresh(part: Graph) -> Graph:
+    """Copy a distribution, with random generators of its own."""
+    memo = {rng: copy_shared(rng) for rng in shared_inputs([part]) if is_rng(rng)}
+    return substitute([part], memo)[0]
+
+
+def _require_distribution(part: Any, shape: tuple[int, ...]) -> None:
+    if not isinstance(part, pt.TensorVariable) or not any(map(is_rng, shared_inputs([part]))):
+        raise TypeError(
+            f"The prior of a0 must be a distribution such as pm.Beta.dist(1, 1), not {part!r}. "
+            "Fixed and random values of a0 cannot be mixed."
+        )
+    named = [
+        v.name
+        for v in ancestors([part])
+        if v.name
+        and not is_rng(v)
+        and not isinstance(v, Constant)
+        and (v.owner is None or any(map(is_rng, v.owner.inputs)))
+    ]
+    if named:
+        raise ValueError(
+            f"The prior of a0 uses the model variable {listed(named)}. Make it with .dist(...) "
+            "and constant parameters."
+        )
+    if not part.dtype.startswith("float") or getattr(part.owner.op, "ndim_supp", 0) > 0:
+        raise ValueError("The prior of a0 must be a continuous, univariate distribution on [0, 1].")
+    found = tuple(int(length) for length in value_of(part.shape))
+    if found not in ((), shape):
+        raise ValueError(
+            f"The prior of a0 has shape {found}, but a0 has shape {shape}. Match them."
+        )
+
+
+def _bounded(part: Graph, a0_min: float) -> tuple[Graph, tuple[Array, Array, Array]]:
+    lower, upper, start = _support(part)
+    if (lower >= a0_min).all():
+        return part, (lower, upper, start)
+    if (upper <= a0_min).any():
+        raise ValueError(f"The prior of a0 lies below a0_min = {a0_min}. Lower a0_min.")
+    lower = np.maximum(lower, a0_min)
+    try:
+        truncated = pm.Truncated.dist(part, lower=np.float64(a0_min), max_n_steps=1_000_000)
+        pm.logp(truncated, upper)
+    except (NotImplementedError, ValueError) as error:
+        raise ValueError(
+            f"The prior of a0 reaches below a0_min = {a0_min}, and PyMC cannot truncate it. Give "
+            f"a prior on [{a0_min}, 1]."
+        ) from error
+    return truncated, (lower, upper, np.where(start > lower, start, (lower + upper) / 2))
+
+
+def _support(part: Graph) -> tuple[Array, Array, Array]:
+    """Return the ends of the support, and a point inside, from the density itself."""
+    outside = ValueError(
+        "The prior of a0 puts mass outside [0, 1]. Use a distribution on [0, 1] or a part of it, "
+        "such as pm.Beta.dist, or bound yours with pm.Truncated.dist(..., lower=0, upper=1)."
+    )
+    draw = interpret([], [part], random_seed=0)
+    try:
+        draws = np.sort([draw()[0] for _ in range(_DRAWS)], axis=0)
+    except NotImplementedError:
+        raise outside from None
+    value = part.type()
+    logp = interpret([value], [pm.logp(part, value)])
+
+    def possible(point: Array) -> Array:
+        return np.asarray(logp(np.broadcast_to(point, draws.shape[1:]))[0] > -np.inf)
+
+    beyond = [np.array(end) for end in (-1.0, -1e-9, 1 + 1e-9, 2.0)]
+    if draws.min() < 0 or draws.max() > 1 or any(possible(end).any() for end in beyond):
+        raise outside
+    middle = draws[_DRAWS // 2].clip(1e-6, 1 - 1e-6)
+    ends = []
+    for end in (0.0, 1.0):
+        # From the outermost point known to be inside, so that a gap in the support is spanned.
+        inside = draws[0 if end == 0 else -1].clip(1e-12, 1 - 1e-12)
+        for point in np.linspace(1 - end, end, 101).clip(1e-12, 1 - 1e-12):
+            inside = np.where(
+                possible(point) & (abs(point - end) < abs(inside - end)), point, inside
+            )
+        out = np.full_like(inside, end)
+        for _ in range(60):
+            halfway = (inside + out) / 2
+            found = possible(halfway)
+            inside, out = np.where(found, halfway, inside), np.where(found, out, halfway)
+        ends.append(np.where(abs(inside - end) < 1e-11, end, inside))
+    start = np.where(possible(draws.mean(axis=0)), draws.mean(axis=0), middle)
+    return ends[0], ends[1], start.clip(1e-6, 1 - 1e-6)

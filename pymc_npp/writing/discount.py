@@ -1,0 +1,104 @@
+"""The random variable behind `NormalizedPowerPrior`: a0's prior, tilted by 1 / C(a0)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.logprob.transforms import Transform
+
+from pymc_npp.backend.graphs import Graph
+from pymc_npp.common import Array
+from pymc_npp.reading.markers import Discount
+
+
+class BoxTransform(Transform):
+    """Maps the line onto [lower, upper]; if `ordered`, onto rising values in it."""
+
+    name = "interval"
+    preserves_support = True
+
+    def __init__(self, lower: Array, upper: Array, ordered: bool) -> None:
+        self.lower, self.width, self.ordered = lower, upper - lower, ordered
+        self.ndim_supp = lower.ndim
+
+    def forward(self, value: Graph, *inputs: Graph) -> Graph:
+        share = (value - self.lower) / self.width
+        if self.ordered:
+            share = share / pt.concatenate([share[..., 1:], pt.ones_like(share[..., :1])], axis=-1)
+        return pt.log(share) - pt.log1p(-share)
+
+    def backward(self, value: Graph, *inputs: Graph) -> Graph:
+        if not self.ordered:
+            return self.lower + self.width * pt.sigmoid(value)
+        # Each entry is a fraction of the next.
+        log_share = pt.cumsum(-pt.softplus(-value)[..., ::-1], axis=-1)[..., ::-1]
+        return self.lower + self.width * pt.exp(log_share)
+
+    def log_jac_det(self, value: Graph, *inputs: Graph) -> Graph:
+        each = np.log(self.width) - pt.softplus(value) - pt.softplus(-value)
+        if self.ordered:
+            each -= np.arange(len(self.width)) * pt.softplus(-value)
+        return each.sum(axis=-1) if self.ndim_supp else each
+
+
+class DiscountRV(SymbolicRandomVariable):
+    """Draws follow the prior, which is a0's marginal. Its inputs are the prior's parts."""
+
+    default_output = 0
+    _print_name = ("NormalizedPowerPrior", "\\operatorname{NormalizedPowerPrior}")
+
+    def __init__(self, *args: Any, discount: Discount, **kwargs: Any) -> None:
+        self.discount = discount
+        super().__init__(*args, **kwargs)
+
+    # PyTensor merges operations with equal inner graphs, which would swap one C for another.
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, DiscountRV)
+            and self.discount is other.discount
+            and bool(self.input_types == other.input_types)
+        )
+
+    def __hash__(self) -> int:
+        return hash(DiscountRV)
+
+
+def discount_rv(parts: Sequence[Graph], discount: Discount) -> Graph:
+    """Join one prior for all sources, or one for each, into the tilted variable."""
+    inner = [part.type() for part in parts]
+    draw = pt.stack(inner, axis=-1) if len(parts) > 1 else inner[0].copy()
+    draw = pt.sort(draw, axis=-1) if discount.ordered else draw
+    vector = discount.normalizer.sources is not None
+    return DiscountRV(inputs=inner, outputs=[draw], ndim_supp=int(vector), discount=discount)(
+        *parts
+    )
+
+
+@_logprob.register(DiscountRV)
+def _discount_logp(op: DiscountRV, values: Sequence[Graph], *parts: Graph, **kwargs: Any) -> Graph:
+    [a0] = values
+    discount = op.discount
+    if discount.incomplete is not None:
+        raise ValueError(discount.incomplete)
+    if len(parts) > 1:
+        logp = pt.add(*(pm.logp(part, a0[..., index]) for index, part in enumerate(parts)))
+    else:
+        logp = pm.logp(parts[0], a0)
+        logp = logp.sum(axis=-1) if op.ndim_supp else logp
+    if discount.ordered:
+        rising = pt.all(a0[..., 1:] >= a0[..., :-1], axis=-1)
+        logp = pt.switch(rising, logp + math.lgamma(len(discount.start) + 1), -np.inf)
+    return logp - discount.normalizer.expression(a0)
+
+
+@_support_point.register(DiscountRV)
+def _discount_support_point(op: DiscountRV, rv: Graph, *parts: Graph) -> Graph:
+    batch = parts[0][..., None] if len(parts) > 1 else parts[0]
+    return pt.broadcast_arrays(pt.as_tensor(op.discount.start), pt.zeros(batch.shape))[0].astype(
+        rv.dtype
+    )

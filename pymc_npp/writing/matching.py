@@ -1,0 +1,45 @@
+"""Check the historical terms of a hand-written model against its normalizer, as they are added."""
+
+from pymc_npp.backend.graphs import Graph
+from pymc_npp.reading.history import Roles
+from pymc_npp.reading.markers import discount_of, find_terms, terms_in
+from pymc_npp.reading.power_model import Borrowing, known_roles, read_borrowing, written_power_prior
+from pymc_npp.reading.variables import Model
+from pymc_npp.writing.guard import guard_data
+from pymc_npp.writing.staleness import verify
+
+
+def match_written_terms(model: Model, a0: Graph, new_potential: Graph) -> None:
+    """Raise if the history, with this term, cannot be the one that a0's C was fitted to.
+
+    While terms are still missing, the error waits until the model's logp is asked for.
+    """
+    discount = discount_of(a0)
+    assert discount is not None
+    normalizer = discount.normalizer
+    fingerprint = normalizer.fingerprint
+    terms = [term for term in find_terms(model) if term.info.group == a0.name]
+    terms += terms_in(new_potential)
+    roles = known_roles(model, terms, normalizer)
+    prior = written_power_prior(model, terms, discount.start.size, roles)
+    try:
+        probe, points = verify(fingerprint, prior, normalizer.sources)
+    except ValueError as error:
+        expected = fingerprint.term_counts if fingerprint else ()
+        if all(found >= wanted for found, wanted in zip(prior.term_counts, expected, strict=False)):
+            raise
+        discount.incomplete = (
+            f"{a0.name!r} was fitted to {sum(expected)} historical terms, and power_likelihood "
+            f"has added {sum(prior.term_counts)}. Add the rest, for every source. {error}"
+        )
+        return
+    discount.incomplete = None
+    guard_data(probe, points, {v: v for v in probe.shared}, list(model.dim_lengths.values()))
+
+
+def checked_borrowing(model: Model, name: str | None, potentials: Roles | None) -> Borrowing:
+    """Read a borrowing model, and raise if its normalizer was fitted to something else."""
+    borrowing = read_borrowing(model, name, potentials)
+    if (normalizer := borrowing.normalizer) is not None:
+        verify(normalizer.fingerprint, borrowing.history, normalizer.sources)
+    return borrowing

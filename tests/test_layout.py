@@ -1,0 +1,46 @@
+"""Imports point down the list in docs/contributing.md, and never up."""
+
+import ast
+import re
+
+import pytest
+
+from tests.tools import ROOT
+
+LAYERS = [
+    {"__init__"},
+    {"plots", "pages"},
+    {"design"},
+    {"analysis"},
+    {"verbs"},
+    {"unpp", "reweight"},
+    {"proposals"},
+    {"writing"},
+    {"reading"},
+    {"backend"},
+    {"normalizer"},
+    {"common", "convergence", "files", "progress", "threads"},
+]
+LEVEL = {place: level for level, places in enumerate(LAYERS) for place in places}
+PACKAGE = ROOT / "pymc_npp"
+FILES = {str(path.relative_to(PACKAGE)): path.read_text() for path in PACKAGE.rglob("*.py")}
+
+
+def imports(text):
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("file", sorted(FILES))
+def test_a_file_touches_only_what_its_folder_may(file):
+    place = re.split(r"[/.]", file)[0]
+    for name in imports(FILES[file]):
+        library, *parts = name.split(".")
+        if library == "pymc_npp":
+            assert LEVEL[parts[0]] >= LEVEL[place], name
+        if place in ("unpp", "reweight", "proposals"):
+            assert library not in ("pymc", "pytensor"), name
+            assert parts[:1] not in (["reading"], ["writing"]) or parts[1] == "target", name
