@@ -19,7 +19,7 @@ import pymc as pm
 from scipy import special
 
 import pymc_npp as npp
-from pymc_npp.reading.families import compile_history
+from pymc_npp.reading.families import history_target
 from pymc_npp.reading.history import read_history
 from tests import cases
 
@@ -80,7 +80,7 @@ def fit() -> pd.DataFrame:
 
     def prepare(seed: int) -> None:
         history = read_history(case.model, "old")
-        compile_history(history, history.power_prior(), np.random.default_rng(seed))
+        history_target(history, history.power_prior(), np.random.default_rng(seed))
 
     total, setup = _fit_time(case), _median(prepare)
     times = {

@@ -392,3 +392,14 @@ def stent(prior=1.0):
 
 def stent_succeeds(posterior):
     return np.mean(posterior["difference"].to_numpy() < 0.041) >= 0.95
+
+
+def bounded(lower, upper):
+    """A prior whose support is cut by its transform."""
+    spread = np.linspace(-1.5, 1.5, 20)
+    with pm.Model() as model:
+        interval = pm.distributions.transforms.Interval(lower, upper)
+        t = pm.Normal("t", 0, 1, transform=interval, initval=0.5)
+        pm.Normal("old", t, 1, observed=spread - 0.6)
+        pm.Normal("new", t, 1, observed=spread + 0.4)
+    return model

@@ -44,3 +44,5 @@ def test_a_file_touches_only_what_its_folder_may(file):
         if place in ("unpp", "reweight", "proposals"):
             assert library not in ("pymc", "pytensor"), name
             assert parts[:1] not in (["reading"], ["writing"]) or parts[1] == "target", name
+        if library != "pymc_npp" and file != "backend/internals.py":
+            assert not any(part.startswith("_") for part in parts), name

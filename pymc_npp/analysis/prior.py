@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_npp.analysis.forward import Forward
 from pymc_npp.analysis.study import Study, studying
+from pymc_npp.backend.forward import Forward
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, Seed, listed, whole_number
 from pymc_npp.reading.families import make_target

@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_npp.backend.graphs import Graph, reached
 from pymc_npp.common import Array, listed
 from pymc_npp.reading.history import full_name
-from pymc_npp.reading.observed import shape_of
+from pymc_npp.reading.observed import is_joint_gap, shape_of
 from pymc_npp.reading.variables import Model
 
 QuantityLike = str | Callable[[xr.Dataset], Any]
@@ -50,6 +50,7 @@ class DatasetLayout:
 def posterior_variables(model: Model, without: Sequence[Graph] = ()) -> list[Graph]:
     """The continuous parameters, and the small Deterministics that follow from them."""
     free = [rv for rv in model.free_RVs if rv not in without and rv.dtype.startswith("float")]
+    free = [rv for rv in free if not is_joint_gap(rv)]
     barred = [rv for rv in model.basic_RVs if rv not in free]
     return [rv for rv in free if not reached([rv], barred)] + [
         variable

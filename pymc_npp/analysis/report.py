@@ -14,11 +14,15 @@ from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.evidence import evidence_table
 from pymc_npp.analysis.posterior import summarize_posteriors
 from pymc_npp.analysis.quantity import QuantityLike
-from pymc_npp.analysis.sample_size import borrowed_sizes, read_sizes
+from pymc_npp.analysis.sample_size import (
+    borrowed_sizes,
+    informing_patients,
+    read_historical_sizes,
+)
 from pymc_npp.analysis.sensitivity import Sensitivity, read_question, trace_sensitivity
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.analysis.weighted import WeightedSummary
-from pymc_npp.common import Seed, package_versions
+from pymc_npp.common import Seed, number_between, package_versions
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
@@ -76,7 +80,7 @@ class Report(Shown):
             sections.append(("Sensitivity to a0", [asked.conclusion]))
         if self.conflict is None:
             parts: list[Any] = [
-                "Not checked: that needs a proper posterior from each data set alone."
+                "Unknown: no parameter is identified by both the history and the current data."
             ]
         else:
             meaning = (
@@ -131,7 +135,8 @@ def report(
     """
     borrowing = checked_borrowing(model, name, potentials)
     question = read_question(model, borrowing, quantity, claim, threshold, interval)
-    current_size, historical_sizes = read_sizes(borrowing, n, n0)
+    historical_sizes = read_historical_sizes(borrowing, n0)
+    n = None if n is None else number_between("n", n, 0, np.inf)
     index = pd.Index(borrowing.labels or ["history"], tupleize_cols=False)
     wanted = question.quantity.graphs
     with studying(borrowing, wanted, "Report", max_draws, random_seed, progressbar) as study:
@@ -139,9 +144,10 @@ def report(
         estimates, effect = summarize_posteriors(study, question)
         conflict, evidence = check_conflict(study), evidence_table(study)
         a0 = _a0_table(study, interval).set_axis(index)
-    sizes, notes = borrowed_sizes(
-        estimates["sd"], study.a0_posterior.mean, current_size, historical_sizes
-    )
+        if n is None:
+            space = study.full_prior.space
+            n = informing_patients(borrowing, space, question.quantity, *study.typical)
+    sizes, notes = borrowed_sizes(estimates["sd"], study.a0_posterior.mean, n, historical_sizes)
     seeds: dict[str, int | None] = {"report": study.seed}
     if borrowing.normalizer is not None:
         seeds["normalizer"] = borrowing.normalizer.settings.get("random_seed")

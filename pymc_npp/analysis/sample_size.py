@@ -1,32 +1,73 @@
 """How many patients the history was worth."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
+from pymc_npp.analysis.quantity import Quantity
 from pymc_npp.common import Array, listed, number_between
 from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.reading.space import Space
+
+_LARGEST_JACOBIAN = 10_000_000
+_NEGLIGIBLE = 1e-6
+# An arm whose patients count for less than this share of the average only helps with nuisances.
+_LEAST_RELEVANCE = 0.1
 
 
-def read_sizes(
-    borrowing: Borrowing, n: float | None, n0: float | Mapping[Hashable, float] | None
-) -> tuple[float, Array]:
-    """Return the current and historical sample sizes, with NaN for any that is unknown."""
+def read_historical_sizes(
+    borrowing: Borrowing, n0: float | Mapping[Hashable, float] | None
+) -> Array:
+    """Return each source's size, with NaN for any that is unknown."""
     labels = borrowing.labels or ()
-    historical: Sequence[float | None]
     if n0 is None:
-        historical = borrowing.historical_patients()
-    elif isinstance(n0, Mapping) and labels and set(n0) == set(labels):
-        historical = [number_between("n0", n0[label], 0, np.inf) for label in labels]
-    elif isinstance(n0, Mapping) or len(labels) > 1:
+        return borrowing.historical_patients()
+    if isinstance(n0, Mapping) and labels and set(n0) == set(labels):
+        return np.array([number_between("n0", n0[label], 0, np.inf) for label in labels])
+    if isinstance(n0, Mapping) or len(labels) > 1:
         raise ValueError(
             f"n0 must be one number, or a dict with an entry for each source: {listed(labels)}."
         )
-    else:
-        historical = [number_between("n0", n0, 0, np.inf)]
-    current = borrowing.current_patients() if n is None else number_between("n", n, 0, np.inf)
-    return np.nan if current is None else current, np.array(historical, dtype=float)
+    return np.array([number_between("n0", n0, 0, np.inf)])
+
+
+def slopes(evaluate: Callable[[Array], list[Array]], point: Array, spread: Array) -> list[Array]:
+    """Differentiate each output by each coordinate, in units of its spread: (entry, coordinate)."""
+    steps = 1e-4 * np.diag(spread)
+    values = evaluate(np.vstack([point + steps, point - steps]))
+    return [np.subtract(*np.split(each.reshape(len(each), -1), 2)).T / 2e-4 for each in values]
+
+
+def informing_patients(
+    borrowing: Borrowing, space: Space, quantity: Quantity, point: Array, spread: Array
+) -> float:
+    """Count the current patients who inform the quantity, or return NaN if that is in doubt.
+
+    A row informs it if its score has a part in the least-squares estimate of the quantity.
+    """
+    counts = borrowing.current_patients()
+    if counts is None or sum(map(len, counts)) * len(point) > _LARGEST_JACOBIAN:
+        return np.nan
+    patients = np.concatenate(counts)
+    rows = space.evaluator([found.logp for found in borrowing.observations])
+    scores, values = np.vstack(slopes(rows, point, spread)), space.evaluator(quantity.graphs)
+    [[wanted]] = slopes(lambda points: [quantity.values(values(points))], point, spread)
+    if not (np.isfinite(scores).all() and np.isfinite(wanted).all() and wanted.any()):
+        return np.nan
+    scores /= np.linalg.norm(scores, axis=1, keepdims=True) + 1e-300
+    design = scores.T * np.sqrt(patients)
+    parts = np.linalg.lstsq(design, wanted, rcond=_NEGLIGIBLE)[0]
+    if np.linalg.norm(design @ parts - wanted) > 1e-3 * np.linalg.norm(wanted):
+        return np.nan
+    informs = np.abs(parts) > _NEGLIGIBLE * np.abs(parts).max()
+    shares, patients = parts[informs] ** 2, patients[informs]
+    for uses in (scores[informs] != 0).T:
+        for arm in (uses, ~uses):
+            fair = shares.sum() * patients[arm].sum() / patients.sum()
+            if shares[arm].sum() < _LEAST_RELEVANCE * fair:
+                return np.nan
+    return float(patients.sum())
 
 
 def borrowed_sizes(
@@ -35,7 +76,7 @@ def borrowed_sizes(
     """Return both definitions of the borrowed size, and a sentence on each."""
     by_variance = n * ((sd.get("no borrowing", np.nan) / sd["borrowing"]) ** 2 - 1)
     by_discount = float(a0 @ n0)
-    unclear = "unknown, since the model does not show how many patients there are; pass"
+    unclear = "unknown, since the model does not show which rows are the patients concerned; pass"
     if np.isnan(n):
         first = f"{unclear} n."
     elif np.isnan(by_variance):

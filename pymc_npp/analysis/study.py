@@ -15,7 +15,8 @@ from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, Seed, resolve_seed, warn_accuracy, whole_number
 from pymc_npp.normalizer.curves import ExponentialMixture
 from pymc_npp.progress import OnProgress, progress_bar
-from pymc_npp.reading.families import make_target
+from pymc_npp.reading.density import Density
+from pymc_npp.reading.families import make_density, make_target
 from pymc_npp.reading.history import PowerPrior
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.target import Target
@@ -60,8 +61,24 @@ class Study:
         return self.borrowing.prior_over([self.borrowing.current, *self._wanted])
 
     @cached_property
+    def density(self) -> Density:
+        return make_density(self.full_prior, self.borrowing.current)
+
+    @cached_property
     def posterior_target(self) -> Target:
-        return make_target(self.full_prior, self.rng, self.borrowing.current)
+        return make_target(self.full_prior, self.rng, self.density)
+
+    @cached_property
+    def history_target(self) -> Target:
+        return make_target(self.borrowing.history, self.rng)
+
+    @cached_property
+    def typical(self) -> tuple[Array, Array]:
+        """A draw from the pooled posterior, and each coordinate's sd there."""
+        ones = np.ones(self.sources)
+        draws = self.posterior.cover(ones[None])
+        points = self.rng.choice(draws.points, size=200, p=draws.weights_at(ones)).astype(float)
+        return points[0], points.std(axis=0)
 
     @cached_property
     def posterior(self) -> Explorer:

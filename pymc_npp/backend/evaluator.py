@@ -1,86 +1,94 @@
-"""Evaluate graphs of one vector, at a point or at many, by whichever back end is quickest."""
+"""Evaluate graphs of one vector, at a point or at many."""
 
-import contextlib
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
+import pytensor
 from numba import NumbaWarning
-from pymc.pytensorf import compile as compile_pymc
 
-from pymc_npp.backend.graphs import Graph, batched, in_chunks, widest_constant
-from pymc_npp.backend.numpy_graph import loops_over_batch, numpy_function, runs_in_numpy
+from pymc_npp.backend.delegate import NUMERICAL_ERRORS
+from pymc_npp.backend.graphs import Graph
+from pymc_npp.backend.numpy_graph import Program
 from pymc_npp.backend.shortcuts import with_shortcuts
 from pymc_npp.common import Array
+from pymc_npp.threads import parallel_map
 
-# Compiling costs about as much as this many single NumPy calls, and gains nothing on large data.
-_CALLS_WORTH_COMPILING = 60_000
-_LARGE_DATA = 20_000
-_NUMERICAL_ERRORS = (np.linalg.LinAlgError, ArithmeticError)
+_CHUNK_ELEMENTS = 100_000  # small enough to stay in the cache
+_FEWEST_POINTS = 24  # fewer make NumPy's inner loop too short
+_LARGE_DATA = 20_000  # from here on, one point fills the loop, and compiling gains nothing
+_CALLS_WORTH_COMPILING = 20_000
 
 
 class Evaluator:
-    """The back end depends on the count of calls, never on time, so that a seed repeats a run."""
+    """The back end depends on the work asked for, never on time, so that a seed repeats a run."""
 
     def __init__(self, x: Graph, others: Sequence[Graph], outputs: Sequence[Graph]) -> None:
-        """Each output is a vector of known length, with no shared variable in its graph."""
-        self._x, self._others, self._outputs = x, list(others), with_shortcuts(outputs)
-        self._width = max(widest_constant(outputs), *(output.type.shape[0] for output in outputs))
-        self._in_numpy = runs_in_numpy(outputs)
-        self._loops = False
+        """The graphs may hold no shared variable."""
+        outputs = with_shortcuts(outputs)
+        self.program = Program([x, *others], outputs, varying=[x])
+        self._inputs, self._outputs = [x, *others], outputs
+        self._width = 0
         self._calls = 0
 
-    @property
-    def _worth_compiling(self) -> bool:
-        return self._calls > _CALLS_WORTH_COMPILING and self._width < _LARGE_DATA
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_compiled"}
 
-    def expect_calls(self, count: int) -> None:
-        self._calls += count
+    def expect_long_run(self) -> None:
+        """Compile for single points from the next call on, so that they all round alike."""
+        self._calls = _CALLS_WORTH_COMPILING
 
     def one(self, x: Array, *others: Array) -> Sequence[Array]:
         """Inputs must be writable, contiguous and of exactly their variables' types."""
         self._calls += 1
-        function = self._compiled if self._worth_compiling or not self._in_numpy else self._single
+        if self._calls > _CALLS_WORTH_COMPILING and self.width(x, *others) < _LARGE_DATA:
+            try:
+                return list(self._compiled(x, *others))
+            except NUMERICAL_ERRORS:
+                pass
+        return [values[0] for values in self._chunk(x[None], others)]
+
+    def width(self, x: Array, *others: Array) -> int:
+        """The size of the largest array that one point needs."""
+        if not self._width:
+            try:
+                self._width = self.program.widest(x[:, None], *others)
+            except NUMERICAL_ERRORS:
+                return 1
+        return self._width
+
+    def many(self, points: Array, *others: Array) -> list[Array]:
+        """Return each output with the points on its first axis."""
+        width = self.width(points[0], *others)
+        step = 1 if width > _LARGE_DATA else max(_FEWEST_POINTS, _CHUNK_ELEMENTS // width)
+        if len(points) <= step:
+            return self._chunk(points, others)
+        chunks = np.array_split(points, -(-len(points) // step))
+        parts = parallel_map(lambda chunk: self._chunk(chunk, others), chunks)
+        return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+    def _chunk(self, points: Array, others: Sequence[Array]) -> list[Array]:
         try:
-            results: Sequence[Array] = function(x, *others)
-        except _NUMERICAL_ERRORS:
-            return [np.full(output.type.shape, np.nan) for output in self._outputs]
-        return results
-
-    def many(self, points: Array, *others: Array) -> Sequence[Array]:
-        # Where even a batch loops in Python, its points count toward compiling.
-        if self._batched is not None and not (self._loops and self._worth_compiling):
-            self._calls += len(points) * self._loops
-            width = max([self._width, *map(np.size, others)])
-            with contextlib.suppress(*_NUMERICAL_ERRORS):
-                return in_chunks(self._batched, points, width, *others)
-        self.expect_calls(_CALLS_WORTH_COMPILING)
-        results = [self.one(x, *others) for x in np.array(points, dtype=float, order="C")]
-        return [np.array(column) for column in zip(*results, strict=True)]
-
-    @cached_property
-    def _single(self) -> Callable[..., Any]:
-        return numpy_function([self._x, *self._others], self._outputs)
-
-    @cached_property
-    def _batched(self) -> Callable[..., Any] | None:
-        if not self._in_numpy:
-            return None
-        try:
-            batch, outputs = batched(self._x, self._outputs)
-        except (NotImplementedError, TypeError, ValueError):
-            return None
-        self._loops = loops_over_batch(outputs)
-        return numpy_function([batch, *self._others], outputs) if runs_in_numpy(outputs) else None
+            results = self.program(np.ascontiguousarray(points.T), *others)
+        except NUMERICAL_ERRORS:
+            if any(None in output.type.shape for output in self._outputs):
+                raise
+            return [np.full((len(points), *each.type.shape), np.nan) for each in self._outputs]
+        return [
+            np.array(values.transpose(-1, *range(values.ndim - 1)), order="C")
+            if varies
+            else np.repeat(values[None], len(points), axis=0)
+            for values, varies in zip(results, self.program.varies, strict=True)
+        ]
 
     @cached_property
     def _compiled(self) -> Callable[..., Any]:
-        with pm.Model(model=None):  # shields from an enclosing model's check_bounds=False
-            function = compile_pymc(
-                [self._x, *self._others], self._outputs, mode="NUMBA", on_unused_input="ignore"
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Numba will use object mode")
+            function = pytensor.function(
+                self._inputs, self._outputs, mode="NUMBA", on_unused_input="ignore"
             ).vm.jit_fn
 
         def first_call(*values: Array) -> Any:

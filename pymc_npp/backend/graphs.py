@@ -1,34 +1,26 @@
 """Small tools for PyTensor graphs. None of them changes the graph it is given."""
 
 import copy
-import os
-import threading
 from collections.abc import Callable, Collection, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.basic import conditional_logp
-from pymc.pytensorf import compile as compile_pymc
-from pytensor.compile import Mode, SharedVariable
+from pytensor.compile import SharedVariable
+from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Constant
-from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
-from pymc_npp.backend.numpy_graph import numpy_function, runs_in_numpy
+from pymc_npp.backend.numpy_graph import Program
 from pymc_npp.backend.tails import cancelled_complements
 from pymc_npp.common import Array
 
 Graph = Any  # a PyTensor variable; the library's own types are too loose to help
 
-_INTERPRETED = Mode(linker="py", optimizer=RewriteDatabaseQuery(include=["fast_compile"]))
-_MOST_THREADS = 4
-_BATCH_ELEMENTS = 250_000  # small enough to stay in the cache
+_CHECKS_TO_INFINITY = "local_check_parameter_to_ninf_switch"
 
 
 def substitute(
@@ -85,81 +77,52 @@ def value_of(graph: Graph) -> Array:
     return np.asarray(interpret([], [graph])()[0])
 
 
-def interpret(
-    inputs: Sequence[Graph], outputs: Sequence[Graph], **options: Any
-) -> Callable[..., Any]:
-    """Make a function without compiling. It sees any pm.Data as it is now."""
-    if not any(map(is_rng, ancestors(outputs))):
-        plain = _rewritten(frozen(outputs), ["local_check_parameter_to_ninf_switch"])
-        if runs_in_numpy(plain):
-            return numpy_function(inputs, plain)
-    # Random generators are copied, so that drawing leaves the user's untouched.
-    outputs = substitute(outputs, {v: copy_shared(v) for v in shared_inputs(outputs) if is_rng(v)})
-    with pm.Model(model=None):  # shields from an enclosing model's check_bounds=False
-        function = compile_pymc(
-            list(inputs),
-            outputs,
-            mode=_INTERPRETED,
-            on_unused_input="ignore",
-            allow_input_downcast=True,
-            **options,
-        )
+def interpret(inputs: Sequence[Graph], outputs: Sequence[Graph]) -> Program:
+    """Make a function without compiling. It sees any pm.Data as it is now.
 
-    lock = threading.Lock()
-
-    def quiet(*values: Any) -> Any:
-        with lock, np.errstate(all="ignore"):
-            return function(*values)
-
-    return quiet
+    Random generators that are not inputs are given a fixed state, which leaves the user's alone.
+    """
+    outputs, stages = frozen(outputs), [_CHECKS_TO_INFINITY]
+    if any(map(is_rng, ancestors(outputs))):
+        stages.append("fast_compile")  # so that a shape is found without a draw
+    outputs = _rewritten(outputs, stages)
+    states = {v: v.type.make_constant(np.random.default_rng(0)) for v in shared_inputs(outputs)}
+    return Program(inputs, substitute(outputs, states))
 
 
 def stabilized(graphs: Sequence[Graph]) -> list[Graph]:
     """Apply the rewrites that keep, for one, log(sigmoid(x)) finite. Inputs must be roots."""
-    stages = [
-        "ShapeOpt",
-        "canonicalize",
-        "stabilize",
-        "specialize",
-        "local_check_parameter_to_ninf_switch",
-    ]
+    stages = ["ShapeOpt", "canonicalize", "stabilize", "specialize", _CHECKS_TO_INFINITY]
     return _rewritten(graphs, stages)
 
 
 def _rewritten(graphs: Sequence[Graph], include: list[str]) -> list[Graph]:
     copies = substitute(graphs, {}, copy_all=True)
-    return list(rewrite_graph(copies, include=[*include, "inline_ofg_expansion"], clone=False))
+    return list(
+        rewrite_graph(
+            copies,
+            include=[*include, "inline_ofg_expansion"],
+            # It turns a cube into a fused operation, which has no gradient.
+            exclude=["local_pow_to_nested_squaring"],
+            clone=False,
+        )
+    )
 
 
-def batched(x: Graph, outputs: Sequence[Graph]) -> tuple[Graph, list[Graph]]:
-    """Give the input, and every output, a leading axis."""
-    batch = x.type.clone(shape=(None, *x.type.shape))()
-    results = vectorize_graph(list(outputs), {x: batch})
-    return batch, [
-        pt.broadcast_to(result, (batch.shape[0], *result.shape))
-        if result.ndim == output.ndim
-        else result
-        for result, output in zip(results, outputs, strict=True)
-    ]
-
-
-def in_chunks(function: Callable[..., Any], points: Array, width: int, *rest: Any) -> list[Array]:
-    """Apply a batched function so that points x `width` is never held at once."""
-    step = max(1, _BATCH_ELEMENTS // max(width, 1))
-    chunks = [points[start : start + step] for start in range(0, len(points), step)]
-    if len(chunks) < 4:
-        parts = [function(chunk, *rest) for chunk in chunks]
-    else:
-        # NumPy releases the GIL. Leaving `map` early, as Ctrl-C does, cancels what is queued.
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-            parts = list(pool.map(lambda chunk: function(chunk, *rest), chunks))
-    return [np.concatenate(column) for column in zip(*parts, strict=True)]
-
-
-def widest_constant(graphs: Sequence[Graph]) -> int:
-    """Guess the size of the largest intermediate array from the data in the graphs."""
-    sizes = [np.size(v.data) for v in ancestors(graphs) if isinstance(v, Constant)]
-    return int(max(sizes, default=1))
+def gradient_of(
+    total: Callable[[Sequence[Graph]], Graph], terms: Sequence[Graph], x: Graph
+) -> Graph:
+    """Differentiate a function of some terms, in their stable form if that can be done."""
+    for form in (stabilized(terms), terms):
+        try:
+            return pt.grad(total(form), x, disconnected_inputs="ignore")
+        except (NotImplementedError, NullTypeGradError) as error:
+            cause = error
+    raise ValueError(
+        "A gradient is needed, and part of the model has none, such as a wrapped Python function"
+        f"{f' ({cause})' if str(cause) else ''}. Write that part with pytensor.tensor, or give its "
+        "Op a gradient. borrow with a fixed a0 takes the model as it is."
+    ) from cause
 
 
 def log_density(rv: Graph, value: Graph, parents: Collection[Graph]) -> Graph:

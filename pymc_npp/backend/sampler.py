@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import nutpie
 import pyarrow
-from nutpie.compiled_pyfunc import from_pyfunc
 
+from pymc_npp.backend.internals import nutpie_model
 from pymc_npp.common import Array, draw_seed
 
 # Where 256 steps are too few, better coordinates help, and longer paths only cost time.
@@ -41,7 +41,7 @@ def _chain(
         # nutpie panics at a gradient with an exact zero, as on a plateau.
         return value, gradient + 1e-100
 
-    model = from_pyfunc(
+    model = nutpie_model(
         len(start),
         lambda: guarded,
         lambda *seeds: lambda x: {"x": np.array(x)},

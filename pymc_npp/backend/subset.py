@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.logprob.abstract import _logprob
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile import ViewOp
 from pytensor.graph.basic import Constant
@@ -18,6 +17,7 @@ from pytensor.tensor.math import All, Dot
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_npp.backend.graphs import Graph, substitute, value_of
+from pymc_npp.backend.internals import logprob_rules
 from pymc_npp.common import Array
 
 
@@ -62,7 +62,7 @@ class _RowTaker:
             return pt.alloc(value, self._count, *rest[1:])
         if _keeps_first_axis(op, first):
             return op(self.take(first), *rest)
-        if _is_lookup(op, rest):
+        if is_lookup(op, rest):
             return first[self.take(rest[0])]
         return None
 
@@ -98,7 +98,7 @@ def _keeps_first_axis(op: Any, first: Graph) -> bool:
     return isinstance(getattr(op, "core_op", op), Dot) and first.ndim == 2
 
 
-def _is_lookup(op: Any, indices: Sequence[Graph]) -> bool:
+def is_lookup(op: Any, indices: Sequence[Graph]) -> bool:
     """Whether this is ``table[integers]`` on the first axis."""
     return (
         type(op).__name__ in ("AdvancedSubtensor", "AdvancedSubtensor1")
@@ -123,7 +123,7 @@ def rows_of(dist: Graph, index: Array, data: Graph) -> Graph:
     return RowsRV(inputs=inner, outputs=[inner[0][inner[1]]], ndim_supp=ndim_supp)(*inputs)
 
 
-@_logprob.register(RowsRV)
+@logprob_rules.register(RowsRV)
 def _rows_logp(
     op: RowsRV, values: Sequence[Graph], dist: Graph, index: Graph, data: Graph, **kwargs: Any
 ) -> Graph:

@@ -114,7 +114,7 @@ class Analyst:
     def _sample(self, plan: PoolPlan, data: Sequence[Array], rng: np.random.Generator) -> Array:
         joint, proposal = self.posterior.joint, plan.proposal
         # Compiled from the first trial, so that no result depends on how many came before.
-        joint.settle(gradients=True)
+        joint.expect_long_run()
         density = joint.at(np.ones(2), data)
         usable = (x for x in rng.permutation(proposal.draw(128, rng)) if is_finite(density, x))
         starts = np.array(list(itertools.islice(usable, _CHAINS)))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_npp.analysis.forward import Forward
+from pymc_npp.backend.forward import Forward
 from pymc_npp.backend.graphs import Graph, reached
 from pymc_npp.common import Array, listed
 from pymc_npp.reading.history import full_name

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_npp.analysis.forward import Forward
 from pymc_npp.analysis.quantity import element
+from pymc_npp.backend.forward import Forward
 from pymc_npp.common import Array
 from pymc_npp.design.scenarios import Scenario, require_complete
 from pymc_npp.design.trials import TrialData, outcome_simulator

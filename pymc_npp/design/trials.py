@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_npp.analysis.forward import Forward
 from pymc_npp.analysis.quantity import DatasetLayout, posterior_variables
+from pymc_npp.backend.forward import Forward
 from pymc_npp.backend.graphs import Graph, frozen, reached, substitute, value_of
 from pymc_npp.common import Array, listed
 from pymc_npp.reading.density import Density
@@ -102,8 +102,6 @@ class TrialPosterior:
         self.joint = Density(self.space, [self.fixed_term, borrowing.current], data.inputs)
         self.fixed = Density(self.space, [self.fixed_term])
         self.likelihood = Density(self.space, [borrowing.current], data.inputs)
-        self.fixed.settle()
-        self.likelihood.settle()
         self.informed = self.space.coordinates(reached([borrowing.current], parameters))
         self.data = data
 

@@ -20,3 +20,6 @@ class Fingerprint(ReadOnlyArrays):
     points: Array  # (point, value): the parameters, flattened and joined
     log_prior: Array  # (point,)
     log_likelihood: Array  # (point, source), at the first points only
+    # (point,): the sum of the unconstrained values of the parameters with a constraint, which
+    # moves with their bounds. None if there are no such parameters, and in early files.
+    support: Array | None = None

@@ -83,7 +83,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     if is_dataclass(value):
-        return {entry.name: _plain(getattr(value, entry.name)) for entry in fields(value)}
+        entries = {entry.name: getattr(value, entry.name) for entry in fields(value)}
+        return {name: _plain(entry) for name, entry in entries.items() if entry is not None}
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -161,4 +162,5 @@ def _parse_fingerprint(stored: Mapping[str, Any], sources: int) -> Fingerprint:
         points,
         _array(stored["log_prior"], len(points)),
         _array(stored["log_likelihood"], None, sources),
+        _array(stored["support"], len(points)) if "support" in stored else None,
     )

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Dot, Sum
 
-from pymc_npp.backend.graphs import Graph, interpret, stabilized
+from pymc_npp.backend.evaluator import Evaluator
+from pymc_npp.backend.graphs import Graph, gradient_of, stabilized
 from pymc_npp.common import Array, listed
 from pymc_npp.reading.density import jittered
 from pymc_npp.reading.history import History
@@ -50,7 +50,7 @@ def _impossible(model: Model, terms: list[tuple[str, Graph, Array | None]]) -> l
     if not parameters or not all(rv.dtype.startswith("float") for rv in parameters):
         return []
     space = Space(model, parameters)
-    checks = [_row_check(space, graph) for graph in stabilized(space.express(graphs))]
+    checks = [_row_check(space, graph) for graph in space.express(graphs)]
     never: list[Array] = [np.array(True)] * len(terms)
     for point in jittered(space.start, np.random.default_rng(0), each=8):
         never = [flags & check(point) for flags, check in zip(never, checks, strict=True)]
@@ -66,16 +66,16 @@ def _impossible(model: Model, terms: list[tuple[str, Graph, Array | None]]) -> l
 def _row_check(space: Space, logp: Graph) -> Callable[[Array], Array]:
     """Make a function that flags the rows whose logp, or share of its gradient, is not finite."""
     try:
-        [gradient] = stabilized([pt.grad(logp.sum(), space.x, disconnected_inputs="ignore")])
-    except (NullTypeGradError, NotImplementedError):
+        [gradient] = stabilized([gradient_of(lambda terms: terms[0].sum(), [logp], space.x)])
+    except ValueError:
         gradient = pt.zeros(())
     # A row's share is last seen on its way into a sum or a product over the rows.
     nodes = [variable.owner for variable in ancestors([gradient]) if variable.owner]
     shares = [value for node in nodes if isinstance(node.op, Sum | Dot) for value in node.inputs]
-    evaluate = interpret([space.x], [logp, gradient, *shares])
+    evaluate = Evaluator(space.x, [], [*stabilized([logp]), gradient, *shares])
 
     def check(point: Array) -> Array:
-        values, slope, *parts = evaluate(point)
+        values, slope, *parts = evaluate.one(point)
         if np.ndim(values) == 0:
             return np.asarray(~np.isfinite(values))
         suspects = [values, *([] if np.isfinite(slope).all() else parts)]

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_npp.backend.evaluator import Evaluator
-from pymc_npp.backend.graphs import Graph, stabilized, substitute
+from pymc_npp.backend.graphs import Graph, gradient_of, stabilized, substitute
 from pymc_npp.backend.sampler import LogDensity, sample_nuts
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.reading.space import Space
@@ -23,33 +23,36 @@ class Density:
     """``sum(powers * terms(x))`` for any powers. `data` are further inputs of the terms."""
 
     def __init__(self, space: Space, terms: Sequence[Graph], data: Sequence[Graph] = ()) -> None:
-        self.space, self._graphs = space, terms
+        self.space, self.size, self._graphs = space, len(terms), terms
         placeholders = {variable: variable.type() for variable in data}
         sums = [pt.sum(term).astype("float64") for term in space.express(terms, keep=data)]
-        sums = stabilized(substitute(sums, dict(placeholders)))
-        self._inputs, self._sums = list(placeholders.values()), sums
-        self._terms = Evaluator(space.x, self._inputs, [pt.stack(sums)])
+        self._sums = substitute(sums, dict(placeholders))
+        self._inputs = list(placeholders.values())
+
+    def _stacked(self) -> Graph:
+        return pt.specify_shape(pt.stack(self._sums), (len(self._sums),))
+
+    @cached_property
+    def _terms(self) -> Evaluator:
+        return Evaluator(self.space.x, self._inputs, stabilized([self._stacked()]))
 
     @cached_property
     def _with_gradient(self) -> Evaluator:
         x = self.space.x
         powers = pt.vector("powers", shape=(len(self._sums),), dtype="float64")
-        total = pt.add(0.0, *(powers[index] * term for index, term in enumerate(self._sums)))
-        gradient = pt.grad(total, x, disconnected_inputs="ignore")
-        terms, gradient = stabilized([pt.stack(self._sums), gradient])
-        outputs = [
-            pt.specify_shape(terms, powers.type.shape),
-            pt.specify_shape(gradient, x.type.shape),
-        ]
-        return Evaluator(x, [powers, *self._inputs], outputs)
+
+        def total(terms: Sequence[Graph]) -> Graph:
+            return pt.add(0.0, *(powers[index] * term for index, term in enumerate(terms)))
+
+        gradient = pt.specify_shape(gradient_of(total, self._sums, x), x.type.shape)
+        return Evaluator(x, [powers, *self._inputs], stabilized([self._stacked(), gradient]))
 
     @cached_property
     def structure(self) -> Structure:
         return find_structure(self.space, self._graphs)
 
-    def settle(self, gradients: bool = False) -> None:
-        """Move at once to the back end for long runs, so that every call rounds alike."""
-        (self._with_gradient if gradients else self._terms).expect_calls(10**9)
+    def expect_long_run(self) -> None:
+        self._with_gradient.expect_long_run()
 
     def at(self, powers: Array, data: Sequence[Array] = ()) -> LogDensity:
         powers = np.array(powers, dtype=float)

@@ -30,20 +30,23 @@ def require_parameters(history: History, prior: PowerPrior) -> None:
         raise ValueError(f"{names} depends on no parameter, so there is nothing to borrow.")
 
 
+def make_density(prior: PowerPrior, current: Graph | None = None) -> Density:
+    """Its terms are the log prior, any current log likelihood, and then each source's."""
+    log_prior = prior.space.log_prior() + prior.potential_prior()
+    terms = [log_prior, *([] if current is None else [current]), *prior.log_likelihoods]
+    return Density(prior.space, terms)
+
+
 def make_target(
-    prior: PowerPrior, rng: np.random.Generator, current: Graph | None = None
+    prior: PowerPrior, rng: np.random.Generator, density: Density | None = None
 ) -> Target:
-    """Make the family of power priors, or of posteriors if given the current log likelihood."""
-    base = [
-        prior.space.log_prior() + prior.potential_prior(),
-        *([] if current is None else [current]),
-    ]
-    density = Density(prior.space, [*base, *prior.log_likelihoods])
-    starts = require_starts(density, np.ones(len(base) + len(prior.log_likelihoods)), rng)
-    return density.target(len(base), starts, prior.is_normalized)
+    """Make the family of power priors, or of posteriors if `density` has the current data."""
+    density = density or make_density(prior)
+    starts = require_starts(density, np.ones(density.size), rng)
+    return density.target(density.size - len(prior.log_likelihoods), starts, prior.is_normalized)
 
 
-def compile_history(history: History, prior: PowerPrior, rng: np.random.Generator) -> Target:
+def history_target(history: History, prior: PowerPrior, rng: np.random.Generator) -> Target:
     try:
         return make_target(prior, rng)
     except ValueError:

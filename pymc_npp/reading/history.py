@@ -13,8 +13,9 @@ from pymc_npp.backend.graphs import Graph, frozen, reached, substitute
 from pymc_npp.common import Array, listed
 from pymc_npp.reading.markers import terms_in
 from pymc_npp.reading.observed import Observation, observation
+from pymc_npp.reading.priors import Mass, mass_of
 from pymc_npp.reading.sources import Historical, Rows, parse_sources
-from pymc_npp.reading.space import Space, is_flat, is_normalized
+from pymc_npp.reading.space import Space
 from pymc_npp.reading.variables import Model, given_data, needed_parameters, require_model
 
 Roles = Mapping[str, str]
@@ -55,14 +56,15 @@ class PowerPrior:
     @property
     def is_normalized(self) -> bool:
         return not self.prior_potentials and all(
-            is_normalized(self.model, rv) for rv in self.parameters
+            mass_of(self.model, rv) is Mass.ONE for rv in self.parameters
         )
 
     @property
     def improper(self) -> list[str]:
         """The parameters that are surely improper: flat, with no Potential to shape them."""
         shaped = needed_parameters(self.model, self.prior_potentials)
-        return [rv.name for rv in self.parameters if is_flat(rv) and rv not in shaped]
+        flat = [rv for rv in self.parameters if mass_of(self.model, rv) is Mass.INFINITE]
+        return [rv.name for rv in flat if rv not in shaped]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,15 @@ class History:
     @property
     def source_count(self) -> int:
         return len(self.labels) if self.labels else 1
+
+    @property
+    def observations(self) -> list[Observation]:
+        return list(dict.fromkeys(piece.observation for piece in self.pieces))
+
+    def current_entries(self, found: Observation) -> Array:
+        marked = [piece.marked for piece in self.pieces if piece.observation is found]
+        count = 1 if found.rows is None else len(found.rows)
+        return np.setdiff1d(np.arange(count), np.concatenate(marked))
 
     @property
     def row_count(self) -> int:
@@ -147,6 +158,10 @@ def parse_roles(
         )
     known = [potential.name for potential in model.root.potentials if potential.name not in taken]
     roles = {full_name(model, name): role for name, role in potentials.items()}
+    # The other rows of a stacked Potential are current data, whether or not that is said.
+    roles = {
+        name: role for name, role in roles.items() if (name in taken, role) != (True, "current")
+    }
     for name, role in roles.items():
         if name not in known:
             raise ValueError(
@@ -225,13 +240,18 @@ def _require_separable(model: Model, found: Observation) -> None:
             f"{found.name!r} has one joint likelihood with {listed(siblings)}, so it cannot be "
             "discounted alone. Give it latent variables of its own."
         )
-    users = [
+    if isinstance(first.owner.op, PartialObservedRV) and (users := users_of_gaps(model, found)):
+        raise ValueError(
+            f"{listed(users)} uses the imputed values of {found.name!r}, which PyMC ties to its "
+            "observed ones in one density, so these cannot be discounted alone. Make the gaps a "
+            "parameter of their own, or give each covariate a univariate distribution."
+        )
+
+
+def users_of_gaps(model: Model, found: Observation) -> list[str]:
+    """Name what depends on a variable's imputed values, as a regression does on a covariate's."""
+    return [
         variable.name
         for variable in [*model.basic_RVs, *model.potentials, *model.deterministics]
-        if variable not in found.variables and reached([variable], imputed[:1])
+        if variable not in found.variables and reached([variable], found.variables[1:2])
     ]
-    if users:
-        raise ValueError(
-            f"{listed(users)} depends on the imputed values of {found.name!r}, which borrowing "
-            "leaves out. Drop the rows with missing outcomes."
-        )

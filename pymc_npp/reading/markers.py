@@ -21,30 +21,29 @@ class TermInfo:
     group: str | None  # the name of the a0 that discounts it; None for a number given by hand
     source: int
     label: Hashable | None  # None for a single source
-    patients: float | None
-    grouped: bool  # whether `patients` may be added to other terms' counts
+    grouped: bool  # whether its patients may be added to other terms'
     roles: tuple[tuple[str, str], ...] = ()  # what the user said of other Potentials
 
 
 class PowerTerm(Op):
-    """Passes on a0 * log likelihood, and keeps both factors in the graph until it is compiled."""
+    """Passes on a0 * log likelihood, and keeps its factors and patients until compiled."""
 
     __props__ = ("info",)
 
     def __init__(self, info: TermInfo) -> None:
         self.info = info
 
-    def make_node(self, product: Graph, a0: Graph, log_likelihood: Graph) -> Graph:
-        return Apply(self, [product, a0, log_likelihood], [product.type()])
+    def make_node(self, product: Graph, a0: Graph, log_likelihood: Graph, patients: Graph) -> Graph:
+        return Apply(self, [product, a0, log_likelihood, patients], [product.type()])
 
     def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
         outputs[0][0] = np.array(inputs[0])
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[True], [False], [False]]
+        return [[True], [False], [False], [False]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Graph]) -> list[Graph]:
-        return [cotangents[0], DisconnectedType()(), DisconnectedType()()]
+        return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
 
     if not hasattr(Op, "pullback"):
         L_op = pullback  # its name before PyTensor 3
@@ -65,7 +64,8 @@ class FoundTerm:
     potential: Graph
     info: TermInfo
     a0: Graph
-    log_likelihood: Graph
+    log_likelihood: Graph  # by row
+    patients: Graph  # NaN if unknown
 
 
 def terms_in(potential: Graph) -> list[FoundTerm]:

@@ -8,14 +8,13 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 
-from pymc_npp.backend.graphs import Graph, is_rng, log_density, shared_inputs, substitute, value_of
-from pymc_npp.backend.subset import RowsRV, take_rows
+from pymc_npp.backend.graphs import Graph, log_density, substitute, value_of
+from pymc_npp.backend.marginal import marginal_of
+from pymc_npp.backend.subset import take_rows
 from pymc_npp.common import Array, listed
+from pymc_npp.reading.priors import family
 from pymc_npp.reading.space import at_start
 from pymc_npp.reading.variables import Model, given_data
-
-# A row of these is a count over some exposure, not a patient.
-_AGGREGATES = ("poisson", "negative_binomial", "nbinom")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,43 +42,6 @@ class Observation:
             return logp
         return logp * (weights.reshape(-1, *[1] * (logp.ndim - 1)) if logp.ndim else weights[0])
 
-    def patients(self, entries: Array | None = None, weights: Array | None = None) -> float | None:
-        """Count the patients behind some entries, where the model leaves no doubt."""
-        if self.dist is None or self.data is None or self.logp.ndim > 1:
-            return None
-        dist, rows = self.dist, self.dist_rows
-        if isinstance(dist.owner.op, RowsRV):
-            dist, rows = dist.owner.inputs[0], value_of(dist.owner.inputs[1])
-        family = getattr(dist.owner.op, "name", None)
-        count = 1 if self.rows is None else len(self.rows)
-        if family == "multinomial":
-            each = value_of(self.data).sum(axis=-1).reshape(-1)
-        elif family in ("binomial", "beta_binomial"):
-            trials = dist.owner.op.dist_params(dist.owner)[0]
-            if _is_random(trials):
-                return None
-            each = value_of(trials).reshape(-1)
-            each = each[rows] if each.size > 1 else np.broadcast_to(each, count)
-        elif family in _AGGREGATES or (count == 1 and family != "bernoulli"):
-            return None
-        else:
-            each = np.ones(count)
-        each = each if entries is None else each[entries]
-        return float(each.sum() if weights is None else each @ weights)
-
-    @property
-    def is_grouped(self) -> bool:
-        """Whether each entry counts its own patients, as the arms of a trial do."""
-        dist = self.dist
-        if dist is not None and isinstance(dist.owner.op, RowsRV):
-            dist = dist.owner.inputs[0]
-        family = dist is not None and getattr(dist.owner.op, "name", None)
-        return family in ("binomial", "beta_binomial", "multinomial")
-
-
-def _is_random(graph: Graph) -> bool:
-    return any(map(is_rng, shared_inputs([graph])))
-
 
 def shape_of(model: Model, graph: Graph) -> tuple[int, ...]:
     if None not in graph.type.shape:
@@ -94,6 +56,11 @@ def imputed_parts(model: Model, name: str) -> tuple[Graph, Graph, Graph] | None:
     if all(part is not None and part in kind for part, kind in zip(parts, kinds, strict=True)):
         return parts[0], parts[1], parts[2]
     return None
+
+
+def is_joint_gap(rv: Graph) -> bool:
+    """Whether these are imputed values with no density of their own. `observe` sums them out."""
+    return isinstance(rv.owner.op, PartialObservedRV)
 
 
 def data_name(model: Model, rv: Graph) -> str:
@@ -134,6 +101,13 @@ def observe(
     """Pair a distribution with data, leaving out the outcomes marked as missing."""
     if not isinstance(dist, pt.TensorVariable):
         raise ValueError(f"{name!r} comes from pymc.dims. Write it with a plain distribution.")
+    if missing is not None and family(dist) in ("MvNormal", "MvStudentT") and _is_partial(missing):
+        dist, data = (
+            marginal_of(dist, ~missing),
+            pt.constant(np.where(missing, np.nan, value_of(data))),
+        )
+        empty = missing.all(axis=-1, keepdims=True)
+        missing = np.broadcast_to(empty, missing.shape) if empty.any() else None
     logp = given_data(model, [log_density(dist, data, model.basic_RVs)])[0]
     if logp.ndim == 0 and missing is None:
         return Observation(name, logp, None, 1, dist, data)
@@ -148,12 +122,17 @@ def observe(
     return replace(whole, logp=take_rows(logp, rows), rows=rows, dist_rows=rows)
 
 
+def _is_partial(missing: Array) -> bool:
+    return bool((missing.any(axis=-1) != missing.all(axis=-1)).any())
+
+
 def _whole_outcomes(name: str, missing: Array, batch_ndim: int) -> Array:
     within = tuple(range(batch_ndim, missing.ndim))
     if batch_ndim == 0 or (missing.any(axis=within) != missing.all(axis=within)).any():
         raise ValueError(
-            f"{name!r} is multivariate, and some of its outcomes are partly missing. Drop those "
-            "rows, or write their observed part as a variable of its own."
+            f"Some outcomes of {name!r} are partly missing, which can be integrated out only for "
+            "MvNormal and MvStudentT. Drop those rows, or write their observed part as a variable "
+            "of its own."
         )
     return np.asarray(missing.all(axis=within))
 

@@ -19,8 +19,9 @@ from pymc_npp.reading.history import (
     role_of,
 )
 from pymc_npp.reading.markers import FoundTerm, discount_of, find_terms
-from pymc_npp.reading.observed import Observation, data_name, observation
-from pymc_npp.reading.space import is_normalized
+from pymc_npp.reading.observed import Observation, data_name, is_joint_gap, observation
+from pymc_npp.reading.patients import is_grouped, patients_by_entry
+from pymc_npp.reading.priors import Mass, mass_of
 from pymc_npp.reading.variables import Model, given_data, needed_parameters, require_model
 
 
@@ -73,11 +74,14 @@ class Borrowing:
         ]
 
     @cached_property
+    def current_terms(self) -> list[Graph]:
+        terms = [found.logp for found in self.observations]
+        return terms + given_data(self.model, self.potentials("current"))
+
+    @cached_property
     def current(self) -> Graph:
         """The log likelihood of the current data."""
-        terms = [found.logp for found in self.observations]
-        terms += given_data(self.model, self.potentials("current"))
-        return pt.add(0.0, pt.zeros(()), *(term.sum() for term in terms))
+        return pt.add(0.0, pt.zeros(()), *(term.sum() for term in self.current_terms))
 
     @property
     def has_current_data(self) -> bool:
@@ -97,29 +101,33 @@ class Borrowing:
     @cached_property
     def core(self) -> PowerPrior:
         """The part of the prior that forward sampling gets wrong; the rest follows from it."""
-        others = [rv for rv in self.model.free_RVs if rv is not self.a0]
-        return self.prior_over([rv for rv in others if not is_normalized(self.model, rv)])
+        others = [rv for rv in self.model.free_RVs if rv is not self.a0 and not is_joint_gap(rv)]
+        return self.prior_over([rv for rv in others if mass_of(self.model, rv) is not Mass.ONE])
 
-    def historical_patients(self) -> list[float | None]:
-        return [
-            _total(
-                [(t.info.patients, t.info.grouped) for t in self.terms if t.info.source == source]
-            )
-            for source in range(self.source_count)
-        ]
+    def historical_patients(self) -> Array:
+        """Each source's count, or NaN."""
+        sizes = np.full(self.source_count, np.nan)
+        for source in range(self.source_count):
+            terms = [term for term in self.terms if term.info.source == source]
+            if _can_be_added([term.info.grouped for term in terms]):
+                sizes[source] = sum(value_of(term.patients) for term in terms)
+        return sizes
 
-    def current_patients(self) -> float | None:
-        if self.potentials("current"):
+    def current_patients(self) -> list[Array] | None:
+        """The count behind each entry of each current variable, or None if any is unknown."""
+        counts = [patients_by_entry(self.model, found) for found in self.observations]
+        if (
+            self.potentials("current")
+            or any(count is None for count in counts)
+            or not _can_be_added([is_grouped(found) for found in self.observations])
+        ):
             return None
-        return _total([(found.patients(), found.is_grouped) for found in self.observations])
+        return [np.atleast_1d(value_of(count)) for count in counts]
 
 
-def _total(counts: list[tuple[float | None, bool]]) -> float | None:
-    """Several variables could be arms, or outcomes of the same patients, unless they are counts."""
-    known = [
-        count for count, grouped in counts if count is not None and (grouped or len(counts) == 1)
-    ]
-    return sum(known) if counts and len(known) == len(counts) else None
+def _can_be_added(grouped: list[bool]) -> bool:
+    """Several variables could be arms, or outcomes of the same patients, unless they are totals."""
+    return len(grouped) == 1 or (bool(grouped) and all(grouped))
 
 
 def read_borrowing(

@@ -5,28 +5,21 @@ from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.continuous import FlatRV, HalfFlatRV
-from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
-from pymc.distributions.transforms import _default_transform
 from pymc.initial_point import make_initial_point_expression
-from pytensor.graph.traversal import ancestors
 
+from pymc_npp.backend.evaluator import Evaluator
+from pymc_npp.backend.forward import Forward
 from pymc_npp.backend.graphs import (
     Graph,
-    batched,
     frozen,
-    in_chunks,
     interpret,
     log_density,
     stabilized,
     substitute,
-    widest_constant,
 )
-from pymc_npp.common import Array, draw_seed, listed
+from pymc_npp.common import Array, listed
+from pymc_npp.reading.coordinates import transform_of
 from pymc_npp.reading.variables import Model, given_data, needed_parameters
-
-# PyMC's densities for these are not normalized, or not in the space that is sampled.
-_UNNORMALIZED = ("lkj", "icar", "vonmises")
 
 
 def _starting_values(model: Model, parameters: Sequence[Graph], transformed: bool) -> list[Graph]:
@@ -36,7 +29,7 @@ def _starting_values(model: Model, parameters: Sequence[Graph], transformed: boo
     return list(
         make_initial_point_expression(
             free_rvs=detached,
-            rvs_to_transforms={new: model.rvs_to_transforms[old] for new, old in pairs},
+            rvs_to_transforms={new: transform_of(model, old) for new, old in pairs},
             initval_strategies={new: model.rvs_to_initial_values.get(old) for new, old in pairs},
             return_transformed=transformed,
         )
@@ -55,41 +48,6 @@ def prior_densities(model: Model, parameters: Sequence[Graph]) -> list[Graph]:
     return given_data(model, [log_density(rv, rv, model.basic_RVs).sum() for rv in parameters])
 
 
-def is_flat(rv: Graph) -> bool:
-    return any(
-        variable.owner and isinstance(variable.owner.op, FlatRV | HalfFlatRV)
-        for variable in ancestors([rv], blockers=[v for v in ancestors(rv.owner.inputs) if v.name])
-    )
-
-
-def constraint_of(model: Model, rv: Graph) -> str:
-    """Name a transform that may cut the prior's support, such as `ordered`; else return ''."""
-    transform = model.rvs_to_transforms[rv]
-    if transform is None or getattr(transform, "preserves_support", False):
-        return ""
-    default = _default_transform(rv.owner.op, rv)
-    return (
-        ""
-        if type(transform) is type(default) and _same_bounds(transform, default)
-        else str(transform.name)
-    )
-
-
-def _same_bounds(transform: Graph, default: Graph) -> bool:
-    code = [getattr(getattr(t, "args_fn", None), "__code__", None) for t in (transform, default)]
-    return bool(code[0] == code[1])
-
-
-def is_normalized(model: Model, rv: Graph) -> bool:
-    """Whether the prior of this variable is known to integrate to one."""
-    op = rv.owner.op
-    own_logp = isinstance(op, CustomDistRV) or (
-        isinstance(op, CustomSymbolicDistRV) and not op.inline_logprob
-    )
-    known_otherwise = any(part in type(op).__name__.lower() for part in _UNNORMALIZED)
-    return not (own_logp or known_otherwise or is_flat(rv) or constraint_of(model, rv))
-
-
 class Space:
     """Lays the parameters out in the vector `x`, and rewrites graphs in terms of it."""
 
@@ -104,7 +62,7 @@ class Space:
             raise ValueError(f"{listed(named)} comes from pymc.dims. Use a plain distribution.")
         self.model = model
         self.parameters = list(parameters)
-        pieces = interpret([], _starting_values(model, parameters, True), random_seed=0)()
+        pieces = interpret([], _starting_values(model, parameters, True))()
         self.start = np.concatenate([np.ravel(piece) for piece in pieces]).astype(float)
         self.x = pt.vector("x", shape=(len(self.start),), dtype="float64")
 
@@ -119,7 +77,7 @@ class Space:
             offset = part.stop
             value = self.x[part.start] if np.ndim(piece) == 0 else self.x[part]
             value = (value.reshape(piece.shape) if np.ndim(piece) > 1 else value).astype(rv.dtype)
-            if (transform := model.rvs_to_transforms[rv]) is not None:
+            if (transform := transform_of(model, rv)) is not None:
                 inputs = substitute(rv.owner.inputs, self._values)
                 self._log_jacobians[rv] = pt.sum(transform.log_jac_det(value, *inputs))
                 value = transform.backward(value, *inputs)
@@ -132,8 +90,11 @@ class Space:
     def log_prior(self, only: Sequence[Graph] | None = None) -> Graph:
         """The log density of x under the parameters' own distributions, ready for `express`."""
         chosen = self.parameters if only is None else only
-        jacobians = [self._log_jacobians[rv] for rv in chosen if rv in self._log_jacobians]
-        return pt.add(0.0, *prior_densities(self.model, chosen), *jacobians)
+        return pt.add(self.log_jacobian(chosen), *prior_densities(self.model, chosen))
+
+    def log_jacobian(self, only: Sequence[Graph] | None = None) -> Graph:
+        chosen = self.parameters if only is None else only
+        return pt.add(0.0, pt.zeros(()), *(self._log_jacobians.get(rv, 0.0) for rv in chosen))
 
     def evaluator(
         self, graphs: Sequence[Graph], data: Sequence[Graph] = ()
@@ -141,11 +102,7 @@ class Space:
         """Make a function that evaluates graphs at many points, given values for `data`."""
         inputs = {variable: variable.type() for variable in data}
         outputs = stabilized(substitute(self.express(graphs, keep=data), dict(inputs)))
-        batch, results = batched(self.x, outputs)
-        function, width = interpret([batch, *inputs.values()], results), widest_constant(outputs)
-        return lambda points, *values: in_chunks(
-            function, points, max([width, *map(np.size, values)]), *values
-        )
+        return Evaluator(self.x, list(inputs.values()), outputs).many
 
     def coordinates(self, chosen: Sequence[Graph]) -> Array:
         indices = np.arange(len(self.start))
@@ -161,12 +118,12 @@ class Space:
         """Draw x from the prior, or return None if that cannot be done exactly."""
         pieces = []
         for rv in self.parameters:
-            transform = self.model.rvs_to_transforms[rv]
+            transform = transform_of(self.model, rv)
             pieces.append((transform.forward(rv, *rv.owner.inputs) if transform else rv).ravel())
         memo = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
-        draw = interpret([], substitute([pt.concatenate(pieces)], memo), random_seed=draw_seed(rng))
+        forward = Forward([], substitute([pt.concatenate(pieces)], memo))
         try:
-            points = np.array([draw()[0] for _ in range(count)])
+            points = np.array([forward.draw([], rng)[0] for _ in range(count)])
         except (NotImplementedError, ValueError):
             return None
         # Very vague priors draw values that round to the edge of their support.

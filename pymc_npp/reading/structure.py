@@ -6,9 +6,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_npp.backend.graphs import Graph, reached, value_of
+from pymc_npp.backend.graphs import Graph, reached
 from pymc_npp.backend.shortcuts import scalar_kind
 from pymc_npp.common import Array
+from pymc_npp.reading.coordinates import transform_of
 from pymc_npp.reading.normal_priors import (
     NormalPrior,
     independent_normal,
@@ -41,9 +42,8 @@ def _pivots(space: Space) -> Array:
 
 def _scales(space: Space, rv: Graph) -> Array:
     """Its coordinates; of a Cholesky factor only the diagonal, which scales the other entries."""
-    diagonal = getattr(space.model.rvs_to_transforms[rv], "diag_idxs", None)
-    coordinates = space.coordinates([rv])
-    return coordinates if diagonal is None else np.asarray(coordinates[value_of(diagonal)])
+    is_sd = getattr(transform_of(space.model, rv), "is_sd", slice(None))
+    return np.asarray(space.coordinates([rv])[is_sd])
 
 
 def _is_normal_in_x(space: Space, rv: Graph) -> bool:

@@ -9,23 +9,35 @@ _ESCAPED = 1e15
 
 
 class InfiniteIntegralError(ValueError):
-    def __init__(self, a0: Array) -> None:
+    """`sure` says that the density was seen not to fall, and not only that draws ran far."""
+
+    def __init__(self, a0: Array, sure: bool = False) -> None:
         where = ", ".join(f"{value:.3g}" for value in a0)
+        finding = (
+            f"C(a0) is infinite at a0 = {where}: prior and discounted history leave some "
+            "parameter without bounds."
+            if sure
+            else f"C(a0) could not be computed at a0 = {where}: the tails of the power prior reach "
+            "too far to tell whether it is finite."
+        )
         remedy = (
             "Raise a0_min above that value, or give every parameter a proper prior."
             if a0.any()
-            else "The prior is improper: pass a0_min above 0, or make the prior proper."
+            else "Pass a0_min above 0, or make sure that the prior is proper."
         )
-        super().__init__(
-            f"C(a0) is infinite at a0 = {where}: prior and discounted history leave some "
-            f"parameter without bounds. {remedy}"
-        )
+        super().__init__(f"{finding} {remedy}")
 
 
 def require_finite(target: Target, a0: Array, draws: Array) -> None:
-    """Raise if draws ran away, or if the density along a ray falls slower than 1 / distance."""
-    if not (np.abs(draws) < _ESCAPED).all():
+    """Raise if the density along a ray falls slower than 1 / distance, or if draws ran away."""
+    escaped = ~(np.abs(draws) < _ESCAPED).all(axis=1)
+    if (~escaped).sum() >= 4:
+        _follow_rays(target, a0, draws[~escaped])
+    if escaped.any():
         raise InfiniteIntegralError(a0)
+
+
+def _follow_rays(target: Target, a0: Array, draws: Array) -> None:
     center = np.median(draws, axis=0)
     offsets = draws - center
     spread = np.abs(offsets).mean(axis=0) + 1e-300
@@ -36,4 +48,4 @@ def require_finite(target: Target, a0: Array, draws: Array) -> None:
     log_density = target.log_density(rays.reshape(-1, len(center)), a0)
     log_mass = log_density.reshape(rays.shape[:2]) + np.log(distances)[:, None]
     if (np.isfinite(log_mass[-1]) & (log_mass[-1] >= log_mass[:-1].max(axis=0) - 0.1)).any():
-        raise InfiniteIntegralError(a0)
+        raise InfiniteIntegralError(a0, sure=True)

@@ -16,10 +16,9 @@ from pymc_npp.reading.power_model import known_roles
 from pymc_npp.reading.sources import Historical
 from pymc_npp.reading.variables import Model
 from pymc_npp.verbs.distribution import add_discount, require_normalizer
-from pymc_npp.verbs.fit import fit_history, read_a0_min
+from pymc_npp.verbs.fit import fit_history, read_a0_min, require_same_bounds
 from pymc_npp.writing.a0_prior import by_source, read_a0_prior
-from pymc_npp.writing.guard import guard_data
-from pymc_npp.writing.rebuild import add_history, copy_without_history
+from pymc_npp.writing.rebuild import with_power_prior
 from pymc_npp.writing.staleness import verify
 
 # These say how to run a fit, so they are harmless where none is needed.
@@ -78,9 +77,7 @@ def borrow(
             raise ValueError(f"A fixed a0 has no use for {listed(unused)}. Leave it out.")
         if fixed.all():
             require_possible_rows(history)
-        copy = copy_without_history(history, None)
-        add_history(copy, history, fixed, name, live=True)
-        return copy.model
+        return with_power_prior(history, lambda copy: fixed, name, None)
 
     if (
         not isinstance(name, str)
@@ -100,16 +97,18 @@ def borrow(
     a0_min = read_a0_min(options.get("a0_min")) if normalizer is None else normalizer.a0_min
     a0_prior = read_a0_prior(a0, history.labels, a0_min, ordered)
     prior = history.power_prior(live=True)
-    copy = copy_without_history(history, prior)
 
     fitted = fit_history(history, **options) if normalizer is None else normalizer
-    probe, points = verify(fitted.fingerprint, prior, fitted.sources)
+    verified = verify(fitted.fingerprint, prior, fitted.sources)
     if normalizer is not None:
+        require_same_bounds(normalizer, prior)
         normalizer.warn_of_problems()
-    discount = add_discount(copy.model, name, fitted, a0_prior, ordered, history.labels)
-    add_history(copy, history, discount, name, live=False)
-    guard_data(probe, points, copy.memo, list(history.model.dim_lengths.values()))
-    return copy.model
+    return with_power_prior(
+        history,
+        lambda copy: add_discount(copy, name, fitted, a0_prior, ordered, history.labels),
+        name,
+        verified,
+    )
 
 
 def _fixed_values(a0: Any, history: History) -> Array | None:

@@ -6,9 +6,9 @@ from typing import Any
 
 import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size, convert_dims, convert_shape
-from pymc.distributions.transforms import _default_transform
 
 from pymc_npp.backend.graphs import Graph, value_of
+from pymc_npp.backend.internals import default_transform
 from pymc_npp.common import listed
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.reading.markers import Discount
@@ -97,7 +97,7 @@ def _make_dist(
         ndim_supp=int(normalizer.sources is not None),
         class_name="NormalizedPowerPrior",
     )
-    _default_transform.register(type(rv.owner.op), lambda op, rv: discount.transform)
+    default_transform.register(type(rv.owner.op), lambda op, rv: discount.transform)
     return rv
 
 

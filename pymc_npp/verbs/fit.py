@@ -8,8 +8,8 @@ import numpy as np
 from pymc_npp.common import Seed, listed, number_between, resolve_seed
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.progress import progress_bar
-from pymc_npp.reading.families import compile_history, require_parameters
-from pymc_npp.reading.history import History, Roles, read_history
+from pymc_npp.reading.families import history_target, make_target, require_parameters
+from pymc_npp.reading.history import History, PowerPrior, Roles, read_history
 from pymc_npp.reading.sources import Historical
 from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS, Goal, default_tolerance
@@ -125,7 +125,7 @@ def _fit_by_reweighting(
 
     rng = np.random.default_rng(seed)
     with progress_bar("Fitting C(a0)", progressbar) as report:
-        target = compile_history(history, prior, rng)
+        target = history_target(history, prior, rng)
         curve, checks, draws = estimate_curve(
             target, region, goal, rng, prior.is_normalized, report
         )
@@ -141,3 +141,23 @@ def _fit_by_reweighting(
         settings={"random_seed": seed, "tolerance": float(tolerance), "max_draws": int(max_draws)},
         fingerprint=fingerprint,
     )
+
+
+def require_same_bounds(normalizer: Normalizer, prior: PowerPrior) -> None:
+    """Check a normalizer that has bounded parameters but no record of their bounds, by a refit."""
+    fingerprint = normalizer.fingerprint
+    if fingerprint is None or fingerprint.support is not None:
+        return
+    if all(parameter.constraint in ("", "ordered", "log") for parameter in fingerprint.parameters):
+        return
+    ones, rng = np.ones(len(prior.log_likelihoods)), np.random.default_rng(0)
+    region = Region(normalizer.a0_min * ones, ones)
+    refit = estimate_curve(make_target(prior, rng), region, Goal(0.01), rng, False)[0]
+    a0 = region.diagonal(8, 1e-3)
+    errors = np.concatenate([curve.errors(a0) for curve in (refit, normalizer.curve)], axis=-1)
+    gaps = np.abs(refit.log_c(a0) - normalizer.curve.log_c(a0))
+    if (gaps > 0.02 + 5 * np.linalg.norm(errors, axis=-1)).any():
+        raise ValueError(
+            "The normalizer does not belong to this model: the bounds of its prior have changed, "
+            f"which moves log C by {gaps.max():.2g}. Fit a new one, with fit_normalizer."
+        )

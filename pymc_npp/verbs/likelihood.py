@@ -15,8 +15,10 @@ from pymc_npp.common import Array, listed
 from pymc_npp.reading.history import Roles, parse_roles
 from pymc_npp.reading.markers import TermInfo, discount_of
 from pymc_npp.reading.observed import Observation, fill_gaps, observe, shape_of
+from pymc_npp.reading.patients import count_patients, is_grouped
 from pymc_npp.reading.sources import as_floats, check_weights
 from pymc_npp.reading.variables import Model
+from pymc_npp.verbs.fit import require_same_bounds
 from pymc_npp.writing.matching import match_written_terms
 from pymc_npp.writing.terms import power_term
 
@@ -72,18 +74,21 @@ def power_likelihood(
             None if discount_rv is None else discount_rv.name,
             int(source),
             label,
-            found.patients(entries, chosen),
-            found.is_grouped,
+            is_grouped(found),
             roles,
         )
-        terms.append(power_term(root, entries_of_a0[source], found.select(entries, chosen), info))
+        rows_term, patients = (
+            found.select(entries, chosen),
+            count_patients(root, found, entries, chosen),
+        )
+        terms.append(power_term(root, entries_of_a0[source], rows_term, patients, info))
     if not terms:
         raise ValueError(f"No outcome of {name!r} has any weight. Leave it out of the model.")
     total = pt.add(*terms) if len(terms) > 1 else terms[0]
     if model.name_for(name) in root.named_vars:
         raise ValueError(f"The model already has a variable {name!r}. Choose another name.")
-    if discount_rv is not None:
-        match_written_terms(root, discount_rv, total)
+    if discount is not None and (prior := match_written_terms(root, discount_rv, total)):
+        require_same_bounds(discount.normalizer, prior)
     return pm.Potential(name, total)
 
 

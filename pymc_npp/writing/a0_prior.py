@@ -11,6 +11,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
+from pymc_npp.backend.forward import Forward
 from pymc_npp.backend.graphs import (
     Graph,
     copy_shared,
@@ -139,9 +140,9 @@ def _support(part: Graph) -> tuple[Array, Array, Array]:
         "The prior of a0 puts mass outside [0, 1]. Use a distribution on [0, 1] or a part of it, "
         "such as pm.Beta.dist, or bound yours with pm.Truncated.dist(..., lower=0, upper=1)."
     )
-    draw = interpret([], [part], random_seed=0)
+    forward, rng = Forward([], [part]), np.random.default_rng(0)
     try:
-        draws = np.sort([draw()[0] for _ in range(_DRAWS)], axis=0)
+        draws = np.sort([forward.draw([], rng)[0] for _ in range(_DRAWS)], axis=0)
     except NotImplementedError:
         raise outside from None
     value = part.type()

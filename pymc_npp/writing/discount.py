@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
-from pymc.logprob.abstract import _logprob
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.logprob.transforms import Transform
 
 from pymc_npp.backend.graphs import Graph
+from pymc_npp.backend.internals import logprob_rules, support_point_rules
 from pymc_npp.common import Array
 from pymc_npp.reading.markers import Discount
 
@@ -79,7 +79,7 @@ def discount_rv(parts: Sequence[Graph], discount: Discount) -> Graph:
     )
 
 
-@_logprob.register(DiscountRV)
+@logprob_rules.register(DiscountRV)
 def _discount_logp(op: DiscountRV, values: Sequence[Graph], *parts: Graph, **kwargs: Any) -> Graph:
     [a0] = values
     discount = op.discount
@@ -96,7 +96,7 @@ def _discount_logp(op: DiscountRV, values: Sequence[Graph], *parts: Graph, **kwa
     return logp - discount.normalizer.expression(a0)
 
 
-@_support_point.register(DiscountRV)
+@support_point_rules.register(DiscountRV)
 def _discount_support_point(op: DiscountRV, rv: Graph, *parts: Graph) -> Graph:
     batch = parts[0][..., None] if len(parts) > 1 else parts[0]
     return pt.broadcast_arrays(pt.as_tensor(op.discount.start), pt.zeros(batch.shape))[0].astype(

@@ -1,5 +1,6 @@
-"""Refuse a `pm.set_data` that would leave a fitted C(a0) stale."""
+"""Refuse a `pm.set_data` that a borrowing model could not follow."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,18 +13,18 @@ from pymc_npp.writing.staleness import Probe, agree
 
 
 @dataclass(frozen=True, eq=False)
-class _Guard:
+class _KeepsNormalizer:
     probe: Probe
     points: Array
     position: int
-    is_length: bool
+
+    reason = "alters the historical data or their prior, so the fitted C(a0) would be wrong"
 
     def allows(self, value: Array) -> bool:
         old = self.probe.data[self.position]
         if np.array_equal(value, old):
             return True
-        # A length is set before the data that go with it, so it must not be let through.
-        if self.is_length or np.shape(value) != np.shape(old):
+        if np.shape(value) != np.shape(old):
             return False
         data = [*self.probe.data]
         data[self.position] = value
@@ -34,30 +35,54 @@ class _Guard:
         return bool(agree(changed, self.probe.values(self.points)).all())
 
 
-class GuardedData(TensorSharedVariable):
-    """Data that may change only in ways that the history and its prior do not see.
+@dataclass(frozen=True, eq=False)
+class _KeepsRows:
+    size: Array
+    is_length: bool
 
-    PyMC's model transforms keep a variable's class and tag, so the guard follows it.
-    """
+    reason = (
+        "alters the number of rows in a variable whose historical rows were marked by position, "
+        "so new rows would not count, and any fitted C(a0) would be wrong"
+    )
+
+    def allows(self, value: Array) -> bool:
+        return np.array_equal(value if self.is_length else value.shape, self.size)
+
+
+class GuardedData(TensorSharedVariable):
+    """PyMC's model transforms keep a variable's class and tag, so the guards follow it."""
 
     def set_value(self, new_value: Any, borrow: bool = False) -> None:
-        if not all(guard.allows(np.asarray(new_value)) for guard in self.tag.npp_guards):
-            raise ValueError(
-                f"This change to {self.name!r} alters the historical data or their prior, or the "
-                "number of rows stacked with them, so the fitted C(a0) would be wrong. Change it "
-                "in the original model and borrow again. To predict at new data, give the "
-                "original model to pm.sample_posterior_predictive."
-            )
+        for guard in self.tag.npp_guards:
+            if not guard.allows(np.asarray(new_value)):
+                raise ValueError(
+                    f"This change to {self.name!r} {guard.reason}. Change it in the original "
+                    "model and borrow again, with the same normalizer if the history is the same. "
+                    "To predict at new data, give the original model to "
+                    "pm.sample_posterior_predictive."
+                )
         super().set_value(new_value, borrow=borrow)
 
 
-def guard_data(
-    probe: Probe, points: Array, variables: dict[Graph, Graph], lengths: list[Graph]
+def _attach(variable: Graph, guard: _KeepsNormalizer | _KeepsRows) -> None:
+    if isinstance(variable, TensorSharedVariable):
+        variable.tag.npp_guards = (*getattr(variable.tag, "npp_guards", ()), guard)
+        variable.__class__ = GuardedData
+
+
+def guard_rows(data: Iterable[Graph], lengths: Iterable[Graph]) -> None:
+    """Hold data to their shapes. PyMC sets a dimension's length first, so that is held too."""
+    lengths = list(lengths)
+    for variable in data:
+        value, is_length = variable.get_value(), variable in lengths
+        _attach(variable, _KeepsRows(np.array(value if is_length else value.shape), is_length))
+
+
+def guard_normalizer(
+    probe: Probe, points: Array, copies: Mapping[Graph, Graph], lengths: Iterable[Graph]
 ) -> None:
-    """Guard what stands, by `variables`, for each of the data that the probe reads."""
+    """Guard what stands, by `copies`, for each of the data that the probe reads."""
+    held = [copies[length] for length in lengths if length in probe.shared and length in copies]
+    guard_rows(held, held)
     for position, original in enumerate(probe.shared):
-        variable = variables.get(original)
-        if isinstance(variable, TensorSharedVariable):
-            guard = _Guard(probe, points, position, original in lengths)
-            variable.tag.npp_guards = (*getattr(variable.tag, "npp_guards", ()), guard)
-            variable.__class__ = GuardedData
+        _attach(copies.get(original), _KeepsNormalizer(probe, points, position))

@@ -1,18 +1,19 @@
 """Check the historical terms of a hand-written model against its normalizer, as they are added."""
 
 from pymc_npp.backend.graphs import Graph
-from pymc_npp.reading.history import Roles
+from pymc_npp.reading.history import PowerPrior, Roles
 from pymc_npp.reading.markers import discount_of, find_terms, terms_in
 from pymc_npp.reading.power_model import Borrowing, known_roles, read_borrowing, written_power_prior
 from pymc_npp.reading.variables import Model
-from pymc_npp.writing.guard import guard_data
+from pymc_npp.writing.guard import guard_normalizer
 from pymc_npp.writing.staleness import verify
 
 
-def match_written_terms(model: Model, a0: Graph, new_potential: Graph) -> None:
+def match_written_terms(model: Model, a0: Graph, new_potential: Graph) -> PowerPrior | None:
     """Raise if the history, with this term, cannot be the one that a0's C was fitted to.
 
-    While terms are still missing, the error waits until the model's logp is asked for.
+    While terms are still missing, the error waits until the model's logp is asked for. Once they
+    are all there, their power prior is returned.
     """
     discount = discount_of(a0)
     assert discount is not None
@@ -32,9 +33,10 @@ def match_written_terms(model: Model, a0: Graph, new_potential: Graph) -> None:
             f"{a0.name!r} was fitted to {sum(expected)} historical terms, and power_likelihood "
             f"has added {sum(prior.term_counts)}. Add the rest, for every source. {error}"
         )
-        return
+        return None
     discount.incomplete = None
-    guard_data(probe, points, {v: v for v in probe.shared}, list(model.dim_lengths.values()))
+    guard_normalizer(probe, points, {v: v for v in probe.shared}, model.dim_lengths.values())
+    return prior
 
 
 def checked_borrowing(model: Model, name: str | None, potentials: Roles | None) -> Borrowing:

@@ -1,9 +1,8 @@
 """Copy a model with its historical data taken out of the likelihood."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
@@ -17,12 +16,17 @@ from pymc_npp.backend.graphs import (
     shared_inputs,
     substitute,
 )
+from pymc_npp.backend.internals import set_dimension
 from pymc_npp.backend.subset import rows_of
 from pymc_npp.common import Array
-from pymc_npp.reading.history import History, PowerPrior
+from pymc_npp.reading.history import History, PowerPrior, users_of_gaps
 from pymc_npp.reading.markers import TermInfo
 from pymc_npp.reading.observed import Observation
+from pymc_npp.reading.patients import count_patients, is_grouped
+from pymc_npp.reading.priors import constraint_of
 from pymc_npp.reading.variables import Model
+from pymc_npp.writing.guard import guard_normalizer, guard_rows
+from pymc_npp.writing.staleness import Probe
 from pymc_npp.writing.terms import power_term
 
 
@@ -46,6 +50,39 @@ def unused_name(model: Model, stem: str, reserved: Collection[str] = ()) -> str:
     return stem
 
 
+def with_power_prior(
+    history: History,
+    make_a0: Callable[[Model], Graph],
+    group: str,
+    fitted: tuple[Probe, Array] | None,
+) -> Model:
+    """Copy a model, discount its history, and guard its data. Every borrowing model is made here.
+
+    `make_a0` gives a0 in the copy. `fitted` is what `verify` returned, if there is a C(a0): the
+    history and its prior are then held at their present values.
+    """
+    old, prior = history.model, None if fitted is None else history.power_prior(live=True)
+    copy = copy_without_history(history, prior)
+    add_history(copy, history, make_a0(copy.model), group, live=fitted is None)
+    if fitted is not None:
+        guard_normalizer(*fitted, copy.memo, old.dim_lengths.values())
+    by_position = [
+        graph
+        for piece in history.pieces
+        if (found := piece.observation).rows is not None
+        and (piece.weights is not None or len(piece.entries) < found.row_count)
+        for graph in (found.logp, found.variables[0])
+    ]
+    hidden = [rv for rv in old.free_RVs if rv not in by_position]
+    data = [v for v in shared_inputs(by_position, hidden) if not is_rng(v) and v in copy.memo]
+    lengths = [
+        old.dim_lengths.get(dim) for v in data for dim in old.named_vars_to_dims.get(v.name, ())
+    ]
+    data += [length for length in lengths if isinstance(length, SharedVariable)]
+    guard_rows(copy.carry(list(dict.fromkeys(data))), copy.model.dim_lengths.values())
+    return copy.model
+
+
 def copy_without_history(
     history: History, fixed: PowerPrior | None, only_prior: bool = False, into: Model = None
 ) -> ModelCopy:
@@ -60,7 +97,7 @@ def copy_without_history(
     for length in old.dim_lengths.values():
         if isinstance(length, SharedVariable):
             copy.carry([length])
-    observations = list({id(p.observation): p.observation for p in history.pieces}.values())
+    observations = history.observations
     as_data = old.observed_RVs if only_prior else [found.variables[0] for found in observations]
     if fixed is not None:
         _freeze_prior(copy, fixed)
@@ -73,19 +110,20 @@ def copy_without_history(
         kept = {*fixed.parameters, *fixed.prior_potentials}
         remainders = {}
     else:
-        kept = set(old.named_vars.values()) - {v for found in observations for v in found.variables}
+        # Gaps that something else uses, as a covariate's, stay in the model as parameters.
+        dropped = [f.variables[: 1 if users_of_gaps(old, f) else None] for f in observations]
+        kept = set(old.named_vars.values()).difference(*dropped)
         remainders = {found.variables[0]: found for found in observations}
 
     for dim, length in old.dim_lengths.items():
-        new._coords[dim] = old.coords[dim]
-        new._dim_lengths[dim] = length
+        set_dimension(new, dim, old.coords[dim], length)
     for variable in old.named_vars.values():
         if variable in remainders:
             _add_current_rows(copy, history, remainders[variable])
         elif variable in kept:
             _add_variable(copy, old, variable)
     for dim, length in old.dim_lengths.items():
-        new._dim_lengths[dim] = copy.carry([length])[0]
+        set_dimension(new, dim, old.coords[dim], copy.carry([length])[0])
     return copy
 
 
@@ -104,6 +142,7 @@ def _add_variable(copy: ModelCopy, old: Model, variable: Graph) -> None:
     new = copy.model
     [carried] = copy.carry([variable])
     if variable in old.free_RVs:
+        _require_portable_bounds(old, variable)
         new.free_RVs.append(carried)
         new.create_value_var(
             carried,
@@ -124,21 +163,28 @@ def _add_variable(copy: ModelCopy, old: Model, variable: Graph) -> None:
     new.add_named_variable(carried, old.named_vars_to_dims.get(variable.name))
 
 
+def _require_portable_bounds(model: Model, rv: Graph) -> None:
+    """A transform is shared with the copy, so it must not reach into the original model."""
+    bounds = getattr(model.rvs_to_transforms[rv], "args_fn", None)
+    if bounds is None or not constraint_of(model, rv):
+        return
+    ends = [end for end in bounds(*(v.type() for v in rv.owner.inputs)) if hasattr(end, "owner")]
+    if shared_inputs(ends):
+        raise ValueError(
+            f"The bounds of {rv.name!r} use variables of the model other than its own parameters, "
+            "and cannot be copied. Use constant bounds, or pm.Truncated."
+        )
+
+
 def _register_observed(model: Model, rv: Graph, data: Graph) -> None:
     rv.tag.observations = data
     model.observed_RVs.append(rv)
     model.create_value_var(rv, transform=None, default_transform=None, value_var=data)
 
 
-def _current_entries(history: History, found: Observation) -> Array:
-    marked = [piece.marked for piece in history.pieces if piece.observation is found]
-    count = 1 if found.rows is None else len(found.rows)
-    return np.setdiff1d(np.arange(count), np.concatenate(marked))
-
-
 def _add_current_rows(copy: ModelCopy, history: History, found: Observation) -> None:
     """Keep the rows that are not historical, under the variable's own name."""
-    entries = _current_entries(history, found)
+    entries = history.current_entries(found)
     if not len(entries):
         return
     new, original = copy.model, found.variables[0]
@@ -159,12 +205,14 @@ def _add_current_rows(copy: ModelCopy, history: History, found: Observation) -> 
     index = found.dist_rows[entries]
     current = rows_of(dist, index, data)
     current.name = found.name
+    if users_of_gaps(history.model, found):
+        current.name = unused_name(history.model, f"{found.name}_current")
     _register_observed(
         new,
         current,
         data[index]
         if data.owner or shared_inputs([data])
-        else pt.constant(data.data[index], name=found.name),
+        else pt.constant(data.data[index], name=current.name),
     )
     dims = history.model.named_vars_to_dims.get(found.name)
     if dims and dims[0] is not None and len(dims) == current.ndim:
@@ -188,20 +236,25 @@ def _add_current_dim(new: Model, old: Model, dim: str, rows: Array) -> str:
 
 def add_history(copy: ModelCopy, history: History, a0: Graph, group: str, live: bool) -> None:
     """Add a Potential for each piece of history, discounted by its source's entry of a0."""
+    stacked = [f for f in history.observations if len(history.current_entries(f))]
+    potentials = [f.name for f in stacked if f.variables[0] in history.model.potentials]
+    roles = history.potentials | dict.fromkeys(potentials, "current")
     for piece in history.pieces:
         found = piece.observation
         info = TermInfo(
             group,
             piece.source,
             history.labels[piece.source] if history.labels else None,
-            found.patients(piece.entries, piece.weights),
-            found.is_grouped,
-            tuple(history.potentials.items()),
+            is_grouped(found),
+            tuple(roles.items()),
         )
         entry = a0[piece.source] if history.labels else a0
-        [log_likelihood] = copy.carry([piece.live if live else piece.fixed])
+        count = count_patients(history.model, found, piece.entries, piece.weights)
+        parts = copy.carry([piece.live, count] if live else [piece.fixed, *frozen([count])])
         name = found.name
         if name in copy.model.named_vars or sum(p.observation is found for p in history.pieces) > 1:
             suffix = f"_{piece.source}" if history.labels else ""
             name = unused_name(copy.model, f"{name}_historical{suffix}")
-        pm.Potential(name, power_term(copy.model, entry, log_likelihood, info), model=copy.model)
+        pm.Potential(
+            name, power_term(copy.model, entry, parts[0], parts[1], info), model=copy.model
+        )

@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_npp.backend.graphs import (
+    Graph,
     frozen,
     interpret,
     is_rng,
@@ -15,12 +16,15 @@ from pymc_npp.backend.graphs import (
     stabilized,
     substitute,
 )
+from pymc_npp.backend.numpy_graph import Program
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, listed
 from pymc_npp.normalizer.fingerprint import Fingerprint, Parameter
 from pymc_npp.reading.density import jittered
 from pymc_npp.reading.history import PowerPrior
 from pymc_npp.reading.observed import shape_of
-from pymc_npp.reading.space import at_start, constraint_of, prior_densities
+from pymc_npp.reading.priors import constraint_of
+from pymc_npp.reading.space import at_start, prior_densities
+from pymc_npp.reading.variables import given_data
 
 _NEAR_POINTS = 6
 _WIDE_POINTS = 24
@@ -36,7 +40,7 @@ class Probe:
     def __init__(self, prior: PowerPrior) -> None:
         model = prior.model
         log_prior = pt.add(prior.potential_prior(), *prior_densities(model, prior.parameters))
-        graphs = [log_prior, *prior.log_likelihoods]
+        graphs = [log_prior, _support(prior), *prior.log_likelihoods]
         # Parameters that drop out of the historical rows may linger in the graphs.
         idle = [rv for rv in reached(graphs, model.free_RVs) if rv not in prior.parameters]
         memo = {rv: rv.type() for rv in prior.parameters}
@@ -47,17 +51,16 @@ class Probe:
         self.shared = [variable for variable in shared_inputs(graphs) if not is_rng(variable)]
         self.data = [variable.get_value() for variable in self.shared]
         self._data = [variable.type() for variable in self.shared]
-        self._graphs = stabilized(
-            substitute(graphs, dict(zip(self.shared, self._data, strict=True)))
-        )
+        graphs = stabilized(substitute(graphs, dict(zip(self.shared, self._data, strict=True))))
+        self._function = Program([*self._parameters, *self._data], graphs)
         self.shapes = [shape_of(model, rv) for rv in prior.parameters]
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "shared": []}
 
     def values(self, points: Array, data: Sequence[Array] | None = None) -> Array:
-        """Return a row for each point: the log prior, then each source's log likelihood."""
-        function = interpret([*self._parameters, *self._data], self._graphs)
+        """Return a row for each point: the log prior, the support, each log likelihood."""
+        function = self._function
         edges = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1]
         values = [
             function(
@@ -72,6 +75,16 @@ class Probe:
             neginf=LOG_LIKELIHOOD_FLOOR,
             posinf=LOG_LIKELIHOOD_FLOOR,
         ).clip(min=LOG_LIKELIHOOD_FLOOR)
+
+
+def _support(prior: PowerPrior) -> Graph:
+    model = prior.model
+    values = [
+        model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs).sum()
+        for rv in prior.parameters
+        if constraint_of(model, rv)
+    ]
+    return pt.add(0.0, pt.zeros(()), *given_data(model, values))
 
 
 def agree(first: Array, second: Array) -> Array:
@@ -97,7 +110,8 @@ def take_fingerprint(prior: PowerPrior, draws: Array, rng: np.random.Generator) 
         roles=tuple(prior.roles.items()),
         points=points,
         log_prior=found[:, 0],
-        log_likelihood=found[:_NEAR_POINTS, 1:],
+        log_likelihood=found[:_NEAR_POINTS, 2:],
+        support=found[:, 1] if found[:, 1].any() else None,
     )
 
 
@@ -168,8 +182,11 @@ def _difference(
 ) -> str | None:
     if not agree(values[:, 0], fingerprint.log_prior).all():
         return f"the prior of {listed(rv.name for rv in prior.parameters)} has changed"
+    if fingerprint.support is not None and not agree(values[:, 1], fingerprint.support).all():
+        bounded = [rv.name for rv in prior.parameters if constraint_of(prior.model, rv)]
+        return f"the bounds of {listed(bounded)} have changed"
     stored = fingerprint.log_likelihood
-    for source, found in enumerate(values[: len(stored), 1:].T):
+    for source, found in enumerate(values[: len(stored), 2:].T):
         if agree(found, stored[:, source]).all():
             continue
         which = f" of source {labels[source]!r}" if labels else ""

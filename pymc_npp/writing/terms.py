@@ -11,14 +11,16 @@ from pymc_npp.reading.markers import PowerTerm, TermInfo
 from pymc_npp.reading.variables import Model
 
 
-def power_term(model: Model, a0: Graph, log_likelihood: Graph, info: TermInfo) -> Graph:
+def power_term(
+    model: Model, a0: Graph, log_likelihood: Graph, patients: Graph, info: TermInfo
+) -> Graph:
     """Return a0 * log likelihood: 0, with no gradient, at a0 = 0 even if the latter is -inf."""
     a0, total = pt.as_tensor(a0), log_likelihood.sum()
     if isinstance(a0, Constant):
         product = a0 * total if a0.data else pt.zeros((), dtype=total.dtype)
     else:
         product = pt.switch(pt.eq(a0, 0), 0, a0 * _shielded(model, total, a0))
-    return PowerTerm(info)(product, a0, total)
+    return PowerTerm(info)(product, a0, log_likelihood, patients)
 
 
 def _shielded(model: Model, total: Graph, a0: Graph) -> Graph:

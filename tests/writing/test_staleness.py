@@ -7,7 +7,7 @@ from scipy import stats
 
 import pymc_npp as npp
 from tests import cases
-from tests.tools import QUIET, logp, logp_function
+from tests.tools import QUIET, ROOT, logp, logp_function
 
 
 def test_borrow_refuses_other_history_or_priors_but_not_other_current_data(normalizer):
@@ -135,3 +135,36 @@ def test_censoring_times_are_guarded_too():
     before = logp(fixed, rate=0.3)
     pm.set_data({"end": np.full(3, 3.0)}, model=fixed)
     assert logp(fixed, rate=0.3) == pytest.approx(before + 0.5 * np.log(0.3))
+
+
+@pytest.mark.parametrize("a0", [0.5, None])
+@pytest.mark.parametrize("dims", [None, "row"])
+def test_appending_rows_to_a_stacked_variable_is_refused(normalizer, a0, dims):
+    with pm.Model() as model:
+        counts, sizes = pm.Data("counts", [20, 20], dims=dims), pm.Data("n", [100, 200], dims=dims)
+        pm.Binomial("y", sizes, pm.Beta("p", 1, 1), observed=counts, dims=dims)
+    options = {"a0": a0} if a0 else {"normalizer": normalizer}
+    result = npp.borrow(model, npp.rows("y", [True, False]), **options)
+    point = {"p": 0.2} if a0 else {"p": 0.2, "a0": 0.5}
+    before = logp(result, **point)
+    with pytest.raises(ValueError, match="borrow again"):
+        pm.set_data({"counts": [20, 20, 5], "n": [100, 200, 50]}, model=result)
+    assert logp(result, **point) == before
+    assert all(length.eval() == 2 for length in map(result.dim_lengths.get, [dims] * bool(dims)))
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_the_bounds_of_a_prior_are_part_of_it(saved, tmp_path):
+    fitted = npp.Normalizer.load(ROOT / "tests" / "fixtures" / "normalizer_v1_interval.json")
+    if not saved:
+        npp.fit_normalizer(cases.bounded(-3, 3), "old", **QUIET).save(tmp_path / "c.json")
+        fitted = npp.Normalizer.load(tmp_path / "c.json")
+    npp.borrow(cases.bounded(-3, 3), "old", normalizer=fitted)
+    for bounds in ((0, 3), (-3, 1)):
+        with pytest.raises(ValueError, match="bounds of"):
+            npp.borrow(cases.bounded(*bounds), "old", normalizer=fitted)
+
+
+def test_a_bounded_prior_gets_its_own_posterior_of_a0():
+    report = npp.report(npp.borrow(cases.bounded(0, 3), "old", **QUIET), "t", **QUIET)
+    assert report.a0["mean"].item() == pytest.approx(0.452, abs=0.006)

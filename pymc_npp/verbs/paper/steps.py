@@ -8,7 +8,7 @@ import numpy as np
 from pymc_npp.common import Seed, draw_seed, listed, number_between, resolve_seed
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.progress import progress_bar
-from pymc_npp.reading.families import compile_history, require_parameters
+from pymc_npp.reading.families import history_target, require_parameters
 from pymc_npp.reading.history import History, Roles, read_history
 from pymc_npp.reading.sources import Historical
 from pymc_npp.reading.variables import Model
@@ -210,7 +210,7 @@ def _derive(
             "method='reweight' with a0_min above 0, or a proper prior."
         )
     rng = np.random.default_rng([seed, 1])
-    target = compile_history(history, prior, rng)
+    target = history_target(history, prior, rng)
     far_end, near_mode = laplace(target, rng)
     if given is not None:
         far_end = replace(given, slope=None if far_end is None else far_end.slope)

@@ -1,0 +1,189 @@
+"""How each array operation acts on many points, which lie along a last axis.
+
+There they leave every index and axis of the operation as it is, and give NumPy a long inner
+loop however small the model. The tests hold every rule against PyTensor.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_npp.backend import linear_algebra
+from pymc_npp.backend.elementwise import DTYPES
+from pymc_npp.backend.indexing import gather, scatter
+from pymc_npp.common import Array
+
+Function = Callable[..., Any]
+
+
+class Rule(NamedTuple):
+    make: Callable[[Any], Function]  # from the node
+    arrays: slice  # the inputs that get the last axis; the others may not vary
+
+
+def _core(node: Any) -> Any:
+    return getattr(node.op, "core_op", node.op)
+
+
+def _axes(node: Any) -> tuple[int, ...]:
+    axis, ndim = node.op.axis, node.inputs[0].ndim
+    return tuple(range(ndim)) if axis is None else tuple(np.atleast_1d(axis) % ndim)
+
+
+def _reduction(function: np.ufunc, node: Any) -> Function:
+    axes, dtype = _axes(node), node.outputs[0].dtype
+    exact = getattr(node.op, "acc_dtype", None) or dtype
+    return lambda array: function.reduce(array, axes, exact).astype(dtype, copy=False)
+
+
+def shuffle(node: Any) -> Function:
+    """It serves an array with or without the last axis."""
+    op = node.op
+    kept = [axis for axis in op.new_order if axis != "x"]
+    index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *[0] * len(op.drop))
+    order = [*kept, *op.drop]
+    return lambda array: np.transpose(array, [*order, *range(len(order), np.ndim(array))])[index]
+
+
+def _widened(arrays: Sequence[Array]) -> list[Array]:
+    count = max(array.shape[-1] for array in arrays)
+    return [np.broadcast_to(array, (*array.shape[:-1], count)) for array in arrays]
+
+
+def _stack(node: Any) -> Function:
+    def stack(*entries: Array) -> Array:
+        result = np.empty((len(entries), max(map(len, entries))), node.outputs[0].dtype)
+        for row, entry in zip(result, entries, strict=True):
+            row[...] = entry
+        return result
+
+    return stack
+
+
+def _join(node: Any) -> Function:
+    dtype, ndim = node.outputs[0].dtype, node.outputs[0].ndim
+    if hasattr(node.op, "axis"):
+        return lambda *parts: np.concatenate(_widened(parts), node.op.axis % ndim, dtype=dtype)
+    return lambda axis, *parts: np.concatenate(_widened(parts), axis.item() % ndim, dtype=dtype)
+
+
+def _on_matrices(function: Function, node: Any, vectors: Sequence[int | None]) -> Function:
+    """`vectors` says, for each input that is a vector, where it lacks an axis: -3 or -2."""
+    dtype, lacking = node.outputs[0].dtype, tuple(axis for axis in vectors if axis)
+
+    def apply(*arrays: Array) -> Array:
+        matrices = [
+            np.asarray(array if axis is None else np.expand_dims(array, axis), dtype)
+            for array, axis in zip(arrays, vectors, strict=True)
+        ]
+        return np.asarray(function(*matrices).squeeze(lacking))
+
+    return apply
+
+
+def _dot(node: Any) -> Function:
+    cores = getattr(node.op, "inputs_sig", None) or [range(v.ndim) for v in node.inputs]
+    vectors = [axis if len(core) == 1 else None for core, axis in zip(cores, (-3, -2), strict=True)]
+    return _on_matrices(linear_algebra.matmul, node, vectors)
+
+
+def _solver(make: Callable[[Any], Function], node: Any) -> Function:
+    op = _core(node)
+    return _on_matrices(make(op), node, [None, -2 if op.b_ndim == 1 else None])
+
+
+def _cholesky(node: Any) -> Function:
+    if _core(node).lower:
+        return _on_matrices(linear_algebra.cholesky, node, [None])
+    return _on_matrices(
+        lambda matrix: linear_algebra.cholesky(matrix.swapaxes(-2, -3)).swapaxes(-2, -3),
+        node,
+        [None],
+    )
+
+
+def _accumulate(node: Any) -> Function:
+    function = np.cumsum if getattr(node.op, "mode", "add") == "add" else np.cumprod
+    axis, dtype = node.op.axis, node.outputs[0].dtype
+    if axis is None:
+        return lambda array: function(array.reshape(-1, array.shape[-1]), 0, dtype)
+    return lambda array: function(array, axis % node.inputs[0].ndim, dtype)
+
+
+def _check(node: Any) -> Function:
+    def check(array: Array, *conditions: Array) -> Array:
+        if not all(condition.all() for condition in conditions):
+            raise node.op.exc_type(node.op.msg)
+        return _widened([array, *conditions])[0]
+
+    return check
+
+
+def _same(node: Any) -> Function:
+    return lambda array, *rest: array
+
+
+_FIRST, _TWO, _ALL = slice(1), slice(2), slice(None)
+RULES: dict[str, Rule] = {
+    "DimShuffle": Rule(shuffle, _FIRST),
+    "Sum": Rule(partial(_reduction, np.add), _FIRST),
+    "Prod": Rule(partial(_reduction, np.multiply), _FIRST),
+    "Max": Rule(partial(_reduction, np.maximum), _FIRST),
+    "Min": Rule(partial(_reduction, np.minimum), _FIRST),
+    "All": Rule(partial(_reduction, np.logical_and), _FIRST),
+    "Any": Rule(partial(_reduction, np.logical_or), _FIRST),
+    "Cumsum": Rule(_accumulate, _FIRST),
+    "Softmax": Rule(lambda node: partial(special.softmax, axis=_axes(node)), _FIRST),
+    "LogSoftmax": Rule(lambda node: partial(special.log_softmax, axis=_axes(node)), _FIRST),
+    "MakeVector": Rule(_stack, _ALL),
+    "Join": Rule(_join, _ALL),
+    "Alloc": Rule(lambda node: lambda a, *shape: np.broadcast_to(a, (*shape, a.shape[-1])), _FIRST),
+    "Reshape": Rule(lambda node: lambda a, shape: a.reshape(*shape, a.shape[-1]), _FIRST),
+    "Subtensor": Rule(gather, _FIRST),
+    "AdvancedSubtensor": Rule(gather, _FIRST),
+    "ExtractDiag": Rule(gather, _FIRST),
+    "IncSubtensor": Rule(scatter, _TWO),
+    "AdvancedIncSubtensor": Rule(scatter, _TWO),
+    "SpecifyShape": Rule(_same, _FIRST),
+    "ScalarFromTensor": Rule(_same, _FIRST),
+    "CheckAndRaise": Rule(_check, _ALL),
+    "Dot": Rule(_dot, _ALL),
+    "Cholesky": Rule(_cholesky, _ALL),
+    "MatrixInverse": Rule(lambda node: _on_matrices(linear_algebra.inverse, node, [None]), _ALL),
+    "SolveTriangular": Rule(
+        partial(
+            _solver,
+            lambda op: partial(
+                linear_algebra.solve_triangular, lower=op.lower, unit=op.unit_diagonal
+            ),
+        ),
+        _ALL,
+    ),
+    "CholeskySolve": Rule(
+        partial(_solver, lambda op: partial(linear_algebra.solve_cholesky, lower=op.lower)), _ALL
+    ),
+}
+_MATRIX_RULES = ("Dot", "Cholesky", "MatrixInverse", "SolveTriangular", "CholeskySolve")
+# Other names that PyTensor has, or had, for the same operations.
+_SYNONYMS = {
+    "AdvancedSubtensor1": "AdvancedSubtensor",
+    "AdvancedIncSubtensor1": "AdvancedIncSubtensor",
+    "CumOp": "Cumsum",
+    "Assert": "CheckAndRaise",
+}
+
+
+def rule_name(node: Any, varies: Sequence[bool]) -> str | None:
+    """Name the rule that covers this node, if one does."""
+    kind = type(_core(node))
+    name = _SYNONYMS.get(kind.__name__, kind.__name__)
+    if name not in RULES or not kind.__module__.startswith("pytensor."):
+        return None
+    if _core(node) is not node.op and name not in _MATRIX_RULES:
+        return None
+    arrays = RULES[name].arrays
+    checked = all(variable.type.dtype in DTYPES for variable in node.inputs[arrays])
+    return name if checked and sum(varies[arrays]) == sum(varies) else None

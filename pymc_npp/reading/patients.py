@@ -1,0 +1,101 @@
+"""Count the patients behind a variable, only where its rows surely are patients."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from pymc_npp.backend.graphs import Graph, reached, value_of
+from pymc_npp.backend.marginal import MarginalRV
+from pymc_npp.backend.subset import RowsRV, is_lookup
+from pymc_npp.common import Array
+from pymc_npp.reading.observed import Observation, shape_of
+from pymc_npp.reading.priors import family
+from pymc_npp.reading.space import at_start
+from pymc_npp.reading.variables import Model, needed_parameters
+
+# Their first parameter is the number of patients.
+_TOTALS = ("Binomial", "BetaBinomial", "Multinomial", "DirichletMultinomial")
+# A row is one outcome. Counts of events are absent: their exposure could be anyone's.
+_SINGLE = ("Bernoulli", "Categorical", "Exponential", "WeibullBeta")
+# A row is an outcome or a published summary. This parameter, of the spread, tells which.
+_SPREAD = dict.fromkeys(["Normal", "StudentT", "LogNormal", "Logistic", "Laplace"], -1)
+_SPREAD |= {"Gamma": -2, "MvNormal": -1, "MvStudentT": -1}
+# So many studies never share one known standard error.
+_MOST_EQUAL_STUDIES = 20
+# An effect with more levels than this could belong to patients who have several rows.
+_MOST_ARMS = 8
+
+
+def _plain(dist: Graph) -> tuple[Graph, Array | None]:
+    """Look through wrappers. Also returns the rows of the result that they keep."""
+    rows = None
+    while isinstance(dist.owner.op, RowsRV | MarginalRV) or family(dist) == "Censored":
+        if isinstance(dist.owner.op, RowsRV):
+            taken = value_of(dist.owner.inputs[1])
+            rows = taken if rows is None else taken[rows]
+        dist = dist.owner.inputs[0]
+    return dist, rows
+
+
+def is_grouped(found: Observation) -> bool:
+    """Whether each entry counts its own patients, as the arms of a trial do."""
+    return found.dist is not None and family(_plain(found.dist)[0]) in _TOTALS
+
+
+def patients_by_entry(model: Model, found: Observation) -> Graph | None:
+    """A graph with the shape of `found.logp`, which follows any pm.Data; None if unknown."""
+    if found.dist is None or found.data is None or found.logp.ndim > 1:
+        return None
+    dist, rows = _plain(found.dist)
+    ones = pt.ones(found.data.shape[: found.logp.ndim])
+    if family(dist) in _TOTALS:
+        sizes = dist.owner.inputs[2]
+        if needed_parameters(model, [sizes]) or reached([sizes], model.observed_RVs):
+            return None
+        each = ones * (sizes if rows is None or all(sizes.type.broadcastable) else sizes[rows])
+    elif _rows_are_patients(model, dist):
+        each = ones
+    else:
+        return None
+    has_gaps = found.dist_rows is not None and len(found.dist_rows) < len(value_of(found.data))
+    return each[found.dist_rows] if has_gaps else each
+
+
+def count_patients(
+    model: Model, found: Observation, entries: Array, weights: Array | None
+) -> Graph:
+    """The weighted count behind some entries, or NaN."""
+    each = patients_by_entry(model, found)
+    if each is None:
+        return pt.constant(np.nan, dtype="float64")
+    return replace(found, logp=each).select(entries, weights).sum()
+
+
+def _rows_are_patients(model: Model, dist: Graph) -> bool:
+    name, shape = family(dist), shape_of(model, dist)
+    support = 1 if name.startswith("Mv") else 0
+    count = int(np.prod(shape[: len(shape) - support]))
+    if _may_repeat_patients(model, dist) or (count == 1 and name != "Bernoulli"):
+        return False
+    if name not in _SPREAD:
+        return name in _SINGLE
+    spread = dist.owner.inputs[_SPREAD[name]]
+    # At the start all groups have one sd, so rows differ only by standard errors or sizes.
+    values = value_of(at_start(model, [spread])[0])
+    values = values.reshape(-1, shape[-1] ** 2 if support else 1)
+    is_estimated = bool(needed_parameters(model, [spread]))
+    return bool(np.allclose(values, values[0])) and (is_estimated or count > _MOST_EQUAL_STUDIES)
+
+
+def _may_repeat_patients(model: Model, dist: Graph) -> bool:
+    for variable in ancestors(dist.owner.inputs, blockers=model.basic_RVs):
+        if variable.owner is None or variable in model.basic_RVs:
+            continue
+        table, *indices = variable.owner.inputs or [None]
+        if is_lookup(variable.owner.op, indices) and needed_parameters(model, [table]):
+            levels = value_of(at_start(model, indices)[0])
+            if _MOST_ARMS < len(np.unique(levels)) < len(levels):
+                return True
+    return False

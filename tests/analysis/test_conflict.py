@@ -1,0 +1,62 @@
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import pymc_npp as npp
+from tests.tools import QUIET, SEED
+
+
+def conflict(model, quantity):
+    return npp.report(npp.borrow(model, "old", a0=0.5), quantity, **QUIET).conflict.iloc[0]
+
+
+def binomial_deviance(old, new, n=100):
+    def height(y, n):
+        return special.xlogy(y, y / n) + special.xlogy(n - y, 1 - y / n)
+
+    return 2 * (height(old, n) + height(new, n) - height(old + new, 2 * n))
+
+
+@pytest.mark.parametrize("prior_sd", [0.2, 1, 10])
+@pytest.mark.parametrize("old, new", [(1, 10), (0, 7), (27, 34)])
+def test_the_prior_plays_no_part(prior_sd, old, new):
+    with pm.Model() as model:
+        t = pm.Normal("t", 0, prior_sd)
+        pm.Binomial("old", 100, logit_p=t, observed=old)
+        pm.Binomial("new", 100, logit_p=t, observed=new)
+    found = conflict(model, "t")
+    assert found[["statistic", "df"]].tolist() == pytest.approx(
+        [binomial_deviance(old, new), 1], abs=0.01
+    )
+    assert found["conflict"] == (old < 20)
+
+
+def test_that_statistic_holds_its_level():
+    old, new = np.random.default_rng(SEED).binomial(100, [[0.1], [0.3]], (2, 2, 20_000))
+    level = (stats.chi2.sf(binomial_deviance(old, new), 1) < 0.05).mean(axis=1)
+    assert level == pytest.approx(0.05, abs=0.015)
+
+
+def test_one_row_may_share_several_parameters():
+    counts = np.array([[30, 50, 20], [45, 35, 20]])
+    with pm.Model() as model:
+        p = pm.Dirichlet("p", [20, 5, 5])
+        pm.Multinomial("old", 100, p, observed=counts[0])
+        pm.Multinomial("new", 100, p, observed=counts[1])
+    exact = stats.chi2_contingency(counts, lambda_="log-likelihood")
+    assert conflict(model, "p[0]")[["p_value", "df"]].tolist() == pytest.approx([exact[1], 2], 1e-3)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("drift", [0, 1.5])
+def test_studies_with_random_effects_are_compared_by_their_parent(centred, drift):
+    y = np.linspace(-1, 1, 6)
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 2, 1)
+        z = pm.Normal("z", mu if centred else 0, 0.6, shape=12)
+        site = z if centred else mu + z
+        pm.Normal("old", site[:6], 0.8, observed=y)
+        pm.Normal("new", site[6:], 0.8, observed=y + drift)
+    found = conflict(model, "mu")
+    assert found[["statistic", "df"]].tolist() == pytest.approx([3 * drift**2, 1], rel=0.1, abs=0.1)

@@ -1,0 +1,166 @@
+"""The NumPy evaluator against PyTensor's default mode, which shares none of its code."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.graph.replace import graph_replace
+
+from pymc_npp.backend import batching, elementwise, internals
+from pymc_npp.backend.evaluator import Evaluator
+from pymc_npp.backend.graphs import gradient_of, interpret, stabilized
+from pymc_npp.reading.density import Density
+from pymc_npp.reading.observed import observation
+from pymc_npp.reading.space import Space
+from tests.backend.distributions import DISTRIBUTIONS, NO_DENSITY_OF_THEIR_OWN, S, add
+from tests.tools import SEED
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(Wishart|object mode)")
+
+
+def test_the_sweep_has_every_distribution():
+    assert set(pm.distributions.__all__) == set(DISTRIBUTIONS) | NO_DENSITY_OF_THEIR_OWN
+
+
+@pytest.mark.either
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
+def test_a_distribution_as_likelihood_and_as_prior(name):
+    if name == "PolyaGamma":
+        pytest.importorskip("polyagamma")
+    with pm.Model() as model:
+        m, s = pm.Flat("m"), pt.exp(pm.Flat("log_s"))
+        if name not in ("Flat", "HalfFlat", "LKJCorr"):
+            add(name, "y", m, s, observed=True)
+        # PyMC 5 has no transform for a Wishart prior. A discrete prior has no coordinates.
+        if np.asarray(DISTRIBUTIONS[name][1]).dtype.kind != "i" and (
+            name != "Wishart" or pm.__version__ >= "6"
+        ):
+            add(name, "prior", m, s)
+    space = Space(model, model.free_RVs)
+    points = space.start + np.random.default_rng(SEED).uniform(-0.3, 0.3, (5, len(space.start)))
+    likelihoods = [observation(model, rv.name).logp for rv in model.observed_RVs]
+    density = Density(space, [space.log_prior(), *likelihoods])
+
+    # Some coordinates are our own, so PyMC's density is taken of the parameters themselves.
+    plain = pm.model.transform.conditioning.remove_value_transforms(model)
+    values = dict(zip(plain.value_vars, space.express(model.free_RVs), strict=True))
+    logp = pm.pytensorf.rewrite_pregrad(graph_replace(plain.logp(), values, strict=False))
+    logp += space.express([space.log_jacobian()])[0]
+    outputs = [logp]
+    if name != "PolyaGamma":
+        outputs.append(pt.grad(logp, space.x, disconnected_inputs="ignore"))
+    oracle = pm.compile([space.x], outputs, on_unused_input="ignore")
+    expected = [np.array(column) for column in zip(*map(oracle, points), strict=True)]
+
+    assert np.isfinite(expected[0]).all()
+    assert density.evaluate(points)[0].sum(axis=1) == pytest.approx(expected[0], rel=1e-6)
+    if name != "PolyaGamma":
+        terms, gradient = density.evaluate(points, np.ones(1 + len(likelihoods)))
+        assert terms.sum(axis=1) == pytest.approx(expected[0], rel=1e-6)
+        assert gradient == pytest.approx(expected[1], rel=1e-5, abs=1e-6)
+
+
+def compare(x, data, outputs, values):
+    """Returns the NumPy forms that were used, with the graphs rewritten and as they are."""
+    points = np.random.default_rng(SEED).uniform(0.1, 0.9, (4, x.type.shape[0]))
+    oracle = pytensor.function([x, *data], outputs, on_unused_input="ignore")
+    expected = list(zip(*(oracle(point, *values) for point in points), strict=True))
+    rules = set()
+    for graphs in (outputs, stabilized(outputs)):
+        evaluator = Evaluator(x, data, graphs)
+        many, one = (
+            evaluator.many(points, *values),
+            interpret([x, *data], graphs)(points[0], *values),
+        )
+        for graph, truth, batch, single in zip(outputs, expected, many, one, strict=True):
+            close = {"rtol": 2e-5, "atol": 2e-5, "err_msg": str(graph)}
+            np.testing.assert_allclose(batch, np.array(truth), **close)
+            np.testing.assert_allclose(single, truth[0], **close)
+        rules |= evaluator.program.rules
+    return rules
+
+
+def test_every_numpy_form_is_checked():
+    x, index = pt.vector("x", shape=(9,)), pt.lvector("index")
+    a, b, matrix = x[:3], x[3:6], x.reshape((3, 3))
+    positive = matrix @ matrix.T + S
+    functions = """neg abs sqr sign reciprocal sqrt exp expm1 log log1p softplus sigmoid floor ceil
+    sin cos tanh cosh arctan arctanh erf erfc erfcx erfinv gamma gammaln psi isnan isinf"""
+    pairs = """add mul sub true_div int_div mod pow maximum minimum lt le gt ge eq neq second
+    gammainc gammaincc"""
+    outputs = [
+        pt.stack([getattr(pt, name)(a).astype("float64") for name in functions.split()]),
+        pt.stack([getattr(pt, name)(a, b).astype("float64") for name in pairs.split()]),
+        pt.switch(~(a > b) & (a > 0.3) | (b > 0.7), pt.log1mexp(-a), pt.clip(b, 0.3, 0.6)),
+        pt.stack([f(matrix, axis=0) for f in (pt.sum, pt.prod, pt.max)]),
+        pt.math.Min(axis=(1,))(matrix) + pt.betainc(a, b, a * b),
+        pt.stack([pt.all(a > 0.2), pt.any(b > 0.7)]),
+        pt.cumsum(matrix, axis=-1) + pt.cumprod(matrix, axis=0),
+        pt.special.softmax(matrix, axis=0) + pt.special.log_softmax(matrix, axis=1),
+        pt.concatenate([matrix, np.ones((3, 1)), a[:, None]], axis=-1),
+        pt.alloc(a, 2, 3) + pt.diagonal(matrix) + pt.specify_shape(x[index][1:], (3,)),
+        matrix[index] + matrix[::-1, [2, 0, 0]][index, :] + matrix[index, index][:, None],
+        pt.inc_subtensor(matrix[index], a) + pt.set_subtensor(matrix[1:, 0], b[0]),
+        pt.inc_subtensor(pt.zeros((3, 3))[index, 1], x[index]),
+        pytensor.raise_op.Assert()(a, x[0] > 0),
+        pt.dot(S, a) + pt.dot(a, S) + pt.dot(matrix, b) + pt.dot(a, b),
+        pt.linalg.cholesky(positive) + pt.linalg.cholesky(positive, lower=False),
+        pt.linalg.inv(positive) + pt.linalg.cho_solve((pt.tril(positive), True), matrix),
+        pt.linalg.solve_triangular(positive, pt.stack([a, b]), lower=False, b_ndim=1),
+        pt.linalg.solve_triangular(S, matrix, lower=True, unit_diagonal=True),
+    ]
+    rules = compare(x, [index], outputs, [np.array([2, 0, 2, 1])])
+    known = elementwise.ARITHMETIC | elementwise.REAL | elementwise.TESTS | batching.RULES
+    # Some releases of PyTensor build these from other operations.
+    assert set(known) - rules <= {"Softmax", "LogSoftmax"}
+
+
+@pytest.mark.parametrize("run", range(2))
+def test_random_expressions_with_mixed_dtypes(run):
+    rng = np.random.default_rng([SEED, run])
+    x, dtypes = pt.vector("x", shape=(4,)), sorted(elementwise.DTYPES)
+    data = [pt.vector(dtype=dtype, shape=(4,)) for dtype in dtypes]
+    values = [rng.integers(0, 2 if dtype == "bool" else 4, 4).astype(dtype) for dtype in dtypes]
+    unary = [pt.sigmoid, pt.tanh, pt.softplus, pt.abs, pt.sin, lambda v: (v * 1.0) ** 3 / 9]
+    variadic = [pt.add, pt.mul, lambda u, v, w: pt.switch(u > 0.5, v, w)]
+    variadic += [
+        lambda u, v, w: pt.maximum(u, v) + (w < 0.6),
+        lambda u, v, w: u * 0.5 - v / (w + 9.5),
+    ]
+
+    def grow(depth):
+        if not depth:
+            return x if rng.random() < 0.3 else data[rng.integers(len(data))]
+        if rng.random() < 0.35:
+            return unary[rng.integers(len(unary))](grow(depth - 1))
+        # The last term keeps sums of small integers from overflowing, which C leaves undefined.
+        operands = grow(depth - 1), grow(depth - 1), grow(depth - 1) + np.float32(0)
+        return variadic[rng.integers(len(variadic))](*operands)
+
+    outputs = [grow(2) * x for _ in range(8)]
+    gradient = gradient_of(lambda terms: pt.stack(terms).sum(), outputs, x)
+    assert compare(x, data, [pt.stack(outputs), gradient], values)
+
+
+def test_small_types_are_widened_before_they_are_combined():
+    x, small, unsigned = pt.vector(shape=(1,)), pt.bvector(), pt.vector(dtype="uint8")
+    outputs = [
+        (x > 0) + ((x > 1) + (x - 2)),
+        pt.mul(small, pt.constant(2, dtype="int8"), x / 2),
+        pt.sigmoid(unsigned) + 0 * x,
+    ]
+    found = Evaluator(x, [small, unsigned], stabilized(outputs)).many(np.array([[2.0]]), [100], [3])
+    assert np.ravel(found) == pytest.approx([2, 200, 0.952574])
+
+
+def test_what_is_not_checked_goes_to_pytensor():
+    x, wide = pt.vector("x", shape=(3,)), pt.vector(dtype="uint32", shape=(3,))
+    outputs = [pt.arcsinh(x), wide * x, pt.sort(x)]
+    assert not compare(x, [wide], outputs, [np.array([1, 2, 3], "uint32")]) - {"Cast"}
+
+
+def test_a_private_name_that_is_gone_gives_one_clear_error():
+    for owner in ("pymc.logprob.abstract", "pymc.gone", pm.Model()):
+        with pytest.raises(ImportError, match=r"_gone.*tested on PyMC 5.28, 6.3 and 6.5"):
+            internals.require(owner, "_gone")
