@@ -7,6 +7,9 @@ from pymc_npp.analysis.report import report
 from pymc_npp.analysis.sensitivity import sensitivity
 from pymc_npp.common import AccuracyWarning, package_versions
 from pymc_npp.design.operating import operating_characteristics
+from pymc_npp.design.predictive import predictive_probability
+from pymc_npp.design.scenarios import restrict
+from pymc_npp.design.search import find_design
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.reading.sources import rows, rows_by
 from pymc_npp.verbs.borrow import borrow
@@ -22,13 +25,16 @@ __all__ = [
     "NormalizedPowerPrior",
     "Normalizer",
     "borrow",
+    "find_design",
     "fit_mixture",
     "fit_normalizer",
     "log_marginal_likelihood",
     "operating_characteristics",
     "plots",
     "power_likelihood",
+    "predictive_probability",
     "report",
+    "restrict",
     "rows",
     "rows_by",
     "sample_prior",

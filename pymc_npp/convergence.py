@@ -1,6 +1,7 @@
 """R-hat, effective sample size and Pareto k on arrays, alike in ArviZ 0.23 and 1."""
 
 import warnings
+from typing import Any
 
 import arviz as az
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from pymc_npp.common import Array
 
 MATERIAL_WEIGHT = 0.005
+_MOST_WEIGHTS = 20_000
 
 if int(az.__version__.split(".")[0]) >= 1:
     from arviz_stats.base import array_stats
@@ -48,6 +50,20 @@ def chain_ess(chains: Array) -> float:
     return _ess(chains)
 
 
+def floored(log_target: Array, log_proposal: Array) -> Array:
+    """Importance log weights, with no weight for a point where either density is not finite."""
+    with np.errstate(invalid="ignore"):
+        log_weights = log_target - log_proposal
+    return np.where(np.isfinite(log_weights), log_weights, -1e300)
+
+
+def log_sum_exp(values: Array, axis: int | None = None) -> Any:
+    """SciPy's takes longer over its arguments than the sum does, and may import JAX."""
+    top = np.nan_to_num(np.max(values, axis=axis, keepdims=True), neginf=0)
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(values - top).sum(axis=axis)) + np.squeeze(top, axis=axis)
+
+
 def normalized(log_weights: Array) -> Array:
     weights = np.exp(log_weights - log_weights.max())
     return np.asarray(weights / weights.sum())
@@ -71,6 +87,10 @@ def pareto_k(log_weights: Array) -> float:
         return np.inf
     if normalized(kept).max() < MATERIAL_WEIGHT:
         return 0.0
+    # The fit uses the largest 3 sqrt(n), and a bound on n keeps their sorting quick.
+    kept = (
+        np.partition(kept, -_MOST_WEIGHTS)[-_MOST_WEIGHTS:] if len(kept) > _MOST_WEIGHTS else kept
+    )
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         return _psis(kept)[1]

@@ -204,17 +204,20 @@ def regression():
     return Case(model, "old", lambda a0: regression_log_c(x, y, np.full(len(y), a0)))
 
 
-def wide_regression(width=50):
+def wide_regression(width=50, rows=400):
     rng = np.random.default_rng(4)
-    x, y = simulate_regression(rng, 400, rng.normal(0, 0.5, width), 1)
+    x, y = simulate_regression(rng, rows, rng.normal(0, 0.5, width), 1)
     model = regression_model({"old": (x, y)}, spread=10.0)
     return Case(model, "old", lambda a0: regression_log_c(x, y, np.full(len(y), a0), 10.0))
 
 
 def cube(sources, count=300):
-    """Every corner, and points on the faces, near them and inside."""
+    """Corners, and points on the faces, near them and inside."""
     rng = np.random.default_rng(5)
-    corners = (np.arange(2**sources)[:, None] >> np.arange(sources)) & 1
+    corners = (np.arange(2 ** min(sources, 8))[:, None] >> np.arange(sources)) & 1
+    if sources > 8:
+        chosen = rng.random(corners.shape) < rng.random((len(corners), 1))
+        corners = np.vstack([np.eye(sources), 1 - np.eye(sources), chosen])
     inside = rng.random((count, sources))
     near = 1e-4 ** rng.random((count, sources))
     faces = np.choose(
@@ -223,12 +226,15 @@ def cube(sources, count=300):
     return np.vstack([corners, inside, near, faces])
 
 
-def studies(count):
+def studies(count, width=3):
     """Regression studies of different sizes, whose coefficients drift."""
     rng = np.random.default_rng(6)
     data = {
         f"study{index}": simulate_regression(
-            rng, 80 + 30 * index, rng.normal([0.5, 2, 0], 0.25), rng.uniform(1, 1.5)
+            rng,
+            80 + 30 * (index % 6),
+            rng.normal(np.resize([0.5, 2, 0], width), 0.25),
+            rng.uniform(1, 1.5),
         )
         for index in range(count)
     }

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array
-from pymc_npp.convergence import normalized
+from pymc_npp.convergence import floored, normalized
 from pymc_npp.proposals.fitting import fit_proposal, flattened
 from pymc_npp.proposals.student import Proposal
 from pymc_npp.reading.density import Density
@@ -60,7 +60,7 @@ class A0Integrator:
         wide = proposal = Proposal(self._space.start, 2.5 * np.eye(dimension), df=3.0)
         for _ in range(5):
             points = proposal.draw(1024, self._rng)
-            log_weights = np.maximum(log_density(points) - proposal.log_density(points), -1e300)
+            log_weights = floored(log_density(points), proposal.log_density(points))
             proposal = fit_proposal(points, flattened(log_weights, 100), None)[0]
 
         pool = Pool(dimension, 1)

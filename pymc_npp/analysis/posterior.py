@@ -33,10 +33,14 @@ def summarize_posteriors(study: Study, question: Question) -> tuple[pd.DataFrame
     if question.claim is not None and summary.holds is not None:
         figures[f"P({question.claim.text})"] = summary.holds
     columns = np.column_stack(list(figures.values()))
-    mixed, given_a0 = np.zeros(len(draws.points)), np.empty((len(nodes.values), len(figures)))
-    for block, _, weights in draws.blocks(nodes.values):
-        mixed += nodes.weights[block] @ weights
-        given_a0[block] = np.where(weights > 1e-30, weights, 0) @ columns
+    parts = draws.by_block(
+        nodes.values,
+        lambda rows, _, weights: (
+            nodes.weights[rows] @ weights,
+            np.where(weights > 1e-30, weights, 0) @ columns,
+        ),
+    )
+    mixed, given_a0 = sum(part[0] for part in parts), np.vstack([part[1] for part in parts])
 
     if not study.posterior.region.lower.any():
         rows["no borrowing"] = summary.row(draws.weights_at(0 * ones))

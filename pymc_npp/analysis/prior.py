@@ -104,11 +104,14 @@ def draw_prior(study: Study, graphs: Sequence[Graph], count: int) -> list[Array]
     draws = explorer.cover(ranked[np.linspace(0, count - 1, 30 * study.sources).astype(int)])
     distinct, which = np.unique(a0, axis=0, return_inverse=True)
     picked = np.empty(count, dtype=int)
-    for rows, _, weights in draws.blocks(distinct):
+    levels = rng.random(count)
+
+    def pick(rows: slice, log_c: Array, weights: Array) -> None:
         for index, cumulative in enumerate(np.cumsum(weights, axis=1), start=rows.start):
             members = np.flatnonzero(which.ravel() == index)
-            picked[members] = np.searchsorted(cumulative, rng.random(len(members)) * cumulative[-1])
+            picked[members] = np.searchsorted(cumulative, levels[members] * cumulative[-1])
 
+    draws.by_block(distinct, pick)
     given_values += core.space.evaluator(core.parameters)(draws.points[picked])
     forward = Forward([*given, *core.parameters], graphs)
     results = [forward.draw(values, rng) for values in zip(*given_values, strict=True)]

@@ -23,7 +23,10 @@ from pymc_npp.reading.target import Target
 from pymc_npp.reweight.compress import compress
 from pymc_npp.reweight.engine import Explorer, Goal, default_tolerance
 from pymc_npp.reweight.finite import InfiniteIntegralError
+from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
+
+_NODES = 200
 
 
 class Study:
@@ -112,7 +115,13 @@ class Study:
             a0 = np.vstack([a0, region.scatter(10 * self.sources, region.resolution, self.rng)])
         # The first pass shows where a0's posterior lies; the second is accurate there.
         for _ in range(1 if self.sources == 1 else 2):
-            curve, _ = compress(self.posterior.cover(a0), region, 0.002 * self.sources, self.rng)
+            curve, _ = compress(
+                self.posterior.cover(a0),
+                region,
+                0.002 * self.sources,
+                self.rng,
+                self.posterior.along_ladder(4),
+            )
             posterior = self._integrator.integrate(curve.log_c)
             a0 = self.rng.choice(posterior.values, size=40, p=posterior.weights)
         return posterior, curve
@@ -120,6 +129,13 @@ class Study:
     @property
     def a0_posterior(self) -> A0Distribution:
         return self.a0_prior if self.borrowing.a0 is None else self.evidence[0]
+
+    def posterior_draws(self, least_ess: float) -> tuple[WeightedDraws, Array]:
+        """The pool, and the weights that make it the posterior with a0 integrated out."""
+        nodes = self.a0_posterior.thinned(_NODES)
+        self.posterior.raise_goal(least_ess)
+        draws = self.posterior.cover(nodes.mean[None])
+        return draws, draws.mixed(nodes.values, nodes.weights)
 
     @cached_property
     def problems(self) -> list[str]:

@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
 from pymc_npp.backend.numpy_graph import Program
-from pymc_npp.backend.tails import cancelled_complements
+from pymc_npp.backend.tails import cancelled_complements, exact_differences
 from pymc_npp.common import Array
 
 Graph = Any  # a PyTensor variable; the library's own types are too loose to help
@@ -93,7 +93,7 @@ def interpret(inputs: Sequence[Graph], outputs: Sequence[Graph]) -> Program:
 def stabilized(graphs: Sequence[Graph]) -> list[Graph]:
     """Apply the rewrites that keep, for one, log(sigmoid(x)) finite. Inputs must be roots."""
     stages = ["ShapeOpt", "canonicalize", "stabilize", "specialize", _CHECKS_TO_INFINITY]
-    return _rewritten(graphs, stages)
+    return _rewritten(substitute(graphs, exact_differences(graphs)), stages)
 
 
 def _rewritten(graphs: Sequence[Graph], include: list[str]) -> list[Graph]:
@@ -110,10 +110,10 @@ def _rewritten(graphs: Sequence[Graph], include: list[str]) -> list[Graph]:
 
 
 def gradient_of(
-    total: Callable[[Sequence[Graph]], Graph], terms: Sequence[Graph], x: Graph
+    total: Callable[[Sequence[Graph]], Graph], forms: Sequence[Sequence[Graph]], x: Graph
 ) -> Graph:
-    """Differentiate a function of some terms, in their stable form if that can be done."""
-    for form in (stabilized(terms), terms):
+    """Differentiate a function of some terms, in the first of their forms that allows it."""
+    for form in forms:
         try:
             return pt.grad(total(form), x, disconnected_inputs="ignore")
         except (NotImplementedError, NullTypeGradError) as error:

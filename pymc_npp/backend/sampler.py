@@ -22,6 +22,12 @@ class Chains(NamedTuple):
     divergent_share: float
 
 
+def is_finite(density: LogDensity, x: Array) -> bool:
+    with np.errstate(all="ignore"):
+        value, gradient = density(x)
+    return bool(np.isfinite(value) and np.isfinite(gradient).all())
+
+
 def sample_nuts(
     density: LogDensity, starts: Array, *, tune: int, draws: int, rng: np.random.Generator
 ) -> Chains:

@@ -28,6 +28,10 @@ def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
             shorter = first.owner.op(
                 pt.switch(condition, *first.owner.inputs, *second.owner.inputs)
             )
+    elif kind == "Pow" and isinstance(base := node.inputs[0], Constant):
+        # A power of data, as in a Weibull hazard, is several times quicker by its log.
+        if output.dtype == "float64" and np.all((base.data > 0) & (base.data < np.inf)):
+            shorter = pt.exp(node.inputs[1] * np.log(base.data.astype(float)))
     elif kind in ("GE", "LE") and scalar_kind(node.inputs[0]) == "Sigmoid":
         # A sigmoid is always a probability.
         probability, bound = node.inputs

@@ -4,12 +4,14 @@ PyMC takes it as log(1 - cdf), which is -inf once the cdf rounds to 1. At small 
 reaches that far, and losing it lowers log C by 0.1 in an ordinary Weibull regression.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.basic import Alloc
+from pytensor.tensor.basic import Alloc, get_underlying_scalar_constant_value
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_npp.backend.shortcuts import scalar_kind
@@ -44,3 +46,23 @@ def _complement(log_cdf: Any) -> Any | None:
                 inputs[0], *(pt.log1mexp(old) if new is None else new for new, old in pairs)
             )
     return None
+
+
+def exact_differences(graphs: Sequence[Any]) -> dict[Any, Any]:
+    """Map each 1 - exp(x) to -expm1(x).
+
+    In a cure model the former rounds to 0, and so makes a false peak far out in a vague prior.
+    """
+    found = {}
+    for variable in ancestors(graphs):
+        if scalar_kind(variable) == "Sub" and scalar_kind(variable.owner.inputs[1]) == "Exp":
+            one, power = variable.owner.inputs
+            exact = -pt.expm1(power.owner.inputs[0])
+            is_one = get_underlying_scalar_constant_value(one, raise_not_constant=False)
+            if (
+                isinstance(is_one, np.ndarray | np.number)
+                and is_one == 1
+                and exact.type == variable.type
+            ):
+                found[variable] = exact
+    return found

@@ -1,165 +1,153 @@
-"""Simulate and analyse trials, one after another, in one process."""
+"""Analyse one data set at one stage, under every a0, and apply the rule."""
 
 import hashlib
-import itertools
 from collections import OrderedDict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from pymc_npp.backend.sampler import sample_nuts
 from pymc_npp.common import Array
-from pymc_npp.convergence import largest_rhat
-from pymc_npp.design.reweighting import PILOT_TRIALS, DrawPool, PoolPlan, plan_pool
-from pymc_npp.design.simulation import ANALYSIS, PILOTS, POOL, TRIALS, Design, Simulator
-from pymc_npp.design.trials import TrialPosterior
-from pymc_npp.reading.families import require_starts
-from pymc_npp.reading.target import is_finite
-from pymc_npp.threads import single_blas_thread
+from pymc_npp.design.inference import Inference, Posterior
+from pymc_npp.design.moving_pool import MovingPool
+from pymc_npp.design.records import Field
+from pymc_npp.design.rules import Decide, Rule, as_bool
+from pymc_npp.design.simulation import ANALYSIS, Simulator
+from pymc_npp.design.stages import Data, Stage
 
-# The numbers kept of each trial. The mean of each source's a0 follows them.
-COLUMNS = ("success", "reweighted", "truth", "estimate", "lower", "upper")
-
-_CHAINS = 4
-_REMEMBERED = 20_000
-_LARGEST_RHAT = 1.05
-_MOST_DIVERGENT = 0.05
+_REMEMBERED = 50_000
+_DOUBT_SUBSETS = 8
 
 
-class Finished(NamedTuple):
-    """Some trials of one scenario. A failed one has NaN for its numbers, and a reason."""
-
-    scenario: int
-    trials: Array
-    values: Array
-    errors: dict[int, str]
+@dataclass(frozen=True)
+class Settings:
+    interval: float
+    draws: int
+    method: str
 
 
 class Analyst:
-    """A trial's result depends on the design, the plans and its number, and on nothing else."""
+    """All that a worker needs. A result depends on it, on the pool and on the data alone."""
 
-    def __init__(self, design: Design, plans: Sequence[PoolPlan] = ()) -> None:
-        self.design, self.plans = design, list(plans)
-        self.simulator = Simulator(design)
-        self.borrowing = self.simulator.borrowing
-        self.posterior = TrialPosterior(self.borrowing, self.simulator.data)
-        graphs = [*self.posterior.layout.variables, *self.simulator.quantity]
-        self._evaluate = self.posterior.space.evaluator(graphs, self.simulator.data.inputs)
-        self._pool: tuple[int, DrawPool] | None = None
-        self._results: OrderedDict[tuple[int, bytes], Array | str] = OrderedDict()
+    def __init__(
+        self,
+        simulator: Simulator,
+        stages: Sequence[tuple[Stage, Stage]],
+        rule: Rule,
+        settings: Settings,
+        analyses: int,
+        own_a0: Array,
+    ) -> None:
+        """Each stage comes with its joint form. `own_a0` is the model's, or NaN if it is random."""
+        self.simulator, self.stages, self.rule, self.settings = simulator, stages, rule, settings
+        self.analyses, self._own_a0 = analyses, own_a0
+        self.width = len(Field) + len(own_a0)
+        self._results: OrderedDict[tuple[int, int, bytes], Array | str] = OrderedDict()
 
-    @property
-    def width(self) -> int:
-        return len(COLUMNS) + self.borrowing.source_count
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_results": OrderedDict()}
 
-    def plan(self, scenario: int) -> PoolPlan:
-        """Try a scenario on pilot trials, so that a fault in it or in the rule shows at once."""
-        design = self.design
-        try:
-            pilots = [self.simulator.trial(PILOTS, scenario, k)[0] for k in range(PILOT_TRIALS)]
-            rng = design.rng(PILOTS, scenario, PILOT_TRIALS)
-            plan = plan_pool(self.posterior, pilots, design.draws / 2, rng)
-        except ValueError as error:
-            raise ValueError(
-                f"In scenario {design.scenarios[scenario].label!r}: {error}"
-            ) from error
-        self._summarize(plan.proposal.draw(design.draws, rng), pilots[0], reweighted=False)
-        return plan if design.method == "auto" else PoolPlan(plan.proposal, 0)
+    def inference(self, stage: int, pool: MovingPool, data: Data) -> Inference:
+        settings = self.settings
+        return Inference(*self.stages[stage], pool, data, settings.draws, settings.method == "nuts")
 
-    @single_blas_thread()
-    def run(self, scenario: int, trials: Array) -> Finished:
-        values, errors = np.full((len(trials), self.width), np.nan), {}
-        for row, trial in enumerate(trials.tolist()):
-            try:
-                data, truth = self.simulator.trial(TRIALS, scenario, trial)
-            except Exception as error:  # the user's function may raise anything
-                errors[trial] = describe(error)
-                continue
-            result = self._analyse_once(scenario, data)
-            if isinstance(result, str):
-                errors[trial] = result
-            else:
-                values[row] = result
-                values[row, COLUMNS.index("truth")] = truth
-        return Finished(scenario, trials, values, errors)
-
-    def _analyse_once(self, scenario: int, data: Sequence[Array]) -> Array | str:
-        digest = hashlib.sha256(b"".join(array.tobytes() for array in data)).digest()[:16]
-        key = (scenario, digest)
+    def analyse_once(self, scenario: int, stage: int, pool: MovingPool, data: Data) -> Array | str:
+        """Return the records, or the reason for a failure. Equal data are analysed once."""
+        used = b"".join(data[index].tobytes() for index in self.stages[stage][0].used)
+        key = (scenario, stage, hashlib.sha256(used).digest()[:16])
         if key not in self._results:
-            rng = self.design.rng(ANALYSIS, scenario, int.from_bytes(digest))
-            try:
-                self._results[key] = self._analyse(scenario, data, rng)
-            except Exception as error:  # so may the user's rule
-                self._results[key] = describe(error)
+            rng = self.simulator.rng(ANALYSIS, scenario, int.from_bytes(key[2]) + stage)
+            self._results[key] = self.analyse(stage, pool, data, rng)
             if len(self._results) > _REMEMBERED:
                 self._results.popitem(last=False)
         self._results.move_to_end(key)
         return self._results[key]
 
-    def _analyse(self, scenario: int, data: Sequence[Array], rng: np.random.Generator) -> Array:
-        plan, draws, points = self.plans[scenario], self.design.draws, None
-        if plan.size:
-            if self._pool is None or self._pool[0] != scenario:
-                self._pool = (
-                    scenario,
-                    DrawPool(self.posterior, plan, self.design.rng(POOL, scenario, 0)),
-                )
-            points = self._pool[1].resample(data, draws, draws / 2, rng)
-        if points is not None:
-            return self._summarize(points, data, reweighted=True)
-        return self._summarize(self._sample(plan, data, rng), data, reweighted=False)
-
-    def _sample(self, plan: PoolPlan, data: Sequence[Array], rng: np.random.Generator) -> Array:
-        joint, proposal = self.posterior.joint, plan.proposal
-        # Compiled from the first trial, so that no result depends on how many came before.
-        joint.expect_long_run()
-        density = joint.at(np.ones(2), data)
-        usable = (x for x in rng.permutation(proposal.draw(128, rng)) if is_finite(density, x))
-        starts = np.array(list(itertools.islice(usable, _CHAINS)))
-        if len(starts) < _CHAINS:
-            starts = require_starts(joint, np.ones(2), rng, data)[:_CHAINS]
-        each = -(-self.design.draws // _CHAINS)
-        for tune in (150, 1000):
-            chains = sample_nuts(
-                proposal.whitened(density),
-                proposal.whiten(starts)[0],
-                tune=tune,
-                draws=each,
-                rng=rng,
-            )
-            rhat = largest_rhat(chains.points)
-            if rhat <= _LARGEST_RHAT and chains.divergent_share <= _MOST_DIVERGENT:
-                return proposal.color(chains.points.reshape(_CHAINS * each, -1))
-        raise RuntimeError("NUTS did not converge: its R-hat or its divergences were too high.")
-
-    def _summarize(self, points: Array, data: Sequence[Array], reweighted: bool) -> Array:
-        design, borrowing, layout = self.design, self.borrowing, self.posterior.layout
-        values = self._evaluate(points, *data)
-        estimates = [np.nan] * 3
-        if design.quantity is not None:
-            quantity = values.pop()
-            tails = np.quantile(quantity, [(1 - design.interval) / 2, (1 + design.interval) / 2])
-            estimates = [quantity.mean(), *tails]
-        a0 = (
-            borrowing.fixed
-            if borrowing.a0 is None
-            else values[layout.variables.index(borrowing.a0)].mean(axis=0)
+    def analyse(
+        self,
+        stage: int,
+        pool: MovingPool,
+        data: Data,
+        rng: np.random.Generator,
+        size: int | None = None,
+    ) -> Array | str:
+        """With a `size`, also judge whether decisions are in doubt; if it is not 0, on that many points."""
+        inference, records = (
+            self.inference(stage, pool, data),
+            np.empty((self.analyses, self.width)),
         )
-        success = _as_bool(design.success(layout.dataset(values)))
-        return np.array([success, reweighted, np.nan, *estimates, *np.ravel(a0)])
+        try:
+            for analysis, record in enumerate(records):
+                posterior = inference.posterior(analysis, rng)
+                if size:
+                    posterior = inference.sharpened(posterior, analysis, size, rng)
+                record[:] = self.record(stage, posterior, rng, size)
+        except Exception as error:  # the user's rule may raise anything
+            return describe(error)
+        return records
 
+    def record(
+        self, stage: int, posterior: Posterior, rng: np.random.Generator, size: int | None = None
+    ) -> Array:
+        record, points = np.full(self.width, np.nan), posterior.points
+        record[Field.ROUTE] = points.route
+        record[len(Field) :] = self._mean_a0(posterior)
+        if points.stage.has_quantity:
+            self._summarize(posterior, record)
+        (win, loss), probability = self.rule.bounds(stage), record[Field.PROBABILITY]
+        record[Field.SUCCESS] = win is not None and probability >= win
+        record[Field.FUTILITY] = loss is not None and probability < loss
+        if any(functions := self.rule.functions(stage)):
+            draws = self.draws_of(posterior, size or self.settings.draws, rng)
+            dataset = points.stage.layout.dataset(draws)
+            for field, function in zip((Field.SUCCESS, Field.FUTILITY), functions, strict=True):
+                if function is not None:
+                    record[field] = as_bool(function(dataset))
+                    if size is not None and 1 - record[field] in rough_decisions(function, dataset):
+                        record[Field.ERROR] = 1
+        return record
 
-def _as_bool(decision: Any) -> bool:
-    array = np.asarray(decision)
-    if array.dtype != bool or array.shape != ():
-        found = f"an array of shape {array.shape}" if array.shape else repr(array[()])
-        raise TypeError(
-            f"success must return one bool, not {found}. Compare a probability with a threshold, "
-            "as in (posterior['effect'] > 0).mean() >= 0.95."
+    def draws_of(self, posterior: Posterior, count: int, rng: np.random.Generator) -> list[Array]:
+        points, picked = posterior.points, posterior.resample(count, rng)
+        draws = points.stage.variables(points.values.T.take(picked, axis=1).T, *points.data)
+        if (shape := points.stage.a0_shape) is not None:
+            draws.append(posterior.weighed.draw(picked, rng).reshape(len(picked), *shape))
+        return draws
+
+    def _mean_a0(self, posterior: Posterior) -> Array:
+        points = posterior.points
+        if not points.stage.joint:
+            return posterior.a0
+        if points.stage.a0_position is None:
+            return self._own_a0
+        draws = points.stage.variables(points.values, *points.data)[points.stage.a0_position]
+        return np.asarray(posterior.weights @ draws)
+
+    def _summarize(self, posterior: Posterior, record: Array) -> None:
+        points, weights, interval = posterior.points, posterior.weights, self.settings.interval
+        # Far out in the cloud a quantity can overflow, where it has no weight.
+        values = np.where(weights > 1e-30, points.quantity, 0)
+        record[Field.ESTIMATE] = mean = weights @ values
+        record[Field.SD] = np.sqrt(weights @ (values - mean) ** 2)
+        tails = np.searchsorted(
+            np.cumsum(weights[points.order]), [(1 - interval) / 2, (1 + interval) / 2]
         )
-    return bool(array)
+        record[[Field.LOWER, Field.UPPER]] = points.quantity[
+            points.order[tails.clip(max=len(values) - 1)]
+        ]
+        if self.rule.claim is not None:
+            holds = self.rule.claim.holds(points.quantity)
+            record[Field.PROBABILITY] = probability = min(weights @ holds, 1.0)
+            record[Field.ERROR] = np.linalg.norm(weights * (holds - probability))
+
+
+def rough_decisions(
+    function: Decide, dataset: xr.Dataset, parts: int = _DOUBT_SUBSETS
+) -> set[bool]:
+    """What a rule decides on each of some parts of the draws, which are far noisier than all."""
+    return {as_bool(function(dataset.isel(draw=slice(part, None, parts)))) for part in range(parts)}
 
 
 def describe(error: BaseException) -> str:

@@ -10,15 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.design.analyst import Finished
+from pymc_npp.common import Array
+from pymc_npp.design.records import FIRST_RECORD, TRUTH, Field, Finished, Route
 
-VERSION = 1
+VERSION = 2
 _APPLICATION = int.from_bytes(b"nppO")
+_ROUTE = FIRST_RECORD + Field.ROUTE
 
 
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path, self._version = Path(path), VERSION
         if not self.path.parent.is_dir():
             raise FileNotFoundError(
                 f"Cannot keep the checkpoint {str(path)!r}: create its folder first."
@@ -48,6 +50,7 @@ class Checkpoint:
                 raise ValueError(
                     f"{str(self.path)!r} has a newer format, {version}. Upgrade pymc_npp."
                 )
+            self._version = version
             [(text,)] = database.execute("SELECT identity FROM design")
         identity: dict[str, Any] = json.loads(text)
         return identity
@@ -63,11 +66,12 @@ class Checkpoint:
             )
 
     def add(self, batch: Finished) -> None:
-        trials, values = batch.trials.astype("<i8").tobytes(), batch.values.astype("<f8").tobytes()
+        rows = _narrowed(batch.values) if self._version == 1 else batch.values
+        trials, values = batch.trials.astype("<i8").tobytes(), rows.astype("<f8").tobytes()
         with self._transaction() as database:
             database.execute(
                 "INSERT INTO batches VALUES (?, ?, ?, ?)",
-                (batch.scenario, trials, values, json.dumps(batch.errors)),
+                (batch.task, trials, values, json.dumps(batch.errors)),
             )
 
     def batches(self) -> Iterator[Finished]:
@@ -76,4 +80,34 @@ class Checkpoint:
                 trials = np.frombuffer(numbers, "<i8")
                 values = np.frombuffer(results, "<f8").reshape(len(trials), -1)
                 reasons = {int(trial): reason for trial, reason in json.loads(errors).items()}
-                yield Finished(scenario, trials, values, reasons)
+                yield Finished(
+                    scenario, trials, _widened(values) if self._version == 1 else values, reasons
+                )
+
+
+def _version_1_columns(sources: int) -> list[int]:
+    """Where its columns stand in a row of today: it had one analysis, at one stage."""
+    fields = [Field.ESTIMATE, Field.LOWER, Field.UPPER, *range(len(Field), len(Field) + sources)]
+    return [
+        FIRST_RECORD + Field.SUCCESS,
+        _ROUTE,
+        TRUTH,
+        *(FIRST_RECORD + field for field in fields),
+    ]
+
+
+def _widened(old: Array) -> Array:
+    sources = old.shape[1] - len(_version_1_columns(0))
+    rows = np.full((len(old), FIRST_RECORD + len(Field) + sources), np.nan)
+    rows[:, _version_1_columns(sources)] = old
+    # It said only whether a trial was reweighted.
+    rows[:, _ROUTE] = Route.NUTS + old[:, 1] * (Route.POOL - Route.NUTS)
+    rows[:, FIRST_RECORD + Field.FUTILITY] = 0 * old[:, 0]
+    return rows
+
+
+def _narrowed(rows: Array) -> Array:
+    """A file keeps its version, so that it is never rewritten."""
+    old = rows[:, _version_1_columns(rows.shape[1] - FIRST_RECORD - len(Field))]
+    old[:, 1] = (old[:, 1] != Route.NUTS) + 0 * old[:, 1]
+    return old

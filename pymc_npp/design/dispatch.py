@@ -3,57 +3,81 @@
 import hashlib
 import itertools
 import threading
-from collections.abc import Generator, Iterable
+from collections import OrderedDict
+from collections.abc import Generator, Iterable, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from typing import Any
 
 import cloudpickle
 
 from pymc_npp.common import Array
-from pymc_npp.design.analyst import Analyst, Finished
+from pymc_npp.design.analyst import Analyst
+from pymc_npp.design.records import Finished
+from pymc_npp.design.tasks import Task, run_task
+from pymc_npp.threads import single_thread
 
-Batch = tuple[int, Array]  # a scenario, and the numbers of some of its trials
+Batch = tuple[int, Array]  # a task, and the numbers of some of its trials
 
-_MOST_IN_FLIGHT = 512
+_MOST_IN_FLIGHT, _MOST_BYTES_IN_FLIGHT = 512, 1e9
 _ATTEMPTS = 3
 
-# A worker keeps its last design compiled. Its threads take turns, as they would for the GIL.
-_analysts: dict[str, Analyst] = {}
+# A worker keeps its last few analysts and tasks. Its threads take turns, as they would for the GIL.
+_KEPT = 6
+_unpacked: OrderedDict[str, Any] = OrderedDict()
 _turn = threading.Lock()
 
 
-def run_batch(key: str, payload: bytes, batch: Batch, attempt: int) -> Finished:
+def _run(analyst: Analyst, task: Task, batch: Batch) -> Finished:
+    with single_thread():
+        return Finished(*batch, *run_task(analyst, task, batch[1]))
+
+
+def run_batch(
+    keys: tuple[str, str], payloads: tuple[bytes, bytes], batch: Batch, attempt: int
+) -> Finished:
     """Run in a worker. `attempt` keeps a scheduler from answering a retry from its cache."""
     with _turn:
-        if key not in _analysts:
-            _analysts.clear()
-            _analysts[key] = Analyst(*cloudpickle.loads(payload))
-        return _analysts[key].run(*batch)
+        for key, payload in zip(keys, payloads, strict=True):
+            if key not in _unpacked:
+                _unpacked[key] = cloudpickle.loads(payload)
+            _unpacked.move_to_end(key)
+        while len(_unpacked) > _KEPT:
+            _unpacked.popitem(last=False)
+        return _run(_unpacked[keys[0]], _unpacked[keys[1]], batch)
 
 
-def run_batches(
-    analyst: Analyst, batches: Iterable[Batch], executor: Executor | None
-) -> Generator[Finished, None, None]:
-    """Yield batches as they finish, in any order."""
-    if executor is None:
-        yield from (analyst.run(*batch) for batch in batches)
-        return
+def _packed(value: Any) -> tuple[str, bytes]:
     try:
-        payload = cloudpickle.dumps((analyst.design, analyst.plans))
+        payload = cloudpickle.dumps(value)
     except Exception as error:
         raise TypeError(
             f"The design cannot be sent to workers ({error}). Keep open files, locks and clients "
             "out of success and simulate."
         ) from error
-    key = hashlib.sha256(payload).hexdigest()
+    return hashlib.sha256(payload).hexdigest(), payload
+
+
+def run_batches(
+    analyst: Analyst, tasks: Mapping[int, Task], batches: Iterable[Batch], executor: Executor | None
+) -> Generator[Finished, None, None]:
+    """Yield batches as they finish, in any order."""
+    if executor is None:
+        yield from (_run(analyst, tasks[batch[0]], batch) for batch in batches)
+        return
+    common, packed = _packed(analyst), {index: _packed(task) for index, task in tasks.items()}
+    largest = len(common[1]) + max(len(payload) for _, payload in packed.values())
+    most = int(max(8, min(_MOST_IN_FLIGHT, _MOST_BYTES_IN_FLIGHT / largest)))
     waiting = iter(batches)
     running: dict[Future[Finished], tuple[Batch, int]] = {}
 
     def submit(batch: Batch, attempt: int) -> None:
-        running[executor.submit(run_batch, key, payload, batch, attempt)] = batch, attempt
+        key, payload = packed[batch[0]]
+        future = executor.submit(run_batch, (common[0], key), (common[1], payload), batch, attempt)
+        running[future] = batch, attempt
 
     try:
         while True:
-            for batch in itertools.islice(waiting, _MOST_IN_FLIGHT - len(running)):
+            for batch in itertools.islice(waiting, most - len(running)):
                 submit(batch, 1)
             if not running:
                 return

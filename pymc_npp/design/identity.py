@@ -4,64 +4,113 @@ import dis
 import functools
 import hashlib
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_npp.design.analyst import Analyst
+from pymc_npp.design.discounts import Discounting
+from pymc_npp.design.looks import Seen
 from pymc_npp.design.simulation import PILOTS
+from pymc_npp.reading.coordinates import transform_of
 from pymc_npp.reading.density import jittered
+from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.writing.staleness import agree
 
+_DEEPEST = 12
 
-def identify(analyst: Analyst) -> dict[str, Any]:
+
+def identify(
+    analyst: Analyst,
+    borrowing: Borrowing,
+    quantity: str | None,
+    seen: Sequence[Seen],
+    discountings: Sequence[Discounting],
+) -> dict[str, Any]:
     """Describe a design in JSON values: digests where it is exact, and numbers where it rounds."""
-    design, borrowing, posterior = analyst.design, analyst.borrowing, analyst.posterior
-    points = jittered(posterior.space.start, np.random.default_rng(0), each=4)[:12]
-    pilots = [analyst.simulator.trial(PILOTS, k, 0)[0] for k in range(len(design.scenarios))]
-    terms = posterior.joint.evaluate(points, None, pilots[0])[0]
+    simulator, rule, settings, joint = (
+        analyst.simulator,
+        analyst.rule,
+        analyst.settings,
+        analyst.stages[-1][1],
+    )
+    points = jittered(joint.space.start, np.random.default_rng(0), each=4)[:12]
+    pilot = simulator.trial(PILOTS, 0, 0).versions[-1]
+    terms = joint.density.evaluate(points, None, pilot)[0]
     log_c = tolerance = np.zeros(len(points))
     if borrowing.normalizer is not None:
-        [a0] = posterior.space.evaluator([borrowing.a0])(points)
+        [a0] = joint.space.evaluator([borrowing.a0])(points)
         a0 = a0.clip(borrowing.normalizer.a0_min, 1)
         log_c, tolerance = borrowing.normalizer.log_c(a0), 5 * borrowing.normalizer.stderr(a0)
     # With C taken out, since another fit of the same C differs by its error.
     terms[:, 0] += log_c
+    model = borrowing.model
+    moved = [
+        rv
+        for rv in joint.space.parameters
+        if transform_of(model, rv) is not model.rvs_to_transforms[rv]
+    ]
+    claim = None if rule.claim is None else [rule.claim.text, _digest(rule.claim.test)]
     return {
-        "random_seed": design.seed,
-        "options": [design.quantity, design.interval, design.draws, design.method],
-        "scenarios": _digest([(str(each.label), each.values) for each in design.scenarios]),
-        "success": _digest(design.success),
-        "simulate": _digest(design.simulate),
-        "trial size": [list(array.shape) for array in pilots[0]],
+        "random_seed": simulator.seed,
+        "options": [quantity, settings.interval, settings.draws, settings.method],
+        "scenarios": _digest([(str(each.label), each.values) for each in simulator.scenarios]),
+        "success": _digest(rule.success[0] if len(seen) == 1 else rule.success),
+        "simulate": _digest(simulator.simulate),
+        "trial size": [list(array.shape) for array in pilot],
         "model": terms.clip(min=-1e15).ravel().tolist(),
         "normalizer": [log_c.tolist(), tolerance.tolist()],
+        "own coordinates": bool(moved),
+        "claim": claim,
+        "futility": None if rule.futility.count(None) == len(seen) else _digest(rule.futility),
+        "looks": _digest(seen[:-1]) if len(seen) > 1 else None,
+        "compare": [[*each.prior_mean.tolist(), float(each.prior_sd)] for each in discountings[1:]]
+        or None,
+        "what the functions read": _digest(
+            [rule.success, rule.futility, simulator.simulate], deep=True
+        ),
     }
 
 
 def differences(saved: Mapping[str, Any], present: Mapping[str, Any]) -> list[str]:
+    """A version 1 checkpoint lacks the parts from "own coordinates" on. Replay stands in for them."""
+
     def same(part: str) -> bool:
-        old, new = saved[part], present[part]
+        old, new = saved.get(part), present[part]
+        if part in ("own coordinates", "what the functions read"):
+            return old in (None, new)
+        if part in ("model", "normalizer") and present["own coordinates"] > saved.get(
+            "own coordinates", False
+        ):
+            return True  # the points of comparison have moved
         if part == "model":
-            return len(old) == len(new) and bool(agree(np.array(old), np.array(new)).all())
+            return len(saved[part]) == len(new) and bool(agree(np.array(old), np.array(new)).all())
         if part == "normalizer":
-            return bool(np.allclose(old[0], new[0], rtol=0, atol=0.01 + np.hypot(old[1], new[1])))
+            values, errors = saved[part]
+            return bool(np.allclose(values, new[0], rtol=0, atol=0.01 + np.hypot(errors, new[1])))
+        if part == "compare" and old and new and np.shape(old) == np.shape(new):
+            return bool(np.allclose(old, new, rtol=0.01, atol=0))
         return bool(old == new)
 
     return [part for part in present if not same(part)]
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256("\0".join(_tokens(value, set())).encode()).hexdigest()
+def _digest(value: Any, deep: bool = False) -> str:
+    """The shallow form is that of version 1 checkpoints, and so must stay as it is."""
+    return hashlib.sha256("\0".join(_tokens(value, set(), deep)).encode()).hexdigest()
 
 
-def _tokens(value: Any, seen: set[int]) -> Iterator[str]:
+def _tokens(value: Any, seen: set[int], deep: bool) -> Iterator[str]:
     """Spell out a value. A function is its code, with the values that the code refers to."""
     if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
         yield repr(value)
         return
     yield type(value).__name__
+    if deep and len(seen) > _DEEPEST:
+        return
+    if deep and id(value) not in seen and (settings := _settings(value)):
+        yield from _tokens(settings, seen | {id(value)}, deep)
     if isinstance(value, types.ModuleType | type) or id(value) in seen:
         yield getattr(value, "__name__", "")
     elif hasattr(value, "__array__") and not hasattr(value, "owner"):
@@ -70,7 +119,21 @@ def _tokens(value: Any, seen: set[int]) -> Iterator[str]:
         yield f"{array.shape}{hashlib.sha256(content).hexdigest()}"
     else:
         for part in _parts(value):
-            yield from _tokens(part, seen | {id(value)})
+            yield from _tokens(part, seen | {id(value)}, deep)
+
+
+def _settings(value: Any) -> dict[str, Any]:
+    """The public attributes of a class or an object, as far as they hold data."""
+    kinds = (str, int, float, tuple, list, dict, np.ndarray, np.generic)
+    if (
+        isinstance(value, types.ModuleType)
+        or hasattr(value, "owner")
+        or hasattr(value, "named_vars")
+    ):
+        return {}
+    attributes = {} if isinstance(value, type) else dict(vars(type(value)))
+    attributes |= getattr(value, "__dict__", {})
+    return {k: v for k, v in attributes.items() if isinstance(v, kinds) and not k.startswith("_")}
 
 
 def _parts(value: Any) -> list[Any]:

@@ -1,14 +1,15 @@
 """The true parameter values under which trials are simulated."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pymc_npp.analysis.claims import read_claim
 from pymc_npp.backend.forward import Forward
-from pymc_npp.backend.graphs import Graph, reached
+from pymc_npp.backend.graphs import Graph, interpret, reached, substitute
 from pymc_npp.common import Array, listed
 from pymc_npp.reading.history import full_name
 from pymc_npp.reading.observed import shape_of
@@ -19,6 +20,7 @@ from pymc_npp.reading.variables import Model
 
 # A sampling prior given as a distribution is held as this many of its draws.
 _DISTRIBUTION_DRAWS = 20_000
+_FEWEST_KEPT = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +30,74 @@ class Scenario:
     label: Hashable
     values: dict[str, Array]  # by the names that the user gave
     full_names: tuple[str, ...]
+    is_drawn: bool = False  # whether its draws stand for a distribution
+
+    @property
+    def size(self) -> int:
+        return max(map(len, self.values.values()), default=1)
 
     def draw(self, rng: np.random.Generator) -> dict[str, Array]:
-        index = rng.integers(max(map(len, self.values.values()), default=1))
+        index = rng.integers(self.size)
         return {name: values[index % len(values)].copy() for name, values in self.values.items()}
 
 
+@dataclass(frozen=True)
+class Restricted:
+    """Made by `restrict`."""
+
+    scenario: Any
+    claim_holds: bool
+
+
+def restrict(scenario: Any, to: str) -> Restricted:
+    """Cut a sampling prior down to where a design's claim is false, or to where it is true.
+
+    Parameters
+    ----------
+    scenario : dict or Dataset
+        A sampling prior, as `operating_characteristics` takes it.
+    to : {"null", "alternative"}
+    """
+    if to not in ("null", "alternative"):
+        raise ValueError(f"to must be 'null' or 'alternative', not {to!r}.")
+    return Restricted(scenario, to == "alternative")
+
+
+def _cut(
+    model: Model, scenario: Scenario, quantity: Sequence[Graph], claim: Any, holds: bool
+) -> Scenario:
+    if not quantity or (parsed := read_claim(claim, "the quantity")) is None:
+        raise ValueError(
+            f"Scenario {scenario.label!r} is restricted, which needs a quantity and a claim."
+        )
+    require_complete(model, scenario, quantity)
+    given = {model.named_vars[name]: model.named_vars[name].type() for name in scenario.full_names}
+    function = interpret(list(given.values()), substitute(quantity, dict(given)))
+    draws = {
+        name: np.broadcast_to(v, (scenario.size, *v.shape[1:]))
+        for name, v in scenario.values.items()
+    }
+    kept = (
+        parsed.holds(np.array([function(*row)[0] for row in zip(*draws.values(), strict=True)]))
+        == holds
+    )
+    if kept.sum() < (_FEWEST_KEPT if scenario.is_drawn else 1):
+        raise ValueError(
+            f"Only {kept.sum()} draws of scenario {scenario.label!r} make the claim {str(holds).lower()}. "
+            "Give a sampling prior with more mass there."
+        )
+    return replace(
+        scenario, values={n: v[kept] if len(v) > 1 else v for n, v in scenario.values.items()}
+    )
+
+
 def read_scenarios(
-    model: Model, borrowing: Borrowing, scenarios: Mapping[Hashable, Any], seed: int
+    model: Model,
+    borrowing: Borrowing,
+    scenarios: Mapping[Hashable, Any],
+    seed: int,
+    quantity: Sequence[Graph],
+    claim: Any,
 ) -> list[Scenario]:
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise ValueError(
@@ -43,7 +105,18 @@ def read_scenarios(
         )
     if len({str(label) for label in scenarios}) < len(scenarios):
         raise ValueError(f"The labels {listed(scenarios)} read alike. Make them differ as text.")
-    return [_read(model, borrowing, label, truth, seed) for label, truth in scenarios.items()]
+    found = []
+    for label, truth in scenarios.items():
+        if isinstance(truth, Restricted):
+            whole = _read(model, borrowing, label, truth.scenario, seed)
+            found.append(_cut(borrowing.model, whole, quantity, claim, truth.claim_holds))
+        else:
+            found.append(
+                truth
+                if isinstance(truth, Scenario)
+                else _read(model, borrowing, label, truth, seed)
+            )
+    return found
 
 
 def _read(model: Model, borrowing: Borrowing, label: Hashable, truth: Any, seed: int) -> Scenario:
@@ -80,7 +153,7 @@ def _read(model: Model, borrowing: Borrowing, label: Hashable, truth: Any, seed:
             f"Scenario {label!r} puts {listed(outside)} outside the support of its prior. Give a "
             "value that the model allows."
         )
-    return Scenario(label, values, names)
+    return Scenario(label, values, names, any(hasattr(v, "owner") for v in truth.values()))
 
 
 def _as_draws(what: str, value: Any, shape: tuple[int, ...], rng: np.random.Generator) -> Array:

@@ -14,7 +14,9 @@ from pytensor.gradient import disconnected_grad
 
 from pymc_npp.common import Array, ReadOnlyArrays
 
-_BLOCK_ELEMENTS = 2_000_000
+_BLOCK_ELEMENTS = 100_000
+# With more sources than this, a matrix product beats a fused loop.
+_FEW_SOURCES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +32,11 @@ class ExponentialMixture(ReadOnlyArrays):
         """Return log C, and the mean of `per_term` under the terms' shares of C."""
         flat = a0.reshape(-1, a0.shape[-1])
         log_c, means = np.empty(len(flat)), np.empty((len(flat), per_term.shape[1]))
-        step = max(1, _BLOCK_ELEMENTS // len(self.rates))
+        step, by_source = max(1, _BLOCK_ELEMENTS // len(self.rates)), self.rates.T.copy()
         for start in range(0, len(flat), step):
             rows = slice(start, start + step)
-            # Summed by source and not by BLAS, whose rounding varies with the batch.
-            exponents = self.log_weights + sum(
-                flat[rows, index, None] * rates for index, rates in enumerate(self.rates.T)
-            )
+            # Not by BLAS, whose rounding varies with the batch.
+            exponents = self.log_weights + np.einsum("as,st->at", flat[rows], by_source)
             top = exponents.max(axis=1, keepdims=True)
             shares = np.exp(np.maximum(exponents - top, -200))
             total = shares.sum(axis=1, keepdims=True)
@@ -56,8 +56,11 @@ class ExponentialMixture(ReadOnlyArrays):
 
     def expression(self, a0: Any) -> Any:
         exponents = pt.as_tensor(self.log_weights)
-        for index, rates in enumerate(self.rates.T):
-            exponents = exponents + a0[..., index, None] * np.ascontiguousarray(rates)
+        if self.rates.shape[1] > _FEW_SOURCES:
+            exponents = exponents + pt.dot(a0, self.rates.T.copy())
+        else:
+            for index, rates in enumerate(self.rates.T):
+                exponents = exponents + a0[..., index, None] * np.ascontiguousarray(rates)
         top = disconnected_grad(exponents.max(axis=-1))
         return top + pt.log(pt.exp(exponents - top[..., None]).sum(axis=-1))
 

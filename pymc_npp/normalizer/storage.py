@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import secrets
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_npp.common import Array
+from pymc_npp.files import write_atomically
 from pymc_npp.normalizer.curves import Curve, ExponentialMixture, ExtrapolatedMixture
 from pymc_npp.normalizer.fingerprint import Fingerprint, Parameter
 
@@ -29,20 +29,9 @@ def write(path: str | os.PathLike[str], content: Mapping[str, Any]) -> None:
         for key, value in document.items()
     )
     text = "{\n" + ",\n".join(entries) + "\n}\n"
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {str(path)!r}: create its folder first.")
     if len(text) > LARGEST_FILE:
         raise ValueError("This normalizer is too large to load again, so it was not saved.")
-    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8", newline="\n") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_atomically(path, text)
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -8,15 +8,14 @@ from scipy import linalg
 from pymc_npp.common import Array
 from pymc_npp.convergence import normalized, weight_ess
 from pymc_npp.proposals.chart import fit_chart
-from pymc_npp.proposals.effects import fit_effects_chart
-from pymc_npp.proposals.skew import Inner, SkewedChart, fit_skew
+from pymc_npp.proposals.skew import SkewedChart, fit_skew
 from pymc_npp.proposals.student import Proposal, log_t
 from pymc_npp.reading.target import NO_STRUCTURE, Structure
 
 _DEGREES_OF_FREEDOM = np.array([1.5, 3.0, 5.0, 8.0, 14.0, 25.0, 50.0, 120.0])
 _WIDENINGS = np.array([0.5, 0.6, 0.7, 0.78, 0.85, 0.92, 0.96, 1.0, 1.04, 1.1, 1.2, 1.4, 1.7])
 # The score that each kind of chart gives up. Those that extrapolate safely win a near tie.
-_HANDICAPS = {"none": 0.0, "skewed": 0.0, "effects": -0.1, "linear": 0.02, "bent": 0.04}
+_HANDICAPS = {"none": 0.0, "skewed": 0.0, "linear": 0.02, "bent": 0.04}
 
 
 def flattened(log_weights: Array, least_ess: float) -> Array:
@@ -50,7 +49,6 @@ def fit_proposal(
     training, (held_out, held_weights, _) = part(used & first), part(used & ~first)
     kinds = ["none", "linear", "bent"] if 0 < len(structure.pivots) < dimension else ["none"]
     kinds += ["skewed"] if len(structure.bounded) > 1 else []
-    kinds += ["effects"] if structure.effects and gradients is not None else []
     scored = []
     for kind in kinds:
         for by_gradient, candidate in _gaussian_fits(*training, structure, kind).items():
@@ -71,7 +69,7 @@ def _gaussian_fits(
     fits: dict[bool, Proposal] = {}
     with np.errstate(all="ignore"):
         try:
-            chart = _fit_chart(points, weights, gradients, structure, kind)
+            chart = _fit_chart(points, weights, structure, kind)
             if chart is not None:
                 points = chart.straighten(points)[0]
                 gradients = None if gradients is None else chart.pull_back(points, gradients)
@@ -92,15 +90,13 @@ def _gaussian_fits(
 
 
 def _fit_chart(
-    points: Array, weights: Array, gradients: Array | None, structure: Structure, kind: str
+    points: Array, weights: Array, structure: Structure, kind: str
 ) -> SkewedChart | None:
     if kind == "none":
         return None
-    inner: Inner = None
-    if kind == "effects" and structure.effects and gradients is not None:
-        inner = fit_effects_chart(points, weights, gradients, structure.effects)
-    elif kind in ("linear", "bent"):
-        inner = fit_chart(points, weights, structure.pivots, bent=kind == "bent")
+    inner = (
+        None if kind == "skewed" else fit_chart(points, weights, structure.pivots, kind == "bent")
+    )
     return fit_skew(inner, points, weights, np.union1d(structure.pivots, structure.bounded))
 
 

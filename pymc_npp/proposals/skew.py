@@ -10,19 +10,16 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.proposals.chart import Chart
-from pymc_npp.proposals.effects import EffectsChart, TurnedChart
 
 # A power of 1 changes nothing. At 1.5 the left tail is exponential, and at 0.5 the right one.
 _POWERS = np.linspace(0.2, 1.8, 17)
-
-Inner = Chart | EffectsChart | TurnedChart | None
 
 
 @dataclass(frozen=True)
 class SkewedChart:
     """Follows another chart, if there is one. It has the methods of `Chart`."""
 
-    inner: Inner
+    inner: Chart | None
     coordinates: Array
     center: Array
     spread: Array
@@ -64,7 +61,7 @@ def _symmetrize(values: Array, power: Array) -> tuple[Array, Array]:
     return sign * np.expm1(power * reach) / power, (1 - power) * reach
 
 
-def fit_skew(inner: Inner, points: Array, weights: Array, coordinates: Array) -> SkewedChart:
+def fit_skew(inner: Chart | None, points: Array, weights: Array, coordinates: Array) -> SkewedChart:
     """Choose each power by the likelihood of a normal."""
     values = (inner.straighten(points)[0] if inner else points)[:, coordinates]
     center = weights @ values

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import linalg, special
@@ -10,6 +11,7 @@ from scipy.stats import qmc
 from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.common import Array
 from pymc_npp.proposals.skew import SkewedChart
+from pymc_npp.reading.target import BatchDensity
 
 # Every sample is made of this many independent parts; their spread gives the standard errors.
 REPLICATES = 16
@@ -42,24 +44,24 @@ class Proposal:
         y = self.mean + z @ self.factor.T
         return self.chart.restore(y)[0] if self.chart else y
 
-    def whitened(self, density: LogDensity) -> LogDensity:
+    def pulled_back(self, density: BatchDensity) -> BatchDensity:
         """Express a density in the coordinates where this proposal is spherical."""
-        mean, factor, chart = self.mean, self.factor, self.chart
 
-        def affine(z: Array) -> tuple[float, Array]:
-            value, gradient = density(mean + factor @ z)
-            return _coarsened(value, gradient @ factor)
-
-        if chart is None:
-            return affine
-
-        def straight(z: Array) -> tuple[float, Array]:
-            y = mean + factor @ z
-            x, log_volume = chart.restore(y)
+        def spherical(z: Array) -> tuple[Array, Array]:
+            y = self.mean + z @ self.factor.T
+            if self.chart is None:
+                value, gradient = density(y)
+                return value, gradient @ self.factor
+            x, log_volume = self.chart.restore(y)
             value, gradient = density(x)
-            return _coarsened(value + float(log_volume), chart.pull_back(y, gradient) @ factor)
+            return value + log_volume, self.chart.pull_back(y, gradient) @ self.factor
 
-        return straight
+        return spherical
+
+    def whitened(self, density: LogDensity) -> LogDensity:
+        """The same for NUTS, which takes one point at a time."""
+        spherical = self.pulled_back(cast(BatchDensity, density))
+        return lambda z: _coarsened(*spherical(z))
 
     def log_density(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -89,7 +91,7 @@ class Proposal:
         return replace(self, factor=self.factor * ratio)
 
 
-def _coarsened(value: float, gradient: Array) -> tuple[float, Array]:
+def _coarsened(value: Array, gradient: Array) -> tuple[float, Array]:
     """Drop the last bits, which differ between fresh and cached code. NUTS would magnify that."""
     return float(np.rint(value / _GRAIN) * _GRAIN), np.rint(gradient / _GRAIN) * _GRAIN
 

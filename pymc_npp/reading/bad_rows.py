@@ -65,14 +65,17 @@ def _impossible(model: Model, terms: list[tuple[str, Graph, Array | None]]) -> l
 
 def _row_check(space: Space, logp: Graph) -> Callable[[Array], Array]:
     """Make a function that flags the rows whose logp, or share of its gradient, is not finite."""
+    stable = stabilized([logp])
     try:
-        [gradient] = stabilized([gradient_of(lambda terms: terms[0].sum(), [logp], space.x)])
+        [gradient] = stabilized(
+            [gradient_of(lambda terms: terms[0].sum(), [stable, [logp]], space.x)]
+        )
     except ValueError:
         gradient = pt.zeros(())
     # A row's share is last seen on its way into a sum or a product over the rows.
     nodes = [variable.owner for variable in ancestors([gradient]) if variable.owner]
     shares = [value for node in nodes if isinstance(node.op, Sum | Dot) for value in node.inputs]
-    evaluate = Evaluator(space.x, [], [*stabilized([logp]), gradient, *shares])
+    evaluate = Evaluator(space.x, [], [*stable, gradient, *shares])
 
     def check(point: Array) -> Array:
         values, slope, *parts = evaluate.one(point)

@@ -8,13 +8,13 @@ import pytensor.tensor as pt
 
 from pymc_npp.backend.evaluator import Evaluator
 from pymc_npp.backend.graphs import Graph, gradient_of, stabilized, substitute
-from pymc_npp.backend.sampler import LogDensity, sample_nuts
+from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.reading.space import Space
 from pymc_npp.reading.structure import find_structure
-from pymc_npp.reading.target import Evaluation, Structure, Target, is_finite
+from pymc_npp.reading.target import Evaluation, Structure, Target
 
-_STARTS = 8
+_STARTS, _STARTS_AT_ZERO = 8, 2
 # Powers of exp(x) overflow beyond the first of these; 1 - sigmoid(x) is lost beyond the second.
 _RELIABLE_UP_TO = (300.0, 24.0)
 
@@ -23,18 +23,19 @@ class Density:
     """``sum(powers * terms(x))`` for any powers. `data` are further inputs of the terms."""
 
     def __init__(self, space: Space, terms: Sequence[Graph], data: Sequence[Graph] = ()) -> None:
-        self.space, self.size, self._graphs = space, len(terms), terms
+        self.space, self.size = space, len(terms)
         placeholders = {variable: variable.type() for variable in data}
         sums = [pt.sum(term).astype("float64") for term in space.express(terms, keep=data)]
         self._sums = substitute(sums, dict(placeholders))
         self._inputs = list(placeholders.values())
 
-    def _stacked(self) -> Graph:
-        return pt.specify_shape(pt.stack(self._sums), (len(self._sums),))
+    @cached_property
+    def _stable(self) -> list[Graph]:
+        return stabilized(self._sums)
 
     @cached_property
     def _terms(self) -> Evaluator:
-        return Evaluator(self.space.x, self._inputs, stabilized([self._stacked()]))
+        return Evaluator(self.space.x, self._inputs, [pt.stack(self._stable)])
 
     @cached_property
     def _with_gradient(self) -> Evaluator:
@@ -44,12 +45,12 @@ class Density:
         def total(terms: Sequence[Graph]) -> Graph:
             return pt.add(0.0, *(powers[index] * term for index, term in enumerate(terms)))
 
-        gradient = pt.specify_shape(gradient_of(total, self._sums, x), x.type.shape)
-        return Evaluator(x, [powers, *self._inputs], stabilized([self._stacked(), gradient]))
+        gradient = pt.specify_shape(gradient_of(total, [self._stable, self._sums], x), x.type.shape)
+        return Evaluator(x, [powers, *self._inputs], stabilized([pt.stack(self._stable), gradient]))
 
     @cached_property
     def structure(self) -> Structure:
-        return find_structure(self.space, self._graphs)
+        return find_structure(self.space)
 
     def expect_long_run(self) -> None:
         self._with_gradient.expect_long_run()
@@ -105,13 +106,18 @@ class Density:
         self, powers: Array, rng: np.random.Generator, data: Sequence[Array] = ()
     ) -> Array:
         """Jitter the initial point, more or less as needed. May return no point at all."""
-        found: list[Array] = []
-        density = self.at(powers, data)
-        for point in jittered(self.space.start, rng):
-            if is_finite(density, point):
-                found.append(point)
-            if len(found) == _STARTS:
-                break
+        start, found = self.space.start, []
+        # A default start can be absurd, as a shape of 100 is, so some start from 0 instead.
+        for center, wanted in ((start, _STARTS - _STARTS_AT_ZERO), (0 * start, _STARTS_AT_ZERO)):
+            usable = start[None][:0]
+            for points in jittered(center, rng).reshape(-1, 8, len(start)):
+                terms, gradients = self.evaluate(points, powers, data)
+                assert gradients is not None
+                finite = np.isfinite(np.hstack([terms[:, powers > 0], gradients])).all(axis=1)
+                usable = np.vstack([usable, points[finite]])[:wanted]
+                if len(usable) == wanted:
+                    break
+            found += list(usable)
         return np.array((found * _STARTS)[:_STARTS])
 
     def target(
@@ -131,8 +137,6 @@ class Density:
 
         return Target(
             evaluate=evaluate,
-            density_at=lambda a0: self.at(np.concatenate([base, a0]), data),
-            sample=sample_nuts,
             starts=starts,
             structure=self.structure,
             draw_base=self.space.draw_prior if exact_prior and base_terms == 1 else None,

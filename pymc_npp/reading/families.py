@@ -12,12 +12,16 @@ from pymc_npp.reading.history import History, PowerPrior
 from pymc_npp.reading.target import Target
 
 
+class NoStartError(ValueError):
+    pass
+
+
 def require_starts(
     density: Density, powers: Array, rng: np.random.Generator, data: Sequence[Array] = ()
 ) -> Array:
     starts = density.find_starts(powers, rng, data)
     if not len(starts):
-        raise ValueError(
+        raise NoStartError(
             "The log density or its gradient is not finite at any starting point tried. Look for "
             "NaN in the covariates and for times of 0, see model.debug(), or give an initval."
         )
@@ -49,6 +53,6 @@ def make_target(
 def history_target(history: History, prior: PowerPrior, rng: np.random.Generator) -> Target:
     try:
         return make_target(prior, rng)
-    except ValueError:
+    except NoStartError:
         require_possible_rows(history)
         raise

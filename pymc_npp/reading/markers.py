@@ -10,7 +10,7 @@ from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
-from pymc_npp.backend.graphs import Graph
+from pymc_npp.backend.graphs import Graph, is_rng
 from pymc_npp.common import Array
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.reading.variables import Model
@@ -23,6 +23,7 @@ class TermInfo:
     label: Hashable | None  # None for a single source
     grouped: bool  # whether its patients may be added to other terms'
     roles: tuple[tuple[str, str], ...] = ()  # what the user said of other Potentials
+    family: str = ""  # the name of its distribution
 
 
 class PowerTerm(Op):
@@ -100,3 +101,11 @@ def discount_of(rv: Graph) -> Discount | None:
         if isinstance(found, Discount):
             return found
     return None
+
+
+def discount_parts(rv: Graph) -> list[Graph]:
+    """The prior of a `NormalizedPowerPrior`: one distribution, or one for each source."""
+    for variable in ancestors(list(rv.owner.op.inner_outputs)):
+        if variable.owner and isinstance(getattr(variable.owner.op, "discount", None), Discount):
+            return [part for part in variable.owner.inputs if not is_rng(part)]
+    return []

@@ -1,5 +1,6 @@
 """Count the patients behind a variable, only where its rows surely are patients."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from pymc_npp.backend.marginal import MarginalRV
 from pymc_npp.backend.subset import RowsRV, is_lookup
 from pymc_npp.common import Array
 from pymc_npp.reading.observed import Observation, shape_of
-from pymc_npp.reading.priors import family
+from pymc_npp.reading.priors import display_name, family
 from pymc_npp.reading.space import at_start
 from pymc_npp.reading.variables import Model, needed_parameters
 
@@ -44,8 +45,11 @@ def is_grouped(found: Observation) -> bool:
     return found.dist is not None and family(_plain(found.dist)[0]) in _TOTALS
 
 
-def patients_by_entry(model: Model, found: Observation) -> Graph | None:
-    """A graph with the shape of `found.logp`, which follows any pm.Data; None if unknown."""
+def patients_by_entry(model: Model, found: Observation, peers: int = 0) -> Graph | None:
+    """A graph with the shape of `found.logp`, which follows any pm.Data; None if unknown.
+
+    `peers` counts the rows of other variables that share its outcome.
+    """
     if found.dist is None or found.data is None or found.logp.ndim > 1:
         return None
     dist, rows = _plain(found.dist)
@@ -55,7 +59,7 @@ def patients_by_entry(model: Model, found: Observation) -> Graph | None:
         if needed_parameters(model, [sizes]) or reached([sizes], model.observed_RVs):
             return None
         each = ones * (sizes if rows is None or all(sizes.type.broadcastable) else sizes[rows])
-    elif _rows_are_patients(model, dist):
+    elif _rows_are_patients(model, dist, peers):
         each = ones
     else:
         return None
@@ -73,7 +77,7 @@ def count_patients(
     return replace(found, logp=each).select(entries, weights).sum()
 
 
-def _rows_are_patients(model: Model, dist: Graph) -> bool:
+def _rows_are_patients(model: Model, dist: Graph, peers: int) -> bool:
     name, shape = family(dist), shape_of(model, dist)
     support = 1 if name.startswith("Mv") else 0
     count = int(np.prod(shape[: len(shape) - support]))
@@ -86,7 +90,9 @@ def _rows_are_patients(model: Model, dist: Graph) -> bool:
     values = value_of(at_start(model, [spread])[0])
     values = values.reshape(-1, shape[-1] ** 2 if support else 1)
     is_estimated = bool(needed_parameters(model, [spread]))
-    return bool(np.allclose(values, values[0])) and (is_estimated or count > _MOST_EQUAL_STUDIES)
+    return bool(np.allclose(values, values[0])) and (
+        is_estimated or count + peers > _MOST_EQUAL_STUDIES
+    )
 
 
 def _may_repeat_patients(model: Model, dist: Graph) -> bool:
@@ -99,3 +105,21 @@ def _may_repeat_patients(model: Model, dist: Graph) -> bool:
             if _MOST_ARMS < len(np.unique(levels)) < len(levels):
                 return True
     return False
+
+
+def likelihood_name(found: Observation) -> str:
+    return "Potential" if found.dist is None else display_name(_plain(found.dist)[0])
+
+
+def share_an_outcome(model: Model, observations: Sequence[Observation]) -> bool:
+    """Whether these variables have one family and one sd, and so are arms or stages of a trial."""
+    dists = [_plain(found.dist)[0] for found in observations if found.dist is not None]
+    names = {family(dist) for dist in dists}
+    if len(dists) < len(observations) or len(names) != 1 or not names <= set(_SPREAD):
+        return False
+    spreads = [dist.owner.inputs[_SPREAD[family(dist)]] for dist in dists]
+    values = np.concatenate(
+        [value.ravel()[:1] for value in map(value_of, at_start(model, spreads))]
+    )
+    parents = {tuple(needed_parameters(model, [spread])) for spread in spreads}
+    return len(parents) == 1 and bool(np.allclose(values, values[0]))

@@ -20,7 +20,7 @@ from pymc_npp.reading.history import (
 )
 from pymc_npp.reading.markers import FoundTerm, discount_of, find_terms
 from pymc_npp.reading.observed import Observation, data_name, is_joint_gap, observation
-from pymc_npp.reading.patients import is_grouped, patients_by_entry
+from pymc_npp.reading.patients import is_grouped, patients_by_entry, share_an_outcome
 from pymc_npp.reading.priors import Mass, mass_of
 from pymc_npp.reading.variables import Model, given_data, needed_parameters, require_model
 
@@ -32,6 +32,7 @@ class Borrowing:
     a0: Graph | None  # None if it is fixed
     normalizer: Normalizer | None
     roles: dict[str, str]
+    only: tuple[Graph, ...] | None = None  # the current terms that count, at an interim analysis
 
     @property
     def source_count(self) -> int:
@@ -75,6 +76,8 @@ class Borrowing:
 
     @cached_property
     def current_terms(self) -> list[Graph]:
+        if self.only is not None:
+            return list(self.only)
         terms = [found.logp for found in self.observations]
         return terms + given_data(self.model, self.potentials("current"))
 
@@ -115,12 +118,14 @@ class Borrowing:
 
     def current_patients(self) -> list[Array] | None:
         """The count behind each entry of each current variable, or None if any is unknown."""
-        counts = [patients_by_entry(self.model, found) for found in self.observations]
-        if (
-            self.potentials("current")
-            or any(count is None for count in counts)
-            or not _can_be_added([is_grouped(found) for found in self.observations])
-        ):
+        observations = self.observations
+        is_one = share_an_outcome(self.model, observations)
+        rows = sum(found.row_count for found in observations)
+        counts = [
+            patients_by_entry(self.model, f, is_one * (rows - f.row_count)) for f in observations
+        ]
+        can_be_added = is_one or _can_be_added([is_grouped(found) for found in observations])
+        if self.potentials("current") or not can_be_added or any(c is None for c in counts):
             return None
         return [np.atleast_1d(value_of(count)) for count in counts]
 

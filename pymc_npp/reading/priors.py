@@ -94,3 +94,12 @@ def constraint_of(model: Model, rv: Graph) -> str:
     default = default_transform(rv.owner.op, rv)
     code = [getattr(getattr(t, "args_fn", None), "__code__", None) for t in (transform, default)]
     return "" if type(transform) is type(default) and code[0] == code[1] else str(transform.name)
+
+
+def display_name(dist: Graph) -> str:
+    name = family(dist).strip("_")
+    return {
+        "WeibullBeta": "Weibull",
+        "InvGamma": "InverseGamma",
+        "NegBinomial": "NegativeBinomial",
+    }.get(name, name or "custom")

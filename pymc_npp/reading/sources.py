@@ -120,15 +120,15 @@ def check_weights(name: str, weights: Array) -> None:
 def parse_sources(historical: Historical) -> tuple[tuple[Hashable, ...] | None, list[list[Rows]]]:
     """Return the sources' labels (None for a single source) and the parts of each."""
     if not isinstance(historical, Mapping):
-        return None, [_parse_source(historical)]
+        return None, [parse_source(historical)]
     if not historical:
         raise ValueError("historical is an empty dict. Name at least one source.")
     if len({str(label) for label in historical}) < len(historical):
         raise ValueError(f"The labels {listed(historical)} read alike. Make them differ as text.")
-    return tuple(historical), [_parse_source(source) for source in historical.values()]
+    return tuple(historical), [parse_source(source) for source in historical.values()]
 
 
-def _parse_source(source: Source) -> list[Rows]:
+def parse_source(source: Source) -> list[Rows]:
     parts = list(source) if isinstance(source, list | tuple) else [source]
     if not parts:
         raise ValueError("A source is an empty list. Name at least one historical variable.")

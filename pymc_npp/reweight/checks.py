@@ -1,18 +1,20 @@
 """Judge a pool of draws, and say over which a0 it is in doubt."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
-from pymc_npp.convergence import normalized, pareto_k
+from pymc_npp.convergence import MATERIAL_WEIGHT, log_sum_exp, normalized, pareto_k
+from pymc_npp.reweight.ladder import Builder, Search
 from pymc_npp.reweight.pool import Estimates, WeightedDraws
-from pymc_npp.reweight.rungs import RungBuilder
 
 LEAST_ESS = 100
 LARGEST_PARETO_K = 0.7
 LARGEST_RHAT = 1.1
+_MOST_DIVERGENT = 0.01
+_MOST_TAILS = 12
 _REPARAMETERIZE = (
     "Try another parameterization (non-centred random effects, ordered mixture components, "
     "standardized covariates) or tighter priors"
@@ -26,6 +28,8 @@ class Checks:
 
 
 def describe_range(a0: Array) -> str:
+    if a0.shape[1] > 4:
+        return f"a0 whose largest entry is in [{a0.max(axis=1).min():.2g}, {a0.max():.2g}]"
     spans = [
         f"{low:.2g}" if f"{low:.2g}" == f"{high:.2g}" else f"[{low:.2g}, {high:.2g}]"
         for low, high in zip(a0.min(axis=0), a0.max(axis=0), strict=True)
@@ -33,38 +37,38 @@ def describe_range(a0: Array) -> str:
     return f"a0 {'in' if any('[' in span for span in spans) else '='} {' x '.join(spans)}"
 
 
-def tail_indices(draws: WeightedDraws, a0: Array, ess: Array) -> Array:
-    """Pareto k at the a0 with the fewest effective draws, where a heavy tail shows; else 0."""
+class Coverage(NamedTuple):
+    """A pool, and how well it serves some a0."""
+
+    raw: WeightedDraws  # before anything known about C(0) was imposed
+    draws: WeightedDraws
+    a0: Array
+    estimates: Estimates
+    pareto_k: Array
+
+
+def tail_indices(draws: WeightedDraws, a0: Array, estimates: Estimates) -> Array:
+    """Pareto k at the a0 with the heaviest draws, where a heavy tail shows; else 0."""
     k = np.zeros(len(a0))
-    for index in np.argsort(ess)[:30]:
-        k[index] = pareto_k(draws.log_weights_at(a0[index]))
+    for index in np.argsort(-estimates.heaviest)[:_MOST_TAILS]:
+        if estimates.heaviest[index] >= MATERIAL_WEIGHT:
+            k[index] = pareto_k(draws.log_weights_at(a0[index]))
     return k
 
 
-def check_pool(
-    builder: RungBuilder,
-    raw: WeightedDraws,
-    draws: WeightedDraws,
-    a0: Array,
-    estimates: Estimates,
-    tolerance: float,
-    sums_to_one: bool,
-    modes: int,
-    first_rhat: float,
-) -> Checks:
-    """Run every check. `raw` is `draws` before anything known about C(0) was imposed."""
+def check_pool(builder: Builder, found: Coverage, tolerance: float, sums_to_one: bool) -> Checks:
+    raw, draws, a0, estimates, k = found
     stderr, ess = estimates.stderr, estimates.ess
-    k = tail_indices(draws, a0, ess)
-    rhats = np.array([check.rhat for check in builder.chain_checks])
+    modes, first_rhat = builder.search.modes, builder.search.first_rhat
     figures = {
-        "draws": builder.pool.size,
+        "draws": builder.size,
         "rungs": len(builder.rungs),
-        "bridged_rungs": len(rhats),
+        "bridged_rungs": len(builder.search.rhats),
         "modes": modes,
         "max_stderr": float(stderr.max()),
         "min_ess": float(ess.min()),
         "max_pareto_k": float(min(k.max(), 99)),
-        "max_rhat": float(min(rhats.max(initial=first_rhat), 99)),
+        "max_rhat": float(min(max([first_rhat, *builder.search.rhats]), 99)),
     }
 
     problems = []
@@ -72,7 +76,7 @@ def check_pool(
         problems.append(
             f"The standard error of log C reaches {stderr.max():.2g} for "
             f"{describe_range(a0[stderr > tolerance])}, above the tolerance of {tolerance:.2g}, "
-            f"after {builder.pool.size:,} draws. Raise max_draws."
+            f"after {builder.size:,} draws. Raise max_draws."
         )
     if (ess < LEAST_ESS).any():
         problems.append(
@@ -89,7 +93,7 @@ def check_pool(
     if modes > 1:
         problems.append(
             f"For a0 near {builder.rungs[0].a0.max():.2g} the target has at least {modes} separate "
-            f"modes or regions (R-hat of the first chains {first_rhat:.2f}). Those found are "
+            f"modes or regions. Those found are "
             f"counted, but any other makes log C too low. {_REPARAMETERIZE}."
         )
     elif first_rhat > LARGEST_RHAT:
@@ -98,11 +102,11 @@ def check_pool(
             f"{first_rhat:.2f}), so part of the target may be missed, and log C too low near "
             f"there. {_REPARAMETERIZE}."
         )
-    if len(rhats):
-        problems += _check_chains(builder, raw, rhats)
+    if unbridged := builder.unbridged():
+        problems += _check_chains(builder.search, raw, *unbridged)
     problems += _check_rounding(builder, draws, a0, estimates, tolerance)
     if sums_to_one:
-        log_total = float(special.logsumexp(raw.log_weights))
+        log_total = float(log_sum_exp(raw.log_weights))
         error = raw.estimate(np.zeros((1, a0.shape[1]))).stderr[0]
         figures["log_weight_sum"] = log_total
         if abs(log_total) > max(4.5 * error, 0.02):
@@ -115,7 +119,7 @@ def check_pool(
 
 
 def _check_rounding(
-    builder: RungBuilder, draws: WeightedDraws, a0: Array, estimates: Estimates, tolerance: float
+    builder: Builder, draws: WeightedDraws, a0: Array, estimates: Estimates, tolerance: float
 ) -> list[str]:
     """Look for draws whose likelihood is 0 only because a formula rounded it to that.
 
@@ -123,7 +127,7 @@ def _check_rounding(
     """
     possible = draws.log_likelihood > LOG_LIKELIHOOD_FLOOR
     lost = np.flatnonzero(~possible.all(axis=1))
-    if not len(lost) or special.logsumexp(draws.log_weights[lost]) < estimates.log_c.min() - 8:
+    if not len(lost) or log_sum_exp(draws.log_weights[lost]) < estimates.log_c.min() - 8:
         return []
     chosen = builder.rng.choice(lost, size=64, p=normalized(draws.log_weights[lost]))
     peak = draws.log_weights_at(a0.max(axis=0)).argmax()
@@ -140,8 +144,8 @@ def _check_rounding(
     if np.median(fall.sum(axis=1)) > -20:
         return []
     continued = draws.log_likelihood[peak] + fall / far[:, None]
-    log_mass = special.logsumexp(draws.log_weights[lost]) - np.log(len(rays))
-    missed = log_mass + special.logsumexp(a0 @ continued.T, axis=1) - estimates.log_c
+    log_mass = log_sum_exp(draws.log_weights[lost]) - np.log(len(rays))
+    missed = log_mass + log_sum_exp(a0 @ continued.T, axis=1) - estimates.log_c
     # Where the a0 of those sources is 0, the draws are counted already.
     doubtful = (missed > np.log(max(tolerance, 0.02))) & (a0 @ ~possible.all(axis=0) > 0)
     if not doubtful.any():
@@ -153,23 +157,24 @@ def _check_rounding(
     ]
 
 
-def _check_chains(builder: RungBuilder, raw: WeightedDraws, rhats: Array) -> list[str]:
-    problems = []
-    a0 = builder.pool.chain_a0
+def _check_chains(
+    search: Search, raw: WeightedDraws, a0: Array, unbridged: WeightedDraws
+) -> list[str]:
+    problems, rhats = [], np.array(search.rhats)
     if (rhats > LARGEST_RHAT).any():
         problems.append(
             f"The chains did not mix for {describe_range(a0[rhats > LARGEST_RHAT])} (R-hat "
             f"{rhats.max():.2f}), so log C may be biased there. {_REPARAMETERIZE}."
         )
-    bridged, plain = raw.estimate(a0), builder.pool.proposals_only().estimate(a0)
+    bridged, plain = raw.estimate(a0), unbridged.estimate(a0)
     # A chain that skips part of the target pulls log C below plain importance sampling.
     gap = plain.log_c - bridged.log_c
     disagree = gap > np.maximum(4 * np.linalg.norm(plain.errors - bridged.errors, axis=1), 0.04)
-    diverged = np.array([check.divergent_share > 0.01 for check in builder.chain_checks])
+    diverged = np.array(search.divergent_shares) > _MOST_DIVERGENT
     doubtful = disagree | (diverged & (plain.ess < LEAST_ESS))
     if doubtful.any():
         problems.append(
-            f"NUTS seems to miss part of the target for {describe_range(a0[doubtful])}: the "
+            f"The chains seem to miss part of the target for {describe_range(a0[doubtful])}: the "
             f"proposals contradict it, or overlap too little to clear its divergences. log C may "
             f"be too low there. {_REPARAMETERIZE}."
         )

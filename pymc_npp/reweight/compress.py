@@ -1,14 +1,22 @@
 """Replace many weighted draws by a short exponential mixture with the same C(a0)."""
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize
+from scipy.spatial import KDTree
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
+from pymc_npp.convergence import log_sum_exp
 from pymc_npp.normalizer.curves import ExponentialMixture
 from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
+from pymc_npp.threads import single_blas_thread
 
 _SMALLEST_A0 = 1e-9
+_SIZES_FOR_ONE_SOURCE = (400, 1600)
+_SMALLEST_SIZE, _LARGEST_SIZE = 250, 16_000
+# For the tilt of the weights and for their influence. Smaller ones fit noise in the pool.
+_PENALTY = 1e-6
+_THINNING_COMPONENTS = 8
 
 
 def compress(
@@ -16,55 +24,74 @@ def compress(
     region: Region,
     allowed: float,
     rng: np.random.Generator,
+    needed: Array,
     pin_origin: bool = False,
 ) -> tuple[ExponentialMixture, float]:
     """Return the mixture, and the largest error it adds at a0 values it was not fitted to.
 
     The mixture grows until that error is below `allowed`, or it reaches its largest size.
-    `pin_origin` says that the base is a normalized prior, so that C(0) is 1.
+    `needed` are a0 at which to fit, beyond an even spread. `pin_origin` says that C(0) is 1.
     """
     single = region.sources == 1
-    a0 = region.checkpoints(region.resolution, 3, rng)
-    if single:
-        a0 = np.unique(np.vstack([a0, region.diagonal(60, _SMALLEST_A0)]), axis=0)
-        unseen = ((a0[1:] + a0[:-1]) / 2)[::3] if len(a0) > 1 else a0
-        unseen = unseen[unseen[:, 0] >= min(region.resolution, unseen.max())]
-    else:
-        below = region.scatter(40 * region.sources, _SMALLEST_A0, rng)
-        a0 = np.unique(np.vstack([a0, below, region.diagonal(40, _SMALLEST_A0)]), axis=0)
-        unseen = region.scatter(100 * region.sources, region.resolution, rng)
+    a0, unseen = _fitted_and_unseen(region, needed, rng)
+    with single_blas_thread():
+        log_c, errors, _, _ = draws.estimate(a0)
+        importance = draws.importance(a0, log_c)
+        wanted = draws.estimate(unseen).log_c
+    order = np.argsort(draws.log_likelihood[:, 0]) if single else _neighbour_order(draws)
 
-    log_c, errors = np.empty(len(a0)), np.empty((len(a0), draws.influence.shape[1]))
-    squares = np.zeros(len(draws.points))
-    for rows, log_c_rows, weights in draws.blocks(a0):
-        log_c[rows], errors[rows] = log_c_rows, weights @ draws.influence
-        squares += np.einsum("ij,ij->j", weights, weights)
-    wanted = draws.estimate(unseen).log_c
-
-    for size in (400, 1600) if single else (200, 600, 1500, 4000)[(region.sources - 1) // 2 :]:
-        rates, log_weights = _thin(draws, np.sqrt(squares), size, rng)
+    # The sum of the importances counts the separate targets that the terms must serve.
+    first = np.clip(_SMALLEST_SIZE * importance.sum() ** 1.2 / 20, _SMALLEST_SIZE, _LARGEST_SIZE)
+    larger = np.unique(np.minimum(first * np.array([1, 3, 9]), _LARGEST_SIZE).astype(int))
+    for size in _SIZES_FOR_ONE_SOURCE if single else larger:
+        rates, log_weights = _thin(draws, order, importance, size, rng)
         shares = np.exp(np.maximum(log_weights + a0 @ rates.T - log_c[:, None], -40))
-        factors = (
-            _sparse_factors(shares) if single else _smooth_factors(shares, min(size // 4, 800))
-        )
+        factors, influence = (_fit_sparsely if single else _fit_smoothly)(shares, errors)
         kept = factors > 0
         rates, log_weights = rates[kept], log_weights[kept] + np.log(factors[kept])
-        misfit = special.logsumexp(log_weights + unseen @ rates.T, axis=1) - wanted
+        exponents = log_weights + unseen @ rates.T
+        misfit = log_sum_exp(exponents, axis=1) - wanted
         if np.abs(misfit).max() <= allowed:
             break
 
-    influence = _ridge(shares[:, kept] * factors[kept], errors, 1e-9 if single else 1e-6)
+    floor = float(np.sqrt(np.mean(misfit**2)))
+    if not single:
+        # The misfit is largest where few terms carry C, and so is a sum of random signs.
+        concentration = np.exp(2 * (exponents - wanted[:, None])).sum(axis=1)
+        scale = np.sqrt(np.mean(misfit**2 / concentration) / _THINNING_COMPONENTS)
+        signs = rng.choice([-scale, scale], (len(rates), _THINNING_COMPONENTS))
+        influence, floor = np.hstack([influence, signs]).round(4), floor / 2
     if pin_origin:
         rates, log_weights, influence = _pin_origin(rates, log_weights, influence, log_c[0])
-    mixture = ExponentialMixture(log_weights, rates, influence, float(np.sqrt(np.mean(misfit**2))))
-    return mixture, float(np.abs(misfit).max())
+    return ExponentialMixture(log_weights, rates, influence, floor), float(np.abs(misfit).max())
+
+
+def _fitted_and_unseen(
+    region: Region, needed: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    single = region.sources == 1
+    even = [region.checkpoints(region.resolution, 3 if single else 2, rng), needed]
+    if single:
+        a0 = np.unique(np.vstack([*even, region.diagonal(60, _SMALLEST_A0)]), axis=0)
+        unseen = ((a0[1:] + a0[:-1]) / 2)[::3] if len(a0) > 1 else a0
+        return a0, unseen[unseen[:, 0] >= min(region.resolution, unseen.max())]
+    below = [region.scatter(150, _SMALLEST_A0, rng), region.diagonal(40, _SMALLEST_A0)]
+    unseen = region.scatter(100 * min(region.sources, 5), region.resolution, rng)
+    return np.unique(np.vstack(even + below), axis=0), unseen
+
+
+def _neighbour_order(draws: WeightedDraws) -> Array:
+    """An order in which neighbours have like likelihoods, so that even thinning is precise."""
+    few = draws.points.shape[1] <= draws.log_likelihood.shape[1]
+    columns = draws.points if few else draws.log_likelihood
+    ranks = np.argsort(np.argsort(columns, axis=0), axis=0)
+    return np.asarray(KDTree(ranks, leafsize=4).indices)
 
 
 def _thin(
-    draws: WeightedDraws, importance: Array, size: int, rng: np.random.Generator
+    draws: WeightedDraws, order: Array, importance: Array, size: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Keep each draw in proportion to its importance, evenly along the total likelihood."""
-    order = np.argsort(draws.log_likelihood.sum(axis=1))
+    """Keep each draw in proportion to its importance, evenly along the order."""
     chance = importance[order] / importance.sum()
     positions = (np.arange(size) + rng.random()) / size
     picked = np.searchsorted(np.cumsum(chance), positions).clip(max=len(order) - 1)
@@ -73,53 +100,47 @@ def _thin(
     return draws.log_likelihood[order[picked]], log_weights
 
 
-def _sparse_factors(shares: Array) -> Array:
-    """Non-negative least squares on relative error, which keeps few terms."""
-    ones = np.ones(len(shares))
+def _fit_sparsely(shares: Array, errors: Array) -> tuple[Array, Array]:
+    """Non-negative least squares on relative error, which keeps few terms.
+
+    Returns a factor for each term, and the influence of those that are kept.
+    """
     scale = np.linalg.norm(shares, axis=0)
     try:
-        return np.asarray(optimize.nnls(shares / scale, ones, maxiter=50 * len(scale))[0] / scale)
+        factors = optimize.nnls(shares / scale, np.ones(len(shares)), maxiter=50 * len(scale))[0]
     except RuntimeError:
-        return _smooth_factors(shares)
+        return _fit_smoothly(shares, errors)
+    kept = (shares * factors / scale)[:, factors > 0]
+    gram = kept.T @ kept + 1e-9 * np.eye(kept.shape[1])
+    return factors / scale, np.linalg.solve(gram, kept.T @ errors)
 
 
-def _smooth_factors(shares: Array, size: int = 400) -> Array:
-    """Tilt all weights as little as fits. With several sources this generalizes far better."""
-    # The rows are nearly dependent, so a few hundred combinations stand for them all.
-    sketch = shares @ np.random.default_rng(0).standard_normal(
-        (shares.shape[1], min(size, *shares.shape))
-    )
-    basis = linalg.qr(shares @ (shares.T @ linalg.qr(sketch, mode="economic")[0]), mode="economic")[
-        0
-    ]
-    reduced, goal = basis.T @ shares, basis.sum(axis=0)
-    penalty = 1e-6
+def _fit_smoothly(shares: Array, errors: Array) -> tuple[Array, Array]:
+    """Tilt all weights as little as fits (raking). With several sources this generalizes better."""
 
-    def objective(dual: Array) -> float:
-        with np.errstate(over="ignore"):
-            return float(np.exp(dual @ reduced).sum() - dual @ goal + penalty * dual @ dual / 2)
+    def factorized(factors: Array) -> tuple[Array, bool]:
+        scaled = shares * np.sqrt(factors)
+        gram = scaled @ scaled.T + _PENALTY * np.eye(len(shares))
+        return linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
 
-    dual = np.zeros(len(goal))
-    for _ in range(25):
-        factors = np.exp(dual @ reduced)
-        residual = goal - reduced @ factors - penalty * dual
-        if np.abs(residual).max() < 1e-4:
+    def state(dual: Array) -> tuple[float, Array]:
+        factors = np.exp((dual @ shares).clip(-30, 30))
+        return float(factors.sum() - dual.sum() + _PENALTY * dual @ dual / 2), factors
+
+    dual = np.zeros(len(shares))
+    value, factors = state(dual)
+    # The curvature is costly and changes little, so it is renewed only when progress slows.
+    curvature, before = factorized(factors), np.inf
+    for _ in range(20):
+        residual = 1 - shares @ factors - _PENALTY * dual
+        if (worst := np.abs(residual).max()) < 1e-3:
             break
-        step = np.linalg.solve(
-            (reduced * factors) @ reduced.T + penalty * np.eye(len(goal)), residual
-        )
-        while objective(dual + step) > objective(dual) and np.abs(step).max() > 1e-9:
+        curvature = factorized(factors) if worst > 0.9 * before else curvature
+        step, before = linalg.cho_solve(curvature, residual, check_finite=False), worst
+        while (trial := state(dual + step))[0] > value and np.abs(step).max() > 1e-9:
             step /= 2
-        dual = dual + step
-    return np.asarray(np.exp(dual @ reduced))
-
-
-def _ridge(design: Array, values: Array, penalty: float) -> Array:
-    if design.shape[0] < design.shape[1]:
-        gram = design @ design.T + penalty * np.eye(len(design))
-        return np.asarray(design.T @ linalg.solve(gram, values, assume_a="pos"))
-    gram = design.T @ design + penalty * np.eye(design.shape[1])
-    return np.asarray(np.linalg.solve(gram, design.T @ values))
+        dual, (value, factors) = dual + step, trial
+    return factors, shares.T @ linalg.cho_solve(curvature, errors, check_finite=False)
 
 
 def _pin_origin(
@@ -131,4 +152,4 @@ def _pin_origin(
         rates = np.vstack([rates, np.full(rates.shape[1], LOG_LIKELIHOOD_FLOOR)])
         log_weights = np.append(log_weights, np.log(-np.expm1(log_total)))
         influence = np.vstack([influence, np.zeros(influence.shape[1])])
-    return rates, log_weights - special.logsumexp(log_weights), influence
+    return rates, log_weights - log_sum_exp(log_weights), influence

@@ -1,22 +1,29 @@
 """Build a pool of weighted draws, and add to it wherever its error is largest."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_npp.common import Array, number_between, whole_number
 from pymc_npp.progress import OnProgress, silent
 from pymc_npp.reading.target import Target
-from pymc_npp.reweight.checks import LARGEST_PARETO_K, Checks, check_pool, tail_indices
-from pymc_npp.reweight.ladder import descend_from_every_mode
+from pymc_npp.reweight.block_rungs import BlockRungBuilder
+from pymc_npp.reweight.blocks import find_block
+from pymc_npp.reweight.budget import Budget
+from pymc_npp.reweight.checks import LARGEST_PARETO_K, Checks, Coverage, check_pool, tail_indices
+from pymc_npp.reweight.ladder import Builder, Ladder
+from pymc_npp.reweight.modes import descend_from_every_mode
 from pymc_npp.reweight.pool import WeightedDraws
-from pymc_npp.reweight.refine import FEWEST_DRAWS, refine
 from pymc_npp.reweight.region import Region
 from pymc_npp.reweight.rungs import RungBuilder
 from pymc_npp.threads import single_blas_thread
 
 DEFAULT_MAX_DRAWS = 500_000
+
+_FEWEST_DRAWS, _RUNG_DRAWS, _MOST_DRAWS = 512, 1024, 16_384
+_MOST_WAITING = 200
+_SERVED = 0.7  # the overlap (Bhattacharyya's) at which draws for one a0 serve another
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,9 @@ class Goal:
 
 def default_tolerance(dimension: int, sources: int) -> float:
     smallest = 0.004 if sources == 1 else 0.01
-    return round(float(np.interp(dimension, [10, 25], [smallest, 0.015])), 4)
+    return round(
+        float(np.interp(dimension, [10, 11, 200, 1000], [smallest, 0.011, 0.012, 0.024])), 4
+    )
 
 
 def _traced_to_origin(need: Array, own_error: Array) -> Array:
@@ -43,6 +52,19 @@ def _traced_to_origin(need: Array, own_error: Array) -> Array:
     traced = np.where(inherited, 0.0, need)
     traced[0] = need[inherited].max()
     return traced
+
+
+def _walk_down(target: Target, ladder: Ladder, rng: np.random.Generator) -> Builder:
+    top = ladder.region.upper
+    ladder.report(0.02, "finding the peak")
+    if block := find_block(target, top, rng):
+        by_block = BlockRungBuilder(target, block, rng)
+        if guess := by_block.first_proposal(top):
+            ladder.descend(by_block, guess)
+            return by_block
+    jointly = RungBuilder(target, ladder.region.sources, rng)
+    descend_from_every_mode(jointly, ladder)
+    return jointly
 
 
 class Explorer:
@@ -64,49 +86,82 @@ class Explorer:
         sums_to_one: bool = False,
         report: OnProgress = silent,
     ) -> None:
-        self.region = region
-        self._goal, self._anchor, self._sums_to_one, self._report = (
-            goal,
-            anchor,
-            sums_to_one,
-            report,
-        )
-        self._builder = RungBuilder(target, region.sources, rng)
-        self._checkpoints = np.empty((0, region.sources))
-        count = min(1024, max(FEWEST_DRAWS, goal.max_draws // 50))
-        self._search = descend_from_every_mode(
-            self._builder, region.lower, region.upper, count, report
-        )
+        self.region, self._goal, self._report = region, goal, report
+        self._anchor, self._sums_to_one = anchor, sums_to_one
+        self._budget = Budget(goal.max_draws)
+        count = min(_RUNG_DRAWS, max(_FEWEST_DRAWS, goal.max_draws // 50))
+        ladder = Ladder(region, count, self._budget, report)
+        self._builder = _walk_down(self._budget.metered(target), ladder, rng)
+        self._ladder = np.unique([rung.a0 for rung in self._builder.rungs], axis=0)
+        self._latest: Coverage | None = None
+
+    def raise_goal(self, least_ess: float) -> None:
+        self._goal, self._latest = replace(self._goal, least_ess=least_ess), None
+
+    def along_ladder(self, per_rung: int) -> Array:
+        """Values of a0 that are close together wherever the target changes quickly."""
+        shares = np.arange(per_rung)[:, None, None] / per_rung
+        between = self._ladder[1:] + shares * (self._ladder[:-1] - self._ladder[1:])
+        levels = np.vstack([self._ladder, *between])
+        return np.asarray(levels[levels.max(axis=1) >= min(self.region.resolution, levels.max())])
 
     @single_blas_thread()
     def cover(self, a0: Array) -> WeightedDraws:
         """Meet the goal at these a0, and still at those covered before, as the budget allows."""
-        builder, goal = self._builder, self._goal
-        a0 = self._checkpoints = np.unique(np.vstack([self._checkpoints, a0]), axis=0)
+        known = a0[:0] if self._latest is None else self._latest.a0
+        a0 = np.unique(np.vstack([known, a0]), axis=0)
+        if self._latest is not None and len(a0) == len(known):
+            return self._latest.draws
+        watched = np.arange(len(a0))
         while True:
-            raw = builder.pool.solve()
-            draws = self._anchor(raw) if self._anchor else raw
-            estimates = draws.estimate(a0)
-            # How many times the present draws each a0 needs.
-            need = (estimates.stderr / goal.tolerance) ** 2
-            if self._anchor and not self._sums_to_one:
-                need = _traced_to_origin(need, raw.estimate(a0).stderr)
-            need = np.maximum(need, goal.least_ess / estimates.ess)
-            heavy = tail_indices(draws, a0, estimates.ess) > LARGEST_PARETO_K
-            need[heavy] = need[heavy].clip(min=2)
+            found = self._latest = self._assess(a0[watched])
+            need = self._need(found)
             self._report(
-                0.65 + 0.3 / max(1.0, need.max()),
-                f"error {estimates.stderr.max():.2g}, aiming at {goal.tolerance:.2g}",
+                0.65 + 0.3 / max(1.0, need.max()), f"error {found.estimates.stderr.max():.2g}"
             )
-            if need.max() <= 1 or builder.pool.size + FEWEST_DRAWS > goal.max_draws:
-                self._latest = raw, draws, a0, estimates
-                return draws
-            refine(builder, draws, a0, estimates.ess, need, goal.max_draws, self._search[0])
+            if need.max() > 1 and self._remaining() >= _FEWEST_DRAWS:
+                self._refine(found, need)
+                # More draws seldom spoil an a0 that was served, so those wait for the last look.
+                watched = np.union1d(watched[need > 0.7], [0])
+            elif len(watched) < len(a0):
+                watched = np.arange(len(a0))
+            else:
+                return found.draws
 
     def check(self) -> Checks:
         """Judge the draws that `cover` last returned."""
-        if not len(self._checkpoints):
+        if self._latest is None:
             self.cover(self.region.upper[None])
-        return check_pool(
-            self._builder, *self._latest, self._goal.tolerance, self._sums_to_one, *self._search
-        )
+        assert self._latest is not None
+        checks = check_pool(self._builder, self._latest, self._goal.tolerance, self._sums_to_one)
+        return Checks({**checks.figures, "evaluations": self._budget.spent}, checks.problems)
+
+    def _remaining(self) -> int:
+        return 0 if self._budget.is_spent else self._goal.max_draws - self._builder.size
+
+    def _assess(self, a0: Array) -> Coverage:
+        raw = self._builder.solve()
+        draws = self._anchor(raw) if self._anchor else raw
+        estimates = draws.estimate(a0)
+        return Coverage(raw, draws, a0, estimates, tail_indices(draws, a0, estimates))
+
+    def _need(self, found: Coverage) -> Array:
+        """How many times the present draws each a0 needs."""
+        need = (found.estimates.stderr / self._goal.tolerance) ** 2
+        if self._anchor and not self._sums_to_one:
+            need = _traced_to_origin(need, found.raw.estimate(found.a0).stderr)
+        need = np.maximum(need, self._goal.least_ess / found.estimates.ess)
+        return np.where(found.pareto_k > LARGEST_PARETO_K, need.clip(min=2), need)
+
+    def _refine(self, found: Coverage, need: Array) -> None:
+        """Add draws at the neediest a0, then at the neediest that it does not help, and so on."""
+        waiting = np.argsort(-need)[: min(_MOST_WAITING, int((need > 1).sum()))]
+        overlap = found.draws.overlaps(found.a0[waiting], self._builder.rng)
+        helped = np.zeros(len(waiting), dtype=bool)
+        for position, index in enumerate(waiting):
+            if helped[position] or self._remaining() < _FEWEST_DRAWS:
+                continue
+            helped |= overlap[position] > _SERVED
+            wanted = max(found.estimates.ess[index], 600) * min(need[index] - 0.5, 4)
+            count = np.clip(wanted, _FEWEST_DRAWS, min(_MOST_DRAWS, self._remaining()))
+            self._builder.improve(found.a0[index], 2 ** int(np.log2(count)), found.draws)

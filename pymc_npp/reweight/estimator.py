@@ -32,11 +32,12 @@ def estimate_curve(
         sums_to_one=from_zero and normalized_prior,
         report=report,
     )
-    draws = explorer.cover(region.checkpoints(region.resolution, 1, rng))
+    checkpoints = region.checkpoints(region.resolution, 1, rng)
+    draws = explorer.cover(np.vstack([checkpoints, explorer.along_ladder(2)]))
     checks = explorer.check()
     report(0.96, "compressing")
-    allowed = goal.tolerance * (0.05 if region.sources == 1 else 0.5)
-    curve, added = compress(draws, region, allowed, rng, pin_origin=from_zero)
+    allowed = goal.tolerance * (0.05 if region.sources == 1 else 0.5 if region.sources < 5 else 1.5)
+    curve, added = compress(draws, region, allowed, rng, explorer.along_ladder(5), from_zero)
 
     problems = list(checks.problems)
     if added > max(3 * goal.tolerance, 0.01):

@@ -6,22 +6,46 @@ multistate bridge (MBAR) equations. Then ``C(a0) = sum w_i exp(a0 @ l_i)``.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 from pymc_npp.common import Array
-from pymc_npp.convergence import normalized
+from pymc_npp.convergence import log_sum_exp, normalized
 from pymc_npp.proposals.student import REPLICATES, Proposal
 from pymc_npp.reading.target import Evaluation
+from pymc_npp.threads import parallel_map
 
 # Turns replicate deviations into components whose root sum of squares is a standard error,
 # widened so that two of them cover 95% although they come from few replicates.
 _ERROR_SCALE = stats.t.ppf(0.975, REPLICATES - 1) / 1.96 / np.sqrt(REPLICATES * (REPLICATES - 1))
-_BLOCK_ELEMENTS = 1_000_000
+_BLOCK_ELEMENTS, _TILE_ELEMENTS = 500_000, 250_000
+_OVERLAP_DRAWS = 16_384
+
+Summary = TypeVar("Summary")
+
+
+def _exponentiate(values: Array) -> tuple[Array, Array]:
+    """Scale each row by its largest entry, in place. Returns that entry's log, and the sum."""
+    top = values.max(axis=1, keepdims=True)
+    values -= top
+    # Clipping avoids the slow path of exp, and subnormal squares.
+    np.exp(np.maximum(values, -100, out=values), out=values)
+    return top, values.sum(axis=1, keepdims=True)
+
+
+def log_sum_over(intercepts: Array, slopes: Array, at: Array) -> Array:
+    """Return ``log(sum_k exp(intercepts[k] + slopes[k] @ x))`` for each row x of `at`."""
+
+    def block(rows: Array) -> Array:
+        top, total = _exponentiate(rows @ slopes.T + intercepts)
+        return np.asarray(top + np.log(total))[:, 0]
+
+    blocks = np.array_split(at, 1 + len(at) * len(slopes) // _BLOCK_ELEMENTS)
+    return np.concatenate(parallel_map(block, [rows for rows in blocks if len(rows)]))
 
 
 def replicate_influence(replicate: Array) -> Array:
@@ -35,6 +59,7 @@ class Estimates(NamedTuple):
     log_c: Array
     errors: Array  # (a0, replicate)
     ess: Array
+    heaviest: Array  # the largest normalized weight
 
     @property
     def stderr(self) -> Array:
@@ -56,28 +81,75 @@ class WeightedDraws:
     def weights_at(self, a0: Array) -> Array:
         return normalized(self.log_weights_at(a0))
 
-    def blocks(self, a0: Array) -> Iterator[tuple[slice, Array, Array]]:
-        """Yield rows of a0, their log C and their normalized weights, a few at a time."""
-        step = max(1, _BLOCK_ELEMENTS // len(self.points))
+    def by_block(
+        self, a0: Array, summarize: Callable[[slice, Array, Array], Summary]
+    ) -> list[Summary]:
+        """Call `summarize` with some rows of a0, their log C and their normalized weights."""
+        step = max(4, _BLOCK_ELEMENTS // len(self.points))
         columns = np.vstack([self.log_likelihood.T, self.log_weights])
-        for start in range(0, len(a0), step):
-            rows = slice(start, start + step)
-            weights = np.column_stack([a0[rows], np.ones(len(a0[rows]))]) @ columns
-            top = weights.max(axis=1, keepdims=True)
-            weights -= top
-            # Clipping avoids the slow path of exp, and subnormal squares.
-            np.exp(np.maximum(weights, -100, out=weights), out=weights)
-            total = weights.sum(axis=1, keepdims=True)
+        rows_of_a0 = np.column_stack([a0, np.ones(len(a0))])
+
+        def block(start: int) -> Summary:
+            weights = rows_of_a0[start : start + step] @ columns
+            top, total = _exponentiate(weights)
             weights *= 1 / total
-            yield rows, (top + np.log(total))[:, 0], weights
+            return summarize(slice(start, start + step), (top + np.log(total))[:, 0], weights)
+
+        return parallel_map(block, range(0, len(a0), step))
+
+    def _by_tile(self, a0: Array, summarize: Callable[[slice, Array], Summary]) -> list[Summary]:
+        """Call `summarize` with some of the points, and their log weights at every a0."""
+        step = max(128, _TILE_ELEMENTS // len(a0))
+
+        def tile(start: int) -> Summary:
+            points = slice(start, start + step)
+            log_weights = a0 @ self.log_likelihood[points].T
+            log_weights += self.log_weights[points]
+            return summarize(points, log_weights)
+
+        return parallel_map(tile, range(0, len(self.points), step))
 
     def estimate(self, a0: Array) -> Estimates:
-        log_c, ess = np.empty((2, len(a0)))
-        errors = np.empty((len(a0), REPLICATES))
-        for rows, log_c_rows, weights in self.blocks(a0):
-            log_c[rows], errors[rows] = log_c_rows, weights @ self.influence
-            ess[rows] = 1 / np.einsum("ij,ij->i", weights, weights)
-        return Estimates(log_c, errors, ess)
+        def summarize(points: slice, log_weights: Array) -> Array:
+            top = log_weights.max(axis=1, keepdims=True)
+            log_weights -= top
+            # Weights need few digits. The bound avoids subnormal squares, which are slow.
+            weights = np.maximum(log_weights, -40, out=log_weights).astype(np.float32)
+            np.exp(weights, out=weights)
+            sums = weights.sum(axis=1), np.einsum("ij,ij->i", weights, weights)
+            return np.column_stack(
+                [top, *sums, weights @ self.influence[points].astype(np.float32)]
+            )
+
+        tiles = np.array(self._by_tile(a0, summarize))
+        log_c = log_sum_exp(tiles[..., 0] + np.log(tiles[..., 1]), axis=0)
+        heaviest = np.exp(tiles[..., 0] - log_c)
+        errors = np.einsum("ta,tar->ar", heaviest, tiles[..., 3:])
+        return Estimates(
+            log_c, errors, 1 / (heaviest**2 * tiles[..., 2]).sum(axis=0), heaviest.max(axis=0)
+        )
+
+    def importance(self, a0: Array, log_c: Array) -> Array:
+        """Each point's largest normalized weight, over some a0."""
+        tiles = self._by_tile(a0, lambda _, log_weights: (log_weights - log_c[:, None]).max(axis=0))
+        return np.asarray(np.exp(np.concatenate(tiles)))
+
+    def mixed(self, a0: Array, shares: Array) -> Array:
+        """The normalized weights of a mixture of the targets at some a0."""
+        offsets = (np.log(shares + 1e-300) - self.estimate(a0).log_c)[:, None]
+        tiles = self._by_tile(
+            a0, lambda _, values: np.exp((values + offsets).clip(min=-100)).sum(axis=0)
+        )
+        weights = np.concatenate(tiles)
+        return np.asarray(weights / weights.sum())
+
+    def overlaps(self, a0: Array, rng: np.random.Generator) -> Array:
+        """Bhattacharyya's coefficient between the targets at each pair of a0, from a subsample."""
+        chosen = rng.permutation(len(self.points))[:_OVERLAP_DRAWS]
+        roots = (a0 @ self.log_likelihood[chosen].T + self.log_weights[chosen]) / 2
+        _exponentiate(roots)
+        roots /= np.linalg.norm(roots, axis=1, keepdims=True)
+        return np.asarray(roots @ roots.T)
 
     def calibrated(self) -> "WeightedDraws":
         """Make the weights sum to one, as they are known to, by moving the heaviest most.
@@ -88,7 +160,7 @@ class WeightedDraws:
         lever /= lever @ lever
 
         def log_total(tilt: float) -> float:
-            return float(special.logsumexp(self.log_weights + tilt * lever))
+            return float(log_sum_exp(self.log_weights + tilt * lever))
 
         log_weights = self.log_weights
         if log_total(-1) < 0 < log_total(1):
@@ -102,7 +174,7 @@ class WeightedDraws:
         """Divide by C(0), for a prior that is known only up to a constant."""
         return replace(
             self,
-            log_weights=self.log_weights - special.logsumexp(self.log_weights),
+            log_weights=self.log_weights - log_sum_exp(self.log_weights),
             influence=self.influence - normalized(self.log_weights) @ self.influence,
         )
 
@@ -122,38 +194,46 @@ class Pool:
         self._log_proposed = np.empty(0)
         self._replicate = np.empty(0, dtype=int)
         self._from_chain = np.empty(0, dtype=bool)
+        # Densities are brought up to date at `solve`, so that many additions cost one pass.
+        self._new_proposals: Counter[Proposal] = Counter()
+        self._new_draws: list[tuple[Array, Evaluation, bool]] = []
+        self._solution: WeightedDraws | None = None
 
     def log_proposed(self, points: Array) -> Array:
         """Return the log of the sum of N_q q(x) over the proposals."""
-        total = np.full(len(points), -np.inf)
-        for proposal, count in self._proposals.items():
-            total = np.logaddexp(total, np.log(count) + proposal.log_density(points))
-        return total
+        return _log_mixture(self._proposals, points)
 
     def add_proposal(self, proposal: Proposal, points: Array, values: Evaluation) -> None:
-        added = np.log(len(points)) + proposal.log_density(self._points)
-        self._log_proposed = np.logaddexp(self._log_proposed, added)
         self._proposals[proposal] += len(points)
-        self._append(points, values, from_chain=False)
+        self._new_proposals[proposal] += len(points)
+        self._new_draws.append((points, values, False))
+        self.size += len(points)
 
     def add_chains(self, a0: Array, points: Array, values: Evaluation, log_c_guess: float) -> None:
-        """Add draws of the target at a0, in chain order: replicates are then long batches."""
+        """Add draws of the target at a0, in chain order: replicates are then whole chains."""
         self.chain_a0 = np.vstack([self.chain_a0, a0])
         self._chain_sizes = np.append(self._chain_sizes, len(points))
         self._chain_log_c = np.append(self._chain_log_c, log_c_guess)
-        self._append(points, values, from_chain=True)
-
-    def _append(self, points: Array, values: Evaluation, from_chain: bool) -> None:
+        self._new_draws.append((points, values, True))
         self.size += len(points)
-        replicate = np.arange(len(points)) * REPLICATES // len(points)
+
+    def _take_in_new_draws(self) -> None:
+        added = _log_mixture(self._new_proposals, self._points)
+        batches, self._new_draws, self._new_proposals = self._new_draws, [], Counter()
+        points = np.concatenate([points for points, _, _ in batches])
+        log_base = np.concatenate([values.log_base for _, values, _ in batches])
+        log_likelihood = np.concatenate([values.log_likelihood for _, values, _ in batches])
+        sizes = [len(points) for points, _, _ in batches]
+        replicate = np.concatenate([np.arange(size) * REPLICATES // size for size in sizes])
+        from_chain = np.repeat([flag for _, _, flag in batches], sizes)
         log_proposed = self.log_proposed(points)
-        keep = np.isfinite(values.log_base) & np.isfinite(log_proposed)
+        keep = np.isfinite(log_base) & np.isfinite(log_proposed)
         self._points = np.concatenate([self._points, points[keep]])
-        self._log_base = np.concatenate([self._log_base, values.log_base[keep]])
-        self._log_likelihood = np.concatenate([self._log_likelihood, values.log_likelihood[keep]])
-        self._log_proposed = np.concatenate([self._log_proposed, log_proposed[keep]])
+        self._log_base = np.concatenate([self._log_base, log_base[keep]])
+        self._log_likelihood = np.concatenate([self._log_likelihood, log_likelihood[keep]])
+        self._log_proposed = np.r_[np.logaddexp(self._log_proposed, added), log_proposed[keep]]
         self._replicate = np.concatenate([self._replicate, replicate[keep]])
-        self._from_chain = np.concatenate([self._from_chain, np.full(keep.sum(), from_chain)])
+        self._from_chain = np.concatenate([self._from_chain, from_chain[keep]])
 
     def proposals_only(self) -> WeightedDraws:
         """Plain importance sampling, which no fault of a chain can bias."""
@@ -167,8 +247,12 @@ class Pool:
         )
 
     def solve(self) -> WeightedDraws:
-        if not len(self.chain_a0):
-            return self.proposals_only()
+        if self._solution is None or self._new_draws:
+            self._take_in_new_draws()
+            self._solution = self._bridged() if len(self.chain_a0) else self.proposals_only()
+        return self._solution
+
+    def _bridged(self) -> WeightedDraws:
         log_ratio = self._log_likelihood @ self.chain_a0.T + np.log(self._chain_sizes)
         log_ratio += (self._log_base - self._log_proposed)[:, None]
         self._chain_log_c, log_excess, shares = _solve_bridge(
@@ -179,6 +263,19 @@ class Pool:
         influence = own + shares @ np.linalg.lstsq(_hessian(shares), shares.T @ own, rcond=None)[0]
         log_weights = self._log_base - self._log_proposed - log_excess
         return WeightedDraws(self._points, self._log_likelihood, log_weights, influence)
+
+
+def _log_mixture(proposals: Counter[Proposal], points: Array) -> Array:
+    if not proposals or not len(points):
+        return np.full(len(points), -np.inf)
+
+    @np.errstate(invalid="ignore")
+    def block(rows: Array) -> Array:
+        terms = np.array([np.log(n) + q.log_density(rows) for q, n in proposals.items()]).T
+        top, total = _exponentiate(terms)
+        return np.where(np.isfinite(top), top + np.log(total), -np.inf)[:, 0]
+
+    return np.concatenate(parallel_map(block, np.array_split(points, 1 + points.size // 60_000)))
 
 
 def _hessian(shares: Array) -> Array:

@@ -7,7 +7,9 @@ import numpy as np
 
 from pymc_npp.common import Array
 
-MAX_SOURCES = 8
+MAX_SOURCES = 32
+# With more sources, corners, edges and scattered points are sampled as for this many.
+_FULLY_CHECKED = 6
 
 
 def resolution_for(rows: int) -> float:
@@ -50,16 +52,22 @@ class Region:
         """Spread points over the box; their number grows with `density`."""
         if self.sources == 1:
             return self.diagonal(36 * density, smallest)
-        corners = np.array(list(itertools.product([0.0, 1.0], repeat=self.sources)))
-        levels = np.geomspace(smallest, 1, 10 * density)
-        axes = (levels[:, None, None] * np.eye(self.sources)).reshape(-1, self.sources)
-        pairs = itertools.permutations(np.eye(self.sources), 2)
-        shares = np.linspace(0, 1, 2 + density)[1:-1] ** 2
-        edges = [full + share * partial for full, partial in pairs for share in shares]
+        checked, identity = min(self.sources, _FULLY_CHECKED), np.eye(self.sources)
+        if self.sources == checked:
+            corners = np.array(list(itertools.product([0.0, 1.0], repeat=self.sources)))
+        else:
+            # Corners with few sources lie furthest out, so every order of magnitude is as likely.
+            counts = self.sources ** rng.random((2**checked * density, 1))
+            corners = rng.random((len(counts), self.sources)).argsort(axis=1) < counts
+        levels = np.geomspace(smallest, 1, 10 * density * checked // self.sources + 2)
+        axes = (levels[:, None, None] * identity).reshape(-1, self.sources)
+        pairs = rng.permutation(list(itertools.permutations(range(self.sources), 2)))[: checked**2]
+        shares = np.linspace(0, 1, 2 + density)[1:-1, None, None] ** 2
+        edges = (identity[pairs[:, 0]] + shares * identity[pairs[:, 1]]).reshape(-1, self.sources)
         parts = [
             self.diagonal(16 * density, smallest),
             np.vstack([corners, axes, edges]) * self.upper,
-            self.scatter(70 * density * self.sources, smallest, rng),
+            self.scatter(70 * density * checked, smallest, rng),
         ]
         return self._inside(np.vstack(parts))
 

@@ -1,59 +1,92 @@
-"""Find a proposal for the target at one a0, and add its draws to the pool."""
+"""Fill a pool from proposals for all the parameters jointly, with chains where those are poor."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from pymc_npp.backend.sampler import Chains
 from pymc_npp.common import Array
-from pymc_npp.convergence import largest_rhat, normalized, weight_ess
+from pymc_npp.convergence import floored, largest_rhat, log_sum_exp, normalized, weight_ess
+from pymc_npp.proposals.adaptation import GOOD_EFFICIENCY, Rung, adapt, efficiency_of
 from pymc_npp.proposals.fitting import fit_proposal, flattened
+from pymc_npp.proposals.hamiltonian import run_chains
+from pymc_npp.proposals.peaks import laplace_proposal
 from pymc_npp.proposals.student import Proposal
-from pymc_npp.reading.target import Evaluation, Target, is_finite
+from pymc_npp.reading.target import Evaluation, Target
 from pymc_npp.reweight.finite import InfiniteIntegralError, require_finite
-from pymc_npp.reweight.pool import Pool
+from pymc_npp.reweight.ladder import Search
+from pymc_npp.reweight.pool import Pool, WeightedDraws
 
-CHAINS = 4
-# Efficiencies of a proposal: good enough to skip NUTS, and too poor to go without its draws.
-GOOD = 0.45
-_POOR = 0.2
-
-
-class ChainCheck(NamedTuple):
-    a0: Array
-    rhat: float
-    divergent_share: float
-
-
-@dataclass(frozen=True)
-class Rung:
-    a0: Array
-    proposal: Proposal
-    efficiency: float  # effective draws per draw of the proposal
-    sample: Array  # roughly from the target
-    log_likelihood: Array  # of the sample
+_CHAINS = 32
+_BRIDGE_DRAWS = 64  # of each chain
+_PILOT_DRAWS_PER_DIMENSION, _SMALLEST_PILOT, _LARGEST_PILOT = 24, 256, 4096
+# Below the first efficiency a proposal is refitted to chains, which reach what it misses.
+# Below the second, their draws join the pool as well.
+_NEEDS_CHAINS, _NEEDS_BRIDGE = 0.1, 0.02
+# An old proposal is drawn from again if it cuts the variance by this share of the ideal cut.
+# One new proposal cannot serve separate modes, so there the old ones are preferred.
+_USEFUL, _USEFUL_AMONG_MODES = 0.5, 0.1
+_MOST_WARM_UPS = 6
 
 
 class RungBuilder:
     def __init__(self, target: Target, sources: int, rng: np.random.Generator) -> None:
-        self.target = target
-        self.rng = rng
+        self.target, self.rng = target, rng
         self.pool = Pool(target.dimension, sources)
         self.rungs: list[Rung] = []
-        self.chain_checks: list[ChainCheck] = []
-        self._pilot_size = max(256, 24 * target.dimension)
+        self.search = Search()
+        wanted = _PILOT_DRAWS_PER_DIMENSION * target.dimension
+        self._pilot_size = int(np.clip(wanted, _SMALLEST_PILOT, _LARGEST_PILOT))
+
+    @property
+    def size(self) -> int:
+        return self.pool.size
+
+    def solve(self) -> WeightedDraws:
+        return self.pool.solve()
+
+    def unbridged(self) -> tuple[Array, WeightedDraws] | None:
+        return (self.pool.chain_a0, self.pool.proposals_only()) if self.search.rhats else None
+
+    def first_proposal(self, a0: Array, peak: Array) -> Proposal:
+        """Start from Laplace's normal, or where that fails, from chains that leave the peak."""
+        density = self.target.at(a0)
+        if proposal := laplace_proposal(density, peak, df=14.0):
+            rung = self._adapt(a0, proposal)
+            if rung.efficiency > GOOD_EFFICIENCY / 2:
+                return rung.proposal
+        starts = np.resize(self.target.starts, (_CHAINS, len(peak)))
+        if proposal is None or laplace_proposal(density, peak, df=14.0, strict=True) is None:
+            proposal = Proposal(peak, 0.3 * np.eye(len(peak)), df=14.0)
+            starts[: _CHAINS // 2] = peak
+        else:
+            starts[:] = peak
+        for _ in range(_MOST_WARM_UPS):
+            chains = run_chains(density, proposal, starts, tune=25, draws=32, rng=self.rng).points
+            heights = self.target.log_density(chains[:, -1], a0)
+            # Chains that are still far below the rest start again from the others.
+            arrived = heights > np.quantile(heights, 0.75) - 10 - 2 * len(peak) ** 0.5
+            starts = np.resize(chains[arrived, -1], starts.shape)
+            proposal = self._fit(a0, chains[arrived].reshape(-1, len(peak)))[0]
+            if self._adapt(a0, proposal, rounds=1).efficiency > _NEEDS_CHAINS:
+                return proposal
+        chains = run_chains(density, proposal, starts, tune=25, draws=128, rng=self.rng).points
+        self.search.first_rhat = self._rhat(a0, chains)
+        return self._fit(a0, chains[:, ::4].reshape(-1, len(peak)))[0]
 
     def add(self, a0: Array, guess: Proposal, count: int) -> Rung:
-        """Adapt `guess` to the target at a0, by NUTS if need be, and pool `count` draws."""
-        rung = self.adapt(a0, guess)
-        # In few dimensions a proposal has nowhere to miss mass, and an inefficient one still wins.
-        if rung.efficiency < min(GOOD, 0.08 * self.target.dimension):
-            rung = self._learn_from_chains(rung, count)
+        if (exact := self._exact_draws(a0, self._pilot_size)) is not None:
+            guess = self._fit(a0, exact)[0]
+        rung = self._adapt(a0, guess)
+        if rung.efficiency < _NEEDS_CHAINS:
+            rung = self._learn_from_chains(rung)
         if not self.target.surely_finite:
             require_finite(self.target, a0, rung.sample)
         self.draw_from(rung.proposal, count)
+        if not a0.any():
+            # Every other rung has a wider one below it, to cover its tails.
+            self.draw_from(replace(rung.proposal, df=1.5).widened(2), count)
         self.rungs.append(rung)
         return rung
 
@@ -61,7 +94,49 @@ class RungBuilder:
         points = proposal.draw(count, self.rng)
         self.pool.add_proposal(proposal, points, self.target.evaluate(points, None))
 
-    def fit_draws(self, a0: Array, points: Array) -> tuple[Proposal, Proposal, Evaluation]:
+    def improve(self, a0: Array, count: int, draws: WeightedDraws) -> None:
+        log_weights = draws.log_weights_at(a0)
+        rung, usefulness = self._most_useful_rung(draws, normalized(log_weights), count)
+        if usefulness > (_USEFUL if self.search.modes == 1 else _USEFUL_AMONG_MODES):
+            self.draw_from(rung.proposal, count)
+            return
+        # The pool's own view of the target is the best first guess.
+        size, dimension = 2 * self._pilot_size, self.target.dimension
+        points = self.rng.choice(draws.points, size, p=flattened(log_weights, 10 * dimension))
+        try:
+            guess = fit_proposal(points, np.full(size, 1 / size), None, self.target.structure)[0]
+        except np.linalg.LinAlgError:
+            guess = rung.proposal
+        rung = self._adapt(a0, guess, rounds=2)
+        self.draw_from(rung.proposal, count)
+        self.rungs.append(rung)
+
+    def _most_useful_rung(
+        self, draws: WeightedDraws, weights: Array, count: int
+    ) -> tuple[Rung, float]:
+        """Find the proposal whose further draws would cut the variance most.
+
+        Returns it with that cut, as a share of the cut from draws of the target itself.
+        """
+        picked = self.rng.choice(len(weights), size=128, p=weights**2 / (weights @ weights))
+        points = draws.points[picked]
+        log_pooled = self.target.evaluate(points, None).log_base - draws.log_weights[picked]
+        cuts = [
+            special.expit(np.log(count) + rung.proposal.log_density(points) - log_pooled).mean()
+            for rung in self.rungs
+        ]
+        ideal = np.mean(1 - 1 / (1 + count * weights[picked]))
+        return self.rungs[int(np.argmax(cuts))], float(max(cuts) / ideal)
+
+    def _adapt(self, a0: Array, proposal: Proposal, rounds: int = 4) -> Rung:
+        def evaluate(points: Array) -> Evaluation:
+            return self.target.evaluate(points, a0)
+
+        return adapt(
+            evaluate, a0, proposal, self.target.structure, self._pilot_size, self.rng, rounds
+        )
+
+    def _fit(self, a0: Array, points: Array) -> tuple[Proposal, Proposal, Evaluation]:
         """Fit a proposal to equally weighted draws of the target."""
         if not self.target.surely_finite:
             require_finite(self.target, a0, points)
@@ -73,116 +148,57 @@ class RungBuilder:
             if not self.target.surely_finite:
                 raise InfiniteIntegralError(a0) from None
             raise ValueError(
-                f"NUTS could not move through the parameters at a0 = {np.round(a0, 6).tolist()}. "
-                "Check that the model samples by itself; rescaled covariates, tighter priors or "
-                "an initval may help."
+                f"The chains could not move through the parameters at a0 = {a0.max():.3g}. Check "
+                "that the model samples by itself; rescaled covariates, tighter priors, an "
+                "initval or an a0_min above that value may help."
             ) from None
 
-    def adapt(self, a0: Array, proposal: Proposal) -> Rung:
-        """Improve a proposal from its own weighted draws. None of them enters the pool."""
-        best = None
-        for _ in range(4):
-            points = proposal.draw(self._pilot_size, self.rng)
-            values = self.target.evaluate(points, a0)
-            log_density = values.log_density(a0)
-            with np.errstate(invalid="ignore"):
-                log_weights = log_density - proposal.log_density(points)
-            log_weights[~np.isfinite(log_weights)] = -1e300
-            weights = normalized(log_weights)
-            efficiency = weight_ess(weights) / len(points)
-            picked = self.rng.choice(len(points), size=self._pilot_size, p=weights)
-            rung = Rung(a0, proposal, efficiency, points[picked], values.log_likelihood[picked])
-            stalled = best is not None and 0.1 < efficiency < 1.1 * best.efficiency
-            if best is None or efficiency > best.efficiency:
-                best = rung
-            try:
-                proposal, half_fit = fit_proposal(
-                    points,
-                    flattened(log_weights, len(points) / 8),
-                    values.gradient,
-                    self.target.structure,
-                )
-            except np.linalg.LinAlgError:
-                break
-            if efficiency > 0.3:
-                held = slice(len(points) // 2, None)
-                log_c = special.logsumexp(log_weights) - np.log(len(points))
-                predicted = _efficiency(
-                    half_fit, points[held], log_density[held] - log_c, weights[held]
-                )
-                if predicted > max(GOOD, 0.9 * efficiency):
-                    return Rung(a0, proposal, predicted, rung.sample, rung.log_likelihood)
-            if stalled or efficiency > 0.7:
-                break
-        assert best is not None
-        return best
-
-    def _learn_from_chains(self, rung: Rung, count: int) -> Rung:
-        """Fit to NUTS draws; where even that fit is poor, pool further draws as a bridge."""
-        a0 = rung.a0
-        chains = self._run_chains(rung, max(100, 5 * self.target.dimension))
-        points = chains.points.reshape(-1, self.target.dimension)
-        proposal, half_fit, values = self.fit_draws(a0, points)
+    def _learn_from_chains(self, rung: Rung) -> Rung:
+        a0, dimension = rung.a0, self.target.dimension
+        chains = self._run_chains(rung, max(16, dimension // 2))
+        points = chains.points.reshape(-1, dimension)
+        proposal, half_fit, values = self._fit(a0, points)
 
         pilot = proposal.draw(self._pilot_size, self.rng)
-        with np.errstate(invalid="ignore"):
-            log_weights = self.target.log_density(pilot, a0)
-            log_weights -= proposal.log_density(pilot)
-        log_weights[~np.isfinite(log_weights)] = -1e300
-        log_c = float(special.logsumexp(log_weights) - np.log(len(pilot)))
+        log_weights = floored(self.target.log_density(pilot, a0), proposal.log_density(pilot))
+        log_c = float(log_sum_exp(log_weights) - np.log(len(pilot)))
         held = slice(len(points) // 2, None)
         log_density = values.log_density(a0)[held]
         # Judged on the chains' draws, which reach the tails that the proposal misses.
         efficiency = min(
-            _efficiency(half_fit, points[held], log_density - log_c, np.ones(len(log_density))),
+            efficiency_of(half_fit, points[held], log_density - log_c, np.ones(len(log_density))),
             weight_ess(normalized(log_weights)) / len(pilot),
         )
         rung = Rung(a0, proposal, efficiency, points, values.log_likelihood)
-        if efficiency < min(_POOR, 0.03 * self.target.dimension):
-            guess = np.median(log_density - half_fit.log_density(points[held]))
-            self._bridge(rung, max(200, count // (2 * CHAINS)) // 4 * 4, float(guess))
+        if efficiency < _NEEDS_BRIDGE:
+            chains = self._run_chains(rung, _BRIDGE_DRAWS)
+            guess = float(np.median(log_density - half_fit.log_density(points[held])))
+            points = chains.points.reshape(-1, dimension)
+            self.pool.add_chains(a0, points, self.target.evaluate(points, None), guess)
+            self.search.rhats.append(self._rhat(a0, chains.points))
+            self.search.divergent_shares.append(chains.divergent_share)
         return rung
 
-    def _bridge(self, rung: Rung, draws: int, log_c_guess: float) -> None:
-        chains = self._run_chains(rung, draws)
-        points = chains.points.reshape(-1, self.target.dimension)
+    def _rhat(self, a0: Array, chains: Array) -> float:
+        points = chains.reshape(-1, self.target.dimension)
         values = self.target.evaluate(points, None)
-        self.pool.add_chains(rung.a0, points, values, log_c_guess)
-        watched = np.column_stack(
-            [values.log_density(rung.a0), values.log_base, points[:, self.target.structure.pivots]]
-        )
+        pivots = points[:, self.target.structure.pivots]
+        watched = np.column_stack([values.log_density(a0), values.log_base, pivots])
         watched = watched[:, np.ptp(watched, axis=0) > 0]
-        rhat = largest_rhat(watched.reshape(CHAINS, draws, -1)) if watched.size else np.inf
-        self.chain_checks.append(ChainCheck(rung.a0, rhat, chains.divergent_share))
+        return largest_rhat(watched.reshape(*chains.shape[:2], -1)) if watched.size else np.inf
+
+    def _exact_draws(self, a0: Array, count: int) -> Array | None:
+        draw = self.target.draw_base
+        return None if a0.any() or draw is None else draw(count, self.rng)
 
     def _run_chains(self, rung: Rung, draws: int) -> Chains:
-        shape = (CHAINS, draws, self.target.dimension)
-        if not rung.a0.any() and self.target.draw_base is not None:
-            exact = self.target.draw_base(CHAINS * draws, self.rng)
-            if exact is not None:
-                return Chains(exact.reshape(shape), 0.0)
-        density = self.target.density_at(rung.a0)
-        candidates = np.vstack([self.rng.permutation(rung.sample)[:40], self.target.starts])
-        usable = [x for x in candidates if is_finite(density, x)]
-        starts = np.array((usable * CHAINS)[:CHAINS])
-        return self.run_whitened(rung.a0, rung.proposal, starts, tune=80, draws=draws)
-
-    def run_whitened(
-        self, a0: Array, proposal: Proposal, starts: Array, tune: int, draws: int
-    ) -> Chains:
-        """Run NUTS in the coordinates where the proposal is spherical."""
-        density = proposal.whitened(self.target.density_at(a0))
-        with np.errstate(all="ignore"):
-            spherical = proposal.whiten(starts)[0]
-            chains = self.target.sample(density, spherical, tune=tune, draws=draws, rng=self.rng)
-            return chains._replace(points=proposal.color(chains.points))
-
-
-def _efficiency(proposal: Proposal, points: Array, log_target: Array, weights: Array) -> float:
-    """Return 1 / E_p[p / q], from weighted draws of the normalized target p."""
-    used = weights > 1e-12
-    if not used.any():
-        return 0.0
-    log_ratio = log_target[used] - proposal.log_density(points[used])
-    log_mean = special.logsumexp(log_ratio, b=weights[used] / weights[used].sum())
-    return float(np.exp(-max(log_mean, 0.0)))
+        if (exact := self._exact_draws(rung.a0, _CHAINS * draws)) is not None:
+            return Chains(exact.reshape(_CHAINS, draws, -1), 0.0)
+        density = self.target.at(rung.a0)
+        candidates = np.vstack(
+            [self.rng.permutation(rung.sample)[: 2 * _CHAINS], self.target.starts]
+        )
+        heights, gradients = density(candidates)
+        usable = candidates[np.isfinite(heights) & np.isfinite(gradients).all(axis=1)]
+        starts = np.resize(usable, (_CHAINS, self.target.dimension))
+        return run_chains(density, rung.proposal, starts, tune=12, draws=draws, rng=self.rng)

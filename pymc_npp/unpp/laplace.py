@@ -7,6 +7,7 @@ from scipy import special, stats
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import normalized
+from pymc_npp.proposals.peaks import climb, laplace_proposal
 from pymc_npp.reading.target import Target
 
 _CHECK_DRAWS = 4000
@@ -27,10 +28,11 @@ def laplace(target: Target, rng: np.random.Generator) -> tuple[FarEnd | None, Ar
     The estimate is the paper's. Importance sampling from it only measures its error.
     """
     one = np.ones(1)
-    peak = target.climb(one, target.starts, evaluations=2000)[0]
-    factor = target.normal_factor(one, peak)
-    if factor is None:
+    peaks, heights = climb(target.at(one), target.starts, iterations=500, least_gain=1e-9)
+    normal = laplace_proposal(target.at(one), peaks[heights.argmax()], df=np.inf)
+    if normal is None:
         return None, target.starts
+    peak, factor = normal.mean, normal.factor
     log_c = target.log_density(peak[None], one)[0] + np.log(np.diag(factor)).sum()
     log_c += len(peak) / 2 * np.log(2 * np.pi)
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_npp.backend.sampler import LogDensity, sample_nuts
 from pymc_npp.common import Array
-from pymc_npp.convergence import normalized, weight_ess
+from pymc_npp.convergence import floored, normalized, weight_ess
 from pymc_npp.progress import OnProgress
 from pymc_npp.proposals.fitting import fit_proposal
 from pymc_npp.proposals.student import Proposal
@@ -19,21 +20,27 @@ _ADAPTING_DRAWS = 16_384
 
 
 def sample_chains(
-    target: Target, chains: int, tune: int, draws: int, rng: np.random.Generator, report: OnProgress
+    target: Target,
+    density: LogDensity,
+    chains: int,
+    tune: int,
+    draws: int,
+    rng: np.random.Generator,
+    report: OnProgress,
 ) -> Iterator[Array]:
     """Yield chains, in which each NUTS draw starts a run of independence Metropolis steps.
 
+    `density` is the target at single points.
     Both moves keep the target, and the second is far cheaper because it is taken in batches.
     """
-    density = target.density_at(_NO_SOURCES)
     starts = np.resize(target.starts, (chains, target.dimension))
     report(0, "tuning")
-    points = target.sample(density, starts, tune=tune // 3, draws=tune // 3, rng=rng).points
+    points = sample_nuts(density, starts, tune=tune // 3, draws=tune // 3, rng=rng).points
     # The parameters' spread shrinks as a0 grows. In their own coordinates, NUTS stops short.
     for length in (tune // 3, min(draws, max(_FEWEST_NUTS_DRAWS, draws // _DRAWS_PER_NUTS_DRAW))):
         shape = _fit(target, points, rng)
         starts = shape.whiten(points[:, -1])[0]
-        run = target.sample(shape.whitened(density), starts, tune=100, draws=length, rng=rng)
+        run = sample_nuts(shape.whitened(density), starts, tune=100, draws=length, rng=rng)
         points = np.array([shape.color(chain) for chain in run.points])
     proposal = _adapt(target, _fit(target, points, rng), rng).widened(1.1)
     for index, chain in enumerate(points):
@@ -56,9 +63,7 @@ def _adapt(target: Target, proposal: Proposal, rng: np.random.Generator) -> Prop
     """Refit to weighted draws, which reach the corners that short chains miss."""
     wide = _defensive(proposal)
     points = rng.permutation(wide.draw(_ADAPTING_DRAWS, rng))
-    with np.errstate(invalid="ignore"):
-        log_weights = target.log_density(points, _NO_SOURCES) - wide.log_density(points)
-    weights = normalized(np.where(np.isfinite(log_weights), log_weights, -1e300))
+    weights = normalized(floored(target.log_density(points, _NO_SOURCES), wide.log_density(points)))
     if weight_ess(weights) < 30 * target.dimension:
         return proposal
     return fit_proposal(points, weights, None, target.structure)[0]

@@ -1,6 +1,6 @@
 """Turn a model into one that borrows from its historical data."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -69,7 +69,7 @@ def borrow(
     [p, a0]
     """
     history = read_history(model, historical, potentials)
-    fixed = _fixed_values(a0, history)
+    fixed = fixed_values(a0, history.labels)
     unused = [option for option in options if option not in _RUN_OPTIONS]
     if fixed is not None:
         unused += ["normalizer"] * (normalizer is not None) + ["ordered"] * bool(ordered)
@@ -111,10 +111,10 @@ def borrow(
     )
 
 
-def _fixed_values(a0: Any, history: History) -> Array | None:
+def fixed_values(a0: Any, labels: Sequence[Hashable] | None) -> Array | None:
     """Return a0 as numbers, or None if it is a prior."""
-    if isinstance(a0, Mapping) or (isinstance(a0, pd.Series) and history.labels):
-        a0 = by_source(dict(a0), history.labels)
+    if isinstance(a0, Mapping) or (isinstance(a0, pd.Series) and labels):
+        a0 = by_source(dict(a0), labels)
     entries = list(a0) if isinstance(a0, list | tuple) else [a0]
     if any(entry is None or isinstance(entry, Variable) for entry in entries):
         return None
@@ -125,7 +125,7 @@ def _fixed_values(a0: Any, history: History) -> Array | None:
         )
     if not ((values >= 0) & (values <= 1)).all():
         raise ValueError(f"a0 must lie in [0, 1], not {a0}.")
-    shape = (history.source_count,) if history.labels else ()
+    shape = (len(labels),) if labels else ()
     if values.shape not in ((), shape):
         raise ValueError(
             f"a0 has shape {values.shape}. Give one number, or one for each labelled source."

@@ -1,14 +1,16 @@
 """Fit a normalizer to a model."""
 
 import inspect
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from pymc_npp.common import Seed, listed, number_between, resolve_seed
 from pymc_npp.normalizer.fitted import Normalizer
-from pymc_npp.progress import progress_bar
-from pymc_npp.reading.families import history_target, make_target, require_parameters
+from pymc_npp.progress import OnProgress, progress_bar, silent
+from pymc_npp.reading.bad_rows import require_possible_rows
+from pymc_npp.reading.families import NoStartError, make_target, require_parameters
 from pymc_npp.reading.history import History, PowerPrior, Roles, read_history
 from pymc_npp.reading.sources import Historical
 from pymc_npp.reading.variables import Model
@@ -105,41 +107,62 @@ def _fit_by_reweighting(
     tolerance: float | None = None,
     max_draws: int = DEFAULT_MAX_DRAWS,
 ) -> Normalizer:
-    sources = history.source_count
+    prior = history.power_prior()
+    require_parameters(history, prior)
+    with progress_bar("Fitting C(a0)", progressbar) as report:
+        try:
+            return _reweight(
+                prior, history.labels, a0_min, seed, report, history.row_count, tolerance, max_draws
+            )
+        except NoStartError:
+            require_possible_rows(history)
+            raise
+
+
+def fit_power_prior(prior: PowerPrior, labels: Sequence[Hashable] | None, seed: int) -> Normalizer:
+    """Fit at default settings to the history of a model that already borrows."""
+    normalizer = _reweight(prior, labels, 0.0, seed, silent)
+    normalizer.warn_of_problems()
+    return normalizer
+
+
+def _reweight(
+    prior: PowerPrior,
+    labels: Sequence[Hashable] | None,
+    a0_min: float,
+    seed: int,
+    report: OnProgress,
+    rows: int = 1,
+    tolerance: float | None = None,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+) -> Normalizer:
+    sources = len(prior.log_likelihoods)
     if sources > MAX_SOURCES:
         raise ValueError(
             f"A random a0 supports at most {MAX_SOURCES} sources, not {sources}. Merge similar "
             "studies into one source, as a list, or fix a0."
         )
-    prior = history.power_prior()
     if prior.improper and not a0_min:
         raise ValueError(
             f"The prior of {listed(prior.improper)} is improper, so C(a0) is infinite at a0 = 0. "
             "Pass a0_min above 0, such as a0_min=0.05, or use a proper prior."
         )
-    require_parameters(history, prior)
     if tolerance is None:
         tolerance = default_tolerance(len(prior.space.start), sources)
-    goal = Goal(tolerance, max_draws)
-    region = Region(np.full(sources, a0_min), np.ones(sources), resolution_for(history.row_count))
-
-    rng = np.random.default_rng(seed)
-    with progress_bar("Fitting C(a0)", progressbar) as report:
-        target = history_target(history, prior, rng)
-        curve, checks, draws = estimate_curve(
-            target, region, goal, rng, prior.is_normalized, report
-        )
-        typical = rng.choice(draws.points, size=200, p=draws.weights_at(region.upper))
-        fingerprint = take_fingerprint(prior, typical, rng)
+    goal, rng = Goal(tolerance, max_draws), np.random.default_rng(seed)
+    region = Region(np.full(sources, a0_min), np.ones(sources), resolution_for(rows))
+    target = make_target(prior, rng)
+    curve, checks, draws = estimate_curve(target, region, goal, rng, prior.is_normalized, report)
+    typical = rng.choice(draws.points, size=200, p=draws.weights_at(region.upper)).astype(float)
     return Normalizer(
         curve,
         "reweight",
-        sources=None if history.labels is None else tuple(map(str, history.labels)),
+        sources=None if labels is None else tuple(map(str, labels)),
         a0_min=a0_min,
         diagnostics=checks.figures,
         problems=checks.problems,
         settings={"random_seed": seed, "tolerance": float(tolerance), "max_draws": int(max_draws)},
-        fingerprint=fingerprint,
+        fingerprint=take_fingerprint(prior, typical, rng),
     )
 
 

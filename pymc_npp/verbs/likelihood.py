@@ -15,7 +15,7 @@ from pymc_npp.common import Array, listed
 from pymc_npp.reading.history import Roles, parse_roles
 from pymc_npp.reading.markers import TermInfo, discount_of
 from pymc_npp.reading.observed import Observation, fill_gaps, observe, shape_of
-from pymc_npp.reading.patients import count_patients, is_grouped
+from pymc_npp.reading.patients import count_patients, is_grouped, likelihood_name
 from pymc_npp.reading.sources import as_floats, check_weights
 from pymc_npp.reading.variables import Model
 from pymc_npp.verbs.fit import require_same_bounds
@@ -76,6 +76,7 @@ def power_likelihood(
             label,
             is_grouped(found),
             roles,
+            likelihood_name(found),
         )
         rows_term, patients = (
             found.select(entries, chosen),

@@ -22,7 +22,7 @@ from pymc_npp.common import Array
 from pymc_npp.reading.history import History, PowerPrior, users_of_gaps
 from pymc_npp.reading.markers import TermInfo
 from pymc_npp.reading.observed import Observation
-from pymc_npp.reading.patients import count_patients, is_grouped
+from pymc_npp.reading.patients import count_patients, is_grouped, likelihood_name
 from pymc_npp.reading.priors import constraint_of
 from pymc_npp.reading.variables import Model
 from pymc_npp.writing.guard import guard_normalizer, guard_rows
@@ -247,6 +247,7 @@ def add_history(copy: ModelCopy, history: History, a0: Graph, group: str, live: 
             history.labels[piece.source] if history.labels else None,
             is_grouped(found),
             tuple(roles.items()),
+            likelihood_name(found),
         )
         entry = a0[piece.source] if history.labels else a0
         count = count_patients(history.model, found, piece.entries, piece.weights)

@@ -44,7 +44,7 @@ def test_a_distribution_as_likelihood_and_as_prior(name):
 
     # Some coordinates are our own, so PyMC's density is taken of the parameters themselves.
     plain = pm.model.transform.conditioning.remove_value_transforms(model)
-    values = dict(zip(plain.value_vars, space.express(model.free_RVs), strict=True))
+    values = {value: space.express([model[value.name]])[0] for value in plain.value_vars}
     logp = pm.pytensorf.rewrite_pregrad(graph_replace(plain.logp(), values, strict=False))
     logp += space.express([space.log_jacobian()])[0]
     outputs = [logp]
@@ -139,7 +139,7 @@ def test_random_expressions_with_mixed_dtypes(run):
         return variadic[rng.integers(len(variadic))](*operands)
 
     outputs = [grow(2) * x for _ in range(8)]
-    gradient = gradient_of(lambda terms: pt.stack(terms).sum(), outputs, x)
+    gradient = gradient_of(lambda terms: pt.stack(terms).sum(), [stabilized(outputs)], x)
     assert compare(x, data, [pt.stack(outputs), gradient], values)
 
 

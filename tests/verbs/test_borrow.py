@@ -356,6 +356,6 @@ def test_bad_rows(mask, weights, message):
 
 def test_too_many_sources_are_refused():
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("mu"), 1, observed=np.arange(9))
-    with pytest.raises(ValueError, match="at most 8 sources"):
-        npp.borrow(model, npp.rows_by("y", np.arange(9), current=[]))
+        pm.Normal("y", pm.Normal("mu"), 1, observed=np.arange(33))
+    with pytest.raises(ValueError, match="at most 32 sources"):
+        npp.borrow(model, npp.rows_by("y", np.arange(33), current=[]))

@@ -87,6 +87,7 @@ def run_unpp(
     target = replace(target, structure=Structure(pivots, pivots))
     evaluate = space.evaluator([variable])
     values = [
-        evaluate(chain)[0] for chain in sample_chains(target, chains, tune, draws, rng, report)
+        evaluate(chain)[0]
+        for chain in sample_chains(target, density.at(np.ones(1)), chains, tune, draws, rng, report)
     ]
     return UnppDraws(np.array(values), model.recipe, seed)

@@ -1,19 +1,13 @@
-"""A borrowing model whose current data can be swapped, without compiling it again."""
+"""The data that change from trial to trial."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
-from pymc_npp.analysis.quantity import DatasetLayout, posterior_variables
-from pymc_npp.backend.forward import Forward
-from pymc_npp.backend.graphs import Graph, frozen, reached, substitute, value_of
+from pymc_npp.backend.graphs import Graph, reached, substitute, value_of
 from pymc_npp.common import Array, listed
-from pymc_npp.reading.density import Density
 from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.space import Space
-from pymc_npp.reading.variables import given_data, needed_parameters
 
 
 class TrialData:
@@ -68,44 +62,9 @@ class TrialData:
                 )
             with np.errstate(invalid="ignore"):
                 arrays.append(np.array(given, dtype=variable.dtype, order="C"))
-            if not np.allclose(arrays[-1], given, rtol=1e-6, atol=0):
+            is_same = np.array_equal(arrays[-1], given)
+            if not (is_same or np.allclose(arrays[-1], given, rtol=1e-6, atol=0)):
                 raise ValueError(
                     f"simulate returned {name!r} with values that are NaN or not {variable.dtype}."
                 )
         return arrays
-
-
-class TrialPosterior:
-    """The posterior of all parameters and a0, as a fixed term plus the current log likelihood."""
-
-    def __init__(self, borrowing: Borrowing, data: TrialData) -> None:
-        model = borrowing.model
-        imputed = [v for found in borrowing.observations for v in found.variables[1:]]
-        self.layout = DatasetLayout(model, posterior_variables(model, without=imputed))
-        potentials = [
-            *borrowing.prior_over([]).prior_potentials,
-            *{t.potential: 0 for t in borrowing.terms},
-        ]
-        parameters = needed_parameters(
-            model, [*self.layout.variables, *potentials, borrowing.current]
-        )
-        self.space = Space(model, parameters)
-        log_prior = self.space.log_prior()
-        if reached([log_prior], data.inputs):
-            raise ValueError(
-                "A prior depends on current data that change from trial to trial. Give it "
-                "constant parameters."
-            )
-        # Frozen first, so that historical rows stacked with current ones stay as they are.
-        history = frozen(given_data(model, potentials), blockers=model.free_RVs)
-        self.fixed_term = pt.add(log_prior, *(term.sum() for term in history))
-        self.joint = Density(self.space, [self.fixed_term, borrowing.current], data.inputs)
-        self.fixed = Density(self.space, [self.fixed_term])
-        self.likelihood = Density(self.space, [borrowing.current], data.inputs)
-        self.informed = self.space.coordinates(reached([borrowing.current], parameters))
-        self.data = data
-
-
-def outcome_simulator(data: TrialData, given: Sequence[Graph], extra: Sequence[Graph]) -> Forward:
-    """Draw the outcomes, and evaluate `extra`, from true values and then the supplied data."""
-    return Forward([*given, *data.supplied.values()], [*data.outcome_graphs(given), *extra])

@@ -1,0 +1,102 @@
+"""A borrowing model in words, for a report. It holds none of the data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.basic import Constant
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_npp.backend.graphs import Graph, frozen, is_rng, reached, shared_inputs, value_of
+from pymc_npp.normalizer.fitted import Normalizer
+from pymc_npp.reading.markers import discount_of, discount_parts
+from pymc_npp.reading.observed import shape_of
+from pymc_npp.reading.patients import likelihood_name
+from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.reading.priors import constraint_of, display_name, family
+from pymc_npp.reading.variables import Model
+
+_MOST_VALUES_SHOWN = 8
+# PyMC keeps the last parameter of these as a scale, and users write it as a rate.
+_TAKE_A_RATE = ("Gamma", "Exponential")
+
+
+@dataclass(frozen=True)
+class ModelDescription:
+    variables: pd.DataFrame
+    sources: pd.DataFrame
+    normalizer: Normalizer | None
+
+
+def _argument(model: Model, graph: Graph, inverted: bool) -> str:
+    if parents := reached([graph], model.basic_RVs):
+        plain = graph in parents or (
+            graph.owner.inputs[0] in parents and graph.owner.op.__class__.__name__ == "DimShuffle"
+        )
+        names = ", ".join(rv.name for rv in parents)
+        return names if plain and not inverted else f"f({names})"
+    if graph.owner is not None and hasattr(graph.owner.op, "ndim_supp"):
+        return distribution_text(model, graph)
+    if not isinstance(graph, Constant) and any(map(is_rng, shared_inputs([graph]))):
+        return "..."
+    values = value_of(frozen([graph])[0]).astype(float).ravel()
+    values = 1 / values if inverted else values
+    values = values[:1] if len(np.unique(values)) == 1 else values
+    if len(values) > _MOST_VALUES_SHOWN:
+        return "..."
+    return f"{values[0]:.4g}" if len(values) == 1 else f"[{', '.join(f'{v:.4g}' for v in values)}]"
+
+
+def distribution_text(model: Model, dist: Graph) -> str:
+    inputs = [v for v in dist.owner.inputs if not is_rng(v)]
+    has_size = "[size]" in (getattr(dist.owner.op, "extended_signature", None) or "")
+    inputs = inputs[1:] if has_size or isinstance(dist.owner.op, RandomVariable) else inputs
+    inputs = [v for v in inputs if hasattr(v.type, "dtype")]
+    rate = family(dist) in _TAKE_A_RATE
+    texts = [_argument(model, v, rate and v is inputs[-1]) for v in inputs]
+    return f"{display_name(dist)}({', '.join(texts[family(dist) == 'HalfNormal' :])})"
+
+
+def describe_model(borrowing: Borrowing) -> ModelDescription:
+    model, rows = borrowing.model, list[dict[str, Any]]()
+
+    def add(name: str, role: str, text: str, graph: Graph) -> None:
+        size = " x ".join(map(str, shape_of(model, graph))) or "1"
+        rows.append({"variable": name, "role": role, "size": size, "distribution": text})
+
+    def uses(graph: Graph) -> str:
+        return ", ".join(rv.name for rv in reached([graph], model.free_RVs)) or "no parameter"
+
+    for rv in model.free_RVs:
+        if rv is not borrowing.a0:
+            cut = f", with the transform {name}" if (name := constraint_of(model, rv)) else ""
+            add(rv.name, "parameter", distribution_text(model, rv) + cut, rv)
+    for term in borrowing.terms:
+        add(
+            term.potential.name,
+            "history",
+            f"{term.info.family}, of {uses(term.log_likelihood)}",
+            term.log_likelihood,
+        )
+    for found in borrowing.observations:
+        add(
+            found.name,
+            "current data",
+            f"{likelihood_name(found)}, of {uses(found.logp)}",
+            found.logp,
+        )
+    for role in ("prior", "current"):
+        for potential in borrowing.potentials(role):
+            add(potential.name, role, f"Potential, of {uses(potential)}", potential)
+
+    if borrowing.a0 is None:
+        a0 = [f"fixed at {value:g}" for value in borrowing.fixed]
+    else:
+        parts = [distribution_text(model, part) for part in discount_parts(borrowing.a0)]
+        discount = discount_of(borrowing.a0)
+        order = ", in rising order" if discount is not None and discount.ordered else ""
+        a0 = [part + order for part in parts * (borrowing.source_count // len(parts))]
+    labels = pd.Index([str(label) for label in borrowing.labels or ["history"]], name="source")
+    sources = pd.DataFrame({"patients": borrowing.historical_patients(), "a0": a0}, index=labels)
+    return ModelDescription(pd.DataFrame(rows).set_index("variable"), sources, borrowing.normalizer)

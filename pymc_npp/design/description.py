@@ -1,0 +1,91 @@
+"""A design in words, for its report. It holds none of the data."""
+
+import inspect
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pymc_npp.analysis.description import ModelDescription, describe_model
+from pymc_npp.common import Array, package_versions
+from pymc_npp.design.rules import Criterion
+from pymc_npp.design.scenarios import Scenario
+from pymc_npp.design.setup import Design
+
+
+@dataclass(frozen=True)
+class Description:
+    model: ModelDescription
+    scenarios: pd.DataFrame
+    analyses: pd.DataFrame
+    code: dict[str, str]
+    settings: dict[str, Any]
+    versions: dict[str, str]
+
+
+def _source_of(function: Any) -> str:
+    try:
+        return textwrap.dedent(inspect.getsource(function)).strip()
+    except (OSError, TypeError):
+        name = getattr(function, "__qualname__", type(function).__qualname__)
+        return f"The source of {name} is not available."
+
+
+def _truths(scenario: Scenario) -> dict[str, str]:
+    def show(draws: Array) -> str:
+        if draws[0].size > 12:
+            return f"{draws[0].size} values"
+        means = ", ".join(f"{value:.4g}" for value in draws.mean(axis=0).ravel())
+        sds = ", ".join(f"{value:.2g}" for value in draws.std(axis=0).ravel())
+        return means if len(draws) == 1 else f"mean {means}; sd {sds} ({len(draws):,} draws)"
+
+    return {name: show(draws) for name, draws in scenario.values.items()}
+
+
+def describe_design(design: Design, threshold: float | None = None) -> Description:
+    """`threshold` stands in for the rule's, if it was calibrated."""
+    rule, options, code = design.analyst.rule, design.options, dict[str, str]()
+
+    def in_words(kind: str, criterion: Criterion, sign: str) -> str:
+        if not callable(criterion):
+            return (
+                "never"
+                if criterion is None or not rule.claim
+                else f"P({rule.claim.text}) {sign} {criterion:.4g}"
+            )
+        text = _source_of(criterion)
+        known = [name for name, other in code.items() if other == text and name.startswith(kind)]
+        name = (
+            known[0] if known else f"{kind} rule {1 + sum(each.startswith(kind) for each in code)}"
+        )
+        code[name] = text
+        return name
+
+    analyses = pd.DataFrame(
+        {
+            "data so far": [
+                ", ".join(f"{name} ({len(at)})" for name, at in seen.items())
+                for seen in design.seen
+            ],
+            "patients": design.sizes,
+            "success if": [in_words("success", threshold or each, "≥") for each in rule.success],
+            "futility if": [in_words("futility", each, "<") for each in rule.futility],
+        },
+        index=pd.RangeIndex(1, len(design.seen) + 1, name="analysis"),
+    )
+    for name in ("claim", "simulate"):
+        if callable(function := getattr(options, name)):
+            code[name] = _source_of(function)
+    labels = pd.Index([str(scenario.label) for scenario in design.scenarios], name="scenario")
+    settings = {
+        name: getattr(options, name) for name in ("method", "draws", "quantity", "interval")
+    }
+    return Description(
+        describe_model(design.borrowing),
+        pd.DataFrame(map(_truths, design.scenarios), index=labels),
+        analyses,
+        code,
+        settings | {"seed": design.seed},
+        package_versions(),
+    )

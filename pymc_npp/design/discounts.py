@@ -1,0 +1,139 @@
+"""Integrate a0 out of a posterior, given each point's historical log likelihood l.
+
+The parameters' prior is then their initial prior times ``M(l) = E[exp(a0 @ l) / C(a0)]``, with
+the mean taken under a0's prior. So another prior for a0 is only another M.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_npp.common import Array
+from pymc_npp.convergence import log_sum_exp, normalized
+
+_TABLE_SIZE, _QUANTILES = 900, 128
+_TABLE_RANGE = (-1e8, 1e4)  # of l, less its mean at a0 = 1
+_BANK, _NODES_EACH = 8192, 8
+_DEFENSIVE_SHARE = 0.25
+
+
+class Weighed(NamedTuple):
+    log_factor: Array  # log M at each point
+    mean: Callable[[Array], Array]  # of a0, from the points' weights
+    draw: Callable[[Array, np.random.Generator], Array]  # a0 at some of the points
+
+
+class Discounting:
+    """A fixed a0 is one node. A prior is many, whose weights are divided by C."""
+
+    def __init__(self, nodes: Array, log_weights: Array, prior_mean: Array) -> None:
+        self.nodes, self.log_weights, self.prior_mean = nodes, log_weights, prior_mean
+        self.prior_sd = 0.0
+
+    def exactly(self, log_likelihood: Array) -> tuple[float, Array]:
+        """Return log M and the mean of a0, at one point."""
+        exponents = self.log_weights + self.nodes @ log_likelihood
+        return float(log_sum_exp(exponents)), normalized(exponents) @ self.nodes
+
+    def weigh(self, log_likelihood: Array, rng: np.random.Generator) -> Weighed:
+        """`log_likelihood` has a row for each source."""
+        [a0] = self.nodes
+        return Weighed(a0 @ log_likelihood, lambda _: a0, lambda at, _: np.tile(a0, (len(at), 1)))
+
+    def focused(self, log_likelihood: Array, rng: np.random.Generator) -> "Discounting":
+        """Return the same integral, made precise where these values of l are typical."""
+        return self
+
+
+def fixed_discounting(a0: Array) -> Discounting:
+    return Discounting(a0[None], np.zeros(1), a0)
+
+
+def random_discounting(values: Array, weights: Array, log_c: Array, slope: float) -> Discounting:
+    """From weighted draws of a0's prior, log C at them, and for one source its slope at 1."""
+    parts = values, np.log(weights + 1e-300) - log_c, weights @ values
+    found = _Tabulated(*parts, slope) if values.shape[1] == 1 else _Sampled(*parts)
+    found.prior_sd = float(np.sqrt(weights @ (values - found.prior_mean) ** 2).sum())
+    return found
+
+
+class _Tabulated(Discounting):
+    """For one source, M is a function of one number."""
+
+    def __init__(self, nodes: Array, log_weights: Array, prior_mean: Array, center: float) -> None:
+        order = np.argsort(nodes[:, 0])
+        super().__init__(nodes[order], log_weights[order], prior_mean)
+        self._center, self._ends = center, np.arcsinh(_TABLE_RANGE)
+        self._grid = center + np.sinh(np.linspace(*self._ends, _TABLE_SIZE))
+        a0, levels = self.nodes[:, 0], (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+        self._log_factor = np.empty(_TABLE_SIZE)
+        self._quantiles = np.empty((_TABLE_SIZE, _QUANTILES), dtype=np.float32)
+        for row, value in enumerate(self._grid):
+            exponents = self.log_weights + a0 * value
+            shares = np.exp(np.maximum(exponents - exponents.max(), -60))
+            cumulative = np.cumsum(shares)
+            self._log_factor[row] = exponents.max() + np.log(cumulative[-1])
+            self._quantiles[row] = a0[np.searchsorted(cumulative, levels * cumulative[-1])]
+        self._slope = np.diff(self._log_factor) / np.diff(self._grid)
+
+    def weigh(self, log_likelihood: Array, rng: np.random.Generator) -> Weighed:
+        [values], (low, high) = log_likelihood, self._ends
+        position = (np.arcsinh(values - self._center) - low) * ((_TABLE_SIZE - 1) / (high - low))
+        cell = position.clip(0, _TABLE_SIZE - 2).astype(np.intp)
+        # The slope of log M is the mean of a0.
+        slope = self._slope.take(cell)
+
+        def draw(at: Array, rng: np.random.Generator) -> Array:
+            rows = (position[at] + rng.random(len(at))).clip(0, _TABLE_SIZE - 1).astype(np.intp)
+            return self._quantiles[rows, rng.integers(_QUANTILES, size=len(at)), None].astype(float)
+
+        log_factor = self._log_factor.take(cell) + slope * (values - self._grid.take(cell))
+        return Weighed(log_factor, lambda weights: np.array([weights @ slope]), draw)
+
+
+class _Sampled(Discounting):
+    """For several sources, each point gets a few nodes of its own, which leaves M unbiased."""
+
+    def __init__(self, nodes: Array, log_weights: Array, prior_mean: Array) -> None:
+        super().__init__(nodes, log_weights, prior_mean)
+        self._bank = np.vstack([nodes.T, log_weights + np.log(len(nodes))])
+
+    def focused(self, log_likelihood: Array, rng: np.random.Generator) -> Discounting:
+        exponents = log_likelihood.T @ self.nodes.T + self.log_weights
+        needed = np.exp(exponents - log_sum_exp(exponents, axis=1)[:, None]).mean(axis=0)
+        chance = (1 - _DEFENSIVE_SHARE) * needed + _DEFENSIVE_SHARE / len(needed)
+        order = np.argsort(self.nodes.sum(axis=1))
+        positions = (np.arange(_BANK) + rng.random()) / _BANK
+        picked = order[
+            np.searchsorted(np.cumsum(chance[order]), positions).clip(max=len(order) - 1)
+        ]
+        # Each point's nodes are an eighth of the bank apart, and so are spread over its order.
+        picked = rng.permuted(picked.reshape(_NODES_EACH, -1), axis=1).ravel()
+        result = _Sampled(self.nodes, self.log_weights, self.prior_mean)
+        result._bank = np.vstack(
+            [self.nodes[picked].T, (self.log_weights - np.log(chance))[picked]]
+        )
+        return result
+
+    def weigh(self, log_likelihood: Array, rng: np.random.Generator) -> Weighed:
+        count, strata = log_likelihood.shape[1], self._bank.shape[1] // _NODES_EACH
+        columns = (rng.integers(strata) + np.arange(count)) % strata
+        bank = (
+            self._bank[:, : strata * _NODES_EACH].reshape(-1, _NODES_EACH, strata).take(columns, 2)
+        )
+        nodes, shares = bank[:-1], bank[-1]
+        shares += np.einsum("snp,sp->np", nodes, log_likelihood)
+        top = shares.max(axis=0)
+        shares -= top
+        np.exp(np.maximum(shares, -60, out=shares), out=shares)
+        total = shares.sum(axis=0)
+
+        def draw(at: Array, rng: np.random.Generator) -> Array:
+            below = np.cumsum(shares[:-1, at], axis=0) < rng.random(len(at)) * total[at]
+            return np.asarray(nodes[:, below.sum(axis=0), at].T)
+
+        def mean(weights: Array) -> Array:
+            return np.asarray(nodes.reshape(len(nodes), -1) @ (shares * (weights / total)).ravel())
+
+        return Weighed(top + np.log(total / _NODES_EACH), mean, draw)

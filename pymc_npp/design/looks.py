@@ -1,0 +1,127 @@
+"""Which current data each analysis of a trial sees."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_npp.backend.graphs import value_of
+from pymc_npp.backend.subset import RowsRV
+from pymc_npp.common import Array, listed
+from pymc_npp.reading.history import full_name
+from pymc_npp.reading.observed import Observation, observation
+from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.reading.sources import Rows, parse_source
+from pymc_npp.reading.variables import Model
+
+# From the name of each current variable or Potential to the entries that have arrived.
+Seen = dict[str, Array]
+
+
+def current_parts(borrowing: Borrowing) -> dict[str, Observation]:
+    potentials = [observation(borrowing.model, p.name) for p in borrowing.potentials("current")]
+    return {found.name: found for found in [*borrowing.observations, *potentials]}
+
+
+def everything(borrowing: Borrowing) -> Seen:
+    parts = current_parts(borrowing)
+    return {name: np.arange(1 if f.rows is None else len(f.rows)) for name, f in parts.items()}
+
+
+def read_seen(model: Model, borrowing: Borrowing, source: Any, what: str) -> Seen:
+    """Read a name, `rows(...)` or a list of those."""
+    if isinstance(source, list | tuple) and not source:
+        raise ValueError(f"{what} is empty. Name the data that arrive before it.")
+    parts, seen = current_parts(borrowing), dict[str, Array]()
+    for part in parse_source(source):
+        found = parts.get(full_name(model, part.name))
+        if found is None:
+            historical = {term.potential.name for term in borrowing.terms}
+            problem = (
+                "historical" if full_name(model, part.name) in historical else "not current data"
+            )
+            raise ValueError(
+                f"{what} names {part.name!r}, which is {problem}. Choose from: {listed(parts)}."
+            )
+        entries = _entries(found, part, what)
+        _require_new(seen, {found.name: entries}, what)
+        seen = _union(seen, {found.name: entries})
+    return seen
+
+
+def _entries(found: Observation, part: Rows, what: str) -> Array:
+    rows = np.zeros(1, dtype=int) if found.rows is None else found.rows
+    if part.weights is not None:
+        raise ValueError(
+            f"{what} has weights, which apply to historical rows only. Leave them out."
+        )
+    mask = np.ones(found.row_count, dtype=bool) if part.mask is None else part.mask
+    if (
+        len(mask) != found.row_count
+        and found.dist is not None
+        and isinstance(found.dist.owner.op, RowsRV)
+    ):
+        # A mask may be written for the stacked table, as the history's was.
+        _, current, stacked = map(_value_if_data, found.dist.owner.inputs[:3])
+        if len(mask) == len(stacked):
+            if np.delete(mask, current).any():
+                raise ValueError(
+                    f"{what} marks historical rows of {found.name!r}. Mark current ones only."
+                )
+            mask = mask[current]
+    if len(mask) != found.row_count:
+        raise ValueError(
+            f"{what} has a mask of {len(mask)} rows, but {found.name!r} has {found.row_count} "
+            "current ones. Give one flag for each."
+        )
+    if not mask[rows].any():
+        raise ValueError(f"{what} is empty: its rows of {found.name!r} hold no outcome.")
+    return np.flatnonzero(mask[rows])
+
+
+def _value_if_data(graph: Any) -> Any:
+    return None if hasattr(getattr(graph.owner, "op", None), "ndim_supp") else value_of(graph)
+
+
+def _require_new(seen: Seen, arriving: Seen, what: str) -> None:
+    for name, entries in arriving.items():
+        if len(np.intersect1d(seen.get(name, []), entries)):
+            raise ValueError(
+                f"{what} overlaps data of {name!r} that have already arrived. List only what is "
+                "new. For more follow-up of the same patients, let simulate return a list with "
+                "the data of each analysis."
+            )
+
+
+def _union(seen: Seen, arriving: Seen) -> Seen:
+    return seen | {n: np.union1d(seen.get(n, e), e) for n, e in arriving.items()}
+
+
+def read_looks(
+    model: Model, borrowing: Borrowing, looks: Sequence[Any] | None, versions: int | None
+) -> list[Seen]:
+    """Return all that each analysis sees. `versions` counts the data sets that simulate gives."""
+    final = everything(borrowing)
+    if looks is None:
+        return [final] * (versions or 1)
+    if not isinstance(looks, list | tuple):
+        raise TypeError(
+            "looks must be a list, with the data that arrive before each interim analysis."
+        )
+    if versions not in (None, len(looks) + 1):
+        raise ValueError(
+            f"simulate returned {versions} data sets, but there are {len(looks) + 1} analyses: one "
+            "for each look, and the final one. Return one for each."
+        )
+    stages: list[Seen] = [{}]
+    for number, look in enumerate(looks, 1):
+        arriving = read_seen(model, borrowing, look, f"Look {number}")
+        if versions is None:
+            _require_new(stages[-1], arriving, f"Look {number}")
+        stages.append(_union(stages[-1], arriving))
+    if versions is None and sum(map(len, stages[-1].values())) == sum(map(len, final.values())):
+        raise ValueError(
+            "The looks leave the final analysis empty of new data. List only the interim "
+            "analyses; the final one sees everything."
+        )
+    return [*stages[1:], final]

@@ -1,0 +1,136 @@
+"""The chance that a trial under way will end in success."""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_npp.analysis.claims import ClaimLike
+from pymc_npp.analysis.evidence import Estimate
+from pymc_npp.analysis.study import studying
+from pymc_npp.backend.graphs import value_of
+from pymc_npp.common import Seed, draw_seed, listed, resolve_seed, warn_accuracy, whole_number
+from pymc_npp.convergence import weight_ess
+from pymc_npp.design.looks import Seen, current_parts, everything, read_seen
+from pymc_npp.design.operating import simulate_all
+from pymc_npp.design.results import tabulate
+from pymc_npp.design.rules import Decide, read_rule
+from pymc_npp.design.scenarios import Scenario
+from pymc_npp.design.setup import Design, Options
+from pymc_npp.design.simulation import Simulate
+from pymc_npp.progress import progress_bar
+from pymc_npp.reading.history import Roles
+from pymc_npp.reading.variables import Model
+from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
+from pymc_npp.writing.matching import checked_borrowing
+
+_POSTERIOR_DRAWS = 20_000
+
+
+def predictive_probability(
+    model: Model,
+    seen: Any,
+    *,
+    quantity: str | None = None,
+    claim: ClaimLike | None = None,
+    threshold: float | None = None,
+    success: Decide | None = None,
+    trials: int = 10_000,
+    simulate: Simulate | None = None,
+    draws: int = 4000,
+    executor: Executor | None = None,
+    name: str | None = None,
+    potentials: Roles | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Estimate:
+    """Estimate the chance of final success at an interim analysis, as ``.estimate`` and ``.stderr``.
+
+    Parameters are drawn from their posterior given the history and the data seen. The rest of the
+    trial is drawn from them, and each completed trial is analysed.
+
+    Parameters
+    ----------
+    model : pm.Model
+        A model that borrows, at the trial's final size. Data not yet seen are placeholders.
+    seen : str, rows(...) or list of those
+        The current data that are real.
+    quantity, claim, threshold, success
+        The rule of the final analysis, as for `operating_characteristics`.
+    trials : int
+    simulate : callable, optional
+        As for `operating_characteristics`. An outcome that it returns is taken whole, so that it
+        can extend the follow-up of patients already seen. It must then keep what was seen.
+    draws, executor, name, potentials, random_seed, progressbar
+        As for `operating_characteristics`.
+    """
+    whole_number("trials", trials, minimum=1)
+    read_rule(quantity, claim, threshold, success, None, 1)
+    borrowing = checked_borrowing(model, name, potentials)
+    arrived, rng = (
+        read_seen(model, borrowing, seen, "seen"),
+        np.random.default_rng(resolve_seed(random_seed)),
+    )
+    if simulate is None and sum(map(len, arrived.values())) == sum(
+        map(len, everything(borrowing).values())
+    ):
+        raise ValueError(
+            "seen names all the current data, so nothing is left to predict. Write the model at "
+            "its final size, with placeholders for the data to come."
+        )
+    parts = current_parts(borrowing)
+    terms = [parts[each].select(entries, None) for each, entries in arrived.items()]
+    parameters = borrowing.prior_over([borrowing.current]).parameters
+    interim = replace(borrowing, only=tuple(terms))
+    with studying(
+        interim, parameters, "Interim posterior", DEFAULT_MAX_DRAWS, rng, progressbar
+    ) as study:
+        pool, weights = study.posterior_draws(_POSTERIOR_DRAWS)
+        # Systematic, so that the draws add little error to the pool's own.
+        positions = (np.arange(_POSTERIOR_DRAWS) + rng.random()) / _POSTERIOR_DRAWS
+        picked = np.searchsorted(np.cumsum(weights), positions).clip(max=len(weights) - 1)
+        values = study.full_prior.space.evaluator(parameters)(pool.points[picked])
+    truth = {rv.name: value for rv, value in zip(parameters, values, strict=True)}
+
+    options = Options(
+        quantity=quantity,
+        claim=claim,
+        threshold=threshold,
+        success=success,
+        simulate=simulate,
+        draws=draws,
+        executor=executor,
+        name=name,
+        potentials=potentials,
+        random_seed=draw_seed(rng),
+    )
+    with progress_bar("Completing the trial", progressbar) as report:
+        design = Design(
+            model,
+            {"the interim posterior": Scenario("the interim posterior", truth, tuple(truth))},
+            options,
+        )
+        _hold(design, arrived)
+        result = tabulate(design, simulate_all(design, trials, report))
+    for problem in result.problems:
+        warn_accuracy(problem)
+    rate, error = result.table[["success", "success_mcse"]].iloc[0]
+    # At most all of the outcome's variance comes from the parameters.
+    from_posterior = rate * (1 - rate) / min(weight_ess(weights), _POSTERIOR_DRAWS)
+    return Estimate(float(rate), float(np.sqrt(error**2 + from_posterior)))
+
+
+def _hold(design: Design, arrived: Seen) -> None:
+    """Keep the outcomes that were seen, in every simulated trial."""
+    simulator = design.analyst.simulator
+    for found in simulator.data.simulated:
+        if found.name not in arrived:
+            continue
+        if found.rows is not None and found.dist_rows is None:
+            raise ValueError(
+                f"{listed([found.name])} has missing outcomes on several axes. Put the data in "
+                "long form, with one outcome a row."
+            )
+        rows = ... if found.dist_rows is None else found.dist_rows[arrived[found.name]]
+        simulator.held[simulator.data.inputs.index(found.data)] = rows, value_of(found.data)

@@ -1,0 +1,287 @@
+"""Find the smallest trial that meets its targets."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_npp.analysis.claims import ClaimLike
+from pymc_npp.analysis.display import Sections, Shown, save_page
+from pymc_npp.common import Array, Seed, number_between, resolve_seed, warn_accuracy, whole_number
+from pymc_npp.design.candidates import Candidate, Targets, Verdict
+from pymc_npp.design.results import OperatingCharacteristics
+from pymc_npp.design.rules import Criterion
+from pymc_npp.design.scenarios import Restricted
+from pymc_npp.design.setup import Design, Options
+from pymc_npp.progress import progress_bar
+from pymc_npp.reading.history import Roles
+from pymc_npp.reading.variables import Model
+
+_ERRORS_OF_DOUBT = 2.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FoundDesign(Shown):
+    """The result of `find_design`.
+
+    Attributes
+    ----------
+    size : number or None
+        None if no design meets the targets; `conclusion` then says which was closest.
+    threshold : float, list or None
+        As given, or as calibrated.
+    a0
+        The chosen candidate, as given. Without candidates, the model's a0 if it is fixed.
+    table : DataFrame
+        A row for each size and a0 that was tried, and for each confirmation on fresh trials.
+    characteristics : OperatingCharacteristics or None
+        Of the chosen design.
+    conclusion : str
+    """
+
+    size: Any
+    threshold: Any
+    a0: Any
+    table: pd.DataFrame
+    characteristics: OperatingCharacteristics | None
+    conclusion: str
+    alpha: float
+    power: float
+    random_seed: int
+
+    def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
+        """Write one HTML file. An existing file is replaced whole, or not at all."""
+        save_page(self, path, title)
+
+    def _sections(self) -> Sections:
+        return [("Design", [self.conclusion, self.table.set_index("size")])]
+
+
+def find_design(
+    build: Callable[[Any], Model],
+    sizes: Sequence[float],
+    *,
+    null: Any,
+    alternative: Any,
+    quantity: str,
+    claim: ClaimLike,
+    alpha: float,
+    power: float,
+    threshold: float | Sequence[float | None] | None = None,
+    a0: Sequence[Any] | Mapping[Hashable, Any] | None = None,
+    trials: int = 10_000,
+    method: str = "auto",
+    looks: Sequence[Any] | Callable[[Any], Sequence[Any]] | None = None,
+    futility: Criterion | Sequence[Criterion] = None,
+    simulate: Callable[..., Any] | None = None,
+    draws: int = 4000,
+    executor: Executor | None = None,
+    name: str | None = None,
+    potentials: Roles | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> FoundDesign:
+    """Find the smallest size that reaches `power`, with a type I error of at most `alpha`.
+
+    Parameters
+    ----------
+    build : callable
+        From a size to a model that borrows. Fit the normalizer once, outside it.
+    sizes : sequence of numbers
+        The candidates. Power is taken to rise with size, but for the sawtooth of discrete data.
+    null : scenario, or a list or dict of scenarios
+        The type I error is that of the worst.
+    alternative : scenario
+    quantity, claim
+        As for `operating_characteristics`.
+    alpha, power : float
+    threshold : float or list, optional
+        By default one threshold for all the analyses is calibrated to `alpha`, at each size.
+    a0 : list or dict, optional
+        Candidates for a0 or for its prior, in place of the model's own. At the smallest size, the
+        most powerful one is chosen.
+    trials : int
+        The most for each scenario at one size, and the number that confirms the answer.
+    method : {"auto", "exact", "nuts"}
+        By default outcomes that are a few counts are summed over, and others are simulated.
+    looks : list or callable, optional
+        As for `operating_characteristics`, or a function from the size to that.
+    simulate : callable, optional
+        As for `operating_characteristics`. If it has a parameter `size`, it is given the size.
+    futility, draws, executor, name, potentials, random_seed, progressbar
+        As for `operating_characteristics`. Futility is binding.
+
+    Warns
+    -----
+    UserWarning
+        If no design meets the targets.
+    """
+    if not callable(build):
+        raise TypeError("build must be a function from a size to a model that borrows.")
+    ordered = sorted(set(np.asarray(sizes).tolist()))
+    for size in ordered:
+        number_between("A size", size, 0, np.inf)
+    if not ordered:
+        raise ValueError("sizes is empty. List the sample sizes to choose from.")
+    given = [] if a0 is None else list(a0.values() if isinstance(a0, Mapping) else a0)
+    if a0 is not None and not given:
+        raise ValueError("a0 lists no candidate. Leave it out, to use the model's own.")
+    labels = (
+        list(a0)
+        if isinstance(a0, Mapping)
+        else [_label(each, k) for k, each in enumerate(given, 1)]
+    )
+    targets = Targets(
+        number_between("alpha", alpha, 0, 1),
+        number_between("power", power, 0, 1),
+        threshold is None,
+        whole_number("trials", trials, minimum=100),
+        range(1, len(given) + 1) if given else range(1),
+    )
+    seed, scenarios = resolve_seed(random_seed), _scenarios(null, alternative)
+    options = Options(
+        quantity=quantity,
+        claim=claim,
+        threshold=threshold,
+        futility=futility,
+        compare=dict(enumerate(given)),
+        simulate=simulate,
+        draws=draws,
+        method=method,
+        executor=executor,
+        name=name,
+        potentials=potentials,
+        random_seed=seed,
+    )
+    takes_size = simulate is not None and "size" in inspect.signature(simulate).parameters
+    tried: dict[int, Candidate] = {}
+    with progress_bar("Finding a design", progressbar) as report:
+
+        def at(index: int) -> Candidate:
+            if index not in tried:
+                size = ordered[index]
+                own = replace(options, looks=looks(size) if callable(looks) else looks)
+                if simulate is not None and takes_size:
+                    own = replace(own, simulate=partial(simulate, size=size))
+                earlier = next((candidate.design for candidate in tried.values()), None)
+                design = Design(build(size), scenarios, own, measures_borrowing=False, like=earlier)
+                done = len(tried) / (len(tried) + 3)
+                tried[index] = Candidate(
+                    design, targets, lambda _, step: report(done, f"size {size}: {step}")
+                )
+            return tried[index]
+
+        chosen = _smallest(at, np.array(ordered, dtype=float), targets)
+        found = None if chosen is None else tried[chosen[0]].characteristics(chosen[1])
+
+    names = ["model", *labels]
+    table = pd.DataFrame(
+        {"size": ordered[index], "a0": names[verdict.analysis], **verdict._asdict(), "step": step}
+        for index, candidate in sorted(tried.items())
+        for step, verdicts in (
+            ("search", candidate.verdicts),
+            ("confirmation", [candidate.confirmation]),
+        )
+        for verdict in verdicts
+        if verdict is not None
+    ).drop(columns="analysis")
+    if threshold is not None:
+        table["threshold"] = [threshold] * len(table)
+    index, verdict = chosen or min(
+        ((k, v) for k, each in tried.items() for v in each.verdicts),
+        key=lambda e: e[1].shortfall(targets),
+    )
+    bound = verdict.threshold if threshold is None else threshold
+    text = _describe(ordered[index], names[verdict.analysis] if given else None, bound, verdict)
+    goals = f"power of {power:g} with a type I error of at most {alpha:g}"
+    if found is None:
+        conclusion = f"No design meets the targets: {goals}. The closest is {text}"
+        warnings.warn(conclusion, UserWarning, stacklevel=2)
+        return FoundDesign(None, None, None, table, None, conclusion, alpha, power, seed)
+    for problem in found.problems:
+        warn_accuracy(problem)
+    borrowing = tried[index].design.borrowing
+    own = None if borrowing.a0 is not None else borrowing.fixed.squeeze().tolist()
+    conclusion = f"The smallest design that reaches a {goals} is {text}"
+    best = given[verdict.analysis - 1] if given else own
+    return FoundDesign(ordered[index], bound, best, table, found, conclusion, alpha, power, seed)
+
+
+def _label(a0: Any, number: int) -> Any:
+    return a0 if isinstance(a0, int | float) else f"candidate {number}"
+
+
+def _scenarios(null: Any, alternative: Any) -> dict[Hashable, Any]:
+    def is_scenario(value: Any) -> bool:
+        return isinstance(value, Mapping | Restricted)
+
+    if isinstance(null, list | tuple):
+        nulls = {f"null {number}": each for number, each in enumerate(null, 1)}
+    elif isinstance(null, dict) and null and all(map(is_scenario, null.values())):
+        nulls = {f"null: {label}": each for label, each in null.items()}
+    else:
+        nulls = {"null": null}
+    if not nulls:
+        raise ValueError("null is empty. Give at least one scenario in which the claim is false.")
+    return {**nulls, "alternative": alternative}
+
+
+def _describe(size: Any, a0: Any, threshold: Any, verdict: Verdict) -> str:
+    def rate(value: float, error: float) -> str:
+        return f"{value:.4f}" + (f" ± {error:.4f}" if verdict.trials else "")
+
+    shown = f"{threshold:.4g}" if np.ndim(threshold) == 0 else str(list(threshold))
+    return (
+        f"size {size:g}{'' if a0 is None else f', with a0 = {a0}'} and the threshold {shown}. Its "
+        f"power is {rate(verdict.power, verdict.power_mcse)}, and its type I error "
+        f"{rate(verdict.type_one_error, verdict.type_one_error_mcse)}"
+        f"{f', from {verdict.trials:,} trials' if verdict.trials else ', by summing over the outcomes'}."
+    )
+
+
+def _best(candidate: Candidate, targets: Targets) -> Verdict:
+    """The most powerful a0, of those that may keep within alpha if any does."""
+    within = [
+        v
+        for v in candidate.verdicts
+        if v.type_one_error <= targets.alpha + _ERRORS_OF_DOUBT * v.type_one_error_mcse
+    ]
+    return max(within or candidate.verdicts, key=lambda verdict: verdict.power)
+
+
+def _smallest(
+    at: Callable[[int], Candidate], sizes: Array, targets: Targets
+) -> tuple[int, Verdict] | None:
+    """Find where power crosses its target, look below that for a tooth, and go up until one holds."""
+    # The probit of power is nearly linear in the root of the size.
+    roots, goal = np.sqrt(sizes), special.ndtri(targets.power)
+    low, high, index = -1, len(sizes), len(sizes) // 3
+    anchor = 0.0, special.ndtri(targets.alpha)
+    while high - low > 1:
+        power = _best(at(index), targets).power
+        low, high = (low, index) if power >= targets.power else (index, high)
+        here = roots[index], special.ndtri(np.clip(power, 1e-3, 1 - 1e-3))
+        slope = (here[1] - anchor[1]) / (here[0] - anchor[0])
+        guess = (
+            np.searchsorted(roots, here[0] + (goal - here[1]) / slope)
+            if slope > 0
+            else (low + high) // 2
+        )
+        index, anchor = int(np.clip(guess, low + 1, high - 1)), here
+    while low > 0:
+        verdict = _best(at(low), targets)
+        if verdict.power + _ERRORS_OF_DOUBT * verdict.power_mcse + at(low).sawtooth < targets.power:
+            break
+        low -= 1
+    for index in range(max(low, 0), len(sizes)):
+        if confirmed := at(index).confirm():
+            return index, confirmed
+    return None

@@ -1,0 +1,153 @@
+"""Fill a pool for a model with many effects: propose the other parameters, then the effects.
+
+A draw's proposal density is known at its own rung alone. So draws are pooled by shares that
+depend on the likelihood only: at a point, rung k has a share in proportion to its effective
+draws times its own normalized target there. Any shares that sum to one keep C unbiased (Veach
+and Guibas, 1995).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_npp.common import Array
+from pymc_npp.convergence import log_sum_exp, normalized, weight_ess
+from pymc_npp.proposals.adaptation import Rung, adapt
+from pymc_npp.proposals.fitting import fit_proposal
+from pymc_npp.proposals.peaks import climb, laplace_proposal
+from pymc_npp.proposals.student import REPLICATES, Proposal
+from pymc_npp.reading.target import Evaluation, Target
+from pymc_npp.reweight.blocks import Block, Marginal, structure_of_others
+from pymc_npp.reweight.finite import require_finite
+from pymc_npp.reweight.ladder import Search, spread_at
+from pymc_npp.reweight.pool import WeightedDraws, log_sum_over, replicate_influence
+
+# Building the effects' proposal costs several draws, so each is used this many times.
+_DRAWS_EACH = 4
+_DEFENSIVE_SHARE = 1 / 8
+_SAME_RUNG = 0.5  # the sd of the log weights between two a0 that one rung serves
+_RIVAL_DISTANCE, _RIVAL_DEPTH = 5.0, 15.0  # in sds, and in log density
+_TYPICAL_POINTS = 64
+_REFIT_DRAWS_PER_DIMENSION = 50
+
+
+class _Batch(NamedTuple):
+    a0: Array
+    points: Array  # in single precision, since they are most of the memory
+    log_weights: Array  # of the base, and divided by the number of draws
+    log_likelihood: Array
+    replicate: Array
+    log_strength: float  # log(effective draws / C(a0))
+
+
+class BlockRungBuilder:
+    def __init__(self, target: Target, block: Block, rng: np.random.Generator) -> None:
+        self.target, self.rng, self._block = target, rng, block
+        self.rungs: list[Rung] = []
+        self.search = Search()
+        self.size = 0
+        self._marginals: list[Marginal] = []
+        self._batches: list[_Batch] = []
+        self._typical = target.starts
+        self._structure = structure_of_others(target, block)
+
+    def first_proposal(self, a0: Array) -> Proposal | None:
+        """None if there are several modes, which pooling by the likelihood cannot tell apart."""
+        density = Marginal(self.target, self._block, a0, self._typical).smooth
+        peaks, heights = climb(density, self.target.starts[:, self._block.others], least_gain=0.01)
+        top = peaks[heights.argmax()]
+        proposal = laplace_proposal(density, top, df=8.0, step=0.01)
+        if proposal is None:
+            return Proposal(top, 0.3 * np.eye(len(top)), df=5.0)
+        apart = np.linalg.norm(proposal.whiten(peaks)[0], axis=1) > _RIVAL_DISTANCE
+        rivals = peaks[apart & (heights > heights.max() - _RIVAL_DEPTH)]
+        if any(laplace_proposal(density, rival, 8.0, 0.01, strict=True) for rival in rivals):
+            return None
+        return proposal
+
+    def add(self, a0: Array, guess: Proposal, count: int) -> Rung:
+        marginal = Marginal(self.target, self._block, a0, self._typical)
+
+        def evaluate(others: Array) -> Evaluation:
+            return marginal.draw(others, 1, self.rng).values
+
+        size = max(256, 40 * len(self._block.others))
+        rung = adapt(evaluate, a0, guess, self._structure, size, self.rng, rounds=8, passable=0.3)
+        rung = self._draw(marginal, rung, count)
+        if not self.target.surely_finite:
+            require_finite(self.target, a0, self._typical)
+        self.rungs.append(rung)
+        self._marginals.append(marginal)
+        return rung
+
+    def improve(self, a0: Array, count: int, draws: WeightedDraws) -> None:
+        distances = [spread_at(rung, a0 - rung.a0) for rung in self.rungs]
+        nearest = int(np.argmin(distances))
+        rung = self.rungs[nearest]
+        if distances[nearest] < _SAME_RUNG:
+            self.rungs[nearest] = self._draw(self._marginals[nearest], rung, count)
+            return
+        self._typical = self.rng.choice(draws.points, _TYPICAL_POINTS, p=draws.weights_at(a0))
+        self.add(a0, rung.proposal, count)
+
+    def _draw(self, marginal: Marginal, rung: Rung, count: int) -> Rung:
+        """Returns the rung with its proposal refitted to these draws, for the next time."""
+        proposals = rung.proposal, replace(rung.proposal, df=2.0).widened(1.5)
+        shares = 1, _DEFENSIVE_SHARE
+        parts = [
+            proposal.draw(max(1, int(count * share) // _DRAWS_EACH), self.rng)
+            for proposal, share in zip(proposals, shares, strict=True)
+        ]
+        others = np.vstack(parts)
+        log_proposed = np.logaddexp(
+            *(
+                np.log(len(part) * _DRAWS_EACH) + proposal.log_density(others)
+                for proposal, part in zip(proposals, parts, strict=True)
+            )
+        )
+        replicate = np.concatenate([np.arange(len(p)) * REPLICATES // len(p) for p in parts])
+        points, values = marginal.draw(others, _DRAWS_EACH, self.rng)
+        with np.errstate(invalid="ignore"):
+            log_weights = values.log_base - np.repeat(log_proposed, _DRAWS_EACH)
+        kept = np.isfinite(log_weights)
+        self.size += len(points)
+        if not kept.any():
+            return rung
+        points, log_weights, rates = points[kept], log_weights[kept], values.log_likelihood[kept]
+        own = log_weights + rates @ rung.a0
+        weights = normalized(own)
+        self._typical = self.rng.choice(points, _TYPICAL_POINTS, p=weights)
+        strength = np.log(weight_ess(weights)) - log_sum_exp(own)
+        stored = points.clip(-1e38, 1e38).astype(np.float32)
+        replicate = np.repeat(replicate, _DRAWS_EACH)[kept]
+        self._batches.append(_Batch(rung.a0, stored, log_weights, rates, replicate, strength))
+        totals = np.bincount(np.flatnonzero(kept) // _DRAWS_EACH, weights, len(others))
+        if weight_ess(totals) < _REFIT_DRAWS_PER_DIMENSION * others.shape[1]:
+            return rung
+        order = self.rng.permutation(len(others))[:2048]
+        try:
+            return rung._replace(
+                proposal=fit_proposal(others[order], totals[order], None, self._structure)[0]
+            )
+        except np.linalg.LinAlgError:
+            return rung
+
+    def solve(self) -> WeightedDraws:
+        batches = self._batches
+        a0, strengths = (
+            np.array([b.a0 for b in batches]),
+            np.array([b.log_strength for b in batches]),
+        )
+        rates = np.concatenate([b.log_likelihood for b in batches])
+        own = [b.log_weights + (b.log_strength + b.log_likelihood @ b.a0) for b in batches]
+        log_weights = np.concatenate(own) - log_sum_over(strengths, a0, rates)
+        points = np.concatenate([b.points for b in batches])
+        # The batches keep views of the joined points, so that these are held once.
+        views = np.split(points, np.cumsum([len(b.points) for b in batches]))
+        self._batches = [b._replace(points=view) for b, view in zip(batches, views, strict=False)]
+        influence = replicate_influence(np.concatenate([b.replicate for b in batches]))
+        return WeightedDraws(points, rates, log_weights, influence)
+
+    def unbridged(self) -> None:
+        return None

@@ -1,0 +1,46 @@
+"""Bound all the work of a fit, by counting the points at which the model is evaluated."""
+
+import threading
+from dataclasses import replace
+
+from pymc_npp.common import Array
+from pymc_npp.reading.target import Evaluation, Target
+
+_EVALUATIONS_PER_DRAW = 10
+_LEAST_EVALUATIONS = 200_000
+
+
+class BudgetSpentError(ValueError):
+    pass
+
+
+class Budget:
+    """Draws, pilots, chains and searches for peaks all count.
+
+    It is consulted between steps of bounded size, so that threads cannot change where a run ends.
+    """
+
+    def __init__(self, max_draws: int) -> None:
+        self.limit = _LEAST_EVALUATIONS + _EVALUATIONS_PER_DRAW * max_draws
+        self.spent = 0
+        self._lock = threading.Lock()
+
+    @property
+    def is_spent(self) -> bool:
+        return self.spent >= self.limit
+
+    def metered(self, target: Target) -> Target:
+        def evaluate(points: Array, a0: Array | None) -> Evaluation:
+            with self._lock:
+                self.spent += len(points)
+            return target.evaluate(points, a0)
+
+        return replace(target, evaluate=evaluate)
+
+    def error(self, lowest: float, reached: float) -> BudgetSpentError:
+        bound = float(f"{reached * 1.05:.2g}")
+        remedy = f"Pass a0_min={bound:g}, or raise" if bound < 1 else "Simplify the model, or raise"
+        return BudgetSpentError(
+            f"The budget of {self.limit:,} evaluations of the model was spent before a0 in "
+            f"[{lowest:g}, {reached:.2g}) was covered. {remedy} max_draws."
+        )
