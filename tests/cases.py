@@ -385,14 +385,14 @@ STENT_SCENARIOS = {
 STENT_SOURCES = {"first": "first", "second": "second"}
 
 
-def stent(prior=1.0):
+def stent(prior=1.0, treated=750):
     with pm.Model() as model:
         control, test = pm.Beta("control", prior, prior), pm.Beta("test", prior, prior)
         pm.Deterministic("difference", test - control)
         pm.Binomial("first", 535, control, observed=44)
         pm.Binomial("second", 304, control, observed=33)
-        pm.Binomial("control_events", 250, control, observed=23)
-        pm.Binomial("test_events", 750, test, observed=69)
+        pm.Binomial("control_events", treated // 3, control, observed=23)
+        pm.Binomial("test_events", treated, test, observed=69)
     return model
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array
-from pymc_npp.convergence import floored, normalized
+from pymc_npp.convergence import floored, normalized, weight_ess
 from pymc_npp.proposals.fitting import fit_proposal, flattened
 from pymc_npp.proposals.student import Proposal
 from pymc_npp.reading.density import Density
@@ -15,6 +15,8 @@ from pymc_npp.reading.space import Space
 from pymc_npp.reading.target import Evaluation
 from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.pool import Pool
+
+_ADAPTED = 0.3  # the efficiency from which one more fit is enough
 
 
 @dataclass(frozen=True)
@@ -51,21 +53,25 @@ class A0Integrator:
     def _transform(self, points: Array) -> Array:
         return self._evaluate(points)[0].reshape(len(points), -1).clip(0, 1)
 
-    def integrate(self, log_factor: Callable[[Array], Array]) -> A0Distribution:
+    def integrate(
+        self, log_factor: Callable[[Array], Array], roughly: bool = False
+    ) -> A0Distribution:
         dimension = len(self._space.start)
 
         def log_density(points: Array) -> Array:
             return self._density.evaluate(points)[0][:, 0] + log_factor(self._transform(points))
 
         wide = proposal = Proposal(self._space.start, 2.5 * np.eye(dimension), df=3.0)
-        for _ in range(5):
+        for _ in range(8):
             points = proposal.draw(1024, self._rng)
             log_weights = floored(log_density(points), proposal.log_density(points))
             proposal = fit_proposal(points, flattened(log_weights, 100), None)[0]
+            if weight_ess(normalized(log_weights)) > _ADAPTED * len(points):
+                break
 
         pool = Pool(dimension, 1)
         for part, count in (
-            (proposal, 4096 * min(dimension, 4)),
+            (proposal, 1024 if roughly else 4096 * min(dimension, 2)),
             (proposal.widened(2), 1024),
             (wide, 1024),
         ):

@@ -9,7 +9,6 @@ import pandas as pd
 from pymc_npp.analysis.prior import require_proper_prior, unbounded_parameters
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.common import Array, Seed
-from pymc_npp.reading.families import make_target
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS, Explorer
@@ -69,7 +68,12 @@ def log_prior_mass(study: Study, a0: Array) -> Estimate:
     core = study.borrowing.core
     if core.is_normalized and not a0.any():
         return Estimate(0.0, 0.0)
-    return log_integral(study.explore(make_target(core, study.rng), a0, a0), a0)
+    normalizer = study.borrowing.normalizer
+    if core.is_normalized and normalizer is not None and normalizer.method == "reweight":
+        return Estimate(
+            float(normalizer.curve.log_c(a0)), float(np.linalg.norm(normalizer.curve.errors(a0)))
+        )
+    return log_integral(study.explore(study.prior_family[1], a0, a0), a0)
 
 
 def evidence_of_npp(study: Study) -> Estimate:

@@ -23,12 +23,14 @@ def summarize_posteriors(study: Study, question: Question) -> tuple[pd.DataFrame
     if (prior_row := _prior_row(study, question)) is not None:
         rows["prior only"] = prior_row
 
-    nodes = study.a0_posterior.thinned(_NODES * min(study.sources, 3))
+    nodes = study.a0_posterior.thinned(_NODES * min(study.sources, 2))
     ones = np.ones(study.sources)
     draws = study.posterior.cover(np.vstack([ones, nodes.mean]))
     summary = question.summary(study, draws)
     figures = {
-        f"the mean of {question.quantity.name}": np.nan_to_num(summary.values, posinf=0, neginf=0)
+        f"the mean of {question.quantity.name}": np.where(
+            np.abs(summary.values) < 1e20, summary.values, 0
+        )
     }
     if question.claim is not None and summary.holds is not None:
         figures[f"P({question.claim.text})"] = summary.holds
@@ -37,7 +39,7 @@ def summarize_posteriors(study: Study, question: Question) -> tuple[pd.DataFrame
         nodes.values,
         lambda rows, _, weights: (
             nodes.weights[rows] @ weights,
-            np.where(weights > 1e-30, weights, 0) @ columns,
+            weights @ columns,
         ),
     )
     mixed, given_a0 = sum(part[0] for part in parts), np.vstack([part[1] for part in parts])
@@ -63,7 +65,9 @@ def _prior_row(study: Study, question: Question) -> dict[str, float] | None:
     if unbounded_parameters(study.borrowing):
         return None
     try:
-        values = question.quantity.values(draw_prior(study, question.quantity.graphs, _PRIOR_DRAWS))
+        values = question.quantity.values(
+            draw_prior(study, question.quantity.graphs, _PRIOR_DRAWS, repeats=5)
+        )
     except InfiniteIntegralError:
         return None
     influence = replicate_influence(np.arange(len(values)) % REPLICATES)

@@ -10,7 +10,6 @@ from pymc_npp.analysis.study import Study, studying
 from pymc_npp.backend.forward import Forward
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, Seed, listed, whole_number
-from pymc_npp.reading.families import make_target
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.variables import Model
@@ -79,11 +78,14 @@ def require_proper_prior(borrowing: Borrowing, consequence: str) -> None:
         )
 
 
-def draw_prior(study: Study, graphs: Sequence[Graph], count: int) -> list[Array]:
-    """Draw a0 from its prior, the core parameters given a0, and all else forward from those."""
+def draw_prior(study: Study, graphs: Sequence[Graph], count: int, repeats: int = 1) -> list[Array]:
+    """Draw a0 from its prior, the core parameters given a0, and all else forward from those.
+
+    The values of a0 go round `repeats` times, which is quicker.
+    """
     borrowing, rng = study.borrowing, study.rng
     require_proper_prior(borrowing, "there is nothing to draw from")
-    core = borrowing.core
+    core, target = study.prior_family
     if borrowing.a0 is None:
         given, given_values = [], []
         a0 = np.tile(borrowing.fixed, (count, 1))
@@ -92,16 +94,16 @@ def draw_prior(study: Study, graphs: Sequence[Graph], count: int) -> list[Array]
         forward = Forward([], [borrowing.a0])
         given, given_values = (
             [borrowing.a0],
-            [np.array([forward.draw([], rng)[0] for _ in range(count)])],
+            [np.array([forward.draw([], rng)[0] for _ in range(count // repeats)] * repeats)],
         )
         a0 = given_values[0].reshape(count, -1)
         lower, upper = np.maximum(a0.min(axis=0), study.a0_min), np.ones(study.sources)
 
-    explorer = study.explore(
-        make_target(core, rng), lower, upper, max(count, 1000) * (1 if given else 8)
-    )
+    explorer = study.explore(target, lower, upper, max(count, 1000) * (1 if given else 8))
     ranked = a0[np.argsort(a0.sum(axis=1))]
-    draws = explorer.cover(ranked[np.linspace(0, count - 1, 30 * study.sources).astype(int)])
+    draws = explorer.cover(
+        ranked[np.linspace(0, count - 1, 30 * min(study.sources, 4)).astype(int)]
+    )
     distinct, which = np.unique(a0, axis=0, return_inverse=True)
     picked = np.empty(count, dtype=int)
     levels = rng.random(count)

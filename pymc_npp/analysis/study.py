@@ -20,13 +20,15 @@ from pymc_npp.reading.families import make_density, make_target
 from pymc_npp.reading.history import PowerPrior
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.target import Target
-from pymc_npp.reweight.compress import compress
+from pymc_npp.reweight.compress import compress, rough_curve
 from pymc_npp.reweight.engine import Explorer, Goal, default_tolerance
 from pymc_npp.reweight.finite import InfiniteIntegralError
 from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
 
 _NODES = 200
+_ALLOWED_MISFIT = 0.01
+_FEW_PARAMETERS = 1
 
 
 class Study:
@@ -76,6 +78,18 @@ class Study:
         return make_target(self.borrowing.history, self.rng)
 
     @cached_property
+    def prior_family(self) -> tuple[PowerPrior, Target]:
+        """The power priors, over at least the parameters that forward sampling gets wrong."""
+        core, full = self.borrowing.core, self.full_prior
+        # Deriving a gradient takes longer than integrating over a few more parameters.
+        if "density" in vars(self) and set(core.parameters) <= set(full.parameters):
+            spare = len(full.space.start) - len(full.space.coordinates(core.parameters))
+            if spare <= _FEW_PARAMETERS and core.is_normalized:
+                starts = self.posterior_target.starts
+                return full, self.density.target(2, starts, full.is_normalized, ignored=1)
+        return core, make_target(core, self.rng)
+
+    @cached_property
     def typical(self) -> tuple[Array, Array]:
         """A draw from the pooled posterior, and each coordinate's sd there."""
         ones = np.ones(self.sources)
@@ -110,21 +124,21 @@ class Study:
     def evidence(self) -> tuple[A0Distribution, ExponentialMixture]:
         """The posterior of a random a0, and the log C_D behind it."""
         region = self.posterior.region
-        a0 = region.diagonal(24, region.resolution)
+        a0 = np.vstack([region.diagonal(24, region.resolution), self.posterior.along_ladder(2)])
         if self.sources > 1:
-            a0 = np.vstack([a0, region.scatter(10 * self.sources, region.resolution, self.rng)])
-        # The first pass shows where a0's posterior lies; the second is accurate there.
-        for _ in range(1 if self.sources == 1 else 2):
-            curve, _ = compress(
-                self.posterior.cover(a0),
-                region,
-                0.002 * self.sources,
-                self.rng,
-                self.posterior.along_ladder(4),
-            )
-            posterior = self._integrator.integrate(curve.log_c)
-            a0 = self.rng.choice(posterior.values, size=40, p=posterior.weights)
-        return posterior, curve
+            # A first, rough pass shows where a0's posterior lies.
+            a0 = np.vstack([a0, region.scatter(40, region.resolution, self.rng)])
+            rough = rough_curve(self.posterior.cover(a0), a0, self.rng)
+            posterior = self._integrator.integrate(rough.log_c, roughly=True)
+            a0 = self.rng.choice(posterior.values, size=300, p=posterior.weights)
+        draws, needed = (
+            self.posterior.cover(a0 if self.sources == 1 else a0[::5]),
+            np.vstack([a0, self.posterior.along_ladder(4)]),
+        )
+        curve, _ = compress(
+            draws, region, _ALLOWED_MISFIT, self.rng, needed, only_needed=self.sources > 1
+        )
+        return self._integrator.integrate(curve.log_c), curve
 
     @property
     def a0_posterior(self) -> A0Distribution:

@@ -45,7 +45,10 @@ def shuffle(node: Any) -> Function:
     kept = [axis for axis in op.new_order if axis != "x"]
     index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *[0] * len(op.drop))
     order = [*kept, *op.drop]
-    return lambda array: np.transpose(array, [*order, *range(len(order), np.ndim(array))])[index]
+    if order == sorted(order) and not op.drop:
+        return lambda array: np.asarray(array)[index]
+    orders = order, [*order, len(order)]
+    return lambda array: np.asarray(array).transpose(orders[np.ndim(array) - len(order)])[index]
 
 
 def _widened(arrays: Sequence[Array]) -> list[Array]:
@@ -105,6 +108,12 @@ def _cholesky(node: Any) -> Function:
     )
 
 
+def _diagonal_matrix(node: Any) -> Function:
+    return lambda array: np.where(
+        np.eye(array.shape[-2], dtype=bool)[..., None], array[..., None, :], 0
+    )
+
+
 def _accumulate(node: Any) -> Function:
     function = np.cumsum if getattr(node.op, "mode", "add") == "add" else np.cumprod
     axis, dtype = node.op.axis, node.outputs[0].dtype
@@ -151,6 +160,7 @@ RULES: dict[str, Rule] = {
     "ScalarFromTensor": Rule(_same, _FIRST),
     "CheckAndRaise": Rule(_check, _ALL),
     "Dot": Rule(_dot, _ALL),
+    "AllocDiag": Rule(_diagonal_matrix, _ALL),
     "Cholesky": Rule(_cholesky, _ALL),
     "MatrixInverse": Rule(lambda node: _on_matrices(linear_algebra.inverse, node, [None]), _ALL),
     "SolveTriangular": Rule(
@@ -166,11 +176,19 @@ RULES: dict[str, Rule] = {
         partial(_solver, lambda op: partial(linear_algebra.solve_cholesky, lower=op.lower)), _ALL
     ),
 }
-_MATRIX_RULES = ("Dot", "Cholesky", "MatrixInverse", "SolveTriangular", "CholeskySolve")
+_MATRIX_RULES = (
+    "AllocDiag",
+    "Dot",
+    "Cholesky",
+    "MatrixInverse",
+    "SolveTriangular",
+    "CholeskySolve",
+)
 # Other names that PyTensor has, or had, for the same operations.
 _SYNONYMS = {
     "AdvancedSubtensor1": "AdvancedSubtensor",
     "AdvancedIncSubtensor1": "AdvancedIncSubtensor",
+    "BatchedDot": "Dot",
     "CumOp": "Cumsum",
     "Assert": "CheckAndRaise",
 }
@@ -183,6 +201,10 @@ def rule_name(node: Any, varies: Sequence[bool]) -> str | None:
     if name not in RULES or not kind.__module__.startswith("pytensor."):
         return None
     if _core(node) is not node.op and name not in _MATRIX_RULES:
+        return None
+    if name == "AllocDiag" and (
+        _core(node).offset or getattr(node.op, "inputs_sig", ()) != [("i00",)]
+    ):
         return None
     arrays = RULES[name].arrays
     checked = all(variable.type.dtype in DTYPES for variable in node.inputs[arrays])

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,14 @@ DTYPES = {"bool", "float32", "float64", "uint8"} | {f"int{bits}" for bits in (8,
 
 def _softplus(x: Array) -> Array:
     # In place, since allocating the steps takes as long as computing them.
-    result = np.asarray(np.copysign(x, -1.0))
-    np.log1p(np.exp(result, out=result), out=result)
-    result += np.maximum(x, 0)
-    return result
+    small = np.asarray(np.copysign(x, -1.0))
+    np.exp(small, out=small)
+    # This is log1p, which NumPy is slower at, to within rounding.
+    total = np.asarray(small + 1)
+    small -= total - 1
+    small += np.log(total, out=total)
+    small += np.maximum(x, 0)
+    return small
 
 
 def _sigmoid(x: Array) -> Array:
@@ -33,17 +38,17 @@ def _log1mexp(x: Array) -> Array:
 
 def _switch(condition: Array, first: Array, second: Array) -> Array:
     # Most switches guard a support, and so go one way throughout.
-    if np.size(first) > 512 or np.size(second) > 512:
-        if condition.all():
-            return np.broadcast_arrays(first, second, condition)[0]
-        if not condition.any():
-            return np.broadcast_arrays(second, first, condition)[0]
+    if first.size > 256 or second.size > 256:
+        taken = np.count_nonzero(condition)
+        if taken in (0, condition.size):
+            chosen, shape = first if taken else second, np.broadcast(condition, first, second).shape
+            return chosen if chosen.shape == shape else np.broadcast_to(chosen, shape)
     return np.where(condition, first, second)
 
 
 def _chained(function: Callable[..., Any]) -> Callable[..., Any]:
     """Start with the smallest operands, so that few steps are of full size."""
-    return lambda *values: functools.reduce(function, sorted(values, key=np.size))
+    return lambda *values: functools.reduce(function, sorted(values, key=attrgetter("size")))
 
 
 # Their operands are first cast to the type of the result, as compiled code does.

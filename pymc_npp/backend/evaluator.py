@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,19 @@ from pymc_npp.backend.shortcuts import with_shortcuts
 from pymc_npp.common import Array
 from pymc_npp.threads import parallel_map
 
-_CHUNK_ELEMENTS = 100_000  # small enough to stay in the cache
+_CHUNK_ELEMENTS = 400_000  # few calls, each long enough for threads to overlap
 _FEWEST_POINTS = 24  # fewer make NumPy's inner loop too short
 _LARGE_DATA = 20_000  # from here on, one point fills the loop, and compiling gains nothing
 _CALLS_WORTH_COMPILING = 20_000
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Once a block this large is freed, glibc stops handing smaller ones back to the system.
+
+    Faulting them in again would otherwise take as long as the arithmetic.
+    """
+    np.empty(30 * 2**20, dtype=np.uint8)
 
 
 class Evaluator:
@@ -61,11 +70,13 @@ class Evaluator:
 
     def many(self, points: Array, *others: Array) -> list[Array]:
         """Return each output with the points on its first axis."""
+        _keep_freed_memory()
         width = self.width(points[0], *others)
         step = 1 if width > _LARGE_DATA else max(_FEWEST_POINTS, _CHUNK_ELEMENTS // width)
-        if len(points) <= step:
+        if len(points) <= max(1, step // 2):
             return self._chunk(points, others)
-        chunks = np.array_split(points, -(-len(points) // step))
+        # An even number keeps two cores busy to the end.
+        chunks = np.array_split(points, min(len(points), 2 * -(-len(points) // (2 * step))))
         parts = parallel_map(lambda chunk: self._chunk(chunk, others), chunks)
         return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
@@ -77,7 +88,7 @@ class Evaluator:
                 raise
             return [np.full((len(points), *each.type.shape), np.nan) for each in self._outputs]
         return [
-            np.array(values.transpose(-1, *range(values.ndim - 1)), order="C")
+            np.array(values.transpose(-1, *range(values.ndim - 1)))
             if varies
             else np.repeat(values[None], len(points), axis=0)
             for values, varies in zip(results, self.program.varies, strict=True)

@@ -21,4 +21,5 @@ class Forward:
         self._function = interpret(inputs, substitute(graphs, generators))
 
     def draw(self, values: Sequence[Array], rng: np.random.Generator) -> list[Array]:
-        return list(self._function(*values, *rng.spawn(self._generator_count)))
+        generators = rng.spawn(self._generator_count) if self._generator_count else []
+        return list(self._function(*values, *generators))

@@ -41,7 +41,7 @@ def _marginal_logp(
     kept = patterns[..., None] & patterns[..., None, :]
     factor = pt.linalg.cholesky(pt.switch(kept, scale, identity))
     whitener = pt.linalg.solve_triangular(factor, identity, lower=True, b_ndim=2)
-    log_volume = pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+    log_volume = pt.log((factor * identity).sum(axis=-1)).sum(axis=-1)
     if which is not None:
         whitener, log_volume = whitener[which.ravel()], log_volume[which.ravel()]
     residual = (pt.switch(present, values[0], 0) - mean) * present.astype(float)

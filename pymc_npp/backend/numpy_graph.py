@@ -79,6 +79,12 @@ class Program:
         def names(group: Sequence[Any]) -> str:
             return "".join(f"{name[variable]}, " for variable in group)
 
+        def with_axis(variable: Any) -> str:
+            if not isinstance(variable, Constant):
+                return f"last({name[variable]})"
+            namespace[f"{name[variable]}_"] = _with_last_axis(variable.data)
+            return f"{name[variable]}_"
+
         body = [
             f"{name[v]} = np.asarray({name[v]}, {str(v.type.dtype)!r})"
             for v in inputs
@@ -90,7 +96,7 @@ class Program:
             namespace[f"f{index}"] = call.function
             widened = range(len(node.inputs))[call.arrays]
             arguments = ", ".join(
-                f"last({name[v]})" if position in widened and v not in varying else name[v]
+                with_axis(v) if position in widened and v not in varying else name[v]
                 for position, v in enumerate(node.inputs)
             )
             target = names(node.outputs) if call.returns_list else name[node.outputs[0]]

@@ -27,7 +27,7 @@ from pymc_npp.reading.families import require_starts
 from pymc_npp.reweight.checks import LARGEST_PARETO_K
 
 _JITTER = 0.3  # sds in all, so that trials do not share the cloud's Monte Carlo error
-_REFITS, _REFIT_DRAWS = 4, 1024
+_MOVES, _REFITS, _REFIT_DRAWS = 2, 4, 1024
 _LARGEST_OWN_POOL = 16  # times the effective draws wanted
 # A comparison that reuses the main analysis's points may have this share of its effective draws.
 _COMPARISON_SHARE = 0.25
@@ -127,14 +127,20 @@ class Inference:
         if self._by_nuts:
             return self._by_chains(analysis, guess, rng)
         center = center + pool.factor @ rng.normal(0, _JITTER / len(center) ** 0.5, len(center))
-        tried = None
-        for route in (Route.LOW_RANK, Route.POOL) if pool.cloud else ():
-            if route is Route.LOW_RANK and pool.low_rank is None:
-                continue
+        tried, wanted = None, least * (_COMPARISON_SHARE if analysis else 1)
+        route = Route.POOL if pool.low_rank is None else Route.LOW_RANK
+        for _ in range(_MOVES if pool.cloud else 0):
             tried = Posterior(self._moved(center, route, rng), discounting, rng)
-            if tried.is_sound(least * (_COMPARISON_SHARE if analysis else 1)):
+            if tried.is_sound(wanted):
                 self._reusable.append(tried.points)
                 return tried
+            if tried.points.holds(tried.a0, tried.weights):
+                # The values were right, so the cloud was off centre.
+                center = (
+                    center + tried.moments(len(center) * 15)[0] - tried.points.values.mean(axis=0)
+                )
+            else:
+                route = Route.POOL
         size = _REFIT_DRAWS
         for _ in range(_REFITS):
             if tried is not None:

@@ -14,7 +14,7 @@ from pymc_npp.common import Array
 
 # The largest weighted sd of the error in the log weights. It moves no probability by over half that.
 TOLERANCE = 0.01
-_CHECKS = 40
+_CHECKS = 32
 _SMALLEST_RANK, _GROWTH = 4, 1.3
 
 

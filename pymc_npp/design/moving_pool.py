@@ -17,7 +17,8 @@ from pymc_npp.design.stages import Data, Stage
 
 _TAIL_DEGREES = 9.0
 _MOST_NEWTON_STEPS = 25
-_NEAR_ENOUGH = 1.0  # sds: a Newton step this short leaves about a fifth of itself to go
+# In sds for each coordinate. A Newton step this short leaves about a fifth of itself to go.
+_NEAR_ENOUGH = 1.3
 _FIRST_STRIDE = 4.0  # sds in each coordinate
 
 
@@ -78,7 +79,7 @@ class MovingPool:
                 damping, stride = damping / 2, stride / 2
             length = np.sqrt(step @ step)
             point = point + self.factor @ step * min(damping, stride / (length + 1e-300))
-            if length * damping < _NEAR_ENOUGH:
+            if length * damping < _NEAR_ENOUGH * np.sqrt(len(point)):
                 break
             previous, stride = step, 1.5 * stride
             if stage.sources and np.isfinite(terms).all():

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_npp.common import Array
 from pymc_npp.convergence import normalized
 from pymc_npp.design.discounts import Discounting
-from pymc_npp.design.inference import Posterior, evaluated, quantity_gradient
+from pymc_npp.design.inference import Points, Posterior, evaluated, quantity_gradient
 from pymc_npp.design.low_rank import TOLERANCE, LowRank, interpolations
 from pymc_npp.design.moving_pool import Cloud, MovingPool, make_cloud
 from pymc_npp.design.records import Route
@@ -22,7 +22,7 @@ from pymc_npp.threads import parallel_map
 PILOT_TRIALS = 12
 _PILOT_POINTS = 2048
 # Clouds hold these multiples of the effective draws wanted, at least and at most.
-_SMALLEST_CLOUD, _LARGEST_CLOUD, _MARGIN = 2, 16, 1.3
+_SMALLEST_CLOUD, _LARGEST_CLOUD, _MARGIN = 2, 16, 1.6
 _BASIS_PILOTS, _HELD_OUT = (40, 100, 220, 400), 16
 _POINTS_PER_ANCHOR = 12  # with fewer, interpolating gains too little
 _JITTER = 0.3
@@ -150,6 +150,9 @@ def _errors(fit: LowRank, terms: Array, weights: Array, a0: Array) -> list[float
 def rough_posterior(
     stage: Stage, pool: MovingPool, data: Data, rng: np.random.Generator
 ) -> Posterior:
-    """Unchecked, and so good only for trying a rule on."""
-    cloud = make_cloud(0 * pool.start, pool.covariance, None, _PILOT_POINTS, rng)
-    return _posterior(stage, data, pool.center(stage, data, 0), cloud, pool.discountings[0])
+    """Draws about a typical centre, which are good only for trying a rule on."""
+    values = rng.multivariate_normal(pool.start, pool.covariance, _PILOT_POINTS)
+    points = Points(
+        stage, data, values, np.zeros(len(values)), stage.terms(values, data)[1:], Route.NUTS
+    )
+    return Posterior(points, pool.discountings[0], rng)

@@ -98,10 +98,15 @@ class _Averages:
     def __init__(self, sample: Sample) -> None:
         self.good = ~np.isnan(at_stop(sample.records)[1][..., Field.SUCCESS]).any(axis=1)
         self.is_exact, self._weights = sample.exact_error is not None, sample.weights[self.good]
+        if not self.is_exact:
+            self._weights = np.ones(self.good.sum())  # so that a rate is an exact ratio
 
     def mean(self, values: Array, given: Array | float = 1.0) -> float:
         weights = self._weights * np.broadcast_to(given, self.good.shape)[self.good]
-        return float(weights @ values[self.good] / weights.sum()) if weights.sum() > 0 else np.nan
+        if not weights.sum() > 0:
+            return np.nan
+        values = values[self.good].astype(float)
+        return float(values[0] if not np.ptp(values) else (weights * values).sum() / weights.sum())
 
     def error(self, values: Array) -> float:
         count = self.good.sum()

@@ -22,6 +22,7 @@ _NODE_FALLS = np.array([0.65, 1.3, 2.1, 3.1, 4.5]) ** 2 / 2
 _LAST_FALL = 40.0  # of the exponential tail beyond them
 _MOST_SEARCH_STEPS, _MOST_RETREATS = 40, 6
 _PEAK_TOLERANCE = 0.1  # in log density
+_RESOLUTION = 1e-11  # the smallest sd, relative to the mean
 
 
 class Conditional(Protocol):
@@ -55,7 +56,12 @@ def normal_conditional(slopes: Slopes, count: int, center: Array, members: int) 
     found = found.reshape(members + 1, count, -1, members).transpose(2, 3, 0, 1)
     factor = linear_algebra.cholesky(found[:, :, :1] - found[:, :, 1:])
     shift = linear_algebra.solve_cholesky(factor, found[:, :, :1], lower=True)
-    return Normal(center.reshape(-1, members, 1, 1) + shift, factor)
+    mean = center.reshape(-1, members, 1, 1) + shift
+    # Deep in a funnel an effect rounds to its mean, and its weight would be nonsense.
+    is_lost = (np.abs(factor) * (np.abs(mean) + np.abs(shift)) > 1 / _RESOLUTION).any(
+        axis=(0, 1, 2)
+    )
+    return Normal(mean, np.where(is_lost, np.nan, factor))
 
 
 class Piecewise(NamedTuple):
@@ -95,7 +101,7 @@ def piecewise_conditional(slopes: Slopes, count: int, center: Array, spread: Arr
             there = peak[rows] + side[rows] * (distances[-1][rows] + step[rows])
             ahead[rows] = -side[rows] * slopes(there, points[rows])
             fall = step * (descent + ahead) / 2
-            too_far = ~(np.abs(fall) < 3 * gap + 0.3)
+            too_far = ~(np.abs(fall) < 3 * gap + 0.3) & np.isfinite(peak)
             rows = np.flatnonzero(too_far.any(axis=1))
             if not len(rows) or retreat == _MOST_RETREATS:
                 break
@@ -148,4 +154,6 @@ def _find_peaks(
             break
     lower = rising < falling
     width = np.sqrt((high - low) / (rising + falling))
-    return np.where(lower, low, high), np.where(lower, rising, -falling), width
+    peak = np.where(lower, low, high)
+    peak[width < _RESOLUTION * np.abs(peak)] = np.nan
+    return peak, np.where(lower, rising, -falling), width

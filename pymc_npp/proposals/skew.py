@@ -12,7 +12,7 @@ from pymc_npp.common import Array
 from pymc_npp.proposals.chart import Chart
 
 # A power of 1 changes nothing. At 1.5 the left tail is exponential, and at 0.5 the right one.
-_POWERS = np.linspace(0.2, 1.8, 17)
+_POWERS = np.linspace(0.2, 1.8, 13)
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,13 @@
 """A log density made of terms that can each be raised to a power."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_npp.backend.evaluator import Evaluator
-from pymc_npp.backend.graphs import Graph, gradient_of, stabilized, substitute
+from pymc_npp.backend.graphs import Graph, gradient_of, only_entries, stabilized, substitute
 from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.reading.space import Space
@@ -38,7 +38,8 @@ class Density:
         return Evaluator(self.space.x, self._inputs, [pt.stack(self._stable)])
 
     @cached_property
-    def _with_gradient(self) -> Evaluator:
+    def _gradient_graphs(self) -> tuple[list[Graph], list[Graph]]:
+        """The inputs after x, and the terms with the gradient."""
         x = self.space.x
         powers = pt.vector("powers", shape=(len(self._sums),), dtype="float64")
 
@@ -46,7 +47,16 @@ class Density:
             return pt.add(0.0, *(powers[index] * term for index, term in enumerate(terms)))
 
         gradient = pt.specify_shape(gradient_of(total, [self._stable, self._sums], x), x.type.shape)
-        return Evaluator(x, [powers, *self._inputs], stabilized([pt.stack(self._stable), gradient]))
+        return [powers, *self._inputs], stabilized([pt.stack(self._stable), gradient])
+
+    @cached_property
+    def _with_gradient(self) -> Evaluator:
+        return Evaluator(self.space.x, *self._gradient_graphs)
+
+    def _partial_gradient(self, coordinates: Array) -> Evaluator:
+        inputs, (_, gradient) = self._gradient_graphs
+        wanted = np.isin(np.arange(len(self.space.start)), coordinates)
+        return Evaluator(self.space.x, inputs, [only_entries(gradient, wanted)[coordinates]])
 
     @cached_property
     def structure(self) -> Structure:
@@ -121,25 +131,37 @@ class Density:
         return np.array((found * _STARTS)[:_STARTS])
 
     def target(
-        self, base_terms: int, starts: Array, exact_prior: bool, data: Sequence[Array] = ()
+        self,
+        base_terms: int,
+        starts: Array,
+        exact_prior: bool,
+        data: Sequence[Array] = (),
+        ignored: int = 0,
     ) -> Target:
         """Treat the first few terms as the base, and the rest as the sources.
 
+        The last `ignored` terms of the base are left out.
         `exact_prior` says that the parameters' own distributions are proper and are the prior.
         """
-        base = np.ones(base_terms)
+        counted = base_terms - ignored
+        base = (np.arange(base_terms) < counted).astype(float)
 
         def evaluate(points: Array, a0: Array | None) -> Evaluation:
             powers = None if a0 is None else np.concatenate([base, a0])
             terms, gradients = self.evaluate(points, powers, data)
             log_likelihood = np.maximum(terms[:, base_terms:], LOG_LIKELIHOOD_FLOOR)
-            return Evaluation(terms[:, :base_terms].sum(axis=1), log_likelihood, gradients)
+            return Evaluation(terms[:, :counted].sum(axis=1), log_likelihood, gradients)
+
+        def slopes_of(coordinates: Array) -> Callable[[Array, Array], Array]:
+            evaluator = self._partial_gradient(coordinates)
+            return lambda points, a0: evaluator.many(points, np.concatenate([base, a0]), *data)[0]
 
         return Target(
+            slopes_of=slopes_of,
             evaluate=evaluate,
             starts=starts,
             structure=self.structure,
-            draw_base=self.space.draw_prior if exact_prior and base_terms == 1 else None,
+            draw_base=self.space.draw_prior if exact_prior and counted == 1 else None,
             surely_finite=exact_prior,
         )
 

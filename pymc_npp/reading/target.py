@@ -48,6 +48,8 @@ class Target:
     structure: Structure = NO_STRUCTURE
     draw_base: Callable[[int, np.random.Generator], Array | None] | None = None
     surely_finite: bool = True  # whether C is known to be finite
+    # For some coordinates, a quicker way to their gradients, from points and a0.
+    slopes_of: Callable[[Array], Callable[[Array, Array], Array]] | None = None
 
     @property
     def dimension(self) -> int:
@@ -55,6 +57,11 @@ class Target:
 
     def log_density(self, points: Array, a0: Array) -> Array:
         return self.evaluate(points, None).log_density(a0)
+
+    def slopes(self, coordinates: Array) -> Callable[[Array, Array], Array]:
+        if self.slopes_of is not None:
+            return self.slopes_of(coordinates)
+        return lambda points, a0: self.at(a0)(points)[1][:, coordinates]
 
     def at(self, a0: Array) -> BatchDensity:
         def density(points: Array) -> tuple[Array, Array]:

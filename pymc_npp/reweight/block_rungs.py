@@ -24,7 +24,7 @@ from pymc_npp.reweight.ladder import Search, spread_at
 from pymc_npp.reweight.pool import WeightedDraws, log_sum_over, replicate_influence
 
 # Building the effects' proposal costs several draws, so each is used this many times.
-_DRAWS_EACH = 4
+_DRAWS_EACH_IF_NORMAL, _DRAWS_EACH = 4, 8
 _DEFENSIVE_SHARE = 1 / 8
 _SAME_RUNG = 0.5  # the sd of the log weights between two a0 that one rung serves
 _RIVAL_DISTANCE, _RIVAL_DEPTH = 5.0, 15.0  # in sds, and in log density
@@ -34,7 +34,6 @@ _REFIT_DRAWS_PER_DIMENSION = 50
 
 class _Batch(NamedTuple):
     a0: Array
-    points: Array  # in single precision, since they are most of the memory
     log_weights: Array  # of the base, and divided by the number of draws
     log_likelihood: Array
     replicate: Array
@@ -50,6 +49,8 @@ class BlockRungBuilder:
         self._marginals: list[Marginal] = []
         self._batches: list[_Batch] = []
         self._typical = target.starts
+        self._each = _DRAWS_EACH_IF_NORMAL if block.is_normal else _DRAWS_EACH
+        self._points, self._stored = np.empty((0, target.dimension), np.float32), 0
         self._structure = structure_of_others(target, block)
 
     def first_proposal(self, a0: Array) -> Proposal | None:
@@ -72,7 +73,7 @@ class BlockRungBuilder:
         def evaluate(others: Array) -> Evaluation:
             return marginal.draw(others, 1, self.rng).values
 
-        size = max(256, 40 * len(self._block.others))
+        size = max(128, 40 * len(self._block.others))
         rung = adapt(evaluate, a0, guess, self._structure, size, self.rng, rounds=8, passable=0.3)
         rung = self._draw(marginal, rung, count)
         if not self.target.surely_finite:
@@ -88,7 +89,9 @@ class BlockRungBuilder:
         if distances[nearest] < _SAME_RUNG:
             self.rungs[nearest] = self._draw(self._marginals[nearest], rung, count)
             return
-        self._typical = self.rng.choice(draws.points, _TYPICAL_POINTS, p=draws.weights_at(a0))
+        self._typical = self.rng.choice(
+            draws.points, _TYPICAL_POINTS, p=draws.weights_at(a0)
+        ).astype(float)
         self.add(a0, rung.proposal, count)
 
     def _draw(self, marginal: Marginal, rung: Rung, count: int) -> Rung:
@@ -96,33 +99,34 @@ class BlockRungBuilder:
         proposals = rung.proposal, replace(rung.proposal, df=2.0).widened(1.5)
         shares = 1, _DEFENSIVE_SHARE
         parts = [
-            proposal.draw(max(1, int(count * share) // _DRAWS_EACH), self.rng)
+            proposal.draw(max(1, int(count * share) // self._each), self.rng)
             for proposal, share in zip(proposals, shares, strict=True)
         ]
         others = np.vstack(parts)
         log_proposed = np.logaddexp(
             *(
-                np.log(len(part) * _DRAWS_EACH) + proposal.log_density(others)
+                np.log(len(part) * self._each) + proposal.log_density(others)
                 for proposal, part in zip(proposals, parts, strict=True)
             )
         )
         replicate = np.concatenate([np.arange(len(p)) * REPLICATES // len(p) for p in parts])
-        points, values = marginal.draw(others, _DRAWS_EACH, self.rng)
+        points, values = marginal.draw(others, self._each, self.rng)
         with np.errstate(invalid="ignore"):
-            log_weights = values.log_base - np.repeat(log_proposed, _DRAWS_EACH)
+            log_weights = values.log_base - np.repeat(log_proposed, self._each)
         kept = np.isfinite(log_weights)
         self.size += len(points)
         if not kept.any():
             return rung
-        points, log_weights, rates = points[kept], log_weights[kept], values.log_likelihood[kept]
+        points = points if kept.all() else points[kept]
+        log_weights, rates = log_weights[kept], values.log_likelihood[kept]
         own = log_weights + rates @ rung.a0
         weights = normalized(own)
-        self._typical = self.rng.choice(points, _TYPICAL_POINTS, p=weights)
+        self._typical = self.rng.choice(points, _TYPICAL_POINTS, p=weights).astype(float)
         strength = np.log(weight_ess(weights)) - log_sum_exp(own)
-        stored = points.clip(-1e38, 1e38).astype(np.float32)
-        replicate = np.repeat(replicate, _DRAWS_EACH)[kept]
-        self._batches.append(_Batch(rung.a0, stored, log_weights, rates, replicate, strength))
-        totals = np.bincount(np.flatnonzero(kept) // _DRAWS_EACH, weights, len(others))
+        self._store(points)
+        replicate = np.repeat(replicate, self._each)[kept]
+        self._batches.append(_Batch(rung.a0, log_weights, rates, replicate, strength))
+        totals = np.bincount(np.flatnonzero(kept) // self._each, weights, len(others))
         if weight_ess(totals) < _REFIT_DRAWS_PER_DIMENSION * others.shape[1]:
             return rung
         order = self.rng.permutation(len(others))[:2048]
@@ -133,6 +137,15 @@ class BlockRungBuilder:
         except np.linalg.LinAlgError:
             return rung
 
+    def _store(self, points: Array) -> None:
+        """They are most of the memory, so they go into one array with room to spare."""
+        end = self._stored + len(points)
+        if end > len(self._points):
+            larger = np.empty((max(4 * end, 2**16), points.shape[1]), np.float32)
+            larger[: self._stored] = self._points[: self._stored]
+            self._points = larger
+        self._points[self._stored : end], self._stored = points, end
+
     def solve(self) -> WeightedDraws:
         batches = self._batches
         a0, strengths = (
@@ -142,12 +155,8 @@ class BlockRungBuilder:
         rates = np.concatenate([b.log_likelihood for b in batches])
         own = [b.log_weights + (b.log_strength + b.log_likelihood @ b.a0) for b in batches]
         log_weights = np.concatenate(own) - log_sum_over(strengths, a0, rates)
-        points = np.concatenate([b.points for b in batches])
-        # The batches keep views of the joined points, so that these are held once.
-        views = np.split(points, np.cumsum([len(b.points) for b in batches]))
-        self._batches = [b._replace(points=view) for b, view in zip(batches, views, strict=False)]
         influence = replicate_influence(np.concatenate([b.replicate for b in batches]))
-        return WeightedDraws(points, rates, log_weights, influence)
+        return WeightedDraws(self._points[: self._stored], rates, log_weights, influence)
 
     def unbridged(self) -> None:
         return None

@@ -1,6 +1,7 @@
 """Split a target into effects that are independent given the rest, and those other parameters."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ _SMALL_DIMENSION = 20
 _LARGEST_DIMENSION = 10_000
 _FEWEST_EFFECTS = 3
 _LARGEST_SET = 6
-_CHUNK_ELEMENTS = 60_000
+_CHUNK_ELEMENTS = 40_000
 _ROUNDING = 1e-7
 
 
@@ -27,6 +28,7 @@ class Block:
     others: Array
     members: int  # of each set
     is_normal: bool
+    slopes: Callable[[Array, Array], Array] | None = None  # of the effects, from points and a0
     turns: bool = False  # whether they are independent only along some other axes
 
 
@@ -89,13 +91,15 @@ def find_block(target: Target, a0: Array, rng: np.random.Generator) -> Block | N
         # Turning costs the square of the size, so it does not replace a sparse block.
         if found and (group.is_effect or not is_small) and (not best or best.turns >= found.turns):
             best, chosen = found, np.union1d(chosen, group.coordinates)
-    return best if best and len(chosen) >= max(_FEWEST_EFFECTS, target.dimension / 4) else None
+    if best is None or len(chosen) < max(_FEWEST_EFFECTS, target.dimension / 4):
+        return None
+    return replace(best, slopes=target.slopes(best.effects))
 
 
 class Completed(NamedTuple):
     """Whole points. The effects' proposal density is divided out of `values.log_base`."""
 
-    points: Array  # (other, draw) flattened
+    points: Array  # each value of the others, with each of its draws; in single precision
     values: Evaluation
 
 
@@ -115,15 +119,17 @@ class Marginal:
             self._center = np.linalg.solve(self._axes.T, self._center)
 
     def _whole(self, others: Array, effects: Array) -> Array:
-        points = np.empty((len(others), self._target.dimension))
-        points[:, self._block.others] = others
-        points[:, self._block.effects] = effects if self._axes is None else effects @ self._axes
-        return points
+        # By coordinate, which is how the model is evaluated.
+        points = np.empty((self._target.dimension, len(others)))
+        points[self._block.others] = others.T
+        points[self._block.effects] = effects.T if self._axes is None else self._axes.T @ effects.T
+        return points.T
 
     def _conditional(self, others: Array) -> Conditional:
         def slopes(effects: Array, rows: Array) -> Array:
             points = self._whole(others[rows], effects)
-            found = self._target.at(self._a0)(points)[1][:, self._block.effects]
+            assert self._block.slopes is not None
+            found = self._block.slopes(points, self._a0)
             return np.asarray(found if self._axes is None else found @ self._axes.T)
 
         if self._block.is_normal:
@@ -143,10 +149,14 @@ class Marginal:
 
     def draw(self, others: Array, each: int, rng: np.random.Generator) -> Completed:
         size = len(self._block.effects)
-        chunks = np.array_split(others, min(len(others), 2 + len(others) * size // _CHUNK_ELEMENTS))
+        chunks = np.array_split(
+            others, min(len(others), 2 + 2 * (len(others) * size // _CHUNK_ELEMENTS))
+        )
 
         def complete(job: tuple[Array, np.random.Generator]) -> Completed:
-            return self._complete(job[0], job[1].standard_normal((each, len(job[0]), size)), False)
+            found = self._complete(job[0], job[1].standard_normal((each, len(job[0]), size)), False)
+            with np.errstate(over="ignore"):
+                return found._replace(points=found.points.astype(np.float32, order="C"))
 
         parts = parallel_map(complete, list(zip(chunks, rng.spawn(len(chunks)), strict=True)))
         log_base = np.concatenate([part.values.log_base for part in parts])

@@ -1,10 +1,12 @@
 """Bound all the work of a fit, by counting the points at which the model is evaluated."""
 
 import threading
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from pymc_npp.common import Array
-from pymc_npp.reading.target import Evaluation, Target
+from pymc_npp.reading.target import Target
 
 _EVALUATIONS_PER_DRAW = 10
 _LEAST_EVALUATIONS = 200_000
@@ -30,12 +32,17 @@ class Budget:
         return self.spent >= self.limit
 
     def metered(self, target: Target) -> Target:
-        def evaluate(points: Array, a0: Array | None) -> Evaluation:
-            with self._lock:
-                self.spent += len(points)
-            return target.evaluate(points, a0)
+        def counted(function: Callable[[Array, Any], Any]) -> Callable[[Array, Any], Any]:
+            def call(points: Array, a0: Any) -> Any:
+                with self._lock:
+                    self.spent += len(points)
+                return function(points, a0)
 
-        return replace(target, evaluate=evaluate)
+            return call
+
+        return replace(
+            target, evaluate=counted(target.evaluate), slopes_of=lambda c: counted(target.slopes(c))
+        )
 
     def error(self, lowest: float, reached: float) -> BudgetSpentError:
         bound = float(f"{reached * 1.05:.2g}")

@@ -26,14 +26,19 @@ def compress(
     rng: np.random.Generator,
     needed: Array,
     pin_origin: bool = False,
+    only_needed: bool = False,
 ) -> tuple[ExponentialMixture, float]:
     """Return the mixture, and the largest error it adds at a0 values it was not fitted to.
 
     The mixture grows until that error is below `allowed`, or it reaches its largest size.
-    `needed` are a0 at which to fit, beyond an even spread. `pin_origin` says that C(0) is 1.
+    `needed` are a0 at which to fit, beyond an even spread unless `only_needed`.
+    `pin_origin` says that C(0) is 1.
     """
     single = region.sources == 1
-    a0, unseen = _fitted_and_unseen(region, needed, rng)
+    if only_needed:
+        a0, unseen = np.delete(needed, np.s_[::5], axis=0), needed[::5]
+    else:
+        a0, unseen = _fitted_and_unseen(region, needed, rng)
     with single_blas_thread():
         log_c, errors, _, _ = draws.estimate(a0)
         importance = draws.importance(a0, log_c)
@@ -41,8 +46,8 @@ def compress(
     order = np.argsort(draws.log_likelihood[:, 0]) if single else _neighbour_order(draws)
 
     # The sum of the importances counts the separate targets that the terms must serve.
-    first = np.clip(_SMALLEST_SIZE * importance.sum() ** 1.2 / 20, _SMALLEST_SIZE, _LARGEST_SIZE)
-    larger = np.unique(np.minimum(first * np.array([1, 3, 9]), _LARGEST_SIZE).astype(int))
+    first = np.clip(_SMALLEST_SIZE * importance.sum() ** 1.2 / 50, _SMALLEST_SIZE, _LARGEST_SIZE)
+    larger = np.unique(np.minimum(first * np.array([1, 4, 16]), _LARGEST_SIZE).astype(int))
     for size in _SIZES_FOR_ONE_SOURCE if single else larger:
         rates, log_weights = _thin(draws, order, importance, size, rng)
         shares = np.exp(np.maximum(log_weights + a0 @ rates.T - log_c[:, None], -40))
@@ -64,6 +69,13 @@ def compress(
     if pin_origin:
         rates, log_weights, influence = _pin_origin(rates, log_weights, influence, log_c[0])
     return ExponentialMixture(log_weights, rates, influence, floor), float(np.abs(misfit).max())
+
+
+def rough_curve(draws: WeightedDraws, a0: Array, rng: np.random.Generator) -> ExponentialMixture:
+    """Thin the draws that matter at these a0, with no fit and no error."""
+    importance = draws.importance(a0, draws.estimate(a0).log_c)
+    rates, log_weights = _thin(draws, _neighbour_order(draws), importance, 4 * _SMALLEST_SIZE, rng)
+    return ExponentialMixture(log_weights, rates, np.empty((len(rates), 0)))
 
 
 def _fitted_and_unseen(

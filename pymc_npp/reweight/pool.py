@@ -51,7 +51,7 @@ def log_sum_over(intercepts: Array, slopes: Array, at: Array) -> Array:
 def replicate_influence(replicate: Array) -> Array:
     """Return the influence of independent draws, given the replicate that each is in."""
     return np.asarray(
-        (REPLICATES * (replicate[:, None] == np.arange(REPLICATES)) - 1) * _ERROR_SCALE
+        ((REPLICATES * np.eye(REPLICATES) - 1) * _ERROR_SCALE).astype(np.float32).take(replicate, 0)
     )
 
 
@@ -117,9 +117,7 @@ class WeightedDraws:
             weights = np.maximum(log_weights, -40, out=log_weights).astype(np.float32)
             np.exp(weights, out=weights)
             sums = weights.sum(axis=1), np.einsum("ij,ij->i", weights, weights)
-            return np.column_stack(
-                [top, *sums, weights @ self.influence[points].astype(np.float32)]
-            )
+            return np.column_stack([top, *sums, weights @ self.influence[points]])
 
         tiles = np.array(self._by_tile(a0, summarize))
         log_c = log_sum_exp(tiles[..., 0] + np.log(tiles[..., 1]), axis=0)
@@ -151,6 +149,9 @@ class WeightedDraws:
         roots /= np.linalg.norm(roots, axis=1, keepdims=True)
         return np.asarray(roots @ roots.T)
 
+    def _total_error(self) -> Array:
+        return np.asarray(normalized(self.log_weights).astype(np.float32) @ self.influence)
+
     def calibrated(self) -> "WeightedDraws":
         """Make the weights sum to one, as they are known to, by moving the heaviest most.
 
@@ -163,11 +164,10 @@ class WeightedDraws:
             return float(log_sum_exp(self.log_weights + tilt * lever))
 
         log_weights = self.log_weights
-        if log_total(-1) < 0 < log_total(1):
-            log_weights = log_weights + optimize.brentq(log_total, -1, 1) * lever
-        else:
+        if not log_total(-1) < 0 < log_total(1):
             return self
-        influence = self.influence - np.outer(lever, normalized(self.log_weights) @ self.influence)
+        log_weights = log_weights + optimize.brentq(log_total, -1, 1, xtol=1e-9) * lever
+        influence = self.influence - lever.astype(np.float32)[:, None] * self._total_error()
         return replace(self, log_weights=log_weights, influence=influence)
 
     def rescaled(self) -> "WeightedDraws":
@@ -175,7 +175,7 @@ class WeightedDraws:
         return replace(
             self,
             log_weights=self.log_weights - log_sum_exp(self.log_weights),
-            influence=self.influence - normalized(self.log_weights) @ self.influence,
+            influence=self.influence - self._total_error(),
         )
 
 
@@ -258,11 +258,13 @@ class Pool:
         self._chain_log_c, log_excess, shares = _solve_bridge(
             log_ratio, self._chain_sizes, self._chain_log_c
         )
-        own = replicate_influence(self._replicate)
+        own = replicate_influence(self._replicate).astype(float)
         # An error in one C_k moves the weight of every point that its chain shares in.
         influence = own + shares @ np.linalg.lstsq(_hessian(shares), shares.T @ own, rcond=None)[0]
         log_weights = self._log_base - self._log_proposed - log_excess
-        return WeightedDraws(self._points, self._log_likelihood, log_weights, influence)
+        return WeightedDraws(
+            self._points, self._log_likelihood, log_weights, influence.astype(np.float32)
+        )
 
 
 def _log_mixture(proposals: Counter[Proposal], points: Array) -> Array:

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import graph_replace, vectorize_graph
 
 from pymc_npp.backend import batching, elementwise, internals
 from pymc_npp.backend.evaluator import Evaluator
@@ -103,6 +103,7 @@ def test_every_numpy_form_is_checked():
         matrix[index] + matrix[::-1, [2, 0, 0]][index, :] + matrix[index, index][:, None],
         pt.inc_subtensor(matrix[index], a) + pt.set_subtensor(matrix[1:, 0], b[0]),
         pt.inc_subtensor(pt.zeros((3, 3))[index, 1], x[index]),
+        vectorize_graph(pt.diag(vector := pt.vector(shape=(3,))), {vector: matrix}),
         pytensor.raise_op.Assert()(a, x[0] > 0),
         pt.dot(S, a) + pt.dot(a, S) + pt.dot(matrix, b) + pt.dot(a, b),
         pt.linalg.cholesky(positive) + pt.linalg.cholesky(positive, lower=False),

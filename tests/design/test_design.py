@@ -2,6 +2,7 @@ import os
 import shutil
 import signal
 import sqlite3
+import types
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import closing
 
@@ -282,7 +283,7 @@ def test_checkpoints_of_version_1_open_and_others_are_left_alone(fixed, tmp_path
     )
 
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     with pytest.raises(ValueError, match="Upgrade"):
         run(fixed, checkpoint=path)
     (tmp_path / "notes.txt").write_text("mine")
@@ -320,3 +321,68 @@ def test_the_plot_has_a_line_for_each_design(local):
     assert len(ax.get_legend().get_texts()) == 2
     assert ax.lines[0].get_ydata().tolist() == local.table["success"].tolist()
     plt.close("all")
+
+
+class Config:
+    threshold = 0.975
+
+
+class Bounds:
+    def __init__(self):
+        self.thresholds = [0.975]
+
+    def __call__(self, posterior):
+        return (posterior["p"] < 0.17).mean() >= self.thresholds[0]
+
+
+SETTINGS = types.ModuleType("settings")
+SETTINGS.threshold = 0.975
+
+
+@pytest.mark.parametrize(
+    "change", ["class", "object", "frozen distribution", "module", "module data"]
+)
+def test_a_change_that_the_code_does_not_show_is_refused(fixed, tmp_path, monkeypatch, change):
+    bounds, noise = Bounds(), [stats.expon(scale=0.001)]
+    rules = {
+        "class": lambda posterior: (posterior["p"] < 0.17).mean() >= Config.threshold,
+        "module": lambda posterior: (posterior["p"] < 0.17).mean() >= SETTINGS.threshold,
+    }
+
+    def simulate(truth, rng):
+        shift = noise[0].rvs(random_state=rng) + (0.975 - SETTINGS.threshold) / 9 * (
+            change == "module data"
+        )
+        return {"trial": rng.binomial(200, truth["p"] + shift)}
+
+    options = {
+        "success": rules.get(change, bounds),
+        "simulate": simulate,
+        "checkpoint": tmp_path / "c",
+    }
+    first = run(fixed, {"": {"p": 0.13}}, **options)
+    assert run(fixed, {"": {"p": 0.13}}, executor=Counting(limit=0), **options).table.equals(
+        first.table
+    )
+    if change == "class":
+        monkeypatch.setattr(Config, "threshold", 0.6)
+    elif change == "object":
+        bounds.thresholds[0] = 0.6
+    elif change == "frozen distribution":
+        noise[0] = stats.expon(scale=0.05)
+    else:
+        monkeypatch.setattr(SETTINGS, "threshold", 0.6)
+    with pytest.raises(ValueError, match="another design"):
+        run(fixed, {"": {"p": 0.13}}, **options)
+
+
+def test_a_version_1_checkpoint_keeps_its_trials_and_takes_more(fixed, tmp_path):
+    path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint_v1.sqlite", tmp_path)
+    with closing(sqlite3.connect(path)) as database:
+        rows = database.execute("SELECT results FROM batches WHERE scenario = 0").fetchall()
+    saved = np.frombuffer(b"".join(blob for (blob,) in rows)).reshape(20, -1)
+    options = {"trials": 30, "checkpoint": path, "random_seed": None}
+    longer = run(fixed, **options).trials
+    assert longer["estimate"][:20].tolist() == saved[:, 3].tolist()
+    again = run(fixed, executor=Counting(limit=0), **options).trials
+    pd.testing.assert_frame_equal(again.drop(columns="route"), longer.drop(columns="route"))

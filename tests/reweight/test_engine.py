@@ -8,21 +8,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from pymc_npp.backend.sampler import Chains
 from pymc_npp.convergence import largest_rhat, pareto_k
 from pymc_npp.normalizer.curves import ExponentialMixture
+from pymc_npp.proposals.adaptation import Rung
 from pymc_npp.proposals.chart import Chart
-from pymc_npp.proposals.effects import EffectsChart, TurnedChart
 from pymc_npp.proposals.fitting import fit_proposal
 from pymc_npp.proposals.skew import SkewedChart
 from pymc_npp.proposals.student import Proposal
-from pymc_npp.reading.target import Effects, Evaluation, Structure, Target
-from pymc_npp.reweight.checks import check_pool
+from pymc_npp.reading.target import Evaluation, Structure, Target
+from pymc_npp.reweight.checks import check_pool, tail_indices
 from pymc_npp.reweight.engine import Goal
 from pymc_npp.reweight.estimator import estimate_curve
+from pymc_npp.reweight.ladder import Search
 from pymc_npp.reweight.pool import Pool
 from pymc_npp.reweight.region import Region
-from pymc_npp.reweight.rungs import ChainCheck, Rung, RungBuilder
+from pymc_npp.reweight.rungs import RungBuilder
 from tests.tools import SEED
 
 seeds = st.integers(0, 2**31)
@@ -39,23 +39,12 @@ def gamma_target(counts, exposures):
         log_likelihood = (counts * x - exposures * rate).sum(axis=1, keepdims=True)
         return Evaluation((2 * x - rate).sum(axis=1), log_likelihood.clip(min=-1e14), gradient)
 
-    def density_at(a0):
-        def density(x):
-            values = evaluate(x[None], a0)
-            return values.log_density(a0)[0], values.gradient[0]
-
-        return density
-
     def log_c(a0):
         shape = 2 + a0[:, None] * counts
         return (special.gammaln(shape) - shape * np.log(1 + a0[:, None] * exposures)).sum(axis=1)
 
-    def sample(density, starts, *, tune, draws, rng):
-        # The first chains run in coordinates where the target is nearly standard normal.
-        return Chains(rng.standard_normal((len(starts), 4 * draws, len(counts))), 0.0)
-
     starts = np.linspace(-1, 1, 8)[:, None] * np.ones(len(counts))
-    return Target(evaluate, density_at, sample, starts), log_c
+    return Target(evaluate, starts), log_c
 
 
 @pytest.mark.either
@@ -103,12 +92,13 @@ def problems_of(proposal, chain_check=None, log_constant=0.0):
     builder.rungs.append(Rung(np.ones(1), proposal, 1.0, None, None))
     if chain_check:
         chain = rng.standard_normal((800, 1))
-        builder.pool.add_chains(chain_check.a0, chain, evaluate(chain, None), 0.0)
-        builder.chain_checks.append(chain_check)
+        builder.pool.add_chains(np.array([0.3]), chain, evaluate(chain, None), 0.0)
+        builder.search = Search(1, 1.0, *([figure] for figure in chain_check))
     draws, a0 = builder.pool.solve(), np.array([[0.2], [0.4]])
-    return " ".join(
-        check_pool(builder, draws, draws, a0, draws.estimate(a0), 10, True, 1, 1.0).problems
+    found = Coverage(
+        draws, draws, a0, draws.estimate(a0), tail_indices(draws, a0, draws.estimate(a0))
     )
+    return " ".join(check_pool(builder, found, 10, True).problems)
 
 
 def test_each_check_fires_and_names_its_range():
@@ -117,8 +107,8 @@ def test_each_check_fires_and_names_its_range():
     assert "overlap poorly with the target for a0 in [0.2, 0.4]" in problems_of(far)
     assert "Pareto k" in problems_of(far)
     assert "weights sum to 0.6" in problems_of(good, log_constant=-0.5)
-    assert "did not mix for a0 = 0.3" in problems_of(good, ChainCheck(np.array([0.3]), 1.4, 0.0))
-    assert "NUTS seems to miss" in problems_of(far, ChainCheck(np.array([0.3]), 1.0, 0.2))
+    assert "did not mix for a0 = 0.3" in problems_of(good, (1.4, 0.0))
+    assert "The chains seem to miss" in problems_of(far, (1.0, 0.2))
 
 
 def test_convergence_figures_mean_the_same_in_both_arviz_series():
@@ -144,12 +134,8 @@ def charts(rng):
         small(4, 4) * rest,
         small(4, 4) * rest,
     )
-    effects = Effects(np.array([2, 3]), np.arange(2), small(3, 2), small(3, 2), small(3, 2))
-    plain = EffectsChart(effects, rng.random(2), small(3, 2))
-    basis = np.eye(4)
-    basis[2:, 2:] = [[2, 1], [1, 1]]
     skew = np.array([0, 3]), small(2), np.exp(small(2)), rng.uniform(0.5, 1.5, 2)
-    return [SkewedChart(inner, *skew) for inner in (None, bent, plain, TurnedChart(basis, plain))]
+    return [SkewedChart(inner, *skew) for inner in (None, bent)]
 
 
 @given(seeds)
