@@ -1,22 +1,16 @@
-"""Power and type I error of the stent trial of Chen et al. (2011), with and without borrowing.
-
-Usage: python stent.py [trials for each scenario]
-"""
-
-import sys
+"""The size of the stent trial of Chen et al. (2011), and what borrowing costs under drift."""
 
 import matplotlib.pyplot as plt
-import pandas as pd
+import numpy as np
 import pymc as pm
 
 import pymc_npp as npp
 
-TRIALS = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
-MARGIN = 0.041
 SOURCES = {"first": "first", "second": "second"}
+RULE = {"quantity": "difference", "claim": "< 0.041", "threshold": 0.95, "random_seed": 1}
 
 
-def design(size):
+def trial(size):
     """Three patients get the new stent for each control. The outcomes are placeholders."""
     with pm.Model() as model:
         control, test = pm.Beta("control", 1, 1), pm.Beta("test", 1, 1)
@@ -28,42 +22,28 @@ def design(size):
     return model
 
 
-def non_inferior(posterior):
-    return (posterior["difference"] < MARGIN).mean() >= 0.95
-
-
 # C depends on the history alone, so one fit serves every sample size.
-normalizer = npp.fit_normalizer(design(1000), SOURCES, random_seed=1)
+normalizer = npp.fit_normalizer(trial(1000), SOURCES, random_seed=1)
 
 
-def compare(size, scenarios):
-    for label, options in {
-        "borrowing": {"normalizer": normalizer},
-        "no borrowing": {"a0": 0},
-    }.items():
-        model = npp.borrow(design(size), SOURCES, **options)
-        result = npp.operating_characteristics(
-            model,
-            scenarios,
-            success=non_inferior,
-            trials=TRIALS,
-            quantity="difference",
-            random_seed=1,
-        )
-        yield result.table.assign(design=label, size=size)
+def build(size):
+    return npp.borrow(trial(size), SOURCES, normalizer=normalizer)
 
 
-equal = {"equal rates": {"control": 0.092, "test": 0.092}}
-power = pd.concat(table for size in (600, 1000, 1400) for table in compare(size, equal))
-drifts = {rate: {"control": rate, "test": rate + MARGIN} for rate in (0.06, 0.076, 0.092, 0.11)}
-type_one = pd.concat(compare(1000, drifts))
-print(power[["design", "size", "success", "success_mcse"]].round(3), end="\n\n")
-print(type_one[["design", "success", "success_mcse", "bias", "coverage"]].round(3))
+null, equal = {"control": 0.092, "test": 0.133}, {"control": 0.092, "test": 0.092}
+found = npp.find_design(
+    build, range(400, 2000, 40), null=null, alternative=equal, alpha=0.05, power=0.8, **RULE
+)
+print(found)
+found.save("stent.html", title="A non-inferiority trial of a stent")
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-npp.plots.operating_characteristics(power, "size", by="design", ax=left)
-npp.plots.operating_characteristics(type_one, "true_control", by="design", ax=right)
-left.set(xlabel="patients", ylabel="power")
-right.set(xlabel="true control rate (the history has 0.092)", ylabel="type I error")
-right.axhline(0.05, color="0.5", ls="--", lw=1)
+drifts = {p: {"control": p, "test": p + 0.041} for p in np.linspace(0.06, 0.12, 25).round(4)}
+drift = npp.operating_characteristics(
+    build(found.size), drifts, method="exact", compare={"no borrowing": 0}, **RULE
+)
+
+figure, axes = plt.subplot_mosaic("AC;BC", figsize=(10, 4.2), layout="constrained")
+npp.plots.design_search(found, axes=[axes["A"], axes["B"]])
+npp.plots.operating_characteristics(drift.comparison, "scenario", by="analysis", ax=axes["C"])
+axes["C"].set(xlabel="true control rate (the history has 0.092)", ylabel="type I error")
 figure.savefig("stent.png", dpi=110)

@@ -3,7 +3,6 @@
 The counts of responders are from Liu (2018). Each earlier trial gets its own discount a0.
 """
 
-import arviz as az
 import matplotlib.pyplot as plt
 import pymc as pm
 
@@ -21,12 +20,12 @@ with pm.Model() as model:
     pm.Binomial("test arm", n=558, p=test, observed=415)
 
 borrowing = npp.borrow(model, {trial: trial for trial in history}, random_seed=1)
-idata = pm.sample(model=borrowing, nuts_sampler="nutpie", chains=4, random_seed=1)
-print(az.summary(idata, var_names=["control", "test", "difference", "a0"], round_to=4), end="\n\n")
+# pm.sample(model=borrowing) would give posterior draws. The report needs none.
 
 # Is the test vaccine less than 3 points worse than the control? The margin is an illustration.
 report = npp.report(borrowing, "difference", claim="> -0.03", threshold=0.975, n=592, random_seed=1)
 print(report)
+report.save("vaccine.html", title="Rotavirus vaccine: non-inferiority to the control")
 
 figure, panels = plt.subplot_mosaic(
     [["mean", "forest"], ["claim", "a0"], ["posterior", "a0"]],
@@ -38,4 +37,4 @@ npp.plots.sensitivity(report, axes=[panels["mean"], panels["claim"], panels["pos
 npp.plots.forest(report, ax=panels["forest"])
 npp.plots.discount(report, ax=panels["a0"])
 figure.savefig("vaccine.png", dpi=110)
-print("\nSaved vaccine.png")
+print("\nSaved vaccine.html and vaccine.png")

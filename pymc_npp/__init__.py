@@ -1,8 +1,9 @@
 """Normalized power priors for any PyMC model."""
 
-from pymc_npp import plots
+from pymc_npp import pages, plots  # noqa: F401 (pages registers the HTML of each result)
+from pymc_npp.analysis.approximation import approximate_prior
 from pymc_npp.analysis.evidence import log_marginal_likelihood
-from pymc_npp.analysis.prior import sample_prior
+from pymc_npp.analysis.prior_draws import sample_prior
 from pymc_npp.analysis.report import report
 from pymc_npp.analysis.sensitivity import sensitivity
 from pymc_npp.common import AccuracyWarning, package_versions
@@ -24,6 +25,7 @@ __all__ = [
     "AccuracyWarning",
     "NormalizedPowerPrior",
     "Normalizer",
+    "approximate_prior",
     "borrow",
     "find_design",
     "fit_mixture",

@@ -257,3 +257,24 @@ def cure_rate():
         pm.Potential("old", rows - pm.math.exp(eta) * (1 - pm.math.exp(-hazard)))
     published = {1.0: -1398.209, 0.7: -987.628, 0.5: -713.598, 0.3: -439.023}
     return Case(model, "old", published.__getitem__, np.array(list(published)))
+
+
+def random_slopes(patients=100):
+    """An intercept and a slope for each patient. Given their two sds all else is normal."""
+    rng, x = np.random.default_rng(28), np.column_stack([np.ones(4), np.arange(4.0)])
+    y = rng.normal(0, [1, 0.4], (patients, 2)) @ x.T + rng.normal(size=(patients, 4))
+    with pm.Model() as model:
+        effects = pm.Normal("effects", 0, pm.HalfNormal("sd", 1, shape=2), shape=(patients, 2))
+        pm.Normal("old", effects @ x.T, 1, observed=y)
+
+    def exact(a0):
+        def log_density(first, second):
+            log_sd = np.stack(np.broadcast_arrays(first, second), axis=-1)
+            precision = np.exp(-2 * log_sd)[..., None] * np.eye(2) + a0 * x.T @ x
+            fit = a0**2 * (np.linalg.inv(precision) * (x.T @ y.T @ y @ x)).sum(axis=(-1, -2))
+            volume = np.linalg.slogdet(precision)[1] / 2 + log_sd.sum(axis=-1)
+            return fit / 2 - patients * volume + log_half_normal(log_sd, 1).sum(axis=-1)
+
+        return a0 * stats.norm.logpdf(y).sum() + over_plane(log_density, (-14, 2), (-14, 2))
+
+    return Case(model, "old", exact, COARSE)

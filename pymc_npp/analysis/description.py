@@ -10,7 +10,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_npp.backend.graphs import Graph, frozen, is_rng, reached, shared_inputs, value_of
 from pymc_npp.normalizer.fitted import Normalizer
-from pymc_npp.reading.markers import discount_of, discount_parts
+from pymc_npp.reading.markers import discount_of
 from pymc_npp.reading.observed import shape_of
 from pymc_npp.reading.patients import likelihood_name
 from pymc_npp.reading.power_model import Borrowing
@@ -90,12 +90,11 @@ def describe_model(borrowing: Borrowing) -> ModelDescription:
         for potential in borrowing.potentials(role):
             add(potential.name, role, f"Potential, of {uses(potential)}", potential)
 
-    if borrowing.a0 is None:
+    if borrowing.a0 is None or (discount := discount_of(borrowing.a0)) is None:
         a0 = [f"fixed at {value:g}" for value in borrowing.fixed]
     else:
-        parts = [distribution_text(model, part) for part in discount_parts(borrowing.a0)]
-        discount = discount_of(borrowing.a0)
-        order = ", in rising order" if discount is not None and discount.ordered else ""
+        parts = [distribution_text(model, part) for part in discount.parts]
+        order = ", in rising order" if discount.ordered else ""
         a0 = [part + order for part in parts * (borrowing.source_count // len(parts))]
     labels = pd.Index([str(label) for label in borrowing.labels or ["history"]], name="source")
     sources = pd.DataFrame({"patients": borrowing.historical_patients(), "a0": a0}, index=labels)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymc_npp.analysis.prior import require_proper_prior, unbounded_parameters
+from pymc_npp.analysis.prior_draws import require_proper_prior, unbounded_parameters
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.common import Array, Seed
 from pymc_npp.reading.history import Roles

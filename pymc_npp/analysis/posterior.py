@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.a0_integral import A0Distribution
-from pymc_npp.analysis.prior import draw_prior, unbounded_parameters
+from pymc_npp.analysis.prior_draws import draw_prior, unbounded_parameters
 from pymc_npp.analysis.sensitivity import Question
 from pymc_npp.analysis.study import Study
 from pymc_npp.common import Array

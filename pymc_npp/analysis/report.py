@@ -1,5 +1,7 @@
 """One summary of a borrowing analysis."""
 
+import contextlib
+import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_npp.analysis.a0_integral import A0Distribution
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.conflict import LEVEL, check_conflict
-from pymc_npp.analysis.display import Sections, Shown
+from pymc_npp.analysis.description import ModelDescription, describe_model
+from pymc_npp.analysis.display import Sections, Shown, save_page
 from pymc_npp.analysis.evidence import evidence_table
+from pymc_npp.analysis.other_priors import Evidence, under_other_priors
 from pymc_npp.analysis.posterior import summarize_posteriors
+from pymc_npp.analysis.predictions import predict_current_data
 from pymc_npp.analysis.quantity import QuantityLike
 from pymc_npp.analysis.sample_size import (
     borrowed_sizes,
@@ -22,11 +26,17 @@ from pymc_npp.analysis.sample_size import (
 from pymc_npp.analysis.sensitivity import Sensitivity, read_question, trace_sensitivity
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.analysis.weighted import WeightedSummary
-from pymc_npp.common import Seed, number_between, package_versions
+from pymc_npp.common import Seed, listed, number_between, package_versions
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
+from pymc_npp.reweight.finite import InfiniteIntegralError
 from pymc_npp.writing.matching import checked_borrowing
+
+CONFLICT_MEANING = (
+    "p_value is the approximate chance of a difference this large, if the source and the current "
+    f"study had the same parameters. Below {LEVEL} it is a conflict."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +57,17 @@ class Report(Shown):
         Log marginal likelihoods, with their errors.
     normalizer_effect : Series
         How far two standard errors in log C could move each posterior figure.
+    other_priors : DataFrame
+        The quantity, and the mean of a0, under three beta priors for a0.
+    favoured_a0 : float
+        The a0, common to all sources, under which the current data are most likely.
+    predictions : DataFrame
+        Summaries of the current data, beside their posterior predictions.
     sensitivity : Sensitivity
+    conclusion : str
+        The result in plain words.
+    diagnostics : dict
+        Of the posterior draws.
     problems : tuple of str
         The warnings raised.
     seeds, versions : dict
@@ -63,8 +83,76 @@ class Report(Shown):
     problems: tuple[str, ...]
     seeds: dict[str, int | None]
     versions: dict[str, str]
-    _size_notes: tuple[str, ...]
-    _a0_prior: A0Distribution
+    size_notes: tuple[str, ...]
+    other_priors: pd.DataFrame | None
+    favoured_a0: float | None
+    predictions: pd.DataFrame | None
+    diagnostics: dict[str, float]
+    description: ModelDescription
+    title: str | None
+
+    def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
+        """Write one HTML file. An existing file is replaced whole, or not at all."""
+        save_page(self, path, title)
+
+    @property
+    def conclusion(self) -> str:
+        asked, estimates = self.sensitivity, self.estimates
+        row = estimates.loc["borrowing"]
+        sentences = []
+        if asked.claim:
+            gap = row["probability"] - asked.threshold
+            verdict = "met" if gap >= 0 else "not met"
+            verdict += (
+                ", but within Monte Carlo error" if abs(gap) < 2 * row["probability_mcse"] else ""
+            )
+            sentences.append(
+                f"The criterion is {verdict}: with borrowing, P({asked.claim}) is "
+                f"{row['probability']:.4f}, against a threshold of {asked.threshold:g}."
+            )
+        sentences.append(
+            f"The estimate of {asked.quantity} is {row['mean']:.3g}, with a {100 * asked.interval:g}% "
+            f"interval from {row['lower']:.3g} to {row['upper']:.3g}."
+        )
+        if "no borrowing" in estimates.index:
+            alone = estimates.loc["no borrowing"]
+            chance = f", and the probability {alone['probability']:.4f}" if asked.claim else ""
+            sentences.append(f"Without borrowing it would be {alone['mean']:.3g}{chance}.")
+        if asked.tipping_points:
+            points = " and ".join(f"{point:.2g}" for point in asked.tipping_points)
+            sentences.append(
+                f"The decision depends on how much is borrowed: it changes at a0 = {points}."
+            )
+        elif asked.claim:
+            together = ", with all sources moved together" if len(self.a0) > 1 else ""
+            sentences.append(f"No fixed a0 is a tipping point{together}.")
+        if self.conflict is not None and self.conflict["conflict"].any():
+            names = (
+                listed(self.conflict.index[self.conflict["conflict"]])
+                if asked.labels
+                else "the history"
+            )
+            sentences.append(f"The current data conflict with {names}.")
+        return " ".join(sentences)
+
+    @property
+    def favoured_note(self) -> str:
+        if self.favoured_a0 is None:
+            return ""
+        together = ", if all sources share one value" if len(self.a0) > 1 else ""
+        return f"The current data are most likely at a0 = {self.favoured_a0:.3g}{together}."
+
+    @property
+    def error_note(self) -> str:
+        if self.normalizer_effect is None:
+            return ""
+        sources, effect = len(self.a0), self.normalizer_effect
+        moves = {
+            **effect.iloc[:-sources],
+            f"the mean of {'any ' * (sources > 1)}a0": effect.iloc[-sources:].max(),
+        }
+        parts = ", ".join(f"{name} by {move:.2g}" for name, move in moves.items())
+        return f"Two standard errors in log C could move {parts}."
 
     def _sections(self) -> Sections:
         asked = self.sensitivity
@@ -72,9 +160,10 @@ class Report(Shown):
         title = f"{asked.quantity}, with {asked.interval:.0%} intervals"
         title += f" and P({asked.claim})" if asked.claim else ""
         sections: list[tuple[str, list[Any]]] = [
+            (self.title or "Conclusion", [self.conclusion]),
             (title, [self.estimates[columns]]),
             ("Discount a0", [self.a0]),
-            ("Patients borrowed", list(self._size_notes)),
+            ("Patients borrowed", list(self.size_notes)),
         ]
         if asked.claim:
             sections.append(("Sensitivity to a0", [asked.conclusion]))
@@ -83,20 +172,14 @@ class Report(Shown):
                 "Unknown: no parameter is identified by both the history and the current data."
             ]
         else:
-            meaning = (
-                "p_value is the approximate chance that pooling would worsen the fit this much, if "
-                f"the source and the current study had the same parameters. Below {LEVEL} it is "
-                "a conflict."
-            )
-            parts = [self.conflict, meaning]
+            parts = [self.conflict, CONFLICT_MEANING]
         sections.append(("Prior-data conflict", parts))
         evidence = self.evidence if len(self.evidence) else "Undefined under an improper prior."
-        sections.append(("Log marginal likelihood of the current data", [evidence]))
+        sections.append(
+            ("Log marginal likelihood of the current data", [evidence, self.favoured_note])
+        )
         if self.normalizer_effect is not None:
-            moves = ", ".join(
-                f"{name} by {move:.2g}" for name, move in self.normalizer_effect.items()
-            )
-            sections.append(("Error in C(a0)", [f"Two standard errors could move {moves}."]))
+            sections.append(("Error in C(a0)", [self.error_note]))
         if self.problems:
             sections.append(("Warnings", list(self.problems)))
         seeds = ", ".join(f"{name} {seed}" for name, seed in self.seeds.items())
@@ -113,6 +196,7 @@ def report(
     interval: float = 0.95,
     n: float | None = None,
     n0: float | Mapping[Hashable, float] | None = None,
+    title: str | None = None,
     name: str | None = None,
     potentials: Roles | None = None,
     max_draws: int = DEFAULT_MAX_DRAWS,
@@ -130,6 +214,8 @@ def report(
         leaves no doubt.
     n0 : float or dict, optional
         The same for the history, or for each source.
+    title : str, optional
+        For the page that ``.save(path)`` writes.
     name, potentials, max_draws, random_seed, progressbar
         As for `sample_prior`.
     """
@@ -144,6 +230,14 @@ def report(
         estimates, effect = summarize_posteriors(study, question)
         conflict, evidence = check_conflict(study), evidence_table(study)
         a0 = _a0_table(study, interval).set_axis(index)
+        other_priors = favoured = None
+        with contextlib.suppress(InfiniteIntegralError):
+            by_a0 = Evidence(study)
+            other_priors = under_other_priors(study, by_a0, question)
+            favoured = (
+                float(by_a0.along_diagonal().idxmax()) if borrowing.has_current_data else None
+            )
+        predictions = predict_current_data(study, interval)
         if n is None:
             space = study.full_prior.space
             n = informing_patients(borrowing, space, question.quantity, *study.typical)
@@ -163,7 +257,12 @@ def report(
         seeds,
         package_versions(),
         notes,
-        study.a0_prior,
+        other_priors,
+        favoured,
+        predictions,
+        study.posterior.check().figures,
+        describe_model(borrowing),
+        title,
     )
 
 

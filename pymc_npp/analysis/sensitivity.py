@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from pymc_npp.analysis.a0_integral import A0Distribution
+from pymc_npp.analysis.a0_densities import A0Densities, a0_densities
 from pymc_npp.analysis.claims import Claim, ClaimLike, read_claim
 from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.quantity import Quantity, QuantityLike, read_quantity
@@ -89,8 +89,8 @@ class Sensitivity(Shown):
     source: Hashable | None
     held: dict[Hashable, float]
     conclusion: str
-    _labels: tuple[Hashable, ...] | None
-    _a0_posterior: A0Distribution
+    labels: tuple[Hashable, ...] | None
+    a0_densities: A0Densities
 
     def _sections(self) -> Sections:
         shown = self.table[[column for column in self.table if not column.endswith("_mcse")]]
@@ -185,6 +185,7 @@ def trace_sensitivity(
     notes = ["All sources move together."] if labels and source is None else []
     if held:
         values = ", ".join(f"{label} = {value:.3g}" for label, value in held.items())
+        values = values if len(held) <= 6 else "the values in .held"
         notes.append(f"Only {source} moves; the others are held at {values}.")
     points = errors = None
     if question.claim is not None:
@@ -206,7 +207,7 @@ def trace_sensitivity(
         held,
         " ".join(notes),
         labels,
-        a0_posterior,
+        a0_densities(study),
     )
 
 

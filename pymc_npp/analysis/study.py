@@ -144,10 +144,11 @@ class Study:
     def a0_posterior(self) -> A0Distribution:
         return self.a0_prior if self.borrowing.a0 is None else self.evidence[0]
 
-    def posterior_draws(self, least_ess: float) -> tuple[WeightedDraws, Array]:
+    def posterior_draws(self, least_ess: float | None = None) -> tuple[WeightedDraws, Array]:
         """The pool, and the weights that make it the posterior with a0 integrated out."""
         nodes = self.a0_posterior.thinned(_NODES)
-        self.posterior.raise_goal(least_ess)
+        if least_ess is not None:
+            self.posterior.raise_goal(least_ess)
         draws = self.posterior.cover(nodes.mean[None])
         return draws, draws.mixed(nodes.values, nodes.weights)
 

@@ -19,7 +19,7 @@ from pymc_npp.common import Array
 Function = Callable[..., Any]
 
 
-class Rule(NamedTuple):
+class BatchRule(NamedTuple):
     make: Callable[[Any], Function]  # from the node
     arrays: slice  # the inputs that get the last axis; the others may not vary
 
@@ -136,34 +136,38 @@ def _same(node: Any) -> Function:
 
 
 _FIRST, _TWO, _ALL = slice(1), slice(2), slice(None)
-RULES: dict[str, Rule] = {
-    "DimShuffle": Rule(shuffle, _FIRST),
-    "Sum": Rule(partial(_reduction, np.add), _FIRST),
-    "Prod": Rule(partial(_reduction, np.multiply), _FIRST),
-    "Max": Rule(partial(_reduction, np.maximum), _FIRST),
-    "Min": Rule(partial(_reduction, np.minimum), _FIRST),
-    "All": Rule(partial(_reduction, np.logical_and), _FIRST),
-    "Any": Rule(partial(_reduction, np.logical_or), _FIRST),
-    "Cumsum": Rule(_accumulate, _FIRST),
-    "Softmax": Rule(lambda node: partial(special.softmax, axis=_axes(node)), _FIRST),
-    "LogSoftmax": Rule(lambda node: partial(special.log_softmax, axis=_axes(node)), _FIRST),
-    "MakeVector": Rule(_stack, _ALL),
-    "Join": Rule(_join, _ALL),
-    "Alloc": Rule(lambda node: lambda a, *shape: np.broadcast_to(a, (*shape, a.shape[-1])), _FIRST),
-    "Reshape": Rule(lambda node: lambda a, shape: a.reshape(*shape, a.shape[-1]), _FIRST),
-    "Subtensor": Rule(gather, _FIRST),
-    "AdvancedSubtensor": Rule(gather, _FIRST),
-    "ExtractDiag": Rule(gather, _FIRST),
-    "IncSubtensor": Rule(scatter, _TWO),
-    "AdvancedIncSubtensor": Rule(scatter, _TWO),
-    "SpecifyShape": Rule(_same, _FIRST),
-    "ScalarFromTensor": Rule(_same, _FIRST),
-    "CheckAndRaise": Rule(_check, _ALL),
-    "Dot": Rule(_dot, _ALL),
-    "AllocDiag": Rule(_diagonal_matrix, _ALL),
-    "Cholesky": Rule(_cholesky, _ALL),
-    "MatrixInverse": Rule(lambda node: _on_matrices(linear_algebra.inverse, node, [None]), _ALL),
-    "SolveTriangular": Rule(
+RULES: dict[str, BatchRule] = {
+    "DimShuffle": BatchRule(shuffle, _FIRST),
+    "Sum": BatchRule(partial(_reduction, np.add), _FIRST),
+    "Prod": BatchRule(partial(_reduction, np.multiply), _FIRST),
+    "Max": BatchRule(partial(_reduction, np.maximum), _FIRST),
+    "Min": BatchRule(partial(_reduction, np.minimum), _FIRST),
+    "All": BatchRule(partial(_reduction, np.logical_and), _FIRST),
+    "Any": BatchRule(partial(_reduction, np.logical_or), _FIRST),
+    "Cumsum": BatchRule(_accumulate, _FIRST),
+    "Softmax": BatchRule(lambda node: partial(special.softmax, axis=_axes(node)), _FIRST),
+    "LogSoftmax": BatchRule(lambda node: partial(special.log_softmax, axis=_axes(node)), _FIRST),
+    "MakeVector": BatchRule(_stack, _ALL),
+    "Join": BatchRule(_join, _ALL),
+    "Alloc": BatchRule(
+        lambda node: lambda a, *shape: np.broadcast_to(a, (*shape, a.shape[-1])), _FIRST
+    ),
+    "Reshape": BatchRule(lambda node: lambda a, shape: a.reshape(*shape, a.shape[-1]), _FIRST),
+    "Subtensor": BatchRule(gather, _FIRST),
+    "AdvancedSubtensor": BatchRule(gather, _FIRST),
+    "ExtractDiag": BatchRule(gather, _FIRST),
+    "IncSubtensor": BatchRule(scatter, _TWO),
+    "AdvancedIncSubtensor": BatchRule(scatter, _TWO),
+    "SpecifyShape": BatchRule(_same, _FIRST),
+    "ScalarFromTensor": BatchRule(_same, _FIRST),
+    "CheckAndRaise": BatchRule(_check, _ALL),
+    "Dot": BatchRule(_dot, _ALL),
+    "AllocDiag": BatchRule(_diagonal_matrix, _ALL),
+    "Cholesky": BatchRule(_cholesky, _ALL),
+    "MatrixInverse": BatchRule(
+        lambda node: _on_matrices(linear_algebra.inverse, node, [None]), _ALL
+    ),
+    "SolveTriangular": BatchRule(
         partial(
             _solver,
             lambda op: partial(
@@ -172,7 +176,7 @@ RULES: dict[str, Rule] = {
         ),
         _ALL,
     ),
-    "CholeskySolve": Rule(
+    "CholeskySolve": BatchRule(
         partial(_solver, lambda op: partial(linear_algebra.solve_cholesky, lower=op.lower)), _ALL
     ),
 }

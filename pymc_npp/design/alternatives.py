@@ -9,7 +9,7 @@ import pymc as pm
 from pymc_npp.analysis.a0_integral import A0Integrator
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import listed
-from pymc_npp.design.discounts import Discounting, fixed_discounting, random_discounting
+from pymc_npp.design.a0_weights import Discounting, fixed_discounting, random_discounting
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.variables import Model

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.design.description import describe_design
 from pymc_npp.design.exact import Enumeration
 from pymc_npp.design.outcomes import TooManyOutcomesError
+from pymc_npp.design.protocol import describe_design
 from pymc_npp.design.records import Field, at_stop, highest_probability, with_threshold
 from pymc_npp.design.results import (
     OperatingCharacteristics,
@@ -18,7 +18,7 @@ from pymc_npp.design.results import (
     simulated_sample,
     tabulate,
 )
-from pymc_npp.design.setup import Design
+from pymc_npp.design.specification import Design
 from pymc_npp.design.tasks import Simulated
 from pymc_npp.progress import OnProgress
 

@@ -11,8 +11,8 @@ from pymc_npp.design.planning import PILOT_TRIALS
 from pymc_npp.design.records import FIRST_RECORD, Field, at_stop
 from pymc_npp.design.results import Sample
 from pymc_npp.design.runner import Runner
-from pymc_npp.design.setup import Design
 from pymc_npp.design.simulation import POOL
+from pymc_npp.design.specification import Design
 from pymc_npp.design.tasks import Listed
 
 _MOST_ANALYSES = 40_000

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_npp.design.a0_weights import Discounting
 from pymc_npp.design.analyst import Analyst
-from pymc_npp.design.discounts import Discounting
 from pymc_npp.design.looks import Seen
 from pymc_npp.design.simulation import PILOTS
 from pymc_npp.reading.coordinates import transform_of

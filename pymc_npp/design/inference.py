@@ -17,7 +17,7 @@ from pymc_npp.convergence import (
     pareto_k,
     weight_ess,
 )
-from pymc_npp.design.discounts import Discounting, Weighed, fixed_discounting
+from pymc_npp.design.a0_weights import Discounting, Weighed, fixed_discounting
 from pymc_npp.design.moving_pool import MovingPool, make_cloud
 from pymc_npp.design.records import Route
 from pymc_npp.design.stages import Data, Stage

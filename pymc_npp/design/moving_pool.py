@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 from pymc_npp.common import Array
-from pymc_npp.design.discounts import Discounting
+from pymc_npp.design.a0_weights import Discounting
 from pymc_npp.design.low_rank import LowRank
 from pymc_npp.design.stages import Data, Stage
 

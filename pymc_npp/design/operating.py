@@ -12,8 +12,8 @@ from pymc_npp.common import Seed, warn_accuracy, whole_number
 from pymc_npp.design.exact import Enumeration
 from pymc_npp.design.results import OperatingCharacteristics, Sample, simulated_sample, tabulate
 from pymc_npp.design.rules import Criterion, Decide
-from pymc_npp.design.setup import Design, Options
 from pymc_npp.design.simulation import Simulate
+from pymc_npp.design.specification import Design, Options
 from pymc_npp.design.tasks import Simulated
 from pymc_npp.progress import OnProgress, progress_bar
 from pymc_npp.reading.history import Roles

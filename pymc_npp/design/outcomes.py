@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc_npp.backend.graphs import Graph, frozen, reached, stabilized, substitute, value_of
 from pymc_npp.backend.numpy_graph import Program
 from pymc_npp.common import Array
-from pymc_npp.design.setup import Design
+from pymc_npp.design.specification import Design
 
 _MOST_COUNTS, _LARGEST_COUNT, _MOST_OUTCOMES = 8, 100_000, 2_000_000
 _MOST_WORK = 5e9  # outcomes times draws of a sampling prior

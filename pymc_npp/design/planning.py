@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import normalized
-from pymc_npp.design.discounts import Discounting
+from pymc_npp.design.a0_weights import Discounting
 from pymc_npp.design.inference import Points, Posterior, evaluated, quantity_gradient
 from pymc_npp.design.low_rank import TOLERANCE, LowRank, interpolations
 from pymc_npp.design.moving_pool import Cloud, MovingPool, make_cloud

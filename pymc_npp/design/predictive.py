@@ -17,8 +17,8 @@ from pymc_npp.design.operating import simulate_all
 from pymc_npp.design.results import tabulate
 from pymc_npp.design.rules import Decide, read_rule
 from pymc_npp.design.scenarios import Scenario
-from pymc_npp.design.setup import Design, Options
 from pymc_npp.design.simulation import Simulate
+from pymc_npp.design.specification import Design, Options
 from pymc_npp.progress import progress_bar
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model

@@ -10,9 +10,9 @@ import pandas as pd
 
 from pymc_npp.analysis.display import Sections, Shown, save_page
 from pymc_npp.common import Array
-from pymc_npp.design.description import Description, describe_design
+from pymc_npp.design.protocol import Protocol, describe_design
 from pymc_npp.design.records import FIRST_RECORD, TRUTH, Field, Finished, Route, at_stop
-from pymc_npp.design.setup import Design
+from pymc_npp.design.specification import Design
 
 OWN = "model"  # the label of the model's own analysis in a comparison
 
@@ -77,7 +77,7 @@ class OperatingCharacteristics(Shown):
     random_seed: int
     comparison: pd.DataFrame | None
     problems: tuple[str, ...]
-    description: Description
+    description: Protocol
 
     def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write one HTML file. An existing file is replaced whole, or not at all."""
@@ -253,7 +253,7 @@ def _failures(label: Any, sample: Sample, row: pd.Series) -> list[str]:
 
 
 def tabulate(
-    design: Design, samples: Sequence[Sample], description: Description | None = None
+    design: Design, samples: Sequence[Sample], description: Protocol | None = None
 ) -> OperatingCharacteristics:
     labels = [scenario.label for scenario in design.scenarios]
     index = pd.Index(labels, name="scenario", tupleize_cols=False)

@@ -20,7 +20,7 @@ from pymc_npp.design.candidates import Candidate, Targets, Verdict
 from pymc_npp.design.results import OperatingCharacteristics
 from pymc_npp.design.rules import Criterion
 from pymc_npp.design.scenarios import Restricted
-from pymc_npp.design.setup import Design, Options
+from pymc_npp.design.specification import Design, Options
 from pymc_npp.progress import progress_bar
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model

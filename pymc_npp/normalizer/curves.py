@@ -76,14 +76,14 @@ class ExtrapolatedMixture(ReadOnlyArrays):
     error_grid: Array  # (a0,)
     error_table: Array  # (a0, component)
 
-    def _slopes(self) -> tuple[float, float]:
+    def slopes(self) -> tuple[float, float]:
         at_start, at_stop = self.mixture.log_c(np.array([[self.start], [self.stop]]))
         left = at_start / self.start if self.start > 0 else 0.0
         right = (self.log_c1 - at_stop) / (1 - self.stop) if self.stop < 1 else 0.0
         return float(left), float(right)
 
     def log_c(self, a0: Array) -> Array:
-        left, right = self._slopes()
+        left, right = self.slopes()
         inside = np.clip(a0, self.start, self.stop)
         beyond = (a0 - inside)[..., 0]
         return self.mixture.log_c(inside) + np.where(beyond < 0, left, right) * beyond
@@ -93,7 +93,7 @@ class ExtrapolatedMixture(ReadOnlyArrays):
         return np.stack(columns, axis=-1)
 
     def expression(self, a0: Any) -> Any:
-        left, right = self._slopes()
+        left, right = self.slopes()
         start, stop = np.float64(self.start), np.float64(self.stop)
         inside = pt.switch(a0 < start, start, pt.switch(a0 > stop, stop, a0))
         beyond = (a0 - inside)[..., 0]

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 from pymc_npp.common import Array, FrozenDict, listed, package_versions, warn_accuracy
-from pymc_npp.normalizer import storage
+from pymc_npp.normalizer import export, storage
 from pymc_npp.normalizer.curves import Curve
 from pymc_npp.normalizer.fingerprint import Fingerprint
 
@@ -65,6 +66,43 @@ class Normalizer:
         if a0.ndim == 0 or a0.type.shape[-1] not in (None, len(self.sources)):
             raise self.shape_error(a0.type.shape)
         return self.curve.expression(a0)
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """The mixture: C(a0) is the sum over rows of ``exp(log_weight + rate * a0)``.
+
+        Several sources have the columns `rate_1`, `rate_2` and so on. For the paper's method, clip
+        a0 to [`start`, `stop`], and continue log C beyond with `left_slope` or `right_slope`.
+        """
+        return export.terms_table(self.curve, self.sources)
+
+    def export(self, language: str) -> str:
+        """Return text that defines log C in other software.
+
+        Parameters
+        ----------
+        language : {"stan", "jags", "csv"}
+            A Stan ``functions`` block with ``log_c(a0)``; lines for a JAGS model that define
+            ``log_c`` from ``a0``; or `terms`.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the fit did. The code's comment repeats it.
+        """
+        if language not in ("stan", "jags", "csv"):
+            raise ValueError(f"language must be 'stan', 'jags' or 'csv', not {language!r}.")
+        self.warn_of_problems()
+        if language == "csv":
+            return str(self.terms.to_csv(index=False, lineterminator="\n"))
+        levels = np.geomspace(max(self.a0_min, 1e-4), 1, 200)
+        along = self.stderr(
+            np.outer(levels, np.ones(len(self.sources))) if self.sources else levels
+        )
+        stderr = max(along.max(), self.diagnostics.get("max_stderr", 0))
+        notes = export.describe(self.sources, self.a0_min, stderr, self.problems, self.fingerprint)
+        write = export.stan if language == "stan" else export.jags
+        return write(self.curve, self.sources is not None, notes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file. An existing file is replaced whole, or not at all."""

@@ -10,7 +10,7 @@ from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
-from pymc_npp.backend.graphs import Graph, is_rng
+from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.reading.variables import Model
@@ -84,7 +84,15 @@ def find_terms(model: Model) -> list[FoundTerm]:
 class Discount:
     """What a `NormalizedPowerPrior` knows beyond its graph. Every copy of the model shares it."""
 
-    def __init__(self, normalizer: Normalizer, transform: Any, start: Array, ordered: bool) -> None:
+    def __init__(
+        self,
+        normalizer: Normalizer,
+        parts: Sequence[Graph],
+        transform: Any,
+        start: Array,
+        ordered: bool,
+    ) -> None:
+        self.parts = parts  # of the prior: one distribution, or one for each source
         self.normalizer = normalizer
         self.transform = transform
         self.start = start
@@ -101,11 +109,3 @@ def discount_of(rv: Graph) -> Discount | None:
         if isinstance(found, Discount):
             return found
     return None
-
-
-def discount_parts(rv: Graph) -> list[Graph]:
-    """The prior of a `NormalizedPowerPrior`: one distribution, or one for each source."""
-    for variable in ancestors(list(rv.owner.op.inner_outputs)):
-        if variable.owner and isinstance(getattr(variable.owner.op, "discount", None), Discount):
-            return [part for part in variable.owner.inputs if not is_rng(part)]
-    return []

@@ -37,7 +37,7 @@ def describe_range(a0: Array) -> str:
     return f"a0 {'in' if any('[' in span for span in spans) else '='} {' x '.join(spans)}"
 
 
-class Coverage(NamedTuple):
+class Assessment(NamedTuple):
     """A pool, and how well it serves some a0."""
 
     raw: WeightedDraws  # before anything known about C(0) was imposed
@@ -56,7 +56,7 @@ def tail_indices(draws: WeightedDraws, a0: Array, estimates: Estimates) -> Array
     return k
 
 
-def check_pool(builder: Builder, found: Coverage, tolerance: float, sums_to_one: bool) -> Checks:
+def check_pool(builder: Builder, found: Assessment, tolerance: float, sums_to_one: bool) -> Checks:
     raw, draws, a0, estimates, k = found
     stderr, ess = estimates.stderr, estimates.ess
     modes, first_rhat = builder.search.modes, builder.search.first_rhat

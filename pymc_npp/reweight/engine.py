@@ -11,7 +11,7 @@ from pymc_npp.reading.target import Target
 from pymc_npp.reweight.block_rungs import BlockRungBuilder
 from pymc_npp.reweight.blocks import find_block
 from pymc_npp.reweight.budget import Budget
-from pymc_npp.reweight.checks import LARGEST_PARETO_K, Checks, Coverage, check_pool, tail_indices
+from pymc_npp.reweight.checks import LARGEST_PARETO_K, Assessment, Checks, check_pool, tail_indices
 from pymc_npp.reweight.ladder import Builder, Ladder
 from pymc_npp.reweight.modes import descend_from_every_mode
 from pymc_npp.reweight.pool import WeightedDraws
@@ -93,7 +93,7 @@ class Explorer:
         ladder = Ladder(region, count, self._budget, report)
         self._builder = _walk_down(self._budget.metered(target), ladder, rng)
         self._ladder = np.unique([rung.a0 for rung in self._builder.rungs], axis=0)
-        self._latest: Coverage | None = None
+        self._latest: Assessment | None = None
 
     def raise_goal(self, least_ess: float) -> None:
         self._goal, self._latest = replace(self._goal, least_ess=least_ess), None
@@ -139,13 +139,13 @@ class Explorer:
     def _remaining(self) -> int:
         return 0 if self._budget.is_spent else self._goal.max_draws - self._builder.size
 
-    def _assess(self, a0: Array) -> Coverage:
+    def _assess(self, a0: Array) -> Assessment:
         raw = self._builder.solve()
         draws = self._anchor(raw) if self._anchor else raw
         estimates = draws.estimate(a0)
-        return Coverage(raw, draws, a0, estimates, tail_indices(draws, a0, estimates))
+        return Assessment(raw, draws, a0, estimates, tail_indices(draws, a0, estimates))
 
-    def _need(self, found: Coverage) -> Array:
+    def _need(self, found: Assessment) -> Array:
         """How many times the present draws each a0 needs."""
         need = (found.estimates.stderr / self._goal.tolerance) ** 2
         if self._anchor and not self._sums_to_one:
@@ -153,7 +153,7 @@ class Explorer:
         need = np.maximum(need, self._goal.least_ess / found.estimates.ess)
         return np.where(found.pareto_k > LARGEST_PARETO_K, need.clip(min=2), need)
 
-    def _refine(self, found: Coverage, need: Array) -> None:
+    def _refine(self, found: Assessment, need: Array) -> None:
         """Add draws at the neediest a0, then at the neediest that it does not help, and so on."""
         waiting = np.argsort(-need)[: min(_MOST_WAITING, int((need > 1).sum()))]
         overlap = found.draws.overlaps(found.a0[waiting], self._builder.rng)

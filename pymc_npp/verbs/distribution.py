@@ -82,7 +82,11 @@ def _make_dist(
     normalizer: Normalizer, prior: A0Prior, ordered: bool, shape: Sequence[Any] | None
 ) -> Graph:
     discount = Discount(
-        normalizer, BoxTransform(prior.lower, prior.upper, ordered), prior.start, ordered
+        normalizer,
+        prior.parts,
+        BoxTransform(prior.lower, prior.upper, ordered),
+        prior.start,
+        ordered,
     )
     batch = tuple(shape or ())
     if batch and normalizer.sources is not None:

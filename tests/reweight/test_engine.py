@@ -16,7 +16,7 @@ from pymc_npp.proposals.fitting import fit_proposal
 from pymc_npp.proposals.skew import SkewedChart
 from pymc_npp.proposals.student import Proposal
 from pymc_npp.reading.target import Evaluation, Structure, Target
-from pymc_npp.reweight.checks import check_pool, tail_indices
+from pymc_npp.reweight.checks import Assessment, check_pool, tail_indices
 from pymc_npp.reweight.engine import Goal
 from pymc_npp.reweight.estimator import estimate_curve
 from pymc_npp.reweight.ladder import Search
@@ -95,7 +95,7 @@ def problems_of(proposal, chain_check=None, log_constant=0.0):
         builder.pool.add_chains(np.array([0.3]), chain, evaluate(chain, None), 0.0)
         builder.search = Search(1, 1.0, *([figure] for figure in chain_check))
     draws, a0 = builder.pool.solve(), np.array([[0.2], [0.4]])
-    found = Coverage(
+    found = Assessment(
         draws, draws, a0, draws.estimate(a0), tail_indices(draws, a0, draws.estimate(a0))
     )
     return " ".join(check_pool(builder, found, 10, True).problems)

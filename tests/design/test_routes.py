@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_npp as npp
-from pymc_npp.design import setup
+from pymc_npp.design import specification
 from tests import trial_cases
 from tests.tools import QUIET, SEED
 
@@ -28,7 +28,7 @@ def test_interpolation_agrees_with_the_full_evaluation(name, monkeypatch):
         return npp.operating_characteristics(model, {"": case.truth}, **options).trials
 
     quick = run()
-    monkeypatch.setattr(setup, "with_low_rank", lambda stage, pool, *rest: pool)
+    monkeypatch.setattr(specification, "with_low_rank", lambda stage, pool, *rest: pool)
     full = run()
     same_points = (quick["route"] == "low_rank") & (full["route"] == "pool")
     assert same_points.mean() > 0.6

@@ -11,11 +11,11 @@ from pymc_npp.analysis.description import ModelDescription, describe_model
 from pymc_npp.common import Array, package_versions
 from pymc_npp.design.rules import Criterion
 from pymc_npp.design.scenarios import Scenario
-from pymc_npp.design.setup import Design
+from pymc_npp.design.specification import Design
 
 
 @dataclass(frozen=True)
-class Description:
+class Protocol:
     model: ModelDescription
     scenarios: pd.DataFrame
     analyses: pd.DataFrame
@@ -43,7 +43,7 @@ def _truths(scenario: Scenario) -> dict[str, str]:
     return {name: show(draws) for name, draws in scenario.values.items()}
 
 
-def describe_design(design: Design, threshold: float | None = None) -> Description:
+def describe_design(design: Design, threshold: float | None = None) -> Protocol:
     """`threshold` stands in for the rule's, if it was calibrated."""
     rule, options, code = design.analyst.rule, design.options, dict[str, str]()
 
@@ -81,7 +81,7 @@ def describe_design(design: Design, threshold: float | None = None) -> Descripti
     settings = {
         name: getattr(options, name) for name in ("method", "draws", "quantity", "interval")
     }
-    return Description(
+    return Protocol(
         describe_model(design.borrowing),
         pd.DataFrame(map(_truths, design.scenarios), index=labels),
         analyses,

@@ -15,10 +15,10 @@ from pymc_npp.analysis.quantity import Quantity, element
 from pymc_npp.analysis.sample_size import informing_patients, read_historical_sizes
 from pymc_npp.backend.graphs import reached
 from pymc_npp.common import Array, Seed, number_between, resolve_seed, whole_number
+from pymc_npp.design.a0_weights import Discounting, fixed_discounting
 from pymc_npp.design.alternatives import own_discounting, read_alternatives
 from pymc_npp.design.analyst import Analyst, Settings
 from pymc_npp.design.checkpoint import Checkpoint
-from pymc_npp.design.discounts import Discounting, fixed_discounting
 from pymc_npp.design.identity import identify
 from pymc_npp.design.looks import read_looks
 from pymc_npp.design.moving_pool import MovingPool

@@ -1,0 +1,203 @@
+"""The power prior of one quantity, as a mixture that a protocol can state."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_npp.analysis.conjugate_mixtures import FAMILIES, Mixture, binned, fit_conjugate_mixture
+from pymc_npp.analysis.display import Sections, Shown
+from pymc_npp.analysis.prior_draws import require_proper_prior
+from pymc_npp.analysis.quantity import QuantityLike, read_quantity
+from pymc_npp.analysis.study import studying
+from pymc_npp.common import Array, Seed, listed, number_between, warn_accuracy, whole_number
+from pymc_npp.reading.families import make_target
+from pymc_npp.reading.history import Roles
+from pymc_npp.reading.variables import Model
+from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
+from pymc_npp.writing.matching import checked_borrowing
+
+# Largest gaps between the two distribution functions: close enough to stop, and poor.
+_CLOSE, _POOR = 0.003, 0.02
+_EFFECTIVE_DRAWS, _NODES, _DIGITS = 20_000, 500, 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ApproximatePrior(Shown):
+    """The result of `approximate_prior`.
+
+    Attributes
+    ----------
+    family : str
+    components : DataFrame
+        A row for each: `weight`, and `a` and `b`, `mean` and `sd`, or `shape` and `rate`.
+    distance : float
+        The largest gap between the mixture's distribution function and the power prior's.
+    """
+
+    quantity: str
+    mixture: Mixture
+    distance: float
+    sd: float | None
+    exposure: float | None
+    points: Array  # where the power prior's distribution function is known
+    cumulative: Array
+
+    @property
+    def family(self) -> str:
+        return self.mixture.family
+
+    @property
+    def components(self) -> pd.DataFrame:
+        first, second = FAMILIES[self.family].names
+        return pd.DataFrame(
+            {"weight": self.mixture.weights, first: self.mixture.a, second: self.mixture.b}
+        )
+
+    @property
+    def ess(self) -> float:
+        """The ELIR sample size, in patients. It raises a ValueError if it is not defined."""
+        if self.family == "normal" and self.sd is None:
+            raise ValueError(
+                "The sample size of a normal prior needs one patient's sd. Pass it as sd=."
+            )
+        if self.family == "gamma" and self.exposure is None:
+            raise ValueError(
+                "The sample size of a rate's prior needs one patient's exposure. Pass it as exposure=."
+            )
+        if np.isnan(size := self.mixture.elir()):
+            raise ValueError(
+                "The ELIR sample size is undefined, since the density is infinite at an end. Use an "
+                "initial prior whose shapes are at least 1, or approximate the logit or the log."
+            )
+        return size * (self.sd or 1.0) ** 2 / (self.exposure or 1.0)
+
+    @property
+    def rbest(self) -> str:
+        """The call that makes this mixture in R's RBesT."""
+        parts = [
+            f"c({', '.join(f'{v:.{_DIGITS}g}' for v in row)})" for row in self.components.to_numpy()
+        ]
+        parts += [f"sigma = {self.sd:g}"] if self.sd else []
+        return f"mix{self.family.removesuffix('al')}({', '.join(parts)})"
+
+    def dist(self, **kwargs: Any) -> Any:
+        """Return the mixture as an unnamed PyMC distribution."""
+        kind = {"beta": pm.Beta, "normal": pm.Normal, "gamma": pm.Gamma}[self.family]
+        mixture = self.mixture
+        if len(mixture.weights) == 1:
+            return kind.dist(mixture.a[0], mixture.b[0], **kwargs)
+        return pm.Mixture.dist(mixture.weights, kind.dist(mixture.a, mixture.b), **kwargs)
+
+    def _sections(self) -> Sections:
+        try:
+            size = f"It is worth {self.ess:.1f} patients (ELIR)."
+        except ValueError as error:
+            size = str(error)
+        fit = f"Its distribution function is within {self.distance:.2g} of the power prior's."
+        title = f"The power prior of {self.quantity}, as a {self.family} mixture"
+        return [(title, [self.components, f"{fit} {size}"]), ("In RBesT", [self.rbest])]
+
+
+def approximate_prior(
+    model: Model,
+    quantity: QuantityLike,
+    *,
+    family: str | None = None,
+    max_components: int = 4,
+    sd: float | None = None,
+    exposure: float | None = None,
+    name: str | None = None,
+    potentials: Roles | None = None,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> ApproximatePrior:
+    """Write the power prior of one quantity as a short mixture, without the current data.
+
+    Parameters
+    ----------
+    model, quantity
+        As for `sensitivity`.
+    family : {"beta", "normal", "gamma"}, optional
+        By default beta for a probability, gamma for any other positive quantity, and else normal.
+    max_components : int
+        The mixture has the fewest that fit.
+    sd : float, optional
+        One patient's sd, which the sample size of a normal mixture needs.
+    exposure : float, optional
+        One patient's exposure, which the sample size of a Poisson rate's gamma mixture needs.
+    name, potentials, max_draws, random_seed, progressbar
+        As for `sample_prior`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the mixture fits poorly.
+    """
+    whole_number("max_components", max_components, minimum=1)
+    borrowing = checked_borrowing(model, name, potentials)
+    require_proper_prior(borrowing, "there is no density to approximate")
+    found = read_quantity(model, quantity, without=[borrowing.a0])
+    prior = borrowing.prior_over(found.graphs)
+    evaluate = prior.space.evaluator(found.graphs)
+    far = prior.space.start + np.random.default_rng(0).uniform(
+        -15, 15, (200, len(prior.space.start))
+    )
+    family = _read_family(family, found.values(evaluate(far)), found.name, sd, exposure)
+
+    with studying(
+        borrowing, [], "Approximating the prior", max_draws, random_seed, progressbar
+    ) as study:
+        nodes = study.a0_prior.thinned(_NODES)
+        lower, upper = nodes.values.min(axis=0), nodes.values.max(axis=0)
+        explorer = study.explore(make_target(prior, study.rng), lower, upper, _EFFECTIVE_DRAWS)
+        draws = explorer.cover(nodes.thinned(12).values)
+        weights = draws.mixed(nodes.values, nodes.weights)
+    used = weights > 1e-10
+    values = found.values(evaluate(draws.points[used]))
+    values = values.clip(
+        *{"beta": (1e-300, 1 - 1e-15), "gamma": (1e-300, 1e150)}.get(family, (-1e150, 1e150))
+    )
+    x, masses, ends = binned(values, weights[used] / weights[used].sum())
+
+    def distance(mixture: Mixture) -> float:
+        return float(np.nan_to_num(np.abs(mixture.cdf(ends) - np.cumsum(masses)).max(), nan=1))
+
+    fits: list[Mixture] = []
+    # Shapes below 1 leave the sample size undefined, so they are a last resort.
+    for least_shape in (1.0, 0.0):
+        for count in range(1, max_components + 1):
+            fits.append(fit_conjugate_mixture(family, x, masses, count, least_shape))
+            if distance(fits[-1]) < _CLOSE:
+                break
+        if distance(best := min(fits, key=distance)) < _POOR:
+            break
+    else:
+        warn_accuracy(
+            f"The {family} mixture misses the power prior's distribution function by up to "
+            f"{distance(best):.2g}. Raise max_components, or approximate another scale."
+        )
+    return ApproximatePrior(found.name, best, distance(best), sd, exposure, ends, np.cumsum(masses))
+
+
+def _read_family(family: str | None, far: Array, name: str, sd: Any, exposure: Any) -> str:
+    """`far` are the quantity's values far out in every direction, which show its range."""
+    possible = (
+        ["beta"] * (not ((far < 0) | (far > 1)).any())
+        + ["gamma"] * (not (far < 0).any())
+        + ["normal"]
+    )
+    family = family or possible[0]
+    if family not in possible:
+        raise ValueError(
+            f"For the range of {name!r}, family must be one of {listed(possible)}, not {family!r}."
+        )
+    for option, value, owner in (("sd", sd, "normal"), ("exposure", exposure, "gamma")):
+        if value is not None and number_between(option, value, 0, np.inf) and family != owner:
+            raise ValueError(
+                f"{option} applies to a {owner} mixture, and this one is {family}. Leave it out."
+            )
+    return family

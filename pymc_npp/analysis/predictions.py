@@ -1,0 +1,60 @@
+"""Summaries of the current data, beside what the posterior predicts for them."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_npp.analysis.study import Study
+from pymc_npp.backend.forward import Forward
+from pymc_npp.backend.graphs import substitute, value_of
+from pymc_npp.common import Array
+from pymc_npp.reading.observed import Observation
+from pymc_npp.reading.patients import is_grouped
+
+_REPLICATES, _FEWEST_REPLICATES, _MOST_VALUES = 400, 100, 4_000_000
+_MOST_TOTALS = 12
+# The sd of fewer rows, with their mean, would give them away.
+_FEWEST_ROWS_FOR_SD = 5
+
+
+def _statistics(found: Observation, values: Array, present: Array) -> dict[str, float]:
+    """Totals are shown as they are; patients' rows only as a mean and an sd."""
+    kept = values[present].astype(float)
+    if kept.size == 1:
+        return {found.name: kept.item()}
+    if is_grouped(found) and kept.size <= _MOST_TOTALS:
+        return {f"{found.name}[{index}]": value for index, value in enumerate(kept)}
+    spread = {f"sd of {found.name}": kept.std()} if kept.size >= _FEWEST_ROWS_FOR_SD else {}
+    return {f"mean of {found.name}": kept.mean(), **spread}
+
+
+def predict_current_data(study: Study, interval: float) -> pd.DataFrame | None:
+    """None if no current variable can be drawn from, as a Potential cannot."""
+    prior, rng, rows = study.full_prior, study.rng, {}
+    pool, weights = study.posterior_draws()
+    parameters = prior.space.evaluator(prior.parameters)(
+        rng.choice(pool.points, _REPLICATES, p=weights)
+    )
+    drawable = [found for found in study.borrowing.observations if found.dist is not None]
+    for found in drawable:
+        # The other outcomes are held at their data, as they are in the likelihood.
+        others = {each.dist: each.data for each in drawable if each is not found}
+        forward = Forward(
+            prior.parameters, substitute([found.dist], {p: p for p in prior.parameters} | others)
+        )
+        data = value_of(found.data)
+        present = ~np.isnan(data.astype(float))
+        if found.dist_rows is not None:
+            present[np.setdiff1d(np.arange(len(data)), found.dist_rows)] = False
+        count = int(np.clip(_MOST_VALUES // data.size, _FEWEST_REPLICATES, _REPLICATES))
+        try:
+            drawn = (
+                forward.draw([values[k] for values in parameters], rng)[0] for k in range(count)
+            )
+            predicted = pd.DataFrame(_statistics(found, each, present) for each in drawn)
+        except (NotImplementedError, ValueError):
+            continue
+        ends = predicted.quantile([(1 - interval) / 2, (1 + interval) / 2])
+        for name, value in _statistics(found, data, present).items():
+            rows[name] = [value, predicted[name].mean(), *ends[name]]
+    columns = ["observed", "predicted", "lower", "upper"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns) if rows else None

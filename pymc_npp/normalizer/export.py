@@ -1,0 +1,132 @@
+"""log C as code for other software, and as a table."""
+
+import json
+import textwrap
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pymc_npp.common import Array
+from pymc_npp.normalizer.curves import Curve, ExponentialMixture, ExtrapolatedMixture
+from pymc_npp.normalizer.fingerprint import Fingerprint
+
+_MOST_VALUES_SHOWN = 12
+
+
+def _mixture(curve: Curve) -> ExponentialMixture:
+    return curve.mixture if isinstance(curve, ExtrapolatedMixture) else curve
+
+
+def _lines(curve: Curve) -> dict[str, float]:
+    """Outside [start, stop], the paper's method continues log C with these slopes."""
+    if not isinstance(curve, ExtrapolatedMixture):
+        return {}
+    left, right = curve.slopes()
+    return {"start": curve.start, "stop": curve.stop, "left_slope": left, "right_slope": right}
+
+
+def terms_table(curve: Curve, sources: Sequence[str] | None) -> pd.DataFrame:
+    mixture = _mixture(curve)
+    names = ["rate"] if sources is None else [f"rate_{k}" for k in range(1, len(sources) + 1)]
+    table = pd.DataFrame(mixture.rates, columns=names)
+    table.insert(0, "log_weight", mixture.log_weights)
+    return table.assign(**_lines(curve))
+
+
+def describe(
+    sources: Sequence[str] | None,
+    a0_min: float,
+    stderr: float,
+    problems: Sequence[str],
+    fingerprint: Fingerprint | None,
+) -> list[str]:
+    """Paragraphs for a comment. Users' text is quoted as JSON, so it cannot end the comment."""
+    notes = [
+        f"log C(a0) of a normalized power prior, from pymc_npp, for a0 in [{a0_min:g}, 1]. Its "
+        f"standard error is at most {stderr:.2g}. It holds only for the history and the initial "
+        "prior that it was fitted to.",
+        "It assumes that the historical log likelihood has all its constants, as PyMC's logp does: "
+        "binomial coefficients, log(2 pi) and so on. A likelihood written as a Potential has just "
+        "the constants written there.",
+    ]
+    if sources is not None:
+        order = ", ".join(f"a0[{k}] = {json.dumps(label)}" for k, label in enumerate(sources, 1))
+        notes.append(f"Sources: {order}.")
+    if fingerprint is not None and fingerprint.points.shape[1] <= _MOST_VALUES_SHOWN:
+        values = np.split(
+            fingerprint.points[0], np.cumsum([p.size for p in fingerprint.parameters])
+        )
+        point = ", ".join(
+            f"{json.dumps(parameter.name)} = {' '.join(f'{v:.9g}' for v in value)}"
+            for parameter, value in zip(fingerprint.parameters, values, strict=False)
+        )
+        totals = ", ".join(f"{value:.4f}" for value in fingerprint.log_likelihood[0])
+        notes.append(f"To check yours: at {point}, the historical log likelihood is {totals}.")
+    return notes + [f"WARNING: {json.dumps(problem)}" for problem in problems]
+
+
+def _comment(paragraphs: Iterable[str], mark: str) -> list[str]:
+    wrapped = [textwrap.wrap(text, 92, break_long_words=False) for text in paragraphs]
+    return [f"{mark} {line}" for lines in wrapped for line in lines]
+
+
+def _numbers(values: Array) -> str:
+    text = ", ".join(map(repr, values.tolist()))
+    return "\n      ".join(textwrap.wrap(text, 92, break_on_hyphens=False))
+
+
+def _entries(count: int, is_vector: bool) -> list[str]:
+    return [f"a0[{k}]" for k in range(1, count + 1)] if is_vector else ["inside"]
+
+
+def stan(curve: Curve, is_vector: bool, notes: Sequence[str]) -> str:
+    mixture, lines = _mixture(curve), _lines(curve)
+    size, count = mixture.rates.shape
+    usage = (
+        "Stan's ~ drops constants, so write the history with target += and an _lpdf or _lpmf: "
+        "target += a0 * binomial_lpmf(y0 | n0, p) - log_c(a0);"
+    )
+    body = [f"vector[{size}] terms = [{_numbers(mixture.log_weights)}]';"]
+    if not is_vector:
+        inside = f"fmin(fmax(a0, {lines['start']!r}), {lines['stop']!r})" if lines else "a0"
+        body.append(f"real inside = {inside};")
+    for entry, rates in zip(_entries(count, is_vector), mixture.rates.T, strict=True):
+        body.append(f"terms += {entry} * [{_numbers(rates)}]';")
+    beyond = ""
+    if lines:
+        beyond = (
+            f" + (a0 - inside) * (a0 < inside ? {lines['left_slope']!r} : {lines['right_slope']!r})"
+        )
+    body.append(f"return log_sum_exp(terms){beyond};")
+    head = ["functions {", f"  real log_c({'vector' if is_vector else 'real'} a0) {{"]
+    return "\n".join(
+        [*_comment([*notes, usage], "//"), *head, *(f"    {line}" for line in body), "  }", "}", ""]
+    )
+
+
+def jags(curve: Curve, is_vector: bool, notes: Sequence[str]) -> str:
+    mixture, lines = _mixture(curve), _lines(curve)
+    size, count = mixture.rates.shape
+    usage = (
+        "Put these lines in the model block. They define log_c from a0. JAGS's logdensity functions "
+        "keep their constants. With the datum zero = 0, and a number that keeps the mean positive: "
+        "zero ~ dpois(1e4 + log_c - a0 * logdensity.bin(y0, p, n0))"
+    )
+    body = [f"npp_log_weight <- c({_numbers(mixture.log_weights)})"]
+    body += [f"npp_rate_{k} <- c({_numbers(rates)})" for k, rates in enumerate(mixture.rates.T, 1)]
+    if not is_vector:
+        inside = f"min(max(a0, {lines['start']!r}), {lines['stop']!r})" if lines else "a0"
+        body.append(f"npp_inside <- {inside}")
+    entries = [entry.replace("inside", "npp_inside") for entry in _entries(count, is_vector)]
+    products = " + ".join(f"{entry} * npp_rate_{k}" for k, entry in enumerate(entries, 1))
+    body += [f"npp_terms <- npp_log_weight + {products}", "npp_top <- max(npp_terms)"]
+    body.append(
+        f"for (npp_i in 1:{size}) {{ npp_share[npp_i] <- exp(npp_terms[npp_i] - npp_top) }}"
+    )
+    beyond = ""
+    if lines:
+        slope = f"ifelse(a0 < npp_inside, {lines['left_slope']!r}, {lines['right_slope']!r})"
+        beyond = f" + (a0 - npp_inside) * {slope}"
+    body.append(f"log_c <- npp_top + log(sum(npp_share)){beyond}")
+    return "\n".join([*_comment([*notes, usage], "#"), *body, ""])

@@ -1,0 +1,108 @@
+"""The page of a design."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_npp import plots
+from pymc_npp.analysis.display import page_of
+from pymc_npp.design.results import OperatingCharacteristics
+from pymc_npp.design.search import FoundDesign
+from pymc_npp.pages.rendering import picture, render
+from pymc_npp.pages.report_page import diagnostics_table
+
+# The title of each table, and the columns that it holds.
+_GROUPS = {
+    "Success": r"success|benefit|power_given_benefit|true_given_success|false_success",
+    "Stopping": r"futility|expected_size",
+    "Stops at each analysis": r"(success|futility)\[\d+\]",
+    "Estimation": r"bias|rmse|coverage|width",
+    "Borrowing": r"a0|borrowed_.*|a0_times_n0_.*|mean a0",
+    "How the trials were analysed": r"trials|failed|by_.*|left_out",
+}
+_MOST_NAMED_SCENARIOS = 4
+
+
+def _conclusion(table: pd.DataFrame) -> str:
+    rates = table["success"]
+    if len(table) <= _MOST_NAMED_SCENARIOS:
+        parts = [f"{rate:.1%} under “{label}”" for label, rate in rates.items()]
+        return f"The trial succeeds with a chance of {', '.join(parts)}."
+    return (
+        f"Over {len(table)} scenarios, the chance of success runs from {rates.min():.1%} under "
+        f"“{rates.idxmin()}” to {rates.max():.1%} under “{rates.idxmax()}”."
+    )
+
+
+def _curves(result: OperatingCharacteristics) -> list[tuple[str, str]]:
+    """Against a true value that tells all the scenarios apart, or else against their labels."""
+    table = result.table
+    truths = [
+        c for c in table if c.startswith("true_") and c != "true_given_success" and "_mcse" not in c
+    ]
+    x = next((c for c in truths if table[c].nunique() == len(table) > 2), "scenario")
+    by = None if result.comparison is None else "analysis"
+    long = table if result.comparison is None else result.comparison.reset_index("analysis")
+    if by and x != "scenario":
+        long = long.assign(**{x: np.repeat(table[x].to_numpy(), len(long) // len(table))})
+    captions = {
+        "success": "The chance of success",
+        "bias": "Bias",
+        "borrowed_mean": "Patients borrowed",
+    }
+    return [
+        (f"{caption}, with two Monte Carlo errors.", picture(partial(_draw, long, x, y, by), [2.4]))
+        for y, caption in captions.items()
+        if y in long and long[y].notna().any() and (y == "success" or len(table) > 2)
+    ]
+
+
+def _draw(table: pd.DataFrame, x: str, y: str, by: str | None, ax: Any) -> None:
+    plots.operating_characteristics(table, x, y=y, by=by, ax=ax)
+
+
+def _context(result: OperatingCharacteristics) -> dict[str, Any]:
+    table, description = result.table, result.description
+    by_source = table.filter(regex=r"^a0\[")
+    table = table.assign(**{"mean a0": by_source.mean(axis=1)}) if by_source.shape[1] else table
+    tables = {title: table.filter(regex=f"^({names})(_mcse)?$") for title, names in _GROUPS.items()}
+    comparison, normalizer = result.comparison, description.model.normalizer
+    if comparison is not None:
+        labels = [f"{scenario}: {analysis}" for scenario, analysis in comparison.index]
+        comparison = comparison.filter(
+            regex="^(success|difference|bias|rmse|coverage)(_mcse)?$"
+        ).set_axis(labels)
+    return {
+        "problems": result.problems,
+        "summary": _conclusion(result.table),
+        "design": description,
+        "model": description.model,
+        "tables": {title: part for title, part in tables.items() if part.shape[1]},
+        "comparison": comparison,
+        "curves": _curves(result),
+        "diagnostics": None
+        if normalizer is None
+        else diagnostics_table({"C(a0)": normalizer.diagnostics}),
+        "record": description.settings | description.versions,
+    }
+
+
+@page_of.register
+def design_page(result: OperatingCharacteristics, title: str | None) -> str:
+    return render(
+        "design.html", title=title or "Operating characteristics", search=None, **_context(result)
+    )
+
+
+@page_of.register
+def search_page(found: FoundDesign, title: str | None) -> str:
+    search = {
+        "conclusion": found.conclusion,
+        "table": found.table.set_index("size"),
+        "picture": picture(lambda axes: plots.design_search(found, axes=axes), [1.9, 1.5]),
+    }
+    unmet = {"problems": [found.conclusion], "design": None, "record": {"seed": found.random_seed}}
+    context = unmet if found.characteristics is None else _context(found.characteristics)
+    return render("design.html", title=title or "Trial design", search=search, **context)

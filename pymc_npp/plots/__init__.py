@@ -1,0 +1,15 @@
+"""Plots. Each draws on the matplotlib axes given, or on new ones, and returns them."""
+
+from pymc_npp.plots.analyses import approximate_prior, discount, forest, sensitivity
+from pymc_npp.plots.designs import design_search, operating_characteristics
+from pymc_npp.plots.fits import normalizer
+
+__all__ = [
+    "approximate_prior",
+    "design_search",
+    "discount",
+    "forest",
+    "normalizer",
+    "operating_characteristics",
+    "sensitivity",
+]

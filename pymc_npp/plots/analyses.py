@@ -1,0 +1,158 @@
+"""Plots of an analysis."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pymc_npp.analysis.a0_densities import A0Densities
+from pymc_npp.analysis.approximation import ApproximatePrior
+from pymc_npp.analysis.report import Report
+from pymc_npp.analysis.sensitivity import Sensitivity
+from pymc_npp.plots.canvas import GREY, as_text, one_axes, require_result, stacked_axes
+
+# Beyond this many sources, curves and colours can no longer be told apart.
+MOST_CURVES = 8
+
+
+def _a0_density(ax: Axes, densities: A0Densities, source: int, **style: Any) -> None:
+    if densities.grid is None:
+        ax.axvline(densities.posterior_nodes.values[0, source], **style)
+    else:
+        ax.plot(densities.grid, densities.posterior(source), **style)
+
+
+def _cap_spikes(ax: Axes) -> None:
+    """A density that is infinite at an end would flatten all the rest."""
+    curves = [np.asarray(line.get_data()) for line in ax.lines if np.size(line.get_xdata()) > 2]
+    top = max((y[(x > 2e-4) & (x < 0.995)].max() for x, y in curves), default=1.0)
+    ax.set_ylim(0, 1.1 * top)
+
+
+def discount(report: Report, *, ax: Axes | None = None) -> Axes:
+    """Plot the prior and the posterior of each source's a0; with many sources, as intervals."""
+    require_result(report, Report, "report")
+    labels, densities, table = report.sensitivity.labels, report.sensitivity.a0_densities, report.a0
+    if len(table) > MOST_CURVES:
+        ax, positions = one_axes(ax, 1 + 0.19 * len(table)), -np.arange(len(table))
+        ax.hlines(positions, table["lower"], table["upper"], color="C0", lw=1.5)
+        ax.plot(
+            table["mean"], positions, "o", color="C0", ms=4, label="posterior mean and interval"
+        )
+        ax.plot(table["prior_mean"], positions, "|", color="black", label="prior mean")
+        ax.set_yticks(positions, list(map(as_text, table.index)), fontsize="small")
+        ax.set(xlabel="a0", xlim=(0, 1), ylim=(-len(table), 1))
+        ax.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+        return ax
+    ax = one_axes(ax)
+    for source, label in enumerate(labels or ["posterior"]):
+        _a0_density(ax, densities, source, color=f"C{source}", label=as_text(label))
+    if densities.grid is not None:
+        priors = [densities.prior(source) for source in range(len(table))]
+        is_shared = all(np.array_equal(prior, priors[0]) for prior in priors)
+        for source, prior in enumerate(priors[:1] if is_shared else priors):
+            color, name = GREY if is_shared else f"C{source}", "_" * bool(source) + "prior"
+            ax.plot(densities.grid, prior, color=color, ls="--", lw=1, label=name)
+    _cap_spikes(ax)
+    ax.set(xlabel="a0", ylabel="density", xlim=(0, 1))
+    ax.legend(ncols=1 + len(table) // 4)
+    return ax
+
+
+def approximate_prior(prior: ApproximatePrior, *, ax: Axes | None = None) -> Axes:
+    """Plot a mixture and its components over a histogram of the power prior."""
+    require_result(prior, ApproximatePrior, "approximate_prior")
+    ax, mixture = one_axes(ax), prior.mixture
+    low, middle, high = np.interp([0.005, 0.5, 0.995], prior.cumulative, prior.points)
+    # A vague tail would squeeze the body of the density into one bar.
+    reach = 6 * np.ptp(np.interp([0.25, 0.75], prior.cumulative, prior.points))
+    edges = np.linspace(max(low, middle - reach), min(high, middle + reach), 61)
+    heights = np.diff(np.interp(edges, prior.points, prior.cumulative)) / np.diff(edges)
+    ax.stairs(heights, edges, fill=True, color="0.85", label="power prior")
+    x = np.linspace(edges[0], edges[-1], 400)
+    ax.plot(x, mixture.pdf(x), color="C0", label=f"{prior.family} mixture")
+    for weights in np.diag(mixture.weights) if len(mixture.weights) > 1 else ():
+        ax.plot(x, replace(mixture, weights=weights).pdf(x), color="C0", ls=":", lw=1)
+    ax.set(xlabel=as_text(prior.quantity), ylabel="density")
+    ax.legend()
+    return ax
+
+
+def sensitivity(
+    result: Sensitivity | Report, *, axes: Sequence[Axes] | None = None
+) -> tuple[Axes, ...]:
+    """Plot the quantity against a0, the claim's probability if there is one, and a0's posterior."""
+    result = result.sensitivity if isinstance(result, Report) else result
+    require_result(result, Sensitivity, "sensitivity or report")
+    panels = stacked_axes(axes, [2.0, 2.0, 1.2] if result.claim else [3.0, 1.2])
+    table, top, bottom = result.table.sort_values("a0"), panels[0], panels[-1]
+    top.fill_between(
+        table["a0"],
+        table["lower"],
+        table["upper"],
+        alpha=0.2,
+        lw=0,
+        label=f"{result.interval:.0%} interval",
+    )
+    top.plot(table["a0"], table["mean"], label="mean")
+    top.set_ylabel(as_text(result.quantity))
+    top.legend(ncols=2)
+    if result.claim:
+        middle = panels[1]
+        margin = 2 * table["probability_mcse"]
+        middle.fill_between(
+            table["a0"],
+            table["probability"] - margin,
+            table["probability"] + margin,
+            alpha=0.2,
+            lw=0,
+        )
+        middle.plot(table["a0"], table["probability"])
+        middle.axhline(
+            result.threshold, color=GREY, ls="--", lw=1, label=f"threshold {result.threshold:g}"
+        )
+        for point in result.tipping_points or ():
+            middle.plot(point, result.threshold, "o", color="C3", label=f"tips at a0 = {point:.2g}")
+            for panel in panels:
+                panel.axvline(point, color="C3", ls=":", lw=1)
+        middle.set_ylabel(as_text(f"P({result.claim})"))
+        middle.legend(title=None if result.tipping_points else "no tipping point")
+    labels, densities = result.labels or ("a0",), result.a0_densities
+    shown = [k for k, label in enumerate(labels) if result.source is None or label == result.source]
+    if len(shown) > MOST_CURVES:
+        bottom.vlines(densities.posterior_nodes.mean, 0, 0.6, label="the mean for each source")
+    for source in shown if len(shown) <= MOST_CURVES else ():
+        _a0_density(bottom, densities, source, color=f"C{source}", label=as_text(labels[source]))
+    _cap_spikes(bottom)
+    for panel in panels:
+        panel.set_xlim(0, 1)
+    xlabel = "a0"
+    if result.labels:
+        xlabel += " of every source" if result.source is None else f" of {as_text(result.source)}"
+        bottom.set_ylim(0, 1.5 * bottom.get_ylim()[1])
+        bottom.legend(ncols=4, fontsize="small", loc="upper center", frameon=False)
+    bottom.set(
+        xlabel=xlabel,
+        ylabel="fixed a0" if densities.grid is None else "posterior\nof a0",
+        yticks=[],
+    )
+    return panels
+
+
+def forest(report: Report, *, ax: Axes | None = None) -> Axes:
+    """Plot the quantity's mean and interval without borrowing, with it, and with pooling."""
+    require_result(report, Report, "report")
+    ax, table = one_axes(ax, 2.4), report.estimates.drop("prior only", errors="ignore")
+    colors = ["C0" if label == "borrowing" else GREY for label in table.index]
+    positions = -np.arange(len(table))
+    ax.hlines(positions, table["lower"], table["upper"], colors=colors, lw=2)
+    ax.scatter(table["mean"], positions, c=colors, zorder=3)
+    ax.set_yticks(positions, table.index)
+    asked = report.sensitivity
+    ax.set(
+        xlabel=f"{as_text(asked.quantity)}: mean and {asked.interval:.0%} interval",
+        ylim=(0.4 - len(table), 0.6),
+    )
+    return ax

@@ -1,0 +1,39 @@
+"""What all the plots share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+
+GREY = "0.45"
+
+
+def as_text(value: object) -> str:
+    """Keep a user's text from being read as mathematics, or hidden from a legend."""
+    text = str(value).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def one_axes(ax: Axes | None, height: float = 4.0) -> Axes:
+    return plt.subplots(figsize=(6.5, height), layout="constrained")[1] if ax is None else ax
+
+
+def stacked_axes(axes: Sequence[Axes] | None, heights: list[float]) -> tuple[Axes, ...]:
+    if axes is None:
+        _, axes = plt.subplots(
+            len(heights),
+            sharex=True,
+            height_ratios=heights,
+            figsize=(6.5, sum(heights) + 0.8),
+            layout="constrained",
+        )
+    if np.shape(np.array(axes, dtype=object)) != (len(heights),):
+        raise ValueError(f"This plot has {len(heights)} panels. Pass that many axes.")
+    assert axes is not None
+    return tuple(axes)
+
+
+def require_result(value: object, kind: type, maker: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"This plot takes the result of {maker}, not {type(value).__name__}.")

@@ -1,0 +1,71 @@
+"""Plots of a design."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from pymc_npp.common import listed
+from pymc_npp.design.results import OperatingCharacteristics
+from pymc_npp.design.search import FoundDesign
+from pymc_npp.plots.canvas import GREY, as_text, one_axes, require_result, stacked_axes
+
+
+def operating_characteristics(
+    table: pd.DataFrame | OperatingCharacteristics,
+    x: str,
+    *,
+    y: str = "success",
+    by: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot one column of a result's table against another, with two Monte Carlo errors.
+
+    To compare designs, concatenate their tables, and name the column that tells them apart as `by`.
+    """
+    table = table.table if isinstance(table, OperatingCharacteristics) else table
+    require_result(table, pd.DataFrame, "operating_characteristics")
+    table = table.reset_index()
+    if missing := [column for column in (x, y, by) if column is not None and column not in table]:
+        raise ValueError(
+            f"The table has no column {listed(missing)}. Choose from: {listed(table, 30)}."
+        )
+    ax = one_axes(ax)
+    for label, part in table.groupby(by, sort=False) if by else [(None, table)]:
+        numeric = pd.api.types.is_numeric_dtype(part[x])
+        part = part.sort_values(x) if numeric else part
+        margin = 2 * part[f"{y}_mcse"] if f"{y}_mcse" in part else None
+        positions = part[x] if numeric else part[x].map(as_text)
+        style: dict[str, Any] = {
+            "marker": "o" if len(part) < 40 else None,
+            "ls": "-" if numeric else "",
+        }
+        ax.errorbar(positions, part[y], margin, ms=4, capsize=2, label=as_text(label), **style)
+    ax.set(xlabel=as_text(x), ylabel=as_text(y))
+    if not pd.api.types.is_numeric_dtype(table[x]):
+        ax.margins(x=0.15)
+        ax.tick_params(axis="x", labelrotation=90 * (table[x].nunique() > 6))
+    if by:
+        ax.legend()
+    return ax
+
+
+def design_search(found: FoundDesign, *, axes: Sequence[Axes] | None = None) -> tuple[Axes, ...]:
+    """Plot power and type I error at each size that `find_design` tried, beside their targets."""
+    require_result(found, FoundDesign, "find_design")
+    panels, table = stacked_axes(axes, [2.4, 1.8]), found.table.query("step == 'search'")
+    by = "a0" if table["a0"].nunique() > 1 else None
+    for ax, column, target in zip(
+        panels, ("power", "type_one_error"), (found.power, found.alpha), strict=True
+    ):
+        operating_characteristics(table, "size", y=column, by=by, ax=ax)
+        ax.axhline(target, color=GREY, ls="--", lw=1, label="target")
+        if found.size is not None:
+            ax.axvline(found.size, color="C3", ls=":", lw=1, label="chosen")
+    panels[0].set(xlabel="")
+    panels[0].legend()
+    panels[1].set(ylabel="type I error")
+    if by:
+        panels[1].legend().remove()
+    return panels

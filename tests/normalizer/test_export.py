@@ -1,0 +1,127 @@
+"""Exported code runs in Stan and JAGS, and gives what PyMC gives."""
+
+import io
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+import pymc_npp as npp
+from tests.tools import ROOT, SEED, binomial_posterior
+
+POINT = np.array([0.5, 0.02, 1, 0.1])
+
+
+@pytest.fixture(scope="module")
+def fits(normalizer, joint_normalizer):
+    paper = npp.Normalizer.load(ROOT / "tests" / "fixtures" / "normalizer_v1_unpp.json")
+    # The joins are moved in, so that both lines are used.
+    paper = replace(paper, curve=replace(paper.curve, start=0.05, stop=0.6))
+    labels = ('a\n}"', "*/ b\\", "#include <c>", "é")
+    return normalizer, paper, replace(joint_normalizer, sources=labels)
+
+
+def test_the_table_gives_log_c(fits):
+    for fit in fits:
+        terms = pd.read_csv(io.StringIO(fit.export("csv")))
+        for a0 in [POINT] if fit.sources else POINT[:, None]:
+            inside = a0.clip(terms.get("start", [0])[0], terms.get("stop", [1])[0])
+            value = special.logsumexp(terms["log_weight"] + terms.filter(like="rate") @ inside)
+            slope = terms.get("left_slope" if a0[0] < inside[0] else "right_slope", [0])[0]
+            assert value + slope * (a0 - inside)[0] == pytest.approx(fit.log_c(a0).item())
+    assert "~ drops constants" in fits[0].export("stan").replace("\n// ", " ")
+    with pytest.raises(ValueError, match="'stan', 'jags' or 'csv'"):
+        fits[0].export("sas")
+
+
+def run_jags(folder, model, monitored, iterations):
+    (folder / "model.bug").write_text(f"model {{\n{model}\n}}")
+    (folder / "data.R").write_text("zero <- 0\n")
+    (folder / "start.R").write_text(
+        f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {SEED}\n'
+    )
+    steps = [
+        "model in model.bug",
+        "data in data.R",
+        "compile",
+        "parameters in start.R",
+        "initialize",
+    ]
+    steps += [
+        "update 1000",
+        *(f"monitor {name}" for name in monitored),
+        f"update {iterations}",
+        "coda *",
+    ]
+    (folder / "run.cmd").write_text("\n".join(steps) + "\n")
+    subprocess.run(["jags", "run.cmd"], cwd=folder, check=True, capture_output=True)
+    return (
+        np.loadtxt(folder / "CODAchain1.txt", ndmin=2)[:, 1]
+        .reshape(len(monitored), -1)
+        .mean(axis=1)
+    )
+
+
+@pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
+def test_jags(fits, tmp_path):
+    binomial = """
+    p ~ dbeta(1, 1)
+    a0 ~ dunif(0, 1)
+    zero ~ dpois(1e4 + log_c - a0 * logdensity.bin(20, p, 100) - logdensity.bin(20, p, 200))
+    """
+    for fit in fits[:2]:
+        a0, p = run_jags(tmp_path, fit.export("jags") + binomial, ["a0", "p"], 60_000)
+        expected = binomial_posterior(fit.log_c)
+        assert (a0, p) == (
+            pytest.approx(expected[0], abs=0.01),
+            pytest.approx(expected[1], abs=0.001),
+        )
+    given = f"a0 <- c({', '.join(map(str, POINT))})\nzero ~ dnorm(0, 1)\nnoise ~ dnorm(0, 1)"
+    assert run_jags(tmp_path, fits[2].export("jags") + given, ["log_c"], 1) == pytest.approx(
+        fits[2].log_c(POINT), abs=1e-4
+    )
+
+
+def has_rstan():
+    check = ["Rscript", "-e", "library(rstan)"]
+    return shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
+
+
+@pytest.mark.either
+def test_stan(fits, tmp_path):
+    if not has_rstan():
+        pytest.skip("needs R's rstan")
+    # One program holds all three, since compiling takes a minute.
+    bodies = [
+        fit.export("stan")
+        .replace("functions {", "")
+        .rstrip()[:-1]
+        .replace("real log_c(", f"real {name}(")
+        for fit, name in zip(fits, ("log_c", "paper", "joint"), strict=True)
+    ]
+    (tmp_path / "model.stan").write_text(f"""
+    functions {{ {"".join(bodies)} }}
+    parameters {{ real<lower=0, upper=1> a0; real<lower=0, upper=1> p; }}
+    model {{
+      target += a0 * binomial_lpmf(20 | 100, p) - log_c(a0);
+      20 ~ binomial(200, p);
+    }}
+    generated quantities {{
+      vector[4] known = [paper(0.02), paper(0.5), paper(1.0), joint({POINT.tolist()}')]';
+    }}
+    """)
+    script = f"""
+    boost <- if (dir.exists("/usr/include/boost")) "/usr/include"
+    model <- rstan::stan_model("model.stan", boost_lib = boost)
+    fit <- rstan::sampling(model, chains = 2, iter = 20000, refresh = 0, seed = {SEED})
+    write(colMeans(as.matrix(fit))[1:6], "means.txt", 1)
+    """
+    done = subprocess.run(["Rscript", "-e", script], cwd=tmp_path, capture_output=True, text=True)
+    assert not done.returncode, done.stderr[-2000:]
+    a0, p, *known = np.loadtxt(tmp_path / "means.txt")
+    assert (a0, p) == (pytest.approx(0.3928, abs=0.012), pytest.approx(0.11864, abs=0.001))
+    assert known == pytest.approx([*fits[1].log_c([0.02, 0.5, 1]), fits[2].log_c(POINT)], abs=1e-4)
