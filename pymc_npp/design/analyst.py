@@ -71,9 +71,9 @@ class Analyst:
         pool: MovingPool,
         data: Data,
         rng: np.random.Generator,
-        size: int | None = None,
+        sizes: Array | None = None,
     ) -> Array | str:
-        """With a `size`, also judge whether decisions are in doubt; if it is not 0, on that many points."""
+        """With `sizes`, judge whether each analysis is in doubt, on that many points if not 0."""
         inference, records = (
             self.inference(stage, pool, data),
             np.empty((self.analyses, self.width)),
@@ -81,6 +81,7 @@ class Analyst:
         try:
             for analysis, record in enumerate(records):
                 posterior = inference.posterior(analysis, rng)
+                size = None if sizes is None else int(sizes[analysis])
                 if size:
                     posterior = inference.sharpened(posterior, analysis, size, rng)
                 record[:] = self.record(stage, posterior, rng, size)

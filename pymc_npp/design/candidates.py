@@ -26,7 +26,7 @@ _FIRST_TRIALS, _GROWTH = 400, 4
 _CLEAR = 2.5  # Monte Carlo errors from a target, beyond which more trials would not change it
 _CALIBRATION_MARGIN = 1.0  # errors by which a calibrated type I error aims below alpha
 _CONFIRMATION_SLACK = 2.0  # errors by which fresh trials may exceed alpha
-_EXACT_SLACK = 0.004  # how far sharpening the borderline outcomes can move a rate
+_ROUGH_OUTCOMES, _ROUGH_ERROR = 300, 0.012  # in a systematic sample, and the error of its power
 
 
 @dataclass(frozen=True)
@@ -84,9 +84,10 @@ class Candidate:
                 if design.options.method == "exact":
                     raise
         self._samples: list[Sample] = []
+        self._is_rough = False
         self.confirmation: Verdict | None = None
         self.verdicts = (
-            self._by_enumeration(self._listed) if self._listed else self._by_simulation()
+            self._by_enumeration(self._listed, True) if self._listed else self._by_simulation()
         )
 
     @property
@@ -124,37 +125,35 @@ class Candidate:
             )
         return max(rates[:-1]), rates[-1]
 
-    def _by_enumeration(self, listed: Enumeration) -> list[Verdict]:
-        targets, thresholds = self._targets, None
-        for sharpen in (False, True, True):
-            records = listed.decide(thresholds, sharpen, stops=not targets.calibrates)
-            empty = np.empty(0)
-            samples = [
-                Sample(records, mass, empty, empty, empty, empty, {})
-                for mass in listed.outcomes.masses
-            ]
+    def _by_enumeration(self, listed: Enumeration, roughly: bool) -> list[Verdict]:
+        """A systematic sample of the outcomes is enough to settle a size that is far off."""
+        targets, masses = self._targets, listed.outcomes.masses
+        self._is_rough = roughly = roughly and masses.shape[1] > 3 * _ROUGH_OUTCOMES
+        if roughly:
+            masses = np.diff(np.floor(np.cumsum(masses, axis=1) * _ROUGH_OUTCOMES + 0.5), prepend=0)
+            masses /= _ROUGH_OUTCOMES
+        thresholds, empty = None, np.empty(0)
+        for sharpen in (False,) if roughly else (False, True, True):
+            records = listed.decide(thresholds, sharpen, not targets.calibrates, masses.any(axis=0))
+            samples = [Sample(records, mass, empty, empty, empty, empty, {}) for mass in masses]
             found = [self._threshold(samples, k, targets.alpha) for k in range(records.shape[1])]
             thresholds = np.array(found) if targets.calibrates else None
-            rates = {k: self._rates(samples, k, found[k]) for k in targets.analyses}
-            if all(
-                abs(power - targets.power) > _EXACT_SLACK + self.sawtooth / 2
-                and not (power > targets.power and size < targets.alpha + _EXACT_SLACK)
-                for size, power in rates.values()
-            ):
-                break
-        return [
-            Verdict(
-                k,
-                found[k],
-                size,
-                0.0,
-                power,
-                0.0,
-                0,
+        verdicts = []
+        for analysis in targets.analyses:
+            size, power = self._rates(samples, analysis, found[analysis])
+            error = roughly * _ROUGH_ERROR * (2.5 if targets.calibrates else 1)
+            meets, count = (
                 size <= targets.alpha and power >= targets.power,
+                roughly * _ROUGH_OUTCOMES,
             )
-            for k, (size, power) in rates.items()
-        ]
+            verdicts.append(
+                Verdict(analysis, found[analysis], size, error / 2, power, error, count, meets)
+            )
+        if roughly and not all(
+            abs(v.power - targets.power) > _CLEAR * v.power_mcse for v in verdicts
+        ):
+            return self._by_enumeration(listed, roughly=False)
+        return verdicts
 
     def _simulate(self, numbers: Array) -> list[Sample]:
         design = self.design
@@ -205,6 +204,12 @@ class Candidate:
         ):
             self._used = targets.trials
             self.verdicts = self._by_simulation()
+        promising = [v for v in self.verdicts if v.power > targets.power]
+        near = any(
+            v.type_one_error < targets.alpha + _CLEAR * v.type_one_error_mcse for v in promising
+        )
+        if self._listed is not None and self._is_rough and near:
+            self.verdicts = self._by_enumeration(self._listed, roughly=False)
         passing = sorted((v for v in self.verdicts if v.meets), key=lambda v: -v.power)
         if self._listed is not None or not passing:
             return passing[0] if passing else None

@@ -17,7 +17,7 @@ from pymc_npp.design.tasks import Listed
 
 _MOST_ANALYSES = 40_000
 # A borderline outcome is analysed again on so many points, if it has at least this mass.
-_SHARPENINGS = ((2**15, 2e-5), (2**18, 3e-4))
+_SHARPENINGS = ((2**15, 1e-4), (2**18, 1e-3))
 # Errors are figured as if the points were independent, which is several times too large.
 _DOUBTFUL_ERRORS, _QUASI_GAIN = 1.2, 3.0
 
@@ -33,9 +33,14 @@ class Enumeration:
             )
         shape = design.analyst.analyses, design.analyst.width
         self._records = [np.full((len(each), *shape), np.nan) for each in self._examples]
-        self._levels = [np.full(len(each), -1) for each in self._examples]
+        self._levels = [np.full((len(each), shape[0]), -1) for each in self._examples]
+        self._calls = 0
         self._errors: list[dict[int, str]] = [{} for _ in stages]
-        rng, mass = np.random.default_rng([design.seed, POOL]), self.outcomes.masses.mean(axis=0)
+        # Every outcome is analysed once, however rare, so the pilots reach into the tails.
+        rng, mass = (
+            np.random.default_rng([design.seed, POOL]),
+            np.sqrt(self.outcomes.masses.mean(axis=0)),
+        )
         pilots = self.outcomes.as_data(
             rng.choice(self.outcomes.counts, PILOT_TRIALS, p=mass / mass.sum())
         )
@@ -75,17 +80,22 @@ class Enumeration:
         return groups.ravel(), counts[first]
 
     def _analyse(self, stage: int, level: int, wanted: Array) -> None:
-        groups = np.flatnonzero(wanted & (self._levels[stage] < level))
+        """`wanted` flags analyses, by group. Sharpening one keeps the others as they were."""
+        wanted = wanted & (self._levels[stage] < level)
+        groups = np.flatnonzero(wanted.any(axis=1))
         if not len(groups):
             return
-        size = _SHARPENINGS[level - 1][0] if level else 0
-        task = Listed(stage, self._pools[stage], self.outcomes.as_data(self._examples[stage]), size)
-        key = level * len(self._pools) + stage
-        found = self._runner.collect({key: task}, {key: groups})[key]
-        self._records[stage][groups] = found.values[:, FIRST_RECORD:].reshape(
-            self._records[stage][groups].shape
+        sizes = wanted * (_SHARPENINGS[level - 1][0] if level else 0)
+        task = Listed(
+            stage, self._pools[stage], self.outcomes.as_data(self._examples[stage]), sizes
         )
-        self._levels[stage][groups] = level
+        # A group may be sharpened again, for another analysis, under the next key.
+        self._calls += 1
+        key = stage if not level else len(self._pools) + self._calls
+        found = self._runner.collect({key: task}, {key: groups})[key]
+        records = found.values[:, FIRST_RECORD:].reshape(self._records[stage][groups].shape)
+        self._records[stage][wanted] = records[wanted[groups]]
+        self._levels[stage][wanted] = level
         self._errors[stage].update(found.errors)
 
     def _mass_by_group(self, stage: int, reaching: Array) -> Array:
@@ -95,22 +105,25 @@ class Enumeration:
         )
 
     def decide(
-        self, thresholds: Array | None = None, sharpen: bool = True, stops: bool = True
+        self,
+        thresholds: Array | None = None,
+        sharpen: bool = True,
+        stops: bool = True,
+        among: Array | bool = True,
     ) -> Array:
         """Return the records of every outcome, with borderline ones analysed more precisely.
 
         `thresholds`, one for each analysis, stand in for the rule's. Without `stops`, the stages
-        after a success are analysed too.
+        after a success are analysed too. Outcomes not flagged in `among` may be left NaN.
         """
         going = np.ones((len(self.outcomes.counts), self._design.analyst.analyses), dtype=bool)
+        going &= np.reshape(among, (-1, 1))
         for stage, groups in enumerate(self._groups):
             mass = self._mass_by_group(stage, going.any(axis=1))
-            self._analyse(stage, 0, mass > 0)
+            self._analyse(stage, 0, (mass > 0)[:, None])
             for level, (_, least) in enumerate(_SHARPENINGS if sharpen else (), 1):
                 margins = self._margins(stage, thresholds)
-                self._analyse(
-                    stage, level, (margins < _DOUBTFUL_ERRORS).any(axis=1) & (mass > least)
-                )
+                self._analyse(stage, level, (margins < _DOUBTFUL_ERRORS) & (mass > least)[:, None])
             found = self._records[stage][groups]
             going &= found[..., Field.FUTILITY] + stops * found[..., Field.SUCCESS] == 0
         return self.records()

@@ -26,7 +26,7 @@ from pymc_npp.proposals.student import Proposal
 from pymc_npp.reading.families import require_starts
 from pymc_npp.reweight.checks import LARGEST_PARETO_K
 
-_JITTER = 0.3  # sds in all, so that trials do not share the cloud's Monte Carlo error
+JITTER = 0.3  # sds in all, so that trials do not share the cloud's Monte Carlo error
 _MOVES, _REFITS, _REFIT_DRAWS = 2, 4, 1024
 _LARGEST_OWN_POOL = 16  # times the effective draws wanted
 # A comparison that reuses the main analysis's points may have this share of its effective draws.
@@ -126,7 +126,7 @@ class Inference:
         guess = Proposal(center, 1.3 * pool.factor, df=6.0)
         if self._by_nuts:
             return self._by_chains(analysis, guess, rng)
-        center = center + pool.factor @ rng.normal(0, _JITTER / len(center) ** 0.5, len(center))
+        center = center + pool.factor @ rng.normal(0, JITTER / len(center) ** 0.5, len(center))
         tried, wanted = None, least * (_COMPARISON_SHARE if analysis else 1)
         route = Route.POOL if pool.low_rank is None else Route.LOW_RANK
         for _ in range(_MOVES if pool.cloud else 0):
@@ -164,7 +164,7 @@ class Inference:
             return rough
         mean, covariance = rough.moments()
         direction = quantity_gradient(self._stage, self._data, mean, covariance)
-        cloud = make_cloud(mean, covariance, direction, size, rng)
+        cloud = make_cloud(mean, covariance, direction, size, seed=0)
         points = evaluated(
             self._stage, self._data, cloud.offsets.T, cloud.log_density, Route.OWN_POOL
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -33,8 +33,17 @@ def _student_quantiles(uniform: Array) -> Array:
     return np.interp(special.ndtri(uniform), z, special.stdtrit(_TAIL_DEGREES, special.ndtr(z)))
 
 
+@lru_cache(maxsize=4)
+def _standard_cloud(dimension: int, power: int, seed: int) -> Cloud:
+    uniform = qmc.Sobol(dimension, seed=seed).random_base2(power)
+    z = _student_quantiles(uniform.clip(1e-10, 1 - 1e-10))
+    # Neighbours in this order are neighbours in space, so that systematic resampling is precise.
+    z = z[KDTree(z * np.r_[3.0, np.ones(dimension - 1)], leafsize=2).indices]
+    return Cloud(z.T.copy(), -(_TAIL_DEGREES + 1) / 2 * np.log1p(z**2 / _TAIL_DEGREES).sum(axis=1))
+
+
 def make_cloud(
-    mean: Array, covariance: Array, direction: Array | None, size: int, rng: np.random.Generator
+    mean: Array, covariance: Array, direction: Array | None, size: int, seed: int
 ) -> Cloud:
     """Sobol points with Student-t margins, whose first axis runs along a gradient `direction`.
 
@@ -44,12 +53,8 @@ def make_cloud(
     dimension, factor = len(mean), np.linalg.cholesky(covariance)
     if direction is not None and np.isfinite(direction).all() and direction.any():
         factor = factor @ np.linalg.qr(np.column_stack([direction @ factor, np.eye(dimension)]))[0]
-    uniform = qmc.Sobol(dimension, seed=rng).random_base2(int(np.ceil(np.log2(size))))
-    z = _student_quantiles(uniform.clip(1e-10, 1 - 1e-10))
-    # Neighbours in this order are neighbours in space, so that systematic resampling is precise.
-    z = z[KDTree(z * np.r_[3.0, np.ones(dimension - 1)], leafsize=2).indices]
-    log_density = -(_TAIL_DEGREES + 1) / 2 * np.log1p(z**2 / _TAIL_DEGREES).sum(axis=1)
-    return Cloud(mean[:, None] + factor @ z.T, log_density)
+    z, log_density = _standard_cloud(dimension, int(np.ceil(np.log2(size))), seed)
+    return Cloud(mean[:, None] + factor @ z, log_density)
 
 
 @dataclass(frozen=True)

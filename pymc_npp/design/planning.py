@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.common import Array, draw_seed
 from pymc_npp.convergence import normalized
 from pymc_npp.design.a0_weights import Discounting
-from pymc_npp.design.inference import Points, Posterior, evaluated, quantity_gradient
+from pymc_npp.design.inference import JITTER, Points, Posterior, evaluated, quantity_gradient
 from pymc_npp.design.low_rank import TOLERANCE, LowRank, interpolations
 from pymc_npp.design.moving_pool import Cloud, MovingPool, make_cloud
 from pymc_npp.design.records import Route
@@ -25,7 +25,6 @@ _PILOT_POINTS = 2048
 _SMALLEST_CLOUD, _LARGEST_CLOUD, _MARGIN = 2, 16, 1.6
 _BASIS_PILOTS, _HELD_OUT = (40, 100, 220, 400), 16
 _POINTS_PER_ANCHOR = 12  # with fewer, interpolating gains too little
-_JITTER = 0.3
 
 
 def _posterior(
@@ -61,7 +60,7 @@ def plan_pool(
     pool = MovingPool(start, covariance, [own], [typical])
     offset, spread = 0 * start, 2 * covariance
     for _ in range(2):
-        cloud = make_cloud(offset, spread, None, _PILOT_POINTS, rng)
+        cloud = make_cloud(offset, spread, None, _PILOT_POINTS, draw_seed(rng))
         centers = np.array([pool.center(stage, data, 0) for data in pilots])
         found = [_posterior(stage, d, c, cloud, own) for d, c in zip(pilots, centers, strict=True)]
         means, covariances = zip(*(each.moments(10 * len(start)) for each in found), strict=True)
@@ -84,7 +83,7 @@ def plan_pool(
     multiple = np.clip(_MARGIN / np.quantile(efficiency, 0.15), _SMALLEST_CLOUD, _LARGEST_CLOUD)
     direction = quantity_gradient(stage, pilots[0], pool.start + offset, covariance)
     return replace(
-        pool, cloud=make_cloud(offset, spread, direction, int(multiple * least_ess), rng)
+        pool, cloud=make_cloud(offset, spread, direction, int(multiple * least_ess), draw_seed(rng))
     )
 
 
@@ -102,7 +101,7 @@ def with_low_rank(
 
     def take(count: int) -> tuple[Array, Array, Array]:
         """Return the terms, the weights and the mean of a0, for each of some more pilots."""
-        jitter = rng.normal(0, _JITTER / len(pool.start) ** 0.5, (count, len(pool.start)))
+        jitter = rng.normal(0, JITTER / len(pool.start) ** 0.5, (count, len(pool.start)))
         found = parallel_map(
             evaluate, list(zip(itertools.islice(pilots, count), jitter, strict=True))
         )

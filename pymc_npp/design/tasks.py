@@ -58,7 +58,7 @@ class Listed:
     stage: int
     pool: MovingPool
     outcomes: Sequence[Array]  # for each input, with the outcomes on its first axis
-    size: int  # of the cloud that sharpens each analysis, or 0
+    sizes: Array  # (outcome, analysis): of the cloud that sharpens it, or 0
 
     @property
     def stages(self) -> Sequence[int]:
@@ -72,10 +72,8 @@ class Listed:
         return Trial([[np.array(values[number]) for values in self.outcomes]], np.nan)
 
     def records(self, analyst: Analyst, number: int, trial: Trial) -> Array | str:
-        rng = np.random.default_rng(
-            [analyst.simulator.seed, ANALYSIS, self.stage, self.size, number]
-        )
-        found = analyst.analyse(self.stage, self.pool, trial.data(0), rng, self.size)
+        rng = np.random.default_rng([analyst.simulator.seed, ANALYSIS, self.stage, number])
+        found = analyst.analyse(self.stage, self.pool, trial.data(0), rng, self.sizes[number])
         return found if isinstance(found, str) else found[:, None]
 
 

@@ -122,4 +122,6 @@ def share_an_outcome(model: Model, observations: Sequence[Observation]) -> bool:
         [value.ravel()[:1] for value in map(value_of, at_start(model, spreads))]
     )
     parents = {tuple(needed_parameters(model, [spread])) for spread in spreads}
-    return len(parents) == 1 and bool(np.allclose(values, values[0]))
+    # Two outcomes of the same patients could have equal known sds, but would share no parameter.
+    common = set.intersection(*(set(needed_parameters(model, [f.logp])) for f in observations))
+    return len(parents) == 1 and bool(common) and bool(np.allclose(values, values[0]))
