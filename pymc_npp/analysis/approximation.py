@@ -65,12 +65,12 @@ class ApproximatePrior(Shown):
             )
         if self.family == "gamma" and self.exposure is None:
             raise ValueError(
-                "The sample size of a rate's prior needs one patient's exposure. Pass it as exposure=."
+                "The sample size of a rate needs one patient's exposure. Pass it as exposure=."
             )
         if np.isnan(size := self.mixture.elir()):
             raise ValueError(
-                "The ELIR sample size is undefined, since the density is infinite at an end. Use an "
-                "initial prior whose shapes are at least 1, or approximate the logit or the log."
+                "The ELIR sample size is undefined, since the density is infinite at an end. Use "
+                "an initial prior whose shapes are at least 1, or approximate the logit or the log."
             )
         return size * (self.sd or 1.0) ** 2 / (self.exposure or 1.0)
 

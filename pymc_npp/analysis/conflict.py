@@ -90,7 +90,7 @@ def _likelihood_ratios(study: Study) -> list[_Test | None]:
         rank = _rank(rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300), 1e-5)
         if rank < rows.any(axis=0).sum():
             # One row can identify several parameters, as a multinomial does.
-            [hessian] = slopes(lambda x: [density.evaluate(x, powers)[1]], top, spread)
+            [hessian] = slopes(lambda x: [np.asarray(density.evaluate(x, powers)[1])], top, spread)
             rank = max(rank, _rank(hessian * spread[:, None], 1e-3))
         return _Peak(float(terms[1 + np.array(sets)].sum()), rank)
 
@@ -138,7 +138,7 @@ def _wald(study: Study) -> list[_Test | None]:
         assert gradient is not None
         return np.asarray(gradient[0, here] != 0)
 
-    tests = []
+    tests: list[_Test | None] = []
     for source, a0 in enumerate(alone):
         # What one likelihood uses and the other does not is that study's own effect.
         shared = used_by(1) == used_by(2 + source)

@@ -105,7 +105,7 @@ class Mixture:
 
 
 def binned(values: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Return the means and masses of some bins, finer in the tails, and the largest value in each."""
+    """Return the mean, the mass and the largest value of some bins, finer in the tails."""
     order = np.argsort(values)
     values, weights = values[order], weights[order]
     bins = (np.arcsin(np.sqrt(np.cumsum(weights).clip(0, 1))) * _BINS).astype(int) * 2 // 3

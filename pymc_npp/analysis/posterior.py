@@ -42,7 +42,8 @@ def summarize_posteriors(study: Study, question: Question) -> tuple[pd.DataFrame
             weights @ columns,
         ),
     )
-    mixed, given_a0 = sum(part[0] for part in parts), np.vstack([part[1] for part in parts])
+    mixed = sum((part[0] for part in parts), start=np.zeros(1))
+    given_a0 = np.vstack([part[1] for part in parts])
 
     if not study.posterior.region.lower.any():
         rows["no borrowing"] = summary.row(draws.weights_at(0 * ones))

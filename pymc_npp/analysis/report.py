@@ -111,8 +111,8 @@ class Report(Shown):
                 f"{row['probability']:.4f}, against a threshold of {asked.threshold:g}."
             )
         sentences.append(
-            f"The estimate of {asked.quantity} is {row['mean']:.3g}, with a {100 * asked.interval:g}% "
-            f"interval from {row['lower']:.3g} to {row['upper']:.3g}."
+            f"The estimate of {asked.quantity} is {row['mean']:.3g}, with a "
+            f"{100 * asked.interval:g}% interval from {row['lower']:.3g} to {row['upper']:.3g}."
         )
         if "no borrowing" in estimates.index:
             alone = estimates.loc["no borrowing"]

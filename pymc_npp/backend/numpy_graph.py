@@ -130,7 +130,7 @@ class Program:
             inner = list(op.inner_inputs)
             flagged = [variable for variable, flag in zip(inner, varies, strict=True) if flag]
             program = Program(inner, list(op.inner_outputs), flagged)
-            assert program.function
+            _ = program.function  # building it fills in the attributes
             self.rules |= program.rules
             self.loops |= program.loops
             return _Call(program, program.varies, returns_list=True)

@@ -65,7 +65,7 @@ class _Tabulated(Discounting):
         order = np.argsort(nodes[:, 0])
         super().__init__(nodes[order], log_weights[order], prior_mean)
         self._center, self._ends = center, np.arcsinh(_TABLE_RANGE)
-        self._grid = center + np.sinh(np.linspace(*self._ends, _TABLE_SIZE))
+        self._grid = center + np.sinh(np.linspace(self._ends[0], self._ends[1], _TABLE_SIZE))
         a0, levels = self.nodes[:, 0], (np.arange(_QUANTILES) + 0.5) / _QUANTILES
         self._log_factor = np.empty(_TABLE_SIZE)
         self._quantiles = np.empty((_TABLE_SIZE, _QUANTILES), dtype=np.float32)

@@ -132,9 +132,9 @@ class Candidate:
         if roughly:
             masses = np.diff(np.floor(np.cumsum(masses, axis=1) * _ROUGH_OUTCOMES + 0.5), prepend=0)
             masses /= _ROUGH_OUTCOMES
-        thresholds, empty = None, np.empty(0)
+        thresholds, empty, among = None, np.empty(0), np.asarray(masses.any(axis=0))
         for sharpen in (False,) if roughly else (False, True, True):
-            records = listed.decide(thresholds, sharpen, not targets.calibrates, masses.any(axis=0))
+            records = listed.decide(thresholds, sharpen, not targets.calibrates, among)
             samples = [Sample(records, mass, empty, empty, empty, empty, {}) for mass in masses]
             found = [self._threshold(samples, k, targets.alpha) for k in range(records.shape[1])]
             thresholds = np.array(found) if targets.calibrates else None

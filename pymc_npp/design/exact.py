@@ -119,7 +119,7 @@ class Enumeration:
         going = np.ones((len(self.outcomes.counts), self._design.analyst.analyses), dtype=bool)
         going &= np.reshape(among, (-1, 1))
         for stage, groups in enumerate(self._groups):
-            mass = self._mass_by_group(stage, going.any(axis=1))
+            mass = self._mass_by_group(stage, np.asarray(going.any(axis=1)))
             self._analyse(stage, 0, (mass > 0)[:, None])
             for level, (_, least) in enumerate(_SHARPENINGS if sharpen else (), 1):
                 margins = self._margins(stage, thresholds)

@@ -74,7 +74,7 @@ def identify(
 
 
 def differences(saved: Mapping[str, Any], present: Mapping[str, Any]) -> list[str]:
-    """A version 1 checkpoint lacks the parts from "own coordinates" on. Replay stands in for them."""
+    """A version 1 checkpoint lacks the parts from "own coordinates" on. Replay covers them."""
 
     def same(part: str) -> bool:
         old, new = saved.get(part), present[part]

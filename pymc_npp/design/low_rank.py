@@ -12,7 +12,7 @@ from scipy import linalg
 
 from pymc_npp.common import Array
 
-# The largest weighted sd of the error in the log weights. It moves no probability by over half that.
+# The largest weighted sd of the error in the log weights. A probability moves by half at most.
 TOLERANCE = 0.01
 _CHECKS = 32
 _SMALLEST_RANK, _GROWTH = 4, 1.3

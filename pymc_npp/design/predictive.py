@@ -45,10 +45,11 @@ def predictive_probability(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> Estimate:
-    """Estimate the chance of final success at an interim analysis, as ``.estimate`` and ``.stderr``.
+    """Estimate the chance of final success at an interim analysis.
 
     Parameters are drawn from their posterior given the history and the data seen. The rest of the
-    trial is drawn from them, and each completed trial is analysed.
+    trial is drawn from them, and each completed trial is analysed. The result has ``.estimate``
+    and ``.stderr``.
 
     Parameters
     ----------

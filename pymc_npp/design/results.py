@@ -149,7 +149,8 @@ def _further_measures(
     design: Design, sample: Sample, over: _Averages, analysis: int
 ) -> dict[str, float]:
     stage, final = at_stop(sample.records[:, analysis])
-    success, rule, row = final[:, Field.SUCCESS], design.analyst.rule, {}
+    success, rule = final[:, Field.SUCCESS], design.analyst.rule
+    row: dict[str, float] = {}
     if len(design.seen) > 1 or any(criterion is not None for criterion in rule.futility):
         row |= over.rate("futility", final[:, Field.FUTILITY])
         for field in (Field.SUCCESS, Field.FUTILITY):

@@ -37,8 +37,8 @@ def _for_each(name: str, value: Any, analyses: int) -> list[Any]:
         return [value] * analyses
     if len(value) != analyses:
         raise ValueError(
-            f"{name} has {len(value)} entries, but the design has {analyses} analyses: one for each "
-            "look, and the final one. Give one for each, with None where there is no such stop."
+            f"{name} has {len(value)} entries, but the design has {analyses} analyses: one for "
+            "each look, and the final one. Give one for each, with None where there is no stop."
         )
     return list(value)
 

@@ -83,8 +83,8 @@ def _cut(
     )
     if kept.sum() < (_FEWEST_KEPT if scenario.is_drawn else 1):
         raise ValueError(
-            f"Only {kept.sum()} draws of scenario {scenario.label!r} make the claim {str(holds).lower()}. "
-            "Give a sampling prior with more mass there."
+            f"Only {kept.sum()} draws of scenario {scenario.label!r} make the claim "
+            f"{str(holds).lower()}. Give a sampling prior with more mass there."
         )
     return replace(
         scenario, values={n: v[kept] if len(v) > 1 else v for n, v in scenario.values.items()}

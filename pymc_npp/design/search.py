@@ -223,6 +223,7 @@ def _scenarios(null: Any, alternative: Any) -> dict[Hashable, Any]:
     def is_scenario(value: Any) -> bool:
         return isinstance(value, Mapping | Restricted)
 
+    nulls: dict[Hashable, Any]
     if isinstance(null, list | tuple):
         nulls = {f"null {number}": each for number, each in enumerate(null, 1)}
     elif isinstance(null, dict) and null and all(map(is_scenario, null.values())):
@@ -238,12 +239,13 @@ def _describe(size: Any, a0: Any, threshold: Any, verdict: Verdict) -> str:
     def rate(value: float, error: float) -> str:
         return f"{value:.4f}" + (f" ± {error:.4f}" if verdict.trials else "")
 
+    basis = f"from {verdict.trials:,} trials" if verdict.trials else "by summing over the outcomes"
     shown = f"{threshold:.4g}" if np.ndim(threshold) == 0 else str(list(threshold))
     return (
         f"size {size:g}{'' if a0 is None else f', with a0 = {a0}'} and the threshold {shown}. Its "
         f"power is {rate(verdict.power, verdict.power_mcse)}, and its type I error "
         f"{rate(verdict.type_one_error, verdict.type_one_error_mcse)}"
-        f"{f', from {verdict.trials:,} trials' if verdict.trials else ', by summing over the outcomes'}."
+        f", {basis}."
     )
 
 
@@ -260,7 +262,7 @@ def _best(candidate: Candidate, targets: Targets) -> Verdict:
 def _smallest(
     at: Callable[[int], Candidate], sizes: Array, targets: Targets
 ) -> tuple[int, Verdict] | None:
-    """Find where power crosses its target, look below that for a tooth, and go up until one holds."""
+    """Find where power crosses its target, look below for a tooth, and go up until one holds."""
     # The probit of power is nearly linear in the root of the size.
     roots, goal = np.sqrt(sizes), special.ndtri(targets.power)
     low, high, index = -1, len(sizes), len(sizes) // 3

@@ -25,7 +25,7 @@ from pymc_npp.design.moving_pool import MovingPool
 from pymc_npp.design.planning import PILOT_TRIALS, plan_pool, rough_posterior, with_low_rank
 from pymc_npp.design.rules import read_rule
 from pymc_npp.design.runner import Runner
-from pymc_npp.design.scenarios import read_scenarios
+from pymc_npp.design.scenarios import Scenario, read_scenarios
 from pymc_npp.design.simulation import PILOTS, POOL, Simulate, Simulator
 from pymc_npp.design.stages import Data, Stage, entangles_a0
 from pymc_npp.progress import OnProgress
@@ -75,14 +75,17 @@ class Options:
             )
         if not (self.executor is None or isinstance(self.executor, Executor)):
             raise TypeError(
-                "executor must be a concurrent.futures.Executor. For Dask, pass client.get_executor()."
+                "executor must be a concurrent.futures.Executor, such as "
+                "Dask's client.get_executor()."
             )
         number_between("interval", self.interval, 0, 1)
         whole_number("draws", self.draws, minimum=400)
 
 
 class Design:
-    """Attributes
+    """A model, its scenarios and its rule, ready to run.
+
+    Attributes
     ----------
     labels : list
         Of the analyses in `compare`, which follow the model's own.
@@ -114,7 +117,7 @@ class Design:
             else scenarios
         )
         self.quantity = [] if options.quantity is None else [element(model, options.quantity)]
-        self.scenarios = read_scenarios(
+        self.scenarios: list[Scenario] = read_scenarios(
             model, borrowing, scenarios, self.seed, self.quantity, options.claim
         )
         simulator = Simulator(borrowing, self.scenarios, options.simulate, self.quantity, self.seed)

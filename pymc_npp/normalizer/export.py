@@ -109,9 +109,9 @@ def jags(curve: Curve, is_vector: bool, notes: Sequence[str]) -> str:
     mixture, lines = _mixture(curve), _lines(curve)
     size, count = mixture.rates.shape
     usage = (
-        "Put these lines in the model block. They define log_c from a0. JAGS's logdensity functions "
-        "keep their constants. With the datum zero = 0, and a number that keeps the mean positive: "
-        "zero ~ dpois(1e4 + log_c - a0 * logdensity.bin(y0, p, n0))"
+        "Put these lines in the model block. They define log_c from a0. JAGS's logdensity "
+        "functions keep their constants. With the datum zero = 0, and a number that keeps the mean "
+        "positive: zero ~ dpois(1e4 + log_c - a0 * logdensity.bin(y0, p, n0))"
     )
     body = [f"npp_log_weight <- c({_numbers(mixture.log_weights)})"]
     body += [f"npp_rate_{k} <- c({_numbers(rates)})" for k, rates in enumerate(mixture.rates.T, 1)]

@@ -177,4 +177,7 @@ class Marginal:
 
 def structure_of_others(target: Target, block: Block) -> Structure:
     pivots, bounded, _ = target.structure
-    return Structure(*(np.flatnonzero(np.isin(block.others, each)) for each in (pivots, bounded)))
+    return Structure(
+        np.flatnonzero(np.isin(block.others, pivots)),
+        np.flatnonzero(np.isin(block.others, bounded)),
+    )

@@ -44,7 +44,7 @@ def test_a_distribution_as_likelihood_and_as_prior(name):
 
     # Some coordinates are our own, so PyMC's density is taken of the parameters themselves.
     plain = pm.model.transform.conditioning.remove_value_transforms(model)
-    values = {value: space.express([model[value.name]])[0] for value in plain.value_vars}
+    values = {plain.rvs_to_values[rv]: space.express([model[rv.name]])[0] for rv in plain.free_RVs}
     logp = pm.pytensorf.rewrite_pregrad(graph_replace(plain.logp(), values, strict=False))
     logp += space.express([space.log_jacobian()])[0]
     outputs = [logp]
