@@ -7,16 +7,20 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import accuracy, speed
+from benchmarks import accuracy, analyses, fits, scale, trials
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "performance.md"
 SECTIONS = {
     "accuracy": accuracy.methods,
     "coverage": accuracy.coverage,
     "stent": accuracy.stent,
-    "fit": speed.fit,
-    "use": speed.use,
-    "rows": speed.rows,
+    "patients": fits.patients,
+    "fit": fits.other_ways,
+    "reports": analyses.reports,
+    "trials": trials.speed,
+    "workers": trials.workers,
+    "designs": analyses.designs,
+    "growth": scale.growth,
 }
 
 

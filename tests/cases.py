@@ -226,15 +226,15 @@ def cube(sources, count=300):
     return np.vstack([corners, inside, near, faces])
 
 
-def studies(count, width=3):
+def studies(count, width=3, drift=0.25):
     """Regression studies of different sizes, whose coefficients drift."""
     rng = np.random.default_rng(6)
     data = {
         f"study{index}": simulate_regression(
             rng,
             80 + 30 * (index % 6),
-            rng.normal(np.resize([0.5, 2, 0], width), 0.25),
-            rng.uniform(1, 1.5),
+            rng.normal(np.resize([0.5, 2, 0], width), drift),
+            rng.uniform(1, 1 + 2 * drift),
         )
         for index in range(count)
     }

@@ -42,7 +42,7 @@ def _first_guess(
     starts = require_starts(stage.density, stage.powers(a0), rng, data)
     target = stage.density.target(2 if stage.joint else 1, starts, True, data)
     peaks, heights = climb(target.at(a0), starts[[0, -1]], least_gain=0.01)
-    proposal = RungBuilder(target, len(a0), rng).first_proposal(a0, peaks[heights.argmax()])
+    proposal = RungBuilder(target, a0, rng).first_proposal(a0, peaks[heights.argmax()])
     values = replace(proposal, df=30.0).draw(_PILOT_POINTS, rng)
     return values.mean(axis=0), np.atleast_2d(np.cov(values.T))
 

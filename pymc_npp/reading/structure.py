@@ -1,8 +1,10 @@
 """Find the parts of a model that make funnels. These are hints: a wrong one only costs time."""
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
 from pymc_npp.backend.graphs import Graph, reached
+from pymc_npp.backend.shortcuts import scalar_kind
 from pymc_npp.common import Array
 from pymc_npp.reading.coordinates import transform_of
 from pymc_npp.reading.space import Space
@@ -15,7 +17,7 @@ _LARGEST_PIVOT = 6  # a longer variable is a set of effects, not of scales
 def find_structure(space: Space) -> Structure:
     bounded = [rv for rv in space.parameters if space.model.rvs_to_transforms[rv] is not None]
     parents = _parents(space, space.parameters)
-    scales = [_scales(space, rv) for rv in dict.fromkeys([*parents, *bounded])]
+    scales = [_scales(space, rv) for rv in dict.fromkeys([*parents, *bounded, *_logs(space)])]
     pivots = [index for each in scales if len(each) <= _LARGEST_PIVOT for index in each]
     groups = [
         Group(space.coordinates([rv]), bool(set(_parents(space, [rv])) & set(bounded)))
@@ -27,6 +29,13 @@ def find_structure(space: Space) -> Structure:
 
 def _parents(space: Space, variables: list[Graph]) -> list[Graph]:
     return reached([value for rv in variables for value in rv.owner.inputs], space.parameters)
+
+
+def _logs(space: Space) -> list[Graph]:
+    """Single parameters that the model exponentiates, as it does a hand-written log sd."""
+    graphs = ancestors([*space.model.basic_RVs, *space.model.potentials])
+    singles = [g for g in graphs if scalar_kind(g) == "Exp" and all(g.type.broadcastable)]
+    return [rv for rv in reached(singles, space.parameters) if len(space.coordinates([rv])) == 1]
 
 
 def _scales(space: Space, rv: Graph) -> Array:

@@ -45,6 +45,7 @@ class BlockRungBuilder:
         self.target, self.rng, self._block = target, rng, block
         self.rungs: list[Rung] = []
         self.search = Search()
+        self.proposed = block.others
         self.size = 0
         self._marginals: list[Marginal] = []
         self._batches: list[_Batch] = []

@@ -15,6 +15,8 @@ LARGEST_PARETO_K = 0.7
 LARGEST_RHAT = 1.1
 _MOST_DIVERGENT = 0.01
 _MOST_TAILS = 12
+# The 90th percentile of a distance over its median: 2.4 for a normal, and 6.3 for a Cauchy.
+_WIDEST_TAIL = 8.0
 _REPARAMETERIZE = (
     "Try another parameterization (non-centred random effects, ordered mixture components, "
     "standardized covariates) or tighter priors"
@@ -105,6 +107,8 @@ def check_pool(builder: Builder, found: Assessment, tolerance: float, sums_to_on
     if unbridged := builder.unbridged():
         problems += _check_chains(builder.search, raw, *unbridged)
     problems += _check_rounding(builder, draws, a0, estimates, tolerance)
+    if not builder.target.surely_finite:
+        problems += _check_reach(builder, draws)
     if sums_to_one:
         log_total = float(log_sum_exp(raw.log_weights))
         error = raw.estimate(np.zeros((1, a0.shape[1]))).stderr[0]
@@ -116,6 +120,30 @@ def check_pool(builder: Builder, found: Assessment, tolerance: float, sums_to_on
                 f"most of all for a0 near 0. {_REPARAMETERIZE}, or set a0_min."
             )
     return Checks(figures, tuple(problems))
+
+
+@np.errstate(all="ignore")
+def _check_reach(builder: Builder, draws: WeightedDraws) -> list[str]:
+    """Where C is barely finite, its mass spreads over more decades than any proposal covers.
+
+    The weights do not show it, since every heavy draw is answered by a wider proposal.
+    """
+    lowest = min((rung.a0 for rung in builder.rungs), key=np.sum)
+    weights = draws.weights_at(lowest)
+    points = draws.points[np.searchsorted(np.cumsum(weights), (np.arange(2000) + 0.5) / 2000)]
+    ratios = []
+    for rung in builder.rungs:
+        if np.array_equal(rung.a0, lowest):
+            proposed = points[:, builder.proposed]
+            z = rung.proposal.chart.straighten(proposed)[0] if rung.proposal.chart else proposed
+            far, middle = np.quantile(np.abs(z - np.median(z, axis=0)), [0.9, 0.5], axis=0)
+            ratios.append(np.nan_to_num(far / middle, nan=np.inf).max())
+    if min(ratios) <= _WIDEST_TAIL:
+        return []
+    return [
+        f"The tails of the power prior reach so far for {describe_range(lowest[None])} that log C "
+        "may be too low there, or C infinite. Raise a0_min, or give every parameter a proper prior."
+    ]
 
 
 def _check_rounding(

@@ -62,7 +62,7 @@ def _walk_down(target: Target, ladder: Ladder, rng: np.random.Generator) -> Buil
         if guess := by_block.first_proposal(top):
             ladder.descend(by_block, guess)
             return by_block
-    jointly = RungBuilder(target, ladder.region.sources, rng)
+    jointly = RungBuilder(target, ladder.region.lower, rng)
     descend_from_every_mode(jointly, ladder)
     return jointly
 

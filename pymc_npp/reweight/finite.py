@@ -5,7 +5,8 @@ import numpy as np
 from pymc_npp.common import Array
 from pymc_npp.reading.target import Target
 
-_ESCAPED = 1e15
+_ESCAPED, _FAR = 1e15, 1e100
+_NEGLIGIBLE = 1e4  # a fall in log density
 
 
 class InfiniteIntegralError(ValueError):
@@ -47,5 +48,11 @@ def _follow_rays(target: Target, a0: Array, draws: Array) -> None:
     rays = center + distances[:, None, None] * directions
     log_density = target.log_density(rays.reshape(-1, len(center)), a0)
     log_mass = log_density.reshape(rays.shape[:2]) + np.log(distances)[:, None]
-    if (np.isfinite(log_mass[-1]) & (log_mass[-1] >= log_mass[:-1].max(axis=0) - 0.1)).any():
-        raise InfiniteIntegralError(a0, sure=True)
+    # A ray that lies wholly on the likelihood's floor is level too, but holds no mass.
+    has_mass = log_mass[-1] > target.log_density(center[None], a0)[0] - _NEGLIGIBLE
+    level = has_mass & (log_mass[-1] >= log_mass[:-1].max(axis=0) - 0.1)
+    if (level := level & directions.any(axis=1)).any():
+        # Draws that collapsed, or that lie high in a funnel, give rays too short to be sure by.
+        units = directions[level] / np.abs(directions[level]).max(axis=1, keepdims=True)
+        far = target.log_density(center + _FAR * units, a0) + np.log(_FAR)
+        raise InfiniteIntegralError(a0, sure=bool((far >= log_mass[0, level] - 0.1).any()))

@@ -39,6 +39,7 @@ class Builder(Protocol):
     rng: np.random.Generator
     rungs: list[Rung]
     search: Search
+    proposed: Array  # the coordinates that the rungs' proposals cover
 
     @property
     def size(self) -> int: ...

@@ -31,11 +31,13 @@ _MOST_WARM_UPS = 6
 
 
 class RungBuilder:
-    def __init__(self, target: Target, sources: int, rng: np.random.Generator) -> None:
-        self.target, self.rng = target, rng
-        self.pool = Pool(target.dimension, sources)
+    def __init__(self, target: Target, lowest: Array, rng: np.random.Generator) -> None:
+        """`lowest` is the a0 at which the walk down will end."""
+        self.target, self.rng, self._lowest = target, rng, lowest
+        self.pool = Pool(target.dimension, len(lowest))
         self.rungs: list[Rung] = []
         self.search = Search()
+        self.proposed = np.arange(target.dimension)
         wanted = _PILOT_DRAWS_PER_DIMENSION * target.dimension
         self._pilot_size = int(np.clip(wanted, _SMALLEST_PILOT, _LARGEST_PILOT))
 
@@ -84,7 +86,7 @@ class RungBuilder:
         if not self.target.surely_finite:
             require_finite(self.target, a0, rung.sample)
         self.draw_from(rung.proposal, count)
-        if not a0.any():
+        if np.array_equal(a0, self._lowest):
             # Every other rung has a wider one below it, to cover its tails.
             self.draw_from(replace(rung.proposal, df=1.5).widened(2), count)
         self.rungs.append(rung)

@@ -312,7 +312,7 @@ def test_the_search_looks_down_the_sawtooth_and_chooses_a0():
     )
     with pytest.warns(UserWarning, match="No design meets.*closest is size 43"):
         assert npp.find_design(build, [30, 43], power=0.8, **options).size is None
-    npp.plots.design_search(found).figure.canvas.draw()
+    npp.plots.design_search(found)[0].figure.canvas.draw()
     plt.close("all")
 
 

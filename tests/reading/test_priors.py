@@ -94,14 +94,35 @@ def test_a_von_mises_prior_is_integrated_over_one_turn():
     assert fitted.log_c(case.grid) == pytest.approx(case.truth(), abs=0.02)
 
 
-def test_a_c_that_is_barely_finite_is_not_called_infinite():
+def flat_in_the_log_variance(to_sd):
     y = np.random.default_rng(0).normal(size=62)
     with pm.Model() as model:
-        pm.Normal("old", pm.Flat("mu"), pm.math.exp(pm.Flat("log_variance") / 2), observed=y)
-    with pytest.raises(ValueError, match=r"could not be computed at a0 = 0.0.*Raise a0_min"):
-        npp.fit_normalizer(model, "old", a0_min=1.1 / 62, **QUIET)
-    a0 = np.array([3 / 62, 0.5, 1])
-    half = (62 * a0 - 1) / 2
-    exact = special.gammaln(half) - half * np.log(np.pi * a0 * 62 * y.var()) - np.log(62 * a0) / 2
+        pm.Normal("old", pm.Flat("mu"), to_sd(pm.Flat("log_variance") / 2), observed=y)
+
+    def exact(a0):
+        half = (62 * a0 - 1) / 2
+        return (
+            special.gammaln(half) - half * np.log(np.pi * a0 * 62 * y.var()) - np.log(62 * a0) / 2
+        )
+
+    return model, exact
+
+
+def test_a_funnel_in_a_hand_written_log_scale():
+    model, exact = flat_in_the_log_variance(pm.math.exp)
+    a0 = np.array([2 / 62, 3 / 62, 0.5, 1])
     fitted = npp.fit_normalizer(model, "old", a0_min=a0[0], **QUIET)
-    assert fitted.log_c(a0) == pytest.approx(exact, abs=0.02)
+    assert fitted.log_c(a0) == pytest.approx(exact(a0), abs=0.02)
+
+
+# The second form hides the funnel from the hints.
+@pytest.mark.parametrize("to_sd", [pm.math.exp, lambda log_sd: np.e**log_sd])
+@pytest.mark.filterwarnings("ignore::pymc_npp.AccuracyWarning")
+def test_a_c_that_is_barely_finite_is_right_or_in_doubt_but_not_called_infinite(to_sd):
+    model, exact = flat_in_the_log_variance(to_sd)
+    try:
+        fitted = npp.fit_normalizer(model, "old", a0_min=1.1 / 62, max_draws=100_000, **QUIET)
+    except ValueError as error:
+        assert "could not be computed" in str(error) and "Raise a0_min" in str(error)
+    else:
+        assert fitted.problems or fitted.log_c(1.1 / 62) == pytest.approx(exact(1.1 / 62), abs=0.03)

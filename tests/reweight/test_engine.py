@@ -87,7 +87,7 @@ def problems_of(proposal, chain_check=None, log_constant=0.0):
     def evaluate(x, a0):
         return Evaluation(stats.norm.logpdf(x[:, 0]) + log_constant, np.zeros((len(x), 1)), None)
 
-    builder = RungBuilder(replace(gamma_target([1], [1])[0], evaluate=evaluate), 1, rng)
+    builder = RungBuilder(replace(gamma_target([1], [1])[0], evaluate=evaluate), np.zeros(1), rng)
     builder.draw_from(proposal, 2048)
     builder.rungs.append(Rung(np.ones(1), proposal, 1.0, None, None))
     if chain_check:
