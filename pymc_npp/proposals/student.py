@@ -91,6 +91,31 @@ class Proposal:
         return replace(self, factor=self.factor * ratio)
 
 
+@dataclass(frozen=True)
+class Margins:
+    """Independent Student-t margins on two degrees of freedom.
+
+    One coordinate may stray while the rest stay put, as a log sd does when it heads for -inf.
+    """
+
+    center: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, points: Array) -> "Margins":
+        low, center, high = np.nanpercentile(points, [16, 50, 84], axis=0)
+        return cls(center, (high - low) / 2 + 1e-300)
+
+    def log_density(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            terms = log_t(((x - self.center) / self.scale) ** 2, 2.0, 1) - np.log(self.scale)
+        return np.asarray(np.nan_to_num(terms, nan=-np.inf).sum(axis=1))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        shape = (REPLICATES * -(-count // REPLICATES), len(self.center))
+        return np.asarray(self.center + self.scale * rng.standard_t(2, shape))
+
+
 def _coarsened(value: Array, gradient: Array) -> tuple[float, Array]:
     """Drop the last bits, which differ between fresh and cached code. NUTS would magnify that."""
     return float(np.rint(value / _GRAIN) * _GRAIN), np.rint(gradient / _GRAIN) * _GRAIN

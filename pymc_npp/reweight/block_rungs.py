@@ -14,9 +14,9 @@ import numpy as np
 from pymc_npp.common import Array
 from pymc_npp.convergence import log_sum_exp, normalized, weight_ess
 from pymc_npp.proposals.adaptation import Rung, adapt
-from pymc_npp.proposals.fitting import fit_proposal
+from pymc_npp.proposals.fitting import fit_proposal, flattened
 from pymc_npp.proposals.peaks import climb, laplace_proposal
-from pymc_npp.proposals.student import REPLICATES, Proposal
+from pymc_npp.proposals.student import REPLICATES, Margins, Proposal
 from pymc_npp.reading.target import Evaluation, Target
 from pymc_npp.reweight.blocks import Block, Marginal, structure_of_others
 from pymc_npp.reweight.finite import require_finite
@@ -25,11 +25,12 @@ from pymc_npp.reweight.pool import WeightedDraws, log_sum_over, replicate_influe
 
 # Building the effects' proposal costs several draws, so each is used this many times.
 _DRAWS_EACH_IF_NORMAL, _DRAWS_EACH = 4, 8
-_DEFENSIVE_SHARE = 1 / 8
+_SHARES = (1, 1 / 4, 1 / 8, 1 / 8)
 _SAME_RUNG = 0.5  # the sd of the log weights between two a0 that one rung serves
 _RIVAL_DISTANCE, _RIVAL_DEPTH = 5.0, 15.0  # in sds, and in log density
 _TYPICAL_POINTS = 64
 _REFIT_DRAWS_PER_DIMENSION = 50
+_RESERVED_ELEMENTS = 2**27
 
 
 class _Batch(NamedTuple):
@@ -72,11 +73,11 @@ class BlockRungBuilder:
         marginal = Marginal(self.target, self._block, a0, self._typical)
 
         def evaluate(others: Array) -> Evaluation:
-            return marginal.draw(others, 1, self.rng).values
+            return marginal.draw(others, 1, self.rng)
 
         size = max(128, 40 * len(self._block.others))
         rung = adapt(evaluate, a0, guess, self._structure, size, self.rng, rounds=8, passable=0.3)
-        rung = self._draw(marginal, rung, count)
+        rung = self._draw(marginal, rung, guess, count)
         if not self.target.surely_finite:
             require_finite(self.target, a0, self._typical)
         self.rungs.append(rung)
@@ -88,48 +89,72 @@ class BlockRungBuilder:
         nearest = int(np.argmin(distances))
         rung = self.rungs[nearest]
         if distances[nearest] < _SAME_RUNG:
-            self.rungs[nearest] = self._draw(self._marginals[nearest], rung, count)
+            gaps = self._for_the_gaps(draws, a0) or rung.proposal
+            self.rungs[nearest] = self._draw(self._marginals[nearest], rung, gaps, count)
             return
         self._typical = self.rng.choice(
             draws.points, _TYPICAL_POINTS, p=draws.weights_at(a0)
         ).astype(float)
         self.add(a0, rung.proposal, count)
 
-    def _draw(self, marginal: Marginal, rung: Rung, count: int) -> Rung:
-        """Returns the rung with its proposal refitted to these draws, for the next time."""
-        proposals = rung.proposal, replace(rung.proposal, df=2.0).widened(1.5)
-        shares = 1, _DEFENSIVE_SHARE
+    def _for_the_gaps(self, draws: WeightedDraws, a0: Array) -> Proposal | None:
+        """Fit the draws that cause the variance at a0, which lie where the proposals are thin."""
+        dimension = len(self.proposed)
+        weights = flattened(2 * draws.log_weights_at(a0), 20 * dimension * self._each)
+        picked = self.rng.choice(len(weights), 100 * dimension, p=weights)
+        others = draws.points[picked[:, None], self.proposed].astype(float)
+        try:
+            return fit_proposal(others, np.ones(len(others)), None)[0]
+        except np.linalg.LinAlgError:
+            return None
+
+    def _draw(self, marginal: Marginal, rung: Rung, second: Proposal, count: int) -> Rung:
+        """Returns the rung with its proposal refitted to these draws, for the next time.
+
+        No other rung makes up for a tail that this one misses. So some draws come from a `second`
+        opinion, and some from wider proposals, with the fitted dependence and without it.
+        """
+        proposals: list[Proposal | Margins] = [
+            rung.proposal,
+            second,
+            replace(rung.proposal, df=2.0).widened(1.5),
+            Margins.of(rung.proposal.draw(_TYPICAL_POINTS * 4, self.rng)),
+        ]
         parts = [
             proposal.draw(max(1, int(count * share) // self._each), self.rng)
-            for proposal, share in zip(proposals, shares, strict=True)
+            for proposal, share in zip(proposals, _SHARES, strict=True)
         ]
         others = np.vstack(parts)
-        log_proposed = np.logaddexp(
-            *(
+        log_proposed = np.logaddexp.reduce(
+            [
                 np.log(len(part) * self._each) + proposal.log_density(others)
                 for proposal, part in zip(proposals, parts, strict=True)
-            )
+            ]
         )
         replicate = np.concatenate([np.arange(len(p)) * REPLICATES // len(p) for p in parts])
-        points, values = marginal.draw(others, self._each, self.rng)
+        points = self._room_for(len(others) * self._each)
+        values = marginal.draw(others, self._each, self.rng, points)
         with np.errstate(invalid="ignore"):
             log_weights = values.log_base - np.repeat(log_proposed, self._each)
         kept = np.isfinite(log_weights)
         self.size += len(points)
         if not kept.any():
             return rung
-        points = points if kept.all() else points[kept]
+        if not kept.all():
+            points[: kept.sum()], points = points[kept], points[: kept.sum()]
+        self._stored += len(points)
         log_weights, rates = log_weights[kept], values.log_likelihood[kept]
         own = log_weights + rates @ rung.a0
         weights = normalized(own)
         self._typical = self.rng.choice(points, _TYPICAL_POINTS, p=weights).astype(float)
         strength = np.log(weight_ess(weights)) - log_sum_exp(own)
-        self._store(points)
         replicate = np.repeat(replicate, self._each)[kept]
         self._batches.append(_Batch(rung.a0, log_weights, rates, replicate, strength))
         totals = np.bincount(np.flatnonzero(kept) // self._each, weights, len(others))
-        if weight_ess(totals) < _REFIT_DRAWS_PER_DIMENSION * others.shape[1]:
+        least = _REFIT_DRAWS_PER_DIMENSION * others.shape[1]
+        if len(others) < 2 * least:
             return rung
+        totals = flattened(np.log(totals + 1e-300), least)
         order = self.rng.permutation(len(others))[:2048]
         try:
             return rung._replace(
@@ -138,14 +163,16 @@ class BlockRungBuilder:
         except np.linalg.LinAlgError:
             return rung
 
-    def _store(self, points: Array) -> None:
-        """They are most of the memory, so they go into one array with room to spare."""
-        end = self._stored + len(points)
+    def _room_for(self, count: int) -> Array:
+        """Points are most of the memory, so they go into one array, untouched until it is used."""
+        end, dimension = self._stored + count, self.target.dimension
         if end > len(self._points):
-            larger = np.empty((max(4 * end, 2**16), points.shape[1]), np.float32)
+            larger = np.empty(
+                (max(2 * end, _RESERVED_ELEMENTS // dimension), dimension), np.float32
+            )
             larger[: self._stored] = self._points[: self._stored]
             self._points = larger
-        self._points[self._stored : end], self._stored = points, end
+        return self._points[self._stored : end]
 
     def solve(self) -> WeightedDraws:
         batches = self._batches

@@ -99,7 +99,7 @@ def find_block(target: Target, a0: Array, rng: np.random.Generator) -> Block | N
 class Completed(NamedTuple):
     """Whole points. The effects' proposal density is divided out of `values.log_base`."""
 
-    points: Array  # each value of the others, with each of its draws; in single precision
+    points: Array  # each value of the others, with each of its draws
     values: Evaluation
 
 
@@ -147,22 +147,25 @@ class Marginal:
             points, values._replace(log_base=np.where(log_base < np.inf, log_base, -np.inf))
         )
 
-    def draw(self, others: Array, each: int, rng: np.random.Generator) -> Completed:
+    def draw(
+        self, others: Array, each: int, rng: np.random.Generator, out: Array | None = None
+    ) -> Evaluation:
+        """Complete each value of the others `each` times. The whole points go into `out`."""
         size = len(self._block.effects)
-        chunks = np.array_split(
-            others, min(len(others), 2 + 2 * (len(others) * size // _CHUNK_ELEMENTS))
-        )
+        count = min(len(others), 2 + 2 * (len(others) * size // _CHUNK_ELEMENTS))
+        chunks = np.array_split(np.arange(len(others)), count)
 
-        def complete(job: tuple[Array, np.random.Generator]) -> Completed:
-            found = self._complete(job[0], job[1].standard_normal((each, len(job[0]), size)), False)
-            with np.errstate(over="ignore"):
-                return found._replace(points=found.points.astype(np.float32, order="C"))
+        def complete(job: tuple[Array, np.random.Generator]) -> Evaluation:
+            rows, z = job[0], job[1].standard_normal((each, len(job[0]), size))
+            points, values = self._complete(others[rows], z, False)
+            if out is not None:
+                with np.errstate(over="ignore"):
+                    out[each * rows[0] : each * (rows[-1] + 1)] = points
+            return values
 
-        parts = parallel_map(complete, list(zip(chunks, rng.spawn(len(chunks)), strict=True)))
-        log_base = np.concatenate([part.values.log_base for part in parts])
-        log_likelihood = np.concatenate([part.values.log_likelihood for part in parts])
-        points = np.concatenate([part.points for part in parts])
-        return Completed(points, Evaluation(log_base, log_likelihood, None))
+        parts = parallel_map(complete, list(zip(chunks, rng.spawn(count), strict=True)))
+        log_base = np.concatenate([part.log_base for part in parts])
+        return Evaluation(log_base, np.concatenate([part.log_likelihood for part in parts]), None)
 
     def smooth(self, others: Array) -> tuple[Array, Array]:
         """The log density and its gradient, from fixed draws that are exact for normal effects."""
