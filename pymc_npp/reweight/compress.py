@@ -47,7 +47,7 @@ def compress(
 
     # The sum of the importances counts the separate targets that the terms must serve.
     first = np.clip(_SMALLEST_SIZE * importance.sum() ** 1.2 / 50, _SMALLEST_SIZE, _LARGEST_SIZE)
-    larger = np.unique(np.minimum(first * np.array([1, 4, 16]), _LARGEST_SIZE).astype(int))
+    larger = np.unique(np.minimum(first * np.array([1, 4, 16, 64]), _LARGEST_SIZE).astype(int))
     for size in _SIZES_FOR_ONE_SOURCE if single else larger:
         rates, log_weights = _thin(draws, order, importance, size, rng)
         shares = np.exp(np.maximum(log_weights + a0 @ rates.T - log_c[:, None], -40))

@@ -21,9 +21,11 @@ from pymc_npp.reweight.pool import Pool, WeightedDraws
 _CHAINS = 32
 _BRIDGE_DRAWS = 64  # of each chain
 _PILOT_DRAWS_PER_DIMENSION, _SMALLEST_PILOT, _LARGEST_PILOT = 24, 256, 4096
-# Below the first efficiency a proposal is refitted to chains, which reach what it misses.
-# Below the second, their draws join the pool as well.
-_NEEDS_CHAINS, _NEEDS_BRIDGE = 0.1, 0.02
+# Below this efficiency a proposal is refitted to chains, which reach what it misses.
+_NEEDS_CHAINS = 0.1
+# Below these, by dimension, their draws join the pool as well. In tens of dimensions a proposal
+# can miss a tail and show no heavy weight. Beyond that, low efficiency is ordinary.
+_NEEDS_BRIDGE = (10, 14, 30, 60), (0.02, 0.25, 0.25, 0.05)
 # An old proposal is drawn from again if it cuts the variance by this share of the ideal cut.
 # One new proposal cannot serve separate modes, so there the old ones are preferred.
 _USEFUL, _USEFUL_AMONG_MODES = 0.5, 0.1
@@ -38,6 +40,7 @@ class RungBuilder:
         self.rungs: list[Rung] = []
         self.search = Search()
         self.proposed = np.arange(target.dimension)
+        self._needs_bridge = float(np.interp(target.dimension, *_NEEDS_BRIDGE))
         wanted = _PILOT_DRAWS_PER_DIMENSION * target.dimension
         self._pilot_size = int(np.clip(wanted, _SMALLEST_PILOT, _LARGEST_PILOT))
 
@@ -81,7 +84,7 @@ class RungBuilder:
         if (exact := self._exact_draws(a0, self._pilot_size)) is not None:
             guess = self._fit(a0, exact)[0]
         rung = self._adapt(a0, guess)
-        if rung.efficiency < _NEEDS_CHAINS:
+        if rung.efficiency < max(_NEEDS_CHAINS, self._needs_bridge):
             rung = self._learn_from_chains(rung)
         if not self.target.surely_finite:
             require_finite(self.target, a0, rung.sample)
@@ -172,7 +175,7 @@ class RungBuilder:
             weight_ess(normalized(log_weights)) / len(pilot),
         )
         rung = Rung(a0, proposal, efficiency, points, values.log_likelihood)
-        if efficiency < _NEEDS_BRIDGE:
+        if efficiency < self._needs_bridge:
             chains = self._run_chains(rung, _BRIDGE_DRAWS)
             guess = float(np.median(log_density - half_fit.log_density(points[held])))
             points = chains.points.reshape(-1, dimension)
