@@ -13,7 +13,7 @@ from benchmarks.timing import QUIET, sample, timed
 from tests import trial_cases
 from tests.trial_cases import TrialCase
 
-TRIALS, REFITS = 10_000, 8
+TRIALS, REFITS = 10_000, 3
 DESIGNS = {
     "Logistic, fixed covariates": lambda: trial_cases.logistic(new_covariates=False),
     "Logistic, new covariates": trial_cases.logistic,
@@ -39,23 +39,24 @@ def run(case: TrialCase, model: pm.Model, trials: int, **changes: Any) -> tuple[
     )
 
 
-def _refit_time(case: TrialCase, model: pm.Model) -> float:
-    """Seconds for each trial, with the model compiled once and as many draws as ours."""
-    compiled, rng = nutpie.compile_pymc_model(model), np.random.default_rng(1)
+def _measure(name: str, case: TrialCase, trials: int) -> dict[str, Any]:
+    model, rng = borrowing(case), np.random.default_rng(1)
+    compiled = nutpie.compile_pymc_model(model)
 
-    def refit() -> bool:
+    def refit_one() -> bool:
         drawn = case.simulate(case.truth, rng)
         data = {name: value.astype(model[name].dtype) for name, value in drawn.items()}
         return succeeds(sample(compiled.with_data(**data)).posterior)
 
-    return float(np.median([timed(refit)[0] for _ in range(REFITS)]))
+    def refits() -> list[float]:
+        return [timed(refit_one)[0] for _ in range(REFITS)]
 
-
-def _measure(name: str, case: TrialCase, trials: int) -> dict[str, Any]:
-    model = borrowing(case)
-    refit = _refit_time(case, model)
+    # Refits come before, between and after, since a shared machine's speed drifts.
+    times = refits()
     stated, result = run(case, model, trials)
+    times += refits()
     function, _ = run(case, model, trials, claim=None, threshold=None, success=succeeds)
+    refit = np.median(times + refits())
     return {
         "Trial": name,
         "ms a trial": f"{1e3 * stated / trials:.1f}",

@@ -48,6 +48,7 @@ class Points:
     route: Route
     # Whether approximate values are close enough, given a0 and the weights.
     holds: Callable[[Array, Array], bool] = lambda a0, weights: True
+    likely_order: Array | None = None  # of the quantity, or its reverse
 
     @cached_property
     def quantity(self) -> Array:
@@ -55,6 +56,10 @@ class Points:
 
     @cached_property
     def order(self) -> Array:
+        if self.likely_order is not None:
+            steps = np.diff(self.quantity[self.likely_order])
+            if (steps >= 0).all() or (steps <= 0).all():
+                return self.likely_order[:: 1 if steps.max() > 0 else -1]
         return np.argsort(self.quantity)
 
 
@@ -185,9 +190,8 @@ class Inference:
         def holds(a0: Array, weights: Array) -> bool:
             return low_rank.holds(sample, errors[0] + a0 @ errors[1:], weights)
 
-        return Points(
-            stage, self._data, values, terms[0] - cloud.log_density, terms[1:], route, holds
-        )
+        log_base = terms[0] - cloud.log_density
+        return Points(stage, self._data, values, log_base, terms[1:], route, holds, cloud.order)
 
     def _refitted(self, rough: Posterior, rng: np.random.Generator) -> Proposal:
         dimension = len(self._pool.start)

@@ -14,13 +14,13 @@ from pymc_npp.common import Array
 
 # The largest weighted sd of the error in the log weights. A probability moves by half at most.
 TOLERANCE = 0.01
-_CHECKS = 32
+_CHECKS, _BLOCK = 32, 512
 _SMALLEST_RANK, _GROWTH = 4, 1.3
 
 
 class LowRank(NamedTuple):
     anchors: Array
-    interpolation: Array  # (anchor, point), in single precision to stay in the cache
+    interpolation: Array  # (block, anchor, point): small and in single precision, for the cache
     check_cumulative: Array  # of the chance that a point is used as a check
 
     def sample(self, rng: np.random.Generator) -> Array:
@@ -34,7 +34,8 @@ class LowRank(NamedTuple):
         """From rows of values at the points of `sample`, to rows over the whole pool."""
         known = values[:, : len(self.anchors)]
         level = known[:, :1]
-        return np.asarray((known - level).astype(np.float32) @ self.interpolation + level)
+        blocks = (known - level).astype(np.float32) @ self.interpolation
+        return np.asarray(blocks.swapaxes(0, 1).reshape(len(known), -1) + level)
 
     def holds(self, sample: Array, errors: Array, weights: Array) -> bool:
         """Judge the errors in the log weights at the checks, by the weight that each stands for."""
@@ -58,7 +59,8 @@ def interpolations(rows: Array, weights: Array, smallest: int) -> Iterator[LowRa
     while True:
         anchors = linalg.qr(basis[:rank] * emphasis, mode="r", pivoting=True)[1][:rank]
         interpolation = np.linalg.solve(basis[:rank, anchors], basis[:rank])
-        yield LowRank(anchors, interpolation.astype(np.float32), np.cumsum(weights))
+        blocks = interpolation.reshape(rank, -1, np.gcd(_BLOCK, len(weights))).swapaxes(0, 1)
+        yield LowRank(anchors, blocks.astype(np.float32, order="C"), np.cumsum(weights))
         if rank == most:
             return
         rank = min(int(_GROWTH * rank) + 1, most)

@@ -25,6 +25,7 @@ _FIRST_STRIDE = 4.0  # sds in each coordinate
 class Cloud(NamedTuple):
     offsets: Array  # (coordinate, point)
     log_density: Array
+    order: Array  # along the first axis
 
 
 def _student_quantiles(uniform: Array) -> Array:
@@ -39,7 +40,8 @@ def _standard_cloud(dimension: int, power: int, seed: int) -> Cloud:
     z = _student_quantiles(uniform.clip(1e-10, 1 - 1e-10))
     # Neighbours in this order are neighbours in space, so that systematic resampling is precise.
     z = z[KDTree(z * np.r_[3.0, np.ones(dimension - 1)], leafsize=2).indices]
-    return Cloud(z.T.copy(), -(_TAIL_DEGREES + 1) / 2 * np.log1p(z**2 / _TAIL_DEGREES).sum(axis=1))
+    log_density = -(_TAIL_DEGREES + 1) / 2 * np.log1p(z**2 / _TAIL_DEGREES).sum(axis=1)
+    return Cloud(z.T.copy(), log_density, np.argsort(z[:, 0]))
 
 
 def make_cloud(
@@ -53,8 +55,8 @@ def make_cloud(
     dimension, factor = len(mean), np.linalg.cholesky(covariance)
     if direction is not None and np.isfinite(direction).all() and direction.any():
         factor = factor @ np.linalg.qr(np.column_stack([direction @ factor, np.eye(dimension)]))[0]
-    z, log_density = _standard_cloud(dimension, int(np.ceil(np.log2(size))), seed)
-    return Cloud(mean[:, None] + factor @ z, log_density)
+    standard = _standard_cloud(dimension, int(np.ceil(np.log2(size))), seed)
+    return standard._replace(offsets=mean[:, None] + factor @ standard.offsets)
 
 
 @dataclass(frozen=True)
