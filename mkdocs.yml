@@ -31,7 +31,7 @@ markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 nav:
-  - index.md
+  - Home: index.md
   - Analyse: [tutorial.md, guide.md, recipes.md, sharing.md]
   - Design: [design.md]
   - examples.md

@@ -76,19 +76,19 @@ def describe_model(borrowing: Borrowing) -> ModelDescription:
         add(
             term.potential.name,
             "history",
-            f"{term.info.family}, of {uses(term.log_likelihood)}",
+            f"{term.info.family} given {uses(term.log_likelihood)}",
             term.log_likelihood,
         )
     for found in borrowing.observations:
         add(
             found.name,
             "current data",
-            f"{likelihood_name(found)}, of {uses(found.logp)}",
+            f"{likelihood_name(found)} given {uses(found.logp)}",
             found.logp,
         )
     for role in ("prior", "current"):
         for potential in borrowing.potentials(role):
-            add(potential.name, role, f"Potential, of {uses(potential)}", potential)
+            add(potential.name, role, f"Potential of {uses(potential)}", potential)
 
     if borrowing.a0 is None or (discount := discount_of(borrowing.a0)) is None:
         a0 = [f"fixed at {value:g}" for value in borrowing.fixed]

@@ -41,7 +41,8 @@ def operating_characteristics(
             "marker": "o" if len(part) < 40 else None,
             "ls": "-" if numeric else "",
         }
-        ax.errorbar(positions, part[y], margin, ms=4, capsize=2, label=as_text(label), **style)
+        name = as_text(label) if by else None
+        ax.errorbar(positions, part[y], margin, ms=4, capsize=2, label=name, **style)
     ax.set(xlabel=as_text(x), ylabel=as_text(y))
     if not pd.api.types.is_numeric_dtype(table[x]):
         ax.margins(x=0.15)

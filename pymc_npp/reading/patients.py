@@ -108,7 +108,12 @@ def _may_repeat_patients(model: Model, dist: Graph) -> bool:
 
 
 def likelihood_name(found: Observation) -> str:
-    return "Potential" if found.dist is None else display_name(_plain(found.dist)[0])
+    if found.dist is None:
+        return "Potential"
+    outer = found.dist
+    while isinstance(outer.owner.op, RowsRV):
+        outer = outer.owner.inputs[0]
+    return "censored " * (family(outer) == "Censored") + display_name(_plain(found.dist)[0])
 
 
 def share_an_outcome(model: Model, observations: Sequence[Observation]) -> bool:

@@ -7,6 +7,8 @@ import pytest
 import pymc_npp as npp
 from tests.tools import QUIET
 
+pytestmark = pytest.mark.extras
+
 
 def sizes(model, historical, quantity, a0=1, **options):
     found = npp.report(npp.borrow(model, historical, a0=a0, **QUIET), quantity, **options, **QUIET)

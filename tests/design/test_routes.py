@@ -70,6 +70,7 @@ def against_quadrature(write, draw, log_likelihood, prior, prior_sd, trials=160)
     return result.table.iloc[0]
 
 
+@pytest.mark.extras
 def test_a_likelihood_with_kinks():
     against_quadrature(
         lambda name, t, y: pm.Laplace(name, t, 1, observed=y),

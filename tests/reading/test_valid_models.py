@@ -12,6 +12,8 @@ from tests import cases
 from tests.backend.distributions import S
 from tests.tools import QUIET, draw, largest_error, logp
 
+pytestmark = pytest.mark.extras
+
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
 RNG = np.random.default_rng(0)
@@ -125,7 +127,6 @@ def test_a_likelihood_without_a_gradient_says_so():
     assert np.isfinite(logp(npp.borrow(model, "old", a0=0.5), t=0.2))
 
 
-@pytest.mark.extras
 def test_discrete_variables_summed_out_by_pymc_extras():
     extras = pytest.importorskip("pymc_extras")
     with pm.Model() as model:

@@ -14,7 +14,7 @@ from pymc_npp.proposals.conditional import normal_conditional, piecewise_conditi
 from pymc_npp.proposals.peaks import climb
 from pymc_npp.reweight import budget
 from tests import cases, patient_cases
-from tests.tools import QUIET, largest_error, needs_shared
+from tests.tools import QUIET, SEED, largest_error, needs_shared
 
 CASES = {
     "centred intercepts": lambda: patient_cases.random_intercepts(40),
@@ -38,6 +38,15 @@ def test_within_the_promised_error(name):
     assert largest_error(normalizer, case) < (
         0.05 if normalizer.settings["tolerance"] > 0.005 else 0.02
     )
+
+
+@pytest.mark.either
+@pytest.mark.parametrize("run", range(3))
+def test_the_tail_where_the_sd_of_the_effects_collapses(run):
+    # Below a0 = 0.4 the mass moves to sds near 0, whose exponential tail a proposal can miss.
+    case, a0 = patient_cases.random_intercepts(150), [0.15, 0.2, 0.3, 0.4]
+    normalizer = npp.fit_normalizer(case.model, "old", random_seed=SEED + run, progressbar=False)
+    assert normalizer.log_c(a0) == pytest.approx(case.truth(a0), abs=0.05)
 
 
 @needs_shared

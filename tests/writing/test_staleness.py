@@ -9,6 +9,8 @@ import pymc_npp as npp
 from tests import cases
 from tests.tools import QUIET, ROOT, logp, logp_function
 
+pytestmark = pytest.mark.extras
+
 
 def test_borrow_refuses_other_history_or_priors_but_not_other_current_data(normalizer):
     for changed, message in [({"y0": 21}, "historical data"), ({"prior": 2}, "prior of 'p'")]:
