@@ -38,6 +38,12 @@ class _Test(NamedTuple):
 class _Peak(NamedTuple):
     height: float
     rank: int  # the number of parameters that the data identify
+    rows: int
+
+    @property
+    def excess(self) -> float:
+        """What a regression adds to the mean of twice the height, beyond its rank."""
+        return self.rank**2 / (2 * self.rows)
 
 
 def check_conflict(study: Study) -> pd.DataFrame | None:
@@ -92,18 +98,26 @@ def _likelihood_ratios(study: Study) -> list[_Test | None]:
             # One row can identify several parameters, as a multinomial does.
             [hessian] = slopes(lambda x: [np.asarray(density.evaluate(x, powers)[1])], top, spread)
             rank = max(rank, _rank(hessian * spread[:, None], 1e-3))
-        return _Peak(float(terms[1 + np.array(sets)].sum()), rank)
+        return _Peak(float(terms[1 + np.array(sets)].sum()), rank, len(rows))
 
     everything, current = peak(range(1 + study.sources)), peak([0])
     needed = space.coordinates(needed_parameters(borrowing.model, graphs))
     if everything is None or current is None or everything.rank < len(needed):
         return unknown
 
+    counts, patients = borrowing.current_patients(), borrowing.historical_patients()
+    by_patient = counts is not None and sum(map(np.sum, counts)) == current.rows
+    by_patient &= all(f.data is not None and f.data.ndim == 1 for f in borrowing.observations)
+
     def test(source: int) -> _Test | None:
         alone, pooled = peak([source]), everything if study.sources == 1 else peak([0, source])
         if alone is None or pooled is None or (df := current.rank + alone.rank - pooled.rank) < 1:
             return None
-        return _Test(max(2 * (current.height + alone.height - pooled.height), 0.0), df)
+        statistic = max(2 * (current.height + alone.height - pooled.height), 0.0)
+        # Bartlett's correction. Totals and published estimates are not overfitted as rows are.
+        if by_patient and patients[source - 1] == alone.rows:
+            statistic /= 1 + max(current.excess + alone.excess - pooled.excess, 0) / df
+        return _Test(statistic, df)
 
     return [test(1 + source) for source in range(study.sources)]
 

@@ -38,6 +38,27 @@ def test_that_statistic_holds_its_level():
     assert level == pytest.approx(0.05, abs=0.015)
 
 
+def regression_statistic(x, y, old):
+    def height(rows):
+        return -rows.sum() / 2 * np.log(np.linalg.lstsq(x[rows], y[rows])[1][0] / rows.sum())
+
+    inflation = 1 + (x.shape[1] + 1) / 2 * (1 / old.sum() + 1 / (~old).sum() - 1 / len(y))
+    return 2 * (height(old) + height(~old) - height(old | ~old)) / inflation
+
+
+@pytest.mark.parametrize("prior_sd", [0.3, 10])
+def test_the_level_holds_with_many_coefficients_on_few_rows(prior_sd):
+    rng, old = np.random.default_rng(SEED), np.arange(160) < 100
+    x, outcomes = rng.normal(size=(160, 10)), rng.normal(size=(3000, 160))
+    statistics = np.array([regression_statistic(x, y, old) for y in outcomes])
+    assert (stats.chi2.sf(statistics, 11) < 0.05).mean() == pytest.approx(0.05, abs=0.018)
+    with pm.Model() as model:
+        mean, sd = x @ pm.Normal("beta", 0, prior_sd, shape=10), pm.HalfNormal("sd", 2)
+        pm.Normal("y", mean, sd, observed=outcomes[0])
+    found = npp.report(npp.borrow(model, npp.rows("y", old), a0=0.5), "sd", **QUIET).conflict
+    assert found[["statistic", "df"]].iloc[0].tolist() == pytest.approx([statistics[0], 11], 1e-3)
+
+
 def test_one_row_may_share_several_parameters():
     counts = np.array([[30, 50, 20], [45, 35, 20]])
     with pm.Model() as model:

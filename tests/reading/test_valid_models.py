@@ -12,9 +12,10 @@ from tests import cases
 from tests.backend.distributions import S
 from tests.tools import QUIET, draw, largest_error, logp
 
-pytestmark = pytest.mark.extras
-
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = [
+    pytest.mark.extras,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 
 RNG = np.random.default_rng(0)
 X, Y, ROWS = RNG.normal(size=12), RNG.normal(0.5, 1, 12), RNG.normal(size=(12, 3))
