@@ -13,7 +13,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_npp as npp
-from benchmarks.timing import QUIET, median_time, one_fit, sample, timed
+from benchmarks.timing import QUIET, beside_one_fit, median_time, sample, timed
 from tests import cases, patient_cases
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -56,12 +56,13 @@ def _refits(data: dict[str, Any]) -> None:
 
 def _report(task: str, model: pm.Model, sources: Any, quantity: str, claim: str) -> Row:
     borrowing = npp.borrow(model, sources, **QUIET)
-    own = median_time(
+    own, fit = beside_one_fit(
         lambda seed: npp.report(
             borrowing, quantity, claim=claim, random_seed=seed, progressbar=False
-        )
+        ),
+        borrowing,
     )
-    return task, own, "one fit of that model", one_fit(borrowing)
+    return task, own, "one fit of that model", fit
 
 
 def _first_example_model() -> tuple[pm.Model, dict[str, str]]:

@@ -13,10 +13,9 @@ import numpy as np
 import pandas as pd
 
 import pymc_npp as npp
-from benchmarks.timing import QUIET, median_time, one_fit, timed
+from benchmarks.timing import QUIET, beside_one_fit, timed
 from tests import cases, patient_cases
 
-SEEDS = range(3)
 PATIENT_MODELS = {
     "Emax curve": patient_cases.emax,
     "10 centred beta effects": patient_cases.beta_sites,
@@ -37,14 +36,18 @@ WITH_SHARED_DATA = {"ACTG logistic": cases.actg, "Cure rate": patient_cases.cure
 
 
 def _measure(name: str, case: cases.Case) -> dict[str, Any]:
-    def fit(seed: int) -> npp.Normalizer:
-        return npp.fit_normalizer(case.model, case.historical, random_seed=seed, progressbar=False)
+    fits, cores = [], []
 
-    truth, baseline, start = case.truth(), one_fit(case.model), time.process_time()
+    def fit(seed: int) -> None:
+        options, start = {"random_seed": seed, "progressbar": False}, time.process_time()
+        seconds, found = timed(lambda: npp.fit_normalizer(case.model, case.historical, **options))
+        fits.append(found)
+        cores.append((time.process_time() - start) / seconds)
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", npp.AccuracyWarning)
-        times, fits = zip(*(timed(lambda seed=seed: fit(seed)) for seed in SEEDS), strict=True)
-    cores = (time.process_time() - start) / sum(times)
+        own, baseline = beside_one_fit(fit, case.model)
+    truth = case.truth()
     errors = np.abs([each.log_c(case.grid) - truth for each in fits])
     stderrs = np.array([each.stderr(case.grid) for each in fits])
     return {
@@ -53,9 +56,9 @@ def _measure(name: str, case: cases.Case) -> dict[str, Any]:
         "Largest error": f"{errors.max():.2g}",
         "Covered": f"{np.mean(errors <= 2 * stderrs + 1e-9):.0%}",
         "Warnings": sum(len(each.problems) for each in fits),
-        "Seconds": f"{np.median(times):.1f}",
-        "Cores": f"{cores:.1f}",
-        "Fits": f"{np.median(times) / baseline:.1f}",
+        "Seconds": f"{own:.1f}",
+        "Cores": f"{np.median(cores):.1f}",
+        "Fits": f"{own / baseline:.1f}",
     }
 
 
@@ -92,10 +95,10 @@ def other_ways() -> pd.DataFrame:
     if not cases.SHARED.is_dir():
         raise SystemExit("This section needs the ACTG data in ../shared.")
     model = cases.actg().model
-    own = median_time(
-        lambda seed: npp.fit_normalizer(model, "old", random_seed=seed, progressbar=False)
+    own, fit = beside_one_fit(
+        lambda seed: npp.fit_normalizer(model, "old", random_seed=seed, progressbar=False), model
     )
-    times = {"`fit_normalizer`": own, "One nutpie fit": one_fit(model)}
+    times = {"`fit_normalizer`": own, "One nutpie fit": fit}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", npp.AccuracyWarning)
         times['`method="unpp"`'], _ = timed(

@@ -4,6 +4,7 @@ import multiprocessing
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +29,19 @@ def sample(compiled: Any, seed: int = 1) -> Any:
     return nutpie.sample(compiled, chains=4, seed=seed, progress_bar=False)
 
 
-def one_fit(model: pm.Model) -> float:
-    """Seconds for a four-chain nutpie fit, with its compilation and PyTensor's cache warm."""
+def beside_one_fit(action: Callable[[int], Any], model: pm.Model) -> tuple[float, float]:
+    """Median seconds for an action, and for a four-chain nutpie fit with its compilation.
+
+    PyTensor's cache is warm. The two take turns, since a shared machine's speed drifts.
+    """
+
+    def fit(seed: int) -> Any:
+        return sample(nutpie.compile_pymc_model(model), seed)
+
     nutpie.compile_pymc_model(model)
-    return median_time(lambda seed: sample(nutpie.compile_pymc_model(model), seed))
+    times = [[timed(partial(each, seed))[0] for each in (action, fit)] for seed in range(3)]
+    own, baseline = np.median(times, axis=0)
+    return own, baseline
 
 
 def _peak_megabytes() -> float:

@@ -100,12 +100,12 @@ class WeightedDraws:
     def _by_tile(self, a0: Array, summarize: Callable[[slice, Array], Summary]) -> list[Summary]:
         """Call `summarize` with some of the points, and their log weights at every a0."""
         step = max(128, _TILE_ELEMENTS // len(a0))
+        rows_of_a0 = np.column_stack([a0, np.ones(len(a0))])
 
         def tile(start: int) -> Summary:
             points = slice(start, start + step)
-            log_weights = a0 @ self.log_likelihood[points].T
-            log_weights += self.log_weights[points]
-            return summarize(points, log_weights)
+            columns = np.vstack([self.log_likelihood[points].T, self.log_weights[points]])
+            return summarize(points, rows_of_a0 @ columns)
 
         return parallel_map(tile, range(0, len(self.points), step))
 
