@@ -97,7 +97,7 @@ def piecewise_exponential(rows=300, pieces=7):
         time = np.where(waits < 0.5, edges + waits, np.inf).min(axis=1)
         end = rng.uniform(2, pieces / 2 + 1, rows).clip(max=pieces / 2)
         exposure = (np.minimum(time, end)[:, None] - edges).clip(0, 0.5)
-        events = (time < end)[:, None] & (time[:, None] // 0.5 == np.arange(pieces))
+        events = (time < end)[:, None] & (np.floor(2 * time[:, None]) == np.arange(pieces))
         return {"exposure": exposure, "events": events.astype(float)}
 
     def write(name, parameters, data):
