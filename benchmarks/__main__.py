@@ -32,7 +32,7 @@ def markdown(table: pd.DataFrame) -> str:
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(SECTIONS):
         sys.exit(f"Unknown section {sorted(unknown)}. Choose from {list(SECTIONS)}.")
-    warnings.filterwarnings("ignore", message="PyTensor could not link")
+    warnings.filterwarnings("ignore", message="PyTensor could not link|Data in .* missing")
     for name in names or SECTIONS:
         text = markdown(SECTIONS[name]())
         print(text, end="\n\n", flush=True)

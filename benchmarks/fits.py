@@ -14,6 +14,7 @@ import pandas as pd
 
 import pymc_npp as npp
 from benchmarks.timing import QUIET, beside_one_fit, timed
+from pymc_npp.reading.history import read_history
 from tests import cases, patient_cases
 
 PATIENT_MODELS = {
@@ -52,7 +53,7 @@ def _measure(name: str, case: cases.Case) -> dict[str, Any]:
     stderrs = np.array([each.stderr(case.grid) for each in fits])
     return {
         "Model": name,
-        "Parameters": sum(value.size for value in case.model.initial_point().values()),
+        "Parameters": len(read_history(case.model, case.historical).power_prior().space.start),
         "Largest error": f"{errors.max():.2g}",
         "Covered": f"{np.mean(errors <= 2 * stderrs + 1e-9):.0%}",
         "Warnings": sum(len(each.problems) for each in fits),

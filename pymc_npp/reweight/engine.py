@@ -42,7 +42,7 @@ class Goal:
 def default_tolerance(dimension: int, sources: int) -> float:
     smallest = 0.005 if sources == 1 else 0.01
     return round(
-        float(np.interp(dimension, [10, 11, 200, 1000], [smallest, 0.011, 0.012, 0.024])), 4
+        float(np.interp(dimension, [10, 11, 200, 1000], [smallest, 0.011, 0.012, 0.028])), 4
     )
 
 
