@@ -50,6 +50,8 @@ class Checkpoint:
                 raise ValueError(
                     f"{str(self.path)!r} has a newer format, {version}. Upgrade pymc_npp."
                 )
+            if database.execute("PRAGMA quick_check").fetchone() != ("ok",):
+                raise sqlite3.DatabaseError("it is damaged")
             self._version = version
             [(text,)] = database.execute("SELECT identity FROM design")
         identity: dict[str, Any] = json.loads(text)

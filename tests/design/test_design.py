@@ -282,6 +282,10 @@ def test_checkpoints_of_version_1_open_and_others_are_left_alone(fixed, tmp_path
         {"low": 0.123, "high": 0.202}, abs=0.02
     )
 
+    as_text = tmp_path / "copied as text.sqlite"
+    as_text.write_bytes((tmp_path / "checkpoint_v1.sqlite").read_bytes().replace(b"\n", b"\r\n"))
+    with pytest.raises(ValueError, match="cannot be used as a checkpoint"):
+        run(fixed, success=below, trials=20, checkpoint=as_text, random_seed=None)
     with closing(sqlite3.connect(path)) as database:
         database.execute("PRAGMA user_version = 3")
     with pytest.raises(ValueError, match="Upgrade"):
