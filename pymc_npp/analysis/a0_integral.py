@@ -9,7 +9,7 @@ from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array
 from pymc_npp.convergence import floored, normalized, weight_ess
 from pymc_npp.proposals.fitting import fit_proposal, flattened
-from pymc_npp.proposals.student import Proposal
+from pymc_npp.proposals.student import Margins, Proposal
 from pymc_npp.reading.density import Density
 from pymc_npp.reading.space import Space
 from pymc_npp.reading.target import Evaluation
@@ -17,6 +17,8 @@ from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.pool import Pool
 
 _ADAPTED = 0.3  # the efficiency from which one more fit is enough
+_FEW_SOURCES = 4
+_LIKE_LOGISTIC = 8.0  # degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,21 @@ class A0Integrator:
     def _transform(self, points: Array) -> Array:
         return self._evaluate(points)[0].reshape(len(points), -1).clip(0, 1)
 
+    def _independent(self, log_density: Callable[[Array], Array]) -> Margins:
+        """Many a0 are nearly independent, which one multivariate t follows badly."""
+        start = self._space.start
+        margins = Margins(start, np.full(len(start), 1.6), _LIKE_LOGISTIC)
+        for _ in range(8):
+            points = margins.draw(2048, self._rng)
+            log_weights = floored(log_density(points), margins.log_density(points))
+            weights = flattened(log_weights, 300)
+            mean = weights @ points
+            scale = np.sqrt(weights @ (points - mean) ** 2 * (1 - 2 / _LIKE_LOGISTIC))
+            margins = Margins(mean, scale, _LIKE_LOGISTIC)
+            if weight_ess(normalized(log_weights)) > _ADAPTED * len(points):
+                break
+        return margins
+
     def integrate(
         self, log_factor: Callable[[Array], Array], roughly: bool = False
     ) -> A0Distribution:
@@ -69,12 +86,15 @@ class A0Integrator:
             if weight_ess(normalized(log_weights)) > _ADAPTED * len(points):
                 break
 
-        pool = Pool(dimension, 1)
-        for part, count in (
+        parts: list[tuple[Proposal | Margins, int]] = [
             (proposal, 1024 if roughly else 4096 * min(dimension, 2)),
             (proposal.widened(2), 1024),
             (wide, 1024),
-        ):
+        ]
+        if dimension > _FEW_SOURCES:
+            parts.append((self._independent(log_density), parts[0][1]))
+        pool = Pool(dimension, 1)
+        for part, count in parts:
             points = part.draw(count, self._rng)
             pool.add_proposal(
                 part, points, Evaluation(log_density(points), np.zeros((len(points), 1)), None)

@@ -91,15 +91,16 @@ class Proposal:
         return replace(self, factor=self.factor * ratio)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Margins:
-    """Independent Student-t margins on two degrees of freedom.
+    """Independent Student-t margins.
 
     One coordinate may stray while the rest stay put, as a log sd does when it heads for -inf.
     """
 
     center: Array
     scale: Array
+    df: float = 2.0
 
     @classmethod
     def of(cls, points: Array) -> "Margins":
@@ -108,12 +109,12 @@ class Margins:
 
     def log_density(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
-            terms = log_t(((x - self.center) / self.scale) ** 2, 2.0, 1) - np.log(self.scale)
+            terms = log_t(((x - self.center) / self.scale) ** 2, self.df, 1) - np.log(self.scale)
         return np.asarray(np.nan_to_num(terms, nan=-np.inf).sum(axis=1))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         shape = (REPLICATES * -(-count // REPLICATES), len(self.center))
-        return np.asarray(self.center + self.scale * rng.standard_t(2, shape))
+        return np.asarray(self.center + self.scale * rng.standard_t(self.df, shape))
 
 
 def _coarsened(value: Array, gradient: Array) -> tuple[float, Array]:

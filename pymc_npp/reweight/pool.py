@@ -15,7 +15,7 @@ from scipy import optimize, stats
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import log_sum_exp, normalized
-from pymc_npp.proposals.student import REPLICATES, Proposal
+from pymc_npp.proposals.student import REPLICATES, Margins, Proposal
 from pymc_npp.reading.target import Evaluation
 from pymc_npp.threads import parallel_map
 
@@ -187,7 +187,7 @@ class Pool:
         self.chain_a0 = np.empty((0, sources))
         self._chain_sizes = np.empty(0)
         self._chain_log_c = np.empty(0)
-        self._proposals: Counter[Proposal] = Counter()
+        self._proposals: Counter[Proposal | Margins] = Counter()
         self._points = np.empty((0, dimension))
         self._log_base = np.empty(0)
         self._log_likelihood = np.empty((0, sources))
@@ -195,7 +195,7 @@ class Pool:
         self._replicate = np.empty(0, dtype=int)
         self._from_chain = np.empty(0, dtype=bool)
         # Densities are brought up to date at `solve`, so that many additions cost one pass.
-        self._new_proposals: Counter[Proposal] = Counter()
+        self._new_proposals: Counter[Proposal | Margins] = Counter()
         self._new_draws: list[tuple[Array, Evaluation, bool]] = []
         self._solution: WeightedDraws | None = None
 
@@ -203,7 +203,7 @@ class Pool:
         """Return the log of the sum of N_q q(x) over the proposals."""
         return _log_mixture(self._proposals, points)
 
-    def add_proposal(self, proposal: Proposal, points: Array, values: Evaluation) -> None:
+    def add_proposal(self, proposal: Proposal | Margins, points: Array, values: Evaluation) -> None:
         self._proposals[proposal] += len(points)
         self._new_proposals[proposal] += len(points)
         self._new_draws.append((points, values, False))
@@ -267,7 +267,7 @@ class Pool:
         )
 
 
-def _log_mixture(proposals: Counter[Proposal], points: Array) -> Array:
+def _log_mixture(proposals: Counter[Proposal | Margins], points: Array) -> Array:
     if not proposals or not len(points):
         return np.full(len(points), -np.inf)
 

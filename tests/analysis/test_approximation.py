@@ -126,6 +126,8 @@ def test_thirty_sources_are_fitted_and_stay_readable():
     report = npp.report(
         npp.borrow(case.model, case.historical, normalizer=normalizer), "p", **QUIET
     )
+    assert report.a0["prior_mean"].tolist() == pytest.approx([0.5] * 30, abs=0.02)
+    assert report.evidence.loc["borrowing", "stderr"] < 0.02
     assert max(map(len, repr(report).splitlines())) <= 100
     assert len(npp.plots.discount(report).get_yticklabels()) == 30
     assert len(npp.plots.sensitivity(report)[-1].get_legend().get_texts()) == 1
