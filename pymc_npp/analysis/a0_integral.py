@@ -86,13 +86,14 @@ class A0Integrator:
             if weight_ess(normalized(log_weights)) > _ADAPTED * len(points):
                 break
 
+        size = 1024 if roughly else 4096 * min(dimension, 2)
         parts: list[tuple[Proposal | Margins, int]] = [
-            (proposal, 1024 if roughly else 4096 * min(dimension, 2)),
+            (proposal, size),
             (proposal.widened(2), 1024),
             (wide, 1024),
         ]
         if dimension > _FEW_SOURCES:
-            parts.append((self._independent(log_density), parts[0][1]))
+            parts.append((self._independent(log_density), size))
         pool = Pool(dimension, 1)
         for part, count in parts:
             points = part.draw(count, self._rng)

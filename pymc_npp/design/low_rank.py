@@ -12,7 +12,8 @@ from scipy import linalg
 
 from pymc_npp.common import Array
 
-# The largest weighted sd of the error in the log weights. A probability moves by half at most.
+# The largest weighted sd of the error in the log weights.
+# No probability moves by more than half of it.
 TOLERANCE = 0.01
 _CHECKS, _BLOCK = 32, 512
 _SMALLEST_RANK, _GROWTH = 4, 1.3

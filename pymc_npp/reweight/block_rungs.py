@@ -25,7 +25,7 @@ from pymc_npp.reweight.pool import WeightedDraws, log_sum_over, replicate_influe
 
 # Building the effects' proposal costs several draws, so each is used this many times.
 _DRAWS_EACH_IF_NORMAL, _DRAWS_EACH = 4, 8
-_SHARES = (1, 1 / 4, 1 / 8, 1 / 8)
+_SHARES = (1, 1 / 4, 1 / 8, 1 / 8)  # of the draws asked for, from each proposal of `_draw`
 _SAME_RUNG = 0.5  # the sd of the log weights between two a0 that one rung serves
 _RIVAL_DISTANCE, _RIVAL_DEPTH = 5.0, 15.0  # in sds, and in log density
 _TYPICAL_POINTS = 64
@@ -141,7 +141,9 @@ class BlockRungBuilder:
         if not kept.any():
             return rung
         if not kept.all():
-            points[: kept.sum()], points = points[kept], points[: kept.sum()]
+            # In place, since `points` is a view of the store.
+            points[: kept.sum()] = points[kept]
+            points = points[: kept.sum()]
         self._stored += len(points)
         log_weights, rates = log_weights[kept], values.log_likelihood[kept]
         own = log_weights + rates @ rung.a0
