@@ -8,12 +8,16 @@ from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 4  # beyond this they wait for the GIL
+# NumPy copies a broadcast operand whose rows are much shorter than its buffer. At the default of
+# 8,192 that triples the time of an operation on some hundreds of points.
+_BUFFER = 512
 _controller = cache(ThreadpoolController)
 _alone = ContextVar("alone", default=False)
 
@@ -21,7 +25,11 @@ _alone = ContextVar("alone", default=False)
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
     with _controller().limit(limits=1, user_api="blas"):
-        yield
+        before = np.setbufsize(_BUFFER)
+        try:
+            yield
+        finally:
+            np.setbufsize(before)
 
 
 @contextmanager
@@ -35,15 +43,25 @@ def single_thread() -> Iterator[None]:
         _alone.reset(token)
 
 
+def _start_thread() -> None:
+    _alone.set(True)
+    np.setbufsize(_BUFFER)
+
+
 @cache
 def _threads(process: int) -> ThreadPoolExecutor:
     """Keyed by the process, since a forked child inherits no threads."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPoolExecutor(min(cores or 1, _MOST_THREADS), initializer=lambda: _alone.set(True))
+    return ThreadPoolExecutor(min(cores or 1, _MOST_THREADS), initializer=_start_thread)
+
+
+def is_alone() -> bool:
+    """Whether the other cores are taken."""
+    return _alone.get()
 
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """NumPy releases the GIL. Leaving early, as Ctrl-C does, cancels what is queued."""
-    if len(items) < 2 or _alone.get():
+    if len(items) < 2 or is_alone():
         return [function(item) for item in items]
     return list(_threads(os.getpid()).map(function, items))

@@ -14,15 +14,10 @@ DTYPES = {"bool", "float32", "float64", "uint8"} | {f"int{bits}" for bits in (8,
 
 
 def _softplus(x: Array) -> Array:
-    # In place, since allocating the steps takes as long as computing them.
-    small = np.asarray(np.copysign(x, -1.0))
-    np.exp(small, out=small)
-    # This is log1p, which NumPy is slower at, to within rounding.
-    total = np.asarray(small + 1)
-    small -= total - 1
-    small += np.log(total, out=total)
-    small += np.maximum(x, 0)
-    return small
+    # In place, since allocating the steps takes as long as computing them. Beyond 40, it is x.
+    result = np.asarray(np.minimum(x, 40))
+    np.log1p(np.exp(result, out=result), out=result)
+    return np.maximum(result, x, out=result)
 
 
 def _sigmoid(x: Array) -> Array:
@@ -140,3 +135,31 @@ def elementwise_function(node: Any) -> Callable[..., Any] | None:
     if wanted == [variable.dtype for variable in node.inputs]:
         return function
     return lambda *values: function(*map(np.asarray, values, wanted))
+
+
+def plain_ufunc(node: Any) -> np.ufunc | None:
+    """The ufunc of an Elemwise node on floats of one type. Its result shares no memory."""
+    function = (ARITHMETIC | REAL).get(scalar_name(node.op))
+    is_float = {variable.dtype for variable in [*node.inputs, *node.outputs]} == {"float64"}
+    return function if is_float and isinstance(function, np.ufunc) else None
+
+
+def overwriting(node: Any, position: int) -> Callable[..., Any]:
+    """A `plain_ufunc` that puts its result in an operand, and so stays in the cache."""
+    function = plain_ufunc(node)
+    assert function is not None
+    if len(node.inputs) == function.nin:
+        return lambda *values: function(*values, out=values[position])
+
+    def chained(*values: Array) -> Array:
+        result, others = (
+            values[position],
+            sorted(values[:position] + values[position + 1 :], key=np.size),
+        )
+        while len(others) > 1 and np.broadcast(*others[:2]).size < result.size:
+            others[:2] = [function(*others[:2])]
+        for other in others:
+            function(result, other, out=result)
+        return result
+
+    return chained

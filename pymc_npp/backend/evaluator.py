@@ -16,7 +16,7 @@ from pymc_npp.backend.graphs import Graph
 from pymc_npp.backend.numpy_graph import Program
 from pymc_npp.backend.shortcuts import with_shortcuts
 from pymc_npp.common import Array
-from pymc_npp.threads import parallel_map
+from pymc_npp.threads import is_alone, parallel_map
 
 _CHUNK_ELEMENTS = 400_000  # few calls, each long enough for threads to overlap
 _FEWEST_POINTS = 24  # fewer make NumPy's inner loop too short
@@ -46,7 +46,7 @@ class Evaluator:
         outputs = with_shortcuts(outputs)
         self.program = Program([x, *others], outputs, varying=[x])
         self._inputs, self._outputs = [x, *others], outputs
-        self._width = 0
+        self._sizes: list[int] = []
         self._calls = 0
 
     def __getstate__(self) -> dict[str, Any]:
@@ -66,24 +66,27 @@ class Evaluator:
                 pass
         return [values[0] for values in self._chunk(x[None], others)]
 
-    def width(self, x: Array, *others: Array) -> int:
-        """The size of the largest array that one point needs."""
-        if not self._width:
+    def sizes(self, x: Array, *others: Array) -> list[int]:
+        """The size of each array that one point needs."""
+        if not self._sizes:
             try:
-                self._width = self.program.widest(x[:, None], *others)
+                self._sizes = self.program.sizes(x[:, None], *others)
             except NUMERICAL_ERRORS:
-                return 1
-        return self._width
+                return [1]
+        return self._sizes
+
+    def width(self, x: Array, *others: Array) -> int:
+        return max(self.sizes(x, *others))
 
     def many(self, points: Array, *others: Array) -> list[Array]:
         """Return each output with the points on its first axis."""
         _keep_freed_memory()
         width = self.width(points[0], *others)
         step = 1 if width > _LARGE_DATA else max(_FEWEST_POINTS, _CHUNK_ELEMENTS // width)
-        if len(points) <= max(1, step // 2):
+        if len(points) <= max(1, step * 3 // 2 if is_alone() else step // 2):
             return self._chunk(points, others)
         # An even number keeps two cores busy to the end.
-        chunks = np.array_split(points, min(len(points), 2 * -(-len(points) // (2 * step))))
+        chunks = np.array_split(points, min(len(points), 2 * max(1, round(len(points) / step / 2))))
         parts = parallel_map(lambda chunk: self._chunk(chunk, others), chunks)
         return [np.concatenate(column) for column in zip(*parts, strict=True)]
 

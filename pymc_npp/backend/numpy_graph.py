@@ -18,7 +18,13 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_npp.backend import delegate
 from pymc_npp.backend.batching import RULES, rule_name, shuffle
-from pymc_npp.backend.elementwise import elementwise_function, scalar_name
+from pymc_npp.backend.elementwise import (
+    TESTS,
+    elementwise_function,
+    overwriting,
+    plain_ufunc,
+    scalar_name,
+)
 from pymc_npp.common import Array
 
 
@@ -58,11 +64,11 @@ class Program:
     def __call__(self, *values: Any) -> list[Any]:
         return self.function(None, *values)
 
-    def widest(self, *values: Any) -> int:
-        """The size of the largest array that varies, among those computed from these values."""
+    def sizes(self, *values: Any) -> list[int]:
+        """The size of each array that varies, among those computed from these values."""
         sizes = [1]
         self.function(sizes, *values)
-        return max(sizes)
+        return sizes
 
     @cached_property
     def function(self) -> Callable[..., list[Any]]:
@@ -75,6 +81,7 @@ class Program:
         namespace |= {"np": np, "last": _with_last_axis}
         last_use = {v: node for node in nodes for v in node.inputs if v.owner and v not in outputs}
         varying = set(self._varying)
+        aliased = {v for node in nodes if not _makes_new_array(node) for v in node.inputs}
 
         def names(group: Sequence[Any]) -> str:
             return "".join(f"{name[variable]}, " for variable in group)
@@ -93,7 +100,13 @@ class Program:
         for index, node in enumerate(nodes):
             call = self._plan(node, [variable in varying for variable in node.inputs])
             varying.update(v for v, flag in zip(node.outputs, call.varies, strict=True) if flag)
-            namespace[f"f{index}"] = call.function
+            spare = [
+                position
+                for position, v in enumerate(node.inputs)
+                if v in varying and last_use.get(v) is node and v not in aliased
+                if _can_hold_result(node, v)
+            ]
+            namespace[f"f{index}"] = overwriting(node, spare[0]) if spare else call.function
             widened = range(len(node.inputs))[call.arrays]
             arguments = ", ".join(
                 with_axis(v) if position in widened and v not in varying else name[v]
@@ -146,6 +159,26 @@ class Program:
             return _Call(RULES[name].make(node), outputs, RULES[name].arrays)
         self.loops = True
         return _Call(delegate.point_by_point(node, varies), outputs, returns_list=True)
+
+
+def _makes_new_array(node: Any) -> bool:
+    """Whether it is sure to return no view of its inputs."""
+    if isinstance(node.op, Elemwise):
+        return plain_ufunc(node) is not None or scalar_name(node.op) in (
+            *TESTS,
+            "Softplus",
+            "Sigmoid",
+        )
+    return rule_name(node, [False] * len(node.inputs)) in ("Sum", "Dot")
+
+
+def _can_hold_result(node: Any, operand: Any) -> bool:
+    """Given that nothing reads the operand later, or holds a view of it."""
+    if not isinstance(node.op, Elemwise) or not plain_ufunc(node) or node.inputs.count(operand) > 1:
+        return False
+    shape = operand.type.shape
+    fits = None not in shape and shape == node.outputs[0].type.shape and operand.ndim
+    return bool(fits and _makes_new_array(operand.owner))
 
 
 def _with_last_axis(value: Any) -> Array:

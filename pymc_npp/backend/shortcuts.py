@@ -7,14 +7,33 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import FunctionGraph, node_rewriter
 from pytensor.graph.basic import Constant
-from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, in2out
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 
 
 def scalar_kind(variable: Any) -> str | None:
     op = variable.owner.op if variable.owner else None
     return type(op.scalar_op).__name__ if isinstance(op, Elemwise) else None
+
+
+def _known_log(product: Any) -> Any:
+    """The log of a product of exponentials and positive data, as a hazard is; else None."""
+    kind = scalar_kind(product)
+    if isinstance(product, Constant):
+        is_positive = np.all((product.data > 0) & (product.data < np.inf))
+        return pt.constant(np.log(product.data.astype(float))) if is_positive else None
+    if kind == "Exp":
+        return product.owner.inputs[0]
+    if isinstance(getattr(product.owner, "op", None), DimShuffle):
+        inner = _known_log(product.owner.inputs[0])
+        return None if inner is None else product.owner.op(inner)
+    if kind not in ("Mul", "TrueDiv"):
+        return None
+    logs = [_known_log(factor) for factor in product.owner.inputs]
+    if any(log is None for log in logs):
+        return None
+    return pt.add(*logs) if kind == "Mul" else pt.sub(*logs)
 
 
 def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
@@ -29,10 +48,19 @@ def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
             shorter = first.owner.op(
                 pt.switch(condition, *first.owner.inputs, *second.owner.inputs)
             )
+        elif isinstance(condition, Constant) and output.dtype == "float64":
+            # As in a Bernoulli likelihood, the data may only choose a sign.
+            signs = np.where(condition.data, 1.0, -1.0)
+            if scalar_kind(second) == "Neg" and second.owner.inputs[0] is first:
+                shorter = first * signs
+            elif scalar_kind(first) == "Neg" and first.owner.inputs[0] is second:
+                shorter = second * -signs
     elif kind == "Pow" and isinstance(base := node.inputs[0], Constant):
         # A power of data, as in a Weibull hazard, is several times quicker by its log.
         if output.dtype == "float64" and np.all((base.data > 0) & (base.data < np.inf)):
             shorter = pt.exp(node.inputs[1] * np.log(base.data.astype(float)))
+    elif kind == "Log" and scalar_kind(node.inputs[0]) in ("Mul", "TrueDiv"):
+        shorter = _known_log(node.inputs[0])
     elif kind in ("GE", "LE") and scalar_kind(node.inputs[0]) == "Sigmoid":
         # A sigmoid is always a probability.
         probability, bound = node.inputs
@@ -43,6 +71,16 @@ def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
 
 def _is_single(variable: Any) -> bool:
     return all(variable.type.broadcastable)
+
+
+def _weighted_sum(fgraph: Any, weights: Any, values: Any) -> Any:
+    """Take data that weight the rows, such as an event indicator, inside what is linear."""
+    if not isinstance(weights, Constant) or values.owner is None or values.dtype != "float64":
+        return None
+    op, parts = values.owner.op, values.owner.inputs
+    if scalar_kind(values) in ("Add", "Sub", "Neg") and len(fgraph.clients[values]) == 1:
+        return op(*((weights * part.astype("float64")).sum() for part in parts))
+    return None
 
 
 def _sum_first(fgraph: Any, node: Any) -> list[Any] | None:
@@ -68,10 +106,33 @@ def _sum_first(fgraph: Any, node: Any) -> list[Any] | None:
     elif kind == "Mul" and single:
         varying = [part.astype("float64") for part in varying]
         shorter = pt.mul(*single, total(pt.mul(*varying) if varying[1:] else varying[0]))
+    elif kind == "Mul" and len(parts) == 2 and rows.ndim == 1:
+        weights, values = sorted(parts, key=lambda part: not isinstance(part, Constant))
+        if (shorter := _weighted_sum(fgraph, weights, values)) is None:
+            return None
     elif kind == "TrueDiv" and _is_single(parts[1]):
         shorter = total(parts[0]) / single[0]
+    elif kind == "Sqr" and scalar_kind(parts[0]) == "TrueDiv":
+        residuals, scale = parts[0].owner.inputs
+        # Only a difference is sure to be too large to underflow, or else 0.
+        if scalar_kind(residuals) != "Sub" or not _is_single(scale):
+            return None
+        shorter = pt.sqr(pt.sqrt(total(pt.sqr(residuals))) / scale.squeeze())
     else:
         return None
+    return [shorter] if shorter.type == output.type else None
+
+
+def _sum_of_products(fgraph: Any, node: Any) -> list[Any] | None:
+    """An inner product reads its operands once, and writes nothing."""
+    [rows], [output] = node.inputs, node.outputs
+    kind = scalar_kind(rows)
+    if kind not in ("Sqr", "Mul") or rows.ndim != 1 or len(fgraph.clients[rows]) > 1:
+        return None
+    *rest, last = rows.owner.inputs * (2 if kind == "Sqr" else 1)
+    if any(part.type != rows.type for part in [*rest, last]) or rows.dtype != "float64":
+        return None
+    shorter = pt.dot(pt.mul(*rest) if rest[1:] else rest[0], last)
     return [shorter] if shorter.type == output.type else None
 
 
@@ -79,4 +140,5 @@ def with_shortcuts(graphs: Sequence[Any]) -> list[Any]:
     fgraph = FunctionGraph(outputs=list(graphs), copy_inputs=False)
     rewriters = [node_rewriter([Elemwise])(_shortcut), node_rewriter([Sum])(_sum_first)]
     EquilibriumGraphRewriter(rewriters, max_use_ratio=20).rewrite(fgraph)
+    in2out(node_rewriter([Sum])(_sum_of_products)).rewrite(fgraph)
     return list(fgraph.outputs)

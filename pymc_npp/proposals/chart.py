@@ -15,6 +15,11 @@ from pymc_npp.common import Array
 _REACH = 10.0
 
 
+def times(points: Array, matrix: Array) -> Array:
+    """``points @ matrix``, laid out by coordinate, which gives NumPy long inner loops."""
+    return np.asarray((matrix.T @ points.T).T)
+
+
 @dataclass(frozen=True)
 class Chart:
     pivots: Array
@@ -31,9 +36,11 @@ class Chart:
     def straighten(self, x: Array) -> tuple[Array, Array]:
         """Return y and log |dx/dy|."""
         features = _features(self._standardized(x), self.bent)
-        log_scale = features @ self.log_scale
-        y = (x - self.offset - features @ self.location) * np.exp(-log_scale)
-        return y, log_scale.sum(axis=-1)
+        y = x - self.offset
+        y -= times(features, self.location)
+        shrinking = times(features, -self.log_scale)
+        y *= np.exp(shrinking, out=shrinking)
+        return y, features @ self.log_scale.sum(axis=1)
 
     def restore(self, y: Array) -> tuple[Array, Array]:
         """Return x and log |dx/dy|."""

@@ -43,7 +43,9 @@ class Normal(NamedTuple):
             log_scale - (np.einsum("dpe,dpe->dp", z, z) + z.shape[2] * np.log(2 * np.pi)) / 2
         )
         if members == 1:
-            return z / self.factor[:, 0, 0].T + self.mean[:, 0, 0].T, log_density
+            effects = z.transpose(2, 0, 1) / self.factor[:, 0]
+            effects += self.mean[:, 0]
+            return effects.transpose(1, 2, 0), log_density
         arranged = z.transpose(2, 0, 1).reshape(sets, members, *z.shape[:2])
         offsets = linear_algebra.solve_triangular(self.factor.swapaxes(1, 2), arranged, lower=False)
         return (self.mean + offsets).reshape(-1, *z.shape[:2]).transpose(1, 2, 0), log_density
@@ -52,10 +54,16 @@ class Normal(NamedTuple):
 def normal_conditional(slopes: Slopes, count: int, center: Array, members: int) -> Normal:
     """The gradient is linear, so a step in each member gives the precision. Sets are adjacent."""
     steps = np.tile(np.eye(members + 1, members, k=-1), len(center) // members)
-    found = slopes(np.repeat(center + steps, count, axis=0), np.tile(np.arange(count), members + 1))
-    found = found.reshape(members + 1, count, -1, members).transpose(2, 3, 0, 1)
-    factor = linear_algebra.cholesky(found[:, :, :1] - found[:, :, 1:])
-    shift = linear_algebra.solve_cholesky(factor, found[:, :, :1], lower=True)
+    found = slopes(
+        np.repeat((center + steps).T, count, axis=1).T, np.tile(np.arange(count), members + 1)
+    )
+    found = np.ascontiguousarray(found.T).reshape(-1, members, members + 1, count)
+    slope, precision = found[:, :, :1], found[:, :, :1] - found[:, :, 1:]
+    if members == 1:
+        factor, shift = np.sqrt(precision), slope / precision
+    else:
+        factor = linear_algebra.cholesky(precision)
+        shift = linear_algebra.solve_cholesky(factor, slope, lower=True)
     mean = center.reshape(-1, members, 1, 1) + shift
     # Deep in a funnel an effect rounds to its mean, and its weight would be nonsense.
     is_lost = (np.abs(factor) * (np.abs(mean) + np.abs(shift)) > 1 / _RESOLUTION).any(
@@ -70,6 +78,13 @@ class Piecewise(NamedTuple):
     nodes: Array  # (node, point, effect), rising
     heights: Array  # the normalized log density there
     cumulative: Array
+
+    @classmethod
+    def through(cls, nodes: Array, heights: Array) -> "Piecewise":
+        rise = np.diff(heights, axis=0) + 1e-9
+        masses = np.diff(nodes, axis=0) * np.exp(heights[:-1]) * np.expm1(rise) / rise
+        cumulative = np.concatenate([0 * masses[:1], np.cumsum(masses, axis=0)])
+        return cls(nodes, heights - np.log(cumulative[-1]), cumulative / cumulative[-1])
 
     def transport(self, z: Array) -> tuple[Array, Array]:
         level = special.ndtr(z)
@@ -116,11 +131,7 @@ def piecewise_conditional(slopes: Slopes, count: int, center: Array, spread: Arr
     def joined(sides: Array) -> Array:
         return np.concatenate([sides[:0:-1, :count], sides[:, count:]])
 
-    nodes, heights = joined(peak + side * np.array(distances)), joined(-np.array(falls))
-    rise = np.diff(heights, axis=0) + 1e-9
-    masses = np.diff(nodes, axis=0) * np.exp(heights[:-1]) * np.expm1(rise) / rise
-    cumulative = np.concatenate([0 * masses[:1], np.cumsum(masses, axis=0)])
-    return Piecewise(nodes, heights - np.log(cumulative[-1]), cumulative / cumulative[-1])
+    return Piecewise.through(joined(peak + side * np.array(distances)), joined(-np.array(falls)))
 
 
 def _find_peaks(

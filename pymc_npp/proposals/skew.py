@@ -26,7 +26,7 @@ class SkewedChart:
     power: Array
 
     def straighten(self, x: Array) -> tuple[Array, Array]:
-        y, log_volume = self.inner.straighten(x) if self.inner else (x.copy(), 0.0)
+        y, log_volume = self.inner.straighten(x) if self.inner else (x.copy("K"), 0.0)
         standardized = (y[..., self.coordinates] - self.center) / self.spread
         y[..., self.coordinates], log_stretch = _symmetrize(standardized, self.power)
         return y, log_volume + (log_stretch + np.log(self.spread)).sum(axis=-1)

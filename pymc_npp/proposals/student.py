@@ -10,6 +10,7 @@ from scipy.stats import qmc
 
 from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.common import Array
+from pymc_npp.proposals.chart import times
 from pymc_npp.proposals.skew import SkewedChart
 from pymc_npp.reading.target import BatchDensity
 
@@ -37,7 +38,7 @@ class Proposal:
     def whiten(self, x: Array) -> tuple[Array, Array]:
         """Return the spherical coordinates z of x, and log |dx/dz|."""
         y, log_volume = self.chart.straighten(x) if self.chart else (x, np.zeros(len(x)))
-        z = (y - self.mean) @ self._inverse_factor.T
+        z = times(y - self.mean, self._inverse_factor.T)
         return z, log_volume + np.log(np.diag(self.factor)).sum()
 
     def color(self, z: Array) -> Array:
@@ -65,7 +66,7 @@ class Proposal:
 
     def log_density(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
-            z, log_volume = self.whiten(x)
+            z, log_volume = self.whiten(np.asfortranarray(x))
             values = log_t(np.einsum("ij,ij->i", z, z), self.df, len(self.mean)) - log_volume
         return np.where(np.isnan(values), -np.inf, values)
 

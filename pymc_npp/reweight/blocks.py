@@ -18,7 +18,7 @@ _SMALL_DIMENSION = 20
 _LARGEST_DIMENSION = 10_000
 _FEWEST_EFFECTS = 3
 _LARGEST_SET = 6
-_CHUNK_ELEMENTS = 40_000
+_CHUNK_ELEMENTS = 100_000
 _ROUNDING = 1e-7
 
 
@@ -99,7 +99,7 @@ def find_block(target: Target, a0: Array, rng: np.random.Generator) -> Block | N
 class Completed(NamedTuple):
     """Whole points. The effects' proposal density is divided out of `values.log_base`."""
 
-    points: Array  # each value of the others, with each of its draws
+    points: Array  # a draw for each value of the others, then another for each, and so on
     values: Evaluation
 
 
@@ -139,10 +139,9 @@ class Marginal:
     @np.errstate(all="ignore")
     def _complete(self, others: Array, z: Array, gradients: bool) -> Completed:
         effects, log_density = self._conditional(others).transport(z)
-        effects = effects.swapaxes(0, 1).reshape(-1, z.shape[2])
-        points = self._whole(np.repeat(others, len(z), axis=0), effects)
+        points = self._whole(np.tile(others, (len(z), 1)), effects.reshape(-1, z.shape[2]))
         values = self._target.evaluate(points, self._a0 if gradients else None)
-        log_base = values.log_base - log_density.T.ravel() + self._log_volume
+        log_base = values.log_base - log_density.ravel() + self._log_volume
         return Completed(
             points, values._replace(log_base=np.where(log_base < np.inf, log_base, -np.inf))
         )
@@ -156,12 +155,18 @@ class Marginal:
         chunks = np.array_split(np.arange(len(others)), count)
 
         def complete(job: tuple[Array, np.random.Generator]) -> Evaluation:
-            rows, z = job[0], job[1].standard_normal((each, len(job[0]), size))
+            rows, z = job[0], job[1].standard_normal(each * len(job[0]) * size)
+            # Each kind of conditional has the layout in memory that it works on.
+            z = z.reshape((each, len(rows), size))
+            if self._block.is_normal:
+                z = z.reshape(size, each, len(rows)).transpose(1, 2, 0)
             points, values = self._complete(others[rows], z, False)
             if out is not None:
                 with np.errstate(over="ignore"):
-                    out[each * rows[0] : each * (rows[-1] + 1)] = points
-            return values
+                    mine = out[each * rows[0] : each * (rows[-1] + 1)].reshape(len(rows), each, -1)
+                    mine.swapaxes(0, 1)[...] = points.reshape(each, len(rows), -1)
+            order = np.arange(len(points)).reshape(each, -1).T.ravel()
+            return Evaluation(values.log_base[order], values.log_likelihood[order], None)
 
         parts = parallel_map(complete, list(zip(chunks, rng.spawn(count), strict=True)))
         log_base = np.concatenate([part.log_base for part in parts])
@@ -174,8 +179,8 @@ class Marginal:
         z = np.repeat(np.vstack([axes, -axes])[:, None], len(others), axis=1)
         values = self._complete(others, z, True).values
         assert values.gradient is not None
-        gradients = values.gradient[:, self._block.others].reshape(len(others), len(z), -1)
-        return values.log_density(self._a0).reshape(-1, len(z)).mean(axis=1), gradients.mean(axis=1)
+        gradients = values.gradient[:, self._block.others].reshape(len(z), len(others), -1)
+        return values.log_density(self._a0).reshape(len(z), -1).mean(axis=0), gradients.mean(axis=0)
 
 
 def structure_of_others(target: Target, block: Block) -> Structure:

@@ -165,3 +165,44 @@ def test_a_private_name_that_is_gone_gives_one_clear_error():
     for owner in ("pymc.logprob.abstract", "pymc.gone", pm.Model()):
         with pytest.raises(ImportError, match=r"_gone.*tested on PyMC 5.28, 6.3 and 6.5"):
             internals.require(owner, "_gone")
+
+
+def test_working_in_place_spoils_no_value_that_is_still_needed():
+    x, data = pt.vector(shape=(6,)), np.arange(1.0, 7)
+    grown = pt.exp(x)
+    kept, viewed = grown + 1, pt.tanh(x)
+    outputs = [
+        x * 2,
+        kept,
+        kept * data * x[0] * x[1],
+        viewed[::-1] + (viewed * 3),
+        grown / (grown - 5),
+    ]
+    points = np.asfortranarray(np.random.default_rng(SEED).normal(size=(4, 6)))
+    before, oracle = points.copy(), pytensor.function([x], outputs, mode="FAST_COMPILE")
+    evaluator = Evaluator(x, [], outputs)
+    for _ in range(2):
+        found = evaluator.many(points)
+        assert np.stack(found, axis=1) == pytest.approx(
+            np.array([oracle(p.copy()) for p in before])
+        )
+    assert np.array_equal(points, before)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda x, t, y: ((t - x[0] * y) / pt.exp(x[1])) ** 2,
+        lambda x, t, y: y * (pt.log(pt.exp(x[0]) * pt.exp(x[1] * t) / t) - pt.exp(x[0] * t)),
+        lambda x, t, y: y * -(x[0] + t),
+        lambda x, t, y: pt.log(pt.exp(x[0] * t) * (t - 9) * -pt.exp(x[1])),
+        lambda x, t, y: pt.switch(y > 0, -pt.softplus(-(z := x[0] * t * 300)), -pt.softplus(z)),
+        lambda x, t, y: pt.sin(x[0] * t) * pt.cos(x[1] * t) * t,
+    ],
+)
+def test_a_shortcut_keeps_the_sum_of_its_rows(rows):
+    rng, x = np.random.default_rng(SEED), pt.vector(shape=(2,))
+    total = rows(x, rng.uniform(0.1, 3, 20), rng.integers(2, size=20)).sum()
+    points, oracle = rng.normal(size=(5, 2)), pytensor.function([x], total, mode="FAST_COMPILE")
+    [found] = Evaluator(x, [], stabilized([total])).many(points)
+    assert found == pytest.approx([oracle(point) for point in points], rel=1e-10)
