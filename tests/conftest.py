@@ -50,3 +50,13 @@ def vaccine():
 @pytest.fixture(scope="session")
 def joint_normalizer(vaccine):
     return npp.fit_normalizer(vaccine.model, vaccine.historical, **QUIET)
+
+
+@pytest.fixture(scope="session")
+def nine_studies():
+    return cases.studies(9, 2)
+
+
+@pytest.fixture(scope="session")
+def blended(nine_studies):
+    return npp.fit_normalizer(nine_studies.model, nine_studies.historical, **QUIET)

@@ -13,6 +13,7 @@ LAYERS = [
     {"design"},
     {"analysis"},
     {"verbs"},
+    {"laplace"},
     {"unpp", "reweight"},
     {"proposals"},
     {"writing"},
@@ -41,7 +42,7 @@ def test_a_file_touches_only_what_its_folder_may(file):
         library, *parts = name.split(".")
         if library == "pymc_npp":
             assert LEVEL[parts[0]] >= LEVEL[place], name
-        if place in ("unpp", "reweight", "proposals"):
+        if place in ("laplace", "unpp", "reweight", "proposals"):
             assert library not in ("pymc", "pytensor"), name
             assert parts[:1] not in (["reading"], ["writing"]) or parts[1] == "target", name
         if library != "pymc_npp" and file != "backend/internals.py":

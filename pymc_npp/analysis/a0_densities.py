@@ -11,7 +11,7 @@ from pymc_npp.analysis.study import Study
 from pymc_npp.backend.graphs import interpret
 from pymc_npp.common import Array
 from pymc_npp.convergence import log_sum_exp
-from pymc_npp.normalizer.curves import Curve
+from pymc_npp.normalizer.blended import Curve
 from pymc_npp.reading.markers import discount_of
 
 _EDGE = 1e-6

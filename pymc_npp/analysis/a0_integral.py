@@ -94,12 +94,9 @@ class A0Integrator:
         ]
         if dimension > _FEW_SOURCES:
             parts.append((self._independent(log_density), size))
-        pool = Pool(dimension, 1)
+        pool = Pool(lambda x: Evaluation(log_density(x), np.zeros((len(x), 1)), None), dimension, 1)
         for part, count in parts:
-            points = part.draw(count, self._rng)
-            pool.add_proposal(
-                part, points, Evaluation(log_density(points), np.zeros((len(points), 1)), None)
-            )
+            pool.add_proposal(part, part.draw(count, self._rng))
         draws = pool.solve()
         total = draws.estimate(np.zeros((1, 1)))
         return A0Distribution(

@@ -148,7 +148,7 @@ class Study:
         """The pool, and the weights that make it the posterior with a0 integrated out."""
         nodes = self.a0_posterior.thinned(_NODES)
         if least_ess is not None:
-            self.posterior.raise_goal(least_ess)
+            self.posterior.change_goal(least_ess=least_ess)
         draws = self.posterior.cover(nodes.mean[None])
         return draws, draws.mixed(nodes.values, nodes.weights)
 

@@ -99,6 +99,3 @@ class ExtrapolatedMixture(ReadOnlyArrays):
         beyond = (a0 - inside)[..., 0]
         slope = pt.switch(beyond < 0, np.float64(left), np.float64(right))
         return self.mixture.expression(inside) + slope * beyond
-
-
-Curve = ExponentialMixture | ExtrapolatedMixture

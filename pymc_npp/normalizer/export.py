@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.common import Array
-from pymc_npp.normalizer.curves import Curve, ExponentialMixture, ExtrapolatedMixture
+from pymc_npp.normalizer import export_blended
+from pymc_npp.normalizer.blended import BlendedMixture, Curve
+from pymc_npp.normalizer.curves import ExponentialMixture, ExtrapolatedMixture
 from pymc_npp.normalizer.fingerprint import Fingerprint
 
 _MOST_VALUES_SHOWN = 12
 
 
 def _mixture(curve: Curve) -> ExponentialMixture:
-    return curve.mixture if isinstance(curve, ExtrapolatedMixture) else curve
+    return curve if isinstance(curve, ExponentialMixture) else curve.mixture
 
 
 def _lines(curve: Curve) -> dict[str, float]:
@@ -27,6 +29,11 @@ def _lines(curve: Curve) -> dict[str, float]:
 
 
 def terms_table(curve: Curve, sources: Sequence[str] | None) -> pd.DataFrame:
+    if isinstance(curve, BlendedMixture):
+        raise ValueError(
+            "With these sources, log C is not one sum of exponentials, so no table of terms gives "
+            "it. Export it as 'stan' or 'jags', or tabulate log_c at the a0 that you need."
+        )
     mixture = _mixture(curve)
     names = ["rate"] if sources is None else [f"rate_{k}" for k in range(1, len(sources) + 1)]
     table = pd.DataFrame(mixture.rates, columns=names)
@@ -98,7 +105,11 @@ def stan(curve: Curve, is_vector: bool, notes: Sequence[str]) -> str:
         beyond = (
             f" + (a0 - inside) * (a0 < inside ? {lines['left_slope']!r} : {lines['right_slope']!r})"
         )
-    body.append(f"return log_sum_exp(terms){beyond};")
+    if isinstance(curve, BlendedMixture):
+        # Older versions of Stan want a block's declarations first.
+        body += ["{", *(f"  {line}" for line in export_blended.stan(curve, _numbers)), "}"]
+    else:
+        body.append(f"return log_sum_exp(terms){beyond};")
     head = ["functions {", f"  real log_c({'vector' if is_vector else 'real'} a0) {{"]
     return "\n".join(
         [*_comment([*notes, usage], "//"), *head, *(f"    {line}" for line in body), "  }", "}", ""]
@@ -128,5 +139,9 @@ def jags(curve: Curve, is_vector: bool, notes: Sequence[str]) -> str:
     if lines:
         slope = f"ifelse(a0 < npp_inside, {lines['left_slope']!r}, {lines['right_slope']!r})"
         beyond = f" + (a0 - npp_inside) * {slope}"
-    body.append(f"log_c <- npp_top + log(sum(npp_share)){beyond}")
+    mixed = f"npp_top + log(sum(npp_share)){beyond}"
+    if isinstance(curve, BlendedMixture):
+        body += [line.replace("@", "npp_") for line in export_blended.jags(curve, mixed, _numbers)]
+    else:
+        body.append(f"log_c <- {mixed}")
     return "\n".join([*_comment([*notes, usage], "#"), *body, ""])

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from pymc_npp.common import Array, FrozenDict, listed, package_versions, warn_accuracy
 from pymc_npp.normalizer import export, storage
-from pymc_npp.normalizer.curves import Curve
+from pymc_npp.normalizer.blended import Curve
 from pymc_npp.normalizer.fingerprint import Fingerprint
 
 
@@ -73,6 +73,7 @@ class Normalizer:
 
         Several sources have the columns `rate_1`, `rate_2` and so on. For the paper's method, clip
         a0 to [`start`, `stop`], and continue log C beyond with `left_slope` or `right_slope`.
+        A normalizer that needed Laplace's method, as one for many sources may, has no such table.
         """
         return export.terms_table(self.curve, self.sources)
 

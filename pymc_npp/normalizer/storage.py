@@ -12,18 +12,23 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.files import write_atomically
-from pymc_npp.normalizer.curves import Curve, ExponentialMixture, ExtrapolatedMixture
+from pymc_npp.normalizer.blended import BlendedMixture, Curve
+from pymc_npp.normalizer.curves import ExponentialMixture, ExtrapolatedMixture
 from pymc_npp.normalizer.fingerprint import Fingerprint, Parameter
+from pymc_npp.normalizer.polynomials import PeakFinder, Polynomials
 
 FORMAT = "pymc_npp.normalizer"
-VERSION = 1
+VERSION = 2
+_MOST_STEPS = _HIGHEST_DEGREE = 32
 LARGEST_FILE = 32 * 2**20
 _REFIT = "Restore it from a copy, or fit the normalizer again."
 
 
 def write(path: str | os.PathLike[str], content: Mapping[str, Any]) -> None:
     body = _plain(content)
-    document = {"format": FORMAT, "version": VERSION, "checksum": _checksum(body), **body}
+    # Only a blend is new in version 2, so any other file stays open to earlier releases.
+    version = VERSION if isinstance(content["curve"], BlendedMixture) else 1
+    document = {"format": FORMAT, "version": version, "checksum": _checksum(body), **body}
     entries = (
         f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
         for key, value in document.items()
@@ -60,7 +65,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             "reads. Upgrade pymc_npp."
         )
     try:
-        if version != VERSION:
+        if version not in (1, VERSION):
             raise ValueError(f"it has the unknown format version {version!r}")
         if document.pop("checksum") != _checksum(document):
             raise ValueError("its content was changed after it was saved")
@@ -117,6 +122,8 @@ def _parse(body: Mapping[str, Any]) -> dict[str, Any]:
 def _parse_curve(curve: Mapping[str, Any], sources: int) -> Curve:
     if "mixture" not in curve:
         return _parse_mixture(curve, sources)
+    if "finder" in curve:
+        return _parse_blend(curve, sources)
     grid = _array(curve["error_grid"], None)
     return ExtrapolatedMixture(
         _parse_mixture(curve["mixture"], 1),
@@ -126,6 +133,40 @@ def _parse_curve(curve: Mapping[str, Any], sources: int) -> Curve:
         grid,
         _array(curve["error_table"], len(grid), None),
     )
+
+
+def _parse_blend(curve: Mapping[str, Any], sources: int) -> BlendedMixture:
+    stored, rows = curve["finder"], sources + 1
+    powers = _array(stored["polynomials"]["powers"], None, None)
+    size, steps = powers.shape[1], int(stored["steps"])
+    is_sound = np.array_equal(powers[: size + 1], np.eye(size + 1, size, k=-1))
+    if not (is_sound and 0 <= powers.min() <= powers.max() <= _HIGHEST_DEGREE):
+        raise ValueError("its polynomials have impossible powers")
+    polynomials = Polynomials(
+        powers, _array(stored["polynomials"]["coefficients"], rows, len(powers))
+    )
+    correction = _array(curve["correction"], None, None)
+    blend = BlendedMixture(
+        _parse_mixture(curve["mixture"], sources),
+        PeakFinder(
+            polynomials,
+            _array(stored["precisions"], rows, size, size),
+            _array(stored["shifts"], rows, size),
+            _array(stored["reach"], 2, size),
+            steps,
+        ),
+        _array(curve["shares"], sources),
+        float(curve["lowest"]),
+        correction,
+        _array(curve["influence"], None, *correction.shape),
+        _array(curve["misfit"], 3),
+    )
+    # Compiled code reads these arrays without checking its positions.
+    if not (
+        0 <= steps <= _MOST_STEPS and 0 < blend.monomials <= polynomials.derivatives.terms.shape[1]
+    ):
+        raise ValueError("the parts of its curve do not belong together")
+    return blend
 
 
 def _parse_mixture(mixture: Mapping[str, Any], sources: int) -> ExponentialMixture:

@@ -13,6 +13,7 @@ from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.reading.space import Space
 from pymc_npp.reading.structure import find_structure
 from pymc_npp.reading.target import Evaluation, Structure, Target
+from pymc_npp.threads import parallel_map
 
 _STARTS, _STARTS_AT_ZERO = 8, 2
 # Powers of exp(x) overflow beyond the first of these; 1 - sigmoid(x) is lost beyond the second.
@@ -36,6 +37,10 @@ class Density:
     @cached_property
     def _terms(self) -> Evaluator:
         return Evaluator(self.space.x, self._inputs, [pt.stack(self._stable)])
+
+    @cached_property
+    def _each_term(self) -> list[Evaluator]:
+        return [Evaluator(self.space.x, self._inputs, [term]) for term in self._stable]
 
     @cached_property
     def _gradient_graphs(self) -> tuple[list[Graph], list[Graph]]:
@@ -94,6 +99,30 @@ class Density:
                 continued = self._extrapolate(points[far], limit, data)
                 terms[far] = np.where(lost[far], continued, terms[far])
         return np.where(np.isfinite(terms), terms, -np.inf), gradients
+
+    def totals(self, points: Array, powers: Array, data: Sequence[Array] = ()) -> Array:
+        """The log density of groups of points, each with its powers. Idle terms are skipped."""
+        shape = points.shape[:2]
+        work = [sum(each.sizes(points[0, 0], *data)) for each in (self._terms, *self._each_term)]
+
+        def term(index: int) -> Array:
+            values, active = np.zeros(shape), powers[:, index] > 0
+            if active.any():
+                [found] = self._each_term[index].many(np.concatenate(points[active]), *data)
+                values[active] = powers[active, index, None] * found.reshape(-1, shape[1])
+            return values
+
+        totals = np.full(shape, np.nan)
+        # Terms that share their work, as the rows of one variable may, are quicker together.
+        if (powers > 0).mean(axis=0) @ work[1:] < work[0]:
+            totals = np.sum(parallel_map(term, range(self.size)), axis=0)
+        group, point = np.nonzero(~np.isfinite(totals))
+        if len(group):
+            terms = np.maximum(
+                self.evaluate(points[group, point], None, data)[0], LOG_LIKELIHOOD_FLOOR
+            )
+            totals[group, point] = np.einsum("pt,pt->p", terms, powers[group])
+        return totals
 
     def _extrapolate(self, points: Array, limit: float, data: Sequence[Array]) -> Array:
         """Continue the terms that are straight lines where floating point gives out.
@@ -156,8 +185,12 @@ class Density:
             evaluator = self._partial_gradient(coordinates)
             return lambda points, a0: evaluator.many(points, np.concatenate([base, a0]), *data)[0]
 
+        def at_own_a0(points: Array, a0: Array) -> Array:
+            return self.totals(points, np.hstack([np.tile(base, (len(a0), 1)), a0]), data)
+
         return Target(
             slopes_of=slopes_of,
+            at_own_a0=at_own_a0,
             evaluate=evaluate,
             starts=starts,
             structure=self.structure,

@@ -50,6 +50,8 @@ class Target:
     surely_finite: bool = True  # whether C is known to be finite
     # For some coordinates, a quicker way to their gradients, from points and a0.
     slopes_of: Callable[[Array], Callable[[Array, Array], Array]] | None = None
+    # A quicker way to `log_densities`, where a0 has many zeros.
+    at_own_a0: Callable[[Array, Array], Array] | None = None
 
     @property
     def dimension(self) -> int:
@@ -57,6 +59,14 @@ class Target:
 
     def log_density(self, points: Array, a0: Array) -> Array:
         return self.evaluate(points, None).log_density(a0)
+
+    def log_densities(self, points: Array, a0: Array) -> Array:
+        """Of points with the shape (group, point, dimension), given an a0 for each group."""
+        if self.at_own_a0 is not None:
+            return self.at_own_a0(points, a0)
+        log_base, log_likelihood, _ = self.evaluate(np.concatenate(points), None)
+        by_group = log_likelihood.reshape(*points.shape[:2], -1) @ a0[..., None]
+        return np.asarray(log_base.reshape(points.shape[:2]) + by_group[..., 0])
 
     def slopes(self, coordinates: Array) -> Callable[[Array, Array], Array]:
         if self.slopes_of is not None:

@@ -35,13 +35,16 @@ class Budget:
         def counted(function: Callable[[Array, Any], Any]) -> Callable[[Array, Any], Any]:
             def call(points: Array, a0: Any) -> Any:
                 with self._lock:
-                    self.spent += len(points)
+                    self.spent += points.size // target.dimension
                 return function(points, a0)
 
             return call
 
         return replace(
-            target, evaluate=counted(target.evaluate), slopes_of=lambda c: counted(target.slopes(c))
+            target,
+            evaluate=counted(target.evaluate),
+            slopes_of=lambda coordinates: counted(target.slopes(coordinates)),
+            at_own_a0=counted(target.log_densities),
         )
 
     def error(self, lowest: float, reached: float) -> BudgetSpentError:

@@ -1,6 +1,5 @@
 """Judge a pool of draws, and say over which a0 it is in doubt."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +22,7 @@ _REPARAMETERIZE = (
 )
 
 
-@dataclass(frozen=True)
-class Checks:
+class Checks(NamedTuple):
     figures: dict[str, float]
     problems: tuple[str, ...]
 

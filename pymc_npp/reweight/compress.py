@@ -1,6 +1,7 @@
 """Replace many weighted draws by a short exponential mixture with the same C(a0)."""
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import linalg, optimize
 from scipy.spatial import KDTree
 
@@ -9,7 +10,7 @@ from pymc_npp.convergence import log_sum_exp
 from pymc_npp.normalizer.curves import ExponentialMixture
 from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
-from pymc_npp.threads import single_blas_thread
+from pymc_npp.threads import parallel_map, single_blas_thread
 
 _SMALLEST_A0 = 1e-9
 _SIZES_FOR_ONE_SOURCE = (400, 1600)
@@ -17,8 +18,10 @@ _SMALLEST_SIZE, _LARGEST_SIZE = 250, 16_000
 # For the tilt of the weights and for their influence. Smaller ones fit noise in the pool.
 _PENALTY = 1e-6
 _THINNING_COMPONENTS = 8
+_ROWS_AT_ONCE = 32
 
 
+@single_blas_thread()
 def compress(
     draws: WeightedDraws,
     region: Region,
@@ -39,30 +42,30 @@ def compress(
         a0, unseen = np.delete(needed, np.s_[::5], axis=0), needed[::5]
     else:
         a0, unseen = _fitted_and_unseen(region, needed, rng)
-    with single_blas_thread():
-        log_c, errors, _, _ = draws.estimate(a0)
-        importance = draws.importance(a0, log_c)
-        wanted = draws.estimate(unseen).log_c
+    log_c, errors, _, _ = draws.estimate(a0)
+    importance = draws.importance(a0, log_c)
+    wanted = draws.estimate(unseen).log_c
     order = np.argsort(draws.log_likelihood[:, 0]) if single else _neighbour_order(draws)
 
     # The sum of the importances counts the separate targets that the terms must serve.
-    first = np.clip(_SMALLEST_SIZE * importance.sum() ** 1.2 / 50, _SMALLEST_SIZE, _LARGEST_SIZE)
-    larger = np.unique(np.minimum(first * np.array([1, 4, 16, 64]), _LARGEST_SIZE).astype(int))
+    directions = 1 if only_needed else min(region.sources, draws.points.shape[1])
+    first = max(_SMALLEST_SIZE * max(importance.sum() ** 1.2 / 50, 1), 100 * directions**1.85)
+    larger = np.unique(np.minimum(first * 3.6 ** np.arange(5), _LARGEST_SIZE).astype(int))
     for size in _SIZES_FOR_ONE_SOURCE if single else larger:
         rates, log_weights = _thin(draws, order, importance, size, rng)
-        shares = np.exp(np.maximum(log_weights + a0 @ rates.T - log_c[:, None], -40))
+        shares = _shares(a0, log_c, rates, log_weights, float if single else np.float32)
         factors, influence = (_fit_sparsely if single else _fit_smoothly)(shares, errors)
         kept = factors > 0
         rates, log_weights = rates[kept], log_weights[kept] + np.log(factors[kept])
-        exponents = log_weights + unseen @ rates.T
-        misfit = log_sum_exp(exponents, axis=1) - wanted
+        shares = _shares(unseen, wanted, rates, log_weights, shares.dtype)
+        misfit = np.log(shares.sum(axis=1, dtype=float))
         if np.abs(misfit).max() <= allowed:
             break
 
     floor = float(np.sqrt(np.mean(misfit**2)))
     if not single:
         # The misfit is largest where few terms carry C, and so is a sum of random signs.
-        concentration = np.exp(2 * (exponents - wanted[:, None])).sum(axis=1)
+        concentration = np.einsum("at,at->a", shares, shares)
         scale = np.sqrt(np.mean(misfit**2 / concentration) / _THINNING_COMPONENTS)
         signs = rng.choice([-scale, scale], (len(rates), _THINNING_COMPONENTS))
         influence, floor = np.hstack([influence, signs]).round(4), floor / 2
@@ -96,8 +99,14 @@ def _neighbour_order(draws: WeightedDraws) -> Array:
     """An order in which neighbours have like likelihoods, so that even thinning is precise."""
     few = draws.points.shape[1] <= draws.log_likelihood.shape[1]
     columns = draws.points if few else draws.log_likelihood
-    ranks = np.argsort(np.argsort(columns, axis=0), axis=0)
-    return np.asarray(KDTree(ranks, leafsize=4).indices)
+
+    def ranks(column: Array) -> Array:
+        found = np.empty(len(column))
+        found[np.argsort(column)] = np.arange(len(column))
+        return found
+
+    table = np.column_stack(parallel_map(ranks, list(columns.T.copy())))
+    return np.asarray(KDTree(table, leafsize=4, balanced_tree=False, compact_nodes=False).indices)
 
 
 def _thin(
@@ -110,6 +119,21 @@ def _thin(
     picked, repeats = np.unique(picked, return_counts=True)
     log_weights = draws.log_weights[order[picked]] + np.log(repeats / (size * chance[picked]))
     return draws.log_likelihood[order[picked]], log_weights
+
+
+def _shares(a0: Array, log_c: Array, rates: Array, log_weights: Array, dtype: DTypeLike) -> Array:
+    """Each term's share of C, at each a0."""
+    shares, terms = np.empty((len(a0), len(rates)), dtype), np.vstack([rates.T, log_weights])
+
+    def fill(start: int) -> None:
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        exponents = np.column_stack([a0[rows], np.ones(len(a0[rows]))]) @ terms
+        exponents -= log_c[rows, None]
+        shares[rows] = exponents.clip(-40, 40, out=exponents)
+        np.exp(shares[rows], out=shares[rows])
+
+    parallel_map(fill, range(0, len(a0), _ROWS_AT_ONCE))
+    return shares
 
 
 def _fit_sparsely(shares: Array, errors: Array) -> tuple[Array, Array]:
@@ -129,15 +153,24 @@ def _fit_sparsely(shares: Array, errors: Array) -> tuple[Array, Array]:
 
 def _fit_smoothly(shares: Array, errors: Array) -> tuple[Array, Array]:
     """Tilt all weights as little as fits (raking). With several sources this generalizes better."""
+    shares = shares.astype(np.float32, copy=False)
 
     def factorized(factors: Array) -> tuple[Array, bool]:
-        scaled = shares * np.sqrt(factors)
-        gram = scaled @ scaled.T + _PENALTY * np.eye(len(shares))
-        return linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
+        def part(terms: slice) -> Array:
+            scaled = shares[:, terms] * np.sqrt(factors[terms])
+            return np.asarray(scaled @ scaled.T)
+
+        gram = np.add(
+            *parallel_map(part, [np.s_[: len(factors) // 2], np.s_[len(factors) // 2 :]]),
+            dtype=float,
+        )
+        # The rounding of the products must not outweigh the penalty.
+        gram[np.diag_indices_from(gram)] += _PENALTY + 1e-7 * np.trace(gram)
+        return linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
 
     def state(dual: Array) -> tuple[float, Array]:
-        factors = np.exp((dual @ shares).clip(-30, 30))
-        return float(factors.sum() - dual.sum() + _PENALTY * dual @ dual / 2), factors
+        factors = np.exp((dual.astype(np.float32) @ shares).clip(-30, 30))
+        return float(factors.sum(dtype=float) - dual.sum() + _PENALTY * dual @ dual / 2), factors
 
     dual = np.zeros(len(shares))
     value, factors = state(dual)
@@ -152,7 +185,8 @@ def _fit_smoothly(shares: Array, errors: Array) -> tuple[Array, Array]:
         while (trial := state(dual + step))[0] > value and np.abs(step).max() > 1e-9:
             step /= 2
         dual, (value, factors) = dual + step, trial
-    return factors, shares.T @ linalg.cho_solve(curvature, errors, check_finite=False)
+    spread = linalg.cho_solve(curvature, errors, check_finite=False).astype(np.float32)
+    return factors.astype(float), (shares.T @ spread).astype(float)
 
 
 def _pin_origin(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -86,17 +87,28 @@ class Explorer:
         sums_to_one: bool = False,
         report: OnProgress = silent,
     ) -> None:
-        self.region, self._goal, self._report = region, goal, report
+        self.region, self.goal, self.report = region, goal, report
         self._anchor, self._sums_to_one = anchor, sums_to_one
         self._budget = Budget(goal.max_draws)
         count = min(_RUNG_DRAWS, max(_FEWEST_DRAWS, goal.max_draws // 50))
         ladder = Ladder(region, count, self._budget, report)
-        self._builder = _walk_down(self._budget.metered(target), ladder, rng)
+        self.target = self._budget.metered(target)
+        self._builder = _walk_down(self.target, ladder, rng)
         self._ladder = np.unique([rung.a0 for rung in self._builder.rungs], axis=0)
         self._latest: Assessment | None = None
 
-    def raise_goal(self, least_ess: float) -> None:
-        self._goal, self._latest = replace(self._goal, least_ess=least_ess), None
+    @property
+    def spent(self) -> int:
+        return self._budget.spent
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the walk met one mode, which proposals covered with no help from chains."""
+        return self._builder.search.modes == 1 and not self._builder.search.rhats
+
+    def change_goal(self, **changes: Any) -> None:
+        """The a0 covered so far are no longer watched."""
+        self.goal, self._latest = replace(self.goal, **changes), None
 
     def along_ladder(self, per_rung: int) -> Array:
         """Values of a0 that are close together wherever the target changes quickly."""
@@ -116,7 +128,7 @@ class Explorer:
         while True:
             found = self._latest = self._assess(a0[watched])
             need = self._need(found)
-            self._report(
+            self.report(
                 0.65 + 0.3 / max(1.0, need.max()), f"error {found.estimates.stderr.max():.2g}"
             )
             if need.max() > 1 and self._remaining() >= _FEWEST_DRAWS:
@@ -133,11 +145,11 @@ class Explorer:
         if self._latest is None:
             self.cover(self.region.upper[None])
         assert self._latest is not None
-        checks = check_pool(self._builder, self._latest, self._goal.tolerance, self._sums_to_one)
-        return Checks({**checks.figures, "evaluations": self._budget.spent}, checks.problems)
+        checks = check_pool(self._builder, self._latest, self.goal.tolerance, self._sums_to_one)
+        return Checks({**checks.figures, "evaluations": self.spent}, checks.problems)
 
     def _remaining(self) -> int:
-        return 0 if self._budget.is_spent else self._goal.max_draws - self._builder.size
+        return 0 if self._budget.is_spent else self.goal.max_draws - self._builder.size
 
     def _assess(self, a0: Array) -> Assessment:
         raw = self._builder.solve()
@@ -147,21 +159,24 @@ class Explorer:
 
     def _need(self, found: Assessment) -> Array:
         """How many times the present draws each a0 needs."""
-        need = (found.estimates.stderr / self._goal.tolerance) ** 2
+        need = (found.estimates.stderr / self.goal.tolerance) ** 2
         if self._anchor and not self._sums_to_one:
             need = _traced_to_origin(need, found.raw.estimate(found.a0).stderr)
-        need = np.maximum(need, self._goal.least_ess / found.estimates.ess)
+        need = np.maximum(need, self.goal.least_ess / found.estimates.ess)
         return np.where(found.pareto_k > LARGEST_PARETO_K, need.clip(min=2), need)
 
     def _refine(self, found: Assessment, need: Array) -> None:
         """Add draws at the neediest a0, then at the neediest that it does not help, and so on."""
         waiting = np.argsort(-need)[: min(_MOST_WAITING, int((need > 1).sum()))]
         overlap = found.draws.overlaps(found.a0[waiting], self._builder.rng)
-        helped = np.zeros(len(waiting), dtype=bool)
+        wanted = np.maximum(found.estimates.ess, 600) * np.minimum(need - 0.5, 4)
+        helped, gained = np.zeros(len(waiting), dtype=bool), np.zeros(len(waiting))
         for position, index in enumerate(waiting):
             if helped[position] or self._remaining() < _FEWEST_DRAWS:
                 continue
-            helped |= overlap[position] > _SERVED
-            wanted = max(found.estimates.ess[index], 600) * min(need[index] - 0.5, 4)
-            count = np.clip(wanted, _FEWEST_DRAWS, min(_MOST_DRAWS, self._remaining()))
-            self._builder.improve(found.a0[index], 2 ** int(np.log2(count)), found.draws)
+            count = np.clip(wanted[index], _FEWEST_DRAWS, min(_MOST_DRAWS, self._remaining()))
+            count = 2 ** int(np.log2(count))
+            self._builder.improve(found.a0[index], count, found.draws)
+            # With many sources, a little help from each of many others adds up.
+            gained += count * overlap[position] ** 4
+            helped |= (overlap[position] > _SERVED) | (gained > wanted[waiting] / 2)

@@ -12,18 +12,18 @@ from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
 
 
-def estimate_curve(
+def explore(
     target: Target,
     region: Region,
     goal: Goal,
     rng: np.random.Generator,
     normalized_prior: bool = True,
     report: OnProgress = silent,
-) -> tuple[ExponentialMixture, Checks, WeightedDraws]:
-    """Fit log C over a region. If the region holds a0 = 0, log C is 0 there."""
+) -> Explorer:
+    """If the region holds a0 = 0, log C is 0 there."""
     from_zero = not region.lower.any()
     anchor = WeightedDraws.calibrated if normalized_prior else WeightedDraws.rescaled
-    explorer = Explorer(
+    return Explorer(
         target,
         region,
         goal,
@@ -32,18 +32,25 @@ def estimate_curve(
         sums_to_one=from_zero and normalized_prior,
         report=report,
     )
-    checkpoints = region.checkpoints(region.resolution, 1, rng)
+
+
+def estimate_mixture(
+    explorer: Explorer, region: Region, rng: np.random.Generator
+) -> tuple[ExponentialMixture, Checks, WeightedDraws]:
+    """Fit log C over the explorer's region, or over a part of it."""
+    checkpoints, tolerance = region.checkpoints(region.resolution, 1, rng), explorer.goal.tolerance
     draws = explorer.cover(np.vstack([checkpoints, explorer.along_ladder(2)]))
     checks = explorer.check()
-    report(0.96, "compressing")
-    allowed = goal.tolerance * (0.05 if region.sources == 1 else 0.5 if region.sources < 5 else 1.5)
-    curve, added = compress(draws, region, allowed, rng, explorer.along_ladder(5), from_zero)
+    explorer.report(0.96, "compressing")
+    allowed = tolerance * (0.05 if region.sources == 1 else 0.5 if region.sources < 5 else 2)
+    needed = region.inside(explorer.along_ladder(5))
+    curve, added = compress(draws, region, allowed, rng, needed, not region.lower.any())
 
     problems = list(checks.problems)
-    if added > max(3 * goal.tolerance, 0.01):
+    if added > max(3 * tolerance, 0.01):
         problems.append(
             f"Shortening the mixture moved log C by up to {added:.2g}, somewhere in "
-            f"{describe_range(np.array([region.lower, region.upper]))}. Merge similar sources."
+            f"{describe_range(checkpoints)}. Merge similar sources."
         )
     figures = {**checks.figures, "terms": len(curve.rates), "compression_error": added}
     return curve, Checks(figures, tuple(problems)), draws

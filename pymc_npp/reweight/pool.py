@@ -8,10 +8,11 @@ multistate bridge (MBAR) equations. Then ``C(a0) = sum w_i exp(a0 @ l_i)``.
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import log_sum_exp, normalized
@@ -24,6 +25,7 @@ from pymc_npp.threads import parallel_map
 _ERROR_SCALE = stats.t.ppf(0.975, REPLICATES - 1) / 1.96 / np.sqrt(REPLICATES * (REPLICATES - 1))
 _BLOCK_ELEMENTS, _TILE_ELEMENTS = 500_000, 250_000
 _OVERLAP_DRAWS = 16_384
+_LARGEST_SINGLE = 2000.0  # rounds to within 1e-4
 
 Summary = TypeVar("Summary")
 
@@ -97,48 +99,58 @@ class WeightedDraws:
 
         return parallel_map(block, range(0, len(a0), step))
 
-    def _by_tile(self, a0: Array, summarize: Callable[[slice, Array], Summary]) -> list[Summary]:
+    @cached_property
+    def _columns(self) -> tuple[Array, Array]:
+        """Each source's best log likelihood, and the columns that give log weights less that.
+
+        Weights need few digits, so they are single floats unless their logs are large.
+        """
+        best = self.log_likelihood.max(axis=0)
+        columns = np.ones((len(best) + 2, len(self.points)))
+        columns[:-2], columns[-2] = (self.log_likelihood - best).T, self.log_weights
+        largest = max(-columns[:-1].sum(axis=0).max(), np.abs(columns[-2].max()))
+        if largest < _LARGEST_SINGLE:
+            columns = np.maximum(columns, -1e30, out=columns).astype(np.float32)
+        return best, columns
+
+    def _by_tile(
+        self, a0: Array, offsets: Array, summarize: Callable[[slice, Array], Summary]
+    ) -> list[Summary]:
         """Call `summarize` with some of the points, and their log weights at every a0."""
-        step = max(128, _TILE_ELEMENTS // len(a0))
-        rows_of_a0 = np.column_stack([a0, np.ones(len(a0))])
-
-        def tile(start: int) -> Summary:
-            points = slice(start, start + step)
-            columns = np.vstack([self.log_likelihood[points].T, self.log_weights[points]])
-            return summarize(points, rows_of_a0 @ columns)
-
-        return parallel_map(tile, range(0, len(self.points), step))
+        best, columns = self._columns
+        rows = np.column_stack([a0, np.ones(len(a0)), a0 @ best + offsets]).astype(columns.dtype)
+        step = max(256, _TILE_ELEMENTS // len(a0))
+        tiles = [slice(start, start + step) for start in range(0, len(self.points), step)]
+        return parallel_map(lambda points: summarize(points, rows @ columns[:, points]), tiles)
 
     def estimate(self, a0: Array) -> Estimates:
         def summarize(points: slice, log_weights: Array) -> Array:
             top = log_weights.max(axis=1, keepdims=True)
             log_weights -= top
-            # Weights need few digits. The bound avoids subnormal squares, which are slow.
-            weights = np.maximum(log_weights, -40, out=log_weights).astype(np.float32)
+            # The bound avoids subnormal squares, which are slow.
+            weights = np.maximum(log_weights, -40, out=log_weights).astype(np.float32, copy=False)
             np.exp(weights, out=weights)
-            sums = weights.sum(axis=1), np.einsum("ij,ij->i", weights, weights)
+            sums = np.einsum("ij->i", weights), np.einsum("ij,ij->i", weights, weights)
             return np.column_stack([top, *sums, weights @ self.influence[points]])
 
-        tiles = np.array(self._by_tile(a0, summarize))
+        scale = a0 @ self._columns[0]
+        tiles = np.array(self._by_tile(a0, -scale, summarize), dtype=float)
         log_c = log_sum_exp(tiles[..., 0] + np.log(tiles[..., 1]), axis=0)
         heaviest = np.exp(tiles[..., 0] - log_c)
         errors = np.einsum("ta,tar->ar", heaviest, tiles[..., 3:])
-        return Estimates(
-            log_c, errors, 1 / (heaviest**2 * tiles[..., 2]).sum(axis=0), heaviest.max(axis=0)
-        )
+        ess = 1 / (heaviest**2 * tiles[..., 2]).sum(axis=0)
+        return Estimates(log_c + scale, errors, ess, heaviest.max(axis=0))
 
     def importance(self, a0: Array, log_c: Array) -> Array:
         """Each point's largest normalized weight, over some a0."""
-        tiles = self._by_tile(a0, lambda _, log_weights: (log_weights - log_c[:, None]).max(axis=0))
-        return np.asarray(np.exp(np.concatenate(tiles)))
+        tiles = self._by_tile(a0, -log_c, lambda _, log_weights: log_weights.max(axis=0))
+        return np.asarray(np.exp(np.concatenate(tiles, dtype=float)))
 
     def mixed(self, a0: Array, shares: Array) -> Array:
         """The normalized weights of a mixture of the targets at some a0."""
-        offsets = (np.log(shares + 1e-300) - self.estimate(a0).log_c)[:, None]
-        tiles = self._by_tile(
-            a0, lambda _, values: np.exp((values + offsets).clip(min=-100)).sum(axis=0)
-        )
-        weights = np.concatenate(tiles)
+        offsets = np.log(shares + 1e-300) - self.estimate(a0).log_c
+        tiles = self._by_tile(a0, offsets, lambda _, logs: np.exp(logs.clip(min=-80)).sum(axis=0))
+        weights = np.concatenate(tiles, dtype=float)
         return np.asarray(weights / weights.sum())
 
     def overlaps(self, a0: Array, rng: np.random.Generator) -> Array:
@@ -160,14 +172,15 @@ class WeightedDraws:
         lever = normalized(self.log_weights)
         lever /= lever @ lever
 
-        def log_total(tilt: float) -> float:
-            return float(log_sum_exp(self.log_weights + tilt * lever))
-
-        log_weights = self.log_weights
-        if not log_total(-1) < 0 < log_total(1):
-            return self
-        log_weights = log_weights + optimize.brentq(log_total, -1, 1, xtol=1e-9) * lever
-        influence = self.influence - lever.astype(np.float32)[:, None] * self._total_error()
+        tilt, log_weights = 0.0, self.log_weights
+        # The log of the total is convex and rising in the tilt, which suits Newton's method.
+        while abs(log_total := log_sum_exp(log_weights)) > 1e-9:
+            tilt -= log_total / (np.exp(log_weights - log_total) @ lever)
+            if not abs(tilt) < 1:
+                return self
+            log_weights = self.log_weights + tilt * lever
+        influence = lever.astype(np.float32)[:, None] @ -self._total_error()[None]
+        influence += self.influence
         return replace(self, log_weights=log_weights, influence=influence)
 
     def rescaled(self) -> "WeightedDraws":
@@ -182,8 +195,10 @@ class WeightedDraws:
 class Pool:
     """Collects draws, and keeps the proposals' combined density at each of them."""
 
-    def __init__(self, dimension: int, sources: int) -> None:
-        self.size = 0
+    def __init__(
+        self, evaluate: Callable[[Array], Evaluation], dimension: int, sources: int
+    ) -> None:
+        self._evaluate, self.size = evaluate, 0
         self.chain_a0 = np.empty((0, sources))
         self._chain_sizes = np.empty(0)
         self._chain_log_c = np.empty(0)
@@ -194,38 +209,37 @@ class Pool:
         self._log_proposed = np.empty(0)
         self._replicate = np.empty(0, dtype=int)
         self._from_chain = np.empty(0, dtype=bool)
-        # Densities are brought up to date at `solve`, so that many additions cost one pass.
+        # Densities wait until `solve`, so that many additions make one large job for the threads.
         self._new_proposals: Counter[Proposal | Margins] = Counter()
-        self._new_draws: list[tuple[Array, Evaluation, bool]] = []
+        self._new_draws: list[tuple[Array, bool]] = []
         self._solution: WeightedDraws | None = None
 
     def log_proposed(self, points: Array) -> Array:
         """Return the log of the sum of N_q q(x) over the proposals."""
         return _log_mixture(self._proposals, points)
 
-    def add_proposal(self, proposal: Proposal | Margins, points: Array, values: Evaluation) -> None:
+    def add_proposal(self, proposal: Proposal | Margins, points: Array) -> None:
         self._proposals[proposal] += len(points)
         self._new_proposals[proposal] += len(points)
-        self._new_draws.append((points, values, False))
+        self._new_draws.append((points, False))
         self.size += len(points)
 
-    def add_chains(self, a0: Array, points: Array, values: Evaluation, log_c_guess: float) -> None:
+    def add_chains(self, a0: Array, points: Array, log_c_guess: float) -> None:
         """Add draws of the target at a0, in chain order: replicates are then whole chains."""
         self.chain_a0 = np.vstack([self.chain_a0, a0])
         self._chain_sizes = np.append(self._chain_sizes, len(points))
         self._chain_log_c = np.append(self._chain_log_c, log_c_guess)
-        self._new_draws.append((points, values, True))
+        self._new_draws.append((points, True))
         self.size += len(points)
 
     def _take_in_new_draws(self) -> None:
         added = _log_mixture(self._new_proposals, self._points)
         batches, self._new_draws, self._new_proposals = self._new_draws, [], Counter()
-        points = np.concatenate([points for points, _, _ in batches])
-        log_base = np.concatenate([values.log_base for _, values, _ in batches])
-        log_likelihood = np.concatenate([values.log_likelihood for _, values, _ in batches])
-        sizes = [len(points) for points, _, _ in batches]
+        points = np.concatenate([points for points, _ in batches])
+        log_base, log_likelihood, _ = self._evaluate(points)
+        sizes = [len(points) for points, _ in batches]
         replicate = np.concatenate([np.arange(size) * REPLICATES // size for size in sizes])
-        from_chain = np.repeat([flag for _, _, flag in batches], sizes)
+        from_chain = np.repeat([flag for _, flag in batches], sizes)
         log_proposed = self.log_proposed(points)
         keep = np.isfinite(log_base) & np.isfinite(log_proposed)
         self._points = np.concatenate([self._points, points[keep]])
@@ -273,11 +287,12 @@ def _log_mixture(proposals: Counter[Proposal | Margins], points: Array) -> Array
 
     @np.errstate(invalid="ignore")
     def block(rows: Array) -> Array:
+        rows = np.asfortranarray(rows)
         terms = np.array([np.log(n) + q.log_density(rows) for q, n in proposals.items()]).T
         top, total = _exponentiate(terms)
         return np.where(np.isfinite(top), top + np.log(total), -np.inf)[:, 0]
 
-    return np.concatenate(parallel_map(block, np.array_split(points, 1 + points.size // 60_000)))
+    return np.concatenate(parallel_map(block, np.array_split(points, 1 + points.size // 100_000)))
 
 
 def _hessian(shares: Array) -> Array:

@@ -33,7 +33,7 @@ class Region:
         levels = np.concatenate(
             [np.geomspace(smallest, 1, count), np.linspace(0, 1, count // 4 + 2)]
         )
-        return self._inside(levels[:, None] * self.upper)
+        return self.inside(levels[:, None] * self.upper)
 
     def scatter(self, count: int, smallest: float, rng: np.random.Generator) -> Array:
         """Points on faces, near faces and inside, at every order of magnitude."""
@@ -46,7 +46,7 @@ class Region:
         levels *= np.where(
             rng.random((count, 1)) < 0.6, 1, smallest ** (rng.random((count, 1)) ** 2)
         )
-        return self._inside(np.where(levels > 0, np.maximum(levels, smallest), 0) * self.upper)
+        return self.inside(np.where(levels > 0, np.maximum(levels, smallest), 0) * self.upper)
 
     def checkpoints(self, smallest: float, density: int, rng: np.random.Generator) -> Array:
         """Spread points over the box; their number grows with `density`."""
@@ -69,7 +69,7 @@ class Region:
             np.vstack([corners, axes, edges]) * self.upper,
             self.scatter(70 * density * checked, smallest, rng),
         ]
-        return self._inside(np.vstack(parts))
+        return self.inside(np.vstack(parts))
 
-    def _inside(self, a0: Array) -> Array:
+    def inside(self, a0: Array) -> Array:
         return np.unique(np.clip(a0, self.lower, self.upper), axis=0)

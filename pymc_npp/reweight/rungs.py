@@ -1,5 +1,6 @@
 """Fill a pool from proposals for all the parameters jointly, with chains where those are poor."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -28,7 +29,9 @@ _NEEDS_CHAINS = 0.1
 _NEEDS_BRIDGE = (10, 14, 30, 60), (0.02, 0.25, 0.25, 0.05)
 # An old proposal is drawn from again if it cuts the variance by this share of the ideal cut.
 # One new proposal cannot serve separate modes, so there the old ones are preferred.
-_USEFUL, _USEFUL_AMONG_MODES = 0.5, 0.1
+_USEFUL, _USEFUL_BESIDE_GAPS, _USEFUL_AMONG_MODES = 0.5, 0.7, 0.1
+# In more dimensions, a fit to the heaviest draws fits their luck, which biases C downward.
+_GAPS_UP_TO = 10
 _MOST_WARM_UPS = 6
 
 
@@ -36,7 +39,9 @@ class RungBuilder:
     def __init__(self, target: Target, lowest: Array, rng: np.random.Generator) -> None:
         """`lowest` is the a0 at which the walk down will end."""
         self.target, self.rng, self._lowest = target, rng, lowest
-        self.pool = Pool(target.dimension, len(lowest))
+        self.pool = Pool(
+            lambda points: target.evaluate(points, None), target.dimension, len(lowest)
+        )
         self.rungs: list[Rung] = []
         self.search = Search()
         self.proposed = np.arange(target.dimension)
@@ -96,25 +101,39 @@ class RungBuilder:
         return rung
 
     def draw_from(self, proposal: Proposal, count: int) -> None:
-        points = proposal.draw(count, self.rng)
-        self.pool.add_proposal(proposal, points, self.target.evaluate(points, None))
+        self.pool.add_proposal(proposal, proposal.draw(count, self.rng))
 
     def improve(self, a0: Array, count: int, draws: WeightedDraws) -> None:
         log_weights = draws.log_weights_at(a0)
-        rung, usefulness = self._most_useful_rung(draws, normalized(log_weights), count)
-        if usefulness > (_USEFUL if self.search.modes == 1 else _USEFUL_AMONG_MODES):
-            self.draw_from(rung.proposal, count)
-            return
-        # The pool's own view of the target is the best first guess.
-        size, dimension = 2 * self._pilot_size, self.target.dimension
-        points = self.rng.choice(draws.points, size, p=flattened(log_weights, 10 * dimension))
-        try:
-            guess = fit_proposal(points, np.full(size, 1 / size), None, self.target.structure)[0]
-        except np.linalg.LinAlgError:
-            guess = rung.proposal
-        rung = self._adapt(a0, guess, rounds=2)
+        weights, dimension = normalized(log_weights), self.target.dimension
+        aims_at_gaps = dimension <= _GAPS_UP_TO and self.search.modes == 1
+        rung, usefulness = self._most_useful_rung(draws, weights, count)
+        useful = _USEFUL_BESIDE_GAPS if aims_at_gaps else _USEFUL
+        if usefulness <= (useful if self.search.modes == 1 else _USEFUL_AMONG_MODES):
+            # Draws above this weight lie where the proposals so far are too thin.
+            typical = log_sum_exp(log_weights) - np.log(weight_ess(weights))
+            if aims_at_gaps:
+                log_weights = log_weights + special.log_expit(log_weights - typical)
+            # The pool's own view is the best first guess.
+            size, chances = 2 * self._pilot_size, flattened(log_weights, 10 * dimension)
+            points, guess = self.rng.choice(draws.points, size, p=chances), rung.proposal
+            with suppress(np.linalg.LinAlgError):
+                guess = fit_proposal(points, np.full(size, 1 / size), None, self.target.structure)[
+                    0
+                ]
+            rung = self._for_gaps(a0, guess, typical) if aims_at_gaps else self._adapt(a0, guess, 2)
+            self.rungs.append(rung)
         self.draw_from(rung.proposal, count)
-        self.rungs.append(rung)
+
+    def _for_gaps(self, a0: Array, guess: Proposal, typical: float) -> Rung:
+        """Adapt to the part of the target where log weights would be above `typical`."""
+
+        def evaluate(points: Array) -> Evaluation:
+            values = self.target.evaluate(points, None)
+            excess = floored(values.log_density(a0), self.pool.log_proposed(points)) - typical
+            return values._replace(log_base=values.log_base + special.log_expit(excess))
+
+        return adapt(evaluate, a0, guess, self.target.structure, 2 * self._pilot_size, self.rng, 1)
 
     def _most_useful_rung(
         self, draws: WeightedDraws, weights: Array, count: int
@@ -179,7 +198,7 @@ class RungBuilder:
             chains = self._run_chains(rung, _BRIDGE_DRAWS)
             guess = float(np.median(log_density - half_fit.log_density(points[held])))
             points = chains.points.reshape(-1, dimension)
-            self.pool.add_chains(a0, points, self.target.evaluate(points, None), guess)
+            self.pool.add_chains(a0, points, guess)
             self.search.rhats.append(self._rhat(a0, chains.points))
             self.search.divergent_shares.append(chains.divergent_share)
         return rung

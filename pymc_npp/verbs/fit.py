@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_npp.common import Seed, listed, number_between, resolve_seed
+from pymc_npp.laplace.estimator import estimate_curve
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.progress import OnProgress, progress_bar, silent
 from pymc_npp.reading.bad_rows import require_possible_rows
@@ -15,7 +16,6 @@ from pymc_npp.reading.history import History, PowerPrior, Roles, read_history
 from pymc_npp.reading.sources import Historical
 from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS, Goal, default_tolerance
-from pymc_npp.reweight.estimator import estimate_curve
 from pymc_npp.reweight.region import MAX_SOURCES, Region, resolution_for
 from pymc_npp.verbs.paper.steps import fit_unpp
 from pymc_npp.writing.staleness import take_fingerprint

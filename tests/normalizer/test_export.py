@@ -14,6 +14,9 @@ import pymc_npp as npp
 from tests.tools import ROOT, SEED, binomial_posterior
 
 POINT = np.array([0.5, 0.02, 1, 0.1])
+BLENDED = npp.Normalizer.load(ROOT / "tests" / "fixtures" / "normalizer_v2_blended.json")
+# Below the blend, within it and beyond.
+NINE = np.outer([0.5, 1.5, 20], np.linspace(0.2, 1.8, 9)) * BLENDED.curve.lowest
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +89,14 @@ def test_jags(fits, tmp_path):
     )
 
 
+@pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
+@pytest.mark.parametrize("a0", NINE)
+def test_a_blend_in_jags(a0, tmp_path):
+    given = f"a0 <- c({', '.join(map(str, a0))})\nzero ~ dnorm(0, 1)\nnoise ~ dnorm(0, 1)"
+    found = run_jags(tmp_path, BLENDED.export("jags") + given, ["log_c"], 1)
+    assert found == pytest.approx(BLENDED.log_c(a0), rel=1e-5)
+
+
 def has_rstan():
     check = ["Rscript", "-e", "library(rstan)"]
     return shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
@@ -95,13 +106,13 @@ def has_rstan():
 def test_stan(fits, tmp_path):
     if not has_rstan():
         pytest.skip("needs R's rstan")
-    # One program holds all three, since compiling takes a minute.
+    # One program holds them all, since compiling takes a minute.
     bodies = [
         fit.export("stan")
         .replace("functions {", "")
         .rstrip()[:-1]
         .replace("real log_c(", f"real {name}(")
-        for fit, name in zip(fits, ("log_c", "paper", "joint"), strict=True)
+        for fit, name in zip([*fits, BLENDED], ("log_c", "paper", "joint", "blend"), strict=True)
     ]
     (tmp_path / "model.stan").write_text(f"""
     functions {{ {"".join(bodies)} }}
@@ -112,16 +123,19 @@ def test_stan(fits, tmp_path):
     }}
     generated quantities {{
       vector[4] known = [paper(0.02), paper(0.5), paper(1.0), joint({POINT.tolist()}')]';
+      vector[3] blends = [{", ".join(f"blend({a0.tolist()}')" for a0 in NINE)}]';
     }}
     """)
     script = f"""
     boost <- if (dir.exists("/usr/include/boost")) "/usr/include"
     model <- rstan::stan_model("model.stan", boost_lib = boost)
     fit <- rstan::sampling(model, chains = 2, iter = 20000, refresh = 0, seed = {SEED})
-    write(colMeans(as.matrix(fit))[1:6], "means.txt", 1)
+    write(colMeans(as.matrix(fit))[1:9], "means.txt", 1)
     """
     done = subprocess.run(["Rscript", "-e", script], cwd=tmp_path, capture_output=True, text=True)
     assert not done.returncode, done.stderr[-2000:]
     a0, p, *known = np.loadtxt(tmp_path / "means.txt")
     assert (a0, p) == (pytest.approx(0.3928, abs=0.012), pytest.approx(0.11864, abs=0.001))
-    assert known == pytest.approx([*fits[1].log_c([0.02, 0.5, 1]), fits[2].log_c(POINT)], abs=1e-4)
+    assert known == pytest.approx(
+        [*fits[1].log_c([0.02, 0.5, 1]), fits[2].log_c(POINT), *BLENDED.log_c(NINE)], abs=1e-4
+    )

@@ -13,10 +13,12 @@ from tests import cases
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 REWEIGHT = FIXTURES / "normalizer_v1_reweight.json"
+BLENDED = FIXTURES / "normalizer_v2_blended.json"
 
 
-def test_a_round_trip_keeps_everything(normalizer, joint_normalizer, vaccine, tmp_path):
-    for fit, a0 in ((normalizer, cases.GRID), (joint_normalizer, vaccine.grid)):
+def test_a_round_trip_keeps_everything(normalizer, joint_normalizer, vaccine, blended, tmp_path):
+    fits = (normalizer, cases.GRID), (joint_normalizer, vaccine.grid), (blended, cases.cube(9))
+    for fit, a0 in fits:
         fit.save(tmp_path / "c.json")
         loaded = npp.Normalizer.load(tmp_path / "c.json")
         assert np.array_equal(loaded.log_c(a0), fit.log_c(a0))
@@ -37,6 +39,33 @@ def test_version_1_files_open_whole(method, binomial, tmp_path):
     npp.borrow(binomial.model, "pilot", normalizer=loaded)
     with pytest.raises(ValueError, match="historical data"):
         npp.borrow(cases.binomial(y0=19).model, "pilot", normalizer=loaded)
+
+
+def test_a_version_2_file_opens_whole(tmp_path):
+    case, loaded = cases.studies(9, 1), npp.Normalizer.load(BLENDED)
+    assert loaded.log_c(case.grid) == pytest.approx(case.truth(), abs=0.04)
+    loaded.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(BLENDED.read_text())
+    npp.borrow(case.model, case.historical, normalizer=loaded)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda curve: curve["finder"]["polynomials"]["powers"].reverse(),
+        lambda curve: curve["finder"]["polynomials"]["powers"][-1].__setitem__(0, 20),
+        lambda curve: curve["finder"].update(steps=10**9),
+        lambda curve: curve["shares"].pop(),
+        lambda curve: curve.update(correction=[[0]], influence=[[[0]]]),
+    ],
+)
+def test_a_blend_whose_parts_disagree_is_refused(edit, tmp_path):
+    content = json.loads(BLENDED.read_text())
+    body = {key: content[key] for key in content if key not in ("format", "version", "checksum")}
+    edit(body["curve"])
+    (tmp_path / "c.json").write_text(json.dumps(content | {"checksum": storage._checksum(body)}))
+    with pytest.raises(ValueError, match="damaged"):
+        npp.Normalizer.load(tmp_path / "c.json")
 
 
 @pytest.mark.parametrize(
@@ -62,7 +91,7 @@ def test_an_editor_does_no_harm(edit, tmp_path):
         (lambda text: '{"format": "other"}', "not a normalizer"),
         (lambda text: "[" * 100_000, "not a normalizer"),
         (lambda text: text + " " * storage.LARGEST_FILE, "too large"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "Upgrade"),
         (lambda text: text.replace('"rates": [[-', '"rates": [[-1'), "changed after it was saved"),
     ],
 )

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from pymc_npp.convergence import largest_rhat, pareto_k
+from pymc_npp.laplace.estimator import estimate_curve
 from pymc_npp.normalizer.curves import ExponentialMixture
 from pymc_npp.proposals.adaptation import Rung
 from pymc_npp.proposals.chart import Chart
@@ -18,7 +19,6 @@ from pymc_npp.proposals.student import Proposal
 from pymc_npp.reading.target import Evaluation, Structure, Target
 from pymc_npp.reweight.checks import Assessment, check_pool, tail_indices
 from pymc_npp.reweight.engine import Goal
-from pymc_npp.reweight.estimator import estimate_curve
 from pymc_npp.reweight.ladder import Search
 from pymc_npp.reweight.pool import Pool
 from pymc_npp.reweight.region import Region
@@ -70,11 +70,11 @@ def test_bridge_errors_account_for_autocorrelation():
         return Evaluation(stats.norm.logpdf(x[:, 0]), np.zeros((len(x), 1)), None)
 
     for run in range(60):
-        rng, pool = np.random.default_rng([SEED, run]), Pool(1, 1)
+        rng, pool = np.random.default_rng([SEED, run]), Pool(values, 1, 1)
         points = proposal.draw(4096, rng)
-        pool.add_proposal(proposal, points, values(points))
+        pool.add_proposal(proposal, points)
         chain = np.repeat(rng.standard_normal(400), 10)[:, None]
-        pool.add_chains(np.ones(1), chain, values(chain), log_c_guess=3.0)
+        pool.add_chains(np.ones(1), chain, log_c_guess=3.0)
         found = pool.solve().estimate(np.ones((1, 1)))
         scores.append(found.log_c[0] / found.stderr[0])
     assert 0.65 < np.sqrt(np.mean(np.square(scores))) < 1.45
@@ -92,7 +92,7 @@ def problems_of(proposal, chain_check=None, log_constant=0.0):
     builder.rungs.append(Rung(np.ones(1), proposal, 1.0, None, None))
     if chain_check:
         chain = rng.standard_normal((800, 1))
-        builder.pool.add_chains(np.array([0.3]), chain, evaluate(chain, None), 0.0)
+        builder.pool.add_chains(np.array([0.3]), chain, 0.0)
         builder.search = Search(1, 1.0, *([figure] for figure in chain_check))
     draws, a0 = builder.pool.solve(), np.array([[0.2], [0.4]])
     found = Assessment(

@@ -1,0 +1,85 @@
+"""Split the box of a0 by level, ``a0 @ shares``: the part of the history's information kept."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_npp.common import Array
+from pymc_npp.reweight.region import Region
+
+_CANDIDATES = 5
+_LEVEL_RATIO = 1.8  # between neighbours on the diagonal
+
+
+def _some_sources(count: int, sources: int, rng: np.random.Generator) -> Array:
+    """Few sources stray furthest, so every order of magnitude in their number is as likely."""
+    shape = (count, sources)
+    active = rng.random(shape).argsort(axis=1) + 1 <= (sources + 1) ** rng.random((count, 1))
+    whole = rng.random(shape) < rng.choice([0, 0.5, 1], (count, 1))
+    return active * np.where(
+        whole, 1, (1 - rng.random(shape)) ** rng.choice([1, 4, 10], (count, 1))
+    )
+
+
+@dataclass(frozen=True)
+class Band:
+    """Those a0 in a region whose level is at least `lowest`."""
+
+    region: Region
+    shares: Array
+    lowest: float
+
+    def draw(self, count: int, peaks: Callable[[Array], Array], rng: np.random.Generator) -> Array:
+        """A fifth are chosen from many more, for `peaks` that lie furthest out on some axis."""
+        many = self._draw(_CANDIDATES * count, rng)
+        order = np.argsort(peaks(many), axis=0)
+        ranked = np.hstack([order, order[::-1]])[:count].ravel()
+        distinct = ranked[np.sort(np.unique(ranked, return_index=True)[1])]
+        extreme = many[distinct[: count // 5]]
+        return rng.permutation(np.vstack([extreme, many[: count - len(extreme)]]))
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+        found = self.region.upper[None][:0]
+        while len(found) < count:
+            a0 = _some_sources(count, len(self.shares), rng)
+            # Half stay as they are, and half are spread down to the lowest level.
+            room = np.minimum(self.lowest / (a0 @ self.shares), 1)
+            a0 *= (room ** rng.uniform(-1, 1, count).clip(min=0))[:, None]
+            a0 = np.maximum(a0, self.region.lower)
+            found = np.vstack([found, a0[a0 @ self.shares >= self.lowest]])
+        return found[:count]
+
+    @property
+    def diagonal(self) -> Array:
+        """Equal a0 for all the sources, from the lowest level to 1."""
+        lowest = max(self.lowest, self.region.lower.max())
+        levels = np.geomspace(lowest, 1, 2 + int(-np.log(lowest) / np.log(_LEVEL_RATIO)))
+        return np.outer(levels, self.region.upper)
+
+
+@dataclass(frozen=True)
+class NearZero(Region):
+    """Those a0 in the box whose level is at most `highest`, and its lowest corner."""
+
+    shares: Array = field(kw_only=True)
+    highest: float = field(kw_only=True)
+
+    def scatter(self, count: int, smallest: float, rng: np.random.Generator) -> Array:
+        a0 = _some_sources(count, self.sources, rng)
+        a0 *= np.minimum(self.highest / (a0 @ self.shares), 1)[:, None]
+        # The higher the level, the more the sources differ.
+        a0 *= (np.minimum(smallest / a0.max(axis=1), 1) ** (rng.random(count) ** 3))[:, None]
+        return self.inside(np.where(a0 < smallest / 10, 0, np.maximum(a0, smallest)))
+
+    def checkpoints(self, smallest: float, density: int, rng: np.random.Generator) -> Array:
+        alone = np.diag(np.minimum(self.highest / (self.shares + 1e-300), 1))
+        axes = np.geomspace(1, 0.03, 2 + 2 * density)[:, None, None] * alone
+        parts = [self.diagonal(16 * density, smallest), self.scatter(250 * density, smallest, rng)]
+        return self.inside(np.vstack([*parts, *axes]))
+
+    def inside(self, a0: Array) -> Array:
+        above = np.clip(a0, self.lower, self.upper) - self.lower
+        room = max(self.highest - self.lower @ self.shares, 0)
+        kept = np.minimum(room / (above @ self.shares + 1e-300), 1)
+        return super().inside(self.lower + kept[:, None] * above)

@@ -1,0 +1,99 @@
+"""Choose the form of log C, and fit it. Only many sources need more than a mixture."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from pymc_npp.laplace.band import Band, NearZero
+from pymc_npp.laplace.surrogate import IrregularError, Learner
+from pymc_npp.laplace.survey import Survey
+from pymc_npp.normalizer.blended import BLEND_RATIO, BlendedMixture, Curve
+from pymc_npp.progress import OnProgress, silent
+from pymc_npp.reading.target import Target
+from pymc_npp.reweight.checks import Checks
+from pymc_npp.reweight.engine import Explorer, Goal
+from pymc_npp.reweight.estimator import estimate_mixture, explore
+from pymc_npp.reweight.pool import WeightedDraws
+from pymc_npp.reweight.region import Region
+from pymc_npp.threads import single_blas_thread
+
+_FEW_SOURCES, _MANY_SOURCES = 4, 9
+_FEW_PARAMETERS = 5  # with more, a mixture cannot serve many sources even if they agree
+_LARGEST_DIMENSION = 16  # beyond it, a cubic alone has too many terms
+_MANY_POSTERIORS = 100
+# Laplace's method takes over where one source's peak is this far from the rest's, in squared sds.
+_APART = 1.0
+_TYPICAL_DRAWS = 1000
+_WORTH_A_MIXTURE = 4  # tolerances
+
+Estimate = tuple[Curve, Checks, WeightedDraws]
+
+
+@single_blas_thread()
+def estimate_curve(
+    target: Target,
+    region: Region,
+    goal: Goal,
+    rng: np.random.Generator,
+    normalized_prior: bool = True,
+    report: OnProgress = silent,
+) -> Estimate:
+    explorer = explore(target, region, goal, rng, normalized_prior, report)
+    blended, is_crowded = None, False
+    is_small = 1 < target.dimension <= _LARGEST_DIMENSION
+    if region.sources > _FEW_SOURCES and is_small and explorer.is_regular:
+        with suppress(IrregularError, np.linalg.LinAlgError):
+            learner = _begin_learning(explorer, rng)
+            # How many posteriors of one source fit side by side, in the space that they all cover.
+            spread = 1 + learner.disagreement / region.sources / target.dimension
+            is_crowded = spread ** (target.dimension / 2) > _MANY_POSTERIORS
+            if is_crowded or region.sources >= _MANY_SOURCES:
+                blended = _estimate_blend(explorer, learner, rng)
+    if blended is None:
+        return estimate_mixture(explorer, region, rng)
+    figures, problems = blended[1]
+    # A mixture takes long to fail, so where it should, it is tried only against a poor blend.
+    should_fail = is_crowded or target.dimension > _FEW_PARAMETERS
+    if not problems or (should_fail and figures["max_stderr"] < _WORTH_A_MIXTURE * goal.tolerance):
+        return blended
+    return min(blended, estimate_mixture(explorer, region, rng), key=_doubt)
+
+
+def _doubt(estimate: Estimate) -> tuple[bool, float]:
+    """Whether it warns, and its largest standard error, counting a worst miss as three."""
+    figures, problems = estimate[1]
+    return bool(problems), max(figures["max_stderr"], figures["compression_error"] / 3)
+
+
+def _begin_learning(explorer: Explorer, rng: np.random.Generator) -> Learner:
+    region = explorer.region
+    one_source = np.maximum(region.upper / region.sources, region.lower)
+    draws = explorer.cover(one_source[None])
+    typical = rng.choice(draws.points, _TYPICAL_DRAWS, p=draws.weights_at(one_source))
+    return Learner(explorer.target, typical.astype(float), rng)
+
+
+def _estimate_blend(explorer: Explorer, learner: Learner, rng: np.random.Generator) -> Estimate:
+    region, target, goal = explorer.region, explorer.target, explorer.goal
+    lowest = min(_APART / learner.disagreement, 0.5 / region.sources)
+    band = Band(region, learner.shares, lowest)
+
+    explorer.report(0.66, "finding the peaks")
+    finder = learner.learn(band)
+    # Every other a0 in the band inherits the error on the diagonal.
+    explorer.change_goal(tolerance=goal.tolerance / 2)
+    explorer.cover(band.diagonal)
+    explorer.change_goal(tolerance=goal.tolerance)
+    # Past the middle of the blend, the mixture's share falls faster than its error grows.
+    near_zero = NearZero(**vars(region), shares=band.shares, highest=lowest * (1 + BLEND_RATIO) / 2)
+    mixture, (figures, problems), draws = estimate_mixture(explorer, near_zero, rng)
+
+    explorer.report(0.98, "correcting Laplace's method")
+    survey = Survey(target, draws, finder, learner.frame, band, rng)
+    survey.refine(goal)
+    correction = survey.fit.weights, survey.fit.influence, survey.misfit
+    curve = BlendedMixture(mixture, finder, band.shares, lowest, *correction)
+    found = survey.check(goal.tolerance)
+    figures |= {name: max(figures[name], value) for name, value in found.figures.items()}
+    figures |= {"evaluations": explorer.spent, "polynomial_terms": len(finder.polynomials.powers)}
+    return curve, Checks(figures, problems + found.problems), draws

@@ -1,0 +1,106 @@
+"""Least squares on monomials that are chosen as it goes: grow the set, fit, and prune."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from pymc_npp.common import Array
+from pymc_npp.normalizer.polynomials import Polynomials, factors_of, with_one
+from pymc_npp.threads import parallel_map
+
+_HIGHEST_DEGREE = 10  # beyond this, the normal equations lose every digit
+_RIDGE = 1e-13
+
+
+def _ordered(powers: Array) -> Array:
+    return np.asarray(powers[np.lexsort([*-powers.T[::-1], powers.sum(axis=1)])])
+
+
+def _distinct(powers: Array) -> tuple[Array, Array]:
+    """The rows that differ, and how often each occurs."""
+    rows = np.ascontiguousarray(powers, dtype=np.int8).view(f"V{powers.shape[1]}")
+    found, counts = np.unique(rows, return_counts=True)
+    return found.view(np.int8).reshape(-1, powers.shape[1]).astype(int), counts
+
+
+def grown(powers: Array) -> Array:
+    """Add each monomial that has all its divisors among these."""
+    dimension = powers.shape[1]
+    steps = powers[powers.sum(axis=1) < _HIGHEST_DEGREE, None] + np.eye(dimension, dtype=int)
+    reached, routes = _distinct(steps.reshape(-1, dimension))
+    complete = reached[routes == np.count_nonzero(reached, axis=1)]
+    return _ordered(_distinct(np.vstack([powers, complete]))[0])
+
+
+def with_divisors(powers: Array) -> Array:
+    while True:
+        lower = (powers[:, None] - np.eye(powers.shape[1], dtype=int)).reshape(-1, powers.shape[1])
+        more = _distinct(np.vstack([powers, lower[(lower >= 0).all(axis=1)]]))[0]
+        if len(more) == len(powers):
+            return _ordered(more)
+        powers = more
+
+
+def up_to_degree(dimension: int, degree: int) -> Array:
+    return grown(up_to_degree(dimension, degree - 1)) if degree else np.zeros((1, dimension), int)
+
+
+class Fit(NamedTuple):
+    polynomials: Polynomials
+    residual: float  # the root mean square of the weighted error at points it was not fitted to
+    losses: Array  # for each term, the rise in the sum of squares without it
+
+    def pruned(self, count: int) -> Array:
+        """About `count` of the most useful terms, with all those up to the second degree."""
+        powers = self.polynomials.powers.astype(int)
+        losses = np.where(powers.sum(axis=1) <= 2, np.inf, self.losses)
+        return with_divisors(powers[np.argsort(-losses)[:count]])
+
+
+def _design(z: Array, weights: Array, powers: Array) -> Array:
+    """By term. Each monomial is an earlier one times a coordinate."""
+    position = {row.tobytes(): index for index, row in enumerate(powers)}
+    design, columns = np.empty((len(powers), len(z))), with_one(z).T.copy()
+    design[0] = weights
+    steps = np.eye(z.shape[1], dtype=int)
+    for index, axis in enumerate(factors_of(powers)[0][1:], 1):
+        np.multiply(
+            design[position[(powers[index] - steps[axis]).tobytes()]], columns[axis], design[index]
+        )
+    return design
+
+
+def values_at(polynomials: Polynomials, z: Array) -> Array:
+    design = _design(z, np.ones(len(z)), polynomials.powers.astype(int))
+    return np.asarray((polynomials.coefficients @ design).T)
+
+
+def fit_polynomials(z: Array, values: Array, weights: Array, powers: Array) -> Fit:
+    """Fit each column of `values`. `weights` multiply the residuals."""
+    # The sums of squares are taken about a plane, or rounding would swamp them.
+    plane = np.linalg.lstsq(with_one(z), values, rcond=None)[0]
+    wanted = (values - with_one(z) @ plane) * weights[:, None]
+
+    def half(rows: slice) -> tuple[Array, Array, Array]:
+        design = _design(z[rows], weights[rows], powers)
+        return design, design @ design.T, design @ wanted[rows]
+
+    designs, grams, moments = zip(
+        *parallel_map(half, [np.s_[: len(z) // 2], np.s_[len(z) // 2 :]]), strict=True
+    )
+    gram = np.add(grams[0], grams[1], out=grams[0])
+    scale = np.sqrt(np.diag(gram))[:, None]
+    gram /= scale
+    gram /= scale.T
+    gram[np.diag_indices_from(gram)] += _RIDGE * len(gram) ** 0.5
+    factor = linalg.cholesky(gram.T, overwrite_a=True, check_finite=False)
+    solution = linalg.cho_solve((factor, False), np.add(*moments) / scale, check_finite=False)
+    inverse = linalg.lapack.dtrtri(factor, overwrite_c=True)[0]
+    losses = (solution**2).sum(axis=1) / np.einsum("ij,ij->i", inverse, inverse)
+    coefficients = solution / scale
+    residuals = wanted - np.vstack([design.T @ coefficients for design in designs])
+    coefficients[: 1 + z.shape[1]] += np.roll(plane, 1, axis=0)
+    # Generalized cross-validation (Golub et al., 1979).
+    residual = np.sqrt(np.mean(residuals**2)) / (1 - len(powers) / len(z))
+    return Fit(Polynomials(powers, coefficients.T), float(residual), losses)

@@ -1,0 +1,203 @@
+"""Learn polynomials for the log likelihoods, wherever some a0 has its peak."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
+from pymc_npp.laplace.band import Band
+from pymc_npp.laplace.sparse import fit_polynomials, grown, up_to_degree, values_at
+from pymc_npp.normalizer.blended import by_blocks, shortfall
+from pymc_npp.normalizer.polynomials import Expansion, PeakFinder, Polynomials, solved, with_one
+from pymc_npp.reading.target import Target
+
+_POINTS_PER_PEAK = 3
+_SCATTER = 0.45  # of the points about each peak, in its sds
+_POINTS_PER_TERM, _FEWEST_POINTS = 5, 2000
+_ROUGH_TERMS = 400
+# The most terms of each fit, and the residual that makes a larger one not worth its time.
+_STAGES = (700, 2e-4), (1200, 5e-4), (2000, 4e-3), (3200, 0.0)
+_LONGEST_STEP = 6.0  # in sds
+_ROUGH_STEPS, _MOST_STEPS, _CONVERGED = 3, 6, 1e-6
+
+
+class IrregularError(Exception):
+    """The model is not smooth or peaked enough for Laplace's method."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Coordinates z, in which some points are spherical."""
+
+    center: Array
+    axes: Array  # x = center + z @ axes
+
+    @classmethod
+    def of(cls, points: Array, first: Array) -> "Frame":
+        """The coordinates in `first` stay apart from the rest, so that few terms bend them."""
+        order = np.r_[first, np.setdiff1d(np.arange(points.shape[1]), first)]
+        factor = linalg.cholesky(np.atleast_2d(np.cov(points[:, order].T)))
+        return cls(points.mean(axis=0), factor[:, np.argsort(order)])
+
+    def to_z(self, x: Array) -> Array:
+        return np.asarray((x - self.center) @ np.linalg.inv(self.axes))
+
+    def to_x(self, z: Array) -> Array:
+        return np.asarray(self.center + z @ self.axes)
+
+
+def _positive(matrices: Array, least: float = 0.0) -> Array:
+    values, vectors = np.linalg.eigh(matrices)
+    return np.asarray(vectors * np.maximum(values, least)[..., None, :] @ vectors.swapaxes(-1, -2))
+
+
+def _each_alone(polynomials: Polynomials, z: Array) -> Expansion:
+    """Expand each polynomial about its own row of z, with the prior's last."""
+    sources = len(z) - 1
+    with_prior, prior = (polynomials.at(a0)(z) for a0 in np.eye(len(z), sources) * [[[1]], [[0]]])
+    own = np.arange(len(z))[:, None] < sources
+    gradient = with_prior.gradient - own * prior.gradient
+    return prior._replace(
+        gradient=gradient, precision=with_prior.precision - own[..., None] * prior.precision
+    )
+
+
+def _finder_from(polynomials: Polynomials, peaks: Array, reach: Array) -> PeakFinder:
+    """Start from the normal likelihoods that touch each source's polynomial at its peak."""
+    z = np.vstack([peaks, peaks.mean(axis=0)])
+    alone = _each_alone(polynomials, z)
+    precisions = _positive(alone.precision, 1e-9)
+    shifts = alone.gradient + np.einsum("sij,sj->si", precisions, z)
+    return PeakFinder(polynomials, precisions, shifts, reach, steps=0)
+
+
+def _rough_precision(finder: PeakFinder, a0: Array) -> Array:
+    return np.tensordot(with_one(a0), finder.precisions, 1)
+
+
+def _climb(finder: PeakFinder, a0: Array) -> Array:
+    """Cautious steps, for rough polynomials. Returns each a0's first and last point."""
+
+    def block(rows: Array) -> Array:
+        expand, rough = finder.polynomials.at(rows), _rough_precision(finder, rows)
+        z = start = finder.start(rows)
+        for _ in range(_ROUGH_STEPS):
+            here = expand(z)
+            concave = np.linalg.eigvalsh(here.precision - rough / 20)[:, :1, None] > 0
+            step = solved(np.where(concave, here.precision, rough), here.gradient)
+            length = np.sqrt(np.abs(step * here.gradient).sum(axis=1, keepdims=True))
+            z = np.clip(z + step / np.maximum(length / _LONGEST_STEP, 1), *finder.reach)
+        return np.stack([start, z], axis=1)
+
+    return by_blocks(block, a0, finder)
+
+
+class _Points(NamedTuple):
+    z: Array
+    values: Array  # (point, source + 1)
+    weights: Array
+
+
+class Learner:
+    """Alternates between fitting the polynomials and drawing points about their peaks."""
+
+    def __init__(self, target: Target, typical: Array, rng: np.random.Generator) -> None:
+        """`typical` are draws of a posterior about as wide as that of one source."""
+        self._target, self._rng = target, rng
+        self.frame = Frame.of(typical, target.structure.bounded)
+        z = self.frame.to_z(typical) / 2
+        self._points = self._evaluated(z, np.ones(len(z)))
+        self._own_peaks = np.zeros((self._points.values.shape[1] - 1, target.dimension))
+        self._fit(up_to_degree(target.dimension, 2), 0.5, 1.0)
+        precisions = self.finder.precisions[:-1]
+        shares = np.trace(np.linalg.solve(precisions.sum(axis=0), precisions), axis1=1, axis2=2)
+        self.shares: Array = shares / shares.sum()
+        scores = self.finder.shifts[:-1] - np.outer(
+            self.shares, self.finder.shifts[:-1].sum(axis=0)
+        )
+        squares = np.einsum("si,is->s", scores, np.linalg.solve(precisions.sum(axis=0), scores.T))
+        # The squared distance between one source's peak and the rest's, in the sds of them all.
+        self.disagreement = float((squares / self.shares).sum())
+
+    def _evaluated(self, z: Array, weights: Array) -> _Points:
+        log_base, log_likelihood, _ = self._target.evaluate(self.frame.to_x(z), None)
+        usable = np.isfinite(log_base) & (log_likelihood > LOG_LIKELIHOOD_FLOOR).all(axis=1)
+        if not usable.all():
+            raise IrregularError
+        return _Points(z, np.column_stack([log_likelihood, log_base]), weights)
+
+    def _fit(self, powers: Array, margin: float, blur: float) -> None:
+        z = self._points.z
+        self._latest = fit_polynomials(*self._points, powers)
+        low, high = z.min(axis=0), z.max(axis=0)
+        reach = np.array([low, high]) + margin * (high - low) * [[-1], [1]]
+        polynomials, sources = self._latest.polynomials, len(self._own_peaks)
+        self.finder = _finder_from(polynomials, self._own_peaks, reach)
+        # A little of the rest gives each source a peak, even if it informs only some parameters.
+        self._own_peaks = self._peaks(np.eye(sources) + blur + 0.03 / sources)[0]
+        self.finder = _finder_from(polynomials, self._own_peaks, reach)
+
+    def _peaks(self, a0: Array) -> tuple[Array, Array]:
+        """Return the peaks, and the polynomials' errors there.
+
+        Beyond its points a polynomial may lead anywhere, so the model has the last word.
+        """
+        z, powers = _climb(self.finder, a0), with_one(a0)
+        values = self._evaluated(np.concatenate(z), np.ones(0)).values.reshape(*z.shape[:2], -1)
+        best = np.arange(len(a0)), np.einsum("aks,as->ak", values, powers).argmax(axis=1)
+        errors = values_at(self.finder.polynomials, z[best]) - values[best]
+        return z[best], np.abs((errors * powers).sum(axis=1))
+
+    def _about_peaks(self, a0: Array, count: int) -> _Points:
+        """Most are spread evenly among the peaks, and the rest go where the errors are."""
+        peaks, errors = self._peaks(a0)
+        errors = np.minimum(errors, 100 * np.median(errors)) + 1e-300
+        ends = np.cumsum(0.7 / len(a0) + 0.3 * errors / errors.sum())
+        picked = np.searchsorted(ends, (np.arange(count) + 0.5) / count)
+        # Only the curvature at the peak is wanted, so wide posteriors need no wide scatter.
+        sources = a0 @ self.shares * len(self.shares)
+        precisions = _rough_precision(self.finder, a0) / np.minimum(sources, 1)[:, None, None]
+        factors = _SCATTER * np.linalg.cholesky(np.linalg.inv(precisions))[picked]
+        offsets = np.einsum("pij,pj->pi", factors, self._rng.standard_normal(factors.shape[:2]))
+        return self._evaluated(peaks[picked] + offsets, np.sqrt(np.maximum(sources, 1))[picked])
+
+    def _refit(self, band: Band, most_terms: int, keep: bool, blur: float = 0.0) -> None:
+        """Fit more terms, to new points and, if `keep`, the old. `blur` is added to every a0."""
+        count = len(self._latest.losses)
+        while len(powers := grown(self._latest.pruned(count))) > most_terms:
+            count = int(0.85 * count)
+        kept = _Points(*(values[: None if keep else 0] for values in self._points))
+        wanted = max(_FEWEST_POINTS, _POINTS_PER_TERM * len(powers)) - len(kept.z)
+        if wanted > 0:
+            a0 = band.draw(1 + wanted // _POINTS_PER_PEAK, self.finder.start, self._rng)
+            more = self._about_peaks(a0 + blur, wanted)
+            self._points = _Points(*map(np.concatenate, zip(kept, more, strict=True)))
+        self._fit(powers, 0.25 if blur else 0.1, blur)
+
+    def learn(self, band: Band) -> PeakFinder:
+        # Some of every source holds the peaks together, and is taken away as the fit improves.
+        cubic, blur = len(up_to_degree(self._target.dimension, 3)), 1 / len(self.shares)
+        while blur > min(band.lowest, 0.1 / len(self.shares)) / 3:
+            self._refit(band, max(_ROUGH_TERMS, cubic), keep=False, blur=blur)
+            blur /= 3
+        for stage, (most_terms, good_residual) in enumerate(_STAGES):
+            self._refit(band, max(most_terms, cubic), keep=stage > 0)
+            if self._latest.residual < good_residual:
+                break
+        return _with_enough_steps(self.finder, band.draw(500, self.finder.start, self._rng))
+
+
+def _with_enough_steps(finder: PeakFinder, a0: Array) -> PeakFinder:
+    def block(rows: Array) -> Array:
+        path = replace(finder, steps=_MOST_STEPS).path(rows)
+        return np.column_stack([shortfall(here) for here in path])
+
+    found = by_blocks(block, a0, finder)
+    # A few peaks may lie just outside the box, which costs little.
+    most, worst = np.quantile(found.clip(max=1), [0.98, 1], axis=0)
+    enough = np.flatnonzero((most < _CONVERGED) & (worst < 1000 * _CONVERGED))
+    if not len(enough):
+        raise IrregularError
+    return replace(finder, steps=int(enough[0]))

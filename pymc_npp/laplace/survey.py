@@ -1,0 +1,170 @@
+"""Measure the error of Laplace's method at thousands of a0, and most where it is least sure."""
+
+import numpy as np
+from scipy import optimize
+
+from pymc_npp.common import Array
+from pymc_npp.laplace.band import Band
+from pymc_npp.laplace.correction import POWERS, Correction, fit_correction
+from pymc_npp.laplace.profiles import Profiles
+from pymc_npp.laplace.surrogate import Frame
+from pymc_npp.laplace.transport import Mover, Transport
+from pymc_npp.normalizer.blended import (
+    by_blocks,
+    laplace_and_features,
+    laplace_share,
+    level_powers,
+    strains,
+)
+from pymc_npp.normalizer.polynomials import PeakFinder
+from pymc_npp.reading.target import Target
+from pymc_npp.reweight.checks import Checks, describe_range
+from pymc_npp.reweight.engine import Goal
+from pymc_npp.reweight.pool import WeightedDraws
+
+_POINTS, _FIRST_PAIRS = 3200, 8
+_MOST_MONOMIALS = 66  # up to the second degree, with ten parameters
+_MOST_ROUNDS = 4
+_TRIALS, _QUIET = 100, 0.04
+_DRAWS_PER_DRAW = 3  # of max_draws: most sources are skipped, and no draw is kept
+_LEAST_MISFIT = 0.002
+_NOISY, _STDERR_ALLOWED, _MISS_ALLOWED = 5.0, 2.0, 4.0  # tolerances
+
+
+class Survey:
+    """`fit` is the correction, and `misfit` the variance that it leaves, by `strains`."""
+
+    def __init__(
+        self,
+        target: Target,
+        draws: WeightedDraws,
+        finder: PeakFinder,
+        frame: Frame,
+        band: Band,
+        rng: np.random.Generator,
+    ) -> None:
+        """`draws` serve the band's diagonal."""
+        self._rng, mover, diagonal = rng, Mover(finder, frame), band.diagonal
+        moves = mover(diagonal, finder.peak(diagonal))
+        self._known = draws.estimate(diagonal)
+        self._a0 = a0 = band.draw(_POINTS, finder.start, rng)
+        self._origins = np.abs(np.log((a0 @ band.shares)[:, None] / diagonal[:, 0])).argmin(axis=1)
+        self._describe(finder, mover, band)
+        self._gauge = self._better(
+            Transport(target, draws, diagonal, moves, rng), Profiles(target, diagonal, moves, rng)
+        )
+        self._log_ratio, self._variance, self._shared = self._measure(
+            np.arange(len(a0)), _FIRST_PAIRS
+        )
+        self._pairs = np.full(len(a0), float(_FIRST_PAIRS))
+        self.misfit = np.zeros(self._strains.shape[1])
+        self.fit = self._regress(None)
+
+    def _describe(self, finder: PeakFinder, mover: Mover, band: Band) -> None:
+        sources, dimension = len(band.shares), finder.reach.shape[1]
+        degrees = (finder.polynomials.derivatives.factors < dimension).sum(axis=0)[:_MOST_MONOMIALS]
+
+        def block(a0: Array) -> Array:
+            peak = finder.peak(a0)
+            parts = laplace_and_features(peak, a0, band.shares, len(degrees))
+            return np.column_stack([*parts, mover(a0, peak).reshape(len(a0), -1)])
+
+        table, level = by_blocks(block, self._a0, finder), self._a0 @ band.shares
+        self._kinds = np.r_[
+            degrees, np.repeat(-np.arange(1, 6), [dimension, dimension, 1, sources, sources])
+        ]
+        self._laplace, self._features, moves = np.hsplit(table, [1, 1 + len(self._kinds)])
+        self._moves = moves.reshape(len(table), dimension + 1, dimension)
+        self._powers = level_powers(level, band.lowest, POWERS)
+        self._strains = strains(self._features, self._powers, sources)
+        self._share = laplace_share(level, band.lowest)
+
+    def _better(self, transport: Transport, profiles: Profiles) -> Transport | Profiles:
+        """By a trial on a few a0. Profiles cost more, so they must be clearly better."""
+        trial = self._a0[:_TRIALS], self._moves[:_TRIALS], self._origins[:_TRIALS], _FIRST_PAIRS
+
+        def noise(gauge: Transport | Profiles) -> float:
+            return float(np.quantile(gauge.measure(*trial)[1], 0.85) ** 0.5)
+
+        first = noise(transport)
+        return profiles if first > _QUIET and noise(profiles) < first / 1.5 else transport
+
+    def _measure(self, rows: Array, pairs: int) -> Array:
+        a0, moves, origins = self._a0[rows], self._moves[rows], self._origins[rows]
+        return self._gauge.measure(a0, moves, origins, pairs)
+
+    def refine(self, goal: Goal) -> None:
+        """Measure again around the a0 at which the correction is less sure than the goal."""
+        for _ in range(_MOST_ROUNDS):
+            unsure = self._share * np.sqrt(self.fit.variances) / goal.tolerance
+            # A few skewed ratios say little of their own variance.
+            noisy = self._share * np.sqrt(self._noise()) > _NOISY * goal.tolerance
+            if unsure.max() < 1 and noisy.mean() < 0.01:
+                return
+            chosen = np.flatnonzero((unsure > 0.5) | noisy)
+            room = _DRAWS_PER_DRAW * goal.max_draws // 2 - self._pairs.sum()
+            pairs = int(min(3 * self._pairs.max(), room / len(chosen)))
+            if pairs < _FIRST_PAIRS:
+                return
+            log_ratio, variance, shared = self._measure(chosen, pairs)
+            self._pairs[chosen] += pairs
+            new = pairs / self._pairs[chosen]
+            self._log_ratio[chosen] += np.log1p(new * np.expm1(log_ratio - self._log_ratio[chosen]))
+            self._variance[chosen] = (1 - new) ** 2 * self._variance[chosen] + new**2 * variance
+            self._shared[chosen] = (1 - new) ** 2 * self._shared[chosen] + new**2 * shared
+            self.fit = self._regress(self.fit)
+
+    def _noise(self) -> Array:
+        """Draws that miss a tail have a low mean and a low variance, so only the trend is used."""
+        own = self._variance * self._pairs + _LEAST_MISFIT**2
+        log_level = np.log(self._powers[:, 2])
+        trend = np.column_stack(
+            [
+                self._features,
+                log_level,
+                log_level**2,
+                np.log(self._strains[:, 1]),
+                self._pairs**-0.5,
+            ]
+        )
+        trend /= np.linalg.norm(trend, axis=0)
+        ridge = 1e-7 * np.eye(trend.shape[1])
+        fitted = trend @ np.linalg.solve(trend.T @ trend + ridge, np.log(own) @ trend)
+        usual = np.exp(fitted).clip(own.min(), own.max())
+        return np.asarray(usual * np.mean(own / usual) / self._pairs)
+
+    def _regress(self, earlier: Correction | None) -> Correction:
+        variances = self._noise() + self._strains @ self.misfit + _LEAST_MISFIT**2
+        errors = self._known.log_c[self._origins] + self._log_ratio - self._laplace[:, 0]
+        inherited = self._known.errors[self._origins]
+        fit = fit_correction(
+            self._features,
+            self._kinds,
+            self._powers,
+            errors,
+            variances,
+            inherited,
+            self._rng,
+            earlier,
+        )
+        # What neighbours share is fitted as if it were true, and leaves no residual.
+        excess = fit.residuals**2 - self._variance - fit.variances + self._shared
+        self.misfit = optimize.nnls(self._strains / variances[:, None], excess / variances)[0]
+        return fit
+
+    def check(self, tolerance: float) -> Checks:
+        """A miss is what noise cannot explain, at an a0 that is left out of the fit."""
+        stderr = self._share * np.sqrt(self.fit.variances + self._strains @ self.misfit)
+        noise = np.sqrt(np.maximum(self._noise(), self._variance) + self.fit.variances)
+        miss = self._share * (np.abs(self.fit.residuals) - 4 * noise).clip(min=0)
+        figures = {"max_stderr": float(stderr.max()), "compression_error": float(miss.max())}
+        poor = (stderr > _STDERR_ALLOWED * tolerance) | (miss > _MISS_ALLOWED * tolerance)
+        if not poor.any():
+            return Checks(figures, ())
+        worst = max(miss.max(), 2 * stderr.max())
+        problem = (
+            f"Laplace's method, corrected, may miss log C by {worst:.2g} for "
+            f"{describe_range(self._a0[poor])}, most of all where few sources count. Merge small "
+            "or similar sources."
+        )
+        return Checks(figures, (problem,))

@@ -1,0 +1,145 @@
+"""Measure C at any a0 against C where all the sources have one a0, by moving the same draws.
+
+The two posteriors differ in place, spread and the direction of their skew, which the polynomials
+know, but hardly in shape. So the ratio of their densities barely varies, and a few draws suffice.
+A poor move adds to the variance, and leaves the estimate unbiased.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_npp.common import Array
+from pymc_npp.convergence import floored, log_sum_exp, normalized, weight_ess
+from pymc_npp.laplace.surrogate import Frame, IrregularError
+from pymc_npp.normalizer.polynomials import Expansion, PeakFinder
+from pymc_npp.proposals.fitting import fit_proposal
+from pymc_npp.proposals.student import REPLICATES
+from pymc_npp.reading.target import Target
+from pymc_npp.reweight.pool import WeightedDraws
+
+_FITTED_DRAWS = 1024
+_CLOUD_PAIRS, _USES = (1024, 16_384), 12  # their range, and how often each is moved
+_WIDE_DF, _WIDENING = 6.0, 1.15
+_LEAST_EFFICIENCY = 0.1
+_BLOCK_PAIRS = 50_000
+
+
+def _unit(vectors: Array) -> Array:
+    return np.asarray(vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300))
+
+
+def _mirror(normals: Array) -> Array:
+    return np.asarray(np.eye(normals.shape[-1]) - 2 * normals[..., None] * normals[..., None, :])
+
+
+class Mover:
+    """Gives, for each a0, the matrix that takes ``[1, *standard]`` to a point of its posterior."""
+
+    def __init__(self, finder: PeakFinder, frame: Frame) -> None:
+        self._finder, self._frame = finder, frame
+        ones = np.ones((1, len(finder.shifts) - 1))
+        self._usual = _unit(self._factor_and_skew(ones, finder.peak(ones))[1])
+
+    def _factor_and_skew(self, a0: Array, peak: Expansion) -> tuple[Array, Array]:
+        covariance = np.linalg.inv(peak.precision)
+        factor = np.linalg.cholesky(covariance).swapaxes(1, 2)
+        # To first order, the mean lies this many sds from the peak (Tierney and Kadane, 1986).
+        slope = self._finder.polynomials.curvature_slope(a0, peak, covariance)
+        return factor, np.einsum("aij,aj->ai", factor, slope) / 2
+
+    def __call__(self, a0: Array, peak: Expansion) -> Array:
+        factor, skew = self._factor_and_skew(a0, peak)
+        # The first order overshoots where the skew is large.
+        center = self._frame.to_x(peak.z + np.einsum("ai,aij->aj", skew, factor) / 2)
+        turn = _mirror(self._usual) @ _mirror(_unit(self._usual + _unit(skew)))
+        return np.concatenate([center[:, None], turn @ factor @ self._frame.axes], axis=1)
+
+
+class _Cloud(NamedTuple):
+    """Mirrored pairs of draws, whose errors of odd order cancel."""
+
+    standard: Array  # (pair, 2, dimension)
+    log_density: Array  # (pair, 2): of the proposal there
+    weights: Array  # (pair,): on the diagonal, normalized
+
+
+class Transport:
+    def __init__(
+        self,
+        target: Target,
+        draws: WeightedDraws,
+        diagonal: Array,
+        moves: Array,
+        rng: np.random.Generator,
+    ) -> None:
+        """`draws` serve each a0 of `diagonal`, and `moves` are to those."""
+        self._target, self._diagonal, self._moves, self._rng = target, diagonal, moves, rng
+        self._proposals = []
+        for a0 in diagonal:
+            sample = rng.choice(draws.points, _FITTED_DRAWS, p=draws.weights_at(a0)).astype(float)
+            fitted, _ = fit_proposal(sample, np.ones(len(sample)), None, target.structure)
+            self._proposals.append(fitted)
+
+    def _cloud(self, origin: int, pairs: int) -> _Cloud:
+        """Some come from a wide proposal, as a source may leave a parameter to its prior."""
+        fitted, move = self._proposals[origin], self._moves[origin]
+        proposals = fitted, replace(fitted, df=_WIDE_DF).widened(_WIDENING)
+        parts = [
+            proposal.draw(pairs, self._rng).reshape(REPLICATES, 2, -1, len(move[0]))
+            for proposal in proposals
+        ]
+        points = np.concatenate(parts, axis=2).swapaxes(1, 2).reshape(-1, len(move[0]))
+        log_proposed = np.logaddexp(*(proposal.log_density(points) for proposal in proposals))
+        log_target = self._target.log_density(points, self._diagonal[origin])
+        log_weights = floored(log_target, log_proposed).reshape(-1, 2)
+        totals = np.logaddexp(*log_weights.T)
+        weights = normalized(totals)
+        if weight_ess(weights) < _LEAST_EFFICIENCY * len(weights):
+            raise IrregularError
+        standard = ((points - move[0]) @ np.linalg.inv(move[1:])).reshape(len(weights), 2, -1)
+        log_scale = log_sum_exp(totals) + np.linalg.slogdet(move[1:])[1]
+        return _Cloud(standard, log_proposed.reshape(-1, 2) + log_scale, weights)
+
+    def measure(self, a0: Array, moves: Array, origins: Array, pairs: int) -> Array:
+        """Return log C less that at the `origins` on the diagonal, and two variances.
+
+        The first is each a0's own. The second is from the cloud, which its neighbours share.
+        """
+        clouds = {
+            origin: self._cloud(origin, int(np.clip(count * pairs / _USES, *_CLOUD_PAIRS)))
+            for origin, count in zip(*np.unique(origins, return_counts=True), strict=True)
+        }
+        step = max(1, _BLOCK_PAIRS // pairs)
+        blocks = (slice(start, start + step) for start in range(0, len(a0), step))
+        log_ratio, variance = np.hstack(
+            [self._measure(a0[b], moves[b], origins[b], clouds, pairs) for b in blocks]
+        )
+        effective = {origin: len(cloud.weights) for origin, cloud in clouds.items()}
+        return np.array([log_ratio, variance / pairs, variance / [effective[k] for k in origins]])
+
+    def _measure(
+        self, a0: Array, moves: Array, origins: Array, clouds: dict[int, _Cloud], pairs: int
+    ) -> Array:
+        dimension = self._target.dimension
+        standard = np.empty((len(a0), pairs, 2, dimension))
+        log_density = np.empty((len(a0), pairs, 2))
+        before = np.empty((len(a0), pairs))
+        for origin, cloud in clouds.items():
+            mine = origins == origin
+            picked = self._rng.integers(len(cloud.weights), size=(mine.sum(), pairs))
+            standard[mine], log_density[mine] = cloud.standard[picked], cloud.log_density[picked]
+            before[mine] = cloud.weights[picked]
+        points = moves[:, :1] + standard.reshape(len(a0), -1, dimension) @ moves[:, 1:]
+        moved = self._target.log_densities(points, a0)
+        log_density -= np.linalg.slogdet(moves[:, 1:])[1][:, None, None]
+        log_ratios = floored(moved.reshape(log_density.shape), log_density)
+        top = log_ratios.max(axis=(1, 2))
+        after = np.exp(log_ratios - top[:, None, None]).sum(axis=2)
+        log_ratio = top + np.log(after.mean(axis=1) / before.mean(axis=1))
+        after, before = (each / each.mean(axis=1, keepdims=True) for each in (after, before))
+        spread = after - before
+        # Dividing by a noisy mean has a bias of this size.
+        bias = (-spread * before).sum(axis=1) / (pairs - 1) / pairs
+        return np.array([log_ratio - bias, spread.var(axis=1, ddof=1)])

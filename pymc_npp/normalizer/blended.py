@@ -1,0 +1,140 @@
+"""log C for many sources: a mixture near a0 = 0, and Laplace's method, corrected, beyond."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from pymc_npp.common import Array, ReadOnlyArrays
+from pymc_npp.normalizer.curves import ExponentialMixture, ExtrapolatedMixture
+from pymc_npp.normalizer.polynomials import Expansion, PeakFinder, solved
+from pymc_npp.threads import parallel_map, single_blas_thread
+
+BLEND_RATIO = 2.0  # of the levels at which the blend ends and begins
+_BLOCK_ELEMENTS = 400_000
+
+
+def by_blocks(function: Callable[[Array], Array], a0: Array, finder: PeakFinder) -> Array:
+    """Apply a function to a few rows of a0 at a time, so that their tables stay in the cache."""
+    count = 1 + len(a0) * finder.polynomials.derivatives.terms.size // _BLOCK_ELEMENTS
+    with single_blas_thread():
+        return np.concatenate(parallel_map(function, np.array_split(a0, min(count, len(a0) or 1))))
+
+
+def laplace_share(level: Any, lowest: float, xp: Any = np) -> Any:
+    along = xp.clip((level / lowest - 1) / (BLEND_RATIO - 1), 0, 1)
+    return along**2 * (3 - 2 * along)
+
+
+def shortfall(peak: Expansion) -> Array:
+    """How much higher the true peak is; infinite where this is no peak."""
+    concave = np.linalg.eigvalsh(peak.precision)[..., 0] > 0
+    gain = (peak.gradient * solved(peak.precision, peak.gradient)).sum(axis=-1) / 2
+    return np.where(concave, gain, np.inf)
+
+
+def laplace_and_features(
+    peak: Expansion, a0: Any, shares: Array, monomials: int, xp: Any = np
+) -> tuple[Any, Any]:
+    """Laplace's log C, up to a constant, and the features that its error depends on."""
+    axes, level = np.arange(peak.z.shape[-1]), a0 @ shares
+    relative = peak.precision / level[..., None, None]
+    log_determinant = xp.linalg.slogdet(relative)[1]
+    parts = a0 * shares / level[..., None]
+    features = [
+        peak.monomials[..., :monomials],
+        xp.log(xp.abs(relative[..., axes, axes])),
+        1 / peak.precision[..., axes, axes],
+        log_determinant[..., None],
+        parts,
+        parts**2,
+    ]
+    log_c = peak.value - (log_determinant + len(axes) * xp.log(level)) / 2
+    return log_c, xp.concatenate(features, axis=-1)
+
+
+def level_powers(level: Any, lowest: float, count: int) -> Any:
+    return (lowest / level)[..., None] ** (np.arange(count) / 2)
+
+
+def strains(features: Array, powers: Array, sources: int) -> Array:
+    """Laplace's method is worst where few sources count, and where they count little."""
+    concentration = features[:, -sources:].sum(axis=1)
+    return np.column_stack([powers[:, 0], concentration, concentration * powers[:, 2]])
+
+
+@dataclass(frozen=True, eq=False)
+class BlendedMixture(ReadOnlyArrays):
+    """The *level* of an a0 is ``a0 @ shares``, the part of the history's information that it keeps.
+
+    Up to the level `lowest`, log C is the mixture's. From `BLEND_RATIO` times that, it is
+    Laplace's plus ``features @ correction @ powers``, with powers of ``sqrt(lowest / level)``.
+    """
+
+    mixture: ExponentialMixture
+    finder: PeakFinder
+    shares: Array  # (source,)
+    lowest: float
+    correction: Array  # (feature, power)
+    influence: Array  # (component, feature, power): the first are the mixture's components too
+    misfit: Array  # times `strains`, the variance that the correction leaves
+
+    @property
+    def monomials(self) -> int:
+        return len(self.correction) - 2 * self.finder.reach.shape[1] - 1 - 2 * len(self.shares)
+
+    def _parts(self, a0: Any, xp: Any = np) -> tuple[Expansion, Any, Any, Any]:
+        # Where Laplace has no share it must still be finite.
+        a0 = a0 + xp.maximum(self.lowest - a0 @ self.shares, 0)[..., None]
+        peak = self.finder.peak(a0, xp)
+        log_c, features = laplace_and_features(peak, a0, self.shares, self.monomials, xp)
+        powers = level_powers(a0 @ self.shares, self.lowest, self.correction.shape[1])
+        return peak, log_c, features, powers
+
+    def _corrected(self, a0: Any, xp: Any = np) -> Any:
+        _, log_c, features, powers = self._parts(a0, xp)
+        return log_c + (features @ self.correction * powers).sum(axis=-1)
+
+    def _corrected_errors(self, a0: Array) -> Array:
+        peak, _, features, powers = self._parts(a0)
+        components = (features @ self.influence * powers).sum(axis=-1).T
+        floor = np.sqrt(strains(features, powers, len(self.shares)) @ self.misfit) + shortfall(peak)
+        return np.column_stack([components, floor])
+
+    def _blended(
+        self, a0: Array, near_zero: Callable[[Array], Array], beyond: Callable[[Array], Array]
+    ) -> Array:
+        """Both functions return rows. Each is called only where it has a share."""
+        flat = a0.reshape(-1, a0.shape[-1])
+        share = laplace_share(flat @ self.shares, self.lowest)[:, None]
+        low, high = share[:, 0] < 1, share[:, 0] > 0
+        upper = by_blocks(beyond, flat[high], self.finder)
+        lower = near_zero(flat[low])
+        total = np.zeros((len(flat), max(lower.shape[1], upper.shape[1])))
+        total[high] = share[high] * upper
+        total[low, : lower.shape[1]] += (1 - share[low]) * lower
+        return total.reshape(*a0.shape[:-1], total.shape[1])
+
+    def log_c(self, a0: Array) -> Array:
+        return self._blended(
+            a0, lambda a: self.mixture.log_c(a)[:, None], lambda a: self._corrected(a)[:, None]
+        )[..., 0]
+
+    def errors(self, a0: Array) -> Array:
+        return self._blended(a0, self.mixture.errors, self._corrected_errors)
+
+    def formula(self, a0: Any, xp: Any) -> Any:
+        """log C at one a0, with no branch."""
+        share = laplace_share(a0 @ self.shares, self.lowest, xp)
+        exponents = self.mixture.log_weights + self.mixture.rates @ a0
+        mixed = exponents.max() + xp.log(xp.exp(exponents - exponents.max()).sum())
+        return (1 - share) * mixed + share * self._corrected(a0, xp)
+
+    def expression(self, a0: Any) -> Any:
+        # Only here, since it loads PyTensor's back ends.
+        return import_module("pymc_npp.normalizer.blended_op").expression(self, a0)
+
+
+Curve = ExponentialMixture | ExtrapolatedMixture | BlendedMixture

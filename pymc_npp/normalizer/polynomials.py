@@ -1,0 +1,133 @@
+"""Polynomials that stand in for the log likelihoods, and the peak of their sum at any a0.
+
+`xp` is NumPy or JAX's, so that both evaluate one formula.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_npp.common import Array, ReadOnlyArrays
+
+
+def factors_of(powers: Array) -> Array:
+    """List each monomial's coordinates down a column, padded with one past the last."""
+    ends = np.cumsum(powers, axis=1)
+    return np.asarray((ends <= np.arange(max(1, int(ends.max())))[:, None, None]).sum(axis=2))
+
+
+def with_one(values: Any, xp: Any = np) -> Any:
+    return xp.concatenate([values, xp.ones_like(values[..., :1])], axis=-1)
+
+
+def solved(matrix: Any, vector: Any, xp: Any = np) -> Any:
+    return xp.linalg.solve(matrix, vector[..., None])[..., 0]
+
+
+class Derivatives(NamedTuple):
+    """How to read the Hessian off the coefficients. By Euler's identity it gives all the rest."""
+
+    factors: Array  # of the monomials that the Hessian holds, by rising degree
+    terms: Array  # (pair of coordinates, monomial): the term that leaves this monomial
+    multiples: Array  # the same shape: what differentiating multiplies it by; 0 for no term
+    pairs: Array  # (dimension, dimension)
+    divisors: Array  # (3, monomial): turn the Hessian's terms into the gradient's and the value's
+
+
+class Expansion(NamedTuple):
+    z: Any
+    value: Any
+    gradient: Any
+    precision: Any  # minus the Hessian
+    monomials: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomials(ReadOnlyArrays):
+    """One for each source, and then the log prior's.
+
+    The terms start with the constant and the coordinates in order, and rise in degree. With any
+    term they hold all that divide it.
+    """
+
+    powers: Array  # (term, dimension)
+    coefficients: Array  # (source + 1, term)
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        powers = self.powers.astype(int)
+        dimension = powers.shape[1]
+        first, second = np.triu_indices(dimension)
+        steps = np.eye(dimension, dtype=int)[first] + np.eye(dimension, dtype=int)[second]
+        position = {row.tobytes(): index for index, row in enumerate(powers)}
+        terms, multiples = np.zeros((2, len(steps), len(powers)), dtype=int)
+        for pair, step in enumerate(steps):
+            found = np.flatnonzero((powers >= step).all(axis=1))
+            left = [position[row.tobytes()] for row in powers[found] - step]
+            i, j = first[pair], second[pair]
+            terms[pair, left] = found
+            multiples[pair, left] = powers[found, i] * (powers[found, j] - (i == j))
+        held = multiples.any(axis=0)
+        pairs = np.empty((dimension, dimension), dtype=int)
+        pairs[first, second] = pairs[second, first] = np.arange(len(steps))
+        degree = powers[held].sum(axis=1) + 2.0
+        divisors = np.array([np.ones(len(degree)), degree - 1, degree * (degree - 1)])
+        return Derivatives(
+            factors_of(powers[held]), terms[:, held], multiples[:, held] * 1.0, pairs, divisors
+        )
+
+    def at(self, a0: Any, xp: Any = np) -> Callable[[Any], Expansion]:
+        """Return a function that expands the log density of this a0 about a point."""
+        factors, terms, multiples, pairs, divisors = self.derivatives
+        combined = with_one(a0, xp) @ self.coefficients
+        constant, linear = combined[..., 0], combined[..., 1 : 1 + len(pairs)]
+        table = combined[..., terms] * multiples
+
+        def expand(z: Any) -> Expansion:
+            basis = with_one(z, xp)[..., factors].prod(axis=-2)
+            matrices = (table @ (basis[..., None] / divisors.T))[..., pairs, :]
+            slopes = linear[..., None] + (matrices * z[..., None, :, None]).sum(axis=-2)
+            value = constant + (slopes[..., 2] * z).sum(axis=-1)
+            return Expansion(z, value, slopes[..., 1], -matrices[..., 0], basis)
+
+        return expand
+
+    def curvature_slope(self, a0: Array, here: Expansion, covariance: Array) -> Array:
+        """The gradient in z of ``trace(covariance @ hessian)``, for rows of each."""
+        factors, terms, multiples, pairs, _ = self.derivatives
+        table = (with_one(a0) @ self.coefficients)[:, terms] * multiples
+        by_pair = covariance.reshape(len(a0), -1) @ np.eye(len(terms))[pairs.ravel()]
+        parts = (by_pair[:, None] @ table)[:, 0] * here.monomials
+        powers = (factors[..., None] == np.arange(len(pairs))).sum(axis=0)
+        return np.asarray(parts @ powers / np.where(here.z, here.z, np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class PeakFinder(ReadOnlyArrays):
+    """A fixed number of Newton's steps, so that the peak is a smooth function of a0."""
+
+    polynomials: Polynomials
+    # A normal likelihood for each source and for the prior. Their product gives the start.
+    precisions: Array  # (source + 1, dimension, dimension)
+    shifts: Array  # (source + 1, dimension)
+    reach: Array  # (2, dimension): the box in which the polynomials were fitted
+    steps: int
+
+    def start(self, a0: Any, xp: Any = np) -> Any:
+        weights = with_one(a0, xp)
+        precision = xp.tensordot(weights, self.precisions, 1)
+        return xp.clip(solved(precision, weights @ self.shifts, xp), *self.reach)
+
+    def path(self, a0: Any, xp: Any = np) -> list[Expansion]:
+        expand = self.polynomials.at(a0, xp)
+        path = [expand(self.start(a0, xp))]
+        for _ in range(self.steps):
+            z, _, gradient, precision, _ = path[-1]
+            path.append(expand(xp.clip(z + solved(precision, gradient, xp), *self.reach)))
+        return path
+
+    def peak(self, a0: Any, xp: Any = np) -> Expansion:
+        return self.path(a0, xp)[-1]

@@ -1,0 +1,81 @@
+"""C for more sources than a mixture can serve. Any warning fails a test."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_npp as npp
+from tests import cases, study_cases
+from tests.tools import QUIET, SEED
+
+CASES = {
+    "30 regressions that disagree": lambda: cases.studies(30),
+    "ten parameters": lambda: cases.studies(12, 9),
+    "ten hazards": study_cases.hazards,
+    "few events": lambda: study_cases.hazards(12, 4, events=2.0),
+    "different arms": lambda: study_cases.arms(16),
+    "one table of unequal studies": lambda: study_cases.stacked(10),
+    "a flat prior": study_cases.flat_means,
+}
+
+
+def few_at_a_time(sources):
+    """The posteriors that lie furthest apart, at every order of magnitude."""
+    rng = np.random.default_rng(SEED)
+    active = rng.random((400, sources)).argsort(axis=1) < rng.integers(1, 5, (400, 1))
+    return active * 0.001 ** rng.random((400, 1)) ** 2
+
+
+@pytest.mark.either
+@pytest.mark.parametrize("name", CASES)
+def test_within_the_promised_error(name):
+    case = CASES[name]()
+    lowest = case.grid.min()
+    a0 = np.vstack([case.grid, few_at_a_time(case.grid.shape[1]).clip(min=lowest)])
+    normalizer = npp.fit_normalizer(case.model, case.historical, a0_min=lowest, **QUIET)
+    errors, stderr = normalizer.log_c(a0) - case.truth(a0), normalizer.stderr(a0)
+    assert "polynomial_terms" in normalizer.diagnostics
+    assert np.abs(errors).max() < 0.04
+    # Neighbouring a0 share their errors, so one fit says only roughly how well they are stated.
+    assert np.sqrt(np.mean(errors**2) / np.mean(stderr**2)) < 2
+    assert stderr.max() < 0.025
+
+
+def test_log_c_is_0_at_0_and_has_no_step(blended):
+    assert blended.log_c(np.zeros(9)) == pytest.approx(0, abs=1e-12)
+    levels = np.linspace(0.5, 2.5, 400) * blended.curve.lowest
+    assert np.abs(np.diff(blended.log_c(np.outer(levels, np.ones(9))), 2)).max() < 1e-3
+
+
+def test_a_likelihood_with_kinks_gets_a_mixture():
+    case = study_cases.kinked()
+    normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
+    assert len(normalizer.terms) == normalizer.diagnostics["terms"]
+    assert np.abs(normalizer.log_c(case.grid[::4]) - case.truth(case.grid[::4])).max() < 0.04
+
+
+@pytest.mark.either
+def test_a_small_budget_is_kept_and_owned_up_to():
+    case = study_cases.hazards(12, 6, events=1.0)
+    with pytest.warns(npp.AccuracyWarning):
+        normalizer = npp.fit_normalizer(
+            case.model, case.historical, tolerance=0.002, max_draws=20_000, **QUIET
+        )
+    assert normalizer.diagnostics["evaluations"] < 1.2 * (200_000 + 10 * 20_000)
+    assert any("Laplace" in problem for problem in normalizer.problems)
+    errors = normalizer.log_c(case.grid) - case.truth()
+    assert np.mean(np.abs(errors) <= 3 * normalizer.stderr(case.grid)) > 0.85
+
+
+@pytest.mark.either
+def test_nuts_and_the_report_find_the_exact_posterior(nine_studies, blended):
+    # With no current data, the posterior of each a0 is its prior, but only if C is right.
+    model = npp.borrow(
+        nine_studies.model, nine_studies.historical, a0=pm.Beta.dist(2, 2), normalizer=blended
+    )
+    a0 = pm.sample(model=model, chains=2, cores=1, **QUIET).posterior["a0"].values.reshape(-1, 9)
+    assert a0.mean(axis=0) == pytest.approx([0.5] * 9, abs=0.03)
+    assert a0.std(axis=0) == pytest.approx([0.05**0.5] * 9, abs=0.02)
+    assert npp.report(model, "s2", **QUIET).a0["mean"].tolist() == pytest.approx(
+        [0.5] * 9, abs=0.02
+    )

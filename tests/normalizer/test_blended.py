@@ -1,0 +1,53 @@
+"""A blended normalizer gives one function in NumPy and on each back end."""
+
+import pickle
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.mode import Mode
+
+from tests.tools import SEED
+
+
+@pytest.fixture(scope="module")
+def a0(blended):
+    """Below the blend, within it and beyond."""
+    shapes = np.random.default_rng(SEED).uniform(0.1, 1, (5, 9))
+    levels = np.r_[np.array([0.5, 1.2, 1.8, 3]) * blended.curve.lowest, 0.3]
+    return shapes * (levels / (shapes @ blended.curve.shares))[:, None]
+
+
+def slopes(function, a0, step=1e-7):
+    return np.stack([function(a0 + h) - function(a0 - h) for h in step * np.eye(9)], -1) / 2 / step
+
+
+@pytest.mark.either
+@pytest.mark.parametrize(
+    "mode", ["NUMBA", "JAX", Mode("py", "fast_compile")], ids=["numba", "jax", "py"]
+)
+def test_values_and_gradients(blended, a0, mode):
+    rows = pt.matrix(shape=a0.shape)
+    log_c = pickle.loads(pickle.dumps(blended)).expression(rows)
+    outputs = [log_c, pt.grad(log_c.sum(), rows), blended.expression(rows[1])]
+    values, gradients, second = pytensor.function([rows], outputs, mode=mode)(a0)
+    assert np.asarray(values) == pytest.approx(blended.log_c(a0), abs=1e-8)
+    assert second == pytest.approx(values[1])
+    assert np.asarray(gradients) == pytest.approx(slopes(blended.log_c, a0), rel=1e-3)
+
+
+def test_any_shape_of_a0_and_second_derivatives(blended, a0):
+    mode, stack, vector = Mode("py", "fast_compile"), pt.tensor3(), pt.vector()
+    found = pytensor.function([stack], blended.expression(stack), mode=mode)(np.stack([a0, a0 / 2]))
+    assert found == pytest.approx(blended.log_c([a0, a0 / 2]))
+    gradient = pt.grad(blended.expression(vector), vector)
+    both = pytensor.function([vector], [gradient, pt.grad(gradient[0], vector)], mode=mode)
+    assert both(a0[4])[1] == pytest.approx(slopes(lambda x: both(x)[0][0], a0[4], 1e-4), abs=1e-3)
+    with pytest.raises(AssertionError, match="SpecifyShape"):
+        both(np.ones(8))
+
+
+def test_no_table_is_given_for_what_is_not_a_sum(blended):
+    with pytest.raises(ValueError, match="'stan' or 'jags'"):
+        blended.export("csv")
