@@ -15,7 +15,7 @@ import pandas as pd
 import pymc_npp as npp
 from benchmarks.timing import QUIET, beside_one_fit, timed
 from pymc_npp.reading.history import read_history
-from tests import cases, patient_cases
+from tests import cases, patient_cases, study_cases
 
 PATIENT_MODELS = {
     "Emax curve": patient_cases.emax,
@@ -32,6 +32,10 @@ PATIENT_MODELS = {
     "30 binomial studies": lambda: patient_cases.many_binomials(30),
     "30 regression studies": lambda: cases.studies(30, drift=0.0),
     "30 that disagree": lambda: cases.studies(30),
+    "The same, with more covariates": lambda: cases.studies(30, width=9),
+    "30 logistic studies": study_cases.logistic,
+    "30 survival curves": study_cases.hazards,
+    "30 studies of different arms": lambda: study_cases.arms(treatments=9),
 }
 WITH_SHARED_DATA = {"ACTG logistic": cases.actg, "Cure rate": patient_cases.cure_rate}
 

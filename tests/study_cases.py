@@ -1,4 +1,4 @@
-"""Models with many historical studies, each with a closed form for C."""
+"""Models with many historical studies, each with a C that needs no product code."""
 
 import numpy as np
 import pymc as pm
@@ -104,3 +104,42 @@ def kinked(count=10):
         return (special.logsumexp(heights, axis=1) + np.log(step)).sum()
 
     return _each_a_source(model, count, exact)
+
+
+def logistic(count=30, width=10, drift=0.1):
+    """Patient-level logistic regressions. C is by importance sampling, to about 0.005."""
+    rng = np.random.default_rng(26)
+    study = np.repeat(np.arange(count), rng.integers(80, 240, count))
+    x = np.column_stack([np.ones(len(study)), rng.normal(size=(len(study), width - 1))])
+    slopes = rng.normal(np.resize([-0.6, 0.4, 0, 0.2], width), drift, (count, width))
+    y = rng.random(len(study)) < special.expit((x * slopes[study]).sum(axis=1))
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, 2.5, shape=width)
+        for index in range(count):
+            rows = study == index
+            pm.Bernoulli(f"study{index}", logit_p=x[rows] @ beta, observed=y[rows])
+
+    def exact(a0):
+        weights = a0[study][a0[study] > 0]
+        signed, center = (x * np.where(y, 1, -1)[:, None])[a0[study] > 0], np.zeros(width)
+        for _ in range(12):
+            miss = special.expit(-signed @ center)
+            precision = (signed.T * weights * miss * (1 - miss)) @ signed + np.eye(width) / 2.5**2
+            center += np.linalg.solve(precision, (weights * miss) @ signed - center / 2.5**2)
+        shape, is_wide = np.linalg.inv(precision), weights.sum() < 300
+        for size in (4000, 40_000) if is_wide else (4000,):
+            proposal = stats.multivariate_t(center, shape, df=12 if is_wide else 60, seed=rng)
+            draws = proposal.rvs(size // 2)
+            draws = np.vstack([draws, 2 * center - draws])
+            heights = [special.log_expit(part @ signed.T) @ weights for part in np.split(draws, 40)]
+            log_weights = np.concatenate(heights) - proposal.logpdf(draws)
+            log_weights += stats.norm.logpdf(draws, 0, 2.5).sum(axis=1)
+            chances = special.softmax(log_weights)
+            center, shape = chances @ draws, np.cov(draws.T, aweights=chances)
+        return special.logsumexp(log_weights) - np.log(size)
+
+    few = rng.random((60, count)).argsort(axis=1) < np.geomspace(1, count, 60)[:, None].round()
+    scales = np.where(np.arange(60) % 3, 1, 0.03 ** rng.random(60))[:, None]
+    return _each_a_source(
+        model, count, exact, few * np.minimum(rng.uniform(0, 2, few.shape), 1) * scales
+    )

@@ -73,8 +73,9 @@ class NearZero(Region):
         return self.inside(np.where(a0 < smallest / 10, 0, np.maximum(a0, smallest)))
 
     def checkpoints(self, smallest: float, density: int, rng: np.random.Generator) -> Array:
-        alone = np.diag(np.minimum(self.highest / (self.shares + 1e-300), 1))
-        axes = np.geomspace(1, 0.03, 2 + 2 * density)[:, None, None] * alone
+        alone = np.minimum(self.highest / (self.shares + 1e-300), 1)
+        depths = np.linspace(0, 1, 1 + 4 * density)[:, None] ** 1.5
+        axes = (alone * np.minimum(smallest / alone, 1) ** depths)[..., None] * np.eye(self.sources)
         parts = [self.diagonal(16 * density, smallest), self.scatter(250 * density, smallest, rng)]
         return self.inside(np.vstack([*parts, *axes]))
 

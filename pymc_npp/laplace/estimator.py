@@ -17,7 +17,7 @@ from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
 from pymc_npp.threads import single_blas_thread
 
-_FEW_SOURCES, _MANY_SOURCES = 4, 9
+_FEW_SOURCES, _MANY_SOURCES = 2, 9
 _FEW_PARAMETERS = 5  # with more, a mixture cannot serve many sources even if they agree
 _LARGEST_DIMENSION = 16  # beyond it, a cubic alone has too many terms
 _MANY_POSTERIORS = 100

@@ -105,15 +105,16 @@ class Learner:
 
     def __init__(self, target: Target, typical: Array, rng: np.random.Generator) -> None:
         """`typical` are draws of a posterior about as wide as that of one source."""
-        self._target, self._rng = target, rng
+        self._target, self._rng, self._is_boxed_in = target, rng, False
         self.frame = Frame.of(typical, target.structure.bounded)
         z = self.frame.to_z(typical) / 2
         self._points = self._evaluated(z, np.ones(len(z)))
         self._own_peaks = np.zeros((self._points.values.shape[1] - 1, target.dimension))
+        self.shares: Array = np.ones(len(self._own_peaks)) / len(self._own_peaks)
         self._fit(up_to_degree(target.dimension, 2), 0.5, 1.0)
         precisions = self.finder.precisions[:-1]
         shares = np.trace(np.linalg.solve(precisions.sum(axis=0), precisions), axis1=1, axis2=2)
-        self.shares: Array = shares / shares.sum()
+        self.shares = shares / shares.sum()
         scores = self.finder.shifts[:-1] - np.outer(
             self.shares, self.finder.shifts[:-1].sum(axis=0)
         )
@@ -144,7 +145,8 @@ class Learner:
 
         Beyond its points a polynomial may lead anywhere, so the model has the last word.
         """
-        z, powers = _climb(self.finder, a0), with_one(a0)
+        between = a0 * self.shares @ self._own_peaks / (a0 @ self.shares)[:, None]
+        z, powers = np.hstack([between[:, None], _climb(self.finder, a0)]), with_one(a0)
         values = self._evaluated(np.concatenate(z), np.ones(0)).values.reshape(*z.shape[:2], -1)
         best = np.arange(len(a0)), np.einsum("aks,as->ak", values, powers).argmax(axis=1)
         errors = values_at(self.finder.polynomials, z[best]) - values[best]
@@ -153,6 +155,7 @@ class Learner:
     def _about_peaks(self, a0: Array, count: int) -> _Points:
         """Most are spread evenly among the peaks, and the rest go where the errors are."""
         peaks, errors = self._peaks(a0)
+        self._is_boxed_in = bool((peaks == self.finder.reach[:, None]).any())
         errors = np.minimum(errors, 100 * np.median(errors)) + 1e-300
         ends = np.cumsum(0.7 / len(a0) + 0.3 * errors / errors.sum())
         picked = np.searchsorted(ends, (np.arange(count) + 0.5) / count)
@@ -174,7 +177,7 @@ class Learner:
             a0 = band.draw(1 + wanted // _POINTS_PER_PEAK, self.finder.start, self._rng)
             more = self._about_peaks(a0 + blur, wanted)
             self._points = _Points(*map(np.concatenate, zip(kept, more, strict=True)))
-        self._fit(powers, 0.25 if blur else 0.1, blur)
+        self._fit(powers, 0.25, blur)
 
     def learn(self, band: Band) -> PeakFinder:
         # Some of every source holds the peaks together, and is taken away as the fit improves.
@@ -184,7 +187,7 @@ class Learner:
             blur /= 3
         for stage, (most_terms, good_residual) in enumerate(_STAGES):
             self._refit(band, max(most_terms, cubic), keep=stage > 0)
-            if self._latest.residual < good_residual:
+            if self._latest.residual < good_residual and not self._is_boxed_in:
                 break
         return _with_enough_steps(self.finder, band.draw(500, self.finder.start, self._rng))
 
