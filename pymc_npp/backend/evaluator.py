@@ -41,9 +41,11 @@ def _keep_freed_memory() -> None:
 class Evaluator:
     """The back end depends on the work asked for, never on time, so that a seed repeats a run."""
 
-    def __init__(self, x: Graph, others: Sequence[Graph], outputs: Sequence[Graph]) -> None:
-        """The graphs may hold no shared variable."""
-        outputs = with_shortcuts(outputs)
+    def __init__(
+        self, x: Graph, others: Sequence[Graph], outputs: Sequence[Graph], as_given: bool = False
+    ) -> None:
+        """The graphs may hold no shared variable. They are shortened, unless `as_given`."""
+        outputs = list(outputs) if as_given else with_shortcuts(outputs)
         self.program = Program([x, *others], outputs, varying=[x])
         self._inputs, self._outputs = [x, *others], outputs
         self._sizes: list[int] = []

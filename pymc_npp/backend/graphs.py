@@ -100,6 +100,11 @@ def stabilized(graphs: Sequence[Graph]) -> list[Graph]:
     return _rewritten(substitute(graphs, exact_differences(graphs)), stages)
 
 
+def with_checks_as_infinity(graphs: Sequence[Graph]) -> list[Graph]:
+    """The least rewriting that lets graphs be evaluated anywhere."""
+    return _rewritten(graphs, ["ShapeOpt", _CHECKS_TO_INFINITY])
+
+
 @pytensor.config.change_flags(traceback__limit=0)  # nobody reads where these nodes were made
 def _rewritten(graphs: Sequence[Graph], include: list[str]) -> list[Graph]:
     copies = substitute(graphs, {}, copy_all=True)

@@ -105,7 +105,7 @@ class Learner:
 
     def __init__(self, target: Target, typical: Array, rng: np.random.Generator) -> None:
         """`typical` are draws of a posterior about as wide as that of one source."""
-        self._target, self._rng, self._is_boxed_in = target, rng, False
+        self.target, self.rng, self._is_boxed_in = target, rng, False
         self.frame = Frame.of(typical, target.structure.bounded)
         z = self.frame.to_z(typical) / 2
         self._points = self._evaluated(z, np.ones(len(z)))
@@ -123,7 +123,7 @@ class Learner:
         self.disagreement = float((squares / self.shares).sum())
 
     def _evaluated(self, z: Array, weights: Array) -> _Points:
-        log_base, log_likelihood, _ = self._target.evaluate(self.frame.to_x(z), None)
+        log_base, log_likelihood, _ = self.target.evaluate(self.frame.to_x(z), None)
         usable = np.isfinite(log_base) & (log_likelihood > LOG_LIKELIHOOD_FLOOR).all(axis=1)
         if not usable.all():
             raise IrregularError
@@ -163,7 +163,7 @@ class Learner:
         sources = a0 @ self.shares * len(self.shares)
         precisions = _rough_precision(self.finder, a0) / np.minimum(sources, 1)[:, None, None]
         factors = _SCATTER * np.linalg.cholesky(np.linalg.inv(precisions))[picked]
-        offsets = np.einsum("pij,pj->pi", factors, self._rng.standard_normal(factors.shape[:2]))
+        offsets = np.einsum("pij,pj->pi", factors, self.rng.standard_normal(factors.shape[:2]))
         return self._evaluated(peaks[picked] + offsets, np.sqrt(np.maximum(sources, 1))[picked])
 
     def _refit(self, band: Band, most_terms: int, keep: bool, blur: float = 0.0) -> None:
@@ -174,14 +174,14 @@ class Learner:
         kept = _Points(*(values[: None if keep else 0] for values in self._points))
         wanted = max(_FEWEST_POINTS, _POINTS_PER_TERM * len(powers)) - len(kept.z)
         if wanted > 0:
-            a0 = band.draw(1 + wanted // _POINTS_PER_PEAK, self.finder.start, self._rng)
+            a0 = band.draw(1 + wanted // _POINTS_PER_PEAK, self.finder.start, self.rng)
             more = self._about_peaks(a0 + blur, wanted)
             self._points = _Points(*map(np.concatenate, zip(kept, more, strict=True)))
         self._fit(powers, 0.25, blur)
 
     def learn(self, band: Band) -> PeakFinder:
         # Some of every source holds the peaks together, and is taken away as the fit improves.
-        cubic, blur = len(up_to_degree(self._target.dimension, 3)), 1 / len(self.shares)
+        cubic, blur = len(up_to_degree(self.target.dimension, 3)), 1 / len(self.shares)
         while blur > min(band.lowest, 0.1 / len(self.shares)) / 3:
             self._refit(band, max(_ROUGH_TERMS, cubic), keep=False, blur=blur)
             blur /= 3
@@ -189,7 +189,7 @@ class Learner:
             self._refit(band, max(most_terms, cubic), keep=stage > 0)
             if self._latest.residual < good_residual and not self._is_boxed_in:
                 break
-        return _with_enough_steps(self.finder, band.draw(500, self.finder.start, self._rng))
+        return _with_enough_steps(self.finder, band.draw(500, self.finder.start, self.rng))
 
 
 def _with_enough_steps(finder: PeakFinder, a0: Array) -> PeakFinder:

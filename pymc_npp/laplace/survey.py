@@ -53,10 +53,10 @@ class Survey:
         self._gauge = self._better(
             Transport(target, draws, diagonal, moves, rng), Profiles(target, diagonal, moves, rng)
         )
-        self._log_ratio, self._variance, self._shared = self._measure(
-            np.arange(len(a0)), _FIRST_PAIRS
-        )
-        self._pairs = np.full(len(a0), float(_FIRST_PAIRS))
+        # A profile costs as much as dozens of draws.
+        pairs = _FIRST_PAIRS * (3 if isinstance(self._gauge, Profiles) else 1)
+        self._log_ratio, self._variance, self._shared = self._measure(np.arange(len(a0)), pairs)
+        self._pairs = np.full(len(a0), float(pairs))
         self.misfit = np.zeros(self._strains.shape[1])
         self.fit = self._regress(None)
 

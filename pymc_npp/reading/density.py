@@ -7,8 +7,16 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_npp.backend.evaluator import Evaluator
-from pymc_npp.backend.graphs import Graph, gradient_of, only_entries, stabilized, substitute
+from pymc_npp.backend.graphs import (
+    Graph,
+    gradient_of,
+    only_entries,
+    stabilized,
+    substitute,
+    with_checks_as_infinity,
+)
 from pymc_npp.backend.sampler import LogDensity
+from pymc_npp.backend.shortcuts import with_shortcuts
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.reading.space import Space
 from pymc_npp.reading.structure import find_structure
@@ -16,6 +24,7 @@ from pymc_npp.reading.target import Evaluation, Structure, Target
 from pymc_npp.threads import parallel_map
 
 _STARTS, _STARTS_AT_ZERO = 8, 2
+_MANY_TERMS = 9
 # Powers of exp(x) overflow beyond the first of these; 1 - sigmoid(x) is lost beyond the second.
 _RELIABLE_UP_TO = (300.0, 24.0)
 
@@ -29,21 +38,26 @@ class Density:
         sums = [pt.sum(term).astype("float64") for term in space.express(terms, keep=data)]
         self._sums = substitute(sums, dict(placeholders))
         self._inputs = list(placeholders.values())
+        self._tries_raw_gradient = self.size > _MANY_TERMS
 
     @cached_property
     def _stable(self) -> list[Graph]:
         return stabilized(self._sums)
 
     @cached_property
+    def _short(self) -> list[Graph]:
+        return with_shortcuts(self._stable)
+
+    @cached_property
     def _terms(self) -> Evaluator:
-        return Evaluator(self.space.x, self._inputs, [pt.stack(self._stable)])
+        return Evaluator(self.space.x, self._inputs, [pt.stack(self._short)], as_given=True)
 
     @cached_property
     def _each_term(self) -> list[Evaluator]:
-        return [Evaluator(self.space.x, self._inputs, [term]) for term in self._stable]
+        return [Evaluator(self.space.x, self._inputs, [t], as_given=True) for t in self._short]
 
     @cached_property
-    def _gradient_graphs(self) -> tuple[list[Graph], list[Graph]]:
+    def _raw_gradient_graphs(self) -> tuple[list[Graph], list[Graph]]:
         """The inputs after x, and the terms with the gradient."""
         x = self.space.x
         powers = pt.vector("powers", shape=(len(self._sums),), dtype="float64")
@@ -52,7 +66,29 @@ class Density:
             return pt.add(0.0, *(powers[index] * term for index, term in enumerate(terms)))
 
         gradient = pt.specify_shape(gradient_of(total, [self._stable, self._sums], x), x.type.shape)
-        return [powers, *self._inputs], stabilized([pt.stack(self._stable), gradient])
+        return [powers, *self._inputs], [pt.stack(self._stable), gradient]
+
+    @cached_property
+    def _gradient_graphs(self) -> tuple[list[Graph], list[Graph]]:
+        inputs, outputs = self._raw_gradient_graphs
+        return inputs, stabilized(outputs)
+
+    @cached_property
+    def _with_raw_gradient(self) -> Evaluator:
+        inputs, outputs = self._raw_gradient_graphs
+        return Evaluator(self.space.x, inputs, with_checks_as_infinity(outputs), as_given=True)
+
+    def _terms_and_gradients(self, points: Array, *others: Array) -> list[Array]:
+        """Rewriting the gradient of many terms takes seconds, so it waits until it is needed."""
+        if self._tries_raw_gradient:
+            terms, gradients = self._with_raw_gradient.many(points, *others)
+            wanted = np.isfinite(terms).all(axis=1) & (np.abs(points) < _RELIABLE_UP_TO[1]).all(
+                axis=1
+            )
+            if np.isfinite(gradients[wanted]).all():
+                return [terms, gradients]
+            self._tries_raw_gradient = False
+        return self._with_gradient.many(points, *others)
 
     @cached_property
     def _with_gradient(self) -> Evaluator:
@@ -89,7 +125,7 @@ class Density:
         if powers is None:
             [terms] = self._terms.many(points, *data)
         else:
-            terms, gradients = self._with_gradient.many(points, np.array(powers, float), *data)
+            terms, gradients = self._terms_and_gradients(points, np.array(powers, float), *data)
         for limit in _RELIABLE_UP_TO:
             lost = ~np.isfinite(terms)
             if not lost.any():

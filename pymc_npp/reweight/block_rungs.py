@@ -47,6 +47,7 @@ class BlockRungBuilder:
         self.rungs: list[Rung] = []
         self.search = Search()
         self.proposed = block.others
+        self.serves_groups = False
         self.size = 0
         self._marginals: list[Marginal] = []
         self._batches: list[_Batch] = []
@@ -85,6 +86,7 @@ class BlockRungBuilder:
         return rung
 
     def improve(self, a0: Array, count: int, draws: WeightedDraws) -> None:
+        [a0] = a0
         distances = [spread_at(rung, a0 - rung.a0) for rung in self.rungs]
         nearest = int(np.argmin(distances))
         rung = self.rungs[nearest]

@@ -24,6 +24,7 @@ DEFAULT_MAX_DRAWS = 500_000
 
 _FEWEST_DRAWS, _RUNG_DRAWS, _MOST_DRAWS = 512, 1024, 16_384
 _MOST_WAITING = 200
+_FEW_SOURCES, _LARGEST_GROUP, _NEIGHBOURS = 4, 24, 0.3
 _SERVED = 0.7  # the overlap (Bhattacharyya's) at which draws for one a0 serve another
 
 
@@ -92,14 +93,9 @@ class Explorer:
         self._budget = Budget(goal.max_draws)
         count = min(_RUNG_DRAWS, max(_FEWEST_DRAWS, goal.max_draws // 50))
         ladder = Ladder(region, count, self._budget, report)
-        self.target = self._budget.metered(target)
-        self._builder = _walk_down(self.target, ladder, rng)
+        self._builder = _walk_down(self._budget.metered(target), ladder, rng)
         self._ladder = np.unique([rung.a0 for rung in self._builder.rungs], axis=0)
         self._latest: Assessment | None = None
-
-    @property
-    def spent(self) -> int:
-        return self._budget.spent
 
     @property
     def is_regular(self) -> bool:
@@ -146,7 +142,7 @@ class Explorer:
             self.cover(self.region.upper[None])
         assert self._latest is not None
         checks = check_pool(self._builder, self._latest, self.goal.tolerance, self._sums_to_one)
-        return Checks({**checks.figures, "evaluations": self.spent}, checks.problems)
+        return Checks({**checks.figures, "evaluations": self._budget.spent}, checks.problems)
 
     def _remaining(self) -> int:
         return 0 if self._budget.is_spent else self.goal.max_draws - self._builder.size
@@ -169,14 +165,16 @@ class Explorer:
         """Add draws at the neediest a0, then at the neediest that it does not help, and so on."""
         waiting = np.argsort(-need)[: min(_MOST_WAITING, int((need > 1).sum()))]
         overlap = found.draws.overlaps(found.a0[waiting], self._builder.rng)
-        wanted = np.maximum(found.estimates.ess, 600) * np.minimum(need - 0.5, 4)
-        helped, gained = np.zeros(len(waiting), dtype=bool), np.zeros(len(waiting))
-        for position, index in enumerate(waiting):
+        wanted = (np.maximum(found.estimates.ess, 600) * np.minimum(need - 0.5, 4))[waiting]
+        helped = np.zeros(len(waiting), dtype=bool)
+        for position in range(len(waiting)):
             if helped[position] or self._remaining() < _FEWEST_DRAWS:
                 continue
-            count = np.clip(wanted[index], _FEWEST_DRAWS, min(_MOST_DRAWS, self._remaining()))
-            count = 2 ** int(np.log2(count))
-            self._builder.improve(found.a0[index], count, found.draws)
-            # With many sources, a little help from each of many others adds up.
-            gained += count * overlap[position] ** 4
-            helped |= (overlap[position] > _SERVED) | (gained > wanted[waiting] / 2)
+            group = np.array([position])
+            if self.region.sources > _FEW_SOURCES and self._builder.serves_groups:
+                # Many sources have too many posteriors for a proposal each.
+                group = np.flatnonzero(~helped & (overlap[position] > _NEIGHBOURS))[:_LARGEST_GROUP]
+            count = wanted[position] / np.mean(overlap[position, group] ** 2)
+            count = np.clip(count, _FEWEST_DRAWS, min(_MOST_DRAWS, self._remaining()))
+            self._builder.improve(found.a0[waiting[group]], 2 ** int(np.log2(count)), found.draws)
+            helped |= (overlap[group] > _SERVED).any(axis=0)

@@ -44,11 +44,15 @@ class Builder(Protocol):
     @property
     def size(self) -> int: ...
 
+    @property
+    def serves_groups(self) -> bool:
+        """Whether `improve` takes more than one row."""
+
     def add(self, a0: Array, guess: Proposal, count: int) -> Rung:
         """Adapt `guess` to the target at a0, and pool `count` draws."""
 
     def improve(self, a0: Array, count: int, draws: WeightedDraws) -> None:
-        """Pool `count` draws that serve a0."""
+        """Pool `count` draws that serve these rows of a0, of which the first is the neediest."""
 
     def solve(self) -> WeightedDraws: ...
 

@@ -204,7 +204,7 @@ class Pool:
         self._chain_log_c = np.empty(0)
         self._proposals: Counter[Proposal | Margins] = Counter()
         self._points = np.empty((0, dimension))
-        self._log_base = np.empty(0)
+        self.log_base = np.empty(0)
         self._log_likelihood = np.empty((0, sources))
         self._log_proposed = np.empty(0)
         self._replicate = np.empty(0, dtype=int)
@@ -243,7 +243,7 @@ class Pool:
         log_proposed = self.log_proposed(points)
         keep = np.isfinite(log_base) & np.isfinite(log_proposed)
         self._points = np.concatenate([self._points, points[keep]])
-        self._log_base = np.concatenate([self._log_base, log_base[keep]])
+        self.log_base = np.concatenate([self.log_base, log_base[keep]])
         self._log_likelihood = np.concatenate([self._log_likelihood, log_likelihood[keep]])
         self._log_proposed = np.r_[np.logaddexp(self._log_proposed, added), log_proposed[keep]]
         self._replicate = np.concatenate([self._replicate, replicate[keep]])
@@ -252,7 +252,7 @@ class Pool:
     def proposals_only(self) -> WeightedDraws:
         """Plain importance sampling, which no fault of a chain can bias."""
         keep = ~self._from_chain
-        log_weights = (self._log_base - self._log_proposed)[keep]
+        log_weights = (self.log_base - self._log_proposed)[keep]
         return WeightedDraws(
             self._points[keep],
             self._log_likelihood[keep],
@@ -268,14 +268,14 @@ class Pool:
 
     def _bridged(self) -> WeightedDraws:
         log_ratio = self._log_likelihood @ self.chain_a0.T + np.log(self._chain_sizes)
-        log_ratio += (self._log_base - self._log_proposed)[:, None]
+        log_ratio += (self.log_base - self._log_proposed)[:, None]
         self._chain_log_c, log_excess, shares = _solve_bridge(
             log_ratio, self._chain_sizes, self._chain_log_c
         )
         own = replicate_influence(self._replicate).astype(float)
         # An error in one C_k moves the weight of every point that its chain shares in.
         influence = own + shares @ np.linalg.lstsq(_hessian(shares), shares.T @ own, rcond=None)[0]
-        log_weights = self._log_base - self._log_proposed - log_excess
+        log_weights = self.log_base - self._log_proposed - log_excess
         return WeightedDraws(
             self._points, self._log_likelihood, log_weights, influence.astype(np.float32)
         )

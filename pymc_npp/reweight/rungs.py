@@ -1,5 +1,6 @@
 """Fill a pool from proposals for all the parameters jointly, with chains where those are poor."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -17,7 +18,7 @@ from pymc_npp.proposals.student import Proposal
 from pymc_npp.reading.target import Evaluation, Target
 from pymc_npp.reweight.finite import InfiniteIntegralError, require_finite
 from pymc_npp.reweight.ladder import Search
-from pymc_npp.reweight.pool import Pool, WeightedDraws
+from pymc_npp.reweight.pool import Pool, WeightedDraws, log_sum_over
 
 _CHAINS = 32
 _BRIDGE_DRAWS = 64  # of each chain
@@ -52,6 +53,10 @@ class RungBuilder:
     @property
     def size(self) -> int:
         return self.pool.size
+
+    @property
+    def serves_groups(self) -> bool:
+        return self.target.dimension <= _GAPS_UP_TO and self.search.modes == 1
 
     def solve(self) -> WeightedDraws:
         return self.pool.solve()
@@ -104,9 +109,17 @@ class RungBuilder:
         self.pool.add_proposal(proposal, proposal.draw(count, self.rng))
 
     def improve(self, a0: Array, count: int, draws: WeightedDraws) -> None:
-        log_weights = draws.log_weights_at(a0)
+        offsets = -draws.estimate(a0).log_c if len(a0) > 1 else np.zeros(1)
+
+        def likelihood(log_likelihood: Array) -> Array:
+            """Makes the target an even mixture of the posteriors."""
+            return (
+                log_sum_over(offsets, a0, log_likelihood) if len(a0) > 1 else log_likelihood @ a0[0]
+            )
+
+        log_weights = draws.log_weights + likelihood(draws.log_likelihood)
         weights, dimension = normalized(log_weights), self.target.dimension
-        aims_at_gaps = dimension <= _GAPS_UP_TO and self.search.modes == 1
+        aims_at_gaps = self.serves_groups
         rung, usefulness = self._most_useful_rung(draws, weights, count)
         useful = _USEFUL_BESIDE_GAPS if aims_at_gaps else _USEFUL
         if usefulness <= (useful if self.search.modes == 1 else _USEFUL_AMONG_MODES):
@@ -121,17 +134,25 @@ class RungBuilder:
                 guess = fit_proposal(points, np.full(size, 1 / size), None, self.target.structure)[
                     0
                 ]
-            rung = self._for_gaps(a0, guess, typical) if aims_at_gaps else self._adapt(a0, guess, 2)
+            rung = (
+                self._for_gaps(a0[0], likelihood, guess, typical)
+                if aims_at_gaps
+                else self._adapt(a0[0], guess, 2)
+            )
             self.rungs.append(rung)
         self.draw_from(rung.proposal, count)
 
-    def _for_gaps(self, a0: Array, guess: Proposal, typical: float) -> Rung:
+    def _for_gaps(
+        self, a0: Array, likelihood: Callable[[Array], Array], guess: Proposal, typical: float
+    ) -> Rung:
         """Adapt to the part of the target where log weights would be above `typical`."""
 
         def evaluate(points: Array) -> Evaluation:
             values = self.target.evaluate(points, None)
-            excess = floored(values.log_density(a0), self.pool.log_proposed(points)) - typical
-            return values._replace(log_base=values.log_base + special.log_expit(excess))
+            log_target = values.log_base + likelihood(values.log_likelihood)
+            excess = floored(log_target, self.pool.log_proposed(points)) - typical
+            log_target += special.log_expit(excess)
+            return Evaluation(log_target, 0 * values.log_likelihood, None)
 
         return adapt(evaluate, a0, guess, self.target.structure, 2 * self._pilot_size, self.rng, 1)
 
@@ -144,7 +165,7 @@ class RungBuilder:
         """
         picked = self.rng.choice(len(weights), size=128, p=weights**2 / (weights @ weights))
         points = draws.points[picked]
-        log_pooled = self.target.evaluate(points, None).log_base - draws.log_weights[picked]
+        log_pooled = self.pool.log_base[picked] - draws.log_weights[picked]
         cuts = [
             special.expit(np.log(count) + rung.proposal.log_density(points) - log_pooled).mean()
             for rung in self.rungs
