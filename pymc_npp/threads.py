@@ -60,16 +60,6 @@ def is_alone() -> bool:
     return _alone.get()
 
 
-def meanwhile(job: Callable[[], Result]) -> Callable[[], Result]:
-    """Start a job on another core, if there is one. Call what this returns for its result."""
-    if is_alone():
-        return job
-    thread = ThreadPoolExecutor(1, initializer=np.setbufsize, initargs=(_BUFFER,))
-    future = thread.submit(job)
-    thread.shutdown(wait=False)
-    return future.result
-
-
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """NumPy releases the GIL. Leaving early, as Ctrl-C does, cancels what is queued."""
     if len(items) < 2 or is_alone():

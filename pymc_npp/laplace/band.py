@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_npp.common import Array
+from pymc_npp.normalizer.blended import BLEND_RATIO, laplace_share
 from pymc_npp.reweight.region import Region
 
 _CANDIDATES = 5
@@ -60,10 +61,18 @@ class Band:
 
 @dataclass(frozen=True)
 class NearZero(Region):
-    """Those a0 in the box whose level is at most `highest`, and its lowest corner."""
+    """The a0 that a blend leaves mostly to its mixture, and the lowest corner of the box."""
 
     shares: Array = field(kw_only=True)
-    highest: float = field(kw_only=True)
+    lowest: float = field(kw_only=True)  # the level at which the blend begins
+
+    @property
+    def highest(self) -> float:
+        """Past the middle of the blend, the mixture's share falls faster than its error grows."""
+        return self.lowest * (1 + BLEND_RATIO) / 2
+
+    def reliance(self, a0: Array) -> Array:
+        return np.asarray(1 - laplace_share(a0 @ self.shares, self.lowest))
 
     def scatter(self, count: int, smallest: float, rng: np.random.Generator) -> Array:
         a0 = _some_sources(count, self.sources, rng)

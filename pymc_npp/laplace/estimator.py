@@ -7,17 +7,15 @@ import numpy as np
 from pymc_npp.laplace.band import Band, NearZero
 from pymc_npp.laplace.surrogate import IrregularError, Learner
 from pymc_npp.laplace.survey import Survey
-from pymc_npp.normalizer.blended import BLEND_RATIO, BlendedMixture, Curve
-from pymc_npp.normalizer.polynomials import PeakFinder
+from pymc_npp.normalizer.blended import BlendedMixture, Curve
 from pymc_npp.progress import OnProgress, silent
 from pymc_npp.reading.target import Target
-from pymc_npp.reweight.budget import Budget
 from pymc_npp.reweight.checks import Checks
 from pymc_npp.reweight.engine import Explorer, Goal
 from pymc_npp.reweight.estimator import estimate_mixture, explore
 from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
-from pymc_npp.threads import meanwhile, single_blas_thread
+from pymc_npp.threads import single_blas_thread
 
 _FEW_SOURCES, _MANY_SOURCES = 2, 9
 _FEW_PARAMETERS = 5  # with more, a mixture cannot serve many sources even if they agree
@@ -41,13 +39,11 @@ def estimate_curve(
     report: OnProgress = silent,
 ) -> Estimate:
     explorer = explore(target, region, goal, rng, normalized_prior, report)
-    # The band is fitted in another thread, whose progress must not decide where the pool stops.
-    apart = Budget(goal.max_draws)
     blended, is_crowded = None, False
     is_small = 1 < target.dimension <= _LARGEST_DIMENSION
     if region.sources > _FEW_SOURCES and is_small and explorer.is_regular:
         with suppress(IrregularError, np.linalg.LinAlgError):
-            learner = _begin_learning(explorer, apart.metered(target), rng)
+            learner = _begin_learning(explorer, rng)
             # How many posteriors of one source fit side by side, in the space that they all cover.
             spread = 1 + learner.disagreement / region.sources / target.dimension
             is_crowded = spread ** (target.dimension / 2) > _MANY_POSTERIORS
@@ -56,7 +52,6 @@ def estimate_curve(
     if blended is None:
         return estimate_mixture(explorer, region, rng)
     figures, problems = blended[1]
-    figures["evaluations"] += apart.spent
     # A mixture takes long to fail, so where it should, it is tried only against a poor blend.
     should_fail = is_crowded or target.dimension > _FEW_PARAMETERS
     if not problems or (should_fail and figures["max_stderr"] < _WORTH_A_MIXTURE * goal.tolerance):
@@ -70,12 +65,12 @@ def _doubt(estimate: Estimate) -> tuple[bool, float]:
     return bool(problems), max(figures["max_stderr"], figures["compression_error"] / 3)
 
 
-def _begin_learning(explorer: Explorer, target: Target, rng: np.random.Generator) -> Learner:
+def _begin_learning(explorer: Explorer, rng: np.random.Generator) -> Learner:
     region = explorer.region
     one_source = np.maximum(region.upper / region.sources, region.lower)
     draws = explorer.cover(one_source[None])
     typical = rng.choice(draws.points, _TYPICAL_DRAWS, p=draws.weights_at(one_source))
-    return Learner(target, typical.astype(float), rng.spawn(1)[0])
+    return Learner(explorer.target, typical.astype(float), rng)
 
 
 def _estimate_blend(explorer: Explorer, learner: Learner, rng: np.random.Generator) -> Estimate:
@@ -83,25 +78,25 @@ def _estimate_blend(explorer: Explorer, learner: Learner, rng: np.random.Generat
     lowest = min(_APART / learner.disagreement, 0.5 / region.sources)
     band = Band(region, learner.shares, lowest)
 
+    explorer.report(0.66, "finding the peaks")
+    finder = learner.learn(band)
+
     # Every other a0 in the band inherits the error on the diagonal.
     explorer.change_goal(tolerance=goal.tolerance / 2)
-    on_diagonal = explorer.cover(band.diagonal)
+    explorer.cover(band.diagonal)
     explorer.change_goal(tolerance=goal.tolerance)
-
-    def fit_band() -> tuple[PeakFinder, Survey]:
-        finder = learner.learn(band)
-        survey = Survey(learner.target, on_diagonal, finder, learner.frame, band, learner.rng)
-        survey.refine(goal)
-        return finder, survey
-
-    fitted_band = meanwhile(fit_band)
-    # Past the middle of the blend, the mixture's share falls faster than its error grows.
-    near_zero = NearZero(**vars(region), shares=band.shares, highest=lowest * (1 + BLEND_RATIO) / 2)
+    near_zero = NearZero(**vars(region), shares=band.shares, lowest=lowest)
     mixture, (figures, problems), draws = estimate_mixture(explorer, near_zero, rng)
-    finder, survey = fitted_band()
+
+    explorer.report(0.98, "correcting Laplace's method")
+    survey = Survey(explorer.target, draws, finder, learner.frame, band, rng)
+    survey.refine(goal)
     correction = survey.fit.weights, survey.fit.influence, survey.misfit
     curve = BlendedMixture(mixture, finder, band.shares, lowest, *correction)
     found = survey.check(goal.tolerance)
     figures |= {name: max(figures[name], value) for name, value in found.figures.items()}
-    figures["polynomial_terms"] = len(finder.polynomials.powers)
+    figures |= {
+        "evaluations": explorer.budget.spent,
+        "polynomial_terms": len(finder.polynomials.powers),
+    }
     return curve, Checks(figures, problems + found.problems), draws

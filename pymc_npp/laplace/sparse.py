@@ -11,6 +11,7 @@ from pymc_npp.threads import parallel_map
 
 _HIGHEST_DEGREE = 10  # beyond this, the normal equations lose every digit
 _RIDGE = 1e-13
+_SIGNIFICANT = 6.0
 
 
 def _ordered(powers: Array) -> Array:
@@ -52,9 +53,11 @@ class Fit(NamedTuple):
     losses: Array  # for each term, the rise in the sum of squares without it
 
     def pruned(self, count: int) -> Array:
-        """About `count` of the most useful terms, with all those up to the second degree."""
+        """Up to `count` useful terms, with their divisors and all up to the second degree."""
         powers = self.polynomials.powers.astype(int)
         losses = np.where(powers.sum(axis=1) <= 2, np.inf, self.losses)
+        noise = len(self.polynomials.coefficients) * self.residual**2  # a needless term's loss
+        count = min(count, int((losses > _SIGNIFICANT * noise).sum()))
         return with_divisors(powers[np.argsort(-losses)[:count]])
 
 

@@ -16,6 +16,7 @@ from pymc_npp.reading.target import Target
 _POINTS_PER_PEAK = 3
 _SCATTER = 0.45  # of the points about each peak, in its sds
 _POINTS_PER_TERM, _FEWEST_POINTS = 5, 2000
+_CORRELATED = 0.15
 _ROUGH_TERMS = 400
 # The most terms of each fit, and the residual that makes a larger one not worth its time.
 _STAGES = (700, 2e-4), (1200, 5e-4), (2000, 4e-3), (3200, 0.0)
@@ -38,7 +39,11 @@ class Frame:
     def of(cls, points: Array, first: Array) -> "Frame":
         """The coordinates in `first` stay apart from the rest, so that few terms bend them."""
         order = np.r_[first, np.setdiff1d(np.arange(points.shape[1]), first)]
-        factor = linalg.cholesky(np.atleast_2d(np.cov(points[:, order].T)))
+        correlation = np.corrcoef(points[:, order].T)
+        # Turning the axes by mere noise would tie independent parameters together.
+        sparse = np.where(np.abs(correlation) > _CORRELATED, correlation, 0)
+        correlation = sparse if np.linalg.eigvalsh(sparse)[0] > _CORRELATED else correlation
+        factor = linalg.cholesky(correlation) * points[:, order].std(axis=0)
         return cls(points.mean(axis=0), factor[:, np.argsort(order)])
 
     def to_z(self, x: Array) -> Array:
@@ -105,7 +110,7 @@ class Learner:
 
     def __init__(self, target: Target, typical: Array, rng: np.random.Generator) -> None:
         """`typical` are draws of a posterior about as wide as that of one source."""
-        self.target, self.rng, self._is_boxed_in = target, rng, False
+        self._target, self._rng, self._is_boxed_in = target, rng, False
         self.frame = Frame.of(typical, target.structure.bounded)
         z = self.frame.to_z(typical) / 2
         self._points = self._evaluated(z, np.ones(len(z)))
@@ -123,7 +128,7 @@ class Learner:
         self.disagreement = float((squares / self.shares).sum())
 
     def _evaluated(self, z: Array, weights: Array) -> _Points:
-        log_base, log_likelihood, _ = self.target.evaluate(self.frame.to_x(z), None)
+        log_base, log_likelihood, _ = self._target.evaluate(self.frame.to_x(z), None)
         usable = np.isfinite(log_base) & (log_likelihood > LOG_LIKELIHOOD_FLOOR).all(axis=1)
         if not usable.all():
             raise IrregularError
@@ -163,7 +168,7 @@ class Learner:
         sources = a0 @ self.shares * len(self.shares)
         precisions = _rough_precision(self.finder, a0) / np.minimum(sources, 1)[:, None, None]
         factors = _SCATTER * np.linalg.cholesky(np.linalg.inv(precisions))[picked]
-        offsets = np.einsum("pij,pj->pi", factors, self.rng.standard_normal(factors.shape[:2]))
+        offsets = np.einsum("pij,pj->pi", factors, self._rng.standard_normal(factors.shape[:2]))
         return self._evaluated(peaks[picked] + offsets, np.sqrt(np.maximum(sources, 1))[picked])
 
     def _refit(self, band: Band, most_terms: int, keep: bool, blur: float = 0.0) -> None:
@@ -174,14 +179,14 @@ class Learner:
         kept = _Points(*(values[: None if keep else 0] for values in self._points))
         wanted = max(_FEWEST_POINTS, _POINTS_PER_TERM * len(powers)) - len(kept.z)
         if wanted > 0:
-            a0 = band.draw(1 + wanted // _POINTS_PER_PEAK, self.finder.start, self.rng)
+            a0 = band.draw(1 + wanted // _POINTS_PER_PEAK, self.finder.start, self._rng)
             more = self._about_peaks(a0 + blur, wanted)
             self._points = _Points(*map(np.concatenate, zip(kept, more, strict=True)))
         self._fit(powers, 0.25, blur)
 
     def learn(self, band: Band) -> PeakFinder:
         # Some of every source holds the peaks together, and is taken away as the fit improves.
-        cubic, blur = len(up_to_degree(self.target.dimension, 3)), 1 / len(self.shares)
+        cubic, blur = len(up_to_degree(self._target.dimension, 3)), 1 / len(self.shares)
         while blur > min(band.lowest, 0.1 / len(self.shares)) / 3:
             self._refit(band, max(_ROUGH_TERMS, cubic), keep=False, blur=blur)
             blur /= 3
@@ -189,7 +194,7 @@ class Learner:
             self._refit(band, max(most_terms, cubic), keep=stage > 0)
             if self._latest.residual < good_residual and not self._is_boxed_in:
                 break
-        return _with_enough_steps(self.finder, band.draw(500, self.finder.start, self.rng))
+        return _with_enough_steps(self.finder, band.draw(500, self.finder.start, self._rng))
 
 
 def _with_enough_steps(finder: PeakFinder, a0: Array) -> PeakFinder:

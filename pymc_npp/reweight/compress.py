@@ -59,7 +59,7 @@ def compress(
         rates, log_weights = rates[kept], log_weights[kept] + np.log(factors[kept])
         shares = _shares(unseen, wanted, rates, log_weights, shares.dtype)
         misfit = np.log(shares.sum(axis=1, dtype=float))
-        if np.abs(misfit).max() <= allowed:
+        if (worst := float(np.abs(misfit * region.reliance(unseen)).max())) <= allowed:
             break
 
     floor = float(np.sqrt(np.mean(misfit**2)))
@@ -71,7 +71,7 @@ def compress(
         influence, floor = np.hstack([influence, signs]).round(4), floor / 2
     if pin_origin:
         rates, log_weights, influence = _pin_origin(rates, log_weights, influence, log_c[0])
-    return ExponentialMixture(log_weights, rates, influence, floor), float(np.abs(misfit).max())
+    return ExponentialMixture(log_weights, rates, influence, floor), worst
 
 
 def rough_curve(draws: WeightedDraws, a0: Array, rng: np.random.Generator) -> ExponentialMixture:

@@ -90,10 +90,11 @@ class Explorer:
     ) -> None:
         self.region, self.goal, self.report = region, goal, report
         self._anchor, self._sums_to_one = anchor, sums_to_one
-        self._budget = Budget(goal.max_draws)
+        self.budget = Budget(goal.max_draws)
         count = min(_RUNG_DRAWS, max(_FEWEST_DRAWS, goal.max_draws // 50))
-        ladder = Ladder(region, count, self._budget, report)
-        self._builder = _walk_down(self._budget.metered(target), ladder, rng)
+        ladder = Ladder(region, count, self.budget, report)
+        self.target = self.budget.metered(target)
+        self._builder = _walk_down(self.target, ladder, rng)
         self._ladder = np.unique([rung.a0 for rung in self._builder.rungs], axis=0)
         self._latest: Assessment | None = None
 
@@ -142,10 +143,10 @@ class Explorer:
             self.cover(self.region.upper[None])
         assert self._latest is not None
         checks = check_pool(self._builder, self._latest, self.goal.tolerance, self._sums_to_one)
-        return Checks({**checks.figures, "evaluations": self._budget.spent}, checks.problems)
+        return Checks({**checks.figures, "evaluations": self.budget.spent}, checks.problems)
 
     def _remaining(self) -> int:
-        return 0 if self._budget.is_spent else self.goal.max_draws - self._builder.size
+        return 0 if self.budget.is_spent else self.goal.max_draws - self._builder.size
 
     def _assess(self, a0: Array) -> Assessment:
         raw = self._builder.solve()

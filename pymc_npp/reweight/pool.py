@@ -24,6 +24,7 @@ from pymc_npp.threads import parallel_map
 # widened so that two of them cover 95% although they come from few replicates.
 _ERROR_SCALE = stats.t.ppf(0.975, REPLICATES - 1) / 1.96 / np.sqrt(REPLICATES * (REPLICATES - 1))
 _BLOCK_ELEMENTS, _TILE_ELEMENTS = 500_000, 250_000
+_TILE_ROWS = 128
 _OVERLAP_DRAWS = 16_384
 _LARGEST_SINGLE = 2000.0  # rounds to within 1e-4
 
@@ -106,12 +107,13 @@ class WeightedDraws:
         Weights need few digits, so they are single floats unless their logs are large.
         """
         best = self.log_likelihood.max(axis=0)
-        columns = np.ones((len(best) + 2, len(self.points)))
-        columns[:-2], columns[-2] = (self.log_likelihood - best).T, self.log_weights
-        largest = max(-columns[:-1].sum(axis=0).max(), np.abs(columns[-2].max()))
-        if largest < _LARGEST_SINGLE:
-            columns = np.maximum(columns, -1e30, out=columns).astype(np.float32)
-        return best, columns
+        at_one = self.log_weights_at(np.ones(len(best))).max() - best.sum()
+        is_small = max(-at_one, abs(self.log_weights.max())) < _LARGEST_SINGLE
+        table = np.ones((len(self.points), len(best) + 2), np.float32 if is_small else float)
+        with np.errstate(over="ignore"):
+            np.subtract(self.log_likelihood, best, out=table[:, :-2], casting="same_kind")
+            table[:, -2] = self.log_weights
+        return best, (np.maximum(table, -1e30, out=table) if is_small else table).T
 
     def _by_tile(
         self, a0: Array, offsets: Array, summarize: Callable[[slice, Array], Summary]
@@ -124,6 +126,11 @@ class WeightedDraws:
         return parallel_map(lambda points: summarize(points, rows @ columns[:, points]), tiles)
 
     def estimate(self, a0: Array) -> Estimates:
+        # Few a0 at a time make the rows of a tile long, which NumPy is quicker at.
+        parts = map(self._estimate, np.array_split(a0, 1 + len(a0) // _TILE_ROWS))
+        return Estimates(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _estimate(self, a0: Array) -> Estimates:
         def summarize(points: slice, log_weights: Array) -> Array:
             top = log_weights.max(axis=1, keepdims=True)
             log_weights -= top

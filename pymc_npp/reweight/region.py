@@ -71,5 +71,9 @@ class Region:
         ]
         return self.inside(np.vstack(parts))
 
+    def reliance(self, a0: Array) -> Array:
+        """How much of an error in the mixture at each a0 reaches log C."""
+        return np.ones(len(a0))
+
     def inside(self, a0: Array) -> Array:
         return np.unique(np.clip(a0, self.lower, self.upper), axis=0)
