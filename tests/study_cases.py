@@ -88,22 +88,41 @@ def flat_means(count=12, a0_min=0.05):
     return _each_a_source(model, count, exact, cube(count).clip(min=a0_min))
 
 
-def kinked(count=10):
-    """Laplace errors about two medians, which have no curvature. C is two sums over a line."""
-    rng = np.random.default_rng(25)
-    y = rng.laplace(rng.normal(0, 0.2, (count, 1, 2)), 1, (count, 7, 2))
+def _two_locations(y, distribution, log_density):
+    """Two independent locations, so that C is two sums over a line."""
     with pm.Model() as model:
-        median = pm.Normal("median", 0, 2, shape=2)
-        for index in range(count):
-            pm.Laplace(f"study{index}", median, 1, observed=y[index])
+        location = pm.Normal("location", 0, 2, shape=2)
+        for index, rows in enumerate(y):
+            distribution(f"study{index}", location, rows)
     line, step = np.linspace(-12, 12, 4801, retstep=True)
-    log_likelihood = stats.laplace.logpdf(y[..., None], line).sum(axis=1)
+    log_likelihood = log_density(y[..., None] - line).sum(axis=1)
 
     def exact(a0):
         heights = np.tensordot(a0, log_likelihood, 1) + stats.norm.logpdf(line, 0, 2)
         return (special.logsumexp(heights, axis=1) + np.log(step)).sum()
 
-    return _each_a_source(model, count, exact)
+    return _each_a_source(model, len(y), exact)
+
+
+def kinked(count=10):
+    """Laplace errors, whose likelihood has no curvature."""
+    rng = np.random.default_rng(25)
+    y = rng.laplace(rng.normal(0, 0.2, (count, 1, 2)), 1, (count, 7, 2))
+    return _two_locations(
+        y, lambda name, mu, rows: pm.Laplace(name, mu, 1, observed=rows), stats.laplace.logpdf
+    )
+
+
+def robust(count=10, outlier=2.5, rows=6):
+    """Student-t errors. With one other study, the first has a peak to itself."""
+    rng = np.random.default_rng(27)
+    y = rng.normal(0, 0.3, (count, rows, 2))
+    y[0, :, 0] += outlier
+    return _two_locations(
+        y,
+        lambda name, mu, rows: pm.StudentT(name, nu=4, mu=mu, sigma=0.4, observed=rows),
+        stats.t(4, scale=0.4).logpdf,
+    )
 
 
 def logistic(count=30, width=10, drift=0.1):

@@ -32,7 +32,7 @@ def fit_correction(
     rng: np.random.Generator,
     earlier: Correction | None = None,
 ) -> Correction:
-    """Ridge regression, with the penalty of each kind and power by its evidence (MacKay, 1992).
+    """Ridge regression, with the penalty of each kind and power chosen by its evidence.
 
     It is ``exp(errors)`` that is unbiased, so the mean is fitted on that scale, as in a GLM.
     The first feature is the constant. `inherited` are components of error that the points share.

@@ -24,6 +24,7 @@ _MANY_POSTERIORS = 100
 # Laplace's method takes over where one source's peak is this far from the rest's, in squared sds.
 _APART = 1.0
 _TYPICAL_DRAWS = 1000
+_FIXED_COST = 700_000  # evaluations, at most, before any refinement
 _WORTH_A_MIXTURE = 4  # tolerances
 
 Estimate = tuple[Curve, Checks, WeightedDraws]
@@ -41,7 +42,8 @@ def estimate_curve(
     explorer = explore(target, region, goal, rng, normalized_prior, report)
     blended, is_crowded = None, False
     is_small = 1 < target.dimension <= _LARGEST_DIMENSION
-    if region.sources > _FEW_SOURCES and is_small and explorer.is_regular:
+    has_room = explorer.budget.limit - explorer.budget.spent > _FIXED_COST
+    if region.sources > _FEW_SOURCES and is_small and has_room and explorer.is_regular:
         with suppress(IrregularError, np.linalg.LinAlgError):
             learner = _begin_learning(explorer, rng)
             # How many posteriors of one source fit side by side, in the space that they all cover.
@@ -75,7 +77,7 @@ def _begin_learning(explorer: Explorer, rng: np.random.Generator) -> Learner:
 
 def _estimate_blend(explorer: Explorer, learner: Learner, rng: np.random.Generator) -> Estimate:
     region, goal = explorer.region, explorer.goal
-    lowest = min(_APART / learner.disagreement, 0.5 / region.sources)
+    lowest = 1 / max(learner.disagreement / _APART, 2 * region.sources)
     band = Band(region, learner.shares, lowest)
 
     explorer.report(0.66, "finding the peaks")
@@ -90,7 +92,7 @@ def _estimate_blend(explorer: Explorer, learner: Learner, rng: np.random.Generat
 
     explorer.report(0.98, "correcting Laplace's method")
     survey = Survey(explorer.target, draws, finder, learner.frame, band, rng)
-    survey.refine(goal)
+    survey.refine(goal, explorer.budget)
     correction = survey.fit.weights, survey.fit.influence, survey.misfit
     curve = BlendedMixture(mixture, finder, band.shares, lowest, *correction)
     found = survey.check(goal.tolerance)

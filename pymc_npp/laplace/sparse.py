@@ -104,6 +104,6 @@ def fit_polynomials(z: Array, values: Array, weights: Array, powers: Array) -> F
     coefficients = solution / scale
     residuals = wanted - np.vstack([design.T @ coefficients for design in designs])
     coefficients[: 1 + z.shape[1]] += np.roll(plane, 1, axis=0)
-    # Generalized cross-validation (Golub et al., 1979).
+    # Generalized cross-validation.
     residual = np.sqrt(np.mean(residuals**2)) / (1 - len(powers) / len(z))
     return Fit(Polynomials(powers, coefficients.T), float(residual), losses)

@@ -1,13 +1,13 @@
 """Learn polynomials for the log likelihoods, wherever some a0 has its peak."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.laplace.band import Band
+from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.sparse import fit_polynomials, grown, up_to_degree, values_at
 from pymc_npp.normalizer.blended import by_blocks, shortfall
 from pymc_npp.normalizer.polynomials import Expansion, PeakFinder, Polynomials, solved, with_one
@@ -16,41 +16,16 @@ from pymc_npp.reading.target import Target
 _POINTS_PER_PEAK = 3
 _SCATTER = 0.45  # of the points about each peak, in its sds
 _POINTS_PER_TERM, _FEWEST_POINTS = 5, 2000
-_CORRELATED = 0.15
 _ROUGH_TERMS = 400
 # The most terms of each fit, and the residual that makes a larger one not worth its time.
 _STAGES = (700, 2e-4), (1200, 5e-4), (2000, 4e-3), (3200, 0.0)
 _LONGEST_STEP = 6.0  # in sds
+_RIVAL_DEPTH, _VALLEY, _MOST_RIVALS = 8.0, 0.1, 2000  # the first two in log density
 _ROUGH_STEPS, _MOST_STEPS, _CONVERGED = 3, 6, 1e-6
 
 
 class IrregularError(Exception):
     """The model is not smooth or peaked enough for Laplace's method."""
-
-
-@dataclass(frozen=True)
-class Frame:
-    """Coordinates z, in which some points are spherical."""
-
-    center: Array
-    axes: Array  # x = center + z @ axes
-
-    @classmethod
-    def of(cls, points: Array, first: Array) -> "Frame":
-        """The coordinates in `first` stay apart from the rest, so that few terms bend them."""
-        order = np.r_[first, np.setdiff1d(np.arange(points.shape[1]), first)]
-        correlation = np.corrcoef(points[:, order].T)
-        # Turning the axes by mere noise would tie independent parameters together.
-        sparse = np.where(np.abs(correlation) > _CORRELATED, correlation, 0)
-        correlation = sparse if np.linalg.eigvalsh(sparse)[0] > _CORRELATED else correlation
-        factor = linalg.cholesky(correlation) * points[:, order].std(axis=0)
-        return cls(points.mean(axis=0), factor[:, np.argsort(order)])
-
-    def to_z(self, x: Array) -> Array:
-        return np.asarray((x - self.center) @ np.linalg.inv(self.axes))
-
-    def to_x(self, z: Array) -> Array:
-        return np.asarray(self.center + z @ self.axes)
 
 
 def _positive(matrices: Array, least: float = 0.0) -> Array:
@@ -113,7 +88,7 @@ class Learner:
         self._target, self._rng, self._is_boxed_in = target, rng, False
         self.frame = Frame.of(typical, target.structure.bounded)
         z = self.frame.to_z(typical) / 2
-        self._points = self._evaluated(z, np.ones(len(z)))
+        self._points = self._evaluated(z)
         self._own_peaks = np.zeros((self._points.values.shape[1] - 1, target.dimension))
         self.shares: Array = np.ones(len(self._own_peaks)) / len(self._own_peaks)
         self._fit(up_to_degree(target.dimension, 2), 0.5, 1.0)
@@ -127,12 +102,12 @@ class Learner:
         # The squared distance between one source's peak and the rest's, in the sds of them all.
         self.disagreement = float((squares / self.shares).sum())
 
-    def _evaluated(self, z: Array, weights: Array) -> _Points:
+    def _evaluated(self, z: Array, weights: Array | float = 1.0) -> _Points:
         log_base, log_likelihood, _ = self._target.evaluate(self.frame.to_x(z), None)
         usable = np.isfinite(log_base) & (log_likelihood > LOG_LIKELIHOOD_FLOOR).all(axis=1)
         if not usable.all():
             raise IrregularError
-        return _Points(z, np.column_stack([log_likelihood, log_base]), weights)
+        return _Points(z, np.column_stack([log_likelihood, log_base]), np.ones(len(z)) * weights)
 
     def _fit(self, powers: Array, margin: float, blur: float) -> None:
         z = self._points.z
@@ -152,7 +127,7 @@ class Learner:
         """
         between = a0 * self.shares @ self._own_peaks / (a0 @ self.shares)[:, None]
         z, powers = np.hstack([between[:, None], _climb(self.finder, a0)]), with_one(a0)
-        values = self._evaluated(np.concatenate(z), np.ones(0)).values.reshape(*z.shape[:2], -1)
+        values = self._evaluated(np.concatenate(z)).values.reshape(*z.shape[:2], -1)
         best = np.arange(len(a0)), np.einsum("aks,as->ak", values, powers).argmax(axis=1)
         errors = values_at(self.finder.polynomials, z[best]) - values[best]
         return z[best], np.abs((errors * powers).sum(axis=1))
@@ -194,7 +169,22 @@ class Learner:
             self._refit(band, max(most_terms, cubic), keep=stage > 0)
             if self._latest.residual < good_residual and not self._is_boxed_in:
                 break
-        return _with_enough_steps(self.finder, band.draw(500, self.finder.start, self._rng))
+        a0 = band.draw(500, self.finder.start, self._rng)
+        finder = _with_enough_steps(self.finder, a0)
+        self._require_one_peak(a0, by_blocks(lambda rows: finder.peak(rows).z, a0, finder))
+        return finder
+
+    def _require_one_peak(self, a0: Array, peaks: Array) -> None:
+        """Sources with heavy tails that disagree keep a peak each, with a valley between."""
+        powers = with_one(a0)
+        tops = (self._evaluated(peaks).values * powers).sum(axis=1)
+        heights = powers @ self._evaluated(self._own_peaks).values.T
+        rivals = np.argwhere((heights > tops[:, None] - _RIVAL_DEPTH) & (a0 > 0))
+        row, source = self._rng.permutation(rivals)[:_MOST_RIVALS].T
+        if len(row):
+            midway = self._evaluated((peaks[row] + self._own_peaks[source]) / 2).values
+            if ((midway * powers[row]).sum(axis=1) < heights[row, source] - _VALLEY).any():
+                raise IrregularError
 
 
 def _with_enough_steps(finder: PeakFinder, a0: Array) -> PeakFinder:

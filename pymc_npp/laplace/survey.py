@@ -6,8 +6,8 @@ from scipy import optimize
 from pymc_npp.common import Array
 from pymc_npp.laplace.band import Band
 from pymc_npp.laplace.correction import POWERS, Correction, fit_correction
+from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.profiles import Profiles
-from pymc_npp.laplace.surrogate import Frame
 from pymc_npp.laplace.transport import Mover, Transport
 from pymc_npp.normalizer.blended import (
     by_blocks,
@@ -18,6 +18,7 @@ from pymc_npp.normalizer.blended import (
 )
 from pymc_npp.normalizer.polynomials import PeakFinder
 from pymc_npp.reading.target import Target
+from pymc_npp.reweight.budget import Budget
 from pymc_npp.reweight.checks import Checks, describe_range
 from pymc_npp.reweight.engine import Goal
 from pymc_npp.reweight.pool import WeightedDraws
@@ -93,7 +94,7 @@ class Survey:
         a0, moves, origins = self._a0[rows], self._moves[rows], self._origins[rows]
         return self._gauge.measure(a0, moves, origins, pairs)
 
-    def refine(self, goal: Goal) -> None:
+    def refine(self, goal: Goal, budget: Budget) -> None:
         """Measure again around the a0 at which the correction is less sure than the goal."""
         for _ in range(_MOST_ROUNDS):
             unsure = self._share * np.sqrt(self.fit.variances) / goal.tolerance
@@ -104,7 +105,7 @@ class Survey:
             chosen = np.flatnonzero((unsure > 0.5) | noisy)
             room = _DRAWS_PER_DRAW * goal.max_draws // 2 - self._pairs.sum()
             pairs = int(min(3 * self._pairs.max(), room / len(chosen)))
-            if pairs < _FIRST_PAIRS:
+            if pairs < _FIRST_PAIRS or budget.is_spent:
                 return
             log_ratio, variance, shared = self._measure(chosen, pairs)
             self._pairs[chosen] += pairs

@@ -12,7 +12,8 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import floored, log_sum_exp, normalized, weight_ess
-from pymc_npp.laplace.surrogate import Frame, IrregularError
+from pymc_npp.laplace.frame import Frame
+from pymc_npp.laplace.surrogate import IrregularError
 from pymc_npp.normalizer.polynomials import Expansion, PeakFinder
 from pymc_npp.proposals.fitting import fit_proposal
 from pymc_npp.proposals.student import REPLICATES
@@ -45,7 +46,7 @@ class Mover:
     def _factor_and_skew(self, a0: Array, peak: Expansion) -> tuple[Array, Array]:
         covariance = np.linalg.inv(peak.precision)
         factor = np.linalg.cholesky(covariance).swapaxes(1, 2)
-        # To first order, the mean lies this many sds from the peak (Tierney and Kadane, 1986).
+        # To first order, the mean lies this many sds from the peak.
         slope = self._finder.polynomials.curvature_slope(a0, peak, covariance)
         return factor, np.einsum("aij,aj->ai", factor, slope) / 2
 

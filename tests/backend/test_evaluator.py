@@ -205,4 +205,4 @@ def test_a_shortcut_keeps_the_sum_of_its_rows(rows):
     total = rows(x, rng.uniform(0.1, 3, 20), rng.integers(2, size=20)).sum()
     points, oracle = rng.normal(size=(5, 2)), pytensor.function([x], total, mode="FAST_COMPILE")
     [found] = Evaluator(x, [], stabilized([total])).many(points)
-    assert found == pytest.approx([oracle(point) for point in points], rel=1e-10)
+    assert found == pytest.approx([float(oracle(point)) for point in points], rel=1e-10)

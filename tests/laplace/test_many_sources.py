@@ -47,8 +47,9 @@ def test_log_c_is_0_at_0_and_has_no_step(blended):
     assert np.abs(np.diff(blended.log_c(np.outer(levels, np.ones(9))), 2)).max() < 1e-3
 
 
-def test_a_likelihood_with_kinks_gets_a_mixture():
-    case = study_cases.kinked()
+@pytest.mark.parametrize("make", [study_cases.kinked, study_cases.robust])
+def test_kinks_or_separate_peaks_get_a_mixture(make):
+    case = make()
     normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
     assert len(normalizer.terms) == normalizer.diagnostics["terms"]
     assert np.abs(normalizer.log_c(case.grid[::4]) - case.truth(case.grid[::4])).max() < 0.04
@@ -59,9 +60,9 @@ def test_a_small_budget_is_kept_and_owned_up_to():
     case = study_cases.hazards(12, 6, events=1.0)
     with pytest.warns(npp.AccuracyWarning):
         normalizer = npp.fit_normalizer(
-            case.model, case.historical, tolerance=0.002, max_draws=20_000, **QUIET
+            case.model, case.historical, tolerance=0.002, max_draws=60_000, **QUIET
         )
-    assert normalizer.diagnostics["evaluations"] < 1.2 * (200_000 + 10 * 20_000)
+    assert normalizer.diagnostics["evaluations"] < 1.2 * (200_000 + 10 * 60_000)
     assert any("Laplace" in problem for problem in normalizer.problems)
     errors = normalizer.log_c(case.grid) - case.truth()
     assert np.mean(np.abs(errors) <= 3 * normalizer.stderr(case.grid)) > 0.85
