@@ -52,6 +52,30 @@ def arms(count=30, treatments=3, rate=0.3):
     return _each_a_source(model, count, exact)
 
 
+def categories(count=20):
+    """Counts in six categories. A few small studies together pull the peak further than any one."""
+    rng = np.random.default_rng(3)
+    y = np.array(
+        [
+            rng.multinomial(rng.integers(30, 400), rng.dirichlet([20, 10, 30, 5, 3, 20]))
+            for _ in range(count)
+        ]
+    )
+    with pm.Model() as model:
+        p = pm.Dirichlet("p", np.ones(6))
+        for index, counts in enumerate(y):
+            pm.Multinomial(f"study{index}", counts.sum(), p, observed=counts)
+    constants = special.gammaln(y.sum(axis=1) + 1) - special.gammaln(y + 1).sum(axis=1)
+
+    def exact(a0):
+        shapes = 1 + a0 @ y
+        log_beta = special.gammaln(shapes).sum() - special.gammaln(shapes.sum())
+        return a0 @ constants + log_beta + special.gammaln(6)
+
+    together = np.isin(np.arange(count), [1, 8, 15])
+    return _each_a_source(model, count, exact, np.vstack([cube(count), together]))
+
+
 def stacked(count=20):
     """One table of patients, with covariates as recorded, from studies of 12 to 600 rows."""
     rng = np.random.default_rng(23)
@@ -69,10 +93,11 @@ def stacked(count=20):
     return Case(model, sources, lambda a0: regression_log_c(x, y, a0[study]), cube(count))
 
 
-def flat_means(count=12, a0_min=0.05):
+def flat_means(count=12, a0_min=0.05, smallest_error=0.1):
     """Two means with known errors and a flat prior, so that C is finite only above 0."""
     rng = np.random.default_rng(24)
     errors = rng.uniform(0.1, 0.4, (count, 2))
+    errors[0] = smallest_error
     estimates = rng.normal([1, -1], np.hypot(0.4, errors))
     with pm.Model() as model:
         mean = pm.Flat("mean", shape=2)

@@ -11,10 +11,12 @@ from pymc_npp.convergence import floored, normalized, weight_ess
 from pymc_npp.proposals.fitting import fit_proposal, flattened
 from pymc_npp.proposals.student import Margins, Proposal
 from pymc_npp.reading.density import Density
+from pymc_npp.reading.markers import discount_of
 from pymc_npp.reading.space import Space
 from pymc_npp.reading.target import Evaluation
 from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.pool import Pool
+from pymc_npp.writing.discount import log_prior_of_a0
 
 _ADAPTED = 0.3  # the efficiency from which one more fit is enough
 _FEW_SOURCES = 4
@@ -45,11 +47,14 @@ class A0Distribution:
 
 
 class A0Integrator:
-    """Integrates ``prior(a0) / C(a0) * f(a0)`` by adaptive importance sampling."""
+    """Integrates ``prior(a0) * f(a0)`` by adaptive importance sampling."""
 
     def __init__(self, model: Model, a0: Graph, rng: np.random.Generator) -> None:
         self._space, self._rng = Space(model, [a0]), rng
-        self._density = Density(self._space, [self._space.log_prior()])
+        discount = discount_of(a0)
+        assert discount is not None
+        log_prior = log_prior_of_a0(discount, a0, discount.parts).sum()
+        self._density = Density(self._space, [log_prior + self._space.log_jacobian()])
         self._evaluate = self._space.evaluator([a0])
 
     def _transform(self, points: Array) -> Array:
@@ -71,7 +76,7 @@ class A0Integrator:
         return margins
 
     def integrate(
-        self, log_factor: Callable[[Array], Array], roughly: bool = False
+        self, log_factor: Callable[[Array], Array | float] = lambda a0: 0.0, roughly: bool = False
     ) -> A0Distribution:
         dimension = len(self._space.start)
 

@@ -16,6 +16,7 @@ from pymc_npp.reweight.finite import InfiniteIntegralError
 from pymc_npp.writing.matching import checked_borrowing
 
 _UNDEFINED = "the marginal likelihood is undefined"
+_NODES = 1000
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,8 @@ def evidence_of_npp(study: Study) -> Estimate:
     normalizer = study.borrowing.normalizer
     assert normalizer is not None
     posterior, curve = study.evidence
-    errors = [posterior.weights @ c.errors(posterior.values) for c in (curve, normalizer.curve)]
+    nodes = posterior.thinned(_NODES)
+    errors = [nodes.weights @ c.errors(nodes.values) for c in (curve, normalizer.curve)]
     evidence = Estimate(
         posterior.log_total, float(np.linalg.norm([posterior.stderr, *errors[0], *errors[1]]))
     )

@@ -27,6 +27,7 @@ from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
 
 _NODES = 200
+_FEW_SOURCES = 8
 _ALLOWED_MISFIT = 0.01
 _FEW_PARAMETERS = 1
 
@@ -115,10 +116,16 @@ class Study:
 
     @cached_property
     def a0_prior(self) -> A0Distribution:
-        normalizer = self.borrowing.normalizer
-        if normalizer is None:
+        if self.borrowing.normalizer is None:
             return A0Distribution(self.borrowing.fixed[None], np.ones(1))
-        return self._integrator.integrate(normalizer.curve.log_c)
+        return self._integrator.integrate()
+
+    def _given_evidence(self, curve: ExponentialMixture, roughly: bool = False) -> A0Distribution:
+        normalizer = self.borrowing.normalizer
+        assert normalizer is not None
+        return self._integrator.integrate(
+            lambda a0: curve.log_c(a0) - normalizer.curve.log_c(a0), roughly
+        )
 
     @cached_property
     def evidence(self) -> tuple[A0Distribution, ExponentialMixture]:
@@ -127,9 +134,14 @@ class Study:
         a0 = np.vstack([region.diagonal(24, region.resolution), self.posterior.along_ladder(2)])
         if self.sources > 1:
             # A first, rough pass shows where a0's posterior lies.
-            a0 = np.vstack([a0, region.scatter(40, region.resolution, self.rng)])
+            if self.sources <= _FEW_SOURCES:
+                spread = region.scatter(40, region.resolution, self.rng)
+            else:
+                # Many a0 are never all near a corner, unless their prior puts them there.
+                spread = self.rng.choice(self.a0_prior.values, 40, p=self.a0_prior.weights)
+            a0 = np.vstack([a0, spread])
             rough = rough_curve(self.posterior.cover(a0), a0, self.rng)
-            posterior = self._integrator.integrate(rough.log_c, roughly=True)
+            posterior = self._given_evidence(rough, roughly=True)
             a0 = self.rng.choice(posterior.values, size=300, p=posterior.weights)
         draws, needed = (
             self.posterior.cover(a0 if self.sources == 1 else a0[::5]),
@@ -138,7 +150,7 @@ class Study:
         curve, _ = compress(
             draws, region, _ALLOWED_MISFIT, self.rng, needed, only_needed=self.sources > 1
         )
-        return self._integrator.integrate(curve.log_c), curve
+        return self._given_evidence(curve), curve
 
     @property
     def a0_posterior(self) -> A0Distribution:

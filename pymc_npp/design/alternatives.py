@@ -22,7 +22,7 @@ from pymc_npp.writing.a0_prior import read_a0_prior
 def _integrated(model: Model, a0: Graph, normalizer: Normalizer) -> Discounting:
     # One seed for all, so that the differences between priors are not Monte Carlo error.
     curve = normalizer.curve
-    prior = A0Integrator(model, a0, np.random.default_rng(0)).integrate(curve.log_c)
+    prior = A0Integrator(model, a0, np.random.default_rng(0)).integrate()
     slope = float(np.diff(curve.log_c(np.outer([0.999, 1], np.ones(prior.values.shape[1]))))[0])
     return random_discounting(prior.values, prior.weights, curve.log_c(prior.values), 1000 * slope)
 

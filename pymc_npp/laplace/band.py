@@ -1,26 +1,28 @@
 """Split the box of a0 by level, ``a0 @ shares``: the part of the history's information kept."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.normalizer.blended import BLEND_RATIO, laplace_share
+from pymc_npp.normalizer.polynomials import PeakFinder, solved, with_one
 from pymc_npp.reweight.region import Region
 
-_CANDIDATES = 5
+_CANDIDATES, _PULLS = 5, 5
 _LEVEL_RATIO = 1.8  # between neighbours on the diagonal
 
 
-def _some_sources(count: int, sources: int, rng: np.random.Generator) -> Array:
+def _some_sources(count: int, shares: Array, rng: np.random.Generator) -> Array:
     """Few sources stray furthest, so every order of magnitude in their number is as likely."""
-    shape = (count, sources)
-    active = rng.random(shape).argsort(axis=1) + 1 <= (sources + 1) ** rng.random((count, 1))
+    shape = (count, len(shares))
+    active = rng.random(shape).argsort(axis=1) + 1 <= (len(shares) + 1) ** rng.random((count, 1))
     whole = rng.random(shape) < rng.choice([0, 0.5, 1], (count, 1))
-    return active * np.where(
-        whole, 1, (1 - rng.random(shape)) ** rng.choice([1, 4, 10], (count, 1))
-    )
+    a0 = active * np.where(whole, 1, (1 - rng.random(shape)) ** rng.choice([1, 4, 10], (count, 1)))
+    # In half, no source outweighs a chosen one, or a large study would hide all the others.
+    chosen = shares[(active * rng.random(shape)).argmax(axis=1)]
+    most = np.where(rng.random(count) < 0.5, chosen, 1)
+    return np.asarray(a0 * np.minimum(most[:, None] / shares, 1))
 
 
 @dataclass(frozen=True)
@@ -31,19 +33,36 @@ class Band:
     shares: Array
     lowest: float
 
-    def draw(self, count: int, peaks: Callable[[Array], Array], rng: np.random.Generator) -> Array:
-        """A fifth are chosen from many more, for `peaks` that lie furthest out on some axis."""
+    def draw(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
+        """A quarter are chosen for peaks that lie far out, where polynomials are least sure."""
         many = self._draw(_CANDIDATES * count, rng)
-        order = np.argsort(peaks(many), axis=0)
+        order = np.argsort(finder.start(many), axis=0)
         ranked = np.hstack([order, order[::-1]])[:count].ravel()
         distinct = ranked[np.sort(np.unique(ranked, return_index=True)[1])]
-        extreme = many[distinct[: count // 5]]
+        extreme = np.vstack(
+            [many[distinct[: count // 10]], self._furthest(count // 6, finder, rng)]
+        )
         return rng.permutation(np.vstack([extreme, many[: count - len(extreme)]]))
+
+    def _furthest(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
+        """For random directions, the sources that together pull the peak furthest that way."""
+        directions = rng.standard_normal((count, finder.shifts.shape[1]))
+        directions **= rng.choice([1, 5], (count, 1))  # half lie near an axis
+        a0 = np.ones((count, len(self.shares)))
+        # Each direction leaves some sources out, so that the same few corners do not always win.
+        allowed = rng.random(a0.shape) < rng.uniform(0.6, 1.4, (count, 1))
+        for _ in range(_PULLS):
+            z, precision = finder.start(a0), np.tensordot(with_one(a0), finder.precisions, 1)
+            slopes = finder.shifts[:-1] - np.einsum("sij,aj->asi", finder.precisions[:-1], z)
+            helps = allowed & (np.einsum("asi,ai->as", slopes, solved(precision, directions)) > 0)
+            a0 = np.where(helps.any(axis=1, keepdims=True), helps, a0)
+        a0 = np.maximum(a0 * np.minimum(rng.uniform(0.5, 2, a0.shape), 1), self.region.lower)
+        return np.asarray(a0[a0 @ self.shares >= self.lowest])
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
         found = self.region.upper[None][:0]
         while len(found) < count:
-            a0 = _some_sources(count, len(self.shares), rng)
+            a0 = _some_sources(count, self.shares, rng)
             # Half stay as they are, and half are spread down to the lowest level.
             room = np.minimum(self.lowest / (a0 @ self.shares), 1)
             a0 *= (room ** rng.uniform(-1, 1, count).clip(min=0))[:, None]
@@ -75,14 +94,14 @@ class NearZero(Region):
         return np.asarray(1 - laplace_share(a0 @ self.shares, self.lowest))
 
     def scatter(self, count: int, smallest: float, rng: np.random.Generator) -> Array:
-        a0 = _some_sources(count, self.sources, rng)
+        a0 = _some_sources(count, self.shares, rng)
         a0 *= np.minimum(self.highest / (a0 @ self.shares), 1)[:, None]
         # The higher the level, the more the sources differ.
         a0 *= (np.minimum(smallest / a0.max(axis=1), 1) ** (rng.random(count) ** 3))[:, None]
         return self.inside(np.where(a0 < smallest / 10, 0, np.maximum(a0, smallest)))
 
     def checkpoints(self, smallest: float, density: int, rng: np.random.Generator) -> Array:
-        alone = np.minimum(self.highest / (self.shares + 1e-300), 1)
+        alone = np.minimum(self.highest / self.shares, 1)
         depths = np.linspace(0, 1, 1 + 4 * density)[:, None] ** 1.5
         axes = (alone * np.minimum(smallest / alone, 1) ** depths)[..., None] * np.eye(self.sources)
         parts = [self.diagonal(16 * density, smallest), self.scatter(250 * density, smallest, rng)]

@@ -15,8 +15,10 @@ from pymc_npp.reading.target import Target
 
 _POINTS_PER_PEAK = 3
 _SCATTER = 0.45  # of the points about each peak, in its sds
+_WIDEST_SD = 3.0  # a rough polynomial may have no curvature at all
 _POINTS_PER_TERM, _FEWEST_POINTS = 5, 2000
 _ROUGH_TERMS = 400
+_SURPRISE = 0.02  # an error in the log density at a new peak
 # The most terms of each fit, and the residual that makes a larger one not worth its time.
 _STAGES = (700, 2e-4), (1200, 5e-4), (2000, 4e-3), (3200, 0.0)
 _LONGEST_STEP = 6.0  # in sds
@@ -85,10 +87,10 @@ class Learner:
 
     def __init__(self, target: Target, typical: Array, rng: np.random.Generator) -> None:
         """`typical` are draws of a posterior about as wide as that of one source."""
-        self._target, self._rng, self._is_boxed_in = target, rng, False
+        self._target, self._rng, self._was_surprised = target, rng, False
         self.frame = Frame.of(typical, target.structure.bounded)
         z = self.frame.to_z(typical) / 2
-        self._points = self._evaluated(z)
+        self._points = self._evaluated(z, np.ones(len(z)))
         self._own_peaks = np.zeros((self._points.values.shape[1] - 1, target.dimension))
         self.shares: Array = np.ones(len(self._own_peaks)) / len(self._own_peaks)
         self._fit(up_to_degree(target.dimension, 2), 0.5, 1.0)
@@ -100,14 +102,19 @@ class Learner:
         )
         squares = np.einsum("si,is->s", scores, np.linalg.solve(precisions.sum(axis=0), scores.T))
         # The squared distance between one source's peak and the rest's, in the sds of them all.
-        self.disagreement = float((squares / self.shares).sum())
+        self.disagreement = float(
+            max((squares / self.shares).sum(), np.median(squares / self.shares**2))
+        )
 
-    def _evaluated(self, z: Array, weights: Array | float = 1.0) -> _Points:
+    def _values(self, z: Array) -> Array:
         log_base, log_likelihood, _ = self._target.evaluate(self.frame.to_x(z), None)
-        usable = np.isfinite(log_base) & (log_likelihood > LOG_LIKELIHOOD_FLOOR).all(axis=1)
-        if not usable.all():
+        return np.column_stack([log_likelihood, np.maximum(log_base, LOG_LIKELIHOOD_FLOOR)])
+
+    def _evaluated(self, z: Array, weights: Array) -> _Points:
+        values = self._values(z)
+        if not (values > LOG_LIKELIHOOD_FLOOR).all():
             raise IrregularError
-        return _Points(z, np.column_stack([log_likelihood, log_base]), np.ones(len(z)) * weights)
+        return _Points(z, values, weights)
 
     def _fit(self, powers: Array, margin: float, blur: float) -> None:
         z = self._points.z
@@ -127,7 +134,7 @@ class Learner:
         """
         between = a0 * self.shares @ self._own_peaks / (a0 @ self.shares)[:, None]
         z, powers = np.hstack([between[:, None], _climb(self.finder, a0)]), with_one(a0)
-        values = self._evaluated(np.concatenate(z)).values.reshape(*z.shape[:2], -1)
+        values = self._values(np.concatenate(z)).reshape(*z.shape[:2], -1)
         best = np.arange(len(a0)), np.einsum("aks,as->ak", values, powers).argmax(axis=1)
         errors = values_at(self.finder.polynomials, z[best]) - values[best]
         return z[best], np.abs((errors * powers).sum(axis=1))
@@ -135,13 +142,15 @@ class Learner:
     def _about_peaks(self, a0: Array, count: int) -> _Points:
         """Most are spread evenly among the peaks, and the rest go where the errors are."""
         peaks, errors = self._peaks(a0)
-        self._is_boxed_in = bool((peaks == self.finder.reach[:, None]).any())
+        is_boxed_in = (peaks == self.finder.reach[:, None]).any()
+        self._was_surprised = bool(is_boxed_in or errors.max() > _SURPRISE)
         errors = np.minimum(errors, 100 * np.median(errors)) + 1e-300
         ends = np.cumsum(0.7 / len(a0) + 0.3 * errors / errors.sum())
         picked = np.searchsorted(ends, (np.arange(count) + 0.5) / count)
         # Only the curvature at the peak is wanted, so wide posteriors need no wide scatter.
         sources = a0 @ self.shares * len(self.shares)
         precisions = _rough_precision(self.finder, a0) / np.minimum(sources, 1)[:, None, None]
+        precisions += np.eye(peaks.shape[1]) / _WIDEST_SD**2
         factors = _SCATTER * np.linalg.cholesky(np.linalg.inv(precisions))[picked]
         offsets = np.einsum("pij,pj->pi", factors, self._rng.standard_normal(factors.shape[:2]))
         return self._evaluated(peaks[picked] + offsets, np.sqrt(np.maximum(sources, 1))[picked])
@@ -152,11 +161,10 @@ class Learner:
         while len(powers := grown(self._latest.pruned(count))) > most_terms:
             count = int(0.85 * count)
         kept = _Points(*(values[: None if keep else 0] for values in self._points))
-        wanted = max(_FEWEST_POINTS, _POINTS_PER_TERM * len(powers)) - len(kept.z)
-        if wanted > 0:
-            a0 = band.draw(1 + wanted // _POINTS_PER_PEAK, self.finder.start, self._rng)
-            more = self._about_peaks(a0 + blur, wanted)
-            self._points = _Points(*map(np.concatenate, zip(kept, more, strict=True)))
+        wanted = max(_FEWEST_POINTS, _POINTS_PER_TERM * len(powers) - len(kept.z))
+        a0 = band.draw(wanted // _POINTS_PER_PEAK, self.finder, self._rng)
+        more = self._about_peaks(a0 + blur, wanted)
+        self._points = _Points(*map(np.concatenate, zip(kept, more, strict=True)))
         self._fit(powers, 0.25, blur)
 
     def learn(self, band: Band) -> PeakFinder:
@@ -167,9 +175,10 @@ class Learner:
             blur /= 3
         for stage, (most_terms, good_residual) in enumerate(_STAGES):
             self._refit(band, max(most_terms, cubic), keep=stage > 0)
-            if self._latest.residual < good_residual and not self._is_boxed_in:
+            is_large = most_terms >= _STAGES[-2][0]  # a larger fit is slow, so it needs more cause
+            if self._latest.residual < good_residual and (is_large or not self._was_surprised):
                 break
-        a0 = band.draw(500, self.finder.start, self._rng)
+        a0 = band.draw(500, self.finder, self._rng)
         finder = _with_enough_steps(self.finder, a0)
         self._require_one_peak(a0, by_blocks(lambda rows: finder.peak(rows).z, a0, finder))
         return finder
@@ -177,12 +186,12 @@ class Learner:
     def _require_one_peak(self, a0: Array, peaks: Array) -> None:
         """Sources with heavy tails that disagree keep a peak each, with a valley between."""
         powers = with_one(a0)
-        tops = (self._evaluated(peaks).values * powers).sum(axis=1)
-        heights = powers @ self._evaluated(self._own_peaks).values.T
+        tops = (self._values(peaks) * powers).sum(axis=1)
+        heights = powers @ self._values(self._own_peaks).T
         rivals = np.argwhere((heights > tops[:, None] - _RIVAL_DEPTH) & (a0 > 0))
         row, source = self._rng.permutation(rivals)[:_MOST_RIVALS].T
         if len(row):
-            midway = self._evaluated((peaks[row] + self._own_peaks[source]) / 2).values
+            midway = self._values((peaks[row] + self._own_peaks[source]) / 2)
             if ((midway * powers[row]).sum(axis=1) < heights[row, source] - _VALLEY).any():
                 raise IrregularError
 

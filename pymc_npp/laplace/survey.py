@@ -48,7 +48,7 @@ class Survey:
         self._rng, mover, diagonal = rng, Mover(finder, frame), band.diagonal
         moves = mover(diagonal, finder.peak(diagonal))
         self._known = draws.estimate(diagonal)
-        self._a0 = a0 = band.draw(_POINTS, finder.start, rng)
+        self._a0 = a0 = band.draw(_POINTS, finder, rng)
         self._origins = np.abs(np.log((a0 @ band.shares)[:, None] / diagonal[:, 0])).argmin(axis=1)
         self._describe(finder, mover, band)
         self._gauge = self._better(

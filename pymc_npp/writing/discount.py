@@ -79,21 +79,25 @@ def discount_rv(parts: Sequence[Graph], discount: Discount) -> Graph:
     )
 
 
-@logprob_rules.register(DiscountRV)
-def _discount_logp(op: DiscountRV, values: Sequence[Graph], *parts: Graph, **kwargs: Any) -> Graph:
-    [a0] = values
-    discount = op.discount
+def log_prior_of_a0(discount: Discount, a0: Graph, parts: Sequence[Graph]) -> Graph:
+    """The density of the variable, before it is divided by C."""
     if discount.incomplete is not None:
         raise ValueError(discount.incomplete)
     if len(parts) > 1:
         logp = pt.add(*(pm.logp(part, a0[..., index]) for index, part in enumerate(parts)))
     else:
         logp = pm.logp(parts[0], a0)
-        logp = logp.sum(axis=-1) if op.ndim_supp else logp
+        logp = logp.sum(axis=-1) if discount.normalizer.sources is not None else logp
     if discount.ordered:
         rising = pt.all(a0[..., 1:] >= a0[..., :-1], axis=-1)
         logp = pt.switch(rising, logp + math.lgamma(len(discount.start) + 1), -np.inf)
-    return logp - discount.normalizer.expression(a0)
+    return logp
+
+
+@logprob_rules.register(DiscountRV)
+def _discount_logp(op: DiscountRV, values: Sequence[Graph], *parts: Graph, **kwargs: Any) -> Graph:
+    [a0] = values
+    return log_prior_of_a0(op.discount, a0, parts) - op.discount.normalizer.expression(a0)
 
 
 @support_point_rules.register(DiscountRV)

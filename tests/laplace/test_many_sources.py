@@ -15,6 +15,8 @@ CASES = {
     "few events": lambda: study_cases.hazards(12, 4, events=2.0),
     "different arms": lambda: study_cases.arms(16),
     "one table of unequal studies": lambda: study_cases.stacked(10),
+    "six categories": study_cases.categories,
+    "one giant study": lambda: study_cases.flat_means(a0_min=1e-4, smallest_error=0.003),
     "a flat prior": study_cases.flat_means,
 }
 
