@@ -84,12 +84,15 @@ def _from_cold(*arguments: str) -> float:
 
 def reports() -> pd.DataFrame:
     many = patient_cases.many_binomials(20)
+    wide = cases.studies(21, width=9, drift=0.1)
+    wide.historical.pop("study20")  # the current study
     plain_fit = "from tests import cases; import pymc; pymc.sample(model=cases.vaccine().model)"
     rows = [
         _report(
             "`report` of the first example, s", *_first_example_model(), "difference", "> -0.03"
         ),
         _report("`report` with 20 sources, s", many.model, many.historical, "p", "< 0.25"),
+        _report("The same for 20 regressions, s", wide.model, wide.historical, "s2", "< 2"),
         (
             "The first example from a cold cache, s",
             _from_cold(str(ROOT / "examples" / "vaccine.py")),

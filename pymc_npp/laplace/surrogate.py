@@ -18,6 +18,7 @@ _SCATTER = 0.45  # of the points about each peak, in its sds
 _WIDEST_SD = 3.0  # a rough polynomial may have no curvature at all
 _POINTS_PER_TERM, _FEWEST_POINTS = 5, 2000
 _ROUGH_TERMS = 400
+_ATTEMPTS, _CHECKED_PEAKS = 3, 2000
 _SURPRISE = 0.02  # an error in the log density at a new peak
 # The most terms of each fit, and the residual that makes a larger one not worth its time.
 _STAGES = (700, 2e-4), (1200, 5e-4), (2000, 4e-3), (3200, 0.0)
@@ -178,10 +179,25 @@ class Learner:
             is_large = most_terms >= _STAGES[-2][0]  # a larger fit is slow, so it needs more cause
             if self._latest.residual < good_residual and (is_large or not self._was_surprised):
                 break
-        a0 = band.draw(500, self.finder, self._rng)
-        finder = _with_enough_steps(self.finder, a0)
-        self._require_one_peak(a0, by_blocks(lambda rows: finder.peak(rows).z, a0, finder))
-        return finder
+        return self._checked(band, max(most_terms, cubic))
+
+    def _checked(self, band: Band, most_terms: int) -> PeakFinder:
+        """Try many new a0, and learn from those at which the polynomials go astray."""
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            a0 = band.draw(_CHECKED_PEAKS, self.finder, self._rng)
+            finder = _with_enough_steps(self.finder, a0[:500])
+            peaks, heights, shortfalls = np.hsplit(_peaks_of(finder, a0), [-2, -1])
+            errors = np.abs(heights[:, 0] - (self._values(peaks) * with_one(a0)).sum(axis=1))
+            lost = ~(shortfalls[:, 0] < 1000 * _CONVERGED)
+            astray = lost | (errors > max(_SURPRISE, 30 * self._latest.residual))
+            if not astray.any() or not (attempts_left or lost.any()):
+                self._require_one_peak(a0, peaks)
+                return finder
+            if attempts_left:
+                more = self._about_peaks(a0[astray], min(40 * astray.sum(), _FEWEST_POINTS))
+                self._points = _Points(*map(np.concatenate, zip(self._points, more, strict=True)))
+                self._refit(band, most_terms, keep=True)
+        raise IrregularError
 
     def _require_one_peak(self, a0: Array, peaks: Array) -> None:
         """Sources with heavy tails that disagree keep a peak each, with a valley between."""
@@ -201,10 +217,17 @@ def _with_enough_steps(finder: PeakFinder, a0: Array) -> PeakFinder:
         path = replace(finder, steps=_MOST_STEPS).path(rows)
         return np.column_stack([shortfall(here) for here in path])
 
-    found = by_blocks(block, a0, finder)
-    # A few peaks may lie just outside the box, which costs little.
-    most, worst = np.quantile(found.clip(max=1), [0.98, 1], axis=0)
-    enough = np.flatnonzero((most < _CONVERGED) & (worst < 1000 * _CONVERGED))
-    if not len(enough):
-        raise IrregularError
-    return replace(finder, steps=int(enough[0]))
+    # A few peaks may lie just outside the box, where they converge no further.
+    most, worst = np.quantile(by_blocks(block, a0, finder).clip(max=1), [0.98, 1], axis=0)
+    enough = (most < _CONVERGED) & (worst < 10 * _CONVERGED + worst[-1])
+    return replace(finder, steps=int(enough.argmax()) if enough.any() else _MOST_STEPS)
+
+
+def _peaks_of(finder: PeakFinder, a0: Array) -> Array:
+    """Rows of each peak's place, its height and its shortfall."""
+
+    def block(rows: Array) -> Array:
+        peak = finder.peak(rows)
+        return np.column_stack([peak.z, peak.value, shortfall(peak)])
+
+    return by_blocks(block, a0, finder)

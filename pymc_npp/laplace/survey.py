@@ -26,6 +26,7 @@ from pymc_npp.reweight.pool import WeightedDraws
 _POINTS, _FIRST_PAIRS = 3200, 8
 _MOST_MONOMIALS = 66  # up to the second degree, with ten parameters
 _MOST_ROUNDS = 4
+_MOST_SUSPECTS, _SUSPECT_PAIRS = 40, 256
 _TRIALS, _QUIET = 100, 0.04
 _DRAWS_PER_DRAW = 3  # of max_draws: most sources are skipped, and no draw is kept
 _LEAST_MISFIT = 0.002
@@ -95,6 +96,17 @@ class Survey:
         return self._gauge.measure(a0, moves, origins, pairs)
 
     def refine(self, goal: Goal, budget: Budget) -> None:
+        self._measure_the_unsure(goal, budget)
+        # Of thousands of small samples, a few look far surer than they are.
+        misses = self._misses()
+        suspects = np.argsort(-misses)[: min(_MOST_SUSPECTS, (misses > 2 * goal.tolerance).sum())]
+        if len(suspects):
+            found = self._measure(suspects, _SUSPECT_PAIRS)
+            self._log_ratio[suspects], self._variance[suspects], self._shared[suspects] = found
+            self._pairs[suspects] = _SUSPECT_PAIRS
+            self.fit = self._regress(self.fit)
+
+    def _measure_the_unsure(self, goal: Goal, budget: Budget) -> None:
         """Measure again around the a0 at which the correction is less sure than the goal."""
         for _ in range(_MOST_ROUNDS):
             unsure = self._share * np.sqrt(self.fit.variances) / goal.tolerance
@@ -153,11 +165,14 @@ class Survey:
         self.misfit = optimize.nnls(self._strains / variances[:, None], excess / variances)[0]
         return fit
 
-    def check(self, tolerance: float) -> Checks:
-        """A miss is what noise cannot explain, at an a0 that is left out of the fit."""
-        stderr = self._share * np.sqrt(self.fit.variances + self._strains @ self.misfit)
+    def _misses(self) -> Array:
+        """What noise cannot explain, at each a0 as if it were left out of the fit."""
         noise = np.sqrt(np.maximum(self._noise(), self._variance) + self.fit.variances)
-        miss = self._share * (np.abs(self.fit.residuals) - 4 * noise).clip(min=0)
+        return np.asarray(self._share * (np.abs(self.fit.residuals) - 4 * noise).clip(min=0))
+
+    def check(self, tolerance: float) -> Checks:
+        stderr = self._share * np.sqrt(self.fit.variances + self._strains @ self.misfit)
+        miss = self._misses()
         figures = {"max_stderr": float(stderr.max()), "compression_error": float(miss.max())}
         poor = (stderr > _STDERR_ALLOWED * tolerance) | (miss > _MISS_ALLOWED * tolerance)
         if not poor.any():

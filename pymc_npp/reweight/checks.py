@@ -157,23 +157,26 @@ def _check_rounding(
         return []
     chosen = builder.rng.choice(lost, size=64, p=normalized(draws.log_weights[lost]))
     peak = draws.log_weights_at(a0.max(axis=0)).argmax()
-    rays = draws.points[chosen] - draws.points[peak]
-    near, far = np.zeros(len(rays)), np.ones(len(rays))
-    edge = np.tile(draws.log_likelihood[peak], (len(rays), 1))
+    # Each source has its own edge, on the way from the peak to a draw that it rules out.
+    draw, source = np.nonzero(~possible[chosen])
+    rays, top = draws.points[chosen[draw]] - draws.points[peak], draws.log_likelihood[peak, source]
+    near, far, edge = np.zeros(len(rays)), np.ones(len(rays)), top.copy()
     for _ in range(12):
         middle = (near + far) / 2
         found = builder.target.evaluate(draws.points[peak] + middle[:, None] * rays, None)
-        inside = (found.log_likelihood > LOG_LIKELIHOOD_FLOOR).all(axis=1)
+        own = found.log_likelihood[np.arange(len(rays)), source]
+        inside = own > LOG_LIKELIHOOD_FLOOR
         near, far = np.where(inside, middle, near), np.where(inside, far, middle)
-        edge[inside] = found.log_likelihood[inside]
-    fall = edge - draws.log_likelihood[peak]
-    if np.median(fall.sum(axis=1)) > -20:
+        edge[inside] = own[inside]
+    if np.median(edge - top) > -20:
         return []
-    continued = draws.log_likelihood[peak] + fall / far[:, None]
-    log_mass = log_sum_exp(draws.log_weights[lost]) - np.log(len(rays))
-    missed = log_mass + log_sum_exp(a0 @ continued.T, axis=1) - estimates.log_c
-    # Where the a0 of those sources is 0, the draws are counted already.
-    doubtful = (missed > np.log(max(tolerance, 0.02))) & (a0 @ ~possible.all(axis=0) > 0)
+    continued = draws.log_likelihood[chosen]
+    continued[draw, source] = np.maximum(top + (edge - top) / far, LOG_LIKELIHOOD_FLOOR)
+    # Where the a0 of those sources is 0, a draw is counted already.
+    exponents = np.where(a0 @ ~possible[chosen].T > 0, a0 @ continued.T, -np.inf)
+    log_mass = log_sum_exp(draws.log_weights[lost]) - np.log(len(chosen))
+    missed = log_mass + log_sum_exp(exponents, axis=1) - estimates.log_c
+    doubtful = missed > np.log(max(tolerance, 0.02))
     if not doubtful.any():
         return []
     return [

@@ -121,3 +121,16 @@ def test_a_climb_comes_down_a_wall():
 
     peaks, _ = climb(density, np.array([[200.0, 10.0], [-50.0, -3.0]]), iterations=200)
     assert peaks == pytest.approx(np.tile([np.log(5), np.log(5 / 30) / 30], (2, 1)), abs=0.02)
+
+
+def test_a_draw_that_one_source_rules_out_raises_no_alarm_about_another():
+    doses, counts = {"low": 0.1, "high": 3.0}, np.array([1, 2, 1])
+    with pm.Model() as model:
+        slope = pm.Normal("slope", 0, 30)
+        for name, dose in doses.items():
+            pm.Poisson(name, pm.math.exp(slope * dose), observed=counts)
+    normalizer = npp.fit_normalizer(model, {name: name for name in doses}, **QUIET)
+    line, step = np.linspace(-200, 200, 40_001, retstep=True)
+    rows = stats.poisson.logpmf(counts[:, None], np.exp(0.1 * line)).sum(axis=0)
+    exact = special.logsumexp(stats.norm.logpdf(line, 0, 30) + 1e-4 * rows) + np.log(step)
+    assert normalizer.log_c([1e-4, 0]) == pytest.approx(exact, abs=0.04)
