@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import FunctionGraph, node_rewriter
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, in2out
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
+
+_FEWEST_ROWS = 12  # with fewer, the added steps cost more than they save
 
 
 def scalar_kind(variable: Any) -> str | None:
@@ -89,6 +92,8 @@ def _sum_first(fgraph: Any, node: Any) -> list[Any] | None:
     kind, shape = scalar_kind(rows), rows.type.shape
     if output.ndim or rows.dtype != "float64" or None in shape or len(fgraph.clients[rows]) > 1:
         return None
+    if np.prod(shape) < _FEWEST_ROWS:
+        return None
     parts = rows.owner.inputs if kind else []
 
     def total(part: Any) -> Any:
@@ -129,6 +134,8 @@ def _sum_of_products(fgraph: Any, node: Any) -> list[Any] | None:
     kind = scalar_kind(rows)
     if kind not in ("Sqr", "Mul") or rows.ndim != 1 or len(fgraph.clients[rows]) > 1:
         return None
+    if (rows.type.shape[0] or _FEWEST_ROWS) < _FEWEST_ROWS:
+        return None
     *rest, last = rows.owner.inputs * (2 if kind == "Sqr" else 1)
     if any(part.type != rows.type for part in [*rest, last]) or rows.dtype != "float64":
         return None
@@ -136,6 +143,7 @@ def _sum_of_products(fgraph: Any, node: Any) -> list[Any] | None:
     return [shorter] if shorter.type == output.type else None
 
 
+@pytensor.config.change_flags(traceback__limit=0)
 def with_shortcuts(graphs: Sequence[Any]) -> list[Any]:
     fgraph = FunctionGraph(outputs=list(graphs), copy_inputs=False)
     rewriters = [node_rewriter([Elemwise])(_shortcut), node_rewriter([Sum])(_sum_first)]
