@@ -1,6 +1,7 @@
 """Split the box of a0 by level, ``a0 @ shares``: the part of the history's information kept."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -84,6 +85,7 @@ class NearZero(Region):
 
     shares: Array = field(kw_only=True)
     lowest: float = field(kw_only=True)  # the level at which the blend begins
+    most_terms: ClassVar[int] = 28_000  # a sampler seldom comes here; a file holds no more
 
     @property
     def highest(self) -> float:

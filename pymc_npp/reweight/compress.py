@@ -14,7 +14,7 @@ from pymc_npp.threads import parallel_map, single_blas_thread
 
 _SMALLEST_A0 = 1e-9
 _SIZES_FOR_ONE_SOURCE = (400, 1600)
-_SMALLEST_SIZE, _LARGEST_SIZE = 250, 16_000
+_SMALLEST_SIZE = 250
 # For the tilt of the weights and for their influence. Smaller ones fit noise in the pool.
 _PENALTY = 1e-6
 _THINNING_COMPONENTS = 8
@@ -50,7 +50,8 @@ def compress(
     # The sum of the importances counts the separate targets that the terms must serve.
     directions = 1 if only_needed else min(region.sources, draws.points.shape[1])
     first = max(_SMALLEST_SIZE * max(importance.sum() ** 1.2 / 50, 1), 100 * directions**1.85)
-    larger = np.unique(np.minimum(first * 3.6 ** np.arange(5), _LARGEST_SIZE).astype(int))
+    growing = np.minimum(first * 3.6 ** np.arange(5), Region.most_terms)
+    larger = np.unique([*growing, region.most_terms]).astype(int)
     for size in _SIZES_FOR_ONE_SOURCE if single else larger:
         rates, log_weights = _thin(draws, order, importance, size, rng)
         shares = _shares(a0, log_c, rates, log_weights, float if single else np.float32)

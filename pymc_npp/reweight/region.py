@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Region:
     lower: Array
     upper: Array
     resolution: float = 1e-4
+    most_terms: ClassVar[int] = 16_000  # of its mixture; each costs time in every gradient
 
     @property
     def sources(self) -> int:
