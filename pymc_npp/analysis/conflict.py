@@ -17,8 +17,8 @@ from pymc_npp.analysis.sample_size import slopes
 from pymc_npp.analysis.study import Study
 from pymc_npp.common import Array
 from pymc_npp.reading.variables import needed_parameters
+from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.finite import InfiniteIntegralError
-from pymc_npp.reweight.pool import WeightedDraws
 
 LEVEL = 0.05
 

@@ -10,8 +10,8 @@ from pymc_npp.analysis.study import Study
 from pymc_npp.common import Array
 from pymc_npp.convergence import normalized
 from pymc_npp.proposals.student import REPLICATES
+from pymc_npp.reweight.draws import replicate_influence
 from pymc_npp.reweight.finite import InfiniteIntegralError
-from pymc_npp.reweight.pool import replicate_influence
 
 _PRIOR_DRAWS = 4000
 _NODES = 400

@@ -18,8 +18,8 @@ from pymc_npp.common import Array, Seed, listed, number_between
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.variables import Model
+from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
-from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.writing.matching import checked_borrowing
 
 _DEFAULT_LEVELS = np.unique(np.r_[0.001, 0.003, 0.01, 0.025, np.arange(21) / 20])

@@ -21,9 +21,9 @@ from pymc_npp.reading.history import PowerPrior
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.target import Target
 from pymc_npp.reweight.compress import compress, rough_curve
+from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Explorer, Goal, default_tolerance
 from pymc_npp.reweight.finite import InfiniteIntegralError
-from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
 
 _NODES = 200

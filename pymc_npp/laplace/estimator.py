@@ -11,9 +11,9 @@ from pymc_npp.normalizer.blended import BlendedMixture, Curve
 from pymc_npp.progress import OnProgress, silent
 from pymc_npp.reading.target import Target
 from pymc_npp.reweight.checks import Checks
+from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Explorer, Goal
 from pymc_npp.reweight.estimator import estimate_mixture, explore
-from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
 from pymc_npp.threads import single_blas_thread
 

@@ -20,8 +20,8 @@ from pymc_npp.normalizer.polynomials import PeakFinder
 from pymc_npp.reading.target import Target
 from pymc_npp.reweight.budget import Budget
 from pymc_npp.reweight.checks import Checks, describe_range
+from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Goal
-from pymc_npp.reweight.pool import WeightedDraws
 
 _POINTS, _FIRST_PAIRS = 3200, 8
 _MOST_MONOMIALS = 66  # up to the second degree, with ten parameters

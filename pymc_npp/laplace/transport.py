@@ -18,7 +18,7 @@ from pymc_npp.normalizer.polynomials import Expansion, PeakFinder
 from pymc_npp.proposals.fitting import fit_proposal
 from pymc_npp.proposals.student import REPLICATES
 from pymc_npp.reading.target import Target
-from pymc_npp.reweight.pool import WeightedDraws
+from pymc_npp.reweight.draws import WeightedDraws
 
 _FITTED_DRAWS = 1024
 _CLOUD_PAIRS, _USES = (1024, 16_384), 12  # their range, and how often each is moved

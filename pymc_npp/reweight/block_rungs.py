@@ -19,9 +19,9 @@ from pymc_npp.proposals.peaks import climb, laplace_proposal
 from pymc_npp.proposals.student import REPLICATES, Margins, Proposal
 from pymc_npp.reading.target import Evaluation, Target
 from pymc_npp.reweight.blocks import Block, Marginal, structure_of_others
+from pymc_npp.reweight.draws import WeightedDraws, log_sum_over, replicate_influence
 from pymc_npp.reweight.finite import require_finite
 from pymc_npp.reweight.ladder import Search, spread_at
-from pymc_npp.reweight.pool import WeightedDraws, log_sum_over, replicate_influence
 
 # Building the effects' proposal costs several draws, so each is used this many times.
 _DRAWS_EACH_IF_NORMAL, _DRAWS_EACH = 4, 8

@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.convergence import MATERIAL_WEIGHT, log_sum_exp, normalized, pareto_k
+from pymc_npp.reweight.draws import Estimates, WeightedDraws
 from pymc_npp.reweight.ladder import Builder, Search
-from pymc_npp.reweight.pool import Estimates, WeightedDraws
 
 LEAST_ESS = 100
 LARGEST_PARETO_K = 0.7

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.convergence import log_sum_exp
 from pymc_npp.normalizer.curves import ExponentialMixture
-from pymc_npp.reweight.pool import WeightedDraws
+from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.region import Region
 from pymc_npp.threads import parallel_map, single_blas_thread
 

@@ -13,9 +13,9 @@ from pymc_npp.reweight.block_rungs import BlockRungBuilder
 from pymc_npp.reweight.blocks import find_block
 from pymc_npp.reweight.budget import Budget
 from pymc_npp.reweight.checks import LARGEST_PARETO_K, Assessment, Checks, check_pool, tail_indices
+from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.ladder import Builder, Ladder
 from pymc_npp.reweight.modes import descend_from_every_mode
-from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
 from pymc_npp.reweight.rungs import RungBuilder
 from pymc_npp.threads import single_blas_thread

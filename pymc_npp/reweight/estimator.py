@@ -7,8 +7,8 @@ from pymc_npp.progress import OnProgress, silent
 from pymc_npp.reading.target import Target
 from pymc_npp.reweight.checks import Checks, describe_range
 from pymc_npp.reweight.compress import compress
+from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Explorer, Goal
-from pymc_npp.reweight.pool import WeightedDraws
 from pymc_npp.reweight.region import Region
 
 

@@ -11,7 +11,7 @@ from pymc_npp.proposals.adaptation import Rung
 from pymc_npp.proposals.student import Proposal
 from pymc_npp.reading.target import Target
 from pymc_npp.reweight.budget import Budget
-from pymc_npp.reweight.pool import WeightedDraws
+from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.region import Region
 
 _SMALLEST_RUNG = 1e-9

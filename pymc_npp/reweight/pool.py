@@ -2,201 +2,19 @@
 
 With N_q draws from each normalized proposal q, and N_k from each chain of the target p_k, a
 point's weight is ``base(x) / (sum N_q q(x) + sum N_k p_k(x) / C_k)``. The unknown C_k solve the
-multistate bridge (MBAR) equations. Then ``C(a0) = sum w_i exp(a0 @ l_i)``.
+multistate bridge (MBAR) equations.
 """
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import stats
 
 from pymc_npp.common import Array
-from pymc_npp.convergence import log_sum_exp, normalized
 from pymc_npp.proposals.student import REPLICATES, Margins, Proposal
 from pymc_npp.reading.target import Evaluation
+from pymc_npp.reweight.draws import WeightedDraws, exponentiate, replicate_influence
 from pymc_npp.threads import parallel_map
-
-# Turns replicate deviations into components whose root sum of squares is a standard error,
-# widened so that two of them cover 95% although they come from few replicates.
-_ERROR_SCALE = stats.t.ppf(0.975, REPLICATES - 1) / 1.96 / np.sqrt(REPLICATES * (REPLICATES - 1))
-_BLOCK_ELEMENTS, _TILE_ELEMENTS = 500_000, 250_000
-_TILE_ROWS = 128
-_OVERLAP_DRAWS = 16_384
-_LARGEST_SINGLE = 2000.0  # rounds to within 1e-4
-
-Summary = TypeVar("Summary")
-
-
-def _exponentiate(values: Array) -> tuple[Array, Array]:
-    """Scale each row by its largest entry, in place. Returns that entry's log, and the sum."""
-    top = values.max(axis=1, keepdims=True)
-    values -= top
-    # Clipping avoids the slow path of exp, and subnormal squares.
-    np.exp(np.maximum(values, -100, out=values), out=values)
-    return top, values.sum(axis=1, keepdims=True)
-
-
-def log_sum_over(intercepts: Array, slopes: Array, at: Array) -> Array:
-    """Return ``log(sum_k exp(intercepts[k] + slopes[k] @ x))`` for each row x of `at`."""
-
-    def block(rows: Array) -> Array:
-        top, total = _exponentiate(rows @ slopes.T + intercepts)
-        return np.asarray(top + np.log(total))[:, 0]
-
-    blocks = np.array_split(at, 1 + len(at) * len(slopes) // _BLOCK_ELEMENTS)
-    return np.concatenate(parallel_map(block, [rows for rows in blocks if len(rows)]))
-
-
-def replicate_influence(replicate: Array) -> Array:
-    """Return the influence of independent draws, given the replicate that each is in."""
-    return np.asarray(
-        ((REPLICATES * np.eye(REPLICATES) - 1) * _ERROR_SCALE).astype(np.float32).take(replicate, 0)
-    )
-
-
-class Estimates(NamedTuple):
-    log_c: Array
-    errors: Array  # (a0, replicate)
-    ess: Array
-    heaviest: Array  # the largest normalized weight
-
-    @property
-    def stderr(self) -> Array:
-        return np.asarray(np.linalg.norm(self.errors, axis=-1))
-
-
-@dataclass(frozen=True)
-class WeightedDraws:
-    """Weighted points. ``weights_at(a0) @ influence`` are the error components of log C(a0)."""
-
-    points: Array
-    log_likelihood: Array
-    log_weights: Array
-    influence: Array  # (point, replicate)
-
-    def log_weights_at(self, a0: Array) -> Array:
-        return self.log_weights + self.log_likelihood @ a0
-
-    def weights_at(self, a0: Array) -> Array:
-        return normalized(self.log_weights_at(a0))
-
-    def by_block(
-        self, a0: Array, summarize: Callable[[slice, Array, Array], Summary]
-    ) -> list[Summary]:
-        """Call `summarize` with some rows of a0, their log C and their normalized weights."""
-        step = max(4, _BLOCK_ELEMENTS // len(self.points))
-        columns = np.vstack([self.log_likelihood.T, self.log_weights])
-        rows_of_a0 = np.column_stack([a0, np.ones(len(a0))])
-
-        def block(start: int) -> Summary:
-            weights = rows_of_a0[start : start + step] @ columns
-            top, total = _exponentiate(weights)
-            weights *= 1 / total
-            return summarize(slice(start, start + step), (top + np.log(total))[:, 0], weights)
-
-        return parallel_map(block, range(0, len(a0), step))
-
-    @cached_property
-    def _columns(self) -> tuple[Array, Array]:
-        """Each source's best log likelihood, and the columns that give log weights less that.
-
-        Weights need few digits, so they are single floats unless their logs are large.
-        """
-        best = self.log_likelihood.max(axis=0)
-        at_one = self.log_weights_at(np.ones(len(best))).max() - best.sum()
-        is_small = max(-at_one, abs(self.log_weights.max())) < _LARGEST_SINGLE
-        table = np.ones((len(self.points), len(best) + 2), np.float32 if is_small else float)
-        with np.errstate(over="ignore"):
-            np.subtract(self.log_likelihood, best, out=table[:, :-2], casting="same_kind")
-            table[:, -2] = self.log_weights
-        return best, (np.maximum(table, -1e30, out=table) if is_small else table).T
-
-    def _by_tile(
-        self, a0: Array, offsets: Array, summarize: Callable[[slice, Array], Summary]
-    ) -> list[Summary]:
-        """Call `summarize` with some of the points, and their log weights at every a0."""
-        best, columns = self._columns
-        rows = np.column_stack([a0, np.ones(len(a0)), a0 @ best + offsets]).astype(columns.dtype)
-        step = max(256, _TILE_ELEMENTS // len(a0))
-        tiles = [slice(start, start + step) for start in range(0, len(self.points), step)]
-        return parallel_map(lambda points: summarize(points, rows @ columns[:, points]), tiles)
-
-    def estimate(self, a0: Array) -> Estimates:
-        # Few a0 at a time make the rows of a tile long, which NumPy is quicker at.
-        parts = map(self._estimate, np.array_split(a0, 1 + len(a0) // _TILE_ROWS))
-        return Estimates(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def _estimate(self, a0: Array) -> Estimates:
-        def summarize(points: slice, log_weights: Array) -> Array:
-            top = log_weights.max(axis=1, keepdims=True)
-            log_weights -= top
-            # The bound avoids subnormal squares, which are slow.
-            weights = np.maximum(log_weights, -40, out=log_weights).astype(np.float32, copy=False)
-            np.exp(weights, out=weights)
-            sums = np.einsum("ij->i", weights), np.einsum("ij,ij->i", weights, weights)
-            return np.column_stack([top, *sums, weights @ self.influence[points]])
-
-        scale = a0 @ self._columns[0]
-        tiles = np.array(self._by_tile(a0, -scale, summarize), dtype=float)
-        log_c = log_sum_exp(tiles[..., 0] + np.log(tiles[..., 1]), axis=0)
-        heaviest = np.exp(tiles[..., 0] - log_c)
-        errors = np.einsum("ta,tar->ar", heaviest, tiles[..., 3:])
-        ess = 1 / (heaviest**2 * tiles[..., 2]).sum(axis=0)
-        return Estimates(log_c + scale, errors, ess, heaviest.max(axis=0))
-
-    def importance(self, a0: Array, log_c: Array) -> Array:
-        """Each point's largest normalized weight, over some a0."""
-        tiles = self._by_tile(a0, -log_c, lambda _, log_weights: log_weights.max(axis=0))
-        return np.asarray(np.exp(np.concatenate(tiles, dtype=float)))
-
-    def mixed(self, a0: Array, shares: Array) -> Array:
-        """The normalized weights of a mixture of the targets at some a0."""
-        offsets = np.log(shares + 1e-300) - self.estimate(a0).log_c
-        tiles = self._by_tile(a0, offsets, lambda _, logs: np.exp(logs.clip(min=-80)).sum(axis=0))
-        weights = np.concatenate(tiles, dtype=float)
-        return np.asarray(weights / weights.sum())
-
-    def overlaps(self, a0: Array, rng: np.random.Generator) -> Array:
-        """Bhattacharyya's coefficient between the targets at each pair of a0, from a subsample."""
-        chosen = rng.permutation(len(self.points))[:_OVERLAP_DRAWS]
-        roots = (a0 @ self.log_likelihood[chosen].T + self.log_weights[chosen]) / 2
-        _exponentiate(roots)
-        roots /= np.linalg.norm(roots, axis=1, keepdims=True)
-        return np.asarray(roots @ roots.T)
-
-    def _total_error(self) -> Array:
-        return np.asarray(normalized(self.log_weights).astype(np.float32) @ self.influence)
-
-    def calibrated(self) -> "WeightedDraws":
-        """Make the weights sum to one, as they are known to, by moving the heaviest most.
-
-        This is a control variate: it pins log C(0) without shifting the far end of the curve.
-        """
-        lever = normalized(self.log_weights)
-        lever /= lever @ lever
-
-        tilt, log_weights = 0.0, self.log_weights
-        # The log of the total is convex and rising in the tilt, which suits Newton's method.
-        while abs(log_total := log_sum_exp(log_weights)) > 1e-9:
-            tilt -= log_total / (np.exp(log_weights - log_total) @ lever)
-            if not abs(tilt) < 1:
-                return self
-            log_weights = self.log_weights + tilt * lever
-        influence = lever.astype(np.float32)[:, None] @ -self._total_error()[None]
-        influence += self.influence
-        return replace(self, log_weights=log_weights, influence=influence)
-
-    def rescaled(self) -> "WeightedDraws":
-        """Divide by C(0), for a prior that is known only up to a constant."""
-        return replace(
-            self,
-            log_weights=self.log_weights - log_sum_exp(self.log_weights),
-            influence=self.influence - self._total_error(),
-        )
 
 
 class Pool:
@@ -296,7 +114,7 @@ def _log_mixture(proposals: Counter[Proposal | Margins], points: Array) -> Array
     def block(rows: Array) -> Array:
         rows = np.asfortranarray(rows)
         terms = np.array([np.log(n) + q.log_density(rows) for q, n in proposals.items()]).T
-        top, total = _exponentiate(terms)
+        top, total = exponentiate(terms)
         return np.where(np.isfinite(top), top + np.log(total), -np.inf)[:, 0]
 
     return np.concatenate(parallel_map(block, np.array_split(points, 1 + points.size // 100_000)))

@@ -16,9 +16,10 @@ from pymc_npp.proposals.hamiltonian import run_chains
 from pymc_npp.proposals.peaks import laplace_proposal
 from pymc_npp.proposals.student import Proposal
 from pymc_npp.reading.target import Evaluation, Target
+from pymc_npp.reweight.draws import WeightedDraws, log_sum_over
 from pymc_npp.reweight.finite import InfiniteIntegralError, require_finite
 from pymc_npp.reweight.ladder import Search
-from pymc_npp.reweight.pool import Pool, WeightedDraws, log_sum_over
+from pymc_npp.reweight.pool import Pool
 
 _CHAINS = 32
 _BRIDGE_DRAWS = 64  # of each chain
