@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.normalizer.blended import BLEND_RATIO, laplace_share
-from pymc_npp.normalizer.polynomials import PeakFinder, solved, with_one
+from pymc_npp.normalizer.polynomials import PeakFinder, solved
 from pymc_npp.reweight.region import Region
 
 _CANDIDATES, _PULLS = 5, 5
@@ -53,7 +53,7 @@ class Band:
         # Each direction leaves some sources out, so that the same few corners do not always win.
         allowed = rng.random(a0.shape) < rng.uniform(0.6, 1.4, (count, 1))
         for _ in range(_PULLS):
-            z, precision = finder.start(a0), np.tensordot(with_one(a0), finder.precisions, 1)
+            z, precision = finder.start(a0), finder.start_precision(a0)
             slopes = finder.shifts[:-1] - np.einsum("sij,aj->asi", finder.precisions[:-1], z)
             helps = allowed & (np.einsum("asi,ai->as", slopes, solved(precision, directions)) > 0)
             a0 = np.where(helps.any(axis=1, keepdims=True), helps, a0)

@@ -13,7 +13,7 @@ from pymc_npp.reading.target import Target
 from pymc_npp.reweight.checks import Checks
 from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Explorer, Goal
-from pymc_npp.reweight.estimator import estimate_mixture, explore
+from pymc_npp.reweight.estimator import estimate_mixture
 from pymc_npp.reweight.region import Region
 from pymc_npp.threads import single_blas_thread
 
@@ -39,7 +39,18 @@ def estimate_curve(
     normalized_prior: bool = True,
     report: OnProgress = silent,
 ) -> Estimate:
-    explorer = explore(target, region, goal, rng, normalized_prior, report)
+    """Fit log C over a region. If the region holds a0 = 0, log C is 0 there."""
+    from_zero = not region.lower.any()
+    anchor = WeightedDraws.calibrated if normalized_prior else WeightedDraws.rescaled
+    explorer = Explorer(
+        target,
+        region,
+        goal,
+        rng,
+        anchor=anchor if from_zero else None,
+        sums_to_one=from_zero and normalized_prior,
+        report=report,
+    )
     blended, is_crowded = None, False
     is_small = 1 < target.dimension <= _LARGEST_DIMENSION
     has_room = explorer.budget.limit - explorer.budget.spent > _FIXED_COST

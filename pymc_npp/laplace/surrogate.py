@@ -31,7 +31,7 @@ class IrregularError(Exception):
     """The model is not smooth or peaked enough for Laplace's method."""
 
 
-def _positive(matrices: Array, least: float = 0.0) -> Array:
+def _positive(matrices: Array, least: float) -> Array:
     values, vectors = np.linalg.eigh(matrices)
     return np.asarray(vectors * np.maximum(values, least)[..., None, :] @ vectors.swapaxes(-1, -2))
 
@@ -56,15 +56,11 @@ def _finder_from(polynomials: Polynomials, peaks: Array, reach: Array) -> PeakFi
     return PeakFinder(polynomials, precisions, shifts, reach, steps=0)
 
 
-def _rough_precision(finder: PeakFinder, a0: Array) -> Array:
-    return np.tensordot(with_one(a0), finder.precisions, 1)
-
-
 def _climb(finder: PeakFinder, a0: Array) -> Array:
     """Cautious steps, for rough polynomials. Returns each a0's first and last point."""
 
     def block(rows: Array) -> Array:
-        expand, rough = finder.polynomials.at(rows), _rough_precision(finder, rows)
+        expand, rough = finder.polynomials.at(rows), finder.start_precision(rows)
         z = start = finder.start(rows)
         for _ in range(_ROUGH_STEPS):
             here = expand(z)
@@ -150,7 +146,7 @@ class Learner:
         picked = np.searchsorted(ends, (np.arange(count) + 0.5) / count)
         # Only the curvature at the peak is wanted, so wide posteriors need no wide scatter.
         sources = a0 @ self.shares * len(self.shares)
-        precisions = _rough_precision(self.finder, a0) / np.minimum(sources, 1)[:, None, None]
+        precisions = self.finder.start_precision(a0) / np.minimum(sources, 1)[:, None, None]
         precisions += np.eye(peaks.shape[1]) / _WIDEST_SD**2
         factors = _SCATTER * np.linalg.cholesky(np.linalg.inv(precisions))[picked]
         offsets = np.einsum("pij,pj->pi", factors, self._rng.standard_normal(factors.shape[:2]))
@@ -187,11 +183,12 @@ class Learner:
             a0 = band.draw(_CHECKED_PEAKS, self.finder, self._rng)
             finder = _with_enough_steps(self.finder, a0[:500])
             peaks, heights, shortfalls = np.hsplit(_peaks_of(finder, a0), [-2, -1])
-            errors = np.abs(heights[:, 0] - (self._values(peaks) * with_one(a0)).sum(axis=1))
+            tops = (self._values(peaks) * with_one(a0)).sum(axis=1)
+            errors = np.abs(heights[:, 0] - tops)
             lost = ~(shortfalls[:, 0] < 1000 * _CONVERGED)
             astray = lost | (errors > max(_SURPRISE, 30 * self._latest.residual))
             if not astray.any() or not (attempts_left or lost.any()):
-                self._require_one_peak(a0, peaks)
+                self._require_one_peak(a0, peaks, tops)
                 return finder
             if attempts_left:
                 more = self._about_peaks(a0[astray], min(40 * astray.sum(), _FEWEST_POINTS))
@@ -199,10 +196,9 @@ class Learner:
                 self._refit(band, most_terms, keep=True)
         raise IrregularError
 
-    def _require_one_peak(self, a0: Array, peaks: Array) -> None:
+    def _require_one_peak(self, a0: Array, peaks: Array, tops: Array) -> None:
         """Sources with heavy tails that disagree keep a peak each, with a valley between."""
         powers = with_one(a0)
-        tops = (self._values(peaks) * powers).sum(axis=1)
         heights = powers @ self._values(self._own_peaks).T
         rivals = np.argwhere((heights > tops[:, None] - _RIVAL_DEPTH) & (a0 > 0))
         row, source = self._rng.permutation(rivals)[:_MOST_RIVALS].T

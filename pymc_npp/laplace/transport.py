@@ -117,8 +117,8 @@ class Transport:
         log_ratio, variance = np.hstack(
             [self._measure(a0[b], moves[b], origins[b], clouds, pairs) for b in blocks]
         )
-        effective = {origin: len(cloud.weights) for origin, cloud in clouds.items()}
-        return np.array([log_ratio, variance / pairs, variance / [effective[k] for k in origins]])
+        sizes = [len(clouds[origin].weights) for origin in origins]
+        return np.array([log_ratio, variance / pairs, variance / sizes])
 
     def _measure(
         self, a0: Array, moves: Array, origins: Array, clouds: dict[int, _Cloud], pairs: int

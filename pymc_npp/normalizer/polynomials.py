@@ -116,10 +116,12 @@ class PeakFinder(ReadOnlyArrays):
     reach: Array  # (2, dimension): the box in which the polynomials were fitted
     steps: int
 
+    def start_precision(self, a0: Any, xp: Any = np) -> Any:
+        return xp.tensordot(with_one(a0, xp), self.precisions, 1)
+
     def start(self, a0: Any, xp: Any = np) -> Any:
-        weights = with_one(a0, xp)
-        precision = xp.tensordot(weights, self.precisions, 1)
-        return xp.clip(solved(precision, weights @ self.shifts, xp), *self.reach)
+        shift = with_one(a0, xp) @ self.shifts
+        return xp.clip(solved(self.start_precision(a0, xp), shift, xp), *self.reach)
 
     def path(self, a0: Any, xp: Any = np) -> list[Expansion]:
         expand = self.polynomials.at(a0, xp)

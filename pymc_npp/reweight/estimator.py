@@ -3,35 +3,11 @@
 import numpy as np
 
 from pymc_npp.normalizer.curves import ExponentialMixture
-from pymc_npp.progress import OnProgress, silent
-from pymc_npp.reading.target import Target
 from pymc_npp.reweight.checks import Checks, describe_range
 from pymc_npp.reweight.compress import compress
 from pymc_npp.reweight.draws import WeightedDraws
-from pymc_npp.reweight.engine import Explorer, Goal
+from pymc_npp.reweight.engine import Explorer
 from pymc_npp.reweight.region import Region
-
-
-def explore(
-    target: Target,
-    region: Region,
-    goal: Goal,
-    rng: np.random.Generator,
-    normalized_prior: bool = True,
-    report: OnProgress = silent,
-) -> Explorer:
-    """If the region holds a0 = 0, log C is 0 there."""
-    from_zero = not region.lower.any()
-    anchor = WeightedDraws.calibrated if normalized_prior else WeightedDraws.rescaled
-    return Explorer(
-        target,
-        region,
-        goal,
-        rng,
-        anchor=anchor if from_zero else None,
-        sums_to_one=from_zero and normalized_prior,
-        report=report,
-    )
 
 
 def estimate_mixture(
