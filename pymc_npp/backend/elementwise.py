@@ -6,11 +6,13 @@ from operator import attrgetter
 from typing import Any
 
 import numpy as np
+from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
 from pymc_npp.common import Array
 
 DTYPES = {"bool", "float32", "float64", "uint8"} | {f"int{bits}" for bits in (8, 16, 32, 64)}
+_ROWS_PER_LOG, _SMALLEST_SUM = 16, 1e-3
 
 
 def _softplus(x: Array) -> Array:
@@ -18,6 +20,20 @@ def _softplus(x: Array) -> Array:
     result = np.asarray(np.minimum(x, 40))
     np.log1p(np.exp(result, out=result), out=result)
     return np.maximum(result, x, out=result)
+
+
+def sum_of_softplus(x: Array) -> Array:
+    """Over the first axis. The log of a product serves many rows, until it overflows."""
+    factors = np.exp(x)
+    factors += 1
+    whole = len(x) // _ROWS_PER_LOG * _ROWS_PER_LOG
+    products = factors[:whole].reshape(_ROWS_PER_LOG, -1, x.shape[1]).prod(axis=0)
+    total = np.log(products).sum(axis=0) + np.log(factors[whole:].prod(axis=0))
+    # A tiny sum loses its digits beside the 1.
+    unsure = ~((total > _SMALLEST_SUM) & (total < np.inf))
+    if unsure.any():
+        total[unsure] = _softplus(x[:, unsure]).sum(axis=0)
+    return np.asarray(total)
 
 
 def _sigmoid(x: Array) -> Array:
@@ -39,6 +55,18 @@ def _switch(condition: Array, first: Array, second: Array) -> Array:
             chosen, shape = first if taken else second, np.broadcast(condition, first, second).shape
             return chosen if chosen.shape == shape else np.broadcast_to(chosen, shape)
     return np.where(condition, first, second)
+
+
+def _and(*conditions: Array) -> Array:
+    # With one operand broadcast, NumPy takes longer over this than over an exponential.
+    largest = max(conditions, key=attrgetter("size"))
+    if (
+        largest.size > 256
+        and not largest.any()
+        and largest.shape == np.broadcast(*conditions).shape
+    ):
+        return largest
+    return np.asarray(functools.reduce(np.bitwise_and, conditions))
 
 
 def _chained(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -117,6 +145,11 @@ def scalar_name(op: Any) -> str:
     return kind.__name__.removeprefix("Scalar") if kind.__module__.startswith("pytensor.") else ""
 
 
+def scalar_kind(variable: Any) -> str | None:
+    op = variable.owner.op if variable.owner else None
+    return type(op.scalar_op).__name__ if isinstance(op, Elemwise) else None
+
+
 def elementwise_function(node: Any) -> Callable[..., Any] | None:
     """Return the NumPy form of an Elemwise node, or None if there is no checked one."""
     name, dtype = scalar_name(node.op), node.outputs[0].dtype
@@ -124,6 +157,8 @@ def elementwise_function(node: Any) -> Callable[..., Any] | None:
         return None
     if name in TESTS:
         return TESTS[name]
+    if name in ("AND", "Mul") and dtype == "bool":
+        return _and
     function = ARITHMETIC.get(name) or (REAL.get(name) if dtype.startswith("float") else None)
     if function is None or (dtype == "bool" and name in ("Add", "Sub", "Neg", "Sqr", "Sign")):
         return None

@@ -17,8 +17,8 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import IncSubtensor
 
+from pymc_npp.backend.elementwise import scalar_kind
 from pymc_npp.backend.numpy_graph import Program
-from pymc_npp.backend.shortcuts import scalar_kind
 from pymc_npp.backend.tails import cancelled_complements, exact_differences
 from pymc_npp.common import Array
 

@@ -5,6 +5,7 @@ points at once NumPy is no slower than compiled code. Whatever has no checked Nu
 to PyTensor, one operation at a time.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_npp.backend import delegate
@@ -23,9 +25,13 @@ from pymc_npp.backend.elementwise import (
     elementwise_function,
     overwriting,
     plain_ufunc,
+    scalar_kind,
     scalar_name,
+    sum_of_softplus,
 )
 from pymc_npp.common import Array
+
+_MANY_ROWS = 48
 
 
 class _Call(NamedTuple):
@@ -80,8 +86,9 @@ class Program:
         namespace: dict[str, Any] = {name[v]: v.data for v in variables if isinstance(v, Constant)}
         namespace |= {"np": np, "last": _with_last_axis}
         last_use = {v: node for node in nodes for v in node.inputs if v.owner and v not in outputs}
-        varying = set(self._varying)
+        varying, fused = set(self._varying), _fused_steps(nodes, outputs)
         aliased = {v for node in nodes if not _makes_new_array(node) for v in node.inputs}
+        aliased |= {node.inputs[0] for node in fused}
 
         def names(group: Sequence[Any]) -> str:
             return "".join(f"{name[variable]}, " for variable in group)
@@ -99,6 +106,8 @@ class Program:
         ]
         for index, node in enumerate(nodes):
             call = self._plan(node, [variable in varying for variable in node.inputs])
+            if node in fused and node.inputs[0] in varying:
+                call = _Call(fused[node], [True])
             varying.update(v for v, flag in zip(node.outputs, call.varies, strict=True) if flag)
             spare = [
                 position
@@ -159,6 +168,20 @@ class Program:
             return _Call(RULES[name].make(node), outputs, RULES[name].arrays)
         self.loops = True
         return _Call(delegate.point_by_point(node, varies), outputs, returns_list=True)
+
+
+def _fused_steps(nodes: Sequence[Any], outputs: Sequence[Any]) -> dict[Any, Callable[..., Any]]:
+    """A softplus of many rows that only a sum reads, as in a logistic likelihood, is left to it."""
+    readers = Counter([*outputs, *(variable for node in nodes for variable in node.inputs)])
+    fused: dict[Any, Callable[..., Any]] = {}
+    for node in nodes:
+        rows = node.inputs[0] if isinstance(node.op, Sum) else None
+        if rows is None or scalar_kind(rows) != "Softplus" or readers[rows] > 1 or rows.ndim != 1:
+            continue
+        dtypes = {variable.dtype for variable in [*rows.owner.inputs, *node.outputs]}
+        if dtypes == {"float64"} and (rows.type.shape[0] or _MANY_ROWS) >= _MANY_ROWS:
+            fused |= {rows.owner: np.asarray, node: sum_of_softplus}
+    return fused
 
 
 def _makes_new_array(node: Any) -> bool:

@@ -10,33 +10,31 @@ from pytensor.graph import FunctionGraph, node_rewriter
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, in2out
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.rewriting.basic import constant_folding
+
+from pymc_npp.backend.elementwise import scalar_kind
+from pymc_npp.common import Array
 
 _FEWEST_ROWS = 12  # with fewer, the added steps cost more than they save
 
 
-def scalar_kind(variable: Any) -> str | None:
-    op = variable.owner.op if variable.owner else None
-    return type(op.scalar_op).__name__ if isinstance(op, Elemwise) else None
+def _data_first(parts: Sequence[Any]) -> list[Any]:
+    return sorted(parts, key=lambda part: not isinstance(part, Constant))
 
 
-def _known_log(product: Any) -> Any:
-    """The log of a product of exponentials and positive data, as a hazard is; else None."""
-    kind = scalar_kind(product)
-    if isinstance(product, Constant):
-        is_positive = np.all((product.data > 0) & (product.data < np.inf))
-        return pt.constant(np.log(product.data.astype(float))) if is_positive else None
-    if kind == "Exp":
-        return product.owner.inputs[0]
-    if isinstance(getattr(product.owner, "op", None), DimShuffle):
-        inner = _known_log(product.owner.inputs[0])
-        return None if inner is None else product.owner.op(inner)
-    if kind not in ("Mul", "TrueDiv"):
+def _scaled_design(weights: Any, values: Any) -> tuple[Array, Any] | None:
+    """Read ``weights * (design @ coefficients)`` as another design, and a column to multiply."""
+    if not isinstance(weights, Constant) or values.ndim != 1 or values.dtype != "float64":
         return None
-    logs = [_known_log(factor) for factor in product.owner.inputs]
-    if any(log is None for log in logs):
+    is_squeezed = isinstance(getattr(values.owner, "op", None), DimShuffle)
+    product = values.owner.inputs[0].owner if is_squeezed else None
+    if product is None or not isinstance(product.op, Dot) or values.owner.op.new_order != (0,):
         return None
-    return pt.add(*logs) if kind == "Mul" else pt.sub(*logs)
+    design, column = product.inputs
+    if not isinstance(design, Constant) or not np.isfinite(weights.data).all():
+        return None
+    return weights.data[:, None].astype(float) * design.data, column
 
 
 def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
@@ -62,13 +60,10 @@ def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
         # A power of data, as in a Weibull hazard, is several times quicker by its log.
         if output.dtype == "float64" and np.all((base.data > 0) & (base.data < np.inf)):
             shorter = pt.exp(node.inputs[1] * np.log(base.data.astype(float)))
-    elif kind == "Log" and scalar_kind(node.inputs[0]) in ("Mul", "TrueDiv"):
-        shorter = _known_log(node.inputs[0])
-    elif kind in ("GE", "LE") and scalar_kind(node.inputs[0]) == "Sigmoid":
-        # A sigmoid is always a probability.
-        probability, bound = node.inputs
-        if isinstance(bound, Constant) and np.all(bound.data == (kind == "LE")):
-            shorter = node.op(probability.owner.inputs[0], -np.inf if kind == "GE" else np.inf)
+    elif kind == "Mul" and len(node.inputs) == 2:
+        weights, values = _data_first(node.inputs)
+        if (product := _scaled_design(weights, values)) and len(fgraph.clients[values]) == 1:
+            shorter = pt.dot(*product).squeeze(1)
     return [shorter] if shorter is not None and shorter.type == output.type else None
 
 
@@ -80,6 +75,8 @@ def _weighted_sum(fgraph: Any, weights: Any, values: Any) -> Any:
     """Take data that weight the rows, such as an event indicator, inside what is linear."""
     if not isinstance(weights, Constant) or values.owner is None or values.dtype != "float64":
         return None
+    if product := _scaled_design(weights, values):
+        return pt.dot(product[0].sum(axis=0, keepdims=True), product[1]).squeeze()
     op, parts = values.owner.op, values.owner.inputs
     if scalar_kind(values) in ("Add", "Sub", "Neg") and len(fgraph.clients[values]) == 1:
         return op(*((weights * part.astype("float64")).sum() for part in parts))
@@ -98,7 +95,8 @@ def _sum_first(fgraph: Any, node: Any) -> list[Any] | None:
 
     def total(part: Any) -> Any:
         repeats = np.prod(shape) / np.prod(part.type.shape)
-        return part.astype("float64").sum() * repeats
+        once = part.astype("float64").sum()
+        return once if repeats == 1 else once * repeats
 
     single = [part.squeeze() for part in parts if _is_single(part)]
     varying = [part for part in parts if not _is_single(part)]
@@ -112,7 +110,7 @@ def _sum_first(fgraph: Any, node: Any) -> list[Any] | None:
         varying = [part.astype("float64") for part in varying]
         shorter = pt.mul(*single, total(pt.mul(*varying) if varying[1:] else varying[0]))
     elif kind == "Mul" and len(parts) == 2 and rows.ndim == 1:
-        weights, values = sorted(parts, key=lambda part: not isinstance(part, Constant))
+        weights, values = _data_first(parts)
         if (shorter := _weighted_sum(fgraph, weights, values)) is None:
             return None
     elif kind == "TrueDiv" and _is_single(parts[1]):
@@ -147,6 +145,7 @@ def _sum_of_products(fgraph: Any, node: Any) -> list[Any] | None:
 def with_shortcuts(graphs: Sequence[Any]) -> list[Any]:
     fgraph = FunctionGraph(outputs=list(graphs), copy_inputs=False)
     rewriters = [node_rewriter([Elemwise])(_shortcut), node_rewriter([Sum])(_sum_first)]
+    rewriters.append(constant_folding)
     EquilibriumGraphRewriter(rewriters, max_use_ratio=20).rewrite(fgraph)
     in2out(node_rewriter([Sum])(_sum_of_products)).rewrite(fgraph)
     return list(fgraph.outputs)

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import Alloc, get_underlying_scalar_constant_value
 from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_npp.backend.shortcuts import scalar_kind
+from pymc_npp.backend.elementwise import scalar_kind
 
 
 def cancelled_complements(graph: Any) -> dict[Any, Any]:

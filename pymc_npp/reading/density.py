@@ -15,6 +15,7 @@ from pymc_npp.backend.graphs import (
     substitute,
     with_checks_as_infinity,
 )
+from pymc_npp.backend.guards import without_idle_guards
 from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.backend.shortcuts import with_shortcuts
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
@@ -42,7 +43,7 @@ class Density:
 
     @cached_property
     def _stable(self) -> list[Graph]:
-        return stabilized(self._sums)
+        return without_idle_guards(stabilized(self._sums), self.space.x)
 
     @cached_property
     def _short(self) -> list[Graph]:

@@ -187,22 +187,3 @@ def test_working_in_place_spoils_no_value_that_is_still_needed():
             np.array([oracle(p.copy()) for p in before])
         )
     assert np.array_equal(points, before)
-
-
-@pytest.mark.parametrize(
-    "rows",
-    [
-        lambda x, t, y: ((t - x[0] * y) / pt.exp(x[1])) ** 2,
-        lambda x, t, y: y * (pt.log(pt.exp(x[0]) * pt.exp(x[1] * t) / t) - pt.exp(x[0] * t)),
-        lambda x, t, y: y * -(x[0] + t),
-        lambda x, t, y: pt.log(pt.exp(x[0] * t) * (t - 9) * -pt.exp(x[1])),
-        lambda x, t, y: pt.switch(y > 0, -pt.softplus(-(z := x[0] * t * 300)), -pt.softplus(z)),
-        lambda x, t, y: pt.sin(x[0] * t) * pt.cos(x[1] * t) * t,
-    ],
-)
-def test_a_shortcut_keeps_the_sum_of_its_rows(rows):
-    rng, x = np.random.default_rng(SEED), pt.vector(shape=(2,))
-    total = rows(x, rng.uniform(0.1, 3, 20), rng.integers(2, size=20)).sum()
-    points, oracle = rng.normal(size=(5, 2)), pytensor.function([x], total, mode="FAST_COMPILE")
-    [found] = Evaluator(x, [], stabilized([total])).many(points)
-    assert found == pytest.approx([float(oracle(point)) for point in points], rel=1e-10)

@@ -1,0 +1,84 @@
+"""Rewrites that save NumPy work, against PyTensor on the graph as it was written."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from pymc_npp.backend.elementwise import sum_of_softplus
+from pymc_npp.backend.evaluator import Evaluator
+from pymc_npp.backend.graphs import stabilized
+from pymc_npp.backend.guards import without_idle_guards
+from tests.tools import SEED
+
+
+def shortened(x, data, total):
+    return Evaluator(x, data, without_idle_guards(stabilized([total]), x))
+
+
+def line(x, t):
+    return np.column_stack([np.ones(len(t)), t]) @ x
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda x, t, y: ((t - x[0] * y) / pt.exp(x[1])) ** 2,
+        lambda x, t, y: y * (pt.log(pt.exp(x[0]) * pt.exp(x[1] * t) / t) - pt.exp(x[0] * t)),
+        lambda x, t, y: y * -(x[0] + t),
+        lambda x, t, y: pt.log(pt.exp(x[0] * t) * (t - 9) * -pt.exp(x[1])),
+        lambda x, t, y: pt.switch(y > 0, -pt.softplus(-(z := x[0] * t * 300)), -pt.softplus(z)),
+        lambda x, t, y: pt.sin(x[0] * t) * pt.cos(x[1] * t) * t,
+        lambda x, t, y: y * (z := line(x, t)) - pt.exp(z),
+        lambda x, t, y: pt.softplus(z := line(x, t)) + pt.exp(z) ** 2,
+        lambda x, t, y: pt.sin((100 * y).astype("int8") * (np.int8([[3, 2]] * len(y)) @ x)),
+        lambda x, t, y: pt.softplus(z := pt.sin(x[0] * t)) + pt.cos(z + 1),
+        # Guards that do change the value: by underflow, by overflow, and by the data.
+        lambda x, t, y: pt.switch(pt.eq(z := pt.exp(900 * x[0] - t), 0) * (y == 0), 0, 1 / (1 + z)),
+        lambda x, t, y: pt.switch(pt.eq(z := pt.exp(900 * x[0] * t), np.inf), 0, pt.tanh(z)),
+        lambda x, t, y: pt.switch(pt.eq(z := x[0] + np.where(y, t, np.inf), np.inf), 7, z),
+    ],
+)
+def test_a_shortcut_keeps_the_sum_of_its_rows(rows):
+    rng, x = np.random.default_rng(SEED), pt.vector(shape=(2,))
+    total = rows(x, rng.uniform(0.1, 3, 70), rng.integers(2, size=70)).sum()
+    points = np.vstack([rng.normal(size=(5, 2)), [1, 1], [-1, 1]])
+    oracle = pytensor.function([x], total, mode="FAST_COMPILE")
+    with np.errstate(all="ignore"):
+        expected = [float(oracle(point)) for point in points]
+    assert shortened(x, [], total).many(points)[0] == pytest.approx(expected, rel=1e-10)
+
+
+def test_data_that_may_change_keep_their_guard():
+    x, limit = pt.vector(shape=(1,)), pt.vector(shape=(2,))
+    total = pt.switch(pt.eq(limit - x, np.inf), 0, limit - x).sum()
+    assert shortened(x, [limit], total).many(np.ones((1, 1)), np.array([3, np.inf]))[0] == 2
+
+
+@pytest.mark.parametrize("scale", [1, 30, 1000])
+def test_regressions_lose_their_guards_and_keep_their_values(scale):
+    rng, x = np.random.default_rng(SEED), pt.vector(shape=(2,))
+    t, y = rng.uniform(0.1, 1, 70), rng.integers(2, size=70)
+    points = rng.normal(size=(50, 2)) * scale
+    eta = line(points.T, t).T
+    with np.errstate(over="ignore"):
+        counts = y * (eta + np.log(t)) - t * np.exp(eta)
+    for distribution, expected in [
+        (pm.Poisson.dist(t * pt.exp(line(x, t))), counts),
+        (pm.Bernoulli.dist(logit_p=line(x, t)), stats.logistic.logcdf((2 * y - 1) * eta)),
+    ]:
+        evaluator = shortened(x, [], pm.logp(distribution, y).sum())
+        assert evaluator.many(points)[0] == pytest.approx(expected.sum(axis=1), rel=1e-10)
+        assert "EQ" not in evaluator.program.rules
+
+
+@given(seed=st.integers(0, 1000), rows=st.integers(0, 100), mean=st.floats(-900, 900))
+def test_a_sum_of_softplus_neither_overflows_nor_loses_digits(seed, rows, mean):
+    x = np.random.default_rng(seed).normal(mean * np.geomspace(1e-3, 1, 9), 3, (rows, 9))
+    with np.errstate(over="ignore"):
+        found = sum_of_softplus(x)
+    assert found == pytest.approx(np.logaddexp(0, x).sum(axis=0), rel=1e-10, abs=1e-300)
