@@ -34,6 +34,8 @@ PATIENT_MODELS = {
     "30 that disagree": lambda: cases.studies(30),
     "The same, with more covariates": lambda: cases.studies(30, width=9),
     "30 logistic studies": study_cases.logistic,
+    "The same, far apart, with wide priors": lambda: study_cases.logistic(drift=0.25, prior_sd=5),
+    "30 Poisson regressions, wide priors": study_cases.counts,
     "30 survival curves": study_cases.hazards,
     "30 studies of different arms": lambda: study_cases.arms(treatments=9),
 }

@@ -150,34 +150,31 @@ def robust(count=10, outlier=2.5, rows=6):
     )
 
 
-def logistic(count=30, width=10, drift=0.1):
-    """Patient-level logistic regressions. C is by importance sampling, to about 0.005."""
-    rng = np.random.default_rng(26)
-    study = np.repeat(np.arange(count), rng.integers(80, 240, count))
-    x = np.column_stack([np.ones(len(study)), rng.normal(size=(len(study), width - 1))])
-    slopes = rng.normal(np.resize([-0.6, 0.4, 0, 0.2], width), drift, (count, width))
-    y = rng.random(len(study)) < special.expit((x * slopes[study]).sum(axis=1))
-    with pm.Model() as model:
-        beta = pm.Normal("beta", 0, 2.5, shape=width)
-        for index in range(count):
-            rows = study == index
-            pm.Bernoulli(f"study{index}", logit_p=x[rows] @ beta, observed=y[rows])
+def _regressions(rng, x, study, prior_sd, model, row_terms):
+    """C by importance sampling, to about 0.005.
+
+    `row_terms` yields, from some rows and their linear predictors, their log likelihoods with the
+    first derivatives and minus the second.
+    """
+    count, width = study.max() + 1, x.shape[1]
 
     def exact(a0):
-        weights = a0[study][a0[study] > 0]
-        signed, center = (x * np.where(y, 1, -1)[:, None])[a0[study] > 0], np.zeros(width)
+        rows = np.flatnonzero(a0[study])
+        weights, design, center = a0[study[rows]], x[rows], np.zeros(width)
         for _ in range(12):
-            miss = special.expit(-signed @ center)
-            precision = (signed.T * weights * miss * (1 - miss)) @ signed + np.eye(width) / 2.5**2
-            center += np.linalg.solve(precision, (weights * miss) @ signed - center / 2.5**2)
+            _, slope, curvature = row_terms(rows, design @ center)
+            precision = (design.T * weights * curvature) @ design + np.eye(width) / prior_sd**2
+            center += np.linalg.solve(precision, (weights * slope) @ design - center / prior_sd**2)
         shape, is_wide = np.linalg.inv(precision), weights.sum() < 300
-        for size in (4000, 40_000) if is_wide else (4000,):
+        sizes = (4000, 4000, 200_000) if weights.sum() < 40 else (4000, 40_000)
+        for size in sizes if is_wide else (4000,):
             proposal = stats.multivariate_t(center, shape, df=12 if is_wide else 60, seed=rng)
             draws = proposal.rvs(size // 2)
             draws = np.vstack([draws, 2 * center - draws])
-            heights = [special.log_expit(part @ signed.T) @ weights for part in np.split(draws, 40)]
+            parts = np.split(draws, size // 100)
+            heights = [next(row_terms(rows, part @ design.T)) @ weights for part in parts]
             log_weights = np.concatenate(heights) - proposal.logpdf(draws)
-            log_weights += stats.norm.logpdf(draws, 0, 2.5).sum(axis=1)
+            log_weights += stats.norm.logpdf(draws, 0, prior_sd).sum(axis=1)
             chances = special.softmax(log_weights)
             center, shape = chances @ draws, np.cov(draws.T, aweights=chances)
         return special.logsumexp(log_weights) - np.log(size)
@@ -187,3 +184,53 @@ def logistic(count=30, width=10, drift=0.1):
     return _each_a_source(
         model, count, exact, few * np.minimum(rng.uniform(0, 2, few.shape), 1) * scales
     )
+
+
+def _patients(rng, count, coefficients, drift):
+    """Each row's study, its covariates, and its true linear predictor."""
+    study = np.repeat(np.arange(count), rng.integers(80, 240, count))
+    x = np.column_stack([np.ones(len(study)), rng.normal(size=(len(study), len(coefficients) - 1))])
+    slopes = rng.normal(coefficients, drift, (count, len(coefficients)))
+    return study, x, (x * slopes[study]).sum(axis=1)
+
+
+def logistic(count=30, width=10, drift=0.1, prior_sd=2.5):
+    """Patient-level logistic regressions."""
+    rng = np.random.default_rng(26)
+    study, x, truth = _patients(rng, count, np.resize([-0.6, 0.4, 0, 0.2], width), drift)
+    y = rng.random(len(study)) < special.expit(truth)
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, prior_sd, shape=width)
+        for index in range(count):
+            rows = study == index
+            pm.Bernoulli(f"study{index}", logit_p=x[rows] @ beta, observed=y[rows])
+
+    def row_terms(rows, eta):
+        yield special.log_expit(np.where(y[rows], 1, -1) * eta)
+        yield y[rows] - special.expit(eta)
+        yield special.expit(eta) * special.expit(-eta)
+
+    return _regressions(rng, x, study, prior_sd, model, row_terms)
+
+
+def counts(count=30, width=10, drift=0.1, prior_sd=5.0):
+    """Patient-level Poisson regressions, with each patient's time at risk."""
+    rng = np.random.default_rng(28)
+    study, x, truth = _patients(rng, count, np.resize([-0.3, 0.2, 0, 0.1], width), drift)
+    exposure = rng.uniform(0.5, 1.5, len(study))
+    y = rng.poisson(exposure * np.exp(truth))
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, prior_sd, shape=width)
+        for index in range(count):
+            rows = study == index
+            mean = exposure[rows] * pm.math.exp(x[rows] @ beta)
+            pm.Poisson(f"study{index}", mean, observed=y[rows])
+    constants = y * np.log(exposure) - special.gammaln(y + 1)
+
+    def row_terms(rows, eta):
+        mean = exposure[rows] * np.exp(eta)
+        yield constants[rows] + y[rows] * eta - mean
+        yield y[rows] - mean
+        yield mean
+
+    return _regressions(rng, x, study, prior_sd, model, row_terms)

@@ -93,7 +93,8 @@ class NearZero(Region):
         return self.lowest * (1 + BLEND_RATIO) / 2
 
     def reliance(self, a0: Array) -> Array:
-        return np.asarray(1 - laplace_share(a0 @ self.shares, self.lowest))
+        # Laplace's method is corrected against the diagonal, so errors there count in full.
+        return np.where(np.ptp(a0, axis=1), 1 - laplace_share(a0 @ self.shares, self.lowest), 1)
 
     def scatter(self, count: int, smallest: float, rng: np.random.Generator) -> Array:
         a0 = _some_sources(count, self.shares, rng)

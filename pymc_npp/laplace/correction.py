@@ -60,7 +60,7 @@ def fit_correction(
         # A little of the starting value keeps a group from being dropped for good.
         learnt = (np.bincount(groups, solution**2) + 1e-7) / (np.bincount(groups, determined) + 0.1)
         priors = np.where(feature == 0, priors, learnt[groups])
-    projected = design @ root
+    projected = linalg.blas.dtrmm(1.0, root, design.T, trans_a=True).T
     leverage = np.einsum("ij,ij->i", projected, projected)
     sampled = rng.standard_normal((len(root), _COMPONENTS)) / np.sqrt(_COMPONENTS)
     components = root @ np.hstack([projected.T @ (inherited / sds[:, None]), sampled])

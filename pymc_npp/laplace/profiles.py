@@ -10,13 +10,13 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import floored
+from pymc_npp.laplace.gauge import in_blocks
 from pymc_npp.proposals.conditional import Piecewise
 from pymc_npp.reading.target import Target
 
 _REACHES = np.array([0.9, 1.8, 2.9, 4.5, 8.0])  # in Laplace's sds
 _LAST_FALL, _LEAST_SLOPE = 40.0, 0.1  # of the exponential tail beyond them
 _DIAGONAL_PAIRS = 2048
-_BLOCK_PAIRS = 20_000
 
 
 @dataclass(frozen=True)
@@ -26,17 +26,17 @@ class Profiles:
     moves: Array  # to the diagonal
     rng: np.random.Generator
 
-    def measure(self, a0: Array, moves: Array, origins: Array, pairs: int) -> Array:
-        """See `Transport.measure`."""
+    def measure(self, a0: Array, moves: Array, origins: Array, pairs: Array) -> Array:
+        """See `Gauge`."""
         used, positions = np.unique(origins, return_inverse=True)
         log_c, variance = self._integrate(a0, moves, pairs)
-        known, shared = self._integrate(self.diagonal[used], self.moves[used], _DIAGONAL_PAIRS)
+        known, shared = self._integrate(
+            self.diagonal[used], self.moves[used], np.full(len(used), _DIAGONAL_PAIRS)
+        )
         return np.array([log_c - known[positions], variance, shared[positions]])
 
-    def _integrate(self, a0: Array, moves: Array, pairs: int) -> Array:
-        step = max(1, _BLOCK_PAIRS // pairs)
-        blocks = (slice(start, start + step) for start in range(0, len(a0), step))
-        return np.hstack([self._block(a0[rows], moves[rows], pairs) for rows in blocks])
+    def _integrate(self, a0: Array, moves: Array, pairs: Array) -> Array:
+        return in_blocks(lambda rows, count: self._block(a0[rows], moves[rows], count), pairs)
 
     def _block(self, a0: Array, moves: Array, pairs: int) -> Array:
         center, turned = moves[:, :1], moves[:, 1:]

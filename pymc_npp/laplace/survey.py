@@ -7,6 +7,7 @@ from pymc_npp.common import Array
 from pymc_npp.laplace.band import Band
 from pymc_npp.laplace.correction import POWERS, Correction, fit_correction
 from pymc_npp.laplace.frame import Frame
+from pymc_npp.laplace.gauge import Gauge
 from pymc_npp.laplace.profiles import Profiles
 from pymc_npp.laplace.transport import Mover, Transport
 from pymc_npp.normalizer.blended import (
@@ -26,6 +27,7 @@ from pymc_npp.reweight.engine import Goal
 _POINTS, _FIRST_PAIRS = 3200, 8
 _MOST_MONOMIALS = 66  # up to the second degree, with ten parameters
 _MOST_ROUNDS = 4
+_AIM, _STEEPNESS, _MOST_GROWTH = 0.7, 3, 16
 _MOST_SUSPECTS, _SUSPECT_PAIRS = 40, 256
 _TRIALS, _QUIET = 100, 0.04
 _DRAWS_PER_DRAW = 3  # of max_draws: most sources are skipped, and no draw is kept
@@ -81,19 +83,20 @@ class Survey:
         self._strains = strains(self._features, self._powers, sources)
         self._share = laplace_share(level, band.lowest)
 
-    def _better(self, transport: Transport, profiles: Profiles) -> Transport | Profiles:
+    def _better(self, transport: Transport, profiles: Profiles) -> Gauge:
         """By a trial on a few a0. Profiles cost more, so they must be clearly better."""
-        trial = self._a0[:_TRIALS], self._moves[:_TRIALS], self._origins[:_TRIALS], _FIRST_PAIRS
+        trial = self._a0[:_TRIALS], self._moves[:_TRIALS], self._origins[:_TRIALS]
+        pairs = np.full(_TRIALS, _FIRST_PAIRS)
 
-        def noise(gauge: Transport | Profiles) -> float:
-            return float(np.quantile(gauge.measure(*trial)[1], 0.85) ** 0.5)
+        def noise(gauge: Gauge) -> float:
+            return float(np.quantile(gauge.measure(*trial, pairs)[1], 0.85) ** 0.5)
 
         first = noise(transport)
         return profiles if first > _QUIET and noise(profiles) < first / 1.5 else transport
 
-    def _measure(self, rows: Array, pairs: int) -> Array:
+    def _measure(self, rows: Array, pairs: Array | int) -> Array:
         a0, moves, origins = self._a0[rows], self._moves[rows], self._origins[rows]
-        return self._gauge.measure(a0, moves, origins, pairs)
+        return self._gauge.measure(a0, moves, origins, np.broadcast_to(pairs, len(rows)))
 
     def refine(self, goal: Goal, budget: Budget) -> None:
         self._measure_the_unsure(goal, budget)
@@ -111,14 +114,18 @@ class Survey:
         for _ in range(_MOST_ROUNDS):
             unsure = self._share * np.sqrt(self.fit.variances) / goal.tolerance
             # A few skewed ratios say little of their own variance.
-            noisy = self._share * np.sqrt(self._noise()) > _NOISY * goal.tolerance
-            if unsure.max() < 1 and noisy.mean() < 0.01:
+            noisy = self._share * np.sqrt(self._noise()) / (_NOISY * goal.tolerance)
+            if unsure.max() < 1 and np.mean(noisy > 1) < 0.01:
                 return
-            chosen = np.flatnonzero((unsure > 0.5) | noisy)
+            # More than the square, since neighbours that gain no draws supply part of the fit.
+            growth = np.minimum(np.maximum(unsure / _AIM, noisy) ** _STEEPNESS, _MOST_GROWTH)
+            chosen = np.flatnonzero(growth > 1)
+            wanted = self._pairs[chosen] * growth[chosen]
             room = _DRAWS_PER_DRAW * goal.max_draws // 2 - self._pairs.sum()
-            pairs = int(min(3 * self._pairs.max(), room / len(chosen)))
-            if pairs < _FIRST_PAIRS or budget.is_spent:
+            wanted *= min(1, room / wanted.sum())
+            if wanted.min() < _FIRST_PAIRS or budget.is_spent:
                 return
+            pairs = 2 ** np.log2(wanted).astype(int)
             log_ratio, variance, shared = self._measure(chosen, pairs)
             self._pairs[chosen] += pairs
             new = pairs / self._pairs[chosen]

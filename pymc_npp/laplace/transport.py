@@ -13,6 +13,7 @@ import numpy as np
 from pymc_npp.common import Array
 from pymc_npp.convergence import floored, log_sum_exp, normalized, weight_ess
 from pymc_npp.laplace.frame import Frame
+from pymc_npp.laplace.gauge import in_blocks
 from pymc_npp.laplace.surrogate import IrregularError
 from pymc_npp.normalizer.polynomials import Expansion, PeakFinder
 from pymc_npp.proposals.fitting import fit_proposal
@@ -24,7 +25,6 @@ _FITTED_DRAWS = 1024
 _CLOUD_PAIRS, _USES = (1024, 16_384), 12  # their range, and how often each is moved
 _WIDE_DF, _WIDENING = 6.0, 1.15
 _LEAST_EFFICIENCY = 0.1
-_BLOCK_PAIRS = 50_000
 
 
 def _unit(vectors: Array) -> Array:
@@ -103,19 +103,16 @@ class Transport:
         log_scale = log_sum_exp(totals) + np.linalg.slogdet(move[1:])[1]
         return _Cloud(standard, log_proposed.reshape(-1, 2) + log_scale, weights)
 
-    def measure(self, a0: Array, moves: Array, origins: Array, pairs: int) -> Array:
-        """Return log C less that at the `origins` on the diagonal, and two variances.
-
-        The first is each a0's own. The second is from the cloud, which its neighbours share.
-        """
-        clouds = {
-            origin: self._cloud(origin, int(np.clip(count * pairs / _USES, *_CLOUD_PAIRS)))
-            for origin, count in zip(*np.unique(origins, return_counts=True), strict=True)
-        }
-        step = max(1, _BLOCK_PAIRS // pairs)
-        blocks = (slice(start, start + step) for start in range(0, len(a0), step))
-        log_ratio, variance = np.hstack(
-            [self._measure(a0[b], moves[b], origins[b], clouds, pairs) for b in blocks]
+    def measure(self, a0: Array, moves: Array, origins: Array, pairs: Array) -> Array:
+        """See `Gauge`. What neighbours share is the error of their cloud."""
+        clouds = {}
+        for origin in np.unique(origins):
+            wanted = pairs[origins == origin]
+            size = max(wanted.sum() // _USES, 2 * wanted.max())
+            clouds[origin] = self._cloud(origin, int(np.clip(size, *_CLOUD_PAIRS)))
+        log_ratio, variance = in_blocks(
+            lambda rows, count: self._measure(a0[rows], moves[rows], origins[rows], clouds, count),
+            pairs,
         )
         sizes = [len(clouds[origin].weights) for origin in origins]
         return np.array([log_ratio, variance / pairs, variance / sizes])

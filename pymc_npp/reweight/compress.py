@@ -52,7 +52,10 @@ def compress(
     first = max(_SMALLEST_SIZE * max(importance.sum() ** 1.2 / 50, 1), 100 * directions**1.85)
     growing = np.minimum(first * 3.6 ** np.arange(5), Region.most_terms)
     larger = np.unique([*growing, region.most_terms]).astype(int)
-    for size in _SIZES_FOR_ONE_SOURCE if single else larger:
+    sizes, hopeless = _SIZES_FOR_ONE_SOURCE if single else larger, 0.0
+    for size in sizes:
+        if size < min(hopeless, sizes[-1]):
+            continue
         rates, log_weights = _thin(draws, order, importance, size, rng)
         shares = _shares(a0, log_c, rates, log_weights, float if single else np.float32)
         factors, influence = (_fit_sparsely if single else _fit_smoothly)(shares, errors)
@@ -62,6 +65,7 @@ def compress(
         misfit = np.log(shares.sum(axis=1, dtype=float))
         if (worst := float(np.abs(misfit * region.reliance(unseen)).max())) <= allowed:
             break
+        hopeless = size * worst / allowed  # the error falls no faster than the size grows
 
     floor = float(np.sqrt(np.mean(misfit**2)))
     if not single:

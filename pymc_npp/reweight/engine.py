@@ -115,15 +115,18 @@ class Explorer:
         return np.asarray(levels[levels.max(axis=1) >= min(self.region.resolution, levels.max())])
 
     @single_blas_thread()
-    def cover(self, a0: Array) -> WeightedDraws:
-        """Meet the goal at these a0, and still at those covered before, as the budget allows."""
+    def cover(self, a0: Array, reliance: Callable[[Array], Array] | None = None) -> WeightedDraws:
+        """Meet the goal at these a0, and still at those covered before, as the budget allows.
+
+        `reliance` gives the part of the error at each a0 that counts.
+        """
         known = a0[:0] if self._latest is None else self._latest.a0
         a0 = np.unique(np.vstack([known, a0]), axis=0)
         if self._latest is not None and len(a0) == len(known):
             return self._latest.draws
         watched = np.arange(len(a0))
         while True:
-            found = self._latest = self._assess(a0[watched])
+            found = self._latest = self._assess(a0[watched], reliance)
             need = self._need(found)
             self.report(
                 0.65 + 0.3 / max(1.0, need.max()), f"error {found.estimates.stderr.max():.2g}"
@@ -148,10 +151,12 @@ class Explorer:
     def _remaining(self) -> int:
         return 0 if self.budget.is_spent else self.goal.max_draws - self._builder.size
 
-    def _assess(self, a0: Array) -> Assessment:
+    def _assess(self, a0: Array, reliance: Callable[[Array], Array] | None) -> Assessment:
         raw = self._builder.solve()
         draws = self._anchor(raw) if self._anchor else raw
         estimates = draws.estimate(a0)
+        if reliance:
+            estimates = estimates._replace(errors=estimates.errors * reliance(a0)[:, None])
         return Assessment(raw, draws, a0, estimates, tail_indices(draws, a0, estimates))
 
     def _need(self, found: Assessment) -> Array:

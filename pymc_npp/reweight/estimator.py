@@ -15,7 +15,7 @@ def estimate_mixture(
 ) -> tuple[ExponentialMixture, Checks, WeightedDraws]:
     """Fit log C over the explorer's region, or over a part of it."""
     checkpoints, tolerance = region.checkpoints(region.resolution, 1, rng), explorer.goal.tolerance
-    draws = explorer.cover(np.vstack([checkpoints, explorer.along_ladder(2)]))
+    draws = explorer.cover(np.vstack([checkpoints, explorer.along_ladder(2)]), region.reliance)
     checks = explorer.check()
     explorer.report(0.96, "compressing")
     allowed = tolerance * (0.05 if region.sources == 1 else 0.5 if region.sources < 5 else 2)

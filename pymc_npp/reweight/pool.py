@@ -76,7 +76,7 @@ class Pool:
 
     def proposals_only(self) -> WeightedDraws:
         """Plain importance sampling, which no fault of a chain can bias."""
-        keep = ~self._from_chain
+        keep = ~self._from_chain if len(self.chain_a0) else slice(None)  # a slice copies nothing
         log_weights = (self.log_base - self._log_proposed)[keep]
         return WeightedDraws(
             self._points[keep],

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -35,6 +36,13 @@ _USEFUL, _USEFUL_BESIDE_GAPS, _USEFUL_AMONG_MODES = 0.5, 0.7, 0.1
 # In more dimensions, a fit to the heaviest draws fits their luck, which biases C downward.
 _GAPS_UP_TO = 10
 _MOST_WARM_UPS = 6
+
+
+def _even_mixture(a0: Array, draws: WeightedDraws) -> Callable[[Array], Array]:
+    """From the sources' log likelihoods to one whose posterior mixes those of some a0 evenly."""
+    if len(a0) == 1:
+        return lambda log_likelihood: log_likelihood @ a0[0]
+    return partial(log_sum_over, -draws.estimate(a0).log_c, a0)
 
 
 class RungBuilder:
@@ -110,38 +118,29 @@ class RungBuilder:
         self.pool.add_proposal(proposal, proposal.draw(count, self.rng))
 
     def improve(self, a0: Array, count: int, draws: WeightedDraws) -> None:
-        offsets = -draws.estimate(a0).log_c if len(a0) > 1 else np.zeros(1)
-
-        def likelihood(log_likelihood: Array) -> Array:
-            """Makes the target an even mixture of the posteriors."""
-            return (
-                log_sum_over(offsets, a0, log_likelihood) if len(a0) > 1 else log_likelihood @ a0[0]
-            )
-
+        likelihood = _even_mixture(a0, draws)
         log_weights = draws.log_weights + likelihood(draws.log_likelihood)
-        weights, dimension = normalized(log_weights), self.target.dimension
-        aims_at_gaps = self.serves_groups
+        weights = normalized(log_weights)
         rung, usefulness = self._most_useful_rung(draws, weights, count)
-        useful = _USEFUL_BESIDE_GAPS if aims_at_gaps else _USEFUL
-        if usefulness <= (useful if self.search.modes == 1 else _USEFUL_AMONG_MODES):
-            # Draws above this weight lie where the proposals so far are too thin.
-            typical = log_sum_exp(log_weights) - np.log(weight_ess(weights))
-            if aims_at_gaps:
-                log_weights = log_weights + special.log_expit(log_weights - typical)
-            # The pool's own view is the best first guess.
-            size, chances = 2 * self._pilot_size, flattened(log_weights, 10 * dimension)
-            points, guess = self.rng.choice(draws.points, size, p=chances), rung.proposal
-            with suppress(np.linalg.LinAlgError):
-                guess = fit_proposal(points, np.full(size, 1 / size), None, self.target.structure)[
-                    0
-                ]
-            rung = (
-                self._for_gaps(a0[0], likelihood, guess, typical)
-                if aims_at_gaps
-                else self._adapt(a0[0], guess, 2)
-            )
-            self.rungs.append(rung)
+        if self.serves_groups:
+            if usefulness <= _USEFUL_BESIDE_GAPS:
+                # Draws above this weight lie where the proposals so far are too thin.
+                typical = log_sum_exp(log_weights) - np.log(weight_ess(weights))
+                log_weights += special.log_expit(log_weights - typical)
+                guess = self._from_pool(draws, log_weights, rung.proposal)
+                self.rungs.append(rung := self._for_gaps(a0[0], likelihood, guess, typical))
+        elif usefulness <= (_USEFUL if self.search.modes == 1 else _USEFUL_AMONG_MODES):
+            guess = self._from_pool(draws, log_weights, rung.proposal)
+            self.rungs.append(rung := self._adapt(a0[0], guess, 2))
         self.draw_from(rung.proposal, count)
+
+    def _from_pool(self, draws: WeightedDraws, log_weights: Array, otherwise: Proposal) -> Proposal:
+        """The pool's own view of a target is the best first guess."""
+        size, chances = 2 * self._pilot_size, flattened(log_weights, 10 * self.target.dimension)
+        points = self.rng.choice(draws.points, size, p=chances)
+        with suppress(np.linalg.LinAlgError):
+            return fit_proposal(points, np.full(size, 1 / size), None, self.target.structure)[0]
+        return otherwise
 
     def _for_gaps(
         self, a0: Array, likelihood: Callable[[Array], Array], guess: Proposal, typical: float
