@@ -113,6 +113,25 @@ def flat_means(count=12, a0_min=0.05, smallest_error=0.1):
     return _each_a_source(model, count, exact, cube(count).clip(min=a0_min))
 
 
+def beside_a_giant(count=12):
+    """Two means under a normal prior, with standard errors from 0.003 to 50."""
+    rng = np.random.default_rng(0)
+    errors = np.r_[0.003, 5, 50, rng.uniform(0.1, 0.5, count - 3)][:, None] * np.ones(2)
+    estimates = rng.normal(1, np.hypot(errors, 0.2))
+    with pm.Model() as model:
+        mean = pm.Normal("mean", 0, 10, shape=2)
+        for index in range(count):
+            pm.Normal(f"study{index}", mean, errors[index], observed=estimates[index])
+
+    def exact(a0):
+        precision = a0 @ errors**-2 + 0.01
+        peak = a0 @ (estimates / errors**2) / precision
+        height = a0 @ stats.norm.logpdf(estimates, peak, errors) + stats.norm.logpdf(peak, 0, 10)
+        return (height + np.log(2 * np.pi / precision) / 2).sum()
+
+    return _each_a_source(model, count, exact)
+
+
 def _two_locations(y, distribution, log_density):
     """Two independent locations, so that C is two sums over a line."""
     with pm.Model() as model:

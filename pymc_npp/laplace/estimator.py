@@ -5,7 +5,8 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_npp.laplace.band import Band, NearZero
-from pymc_npp.laplace.surrogate import IrregularError, Learner
+from pymc_npp.laplace.peaks import IrregularError
+from pymc_npp.laplace.surrogate import Learner
 from pymc_npp.laplace.survey import Survey
 from pymc_npp.normalizer.blended import BlendedMixture, Curve
 from pymc_npp.progress import OnProgress, silent

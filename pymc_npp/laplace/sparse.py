@@ -49,8 +49,13 @@ def up_to_degree(dimension: int, degree: int) -> Array:
 
 class Fit(NamedTuple):
     polynomials: Polynomials
-    residual: float  # the root mean square of the weighted error at points it was not fitted to
+    residuals: Array  # of each: the root mean square of its weighted error at new points
     losses: Array  # for each term, the rise in the sum of squares without it
+    root: Array  # ``root @ root.T`` is the coefficients' covariance, for a residual of 1
+
+    @property
+    def residual(self) -> float:
+        return float(np.sqrt(np.mean(self.residuals**2)))
 
     def pruned(self, count: int) -> Array:
         """Up to `count` useful terms, with their divisors and all up to the second degree."""
@@ -61,7 +66,7 @@ class Fit(NamedTuple):
         return with_divisors(powers[np.argsort(-losses)[:count]])
 
 
-def _design(z: Array, weights: Array, powers: Array) -> Array:
+def design_at(z: Array, weights: Array, powers: Array) -> Array:
     """By term. Each monomial is an earlier one times a coordinate."""
     position = {row.tobytes(): index for index, row in enumerate(powers)}
     design, columns = np.empty((len(powers), len(z))), with_one(z).T.copy()
@@ -75,7 +80,7 @@ def _design(z: Array, weights: Array, powers: Array) -> Array:
 
 
 def values_at(polynomials: Polynomials, z: Array) -> Array:
-    design = _design(z, np.ones(len(z)), polynomials.powers.astype(int))
+    design = design_at(z, np.ones(len(z)), polynomials.powers.astype(int))
     return np.asarray((polynomials.coefficients @ design).T)
 
 
@@ -86,7 +91,7 @@ def fit_polynomials(z: Array, values: Array, weights: Array, powers: Array) -> F
     wanted = (values - with_one(z) @ plane) * weights[:, None]
 
     def half(rows: slice) -> tuple[Array, Array, Array]:
-        design = _design(z[rows], weights[rows], powers)
+        design = design_at(z[rows], weights[rows], powers)
         return design, design @ design.T, design @ wanted[rows]
 
     designs, grams, moments = zip(
@@ -105,5 +110,6 @@ def fit_polynomials(z: Array, values: Array, weights: Array, powers: Array) -> F
     residuals = wanted - np.vstack([design.T @ coefficients for design in designs])
     coefficients[: 1 + z.shape[1]] += np.roll(plane, 1, axis=0)
     # Generalized cross-validation.
-    residual = np.sqrt(np.mean(residuals**2)) / (1 - len(powers) / len(z))
-    return Fit(Polynomials(powers, coefficients.T), float(residual), losses)
+    typical = np.sqrt(np.mean(residuals**2, axis=0)) / (1 - len(powers) / len(z))
+    inverse /= scale
+    return Fit(Polynomials(powers, coefficients.T), typical, losses, inverse)

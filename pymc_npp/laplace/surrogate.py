@@ -1,15 +1,16 @@
 """Learn polynomials for the log likelihoods, wherever some a0 has its peak."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.laplace.band import Band
+from pymc_npp.laplace.flaws import polished
 from pymc_npp.laplace.frame import Frame
+from pymc_npp.laplace.peaks import IrregularError, has_rival_peak, peaks_of, with_enough_steps
 from pymc_npp.laplace.sparse import fit_polynomials, grown, up_to_degree, values_at
-from pymc_npp.normalizer.blended import by_blocks, shortfall
+from pymc_npp.normalizer.blended import by_blocks
 from pymc_npp.normalizer.polynomials import Expansion, PeakFinder, Polynomials, solved, with_one
 from pymc_npp.reading.target import Target
 
@@ -20,15 +21,12 @@ _POINTS_PER_TERM, _FEWEST_POINTS = 5, 2000
 _ROUGH_TERMS = 400
 _ATTEMPTS, _CHECKED_PEAKS = 3, 2000
 _SURPRISE = 0.02  # an error in the log density at a new peak
-# The most terms of each fit, and the residual that makes a larger one not worth its time.
-_STAGES = (700, 2e-4), (1200, 5e-4), (2000, 4e-3), (3200, 0.0)
+_STAGES = 700, 1200, 2000, 3200  # the most terms of each fit
+# By a fit's terms, the residual that makes a larger one not worth its time.
+_GOOD_RESIDUAL = (700, 1000, 1900), (2e-4, 7e-3, 0.011)
+_WORTH_POLISHING = 5e-4
 _LONGEST_STEP = 6.0  # in sds
-_RIVAL_DEPTH, _VALLEY, _MOST_RIVALS = 8.0, 0.1, 2000  # the first two in log density
-_ROUGH_STEPS, _MOST_STEPS, _CONVERGED = 3, 6, 1e-6
-
-
-class IrregularError(Exception):
-    """The model is not smooth or peaked enough for Laplace's method."""
+_ROUGH_STEPS = 3
 
 
 def _positive(matrices: Array, least: float) -> Array:
@@ -170,60 +168,32 @@ class Learner:
         while blur > min(band.lowest, 0.1 / len(self.shares)) / 3:
             self._refit(band, max(_ROUGH_TERMS, cubic), keep=False, blur=blur)
             blur /= 3
-        for stage, (most_terms, good_residual) in enumerate(_STAGES):
+        for stage, most_terms in enumerate(_STAGES):
             self._refit(band, max(most_terms, cubic), keep=stage > 0)
-            is_large = most_terms >= _STAGES[-2][0]  # a larger fit is slow, so it needs more cause
-            if self._latest.residual < good_residual and (is_large or not self._was_surprised):
+            terms = len(self._latest.losses)
+            is_good = self._latest.residual < np.interp(terms, *_GOOD_RESIDUAL)
+            # Beyond this, a larger fit is slow, so it needs more cause.
+            if is_good and (terms > _GOOD_RESIDUAL[0][1] or not self._was_surprised):
                 break
-        return self._checked(band, max(most_terms, cubic))
+        finder = self._checked(band, max(most_terms, cubic))
+        if self._latest.residual < _WORTH_POLISHING:
+            return finder
+        return polished(self._target, self.frame, finder, self._latest, band, self._rng)
 
     def _checked(self, band: Band, most_terms: int) -> PeakFinder:
         """Try many new a0, and learn from those at which the polynomials go astray."""
         for attempts_left in reversed(range(_ATTEMPTS)):
             a0 = band.draw(_CHECKED_PEAKS, self.finder, self._rng)
-            finder = _with_enough_steps(self.finder, a0[:500])
-            peaks, heights, shortfalls = np.hsplit(_peaks_of(finder, a0), [-2, -1])
-            tops = (self._values(peaks) * with_one(a0)).sum(axis=1)
-            errors = np.abs(heights[:, 0] - tops)
-            lost = ~(shortfalls[:, 0] < 1000 * _CONVERGED)
+            finder = with_enough_steps(self.finder, a0[:500])
+            peaks, heights, lost = peaks_of(finder, a0)
+            errors = np.abs(heights - (self._values(peaks) * with_one(a0)).sum(axis=1))
             astray = lost | (errors > max(_SURPRISE, 30 * self._latest.residual))
             if not astray.any() or not (attempts_left or lost.any()):
-                self._require_one_peak(a0, peaks, tops)
+                if has_rival_peak(self._values, a0, peaks, self._own_peaks, self._rng):
+                    break
                 return finder
             if attempts_left:
                 more = self._about_peaks(a0[astray], min(40 * astray.sum(), _FEWEST_POINTS))
                 self._points = _Points(*map(np.concatenate, zip(self._points, more, strict=True)))
                 self._refit(band, most_terms, keep=True)
         raise IrregularError
-
-    def _require_one_peak(self, a0: Array, peaks: Array, tops: Array) -> None:
-        """Sources with heavy tails that disagree keep a peak each, with a valley between."""
-        powers = with_one(a0)
-        heights = powers @ self._values(self._own_peaks).T
-        rivals = np.argwhere((heights > tops[:, None] - _RIVAL_DEPTH) & (a0 > 0))
-        row, source = self._rng.permutation(rivals)[:_MOST_RIVALS].T
-        if len(row):
-            midway = self._values((peaks[row] + self._own_peaks[source]) / 2)
-            if ((midway * powers[row]).sum(axis=1) < heights[row, source] - _VALLEY).any():
-                raise IrregularError
-
-
-def _with_enough_steps(finder: PeakFinder, a0: Array) -> PeakFinder:
-    def block(rows: Array) -> Array:
-        path = replace(finder, steps=_MOST_STEPS).path(rows)
-        return np.column_stack([shortfall(here) for here in path])
-
-    # A few peaks may lie just outside the box, where they converge no further.
-    most, worst = np.quantile(by_blocks(block, a0, finder).clip(max=1), [0.98, 1], axis=0)
-    enough = (most < _CONVERGED) & (worst < 10 * _CONVERGED + worst[-1])
-    return replace(finder, steps=int(enough.argmax()) if enough.any() else _MOST_STEPS)
-
-
-def _peaks_of(finder: PeakFinder, a0: Array) -> Array:
-    """Rows of each peak's place, its height and its shortfall."""
-
-    def block(rows: Array) -> Array:
-        peak = finder.peak(rows)
-        return np.column_stack([peak.z, peak.value, shortfall(peak)])
-
-    return by_blocks(block, a0, finder)

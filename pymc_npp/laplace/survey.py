@@ -6,10 +6,12 @@ from scipy import optimize
 from pymc_npp.common import Array
 from pymc_npp.laplace.band import Band
 from pymc_npp.laplace.correction import POWERS, Correction, fit_correction
+from pymc_npp.laplace.flaws import measure_flaws
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.gauge import Gauge
+from pymc_npp.laplace.moves import Mover
 from pymc_npp.laplace.profiles import Profiles
-from pymc_npp.laplace.transport import Mover, Transport
+from pymc_npp.laplace.transport import Transport
 from pymc_npp.normalizer.blended import (
     by_blocks,
     laplace_and_features,
@@ -35,6 +37,10 @@ _LEAST_MISFIT = 0.002
 _NOISY, _STDERR_ALLOWED, _MISS_ALLOWED = 5.0, 2.0, 4.0  # tolerances
 
 
+def _explained(squares: Array, strains: Array, scales: Array) -> Array:
+    return np.asarray(optimize.nnls(strains / scales[:, None], squares / scales)[0])
+
+
 class Survey:
     """`fit` is the correction, and `misfit` the variance that it leaves, by `strains`."""
 
@@ -49,11 +55,11 @@ class Survey:
     ) -> None:
         """`draws` serve the band's diagonal."""
         self._rng, mover, diagonal = rng, Mover(finder, frame), band.diagonal
-        moves = mover(diagonal, finder.peak(diagonal))
+        moves, _ = mover(diagonal, finder.peak(diagonal))
         self._known = draws.estimate(diagonal)
         self._a0 = a0 = band.draw(_POINTS, finder, rng)
         self._origins = np.abs(np.log((a0 @ band.shares)[:, None] / diagonal[:, 0])).argmin(axis=1)
-        self._describe(finder, mover, band)
+        self._describe(target, finder, mover, band)
         self._gauge = self._better(
             Transport(target, draws, diagonal, moves, rng), Profiles(target, diagonal, moves, rng)
         )
@@ -64,23 +70,26 @@ class Survey:
         self.misfit = np.zeros(self._strains.shape[1])
         self.fit = self._regress(None)
 
-    def _describe(self, finder: PeakFinder, mover: Mover, band: Band) -> None:
+    def _describe(self, target: Target, finder: PeakFinder, mover: Mover, band: Band) -> None:
         sources, dimension = len(band.shares), finder.reach.shape[1]
         degrees = (finder.polynomials.derivatives.factors < dimension).sum(axis=0)[:_MOST_MONOMIALS]
 
         def block(a0: Array) -> Array:
             peak = finder.peak(a0)
             parts = laplace_and_features(peak, a0, band.shares, len(degrees))
-            return np.column_stack([*parts, mover(a0, peak).reshape(len(a0), -1)])
+            moves, skew = mover(a0, peak)
+            return np.column_stack([*parts, peak.value, skew, moves.reshape(len(a0), -1)])
 
         table, level = by_blocks(block, self._a0, finder), self._a0 @ band.shares
         self._kinds = np.r_[
             degrees, np.repeat(-np.arange(1, 6), [dimension, dimension, 1, sources, sources])
         ]
-        self._laplace, self._features, moves = np.hsplit(table, [1, 1 + len(self._kinds)])
+        widths = [1, len(self._kinds), 1, dimension]
+        self._laplace, self._features, heights, skew, moves = np.hsplit(table, np.cumsum(widths))
         self._moves = moves.reshape(len(table), dimension + 1, dimension)
+        self._flaws = measure_flaws(target, self._a0, heights[:, 0], self._moves, skew)
         self._powers = level_powers(level, band.lowest, POWERS)
-        self._strains = strains(self._features, self._powers, sources)
+        self._strains = strains(self._features, self._powers, sources, dimension)
         self._share = laplace_share(level, band.lowest)
 
     def _better(self, transport: Transport, profiles: Profiles) -> Gauge:
@@ -164,12 +173,19 @@ class Survey:
             errors,
             variances,
             inherited,
+            self._flaws,
             self._rng,
             earlier,
         )
         # What neighbours share is fitted as if it were true, and leaves no residual.
-        excess = fit.residuals**2 - self._variance - fit.variances + self._shared
-        self.misfit = optimize.nnls(self._strains / variances[:, None], excess / variances)[0]
+        excess = (fit.residuals - fit.flaws) ** 2 - self._variance - fit.variances + self._shared
+        self.misfit = _explained(excess, self._strains, variances)
+        # The polynomials' part is measured without noise, so it is weighted by its own size.
+        squares = fit.flaws**2
+        part = np.zeros(len(self.misfit))
+        for _ in range(3):
+            part = _explained(squares, self._strains, self._strains @ part + squares.mean() + 1e-20)
+        self.misfit += part
         return fit
 
     def _misses(self) -> Array:
@@ -179,7 +195,7 @@ class Survey:
 
     def check(self, tolerance: float) -> Checks:
         stderr = self._share * np.sqrt(self.fit.variances + self._strains @ self.misfit)
-        miss = self._misses()
+        miss = np.maximum(self._misses(), self._share * np.abs(self.fit.flaws))
         figures = {"max_stderr": float(stderr.max()), "compression_error": float(miss.max())}
         poor = (stderr > _STDERR_ALLOWED * tolerance) | (miss > _MISS_ALLOWED * tolerance)
         if not poor.any():

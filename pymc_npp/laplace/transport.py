@@ -12,10 +12,8 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import floored, log_sum_exp, normalized, weight_ess
-from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.gauge import in_blocks
-from pymc_npp.laplace.surrogate import IrregularError
-from pymc_npp.normalizer.polynomials import Expansion, PeakFinder
+from pymc_npp.laplace.peaks import IrregularError
 from pymc_npp.proposals.fitting import fit_proposal
 from pymc_npp.proposals.student import REPLICATES
 from pymc_npp.reading.target import Target
@@ -25,37 +23,6 @@ _FITTED_DRAWS = 1024
 _CLOUD_PAIRS, _USES = (1024, 16_384), 12  # their range, and how often each is moved
 _WIDE_DF, _WIDENING = 6.0, 1.15
 _LEAST_EFFICIENCY = 0.1
-
-
-def _unit(vectors: Array) -> Array:
-    return np.asarray(vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-300))
-
-
-def _mirror(normals: Array) -> Array:
-    return np.asarray(np.eye(normals.shape[-1]) - 2 * normals[..., None] * normals[..., None, :])
-
-
-class Mover:
-    """Gives, for each a0, the matrix that takes ``[1, *standard]`` to a point of its posterior."""
-
-    def __init__(self, finder: PeakFinder, frame: Frame) -> None:
-        self._finder, self._frame = finder, frame
-        ones = np.ones((1, len(finder.shifts) - 1))
-        self._usual = _unit(self._factor_and_skew(ones, finder.peak(ones))[1])
-
-    def _factor_and_skew(self, a0: Array, peak: Expansion) -> tuple[Array, Array]:
-        covariance = np.linalg.inv(peak.precision)
-        factor = np.linalg.cholesky(covariance).swapaxes(1, 2)
-        # To first order, the mean lies this many sds from the peak.
-        slope = self._finder.polynomials.curvature_slope(a0, peak, covariance)
-        return factor, np.einsum("aij,aj->ai", factor, slope) / 2
-
-    def __call__(self, a0: Array, peak: Expansion) -> Array:
-        factor, skew = self._factor_and_skew(a0, peak)
-        # The first order overshoots where the skew is large.
-        center = self._frame.to_x(peak.z + np.einsum("ai,aij->aj", skew, factor) / 2)
-        turn = _mirror(self._usual) @ _mirror(_unit(self._usual + _unit(skew)))
-        return np.concatenate([center[:, None], turn @ factor @ self._frame.axes], axis=1)
 
 
 class _Cloud(NamedTuple):

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import Array, ReadOnlyArrays
+from pymc_npp.common import Array, ReadOnlyArrays, warn_accuracy
 from pymc_npp.normalizer.curves import ExponentialMixture, ExtrapolatedMixture
 from pymc_npp.normalizer.polynomials import Expansion, PeakFinder, solved
 from pymc_npp.threads import parallel_map, single_blas_thread
 
 BLEND_RATIO = 2.0  # of the levels at which the blend ends and begins
 _BLOCK_ELEMENTS = 400_000
+_LARGEST_SHORTFALL = 0.02
 
 
 def by_blocks(function: Callable[[Array], Array], a0: Array, finder: PeakFinder) -> Array:
@@ -28,11 +29,11 @@ def laplace_share(level: Any, lowest: float, xp: Any = np) -> Any:
     return along**2 * (3 - 2 * along)
 
 
-def shortfall(peak: Expansion) -> Array:
+def shortfall(peak: Expansion, xp: Any = np) -> Any:
     """How much higher the true peak is; infinite where this is no peak."""
-    concave = np.linalg.eigvalsh(peak.precision)[..., 0] > 0
-    gain = (peak.gradient * solved(peak.precision, peak.gradient)).sum(axis=-1) / 2
-    return np.where(concave, gain, np.inf)
+    concave = xp.linalg.eigvalsh(peak.precision)[..., 0] > 0
+    gain = (peak.gradient * solved(peak.precision, peak.gradient, xp)).sum(axis=-1) / 2
+    return xp.where(concave, gain, np.inf)
 
 
 def laplace_and_features(
@@ -59,10 +60,16 @@ def level_powers(level: Any, lowest: float, count: int) -> Any:
     return (lowest / level)[..., None] ** (np.arange(count) / 2)
 
 
-def strains(features: Array, powers: Array, sources: int) -> Array:
+def tension(z: Array, concentration: Array) -> Array:
+    """Polynomials are worst far out, between a few sources: one alone has features of its own."""
+    return np.asarray((z**2).sum(axis=1) * concentration * (1 - concentration).clip(min=0))
+
+
+def strains(features: Array, powers: Array, sources: int, dimension: int) -> Array:
     """Laplace's method is worst where few sources count, and where they count little."""
     concentration = features[:, -sources:].sum(axis=1)
-    return np.column_stack([powers[:, 0], concentration, concentration * powers[:, 2]])
+    tense = tension(features[:, 1 : 1 + dimension], concentration)
+    return np.column_stack([powers[:, 0], concentration, concentration * powers[:, 2], tense])
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +86,7 @@ class BlendedMixture(ReadOnlyArrays):
     lowest: float
     correction: Array  # (feature, power)
     influence: Array  # (component, feature, power): the first are the mixture's components too
-    misfit: Array  # times `strains`, the variance that the correction leaves
+    misfit: Array  # times the first of `strains`, the variance that the correction leaves
 
     @property
     def monomials(self) -> int:
@@ -93,14 +100,16 @@ class BlendedMixture(ReadOnlyArrays):
         powers = level_powers(a0 @ self.shares, self.lowest, self.correction.shape[1])
         return peak, log_c, features, powers
 
-    def _corrected(self, a0: Any, xp: Any = np) -> Any:
-        _, log_c, features, powers = self._parts(a0, xp)
-        return log_c + (features @ self.correction * powers).sum(axis=-1)
+    def _corrected(self, a0: Any, xp: Any = np) -> tuple[Any, Any]:
+        """log C, and the `shortfall` of its peak."""
+        peak, log_c, features, powers = self._parts(a0, xp)
+        return log_c + (features @ self.correction * powers).sum(axis=-1), shortfall(peak, xp)
 
     def _corrected_errors(self, a0: Array) -> Array:
         peak, _, features, powers = self._parts(a0)
         components = (features @ self.influence * powers).sum(axis=-1).T
-        floor = np.sqrt(strains(features, powers, len(self.shares)) @ self.misfit) + shortfall(peak)
+        found = strains(features, powers, len(self.shares), peak.z.shape[1])
+        floor = np.sqrt(found[:, : len(self.misfit)] @ self.misfit) + shortfall(peak)
         return np.column_stack([components, floor])
 
     def _blended(
@@ -118,9 +127,22 @@ class BlendedMixture(ReadOnlyArrays):
         return total.reshape(*a0.shape[:-1], total.shape[1])
 
     def log_c(self, a0: Array) -> Array:
-        return self._blended(
-            a0, lambda a: self.mixture.log_c(a)[:, None], lambda a: self._corrected(a)[:, None]
-        )[..., 0]
+        """NaN where Newton's steps end at no peak."""
+        found = self._blended(
+            a0,
+            lambda rows: self.mixture.log_c(rows)[:, None],
+            lambda rows: np.column_stack(self._corrected(rows)),
+        )
+        log_c, short = found[..., 0], found[..., 1]
+        if (short > _LARGEST_SHORTFALL).any():
+            worst = short.max()
+            effect = f"may be too low by {worst:.2g}" if worst < np.inf else "is unknown (NaN)"
+            warn_accuracy(
+                f"The formula for many sources does not reach its peak at "
+                f"{(short > _LARGEST_SHORTFALL).sum()} of these a0, so log C there {effect}. Fit "
+                "again with another random_seed, or merge small or similar sources."
+            )
+        return np.where(short < np.inf, log_c, np.nan)
 
     def errors(self, a0: Array) -> Array:
         return self._blended(a0, self.mixture.errors, self._corrected_errors)
@@ -130,7 +152,9 @@ class BlendedMixture(ReadOnlyArrays):
         share = laplace_share(a0 @ self.shares, self.lowest, xp)
         exponents = self.mixture.log_weights + self.mixture.rates @ a0
         mixed = exponents.max() + xp.log(xp.exp(exponents - exponents.max()).sum())
-        return (1 - share) * mixed + share * self._corrected(a0, xp)
+        beyond, short = self._corrected(a0, xp)
+        is_known = (share == 0) | (short < np.inf)
+        return xp.where(is_known, (1 - share) * mixed + share * beyond, np.nan)
 
     def expression(self, a0: Any) -> Any:
         # Only here, since it loads PyTensor's back ends.

@@ -60,7 +60,9 @@ def stan(curve: BlendedMixture, numbers: Numbers) -> list[str]:
         f"    precision = -to_matrix(cells * basis, {square};",
         f"    slope = linear + to_matrix(cells * (basis ./ {vector(divisors[1])}), {square} * z;",
         "  }",
-        "  value = combined[1] + dot_product(linear, z) - log_determinant(precision) / 2",
+        "  value = combined[1] + dot_product(linear, z)",
+        # Unlike log_determinant, this rejects a point that is no peak.
+        "      - sum(log(diagonal(cholesky_decompose(precision))))",
         f"      + z' * to_matrix(cells * (basis ./ {vector(divisors[2])}), {square} * z;",
         f"  for (i in 1:{powers}) powers[i] = ({curve.lowest!r} / level)^((i - 1) / 2.0);",
         f"  features = append_row(append_row(basis[1:{curve.monomials}],",

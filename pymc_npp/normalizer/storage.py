@@ -159,7 +159,7 @@ def _parse_blend(curve: Mapping[str, Any], sources: int) -> BlendedMixture:
         float(curve["lowest"]),
         correction,
         _array(curve["influence"], None, *correction.shape),
-        _array(curve["misfit"], 3),
+        _array(curve["misfit"], 3 if len(curve["misfit"]) == 3 else 4),
     )
     # Compiled code reads these arrays without checking its positions.
     if not (

@@ -17,6 +17,7 @@ CASES = {
     "one table of unequal studies": lambda: study_cases.stacked(10),
     "six categories": study_cases.categories,
     "one giant study": lambda: study_cases.flat_means(a0_min=1e-4, smallest_error=0.003),
+    "the same under a normal prior": study_cases.beside_a_giant,
     "a flat prior": study_cases.flat_means,
 }
 
@@ -41,6 +42,13 @@ def test_within_the_promised_error(name):
     # Neighbouring a0 share their errors, so one fit says only roughly how well they are stated.
     assert np.sqrt(np.mean(errors**2) / np.mean(stderr**2)) < 2
     assert stderr.max() < 0.025
+
+
+def test_logistic_studies_that_lie_far_apart():
+    case = study_cases.logistic(9, 7, drift=0.4, prior_sd=5)
+    normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
+    assert "polynomial_terms" in normalizer.diagnostics
+    assert np.abs(normalizer.log_c(case.grid[1::4]) - case.truth(case.grid[1::4])).max() < 0.04
 
 
 def test_log_c_is_0_at_0_and_has_no_step(blended):

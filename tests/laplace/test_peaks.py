@@ -1,0 +1,68 @@
+"""The checks on the polynomials, on likelihoods whose peaks are known."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from pymc_npp.laplace.band import Band
+from pymc_npp.laplace.flaws import measure_flaws, polished
+from pymc_npp.laplace.frame import Frame
+from pymc_npp.laplace.gauge import in_blocks
+from pymc_npp.laplace.moves import Mover
+from pymc_npp.laplace.peaks import has_rival_peak
+from pymc_npp.laplace.sparse import fit_polynomials, up_to_degree
+from pymc_npp.normalizer.polynomials import PeakFinder
+from pymc_npp.reading.target import Evaluation, Target
+from pymc_npp.reweight.region import Region
+from tests.tools import SEED
+
+
+@pytest.mark.parametrize(("df", "gap", "expected"), [(3, 8, True), (3, 2, False), (1e6, 8, False)])
+def test_only_heavy_tails_that_are_far_apart_keep_a_peak_each(df, gap, expected):
+    own_peaks, a0 = np.array([[0.0], [gap]]), np.array([[1, 0.8], [0.7, 1], [1, 0]])
+
+    def values_at(x):
+        return np.hstack([stats.t.logpdf(x - own_peaks.T, df), 0 * x])
+
+    line = np.linspace(0, gap, 2001)[:, None]
+    peaks = line[(values_at(line)[:, :2] @ a0.T).argmax(axis=0)]
+    assert has_rival_peak(values_at, a0, peaks, own_peaks, np.random.default_rng(SEED)) is expected
+
+
+def test_flaws_are_measured_and_then_mostly_removed():
+    # Three log rates, from 8 sources and a prior. Quartics leave a visible error.
+    rng, frame = np.random.default_rng(SEED), Frame(np.zeros(3), np.eye(3))
+    exposure = np.r_[np.full(8, 60.0), 1][:, None]
+    events = exposure * np.exp(rng.uniform(-0.6, 0.6, (9, 3)))
+
+    def evaluate(x, _):
+        values = x @ events.T - np.exp(x).sum(axis=1, keepdims=True) * exposure.T
+        return Evaluation(values[:, -1], values[:, :-1], None)
+
+    z, target = rng.uniform(-0.8, 0.8, (3000, 3)), Target(evaluate, np.zeros((1, 3)))
+    values = np.column_stack(evaluate(z, None)[1::-1])
+    fit = fit_polynomials(z, values, np.ones(len(z)), up_to_degree(3, 4))
+    start = events[..., None] * np.eye(3), events * np.log(events / exposure)
+    rough = PeakFinder(fit.polynomials, *start, np.array([[-1.0] * 3, [1.0] * 3]), steps=5)
+    band = Band(Region(np.zeros(8), np.ones(8)), np.full(8, 1 / 8), 0.01)
+    a0 = band.draw(300, rough, rng)
+    count, time = (np.column_stack([a0, np.ones(len(a0))]) @ each for each in (events, exposure))
+    laplace = (count * np.log(count / time) - count - np.log(count) / 2).sum(axis=1)
+
+    def errors(finder):
+        peak = finder.peak(a0)
+        return laplace - peak.value + np.linalg.slogdet(peak.precision)[1] / 2
+
+    peak, before = rough.peak(a0), errors(rough)
+    measured = measure_flaws(target, a0, peak.value, *Mover(rough, frame)(a0, peak))
+    assert before.std() > 0.003
+    assert np.std(measured - before) < 0.1 * before.std()
+    assert errors(polished(target, frame, rough, fit, band, rng)).std() < 0.7 * before.std()
+
+
+@given(pairs=st.lists(st.sampled_from([8, 512, 20_000, 70_000]), min_size=1, max_size=12))
+def test_blocks_come_back_in_order(pairs):
+    found = in_blocks(lambda rows, count: np.array([rows, [count] * len(rows)]), np.array(pairs))
+    assert found.tolist() == [list(range(len(pairs))), pairs]
