@@ -25,7 +25,7 @@ _MANY_POSTERIORS = 100
 # Laplace's method takes over where one source's peak is this far from the rest's, in squared sds.
 _APART = 1.0
 _TYPICAL_DRAWS = 1000
-_FIXED_COST = 700_000  # evaluations, at most, before any refinement
+_FIXED_COST = 900_000  # evaluations, at most, before any refinement
 _WORTH_A_MIXTURE = 4  # tolerances
 
 Estimate = tuple[Curve, Checks, WeightedDraws]

@@ -7,6 +7,7 @@ only one sum of these at each a0, and only from the sources that count there.
 import operator
 from dataclasses import replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -15,6 +16,7 @@ from pymc_npp.common import Array
 from pymc_npp.laplace.band import Band
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.moves import Mover
+from pymc_npp.laplace.peaks import is_lost
 from pymc_npp.laplace.sparse import Fit, design_at
 from pymc_npp.normalizer.blended import by_blocks, tension
 from pymc_npp.normalizer.polynomials import PeakFinder, with_one
@@ -48,6 +50,31 @@ def measure_flaws(target: Target, a0: Array, heights: Array, moves: Array, skew:
     return np.asarray(top[:, 0] - heights + by_axis.sum(axis=1))
 
 
+class Audit(NamedTuple):
+    peaks: Array
+    lost: Array  # whether Newton's steps failed to reach one; the rest then means nothing
+    flaws: Array
+    moves: Array
+    skew: Array
+
+
+def audit(target: Target, frame: Frame, finder: PeakFinder, a0: Array) -> Audit:
+    mover, size = Mover(finder, frame), target.dimension
+
+    def describe(rows: Array) -> Array:
+        peak = finder.peak(rows)
+        lost = is_lost(peak)
+        peak.precision[lost] = np.eye(size)
+        moves, skew = mover(rows, peak)
+        return np.column_stack([peak.value, lost, peak.z, skew, moves.reshape(len(rows), -1)])
+
+    table = by_blocks(describe, a0, finder)
+    _, peaks, skew, moves = np.hsplit(table, 2 + size * np.arange(3))
+    moves = moves.reshape(len(a0), -1, size)
+    flaws = measure_flaws(target, a0, table[:, 0], moves, skew)
+    return Audit(peaks, table[:, 1] > 0, flaws, moves, skew)
+
+
 def _sensitivities(fit: Fit, stencil: Array, skew: Array) -> Array:
     """The slope of `measure_flaws` in the coefficients, where their error is spherical."""
     center = np.full((len(skew), 1), 1 - skew.shape[1] / _STEP**2)
@@ -76,16 +103,8 @@ def polished(
 ) -> PeakFinder:
     """Make the least change to `fit` that removes its flaws at some thousands of a0."""
     a0 = _most_tense(int(np.interp(fit.residual, *_POINTS)), band, finder, rng)
-    mover, size = Mover(finder, frame), target.dimension
-
-    def describe(rows: Array) -> Array:
-        peak = finder.peak(rows)
-        moves, skew = mover(rows, peak)
-        return np.column_stack([peak.value, skew, moves.reshape(len(rows), -1)])
-
-    heights, skew, moves = np.hsplit(by_blocks(describe, a0, finder), [1, 1 + size])
-    moves = moves.reshape(len(a0), -1, size)
-    flaws = measure_flaws(target, a0, heights[:, 0], moves, skew)
+    _, lost, flaws, moves, skew = audit(target, frame, finder, a0)
+    a0, flaws, moves, skew = a0[~lost], flaws[~lost], moves[~lost], skew[~lost]
     slopes = _sensitivities(fit, frame.to_z(_stencil(moves, skew)), skew)
     # A polynomial gives way in proportion to its residual. The ridge lets single floats do.
     give = fit.residuals / fit.residual

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.normalizer.blended import by_blocks, shortfall
-from pymc_npp.normalizer.polynomials import PeakFinder, with_one
+from pymc_npp.normalizer.polynomials import Expansion, PeakFinder, with_one
 
 _MOST_STEPS, _CONVERGED = 6, 1e-6
 _RIVAL_DEPTH, _VALLEY, _MOST_RIVALS = 8.0, 0.1, 2000  # the first two in log density
@@ -28,15 +28,8 @@ def with_enough_steps(finder: PeakFinder, a0: Array) -> PeakFinder:
     return replace(finder, steps=int(enough.argmax()) if enough.any() else _MOST_STEPS)
 
 
-def peaks_of(finder: PeakFinder, a0: Array) -> tuple[Array, Array, Array]:
-    """Each peak's place, its height, and whether the steps failed to reach it."""
-
-    def block(rows: Array) -> Array:
-        peak = finder.peak(rows)
-        return np.column_stack([peak.z, peak.value, shortfall(peak)])
-
-    table = by_blocks(block, a0, finder)
-    return table[:, :-2], table[:, -2], ~(table[:, -1] < 1000 * _CONVERGED)
+def is_lost(peak: Expansion) -> Array:
+    return np.asarray(~(shortfall(peak) < 1000 * _CONVERGED))
 
 
 def has_rival_peak(

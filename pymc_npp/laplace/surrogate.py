@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.laplace.band import Band
-from pymc_npp.laplace.flaws import polished
+from pymc_npp.laplace.flaws import audit, polished
 from pymc_npp.laplace.frame import Frame
-from pymc_npp.laplace.peaks import IrregularError, has_rival_peak, peaks_of, with_enough_steps
+from pymc_npp.laplace.peaks import IrregularError, has_rival_peak, with_enough_steps
 from pymc_npp.laplace.sparse import fit_polynomials, grown, up_to_degree, values_at
 from pymc_npp.normalizer.blended import by_blocks
 from pymc_npp.normalizer.polynomials import Expansion, PeakFinder, Polynomials, solved, with_one
@@ -21,6 +21,7 @@ _POINTS_PER_TERM, _FEWEST_POINTS = 5, 2000
 _ROUGH_TERMS = 400
 _ATTEMPTS, _CHECKED_PEAKS = 3, 2000
 _SURPRISE = 0.02  # an error in the log density at a new peak
+_HARMLESS_FLAW = 0.005
 _STAGES = 700, 1200, 2000, 3200  # the most terms of each fit
 # By a fit's terms, the residual that makes a larger one not worth its time.
 _GOOD_RESIDUAL = (700, 1000, 1900), (2e-4, 7e-3, 0.011)
@@ -185,9 +186,8 @@ class Learner:
         for attempts_left in reversed(range(_ATTEMPTS)):
             a0 = band.draw(_CHECKED_PEAKS, self.finder, self._rng)
             finder = with_enough_steps(self.finder, a0[:500])
-            peaks, heights, lost = peaks_of(finder, a0)
-            errors = np.abs(heights - (self._values(peaks) * with_one(a0)).sum(axis=1))
-            astray = lost | (errors > max(_SURPRISE, 30 * self._latest.residual))
+            peaks, lost, flaws, _, _ = audit(self._target, self.frame, finder, a0)
+            astray = lost | (np.abs(flaws) > max(_HARMLESS_FLAW, 30 * self._latest.residual))
             if not astray.any() or not (attempts_left or lost.any()):
                 if has_rival_peak(self._values, a0, peaks, self._own_peaks, self._rng):
                     break

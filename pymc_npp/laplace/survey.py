@@ -41,6 +41,14 @@ def _explained(squares: Array, strains: Array, scales: Array) -> Array:
     return np.asarray(optimize.nnls(strains / scales[:, None], squares / scales)[0])
 
 
+def _variance_of(flaws: Array, strains: Array) -> Array:
+    """They have no noise, so each square is weighted by its own expected size."""
+    found = np.zeros(strains.shape[1])
+    for _ in range(3):
+        found = _explained(flaws**2, strains, strains @ found + np.mean(flaws**2) + 1e-20)
+    return found
+
+
 class Survey:
     """`fit` is the correction, and `misfit` the variance that it leaves, by `strains`."""
 
@@ -179,13 +187,9 @@ class Survey:
         )
         # What neighbours share is fitted as if it were true, and leaves no residual.
         excess = (fit.residuals - fit.flaws) ** 2 - self._variance - fit.variances + self._shared
-        self.misfit = _explained(excess, self._strains, variances)
-        # The polynomials' part is measured without noise, so it is weighted by its own size.
-        squares = fit.flaws**2
-        part = np.zeros(len(self.misfit))
-        for _ in range(3):
-            part = _explained(squares, self._strains, self._strains @ part + squares.mean() + 1e-20)
-        self.misfit += part
+        # The last strain is for the polynomials, and noise alone could make much of it.
+        noisy = np.r_[_explained(excess, self._strains[:, :-1], variances), 0]
+        self.misfit = noisy + _variance_of(fit.flaws, self._strains)
         return fit
 
     def _misses(self) -> Array:

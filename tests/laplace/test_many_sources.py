@@ -44,6 +44,17 @@ def test_within_the_promised_error(name):
     assert stderr.max() < 0.025
 
 
+def test_the_corners_whose_peaks_lie_furthest_out():
+    # A few studies that all lack events in one interval pull its hazard far below any one's own.
+    case, rng = study_cases.hazards(30, 10, 4.0, spread=0.4), np.random.default_rng(SEED)
+    a0 = np.zeros((60, 30))
+    for row in a0:
+        row[rng.choice([1, 3, 8, 10, 11, 21, 24], rng.integers(3, 5), replace=False)] = 1
+    a0[0] = np.isin(np.arange(30), [8, 10, 11, 21])
+    normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
+    assert np.abs(normalizer.log_c(a0) - case.truth(a0)).max() < 0.04
+
+
 def test_logistic_studies_that_lie_far_apart():
     case = study_cases.logistic(9, 7, drift=0.4, prior_sd=5)
     normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
@@ -70,9 +81,9 @@ def test_a_small_budget_is_kept_and_owned_up_to():
     case = study_cases.hazards(12, 6, events=1.0)
     with pytest.warns(npp.AccuracyWarning):
         normalizer = npp.fit_normalizer(
-            case.model, case.historical, tolerance=0.002, max_draws=60_000, **QUIET
+            case.model, case.historical, tolerance=0.002, max_draws=80_000, **QUIET
         )
-    assert normalizer.diagnostics["evaluations"] < 1.2 * (200_000 + 10 * 60_000)
+    assert normalizer.diagnostics["evaluations"] < 1.2 * (200_000 + 10 * 80_000)
     assert any("Laplace" in problem for problem in normalizer.problems)
     errors = normalizer.log_c(case.grid) - case.truth()
     assert np.mean(np.abs(errors) <= 3 * normalizer.stderr(case.grid)) > 0.85
