@@ -24,8 +24,8 @@ from pymc_npp.reading.target import Target
 from pymc_npp.threads import parallel_map
 
 _STEP = 0.05  # of finite differences, in sds
-_POINTS = (0.006, 0.008), (2500, 4500)  # by the residual of the fit
-_CANDIDATES, _FOCUS = 3, 0.7
+_POINTS = (1200, 2000), (1400, 3000)  # to add, by the terms of the fit
+_CANDIDATES = 4
 _LARGEST_FLAW = 0.5  # beyond this, the first order says little
 _RIDGE = 0.01
 
@@ -51,6 +51,7 @@ def measure_flaws(target: Target, a0: Array, heights: Array, moves: Array, skew:
 
 
 class Audit(NamedTuple):
+    a0: Array
     peaks: Array
     lost: Array  # whether Newton's steps failed to reach one; the rest then means nothing
     flaws: Array
@@ -72,7 +73,7 @@ def audit(target: Target, frame: Frame, finder: PeakFinder, a0: Array) -> Audit:
     _, peaks, skew, moves = np.hsplit(table, 2 + size * np.arange(3))
     moves = moves.reshape(len(a0), -1, size)
     flaws = measure_flaws(target, a0, table[:, 0], moves, skew)
-    return Audit(peaks, table[:, 1] > 0, flaws, moves, skew)
+    return Audit(a0, peaks, table[:, 1] > 0, flaws, moves, skew)
 
 
 def _sensitivities(fit: Fit, stencil: Array, skew: Array) -> Array:
@@ -93,18 +94,23 @@ def _most_tense(count: int, band: Band, finder: PeakFinder, rng: np.random.Gener
     a0 = np.unique(band.draw(_CANDIDATES * count, finder, rng), axis=0)
     level = a0 @ band.shares
     concentration = ((a0 * band.shares / level[:, None]) ** 2).sum(axis=1)
-    need = tension(finder.start(a0), concentration) * np.sqrt(1 + level * len(band.shares)) + 1e-300
-    chances = (1 - _FOCUS) / len(a0) + _FOCUS * need / need.sum()
-    return np.asarray(rng.choice(a0, min(count, len(a0)), replace=False, p=chances))
+    need = tension(finder.start(a0), concentration) * np.sqrt(1 + level * len(band.shares)) + 1e-9
+    return np.asarray(rng.choice(a0, min(count, len(a0)), replace=False, p=need / need.sum()))
 
 
 def polished(
-    target: Target, frame: Frame, finder: PeakFinder, fit: Fit, band: Band, rng: np.random.Generator
+    target: Target,
+    frame: Frame,
+    finder: PeakFinder,
+    fit: Fit,
+    seen: Audit,
+    band: Band,
+    rng: np.random.Generator,
 ) -> PeakFinder:
-    """Make the least change to `fit` that removes its flaws at some thousands of a0."""
-    a0 = _most_tense(int(np.interp(fit.residual, *_POINTS)), band, finder, rng)
-    _, lost, flaws, moves, skew = audit(target, frame, finder, a0)
-    a0, flaws, moves, skew = a0[~lost], flaws[~lost], moves[~lost], skew[~lost]
+    """Make the least change to `fit` that removes its flaws: those `seen`, and thousands more."""
+    tense = _most_tense(int(np.interp(len(fit.losses), *_POINTS)), band, finder, rng)
+    both = Audit(*map(np.concatenate, zip(seen, audit(target, frame, finder, tense), strict=True)))
+    a0, _, _, flaws, moves, skew = (column[~both.lost] for column in both)
     slopes = _sensitivities(fit, frame.to_z(_stencil(moves, skew)), skew)
     # A polynomial gives way in proportion to its residual. The ridge lets single floats do.
     give = fit.residuals / fit.residual

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.laplace.band import Band
-from pymc_npp.laplace.flaws import audit, polished
+from pymc_npp.laplace.flaws import Audit, audit, polished
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.peaks import IrregularError, has_rival_peak, with_enough_steps
 from pymc_npp.laplace.sparse import fit_polynomials, grown, up_to_degree, values_at
@@ -176,22 +176,24 @@ class Learner:
             # Beyond this, a larger fit is slow, so it needs more cause.
             if is_good and (terms > _GOOD_RESIDUAL[0][1] or not self._was_surprised):
                 break
-        finder = self._checked(band, max(most_terms, cubic))
+        finder, seen = self._checked(band, max(most_terms, cubic))
         if self._latest.residual < _WORTH_POLISHING:
             return finder
-        return polished(self._target, self.frame, finder, self._latest, band, self._rng)
+        return polished(self._target, self.frame, finder, self._latest, seen, band, self._rng)
 
-    def _checked(self, band: Band, most_terms: int) -> PeakFinder:
+    def _checked(self, band: Band, most_terms: int) -> tuple[PeakFinder, Audit]:
         """Try many new a0, and learn from those at which the polynomials go astray."""
         for attempts_left in reversed(range(_ATTEMPTS)):
             a0 = band.draw(_CHECKED_PEAKS, self.finder, self._rng)
             finder = with_enough_steps(self.finder, a0[:500])
-            peaks, lost, flaws, _, _ = audit(self._target, self.frame, finder, a0)
-            astray = lost | (np.abs(flaws) > max(_HARMLESS_FLAW, 30 * self._latest.residual))
-            if not astray.any() or not (attempts_left or lost.any()):
-                if has_rival_peak(self._values, a0, peaks, self._own_peaks, self._rng):
+            seen = audit(self._target, self.frame, finder, a0)
+            astray = seen.lost | (
+                np.abs(seen.flaws) > max(_HARMLESS_FLAW, 30 * self._latest.residual)
+            )
+            if not astray.any() or not (attempts_left or seen.lost.any()):
+                if has_rival_peak(self._values, a0, seen.peaks, self._own_peaks, self._rng):
                     break
-                return finder
+                return finder, seen
             if attempts_left:
                 more = self._about_peaks(a0[astray], min(40 * astray.sum(), _FEWEST_POINTS))
                 self._points = _Points(*map(np.concatenate, zip(self._points, more, strict=True)))

@@ -7,10 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_npp.laplace.band import Band
-from pymc_npp.laplace.flaws import measure_flaws, polished
+from pymc_npp.laplace.flaws import audit, polished
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.gauge import in_blocks
-from pymc_npp.laplace.moves import Mover
 from pymc_npp.laplace.peaks import has_rival_peak
 from pymc_npp.laplace.sparse import fit_polynomials, up_to_degree
 from pymc_npp.normalizer.polynomials import PeakFinder
@@ -55,11 +54,10 @@ def test_flaws_are_measured_and_then_mostly_removed():
         peak = finder.peak(a0)
         return laplace - peak.value + np.linalg.slogdet(peak.precision)[1] / 2
 
-    peak, before = rough.peak(a0), errors(rough)
-    measured = measure_flaws(target, a0, peak.value, *Mover(rough, frame)(a0, peak))
+    before, seen = errors(rough), audit(target, frame, rough, band.draw(500, rough, rng))
     assert before.std() > 0.003
-    assert np.std(measured - before) < 0.1 * before.std()
-    assert errors(polished(target, frame, rough, fit, band, rng)).std() < 0.7 * before.std()
+    assert np.std(audit(target, frame, rough, a0).flaws - before) < 0.1 * before.std()
+    assert errors(polished(target, frame, rough, fit, seen, band, rng)).std() < 0.7 * before.std()
 
 
 @given(pairs=st.lists(st.sampled_from([8, 512, 20_000, 70_000]), min_size=1, max_size=12))
