@@ -136,13 +136,13 @@ class Survey:
                 return
             # More than the square, since neighbours that gain no draws supply part of the fit.
             growth = np.minimum(np.maximum(unsure / _AIM, noisy) ** _STEEPNESS, _MOST_GROWTH)
-            chosen = np.flatnonzero(growth > 1)
-            wanted = self._pairs[chosen] * growth[chosen]
+            wanted = np.where(growth > 1, self._pairs * growth, 0)
             room = _DRAWS_PER_DRAW * goal.max_draws // 2 - self._pairs.sum()
             wanted *= min(1, room / wanted.sum())
-            if wanted.min() < _FIRST_PAIRS or budget.is_spent:
+            chosen = np.flatnonzero(wanted >= _FIRST_PAIRS)
+            if not len(chosen) or budget.is_spent:
                 return
-            pairs = 2 ** np.log2(wanted).astype(int)
+            pairs = 2 ** np.log2(wanted[chosen]).astype(int)
             log_ratio, variance, shared = self._measure(chosen, pairs)
             self._pairs[chosen] += pairs
             new = pairs / self._pairs[chosen]
