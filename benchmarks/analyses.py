@@ -136,7 +136,9 @@ def designs() -> pd.DataFrame:
     )
     drifts = {p: {"control": p, "test": p + 0.041} for p in np.linspace(0.07, 0.11, 100)}
     others = {"none": 0, "fixed": 0.3, "sceptical": pm.Beta.dist(1, 3)}
-    compared = run(five[2], trials=10_000, compare=others)
+    # These two are close, so they take turns, or the machine's drift would decide.
+    turns = [[run(five[2], trials=10_000, compare=a0) for a0 in (others, None)] for _ in range(3)]
+    compared, alone = np.median(turns, axis=0)
     task = "`find_design` among 40 sizes, s"
     return _table(
         [
@@ -148,6 +150,6 @@ def designs() -> pd.DataFrame:
                 "two scenarios",
                 exact[2],
             ),
-            ("`compare` with three other a0, s", compared, "without it", simulated[2]),
+            ("`compare` with three other a0, s", compared, "without it", alone),
         ]
     )
