@@ -176,7 +176,8 @@ class Density:
             )
             slope = at_edge - nearer
             straight = np.abs(slope - (nearer - nearest)) <= 1e-3 * np.abs(slope) + 1e-9
-            return np.where(straight, at_edge + steps * slope, np.nan)
+            # A line that rises must turn, as a simplex's does where another entry takes the lead.
+            return np.where(straight & (slope < 1e-9), at_edge + steps * slope, np.nan)
 
     def find_starts(
         self, powers: Array, rng: np.random.Generator, data: Sequence[Array] = ()

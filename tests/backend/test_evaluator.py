@@ -187,3 +187,13 @@ def test_working_in_place_spoils_no_value_that_is_still_needed():
             np.array([oracle(p.copy()) for p in before])
         )
     assert np.array_equal(points, before)
+
+
+def test_a_simplex_is_not_continued_to_a_probability_above_one():
+    with pm.Model() as model:
+        p = pm.Dirichlet("p", np.ones(6))
+        pm.Multinomial("y", 300, p, observed=[90, 50, 100, 10, 5, 45])
+    space = Space(model, model.free_RVs)
+    density = Density(space, [space.log_prior(), observation(model, "y").logp])
+    points = 100 * np.random.default_rng(SEED).standard_cauchy((20_000, 5))
+    assert density.evaluate(points)[0][:, 1].max() < 0
