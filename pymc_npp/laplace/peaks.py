@@ -50,4 +50,4 @@ def has_rival_peak(
         return False
     row, source = rng.permutation(rivals)[:_MOST_RIVALS].T
     midway = (values_at((peaks[row] + own_peaks[source]) / 2) * powers[row]).sum(axis=1)
-    return bool((midway < np.minimum(heights[row, source], tops[row]) - _VALLEY).any())
+    return bool((midway < heights[row, source] - _VALLEY).any())
