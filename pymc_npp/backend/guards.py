@@ -19,6 +19,7 @@ from pytensor.tensor.rewriting.basic import constant_folding, local_useless_swit
 
 from pymc_npp.backend.batching import rule_name
 from pymc_npp.backend.elementwise import TESTS, scalar_kind
+from pymc_npp.backend.shortcuts import data_first
 
 # These keep a number finite, short of an overflow that no parameter comes near.
 _POLYNOMIAL = ("Add", "Sub", "Neg", "Mul")
@@ -105,7 +106,7 @@ class _Rewriter:
             return self._is_finite(usual)
         if scalar_kind(condition) not in ("Mul", "AND") or len(condition.owner.inputs) != 2:
             return False
-        rows, test = sorted(condition.owner.inputs, key=lambda part: not isinstance(part, Constant))
+        rows, test = data_first(condition.owner.inputs)
         if not isinstance(rows, Constant) or (value := _tested_for_zero(test)) is None:
             return False
         return all(self._vanishes(branch, value, rows.data != 0) for branch in (guarded, usual))

@@ -19,7 +19,7 @@ from pymc_npp.common import Array
 _FEWEST_ROWS = 12  # with fewer, the added steps cost more than they save
 
 
-def _data_first(parts: Sequence[Any]) -> list[Any]:
+def data_first(parts: Sequence[Any]) -> list[Any]:
     return sorted(parts, key=lambda part: not isinstance(part, Constant))
 
 
@@ -61,7 +61,7 @@ def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
         if output.dtype == "float64" and np.all((base.data > 0) & (base.data < np.inf)):
             shorter = pt.exp(node.inputs[1] * np.log(base.data.astype(float)))
     elif kind == "Mul" and len(node.inputs) == 2:
-        weights, values = _data_first(node.inputs)
+        weights, values = data_first(node.inputs)
         if (product := _scaled_design(weights, values)) and len(fgraph.clients[values]) == 1:
             shorter = pt.dot(*product).squeeze(1)
     return [shorter] if shorter is not None and shorter.type == output.type else None
@@ -110,7 +110,7 @@ def _sum_first(fgraph: Any, node: Any) -> list[Any] | None:
         varying = [part.astype("float64") for part in varying]
         shorter = pt.mul(*single, total(pt.mul(*varying) if varying[1:] else varying[0]))
     elif kind == "Mul" and len(parts) == 2 and rows.ndim == 1:
-        weights, values = _data_first(parts)
+        weights, values = data_first(parts)
         if (shorter := _weighted_sum(fgraph, weights, values)) is None:
             return None
     elif kind == "TrueDiv" and _is_single(parts[1]):
