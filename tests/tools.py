@@ -1,6 +1,7 @@
 """Helpers that evaluate models without compiling them."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -57,3 +58,15 @@ def binomial_posterior(log_c):
 
 def largest_error(normalizer, case):
     return np.abs(normalizer.log_c(case.grid) - case.truth()).max()
+
+
+def led_astray(normalizer):
+    """Spoil a blend. Of the a0 returned, the first has no peak and the second stops short of it."""
+    curve, finder = normalizer.curve, normalizer.curve.finder
+    coefficients, shifts = finder.polynomials.coefficients.copy(), finder.shifts.copy()
+    coefficients[0] *= -1
+    shifts[1] += finder.precisions[1].sum(axis=0)
+    polynomials = replace(finder.polynomials, coefficients=coefficients)
+    finder = replace(finder, polynomials=polynomials, shifts=shifts, steps=0)
+    a0 = np.eye(len(curve.shares))[[0, 1, 2, 0]] * [[1], [1], [1], [curve.lowest]]
+    return replace(normalizer, curve=replace(curve, finder=finder)), a0

@@ -4,9 +4,8 @@ Least squares serves every value, slope and curvature at every peak, for every s
 only one sum of these at each a0, and only from the sources that count there.
 """
 
-import operator
 from dataclasses import replace
-from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +15,26 @@ from pymc_npp.common import Array
 from pymc_npp.laplace.band import Band
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.moves import Mover
-from pymc_npp.laplace.peaks import is_lost
-from pymc_npp.laplace.sparse import Fit, design_at
-from pymc_npp.normalizer.blended import by_blocks, tension
-from pymc_npp.normalizer.polynomials import PeakFinder, with_one
+from pymc_npp.laplace.sparse import Fit, smoothed_design
+from pymc_npp.normalizer.blended import (
+    by_blocks,
+    concentration,
+    laplace_and_features,
+    shortfall,
+    tension,
+)
+from pymc_npp.normalizer.polynomials import PeakFinder, Polynomials, with_one
 from pymc_npp.reading.target import Target
 from pymc_npp.threads import parallel_map
+
+MOST_MONOMIALS = 66  # among the features: up to the second degree, with ten parameters
 
 _STEP = 0.05  # of finite differences, in sds
 _POINTS = (1200, 2000), (1400, 3000)  # to add, by the terms of the fit
 _CANDIDATES = 4
 _LARGEST_FLAW = 0.5  # beyond this, the first order says little
 _RIDGE = 0.01
+_BLOCK_ROWS, _SLABS = 400, 6
 
 
 def _stencil(moves: Array, skew: Array) -> Array:
@@ -37,7 +44,7 @@ def _stencil(moves: Array, skew: Array) -> Array:
     return np.asarray(moves[:, :1] + (steps - skew[:, None] / 2) @ moves[:, 1:])
 
 
-def measure_flaws(target: Target, a0: Array, heights: Array, moves: Array, skew: Array) -> Array:
+def _measure_flaws(target: Target, a0: Array, heights: Array, moves: Array, skew: Array) -> Array:
     """Laplace's log C on the model, less that on the polynomials, whose peaks have `heights`.
 
     It is right to first order in their difference, and has no Monte Carlo noise.
@@ -53,65 +60,61 @@ def measure_flaws(target: Target, a0: Array, heights: Array, moves: Array, skew:
 class Audit(NamedTuple):
     a0: Array
     peaks: Array
-    lost: Array  # whether Newton's steps failed to reach one; the rest then means nothing
-    flaws: Array
+    shortfalls: Array  # where one is infinite, the rest means nothing
+    laplace: Array  # log C on the polynomials
+    features: Array  # that its error depends on
     moves: Array
     skew: Array
+    flaws: Array
+
+    def joined(self, other: "Audit") -> "Audit":
+        return Audit(*map(np.concatenate, zip(self, other, strict=True)))
 
 
-def audit(target: Target, frame: Frame, finder: PeakFinder, a0: Array) -> Audit:
-    mover, size = Mover(finder, frame), target.dimension
+def audit(target: Target, frame: Frame, finder: PeakFinder, a0: Array, shares: Array) -> Audit:
+    mover = Mover(finder, frame)
 
-    def describe(rows: Array) -> Array:
+    def describe(rows: Array) -> tuple[Array, ...]:
         peak = finder.peak(rows)
-        lost = is_lost(peak)
-        peak.precision[lost] = np.eye(size)
-        moves, skew = mover(rows, peak)
-        return np.column_stack([peak.value, lost, peak.z, skew, moves.reshape(len(rows), -1)])
+        shortfalls = shortfall(peak)
+        peak.precision[np.isinf(shortfalls)] = np.eye(target.dimension)
+        laplace = laplace_and_features(peak, rows, shares, MOST_MONOMIALS)
+        return peak.value, peak.z, shortfalls, *laplace, *mover(peak)
 
-    table = by_blocks(describe, a0, finder)
-    _, peaks, skew, moves = np.hsplit(table, 2 + size * np.arange(3))
-    moves = moves.reshape(len(a0), -1, size)
-    flaws = measure_flaws(target, a0, table[:, 0], moves, skew)
-    return Audit(a0, peaks, table[:, 1] > 0, flaws, moves, skew)
-
-
-def _sensitivities(fit: Fit, stencil: Array, skew: Array) -> Array:
-    """The slope of `measure_flaws` in the coefficients, where their error is spherical."""
-    center = np.full((len(skew), 1), 1 - skew.shape[1] / _STEP**2)
-    weights = np.hstack([center, *((1 / _STEP + side) / (2 * _STEP) for side in (skew, -skew))])
-    powers = fit.polynomials.powers.astype(int)
-
-    def part(rows: Array) -> Array:
-        columns = zip(stencil[rows].swapaxes(0, 1), weights[rows].T, strict=True)
-        total = reduce(operator.iadd, (design_at(z, weight, powers) for z, weight in columns))
-        return np.asarray(total.T @ fit.root, np.float32)
-
-    return np.vstack(parallel_map(part, np.array_split(np.arange(len(skew)), 2)))
+    blocks = zip(*by_blocks(describe, a0, finder), strict=True)
+    heights, peaks, shortfalls, laplace, features, moves, skew = map(np.concatenate, blocks)
+    flaws = _measure_flaws(target, a0, heights, moves, skew)
+    return Audit(a0, peaks, shortfalls, laplace, features, moves, skew, flaws)
 
 
-def _most_tense(count: int, band: Band, finder: PeakFinder, rng: np.random.Generator) -> Array:
+def _sensitivities(fit: Fit, frame: Frame, seen: Audit) -> Array:
+    """The slope of the flaws in the coefficients, where their error is spherical."""
+    axes = seen.moves[:, 1:] @ np.linalg.inv(frame.axes)
+    covariances, drifts = axes.swapaxes(1, 2) @ axes, (seen.skew[:, None] @ axes)[:, 0]
+    cuts = np.linspace(0, len(fit.root), _SLABS + 1).astype(int)
+
+    def block(rows: Array) -> Array:
+        terms = smoothed_design(fit.polynomials, seen.peaks[rows], drifts[rows], covariances[rows])
+        # The root is triangular, so nearly half the products are skipped.
+        slabs = [terms[:stop].T @ fit.root[:stop, start:stop] for start, stop in pairwise(cuts)]
+        return np.hstack(slabs, dtype=np.float32)
+
+    blocks = np.array_split(np.arange(len(axes)), 1 + len(axes) // _BLOCK_ROWS)
+    return np.vstack(parallel_map(block, blocks))
+
+
+def most_tense(band: Band, finder: PeakFinder, rng: np.random.Generator) -> Array:
+    """Draw the a0 at which to measure flaws, by how large those are likely to be."""
+    count = int(np.interp(len(finder.polynomials.powers), *_POINTS))
     a0 = np.unique(band.draw(_CANDIDATES * count, finder, rng), axis=0)
-    level = a0 @ band.shares
-    concentration = ((a0 * band.shares / level[:, None]) ** 2).sum(axis=1)
-    need = tension(finder.start(a0), concentration) * np.sqrt(1 + level * len(band.shares)) + 1e-9
+    sources = a0 @ band.shares * len(band.shares)
+    need = tension(finder.start(a0), concentration(a0, band.shares)) * np.sqrt(1 + sources) + 1e-9
     return np.asarray(rng.choice(a0, min(count, len(a0)), replace=False, p=need / need.sum()))
 
 
-def polished(
-    target: Target,
-    frame: Frame,
-    finder: PeakFinder,
-    fit: Fit,
-    seen: Audit,
-    band: Band,
-    rng: np.random.Generator,
-) -> PeakFinder:
-    """Make the least change to `fit` that removes its flaws: those `seen`, and thousands more."""
-    tense = _most_tense(int(np.interp(len(fit.losses), *_POINTS)), band, finder, rng)
-    both = Audit(*map(np.concatenate, zip(seen, audit(target, frame, finder, tense), strict=True)))
-    a0, _, _, flaws, moves, skew = (column[~both.lost] for column in both)
-    slopes = _sensitivities(fit, frame.to_z(_stencil(moves, skew)), skew)
+def polished(fit: Fit, frame: Frame, seen: Audit) -> Polynomials:
+    """Make the least change to `fit` that removes the flaws `seen`, at thousands of peaks."""
+    a0, flaws, slopes = seen.a0, seen.flaws, _sensitivities(fit, frame, seen)
     # A polynomial gives way in proportion to its residual. The ridge lets single floats do.
     give = fit.residuals / fit.residual
     powers = (with_one(a0) * give).astype(np.float32)
@@ -121,5 +124,4 @@ def polished(
     factor = linalg.cho_factor(kernel.T, overwrite_a=True, check_finite=False)
     dual = linalg.cho_solve(factor, flaws.clip(-_LARGEST_FLAW, _LARGEST_FLAW).astype(np.float32))
     change = (dual[:, None] * powers * give).T @ slopes @ fit.root.T
-    bent = replace(fit.polynomials, coefficients=fit.polynomials.coefficients + change)
-    return replace(finder, polynomials=bent)
+    return replace(fit.polynomials, coefficients=fit.polynomials.coefficients + change)

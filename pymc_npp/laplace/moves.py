@@ -21,18 +21,18 @@ class Mover:
     def __init__(self, finder: PeakFinder, frame: Frame) -> None:
         self._finder, self._frame = finder, frame
         ones = np.ones((1, len(finder.shifts) - 1))
-        self._usual = _unit(self._factor_and_skew(ones, finder.peak(ones))[1])
+        self._usual = _unit(self._factor_and_skew(finder.peak(ones))[1])
 
-    def _factor_and_skew(self, a0: Array, peak: Expansion) -> tuple[Array, Array]:
+    def _factor_and_skew(self, peak: Expansion) -> tuple[Array, Array]:
         covariance = np.linalg.inv(peak.precision)
         factor = np.linalg.cholesky(covariance).swapaxes(1, 2)
         # To first order, the mean lies this many sds from the peak.
-        slope = self._finder.polynomials.curvature_slope(a0, peak, covariance)
+        slope = self._finder.polynomials.curvature_slope(peak, covariance)
         return factor, np.einsum("aij,aj->ai", factor, slope) / 2
 
-    def __call__(self, a0: Array, peak: Expansion) -> tuple[Array, Array]:
+    def __call__(self, peak: Expansion) -> tuple[Array, Array]:
         """Return the moves, and each posterior's skew in its standard coordinates."""
-        factor, skew = self._factor_and_skew(a0, peak)
+        factor, skew = self._factor_and_skew(peak)
         # The first order overshoots where the skew is large.
         center = self._frame.to_x(peak.z + np.einsum("ai,aij->aj", skew, factor) / 2)
         turn = _mirror(self._usual) @ _mirror(_unit(self._usual + _unit(skew)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.normalizer.blended import by_blocks, shortfall
-from pymc_npp.normalizer.polynomials import Expansion, PeakFinder, with_one
+from pymc_npp.normalizer.polynomials import PeakFinder, with_one
 
 _MOST_STEPS, _CONVERGED = 6, 1e-6
 _RIVAL_DEPTH, _VALLEY, _MOST_RIVALS = 8.0, 0.1, 2000  # the first two in log density
@@ -22,14 +22,15 @@ def with_enough_steps(finder: PeakFinder, a0: Array) -> PeakFinder:
         path = replace(finder, steps=_MOST_STEPS).path(rows)
         return np.column_stack([shortfall(here) for here in path])
 
+    shortfalls = np.concatenate(by_blocks(block, a0, finder))
     # A few peaks may lie just outside the box, where they converge no further.
-    most, worst = np.quantile(by_blocks(block, a0, finder).clip(max=1), [0.98, 1], axis=0)
+    most, worst = np.quantile(shortfalls.clip(max=1), [0.98, 1], axis=0)
     enough = (most < _CONVERGED) & (worst < 10 * _CONVERGED + worst[-1])
     return replace(finder, steps=int(enough.argmax()) if enough.any() else _MOST_STEPS)
 
 
-def is_lost(peak: Expansion) -> Array:
-    return np.asarray(~(shortfall(peak) < 1000 * _CONVERGED))
+def is_lost(shortfalls: Array) -> Array:
+    return np.asarray(~(shortfalls < 1000 * _CONVERGED))
 
 
 def has_rival_peak(

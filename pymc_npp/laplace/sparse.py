@@ -79,6 +79,22 @@ def design_at(z: Array, weights: Array, powers: Array) -> Array:
     return design
 
 
+def smoothed_design(polynomials: Polynomials, z: Array, drifts: Array, covariances: Array) -> Array:
+    """By term, ``value + drift @ gradient + trace(covariance @ hessian) / 2`` at each point."""
+    factors, terms, multiples, pairs, divisors = polynomials.derivatives
+    basis = with_one(z).T.copy()[factors].prod(axis=0)
+    design = np.zeros((len(polynomials.powers), len(z)))
+    design[0], design[1 : 1 + len(pairs)] = 1, (z + drifts).T
+    for i, j in zip(*np.triu_indices(len(pairs)), strict=True):
+        held = np.flatnonzero(multiples[pairs[i, j]])
+        crossed = (drifts[:, i] * z[:, j] + drifts[:, j] * z[:, i]) / 2
+        scales = multiples[pairs[i, j], held] / divisors[:, held] * (1 if i == j else 2)
+        parts = scales.T @ np.array([covariances[:, i, j] / 2, crossed, z[:, i] * z[:, j]])
+        parts *= basis[held]
+        design[terms[pairs[i, j], held]] += parts
+    return design
+
+
 def values_at(polynomials: Polynomials, z: Array) -> Array:
     design = design_at(z, np.ones(len(z)), polynomials.powers.astype(int))
     return np.asarray((polynomials.coefficients @ design).T)

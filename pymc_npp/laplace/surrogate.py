@@ -1,14 +1,16 @@
 """Learn polynomials for the log likelihoods, wherever some a0 has its peak."""
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.laplace.band import Band
-from pymc_npp.laplace.flaws import Audit, audit, polished
+from pymc_npp.laplace.flaws import audit, most_tense, polished
 from pymc_npp.laplace.frame import Frame
-from pymc_npp.laplace.peaks import IrregularError, has_rival_peak, with_enough_steps
+from pymc_npp.laplace.peaks import IrregularError, has_rival_peak, is_lost, with_enough_steps
 from pymc_npp.laplace.sparse import fit_polynomials, grown, up_to_degree, values_at
 from pymc_npp.normalizer.blended import by_blocks
 from pymc_npp.normalizer.polynomials import Expansion, PeakFinder, Polynomials, solved, with_one
@@ -69,7 +71,7 @@ def _climb(finder: PeakFinder, a0: Array) -> Array:
             z = np.clip(z + step / np.maximum(length / _LONGEST_STEP, 1), *finder.reach)
         return np.stack([start, z], axis=1)
 
-    return by_blocks(block, a0, finder)
+    return np.concatenate(by_blocks(block, a0, finder))
 
 
 class _Points(NamedTuple):
@@ -176,26 +178,30 @@ class Learner:
             # Beyond this, a larger fit is slow, so it needs more cause.
             if is_good and (terms > _GOOD_RESIDUAL[0][1] or not self._was_surprised):
                 break
-        finder, seen = self._checked(band, max(most_terms, cubic))
-        if self._latest.residual < _WORTH_POLISHING:
-            return finder
-        return polished(self._target, self.frame, finder, self._latest, seen, band, self._rng)
+        return self._checked(band, max(most_terms, cubic))
 
-    def _checked(self, band: Band, most_terms: int) -> tuple[PeakFinder, Audit]:
-        """Try many new a0, and learn from those at which the polynomials go astray."""
+    def _checked(self, band: Band, most_terms: int) -> PeakFinder:
+        """Try many new a0, learn from those at which the polynomials go astray, and polish them."""
         for attempts_left in reversed(range(_ATTEMPTS)):
             a0 = band.draw(_CHECKED_PEAKS, self.finder, self._rng)
             finder = with_enough_steps(self.finder, a0[:500])
-            seen = audit(self._target, self.frame, finder, a0)
-            astray = seen.lost | (
-                np.abs(seen.flaws) > max(_HARMLESS_FLAW, 30 * self._latest.residual)
-            )
-            if not astray.any() or not (attempts_left or seen.lost.any()):
-                if has_rival_peak(self._values, a0, seen.peaks, self._own_peaks, self._rng):
+            look = partial(audit, self._target, self.frame, finder, shares=self.shares)
+            seen, is_rough = look(a0), self._latest.residual >= _WORTH_POLISHING
+            flawed = np.abs(seen.flaws) > max(_HARMLESS_FLAW, 30 * self._latest.residual)
+            astray = is_lost(seen.shortfalls) | (flawed & (attempts_left > 0))
+            if is_rough and not astray.any():
+                seen = seen.joined(look(most_tense(band, finder, self._rng)))
+                astray = is_lost(seen.shortfalls)
+            if not astray.any():
+                if has_rival_peak(
+                    self._values, a0, seen.peaks[: len(a0)], self._own_peaks, self._rng
+                ):
                     break
-                return finder, seen
+                if not is_rough:
+                    return finder
+                return replace(finder, polynomials=polished(self._latest, self.frame, seen))
             if attempts_left:
-                more = self._about_peaks(a0[astray], min(40 * astray.sum(), _FEWEST_POINTS))
+                more = self._about_peaks(seen.a0[astray], min(40 * astray.sum(), _FEWEST_POINTS))
                 self._points = _Points(*map(np.concatenate, zip(self._points, more, strict=True)))
                 self._refit(band, most_terms, keep=True)
         raise IrregularError

@@ -6,19 +6,14 @@ from scipy import optimize
 from pymc_npp.common import Array
 from pymc_npp.laplace.band import Band
 from pymc_npp.laplace.correction import POWERS, Correction, fit_correction
-from pymc_npp.laplace.flaws import measure_flaws
+from pymc_npp.laplace.flaws import MOST_MONOMIALS, Audit, audit
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.gauge import Gauge
 from pymc_npp.laplace.moves import Mover
+from pymc_npp.laplace.peaks import IrregularError
 from pymc_npp.laplace.profiles import Profiles
 from pymc_npp.laplace.transport import Transport
-from pymc_npp.normalizer.blended import (
-    by_blocks,
-    laplace_and_features,
-    laplace_share,
-    level_powers,
-    strains,
-)
+from pymc_npp.normalizer.blended import LARGEST_SHORTFALL, laplace_share, level_powers, strains
 from pymc_npp.normalizer.polynomials import PeakFinder
 from pymc_npp.reading.target import Target
 from pymc_npp.reweight.budget import Budget
@@ -27,7 +22,6 @@ from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Goal
 
 _POINTS, _FIRST_PAIRS = 3200, 8
-_MOST_MONOMIALS = 66  # up to the second degree, with ten parameters
 _MOST_ROUNDS = 4
 _AIM, _STEEPNESS, _MOST_GROWTH = 0.7, 3, 16
 _MOST_SUSPECTS, _SUSPECT_PAIRS = 40, 256
@@ -62,12 +56,12 @@ class Survey:
         rng: np.random.Generator,
     ) -> None:
         """`draws` serve the band's diagonal."""
-        self._rng, mover, diagonal = rng, Mover(finder, frame), band.diagonal
-        moves, _ = mover(diagonal, finder.peak(diagonal))
+        self._rng, diagonal = rng, band.diagonal
+        moves, _ = Mover(finder, frame)(finder.peak(diagonal))
         self._known = draws.estimate(diagonal)
-        self._a0 = a0 = band.draw(_POINTS, finder, rng)
+        a0 = band.draw(_POINTS, finder, rng)
         self._origins = np.abs(np.log((a0 @ band.shares)[:, None] / diagonal[:, 0])).argmin(axis=1)
-        self._describe(target, finder, mover, band)
+        self._describe(audit(target, frame, finder, a0, band.shares), finder, band)
         self._gauge = self._better(
             Transport(target, draws, diagonal, moves, rng), Profiles(target, diagonal, moves, rng)
         )
@@ -78,31 +72,22 @@ class Survey:
         self.misfit = np.zeros(self._strains.shape[1])
         self.fit = self._regress(None)
 
-    def _describe(self, target: Target, finder: PeakFinder, mover: Mover, band: Band) -> None:
-        sources, dimension = len(band.shares), finder.reach.shape[1]
-        degrees = (finder.polynomials.derivatives.factors < dimension).sum(axis=0)[:_MOST_MONOMIALS]
-
-        def block(a0: Array) -> Array:
-            peak = finder.peak(a0)
-            parts = laplace_and_features(peak, a0, band.shares, len(degrees))
-            moves, skew = mover(a0, peak)
-            return np.column_stack([*parts, peak.value, skew, moves.reshape(len(a0), -1)])
-
-        table, level = by_blocks(block, self._a0, finder), self._a0 @ band.shares
+    def _describe(self, seen: Audit, finder: PeakFinder, band: Band) -> None:
+        if not (seen.shortfalls <= LARGEST_SHORTFALL).all():
+            raise IrregularError
+        sources, dimension = len(band.shares), seen.peaks.shape[1]
+        degrees = (finder.polynomials.derivatives.factors < dimension).sum(axis=0)[:MOST_MONOMIALS]
         self._kinds = np.r_[
             degrees, np.repeat(-np.arange(1, 6), [dimension, dimension, 1, sources, sources])
         ]
-        widths = [1, len(self._kinds), 1, dimension]
-        self._laplace, self._features, heights, skew, moves = np.hsplit(table, np.cumsum(widths))
-        self._moves = moves.reshape(len(table), dimension + 1, dimension)
-        self._flaws = measure_flaws(target, self._a0, heights[:, 0], self._moves, skew)
+        self._seen, level = seen, seen.a0 @ band.shares
         self._powers = level_powers(level, band.lowest, POWERS)
-        self._strains = strains(self._features, self._powers, sources, dimension)
+        self._strains = strains(seen.a0, seen.peaks, band.shares, band.lowest)
         self._share = laplace_share(level, band.lowest)
 
     def _better(self, transport: Transport, profiles: Profiles) -> Gauge:
         """By a trial on a few a0. Profiles cost more, so they must be clearly better."""
-        trial = self._a0[:_TRIALS], self._moves[:_TRIALS], self._origins[:_TRIALS]
+        trial = self._seen.a0[:_TRIALS], self._seen.moves[:_TRIALS], self._origins[:_TRIALS]
         pairs = np.full(_TRIALS, _FIRST_PAIRS)
 
         def noise(gauge: Gauge) -> float:
@@ -112,7 +97,7 @@ class Survey:
         return profiles if first > _QUIET and noise(profiles) < first / 1.5 else transport
 
     def _measure(self, rows: Array, pairs: Array | int) -> Array:
-        a0, moves, origins = self._a0[rows], self._moves[rows], self._origins[rows]
+        a0, moves, origins = self._seen.a0[rows], self._seen.moves[rows], self._origins[rows]
         return self._gauge.measure(a0, moves, origins, np.broadcast_to(pairs, len(rows)))
 
     def refine(self, goal: Goal, budget: Budget) -> None:
@@ -157,7 +142,7 @@ class Survey:
         log_level = np.log(self._powers[:, 2])
         trend = np.column_stack(
             [
-                self._features,
+                self._seen.features,
                 log_level,
                 log_level**2,
                 np.log(self._strains[:, 1]),
@@ -172,16 +157,16 @@ class Survey:
 
     def _regress(self, earlier: Correction | None) -> Correction:
         variances = self._noise() + self._strains @ self.misfit + _LEAST_MISFIT**2
-        errors = self._known.log_c[self._origins] + self._log_ratio - self._laplace[:, 0]
+        errors = self._known.log_c[self._origins] + self._log_ratio - self._seen.laplace
         inherited = self._known.errors[self._origins]
         fit = fit_correction(
-            self._features,
+            self._seen.features,
             self._kinds,
             self._powers,
             errors,
             variances,
             inherited,
-            self._flaws,
+            self._seen.flaws,
             self._rng,
             earlier,
         )
@@ -207,7 +192,7 @@ class Survey:
         worst = max(miss.max(), 2 * stderr.max())
         problem = (
             f"Laplace's method, corrected, may miss log C by {worst:.2g} for "
-            f"{describe_range(self._a0[poor])}, most of all where few sources count. Merge small "
-            "or similar sources."
+            f"{describe_range(self._seen.a0[poor])}, most of all where few sources count. Merge "
+            "small or similar sources."
         )
         return Checks(figures, (problem,))

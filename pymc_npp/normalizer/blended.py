@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,15 +13,17 @@ from pymc_npp.normalizer.polynomials import Expansion, PeakFinder, solved
 from pymc_npp.threads import parallel_map, single_blas_thread
 
 BLEND_RATIO = 2.0  # of the levels at which the blend ends and begins
-_BLOCK_ELEMENTS = 400_000
-_LARGEST_SHORTFALL = 0.02
+LARGEST_SHORTFALL = 0.02  # beyond it, every form of log C refuses
+_BLOCK_ELEMENTS = 1_200_000
+
+Part = TypeVar("Part")
 
 
-def by_blocks(function: Callable[[Array], Array], a0: Array, finder: PeakFinder) -> Array:
+def by_blocks(function: Callable[[Array], Part], a0: Array, finder: PeakFinder) -> list[Part]:
     """Apply a function to a few rows of a0 at a time, so that their tables stay in the cache."""
     count = 1 + len(a0) * finder.polynomials.derivatives.terms.size // _BLOCK_ELEMENTS
     with single_blas_thread():
-        return np.concatenate(parallel_map(function, np.array_split(a0, min(count, len(a0) or 1))))
+        return parallel_map(function, np.array_split(a0, min(count, len(a0) or 1)))
 
 
 def laplace_share(level: Any, lowest: float, xp: Any = np) -> Any:
@@ -60,16 +62,20 @@ def level_powers(level: Any, lowest: float, count: int) -> Any:
     return (lowest / level)[..., None] ** (np.arange(count) / 2)
 
 
-def tension(z: Array, concentration: Array) -> Array:
+def concentration(a0: Array, shares: Array) -> Array:
+    """One over the number of sources that count."""
+    return np.asarray(a0**2 @ shares**2 / (a0 @ shares) ** 2)
+
+
+def tension(z: Array, concentrated: Array) -> Array:
     """Polynomials are worst far out, between a few sources: one alone has features of its own."""
-    return np.asarray((z**2).sum(axis=1) * concentration * (1 - concentration).clip(min=0))
+    return np.asarray((z**2).sum(axis=1) * concentrated * (1 - concentrated).clip(min=0))
 
 
-def strains(features: Array, powers: Array, sources: int, dimension: int) -> Array:
+def strains(a0: Array, z: Array, shares: Array, lowest: float) -> Array:
     """Laplace's method is worst where few sources count, and where they count little."""
-    concentration = features[:, -sources:].sum(axis=1)
-    tense = tension(features[:, 1 : 1 + dimension], concentration)
-    return np.column_stack([powers[:, 0], concentration, concentration * powers[:, 2], tense])
+    few = concentration(a0, shares)
+    return np.column_stack([np.ones(len(a0)), few, few * lowest / (a0 @ shares), tension(z, few)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,15 +106,15 @@ class BlendedMixture(ReadOnlyArrays):
         powers = level_powers(a0 @ self.shares, self.lowest, self.correction.shape[1])
         return peak, log_c, features, powers
 
-    def _corrected(self, a0: Any, xp: Any = np) -> tuple[Any, Any]:
-        """log C, and the `shortfall` of its peak."""
+    def _corrected(self, a0: Any, xp: Any = np) -> Any:
         peak, log_c, features, powers = self._parts(a0, xp)
-        return log_c + (features @ self.correction * powers).sum(axis=-1), shortfall(peak, xp)
+        log_c += (features @ self.correction * powers).sum(axis=-1)
+        return xp.where(shortfall(peak, xp) <= LARGEST_SHORTFALL, log_c, np.nan)
 
     def _corrected_errors(self, a0: Array) -> Array:
         peak, _, features, powers = self._parts(a0)
         components = (features @ self.influence * powers).sum(axis=-1).T
-        found = strains(features, powers, len(self.shares), peak.z.shape[1])
+        found = strains(a0, peak.z, self.shares, self.lowest)
         floor = np.sqrt(found[:, : len(self.misfit)] @ self.misfit) + shortfall(peak)
         return np.column_stack([components, floor])
 
@@ -119,7 +125,7 @@ class BlendedMixture(ReadOnlyArrays):
         flat = a0.reshape(-1, a0.shape[-1])
         share = laplace_share(flat @ self.shares, self.lowest)[:, None]
         low, high = share[:, 0] < 1, share[:, 0] > 0
-        upper = by_blocks(beyond, flat[high], self.finder)
+        upper = np.concatenate(by_blocks(beyond, flat[high], self.finder))
         lower = near_zero(flat[low])
         total = np.zeros((len(flat), max(lower.shape[1], upper.shape[1])))
         total[high] = share[high] * upper
@@ -127,22 +133,19 @@ class BlendedMixture(ReadOnlyArrays):
         return total.reshape(*a0.shape[:-1], total.shape[1])
 
     def log_c(self, a0: Array) -> Array:
-        """NaN where Newton's steps end at no peak."""
-        found = self._blended(
+        """NaN where Newton's steps do not reach a peak."""
+        log_c = self._blended(
             a0,
             lambda rows: self.mixture.log_c(rows)[:, None],
-            lambda rows: np.column_stack(self._corrected(rows)),
-        )
-        log_c, short = found[..., 0], found[..., 1]
-        if (short > _LARGEST_SHORTFALL).any():
-            worst = short.max()
-            effect = f"may be too low by {worst:.2g}" if worst < np.inf else "is unknown (NaN)"
+            lambda rows: self._corrected(rows)[:, None],
+        )[..., 0]
+        if unknown := np.isnan(log_c).sum():
             warn_accuracy(
-                f"The formula for many sources does not reach its peak at "
-                f"{(short > _LARGEST_SHORTFALL).sum()} of these a0, so log C there {effect}. Fit "
-                "again with another random_seed, or merge small or similar sources."
+                f"The formula for many sources does not reach its peak at {unknown} of these a0, "
+                "so log C there is unknown (NaN). Fit again with another random_seed, or merge "
+                "small or similar sources."
             )
-        return np.where(short < np.inf, log_c, np.nan)
+        return log_c
 
     def errors(self, a0: Array) -> Array:
         return self._blended(a0, self.mixture.errors, self._corrected_errors)
@@ -152,9 +155,7 @@ class BlendedMixture(ReadOnlyArrays):
         share = laplace_share(a0 @ self.shares, self.lowest, xp)
         exponents = self.mixture.log_weights + self.mixture.rates @ a0
         mixed = exponents.max() + xp.log(xp.exp(exponents - exponents.max()).sum())
-        beyond, short = self._corrected(a0, xp)
-        is_known = (share == 0) | (short < np.inf)
-        return xp.where(is_known, (1 - share) * mixed + share * beyond, np.nan)
+        return (1 - share) * mixed + share * xp.where(share > 0, self._corrected(a0, xp), 0)
 
     def expression(self, a0: Any) -> Any:
         # Only here, since it loads PyTensor's back ends.

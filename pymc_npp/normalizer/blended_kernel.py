@@ -122,7 +122,7 @@ def _by_coefficient(
 
 @_compiled
 def _corrected_laplace(a0: Array, finder: Any, layout: Any, rest: Any) -> tuple[float, Array]:
-    coefficients, precisions, shifts, reach, steps = finder
+    coefficients, precisions, shifts, reach, steps, largest_shortfall = finder
     shares, lowest, correction = rest
     _, terms, multiples, _, _ = layout
     size, sources, level = shifts.shape[1], len(a0), _dot(a0, shares)
@@ -135,6 +135,11 @@ def _corrected_laplace(a0: Array, finder: Any, layout: Any, rest: Any) -> tuple[
         _step(z, precision, gradient, reach)
         value, gradient, precision, bases = _expand(z, combined, table, layout)
     inverse, log_determinant = _invert(precision)
+    shortfall = 0.0
+    for i in range(size):
+        shortfall += gradient[i] * _dot(inverse[i], gradient) / 2
+    if not shortfall <= largest_shortfall:
+        value = np.nan
 
     powers, by_level = np.empty((2, correction.shape[1])), 0.0
     for power in range(correction.shape[1]):

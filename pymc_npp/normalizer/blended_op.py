@@ -15,7 +15,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 
 from pymc_npp.common import Array
 from pymc_npp.normalizer import blended_kernel
-from pymc_npp.normalizer.blended import BLEND_RATIO, BlendedMixture
+from pymc_npp.normalizer.blended import BLEND_RATIO, LARGEST_SHORTFALL, BlendedMixture
 from pymc_npp.normalizer.blended_kernel import values_and_gradients
 
 _STEP = 1e-7  # in a0, for second derivatives
@@ -23,8 +23,9 @@ _STEP = 1e-7  # in a0, for second derivatives
 
 def _call(a0: Array, *data: Any) -> Any:
     """The arrays are inputs, and not constants of the code, so that it is compiled once."""
-    steps, lowest, ratio = data[-1]
-    finder, rest = (data[1], data[2], data[3], data[4], int(steps)), (data[10], lowest, data[11])
+    steps, largest_shortfall, lowest, ratio = data[-1]
+    finder = data[1], data[2], data[3], data[4], int(steps), largest_shortfall
+    rest = data[10], lowest, data[11]
     return values_and_gradients(a0, data[0], finder, data[5:10], rest, ratio)
 
 
@@ -75,7 +76,7 @@ def expression(curve: BlendedMixture, a0: Any) -> Any:
         *finder.polynomials.derivatives,
         curve.shares,
         curve.correction,
-        np.array([finder.steps, curve.lowest, BLEND_RATIO]),
+        np.array([finder.steps, LARGEST_SHORTFALL, curve.lowest, BLEND_RATIO]),
     ]
     constants = [pt.constant(np.array(array, order="C"), dtype=array.dtype) for array in data]
     # The compiled loops do not check this.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from pymc_npp.common import Array
-from pymc_npp.normalizer.blended import BLEND_RATIO, BlendedMixture
+from pymc_npp.normalizer.blended import BLEND_RATIO, LARGEST_SHORTFALL, BlendedMixture
 
 Numbers = Callable[[Array], str]
 
@@ -60,6 +60,8 @@ def stan(curve: BlendedMixture, numbers: Numbers) -> list[str]:
         f"    precision = -to_matrix(cells * basis, {square};",
         f"    slope = linear + to_matrix(cells * (basis ./ {vector(divisors[1])}), {square} * z;",
         "  }",
+        f"  if (!(dot_product(slope, precision \\ slope) / 2 <= {LARGEST_SHORTFALL!r}))",
+        """    reject("log C is unknown at this a0: Newton's steps do not reach a peak");""",
         "  value = combined[1] + dot_product(linear, z)",
         # Unlike log_determinant, this rejects a point that is no peak.
         "      - sum(log(diagonal(cholesky_decompose(precision))))",
@@ -139,5 +141,9 @@ def jags(curve: BlendedMixture, mixed: str, numbers: Numbers) -> list[str]:
         "}",
         f"@laplace <- @combined[1] + inprod(@combined[2:{size + 1}] + @for_value %*% @peak, @peak)",
         "      - @logdet / 2 + sum(@correction)",
-        f"log_c <- (1 - @blend) * ({mixed}) + @blend * @laplace",
+        f"@shortfall <- inprod(@slope[{last + 1}, ],",
+        f"      inverse(@precision[{last + 1}, , ]) %*% @slope[{last + 1}, ]) / 2",
+        "# The root is invalid where Newton's steps do not reach a peak, and log C is unknown.",
+        f"@refusal <- 0 * sqrt({LARGEST_SHORTFALL!r} - (@along > 0) * @shortfall)",
+        f"log_c <- (1 - @blend) * ({mixed}) + @blend * @laplace + @refusal",
     ]

@@ -43,6 +43,7 @@ class Expansion(NamedTuple):
     gradient: Any
     precision: Any  # minus the Hessian
     monomials: Any
+    table: Any  # (pair of coordinates, monomial): the Hessian's coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,23 +85,24 @@ class Polynomials(ReadOnlyArrays):
         factors, terms, multiples, pairs, divisors = self.derivatives
         combined = with_one(a0, xp) @ self.coefficients
         constant, linear = combined[..., 0], combined[..., 1 : 1 + len(pairs)]
-        table = combined[..., terms] * multiples
+        # Indexing would put the rows of a0 last in memory, where BLAS cannot multiply them.
+        table = xp.take(combined, terms, axis=-1, mode="clip")
+        table *= multiples
 
         def expand(z: Any) -> Expansion:
-            basis = with_one(z, xp)[..., factors].prod(axis=-2)
+            basis = xp.take(with_one(z, xp), factors, axis=-1, mode="clip").prod(axis=-2)
             matrices = (table @ (basis[..., None] / divisors.T))[..., pairs, :]
             slopes = linear[..., None] + (matrices * z[..., None, :, None]).sum(axis=-2)
             value = constant + (slopes[..., 2] * z).sum(axis=-1)
-            return Expansion(z, value, slopes[..., 1], -matrices[..., 0], basis)
+            return Expansion(z, value, slopes[..., 1], -matrices[..., 0], basis, table)
 
         return expand
 
-    def curvature_slope(self, a0: Array, here: Expansion, covariance: Array) -> Array:
+    def curvature_slope(self, here: Expansion, covariance: Array) -> Array:
         """The gradient in z of ``trace(covariance @ hessian)``, for rows of each."""
-        factors, terms, multiples, pairs, _ = self.derivatives
-        table = (with_one(a0) @ self.coefficients)[:, terms] * multiples
-        by_pair = covariance.reshape(len(a0), -1) @ np.eye(len(terms))[pairs.ravel()]
-        parts = (by_pair[:, None] @ table)[:, 0] * here.monomials
+        factors, terms, _, pairs, _ = self.derivatives
+        by_pair = covariance.reshape(len(here.z), -1) @ np.eye(len(terms))[pairs.ravel()]
+        parts = (by_pair[:, None] @ here.table)[:, 0] * here.monomials
         powers = (factors[..., None] == np.arange(len(pairs))).sum(axis=0)
         return np.asarray(parts @ powers / np.where(here.z, here.z, np.inf))
 
@@ -127,7 +129,7 @@ class PeakFinder(ReadOnlyArrays):
         expand = self.polynomials.at(a0, xp)
         path = [expand(self.start(a0, xp))]
         for _ in range(self.steps):
-            z, _, gradient, precision, _ = path[-1]
+            z, _, gradient, precision, *_ = path[-1]
             path.append(expand(xp.clip(z + solved(precision, gradient, xp), *self.reach)))
         return path
 

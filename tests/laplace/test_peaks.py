@@ -1,5 +1,7 @@
 """The checks on the polynomials, on likelihoods whose peaks are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_npp.laplace.band import Band
-from pymc_npp.laplace.flaws import audit, polished
+from pymc_npp.laplace.flaws import audit, most_tense, polished
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.gauge import in_blocks
 from pymc_npp.laplace.peaks import has_rival_peak
@@ -54,10 +56,13 @@ def test_flaws_are_measured_and_then_mostly_removed():
         peak = finder.peak(a0)
         return laplace - peak.value + np.linalg.slogdet(peak.precision)[1] / 2
 
-    before, seen = errors(rough), audit(target, frame, rough, band.draw(500, rough, rng))
+    before, seen = (
+        errors(rough),
+        audit(target, frame, rough, most_tense(band, rough, rng), band.shares),
+    )
     assert before.std() > 0.003
-    assert np.std(audit(target, frame, rough, a0).flaws - before) < 0.1 * before.std()
-    assert errors(polished(target, frame, rough, fit, seen, band, rng)).std() < 0.7 * before.std()
+    assert np.std(audit(target, frame, rough, a0, band.shares).flaws - before) < 0.1 * before.std()
+    assert errors(replace(rough, polynomials=polished(fit, frame, seen))).std() < 0.7 * before.std()
 
 
 @given(pairs=st.lists(st.sampled_from([8, 512, 20_000, 70_000]), min_size=1, max_size=12))

@@ -3,7 +3,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_npp.laplace.sparse import fit_polynomials, grown, up_to_degree, with_divisors
+from pymc_npp.laplace.sparse import (
+    fit_polynomials,
+    grown,
+    smoothed_design,
+    up_to_degree,
+    with_divisors,
+)
 from pymc_npp.normalizer.polynomials import Polynomials
 
 seeds, dimensions = st.integers(0, 1000), st.integers(1, 4)
@@ -40,12 +46,14 @@ def test_an_expansion_has_the_derivatives_of_its_polynomial(seed, dimension):
     assert here.value == pytest.approx(directly(polynomials, a0, z))
     assert here.gradient == pytest.approx(slope(lambda x: directly(polynomials, a0, x)), abs=1e-6)
     assert here.precision == pytest.approx(-slope(lambda x: expand(x).gradient), abs=1e-6)
-    found = polynomials.curvature_slope(
-        a0[None], polynomials.at(a0[None])(z[None]), covariance[None]
-    )
+    found = polynomials.curvature_slope(polynomials.at(a0[None])(z[None]), covariance[None])
     assert found[0] == pytest.approx(
         -slope(lambda x: (covariance * expand(x).precision).sum()), abs=1e-6
     )
+    drift = rng.normal(size=dimension)
+    design = smoothed_design(polynomials, z[None], drift[None], covariance[None])[:, 0]
+    smoothed = here.value + drift @ here.gradient - (covariance * here.precision).sum() / 2
+    assert np.r_[a0, 1] @ polynomials.coefficients @ design == pytest.approx(smoothed)
 
 
 @given(seed=seeds, dimension=dimensions)

@@ -1,7 +1,6 @@
 """A blended normalizer gives one function in NumPy and on each back end."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytensor
@@ -10,7 +9,7 @@ import pytest
 from pytensor.compile.mode import Mode
 
 import pymc_npp as npp
-from tests.tools import SEED
+from tests.tools import SEED, led_astray
 
 
 @pytest.fixture(scope="module")
@@ -52,29 +51,15 @@ def test_any_shape_of_a0_and_second_derivatives(blended, a0):
         both(np.ones(8))
 
 
-def with_finder(blended, **changes):
-    curve = replace(blended.curve, finder=replace(blended.curve.finder, **changes))
-    return replace(blended, curve=curve)
-
-
 @pytest.mark.parametrize("mode", ["JAX", Mode("py", "fast_compile")], ids=["jax", "py"])
-def test_log_c_is_unknown_where_there_is_no_peak(blended, a0, mode):
-    polynomials = blended.curve.finder.polynomials
-    valleys = replace(polynomials, coefficients=-polynomials.coefficients)
-    broken, rows = with_finder(blended, polynomials=valleys), pt.matrix(shape=a0.shape)
-    with pytest.warns(npp.AccuracyWarning, match="4 of these a0, so log C there is unknown"):
+def test_log_c_is_unknown_where_no_peak_is_reached(blended, mode):
+    broken, a0 = led_astray(blended)
+    rows = pt.matrix(shape=a0.shape)
+    with pytest.warns(npp.AccuracyWarning, match="2 of these a0, so log C there is unknown"):
         values = broken.log_c(a0)
     for found in (values, pytensor.function([rows], broken.expression(rows), mode=mode)(a0)):
-        assert found[0] == pytest.approx(blended.log_c(a0[0]))
-        assert np.isnan(found[1:]).all()
-
-
-def test_stopping_short_of_the_peak_is_owned_up_to(blended):
-    a0, shifts = np.ones(9), blended.curve.finder.shifts
-    broken = with_finder(blended, shifts=shifts + 0.1, steps=0)
-    with pytest.warns(npp.AccuracyWarning, match="may be too low"):
-        error = blended.log_c(a0) - broken.log_c(a0)
-    assert error == pytest.approx(broken.stderr(a0), rel=0.5)
+        assert np.isnan(found[:2]).all()
+        assert np.asarray(found[2:]) == pytest.approx(blended.log_c(a0[2:]), abs=0.01)
 
 
 def test_no_table_is_given_for_what_is_not_a_sum(blended):

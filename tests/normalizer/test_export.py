@@ -11,12 +11,13 @@ import pytest
 from scipy import special
 
 import pymc_npp as npp
-from tests.tools import ROOT, SEED, binomial_posterior
+from tests.tools import ROOT, SEED, binomial_posterior, led_astray
 
 POINT = np.array([0.5, 0.02, 1, 0.1])
 BLENDED = npp.Normalizer.load(ROOT / "tests" / "fixtures" / "normalizer_v2_blended.json")
 # Below the blend, within it and beyond.
 NINE = np.outer([0.5, 1.5, 20], np.linspace(0.2, 1.8, 9)) * BLENDED.curve.lowest
+ASTRAY, LOST = led_astray(BLENDED)
 
 
 @pytest.fixture(scope="module")
@@ -97,6 +98,20 @@ def test_a_blend_in_jags(a0, tmp_path):
     assert found == pytest.approx(BLENDED.log_c(a0), rel=1e-5)
 
 
+@pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
+def test_jags_refuses_where_no_peak_is_reached(tmp_path):
+    def run(a0):
+        given = f"a0 <- c({', '.join(map(str, a0))})\nzero ~ dnorm(0, 1)\nnoise ~ dnorm(0, 1)"
+        return run_jags(tmp_path, ASTRAY.export("jags") + given, ["log_c"], 1)
+
+    for a0, cause in zip(LOST, [b"not positive definite", b"Invalid parent values"], strict=False):
+        with pytest.raises(subprocess.CalledProcessError) as failure:
+            run(a0)
+        assert cause in failure.value.stderr + failure.value.stdout
+    for a0 in LOST[2:]:
+        assert run(a0) == pytest.approx(ASTRAY.log_c(a0), rel=1e-5)
+
+
 def has_rstan():
     check = ["Rscript", "-e", "library(rstan)"]
     return shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
@@ -112,10 +127,14 @@ def test_stan(fits, tmp_path):
         .replace("functions {", "")
         .rstrip()[:-1]
         .replace("real log_c(", f"real {name}(")
-        for fit, name in zip([*fits, BLENDED], ("log_c", "paper", "joint", "blend"), strict=True)
+        for fit, name in zip(
+            [*fits, BLENDED, ASTRAY], ("log_c", "paper", "joint", "blend", "astray"), strict=True
+        )
     ]
     (tmp_path / "model.stan").write_text(f"""
     functions {{ {"".join(bodies)} }}
+    data {{ vector[9] given; }}
+    transformed data {{ real tried = astray(given); }}
     parameters {{ real<lower=0, upper=1> a0; real<lower=0, upper=1> p; }}
     model {{
       target += a0 * binomial_lpmf(20 | 100, p) - log_c(a0);
@@ -129,11 +148,17 @@ def test_stan(fits, tmp_path):
     script = f"""
     boost <- if (dir.exists("/usr/include/boost")) "/usr/include"
     model <- rstan::stan_model("model.stan", boost_lib = boost)
-    fit <- rstan::sampling(model, chains = 2, iter = 20000, refresh = 0, seed = {SEED})
+    run <- function(...) rstan::sampling(
+      model, list(given = c(...)), chains = 2, iter = 20000, refresh = 0, seed = {SEED})
+    valley <- run{tuple(LOST[0].tolist())}
+    short <- run{tuple(LOST[1].tolist())}
+    fit <- run{tuple(LOST[2].tolist())}
     write(colMeans(as.matrix(fit))[1:9], "means.txt", 1)
     """
     done = subprocess.run(["Rscript", "-e", script], cwd=tmp_path, capture_output=True, text=True)
     assert not done.returncode, done.stderr[-2000:]
+    assert "not positive definite" in done.stderr
+    assert "log C is unknown" in done.stderr
     a0, p, *known = np.loadtxt(tmp_path / "means.txt")
     assert (a0, p) == (pytest.approx(0.3928, abs=0.012), pytest.approx(0.11864, abs=0.001))
     assert known == pytest.approx(
