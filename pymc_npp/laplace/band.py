@@ -72,6 +72,13 @@ class Band:
         return found[:count]
 
     @property
+    def alone(self) -> Array:
+        """Each source by itself, at every level of the diagonal that it can reach."""
+        heights = np.minimum(self.diagonal[:, :1] / self.shares, 1)
+        a0 = self.region.inside(np.concatenate(heights[..., None] * np.eye(len(self.shares))))
+        return np.asarray(a0[a0 @ self.shares >= self.lowest * (1 - 1e-9)])
+
+    @property
     def diagonal(self) -> Array:
         """Equal a0 for all the sources, from the lowest level to 1."""
         lowest = max(self.lowest, self.region.lower.max())

@@ -96,7 +96,7 @@ def _estimate_blend(explorer: Explorer, learner: Learner, rng: np.random.Generat
     finder = learner.learn(band)
 
     # Every other a0 in the band inherits the error on the diagonal.
-    explorer.change_goal(tolerance=goal.tolerance / 2)
+    explorer.change_goal(tolerance=goal.tolerance / 3)
     explorer.cover(band.diagonal)
     explorer.change_goal(tolerance=goal.tolerance)
     near_zero = NearZero(**vars(region), shares=band.shares, lowest=lowest)

@@ -4,7 +4,6 @@ Least squares serves every value, slope and curvature at every peak, for every s
 only one sum of these at each a0, and only from the sources that count there.
 """
 
-from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from pymc_npp.common import Array
 from pymc_npp.laplace.band import Band
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.moves import Mover
-from pymc_npp.laplace.sparse import Fit, smoothed_design
+from pymc_npp.laplace.sparse import Fit, recentered, smoothed_design
 from pymc_npp.normalizer.blended import (
     by_blocks,
     concentration,
@@ -30,11 +29,11 @@ from pymc_npp.threads import parallel_map
 MOST_MONOMIALS = 66  # among the features: up to the second degree, with ten parameters
 
 _STEP = 0.05  # of finite differences, in sds
-_POINTS = (1200, 2000), (1400, 3000)  # to add, by the terms of the fit
 _CANDIDATES = 4
 _LARGEST_FLAW = 0.5  # beyond this, the first order says little
 _RIDGE = 0.01
-_BLOCK_ROWS, _SLABS = 400, 6
+_LEAST_PART, _LEAST_EXPLAINED = 0.02, 0.8  # of the variance of a flaw
+_SLABS = 6
 
 
 def _stencil(moves: Array, skew: Array) -> Array:
@@ -87,25 +86,17 @@ def audit(target: Target, frame: Frame, finder: PeakFinder, a0: Array, shares: A
     return Audit(a0, peaks, shortfalls, laplace, features, moves, skew, flaws)
 
 
-def _sensitivities(fit: Fit, frame: Frame, seen: Audit) -> Array:
-    """The slope of the flaws in the coefficients, where their error is spherical."""
-    axes = seen.moves[:, 1:] @ np.linalg.inv(frame.axes)
-    covariances, drifts = axes.swapaxes(1, 2) @ axes, (seen.skew[:, None] @ axes)[:, 0]
-    cuts = np.linspace(0, len(fit.root), _SLABS + 1).astype(int)
-
-    def block(rows: Array) -> Array:
-        terms = smoothed_design(fit.polynomials, seen.peaks[rows], drifts[rows], covariances[rows])
-        # The root is triangular, so nearly half the products are skipped.
-        slabs = [terms[:stop].T @ fit.root[:stop, start:stop] for start, stop in pairwise(cuts)]
-        return np.hstack(slabs, dtype=np.float32)
-
-    blocks = np.array_split(np.arange(len(axes)), 1 + len(axes) // _BLOCK_ROWS)
-    return np.vstack(parallel_map(block, blocks))
+def _sensitivities(fit: Fit, peaks: Array, axes: Array, skew: Array) -> Array:
+    """The slope of a flaw in a polynomial's coefficients, where their error is spherical."""
+    covariances, drifts = axes.swapaxes(1, 2) @ axes, (skew[:, None] @ axes)[:, 0]
+    terms = smoothed_design(fit.polynomials, peaks, drifts, covariances).astype(np.float32)
+    # The root is triangular, so nearly half the products are skipped.
+    cuts = pairwise(np.linspace(0, len(fit.root), _SLABS + 1).astype(int))
+    return np.hstack([terms[:stop].T @ fit.root[:stop, start:stop] for start, stop in cuts])
 
 
-def most_tense(band: Band, finder: PeakFinder, rng: np.random.Generator) -> Array:
+def most_tense(count: int, band: Band, finder: PeakFinder, rng: np.random.Generator) -> Array:
     """Draw the a0 at which to measure flaws, by how large those are likely to be."""
-    count = int(np.interp(len(finder.polynomials.powers), *_POINTS))
     a0 = np.unique(band.draw(_CANDIDATES * count, finder, rng), axis=0)
     sources = a0 @ band.shares * len(band.shares)
     need = tension(finder.start(a0), concentration(a0, band.shares)) * np.sqrt(1 + sources) + 1e-9
@@ -114,14 +105,30 @@ def most_tense(band: Band, finder: PeakFinder, rng: np.random.Generator) -> Arra
 
 def polished(fit: Fit, frame: Frame, seen: Audit) -> Polynomials:
     """Make the least change to `fit` that removes the flaws `seen`, at thousands of peaks."""
-    a0, flaws, slopes = seen.a0, seen.flaws, _sensitivities(fit, frame, seen)
-    # A polynomial gives way in proportion to its residual. The ridge lets single floats do.
-    give = fit.residuals / fit.residual
-    powers = (with_one(a0) * give).astype(np.float32)
-    kernel = slopes @ slopes.T
-    kernel *= powers @ powers.T
-    kernel[np.diag_indices_from(kernel)] *= 1 + _RIDGE
+    # A polynomial gives way in proportion to its residual, and only where it counts.
+    give = with_one(seen.a0) * fit.residuals
+    parts = give**2 / (give**2).sum(axis=1, keepdims=True)
+    counts = parts > _LEAST_PART
+    explained = (parts * counts).sum(axis=1)
+    used = explained > _LEAST_EXPLAINED
+    give, counts, axes = give[used], counts[used], seen.moves[used, 1:] @ np.linalg.inv(frame.axes)
+    peaks, skew, flaws = seen.peaks[used], seen.skew[used], seen.flaws[used]
+
+    def slopes_of(index: int) -> tuple[Array, Array, Array]:
+        rows = np.flatnonzero(counts[:, index])
+        slopes = _sensitivities(fit, peaks[rows] - fit.centers[index], axes[rows], skew[rows])
+        slopes *= give[rows, index, None] / fit.residual
+        return rows, slopes, slopes @ slopes.T
+
+    found = parallel_map(slopes_of, range(len(fit.centers)))
+    kernel = np.zeros((len(flaws), len(flaws)), np.float32)
+    for rows, _, products in found:
+        kernel[np.ix_(rows, rows)] += products
+    # The ridge lets single floats do.
+    kernel[np.diag_indices_from(kernel)] *= _RIDGE + 1 / explained[used]
     factor = linalg.cho_factor(kernel.T, overwrite_a=True, check_finite=False)
     dual = linalg.cho_solve(factor, flaws.clip(-_LARGEST_FLAW, _LARGEST_FLAW).astype(np.float32))
-    change = (dual[:, None] * powers * give).T @ slopes @ fit.root.T
-    return replace(fit.polynomials, coefficients=fit.polynomials.coefficients + change)
+    change = np.array([dual[rows] @ slopes for rows, slopes, _ in found], float) @ fit.root.T
+    change *= fit.residuals[:, None] / fit.residual
+    powers, coefficients = fit.polynomials.powers, fit.polynomials.coefficients
+    return Polynomials(powers, coefficients + recentered(powers.astype(int), change, fit.centers))

@@ -26,8 +26,11 @@ _SURPRISE = 0.02  # an error in the log density at a new peak
 _HARMLESS_FLAW = 0.005
 _STAGES = 700, 1200, 2000, 3200  # the most terms of each fit
 # By a fit's terms, the residual that makes a larger one not worth its time.
-_GOOD_RESIDUAL = (700, 1000, 1900), (2e-4, 7e-3, 0.011)
+_GOOD_RESIDUAL = (700, 1000, 1900), (2e-4, 4e-3, 0.013)
 _WORTH_POLISHING = 5e-4
+_TENSE_PEAKS = (0.004, 0.007), (0, 3000)  # to polish at as well, by the residual
+_PULL = 0.2  # of a source's center toward its own peak; more leaves few sources' corners bare
+_PRIOR_CHANCE = 0.05  # that an offset is from the prior's center, which stays at 0
 _LONGEST_STEP = 6.0  # in sds
 _ROUGH_STEPS = 3
 
@@ -74,22 +77,34 @@ def _climb(finder: PeakFinder, a0: Array) -> Array:
     return np.concatenate(by_blocks(block, a0, finder))
 
 
+def _require_finite(values: Array) -> Array:
+    if not (values > LOG_LIKELIHOOD_FLOOR).all():
+        raise IrregularError
+    return values
+
+
 class _Points(NamedTuple):
     z: Array
+    offsets: Array  # of z from the center of a source that counts there
     values: Array  # (point, source + 1)
     weights: Array
 
 
 class Learner:
-    """Alternates between fitting the polynomials and drawing points about their peaks."""
+    """Alternates between fitting the polynomials and drawing points about their peaks.
+
+    A source counts most on its own side of the peaks. So if few terms will not do, each gets a
+    center on that side. All are fitted at the same offsets, and one factorization still serves.
+    """
 
     def __init__(self, target: Target, typical: Array, rng: np.random.Generator) -> None:
         """`typical` are draws of a posterior about as wide as that of one source."""
         self._target, self._rng, self._was_surprised = target, rng, False
         self.frame = Frame.of(typical, target.structure.bounded)
         z = self.frame.to_z(typical) / 2
-        self._points = self._evaluated(z, np.ones(len(z)))
-        self._own_peaks = np.zeros((self._points.values.shape[1] - 1, target.dimension))
+        self._points = _Points(z, z, _require_finite(self._values(z)), np.ones(len(z)))
+        self._centers = np.zeros((self._points.values.shape[1], target.dimension))
+        self._own_peaks = self._centers[:-1].copy()
         self.shares: Array = np.ones(len(self._own_peaks)) / len(self._own_peaks)
         self._fit(up_to_degree(target.dimension, 2), 0.5, 1.0)
         precisions = self.finder.precisions[:-1]
@@ -108,15 +123,9 @@ class Learner:
         log_base, log_likelihood, _ = self._target.evaluate(self.frame.to_x(z), None)
         return np.column_stack([log_likelihood, np.maximum(log_base, LOG_LIKELIHOOD_FLOOR)])
 
-    def _evaluated(self, z: Array, weights: Array) -> _Points:
-        values = self._values(z)
-        if not (values > LOG_LIKELIHOOD_FLOOR).all():
-            raise IrregularError
-        return _Points(z, values, weights)
-
     def _fit(self, powers: Array, margin: float, blur: float) -> None:
         z = self._points.z
-        self._latest = fit_polynomials(*self._points, powers)
+        self._latest = fit_polynomials(*self._points[1:], powers, self._centers)
         low, high = z.min(axis=0), z.max(axis=0)
         reach = np.array([low, high]) + margin * (high - low) * [[-1], [1]]
         polynomials, sources = self._latest.polynomials, len(self._own_peaks)
@@ -150,8 +159,15 @@ class Learner:
         precisions = self.finder.start_precision(a0) / np.minimum(sources, 1)[:, None, None]
         precisions += np.eye(peaks.shape[1]) / _WIDEST_SD**2
         factors = _SCATTER * np.linalg.cholesky(np.linalg.inv(precisions))[picked]
-        offsets = np.einsum("pij,pj->pi", factors, self._rng.standard_normal(factors.shape[:2]))
-        return self._evaluated(peaks[picked] + offsets, np.sqrt(np.maximum(sources, 1))[picked])
+        scatter = np.einsum("pij,pj->pi", factors, self._rng.standard_normal(factors.shape[:2]))
+        z, weights = peaks[picked] + scatter, np.sqrt(np.maximum(sources, 1))[picked]
+        if not self._centers.any():
+            return _Points(z, z, _require_finite(self._values(z)), weights)
+        chances = np.cumsum(a0 * self.shares, axis=1)[picked] / (a0 @ self.shares)[picked, None]
+        owners = (chances < self._rng.uniform(0, 1 + _PRIOR_CHANCE, (count, 1))).sum(axis=1)
+        offsets = z - self._centers[owners]
+        values = self._target.terms_apart(self.frame.to_x(self._centers[:, None] + offsets))
+        return _Points(z, offsets, _require_finite(values.T), weights)
 
     def _refit(self, band: Band, most_terms: int, keep: bool, blur: float = 0.0) -> None:
         """Fit more terms, to new points and, if `keep`, the old. `blur` is added to every a0."""
@@ -172,7 +188,9 @@ class Learner:
             self._refit(band, max(_ROUGH_TERMS, cubic), keep=False, blur=blur)
             blur /= 3
         for stage, most_terms in enumerate(_STAGES):
-            self._refit(band, max(most_terms, cubic), keep=stage > 0)
+            if stage == 1:
+                self._centers[:-1] = _PULL * (self._own_peaks - self.shares @ self._own_peaks)
+            self._refit(band, max(most_terms, cubic), keep=stage > 1)
             terms = len(self._latest.losses)
             is_good = self._latest.residual < np.interp(terms, *_GOOD_RESIDUAL)
             # Beyond this, a larger fit is slow, so it needs more cause.
@@ -186,18 +204,19 @@ class Learner:
             a0 = band.draw(_CHECKED_PEAKS, self.finder, self._rng)
             finder = with_enough_steps(self.finder, a0[:500])
             look = partial(audit, self._target, self.frame, finder, shares=self.shares)
-            seen, is_rough = look(a0), self._latest.residual >= _WORTH_POLISHING
+            seen = look(a0)
             flawed = np.abs(seen.flaws) > max(_HARMLESS_FLAW, 30 * self._latest.residual)
             astray = is_lost(seen.shortfalls) | (flawed & (attempts_left > 0))
-            if is_rough and not astray.any():
-                seen = seen.joined(look(most_tense(band, finder, self._rng)))
+            more_peaks = int(np.interp(self._latest.residual, *_TENSE_PEAKS))
+            if more_peaks and not astray.any():
+                seen = seen.joined(look(most_tense(more_peaks, band, finder, self._rng)))
                 astray = is_lost(seen.shortfalls)
             if not astray.any():
                 if has_rival_peak(
                     self._values, a0, seen.peaks[: len(a0)], self._own_peaks, self._rng
                 ):
                     break
-                if not is_rough:
+                if self._latest.residual < _WORTH_POLISHING:
                     return finder
                 return replace(finder, polynomials=polished(self._latest, self.frame, seen))
             if attempts_left:

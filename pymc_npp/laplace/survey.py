@@ -59,7 +59,9 @@ class Survey:
         self._rng, diagonal = rng, band.diagonal
         moves, _ = Mover(finder, frame)(finder.peak(diagonal))
         self._known = draws.estimate(diagonal)
-        a0 = band.draw(_POINTS, finder, rng)
+        # Chance alone would leave gaps in some source's own features, where no error is seen.
+        alone = band.alone
+        a0 = np.vstack([band.draw(_POINTS - len(alone), finder, rng), alone])
         self._origins = np.abs(np.log((a0 @ band.shares)[:, None] / diagonal[:, 0])).argmin(axis=1)
         self._describe(audit(target, frame, finder, a0, band.shares), finder, band)
         self._gauge = self._better(

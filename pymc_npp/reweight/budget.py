@@ -32,11 +32,11 @@ class Budget:
         return self.spent >= self.limit
 
     def metered(self, target: Target) -> Target:
-        def counted(function: Callable[[Array, Any], Any]) -> Callable[[Array, Any], Any]:
-            def call(points: Array, a0: Any) -> Any:
+        def counted(function: Callable[..., Any]) -> Callable[..., Any]:
+            def call(points: Array, *a0: Any) -> Any:
                 with self._lock:
                     self.spent += points.size // target.dimension
-                return function(points, a0)
+                return function(points, *a0)
 
             return call
 
@@ -45,6 +45,7 @@ class Budget:
             evaluate=counted(target.evaluate),
             slopes_of=lambda coordinates: counted(target.slopes(coordinates)),
             at_own_a0=counted(target.log_densities),
+            at_own_points=counted(target.terms_apart),
         )
 
     def error(self, lowest: float, reached: float) -> BudgetSpentError:

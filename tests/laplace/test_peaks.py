@@ -58,7 +58,7 @@ def test_flaws_are_measured_and_then_mostly_removed():
 
     before, seen = (
         errors(rough),
-        audit(target, frame, rough, most_tense(band, rough, rng), band.shares),
+        audit(target, frame, rough, most_tense(1500, band, rough, rng), band.shares),
     )
     assert before.std() > 0.003
     assert np.std(audit(target, frame, rough, a0, band.shares).flaws - before) < 0.1 * before.std()
