@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Other = TypeVar("Other")
 
 _MOST_THREADS = 4  # beyond this they wait for the GIL
 # NumPy copies a broadcast operand whose rows are much shorter than its buffer. At the default of
@@ -65,3 +66,12 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     if len(items) < 2 or is_alone():
         return [function(item) for item in items]
     return list(_threads(os.getpid()).map(function, items))
+
+
+def side_by_side(first: Callable[[], Result], second: Callable[[], Other]) -> tuple[Result, Other]:
+    """Let the serial steps of two jobs overlap. They must share no state, such as a generator."""
+    if is_alone():
+        return first(), second()
+    with ThreadPoolExecutor(1) as thread:
+        later = thread.submit(copy_context().run, second)
+        return first(), later.result()

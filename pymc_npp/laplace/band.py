@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.normalizer.blended import BLEND_RATIO, laplace_share
+from pymc_npp.normalizer.blended import BLEND_RATIO, concentration, laplace_share
 from pymc_npp.normalizer.polynomials import PeakFinder, solved
 from pymc_npp.reweight.region import Region
 
@@ -17,11 +17,13 @@ _LEVEL_RATIO = 1.8  # between neighbours on the diagonal
 def _some_sources(count: int, shares: Array, rng: np.random.Generator) -> Array:
     """Few sources stray furthest, so every order of magnitude in their number is as likely."""
     shape = (count, len(shares))
-    active = rng.random(shape).argsort(axis=1) + 1 <= (len(shares) + 1) ** rng.random((count, 1))
-    whole = rng.random(shape) < rng.choice([0, 0.5, 1], (count, 1))
-    a0 = active * np.where(whole, 1, (1 - rng.random(shape)) ** rng.choice([1, 4, 10], (count, 1)))
+    ranks = rng.permuted(np.broadcast_to(np.arange(1, len(shares) + 1), shape), axis=1)
+    active = ranks <= (len(shares) + 1) ** rng.random((count, 1))
+    row, source = np.nonzero(active & (rng.random(shape) >= rng.choice([0, 0.5, 1], (count, 1))))
+    a0 = active.astype(float)
+    a0[row, source] = (1 - rng.random(len(row))) ** rng.choice([1, 4, 10], count)[row]
     # In half, no source outweighs a chosen one, or a large study would hide all the others.
-    chosen = shares[(active * rng.random(shape)).argmax(axis=1)]
+    chosen = shares[ranks.argmin(axis=1)]
     most = np.where(rng.random(count) < 0.5, chosen, 1)
     return np.asarray(a0 * np.minimum(most[:, None] / shares, 1))
 
@@ -45,6 +47,13 @@ class Band:
         )
         return rng.permutation(np.vstack([extreme, many[: count - len(extreme)]]))
 
+    def few_and_low(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
+        """Favour a few sources that count little and lie far out, whose skew is largest."""
+        a0 = self._draw(2 * _CANDIDATES * count, rng)
+        few, distance = concentration(a0, self.shares), np.linalg.norm(finder.start(a0), axis=1)
+        need = few * (1 - few).clip(min=0) * distance / np.sqrt(a0 @ self.shares) + 1e-9
+        return np.asarray(rng.choice(a0, count, replace=False, p=need / need.sum()))
+
     def _furthest(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
         """For random directions, the sources that together pull the peak furthest that way."""
         directions = rng.standard_normal((count, finder.shifts.shape[1]))
@@ -63,10 +72,10 @@ class Band:
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
         found = self.region.upper[None][:0]
         while len(found) < count:
-            a0 = _some_sources(count, self.shares, rng)
+            a0 = _some_sources(count - len(found) + count // 8, self.shares, rng)
             # Half stay as they are, and half are spread down to the lowest level.
             room = np.minimum(self.lowest / (a0 @ self.shares), 1)
-            a0 *= (room ** rng.uniform(-1, 1, count).clip(min=0))[:, None]
+            a0 *= (room ** rng.uniform(-1, 1, len(a0)).clip(min=0))[:, None]
             a0 = np.maximum(a0, self.region.lower)
             found = np.vstack([found, a0[a0 @ self.shares >= self.lowest]])
         return found[:count]

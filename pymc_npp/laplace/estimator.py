@@ -14,9 +14,9 @@ from pymc_npp.reading.target import Target
 from pymc_npp.reweight.checks import Checks
 from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Explorer, Goal
-from pymc_npp.reweight.estimator import estimate_mixture
+from pymc_npp.reweight.estimator import estimate_mixture, explore
 from pymc_npp.reweight.region import Region
-from pymc_npp.threads import single_blas_thread
+from pymc_npp.threads import side_by_side, single_blas_thread
 
 _FEW_SOURCES, _MANY_SOURCES = 2, 9
 _FEW_PARAMETERS = 5  # with more, a mixture cannot serve many sources even if they agree
@@ -25,7 +25,7 @@ _MANY_POSTERIORS = 100
 # Laplace's method takes over where one source's peak is this far from the rest's, in squared sds.
 _APART = 1.0
 _TYPICAL_DRAWS = 1000
-_FIXED_COST = 900_000  # evaluations, at most, before any refinement
+_FIXED_COST = 1_100_000  # evaluations before any refinement, for a hard model
 _WORTH_A_MIXTURE = 4  # tolerances
 
 Estimate = tuple[Curve, Checks, WeightedDraws]
@@ -100,11 +100,17 @@ def _estimate_blend(explorer: Explorer, learner: Learner, rng: np.random.Generat
     explorer.cover(band.diagonal)
     explorer.change_goal(tolerance=goal.tolerance)
     near_zero = NearZero(**vars(region), shares=band.shares, lowest=lowest)
-    mixture, (figures, problems), draws = estimate_mixture(explorer, near_zero, rng)
+    draws, shorten = explore(explorer, near_zero, rng)
+    [own_rng] = rng.spawn(1)
 
-    explorer.report(0.98, "correcting Laplace's method")
-    survey = Survey(explorer.target, draws, finder, learner.frame, band, rng)
-    survey.refine(goal, explorer.budget)
+    def surveyed() -> Survey:
+        explorer.report(0.98, "correcting Laplace's method")
+        survey = Survey(explorer.target, draws, finder, learner.frame, band, own_rng)
+        survey.refine(goal, explorer.budget)
+        return survey
+
+    survey, shortened = side_by_side(surveyed, shorten)
+    mixture, (figures, problems) = shortened
     correction = survey.fit.weights, survey.fit.influence, survey.misfit
     curve = BlendedMixture(mixture, finder, band.shares, lowest, *correction)
     found = survey.check(goal.tolerance)

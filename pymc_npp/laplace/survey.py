@@ -21,8 +21,9 @@ from pymc_npp.reweight.checks import Checks, describe_range
 from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Goal
 
-_POINTS, _FIRST_PAIRS = 3200, 8
+_POINTS, _FEW_AND_LOW, _FIRST_PAIRS = 3200, 800, 8
 _MOST_ROUNDS = 4
+_SURE = 0.8  # tolerances; the rest is left for the misfit and the diagonal
 _AIM, _STEEPNESS, _MOST_GROWTH = 0.7, 3, 16
 _MOST_SUSPECTS, _SUSPECT_PAIRS = 40, 256
 _TRIALS, _QUIET = 100, 0.04
@@ -61,15 +62,18 @@ class Survey:
         self._known = draws.estimate(diagonal)
         # Chance alone would leave gaps in some source's own features, where no error is seen.
         alone = band.alone
-        a0 = np.vstack([band.draw(_POINTS - len(alone), finder, rng), alone])
+        drawn = band.draw(_POINTS - _FEW_AND_LOW - len(alone), finder, rng)
+        a0 = np.vstack([drawn, band.few_and_low(_FEW_AND_LOW, finder, rng), alone])
         self._origins = np.abs(np.log((a0 @ band.shares)[:, None] / diagonal[:, 0])).argmin(axis=1)
         self._describe(audit(target, frame, finder, a0, band.shares), finder, band)
-        self._gauge = self._better(
-            Transport(target, draws, diagonal, moves, rng), Profiles(target, diagonal, moves, rng)
-        )
-        # A profile costs as much as dozens of draws.
-        pairs = _FIRST_PAIRS * (3 if isinstance(self._gauge, Profiles) else 1)
-        self._log_ratio, self._variance, self._shared = self._measure(np.arange(len(a0)), pairs)
+        self._gauge: Gauge = Transport(target, draws, diagonal, moves, rng)
+        rows, pairs = np.arange(len(a0)), _FIRST_PAIRS
+        found = self._measure(rows, pairs)
+        if self._is_better(profiles := Profiles(target, diagonal, moves, rng), found[1]):
+            # A profile costs as much as dozens of draws.
+            self._gauge, pairs = profiles, 3 * pairs
+            found = self._measure(rows, pairs)
+        self._log_ratio, self._variance, self._shared = found
         self._pairs = np.full(len(a0), float(pairs))
         self.misfit = np.zeros(self._strains.shape[1])
         self.fit = self._regress(None)
@@ -87,16 +91,17 @@ class Survey:
         self._strains = strains(seen.a0, seen.peaks, band.shares, band.lowest)
         self._share = laplace_share(level, band.lowest)
 
-    def _better(self, transport: Transport, profiles: Profiles) -> Gauge:
+    def _is_better(self, profiles: Profiles, variances: Array) -> bool:
         """By a trial on a few a0. Profiles cost more, so they must be clearly better."""
         trial = self._seen.a0[:_TRIALS], self._seen.moves[:_TRIALS], self._origins[:_TRIALS]
-        pairs = np.full(_TRIALS, _FIRST_PAIRS)
 
-        def noise(gauge: Gauge) -> float:
-            return float(np.quantile(gauge.measure(*trial, pairs)[1], 0.85) ** 0.5)
+        def noise(variances: Array) -> float:
+            return float(np.quantile(variances[:_TRIALS], 0.85) ** 0.5)
 
-        first = noise(transport)
-        return profiles if first > _QUIET and noise(profiles) < first / 1.5 else transport
+        if noise(variances) <= _QUIET:
+            return False
+        tried = profiles.measure(*trial, np.full(_TRIALS, _FIRST_PAIRS))[1]
+        return noise(tried) < noise(variances) / 1.5
 
     def _measure(self, rows: Array, pairs: Array | int) -> Array:
         a0, moves, origins = self._seen.a0[rows], self._seen.moves[rows], self._origins[rows]
@@ -116,7 +121,7 @@ class Survey:
     def _measure_the_unsure(self, goal: Goal, budget: Budget) -> None:
         """Measure again around the a0 at which the correction is less sure than the goal."""
         for _ in range(_MOST_ROUNDS):
-            unsure = self._share * np.sqrt(self.fit.variances) / goal.tolerance
+            unsure = self._share * np.sqrt(self.fit.variances) / (_SURE * goal.tolerance)
             # A few skewed ratios say little of their own variance.
             noisy = self._share * np.sqrt(self._noise()) / (_NOISY * goal.tolerance)
             if unsure.max() < 1 and np.mean(noisy > 1) < 0.01:

@@ -142,17 +142,18 @@ class Density:
         shape = points.shape[:2]
         work = [sum(each.sizes(points[0, 0], *data)) for each in (self._terms, *self._each_term)]
 
-        def term(index: int) -> Array:
-            values, active = np.zeros(shape), powers[:, index] > 0
-            if active.any():
-                [found] = self._each_term[index].many(np.concatenate(points[active]), *data)
-                values[active] = powers[active, index, None] * found.reshape(-1, shape[1])
-            return values
+        def term(index: int) -> tuple[Array, Array]:
+            active = np.flatnonzero(powers[:, index] > 0)
+            chosen = points[active].reshape(-1, points.shape[2])
+            [found] = self._each_term[index].many(chosen, *data)
+            return active, powers[active, index, None] * found.reshape(-1, shape[1])
 
         totals = np.full(shape, np.nan)
         # Terms that share their work, as the rows of one variable may, are quicker together.
         if (powers > 0).mean(axis=0) @ work[1:] < work[0]:
-            totals = np.sum(parallel_map(term, range(self.size)), axis=0)
+            totals[:] = 0
+            for active, values in parallel_map(term, np.flatnonzero(powers.any(axis=0)).tolist()):
+                totals[active] += values
         group, point = np.nonzero(~np.isfinite(totals))
         if len(group):
             terms = np.maximum(

@@ -50,9 +50,9 @@ class Assessment(NamedTuple):
 def tail_indices(draws: WeightedDraws, a0: Array, estimates: Estimates) -> Array:
     """Pareto k at the a0 with the heaviest draws, where a heavy tail shows; else 0."""
     k = np.zeros(len(a0))
-    for index in np.argsort(-estimates.heaviest)[:_MOST_TAILS]:
-        if estimates.heaviest[index] >= MATERIAL_WEIGHT:
-            k[index] = pareto_k(draws.log_weights_at(a0[index]))
+    heavy = np.argsort(-estimates.heaviest)[:_MOST_TAILS]
+    heavy = heavy[estimates.heaviest[heavy] >= MATERIAL_WEIGHT]
+    k[heavy] = [pareto_k(row + draws.log_weights) for row in a0[heavy] @ draws.log_likelihood.T]
     return k
 
 

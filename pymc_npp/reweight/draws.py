@@ -24,6 +24,10 @@ _LARGEST_SINGLE = 2000.0  # rounds to within 1e-4
 Summary = TypeVar("Summary")
 
 
+def _runs(count: int, step: int) -> list[slice]:
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
 def exponentiate(values: Array) -> tuple[Array, Array]:
     """Scale each row by its largest entry, in place. Returns that entry's log, and the sum."""
     top = values.max(axis=1, keepdims=True)
@@ -102,11 +106,17 @@ class WeightedDraws:
         best = self.log_likelihood.max(axis=0)
         at_one = self.log_weights_at(np.ones(len(best))).max() - best.sum()
         is_small = max(-at_one, abs(self.log_weights.max())) < _LARGEST_SINGLE
-        table = np.ones((len(self.points), len(best) + 2), np.float32 if is_small else float)
-        with np.errstate(over="ignore"):
-            np.subtract(self.log_likelihood, best, out=table[:, :-2], casting="same_kind")
-            table[:, -2] = self.log_weights
-        return best, (np.maximum(table, -1e30, out=table) if is_small else table).T
+        table = np.empty((len(self.points), len(best) + 2), np.float32 if is_small else float)
+
+        @np.errstate(over="ignore")
+        def fill(rows: slice) -> None:
+            np.subtract(self.log_likelihood[rows], best, out=table[rows, :-2], casting="same_kind")
+            table[rows, -2], table[rows, -1] = self.log_weights[rows], 1
+            if is_small:
+                np.maximum(table[rows], -1e30, out=table[rows])
+
+        parallel_map(fill, _runs(len(table), _TILE_ELEMENTS // table.shape[1]))
+        return best, table.T
 
     def _by_tile(
         self, a0: Array, offsets: Array, summarize: Callable[[slice, Array], Summary]
@@ -114,8 +124,7 @@ class WeightedDraws:
         """Call `summarize` with some of the points, and their log weights at every a0."""
         best, columns = self._columns
         rows = np.column_stack([a0, np.ones(len(a0)), a0 @ best + offsets]).astype(columns.dtype)
-        step = max(256, _TILE_ELEMENTS // len(a0))
-        tiles = [slice(start, start + step) for start in range(0, len(self.points), step)]
+        tiles = _runs(len(self.points), max(256, _TILE_ELEMENTS // len(a0)))
         return parallel_map(lambda points: summarize(points, rows @ columns[:, points]), tiles)
 
     def estimate(self, a0: Array) -> Estimates:
@@ -146,12 +155,21 @@ class WeightedDraws:
         tiles = self._by_tile(a0, -log_c, lambda _, log_weights: log_weights.max(axis=0))
         return np.asarray(np.exp(np.concatenate(tiles, dtype=float)))
 
+    def log_weights_over(self, a0: Array, offsets: Array) -> Array:
+        """The log of each point's weights, times ``exp(offsets)``, summed over some a0."""
+
+        def summarize(_: slice, log_weights: Array) -> Array:
+            top = log_weights.max(axis=0)
+            log_weights -= top
+            weights = np.exp(np.maximum(log_weights, -40, out=log_weights), out=log_weights)
+            return np.asarray(top + np.log(weights.sum(axis=0)))
+
+        return np.concatenate(self._by_tile(a0, offsets, summarize), dtype=float)
+
     def mixed(self, a0: Array, shares: Array) -> Array:
         """The normalized weights of a mixture of the targets at some a0."""
         offsets = np.log(shares + 1e-300) - self.estimate(a0).log_c
-        tiles = self._by_tile(a0, offsets, lambda _, logs: np.exp(logs.clip(min=-80)).sum(axis=0))
-        weights = np.concatenate(tiles, dtype=float)
-        return np.asarray(weights / weights.sum())
+        return normalized(self.log_weights_over(a0, offsets))
 
     def overlaps(self, a0: Array, rng: np.random.Generator) -> Array:
         """Bhattacharyya's coefficient between the targets at each pair of a0, from a subsample."""

@@ -1,5 +1,7 @@
 """Estimate C(a0) by reweighting: explore, then compress."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymc_npp.normalizer.curves import ExponentialMixture
@@ -14,19 +16,29 @@ def estimate_mixture(
     explorer: Explorer, region: Region, rng: np.random.Generator
 ) -> tuple[ExponentialMixture, Checks, WeightedDraws]:
     """Fit log C over the explorer's region, or over a part of it."""
+    draws, shorten = explore(explorer, region, rng)
+    return *shorten(), draws
+
+
+def explore(
+    explorer: Explorer, region: Region, rng: np.random.Generator
+) -> tuple[WeightedDraws, Callable[[], tuple[ExponentialMixture, Checks]]]:
+    """Return the draws, and the step from them to the mixture, which needs `rng` but no model."""
     checkpoints, tolerance = region.checkpoints(region.resolution, 1, rng), explorer.goal.tolerance
     draws = explorer.cover(np.vstack([checkpoints, explorer.along_ladder(2)]), region.reliance)
-    checks = explorer.check()
+    checks, needed = explorer.check(), region.inside(explorer.along_ladder(5))
     explorer.report(0.96, "compressing")
     allowed = tolerance * (0.05 if region.sources == 1 else 0.5 if region.sources < 5 else 2)
-    needed = region.inside(explorer.along_ladder(5))
-    curve, added = compress(draws, region, allowed, rng, needed, not region.lower.any())
 
-    problems = list(checks.problems)
-    if added > max(3 * tolerance, 0.01):
-        problems.append(
-            f"Shortening the mixture moved log C by up to {added:.2g}, somewhere in "
-            f"{describe_range(checkpoints)}. Merge similar sources."
-        )
-    figures = {**checks.figures, "terms": len(curve.rates), "compression_error": added}
-    return curve, Checks(figures, tuple(problems)), draws
+    def shorten() -> tuple[ExponentialMixture, Checks]:
+        curve, added = compress(draws, region, allowed, rng, needed, not region.lower.any())
+        problems = list(checks.problems)
+        if added > max(3 * tolerance, 0.01):
+            problems.append(
+                f"Shortening the mixture moved log C by up to {added:.2g}, somewhere in "
+                f"{describe_range(checkpoints)}. Merge similar sources."
+            )
+        figures = {**checks.figures, "terms": len(curve.rates), "compression_error": added}
+        return curve, Checks(figures, tuple(problems))
+
+    return draws, shorten

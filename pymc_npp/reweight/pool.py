@@ -16,6 +16,8 @@ from pymc_npp.reading.target import Evaluation
 from pymc_npp.reweight.draws import WeightedDraws, exponentiate, replicate_influence
 from pymc_npp.threads import parallel_map
 
+_SPARE_ROOM = 4  # it takes no memory until it is written to
+
 
 class Pool:
     """Collects draws, and keeps the proposals' combined density at each of them."""
@@ -30,7 +32,7 @@ class Pool:
         self._proposals: Counter[Proposal | Margins] = Counter()
         self._points = np.empty((0, dimension))
         self.log_base = np.empty(0)
-        self._log_likelihood = np.empty((0, sources))
+        self._log_likelihood = self._room = np.empty((0, sources))
         self._log_proposed = np.empty(0)
         self._replicate = np.empty(0, dtype=int)
         self._from_chain = np.empty(0, dtype=bool)
@@ -69,10 +71,19 @@ class Pool:
         keep = np.isfinite(log_base) & np.isfinite(log_proposed)
         self._points = np.concatenate([self._points, points[keep]])
         self.log_base = np.concatenate([self.log_base, log_base[keep]])
-        self._log_likelihood = np.concatenate([self._log_likelihood, log_likelihood[keep]])
+        self._append_likelihoods(log_likelihood if keep.all() else log_likelihood[keep])
         self._log_proposed = np.r_[np.logaddexp(self._log_proposed, added), log_proposed[keep]]
         self._replicate = np.concatenate([self._replicate, replicate[keep]])
         self._from_chain = np.concatenate([self._from_chain, from_chain[keep]])
+
+    def _append_likelihoods(self, rows: Array) -> None:
+        """With many sources they are most of the pool, so they are seldom copied."""
+        old, start = self._log_likelihood, len(self._log_likelihood)
+        if start + len(rows) > len(self._room):
+            self._room = np.empty((_SPARE_ROOM * (start + len(rows)), rows.shape[1]))
+            self._room[:start] = old
+        self._log_likelihood = self._room[: start + len(rows)]
+        self._log_likelihood[start:] = rows
 
     def proposals_only(self) -> WeightedDraws:
         """Plain importance sampling, which no fault of a chain can bias."""

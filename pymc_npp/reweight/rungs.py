@@ -38,11 +38,15 @@ _GAPS_UP_TO = 10
 _MOST_WARM_UPS = 6
 
 
-def _even_mixture(a0: Array, draws: WeightedDraws) -> Callable[[Array], Array]:
-    """From the sources' log likelihoods to one whose posterior mixes those of some a0 evenly."""
+def _even_mixture(a0: Array, draws: WeightedDraws) -> tuple[Callable[[Array], Array], Array]:
+    """Make one log likelihood from the sources', whose posterior mixes those of some a0 evenly.
+
+    The draws' log weights under it are returned too.
+    """
     if len(a0) == 1:
-        return lambda log_likelihood: log_likelihood @ a0[0]
-    return partial(log_sum_over, -draws.estimate(a0).log_c, a0)
+        return lambda log_likelihood: log_likelihood @ a0[0], draws.log_weights_at(a0[0])
+    offsets = -draws.estimate(a0).log_c
+    return partial(log_sum_over, offsets, a0), draws.log_weights_over(a0, offsets)
 
 
 class RungBuilder:
@@ -118,8 +122,7 @@ class RungBuilder:
         self.pool.add_proposal(proposal, proposal.draw(count, self.rng))
 
     def improve(self, a0: Array, count: int, draws: WeightedDraws) -> None:
-        likelihood = _even_mixture(a0, draws)
-        log_weights = draws.log_weights + likelihood(draws.log_likelihood)
+        likelihood, log_weights = _even_mixture(a0, draws)
         weights = normalized(log_weights)
         rung, usefulness = self._most_useful_rung(draws, weights, count)
         if self.serves_groups:

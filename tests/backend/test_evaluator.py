@@ -197,3 +197,12 @@ def test_a_simplex_is_not_continued_to_a_probability_above_one():
     density = Density(space, [space.log_prior(), observation(model, "y").logp])
     points = 100 * np.random.default_rng(SEED).standard_cauchy((20_000, 5))
     assert density.evaluate(points)[0][:, 1].max() < 0
+
+
+@pytest.mark.parametrize("threshold", [0.5, 9], ids=["some hold", "none holds"])
+@pytest.mark.parametrize("shape", [(300,), (2, 1)], ids=["as large", "widened"])
+def test_a_large_conjunction(threshold, shape):
+    rng, x = np.random.default_rng(SEED), pt.vector(shape=(300,))
+    points, mask = rng.random((5, 300)), rng.random(shape) < 0.5
+    [found] = Evaluator(x, [], [(x > threshold) & mask], as_given=True).many(points)
+    assert np.array_equal(found, [(point > threshold) & mask for point in points])

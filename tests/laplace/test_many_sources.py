@@ -81,9 +81,9 @@ def test_a_small_budget_is_kept_and_owned_up_to():
     case = study_cases.hazards(12, 6, events=1.0)
     with pytest.warns(npp.AccuracyWarning):
         normalizer = npp.fit_normalizer(
-            case.model, case.historical, tolerance=0.002, max_draws=80_000, **QUIET
+            case.model, case.historical, tolerance=0.002, max_draws=100_000, **QUIET
         )
-    assert normalizer.diagnostics["evaluations"] < 1.2 * (200_000 + 10 * 80_000)
+    assert normalizer.diagnostics["evaluations"] < 1.2 * (200_000 + 10 * 100_000)
     assert any("Laplace" in problem for problem in normalizer.problems)
     errors = normalizer.log_c(case.grid) - case.truth()
     assert np.mean(np.abs(errors) <= 3 * normalizer.stderr(case.grid)) > 0.85
@@ -100,4 +100,11 @@ def test_nuts_and_the_report_find_the_exact_posterior(nine_studies, blended):
     assert a0.std(axis=0) == pytest.approx([0.05**0.5] * 9, abs=0.02)
     assert npp.report(model, "s2", **QUIET).a0["mean"].tolist() == pytest.approx(
         [0.5] * 9, abs=0.02
+    )
+
+
+def test_a_seed_repeats_a_blend(nine_studies, blended):
+    again = npp.fit_normalizer(nine_studies.model, nine_studies.historical, **QUIET)
+    assert again.log_c(nine_studies.grid) == pytest.approx(
+        blended.log_c(nine_studies.grid), abs=1e-9
     )

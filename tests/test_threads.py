@@ -1,0 +1,31 @@
+import threading
+
+import numpy as np
+import pytest
+
+from pymc_npp.threads import parallel_map, side_by_side, single_blas_thread, single_thread
+
+
+def test_two_jobs_run_at_once_and_may_both_share_out_work():
+    met = threading.Barrier(2, timeout=60)
+
+    def job(power):
+        met.wait()
+        return sum(parallel_map(lambda x: x**power, range(4))), np.getbufsize()
+
+    with single_blas_thread():
+        size = np.getbufsize()
+        assert side_by_side(lambda: job(1), lambda: job(2)) == ((6, size), (14, size))
+
+
+def test_a_worker_starts_no_thread():
+    with single_thread():
+        assert set(side_by_side(threading.get_ident, threading.get_ident)) == {
+            threading.get_ident()
+        }
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_error_in_either_job_is_raised(order):
+    with pytest.raises(ZeroDivisionError):
+        side_by_side(*[lambda: 1 / 0, lambda: 1][::order])
