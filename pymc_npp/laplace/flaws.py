@@ -89,7 +89,7 @@ def audit(target: Target, frame: Frame, finder: PeakFinder, a0: Array, shares: A
 def _sensitivities(fit: Fit, peaks: Array, axes: Array, skew: Array) -> Array:
     """The slope of a flaw in a polynomial's coefficients, where their error is spherical."""
     covariances, drifts = axes.swapaxes(1, 2) @ axes, (skew[:, None] @ axes)[:, 0]
-    terms = smoothed_design(fit.polynomials, peaks, drifts, covariances).astype(np.float32)
+    terms = smoothed_design(fit.polynomials, peaks, drifts, covariances).astype(fit.root.dtype)
     # The root is triangular, so nearly half the products are skipped.
     cuts = pairwise(np.linspace(0, len(fit.root), _SLABS + 1).astype(int))
     return np.hstack([terms[:stop].T @ fit.root[:stop, start:stop] for start, stop in cuts])

@@ -9,7 +9,8 @@ from pymc_npp.common import Array
 from pymc_npp.normalizer.polynomials import Polynomials, factors_of, with_one
 from pymc_npp.threads import parallel_map
 
-_HIGHEST_DEGREE = 10  # beyond this, the normal equations lose every digit
+_HIGHEST_DEGREE = 20
+_NORMAL_DEGREE = 10  # beyond this, the normal equations lose every digit
 _RIDGE = 1e-13
 _SIGNIFICANT = 6.0
 
@@ -114,6 +115,23 @@ def values_at(polynomials: Polynomials, z: Array) -> Array:
     return np.asarray((polynomials.coefficients @ design).T)
 
 
+def _by_normal_equations(designs: list[Array], wanted: list[Array]) -> tuple[Array, Array]:
+    """Return the triangular factor of the design, and the coefficients."""
+    grams = parallel_map(lambda design: design @ design.T, designs)
+    gram = np.add(grams[0], grams[1], out=grams[0])
+    gram[np.diag_indices_from(gram)] *= 1 + _RIDGE * len(gram) ** 0.5
+    factor = linalg.cholesky(gram.T, overwrite_a=True, check_finite=False)
+    moments = np.add(*map(np.matmul, designs, wanted))
+    return factor, linalg.cho_solve((factor, False), moments, check_finite=False)
+
+
+def _by_qr(designs: list[Array], wanted: list[Array]) -> tuple[Array, Array]:
+    """The same, several times slower and with twice the digits."""
+    table = np.hstack([np.hstack(designs).T, np.vstack(wanted)])
+    factor, rotated = np.hsplit(np.linalg.qr(table, mode="r")[: len(designs[0])], [len(designs[0])])
+    return factor, linalg.solve_triangular(factor, rotated)
+
+
 def fit_polynomials(
     z: Array, values: Array, weights: Array, powers: Array, centers: Array | None = None
 ) -> Fit:
@@ -122,28 +140,18 @@ def fit_polynomials(
     # The sums of squares are taken about a plane, or rounding would swamp them.
     plane = np.linalg.lstsq(with_one(z), values, rcond=None)[0]
     wanted = (values - with_one(z) @ plane) * weights[:, None]
-
-    def half(rows: slice) -> tuple[Array, Array, Array]:
-        design = design_at(z[rows], weights[rows], powers)
-        return design, design @ design.T, design @ wanted[rows]
-
-    designs, grams, moments = zip(
-        *parallel_map(half, [np.s_[: len(z) // 2], np.s_[len(z) // 2 :]]), strict=True
-    )
-    gram = np.add(grams[0], grams[1], out=grams[0])
-    scale = np.sqrt(np.diag(gram))[:, None]
-    gram /= scale
-    gram /= scale.T
-    gram[np.diag_indices_from(gram)] += _RIDGE * len(gram) ** 0.5
-    factor = linalg.cholesky(gram.T, overwrite_a=True, check_finite=False)
-    solution = linalg.cho_solve((factor, False), np.add(*moments) / scale, check_finite=False)
-    inverse = linalg.lapack.dtrtri(factor, overwrite_c=True)[0]
-    losses = (solution**2).sum(axis=1) / np.einsum("ij,ij->i", inverse, inverse)
-    coefficients = solution / scale
+    halves = [np.s_[: len(z) // 2], np.s_[len(z) // 2 :]]
+    designs = parallel_map(lambda rows: design_at(z[rows], weights[rows], powers), halves)
+    is_steep = powers.sum(axis=1).max() > _NORMAL_DEGREE
+    solve = _by_qr if is_steep else _by_normal_equations
+    factor, coefficients = solve(designs, [wanted[rows] for rows in halves])
+    root = linalg.lapack.dtrtri(factor, overwrite_c=True)[0]
+    losses = (coefficients**2).sum(axis=1) / np.einsum("ij,ij->i", root, root)
     residuals = wanted - np.vstack([design.T @ coefficients for design in designs])
     coefficients[: 1 + z.shape[1]] += np.roll(plane, 1, axis=0)
     # Generalized cross-validation.
     typical = np.sqrt(np.mean(residuals**2, axis=0)) / (1 - len(powers) / len(z))
-    inverse /= scale
     polynomials = Polynomials(powers, recentered(powers, coefficients.T, centers))
-    return Fit(polynomials, typical, losses, inverse.astype(np.float32), centers)
+    return Fit(
+        polynomials, typical, losses, root.astype(float if is_steep else np.float32), centers
+    )

@@ -25,6 +25,7 @@ _ATTEMPTS, _CHECKED_PEAKS = 3, 2000
 _SURPRISE = 0.02  # an error in the log density at a new peak
 _HARMLESS_FLAW = 0.005
 _STAGES = 700, 1200, 2000, 3200  # the most terms of each fit
+_FURTHER_STAGES = 10  # while the terms are few: each adds a degree, and two parameters need many
 # By a fit's terms, the residual that makes a larger one not worth its time.
 _GOOD_RESIDUAL = (700, 1000, 1900), (2e-4, 4e-3, 0.013)
 _WORTH_POLISHING = 5e-4
@@ -187,14 +188,16 @@ class Learner:
         while blur > min(band.lowest, 0.1 / len(self.shares)) / 3:
             self._refit(band, max(_ROUGH_TERMS, cubic), keep=False, blur=blur)
             blur /= 3
-        for stage, most_terms in enumerate(_STAGES):
-            if stage == 1:
+        for stage, most_terms in enumerate([*_STAGES, *_STAGES[-1:] * _FURTHER_STAGES], 1):
+            if stage == 2:
                 self._centers[:-1] = _PULL * (self._own_peaks - self.shares @ self._own_peaks)
-            self._refit(band, max(most_terms, cubic), keep=stage > 1)
+            self._refit(band, max(most_terms, cubic), keep=stage > 2)
             terms = len(self._latest.losses)
             is_good = self._latest.residual < np.interp(terms, *_GOOD_RESIDUAL)
             # Beyond this, a larger fit is slow, so it needs more cause.
             if is_good and (terms > _GOOD_RESIDUAL[0][1] or not self._was_surprised):
+                break
+            if stage >= len(_STAGES) and (is_good or terms > _STAGES[0]):
                 break
         return self._checked(band, max(most_terms, cubic))
 

@@ -62,7 +62,7 @@ class Survey:
         self._known = draws.estimate(diagonal)
         # Chance alone would leave gaps in some source's own features, where no error is seen.
         alone = band.alone
-        drawn = band.draw(_POINTS - _FEW_AND_LOW - len(alone), finder, rng)
+        drawn = band.draw(max(_POINTS - _FEW_AND_LOW - len(alone), _POINTS // 2), finder, rng)
         a0 = np.vstack([drawn, band.few_and_low(_FEW_AND_LOW, finder, rng), alone])
         self._origins = np.abs(np.log((a0 @ band.shares)[:, None] / diagonal[:, 0])).argmin(axis=1)
         self._describe(audit(target, frame, finder, a0, band.shares), finder, band)
