@@ -126,6 +126,10 @@ class NearZero(Region):
         parts = [self.diagonal(16 * density, smallest), self.scatter(250 * density, smallest, rng)]
         return self.inside(np.vstack([*parts, *axes]))
 
+    def strays(self, rng: np.random.Generator) -> Array:
+        """None, since the posteriors here overlap."""
+        return np.empty((0, self.sources))
+
     def inside(self, a0: Array) -> Array:
         above = np.clip(a0, self.lower, self.upper) - self.lower
         room = max(self.highest - self.lower @ self.shares, 0)

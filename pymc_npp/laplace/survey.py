@@ -29,7 +29,7 @@ _MOST_SUSPECTS, _SUSPECT_PAIRS = 40, 256
 _TRIALS, _QUIET = 100, 0.04
 _DRAWS_PER_DRAW = 3  # of max_draws: most sources are skipped, and no draw is kept
 _LEAST_MISFIT = 0.002
-_NOISY, _STDERR_ALLOWED, _MISS_ALLOWED = 5.0, 2.0, 4.0  # tolerances
+_NOISY, _NOISY_ALONE, _STDERR_ALLOWED, _MISS_ALLOWED = 2.0, 1.0, 2.0, 4.0  # tolerances
 
 
 def _explained(squares: Array, strains: Array, scales: Array) -> Array:
@@ -64,6 +64,10 @@ class Survey:
         alone = band.alone
         drawn = band.draw(max(_POINTS - _FEW_AND_LOW - len(alone), _POINTS // 2), finder, rng)
         a0 = np.vstack([drawn, band.few_and_low(_FEW_AND_LOW, finder, rng), alone])
+        # Noise hides what sets one source apart, and the fit then claims that nothing does.
+        self._noise_allowed = np.where(
+            np.arange(len(a0)) < len(a0) - len(alone), _NOISY, _NOISY_ALONE
+        )
         self._origins = np.abs(np.log((a0 @ band.shares)[:, None] / diagonal[:, 0])).argmin(axis=1)
         self._describe(audit(target, frame, finder, a0, band.shares), finder, band)
         self._gauge: Gauge = Transport(target, draws, diagonal, moves, rng)
@@ -123,7 +127,7 @@ class Survey:
         for _ in range(_MOST_ROUNDS):
             unsure = self._share * np.sqrt(self.fit.variances) / (_SURE * goal.tolerance)
             # A few skewed ratios say little of their own variance.
-            noisy = self._share * np.sqrt(self._noise()) / (_NOISY * goal.tolerance)
+            noisy = self._share * np.sqrt(self._noise()) / (self._noise_allowed * goal.tolerance)
             if unsure.max() < 1 and np.mean(noisy > 1) < 0.01:
                 return
             # More than the square, since neighbours that gain no draws supply part of the fit.

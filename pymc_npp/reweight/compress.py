@@ -1,5 +1,7 @@
 """Replace many weighted draws by a short exponential mixture with the same C(a0)."""
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import linalg, optimize
@@ -44,6 +46,9 @@ def compress(
         a0, unseen = _fitted_and_unseen(region, needed, rng)
     log_c, errors, _, _ = draws.estimate(a0)
     importance = draws.importance(a0, log_c)
+    if not only_needed and len(strays := region.strays(rng)):
+        # They are too many to fit to, but must not be left without terms.
+        importance = np.maximum(importance, draws.importance(strays, draws.estimate(strays).log_c))
     wanted = draws.estimate(unseen).log_c
     order = np.argsort(draws.log_likelihood[:, 0]) if single else _neighbour_order(draws)
 
@@ -97,7 +102,7 @@ def _fitted_and_unseen(
         return a0, unseen[unseen[:, 0] >= min(region.resolution, unseen.max())]
     below = [region.scatter(150, _SMALLEST_A0, rng), region.diagonal(40, _SMALLEST_A0)]
     unseen = region.scatter(100 * min(region.sources, 5), region.resolution, rng)
-    return np.unique(np.vstack(even + below), axis=0), unseen
+    return np.unique(np.vstack(even + below), axis=0), np.vstack([unseen, region.strays(rng)[::3]])
 
 
 def _neighbour_order(draws: WeightedDraws) -> Array:
@@ -170,8 +175,13 @@ def _fit_smoothly(shares: Array, errors: Array) -> tuple[Array, Array]:
             dtype=float,
         )
         # The rounding of the products must not outweigh the penalty.
-        gram[np.diag_indices_from(gram)] += _PENALTY + 1e-7 * np.trace(gram)
-        return linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
+        rounding = 1e-7 * np.trace(gram)
+        gram[np.diag_indices_from(gram)] += _PENALTY + rounding
+        with suppress(np.linalg.LinAlgError):
+            return linalg.cho_factor(gram.T, check_finite=False)
+        # Where the rows are much alike, it grows with the root of their length.
+        gram[np.diag_indices_from(gram)] += len(factors) ** 0.5 * rounding
+        return linalg.cho_factor(gram.T, check_finite=False)
 
     def state(dual: Array) -> tuple[float, Array]:
         factors = np.exp((dual.astype(np.float32) @ shares).clip(-30, 30))

@@ -25,7 +25,8 @@ def explore(
 ) -> tuple[WeightedDraws, Callable[[], tuple[ExponentialMixture, Checks]]]:
     """Return the draws, and the step from them to the mixture, which needs `rng` but no model."""
     checkpoints, tolerance = region.checkpoints(region.resolution, 1, rng), explorer.goal.tolerance
-    draws = explorer.cover(np.vstack([checkpoints, explorer.along_ladder(2)]), region.reliance)
+    explorer.cover(np.vstack([checkpoints, explorer.along_ladder(2)]), region.reliance)
+    draws = explorer.cover(region.strays(rng), region.reliance)
     checks, needed = explorer.check(), region.inside(explorer.along_ladder(5))
     explorer.report(0.96, "compressing")
     allowed = tolerance * (0.05 if region.sources == 1 else 0.5 if region.sources < 5 else 2)

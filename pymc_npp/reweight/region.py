@@ -11,6 +11,7 @@ from pymc_npp.common import Array
 MAX_SOURCES = 32
 # With more sources, corners, edges and scattered points are sampled as for this many.
 _FULLY_CHECKED = 6
+_STRAYS_PER_SOURCE = 120
 
 
 def resolution_for(rows: int) -> float:
@@ -72,6 +73,12 @@ class Region:
             self.scatter(70 * density * checked, smallest, rng),
         ]
         return self.inside(np.vstack(parts))
+
+    def strays(self, rng: np.random.Generator) -> Array:
+        """Further sets of sources, where those are too many for `checkpoints` to hold them all."""
+        shape = (_STRAYS_PER_SOURCE * self.sources * (self.sources > _FULLY_CHECKED), self.sources)
+        active = rng.random(shape).argsort(axis=1) < self.sources ** rng.random((shape[0], 1))
+        return self.inside(active * np.minimum(rng.uniform(0, 2.5, shape), 1) * self.upper)
 
     def reliance(self, a0: Array) -> Array:
         """How much of an error in the mixture at each a0 reaches log C."""

@@ -108,3 +108,18 @@ def test_a_seed_repeats_a_blend(nine_studies, blended):
     assert again.log_c(nine_studies.grid) == pytest.approx(
         blended.log_c(nine_studies.grid), abs=1e-9
     )
+
+
+def test_two_parameters_that_need_polynomials_of_high_degree():
+    case = study_cases.logistic(30, 2, drift=0.9, prior_sd=5)
+    normalizer, a0 = npp.fit_normalizer(case.model, case.historical, **QUIET), case.grid[13:27]
+    assert "polynomial_terms" in normalizer.diagnostics
+    assert np.abs(normalizer.log_c(a0) - case.truth(a0)).max() < 0.04
+
+
+def test_a_plain_sum_serves_the_sets_of_sources_between_its_checkpoints():
+    case, rng = study_cases.hazards(24, 1, 60.0, spread=0.8), np.random.default_rng(SEED)
+    a0 = 1.0 * (rng.random((2000, 24)).argsort(axis=1) < rng.integers(2, 24, (2000, 1)))
+    normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
+    assert np.quantile(normalizer.stderr(a0), 0.99) < 1.2 * normalizer.settings["tolerance"]
+    assert np.abs(normalizer.log_c(a0) - case.truth(a0)).max() < 0.04

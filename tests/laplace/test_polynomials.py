@@ -12,6 +12,7 @@ from pymc_npp.laplace.sparse import (
     with_divisors,
 )
 from pymc_npp.normalizer.polynomials import Polynomials
+from tests.tools import SEED
 
 seeds, dimensions = st.integers(0, 1000), st.integers(1, 4)
 
@@ -78,3 +79,11 @@ def test_polynomials_fitted_about_their_own_centers_are_the_same(seed, dimension
     values = np.column_stack([values_at(truth, offsets + centers[k])[:, k] for k in range(3)])
     fit = fit_polynomials(offsets, values, np.ones(len(offsets)), powers, centers)
     assert fit.polynomials.coefficients == pytest.approx(truth.coefficients, abs=1e-4)
+
+
+def test_a_high_degree_keeps_its_digits():
+    z = np.random.default_rng(SEED).uniform(-3, 9, (2000, 1))
+    values = np.logaddexp(0, z)
+    fit = fit_polynomials(z, values, np.ones(len(z)), up_to_degree(1, 18))
+    best = np.polynomial.Chebyshev.fit(z[:, 0], values[:, 0], 18)
+    assert values_at(fit.polynomials, z) == pytest.approx(best(z), abs=1e-6)
