@@ -98,8 +98,10 @@ def _sensitivities(fit: Fit, peaks: Array, axes: Array, skew: Array) -> Array:
 def most_tense(count: int, band: Band, finder: PeakFinder, rng: np.random.Generator) -> Array:
     """Draw the a0 at which to measure flaws, by how large those are likely to be."""
     a0 = np.unique(band.draw(_CANDIDATES * count, finder, rng), axis=0)
-    sources = a0 @ band.shares * len(band.shares)
-    need = tension(finder.start(a0), concentration(a0, band.shares)) * np.sqrt(1 + sources) + 1e-9
+    z, sources = finder.start(a0), a0 @ band.shares * len(band.shares)
+    # The furthest peaks have the fewest neighbours to learn from.
+    need = tension(z, concentration(a0, band.shares)) * np.linalg.norm(z, axis=1)
+    need = need * np.sqrt(1 + sources) + 1e-9
     return np.asarray(rng.choice(a0, min(count, len(a0)), replace=False, p=need / need.sum()))
 
 
