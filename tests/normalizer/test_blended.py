@@ -1,6 +1,7 @@
 """A blended normalizer gives one function in NumPy and on each back end."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytensor
@@ -59,7 +60,24 @@ def test_log_c_is_unknown_where_no_peak_is_reached(blended, mode):
         values = broken.log_c(a0)
     for found in (values, pytensor.function([rows], broken.expression(rows), mode=mode)(a0)):
         assert np.isnan(found[:2]).all()
-        assert np.asarray(found[2:]) == pytest.approx(blended.log_c(a0[2:]), abs=0.01)
+        assert found[2] == pytest.approx(blended.log_c(a0[2]), abs=0.01)
+        assert found[3] == pytest.approx(blended.log_c(a0[3]))
+
+
+def test_stopping_a_little_short_of_the_peak_is_in_the_error(blended):
+    a0, finder = np.ones(9), blended.curve.finder
+    peak, precision = finder.peak(a0), finder.start_precision(a0)
+    step = np.linalg.solve(np.linalg.cholesky(peak.precision).T, np.eye(len(peak.z))[0])
+    errors, stated = [], []
+    # Both are 0.016 below the peak. The change in curvature cancels between them.
+    for sds in (0.18, -0.18):
+        shifts = finder.shifts.copy()
+        shifts[-1] += precision @ (peak.z + sds * step - finder.start(a0))
+        curve = replace(blended.curve, finder=replace(finder, shifts=shifts, steps=0))
+        broken = replace(blended, curve=curve)
+        errors.append(blended.log_c(a0) - broken.log_c(a0))
+        stated.append(broken.stderr(a0))
+    assert np.mean(errors) == pytest.approx(np.mean(stated), rel=0.5)
 
 
 def test_no_table_is_given_for_what_is_not_a_sum(blended):

@@ -70,6 +70,11 @@ def run_jags(folder, model, monitored, iterations):
     )
 
 
+def log_c_in_jags(folder, fit, a0):
+    given = f"a0 <- c({', '.join(map(str, a0))})\nzero ~ dnorm(0, 1)\nnoise ~ dnorm(0, 1)"
+    return run_jags(folder, fit.export("jags") + given, ["log_c"], 1)
+
+
 @pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
 def test_jags(fits, tmp_path):
     binomial = """
@@ -84,32 +89,23 @@ def test_jags(fits, tmp_path):
             pytest.approx(expected[0], abs=0.01),
             pytest.approx(expected[1], abs=0.001),
         )
-    given = f"a0 <- c({', '.join(map(str, POINT))})\nzero ~ dnorm(0, 1)\nnoise ~ dnorm(0, 1)"
-    assert run_jags(tmp_path, fits[2].export("jags") + given, ["log_c"], 1) == pytest.approx(
-        fits[2].log_c(POINT), abs=1e-4
-    )
+    assert log_c_in_jags(tmp_path, fits[2], POINT) == pytest.approx(fits[2].log_c(POINT), abs=1e-4)
 
 
 @pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
 @pytest.mark.parametrize("a0", NINE)
 def test_a_blend_in_jags(a0, tmp_path):
-    given = f"a0 <- c({', '.join(map(str, a0))})\nzero ~ dnorm(0, 1)\nnoise ~ dnorm(0, 1)"
-    found = run_jags(tmp_path, BLENDED.export("jags") + given, ["log_c"], 1)
-    assert found == pytest.approx(BLENDED.log_c(a0), rel=1e-5)
+    assert log_c_in_jags(tmp_path, BLENDED, a0) == pytest.approx(BLENDED.log_c(a0), rel=1e-5)
 
 
 @pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
 def test_jags_refuses_where_no_peak_is_reached(tmp_path):
-    def run(a0):
-        given = f"a0 <- c({', '.join(map(str, a0))})\nzero ~ dnorm(0, 1)\nnoise ~ dnorm(0, 1)"
-        return run_jags(tmp_path, ASTRAY.export("jags") + given, ["log_c"], 1)
-
     for a0, cause in zip(LOST, [b"not positive definite", b"Invalid parent values"], strict=False):
         with pytest.raises(subprocess.CalledProcessError) as failure:
-            run(a0)
+            log_c_in_jags(tmp_path, ASTRAY, a0)
         assert cause in failure.value.stderr + failure.value.stdout
     for a0 in LOST[2:]:
-        assert run(a0) == pytest.approx(ASTRAY.log_c(a0), rel=1e-5)
+        assert log_c_in_jags(tmp_path, ASTRAY, a0) == pytest.approx(ASTRAY.log_c(a0), rel=1e-5)
 
 
 def has_rstan():
