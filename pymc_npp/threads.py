@@ -1,8 +1,9 @@
 """Share array work among the cores, without BLAS's own threads spinning against ours."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -21,6 +22,7 @@ _MOST_THREADS = 4  # beyond this they wait for the GIL
 _BUFFER = 512
 _controller = cache(ThreadpoolController)
 _alone = ContextVar("alone", default=False)
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
 @contextmanager
@@ -63,15 +65,25 @@ def is_alone() -> bool:
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """NumPy releases the GIL. Leaving early, as Ctrl-C does, cancels what is queued."""
+    if (abandoned := _abandoned.get()) and abandoned.is_set():
+        raise CancelledError
     if len(items) < 2 or is_alone():
         return [function(item) for item in items]
     return list(_threads(os.getpid()).map(function, items))
 
 
 def side_by_side(first: Callable[[], Result], second: Callable[[], Other]) -> tuple[Result, Other]:
-    """Let the serial steps of two jobs overlap. They must share no state, such as a generator."""
+    """Let the serial steps of two jobs overlap. They must share no state, such as a generator.
+
+    If the first fails, as at Ctrl-C, the second stops at its next `parallel_map`.
+    """
     if is_alone():
         return first(), second()
+    context, abandoned = copy_context(), threading.Event()
+    context.run(_abandoned.set, abandoned)
     with ThreadPoolExecutor(1) as thread:
-        later = thread.submit(copy_context().run, second)
-        return first(), later.result()
+        later = thread.submit(context.run, second)
+        try:
+            return first(), later.result()
+        finally:
+            abandoned.set()

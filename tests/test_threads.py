@@ -1,4 +1,5 @@
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -23,6 +24,24 @@ def test_a_worker_starts_no_thread():
         assert set(side_by_side(threading.get_ident, threading.get_ident)) == {
             threading.get_ident()
         }
+
+
+def test_the_second_job_stops_when_the_first_is_interrupted():
+    started, steps = threading.Event(), []
+
+    def interrupted():
+        started.wait(60)
+        raise KeyboardInterrupt
+
+    def long_job():
+        started.set()
+        for _ in range(1000):
+            steps.extend(parallel_map(time.sleep, [0.02]))
+
+    with pytest.raises(KeyboardInterrupt):
+        side_by_side(interrupted, long_job)
+    assert len(steps) < 1000
+    assert parallel_map(abs, [-1, -2]) == [1, 2]
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -1,5 +1,6 @@
 """Split the box of a0 by level, ``a0 @ shares``: the part of the history's information kept."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -10,7 +11,7 @@ from pymc_npp.normalizer.blended import BLEND_RATIO, concentration, laplace_shar
 from pymc_npp.normalizer.polynomials import PeakFinder, solved
 from pymc_npp.reweight.region import Region
 
-_CANDIDATES, _PULLS = 5, 5
+_CANDIDATES, _CANDIDATES_OF_FEW, _PULLS = 5, 8, 5
 _LEVEL_RATIO = 1.8  # between neighbours on the diagonal
 
 
@@ -49,10 +50,27 @@ class Band:
 
     def few_and_low(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
         """Favour a few sources that count little and lie far out, whose skew is largest."""
-        a0 = self._draw(2 * _CANDIDATES * count, rng)
+        return self._few(count, finder, rng, lambda distance, level: distance / np.sqrt(level))
+
+    def few_and_far(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
+        """Favour the furthest peaks, where polynomials have the fewest neighbours to learn from."""
+        sources = len(self.shares)
+        return self._few(
+            count, finder, rng, lambda distance, level: distance**3 * np.sqrt(1 + level * sources)
+        )
+
+    def _few(
+        self,
+        count: int,
+        finder: PeakFinder,
+        rng: np.random.Generator,
+        favour: Callable[[Array, Array], Array],
+    ) -> Array:
+        """Draw a0 that join a few sources. `favour` takes a peak's distance and the level."""
+        a0 = np.unique(self._draw(_CANDIDATES_OF_FEW * count, rng), axis=0)
         few, distance = concentration(a0, self.shares), np.linalg.norm(finder.start(a0), axis=1)
-        need = few * (1 - few).clip(min=0) * distance / np.sqrt(a0 @ self.shares) + 1e-9
-        return np.asarray(rng.choice(a0, count, replace=False, p=need / need.sum()))
+        need = few * (1 - few).clip(min=0) * favour(distance, a0 @ self.shares) + 1e-9
+        return np.asarray(rng.choice(a0, min(count, len(a0)), replace=False, p=need / need.sum()))
 
     def _furthest(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
         """For random directions, the sources that together pull the peak furthest that way."""

@@ -9,12 +9,15 @@ from pymc_npp.laplace.peaks import IrregularError
 from pymc_npp.laplace.surrogate import Learner
 from pymc_npp.laplace.survey import Survey
 from pymc_npp.normalizer.blended import BlendedMixture, Curve
+from pymc_npp.normalizer.curves import ExponentialMixture
+from pymc_npp.normalizer.polynomials import PeakFinder
 from pymc_npp.progress import OnProgress, silent
 from pymc_npp.reading.target import Target
+from pymc_npp.reweight.budget import Budget
 from pymc_npp.reweight.checks import Checks
 from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Explorer, Goal
-from pymc_npp.reweight.estimator import estimate_mixture, explore
+from pymc_npp.reweight.estimator import estimate_mixture
 from pymc_npp.reweight.region import Region
 from pymc_npp.threads import side_by_side, single_blas_thread
 
@@ -56,16 +59,18 @@ def estimate_curve(
     is_small = 1 < target.dimension <= _LARGEST_DIMENSION
     has_room = explorer.budget.limit - explorer.budget.spent > _FIXED_COST
     if region.sources > _FEW_SOURCES and is_small and has_room and explorer.is_regular:
-        with suppress(IrregularError, np.linalg.LinAlgError):
-            learner = _begin_learning(explorer, rng)
+        lending = explorer.budget.lending(kept=2 * goal.max_draws)
+        with suppress(IrregularError, np.linalg.LinAlgError), lending as loan:
+            learner = _begin_learning(explorer, loan.metered(target), rng)
             # How many posteriors of one source fit side by side, in the space that they all cover.
             spread = 1 + learner.disagreement / region.sources / target.dimension
             is_crowded = spread ** (target.dimension / 2) > _MANY_POSTERIORS
             if is_crowded or region.sources >= _MANY_SOURCES:
-                blended = _estimate_blend(explorer, learner, rng)
+                blended = _estimate_blend(explorer, learner, loan, rng)
     if blended is None:
         return estimate_mixture(explorer, region, rng)
     figures, problems = blended[1]
+    figures["evaluations"] = explorer.budget.spent
     # A mixture takes long to fail, so where it should, it is tried only against a poor blend.
     should_fail = is_crowded or target.dimension > _FEW_PARAMETERS
     if not problems or (should_fail and figures["max_stderr"] < _WORTH_A_MIXTURE * goal.tolerance):
@@ -79,44 +84,44 @@ def _doubt(estimate: Estimate) -> tuple[bool, float]:
     return bool(problems), max(figures["max_stderr"], figures["compression_error"] / 3)
 
 
-def _begin_learning(explorer: Explorer, rng: np.random.Generator) -> Learner:
+def _begin_learning(explorer: Explorer, target: Target, rng: np.random.Generator) -> Learner:
     region = explorer.region
     one_source = np.maximum(region.upper / region.sources, region.lower)
     draws = explorer.cover(one_source[None])
     typical = rng.choice(draws.points, _TYPICAL_DRAWS, p=draws.weights_at(one_source))
-    return Learner(explorer.target, typical.astype(float), rng)
+    return Learner(target, typical.astype(float), *rng.spawn(1))
 
 
-def _estimate_blend(explorer: Explorer, learner: Learner, rng: np.random.Generator) -> Estimate:
+def _estimate_blend(
+    explorer: Explorer, learner: Learner, budget: Budget, rng: np.random.Generator
+) -> Estimate:
+    """The two parts are fitted at once. `budget` is for Laplace's, and meters the learner."""
     region, goal = explorer.region, explorer.goal
     lowest = 1 / max(learner.disagreement / _APART, 2 * region.sources)
     band = Band(region, learner.shares, lowest)
 
-    explorer.report(0.66, "finding the peaks")
-    finder = learner.learn(band)
-
     # Every other a0 in the band inherits the error on the diagonal.
     explorer.change_goal(tolerance=goal.tolerance / 3)
-    explorer.cover(band.diagonal)
+    first_draws, [own_rng] = explorer.cover(band.diagonal), rng.spawn(1)
     explorer.change_goal(tolerance=goal.tolerance)
-    near_zero = NearZero(**vars(region), shares=band.shares, lowest=lowest)
-    draws, shorten = explore(explorer, near_zero, rng)
-    [own_rng] = rng.spawn(1)
 
-    def surveyed() -> Survey:
+    def near_zero() -> tuple[ExponentialMixture, Checks, WeightedDraws]:
+        part = NearZero(**vars(region), shares=band.shares, lowest=lowest)
+        estimate = estimate_mixture(explorer, part, rng)
         explorer.report(0.98, "correcting Laplace's method")
-        survey = Survey(explorer.target, draws, finder, learner.frame, band, own_rng)
-        survey.refine(goal, explorer.budget)
-        return survey
+        return estimate
 
-    survey, shortened = side_by_side(surveyed, shorten)
-    mixture, (figures, problems) = shortened
+    def beyond() -> tuple[PeakFinder, Survey]:
+        finder = learner.learn(band)
+        survey = Survey(learner.target, first_draws, finder, learner.frame, band, own_rng)
+        survey.refine(goal, budget)
+        return finder, survey
+
+    (mixture, (figures, problems), draws), (finder, survey) = side_by_side(near_zero, beyond)
+    survey.settle(draws)
     correction = survey.fit.weights, survey.fit.influence, survey.misfit
     curve = BlendedMixture(mixture, finder, band.shares, lowest, *correction)
     found = survey.check(goal.tolerance)
     figures |= {name: max(figures[name], value) for name, value in found.figures.items()}
-    figures |= {
-        "evaluations": explorer.budget.spent,
-        "polynomial_terms": len(finder.polynomials.powers),
-    }
+    figures["polynomial_terms"] = len(finder.polynomials.powers)
     return curve, Checks(figures, problems + found.problems), draws

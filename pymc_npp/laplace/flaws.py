@@ -11,16 +11,13 @@ import numpy as np
 from scipy import linalg
 
 from pymc_npp.common import Array
-from pymc_npp.laplace.band import Band
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.moves import Mover
 from pymc_npp.laplace.sparse import Fit, recentered, smoothed_design
 from pymc_npp.normalizer.blended import (
     by_blocks,
-    concentration,
     laplace_and_features,
     shortfall,
-    tension,
 )
 from pymc_npp.normalizer.polynomials import PeakFinder, Polynomials, with_one
 from pymc_npp.reading.target import Target
@@ -29,7 +26,6 @@ from pymc_npp.threads import parallel_map
 MOST_MONOMIALS = 66  # among the features: up to the second degree, with ten parameters
 
 _STEP = 0.05  # of finite differences, in sds
-_CANDIDATES = 4
 _LARGEST_FLAW = 0.5  # beyond this, the first order says little
 _RIDGE = 0.01
 _LEAST_PART, _LEAST_EXPLAINED = 0.02, 0.8  # of the variance of a flaw
@@ -93,16 +89,6 @@ def _sensitivities(fit: Fit, peaks: Array, axes: Array, skew: Array) -> Array:
     # The root is triangular, so nearly half the products are skipped.
     cuts = pairwise(np.linspace(0, len(fit.root), _SLABS + 1).astype(int))
     return np.hstack([terms[:stop].T @ fit.root[:stop, start:stop] for start, stop in cuts])
-
-
-def most_tense(count: int, band: Band, finder: PeakFinder, rng: np.random.Generator) -> Array:
-    """Draw the a0 at which to measure flaws, by how large those are likely to be."""
-    a0 = np.unique(band.draw(_CANDIDATES * count, finder, rng), axis=0)
-    z, sources = finder.start(a0), a0 @ band.shares * len(band.shares)
-    # The furthest peaks have the fewest neighbours to learn from.
-    need = tension(z, concentration(a0, band.shares)) * np.linalg.norm(z, axis=1)
-    need = need * np.sqrt(1 + sources) + 1e-9
-    return np.asarray(rng.choice(a0, min(count, len(a0)), replace=False, p=need / need.sum()))
 
 
 def polished(fit: Fit, frame: Frame, seen: Audit) -> Polynomials:

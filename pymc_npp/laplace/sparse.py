@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_npp.common import Array
-from pymc_npp.normalizer.polynomials import Polynomials, factors_of, with_one
+from pymc_npp.normalizer.polynomials import Polynomials, factors_of, locator, with_one
 from pymc_npp.threads import parallel_map
 
 _HIGHEST_DEGREE = 20
@@ -70,14 +70,12 @@ class Fit(NamedTuple):
 
 def design_at(z: Array, weights: Array, powers: Array) -> Array:
     """By term. Each monomial is an earlier one times a coordinate."""
-    position = {row.tobytes(): index for index, row in enumerate(powers)}
-    design, columns = np.empty((len(powers), len(z))), with_one(z).T.copy()
+    design, columns = np.empty((len(powers), len(z))), z.T.copy()
     design[0] = weights
-    steps = np.eye(z.shape[1], dtype=int)
-    for index, axis in enumerate(factors_of(powers)[0][1:], 1):
-        np.multiply(
-            design[position[(powers[index] - steps[axis]).tobytes()]], columns[axis], design[index]
-        )
+    axes = factors_of(powers)[0, 1:]
+    earlier = locator(powers)(powers[1:] - np.eye(z.shape[1], dtype=int)[axes])
+    for row, divisor, axis in zip(design[1:], earlier, axes, strict=True):
+        np.multiply(design[divisor], columns[axis], row)
     return design
 
 
@@ -99,11 +97,10 @@ def smoothed_design(polynomials: Polynomials, z: Array, drifts: Array, covarianc
 
 def recentered(powers: Array, coefficients: Array, centers: Array) -> Array:
     """From each row's coefficients in ``z - center`` to those in z, by Horner's rule."""
-    position = {row.tobytes(): index for index, row in enumerate(powers)}
-    found = coefficients.T.copy()
+    locate, found = locator(powers), coefficients.T.copy()
     for axis, step in enumerate(np.eye(powers.shape[1], dtype=int)):
         terms = [np.flatnonzero(powers[:, axis] == k) for k in range(1, powers[:, axis].max() + 1)]
-        lower = [[position[row.tobytes()] for row in powers[each] - step] for each in terms]
+        lower = [locate(powers[each] - step) for each in terms]
         for done in range(len(terms)):
             for degree in reversed(range(done, len(terms))):
                 found[lower[degree]] -= centers[:, axis] * found[terms[degree]]

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.laplace.band import Band
-from pymc_npp.laplace.flaws import audit, most_tense, polished
+from pymc_npp.laplace.flaws import audit, polished
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.peaks import IrregularError, has_rival_peak, is_lost, with_enough_steps
 from pymc_npp.laplace.sparse import fit_polynomials, grown, up_to_degree, values_at
@@ -29,7 +29,7 @@ _FURTHER_STAGES = 10  # while the terms are few: each adds a degree, and two par
 # By a fit's terms, the residual that makes a larger one not worth its time.
 _GOOD_RESIDUAL = (700, 1000, 1900), (2e-4, 4e-3, 0.013)
 _WORTH_POLISHING = 5e-4
-_TENSE_PEAKS = (0.004, 0.007), (0, 4200)  # to polish at as well, by the residual
+_TENSE_PEAKS = (0.003, 0.006), (0, 4200)  # to polish at as well, by the residual
 _PULL = 0.2  # of a source's center toward its own peak; more leaves few sources' corners bare
 _PRIOR_CHANCE = 0.05  # that an offset is from the prior's center, which stays at 0
 _LONGEST_STEP = 6.0  # in sds
@@ -100,7 +100,7 @@ class Learner:
 
     def __init__(self, target: Target, typical: Array, rng: np.random.Generator) -> None:
         """`typical` are draws of a posterior about as wide as that of one source."""
-        self._target, self._rng, self._was_surprised = target, rng, False
+        self.target, self._rng, self._was_surprised = target, rng, False
         self.frame = Frame.of(typical, target.structure.bounded)
         z = self.frame.to_z(typical) / 2
         self._points = _Points(z, z, _require_finite(self._values(z)), np.ones(len(z)))
@@ -121,7 +121,7 @@ class Learner:
         )
 
     def _values(self, z: Array) -> Array:
-        log_base, log_likelihood, _ = self._target.evaluate(self.frame.to_x(z), None)
+        log_base, log_likelihood, _ = self.target.evaluate(self.frame.to_x(z), None)
         return np.column_stack([log_likelihood, np.maximum(log_base, LOG_LIKELIHOOD_FLOOR)])
 
     def _fit(self, powers: Array, margin: float, blur: float) -> None:
@@ -167,7 +167,7 @@ class Learner:
         chances = np.cumsum(a0 * self.shares, axis=1)[picked] / (a0 @ self.shares)[picked, None]
         owners = (chances < self._rng.uniform(0, 1 + _PRIOR_CHANCE, (count, 1))).sum(axis=1)
         offsets = z - self._centers[owners]
-        values = self._target.terms_apart(self.frame.to_x(self._centers[:, None] + offsets))
+        values = self.target.terms_apart(self.frame.to_x(self._centers[:, None] + offsets))
         return _Points(z, offsets, _require_finite(values.T), weights)
 
     def _refit(self, band: Band, most_terms: int, keep: bool, blur: float = 0.0) -> None:
@@ -177,14 +177,18 @@ class Learner:
             count = int(0.85 * count)
         kept = _Points(*(values[: None if keep else 0] for values in self._points))
         wanted = max(_FEWEST_POINTS, _POINTS_PER_TERM * len(powers) - len(kept.z))
-        a0 = band.draw(wanted // _POINTS_PER_PEAK, self.finder, self._rng)
+        peaks = wanted // _POINTS_PER_PEAK
+        a0 = band.draw(peaks // 2 if keep else peaks, self.finder, self._rng)
+        if keep:
+            # Polishing would otherwise bend the polynomials freely out there.
+            a0 = np.vstack([a0, band.few_and_far(peaks // 2, self.finder, self._rng)])
         more = self._about_peaks(a0 + blur, wanted)
         self._points = _Points(*map(np.concatenate, zip(kept, more, strict=True)))
         self._fit(powers, 0.25, blur)
 
     def learn(self, band: Band) -> PeakFinder:
         # Some of every source holds the peaks together, and is taken away as the fit improves.
-        cubic, blur = len(up_to_degree(self._target.dimension, 3)), 1 / len(self.shares)
+        cubic, blur = len(up_to_degree(self.target.dimension, 3)), 1 / len(self.shares)
         while blur > min(band.lowest, 0.1 / len(self.shares)) / 3:
             self._refit(band, max(_ROUGH_TERMS, cubic), keep=False, blur=blur)
             blur /= 3
@@ -206,13 +210,13 @@ class Learner:
         for attempts_left in reversed(range(_ATTEMPTS)):
             a0 = band.draw(_CHECKED_PEAKS, self.finder, self._rng)
             finder = with_enough_steps(self.finder, a0[:500])
-            look = partial(audit, self._target, self.frame, finder, shares=self.shares)
+            look = partial(audit, self.target, self.frame, finder, shares=self.shares)
             seen = look(a0)
             flawed = np.abs(seen.flaws) > max(_HARMLESS_FLAW, 30 * self._latest.residual)
             astray = is_lost(seen.shortfalls) | (flawed & (attempts_left > 0))
             more_peaks = int(np.interp(self._latest.residual, *_TENSE_PEAKS))
             if more_peaks and not astray.any():
-                seen = seen.joined(look(most_tense(more_peaks, band, finder, self._rng)))
+                seen = seen.joined(look(band.few_and_far(more_peaks, finder, self._rng)))
                 astray = is_lost(seen.shortfalls)
             if not astray.any():
                 if has_rival_peak(

@@ -28,7 +28,7 @@ _AIM, _STEEPNESS, _MOST_GROWTH = 0.7, 3, 16
 _MOST_SUSPECTS, _SUSPECT_PAIRS = 40, 256
 _TRIALS, _QUIET = 100, 0.04
 _DRAWS_PER_DRAW = 3  # of max_draws: most sources are skipped, and no draw is kept
-_LEAST_MISFIT = 0.002
+_LEAST_MISFIT, _HIDDEN_BY_NOISE = 0.002, 0.04  # the second is a share of its variance
 _NOISY, _NOISY_ALONE, _STDERR_ALLOWED, _MISS_ALLOWED = 2.0, 1.0, 2.0, 4.0  # tolerances
 
 
@@ -59,7 +59,7 @@ class Survey:
         """`draws` serve the band's diagonal."""
         self._rng, diagonal = rng, band.diagonal
         moves, _ = Mover(finder, frame)(finder.peak(diagonal))
-        self._known = draws.estimate(diagonal)
+        self._diagonal, self._known = diagonal, draws.estimate(diagonal)
         # Chance alone would leave gaps in some source's own features, where no error is seen.
         alone = band.alone
         drawn = band.draw(max(_POINTS - _FEW_AND_LOW - len(alone), _POINTS // 2), finder, rng)
@@ -120,7 +120,11 @@ class Survey:
             found = self._measure(suspects, _SUSPECT_PAIRS)
             self._log_ratio[suspects], self._variance[suspects], self._shared[suspects] = found
             self._pairs[suspects] = _SUSPECT_PAIRS
-            self.fit = self._regress(self.fit)
+
+    def settle(self, draws: WeightedDraws) -> None:
+        """Make the last fit, against the diagonal as the mixture's own draws have it."""
+        self._known = draws.estimate(self._diagonal)
+        self.fit = self._regress(self.fit)
 
     def _measure_the_unsure(self, goal: Goal, budget: Budget) -> None:
         """Measure again around the a0 at which the correction is less sure than the goal."""
@@ -167,7 +171,8 @@ class Survey:
         return np.asarray(usual * np.mean(own / usual) / self._pairs)
 
     def _regress(self, earlier: Correction | None) -> Correction:
-        variances = self._noise() + self._strains @ self.misfit + _LEAST_MISFIT**2
+        noise = self._noise()
+        variances = noise + self._strains @ self.misfit + _LEAST_MISFIT**2
         errors = self._known.log_c[self._origins] + self._log_ratio - self._seen.laplace
         inherited = self._known.errors[self._origins]
         fit = fit_correction(
@@ -181,11 +186,13 @@ class Survey:
             self._rng,
             earlier,
         )
-        # What neighbours share is fitted as if it were true, and leaves no residual.
-        excess = (fit.residuals - fit.flaws) ** 2 - self._variance - fit.variances + self._shared
+        excess = (fit.residuals - fit.flaws) ** 2 - self._variance - fit.variances
         # The last strain is for the polynomials, and noise alone could make much of it.
-        noisy = np.r_[_explained(excess, self._strains[:, :-1], variances), 0]
-        self.misfit = noisy + _variance_of(fit.flaws, self._strains)
+        noisy = _explained(excess, self._strains[:, :-1], variances)
+        # Residuals show neither what neighbours share, nor a misfit that is far below their noise.
+        unseen = self._shared + _HIDDEN_BY_NOISE * noise
+        noisy += _explained(unseen, self._strains[:, :-1], variances)
+        self.misfit = np.r_[noisy, 0] + _variance_of(fit.flaws, self._strains)
         return fit
 
     def _misses(self) -> Array:

@@ -20,7 +20,7 @@ from pymc_npp.reading.target import Target
 from pymc_npp.reweight.draws import WeightedDraws
 
 _FITTED_DRAWS = 1024
-_CLOUD_PAIRS, _USES = (1024, 16_384), 9  # their range, and how often each is moved
+_CLOUD_PAIRS, _USES = (1024, 16_384), 24  # their range, and how often each is moved
 _WIDE_DF, _WIDENING = 6.0, 1.25
 _LEAST_EFFICIENCY = 0.1
 

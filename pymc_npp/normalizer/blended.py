@@ -67,15 +67,14 @@ def concentration(a0: Array, shares: Array) -> Array:
     return np.asarray(a0**2 @ shares**2 / (a0 @ shares) ** 2)
 
 
-def tension(z: Array, concentrated: Array) -> Array:
-    """Polynomials are worst far out, between a few sources: one alone has features of its own."""
-    return np.asarray((z**2).sum(axis=1) * concentrated * (1 - concentrated).clip(min=0))
-
-
 def strains(a0: Array, z: Array, shares: Array, lowest: float) -> Array:
-    """Laplace's method is worst where few sources count, and where they count little."""
+    """Laplace's method is worst where few sources count, and where they count little.
+
+    Polynomials are worst far out, between a few sources: one alone has features of its own.
+    """
     few = concentration(a0, shares)
-    return np.column_stack([np.ones(len(a0)), few, few * lowest / (a0 @ shares), tension(z, few)])
+    tension = (z**2).sum(axis=1) * few * (1 - few).clip(min=0)
+    return np.column_stack([np.ones(len(a0)), few, few * lowest / (a0 @ shares), tension])
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +114,12 @@ class BlendedMixture(ReadOnlyArrays):
         peak, _, features, powers = self._parts(a0)
         components = (features @ self.influence * powers).sum(axis=-1).T
         found = strains(a0, peak.z, self.shares, self.lowest)
-        floor = np.sqrt(found[:, : len(self.misfit)] @ self.misfit) + shortfall(peak)
-        return np.column_stack([components, floor])
+        # The rest of the way to the peak would change the curvature as well as the height.
+        covariance = np.linalg.inv(peak.precision)
+        slope = self.finder.polynomials.curvature_slope(peak, covariance)
+        bent = np.einsum("ai,aij,aj->a", slope, covariance, peak.gradient) / 2
+        floor = np.sqrt(found[:, : len(self.misfit)] @ self.misfit)
+        return np.column_stack([components, floor + np.abs(shortfall(peak) + bent)])
 
     def _blended(
         self, a0: Array, near_zero: Callable[[Array], Array], beyond: Callable[[Array], Array]

@@ -19,6 +19,12 @@ def factors_of(powers: Array) -> Array:
     return np.asarray((ends <= np.arange(max(1, int(ends.max())))[:, None, None]).sum(axis=2))
 
 
+def locator(powers: Array) -> Callable[[Array], list[int]]:
+    """Return a function that finds where some monomials are among these."""
+    position = {row.tobytes(): index for index, row in enumerate(powers)}
+    return lambda rows: [position[row.tobytes()] for row in rows]
+
+
 def with_one(values: Any, xp: Any = np) -> Any:
     return xp.concatenate([values, xp.ones_like(values[..., :1])], axis=-1)
 
@@ -63,11 +69,11 @@ class Polynomials(ReadOnlyArrays):
         dimension = powers.shape[1]
         first, second = np.triu_indices(dimension)
         steps = np.eye(dimension, dtype=int)[first] + np.eye(dimension, dtype=int)[second]
-        position = {row.tobytes(): index for index, row in enumerate(powers)}
+        locate = locator(powers)
         terms, multiples = np.zeros((2, len(steps), len(powers)), dtype=int)
         for pair, step in enumerate(steps):
             found = np.flatnonzero((powers >= step).all(axis=1))
-            left = [position[row.tobytes()] for row in powers[found] - step]
+            left = locate(powers[found] - step)
             i, j = first[pair], second[pair]
             terms[pair, left] = found
             multiples[pair, left] = powers[found, i] * (powers[found, j] - (i == j))
@@ -101,7 +107,7 @@ class Polynomials(ReadOnlyArrays):
     def curvature_slope(self, here: Expansion, covariance: Array) -> Array:
         """The gradient in z of ``trace(covariance @ hessian)``, for rows of each."""
         factors, terms, _, pairs, _ = self.derivatives
-        by_pair = covariance.reshape(len(here.z), -1) @ np.eye(len(terms))[pairs.ravel()]
+        by_pair = covariance.reshape(-1, pairs.size) @ np.eye(len(terms))[pairs.ravel()]
         parts = (by_pair[:, None] @ here.table)[:, 0] * here.monomials
         powers = (factors[..., None] == np.arange(len(pairs))).sum(axis=0)
         return np.asarray(parts @ powers / np.where(here.z, here.z, np.inf))

@@ -1,7 +1,8 @@
 """Bound all the work of a fit, by counting the points at which the model is evaluated."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -22,10 +23,24 @@ class Budget:
     It is consulted between steps of bounded size, so that threads cannot change where a run ends.
     """
 
-    def __init__(self, max_draws: int) -> None:
-        self.limit = _LEAST_EVALUATIONS + _EVALUATIONS_PER_DRAW * max_draws
-        self.spent = 0
+    def __init__(self, limit: int) -> None:
+        self.limit, self.spent = limit, 0
         self._lock = threading.Lock()
+
+    @classmethod
+    def for_draws(cls, max_draws: int) -> "Budget":
+        return cls(_LEAST_EVALUATIONS + _EVALUATIONS_PER_DRAW * max_draws)
+
+    @contextmanager
+    def lending(self, kept: int) -> Iterator["Budget"]:
+        """A job in another thread gets all but `kept` of what is left, and returns the rest."""
+        loan = Budget(max(self.limit - self.spent - kept, 0))
+        self.limit -= loan.limit
+        try:
+            yield loan
+        finally:
+            self.limit += loan.limit
+            self.spent += loan.spent
 
     @property
     def is_spent(self) -> bool:

@@ -33,7 +33,7 @@ def exponentiate(values: Array) -> tuple[Array, Array]:
     top = values.max(axis=1, keepdims=True)
     values -= top
     # Clipping avoids the slow path of exp, and subnormal squares.
-    np.exp(np.maximum(values, -100, out=values), out=values)
+    np.exp(values.clip(-100, 0, out=values), out=values)
     return top, values.sum(axis=1, keepdims=True)
 
 
@@ -113,7 +113,7 @@ class WeightedDraws:
             np.subtract(self.log_likelihood[rows], best, out=table[rows, :-2], casting="same_kind")
             table[rows, -2], table[rows, -1] = self.log_weights[rows], 1
             if is_small:
-                np.maximum(table[rows], -1e30, out=table[rows])
+                table[rows].clip(-1e30, 1e30, out=table[rows])
 
         parallel_map(fill, _runs(len(table), _TILE_ELEMENTS // table.shape[1]))
         return best, table.T
@@ -137,9 +137,9 @@ class WeightedDraws:
             top = log_weights.max(axis=1, keepdims=True)
             log_weights -= top
             # The bound avoids subnormal squares, which are slow.
-            weights = np.maximum(log_weights, -40, out=log_weights).astype(np.float32, copy=False)
+            weights = log_weights.clip(-40, 0, out=log_weights).astype(np.float32, copy=False)
             np.exp(weights, out=weights)
-            sums = np.einsum("ij->i", weights), np.einsum("ij,ij->i", weights, weights)
+            sums = np.einsum("ij->i", weights), np.vecdot(weights, weights)
             return np.column_stack([top, *sums, weights @ self.influence[points]])
 
         scale = a0 @ self._columns[0]
@@ -161,7 +161,7 @@ class WeightedDraws:
         def summarize(_: slice, log_weights: Array) -> Array:
             top = log_weights.max(axis=0)
             log_weights -= top
-            weights = np.exp(np.maximum(log_weights, -40, out=log_weights), out=log_weights)
+            weights = np.exp(log_weights.clip(-40, 0, out=log_weights), out=log_weights)
             return np.asarray(top + np.log(weights.sum(axis=0)))
 
         return np.concatenate(self._by_tile(a0, offsets, summarize), dtype=float)
@@ -173,7 +173,7 @@ class WeightedDraws:
 
     def overlaps(self, a0: Array, rng: np.random.Generator) -> Array:
         """Bhattacharyya's coefficient between the targets at each pair of a0, from a subsample."""
-        chosen = rng.permutation(len(self.points))[:_OVERLAP_DRAWS]
+        chosen = np.sort(rng.permutation(len(self.points))[:_OVERLAP_DRAWS])
         roots = (a0 @ self.log_likelihood[chosen].T + self.log_weights[chosen]) / 2
         exponentiate(roots)
         roots /= np.linalg.norm(roots, axis=1, keepdims=True)

@@ -90,7 +90,7 @@ class Explorer:
     ) -> None:
         self.region, self.goal, self.report = region, goal, report
         self._anchor, self._sums_to_one = anchor, sums_to_one
-        self.budget = Budget(goal.max_draws)
+        self.budget = Budget.for_draws(goal.max_draws)
         count = min(_RUNG_DRAWS, max(_FEWEST_DRAWS, goal.max_draws // 50))
         ladder = Ladder(region, count, self.budget, report)
         self.target = self.budget.metered(target)

@@ -1,7 +1,5 @@
 """Estimate C(a0) by reweighting: explore, then compress."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pymc_npp.normalizer.curves import ExponentialMixture
@@ -16,30 +14,18 @@ def estimate_mixture(
     explorer: Explorer, region: Region, rng: np.random.Generator
 ) -> tuple[ExponentialMixture, Checks, WeightedDraws]:
     """Fit log C over the explorer's region, or over a part of it."""
-    draws, shorten = explore(explorer, region, rng)
-    return *shorten(), draws
-
-
-def explore(
-    explorer: Explorer, region: Region, rng: np.random.Generator
-) -> tuple[WeightedDraws, Callable[[], tuple[ExponentialMixture, Checks]]]:
-    """Return the draws, and the step from them to the mixture, which needs `rng` but no model."""
     checkpoints, tolerance = region.checkpoints(region.resolution, 1, rng), explorer.goal.tolerance
     explorer.cover(np.vstack([checkpoints, explorer.along_ladder(2)]), region.reliance)
     draws = explorer.cover(region.strays(rng), region.reliance)
     checks, needed = explorer.check(), region.inside(explorer.along_ladder(5))
     explorer.report(0.96, "compressing")
     allowed = tolerance * (0.05 if region.sources == 1 else 0.5 if region.sources < 5 else 2)
-
-    def shorten() -> tuple[ExponentialMixture, Checks]:
-        curve, added = compress(draws, region, allowed, rng, needed, not region.lower.any())
-        problems = list(checks.problems)
-        if added > max(3 * tolerance, 0.01):
-            problems.append(
-                f"Shortening the mixture moved log C by up to {added:.2g}, somewhere in "
-                f"{describe_range(checkpoints)}. Merge similar sources."
-            )
-        figures = {**checks.figures, "terms": len(curve.rates), "compression_error": added}
-        return curve, Checks(figures, tuple(problems))
-
-    return draws, shorten
+    curve, added = compress(draws, region, allowed, rng, needed, not region.lower.any())
+    problems = list(checks.problems)
+    if added > max(3 * tolerance, 0.01):
+        problems.append(
+            f"Shortening the mixture moved log C by up to {added:.2g}, somewhere in "
+            f"{describe_range(checkpoints)}. Merge similar sources."
+        )
+    figures = {**checks.figures, "terms": len(curve.rates), "compression_error": added}
+    return curve, Checks(figures, tuple(problems)), draws

@@ -59,9 +59,7 @@ class Region:
         if self.sources == checked:
             corners = np.array(list(itertools.product([0.0, 1.0], repeat=self.sources)))
         else:
-            # Corners with few sources lie furthest out, so every order of magnitude is as likely.
-            counts = self.sources ** rng.random((2**checked * density, 1))
-            corners = rng.random((len(counts), self.sources)).argsort(axis=1) < counts
+            corners = self._some_corners(2**checked * density, rng)
         levels = np.geomspace(smallest, 1, 10 * density * checked // self.sources + 2)
         axes = (levels[:, None, None] * identity).reshape(-1, self.sources)
         pairs = rng.permutation(list(itertools.permutations(range(self.sources), 2)))[: checked**2]
@@ -76,9 +74,14 @@ class Region:
 
     def strays(self, rng: np.random.Generator) -> Array:
         """Further sets of sources, where those are too many for `checkpoints` to hold them all."""
-        shape = (_STRAYS_PER_SOURCE * self.sources * (self.sources > _FULLY_CHECKED), self.sources)
-        active = rng.random(shape).argsort(axis=1) < self.sources ** rng.random((shape[0], 1))
-        return self.inside(active * np.minimum(rng.uniform(0, 2.5, shape), 1) * self.upper)
+        count = _STRAYS_PER_SOURCE * self.sources * (self.sources > _FULLY_CHECKED)
+        active = self._some_corners(count, rng)
+        return self.inside(active * np.minimum(rng.uniform(0, 2.5, active.shape), 1) * self.upper)
+
+    def _some_corners(self, count: int, rng: np.random.Generator) -> Array:
+        """Those with few sources lie furthest out, so every order of magnitude is as likely."""
+        sizes = self.sources ** rng.random((count, 1))
+        return np.asarray(rng.random((count, self.sources)).argsort(axis=1) < sizes)
 
     def reliance(self, a0: Array) -> Array:
         """How much of an error in the mixture at each a0 reaches log C."""

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_npp.laplace.band import Band
-from pymc_npp.laplace.flaws import audit, most_tense, polished
+from pymc_npp.laplace.flaws import audit, polished
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.gauge import in_blocks
 from pymc_npp.laplace.peaks import has_rival_peak
@@ -58,7 +58,7 @@ def test_flaws_are_measured_and_then_mostly_removed():
 
     before, seen = (
         errors(rough),
-        audit(target, frame, rough, most_tense(1500, band, rough, rng), band.shares),
+        audit(target, frame, rough, band.few_and_far(1500, rough, rng), band.shares),
     )
     assert before.std() > 0.003
     assert np.std(audit(target, frame, rough, a0, band.shares).flaws - before) < 0.1 * before.std()

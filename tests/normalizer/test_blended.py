@@ -68,16 +68,14 @@ def test_stopping_a_little_short_of_the_peak_is_in_the_error(blended):
     a0, finder = np.ones(9), blended.curve.finder
     peak, precision = finder.peak(a0), finder.start_precision(a0)
     step = np.linalg.solve(np.linalg.cholesky(peak.precision).T, np.eye(len(peak.z))[0])
-    errors, stated = [], []
-    # Both are 0.016 below the peak. The change in curvature cancels between them.
+    # Both are 0.016 below the peak. The curvature adds to that on one side, and not on the other.
     for sds in (0.18, -0.18):
         shifts = finder.shifts.copy()
         shifts[-1] += precision @ (peak.z + sds * step - finder.start(a0))
         curve = replace(blended.curve, finder=replace(finder, shifts=shifts, steps=0))
         broken = replace(blended, curve=curve)
-        errors.append(blended.log_c(a0) - broken.log_c(a0))
-        stated.append(broken.stderr(a0))
-    assert np.mean(errors) == pytest.approx(np.mean(stated), rel=0.5)
+        error = abs(blended.log_c(a0) - broken.log_c(a0))
+        assert broken.stderr(a0) == pytest.approx(error, rel=0.1, abs=blended.stderr(a0))
 
 
 def test_no_table_is_given_for_what_is_not_a_sum(blended):

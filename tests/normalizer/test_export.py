@@ -100,12 +100,29 @@ def test_a_blend_in_jags(a0, tmp_path):
 
 @pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
 def test_jags_refuses_where_no_peak_is_reached(tmp_path):
-    for a0, cause in zip(LOST, [b"not positive definite", b"Invalid parent values"], strict=False):
+    for a0, cause in zip(LOST, [b"not positive definite", b"call to logdet"], strict=False):
         with pytest.raises(subprocess.CalledProcessError) as failure:
             log_c_in_jags(tmp_path, ASTRAY, a0)
         assert cause in failure.value.stderr + failure.value.stdout
     for a0 in LOST[2:]:
         assert log_c_in_jags(tmp_path, ASTRAY, a0) == pytest.approx(ASTRAY.log_c(a0), rel=1e-5)
+
+
+@pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
+def test_jags_stops_if_it_meets_such_an_a0_while_sampling(tmp_path):
+    def run(start, other):
+        given = f"""
+        strays ~ dbern(0.3)
+        a0 <- (1 - strays) * c{tuple(start.tolist())} + strays * c{tuple(other.tolist())}
+        zero ~ dnorm(0 * log_c, 1)
+        """
+        return run_jags(tmp_path, ASTRAY.export("jags") + given, ["strays"], 2000)
+
+    assert run(LOST[2], LOST[3]) == pytest.approx(0.3, abs=0.05)
+    with pytest.raises(subprocess.CalledProcessError) as failure:
+        run(LOST[2], LOST[1])
+    assert b"call to logdet" in failure.value.stderr + failure.value.stdout
+    assert b"Updating" in failure.value.stdout
 
 
 def has_rstan():
