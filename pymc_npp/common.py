@@ -1,9 +1,11 @@
 """What every layer shares: array types, the warning class, seeds and argument checks."""
 
+import gc
 import inspect
 import numbers
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields
 from importlib import metadata
 from pathlib import Path
@@ -110,3 +112,15 @@ def package_versions() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             versions[name] = "unknown"
     return versions
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Work on graphs makes so many objects that Python would search its whole heap for garbage."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -1,6 +1,7 @@
 """Share array work among the cores, without BLAS's own threads spinning against ours."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -20,6 +21,7 @@ _MOST_THREADS = 4  # beyond this they wait for the GIL
 # NumPy copies a broadcast operand whose rows are much shorter than its buffer. At the default of
 # 8,192 that triples the time of an operation on some hundreds of points.
 _BUFFER = 512
+_TURN = 0.0003  # seconds that a thread may keep the GIL from a waiting one; 0.005 by default
 _controller = cache(ThreadpoolController)
 _alone = ContextVar("alone", default=False)
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
@@ -81,9 +83,13 @@ def side_by_side(first: Callable[[], Result], second: Callable[[], Other]) -> tu
         return first(), second()
     context, abandoned = copy_context(), threading.Event()
     context.run(_abandoned.set, abandoned)
+    usual_turn = sys.getswitchinterval()
     with ThreadPoolExecutor(1) as thread:
-        later = thread.submit(context.run, second)
         try:
+            # One job's Python steps would stall the other's threads between their array steps.
+            sys.setswitchinterval(min(_TURN, usual_turn))
+            later = thread.submit(context.run, second)
             return first(), later.result()
         finally:
             abandoned.set()
+            sys.setswitchinterval(usual_turn)

@@ -132,6 +132,28 @@ def beside_a_giant(count=12):
     return _each_a_source(model, count, exact)
 
 
+def dose_finding(count=30):
+    """Studies of about 30 patients. The log of a slope that may be near 0 has a long tail."""
+    rng, dose = np.random.default_rng(4), np.array([0, 1, 2, 4.0])
+    sizes = rng.integers(3, 12, (count, 4))
+    logits = rng.normal(-2.5, 0.8, (count, 1)) + dose * rng.lognormal(-0.5, 0.4, (count, 1))
+    events = rng.binomial(sizes, special.expit(logits))
+    with pm.Model() as model:
+        curve = pm.Normal("intercept", -1, 2) + pm.LogNormal("slope", 0, 1) * dose
+        for index, (n, y) in enumerate(zip(sizes, events, strict=True)):
+            pm.Binomial(f"study{index}", n, logit_p=curve, observed=y)
+
+    steps = np.linspace(-3.2, 3.2, 161)
+    u, v = (axis.ravel() for axis in np.meshgrid(steps, steps))
+    intercept, log_slope = np.sinh(u) - 2.3, 0.5 * np.sinh(v) - 0.5
+    log_prior = stats.norm.logpdf(intercept, -1, 2) + stats.norm.logpdf(log_slope)
+    log_prior += np.log(0.5 * np.cosh(u) * np.cosh(v) * (steps[1] - steps[0]) ** 2)
+    eta = intercept[:, None] + np.exp(log_slope)[:, None] * dose
+    terms = special.log_expit(eta) @ events.T + special.log_expit(-eta) @ (sizes - events).T
+    terms += np.log(special.comb(sizes, events)).sum(axis=1)
+    return _each_a_source(model, count, lambda a0: special.logsumexp(log_prior + terms @ a0))
+
+
 def _two_locations(y, distribution, log_density):
     """Two independent locations, so that C is two sums over a line."""
     with pm.Model() as model:

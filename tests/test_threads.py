@@ -1,3 +1,4 @@
+import sys
 import threading
 import time
 
@@ -38,9 +39,11 @@ def test_the_second_job_stops_when_the_first_is_interrupted():
         for _ in range(1000):
             steps.extend(parallel_map(time.sleep, [0.02]))
 
+    turn = sys.getswitchinterval()
     with pytest.raises(KeyboardInterrupt):
         side_by_side(interrupted, long_job)
     assert len(steps) < 1000
+    assert sys.getswitchinterval() == pytest.approx(turn, abs=2e-6)
     assert parallel_map(abs, [-1, -2]) == [1, 2]
 
 

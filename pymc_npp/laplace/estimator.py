@@ -7,7 +7,7 @@ import numpy as np
 from pymc_npp.laplace.band import Band, NearZero
 from pymc_npp.laplace.peaks import IrregularError
 from pymc_npp.laplace.surrogate import Learner
-from pymc_npp.laplace.survey import Survey
+from pymc_npp.laplace.survey import DRAWS_PER_DRAW, Survey
 from pymc_npp.normalizer.blended import BlendedMixture, Curve
 from pymc_npp.normalizer.curves import ExponentialMixture
 from pymc_npp.normalizer.polynomials import PeakFinder
@@ -57,10 +57,11 @@ def estimate_curve(
     )
     blended, is_crowded = None, False
     is_small = 1 < target.dimension <= _LARGEST_DIMENSION
-    has_room = explorer.budget.limit - explorer.budget.spent > _FIXED_COST
-    if region.sources > _FEW_SOURCES and is_small and has_room and explorer.is_regular:
-        lending = explorer.budget.lending(kept=2 * goal.max_draws)
-        with suppress(IrregularError, np.linalg.LinAlgError), lending as loan:
+    room = explorer.budget.limit - explorer.budget.spent
+    if region.sources > _FEW_SOURCES and is_small and room > _FIXED_COST and explorer.is_regular:
+        # The mixture keeps enough for its draws and their pilots.
+        lent = min(_FIXED_COST + DRAWS_PER_DRAW * goal.max_draws, room - 2 * goal.max_draws)
+        with suppress(IrregularError, np.linalg.LinAlgError), explorer.budget.lending(lent) as loan:
             learner = _begin_learning(explorer, loan.metered(target), rng)
             # How many posteriors of one source fit side by side, in the space that they all cover.
             spread = 1 + learner.disagreement / region.sources / target.dimension

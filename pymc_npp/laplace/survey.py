@@ -27,7 +27,7 @@ _SURE = 0.8  # tolerances; the rest is left for the misfit and the diagonal
 _AIM, _STEEPNESS, _MOST_GROWTH = 0.7, 3, 16
 _MOST_SUSPECTS, _SUSPECT_PAIRS = 40, 256
 _TRIALS, _QUIET = 100, 0.04
-_DRAWS_PER_DRAW = 3  # of max_draws: most sources are skipped, and no draw is kept
+DRAWS_PER_DRAW = 3  # of max_draws: most sources are skipped, and no draw is kept
 _LEAST_MISFIT, _HIDDEN_BY_NOISE = 0.002, 0.04  # the second is a share of its variance
 _NOISY, _NOISY_ALONE, _STDERR_ALLOWED, _MISS_ALLOWED = 2.0, 1.0, 2.0, 4.0  # tolerances
 
@@ -137,7 +137,7 @@ class Survey:
             # More than the square, since neighbours that gain no draws supply part of the fit.
             growth = np.minimum(np.maximum(unsure / _AIM, noisy) ** _STEEPNESS, _MOST_GROWTH)
             wanted = np.where(growth > 1, self._pairs * growth, 0)
-            room = _DRAWS_PER_DRAW * goal.max_draws // 2 - self._pairs.sum()
+            room = DRAWS_PER_DRAW * goal.max_draws // 2 - self._pairs.sum()
             wanted *= min(1, room / wanted.sum())
             chosen = np.flatnonzero(wanted >= _FIRST_PAIRS)
             if not len(chosen) or budget.is_spent:

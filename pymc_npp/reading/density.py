@@ -57,26 +57,25 @@ class Density:
     def _each_term(self) -> list[Evaluator]:
         return [Evaluator(self.space.x, self._inputs, [t], as_given=True) for t in self._short]
 
-    @cached_property
-    def _raw_gradient_graphs(self) -> tuple[list[Graph], list[Graph]]:
-        """The inputs after x, and the terms with the gradient."""
+    def _differentiated(self, *forms: list[Graph]) -> tuple[list[Graph], list[Graph]]:
+        """The inputs after x, and the first form of the terms with the gradient."""
         x = self.space.x
         powers = pt.vector("powers", shape=(len(self._sums),), dtype="float64")
 
         def total(terms: Sequence[Graph]) -> Graph:
             return pt.add(0.0, *(powers[index] * term for index, term in enumerate(terms)))
 
-        gradient = pt.specify_shape(gradient_of(total, [self._stable, self._sums], x), x.type.shape)
-        return [powers, *self._inputs], [pt.stack(self._stable), gradient]
+        gradient = pt.specify_shape(gradient_of(total, [*forms, self._sums], x), x.type.shape)
+        return [powers, *self._inputs], [pt.stack(forms[0]), gradient]
 
     @cached_property
     def _gradient_graphs(self) -> tuple[list[Graph], list[Graph]]:
-        inputs, outputs = self._raw_gradient_graphs
+        inputs, outputs = self._differentiated(self._stable)
         return inputs, stabilized(outputs)
 
     @cached_property
     def _with_raw_gradient(self) -> Evaluator:
-        inputs, outputs = self._raw_gradient_graphs
+        inputs, outputs = self._differentiated(self._short, self._stable)
         return Evaluator(self.space.x, inputs, with_checks_as_infinity(outputs), as_given=True)
 
     def _terms_and_gradients(self, points: Array, *others: Array) -> list[Array]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_npp.backend.graphs import Graph
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, collector_paused, listed
 from pymc_npp.reading.bad_rows import require_possible_rows
 from pymc_npp.reading.density import Density
 from pymc_npp.reading.history import History, PowerPrior
@@ -41,6 +41,7 @@ def make_density(prior: PowerPrior, current: Graph | None = None) -> Density:
     return Density(prior.space, terms)
 
 
+@collector_paused()
 def make_target(
     prior: PowerPrior, rng: np.random.Generator, density: Density | None = None
 ) -> Target:

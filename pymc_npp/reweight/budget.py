@@ -32,9 +32,9 @@ class Budget:
         return cls(_LEAST_EVALUATIONS + _EVALUATIONS_PER_DRAW * max_draws)
 
     @contextmanager
-    def lending(self, kept: int) -> Iterator["Budget"]:
-        """A job in another thread gets all but `kept` of what is left, and returns the rest."""
-        loan = Budget(max(self.limit - self.spent - kept, 0))
+    def lending(self, evaluations: int) -> Iterator["Budget"]:
+        """A job in another thread needs a budget of its own. It returns what it does not spend."""
+        loan = Budget(evaluations)
         self.limit -= loan.limit
         try:
             yield loan

@@ -1,10 +1,13 @@
 """C for more sources than a mixture can serve. Any warning fails a test."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_npp as npp
+from pymc_npp.threads import single_thread
 from tests import cases, study_cases
 from tests.tools import QUIET, SEED
 
@@ -19,6 +22,7 @@ CASES = {
     "one giant study": lambda: study_cases.flat_means(a0_min=1e-4, smallest_error=0.003),
     "the same under a normal prior": study_cases.beside_a_giant,
     "a flat prior": study_cases.flat_means,
+    "small dose-finding studies": study_cases.dose_finding,
 }
 
 
@@ -103,8 +107,11 @@ def test_nuts_and_the_report_find_the_exact_posterior(nine_studies, blended):
     )
 
 
-def test_a_seed_repeats_a_blend(nine_studies, blended):
-    again = npp.fit_normalizer(nine_studies.model, nine_studies.historical, **QUIET)
+@pytest.mark.parametrize("threads", [nullcontext, single_thread])
+def test_a_seed_repeats_a_blend(nine_studies, blended, threads):
+    with threads():
+        again = npp.fit_normalizer(nine_studies.model, nine_studies.historical, **QUIET)
+    assert again.diagnostics["evaluations"] == blended.diagnostics["evaluations"]
     assert again.log_c(nine_studies.grid) == pytest.approx(
         blended.log_c(nine_studies.grid), abs=1e-9
     )

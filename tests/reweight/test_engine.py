@@ -1,12 +1,13 @@
 """The mathematics, on arrays and callables alone."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 from pymc_npp.convergence import largest_rhat, pareto_k
 from pymc_npp.laplace.estimator import estimate_curve
@@ -17,7 +18,9 @@ from pymc_npp.proposals.fitting import fit_proposal
 from pymc_npp.proposals.skew import SkewedChart
 from pymc_npp.proposals.student import Proposal
 from pymc_npp.reading.target import Evaluation, Structure, Target
+from pymc_npp.reweight.budget import Budget
 from pymc_npp.reweight.checks import Assessment, check_pool, tail_indices
+from pymc_npp.reweight.compress import _fit_smoothly
 from pymc_npp.reweight.engine import Goal
 from pymc_npp.reweight.ladder import Search
 from pymc_npp.reweight.pool import Pool
@@ -182,3 +185,36 @@ def test_a_mixture_is_finite_and_convex(seed, sources):
     first, second = rng.random((2, 50, sources)) ** 8
     chord = (mixture.log_c(first) + mixture.log_c(second)) / 2
     assert (mixture.log_c((first + second) / 2) <= chord + 1e-9 * np.abs(chord)).all()
+
+
+def test_shortening_survives_a_matrix_that_rounding_spoiled(monkeypatch):
+    rng, factorize = np.random.default_rng(SEED), linalg.cho_factor
+    shares = special.softmax(np.outer(np.linspace(0, 1, 40), rng.normal(size=3000)), axis=1)
+
+    def rounded(gram, **options):
+        return factorize(gram - 1.2e-6 * np.eye(len(gram)), **options)
+
+    monkeypatch.setattr(linalg, "cho_factor", rounded)
+    with pytest.raises(np.linalg.LinAlgError):
+        rounded(shares @ shares.T + 1e-6 * np.eye(40))
+    factors, _ = _fit_smoothly(3 * shares, np.zeros((40, 1)))
+    assert 3 * shares @ factors == pytest.approx(1, abs=0.005)
+
+
+@given(seed=seeds)
+def test_a_target_gives_each_term_at_its_own_points(seed):
+    rng = np.random.default_rng(seed)
+    slopes, points = rng.normal(size=(4, 2)), rng.normal(size=(4, 5, 2))
+    target = Target(lambda x, _: Evaluation(x @ slopes[-1], x @ slopes[:-1].T, None), points[0])
+    assert target.terms_apart(points) == pytest.approx(np.einsum("tpd,td->tp", points, slopes))
+
+
+def test_a_loan_is_counted_and_returned_even_if_its_job_fails():
+    budget, target = Budget(1000), gamma_target([3], [1])[0]
+    with suppress(ZeroDivisionError), budget.lending(700) as loan:
+        budget.metered(target).evaluate(np.zeros((300, 1)), None)
+        loan.metered(target).evaluate(np.zeros((50, 1)), None)
+        states = budget.is_spent, loan.is_spent
+        raise ZeroDivisionError
+    assert states == (True, False)
+    assert (budget.limit, budget.spent) == (1000, 350)
