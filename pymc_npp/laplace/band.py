@@ -126,6 +126,11 @@ class NearZero(Region):
         """Past the middle of the blend, the mixture's share falls faster than its error grows."""
         return self.lowest * (1 + BLEND_RATIO) / 2
 
+    @property
+    def slack(self) -> float:
+        """Terms are cheap here, and some pair of sources fares twice as badly as any a0 checked."""
+        return min(super().slack, 1.2)
+
     def reliance(self, a0: Array) -> Array:
         # Laplace's method is corrected against the diagonal, so errors there count in full.
         return np.where(np.ptp(a0, axis=1), 1 - laplace_share(a0 @ self.shares, self.lowest), 1)

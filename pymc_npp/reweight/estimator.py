@@ -19,7 +19,7 @@ def estimate_mixture(
     draws = explorer.cover(region.strays(rng), region.reliance)
     checks, needed = explorer.check(), region.inside(explorer.along_ladder(5))
     explorer.report(0.96, "compressing")
-    allowed = tolerance * (0.05 if region.sources == 1 else 0.5 if region.sources < 5 else 2)
+    allowed = tolerance * region.slack
     curve, added = compress(draws, region, allowed, rng, needed, not region.lower.any())
     problems = list(checks.problems)
     if added > max(3 * tolerance, 0.01):

@@ -32,6 +32,11 @@ class Region:
     def sources(self) -> int:
         return len(self.lower)
 
+    @property
+    def slack(self) -> float:
+        """The error that shortening its mixture may add, in tolerances."""
+        return 0.05 if self.sources == 1 else 0.5 if self.sources < 5 else 2
+
     def diagonal(self, count: int, smallest: float) -> Array:
         levels = np.concatenate(
             [np.geomspace(smallest, 1, count), np.linspace(0, 1, count // 4 + 2)]
