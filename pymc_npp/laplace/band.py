@@ -56,7 +56,7 @@ class Band:
         """Favour the furthest peaks, where polynomials have the fewest neighbours to learn from."""
         sources = len(self.shares)
         return self._few(
-            count, finder, rng, lambda distance, level: distance**3 * np.sqrt(1 + level * sources)
+            count, finder, rng, lambda distance, level: distance**4 * np.sqrt(1 + level * sources)
         )
 
     def _few(
