@@ -29,7 +29,8 @@ _FURTHER_STAGES = 10  # while the terms are few: each adds a degree, and two par
 # By a fit's terms, the residual that makes a larger one not worth its time.
 _GOOD_RESIDUAL = (700, 1000, 1900), (2e-4, 4e-3, 0.013)
 _WORTH_POLISHING = 5e-4
-_TENSE_PEAKS = (0.003, 0.0045), (0, 4200)  # to polish at as well, by the residual
+# To polish at as well, by the residual times the terms, since more terms bend more freely.
+_TENSE_PEAKS = (4.5, 10), (0, 4200)
 _PULL = 0.2  # of a source's center toward its own peak; more leaves few sources' corners bare
 _PRIOR_CHANCE = 0.05  # that an offset is from the prior's center, which stays at 0
 _LONGEST_STEP = 6.0  # in sds
@@ -214,7 +215,9 @@ class Learner:
             seen = look(a0)
             flawed = np.abs(seen.flaws) > max(_HARMLESS_FLAW, 30 * self._latest.residual)
             astray = is_lost(seen.shortfalls) | (flawed & (attempts_left > 0))
-            more_peaks = int(np.interp(self._latest.residual, *_TENSE_PEAKS))
+            more_peaks = int(
+                np.interp(self._latest.residual * len(self._latest.root), *_TENSE_PEAKS)
+            )
             if more_peaks and not astray.any():
                 seen = seen.joined(look(band.few_and_far(more_peaks, finder, self._rng)))
                 astray = is_lost(seen.shortfalls)
