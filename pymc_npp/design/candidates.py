@@ -123,7 +123,7 @@ class Candidate:
             rates.append(
                 sample.weights @ np.nan_to_num(at_stop(records)[1][:, Field.SUCCESS], nan=unknown)
             )
-        return max(rates[:-1]), rates[-1]
+        return float(np.max(rates[:-1])), float(rates[-1])
 
     def _by_enumeration(self, listed: Enumeration, roughly: bool) -> list[Verdict]:
         """A systematic sample of the outcomes is enough to settle a size that is far off."""

@@ -230,7 +230,9 @@ class Learner:
                     return finder
                 return replace(finder, polynomials=polished(self._latest, self.frame, seen))
             if attempts_left:
-                more = self._about_peaks(seen.a0[astray], min(40 * astray.sum(), _FEWEST_POINTS))
+                more = self._about_peaks(
+                    seen.a0[astray], min(40 * int(astray.sum()), _FEWEST_POINTS)
+                )
                 self._points = _Points(*map(np.concatenate, zip(self._points, more, strict=True)))
                 self._refit(band, most_terms, keep=True)
         raise IrregularError
