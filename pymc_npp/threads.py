@@ -2,11 +2,12 @@
 
 import os
 import sys
-import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
+from dataclasses import dataclass
 from functools import cache
 from typing import TypeVar
 
@@ -24,7 +25,17 @@ _BUFFER = 512
 _TURN = 0.0003  # seconds that a thread may keep the GIL from a waiting one; 0.005 by default
 _controller = cache(ThreadpoolController)
 _alone = ContextVar("alone", default=False)
-_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+
+
+@dataclass
+class _Pair:
+    """What two jobs that run side by side know of each other."""
+
+    one_ended: bool = False
+    is_abandoned: bool = False
+
+
+_pair: ContextVar[_Pair | None] = ContextVar("pair", default=None)
 
 
 @contextmanager
@@ -53,11 +64,15 @@ def _start_thread() -> None:
     np.setbufsize(_BUFFER)
 
 
-@cache
-def _threads(process: int) -> ThreadPoolExecutor:
-    """Keyed by the process, since a forked child inherits no threads."""
+def _cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPoolExecutor(min(cores or 1, _MOST_THREADS), initializer=_start_thread)
+    return min(cores or 1, _MOST_THREADS)
+
+
+@cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Keyed by the process, since a forked child inherits no threads."""
+    return ThreadPoolExecutor(_MOST_THREADS - 1, initializer=_start_thread)
 
 
 def is_alone() -> bool:
@@ -65,31 +80,66 @@ def is_alone() -> bool:
     return _alone.get()
 
 
+def _spare_cores() -> int:
+    """More busy threads than cores are slower than fewer."""
+    pair = _pair.get()
+    return _cores() // (2 if pair and not pair.one_ended else 1) - 1
+
+
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """NumPy releases the GIL. Leaving early, as Ctrl-C does, cancels what is queued."""
-    if (abandoned := _abandoned.get()) and abandoned.is_set():
+    """NumPy releases the GIL. The caller works too, so a helper that wakes late delays nothing."""
+    if (pair := _pair.get()) and pair.is_abandoned:
         raise CancelledError
     if len(items) < 2 or is_alone():
         return [function(item) for item in items]
-    return list(_threads(os.getpid()).map(function, items))
+    waiting, results = deque(enumerate(items)), {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = function(item)
+        finally:
+            waiting.clear()  # after an error or Ctrl-C, the others take no more
+
+    helpers = [
+        _helpers(os.getpid()).submit(work) for _ in range(min(_spare_cores(), len(items) - 1))
+    ]
+    context = copy_context()
+    context.run(_alone.set, True)
+    context.run(work)
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[index] for index in range(len(items))]
 
 
 def side_by_side(first: Callable[[], Result], second: Callable[[], Other]) -> tuple[Result, Other]:
-    """Let the serial steps of two jobs overlap. They must share no state, such as a generator.
+    """Give two jobs half the cores each. They must share no state, such as a generator.
 
-    If the first fails, as at Ctrl-C, the second stops at its next `parallel_map`.
+    If the first fails, as at Ctrl-C, the second stops at its next `parallel_map`. The first always
+    runs to its end, so that the state it leaves does not depend on timing.
     """
     if is_alone():
         return first(), second()
-    context, abandoned = copy_context(), threading.Event()
-    context.run(_abandoned.set, abandoned)
-    usual_turn = sys.getswitchinterval()
+    pair, usual_turn = _Pair(), sys.getswitchinterval()
+
+    def run(job: Callable[[], Item]) -> Item:
+        _pair.set(pair)
+        try:
+            return job()
+        finally:
+            pair.one_ended = True
+
     with ThreadPoolExecutor(1) as thread:
         try:
-            # One job's Python steps would stall the other's threads between their array steps.
+            # One job's Python steps would stall the other between its array steps.
             sys.setswitchinterval(min(_TURN, usual_turn))
-            later = thread.submit(context.run, second)
-            return first(), later.result()
+            later = thread.submit(copy_context().run, run, second)
+            return copy_context().run(run, first), later.result()
         finally:
-            abandoned.set()
+            pair.is_abandoned = True
             sys.setswitchinterval(usual_turn)
