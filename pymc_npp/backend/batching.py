@@ -18,6 +18,8 @@ from pymc_npp.common import Array
 
 Function = Callable[..., Any]
 
+_ROWS_FOR_BLAS = 32  # it adds that many in half the time
+
 
 class BatchRule(NamedTuple):
     make: Callable[[Any], Function]  # from the node
@@ -36,6 +38,10 @@ def _axes(node: Any) -> tuple[int, ...]:
 def _reduction(function: np.ufunc, node: Any) -> Function:
     axes, dtype = _axes(node), node.outputs[0].dtype
     exact = getattr(node.op, "acc_dtype", None) or dtype
+    rows = node.inputs[0].type
+    is_plain_sum = function is np.add and axes == (0,) and rows.dtype == dtype == "float64"
+    if is_plain_sum and rows.ndim == 1 and (rows.shape[0] or 0) >= _ROWS_FOR_BLAS:
+        return np.ones(rows.shape[0]).dot
     return lambda array: function.reduce(array, axes, exact).astype(dtype, copy=False)
 
 

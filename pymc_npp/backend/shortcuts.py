@@ -9,11 +9,12 @@ import pytensor.tensor as pt
 from pytensor.graph import FunctionGraph, node_rewriter
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, in2out
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Sum
 from pytensor.tensor.rewriting.basic import constant_folding
 
 from pymc_npp.backend.elementwise import scalar_kind
+from pymc_npp.backend.linear_forms import design_product, fewer_rows
 from pymc_npp.common import Array
 
 _FEWEST_ROWS = 12  # with fewer, the added steps cost more than they save
@@ -27,14 +28,9 @@ def _scaled_design(weights: Any, values: Any) -> tuple[Array, Any] | None:
     """Read ``weights * (design @ coefficients)`` as another design, and a column to multiply."""
     if not isinstance(weights, Constant) or values.ndim != 1 or values.dtype != "float64":
         return None
-    is_squeezed = isinstance(getattr(values.owner, "op", None), DimShuffle)
-    product = values.owner.inputs[0].owner if is_squeezed else None
-    if product is None or not isinstance(product.op, Dot) or values.owner.op.new_order != (0,):
+    if (product := design_product(values)) is None or not np.isfinite(weights.data).all():
         return None
-    design, column = product.inputs
-    if not isinstance(design, Constant) or not np.isfinite(weights.data).all():
-        return None
-    return weights.data[:, None].astype(float) * design.data, column
+    return weights.data[:, None].astype(float) * product[0], product[1]
 
 
 def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
@@ -121,6 +117,8 @@ def _sum_first(fgraph: Any, node: Any) -> list[Any] | None:
         if scalar_kind(residuals) != "Sub" or not _is_single(scale):
             return None
         shorter = pt.sqr(pt.sqrt(total(pt.sqr(residuals))) / scale.squeeze())
+    elif kind == "Sqr" and rows.ndim == 1 and (fewer := fewer_rows(parts[0])) is not None:
+        shorter = pt.sqr(fewer).sum()
     else:
         return None
     return [shorter] if shorter.type == output.type else None

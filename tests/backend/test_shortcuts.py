@@ -53,6 +53,40 @@ def test_a_shortcut_keeps_the_sum_of_its_rows(rows):
     assert shortened(x, [], total).many(points)[0] == pytest.approx(expected, rel=1e-10)
 
 
+def regression(mean, noise=1.0, scale=pt.exp):
+    """A normal log likelihood of 90 rows, with a covariate on a far scale, and its graph."""
+    rng, x = np.random.default_rng(SEED), pt.vector(shape=(4,))
+    t, level = rng.normal(2000, 3, 90), rng.integers(3, size=90)
+    y = 0.5 * t + rng.normal(0, noise, 90)
+    return x, pm.logp(pm.Normal.dist(mean(x, t, level), scale(x[3])), y).sum()
+
+
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda x, t, level: line(x[:2], t),
+        lambda x, t, level: x[0] - x[1] * t + 3,
+        lambda x, t, level: x[:3][level] + x[0] * x[1] * t,
+        lambda x, t, level: 2 * (x[0] + x[1] * t) + x[2] * t,
+    ],
+)
+@pytest.mark.parametrize("scale", [pt.exp, pt.softplus])
+def test_a_linear_regression_needs_few_rows(mean, scale):
+    x, total = regression(mean, scale=scale)
+    points = np.random.default_rng(SEED).normal([0, 0.5, 0, 0], [1, 0.001, 0.001, 1], (9, 4))
+    oracle = pytensor.function([x], total, mode="FAST_COMPILE")
+    values = [float(oracle(point)) for point in points]
+    evaluator = shortened(x, [], total)
+    assert evaluator.width(points[0]) < 10
+    assert evaluator.many(points)[0] == pytest.approx(values, rel=1e-9)
+
+
+def test_a_perfect_fit_keeps_its_rows_and_so_its_infinite_peak():
+    x, total = regression(lambda x, t, level: line(x[:2], t), noise=0)
+    [found] = shortened(x, [], total).many(np.array([[0, 0.5, 0, -100]]))
+    assert found == pytest.approx(90 * (100 - np.log(2 * np.pi) / 2))
+
+
 def test_data_that_may_change_keep_their_guard():
     x, limit = pt.vector(shape=(1,)), pt.vector(shape=(2,))
     total = pt.switch(pt.eq(limit - x, np.inf), 0, limit - x).sum()
