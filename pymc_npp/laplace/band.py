@@ -119,7 +119,7 @@ class NearZero(Region):
 
     shares: Array = field(kw_only=True)
     lowest: float = field(kw_only=True)  # the level at which the blend begins
-    most_terms: ClassVar[int] = 28_000  # a sampler seldom comes here; a file holds no more
+    most_terms: ClassVar[int] = 44_000  # a sampler seldom comes here
 
     @property
     def highest(self) -> float:
@@ -146,8 +146,8 @@ class NearZero(Region):
         alone = np.minimum(self.highest / self.shares, 1)
         depths = np.linspace(0, 1, 1 + 4 * density)[:, None] ** 1.5
         axes = (alone * np.minimum(smallest / alone, 1) ** depths)[..., None] * np.eye(self.sources)
-        parts = [self.diagonal(16 * density, smallest), self.scatter(250 * density, smallest, rng)]
-        return self.inside(np.vstack([*parts, *axes]))
+        scattered = self.scatter(170 + 80 * density, smallest, rng)
+        return self.inside(np.vstack([self.diagonal(16 * density, smallest), scattered, *axes]))
 
     def strays(self, rng: np.random.Generator) -> Array:
         """None, since the posteriors here overlap."""

@@ -20,7 +20,7 @@ from pymc_npp.normalizer.polynomials import PeakFinder, Polynomials
 FORMAT = "pymc_npp.normalizer"
 VERSION = 2
 _MOST_STEPS = _HIGHEST_DEGREE = 32
-LARGEST_FILE = 32 * 2**20
+LARGEST_FILE = 64 * 2**20
 _REFIT = "Restore it from a copy, or fit the normalizer again."
 
 

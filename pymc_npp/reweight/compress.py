@@ -21,6 +21,7 @@ _SMALLEST_SIZE = 250
 _PENALTY = 1e-6
 _THINNING_COMPONENTS = 8
 _ROWS_AT_ONCE = 32
+_FEW_DIRECTIONS, _GAIN_OF_FITTING = 6, 6.0
 
 
 @single_blas_thread()
@@ -52,16 +53,15 @@ def compress(
     wanted = draws.estimate(unseen).log_c
     order = np.argsort(draws.log_likelihood[:, 0]) if single else _neighbour_order(draws)
 
-    # The sum of the importances counts the separate targets that the terms must serve.
     directions = 1 if only_needed else min(region.sources, draws.points.shape[1])
-    first = max(_SMALLEST_SIZE * max(importance.sum() ** 1.2 / 50, 1), 100 * directions**1.85)
-    growing = np.minimum(first * 3.6 ** np.arange(5), Region.most_terms)
-    larger = np.unique([*growing, region.most_terms]).astype(int)
-    sizes, hopeless = _SIZES_FOR_ONE_SOURCE if single else larger, 0.0
+    sizes = _SIZES_FOR_ONE_SOURCE if single else _sizes(region, importance.sum(), directions)
+    # In many directions thinning is nearly random. A much smaller mixture could pass only by luck.
+    hopeless = (directions > _FEW_DIRECTIONS) * len(order) / (_GAIN_OF_FITTING * region.slack**2)
     for size in sizes:
         if size < min(hopeless, sizes[-1]):
             continue
         rates, log_weights = _thin(draws, order, importance, size, rng)
+        rates = _rounded(rates) if size > Region.most_terms else rates
         shares = _shares(a0, log_c, rates, log_weights, float if single else np.float32)
         factors, influence = (_fit_sparsely if single else _fit_smoothly)(shares, errors)
         kept = factors > 0
@@ -91,6 +91,14 @@ def rough_curve(draws: WeightedDraws, a0: Array, rng: np.random.Generator) -> Ex
     return ExponentialMixture(log_weights, rates, np.empty((len(rates), 0)))
 
 
+def _sizes(region: Region, targets: float, directions: int) -> tuple[int, ...]:
+    """The sizes to try for several sources. `targets` counts the separate ones to be served."""
+    first = max(_SMALLEST_SIZE * max(targets**1.2 / 50, 1), 100 * directions**1.85)
+    growing = np.minimum(first * 3.6 ** np.arange(5), Region.most_terms)
+    largest = np.geomspace(Region.most_terms, region.most_terms, 3).round()
+    return tuple(np.unique(np.r_[growing, largest].astype(int)))
+
+
 def _fitted_and_unseen(
     region: Region, needed: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
@@ -115,7 +123,7 @@ def _neighbour_order(draws: WeightedDraws) -> Array:
         found[np.argsort(column)] = np.arange(len(column))
         return found
 
-    table = np.column_stack(parallel_map(ranks, list(columns.T.copy())))
+    table = np.array(parallel_map(ranks, list(columns.T.copy()))).T
     return np.asarray(KDTree(table, leafsize=4, balanced_tree=False, compact_nodes=False).indices)
 
 
@@ -131,16 +139,24 @@ def _thin(
     return draws.log_likelihood[order[picked]], log_weights
 
 
+def _rounded(rates: Array) -> Array:
+    """Keep five digits of each rate's distance from its source's best, which halves a file."""
+    places = np.floor(np.log10((rates.max(axis=0) - rates).clip(min=1))) - 4
+    # Only whole powers of ten are exact.
+    up, down = 10 ** places.clip(min=0), 10 ** (-places).clip(min=0)
+    return np.asarray(np.round(rates / up * down) * up / down)
+
+
 def _shares(a0: Array, log_c: Array, rates: Array, log_weights: Array, dtype: DTypeLike) -> Array:
     """Each term's share of C, at each a0."""
-    shares, terms = np.empty((len(a0), len(rates)), dtype), np.vstack([rates.T, log_weights])
+    shares, lines = np.empty((len(a0), len(rates)), dtype), np.c_[a0, np.ones(len(a0)), -log_c]
+    terms = np.vstack([rates.T, log_weights, np.ones(len(rates))])
 
+    @np.errstate(over="ignore")
     def fill(start: int) -> None:
-        rows = slice(start, start + _ROWS_AT_ONCE)
-        exponents = np.column_stack([a0[rows], np.ones(len(a0[rows]))]) @ terms
-        exponents -= log_c[rows, None]
-        shares[rows] = exponents.clip(-40, 40, out=exponents)
-        np.exp(shares[rows], out=shares[rows])
+        rows = shares[start : start + _ROWS_AT_ONCE]
+        rows[:] = lines[start : start + _ROWS_AT_ONCE] @ terms
+        np.exp(rows.clip(-40, 40, out=rows), out=rows)
 
     parallel_map(fill, range(0, len(a0), _ROWS_AT_ONCE))
     return shares

@@ -18,7 +18,7 @@ from pymc_npp.threads import parallel_map
 _ERROR_SCALE = stats.t.ppf(0.975, REPLICATES - 1) / 1.96 / np.sqrt(REPLICATES * (REPLICATES - 1))
 _BLOCK_ELEMENTS, _TILE_ELEMENTS = 500_000, 250_000
 _TILE_ROWS = 128
-_OVERLAP_DRAWS = 16_384
+_SUBSAMPLE = 16_384
 _LARGEST_SINGLE = 2000.0  # rounds to within 1e-4
 
 Summary = TypeVar("Summary")
@@ -99,12 +99,13 @@ class WeightedDraws:
 
     @cached_property
     def _columns(self) -> tuple[Array, Array]:
-        """Each source's best log likelihood, and the columns that give log weights less that.
+        """A high log likelihood of each source, and the columns that give log weights less that.
 
         Weights need few digits, so they are single floats unless their logs are large.
         """
-        best = self.log_likelihood.max(axis=0)
-        at_one = self.log_weights_at(np.ones(len(best))).max() - best.sum()
+        some = np.s_[:: 1 + len(self.points) // _SUBSAMPLE]
+        best = self.log_likelihood[some].max(axis=0)
+        at_one = (self.log_weights[some] + self.log_likelihood[some].sum(axis=1)).max() - best.sum()
         is_small = max(-at_one, abs(self.log_weights.max())) < _LARGEST_SINGLE
         table = np.empty((len(self.points), len(best) + 2), np.float32 if is_small else float)
 
@@ -173,11 +174,13 @@ class WeightedDraws:
 
     def overlaps(self, a0: Array, rng: np.random.Generator) -> Array:
         """Bhattacharyya's coefficient between the targets at each pair of a0, from a subsample."""
-        chosen = np.sort(rng.permutation(len(self.points))[:_OVERLAP_DRAWS])
-        roots = (a0 @ self.log_likelihood[chosen].T + self.log_weights[chosen]) / 2
-        exponentiate(roots)
-        roots /= np.linalg.norm(roots, axis=1, keepdims=True)
-        return np.asarray(roots @ roots.T)
+        chosen = np.sort(rng.permutation(len(self.points))[:_SUBSAMPLE])
+        columns = self._columns[1][:-1, chosen]
+        roots = (np.column_stack([a0, np.ones(len(a0))]) / 2).astype(columns.dtype) @ columns
+        roots -= roots.max(axis=1, keepdims=True)
+        np.exp(roots.clip(-20, 0, out=roots), out=roots)
+        products = roots @ roots.T
+        return np.asarray(products / np.sqrt(np.outer(*[products.diagonal()] * 2)), dtype=float)
 
     def _total_error(self) -> Array:
         return np.asarray(normalized(self.log_weights).astype(np.float32) @ self.influence)

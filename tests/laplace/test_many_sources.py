@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_npp as npp
+from pymc_npp.reweight.region import Region
 from pymc_npp.threads import single_thread
 from tests import cases, study_cases
 from tests.tools import QUIET, SEED
@@ -64,6 +65,18 @@ def test_logistic_studies_that_lie_far_apart():
     normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
     assert "polynomial_terms" in normalizer.diagnostics
     assert np.abs(normalizer.log_c(case.grid[1::4]) - case.truth(case.grid[1::4])).max() < 0.04
+
+
+@pytest.mark.either
+def test_counts_under_wide_priors_need_a_long_mixture_and_still_fit_a_file(tmp_path):
+    # At tiny a0, each set of studies rules out its own part of the prior.
+    case = study_cases.counts()
+    normalizer, a0 = npp.fit_normalizer(case.model, case.historical, **QUIET), case.grid[::6]
+    assert np.abs(normalizer.log_c(a0) - case.truth(a0)).max() < 0.04
+    assert normalizer.diagnostics["terms"] > Region.most_terms
+    normalizer.save(tmp_path / "c.json")
+    loaded = npp.Normalizer.load(tmp_path / "c.json")
+    assert loaded.log_c(a0 / 1000) == pytest.approx(normalizer.log_c(a0 / 1000), abs=1e-9)
 
 
 def test_log_c_is_0_at_0_and_has_no_step(blended):

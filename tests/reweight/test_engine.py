@@ -20,7 +20,7 @@ from pymc_npp.proposals.student import Proposal
 from pymc_npp.reading.target import Evaluation, Structure, Target
 from pymc_npp.reweight.budget import Budget
 from pymc_npp.reweight.checks import Assessment, check_pool, tail_indices
-from pymc_npp.reweight.compress import _fit_smoothly
+from pymc_npp.reweight.compress import _fit_smoothly, _rounded
 from pymc_npp.reweight.engine import Goal
 from pymc_npp.reweight.ladder import Search
 from pymc_npp.reweight.pool import Pool
@@ -199,6 +199,19 @@ def test_shortening_survives_a_matrix_that_rounding_spoiled(monkeypatch):
         rounded(shares @ shares.T + 1e-6 * np.eye(40))
     factors, _ = _fit_smoothly(3 * shares, np.zeros((40, 1)))
     assert 3 * shares @ factors == pytest.approx(1, abs=0.005)
+
+
+@given(seed=seeds, best=st.floats(-1e5, 1e3))
+def test_rounded_rates_are_short_and_leave_log_c_alone(seed, best):
+    rng = np.random.default_rng(seed)
+    rates = best - 10 ** rng.uniform(-3, 9, (200, 5))
+    a0, rounded = 10 ** rng.uniform(-10, 0, (5, 30)), _rounded(rates)
+    before, after = (special.logsumexp(each @ a0, axis=0) for each in (rates, rounded))
+    # Each rate moves by at most 5e-5 of its distance from the best, or of 1.
+    distances = (rates.max(axis=0) - rates).clip(min=1) @ a0
+    bound = 5e-5 * (special.softmax(rates @ a0, axis=0) * distances).sum(axis=0)
+    assert (np.abs(after - before) <= 1.1 * bound + 1e-9).all()
+    assert max(len(repr(rate)) for rate in rounded.ravel().tolist()) <= len("-1234500000.0")
 
 
 @given(seed=seeds)
