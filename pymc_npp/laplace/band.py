@@ -1,13 +1,12 @@
 """Split the box of a0 by level, ``a0 @ shares``: the part of the history's information kept."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.normalizer.blended import BLEND_RATIO, concentration, laplace_share
+from pymc_npp.normalizer.blended import BLEND_RATIO, laplace_share, mingling
 from pymc_npp.normalizer.polynomials import PeakFinder, solved
 from pymc_npp.reweight.region import Region
 
@@ -27,6 +26,11 @@ def _some_sources(count: int, shares: Array, rng: np.random.Generator) -> Array:
     chosen = shares[ranks.argmin(axis=1)]
     most = np.where(rng.random(count) < 0.5, chosen, 1)
     return np.asarray(a0 * np.minimum(most[:, None] / shares, 1))
+
+
+def _choose(count: int, a0: Array, need: Array, rng: np.random.Generator) -> Array:
+    chances = (need + 1e-9) / (need + 1e-9).sum()
+    return np.asarray(rng.choice(a0, min(count, len(a0)), replace=False, p=chances))
 
 
 @dataclass(frozen=True)
@@ -50,27 +54,46 @@ class Band:
 
     def few_and_low(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
         """Favour a few sources that count little and lie far out, whose skew is largest."""
-        return self._few(count, finder, rng, lambda distance, level: distance / np.sqrt(level))
+        a0, distance, level = self._placed(self._draw(_CANDIDATES_OF_FEW * count, rng), finder)
+        return _choose(count, a0, mingling(a0, self.shares) * distance / np.sqrt(level), rng)
 
     def few_and_far(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
         """Favour the furthest peaks, where polynomials have the fewest neighbours to learn from."""
-        sources = len(self.shares)
-        return self._few(
-            count, finder, rng, lambda distance, level: distance**4 * np.sqrt(1 + level * sources)
+        return self._far(count, self._draw(_CANDIDATES_OF_FEW * count, rng), finder, rng)
+
+    def hardest(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
+        """Every pair of sources, and about `count` small sets whose peaks lie far out.
+
+        A flaw grows with a0, so most are on corners, which `draw` seldom hits.
+        """
+        each = np.eye(len(self.shares))
+        pairs = np.add(*each[np.array(np.triu_indices(len(each), 1))])
+        sizes = 3 + rng.poisson(1.3, (2 * count, 1))
+        corners = 1.0 * (rng.random((len(sizes), len(each))).argsort(axis=1) < sizes)
+        uneven = np.vstack([pairs, corners[: count // 2]])
+        uneven *= np.minimum(rng.uniform(0, 2, uneven.shape), 1)
+        sets = self._within(np.vstack([uneven[len(pairs) :], corners[count // 2 :]]))
+        return np.vstack(
+            [
+                self._within(np.vstack([pairs, uneven[: len(pairs)]])),
+                self._far(2 * count // 3, sets, finder, rng),
+                self.few_and_far(count // 3, finder, rng),
+            ]
         )
 
-    def _few(
-        self,
-        count: int,
-        finder: PeakFinder,
-        rng: np.random.Generator,
-        favour: Callable[[Array, Array], Array],
-    ) -> Array:
-        """Draw a0 that join a few sources. `favour` takes a peak's distance and the level."""
-        a0 = np.unique(self._draw(_CANDIDATES_OF_FEW * count, rng), axis=0)
-        few, distance = concentration(a0, self.shares), np.linalg.norm(finder.start(a0), axis=1)
-        need = few * (1 - few).clip(min=0) * favour(distance, a0 @ self.shares) + 1e-9
-        return np.asarray(rng.choice(a0, min(count, len(a0)), replace=False, p=need / need.sum()))
+    def _within(self, a0: Array) -> Array:
+        a0 = np.maximum(a0, self.region.lower)
+        return np.asarray(a0[a0 @ self.shares >= self.lowest])
+
+    def _placed(self, a0: Array, finder: PeakFinder) -> tuple[Array, Array, Array]:
+        """The distinct a0, the distances of their peaks, and their levels."""
+        a0 = np.unique(a0, axis=0)
+        return a0, np.linalg.norm(finder.start(a0), axis=1), a0 @ self.shares
+
+    def _far(self, count: int, a0: Array, finder: PeakFinder, rng: np.random.Generator) -> Array:
+        a0, distance, level = self._placed(a0, finder)
+        favour = distance**4 * np.sqrt(1 + level * len(self.shares))
+        return _choose(count, a0, mingling(a0, self.shares) * favour, rng)
 
     def _furthest(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
         """For random directions, the sources that together pull the peak furthest that way."""
@@ -84,8 +107,7 @@ class Band:
             slopes = finder.shifts[:-1] - np.einsum("sij,aj->asi", finder.precisions[:-1], z)
             helps = allowed & (np.einsum("asi,ai->as", slopes, solved(precision, directions)) > 0)
             a0 = np.where(helps.any(axis=1, keepdims=True), helps, a0)
-        a0 = np.maximum(a0 * np.minimum(rng.uniform(0.5, 2, a0.shape), 1), self.region.lower)
-        return np.asarray(a0[a0 @ self.shares >= self.lowest])
+        return self._within(a0 * np.minimum(rng.uniform(0.5, 2, a0.shape), 1))
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
         found = self.region.upper[None][:0]
@@ -94,8 +116,7 @@ class Band:
             # Half stay as they are, and half are spread down to the lowest level.
             room = np.minimum(self.lowest / (a0 @ self.shares), 1)
             a0 *= (room ** rng.uniform(-1, 1, len(a0)).clip(min=0))[:, None]
-            a0 = np.maximum(a0, self.region.lower)
-            found = np.vstack([found, a0[a0 @ self.shares >= self.lowest]])
+            found = np.vstack([found, self._within(a0)])
         return found[:count]
 
     @property

@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_npp.laplace.band import Band, NearZero
+from pymc_npp.laplace.flaws import Audit
 from pymc_npp.laplace.peaks import IrregularError
 from pymc_npp.laplace.surrogate import Learner
 from pymc_npp.laplace.survey import DRAWS_PER_DRAW, Survey
@@ -112,17 +113,17 @@ def _estimate_blend(
         explorer.report(0.98, "correcting Laplace's method")
         return estimate
 
-    def beyond() -> tuple[PeakFinder, Survey]:
-        finder = learner.learn(band)
+    def beyond() -> tuple[PeakFinder, Audit, Survey]:
+        finder, worst = learner.learn(band)
         survey = Survey(learner.target, first_draws, finder, learner.frame, band, own_rng)
         survey.refine(goal, budget)
-        return finder, survey
+        return finder, worst, survey
 
-    (mixture, (figures, problems), draws), (finder, survey) = side_by_side(near_zero, beyond)
+    (mixture, (figures, problems), draws), (finder, worst, survey) = side_by_side(near_zero, beyond)
     survey.settle(draws)
     correction = survey.fit.weights, survey.fit.influence, survey.misfit
     curve = BlendedMixture(mixture, finder, band.shares, lowest, *correction)
-    found = survey.check(goal.tolerance)
+    found = survey.check(goal.tolerance, worst)
     figures |= {name: max(figures[name], value) for name, value in found.figures.items()}
     figures["polynomial_terms"] = len(finder.polynomials.powers)
     return curve, Checks(figures, problems + found.problems), draws

@@ -1,18 +1,18 @@
 """Learn polynomials for the log likelihoods, wherever some a0 has its peak."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.laplace.band import Band
-from pymc_npp.laplace.flaws import audit, polished
+from pymc_npp.laplace.flaws import Audit, audit
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.peaks import IrregularError, has_rival_peak, is_lost, with_enough_steps
+from pymc_npp.laplace.polish import Polisher
 from pymc_npp.laplace.sparse import fit_polynomials, grown, up_to_degree, values_at
-from pymc_npp.normalizer.blended import by_blocks
+from pymc_npp.normalizer.blended import LARGEST_SHORTFALL, by_blocks
 from pymc_npp.normalizer.polynomials import Expansion, PeakFinder, Polynomials, solved, with_one
 from pymc_npp.reading.target import Target
 
@@ -29,8 +29,8 @@ _FURTHER_STAGES = 10  # while the terms are few: each adds a degree, and two par
 # By a fit's terms, the residual that makes a larger one not worth its time.
 _GOOD_RESIDUAL = (700, 1000, 1900), (2e-4, 4e-3, 0.013)
 _WORTH_POLISHING = 5e-4
-# To polish at as well, by the residual times the terms, since more terms bend more freely.
-_TENSE_PEAKS = (4.5, 10), (0, 4200)
+_SEARCHES, _SEARCHED, _MENDED = 4, 3600, 700  # a flaw is far cheaper to find than to remove
+_SMALL_FLAW = 0.02
 _PULL = 0.2  # of a source's center toward its own peak; more leaves few sources' corners bare
 _PRIOR_CHANCE = 0.05  # that an offset is from the prior's center, which stays at 0
 _LONGEST_STEP = 6.0  # in sds
@@ -83,6 +83,10 @@ def _require_finite(values: Array) -> Array:
     if not (values > LOG_LIKELIHOOD_FLOOR).all():
         raise IrregularError
     return values
+
+
+def _are_small(seen: Audit) -> bool:
+    return bool((np.abs(seen.flaws) < _SMALL_FLAW).all())
 
 
 class _Points(NamedTuple):
@@ -187,7 +191,8 @@ class Learner:
         self._points = _Points(*map(np.concatenate, zip(kept, more, strict=True)))
         self._fit(powers, 0.25, blur)
 
-    def learn(self, band: Band) -> PeakFinder:
+    def learn(self, band: Band) -> tuple[PeakFinder, Audit]:
+        """Also returns the worst flaws of the last search, since others like them may be left."""
         # Some of every source holds the peaks together, and is taken away as the fit improves.
         cubic, blur = len(up_to_degree(self.target.dimension, 3)), 1 / len(self.shares)
         while blur > min(band.lowest, 0.1 / len(self.shares)) / 3:
@@ -206,33 +211,41 @@ class Learner:
                 break
         return self._checked(band, max(most_terms, cubic))
 
-    def _checked(self, band: Band, most_terms: int) -> PeakFinder:
+    def _checked(self, band: Band, most_terms: int) -> tuple[PeakFinder, Audit]:
         """Try many new a0, learn from those at which the polynomials go astray, and polish them."""
         for attempts_left in reversed(range(_ATTEMPTS)):
             a0 = band.draw(_CHECKED_PEAKS, self.finder, self._rng)
             finder = with_enough_steps(self.finder, a0[:500])
-            look = partial(audit, self.target, self.frame, finder, shares=self.shares)
-            seen = look(a0)
+            seen = self._audit(finder, a0)
             flawed = np.abs(seen.flaws) > max(_HARMLESS_FLAW, 30 * self._latest.residual)
-            astray = is_lost(seen.shortfalls) | (flawed & (attempts_left > 0))
-            more_peaks = int(
-                np.interp(self._latest.residual * len(self._latest.root), *_TENSE_PEAKS)
-            )
-            if more_peaks and not astray.any():
-                seen = seen.joined(look(band.few_and_far(more_peaks, finder, self._rng)))
-                astray = is_lost(seen.shortfalls)
-            if not astray.any():
-                if has_rival_peak(
-                    self._values, a0, seen.peaks[: len(a0)], self._own_peaks, self._rng
-                ):
+            astray = a0[is_lost(seen.shortfalls) | (flawed & (attempts_left > 0))]
+            if not len(astray):
+                if has_rival_peak(self._values, a0, seen.peaks, self._own_peaks, self._rng):
                     break
-                if self._latest.residual < _WORTH_POLISHING:
-                    return finder
-                return replace(finder, polynomials=polished(self._latest, self.frame, seen))
+                hard = self._audit(finder, band.hardest(_SEARCHED, finder, self._rng))
+                astray = hard.a0[~(hard.shortfalls <= LARGEST_SHORTFALL)]
+                if not len(astray):
+                    return self._polished(band, finder, seen, hard)
             if attempts_left:
-                more = self._about_peaks(
-                    seen.a0[astray], min(40 * int(astray.sum()), _FEWEST_POINTS)
-                )
+                more = self._about_peaks(astray, min(40 * len(astray), _FEWEST_POINTS))
                 self._points = _Points(*map(np.concatenate, zip(self._points, more, strict=True)))
                 self._refit(band, most_terms, keep=True)
         raise IrregularError
+
+    def _audit(self, finder: PeakFinder, a0: Array) -> Audit:
+        return audit(self.target, self.frame, finder, a0, self.shares)
+
+    def _polished(
+        self, band: Band, finder: PeakFinder, usual: Audit, hard: Audit
+    ) -> tuple[PeakFinder, Audit]:
+        """The largest flaws are rare, so search for them until only small ones are found."""
+        polisher, worst = Polisher(self._latest, self.frame), hard.worst(_MENDED)
+        if self._latest.residual < _WORTH_POLISHING and _are_small(worst):
+            return finder, worst
+        finder = replace(finder, polynomials=polisher.remove(usual.joined(worst)))
+        for _ in range(_SEARCHES - 1):
+            if _are_small(worst):
+                break
+            worst = self._audit(finder, band.hardest(_SEARCHED, finder, self._rng)).worst(_MENDED)
+            finder = replace(finder, polynomials=polisher.remove(worst))
+        return finder, worst

@@ -57,7 +57,7 @@ class Survey:
         rng: np.random.Generator,
     ) -> None:
         """`draws` serve the band's diagonal."""
-        self._rng, diagonal = rng, band.diagonal
+        self._rng, self._band, diagonal = rng, band, band.diagonal
         moves, _ = Mover(finder, frame)(finder.peak(diagonal))
         self._diagonal, self._known = diagonal, draws.estimate(diagonal)
         # Chance alone would leave gaps in some source's own features, where no error is seen.
@@ -200,17 +200,21 @@ class Survey:
         noise = np.sqrt(np.maximum(self._noise(), self._variance) + self.fit.variances)
         return np.asarray(self._share * (np.abs(self.fit.residuals) - 4 * noise).clip(min=0))
 
-    def check(self, tolerance: float) -> Checks:
+    def check(self, tolerance: float, sought: Audit) -> Checks:
+        """`sought` are rare flaws of the polynomials, which the survey's own a0 would miss."""
         stderr = self._share * np.sqrt(self.fit.variances + self._strains @ self.misfit)
+        share = laplace_share(sought.a0 @ self._band.shares, self._band.lowest)
         miss = np.maximum(self._misses(), self._share * np.abs(self.fit.flaws))
+        miss, a0 = np.r_[miss, share * np.abs(sought.flaws)], np.vstack([self._seen.a0, sought.a0])
         figures = {"max_stderr": float(stderr.max()), "compression_error": float(miss.max())}
-        poor = (stderr > _STDERR_ALLOWED * tolerance) | (miss > _MISS_ALLOWED * tolerance)
+        poor = miss > _MISS_ALLOWED * tolerance
+        poor[: len(stderr)] |= stderr > _STDERR_ALLOWED * tolerance
         if not poor.any():
             return Checks(figures, ())
         worst = max(miss.max(), 2 * stderr.max())
         problem = (
             f"Laplace's method, corrected, may miss log C by {worst:.2g} for "
-            f"{describe_range(self._seen.a0[poor])}, most of all where few sources count. Merge "
+            f"{describe_range(a0[poor])}, most of all where few sources count. Merge "
             "small or similar sources."
         )
         return Checks(figures, (problem,))

@@ -62,9 +62,15 @@ def level_powers(level: Any, lowest: float, count: int) -> Any:
     return (lowest / level)[..., None] ** (np.arange(count) / 2)
 
 
-def concentration(a0: Array, shares: Array) -> Array:
+def _concentration(a0: Array, shares: Array) -> Array:
     """One over the number of sources that count."""
     return np.asarray(a0**2 @ shares**2 / (a0 @ shares) ** 2)
+
+
+def mingling(a0: Array, shares: Array) -> Array:
+    """Largest where two sources count alike, and 0 for one alone or for very many."""
+    few = _concentration(a0, shares)
+    return np.asarray(few * (1 - few).clip(min=0))
 
 
 def strains(a0: Array, z: Array, shares: Array, lowest: float) -> Array:
@@ -72,8 +78,7 @@ def strains(a0: Array, z: Array, shares: Array, lowest: float) -> Array:
 
     Polynomials are worst far out, between a few sources: one alone has features of its own.
     """
-    few = concentration(a0, shares)
-    tension = (z**2).sum(axis=1) * few * (1 - few).clip(min=0)
+    few, tension = _concentration(a0, shares), (z**2).sum(axis=1) * mingling(a0, shares)
     return np.column_stack([np.ones(len(a0)), few, few * lowest / (a0 @ shares), tension])
 
 

@@ -7,6 +7,8 @@ import pymc as pm
 import pytest
 
 import pymc_npp as npp
+from pymc_npp.laplace import estimator
+from pymc_npp.laplace.surrogate import Learner
 from pymc_npp.reweight.region import Region
 from pymc_npp.threads import single_thread
 from tests import cases, study_cases
@@ -58,6 +60,28 @@ def test_the_corners_whose_peaks_lie_furthest_out():
     a0[0] = np.isin(np.arange(30), [8, 10, 11, 21])
     normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
     assert np.abs(normalizer.log_c(a0) - case.truth(a0)).max() < 0.04
+
+
+@pytest.mark.either
+def test_pairs_of_the_logistic_studies_that_lie_furthest_out():
+    case, a0 = study_cases.logistic(), np.eye(30)[15] + np.eye(30)[[5, 16, 18, 19, 21]]
+    normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
+    assert np.abs(normalizer.log_c(a0) - case.truth(a0)).max() < 0.025
+
+
+@pytest.mark.either
+def test_a_search_that_still_finds_a_large_flaw_warns(monkeypatch, nine_studies):
+    learn = Learner.learn
+
+    def with_a_flaw(learner, band):
+        finder, worst = learn(learner, band)
+        worst.flaws[(worst.a0 @ band.shares).argmax()] = -0.07
+        return finder, worst
+
+    monkeypatch.setattr(Learner, "learn", with_a_flaw)
+    monkeypatch.setattr(estimator, "_FEW_PARAMETERS", 0)  # or a plain sum would take over
+    with pytest.warns(npp.AccuracyWarning, match="may miss log C by 0.07"):
+        npp.fit_normalizer(nine_studies.model, nine_studies.historical, **QUIET)
 
 
 def test_logistic_studies_that_lie_far_apart():

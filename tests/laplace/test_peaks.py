@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_npp.laplace.band import Band
-from pymc_npp.laplace.flaws import audit, polished
+from pymc_npp.laplace.flaws import audit
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.gauge import in_blocks
 from pymc_npp.laplace.peaks import has_rival_peak
+from pymc_npp.laplace.polish import Polisher
 from pymc_npp.laplace.sparse import fit_polynomials, up_to_degree
 from pymc_npp.normalizer.polynomials import PeakFinder
 from pymc_npp.reading.target import Evaluation, Target
@@ -62,7 +63,30 @@ def test_flaws_are_measured_and_then_mostly_removed():
     )
     assert before.std() > 0.003
     assert np.std(audit(target, frame, rough, a0, band.shares).flaws - before) < 0.1 * before.std()
-    assert errors(replace(rough, polynomials=polished(fit, frame, seen))).std() < 0.7 * before.std()
+    polisher = Polisher(fit, frame)
+    once = replace(rough, polynomials=polisher.remove(seen))
+    assert errors(once).std() < 0.7 * before.std()
+
+    def flaws(finder, a0):
+        return audit(target, frame, finder, a0, band.shares)
+
+    worst = flaws(once, band.hardest(600, once, rng)).worst(20)
+    twice = replace(rough, polynomials=polisher.remove(worst))
+    assert flaws(twice, worst.a0).flaws.std() < 0.9 * worst.flaws.std()
+    assert errors(twice).std() < 0.3 * before.std()
+
+
+@given(sources=st.integers(3, 32), least=st.sampled_from([0, 0.05]))
+def test_the_search_for_flaws_stays_in_the_band_and_tries_every_pair(sources, least):
+    rng, shares = np.random.default_rng(SEED), np.full(sources, 1 / sources)
+    normals = np.tile(np.eye(2), (sources + 1, 1, 1)), rng.normal(size=(sources + 1, 2))
+    finder = PeakFinder(None, *normals, np.array([[-9.0] * 2, [9.0] * 2]), steps=0)
+    band = Band(Region(np.full(sources, least), np.ones(sources)), shares, 0.5 / sources)
+    a0 = band.hardest(300, finder, rng)
+    assert least <= a0.min() <= a0.max() <= 1
+    assert (a0 @ shares >= band.lowest).all()
+    pairs = a0[((a0 == 1).sum(axis=1) == 2) & np.isin(a0, [least, 1]).all(axis=1)]
+    assert len(np.unique(pairs, axis=0)) == sources * (sources - 1) // 2
 
 
 @given(pairs=st.lists(st.sampled_from([8, 512, 20_000, 70_000]), min_size=1, max_size=12))
