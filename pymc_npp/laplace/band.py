@@ -11,6 +11,7 @@ from pymc_npp.normalizer.polynomials import PeakFinder, solved
 from pymc_npp.reweight.region import Region
 
 _CANDIDATES, _CANDIDATES_OF_FEW, _PULLS = 5, 8, 5
+_RATIOS = 4  # tried for each pair of sources, in each order
 _LEVEL_RATIO = 1.8  # between neighbours on the diagonal
 
 
@@ -67,17 +68,19 @@ class Band:
         A flaw grows with a0, so most are on corners, which `draw` seldom hits.
         """
         each = np.eye(len(self.shares))
-        pairs = np.add(*each[np.array(np.triu_indices(len(each), 1))])
+        first, second = each[np.array(np.nonzero(1 - each))]
+        # Between two sources the peak follows a curve, and a flaw may lie anywhere along it.
+        steps = (np.arange(_RATIOS)[:, None] + rng.random((_RATIOS, len(first)))) / _RATIOS
+        uneven = np.concatenate(first + steps[..., None] ** 2 * second)
         sizes = 3 + rng.poisson(1.3, (2 * count, 1))
-        corners = 1.0 * (rng.random((len(sizes), len(each))).argsort(axis=1) < sizes)
-        uneven = np.vstack([pairs, corners[: count // 2]])
-        uneven *= np.minimum(rng.uniform(0, 2, uneven.shape), 1)
-        sets = self._within(np.vstack([uneven[len(pairs) :], corners[count // 2 :]]))
+        sets = 1.0 * (rng.random((len(sizes), len(each))).argsort(axis=1) < sizes)
+        sets[: count // 2] *= np.minimum(rng.uniform(0, 2, (count // 2, len(each))), 1)
         return np.vstack(
             [
-                self._within(np.vstack([pairs, uneven[: len(pairs)]])),
-                self._far(2 * count // 3, sets, finder, rng),
-                self.few_and_far(count // 3, finder, rng),
+                self._within(np.unique(first + second, axis=0)),
+                self._far(count // 3, self._within(uneven), finder, rng),
+                self._far(count // 2, self._within(sets), finder, rng),
+                self.few_and_far(count // 6, finder, rng),
             ]
         )
 

@@ -29,7 +29,7 @@ _FURTHER_STAGES = 10  # while the terms are few: each adds a degree, and two par
 # By a fit's terms, the residual that makes a larger one not worth its time.
 _GOOD_RESIDUAL = (700, 1000, 1900), (2e-4, 4e-3, 0.013)
 _WORTH_POLISHING = 5e-4
-_SEARCHES, _SEARCHED, _MENDED = 4, 3600, 700  # a flaw is far cheaper to find than to remove
+_SEARCHES, _SEARCHED, _MENDED = 4, 4200, 700  # a flaw is far cheaper to find than to remove
 _SMALL_FLAW = 0.02
 _PULL = 0.2  # of a source's center toward its own peak; more leaves few sources' corners bare
 _PRIOR_CHANCE = 0.05  # that an offset is from the prior's center, which stays at 0
