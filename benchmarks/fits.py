@@ -35,6 +35,7 @@ PATIENT_MODELS = {
     "The same, with more covariates": lambda: cases.studies(30, width=9),
     "30 logistic studies": study_cases.logistic,
     "The same, far apart, with wide priors": lambda: study_cases.logistic(drift=0.25, prior_sd=5),
+    "30 logistic studies with few events": lambda: study_cases.logistic(drift=0.15, shift=-1.5),
     "30 Poisson regressions, wide priors": study_cases.counts,
     "30 survival curves": study_cases.hazards,
     "30 studies of different arms": lambda: study_cases.arms(treatments=9),

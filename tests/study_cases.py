@@ -235,11 +235,11 @@ def _patients(rng, count, coefficients, drift):
     return study, x, (x * slopes[study]).sum(axis=1)
 
 
-def logistic(count=30, width=10, drift=0.1, prior_sd=2.5):
-    """Patient-level logistic regressions."""
+def logistic(count=30, width=10, drift=0.1, prior_sd=2.5, shift=0.0):
+    """Patient-level logistic regressions. `shift` is added to every true logit."""
     rng = np.random.default_rng(26)
     study, x, truth = _patients(rng, count, np.resize([-0.6, 0.4, 0, 0.2], width), drift)
-    y = rng.random(len(study)) < special.expit(truth)
+    y = rng.random(len(study)) < special.expit(truth + shift)
     with pm.Model() as model:
         beta = pm.Normal("beta", 0, prior_sd, shape=width)
         for index in range(count):
