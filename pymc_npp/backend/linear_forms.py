@@ -100,7 +100,7 @@ def fewer_rows(rows: Any) -> Any | None:
     table = np.hstack([*(design for design, _ in linear), offset])
     if not np.isfinite(table).all():
         return None
-    factor = np.linalg.qr(table, mode="r")
+    factor = np.asarray(np.linalg.qr(table, mode="r"))
     # Rounding would put a floor under a perfect fit, and so hide that C is infinite.
     if not abs(factor[-1, -1]) > _LEAST_RESIDUAL * np.linalg.norm(offset):
         return None

@@ -28,7 +28,7 @@ _STAGES = 700, 1200, 2000, 3200  # the most terms of each fit
 _FURTHER_STAGES = 10  # while the terms are few: each adds a degree, and two parameters need many
 # By a fit's terms, the residual that makes a larger one not worth its time.
 _GOOD_RESIDUAL = (700, 1000, 1900), (2e-4, 4e-3, 0.013)
-_WORTH_POLISHING = 5e-4
+_WORTH_POLISHING = 5e-4  # a closer fit may be of high degree, and bending that does harm
 _SEARCHES, _SEARCHED, _MENDED = 4, 4200, 700  # a flaw is far cheaper to find than to remove
 _SMALL_FLAW = 0.02
 _PULL = 0.2  # of a source's center toward its own peak; more leaves few sources' corners bare
@@ -83,10 +83,6 @@ def _require_finite(values: Array) -> Array:
     if not (values > LOG_LIKELIHOOD_FLOOR).all():
         raise IrregularError
     return values
-
-
-def _are_small(seen: Audit) -> bool:
-    return bool((np.abs(seen.flaws) < _SMALL_FLAW).all())
 
 
 class _Points(NamedTuple):
@@ -240,11 +236,11 @@ class Learner:
     ) -> tuple[PeakFinder, Audit]:
         """The largest flaws are rare, so search for them until only small ones are found."""
         polisher, worst = Polisher(self._latest, self.frame), hard.worst(_MENDED)
-        if self._latest.residual < _WORTH_POLISHING and _are_small(worst):
+        if self._latest.residual < _WORTH_POLISHING:
             return finder, worst
         finder = replace(finder, polynomials=polisher.remove(usual.joined(worst)))
         for _ in range(_SEARCHES - 1):
-            if _are_small(worst):
+            if (np.abs(worst.flaws) < _SMALL_FLAW).all():
                 break
             worst = self._audit(finder, band.hardest(_SEARCHED, finder, self._rng)).worst(_MENDED)
             finder = replace(finder, polynomials=polisher.remove(worst))
