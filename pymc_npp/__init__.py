@@ -8,8 +8,8 @@ from pymc_npp.analysis.report import report
 from pymc_npp.analysis.sensitivity import sensitivity
 from pymc_npp.common import AccuracyWarning, package_versions
 from pymc_npp.design.operating import operating_characteristics
+from pymc_npp.design.plan.scenarios import restrict
 from pymc_npp.design.predictive import predictive_probability
-from pymc_npp.design.scenarios import restrict
 from pymc_npp.design.search import find_design
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.reading.sources import rows, rows_by

@@ -20,6 +20,7 @@ _PATTERN = re.compile(r"\s*([<>]=?)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?
 class Claim:
     text: str
     test: Callable[[Array], Any]
+    bound: float | None = None  # of a comparison
 
     def holds(self, values: Array) -> Array:
         flags = np.asarray(self.test(values))
@@ -44,4 +45,4 @@ def read_claim(claim: ClaimLike | None, quantity: str) -> Claim | None:
             f"values, not {claim!r}."
         )
     compare, bound = _COMPARISONS[match[1]], float(match[2])
-    return Claim(f"{quantity} {match[1]} {match[2]}", lambda values: compare(values, bound))
+    return Claim(f"{quantity} {match[1]} {match[2]}", lambda values: compare(values, bound), bound)

@@ -58,6 +58,15 @@ def distribution_text(model: Model, dist: Graph) -> str:
     return f"{display_name(dist)}({', '.join(texts[family(dist) == 'HalfNormal' :])})"
 
 
+def describe_a0(model: Model, a0: Graph, sources: int) -> list[str]:
+    """The prior of each source's a0."""
+    discount = discount_of(a0)
+    assert discount is not None
+    parts = [distribution_text(model, part) for part in discount.parts]
+    order = ", in rising order" if discount.ordered else ""
+    return [part + order for part in parts * (sources // len(parts))]
+
+
 def describe_model(borrowing: Borrowing) -> ModelDescription:
     model, rows = borrowing.model, list[dict[str, Any]]()
 
@@ -90,12 +99,10 @@ def describe_model(borrowing: Borrowing) -> ModelDescription:
         for potential in borrowing.potentials(role):
             add(potential.name, role, f"Potential of {uses(potential)}", potential)
 
-    if borrowing.a0 is None or (discount := discount_of(borrowing.a0)) is None:
+    if borrowing.a0 is None:
         a0 = [f"fixed at {value:g}" for value in borrowing.fixed]
     else:
-        parts = [distribution_text(model, part) for part in discount.parts]
-        order = ", in rising order" if discount.ordered else ""
-        a0 = [part + order for part in parts * (borrowing.source_count // len(parts))]
+        a0 = describe_a0(model, borrowing.a0, borrowing.source_count)
     labels = pd.Index([str(label) for label in borrowing.labels or ["history"]], name="source")
     sources = pd.DataFrame({"patients": borrowing.historical_patients(), "a0": a0}, index=labels)
     return ModelDescription(pd.DataFrame(rows).set_index("variable"), sources, borrowing.normalizer)

@@ -50,6 +50,10 @@ def reached(graphs: Iterable[Graph], among: Collection[Graph]) -> list[Graph]:
     return [variable for variable in among if variable in found]
 
 
+def named_ancestors(graph: Graph) -> list[Graph]:
+    return [variable for variable in ancestors([graph]) if variable.name]
+
+
 def is_rng(variable: Graph) -> bool:
     return isinstance(variable.type, RandomType)
 

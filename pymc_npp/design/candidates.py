@@ -1,25 +1,28 @@
 """How well one sample size meets the targets, judged on as few trials as settle it."""
 
-import copy
-from dataclasses import dataclass
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_npp.common import Array
+from pymc_npp.design.assembly import Design
+from pymc_npp.design.calibration import Weighted, calibrate, success_rate
+from pymc_npp.design.data.outcomes import TooManyOutcomesError
 from pymc_npp.design.exact import Enumeration
-from pymc_npp.design.outcomes import TooManyOutcomesError
-from pymc_npp.design.protocol import describe_design
-from pymc_npp.design.records import Field, at_stop, highest_probability, with_threshold
-from pymc_npp.design.results import (
-    OperatingCharacteristics,
-    Sample,
-    covering,
-    simulated_sample,
-    tabulate,
+from pymc_npp.design.posterior.records import (
+    DOUBTFUL_ERRORS,
+    STOPS,
+    Field,
+    margins,
+    with_threshold,
 )
-from pymc_npp.design.specification import Design
-from pymc_npp.design.tasks import Simulated
+from pymc_npp.design.protocol import describe_design
+from pymc_npp.design.results import OperatingCharacteristics, tabulate
+from pymc_npp.design.runs.tasks import Simulated
+from pymc_npp.design.samples import Sample, covering, simulated_sample
 from pymc_npp.progress import OnProgress
 
 _FIRST_TRIALS, _GROWTH = 400, 4
@@ -27,6 +30,7 @@ _CLEAR = 2.5  # Monte Carlo errors from a target, beyond which more trials would
 _CALIBRATION_MARGIN = 1.0  # errors by which a calibrated type I error aims below alpha
 _CONFIRMATION_SLACK = 2.0  # errors by which fresh trials may exceed alpha
 _ROUGH_OUTCOMES, _ROUGH_ERROR = 300, 0.012  # in a systematic sample, and the error of its power
+_MOST_SETTLINGS = 5
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Targets:
     alpha: float
     power: float
     calibrates: bool
+    binding: bool
     trials: int
     analyses: range  # those to choose among
 
@@ -56,35 +61,24 @@ class Verdict(NamedTuple):
         return max(targets.power - self.power, 0) + max(excess, 0)
 
 
-def _lowest_threshold(highest: Array, weights: Array, rate: float) -> float:
-    """Midway between the last trial that may succeed and the first that may not."""
-    known = ~np.isnan(highest)
-    order = np.argsort(-highest[known])
-    ranked, reached = (
-        highest[known][order],
-        np.cumsum(weights[known][order]) + weights[~known].sum(),
-    )
-    first = int(np.searchsorted(reached, rate, side="right"))
-    if first == len(ranked):
-        return 1e-9
-    above = ranked[ranked > ranked[first]]
-    return float((ranked[first] + above[-1]) / 2 if len(above) else (ranked[first] + 1) / 2 + 1e-12)
-
-
 class Candidate:
     """The last scenario is the alternative, and the others are the nulls."""
 
     def __init__(self, design: Design, targets: Targets, report: OnProgress) -> None:
         self.design, self._targets, self._runner = design, targets, design.runner(report)
-        self._listed, self._tasks, self._used = None, dict[int, Simulated](), 0
+        self._listed, self._used, self._is_rough = None, 0, False
+        self._keys = itertools.count(len(design.scenarios) + len(design.seen))
+        # A trial goes on after a stop that the search may take back.
+        kept = (not targets.calibrates, targets.binding)
+        self._stops = tuple(field for field, flag in zip(STOPS, kept, strict=True) if flag)
         if design.options.method != "nuts":
             try:
-                self._listed = Enumeration(design, self._runner)
+                self._listed = Enumeration(design, self._runner, targets.calibrates)
             except TooManyOutcomesError:
                 if design.options.method == "exact":
                     raise
+        self._tasks: list[Simulated] = []
         self._samples: list[Sample] = []
-        self._is_rough = False
         self.confirmation: Verdict | None = None
         self.verdicts = (
             self._by_enumeration(self._listed, True) if self._listed else self._by_simulation()
@@ -94,91 +88,119 @@ class Candidate:
     def sawtooth(self) -> float:
         """How far power may fall back as the size grows, because outcomes are discrete."""
         if self._listed is not None:
-            return 2 * float(self._listed.outcomes.masses[-1].max())
+            return 2 * self._listed.likeliest_tie
         design = self.design
-        outcomes = [found.data for found in design.borrowing.observations if found.data is not None]
-        if any(data.dtype.startswith("float") for data in outcomes):
+        if any(found.data.dtype.startswith("float") for found in design.borrowing.observations):
             return 0.0
-        size, parameters = (
-            np.nan_to_num(design.sizes[-1], nan=100),
-            len(design.analyst.stages[-1][0].space.start),
-        )
-        return float(0.8 / np.sqrt(size) if parameters == 1 else max(0.01, 3 / size))
+        size = np.nan_to_num(design.sizes[-1], nan=100)
+        is_single = len(design.analyst.stages[-1].space.start) == 1
+        return float(2 / np.sqrt(size) if is_single else max(0.01, 3 / size))
 
-    def _threshold(self, samples: list[Sample], analysis: int, rate: float) -> float:
+    def _judged(self, scenario: int, records: Array) -> Array:
+        """Unless futility is binding, no trial under a null stops for it."""
+        if self._targets.binding or scenario == len(self.design.scenarios) - 1:
+            return records
+        records = records.copy()
+        records[..., Field.FUTILITY] *= 0
+        return records
+
+    def _thresholds(self, found: Sequence[Weighted], rate: float) -> Array:
         if not self._targets.calibrates:
-            return np.nan
-        return max(
-            _lowest_threshold(highest_probability(s.records[:, analysis]), s.weights, rate)
-            for s in samples[:-1]
-        )
+            return np.full(self.design.analyst.shape[0], np.nan)
+        each = (_of(found, analysis) for analysis in range(self.design.analyst.shape[0]))
+        return np.array([calibrate(trials[:-1], trials[-1:], rate) for trials in each])
 
     @staticmethod
-    def _rates(samples: list[Sample], analysis: int, threshold: float) -> tuple[float, float]:
+    def _rates(found: Sequence[Weighted], analysis: int, threshold: float) -> tuple[float, float]:
         """A failed trial counts against the design, under the null and under the alternative."""
-        rates = []
-        for sample, unknown in zip(samples, [1] * (len(samples) - 1) + [0], strict=True):
-            records = sample.records[:, analysis]
-            records = records if np.isnan(threshold) else with_threshold(records, threshold)
-            rates.append(
-                sample.weights @ np.nan_to_num(at_stop(records)[1][:, Field.SUCCESS], nan=unknown)
-            )
-        return float(np.max(rates[:-1])), float(rates[-1])
+        *nulls, alternative = _of(found, analysis)
+        size = max(success_rate(null, threshold, failed=1) for null in nulls)
+        return size, success_rate(alternative, threshold, failed=0)
 
     def _by_enumeration(self, listed: Enumeration, roughly: bool) -> list[Verdict]:
         """A systematic sample of the outcomes is enough to settle a size that is far off."""
         targets, masses = self._targets, listed.outcomes.masses
-        self._is_rough = roughly = roughly and masses.shape[1] > 3 * _ROUGH_OUTCOMES
+        self._is_rough = roughly = roughly and listed.size > 3 * _ROUGH_OUTCOMES
         if roughly:
             masses = np.diff(np.floor(np.cumsum(masses, axis=1) * _ROUGH_OUTCOMES + 0.5), prepend=0)
             masses /= _ROUGH_OUTCOMES
-        thresholds, empty, among = None, np.empty(0), np.asarray(masses.any(axis=0))
-        for sharpen in (False,) if roughly else (False, True, True):
-            records = listed.decide(thresholds, sharpen, not targets.calibrates, among)
-            samples = [Sample(records, mass, empty, empty, empty, empty, {}) for mass in masses]
-            found = [self._threshold(samples, k, targets.alpha) for k in range(records.shape[1])]
-            thresholds = np.array(found) if targets.calibrates else None
-        verdicts = []
+        thresholds = np.full(self.design.analyst.shape[0], np.nan)
+        for _ in range(1 if roughly else _MOST_SETTLINGS):
+            tried = thresholds if targets.calibrates else None
+            records = listed.decide(tried, not roughly, self._stops, np.asarray(masses.any(axis=0)))
+            found = [(self._judged(k, records), mass) for k, mass in enumerate(masses)]
+            thresholds = self._thresholds(found, targets.alpha)
+            if tried is None or np.array_equal(tried, thresholds):
+                break
+        error, verdicts = roughly * _ROUGH_ERROR * (2.5 if targets.calibrates else 1), []
         for analysis in targets.analyses:
-            size, power = self._rates(samples, analysis, found[analysis])
-            error = roughly * _ROUGH_ERROR * (2.5 if targets.calibrates else 1)
-            meets, count = (
-                size <= targets.alpha and power >= targets.power,
-                roughly * _ROUGH_OUTCOMES,
-            )
+            threshold, count = float(thresholds[analysis]), roughly * _ROUGH_OUTCOMES
+            size, power = self._rates(found, analysis, threshold)
+            meets = size <= targets.alpha and power >= targets.power
             verdicts.append(
-                Verdict(analysis, found[analysis], size, error / 2, power, error, count, meets)
+                Verdict(analysis, threshold, size, error / 2, power, error, count, meets)
             )
-        if roughly and not all(
-            abs(v.power - targets.power) > _CLEAR * v.power_mcse for v in verdicts
-        ):
+        if roughly and any(abs(v.power - targets.power) <= _CLEAR * error for v in verdicts):
             return self._by_enumeration(listed, roughly=False)
         return verdicts
 
-    def _simulate(self, numbers: Array) -> list[Sample]:
+    def _simulate(self, numbers: Sequence[Array], thresholds: Array | None = None) -> list[Sample]:
+        """Some trials of each scenario, with their precision spent on any thresholds."""
         design = self.design
         if not self._tasks:
-            for index in range(len(design.scenarios)):
-                pools = design.plan_scenario(index, self._targets.trials)
-                self._tasks[index] = Simulated(index, pools, stops=not self._targets.calibrates)
-        finished = self._runner.collect(self._tasks, dict.fromkeys(self._tasks, numbers))
-        return [simulated_sample(design, each) for each in finished.values()]
+            self._tasks = [design.simulated(k, self._stops) for k in range(len(design.scenarios))]
+        tasks = dict(enumerate(self._tasks))
+        if self._targets.calibrates:
+            bounds = np.full(design.analyst.shape[0], np.nan) if thresholds is None else thresholds
+            tasks = {
+                key if thresholds is None else next(self._keys): replace(
+                    task, precision=task.precision._replace(thresholds=tuple(bounds.tolist()))
+                )
+                for key, task in tasks.items()
+            }
+        finished = self._runner.collect(tasks, dict(zip(tasks, numbers, strict=True)))
+        samples = [simulated_sample(design, each) for each in finished.values()]
+        return [s._replace(records=self._judged(k, s.records)) for k, s in enumerate(samples)]
+
+    @property
+    def _aim(self) -> float:
+        alpha = self._targets.alpha
+        return float(alpha - _CALIBRATION_MARGIN * np.sqrt(alpha / self._targets.trials))
+
+    def _calibrated(self, found: list[Weighted]) -> Array:
+        """Where outcomes repeat, those near a threshold are settled, until it stays in a gap."""
+        thresholds = self._thresholds(found, self._aim)
+        ties = self._targets.calibrates and any(t.precision.settles_ties for t in self._tasks)
+        for _ in range(_MOST_SETTLINGS if ties else 0):
+            doubts = [
+                margins(records, thresholds[:, None]) < DOUBTFUL_ERRORS for records, _ in found
+            ]
+            numbers = [np.flatnonzero(each.any(axis=(1, 2))) for each in doubts]
+            if not any(map(len, numbers)):
+                break
+            again = self._simulate(numbers, thresholds)
+            for (records, _), at, sample in zip(found, numbers, again, strict=True):
+                records[at] = sample.records
+            tried, thresholds = thresholds, self._thresholds(found, self._aim)
+            if np.array_equal(tried, thresholds):
+                break
+        return thresholds
 
     def _verdict(
-        self, samples: list[Sample], analysis: int, threshold: float | None = None
+        self, found: Sequence[Weighted], analysis: int, threshold: float, is_fresh: bool
     ) -> Verdict:
-        targets, count = self._targets, len(samples[0].weights)
+        targets, count = self._targets, len(found[0][1])
         margin, noise = np.sqrt(targets.alpha * (1 - targets.alpha) / count), 0.0
-        if threshold is None:
-            aim = targets.alpha - _CALIBRATION_MARGIN * np.sqrt(targets.alpha / targets.trials)
-            threshold = self._threshold(samples, analysis, aim)
+        if targets.calibrates and not is_fresh:
             # A calibrated threshold is itself in error, and passes that on to the power.
-            ends = [self._threshold(samples, analysis, aim + sign * margin) for sign in (-1, 1)]
-            noise = np.ptp([self._rates(samples, analysis, end)[1] for end in ends]) / 2
-        size, power = self._rates(samples, analysis, threshold)
+            ends = [
+                self._thresholds(found, self._aim + sign * margin)[analysis] for sign in (-1, 1)
+            ]
+            noise = np.ptp([self._rates(found, analysis, end)[1] for end in ends]) / 2
+        size, power = self._rates(found, analysis, threshold)
         error = float(np.sqrt((power * (1 - power) + 1 / count) / count + noise**2))
         meets = size <= targets.alpha and power >= targets.power
-        return Verdict(analysis, threshold, size, float(margin), power, error, count, meets)
+        return Verdict(analysis, float(threshold), size, float(margin), power, error, count, meets)
 
     def _is_settled(self, verdict: Verdict) -> bool:
         targets = self._targets
@@ -187,43 +209,43 @@ class Candidate:
         return abs(min(spare_power, np.inf if targets.calibrates else spare_size)) > _CLEAR
 
     def _by_simulation(self) -> list[Verdict]:
+        targets = self._targets
         while True:
-            self._used = min(max(_FIRST_TRIALS, _GROWTH * self._used), self._targets.trials)
-            samples = self._simulate(np.arange(self._used))
-            verdicts = [self._verdict(samples, analysis) for analysis in self._targets.analyses]
-            if self._used == self._targets.trials or all(map(self._is_settled, verdicts)):
+            self._used = min(max(_FIRST_TRIALS, _GROWTH * self._used), targets.trials)
+            samples = self._simulate([np.arange(self._used)] * len(self.design.scenarios))
+            found = [(sample.records, sample.weights) for sample in samples]
+            thresholds = self._calibrated(found)
+            verdicts = [self._verdict(found, k, thresholds[k], False) for k in targets.analyses]
+            if self._used == targets.trials or all(map(self._is_settled, verdicts)):
+                self._chosen = thresholds
                 return verdicts
 
     def confirm(self) -> Verdict | None:
         """Take the most powerful a0 that meets the targets, and try it on fresh trials."""
         targets = self._targets
-        if (
-            self._listed is None
-            and self._used < targets.trials
-            and any(v.meets for v in self.verdicts)
-        ):
+        is_short = self._listed is None and self._used < targets.trials
+        if is_short and any(v.meets for v in self.verdicts):
             self._used = targets.trials
             self.verdicts = self._by_simulation()
-        promising = [v for v in self.verdicts if v.power > targets.power]
         near = any(
-            v.type_one_error < targets.alpha + _CLEAR * v.type_one_error_mcse for v in promising
+            v.power > targets.power
+            and v.type_one_error < targets.alpha + _CLEAR * v.type_one_error_mcse
+            for v in self.verdicts
         )
         if self._listed is not None and self._is_rough and near:
             self.verdicts = self._by_enumeration(self._listed, roughly=False)
         passing = sorted((v for v in self.verdicts if v.meets), key=lambda v: -v.power)
         if self._listed is not None or not passing:
             return passing[0] if passing else None
-        self._samples = self._simulate(targets.trials + np.arange(targets.trials))
+        numbers = [targets.trials + np.arange(targets.trials)] * len(self._tasks)
+        self._samples = self._simulate(numbers, self._chosen)
+        found = [(sample.records, sample.weights) for sample in self._samples]
         for chosen in passing:
-            fresh = self._verdict(self._samples, chosen.analysis, chosen.threshold)
-            holds = (
-                fresh.type_one_error
-                <= targets.alpha + _CONFIRMATION_SLACK * fresh.type_one_error_mcse
-            )
-            self.confirmation = fresh._replace(
-                meets=holds and chosen.power + fresh.power >= 2 * targets.power
-            )
-            if self.confirmation.meets:
+            fresh = self._verdict(found, chosen.analysis, chosen.threshold, is_fresh=True)
+            most = targets.alpha + _CONFIRMATION_SLACK * fresh.type_one_error_mcse
+            meets = fresh.type_one_error <= most and chosen.power + fresh.power >= 2 * targets.power
+            self.confirmation = fresh._replace(meets=meets)
+            if meets:
                 return self.confirmation
         return None
 
@@ -240,17 +262,12 @@ class Candidate:
             records = decided(self._listed.records())
             thresholds = None if threshold is None else np.full(records.shape[1], threshold)
             samples = [
-                self._listed.sample(k, records, thresholds) for k in range(len(design.scenarios))
+                self._listed.sample(k, self._judged(k, records), thresholds)
+                for k in range(len(design.scenarios))
             ]
-        only = [verdict.analysis]
-        samples = [
-            s._replace(
-                records=s.records[:, only],
-                covered=s.covered[:, only],
-                exact_error=None if s.exact_error is None else s.exact_error[only],
-            )
-            for s in samples
-        ]
-        alone = copy.copy(design)
-        alone.labels = []
-        return tabulate(alone, samples, describe_design(design, threshold))
+        description = describe_design(design, threshold, verdict.analysis, self._targets.binding)
+        return tabulate(design, [s.only(verdict.analysis) for s in samples], description)
+
+
+def _of(found: Sequence[Weighted], analysis: int) -> list[Weighted]:
+    return [(records[:, analysis], weights) for records, weights in found]

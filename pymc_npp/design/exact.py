@@ -1,69 +1,87 @@
 """One table of decisions over all likely outcomes, which serves every scenario."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from pymc_npp.common import Array
-from pymc_npp.design.outcomes import Outcomes, TooManyOutcomesError
-from pymc_npp.design.planning import PILOT_TRIALS
-from pymc_npp.design.records import FIRST_RECORD, Field, at_stop
-from pymc_npp.design.results import Sample
-from pymc_npp.design.runner import Runner
-from pymc_npp.design.simulation import POOL
-from pymc_npp.design.specification import Design
-from pymc_npp.design.tasks import Listed
+from pymc_npp.design.assembly import Design
+from pymc_npp.design.data.outcomes import Outcomes, TooManyOutcomesError
+from pymc_npp.design.data.simulation import PLAN
+from pymc_npp.design.posterior.analyst import Precision
+from pymc_npp.design.posterior.planning import PILOT_TRIALS
+from pymc_npp.design.posterior.records import (
+    DOUBTFUL_ERRORS,
+    FIRST_RECORD,
+    STOPS,
+    Field,
+    at_stop,
+    margins,
+)
+from pymc_npp.design.runs.dispatch import run_here
+from pymc_npp.design.runs.runner import Runner
+from pymc_npp.design.runs.tasks import Listed
+from pymc_npp.design.samples import Sample
 
 _MOST_ANALYSES = 40_000
-# A borderline outcome is analysed again on so many points, if it has at least this mass.
-_SHARPENINGS = ((2**15, 1e-4), (2**18, 1e-3))
-# Errors are figured as if the points were independent, which is several times too large.
-_DOUBTFUL_ERRORS, _QUASI_GAIN = 1.2, 3.0
+_LEAST_MASS = 1e-4  # of an outcome whose doubt is worth settling
+_CAUTION = 2.0  # how much the errors of small samples overstate
 
 
 class Enumeration:
-    def __init__(self, design: Design, runner: Runner) -> None:
-        self._design, self._runner, self.outcomes = design, runner, Outcomes(design)
+    def __init__(self, design: Design, runner: Runner, calibrates: bool = False) -> None:
+        if design.options.simulate is not None:
+            raise TooManyOutcomesError("simulate draws them in a way that cannot be listed")
+        self._design, self._runner = design, runner
+        self.outcomes = Outcomes(design.reach, design.scenarios, design.quantity)
         stages = range(len(design.seen))
-        self._groups, self._examples = zip(*map(self._equivalent, stages), strict=True)
-        if (count := sum(map(len, self._examples))) > _MOST_ANALYSES:
+        self._groups, examples = zip(
+            *(self._equivalent(k, calibrates) for k in stages), strict=True
+        )
+        self.size = sum(map(len, examples))
+        self.likeliest_tie = float(np.bincount(self._groups[-1], self.outcomes.masses[-1]).max())
+        if self.size > _MOST_ANALYSES:
             raise TooManyOutcomesError(
-                f"there are too many outcomes: {count:,} would need analysing"
+                f"there are too many outcomes: {self.size:,} would need analysing"
             )
-        shape = design.analyst.analyses, design.analyst.width
-        self._records = [np.full((len(each), *shape), np.nan) for each in self._examples]
-        self._levels = [np.full((len(each), shape[0]), -1) for each in self._examples]
-        self._calls = 0
+        shape = design.analyst.shape
+        self._records = [np.full((len(each), *shape), np.nan) for each in examples]
         self._errors: list[dict[int, str]] = [{} for _ in stages]
         # Every outcome is analysed once, however rare, so the pilots reach into the tails.
-        rng, mass = (
-            np.random.default_rng([design.seed, POOL]),
-            np.sqrt(self.outcomes.masses.mean(axis=0)),
-        )
-        pilots = self.outcomes.as_data(
-            rng.choice(self.outcomes.counts, PILOT_TRIALS, p=mass / mass.sum())
-        )
-        self._pools = [
-            design.plan(stage, [[np.array(v[k]) for v in pilots] for k in range(PILOT_TRIALS)], rng)
-            for stage in stages
+        rng, mass = np.random.default_rng([design.seed, PLAN]), self.outcomes.masses.mean(axis=0)
+        picked = rng.choice(self.outcomes.counts, PILOT_TRIALS, p=mass**0.5 / np.sum(mass**0.5))
+        pilots = [
+            list(map(np.array, data)) for data in zip(*self.outcomes.as_data(picked), strict=True)
+        ]
+        precision = Precision((np.nan,) * shape[0] if calibrates else None)
+        self._tasks = [
+            Listed(
+                0,
+                {k: design.plan(k, pilots, rng)},
+                precision,
+                (),
+                self.outcomes.as_data(examples[k]),
+            )
+            for k in stages
         ]
 
-    def _equivalent(self, stage: int) -> tuple[Array, Array]:
+    def _equivalent(self, stage: int, always: bool) -> tuple[Array, Array]:
         """Group the outcomes whose likelihoods are proportional, as are those with equal totals.
 
-        Returns each outcome's group, and an example of each group.
+        Returns each outcome's group, and an example of each group. Checkpoints keep their order.
         """
-        counts, apart = self.outcomes.counts, self._design.analyst.stages[stage][0]
-        if len(self._design.seen) == 1 and counts.shape[1] <= 2:
+        counts, model = self.outcomes.counts, self._design.analyst.stages[stage]
+        is_small = len(self._design.seen) == 1 and counts.shape[1] <= 2 and not always
+        if is_small or not model.needs_only_likelihood:
             return np.arange(len(counts)), counts
-        points = apart.space.start + np.random.default_rng(0).uniform(
-            -1, 1, (3, len(apart.space.start))
-        )
+        start = model.space.start
+        points = start + np.random.default_rng(0).uniform(-1, 1, (3, len(start)))
 
         def signature(outcome: Array) -> Array:
             data = [np.array(values[0]) for values in self.outcomes.as_data(outcome[None])]
-            return np.diff(apart.likelihood.evaluate(points, None, data)[0][:, 0])
+            return np.diff(model.likelihood.evaluate(points, None, data)[0][:, 0])
 
         # The counts are independent, so each adds its own part to the signature.
         total, base = np.zeros((len(counts), 2)), counts[0]
@@ -79,54 +97,42 @@ class Enumeration:
         )
         return groups.ravel(), counts[first]
 
-    def _analyse(self, stage: int, level: int, wanted: Array) -> None:
-        """`wanted` flags analyses, by group. Sharpening one keeps the others as they were."""
-        wanted = wanted & (self._levels[stage] < level)
-        groups = np.flatnonzero(wanted.any(axis=1))
-        if not len(groups):
-            return
-        sizes = wanted * (_SHARPENINGS[level - 1][0] if level else 0)
-        task = Listed(
-            stage, self._pools[stage], self.outcomes.as_data(self._examples[stage]), sizes
-        )
-        # A group may be sharpened again, for another analysis, under the next key.
-        self._calls += 1
-        key = stage if not level else len(self._pools) + self._calls
-        found = self._runner.collect({key: task}, {key: groups})[key]
-        records = found.values[:, FIRST_RECORD:].reshape(self._records[stage][groups].shape)
-        self._records[stage][wanted] = records[wanted[groups]]
-        self._levels[stage][wanted] = level
-        self._errors[stage].update(found.errors)
-
-    def _mass_by_group(self, stage: int, reaching: Array) -> Array:
-        groups = self._groups[stage]
-        return np.asarray(
-            np.max([np.bincount(groups, mass * reaching) for mass in self.outcomes.masses], 0)
-        )
-
     def decide(
         self,
         thresholds: Array | None = None,
-        sharpen: bool = True,
-        stops: bool = True,
+        settles: bool = True,
+        stops: Sequence[Field] = STOPS,
         among: Array | bool = True,
     ) -> Array:
-        """Return the records of every outcome, with borderline ones analysed more precisely.
+        """Return the records of every outcome. With `settles`, likely ones in doubt are settled.
 
-        `thresholds`, one for each analysis, stand in for the rule's. Without `stops`, the stages
-        after a success are analysed too. Outcomes not flagged in `among` may be left NaN.
+        `thresholds`, one for each analysis, stand in for the rule's. Stages after one of the
+        `stops`, and outcomes not flagged in `among`, may be left NaN.
         """
-        going = np.ones((len(self.outcomes.counts), self._design.analyst.analyses), dtype=bool)
+        going = np.ones((len(self.outcomes.counts), self._design.analyst.shape[0]), dtype=bool)
         going &= np.reshape(among, (-1, 1))
-        for stage, groups in enumerate(self._groups):
-            mass = self._mass_by_group(stage, np.asarray(going.any(axis=1)))
-            self._analyse(stage, 0, (mass > 0)[:, None])
-            for level, (_, least) in enumerate(_SHARPENINGS if sharpen else (), 1):
-                margins = self._margins(stage, thresholds)
-                self._analyse(stage, level, (margins < _DOUBTFUL_ERRORS) & (mass > least)[:, None])
-            found = self._records[stage][groups]
-            going &= found[..., Field.FUTILITY] + stops * found[..., Field.SUCCESS] == 0
+        for stage, (groups, task) in enumerate(zip(self._groups, self._tasks, strict=True)):
+            records, reaching = self._records[stage], going.any(axis=1)
+            mass = np.max([np.bincount(groups, m * reaching) for m in self.outcomes.masses], axis=0)
+            wanted = np.flatnonzero((mass > 0) & np.isnan(records[:, 0, Field.SUCCESS]))
+            found = self._runner.collect({stage: task}, {stage: wanted})[stage]
+            records[wanted] = found.values[:, FIRST_RECORD:].reshape(records[wanted].shape)
+            self._errors[stage].update(found.errors)
+            if settles:
+                in_doubt = self._margins(stage, thresholds) < DOUBTFUL_ERRORS
+                self._settle(stage, in_doubt & (mass > _LEAST_MASS)[:, None], thresholds)
+            going &= records[groups][..., list(stops)].sum(axis=-1) == 0
         return self.records()
+
+    def _settle(self, stage: int, wanted: Array, thresholds: Array | None) -> None:
+        """`wanted` flags analyses, by group. Settling one keeps the others as they were."""
+        bounds = None if thresholds is None else tuple(thresholds.tolist())
+        task = replace(self._tasks[stage], precision=Precision(bounds, settles_ties=True))
+        groups, records = np.flatnonzero(wanted.any(axis=1)), self._records[stage]
+        found = run_here(self._design.workload, task, (stage, groups)).values[:, FIRST_RECORD:]
+        found = found.reshape(records[groups].shape)
+        better = wanted[groups] & ~np.isnan(found[..., Field.SUCCESS])
+        records[groups] = np.where(better[..., None], found, records[groups])
 
     def records(self) -> Array:
         return np.stack(
@@ -134,17 +140,8 @@ class Enumeration:
         )
 
     def _margins(self, stage: int, thresholds: Array | None) -> Array:
-        """How many of its errors each decision is from going the other way."""
-        records, bounds = self._records[stage], self._design.analyst.rule.bounds(stage)
-        probability, error = records[..., Field.PROBABILITY], records[..., Field.ERROR]
-        edges: Sequence[float | Array | None] = (
-            bounds if thresholds is None else [thresholds, bounds[1]]
-        )
-        margins = np.where(error == 1, 0.5, np.inf)
-        for edge in edges:
-            if edge is not None:
-                margins = np.fmin(margins, np.abs(probability - edge) / (error + 1e-12))
-        return margins
+        win, loss = self._design.analyst.rule.bounds(stage)
+        return margins(self._records[stage], win if thresholds is None else thresholds, loss)
 
     def sample(self, scenario: int, records: Array, thresholds: Array | None = None) -> Sample:
         """Weigh the outcomes by their chances under one scenario."""
@@ -167,7 +164,7 @@ class Enumeration:
                 covered[rows, analysis] = np.einsum("od,od->o", block, inside) / total
         variance = np.zeros(final.shape[1])
         for index, groups in enumerate(self._groups):
-            wrong = special.ndtr(-_QUASI_GAIN * self._margins(index, thresholds))
+            wrong = special.ndtr(-_CAUTION * self._margins(index, thresholds))
             for analysis in range(len(variance)):
                 mass = np.bincount(
                     groups[kept], masses[kept] * (stage[:, analysis] >= index), len(wrong)

@@ -9,12 +9,13 @@ import numpy as np
 
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.common import Seed, warn_accuracy, whole_number
+from pymc_npp.design.assembly import Design
 from pymc_npp.design.exact import Enumeration
-from pymc_npp.design.results import OperatingCharacteristics, Sample, simulated_sample, tabulate
-from pymc_npp.design.rules import Criterion, Decide
-from pymc_npp.design.simulation import Simulate
-from pymc_npp.design.specification import Design, Options
-from pymc_npp.design.tasks import Simulated
+from pymc_npp.design.plan.options import Options, Simulate
+from pymc_npp.design.plan.rules import Criterion, Decide
+from pymc_npp.design.posterior.records import STOPS
+from pymc_npp.design.results import OperatingCharacteristics, tabulate
+from pymc_npp.design.samples import Sample, simulated_sample
 from pymc_npp.progress import OnProgress, progress_bar
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
@@ -82,7 +83,8 @@ def operating_characteristics(
     interval : float
         The mass of the quantity's equal-tailed interval.
     draws : int
-        Posterior draws for each analysis. At least half as many are effective.
+        Posterior draws for a rule that is a function, and for NUTS. More make every analysis more
+        precise.
     executor : concurrent.futures.Executor, optional
         By default the trials run in this process. The table is the same either way.
     checkpoint : path, optional
@@ -93,7 +95,7 @@ def operating_characteristics(
     Warns
     -----
     AccuracyWarning
-        If any trial failed.
+        If any trial failed, or if a threshold lies on a likely outcome.
     """
     options = Options(
         quantity=quantity,
@@ -121,21 +123,21 @@ def operating_characteristics(
     with progress_bar("Analysing trials", progressbar) as report:
         design = Design(model, scenarios, options)
         if method == "exact":
-            listed = Enumeration(design, design.runner(report))
+            listed = Enumeration(design, design.runner(report, resumable=True))
             records = listed.decide()
             samples = [listed.sample(index, records) for index in range(len(design.scenarios))]
         else:
-            samples = simulate_all(design, trials or 0, report)
+            samples = simulate_all(design, trials or 0, report, resumable=True)
         result = tabulate(design, samples)
     for problem in result.problems:
         warn_accuracy(problem)
     return result
 
 
-def simulate_all(design: Design, trials: int, report: OnProgress) -> list[Sample]:
-    runner, tasks = design.runner(report), {}
+def simulate_all(design: Design, trials: int, report: OnProgress, resumable: bool) -> list[Sample]:
+    runner, tasks = design.runner(report, resumable), {}
     for index, scenario in enumerate(design.scenarios):
         report(0, f"pilot trials of {scenario.label}")
-        tasks[index] = Simulated(index, design.plan_scenario(index, trials))
+        tasks[index] = design.simulated(index, STOPS)
     finished = runner.collect(tasks, dict.fromkeys(tasks, np.arange(trials)))
     return [simulated_sample(design, each) for each in finished.values()]

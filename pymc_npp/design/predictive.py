@@ -9,16 +9,15 @@ import numpy as np
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.evidence import Estimate
 from pymc_npp.analysis.study import studying
-from pymc_npp.backend.graphs import value_of
-from pymc_npp.common import Seed, draw_seed, listed, resolve_seed, warn_accuracy, whole_number
+from pymc_npp.common import Seed, draw_seed, resolve_seed, warn_accuracy, whole_number
 from pymc_npp.convergence import weight_ess
-from pymc_npp.design.looks import Seen, current_parts, everything, read_seen
+from pymc_npp.design.assembly import Design
 from pymc_npp.design.operating import simulate_all
+from pymc_npp.design.plan.looks import current_parts, everything, read_seen
+from pymc_npp.design.plan.options import Options, Simulate
+from pymc_npp.design.plan.rules import Decide, read_rule
+from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.design.results import tabulate
-from pymc_npp.design.rules import Decide, read_rule
-from pymc_npp.design.scenarios import Scenario
-from pymc_npp.design.simulation import Simulate
-from pymc_npp.design.specification import Design, Options
 from pymc_npp.progress import progress_bar
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
@@ -62,7 +61,8 @@ def predictive_probability(
     trials : int
     simulate : callable, optional
         As for `operating_characteristics`. An outcome that it returns is taken whole, so that it
-        can extend the follow-up of patients already seen. It must then keep what was seen.
+        can extend the follow-up of patients already seen. It must then keep what was seen. Rows
+        whose outcomes it leaves to the model keep their covariates.
     draws, executor, name, potentials, random_seed, progressbar
         As for `operating_characteristics`.
     """
@@ -78,7 +78,7 @@ def predictive_probability(
     ):
         raise ValueError(
             "seen names all the current data, so nothing is left to predict. Write the model at "
-            "its final size, with placeholders for the data to come."
+            "its final size, with zeros and not NaN as placeholders for the data to come."
         )
     parts = current_parts(borrowing)
     terms = [parts[each].select(entries, None) for each, entries in arrived.items()]
@@ -107,31 +107,12 @@ def predictive_probability(
         random_seed=draw_seed(rng),
     )
     with progress_bar("Completing the trial", progressbar) as report:
-        design = Design(
-            model,
-            {"the interim posterior": Scenario("the interim posterior", truth, tuple(truth))},
-            options,
-        )
-        _hold(design, arrived)
-        result = tabulate(design, simulate_all(design, trials, report))
+        scenario = Scenario("the interim posterior", truth, tuple(truth))
+        design = Design(model, {scenario.label: scenario}, options, arrived=arrived)
+        result = tabulate(design, simulate_all(design, trials, report, resumable=False))
     for problem in result.problems:
         warn_accuracy(problem)
     rate, error = result.table[["success", "success_mcse"]].iloc[0]
     # At most all of the outcome's variance comes from the parameters.
     from_posterior = rate * (1 - rate) / min(weight_ess(weights), _POSTERIOR_DRAWS)
     return Estimate(float(rate), float(np.sqrt(error**2 + from_posterior)))
-
-
-def _hold(design: Design, arrived: Seen) -> None:
-    """Keep the outcomes that were seen, in every simulated trial."""
-    simulator = design.analyst.simulator
-    for found in simulator.data.simulated:
-        if found.name not in arrived:
-            continue
-        if found.rows is not None and found.dist_rows is None:
-            raise ValueError(
-                f"{listed([found.name])} has missing outcomes on several axes. Put the data in "
-                "long form, with one outcome a row."
-            )
-        rows = ... if found.dist_rows is None else found.dist_rows[arrived[found.name]]
-        simulator.held[simulator.data.inputs.index(found.data)] = rows, value_of(found.data)

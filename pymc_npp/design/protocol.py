@@ -2,16 +2,16 @@
 
 import inspect
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from pymc_npp.analysis.description import ModelDescription, describe_model
 from pymc_npp.common import Array, package_versions
-from pymc_npp.design.rules import Criterion
-from pymc_npp.design.scenarios import Scenario
-from pymc_npp.design.specification import Design
+from pymc_npp.design.assembly import Design
+from pymc_npp.design.plan.rules import Criterion
+from pymc_npp.design.plan.scenarios import Scenario
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Protocol:
     model: ModelDescription
     scenarios: pd.DataFrame
     analyses: pd.DataFrame
+    bounds: list[list[float | None]]  # for success and for futility, at each analysis
     code: dict[str, str]
     settings: dict[str, Any]
     versions: dict[str, str]
@@ -43,16 +44,20 @@ def _truths(scenario: Scenario) -> dict[str, str]:
     return {name: show(draws) for name, draws in scenario.values.items()}
 
 
-def describe_design(design: Design, threshold: float | None = None) -> Protocol:
-    """`threshold` stands in for the rule's, if it was calibrated."""
+def describe_design(
+    design: Design, threshold: float | None = None, analysis: int = 0, binding: bool = True
+) -> Protocol:
+    """`threshold` stands in for the rule's, if it was calibrated. `analysis` has the chosen a0."""
     rule, options, code = design.analyst.rule, design.options, dict[str, str]()
+    if threshold is not None:
+        rule = replace(rule, success=(threshold,) * len(design.seen))
 
     def in_words(kind: str, criterion: Criterion, sign: str) -> str:
         if not callable(criterion):
             return (
                 "never"
                 if criterion is None or not rule.claim
-                else f"P({rule.claim.text}) {sign} {criterion:.4g}"
+                else f"P({rule.claim.text}) {sign} {criterion:.15g}"
             )
         text = _source_of(criterion)
         known = [name for name, other in code.items() if other == text and name.startswith(kind)]
@@ -69,7 +74,7 @@ def describe_design(design: Design, threshold: float | None = None) -> Protocol:
                 for seen in design.seen
             ],
             "patients": design.sizes,
-            "success if": [in_words("success", threshold or each, "≥") for each in rule.success],
+            "success if": [in_words("success", each, "≥") for each in rule.success],
             "futility if": [in_words("futility", each, "<") for each in rule.futility],
         },
         index=pd.RangeIndex(1, len(design.seen) + 1, name="analysis"),
@@ -81,10 +86,16 @@ def describe_design(design: Design, threshold: float | None = None) -> Protocol:
     settings = {
         name: getattr(options, name) for name in ("method", "draws", "quantity", "interval")
     }
+    model = describe_model(design.borrowing)
+    if analysis:
+        model = replace(model, sources=model.sources.assign(a0=design.priors[analysis].texts))
+    if not binding:
+        settings["futility"] = "not binding: no trial under a null scenario stops for it"
     return Protocol(
-        describe_model(design.borrowing),
+        model,
         pd.DataFrame(map(_truths, design.scenarios), index=labels),
         analyses,
+        [rule.bounds(stage) for stage in range(len(design.seen))],
         code,
         settings | {"seed": design.seed},
         package_versions(),

@@ -3,54 +3,26 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.display import Sections, Shown, save_page
-from pymc_npp.common import Array
+from pymc_npp.design.assembly import Design
+from pymc_npp.design.posterior.records import (
+    DOUBTFUL_ERRORS,
+    Field,
+    Route,
+    at_stop,
+    margins,
+)
 from pymc_npp.design.protocol import Protocol, describe_design
-from pymc_npp.design.records import FIRST_RECORD, TRUTH, Field, Finished, Route, at_stop
-from pymc_npp.design.specification import Design
+from pymc_npp.design.samples import Averages, Sample
 
 OWN = "model"  # the label of the model's own analysis in a comparison
-
-
-class Sample(NamedTuple):
-    """The trials of one scenario: simulated and equally likely, or listed with their chances."""
-
-    records: Array  # (trial, analysis, stage, field)
-    weights: Array
-    truth: Array  # the mean of the true quantity, given the trial
-    truth_variance: Array
-    benefit: Array  # the chance that the claim is true, given the trial
-    covered: Array  # (trial, analysis)
-    errors: dict[int, str]
-    exact_error: Array | None = None  # of each analysis's success rate; None if simulated
-    counts: Array | None = None
-
-
-def simulated_sample(design: Design, finished: Finished) -> Sample:
-    analyst, rows = design.analyst, finished.values
-    records = rows[:, FIRST_RECORD:].reshape(len(rows), analyst.analyses, -1, analyst.width)
-    truth, claim = rows[:, TRUTH], analyst.rule.claim
-    benefit = truth * np.nan if claim is None else claim.holds(truth).astype(float)
-    errors = {
-        k: finished.errors[n]
-        for k, n in enumerate(finished.trials.tolist())
-        if n in finished.errors
-    }
-    weights = np.full(len(rows), 1 / len(rows))
-    return covering(Sample(records, weights, truth, 0 * truth, benefit, np.empty(0), errors))
-
-
-def covering(sample: Sample) -> Sample:
-    """Find whether each simulated trial's interval, as of its stop, holds the truth."""
-    final, truth = at_stop(sample.records)[1], sample.truth[:, None]
-    return sample._replace(
-        covered=(final[..., Field.LOWER] <= truth) & (truth <= final[..., Field.UPPER])
-    )
+_WIDTH_ERROR = 0.002  # the share by which intervals from few points may be off, on average
+_LIKELY_TIE, _FEWEST_TIED = 0.002, 5  # the chance of an outcome, and its number of trials
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,45 +64,11 @@ class OperatingCharacteristics(Shown):
         return sections
 
 
-class _Averages:
-    """Means over the trials that did not fail, with their Monte Carlo errors."""
-
-    def __init__(self, sample: Sample) -> None:
-        self.good = ~np.isnan(at_stop(sample.records)[1][..., Field.SUCCESS]).any(axis=1)
-        self.is_exact, self._weights = sample.exact_error is not None, sample.weights[self.good]
-        if not self.is_exact:
-            self._weights = np.ones(self.good.sum())  # so that a rate is an exact ratio
-
-    def mean(self, values: Array, given: Array | float = 1.0) -> float:
-        weights = self._weights * np.broadcast_to(given, self.good.shape)[self.good]
-        if not weights.sum() > 0:
-            return np.nan
-        values = values[self.good].astype(float)
-        return float(values[0] if not np.ptp(values) else (weights * values).sum() / weights.sum())
-
-    def error(self, values: Array) -> float:
-        count = self.good.sum()
-        if self.is_exact or count < 2:
-            return 0.0 if self.is_exact else np.nan
-        return float(np.std(values[self.good], ddof=1) / np.sqrt(count))
-
-    def rate(self, name: str, flags: Array, given: Array | float = 1.0) -> dict[str, float]:
-        """The error is binomial, with half a trial added each way so that it is never 0."""
-        mean, count = (
-            self.mean(flags, given),
-            np.broadcast_to(given, self.good.shape)[self.good].sum(),
-        )
-        if np.isnan(mean) or self.is_exact:
-            return {name: mean, f"{name}_mcse": 0 * mean}
-        rate = (mean * count + 0.5) / (count + 1)
-        return {name: mean, f"{name}_mcse": float(np.sqrt(rate * (1 - rate) / count))}
-
-
 def _a0_columns(design: Design) -> list[str]:
     return [f"a0[{label}]" for label in design.borrowing.labels or ()] or ["a0"]
 
 
-def _measures(design: Design, sample: Sample, over: _Averages, analysis: int) -> dict[str, float]:
+def _measures(design: Design, sample: Sample, over: Averages, analysis: int) -> dict[str, float]:
     final = at_stop(sample.records[:, analysis])[1]
     row = over.rate("success", final[:, Field.SUCCESS])
     if sample.exact_error is not None:
@@ -140,13 +78,16 @@ def _measures(design: Design, sample: Sample, over: _Averages, analysis: int) ->
         miss = final[:, Field.ESTIMATE] - sample.truth
         row |= {"bias": over.mean(miss), "bias_mcse": over.error(miss)}
         row["rmse"] = over.mean(miss**2 + sample.truth_variance) ** 0.5
+        row["rmse_mcse"] = over.error(miss**2) / (2 * row["rmse"] + 1e-300)
         row |= over.rate("coverage", sample.covered[:, analysis])
-        row["width"] = over.mean(final[:, Field.UPPER] - final[:, Field.LOWER])
+        widths = final[:, Field.UPPER] - final[:, Field.LOWER]
+        row["width"] = over.mean(widths)
+        row["width_mcse"] = float(np.hypot(over.error(widths), _WIDTH_ERROR * row["width"]))
     return row
 
 
 def _further_measures(
-    design: Design, sample: Sample, over: _Averages, analysis: int
+    design: Design, sample: Sample, over: Averages, analysis: int
 ) -> dict[str, float]:
     stage, final = at_stop(sample.records[:, analysis])
     success, rule = final[:, Field.SUCCESS], design.analyst.rule
@@ -165,7 +106,7 @@ def _further_measures(
         row |= over.rate("power_given_benefit", success, sample.benefit)
         row |= over.rate("true_given_success", sample.benefit, success)
         row |= over.rate("false_success", success * (1 - sample.benefit))
-    if design.labels:
+    if sample.records.shape[1] > 1:
         sizes = {"a0_times_n0": final[:, len(Field) :] @ design.historical_sizes}
         if design.unborrowed is not None and design.quantity:
             alone = sample.records[np.arange(len(stage)), design.unborrowed, stage, Field.SD]
@@ -180,7 +121,7 @@ def _further_measures(
 
 def _summary(design: Design, index: int, sample: Sample) -> dict[str, Any]:
     over, route = (
-        _Averages(sample),
+        Averages(sample),
         np.nanmax(np.nan_to_num(sample.records[:, 0, :, Field.ROUTE]), axis=1),
     )
     row: dict[str, Any] = _measures(design, sample, over, 0)
@@ -196,7 +137,7 @@ def _summary(design: Design, index: int, sample: Sample) -> dict[str, Any]:
 
 
 def _compared(design: Design, sample: Sample) -> list[dict[str, float]]:
-    over, success = _Averages(sample), at_stop(sample.records)[1][..., Field.SUCCESS]
+    over, success = Averages(sample), at_stop(sample.records)[1][..., Field.SUCCESS]
     rows = []
     for analysis in range(1 + len(design.labels)):
         row, change = (
@@ -240,7 +181,7 @@ def _trials(design: Design, index: int, sample: Sample) -> pd.DataFrame:
 
 
 def _failures(label: Any, sample: Sample, row: pd.Series) -> list[str]:
-    over = _Averages(sample)
+    over = Averages(sample)
     share = sample.weights[~over.good].sum()
     if over.good.all() or (over.is_exact and share < 1e-4):
         return []
@@ -253,19 +194,45 @@ def _failures(label: Any, sample: Sample, row: pd.Series) -> list[str]:
     ]
 
 
+def _ties(description: Protocol, label: Any, sample: Sample) -> list[str]:
+    """Name each bound that a likely outcome sits on, so that noise decides all its trials."""
+    problems, stop = [], at_stop(sample.records[:, 0])[0]
+    least = _LIKELY_TIE if sample.counts is not None else max(_LIKELY_TIE, _FEWEST_TIED / len(stop))
+    for stage, bounds in enumerate(description.bounds):
+        records, weights = sample.records[stop >= stage, 0, stage], sample.weights[stop >= stage]
+        for bound in bounds:
+            near = (margins(records, bound) < DOUBTFUL_ERRORS) & (records[:, Field.ERROR] < 1)
+            groups = np.unique(records[near, Field.PROBABILITY].round(9), return_inverse=True)[1]
+            chances = np.bincount(groups, weights[near])
+            if bound is not None and (chance := chances[chances >= least].sum()):
+                problems.append(
+                    f"In scenario {label!r}, outcomes with a chance of {chance:.3f} have a "
+                    f"probability too close to the bound {bound} to call, so the rates may be off "
+                    "by that much. Move the bound a little, to one side of them."
+                )
+    return problems
+
+
 def tabulate(
     design: Design, samples: Sequence[Sample], description: Protocol | None = None
 ) -> OperatingCharacteristics:
+    description = description or describe_design(design)
     labels = [scenario.label for scenario in design.scenarios]
     index = pd.Index(labels, name="scenario", tupleize_cols=False)
     table = pd.DataFrame([_summary(design, *each) for each in enumerate(samples)], index=index)
     trials = pd.concat([_trials(design, *each) for each in enumerate(samples)], ignore_index=True)
     comparison = None
-    if design.labels:
+    if samples[0].records.shape[1] > 1:
         analyses = pd.Index([OWN, *design.labels], name="analysis", tupleize_cols=False)
         rows = [row for sample in samples for row in _compared(design, sample)]
         comparison = pd.DataFrame(rows, index=pd.MultiIndex.from_product([index, analyses]))
     problems = [p for k, s in enumerate(samples) for p in _failures(labels[k], s, table.iloc[k])]
+    ties = [
+        p
+        for label, sample in zip(labels, samples, strict=True)
+        for p in _ties(description, label, sample)
+    ]
+    problems += ties[:1]
     problems += design.borrowing.normalizer.problems if design.borrowing.normalizer else ()
     return OperatingCharacteristics(
         table,
@@ -273,5 +240,5 @@ def tabulate(
         design.seed,
         comparison,
         tuple(problems),
-        description or describe_design(design),
+        description,
     )

@@ -16,11 +16,13 @@ from scipy import special
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.display import Sections, Shown, save_page
 from pymc_npp.common import Array, Seed, number_between, resolve_seed, warn_accuracy, whole_number
+from pymc_npp.design.assembly import Design
 from pymc_npp.design.candidates import Candidate, Targets, Verdict
+from pymc_npp.design.plan.alternatives import A0Prior
+from pymc_npp.design.plan.options import Options
+from pymc_npp.design.plan.rules import Criterion
+from pymc_npp.design.plan.scenarios import Restricted
 from pymc_npp.design.results import OperatingCharacteristics
-from pymc_npp.design.rules import Criterion
-from pymc_npp.design.scenarios import Restricted
-from pymc_npp.design.specification import Design, Options
 from pymc_npp.progress import progress_bar
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
@@ -81,6 +83,7 @@ def find_design(
     method: str = "auto",
     looks: Sequence[Any] | Callable[[Any], Sequence[Any]] | None = None,
     futility: Criterion | Sequence[Criterion] = None,
+    binding: bool = True,
     simulate: Callable[..., Any] | None = None,
     draws: int = 4000,
     executor: Executor | None = None,
@@ -114,10 +117,13 @@ def find_design(
         By default outcomes that are a few counts are summed over, and others are simulated.
     looks : list or callable, optional
         As for `operating_characteristics`, or a function from the size to that.
+    binding : bool
+        If False, the type I error is held even if no trial stops for futility. Power still counts
+        those stops.
     simulate : callable, optional
         As for `operating_characteristics`. If it has a parameter `size`, it is given the size.
     futility, draws, executor, name, potentials, random_seed, progressbar
-        As for `operating_characteristics`. Futility is binding.
+        As for `operating_characteristics`.
 
     Warns
     -----
@@ -134,15 +140,11 @@ def find_design(
     given = [] if a0 is None else list(a0.values() if isinstance(a0, Mapping) else a0)
     if a0 is not None and not given:
         raise ValueError("a0 lists no candidate. Leave it out, to use the model's own.")
-    labels = (
-        list(a0)
-        if isinstance(a0, Mapping)
-        else [_label(each, k) for k, each in enumerate(given, 1)]
-    )
     targets = Targets(
         number_between("alpha", alpha, 0, 1),
         number_between("power", power, 0, 1),
         threshold is None,
+        bool(binding),
         whole_number("trials", trials, minimum=100),
         range(1, len(given) + 1) if given else range(1),
     )
@@ -182,6 +184,8 @@ def find_design(
         chosen = _smallest(at, np.array(ordered, dtype=float), targets)
         found = None if chosen is None else tried[chosen[0]].characteristics(chosen[1])
 
+    priors = next(iter(tried.values())).design.priors[1:]
+    labels = a0 if isinstance(a0, Mapping) else map(_label, given, priors)
     names = ["model", *labels]
     table = pd.DataFrame(
         {"size": ordered[index], "a0": names[verdict.analysis], **verdict._asdict(), "step": step}
@@ -215,12 +219,14 @@ def find_design(
     return FoundDesign(ordered[index], bound, best, table, found, conclusion, alpha, power, seed)
 
 
-def _label(a0: Any, number: int) -> Any:
-    return a0 if isinstance(a0, int | float) else f"candidate {number}"
+def _label(a0: Any, prior: A0Prior) -> Any:
+    texts = prior.texts if len(set(prior.texts)) > 1 else prior.texts[:1]
+    return a0 if isinstance(a0, int | float) else "; ".join(texts)
 
 
 def _scenarios(null: Any, alternative: Any) -> dict[Hashable, Any]:
     def is_scenario(value: Any) -> bool:
+        """A dict by label is one true value, and its keys are no parameters."""
         return isinstance(value, Mapping | Restricted)
 
     nulls: dict[Hashable, Any]
@@ -240,7 +246,7 @@ def _describe(size: Any, a0: Any, threshold: Any, verdict: Verdict) -> str:
         return f"{value:.4f}" + (f" ± {error:.4f}" if verdict.trials else "")
 
     basis = f"from {verdict.trials:,} trials" if verdict.trials else "by summing over the outcomes"
-    shown = f"{threshold:.4g}" if np.ndim(threshold) == 0 else str(list(threshold))
+    shown = f"{threshold:.15g}" if np.ndim(threshold) == 0 else str(list(threshold))
     return (
         f"size {size:g}{'' if a0 is None else f', with a0 = {a0}'} and the threshold {shown}. Its "
         f"power is {rate(verdict.power, verdict.power_mcse)}, and its type I error "

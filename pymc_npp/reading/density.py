@@ -103,6 +103,10 @@ class Density:
     def structure(self) -> Structure:
         return find_structure(self.space)
 
+    def work(self, point: Array, data: Sequence[Array] = ()) -> int:
+        """The array entries that the terms at one point cost."""
+        return sum(self._terms.sizes(point, *data))
+
     def expect_long_run(self) -> None:
         self._with_gradient.expect_long_run()
 

@@ -28,8 +28,8 @@ class Observation:
     logp: Graph
     rows: Array | None  # None if `logp` is one number
     row_count: int
-    dist: Graph | None = None  # None for a Potential
-    data: Graph | None = None
+    dist: Graph = None  # None for a Potential
+    data: Graph = None
     dist_rows: Array | None = None  # the rows of `dist` behind `logp`; None if no such map exists
     variables: tuple[Graph, ...] = ()  # what stands for it in the model
 
@@ -154,7 +154,10 @@ def _imputed(model: Model, name: str, joined: Graph, observed: Graph, hidden: Gr
 
     missing = join(pt.zeros_like(data), 1).astype(bool)
     if missing.all():
-        raise ValueError(f"Every outcome of {name!r} is missing. Leave it out of the model.")
+        raise ValueError(
+            f"Every outcome of {name!r} is missing. For a trial that is still to come, use zeros "
+            "as placeholders. Otherwise leave it out of the model."
+        )
     if isinstance(observed.owner.op, PartialObservedRV):
         filled = pt.constant(fill_gaps(join(data, 0), missing))
         found = observe(model, name, observed.owner.inputs[0], filled, missing)

@@ -36,12 +36,16 @@ class Borrowing:
 
     @property
     def source_count(self) -> int:
-        return 1 + max(term.info.source for term in self.terms)
+        return 1 + max((term.info.source for term in self.terms), default=-1)
+
+    @property
+    def discount_variables(self) -> list[Graph]:
+        return [] if self.a0 is None else [self.a0]
 
     @property
     def labels(self) -> tuple[Hashable, ...] | None:
         labels = {term.info.source: term.info.label for term in self.terms}
-        return None if labels[0] is None else tuple(labels[k] for k in range(self.source_count))
+        return None if labels.get(0) is None else tuple(labels[k] for k in range(self.source_count))
 
     @cached_property
     def fixed(self) -> Array:

@@ -86,3 +86,10 @@ def guard_normalizer(
     guard_rows(held, held)
     for position, original in enumerate(probe.shared):
         _attach(copies.get(original), _KeepsNormalizer(probe, points, position))
+
+
+def frozen_readers(variable: Graph) -> list[tuple[list[Graph], list[Graph], Graph]]:
+    """The prior and the history as they read a pm.Data, before C was fitted and fixed them."""
+    guards = getattr(variable.tag, "npp_guards", ())
+    fitted = [guard for guard in guards if isinstance(guard, _KeepsNormalizer)]
+    return [guard.probe.readers(guard.points[0], guard.position) for guard in fitted]

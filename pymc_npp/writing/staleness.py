@@ -4,7 +4,9 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.traversal import toposort
 
 from pymc_npp.backend.graphs import (
     Graph,
@@ -52,24 +54,31 @@ class Probe:
         self.shared = [variable for variable in shared_inputs(graphs) if not is_rng(variable)]
         self.data = [variable.get_value() for variable in self.shared]
         self._data = [variable.type() for variable in self.shared]
-        graphs = stabilized(substitute(graphs, dict(zip(self.shared, self._data, strict=True))))
-        self._function = Program([*self._parameters, *self._data], graphs)
+        graphs = substitute(graphs, dict(zip(self.shared, self._data, strict=True)))
+        # Listed first, and in order, the nodes pickle without deep recursion.
+        self._nodes, self._graphs = list(toposort(graphs)), graphs
+        self._function = Program([*self._parameters, *self._data], stabilized(graphs))
         self.shapes = [shape_of(model, rv) for rv in prior.parameters]
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "shared": []}
 
+    def _split(self, point: Array) -> list[Array]:
+        edges = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1]
+        return list(map(np.reshape, np.split(point, edges), self.shapes))
+
+    def readers(self, point: Array, position: int) -> tuple[list[Graph], list[Graph], Graph]:
+        """The prior and the history at one point, and the one of their data that is left shared."""
+        inputs, values = [*self._parameters, *self._data], [*self._split(point), *self.data]
+        memo = {v: pt.constant(x, dtype=v.dtype) for v, x in zip(inputs, values, strict=True)}
+        variable = memo[self._data[position]] = pytensor.shared(self.data[position])
+        graphs = substitute(self._graphs, memo)
+        return graphs[:2], graphs[2:], variable
+
     def values(self, points: Array, data: Sequence[Array] | None = None) -> Array:
         """Return a row for each point: the log prior, the support, each log likelihood."""
-        function = self._function
-        edges = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])[:-1]
-        values = [
-            function(
-                *map(np.reshape, np.split(point, edges), self.shapes),
-                *(self.data if data is None else data),
-            )
-            for point in points
-        ]
+        data = self.data if data is None else data
+        values = [self._function(*self._split(point), *data) for point in points]
         return np.nan_to_num(
             np.array(values, dtype=float),
             nan=LOG_LIKELIHOOD_FLOOR,

@@ -4,6 +4,7 @@ The parameters' prior is then their initial prior times ``M(l) = E[exp(a0 @ l) /
 the mean taken under a0's prior. So another prior for a0 is only another M.
 """
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from pymc_npp.convergence import log_sum_exp, normalized
 
 _TABLE_SIZE, _QUANTILES = 900, 128
 _TABLE_RANGE = (-1e8, 1e4)  # of l, less its mean at a0 = 1
-_BANK, _NODES_EACH = 8192, 8
+_BANK, _NODES_EACH, _THINNING = 8192, 8, 13
 _DEFENSIVE_SHARE = 0.25
 
 
@@ -24,12 +25,31 @@ class Weighed(NamedTuple):
     draw: Callable[[Array, np.random.Generator], Array]  # a0 at some of the points
 
 
+class Given(NamedTuple):
+    """At each of a few points, roughly: log M, and the mean and covariance of a0."""
+
+    log_factor: Array
+    mean: Array
+    covariance: Array
+
+
 class Discounting:
     """A fixed a0 is one node. A prior is many, whose weights are divided by C."""
 
     def __init__(self, nodes: Array, log_weights: Array, prior_mean: Array) -> None:
         self.nodes, self.log_weights, self.prior_mean = nodes, log_weights, prior_mean
-        self.prior_sd = 0.0
+        self.prior_sd, self.typical = 0.0, prior_mean  # a0 in a typical trial
+
+    @property
+    def moments(self) -> list[float]:
+        """The prior mean of each a0, and the sum of their sds."""
+        return [*self.prior_mean.tolist(), self.prior_sd]
+
+    def given(self, log_likelihood: Array) -> Given:
+        """`log_likelihood` has a row for each point."""
+        count, sources = log_likelihood.shape
+        mean = self.nodes.repeat(count, axis=0)
+        return Given(log_likelihood @ self.nodes[0], mean, np.zeros((count, sources, sources)))
 
     def exactly(self, log_likelihood: Array) -> tuple[float, Array]:
         """Return log M and the mean of a0, at one point."""
@@ -43,15 +63,19 @@ class Discounting:
 
     def focused(self, log_likelihood: Array, rng: np.random.Generator) -> "Discounting":
         """Return the same integral, made precise where these values of l are typical."""
-        return self
+        result = copy.copy(self)
+        result.typical = self.given(log_likelihood.T).mean.mean(axis=0)
+        return result
 
 
 def fixed_discounting(a0: Array) -> Discounting:
     return Discounting(a0[None], np.zeros(1), a0)
 
 
-def random_discounting(values: Array, weights: Array, log_c: Array, slope: float) -> Discounting:
-    """From weighted draws of a0's prior, log C at them, and for one source its slope at 1."""
+def discounting_of(values: Array, weights: Array, log_c: Array, slope: float) -> Discounting:
+    """From weighted values of a0, log C at them, and for one source its slope at 1."""
+    if len(values) == 1:
+        return fixed_discounting(values[0])
     parts = values, np.log(weights + 1e-300) - log_c, weights @ values
     found = _Tabulated(*parts, slope) if values.shape[1] == 1 else _Sampled(*parts)
     found.prior_sd = float(np.sqrt(weights @ (values - found.prior_mean) ** 2).sum())
@@ -76,6 +100,14 @@ class _Tabulated(Discounting):
             self._log_factor[row] = exponents.max() + np.log(cumulative[-1])
             self._quantiles[row] = a0[np.searchsorted(cumulative, levels * cumulative[-1])]
         self._slope = np.diff(self._log_factor) / np.diff(self._grid)
+        self._mean, self._variance = self._quantiles.mean(axis=1), self._quantiles.var(axis=1)
+
+    def given(self, log_likelihood: Array) -> Given:
+        log_factor, mean, variance = (
+            np.interp(log_likelihood, self._grid, table)
+            for table in (self._log_factor, self._mean, self._variance)
+        )
+        return Given(log_factor[:, 0], mean, variance[..., None])
 
     def weigh(self, log_likelihood: Array, rng: np.random.Generator) -> Weighed:
         [values], (low, high) = log_likelihood, self._ends
@@ -99,6 +131,16 @@ class _Sampled(Discounting):
         super().__init__(nodes, log_weights, prior_mean)
         self._bank = np.vstack([nodes.T, log_weights + np.log(len(nodes))])
 
+    def given(self, log_likelihood: Array) -> Given:
+        nodes, log_weights = np.split(self._bank[:, ::_THINNING], [-1])
+        exponents = log_likelihood @ nodes + log_weights
+        log_total = log_sum_exp(exponents, axis=1)
+        shares = np.exp(exponents - log_total[:, None])
+        mean = shares @ nodes.T
+        squares = (nodes * shares[:, None]) @ nodes.T
+        covariance = squares - mean[:, :, None] * mean[:, None]
+        return Given(log_total - np.log(nodes.shape[1]), mean, covariance)
+
     def focused(self, log_likelihood: Array, rng: np.random.Generator) -> Discounting:
         exponents = log_likelihood.T @ self.nodes.T + self.log_weights
         needed = np.exp(exponents - log_sum_exp(exponents, axis=1)[:, None]).mean(axis=0)
@@ -110,10 +152,11 @@ class _Sampled(Discounting):
         ]
         # Each point's nodes are an eighth of the bank apart, and so are spread over its order.
         picked = rng.permuted(picked.reshape(_NODES_EACH, -1), axis=1).ravel()
-        result = _Sampled(self.nodes, self.log_weights, self.prior_mean)
+        result = copy.copy(self)
         result._bank = np.vstack(
             [self.nodes[picked].T, (self.log_weights - np.log(chance))[picked]]
         )
+        result.typical = needed @ self.nodes
         return result
 
     def weigh(self, log_likelihood: Array, rng: np.random.Generator) -> Weighed:

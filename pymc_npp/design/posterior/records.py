@@ -1,7 +1,6 @@
 """The numbers that are kept of each trial."""
 
 from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,17 +21,18 @@ class Field(IntEnum):
     UPPER = 8
 
 
+class Route(IntEnum):
+    LOW_RANK = 0  # only in trials that an earlier release saved
+    POOL = 1
+    OWN_POOL = 2
+    NUTS = 3
+
+
 # A trial's row holds the true quantity, a checksum of its data, and then its records.
 TRUTH, CHECKSUM, FIRST_RECORD = range(3)
-
-
-class Finished(NamedTuple):
-    """Some trials of one task. A failed one has NaN for its numbers, and a reason."""
-
-    task: int
-    trials: Array
-    values: Array
-    errors: dict[int, str]
+# A probability within this many errors of a bound could lie on its other side.
+DOUBTFUL_ERRORS = 3.5
+STOPS = (Field.SUCCESS, Field.FUTILITY)
 
 
 def at_stop(records: Array) -> tuple[Array, Array]:
@@ -53,15 +53,10 @@ def with_threshold(records: Array, threshold: float) -> Array:
     return decided
 
 
-def highest_probability(records: Array) -> Array:
-    """The largest threshold at which each trial would succeed, before any stop for futility."""
-    futile = records[..., Field.FUTILITY] == 1
-    is_over = np.cumsum(futile, axis=-1) - futile > 0
-    return np.asarray(np.where(is_over, 0, records[..., Field.PROBABILITY]).max(axis=-1))
-
-
-class Route(IntEnum):
-    LOW_RANK = 0
-    POOL = 1
-    OWN_POOL = 2
-    NUTS = 3
+def margins(records: Array, *bounds: float | Array | None) -> Array:
+    """How many of its errors each record's decision is from going the other way."""
+    probability, error = records[..., Field.PROBABILITY], records[..., Field.ERROR]
+    found = np.where(error == 1, 0.0, np.inf)
+    for bound in (bound for bound in bounds if bound is not None):
+        found = np.fmin(found, np.abs(probability - bound) / (error + 1e-12))
+    return found

@@ -6,14 +6,12 @@ import threading
 from collections import OrderedDict
 from collections.abc import Generator, Iterable, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 
 from pymc_npp.common import Array
-from pymc_npp.design.analyst import Analyst
-from pymc_npp.design.records import Finished
-from pymc_npp.design.tasks import Task, run_task
+from pymc_npp.design.runs.tasks import Task, Workload
 from pymc_npp.threads import single_thread
 
 Batch = tuple[int, Array]  # a task, and the numbers of some of its trials
@@ -21,15 +19,24 @@ Batch = tuple[int, Array]  # a task, and the numbers of some of its trials
 _MOST_IN_FLIGHT, _MOST_BYTES_IN_FLIGHT = 512, 1e9
 _ATTEMPTS = 3
 
-# A worker keeps its last few analysts and tasks. Its threads take turns, as they would for the GIL.
+# A worker keeps its last few payloads. Its threads take turns, as they would for the GIL.
 _KEPT = 6
 _unpacked: OrderedDict[str, Any] = OrderedDict()
 _turn = threading.Lock()
 
 
-def _run(analyst: Analyst, task: Task, batch: Batch) -> Finished:
+class Finished(NamedTuple):
+    """Some trials of one task. A failed one has NaN for its numbers, and a reason."""
+
+    task: int
+    trials: Array
+    values: Array
+    errors: dict[int, str]
+
+
+def run_here(workload: Workload, task: Task, batch: Batch) -> Finished:
     with single_thread():
-        return Finished(*batch, *run_task(analyst, task, batch[1]))
+        return Finished(*batch, *task.run(workload, batch[1]))
 
 
 def run_batch(
@@ -43,7 +50,7 @@ def run_batch(
             _unpacked.move_to_end(key)
         while len(_unpacked) > _KEPT:
             _unpacked.popitem(last=False)
-        return _run(_unpacked[keys[0]], _unpacked[keys[1]], batch)
+        return run_here(_unpacked[keys[0]], _unpacked[keys[1]], batch)
 
 
 def _packed(value: Any) -> tuple[str, bytes]:
@@ -58,13 +65,16 @@ def _packed(value: Any) -> tuple[str, bytes]:
 
 
 def run_batches(
-    analyst: Analyst, tasks: Mapping[int, Task], batches: Iterable[Batch], executor: Executor | None
+    workload: Workload,
+    tasks: Mapping[int, Task],
+    batches: Iterable[Batch],
+    executor: Executor | None,
 ) -> Generator[Finished, None, None]:
     """Yield batches as they finish, in any order."""
     if executor is None:
-        yield from (_run(analyst, tasks[batch[0]], batch) for batch in batches)
+        yield from (run_here(workload, tasks[batch[0]], batch) for batch in batches)
         return
-    common, packed = _packed(analyst), {index: _packed(task) for index, task in tasks.items()}
+    common, packed = _packed(workload), {index: _packed(task) for index, task in tasks.items()}
     largest = len(common[1]) + max(len(payload) for _, payload in packed.values())
     most = int(max(8, min(_MOST_IN_FLIGHT, _MOST_BYTES_IN_FLIGHT / largest)))
     waiting = iter(batches)

@@ -1,15 +1,16 @@
 """List the likely outcomes of a trial whose current data are a few counts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_npp.backend.graphs import Graph, frozen, reached, stabilized, substitute, value_of
+from pymc_npp.backend.graphs import Graph, frozen, log_density, stabilized, substitute
 from pymc_npp.backend.numpy_graph import Program
 from pymc_npp.common import Array
-from pymc_npp.design.specification import Design
+from pymc_npp.design.data.reach import Reach
+from pymc_npp.design.plan.scenarios import Scenario
 
 _MOST_COUNTS, _LARGEST_COUNT, _MOST_OUTCOMES = 8, 100_000, 2_000_000
 _MOST_WORK = 5e9  # outcomes times draws of a sampling prior
@@ -47,13 +48,14 @@ class Chances(NamedTuple):
 class Outcomes:
     """`counts` has a row for each outcome. `masses` has one for each scenario."""
 
-    def __init__(self, design: Design) -> None:
-        self._design, self._observations = design, design.borrowing.observations
-        self._inputs = design.analyst.simulator.data.inputs
-        self._shapes = [value_of(variable).shape for variable in self._inputs]
+    def __init__(
+        self, reach: Reach, scenarios: Sequence[Scenario], quantity: Sequence[Graph]
+    ) -> None:
+        self._reach, self._quantity, self._inputs = reach, quantity, reach.inputs
+        self._shapes = [slot.placeholder.shape for slot in reach.slots]
         self._require_counts()
         self._programs: dict[tuple[str, ...], Program] = {}
-        self.chances = [self._chances(index) for index in range(len(design.scenarios))]
+        self.chances = [self._chances(scenario) for scenario in scenarios]
         likely = [self._likely(chances) for chances in self.chances]
         self.counts = np.unique(np.vstack(likely), axis=0)
         self._require_few(len(self.counts), 1)
@@ -70,46 +72,47 @@ class Outcomes:
         ]
 
     def _require_counts(self) -> None:
-        if self._design.options.simulate is not None:
-            raise TooManyOutcomesError("simulate draws them in a way that cannot be listed")
         if (size := sum(np.prod(shape, dtype=int) for shape in self._shapes)) > _MOST_COUNTS:
             raise TooManyOutcomesError(
                 f"there are too many outcomes: the current data hold {size} numbers"
             )
-        for found, shape in zip(self._observations, self._shapes, strict=True):
-            others = [variable for variable in self._inputs if variable is not found.data]
-            if found.data is None or found.data.dtype.startswith("float"):
-                raise TooManyOutcomesError(f"{found.name!r} is continuous")
+        reach = self._reach
+        for slot in reach.slots:
+            found, others = reach.terms[slot.name], [s for s in reach.slots if s is not slot]
+            if slot.input.dtype.startswith("float"):
+                raise TooManyOutcomesError(f"{slot.name!r} is continuous")
             has_gaps = found.rows is not None and len(found.rows) != found.row_count
-            if found.logp.ndim != len(shape) or has_gaps or reached([found.logp], others):
+            is_chained = any(reach.reads([found.logp], s.input) is not None for s in others)
+            if found.logp.ndim != slot.input.ndim or has_gaps or is_chained:
                 raise TooManyOutcomesError(
-                    f"the entries of {found.name!r} are not independent counts"
+                    f"the entries of {slot.name!r} are not independent counts"
                 )
+            if reach.reads(reach.express(self._quantity), slot.input) is not None:
+                raise TooManyOutcomesError(f"the quantity depends on {slot.name!r} itself")
 
     @staticmethod
     def _require_few(outcomes: float, draws: int) -> None:
         if outcomes > _MOST_OUTCOMES or outcomes * draws > _MOST_WORK:
             raise TooManyOutcomesError(f"there are too many outcomes: about {outcomes:.2g}")
 
-    def _program(self, names: tuple[str, ...]) -> Program:
+    def _program(self, scenario: Scenario) -> Program:
         """From true values and one count for every entry, to its log chances and the quantity."""
-        if names not in self._programs:
-            given = [self._design.borrowing.model.named_vars[name] for name in names]
-            memo = {variable: variable.type() for variable in [*given, *self._inputs]}
-            inputs = list(memo.values())
-            logp = pt.concatenate(
-                [pt.atleast_1d(found.logp).ravel() for found in self._observations]
-            )
-            quantity: Graph = (
-                self._design.quantity[0] if self._design.quantity else pt.as_tensor(np.nan)
-            )
-            outputs = stabilized(frozen(substitute([logp, quantity], memo)))
-            self._programs[names] = Program(inputs, outputs, varying=inputs)
-        return self._programs[names]
+        if scenario.full_names not in self._programs:
+            reach, given = self._reach, scenario.variables(self._reach.model)
+            parents = [*reach.model.basic_RVs, *given]
+            logps = [
+                log_density(s.outcome.dist, s.input, parents) for s in reach.slots if s.outcome
+            ]
+            logp = pt.concatenate([pt.atleast_1d(each).ravel() for each in logps])
+            outputs = [logp, *(self._quantity or [pt.as_tensor(np.nan)])]
+            memo = {variable: variable.type() for variable in given}
+            outputs = stabilized(frozen(substitute(reach.given(outputs, {}, given), dict(memo))))
+            inputs = [*memo.values(), *self._inputs]
+            self._programs[scenario.full_names] = Program(inputs, outputs, varying=inputs)
+        return self._programs[scenario.full_names]
 
-    def _chances(self, index: int) -> Chances:
-        scenario = self._design.scenarios[index]
-        program, draws = self._program(scenario.full_names), scenario.size
+    def _chances(self, scenario: Scenario) -> Chances:
+        program, draws = self._program(scenario), scenario.size
         truths = [
             np.moveaxis(np.broadcast_to(v, (draws, *v.shape[1:])), 0, -1)
             for v in scenario.values.values()

@@ -1,0 +1,1 @@
+"""The data of one trial: drawn, listed, or already seen."""

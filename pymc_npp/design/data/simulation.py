@@ -1,0 +1,252 @@
+"""Draw the data of one trial."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_npp.backend.forward import Forward
+from pymc_npp.backend.graphs import Graph
+from pymc_npp.common import Array, listed
+from pymc_npp.design.data.reach import Reach, Slot
+from pymc_npp.design.plan.intake import axes_of, take_in
+from pymc_npp.design.plan.looks import Seen, everything
+from pymc_npp.design.plan.options import Simulate
+from pymc_npp.design.plan.scenarios import Scenario, require_complete
+from pymc_npp.reading.observed import fill_gaps
+from pymc_npp.reading.power_model import Borrowing
+
+# Separate streams of random numbers under one seed.
+TRIALS, PILOTS, PLAN, ANALYSIS = range(4)
+_TRIALS_INSPECTED = 8
+
+
+class Trial(NamedTuple):
+    versions: list[list[Array]]  # of the data: one, or one for each analysis
+    truth: float
+
+    def data(self, stage: int) -> list[Array]:
+        return self.versions[min(stage, len(self.versions) - 1)]
+
+    @property
+    def checksum(self) -> float:
+        """It changes with the data, and hardly at all with rounding."""
+        values = np.concatenate([array.ravel() for array in self.versions[-1]]).astype(float)
+        return float(np.arctan(values) @ np.linspace(1, 2, len(values)))
+
+
+class Supplied:
+    """Checks what `simulate` returns for one slot. It holds no model, so that it can be pickled."""
+
+    def __init__(self, reach: Reach, slot: Slot) -> None:
+        self.name, self.placeholder = slot.name, slot.placeholder
+        self.restored, self.unchanging = slot.restored, slot.unchanging
+        self.mask_axes = None if slot.present is None else slot.present.ndim
+        self._axes = axes_of(reach.model, slot.name, slot.placeholder.shape)
+        self._has_gaps = bool(np.isnan(self.placeholder).any())
+
+    def checked(self, returned: Any) -> tuple[Array, list[Array]]:
+        """Return the values, and their mask if they have one."""
+        what, old = f"The {self.name!r} that simulate returned", self.placeholder
+        given, masks = take_in(what, returned, self._axes), []
+        if given.shape != old.shape:
+            raise ValueError(
+                f"{what} has shape {given.shape}, but the model's has shape {old.shape}. The "
+                "model sets the trial's size."
+            )
+        if self.restored is not None:
+            given = np.where(self.restored, old, given)
+        if self._has_gaps:
+            given = np.where(np.isnan(old), 0, given)
+        gaps = np.isnan(given)
+        if self.mask_axes is not None:
+            within = tuple(range(self.mask_axes, gaps.ndim))
+            if (gaps.any(axis=within) == gaps.all(axis=within)).all():
+                masks, given = [np.asarray(~gaps.any(axis=within))], old if gaps.all() else given
+                given = fill_gaps(given, gaps) if gaps.any() and not gaps.all() else given
+                gaps = np.isnan(given)
+        if gaps.any():
+            raise ValueError(
+                f"{what} has masked or NaN values. For dropout, return the observed variable under "
+                "its own name, as a masked array in every trial. Only whole outcomes may be "
+                "masked; for parts of a multivariate one, put NaN in the model's placeholder."
+            )
+        values = np.array(given, dtype=old.dtype, order="C")
+        if given.dtype != old.dtype and not np.allclose(values, given, rtol=1e-6, atol=0):
+            raise ValueError(f"{what} has values that are not {old.dtype}.")
+        if self.unchanging is not None and not np.allclose(
+            values[self.unchanging], old[self.unchanging]
+        ):
+            raise ValueError(
+                f"simulate changes entries of {self.name!r} that the current rows share with the "
+                "history, a prior or the rows already seen, as they do through a mean. Write that "
+                "part with fixed numbers, or return those entries as they are."
+            )
+        return values, masks
+
+
+def supplied_data(
+    borrowing: Borrowing,
+    scenarios: Sequence[Scenario],
+    simulate: Simulate | None,
+    seed: int,
+    others: Sequence[Graph],
+) -> tuple[Reach, int | None]:
+    """Try `simulate`. Also return the number of data sets, if it gives one for each analysis."""
+    if simulate is None and borrowing.potentials("current"):
+        raise ValueError(
+            "Current data in a Potential cannot be drawn from the model. Pass simulate=, and "
+            "return their pm.Data from it."
+        )
+    parts: list[Any] = []
+    versions = None
+    for scenario in scenarios if simulate else ():
+        assert simulate is not None
+        rng = _generator(seed, PILOTS, scenario, 0)
+        try:
+            returned = simulate(scenario.draw(rng), rng)
+        except KeyError as error:
+            raise ValueError(
+                f"simulate asks for {error}, which scenario {scenario.label!r} lacks. Add it."
+            ) from error
+        versions = len(returned) if isinstance(returned, list | tuple) else None
+        parts = [*(returned if versions else [returned]), *parts]
+        if not all(isinstance(part, Mapping) for part in parts):
+            raise TypeError(
+                "simulate must return a dict from the names of current data to arrays, or a "
+                "list with one for each analysis."
+            )
+    masked = {name for part in parts for name, value in part.items() if _has_mask(value)}
+    reach = Reach(borrowing, list(parts[0]) if parts else [], others, masked)
+    if not reach.inputs:
+        raise ValueError(
+            "The model has no current data to simulate. Give it an observed variable of the "
+            "trial's size, or return the pm.Data of its Potential from simulate."
+        )
+    if versions and reach.drawn:
+        raise ValueError(
+            "simulate returns the data of each analysis, so it must return every outcome. "
+            f"Add {reach.drawn[0].name!r}."
+        )
+    return reach, versions
+
+
+def _has_mask(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return any(map(_has_mask, value.values()))
+    return np.ma.isMaskedArray(value) or bool(np.isnan(take_in("simulate's data", value, ())).any())
+
+
+def _generator(seed: int, stream: int, scenario: Scenario, index: int) -> np.random.Generator:
+    """Keyed by the label, so that a scenario's trials do not depend on the others."""
+    label = str(scenario.label).encode()
+    return np.random.default_rng([seed, stream, index, len(label), *label])
+
+
+class Simulator:
+    """`seen` names the data that are real, which every trial then keeps."""
+
+    def __init__(
+        self,
+        reach: Reach,
+        scenarios: Sequence[Scenario],
+        simulate: Simulate | None,
+        versions: int | None,
+        quantity: Sequence[Graph],
+        seed: int,
+        seen: Seen | None = None,
+    ) -> None:
+        self.scenarios, self.simulate, self.seed = scenarios, simulate, seed
+        self.versions, self._has_quantity = versions, bool(quantity)
+        self._supplied = [Supplied(reach, slot) for slot in reach.supplied]
+        self._dtypes = [slot.input.dtype for slot in reach.drawn]
+        self._forward: dict[tuple[str, ...], Forward] = {}
+        for scenario in scenarios:
+            if scenario.full_names not in self._forward:
+                given = scenario.variables(reach.model)
+                outputs = _outcome_graphs(reach, given, quantity, seen or {})
+                require_complete(reach.model, scenario, outputs)
+                inputs = [*given, *(slot.input for slot in reach.supplied)]
+                self._forward[scenario.full_names] = Forward(inputs, outputs)
+        if seen:
+            self._keep_seen(reach, seen)
+
+    def rng(self, stream: int, scenario: int, index: int) -> np.random.Generator:
+        return _generator(self.seed, stream, self.scenarios[scenario], index)
+
+    def trial(self, stream: int, scenario: int, index: int) -> Trial:
+        rng = self.rng(stream, scenario, index)
+        truth = self.scenarios[scenario].draw(rng)
+        supplied: list[tuple[list[Array], list[Array]]] = [([], [])]
+        if self.simulate is not None:
+            returned = self.simulate({name: value.copy() for name, value in truth.items()}, rng)
+            if self.versions and len(returned) != self.versions:
+                raise ValueError(f"simulate must return {self.versions} data sets every time.")
+            supplied = list(map(self._checked, returned if self.versions else [returned]))
+        forward = self._forward[self.scenarios[scenario].full_names]
+        drawn = forward.draw([*truth.values(), *supplied[-1][0]], rng)
+        true_value = float(drawn.pop()) if self._has_quantity else np.nan
+        drawn = [
+            np.array(v, dtype, order="C") for v, dtype in zip(drawn, self._dtypes, strict=True)
+        ]
+        return Trial([[*values, *drawn, *masks] for values, masks in supplied], true_value)
+
+    def _checked(self, returned: Any) -> tuple[list[Array], list[Array]]:
+        names = [each.name for each in self._supplied]
+        if not isinstance(returned, Mapping) or set(returned) != set(names):
+            raise ValueError(f"simulate must return a dict with {listed(names)} every time.")
+        pairs = [each.checked(returned[each.name]) for each in self._supplied]
+        return [values for values, _ in pairs], [mask for _, masks in pairs for mask in masks]
+
+    def _keep_seen(self, reach: Reach, seen: Seen) -> None:
+        """Rows seen keep their covariates, unless `simulate` extends their follow-up."""
+        drawn = {slot.name for slot in reach.drawn}
+        coming = {
+            name: rest
+            for name, entries in everything(reach.borrowing).items()
+            if len(rest := np.setdiff1d(entries, seen.get(name, [])))
+        }
+        held, followed, future = (
+            reach.rows(part)
+            for part in (
+                {name: at for name, at in seen.items() if name in drawn},
+                {name: at for name, at in seen.items() if name not in drawn},
+                coming,
+            )
+        )
+        for slot, check in zip(reach.supplied, self._supplied, strict=True):
+            if (read := reach.reads(held, slot.input)) is not None:
+                shared = reach.reads(future, slot.input)
+                both = read & (False if shared is None else shared)
+                check.restored = _union(check.restored, read & ~both)
+                check.unchanging = _union(check.unchanging, both)
+        pilots = [self.trial(PILOTS, 0, k).versions[-1] for k in range(_TRIALS_INSPECTED)]
+        for position, slot in enumerate(reach.supplied):
+            if (read := reach.reads(followed, slot.input)) is not None:
+                old = slot.placeholder[read].astype(float)
+                changes = np.array([data[position][read] - old for data in pilots])
+                # More follow-up moves times, counts and flags one way only.
+                if min(changes.max(), -changes.min()) > 1e-9 * np.abs(old).max():
+                    raise ValueError(
+                        f"simulate draws {slot.name!r} afresh for rows that were seen. It must "
+                        "keep those, or leave the outcomes to the model."
+                    )
+
+
+def _union(first: Array | None, second: Array) -> Array:
+    return second if first is None else first | second
+
+
+def _outcome_graphs(
+    reach: Reach, given: Sequence[Graph], quantity: Sequence[Graph], seen: Seen
+) -> list[Graph]:
+    """Each outcome is drawn from the true values, and from the outcomes drawn or seen before it."""
+    values = {slot: slot.input for slot in reach.supplied}
+    for slot in reach.order:
+        assert slot.outcome is not None
+        [drawn] = reach.given([slot.outcome.dist], values, given)
+        if slot.name in seen:
+            drawn = pt.switch(reach.outcomes_in(slot, seen), slot.placeholder, drawn)
+        values[slot] = drawn.astype(slot.input.dtype)
+    return [*(values[slot] for slot in reach.drawn), *reach.given(quantity, values, given)]

@@ -1,0 +1,53 @@
+"""The options of a design, as `operating_characteristics` takes them."""
+
+import os
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymc_npp.common import Array, Seed, number_between, whole_number
+from pymc_npp.reading.history import Roles
+
+# It returns the data of the trial, or a list with those of each analysis.
+Simulate = Callable[[dict[str, Array], np.random.Generator], Any]
+
+
+@dataclass(frozen=True)
+class Options:
+    quantity: str | None = None
+    claim: Any = None
+    threshold: Any = None
+    success: Any = None
+    futility: Any = None
+    looks: Sequence[Any] | None = None
+    compare: Mapping[Hashable, Any] = field(default_factory=dict)
+    simulate: Simulate | None = None
+    n: Any = None
+    interval: float = 0.95
+    draws: int = 4000
+    method: str = "auto"
+    executor: Executor | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    name: str | None = None
+    potentials: Roles | None = None
+    random_seed: Seed = None
+
+    def __post_init__(self) -> None:
+        if not (self.simulate is None or callable(self.simulate)):
+            raise TypeError("simulate must be a function.")
+        if self.method not in ("auto", "nuts", "exact"):
+            raise ValueError(f"method must be 'auto', 'exact' or 'nuts', not {self.method!r}.")
+        if not (self.quantity is None or isinstance(self.quantity, str)):
+            raise TypeError(
+                "quantity must be a name. For a function of the parameters, add a pm.Deterministic."
+            )
+        if not (self.executor is None or isinstance(self.executor, Executor)):
+            raise TypeError(
+                "executor must be a concurrent.futures.Executor, such as "
+                "Dask's client.get_executor()."
+            )
+        number_between("interval", self.interval, 0, 1)
+        whole_number("draws", self.draws, minimum=400)

@@ -1,0 +1,246 @@
+"""The true parameter values under which trials are simulated."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_npp.analysis.claims import read_claim
+from pymc_npp.backend.forward import Forward
+from pymc_npp.backend.graphs import (
+    Graph,
+    interpret,
+    is_rng,
+    named_ancestors,
+    reached,
+    shared_inputs,
+    substitute,
+)
+from pymc_npp.common import Array, listed
+from pymc_npp.design.plan.intake import axes_of, take_in
+from pymc_npp.reading.history import full_name
+from pymc_npp.reading.observed import shape_of
+from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.reading.space import outside_support
+from pymc_npp.reading.variables import Model
+
+# A sampling prior given as a distribution is held as this many of its draws.
+_DISTRIBUTION_DRAWS = 20_000
+_FEWEST_KEPT = 200
+_DRAWS_CHECKED = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """Each value has a leading axis: of length one for a point, or else of joint draws."""
+
+    label: Hashable
+    values: dict[str, Array]  # by the names that the user gave
+    full_names: tuple[str, ...]
+    is_drawn: bool = False  # whether its draws stand for a distribution
+
+    @property
+    def size(self) -> int:
+        return max(map(len, self.values.values()), default=1)
+
+    def at(self, index: int) -> dict[str, Array]:
+        return {name: values[index % len(values)].copy() for name, values in self.values.items()}
+
+    def draw(self, rng: np.random.Generator) -> dict[str, Array]:
+        return self.at(int(rng.integers(self.size)))
+
+    def variables(self, model: Model) -> list[Graph]:
+        return [model.named_vars[name] for name in self.full_names]
+
+    def evaluate(self, model: Model, graph: Graph, count: int) -> Array:
+        """The value of a graph under each of the first draws."""
+        given = {v: v.type() for v in self.variables(model)}
+        function = interpret(list(given.values()), substitute([graph], dict(given)))
+        return np.array([function(*self.at(index).values())[0] for index in range(count)])
+
+
+@dataclass(frozen=True)
+class Restricted:
+    """Made by `restrict`."""
+
+    scenario: Any
+    claim_holds: bool
+
+
+def restrict(scenario: Any, to: str) -> Restricted:
+    """Cut a sampling prior down to where a design's claim is false, or to where it is true.
+
+    Parameters
+    ----------
+    scenario : dict or Dataset
+        A sampling prior, as `operating_characteristics` takes it.
+    to : {"null", "alternative"}
+    """
+    if to not in ("null", "alternative"):
+        raise ValueError(f"to must be 'null' or 'alternative', not {to!r}.")
+    return Restricted(scenario, to == "alternative")
+
+
+def read_scenarios(
+    model: Model,
+    borrowing: Borrowing,
+    scenarios: Mapping[Hashable, Any],
+    seed: int,
+    quantity: Sequence[Graph],
+    claim: Any,
+) -> list[Scenario]:
+    if not isinstance(scenarios, Mapping) or not scenarios:
+        raise ValueError(
+            "scenarios must be a dict from a label to true values, such as {'null': {'p': 0.1}}."
+        )
+    if len({str(label) for label in scenarios}) < len(scenarios):
+        raise ValueError(f"The labels {listed(scenarios)} read alike. Make them differ as text.")
+
+    def read(label: Hashable, truth: Any) -> Scenario:
+        if isinstance(truth, Restricted):
+            whole = read(label, truth.scenario)
+            return _cut(borrowing.model, whole, quantity, claim, truth.claim_holds)
+        return truth if isinstance(truth, Scenario) else _read(model, borrowing, label, truth, seed)
+
+    return [read(label, truth) for label, truth in scenarios.items()]
+
+
+def _cut(
+    model: Model, scenario: Scenario, quantity: Sequence[Graph], claim: Any, holds: bool
+) -> Scenario:
+    if not quantity or (parsed := read_claim(claim, "the quantity")) is None:
+        raise ValueError(
+            f"Scenario {scenario.label!r} is restricted, which needs a quantity and a claim."
+        )
+    require_complete(model, scenario, quantity)
+    kept = parsed.holds(scenario.evaluate(model, quantity[0], scenario.size)) == holds
+    if kept.sum() < (_FEWEST_KEPT if scenario.is_drawn else 1):
+        raise ValueError(
+            f"Only {kept.sum()} draws of scenario {scenario.label!r} make the claim "
+            f"{str(holds).lower()}. Give a sampling prior with more mass there."
+        )
+    return replace(
+        scenario, values={n: v[kept] if len(v) > 1 else v for n, v in scenario.values.items()}
+    )
+
+
+def _read(model: Model, borrowing: Borrowing, label: Hashable, truth: Any, seed: int) -> Scenario:
+    root = borrowing.model
+    known = {v.name: v for v in [*root.free_RVs, *root.deterministics]}
+    known = {name: v for name, v in known.items() if v not in borrowing.discount_variables}
+    if isinstance(truth, xr.DataArray) and truth.name is not None:
+        truth = {truth.name: truth}
+    elif isinstance(truth, pd.Series | pd.DataFrame):
+        truth = dict(truth)
+    elif hasattr(truth, "to_dataset") and not isinstance(truth, xr.DataArray):
+        truth = truth.to_dataset()
+    if isinstance(truth, xr.Dataset):
+        present = [v for name, v in known.items() if name in truth]
+        # A Deterministic is taken only where the parameters that it follows from are absent.
+        needed = [v for v in present if v in root.free_RVs or _is_open(root, v, present)]
+        truth = {v.name: truth[v.name] for v in needed}
+    if not isinstance(truth, Mapping):
+        raise TypeError(f"Scenario {label!r} must be a dict of true values, or a Dataset of draws.")
+    names = tuple(full_name(model, name) for name in truth)
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(
+            f"Scenario {label!r} names {listed(unknown)}, which is not a parameter. Choose from: "
+            f"{listed(known)}."
+        )
+    drawn = _drawn(label, {n: v for n, v in truth.items() if hasattr(v, "owner")}, truth, seed)
+    values = {
+        name: _as_draws(f"{name!r} in scenario {label!r}", root, full, value, drawn.get(name))
+        for (name, value), full in zip(truth.items(), names, strict=True)
+    }
+    if len({len(draws) for draws in values.values()} - {1}) > 1:
+        raise ValueError(
+            f"The draws in scenario {label!r} differ in number. Give every parameter a point, or "
+            f"the same number of draws; a distribution counts as {_DISTRIBUTION_DRAWS}."
+        )
+    scenario = Scenario(label, values, names, bool(drawn))
+    by_variable = dict(zip(scenario.variables(root), values.values(), strict=True))
+    if outside := outside_support(root, by_variable):
+        raise ValueError(
+            f"Scenario {label!r} puts {listed(outside)} outside the support of its prior. Give a "
+            "value that the model allows."
+        )
+    _require_consistent(root, scenario, by_variable)
+    return scenario
+
+
+def _drawn(
+    label: Hashable, graphs: Mapping[str, Graph], truth: Mapping[str, Any], seed: int
+) -> dict[str, Array]:
+    """Draw the distributions. Those that share a random variable share its draws."""
+    groups: list[tuple[list[str], set[Graph]]] = []
+    for name, graph in graphs.items():
+        used = [v for v in named_ancestors(graph) if v.name in truth and v.name != name]
+        if apart := [v.name for v in used if truth[v.name] is not v]:
+            raise ValueError(
+                f"In scenario {label!r}, {name!r} is written from the model's {listed(apart)}, "
+                "which has a true value of its own. Write it from that value."
+            )
+        names, generators = [name], set(filter(is_rng, shared_inputs([graph])))
+        for group in [group for group in groups if group[1] & generators]:
+            groups.remove(group)
+            names, generators = group[0] + names, group[1] | generators
+        groups.append((names, generators))
+    rng, drawn = np.random.default_rng([seed, *str(label).encode()]), dict[str, Array]()
+    for names, _ in groups:
+        forward = Forward([], [graphs[name] for name in names])
+        rows = [forward.draw([], rng) for _ in range(_DISTRIBUTION_DRAWS)]
+        drawn |= zip(names, map(np.array, zip(*rows, strict=True)), strict=True)
+    return drawn
+
+
+def _as_draws(what: str, model: Model, name: str, value: Any, drawn: Array | None) -> Array:
+    shape = shape_of(model, model.named_vars[name])
+    values = take_in(what, value, axes_of(model, name, shape), True) if drawn is None else drawn
+    given = values.shape[drawn is not None :]
+    if drawn is None and values.shape in ((), shape):
+        values = np.broadcast_to(values, shape)[None]
+    if values.shape[1:] != shape or not len(values):
+        raise ValueError(
+            f"{what} has shape {given}. Give a point or a distribution of shape {shape}, or draws "
+            "along one more, leading axis."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(f"{what} is masked, or not finite. Give a number.")
+    return np.array(values, dtype=float)
+
+
+def _is_open(model: Model, variable: Graph, given: Sequence[Graph]) -> bool:
+    """Whether a Deterministic needs a random variable beyond the others that are given."""
+    others = [each for each in given if each is not variable]
+    return not set(reached([variable], [*others, *model.basic_RVs])) <= set(others)
+
+
+def _require_consistent(model: Model, scenario: Scenario, values: Mapping[Graph, Array]) -> None:
+    for variable, draws in values.items():
+        if variable in model.deterministics and not _is_open(model, variable, list(values)):
+            count = min(scenario.size, _DRAWS_CHECKED)
+            formula = variable.owner.clone().outputs[variable.index]
+            implied = scenario.evaluate(model, formula, count)
+            if not np.allclose(implied, draws[:count], rtol=1e-3, atol=1e-6):
+                raise ValueError(
+                    f"Scenario {scenario.label!r} gives {variable.name!r} a value other than the "
+                    f"one that follows from {listed(v.name for v in reached([formula], values))}. "
+                    "Give one or the other."
+                )
+
+
+def require_complete(model: Model, scenario: Scenario, graphs: Sequence[Graph]) -> None:
+    """Raise if the graphs need a parameter that the scenario leaves open."""
+    given = scenario.variables(model)
+    found = reached(graphs, list(dict.fromkeys([*given, *model.free_RVs])))
+    if missing := [rv for rv in found if rv not in given]:
+        shape = max((shape_of(model, rv) for rv in missing), key=len)
+        example = f"pm.Normal.dist(0, 1{f', shape={shape}' if shape else ''})"
+        raise ValueError(
+            f"Scenario {scenario.label!r} has no true value for {listed(v.name for v in missing)}, "
+            "which the trial's outcomes or the quantity need. Add a point or, to draw it afresh "
+            f"in each trial as random effects are, a distribution such as {example}."
+        )

@@ -1,0 +1,1 @@
+"""The posterior of one trial, on arrays and callables."""

@@ -1,0 +1,57 @@
+"""One trial's posterior by NUTS, for when importance sampling fails or is not wanted."""
+
+import itertools
+
+import numpy as np
+
+from pymc_npp.backend.sampler import LogDensity, is_finite, sample_nuts
+from pymc_npp.common import Array
+from pymc_npp.convergence import largest_rhat
+from pymc_npp.design.posterior.discounting import Discounting
+from pymc_npp.design.posterior.importance import MANY_RUNS, Points
+from pymc_npp.design.posterior.problem import Problem
+from pymc_npp.design.posterior.records import Route
+from pymc_npp.proposals.student import Proposal
+
+_CHAINS = 4
+_LARGEST_RHAT, _MOST_DIVERGENT = 1.05, 0.05
+
+
+def by_chains(
+    problem: Problem,
+    discounting: Discounting,
+    guess: Proposal,
+    draws: int,
+    rng: np.random.Generator,
+) -> Points:
+    """The chains start from a guess at the posterior, and move where that is spherical."""
+    density = _marginal_density(problem, discounting)
+    usable = (x for x in rng.permutation(guess.draw(128, rng)) if is_finite(density, x))
+    starts = np.array(list(itertools.islice(usable, _CHAINS)))
+    if len(starts) < _CHAINS:
+        starts = problem.starts(discounting.prior_mean, rng)
+    # Each chain is cut into batches, whose means give the errors.
+    each = -(-draws // MANY_RUNS) * MANY_RUNS // _CHAINS
+    starts = guess.whiten(starts[:_CHAINS])[0]
+    for tune in (150, 1000):
+        chains = sample_nuts(guess.whitened(density), starts, tune=tune, draws=each, rng=rng)
+        if (
+            largest_rhat(chains.points) <= _LARGEST_RHAT
+            and chains.divergent_share <= _MOST_DIVERGENT
+        ):
+            values = guess.color(chains.points.reshape(_CHAINS * each, -1))
+            history = problem.terms(values)[1:]
+            return Points(problem, values, np.zeros(len(values)), history, Route.NUTS, MANY_RUNS)
+    raise RuntimeError("NUTS did not converge: its R-hat or its divergences were too high.")
+
+
+def _marginal_density(problem: Problem, discounting: Discounting) -> LogDensity:
+    if len(discounting.nodes) == 1:
+        return problem.at(discounting.nodes[0])
+
+    def density(x: Array) -> tuple[float, Array]:
+        terms = problem.terms(x[None])[:, 0]
+        log_factor, a0 = discounting.exactly(terms[1:])
+        return terms[0] + log_factor, problem.at(a0)(x)[1]
+
+    return density

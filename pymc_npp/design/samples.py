@@ -1,0 +1,86 @@
+"""The trials of one scenario, and means over them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_npp.common import Array
+from pymc_npp.design.assembly import Design
+from pymc_npp.design.posterior.records import FIRST_RECORD, TRUTH, Field, at_stop
+from pymc_npp.design.runs.dispatch import Finished
+
+
+class Sample(NamedTuple):
+    """The trials of one scenario: simulated and equally likely, or listed with their chances."""
+
+    records: Array  # (trial, analysis, stage, field)
+    weights: Array
+    truth: Array  # the mean of the true quantity, given the trial
+    truth_variance: Array
+    benefit: Array  # the chance that the claim is true, given the trial
+    covered: Array  # (trial, analysis)
+    errors: dict[int, str]
+    exact_error: Array | None = None  # of each analysis's success rate; None if simulated
+    counts: Array | None = None
+
+    def only(self, analysis: int) -> "Sample":
+        error = None if self.exact_error is None else self.exact_error[[analysis]]
+        records, covered = self.records[:, [analysis]], self.covered[:, [analysis]]
+        return self._replace(records=records, covered=covered, exact_error=error)
+
+
+def simulated_sample(design: Design, finished: Finished) -> Sample:
+    analyst, rows = design.analyst, finished.values
+    analyses, width = analyst.shape
+    records = rows[:, FIRST_RECORD:].reshape(len(rows), analyses, len(design.seen), width)
+    truth, claim = rows[:, TRUTH], analyst.rule.claim
+    benefit = truth * np.nan if claim is None else claim.holds(truth).astype(float)
+    errors = {
+        k: finished.errors[n]
+        for k, n in enumerate(finished.trials.tolist())
+        if n in finished.errors
+    }
+    weights = np.ones(len(rows)) / len(rows)
+    return covering(Sample(records, weights, truth, 0 * truth, benefit, np.empty(0), errors))
+
+
+def covering(sample: Sample) -> Sample:
+    """Find whether each simulated trial's interval, as of its stop, holds the truth."""
+    final, truth = at_stop(sample.records)[1], sample.truth[:, None]
+    return sample._replace(
+        covered=(final[..., Field.LOWER] <= truth) & (truth <= final[..., Field.UPPER])
+    )
+
+
+class Averages:
+    """Means over the trials that did not fail, with their Monte Carlo errors."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.good = ~np.isnan(at_stop(sample.records)[1][..., Field.SUCCESS]).any(axis=1)
+        self.is_exact, self._weights = sample.exact_error is not None, sample.weights[self.good]
+        if not self.is_exact:
+            self._weights = np.ones(self.good.sum())  # so that a rate is an exact ratio
+
+    def mean(self, values: Array, given: Array | float = 1.0) -> float:
+        weights = self._weights * np.broadcast_to(given, self.good.shape)[self.good]
+        if not weights.sum() > 0:
+            return np.nan
+        values = values[self.good].astype(float)
+        return float(values[0] if not np.ptp(values) else (weights * values).sum() / weights.sum())
+
+    def error(self, values: Array) -> float:
+        count = self.good.sum()
+        if self.is_exact or count < 2:
+            return 0.0 if self.is_exact else np.nan
+        return float(np.std(values[self.good], ddof=1) / np.sqrt(count))
+
+    def rate(self, name: str, flags: Array, given: Array | float = 1.0) -> dict[str, float]:
+        """The error is binomial, with half a trial added each way so that it is never 0."""
+        mean, count = (
+            self.mean(flags, given),
+            np.broadcast_to(given, self.good.shape)[self.good].sum(),
+        )
+        if np.isnan(mean) or self.is_exact:
+            return {name: mean, f"{name}_mcse": 0 * mean}
+        rate = (mean * count + 0.5) / (count + 1)
+        return {name: mean, f"{name}_mcse": float(np.sqrt(rate * (1 - rate) / count))}
