@@ -1,11 +1,11 @@
 """What every layer shares: array types, the warning class, seeds and argument checks."""
 
-import gc
+import contextlib
 import inspect
 import numbers
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import fields
 from importlib import metadata
 from pathlib import Path
@@ -56,13 +56,21 @@ class FrozenDict(Mapping[str, Any]):
         return repr(self._items)
 
 
-def warn_accuracy(message: str) -> None:
-    """Warn, pointing at the first caller outside this package."""
-    package = Path(__file__).parent
+# What the public call in progress has warned of, if there is one.
+warned: ContextVar[set[str] | None] = ContextVar("warned", default=None)
+
+
+def warn_accuracy(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn once in a call, pointing at the first caller outside this package."""
+    if (known := warned.get()) is not None:
+        if message in known:
+            return
+        known.add(message)
+    ours = (Path(__file__).parent, Path(contextlib.__file__))
     frame, level = inspect.currentframe(), 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+    while frame is not None and any(map(Path(frame.f_code.co_filename).is_relative_to, ours)):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def resolve_seed(random_seed: Seed) -> int:
@@ -112,15 +120,3 @@ def package_versions() -> dict[str, str]:
         except metadata.PackageNotFoundError:
             versions[name] = "unknown"
     return versions
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Work on graphs makes so many objects that Python would search its whole heap for garbage."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()

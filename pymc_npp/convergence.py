@@ -1,6 +1,5 @@
 """R-hat, effective sample size and Pareto k on arrays, alike in ArviZ 0.23 and 1."""
 
-import warnings
 from typing import Any
 
 import arviz as az
@@ -91,6 +90,5 @@ def pareto_k(log_weights: Array) -> float:
     kept = (
         np.partition(kept, -_MOST_WEIGHTS)[-_MOST_WEIGHTS:] if len(kept) > _MOST_WEIGHTS else kept
     )
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"):
         return _psis(kept)[1]

@@ -1,18 +1,19 @@
 """Write a file whole, or not at all."""
 
+import contextlib
 import os
 import secrets
 from pathlib import Path
 
 
 def require_folder(path: str | os.PathLike[str]) -> None:
-    if not Path(path).resolve().parent.is_dir():
+    if not Path(path).expanduser().resolve().parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {str(path)!r}: create its folder first.")
 
 
 def write_atomically(path: str | os.PathLike[str], text: str) -> None:
     require_folder(path)
-    target = Path(path).resolve()
+    target = Path(path).expanduser().resolve()
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("x", encoding="utf-8", newline="\n") as file:
@@ -20,5 +21,9 @@ def write_atomically(path: str | os.PathLike[str], text: str) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
+    except OSError as error:
+        reason = f"Cannot save to {str(path)!r}: {error.strerror}. Choose another path"
+        raise type(error)(error.errno, reason) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()

@@ -1,7 +1,6 @@
 """Share array work among the cores, without BLAS's own threads spinning against ours."""
 
 import os
-import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -14,6 +13,8 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from pymc_npp.process import SharedSetting
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Other = TypeVar("Other")
@@ -22,8 +23,8 @@ _MOST_THREADS = 4  # beyond this they wait for the GIL
 # NumPy copies a broadcast operand whose rows are much shorter than its buffer. At the default of
 # 8,192 that triples the time of an operation on some hundreds of points.
 _BUFFER = 512
-_TURN = 0.0003  # seconds that a thread may keep the GIL from a waiting one; 0.005 by default
 _controller = cache(ThreadpoolController)
+_one_blas_thread = SharedSetting(lambda: _controller().limit(limits=1, user_api="blas"))
 _alone = ContextVar("alone", default=False)
 
 
@@ -40,7 +41,7 @@ _pair: ContextVar[_Pair | None] = ContextVar("pair", default=None)
 
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
-    with _controller().limit(limits=1, user_api="blas"):
+    with _one_blas_thread.held():
         before = np.setbufsize(_BUFFER)
         try:
             yield
@@ -125,7 +126,7 @@ def side_by_side(first: Callable[[], Result], second: Callable[[], Other]) -> tu
     """
     if is_alone():
         return first(), second()
-    pair, usual_turn = _Pair(), sys.getswitchinterval()
+    pair = _Pair()
 
     def run(job: Callable[[], Item]) -> Item:
         _pair.set(pair)
@@ -136,10 +137,7 @@ def side_by_side(first: Callable[[], Result], second: Callable[[], Other]) -> tu
 
     with ThreadPoolExecutor(1) as thread:
         try:
-            # One job's Python steps would stall the other between its array steps.
-            sys.setswitchinterval(min(_TURN, usual_turn))
             later = thread.submit(copy_context().run, run, second)
             return copy_context().run(run, first), later.result()
         finally:
             pair.is_abandoned = True
-            sys.setswitchinterval(usual_turn)

@@ -16,15 +16,23 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--half", type=int, choices=[0, 1], help="run one half of the `either` tests")
+    parser.addoption("--half", type=int, choices=[0, 1], help="run one half of the tests chosen")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """The whole suite uses the cores. A file stays on one worker, which shares its fixtures."""
+    is_whole = config.args_source is config.ArgsSource.TESTPATHS
+    is_unset = getattr(config.option, "numprocesses", 0) is None
+    if is_whole and is_unset and not hasattr(config, "workerinput"):
+        config.option.numprocesses, config.option.dist = min(os.cpu_count(), 4), "loadfile"
+
+
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("half") is not None:
-        either = [item for item in items if item.get_closest_marker("either")]
-        others = either[1 - config.getoption("half") :: 2]
-        config.hook.pytest_deselected(items=others)
-        items[:] = [item for item in items if item not in others]
+    if (half := config.getoption("half")) is not None:
+        config.hook.pytest_deselected(items=items[1 - half :: 2])
+        items[:] = items[half::2]
 
 
 @pytest.fixture(scope="session")

@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = {page.name: re.findall(r"(?s)```python\n(.*?)```", page.read_text()) for page in PAGES}
 
 
-@pytest.mark.either
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page, blocks in CODE.items() if blocks])
 def test_the_code_runs(page, tmp_path, monkeypatch):
     if "import bambi" in "".join(CODE[page]):

@@ -20,7 +20,7 @@ LAYERS = [
     {"reading"},
     {"backend"},
     {"normalizer"},
-    {"common", "convergence", "files", "progress", "threads"},
+    {"common", "convergence", "digits", "files", "process", "progress", "threads"},
 ]
 LEVEL = {place: level for level, places in enumerate(LAYERS) for place in places}
 PACKAGE = ROOT / "pymc_npp"
@@ -47,3 +47,29 @@ def test_a_file_touches_only_what_its_folder_may(file):
             assert parts[:1] not in (["reading"], ["writing"]) or parts[1] == "target", name
         if library != "pymc_npp" and file != "backend/internals.py":
             assert not any(part.startswith("_") for part in parts), name
+
+
+DESIGN = ["", "runs", "posterior", "data", "plan"]  # the verbs are at the top
+
+
+def part_of_design(parts):
+    return DESIGN.index(parts[0]) if parts[0] in DESIGN else 0
+
+
+@pytest.mark.parametrize("file", sorted(file for file in FILES if file.startswith("design/")))
+def test_a_design_file_touches_only_the_parts_below_it(file):
+    level = part_of_design(file.split("/")[1:])
+    for name in imports(FILES[file]):
+        library, *parts = name.split(".")
+        if library == "pymc_npp" and parts[0] == "design":
+            assert part_of_design(parts[1:]) >= level, name
+        if DESIGN[level] == "posterior":
+            assert library not in ("pymc", "pytensor"), name
+            assert parts[:1] not in (["reading"], ["writing"], ["verbs"]), name
+            assert parts[:2] != ["backend", "graphs"], name
+
+
+def test_the_map_names_every_folder():
+    text = (ROOT / "docs" / "contributing.md").read_text()
+    for folder in {file.rpartition("/")[0] for file in FILES} - {""}:
+        assert f"`{folder}/`" in text, folder

@@ -13,6 +13,7 @@ from pymc_npp.analysis.prior_draws import require_proper_prior
 from pymc_npp.analysis.quantity import QuantityLike, read_quantity
 from pymc_npp.analysis.study import studying
 from pymc_npp.common import Array, Seed, listed, number_between, warn_accuracy, whole_number
+from pymc_npp.process import public_call
 from pymc_npp.reading.families import make_target
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
@@ -21,7 +22,8 @@ from pymc_npp.writing.matching import checked_borrowing
 
 # Largest gaps between the two distribution functions: close enough to stop, and poor.
 _CLOSE, _POOR = 0.003, 0.02
-_EFFECTIVE_DRAWS, _NODES, _DIGITS = 20_000, 500, 5
+_EFFECTIVE_DRAWS, _NODES = 20_000, 500
+_NEARLY_1 = 1.1  # a shape
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,11 +78,16 @@ class ApproximatePrior(Shown):
 
     @property
     def rbest(self) -> str:
-        """The call that makes this mixture in R's RBesT."""
-        parts = [
-            f"c({', '.join(f'{v:.{_DIGITS}g}' for v in row)})" for row in self.components.to_numpy()
-        ]
-        parts += [f"sigma = {self.sd:g}"] if self.sd else []
+        """The call that makes this mixture in R's RBesT, with the digits that `distance` needs."""
+        exact, table = self.mixture.cdf(self.points), self.components.to_numpy()
+        for digits in range(5, 18):
+            rows = [[f"{value:.{digits}g}" for value in row] for row in table]
+            weights, a, b = np.array(rows, dtype=float).T
+            written = Mixture(self.family, weights / weights.sum(), a, b)
+            if np.abs(written.cdf(self.points) - exact).max() <= self.distance / 100:
+                break
+        parts = [f"c({', '.join(row)})" for row in rows]
+        parts += [f"sigma = {self.sd:.15g}"] if self.sd else []
         return f"mix{self.family.removesuffix('al')}({', '.join(parts)})"
 
     def dist(self, **kwargs: Any) -> Any:
@@ -94,13 +101,23 @@ class ApproximatePrior(Shown):
     def _sections(self) -> Sections:
         try:
             size = f"It is worth {self.ess:.1f} patients (ELIR)."
+            shapes = np.array([self.mixture.a, self.mixture.b])[list(FAMILIES[self.family].shapes)]
+            if (shapes < _NEARLY_1).any():
+                size += (
+                    " RBesT's ess() will differ: the ELIR jumps where a shape is exactly 1, and a "
+                    "shape here is at or near 1. This figure is its limit from above."
+                )
         except ValueError as error:
             size = str(error)
-        fit = f"Its distribution function is within {self.distance:.2g} of the power prior's."
+        # Rounded up, with room for the rounding of the text for RBesT.
+        fit = (
+            f"Its distribution function is within {1.06 * self.distance:.2g} of the power prior's."
+        )
         title = f"The power prior of {self.quantity}, as a {self.family} mixture"
         return [(title, [self.components, f"{fit} {size}"]), ("In RBesT", [self.rbest])]
 
 
+@public_call
 def approximate_prior(
     model: Model,
     quantity: QuantityLike,
@@ -143,9 +160,8 @@ def approximate_prior(
     found = read_quantity(model, quantity, without=[borrowing.a0])
     prior = borrowing.prior_over(found.graphs)
     evaluate = prior.space.evaluator(found.graphs)
-    far = prior.space.start + np.random.default_rng(0).uniform(
-        -15, 15, (200, len(prior.space.start))
-    )
+    steps = np.random.default_rng(0).uniform(-1, 1, (400, len(prior.space.start)))
+    far = prior.space.start + steps * np.resize([15, 15, 1e3, 1e6, 1e12], (400, 1))
     family = _read_family(family, found.values(evaluate(far)), found.name, sd, exposure)
 
     with studying(

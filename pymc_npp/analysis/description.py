@@ -14,7 +14,7 @@ from pymc_npp.reading.markers import discount_of
 from pymc_npp.reading.observed import shape_of
 from pymc_npp.reading.patients import likelihood_name
 from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.priors import constraint_of, display_name, family
+from pymc_npp.reading.priors import constraint_of, display_name, family, family_of
 from pymc_npp.reading.variables import Model
 
 _MOST_VALUES_SHOWN = 8
@@ -49,13 +49,17 @@ def _argument(model: Model, graph: Graph, inverted: bool) -> str:
 
 
 def distribution_text(model: Model, dist: Graph) -> str:
-    inputs = [v for v in dist.owner.inputs if not is_rng(v)]
-    has_size = "[size]" in (getattr(dist.owner.op, "extended_signature", None) or "")
-    inputs = inputs[1:] if has_size or isinstance(dist.owner.op, RandomVariable) else inputs
+    op, inputs, bounds = dist.owner.op, [v for v in dist.owner.inputs if not is_rng(v)], ""
+    if family(dist) == "Truncated":
+        *inputs, lower, upper = inputs
+        ends = (_argument(model, end, False) for end in (lower, upper))
+        op, bounds = op.base_rv_op, f" truncated to [{', '.join(ends)}]"
+    has_size = "[size]" in (getattr(op, "extended_signature", None) or "")
+    inputs = inputs[1:] if has_size or isinstance(op, RandomVariable) else inputs
     inputs = [v for v in inputs if hasattr(v.type, "dtype")]
-    rate = family(dist) in _TAKE_A_RATE
+    rate = family_of(op) in _TAKE_A_RATE
     texts = [_argument(model, v, rate and v is inputs[-1]) for v in inputs]
-    return f"{display_name(dist)}({', '.join(texts[family(dist) == 'HalfNormal' :])})"
+    return f"{display_name(op)}({', '.join(texts[family_of(op) == 'HalfNormal' :])}){bounds}"
 
 
 def describe_a0(model: Model, a0: Graph, sources: int) -> list[str]:

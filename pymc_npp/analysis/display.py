@@ -9,13 +9,14 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_npp.digits import shown_table
 from pymc_npp.files import require_folder, write_atomically
 
 Sections = Sequence[tuple[str, Sequence[str | pd.DataFrame]]]
 
 
-def _number(value: float) -> str:
-    return f"{value:.4g}" if abs(value) < 100 or abs(value) > 1e7 else f"{value:.2f}"
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    return shown_table(table, "-", with_errors=False)
 
 
 class Shown:
@@ -26,9 +27,7 @@ class Shown:
         blocks = []
         for title, parts in self._sections():
             texts = [
-                textwrap.fill(part, 86)
-                if isinstance(part, str)
-                else part.to_string(float_format=_number, na_rep="-")
+                textwrap.fill(part, 86) if isinstance(part, str) else _as_text(part).to_string()
                 for part in parts
                 if len(part)
             ]
@@ -42,7 +41,7 @@ class Shown:
             blocks += [
                 f"<p>{html.escape(part)}</p>"
                 if isinstance(part, str)
-                else part.to_html(float_format=_number, na_rep="-", border=0)
+                else _as_text(part).to_html(border=0)
                 for part in parts
                 if len(part)
             ]

@@ -9,6 +9,8 @@ import pandas as pd
 from pymc_npp.analysis.prior_draws import require_proper_prior, unbounded_parameters
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.common import Array, Seed
+from pymc_npp.digits import shown
+from pymc_npp.process import public_call
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS, Explorer
@@ -29,9 +31,11 @@ class Estimate:
         return Estimate(self.estimate - other.estimate, float(np.hypot(self.stderr, other.stderr)))
 
     def __repr__(self) -> str:
-        return f"Estimate(estimate={self.estimate:.4f}, stderr={self.stderr:.2g})"
+        estimate = shown(self.estimate, error=self.stderr)
+        return f"Estimate(estimate={estimate}, stderr={self.stderr:.2g})"
 
 
+@public_call
 def log_marginal_likelihood(
     model: Model,
     *,

@@ -10,6 +10,7 @@ from pymc_npp.analysis.study import Study, studying
 from pymc_npp.backend.forward import Forward
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, Seed, listed, whole_number
+from pymc_npp.process import public_call
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.variables import Model
@@ -17,6 +18,7 @@ from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
 from pymc_npp.writing.matching import checked_borrowing
 
 
+@public_call
 def sample_prior(
     model: Model,
     draws: int = 1000,

@@ -94,10 +94,12 @@ def read_quantity(model: Model, quantity: QuantityLike, without: Sequence[Graph]
         return Quantity(name, layout.variables, combine)
     if not isinstance(quantity, str):
         raise TypeError(f"quantity must be a name or a function of a Dataset, not {quantity!r}.")
-    return Quantity(quantity, [element(model, quantity)], lambda draws: draws[0])
+    graph, name = element(model, quantity)
+    return Quantity(name, [graph], lambda draws: draws[0])
 
 
-def element(model: Model, text: str) -> Graph:
+def element(model: Model, text: str) -> tuple[Graph, str]:
+    """Also return its name, which spells out any label that could be read as a position."""
     root = model.root
     known = {variable.name: variable for variable in [*root.free_RVs, *root.deterministics]}
     name, labels = text, None
@@ -111,26 +113,45 @@ def element(model: Model, text: str) -> Graph:
         )
     shape = shape_of(root, variable)
     if labels is None and np.prod(shape) == 1:
-        return variable.ravel()[0] if shape else variable
+        return variable.ravel()[0] if shape else variable, text
     dims = root.named_vars_to_dims.get(variable.name) or [None] * len(shape)
-    axes = [
-        [str(label) for label in root.coords.get(dim) or range(length)]
-        for dim, length in zip(dims, shape, strict=True)
-    ]
-    parts = [labels] if len(axes) == 1 else [part.strip() for part in (labels or "").split(",")]
+    axes = [root.coords.get(dim) or range(length) for dim, length in zip(dims, shape, strict=True)]
+    parts = [labels or ""] if len(axes) == 1 else [p.strip() for p in (labels or "").split(",")]
     if len(parts) == len(axes):
-        index = [
-            axis.index(part)
-            if part in axis
-            else int(part)
-            if part and part.isdigit() and not axis[0].isdigit()
-            else -1
-            for part, axis in zip(parts, axes, strict=True)
-        ]
-        if all(0 <= position < length for position, length in zip(index, shape, strict=True)):
-            return variable[tuple(index)]
-    example = f"{name}[{', '.join(axis[0] for axis in axes)}]" if axes else name
+        parts = [part.removeprefix(f"{dim}=") for part, dim in zip(parts, dims, strict=True)]
+        index = list(map(_position, parts, axes))
+        if min(index, default=-1) >= 0:
+            taken = [
+                f"{dim}={axis[at]}" if _is_ambiguous(part, axis, at) else part
+                for part, dim, axis, at in zip(parts, dims, axes, index, strict=True)
+            ]
+            return variable[tuple(index)], text if taken == parts else f"{name}[{', '.join(taken)}]"
+    example = f"{name}[{', '.join(str(axis[0]) for axis in axes)}]" if axes else name
     raise ValueError(
         f"The quantity {text!r} must be one element of {name!r}, such as {example!r}. Its labels "
-        f"are: {'; '.join(listed(axis) for axis in axes) or 'none'}."
+        f"are: {'; '.join(listed(map(str, axis)) for axis in axes) or 'none'}."
     )
+
+
+def _number(text: Any) -> float:
+    try:
+        return float(str(text))
+    except ValueError:
+        return np.nan
+
+
+def _position(part: str, labels: Sequence[Any]) -> int:
+    """Match a label by its text, then by its value. Failing that, a whole number is a position."""
+    texts = list(map(str, labels))
+    if part in texts:
+        return texts.index(part)
+    if (equal := np.isclose(list(map(_number, texts)), _number(part), 1e-12, 0)).any():
+        return int(equal.argmax())
+    is_position = part.isdigit() and int(part) < len(texts) and not texts[0].isdigit()
+    return int(part) if is_position else -1
+
+
+def _is_ambiguous(part: str, labels: Sequence[Any], position: int) -> bool:
+    is_position = part.isdigit() and int(part) < len(labels)
+    label = _number(labels[position])
+    return is_position and not np.isnan(label) and label != position

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.claims import ClaimLike
-from pymc_npp.analysis.conflict import LEVEL, check_conflict
+from pymc_npp.analysis.conflict import check_conflict
 from pymc_npp.analysis.description import ModelDescription, describe_model
 from pymc_npp.analysis.display import Sections, Shown, save_page
 from pymc_npp.analysis.evidence import evidence_table
@@ -21,22 +21,20 @@ from pymc_npp.analysis.quantity import QuantityLike
 from pymc_npp.analysis.sample_size import (
     borrowed_sizes,
     informing_patients,
+    needs_history,
     read_historical_sizes,
 )
 from pymc_npp.analysis.sensitivity import Sensitivity, read_question, trace_sensitivity
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.analysis.weighted import WeightedSummary
 from pymc_npp.common import Seed, listed, number_between, package_versions
+from pymc_npp.digits import as_given, percent, shown
+from pymc_npp.process import public_call
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
 from pymc_npp.reweight.finite import InfiniteIntegralError
 from pymc_npp.writing.matching import checked_borrowing
-
-CONFLICT_MEANING = (
-    "p_value is the approximate chance of a difference this large, if the source and the current "
-    f"study had the same parameters. Below {LEVEL} it is a conflict."
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,6 +88,7 @@ class Report(Shown):
     diagnostics: dict[str, float]
     description: ModelDescription
     title: str | None
+    conflict_note: str
 
     def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write one HTML file. An existing file is replaced whole, or not at all."""
@@ -100,6 +99,11 @@ class Report(Shown):
         asked, estimates = self.sensitivity, self.estimates
         row = estimates.loc["borrowing"]
         sentences = []
+
+        def figure(values: pd.Series, column: str) -> str:
+            spread = np.nan if column == "probability" else values["sd"]
+            return shown(values[column], spread, values[f"{column}_mcse"])
+
         if asked.claim:
             gap = row["probability"] - asked.threshold
             verdict = "met" if gap >= 0 else "not met"
@@ -108,24 +112,34 @@ class Report(Shown):
             )
             sentences.append(
                 f"The criterion is {verdict}: with borrowing, P({asked.claim}) is "
-                f"{row['probability']:.4f}, against a threshold of {asked.threshold:g}."
+                f"{figure(row, 'probability')}, against a threshold of {as_given(asked.threshold)}."
             )
         sentences.append(
-            f"The estimate of {asked.quantity} is {row['mean']:.3g}, with a "
-            f"{100 * asked.interval:g}% interval from {row['lower']:.3g} to {row['upper']:.3g}."
+            f"The estimate of {asked.quantity} is {figure(row, 'mean')}, with a "
+            f"{percent(asked.interval)} interval from {figure(row, 'lower')} to "
+            f"{figure(row, 'upper')}."
         )
         if "no borrowing" in estimates.index:
             alone = estimates.loc["no borrowing"]
-            chance = f", and the probability {alone['probability']:.4f}" if asked.claim else ""
-            sentences.append(f"Without borrowing it would be {alone['mean']:.3g}{chance}.")
+            chance = f", and the probability {figure(alone, 'probability')}" if asked.claim else ""
+            sentences.append(f"Without borrowing it would be {figure(alone, 'mean')}{chance}.")
+        else:
+            sentences.append(
+                "There is no estimate without borrowing: the current data alone do not give one."
+            )
         if asked.tipping_points:
-            points = " and ".join(f"{point:.2g}" for point in asked.tipping_points)
+            points = " and ".join(
+                shown(point, error=error)
+                for point, error in zip(asked.tipping_points, asked.tipping_mcse or (), strict=True)
+            )
             sentences.append(
                 f"The decision depends on how much is borrowed: it changes at a0 = {points}."
             )
         elif asked.claim:
+            lowest = asked.table["a0"].min()
+            span = f" from {lowest:.2g} to 1" if lowest else ""
             together = ", with all sources moved together" if len(self.a0) > 1 else ""
-            sentences.append(f"No fixed a0 is a tipping point{together}.")
+            sentences.append(f"No fixed a0{span} is a tipping point{together}.")
         if self.conflict is not None and self.conflict["conflict"].any():
             names = (
                 listed(self.conflict.index[self.conflict["conflict"]])
@@ -156,24 +170,18 @@ class Report(Shown):
 
     def _sections(self) -> Sections:
         asked = self.sensitivity
-        columns = [c for c in self.estimates if not c.endswith("_mcse") and c != "ess"]
-        title = f"{asked.quantity}, with {asked.interval:.0%} intervals"
+        title = f"{asked.quantity}, with {percent(asked.interval)} intervals"
         title += f" and P({asked.claim})" if asked.claim else ""
         sections: list[tuple[str, list[Any]]] = [
             (self.title or "Conclusion", [self.conclusion]),
-            (title, [self.estimates[columns]]),
+            (title, [self.estimates.drop(columns="ess")]),
             ("Discount a0", [self.a0]),
             ("Patients borrowed", list(self.size_notes)),
         ]
         if asked.claim:
             sections.append(("Sensitivity to a0", [asked.conclusion]))
-        if self.conflict is None:
-            parts: list[Any] = [
-                "Unknown: no parameter is identified by both the history and the current data."
-            ]
-        else:
-            parts = [self.conflict, CONFLICT_MEANING]
-        sections.append(("Prior-data conflict", parts))
+        tables = [] if self.conflict is None else [self.conflict]
+        sections.append(("Prior-data conflict", [*tables, self.conflict_note]))
         evidence = self.evidence if len(self.evidence) else "Undefined under an improper prior."
         sections.append(
             ("Log marginal likelihood of the current data", [evidence, self.favoured_note])
@@ -187,6 +195,7 @@ class Report(Shown):
         return [*sections, ("Reproducibility", [f"Seeds: {seeds}.", f"Versions: {versions}."])]
 
 
+@public_call
 def report(
     model: Model,
     quantity: QuantityLike,
@@ -228,7 +237,7 @@ def report(
     with studying(borrowing, wanted, "Report", max_draws, random_seed, progressbar) as study:
         curve = trace_sensitivity(study, question, None, None)
         estimates, effect = summarize_posteriors(study, question)
-        conflict, evidence = check_conflict(study), evidence_table(study)
+        (conflict, conflict_note), evidence = check_conflict(study), evidence_table(study)
         a0 = _a0_table(study, interval).set_axis(index)
         other_priors = favoured = None
         with contextlib.suppress(InfiniteIntegralError):
@@ -238,8 +247,10 @@ def report(
                 float(by_a0.along_diagonal().idxmax()) if borrowing.has_current_data else None
             )
         predictions = predict_current_data(study, interval)
+        space = study.full_prior.space
+        if needs_history(borrowing, space, question.quantity, *study.typical):
+            estimates = estimates.drop("no borrowing", errors="ignore")
         if n is None:
-            space = study.full_prior.space
             n = informing_patients(borrowing, space, question.quantity, *study.typical)
     sizes, notes = borrowed_sizes(estimates["sd"], study.a0_posterior.mean, n, historical_sizes)
     seeds: dict[str, int | None] = {"report": study.seed}
@@ -260,9 +271,10 @@ def report(
         other_priors,
         favoured,
         predictions,
-        study.posterior.check().figures,
+        study.posterior.check(study.smallest_asked).figures,
         describe_model(borrowing),
         title,
+        conflict_note,
     )
 
 

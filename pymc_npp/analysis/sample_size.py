@@ -25,10 +25,10 @@ def read_historical_sizes(
         return borrowing.historical_patients()
     if isinstance(n0, Mapping) and labels and set(n0) == set(labels):
         return np.array([number_between("n0", n0[label], 0, np.inf) for label in labels])
-    if isinstance(n0, Mapping) or len(labels) > 1:
-        raise ValueError(
-            f"n0 must be one number, or a dict with an entry for each source: {listed(labels)}."
-        )
+    if len(labels) > 1 or (labels and isinstance(n0, Mapping)):
+        raise ValueError(f"n0 must be a dict with an entry for each source: {listed(labels)}.")
+    if isinstance(n0, Mapping):
+        raise ValueError("n0 must be one number, since the history is one source with no label.")
     return np.array([number_between("n0", n0, 0, np.inf)])
 
 
@@ -70,6 +70,31 @@ def informing_patients(
     return float(patients.sum())
 
 
+def needs_history(
+    borrowing: Borrowing, space: Space, quantity: Quantity, point: Array, spread: Array
+) -> bool:
+    """Whether the data identify the quantity with the history and not without, as for one arm."""
+    graphs = [*borrowing.current_terms, *(term.log_likelihood for term in borrowing.terms)]
+    if not borrowing.has_current_data:
+        return False
+    rows, values = space.evaluator(graphs), space.evaluator(quantity.graphs)
+    if sum(each.size for each in rows(point[None])) * len(point) > _LARGEST_JACOBIAN:
+        return False
+    # A row may identify several parameters, which its scores at a few points then span.
+    points = point + spread * np.cos(np.outer(np.arange(3), 1 + np.arange(len(point))))
+    [[wanted]] = slopes(lambda at: [quantity.values(values(at))], point, spread)
+    scores = list(map(np.vstack, zip(*(slopes(rows, at, spread) for at in points), strict=True)))
+
+    def spans(parts: list[Array]) -> bool:
+        matrix = np.nan_to_num(np.vstack(parts), posinf=0, neginf=0)
+        matrix /= np.linalg.norm(matrix, axis=1, keepdims=True) + 1e-300
+        fitted = matrix.T @ np.linalg.lstsq(matrix.T, wanted, rcond=_NEGLIGIBLE)[0]
+        return bool(np.linalg.norm(fitted - wanted) <= 1e-3 * np.linalg.norm(wanted))
+
+    current = scores[: len(borrowing.current_terms)]
+    return bool(np.isfinite(wanted).all()) and spans(scores) and not spans(current)
+
+
 def borrowed_sizes(
     sd: pd.Series, a0: Array, n: float, n0: Array
 ) -> tuple[pd.Series, tuple[str, ...]]:
@@ -77,10 +102,10 @@ def borrowed_sizes(
     by_variance = n * ((sd.get("no borrowing", np.nan) / sd["borrowing"]) ** 2 - 1)
     by_discount = float(a0 @ n0)
     unclear = "unknown, since the model does not show which rows are the patients concerned; pass"
-    if np.isnan(n):
+    if "no borrowing" not in sd:
+        first = "it has no meaning, since there is no estimate without borrowing."
+    elif np.isnan(n):
         first = f"{unclear} n."
-    elif np.isnan(by_variance):
-        first = "undefined, since without borrowing the posterior is improper."
     else:
         first = (
             f"{by_variance:.1f}. That is n x (variance without borrowing / variance with it) - n, "

@@ -15,6 +15,8 @@ from pymc_npp.analysis.quantity import Quantity, QuantityLike, read_quantity
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.analysis.weighted import WeightedSummary
 from pymc_npp.common import Array, Seed, listed, number_between
+from pymc_npp.digits import as_given, percent, shown
+from pymc_npp.process import public_call
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.variables import Model
@@ -93,11 +95,11 @@ class Sensitivity(Shown):
     a0_densities: A0Densities
 
     def _sections(self) -> Sections:
-        shown = self.table[[column for column in self.table if not column.endswith("_mcse")]]
-        title = f"Sensitivity of {self.quantity} to a0, with {self.interval:.0%} intervals"
-        return [(title, [self.conclusion, shown.drop(columns="ess").set_index("a0")])]
+        title = f"Sensitivity of {self.quantity} to a0, with {percent(self.interval)} intervals"
+        return [(title, [self.conclusion, self.table.drop(columns="ess").set_index("a0")])]
 
 
+@public_call
 def sensitivity(
     model: Model,
     quantity: QuantityLike,
@@ -171,7 +173,9 @@ def trace_sensitivity(
         return np.where(moving, np.asarray(level)[..., None], a0_posterior.mean)
 
     search = np.unique(_SEARCH_LEVELS.clip(min=lowest))
-    draws = study.posterior.cover(path(np.concatenate([levels, search[::3]])))
+    study.smallest_asked = levels[levels > 0].min(initial=study.smallest_asked)
+    served = search[search >= study.smallest_asked][::3]
+    draws = study.posterior.cover(path(np.concatenate([levels, served])))
     summary = question.summary(study, draws)
     table = pd.DataFrame(
         [{"a0": level, **summary.row(draws.weights_at(path(level)))} for level in levels]
@@ -189,6 +193,13 @@ def trace_sensitivity(
         notes.append(f"Only {source} moves; the others are held at {values}.")
     points = errors = None
     if question.claim is not None:
+        ends = [summary.probability(draws.weights_at(path(a0)))[0] for a0 in (lowest, served[0])]
+        if min(ends) < question.threshold <= max(ends):
+            study.smallest_asked = search[1]
+            draws = study.posterior.cover(path(search[::3]))
+            summary = question.summary(study, draws)
+        else:
+            search = np.unique(np.r_[lowest, search[search >= study.smallest_asked]])
         points, errors, verdict = _tipping_points(
             lambda level: summary.probability(draws.weights_at(path(level))),
             search,
@@ -224,14 +235,13 @@ def _tipping_points(
         points.append(float(point))
         mcse.append(float(probability(point)[1] / abs(slope)))
         way = "rises" if slope > 0 else "falls"
-        phrases.append(f"{way} through {threshold:g} at a0 = {point:.3g} (error {mcse[-1]:.1g})")
+        where = f"a0 = {shown(point, error=mcse[-1])} (error {mcse[-1]:.1g})"
+        phrases.append(f"{way} through {as_given(threshold)} at {where}")
     if not phrases:
-        side = "above" if above[0] else "below"
-        phrase = (
-            f"stays {side} {threshold:g} from a0 = {levels[0]:g} to 1: there is no tipping point"
-        )
+        side, span = "above" if above[0] else "below", f"from a0 = {levels[0]:g} to 1"
         close = (np.abs(values - threshold) < 2 * errors).any()
         phrases.append(
-            phrase + (", though it comes within Monte Carlo error of one" if close else "")
+            f"stays {side} {as_given(threshold)} {span}: there is no tipping point"
+            + (", though it comes within Monte Carlo error of one" if close else "")
         )
     return tuple(points), tuple(mcse), ", and ".join(phrases)

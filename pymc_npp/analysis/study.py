@@ -20,6 +20,7 @@ from pymc_npp.reading.families import make_density, make_target
 from pymc_npp.reading.history import PowerPrior
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.target import Target
+from pymc_npp.reweight.checks import cause_of, lies_below
 from pymc_npp.reweight.compress import compress, rough_curve
 from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Explorer, Goal, default_tolerance
@@ -30,6 +31,7 @@ _NODES = 200
 _FEW_SOURCES = 8
 _ALLOWED_MISFIT = 0.01
 _FEW_PARAMETERS = 1
+_NEAR_ZERO = 1e-3  # a smaller a0 matters only if its posterior or the question goes there
 
 
 class Study:
@@ -48,6 +50,7 @@ class Study:
         self.a0_min = 0.0 if borrowing.normalizer is None else borrowing.normalizer.a0_min
         self._wanted, self._max_draws = wanted, whole_number("max_draws", max_draws, minimum=1000)
         self._explorers: list[Explorer] = []
+        self.smallest_asked = _NEAR_ZERO  # of the a0 above 0 that the answer rests on
 
     def explore(
         self, target: Target, lower: Array, upper: Array, least_ess: float = 4000
@@ -100,15 +103,24 @@ class Study:
 
     @cached_property
     def posterior(self) -> Explorer:
-        """From a0 = 0, unless only the history makes the posterior proper."""
-        upper = np.ones(self.sources)
-        try:
-            return self.explore(self.posterior_target, 0 * upper, upper)
-        except InfiniteIntegralError:
-            lower = self.a0_min * upper if self.borrowing.a0 is not None else self.borrowing.fixed
-            if not lower.any():
-                raise
-            return self.explore(self.posterior_target, lower, upper)
+        """From a0 = 0 or, if only the history makes the posterior proper, from near there."""
+        upper, borrowing = np.ones(self.sources), self.borrowing
+        own = self.a0_min * upper if borrowing.a0 is not None else borrowing.fixed
+        unborrowed = np.r_[1.0, 1.0, 0 * upper]
+        level = _NEAR_ZERO * self.density.is_level(self.posterior_target.starts[0], unborrowed)
+        if level and not own.any():
+            raise ValueError(
+                "Without borrowing this posterior is improper: the current data leave a flat prior "
+                "without bounds. Borrow with an a0 above 0, or use a proper prior."
+            )
+        while True:
+            lower = np.minimum(level, np.where(own > 0, own, 1)) * upper
+            try:
+                return self.explore(self.posterior_target, lower, upper)
+            except InfiniteIntegralError as error:
+                if not own.any() or (level and (lower >= own).all()):
+                    raise
+                level = max(2 * level, 1.5 * error.a0.max(), _NEAR_ZERO)
 
     @cached_property
     def _integrator(self) -> A0Integrator:
@@ -165,11 +177,33 @@ class Study:
         return draws, draws.mixed(nodes.values, nodes.weights)
 
     @cached_property
+    def _smallest_reached(self) -> float:
+        nodes = self.a0_posterior if "evidence" in vars(self) else self.a0_prior
+        sizes = nodes.values.max(axis=1)
+        order = np.argsort(sizes)
+        order = order[sizes[order] > 0]
+        reached = sizes[order[np.cumsum(nodes.weights[order]) > 0.005]]
+        return float(reached.min(initial=self.smallest_asked))
+
+    @cached_property
+    def own_problems(self) -> list[str]:
+        """One for each cause, and none about a0 that nothing here reaches."""
+        least, causes = self._smallest_reached, dict[str, str]()
+        for explorer in self._explorers:
+            for problem in explorer.check(least).problems:
+                if not lies_below(problem, least):
+                    causes.setdefault(cause_of(problem), problem)
+        known = set(map(cause_of, self._inherited))
+        return [f"In this analysis: {text}" for cause, text in causes.items() if cause not in known]
+
+    @property
+    def _inherited(self) -> list[str]:
+        problems = self.borrowing.normalizer.problems if self.borrowing.normalizer else ()
+        return [text for text in problems if not lies_below(text, self._smallest_reached)]
+
+    @property
     def problems(self) -> list[str]:
-        normalizer = self.borrowing.normalizer
-        found = [problem for explorer in self._explorers for problem in explorer.check().problems]
-        own = [f"In this analysis: {problem}" for problem in dict.fromkeys(found)]
-        return [*(normalizer.problems if normalizer else ()), *own]
+        return [*self._inherited, *self.own_problems]
 
 
 @contextmanager
@@ -185,5 +219,6 @@ def studying(
     with progress_bar(title, progressbar) as report:
         study = Study(borrowing, wanted, resolve_seed(random_seed), max_draws, report)
         yield study
-    for problem in study.problems:
+    # Those of the normalizer were given as it entered the model.
+    for problem in study.own_problems:
         warn_accuracy(problem)

@@ -13,6 +13,7 @@ from pytensor.compile import Mode
 from pytensor.graph import Apply, Op
 from pytensor.graph.op import HasInnerGraph
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
 
@@ -72,7 +73,13 @@ def plain_step(node: Any) -> Step:
         cells: list[list[Any]] = [[None] for _ in node.outputs]
         arrays = [np.asarray(v) if tensor else v for v, tensor in zip(values, tensors, strict=True)]
         with lock:
-            node.op.perform(node, arrays, cells)
+            try:
+                node.op.perform(node, arrays, cells)
+            except ZeroDivisionError:
+                # PyTensor draws a lone inverse gamma as 1 / x in Python, where NumPy gives inf.
+                if not isinstance(node.op, RandomVariable):
+                    raise
+                return [arrays[0], np.array(np.inf, node.outputs[1].dtype)]
         return [cell[0] for cell in cells]
 
     return perform

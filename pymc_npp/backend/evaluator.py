@@ -1,10 +1,8 @@
 """Evaluate graphs of one vector, at a point or at many."""
 
-import ctypes
-import platform
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,20 +20,6 @@ _CHUNK_ELEMENTS = 400_000  # few calls, each long enough for threads to overlap
 _FEWEST_POINTS = 24  # fewer make NumPy's inner loop too short
 _LARGE_DATA = 20_000  # from here on, one point fills the loop, and compiling gains nothing
 _CALLS_WORTH_COMPILING = 20_000
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Stop glibc from handing arrays of a few MB back to the system after every operation.
-
-    Faulting them in again takes longer than the arithmetic. glibc would reach these limits by
-    itself once it had freed a large block, but not in a Dask worker, which turns that off.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 30 * 2**20)
-        mallopt(_M_TRIM_THRESHOLD, 60 * 2**20)
 
 
 class Evaluator:
@@ -82,7 +66,6 @@ class Evaluator:
 
     def many(self, points: Array, *others: Array) -> list[Array]:
         """Return each output with the points on its first axis."""
-        _keep_freed_memory()
         width = self.width(points[0], *others)
         step = 1 if width > _LARGE_DATA else max(_FEWEST_POINTS, _CHUNK_ELEMENTS // width)
         if len(points) <= max(1, step * 3 // 2 if is_alone() else step // 2):

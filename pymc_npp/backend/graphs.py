@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.basic import conditional_logp
 from pytensor.compile import SharedVariable
@@ -109,7 +108,6 @@ def with_checks_as_infinity(graphs: Sequence[Graph]) -> list[Graph]:
     return _rewritten(graphs, ["ShapeOpt", _CHECKS_TO_INFINITY])
 
 
-@pytensor.config.change_flags(traceback__limit=0)  # nobody reads where these nodes were made
 def _rewritten(graphs: Sequence[Graph], include: list[str]) -> list[Graph]:
     copies = substitute(graphs, {}, copy_all=True)
     return list(

@@ -9,7 +9,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import FunctionGraph, node_rewriter
 from pytensor.graph.basic import Constant
@@ -129,7 +128,6 @@ class _Rewriter:
         return [shorter]
 
 
-@pytensor.config.change_flags(traceback__limit=0)
 def without_idle_guards(graphs: Sequence[Any], x: Any) -> list[Any]:
     """The same values wherever `x` is finite, or truer ones where an exponential underflows.
 

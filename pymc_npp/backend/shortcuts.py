@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import FunctionGraph, node_rewriter
 from pytensor.graph.basic import Constant
@@ -139,7 +138,6 @@ def _sum_of_products(fgraph: Any, node: Any) -> list[Any] | None:
     return [shorter] if shorter.type == output.type else None
 
 
-@pytensor.config.change_flags(traceback__limit=0)
 def with_shortcuts(graphs: Sequence[Any]) -> list[Any]:
     fgraph = FunctionGraph(outputs=list(graphs), copy_inputs=False)
     rewriters = [node_rewriter([Elemwise])(_shortcut), node_rewriter([Sum])(_sum_first)]

@@ -70,7 +70,10 @@ class Design:
 
         if like and like.has_the_parameters_of(borrowing):
             scenarios = {each.label: each for each in like.scenarios}
-        self.quantity = [] if options.quantity is None else [element(model, options.quantity)]
+        self.quantity, self.quantity_name = [], options.quantity
+        if options.quantity is not None:
+            graph, self.quantity_name = element(model, options.quantity)
+            self.quantity = [graph]
         self.scenarios: list[Scenario] = read_scenarios(
             model, borrowing, scenarios, self.seed, self.quantity, options.claim
         )
@@ -93,7 +96,7 @@ class Design:
             arrived,
         )
         rule = read_rule(
-            options.quantity,
+            self.quantity_name,
             options.claim,
             options.threshold,
             options.success,

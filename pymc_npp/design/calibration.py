@@ -5,10 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.design.posterior.records import DOUBTFUL_ERRORS, Field, at_stop, with_threshold
+from pymc_npp.design.posterior.records import (
+    DOUBTFUL_ERRORS,
+    SETTLED,
+    Field,
+    at_stop,
+    with_threshold,
+)
 
-# Probabilities that are known this well, and still cannot be told apart, are ties.
-_SETTLED = 2e-4
 _ROUNDING, _NEGLIGIBLE = 1e-9, 1e-5
 
 # For one analysis in one scenario: records of shape (trial, stage, field), and their weights.
@@ -38,7 +42,7 @@ def calibrate(nulls: Sequence[Weighted], others: Sequence[Weighted], rate: float
 
 def _doubt(records: Array) -> Array:
     error = records[..., Field.ERROR]
-    return np.asarray(_ROUNDING + np.where(error < _SETTLED, DOUBTFUL_ERRORS * error, 0))
+    return np.asarray(_ROUNDING + np.where(error < SETTLED, DOUBTFUL_ERRORS * error, 0))
 
 
 def _highest_that_must_fail(records: Array, weights: Array, rate: float) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_npp.analysis.claims import ClaimLike
-from pymc_npp.common import Seed, warn_accuracy, whole_number
+from pymc_npp.common import Seed, whole_number
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.exact import Enumeration
 from pymc_npp.design.plan.options import Options, Simulate
@@ -16,11 +16,13 @@ from pymc_npp.design.plan.rules import Criterion, Decide
 from pymc_npp.design.posterior.records import STOPS
 from pymc_npp.design.results import OperatingCharacteristics, tabulate
 from pymc_npp.design.samples import Sample, simulated_sample
+from pymc_npp.process import public_call
 from pymc_npp.progress import OnProgress, progress_bar
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
 
 
+@public_call
 def operating_characteristics(
     model: Model,
     scenarios: Mapping[Hashable, Any],
@@ -128,10 +130,7 @@ def operating_characteristics(
             samples = [listed.sample(index, records) for index in range(len(design.scenarios))]
         else:
             samples = simulate_all(design, trials or 0, report, resumable=True)
-        result = tabulate(design, samples)
-    for problem in result.problems:
-        warn_accuracy(problem)
-    return result
+    return tabulate(design, samples)
 
 
 def simulate_all(design: Design, trials: int, report: OnProgress, resumable: bool) -> list[Sample]:

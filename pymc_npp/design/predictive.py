@@ -9,7 +9,7 @@ import numpy as np
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.evidence import Estimate
 from pymc_npp.analysis.study import studying
-from pymc_npp.common import Seed, draw_seed, resolve_seed, warn_accuracy, whole_number
+from pymc_npp.common import Seed, draw_seed, resolve_seed, whole_number
 from pymc_npp.convergence import weight_ess
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.operating import simulate_all
@@ -18,6 +18,7 @@ from pymc_npp.design.plan.options import Options, Simulate
 from pymc_npp.design.plan.rules import Decide, read_rule
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.design.results import tabulate
+from pymc_npp.process import public_call
 from pymc_npp.progress import progress_bar
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
@@ -27,6 +28,7 @@ from pymc_npp.writing.matching import checked_borrowing
 _POSTERIOR_DRAWS = 20_000
 
 
+@public_call
 def predictive_probability(
     model: Model,
     seen: Any,
@@ -109,9 +111,8 @@ def predictive_probability(
     with progress_bar("Completing the trial", progressbar) as report:
         scenario = Scenario("the interim posterior", truth, tuple(truth))
         design = Design(model, {scenario.label: scenario}, options, arrived=arrived)
-        result = tabulate(design, simulate_all(design, trials, report, resumable=False))
-    for problem in result.problems:
-        warn_accuracy(problem)
+        samples = simulate_all(design, trials, report, resumable=False)
+    result = tabulate(design, samples)
     rate, error = result.table[["success", "success_mcse"]].iloc[0]
     # At most all of the outcome's variance comes from the parameters.
     from_posterior = rate * (1 - rate) / min(weight_ess(weights), _POSTERIOR_DRAWS)

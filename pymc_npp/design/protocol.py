@@ -5,13 +5,16 @@ import textwrap
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.description import ModelDescription, describe_model
+from pymc_npp.backend.graphs import reached
 from pymc_npp.common import Array, package_versions
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.plan.rules import Criterion
 from pymc_npp.design.plan.scenarios import Scenario
+from pymc_npp.digits import as_given, shown
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Protocol:
     scenarios: pd.DataFrame
     analyses: pd.DataFrame
     bounds: list[list[float | None]]  # for success and for futility, at each analysis
+    nulls: list[bool | None]  # whether the claim is false in each scenario; None if it varies
     code: dict[str, str]
     settings: dict[str, Any]
     versions: dict[str, str]
@@ -37,11 +41,25 @@ def _truths(scenario: Scenario) -> dict[str, str]:
     def show(draws: Array) -> str:
         if draws[0].size > 12:
             return f"{draws[0].size} values"
-        means = ", ".join(f"{value:.4g}" for value in draws.mean(axis=0).ravel())
+        if len(draws) == 1:
+            return ", ".join(f"{value:.8g}" for value in draws.ravel())
+        means = ", ".join(map(shown, draws.mean(axis=0).ravel(), 10 * draws.std(axis=0).ravel()))
         sds = ", ".join(f"{value:.2g}" for value in draws.std(axis=0).ravel())
-        return means if len(draws) == 1 else f"mean {means}; sd {sds} ({len(draws):,} draws)"
+        return f"mean {means}; sd {sds} ({len(draws):,} draws)"
 
     return {name: show(draws) for name, draws in scenario.values.items()}
+
+
+def _is_null(design: Design, scenario: Scenario) -> bool | None:
+    claim, model = design.analyst.rule.claim, design.borrowing.model
+    if claim is None or reached(design.reach.express(design.quantity), design.reach.inputs):
+        return None
+    truths = scenario.evaluate(model, design.quantity[0], min(scenario.size, 500)).astype(float)
+    holds = claim.holds(truths)
+    if claim.bound is not None:
+        # A null is often written on the boundary, which rounding may put on either side.
+        holds &= ~np.isclose(truths, claim.bound, 1e-6, 1e-9)
+    return None if holds.any() and not holds.all() else not bool(holds.any())
 
 
 def describe_design(
@@ -57,7 +75,7 @@ def describe_design(
             return (
                 "never"
                 if criterion is None or not rule.claim
-                else f"P({rule.claim.text}) {sign} {criterion:.15g}"
+                else f"P({rule.claim.text}) {sign} {as_given(criterion)}"
             )
         text = _source_of(criterion)
         known = [name for name, other in code.items() if other == text and name.startswith(kind)]
@@ -96,7 +114,8 @@ def describe_design(
         pd.DataFrame(map(_truths, design.scenarios), index=labels),
         analyses,
         [rule.bounds(stage) for stage in range(len(design.seen))],
+        [_is_null(design, scenario) for scenario in design.scenarios],
         code,
-        settings | {"seed": design.seed},
+        settings | {"quantity": design.quantity_name, "seed": design.seed},
         package_versions(),
     )

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.display import Sections, Shown, save_page
+from pymc_npp.common import warn_accuracy
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
+    SETTLED,
     Field,
     Route,
     at_stop,
@@ -19,6 +21,7 @@ from pymc_npp.design.posterior.records import (
 )
 from pymc_npp.design.protocol import Protocol, describe_design
 from pymc_npp.design.samples import Averages, Sample
+from pymc_npp.digits import shown_table
 
 OWN = "model"  # the label of the model's own analysis in a comparison
 _WIDTH_ERROR = 0.002  # the share by which intervals from few points may be off, on average
@@ -56,11 +59,16 @@ class OperatingCharacteristics(Shown):
         save_page(self, path, title)
 
     def _sections(self) -> Sections:
-        parts = [self.table.astype(object).T, f"Seed {self.random_seed}."]
+        parts = [shown_table(self.table, "-", with_errors=True).T, f"Seed {self.random_seed}."]
         sections: list[tuple[str, list[Any]]] = [("Operating characteristics", parts)]
         if self.comparison is not None:
             columns = ["success", "success_mcse", "difference", "difference_mcse"]
-            sections.append(("The same trials under other a0", [self.comparison[columns]]))
+            sections.append(
+                (
+                    "The same trials under other a0",
+                    [shown_table(self.comparison[columns], "-", with_errors=True)],
+                )
+            )
         return sections
 
 
@@ -201,7 +209,7 @@ def _ties(description: Protocol, label: Any, sample: Sample) -> list[str]:
     for stage, bounds in enumerate(description.bounds):
         records, weights = sample.records[stop >= stage, 0, stage], sample.weights[stop >= stage]
         for bound in bounds:
-            near = (margins(records, bound) < DOUBTFUL_ERRORS) & (records[:, Field.ERROR] < 1)
+            near = (margins(records, bound) < DOUBTFUL_ERRORS) & (records[:, Field.ERROR] < SETTLED)
             groups = np.unique(records[near, Field.PROBABILITY].round(9), return_inverse=True)[1]
             chances = np.bincount(groups, weights[near])
             if bound is not None and (chance := chances[chances >= least].sum()):
@@ -233,6 +241,9 @@ def tabulate(
         for p in _ties(description, label, sample)
     ]
     problems += ties[:1]
+    for problem in problems:
+        warn_accuracy(problem)
+    # Those of the normalizer were given as it entered the model.
     problems += design.borrowing.normalizer.problems if design.borrowing.normalizer else ()
     return OperatingCharacteristics(
         table,

@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -23,6 +22,8 @@ from pymc_npp.design.plan.options import Options
 from pymc_npp.design.plan.rules import Criterion
 from pymc_npp.design.plan.scenarios import Restricted
 from pymc_npp.design.results import OperatingCharacteristics
+from pymc_npp.digits import as_given, shown
+from pymc_npp.process import public_call
 from pymc_npp.progress import progress_bar
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
@@ -67,6 +68,7 @@ class FoundDesign(Shown):
         return [("Design", [self.conclusion, self.table.set_index("size")])]
 
 
+@public_call
 def find_design(
     build: Callable[[Any], Model],
     sizes: Sequence[float],
@@ -208,10 +210,8 @@ def find_design(
     goals = f"power of {power:g} with a type I error of at most {alpha:g}"
     if found is None:
         conclusion = f"No design meets the targets: {goals}. The closest is {text}"
-        warnings.warn(conclusion, UserWarning, stacklevel=2)
+        warn_accuracy(conclusion, UserWarning)
         return FoundDesign(None, None, None, table, None, conclusion, alpha, power, seed)
-    for problem in found.problems:
-        warn_accuracy(problem)
     borrowing = tried[index].design.borrowing
     own = None if borrowing.a0 is not None else borrowing.fixed.squeeze().tolist()
     conclusion = f"The smallest design that reaches a {goals} is {text}"
@@ -243,12 +243,15 @@ def _scenarios(null: Any, alternative: Any) -> dict[Hashable, Any]:
 
 def _describe(size: Any, a0: Any, threshold: Any, verdict: Verdict) -> str:
     def rate(value: float, error: float) -> str:
-        return f"{value:.4f}" + (f" ± {error:.4f}" if verdict.trials else "")
+        error = error if verdict.trials else 1e-4
+        return shown(value, error=error) + (
+            f" ± {shown(error, error=error)}" * bool(verdict.trials)
+        )
 
     basis = f"from {verdict.trials:,} trials" if verdict.trials else "by summing over the outcomes"
-    shown = f"{threshold:.15g}" if np.ndim(threshold) == 0 else str(list(threshold))
+    bound = as_given(threshold) if np.ndim(threshold) == 0 else str(list(threshold))
     return (
-        f"size {size:g}{'' if a0 is None else f', with a0 = {a0}'} and the threshold {shown}. Its "
+        f"size {size:g}{'' if a0 is None else f', with a0 = {a0}'} and the threshold {bound}. Its "
         f"power is {rate(verdict.power, verdict.power_mcse)}, and its type I error "
         f"{rate(verdict.type_one_error, verdict.type_one_error_mcse)}"
         f", {basis}."

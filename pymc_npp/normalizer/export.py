@@ -28,7 +28,7 @@ def _lines(curve: Curve) -> dict[str, float]:
     return {"start": curve.start, "stop": curve.stop, "left_slope": left, "right_slope": right}
 
 
-def terms_table(curve: Curve, sources: Sequence[str] | None) -> pd.DataFrame:
+def terms_table(curve: Curve, sources: Sequence[str] | None, a0_min: float) -> pd.DataFrame:
     if isinstance(curve, BlendedMixture):
         raise ValueError(
             "With these sources, log C is not one sum of exponentials, so no table of terms gives "
@@ -38,7 +38,12 @@ def terms_table(curve: Curve, sources: Sequence[str] | None) -> pd.DataFrame:
     names = ["rate"] if sources is None else [f"rate_{k}" for k in range(1, len(sources) + 1)]
     table = pd.DataFrame(mixture.rates, columns=names)
     table.insert(0, "log_weight", mixture.log_weights)
-    return table.assign(**_lines(curve))
+    # A spreadsheet would run a label that starts like a formula.
+    labels = {
+        f"source_{k}": "'" * label.startswith(("=", "+", "-", "@", "\t", "\r")) + label
+        for k, label in enumerate(sources or (), 1)
+    }
+    return table.assign(**_lines(curve), a0_min=a0_min, a0_max=1.0, **labels)
 
 
 def describe(
@@ -87,10 +92,11 @@ def _entries(count: int, is_vector: bool) -> list[str]:
     return [f"a0[{k}]" for k in range(1, count + 1)] if is_vector else ["inside"]
 
 
-def stan(curve: Curve, is_vector: bool, notes: Sequence[str]) -> str:
+def stan(curve: Curve, is_vector: bool, a0_min: float, notes: Sequence[str]) -> str:
     mixture, lines = _mixture(curve), _lines(curve)
     size, count = mixture.rates.shape
     usage = (
+        f"Declare a0 with <lower={a0_min!r}, upper=1>: log_c rejects any other value. "
         "Stan's ~ drops constants, so write the history with target += and an _lpdf or _lpmf: "
         "target += a0 * binomial_lpmf(y0 | n0, p) - log_c(a0);"
     )
@@ -98,6 +104,9 @@ def stan(curve: Curve, is_vector: bool, notes: Sequence[str]) -> str:
     if not is_vector:
         inside = f"fmin(fmax(a0, {lines['start']!r}), {lines['stop']!r})" if lines else "a0"
         body.append(f"real inside = {inside};")
+    low, high = ("min(a0)", "max(a0)") if is_vector else ("a0", "a0")
+    body.append(f"if ({low} < {a0_min!r} || {high} > 1)")
+    body.append(f'  reject("log C is known only for a0 in [{a0_min!r}, 1], not ", a0);')
     for entry, rates in zip(_entries(count, is_vector), mixture.rates.T, strict=True):
         body.append(f"terms += {entry} * [{_numbers(rates)}]';")
     beyond = ""
@@ -116,11 +125,12 @@ def stan(curve: Curve, is_vector: bool, notes: Sequence[str]) -> str:
     )
 
 
-def jags(curve: Curve, is_vector: bool, notes: Sequence[str]) -> str:
+def jags(curve: Curve, is_vector: bool, a0_min: float, notes: Sequence[str]) -> str:
     mixture, lines = _mixture(curve), _lines(curve)
     size, count = mixture.rates.shape
     usage = (
-        "Put these lines in the model block. They define log_c from a0. JAGS's logdensity "
+        "Put these lines in the model block. They define log_c from a0, whose prior must keep it "
+        f"in range, as dunif({a0_min!r}, 1) does: JAGS stops at any other value. Its logdensity "
         "functions keep their constants. With the datum zero = 0, and a number that keeps the mean "
         "positive: zero ~ dpois(1e4 + log_c - a0 * logdensity.bin(y0, p, n0))"
     )
@@ -131,6 +141,7 @@ def jags(curve: Curve, is_vector: bool, notes: Sequence[str]) -> str:
         body.append(f"npp_inside <- {inside}")
     entries = [entry.replace("inside", "npp_inside") for entry in _entries(count, is_vector)]
     products = " + ".join(f"{entry} * npp_rate_{k}" for k, entry in enumerate(entries, 1))
+    body.append(f"npp_outside <- 0 * sqrt(min(min(a0) - {a0_min!r}, 1 - max(a0)))")
     body += [f"npp_terms <- npp_log_weight + {products}", "npp_top <- max(npp_terms)"]
     body.append(
         f"for (npp_i in 1:{size}) {{ npp_share[npp_i] <- exp(npp_terms[npp_i] - npp_top) }}"
@@ -139,7 +150,7 @@ def jags(curve: Curve, is_vector: bool, notes: Sequence[str]) -> str:
     if lines:
         slope = f"ifelse(a0 < npp_inside, {lines['left_slope']!r}, {lines['right_slope']!r})"
         beyond = f" + (a0 - npp_inside) * {slope}"
-    mixed = f"npp_top + log(sum(npp_share)){beyond}"
+    mixed = f"npp_outside + npp_top + log(sum(npp_share)){beyond}"
     if isinstance(curve, BlendedMixture):
         body += [line.replace("@", "npp_") for line in export_blended.jags(curve, mixed, _numbers)]
     else:

@@ -11,6 +11,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from pymc_npp.common import Array, FrozenDict, listed, package_versions, warn_accuracy
+from pymc_npp.digits import shown, shown_diagnostics
 from pymc_npp.normalizer import export, storage
 from pymc_npp.normalizer.blended import Curve
 from pymc_npp.normalizer.fingerprint import Fingerprint
@@ -71,11 +72,12 @@ class Normalizer:
     def terms(self) -> pd.DataFrame:
         """The mixture: C(a0) is the sum over rows of ``exp(log_weight + rate * a0)``.
 
-        Several sources have the columns `rate_1`, `rate_2` and so on. For the paper's method, clip
+        Several sources have the columns `rate_1`, `rate_2` and so on, and their labels in
+        `source_1`, `source_2`. It holds from `a0_min` to `a0_max`. For the paper's method, clip
         a0 to [`start`, `stop`], and continue log C beyond with `left_slope` or `right_slope`.
         A normalizer that needed Laplace's method, as one for many sources may, has no such table.
         """
-        return export.terms_table(self.curve, self.sources)
+        return export.terms_table(self.curve, self.sources, self.a0_min)
 
     def export(self, language: str) -> str:
         """Return text that defines log C in other software.
@@ -103,7 +105,7 @@ class Normalizer:
         stderr = max(along.max(), self.diagnostics.get("max_stderr", 0))
         notes = export.describe(self.sources, self.a0_min, stderr, self.problems, self.fingerprint)
         write = export.stan if language == "stan" else export.jags
-        return write(self.curve, self.sources is not None, notes)
+        return write(self.curve, self.sources is not None, self.a0_min, notes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file. An existing file is replaced whole, or not at all."""
@@ -147,12 +149,11 @@ class Normalizer:
         )
         for level in sorted({max(level, self.a0_min) for level in (1e-4, 0.01, 0.1, 0.5, 1.0)}):
             a0 = level if self.sources is None else [level] * len(self.sources)
-            lines.append(f"  {level:8g} {self.log_c(a0):12.4f} {self.stderr(a0):9.2g}")
-        figures = [
-            f"{name}={value:.3g}" if isinstance(value, float) else f"{name}={value}"
-            for name, value in self.diagnostics.items()
-            if not isinstance(value, tuple)
-        ]
+            error = float(self.stderr(a0))
+            lines.append(
+                f"  {level:8g} {shown(float(self.log_c(a0)), error=error):>12} {error:9.2g}"
+            )
+        figures = [f"{name}={text}" for name, text in shown_diagnostics(self.diagnostics).items()]
         notes = [", ".join(figures), *(f"Warning: {problem}" for problem in self.problems)]
         notes += [] if self.problems else ["All checks passed."]
         lines += [

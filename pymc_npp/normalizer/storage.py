@@ -41,7 +41,7 @@ def write(path: str | os.PathLike[str], content: Mapping[str, Any]) -> None:
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     name = repr(os.fspath(path))
-    with Path(path).open("rb") as file:
+    with Path(path).expanduser().open("rb") as file:
         raw = file.read(LARGEST_FILE + 1)
     if len(raw) > LARGEST_FILE:
         raise ValueError(

@@ -8,8 +8,10 @@ import pandas as pd
 
 from pymc_npp import plots
 from pymc_npp.analysis.display import page_of
+from pymc_npp.design.protocol import Protocol
 from pymc_npp.design.results import OperatingCharacteristics
 from pymc_npp.design.search import FoundDesign
+from pymc_npp.digits import shown
 from pymc_npp.pages.rendering import picture, render
 from pymc_npp.pages.report_page import diagnostics_table
 
@@ -25,15 +27,47 @@ _GROUPS = {
 _MOST_NAMED_SCENARIOS = 4
 
 
-def _conclusion(table: pd.DataFrame) -> str:
-    rates = table["success"]
-    if len(table) <= _MOST_NAMED_SCENARIOS:
-        parts = [f"{rate:.1%} under “{label}”" for label, rate in rates.items()]
-        return f"The trial succeeds with a chance of {', '.join(parts)}."
-    return (
-        f"Over {len(table)} scenarios, the chance of success runs from {rates.min():.1%} under "
-        f"“{rates.idxmin()}” to {rates.max():.1%} under “{rates.idxmax()}”."
+def _rule(description: Protocol) -> str:
+    table = description.analyses
+    if len(table) > 1:
+        return f"The trial has {len(table)} analyses, with the rules below."
+    futility = table["futility if"].item()
+    stops = "" if futility == "never" else f", and is futile if {futility}"
+    rule = table["success if"].item()
+    return f"The trial succeeds if {rule}{' says so' * (rule in description.code)}{stops}."
+
+
+def _conclusion(result: OperatingCharacteristics) -> list[str]:
+    table, nulls = result.table, result.description.nulls
+
+    def rate(rows: pd.DataFrame, position: Any) -> str:
+        value, error = rows[["success", "success_mcse"]].iloc[position] * 100
+        return f"{shown(value, error=max(error, 0.1))}% under “{rows.index[position]}”"
+
+    def spanned(rows: pd.DataFrame) -> str:
+        if len(rows) <= _MOST_NAMED_SCENARIOS:
+            return f"is {', '.join(rate(rows, k) for k in range(len(rows)))}"
+        low, high = rows["success"].argmin(), rows["success"].argmax()
+        return f"runs from {rate(rows, low)} to {rate(rows, high)}"
+
+    null, alternative, other = (
+        table[[each is kind for each in nulls]] for kind in (True, False, None)
     )
+    sentences = [_rule(result.description)]
+    if len(null):
+        which = (
+            f"largest type I error, over {len(null)} null scenarios,"
+            if len(null) > 1
+            else "type I error"
+        )
+        sentences.append(f"The {which} is {rate(null, np.nan_to_num(null['success']).argmax())}.")
+    elif len(other) < len(table):
+        sentences.append("No scenario makes the claim false, so the type I error is unknown.")
+    if len(alternative):
+        sentences.append(f"The power {spanned(alternative)}.")
+    if len(other):
+        sentences.append(f"The chance of success {spanned(other)}.")
+    return sentences
 
 
 def _curves(result: OperatingCharacteristics) -> list[tuple[str, str]]:
@@ -72,16 +106,24 @@ def _context(result: OperatingCharacteristics) -> dict[str, Any]:
     if comparison is not None:
         labels = [f"{scenario}: {analysis}" for scenario, analysis in comparison.index]
         comparison = comparison.filter(
-            regex="^(success|difference|bias|rmse|coverage)(_mcse)?$"
+            regex="^(success|difference|calibrated_threshold|calibrated_success|bias|rmse|coverage)(_mcse)?$"
         ).set_axis(labels)
+    curves = _curves(result)
+    if {True, False} <= set(description.nulls) and len(table) > 2:
+        heights = [1.7] * (
+            2 + (result.comparison is not None and "calibrated_success" in result.comparison)
+        )
+        drawn = picture(lambda axes: plots.comparison(result, axes=axes), heights, shares_x=False)
+        curves[0] = ("Type I error and power, with two Monte Carlo errors.", drawn)
     return {
         "problems": result.problems,
-        "summary": _conclusion(result.table),
+        "summary": _conclusion(result),
         "design": description,
         "model": description.model,
         "tables": {title: part for title, part in tables.items() if part.shape[1]},
         "comparison": comparison,
-        "curves": _curves(result),
+        "curves": curves[1:],
+        "first_curve": curves[0] if curves else None,
         "diagnostics": None
         if normalizer is None
         else diagnostics_table({"C(a0)": normalizer.diagnostics}),

@@ -6,7 +6,8 @@ import pandas as pd
 
 from pymc_npp import plots
 from pymc_npp.analysis.display import page_of
-from pymc_npp.analysis.report import CONFLICT_MEANING, Report
+from pymc_npp.analysis.report import Report
+from pymc_npp.digits import shown_diagnostics
 from pymc_npp.pages.rendering import picture, render
 from pymc_npp.plots.analyses import MOST_CURVES
 
@@ -24,7 +25,7 @@ _DIAGNOSTICS = {
 
 def diagnostics_table(columns: dict[str, Any]) -> pd.DataFrame:
     rows = {
-        text: {title: figures.get(key, "") for title, figures in columns.items()}
+        text: {title: shown_diagnostics(figures).get(key, "") for title, figures in columns.items()}
         for key, text in _DIAGNOSTICS.items()
         if any(key in figures for figures in columns.values())
     }
@@ -49,9 +50,7 @@ def analysis_page(report: Report, title: str | None) -> str:
             lambda axes: plots.normalizer(normalizer, axes=axes), [2.0, 1.3]
         )
         figures["C(a0)"] = dict(normalizer.diagnostics)
-    shown = [
-        c for c in report.estimates if c != "ess" and (c == "probability_mcse" or "_mcse" not in c)
-    ]
+    shown = [column for column in report.estimates if column != "ess"]
     others = report.other_priors
     return render(
         "analysis.html",
@@ -62,7 +61,6 @@ def analysis_page(report: Report, title: str | None) -> str:
         model=report.description,
         estimates=report.estimates[shown],
         other_priors=None if others is None else others.reindex(columns=["a0", *shown]),
-        conflict_meaning=CONFLICT_MEANING,
         diagnostics=diagnostics_table(figures),
         pictures=pictures,
         record={f"seed of the {name}": seed for name, seed in report.seeds.items()}

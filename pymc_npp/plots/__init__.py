@@ -1,11 +1,12 @@
 """Plots. Each draws on the matplotlib axes given, or on new ones, and returns them."""
 
 from pymc_npp.plots.analyses import approximate_prior, discount, forest, sensitivity
-from pymc_npp.plots.designs import design_search, operating_characteristics
+from pymc_npp.plots.designs import comparison, design_search, operating_characteristics
 from pymc_npp.plots.fits import normalizer
 
 __all__ = [
     "approximate_prior",
+    "comparison",
     "design_search",
     "discount",
     "forest",

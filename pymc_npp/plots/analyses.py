@@ -11,6 +11,7 @@ from pymc_npp.analysis.a0_densities import A0Densities
 from pymc_npp.analysis.approximation import ApproximatePrior
 from pymc_npp.analysis.report import Report
 from pymc_npp.analysis.sensitivity import Sensitivity
+from pymc_npp.digits import as_given, percent
 from pymc_npp.plots.canvas import GREY, as_text, one_axes, require_result, stacked_axes
 
 # Beyond this many sources, curves and colours can no longer be told apart.
@@ -94,7 +95,7 @@ def sensitivity(
         table["upper"],
         alpha=0.2,
         lw=0,
-        label=f"{result.interval:.0%} interval",
+        label=f"{percent(result.interval)} interval",
     )
     top.plot(table["a0"], table["mean"], label="mean")
     top.set_ylabel(as_text(result.quantity))
@@ -111,7 +112,11 @@ def sensitivity(
         )
         middle.plot(table["a0"], table["probability"])
         middle.axhline(
-            result.threshold, color=GREY, ls="--", lw=1, label=f"threshold {result.threshold:g}"
+            result.threshold,
+            color=GREY,
+            ls="--",
+            lw=1,
+            label=f"threshold {as_given(result.threshold)}",
         )
         for point in result.tipping_points or ():
             middle.plot(point, result.threshold, "o", color="C3", label=f"tips at a0 = {point:.2g}")
@@ -152,7 +157,7 @@ def forest(report: Report, *, ax: Axes | None = None) -> Axes:
     ax.set_yticks(positions, table.index)
     asked = report.sensitivity
     ax.set(
-        xlabel=f"{as_text(asked.quantity)}: mean and {asked.interval:.0%} interval",
+        xlabel=f"{as_text(asked.quantity)}: mean and {percent(asked.interval)} interval",
         ylim=(0.4 - len(table), 0.6),
     )
     return ax

@@ -19,11 +19,13 @@ def one_axes(ax: Axes | None, height: float = 4.0) -> Axes:
     return plt.subplots(figsize=(6.5, height), layout="constrained")[1] if ax is None else ax
 
 
-def stacked_axes(axes: Sequence[Axes] | None, heights: list[float]) -> tuple[Axes, ...]:
+def stacked_axes(
+    axes: Sequence[Axes] | None, heights: list[float], shares_x: bool = True
+) -> tuple[Axes, ...]:
     if axes is None:
         _, axes = plt.subplots(
             len(heights),
-            sharex=True,
+            sharex=shares_x,
             height_ratios=heights,
             figsize=(6.5, sum(heights) + 0.8),
             layout="constrained",

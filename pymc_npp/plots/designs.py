@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -50,6 +51,43 @@ def operating_characteristics(
     if by:
         ax.legend()
     return ax
+
+
+def comparison(
+    result: OperatingCharacteristics, x: str | None = None, *, axes: Sequence[Axes] | None = None
+) -> tuple[Axes, ...]:
+    """Plot type I error and power against drift, with a line for each analysis.
+
+    With `compare`, a third panel has the power at thresholds calibrated to one type I error. `x` is
+    a column of the table; by default, a true value that tells the scenarios apart.
+    """
+    require_result(result, OperatingCharacteristics, "operating_characteristics")
+    nulls = np.array(result.description.nulls)
+    kinds = [np.equal(nulls, True), np.equal(nulls, False)]
+    if not all(kind.any() for kind in kinds):
+        raise ValueError("This plot needs a claim, and scenarios in which it is false and true.")
+    table = result.table.reset_index()
+    table["scenario"] = table["scenario"].map(str)
+    truths = [c for c in table if c.startswith("true_") and "given_success" not in c]
+    telling = [c for c in truths if all(table[c][k].nunique() == k.sum() for k in kinds)]
+    # Drift runs over the same values under the null and the alternative, if any does.
+    x = x or min(telling, key=lambda column: table[column].nunique(), default="scenario")
+    if x not in table:
+        raise ValueError(f"The table has no column {x!r}. Choose from: {listed(table, 30)}.")
+    long, by = (table, None) if result.comparison is None else (result.comparison, "analysis")
+    count = len(long) // len(table)
+    long = long.reset_index().assign(**{x: table[x].to_numpy().repeat(count)})
+    shown = [("success", 0, "type I error"), ("success", 1, "power")]
+    shown += [("calibrated_success", 1, "calibrated power")] * ("calibrated_success" in long)
+    panels = stacked_axes(axes, [2.0] * len(shown), shares_x=x != "scenario")
+    for ax, (column, kind, label) in zip(panels, shown, strict=True):
+        operating_characteristics(long[kinds[kind].repeat(count)], x, y=column, by=by, ax=ax)
+        ax.set(ylabel=label, xlabel=as_text(x) if ax is panels[-1] else "")
+        if by and ax is panels[0]:
+            ax.legend(ncols=3, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1))
+        elif by:
+            ax.legend().remove()
+    return panels
 
 
 def design_search(found: FoundDesign, *, axes: Sequence[Axes] | None = None) -> tuple[Axes, ...]:

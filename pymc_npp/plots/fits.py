@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pymc_npp.common import Array
+from pymc_npp.digits import shown_diagnostics
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.plots.canvas import as_text, require_result, stacked_axes
 
@@ -76,11 +77,8 @@ def _mark_draws(ax: Axes, fit: Normalizer, color: Any, levels: Array, labelled: 
 def _diagnosis(fit: Normalizer) -> str:
     names = {"max_stderr": "largest error", "min_ess": "least ESS", "ess": "ESS"}
     names |= {"max_pareto_k": "Pareto k", "max_rhat": "R-hat", "rhat": "R-hat"}
-    figures = [
-        f"{name} {value:,.0f}" if value >= 100 else f"{name} {value:.3g}"
-        for key, name in names.items()
-        if (value := fit.diagnostics.get(key)) is not None
-    ]
+    texts = shown_diagnostics(fit.diagnostics)
+    figures = [f"{name} {texts[key]}" for key, name in names.items() if key in texts]
     verdict = (
         f"{len(fit.problems)} warning(s); see .problems" if fit.problems else "all checks passed"
     )

@@ -16,9 +16,14 @@ from pymc_npp.reading.observed import data_name, observation
 from pymc_npp.reading.space import Space
 from pymc_npp.reading.variables import Model, needed_parameters
 
+_NEAR_POINTS = 24  # of those tried, the first are within a unit of the start
 
-def require_possible_rows(history: History) -> None:
-    """Raise if some historical rows have no finite log likelihood at any point tried."""
+
+def require_possible_rows(history: History, anywhere: bool = False) -> None:
+    """Raise if some historical rows have no finite log likelihood or gradient at any point tried.
+
+    With `anywhere`, a gradient that is NaN at some ordinary point is enough.
+    """
     model = history.model
     historical = [
         (
@@ -28,43 +33,58 @@ def require_possible_rows(history: History) -> None:
         )
         for piece in history.pieces
     ]
-    if not _impossible(model, historical):
+    if not any(own := _faults(model, historical, anywhere)):
         return
     # Whatever ails these rows is likely to ail current ones too, so name them all at once.
     names = [piece.observation.name for piece in history.pieces]
     names += [data_name(model, rv) for rv in model.observed_RVs]
     everything = [observation(model, name) for name in dict.fromkeys(names)]
-    found = _impossible(model, [(each.name, each.logp, each.rows) for each in everything])
+    found = _faults(model, [(each.name, each.logp, each.rows) for each in everything], anywhere)
+    impossible, broken = found if any(found) else own
+    if impossible:
+        raise ValueError(
+            f"The log likelihood is not finite for {'; '.join(impossible)} (counted from 0), at "
+            "every parameter value tried. Drop or correct data that the distribution rules out, "
+            "such as an event at time 0, or give an initval at which they are possible."
+        )
     raise ValueError(
-        "The log likelihood or its gradient is not finite for "
-        f"{'; '.join(found or _impossible(model, historical))}"
-        " (counted from 0), at every parameter value tried. Drop or correct data that the "
-        "distribution rules out, such as a survival time of 0, or give an initval at which they "
-        "are possible."
+        f"The log likelihood is finite, but PyMC's gradient of it is NaN, for {'; '.join(broken)} "
+        "(counted from 0). That happens at a time of 0. A patient censored at 0 adds nothing, and "
+        "can be left out. For an interval that starts at 0, write logcdf(hi) alone, in a term of "
+        "its own, in place of logdiffexp(logcdf(hi), logcdf(lo))."
     )
 
 
-def _impossible(model: Model, terms: list[tuple[str, Graph, Array | None]]) -> list[str]:
+def _faults(
+    model: Model, terms: list[tuple[str, Graph, Array | None]], anywhere: bool
+) -> tuple[list[str], list[str]]:
+    """Name the rows that are impossible, and those that are possible but have no gradient."""
     graphs = [graph for _, graph, _ in terms]
     parameters = needed_parameters(model, graphs)
     if not parameters or not all(rv.dtype.startswith("float") for rv in parameters):
-        return []
+        return [], []
     space = Space(model, parameters)
-    checks = [_row_check(space, graph) for graph in space.express(graphs)]
-    never: list[Array] = [np.array(True)] * len(terms)
-    for point in jittered(space.start, np.random.default_rng(0), each=8):
-        never = [flags & check(point) for flags, check in zip(never, checks, strict=True)]
-        if not any(flags.any() for flags in never):
-            break
-    return [
-        f"{name!r}" if rows is None else f"{name!r} in rows {listed(np.unique(rows[flags]), 20)}"
-        for (name, _, rows), flags in zip(terms, never, strict=True)
-        if flags.any()
-    ]
+    points = jittered(space.start, np.random.default_rng(0), each=8)
+    points = np.vstack([points[:_NEAR_POINTS] - space.start, points] if anywhere else [points])
+    found: tuple[list[str], list[str]] = [], []
+    for (name, _, rows), graph in zip(terms, space.express(graphs), strict=True):
+        check, flags = _row_check(space, graph), []
+        for point in points:
+            flags.append(check(point))
+            if not anywhere and not np.any(flags, axis=1).all(axis=0).any():
+                break
+        values, slopes = np.swapaxes(flags, 0, 1)
+        impossible, broken = values.all(axis=0), (values | slopes).all(axis=0)
+        broken |= anywhere & (slopes & ~values)[: 2 * _NEAR_POINTS].any(axis=0)
+        for texts, marked in zip(found, (impossible, broken & ~impossible), strict=True):
+            if marked.any():
+                where = "" if rows is None else f" in rows {listed(np.unique(rows[marked]), 20)}"
+                texts.append(f"{name!r}{where}")
+    return found
 
 
 def _row_check(space: Space, logp: Graph) -> Callable[[Array], Array]:
-    """Make a function that flags the rows whose logp, or share of its gradient, is not finite."""
+    """Make a function that flags the rows whose logp is not finite, and then their gradient."""
     stable = stabilized([logp])
     try:
         [gradient] = stabilized(
@@ -80,11 +100,10 @@ def _row_check(space: Space, logp: Graph) -> Callable[[Array], Array]:
     def check(point: Array) -> Array:
         values, slope, *parts = evaluate.one(point)
         if np.ndim(values) == 0:
-            return np.asarray(~np.isfinite(values))
-        suspects = [values, *([] if np.isfinite(slope).all() else parts)]
+            return np.array([~np.isfinite(values), ~np.isfinite(slope).all()])
+        suspects = [] if np.isfinite(slope).all() else parts
         by_row = [each for each in suspects if np.shape(each)[:1] == values.shape[:1]]
-        return np.asarray(
-            np.any([~np.isfinite(e.reshape(len(e), -1)).all(axis=1) for e in by_row], axis=0)
-        )
+        bad = [~np.isfinite(each.reshape(len(each), -1)).all(axis=1) for each in [values, *by_row]]
+        return np.array([bad[0], np.any([False & bad[0], *bad[1:]], axis=0)])
 
     return check

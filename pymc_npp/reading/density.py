@@ -183,6 +183,23 @@ class Density:
             # A line that rises must turn, as a simplex's does where another entry takes the lead.
             return np.where(straight & (slope < 1e-9), at_edge + steps * slope, np.nan)
 
+    def is_level(self, point: Array, powers: Array, data: Sequence[Array] = ()) -> bool:
+        """Whether the density is constant along some line through flat parameters: improper."""
+        if not len(flat := self.space.flat):
+            return False
+        steps = 0.1 * np.eye(len(point))[flat]
+        gradients = self.evaluate(point + np.vstack([steps, -steps]), powers, data)[1]
+        assert gradients is not None
+        hessian = np.subtract(*np.split(gradients[:, flat], 2))
+        if not np.isfinite(hessian).all():
+            return False
+        scales = np.sqrt(np.abs(np.diag(hessian)))
+        scales[scales == 0] = 1
+        line = np.linalg.svd(hessian / np.outer(scales, scales))[2][-1] / scales
+        points = point + np.outer([0, 30, -30], line / np.abs(line).max()) @ (10 * steps)
+        heights = self.evaluate(points, None, data)[0][:, powers > 0] @ powers[powers > 0]
+        return bool(np.isfinite(heights).all() and np.ptp(heights) < 1e-7 * (1 + abs(heights[0])))
+
     def find_starts(
         self, powers: Array, rng: np.random.Generator, data: Sequence[Array] = ()
     ) -> Array:

@@ -10,7 +10,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_npp.backend.graphs import Graph, frozen, reached, substitute
-from pymc_npp.common import Array, collector_paused, listed
+from pymc_npp.common import Array, listed
 from pymc_npp.reading.markers import terms_in
 from pymc_npp.reading.observed import Observation, observation
 from pymc_npp.reading.priors import Mass, mass_of
@@ -173,7 +173,6 @@ def parse_roles(
     return roles
 
 
-@collector_paused()
 def read_history(model: Model, historical: Historical, potentials: Roles | None = None) -> History:
     require_model(model)
     labels, sources = parse_sources(historical)

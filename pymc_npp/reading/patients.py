@@ -113,7 +113,9 @@ def likelihood_name(found: Observation) -> str:
     outer = found.dist
     while isinstance(outer.owner.op, RowsRV):
         outer = outer.owner.inputs[0]
-    return "censored " * (family(outer) == "Censored") + display_name(_plain(found.dist)[0])
+    return "censored " * (family(outer) == "Censored") + display_name(
+        _plain(found.dist)[0].owner.op
+    )
 
 
 def share_an_outcome(model: Model, observations: Sequence[Observation]) -> bool:

@@ -27,10 +27,10 @@ WRAPPERS = frozenset(["AutoRegressive", "Mixture", "RandomWalk"])
 
 def family(dist: Graph) -> str:
     """The name of one of PyMC's own distributions; '' for anyone else's, or for a subclass."""
-    return _family_of(dist.owner.op)
+    return family_of(dist.owner.op)
 
 
-def _family_of(op: object) -> str:
+def family_of(op: object) -> str:
     kind = type(op)
     known = kind.__module__.startswith(("pymc.distributions.", "pytensor.tensor.random."))
     return kind.__name__.removesuffix("RV") if known else ""
@@ -59,7 +59,7 @@ def _parts(model: Model, dist: Graph) -> list[Graph]:
 def _mass_of_distribution(model: Model, dist: Graph) -> Mass:
     name = family(dist)
     if name == "Truncated":
-        is_known = _family_of(dist.owner.op.base_rv_op) in NORMALIZED
+        is_known = family_of(dist.owner.op.base_rv_op) in NORMALIZED
         return Mass.ONE if is_known and not _parts(model, dist) else Mass.UNKNOWN
     if name in ("Flat", "HalfFlat"):
         return Mass.INFINITE
@@ -96,8 +96,8 @@ def constraint_of(model: Model, rv: Graph) -> str:
     return "" if type(transform) is type(default) and code[0] == code[1] else str(transform.name)
 
 
-def display_name(dist: Graph) -> str:
-    name = family(dist).strip("_")
+def display_name(op: object) -> str:
+    name = family_of(op).strip("_")
     return {
         "WeibullBeta": "Weibull",
         "InvGamma": "InverseGamma",

@@ -19,6 +19,7 @@ from pymc_npp.backend.graphs import (
 )
 from pymc_npp.common import Array, listed
 from pymc_npp.reading.coordinates import transform_of
+from pymc_npp.reading.priors import Mass, mass_of
 from pymc_npp.reading.variables import Model, given_data, needed_parameters
 
 
@@ -64,6 +65,8 @@ class Space:
         self.parameters = list(parameters)
         pieces = interpret([], _starting_values(model, parameters, True))()
         self.start = np.concatenate([np.ravel(piece) for piece in pieces]).astype(float)
+        # A prior with no mean, or a huge one, has no usable default start.
+        self.start[~np.isfinite(self.start)] = 0
         self.x = pt.vector("x", shape=(len(self.start),), dtype="float64")
 
         self._slices: dict[Graph, slice] = {}
@@ -108,11 +111,28 @@ class Space:
         indices = np.arange(len(self.start))
         return np.concatenate([indices[:0], *(indices[self._slices[rv]] for rv in chosen)])
 
+    def names_of(self, coordinates: Array) -> list[str]:
+        """Such as "b[1]", counted in the unconstrained values."""
+        return [
+            f"{rv.name}[{index - part.start}]" if rv.ndim else rv.name
+            for rv, part in self._slices.items()
+            for index in coordinates
+            if part.start <= index < part.stop
+        ]
+
     @cached_property
     def transformed(self) -> Array:
         """The coordinates that are logs, logits and the like."""
         transforms = self.model.rvs_to_transforms
         return self.coordinates([rv for rv in self.parameters if transforms[rv] is not None])
+
+    @cached_property
+    def flat(self) -> Array:
+        """The coordinates whose own prior is improper."""
+        model = self.model
+        return self.coordinates(
+            [rv for rv in self.parameters if mass_of(model, rv) is Mass.INFINITE]
+        )
 
     def draw_prior(self, count: int, rng: np.random.Generator) -> Array | None:
         """Draw x from the prior, or return None if that cannot be done exactly."""

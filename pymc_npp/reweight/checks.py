@@ -1,5 +1,6 @@
 """Judge a pool of draws, and say over which a0 it is in doubt."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,20 @@ def describe_range(a0: Array) -> str:
         for low, high in zip(a0.min(axis=0), a0.max(axis=0), strict=True)
     ]
     return f"a0 {'in' if any('[' in span for span in spans) else '='} {' x '.join(spans)}"
+
+
+def lies_below(problem: str, least: float) -> bool:
+    """Whether the range that a message gives lies above 0 and below `least`.
+
+    It is read from the text, which is all that a saved normalizer keeps.
+    """
+    span = re.search(r"a0 (?:whose largest entry is )?(?:in|=) ((?:[-\d.e\[\], ]|x )+)", problem)
+    ends = re.findall(r"\d[\d.]*(?:e-\d+)?", span[1]) if span else []
+    return bool(ends) and 0 < max(float(end.rstrip(".")) for end in ends) < least
+
+
+def cause_of(problem: str) -> str:
+    return " ".join(re.findall(r"[A-Za-z]{2,}", problem)[:4])
 
 
 class Assessment(NamedTuple):

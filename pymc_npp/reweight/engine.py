@@ -13,7 +13,7 @@ from pymc_npp.reweight.block_rungs import BlockRungBuilder
 from pymc_npp.reweight.blocks import find_block
 from pymc_npp.reweight.budget import Budget
 from pymc_npp.reweight.checks import LARGEST_PARETO_K, Assessment, Checks, check_pool, tail_indices
-from pymc_npp.reweight.draws import WeightedDraws
+from pymc_npp.reweight.draws import Estimates, WeightedDraws
 from pymc_npp.reweight.ladder import Builder, Ladder
 from pymc_npp.reweight.modes import descend_from_every_mode
 from pymc_npp.reweight.region import Region
@@ -140,12 +140,19 @@ class Explorer:
             else:
                 return found.draws
 
-    def check(self) -> Checks:
-        """Judge the draws that `cover` last returned."""
+    def check(self, least: float = 0) -> Checks:
+        """Judge the draws that `cover` last returned, leaving out a0 between 0 and `least`."""
         if self._latest is None:
             self.cover(self.region.upper[None])
         assert self._latest is not None
-        checks = check_pool(self._builder, self._latest, self.goal.tolerance, self._sums_to_one)
+        found = self._latest
+        kept = ~((found.a0.max(axis=1) > 0) & (found.a0.max(axis=1) < least))
+        if kept.any():
+            estimates = Estimates(*(column[kept] for column in found.estimates))
+            found = Assessment(
+                found.raw, found.draws, found.a0[kept], estimates, found.pareto_k[kept]
+            )
+        checks = check_pool(self._builder, found, self.goal.tolerance, self._sums_to_one)
         return Checks({**checks.figures, "evaluations": self.budget.spent}, checks.problems)
 
     def _remaining(self) -> int:

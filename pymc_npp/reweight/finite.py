@@ -21,11 +21,11 @@ class InfiniteIntegralError(ValueError):
             else f"C(a0) could not be computed at a0 = {where}: the tails of the power prior reach "
             "too far to tell whether it is finite."
         )
-        remedy = (
-            "Raise a0_min above that value, or give every parameter a proper prior."
-            if a0.any()
-            else "Pass a0_min above 0, or make sure that the prior is proper."
-        )
+        remedy = "Pass a0_min above 0, or make sure that the prior is proper."
+        if a0.any():
+            higher = "" if a0.min() >= 1 else "Raise a0_min above that value, or "
+            remedy = f"{higher}give every parameter a proper prior.".capitalize()
+        self.a0 = a0
         super().__init__(f"{finding} {remedy}")
 
 

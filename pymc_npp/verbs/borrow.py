@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_npp.common import Array, listed
 from pymc_npp.normalizer.fitted import Normalizer
+from pymc_npp.process import public_call
 from pymc_npp.reading.bad_rows import require_possible_rows
 from pymc_npp.reading.history import History, Roles, read_history
 from pymc_npp.reading.power_model import known_roles
@@ -25,6 +26,7 @@ from pymc_npp.writing.staleness import verify
 _RUN_OPTIONS = ("random_seed", "progressbar")
 
 
+@public_call
 def borrow(
     model: Model,
     historical: Historical,

@@ -9,9 +9,16 @@ import numpy as np
 from pymc_npp.common import Seed, listed, number_between, resolve_seed
 from pymc_npp.laplace.estimator import estimate_curve
 from pymc_npp.normalizer.fitted import Normalizer
+from pymc_npp.process import public_call
 from pymc_npp.progress import OnProgress, progress_bar, silent
 from pymc_npp.reading.bad_rows import require_possible_rows
-from pymc_npp.reading.families import NoStartError, make_target, require_parameters
+from pymc_npp.reading.families import (
+    NotFiniteError,
+    make_target,
+    require_finite_fit,
+    require_informed,
+    require_parameters,
+)
 from pymc_npp.reading.history import History, PowerPrior, Roles, read_history
 from pymc_npp.reading.sources import Historical
 from pymc_npp.reading.variables import Model
@@ -21,6 +28,7 @@ from pymc_npp.verbs.paper.steps import fit_unpp
 from pymc_npp.writing.staleness import take_fingerprint
 
 
+@public_call
 def fit_normalizer(
     model: Model,
     historical: Historical,
@@ -114,8 +122,8 @@ def _fit_by_reweighting(
             return _reweight(
                 prior, history.labels, a0_min, seed, report, history.row_count, tolerance, max_draws
             )
-        except NoStartError:
-            require_possible_rows(history)
+        except NotFiniteError:
+            require_possible_rows(history, anywhere=True)
             raise
 
 
@@ -152,8 +160,11 @@ def _reweight(
     goal, rng = Goal(tolerance, max_draws), np.random.default_rng(seed)
     region = Region(np.full(sources, a0_min), np.ones(sources), resolution_for(rows))
     target = make_target(prior, rng)
+    require_informed(target, prior)
     curve, checks, draws = estimate_curve(target, region, goal, rng, prior.is_normalized, report)
     typical = rng.choice(draws.points, size=200, p=draws.weights_at(region.upper)).astype(float)
+    figures = [*checks.figures.values(), *curve.log_c(region.diagonal(8, 1e-3))]
+    require_finite_fit(target, prior.space, typical, figures, bool(checks.problems))
     return Normalizer(
         curve,
         "reweight",

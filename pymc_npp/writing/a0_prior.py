@@ -151,7 +151,8 @@ def _support(part: Graph) -> tuple[Array, Array, Array]:
     def possible(point: Array) -> Array:
         return np.asarray(logp(np.broadcast_to(point, draws.shape[1:]))[0] > -np.inf)
 
-    beyond = [np.array(end) for end in (-1.0, -1e-9, 1 + 1e-9, 2.0)]
+    step = max(1e-9, 2 * float(np.finfo(part.dtype).eps))
+    beyond = [np.array(end) for end in (-1.0, -step, 1 + step, 2.0)]
     if draws.min() < 0 or draws.max() > 1 or any(possible(end).any() for end in beyond):
         raise outside
     middle = draws[_DRAWS // 2].clip(1e-6, 1 - 1e-6)
@@ -168,6 +169,6 @@ def _support(part: Graph) -> tuple[Array, Array, Array]:
             halfway = (inside + out) / 2
             found = possible(halfway)
             inside, out = np.where(found, halfway, inside), np.where(found, out, halfway)
-        ends.append(np.where(abs(inside - end) < 1e-11, end, inside))
+        ends.append(np.where(abs(inside - end) < (step if step > 1e-9 else 1e-11), end, inside))
     start = np.where(possible(draws.mean(axis=0)), draws.mean(axis=0), middle)
     return ends[0], ends[1], start.clip(1e-6, 1 - 1e-6)

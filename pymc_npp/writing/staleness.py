@@ -19,7 +19,7 @@ from pymc_npp.backend.graphs import (
     substitute,
 )
 from pymc_npp.backend.numpy_graph import Program
-from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, collector_paused, listed
+from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, listed
 from pymc_npp.normalizer.fingerprint import Fingerprint, Parameter
 from pymc_npp.reading.density import jittered
 from pymc_npp.reading.history import PowerPrior
@@ -39,7 +39,6 @@ class Probe:
     It holds its own copy of the data, and no reference to the model.
     """
 
-    @collector_paused()
     def __init__(self, prior: PowerPrior) -> None:
         model = prior.model
         log_prior = pt.add(prior.potential_prior(), *prior_densities(model, prior.parameters))

@@ -106,7 +106,6 @@ def test_posterior_prediction_does_not_double_the_current_data(binomial, normali
     assert [rv.name for rv in again.observed_RVs] == ["trial"]
 
 
-@pytest.mark.either
 def test_several_sources(vaccine, joint_normalizer):
     model = npp.borrow(vaccine.model, vaccine.historical, normalizer=joint_normalizer)
     report = npp.report(model, "p", **QUIET)

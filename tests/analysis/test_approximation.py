@@ -118,7 +118,7 @@ def test_other_priors_and_predictions(binomial, own):
         plt.close("all")
 
 
-@pytest.mark.either
+@pytest.mark.slow
 def test_thirty_sources_are_fitted_and_stay_readable():
     case = many_binomials(30)
     normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)

@@ -23,7 +23,7 @@ def test_the_sweep_has_every_distribution():
     assert set(pm.distributions.__all__) == set(DISTRIBUTIONS) | NO_DENSITY_OF_THEIR_OWN
 
 
-@pytest.mark.either
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_a_distribution_as_likelihood_and_as_prior(name):
     if name == "PolyaGamma":

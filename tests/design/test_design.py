@@ -1,10 +1,6 @@
 import os
-import shutil
 import signal
-import sqlite3
-import types
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import closing
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,7 +12,8 @@ from scipy import stats
 import pymc_npp as npp
 from pymc_npp.proposals.student import Proposal
 from tests import cases
-from tests.tools import QUIET, ROOT
+from tests.design.test_checkpoints import Counting
+from tests.tools import QUIET
 
 SCENARIOS = {"low": {"p": 0.1}, "high": {"p": 0.2}}
 
@@ -40,7 +37,6 @@ def local(borrowing):
     return run(borrowing)
 
 
-@pytest.mark.either
 @pytest.mark.parametrize(
     "prior, a0, expected",
     [
@@ -101,7 +97,7 @@ def test_identical_data_are_analysed_once_and_a_sampling_prior_is_drawn_from(fix
     assert trials["truth"].value_counts().sort_index().tolist() == pytest.approx([200] * 3, abs=50)
 
 
-@pytest.mark.either
+@pytest.mark.slow
 def test_reweighting_decides_as_nuts_does_on_new_covariates():
     rng = np.random.default_rng(0)
     x = np.column_stack(
@@ -184,7 +180,7 @@ def test_the_table_is_the_same_however_the_work_is_split(borrowing, local):
     pd.testing.assert_frame_equal(split.table.loc[list(SCENARIOS)], local.table, check_exact=True)
 
 
-@pytest.mark.either
+@pytest.mark.slow
 def test_rounding_in_compiled_code_does_not_change_a_trial(borrowing, monkeypatch):
     options = {"trials": 3, "method": "nuts", "draws": 1000}
     first = run(borrowing, **options)
@@ -197,7 +193,7 @@ def test_rounding_in_compiled_code_does_not_change_a_trial(borrowing, monkeypatc
     pd.testing.assert_frame_equal(run(borrowing, **options).trials, first.trials, check_exact=True)
 
 
-@pytest.mark.either
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(borrowing, local):
     distributed = pytest.importorskip("distributed")
     options = {
@@ -224,76 +220,6 @@ def test_a_dask_cluster_that_loses_a_worker(borrowing, local):
         remote = run(borrowing, executor=Watched())
         assert next(iter(cluster.workers.values())).pid != victim
     pd.testing.assert_frame_equal(remote.table, local.table, check_exact=True)
-
-
-class Counting(Executor):
-    """Runs batches at once, and is interrupted after a number of them."""
-
-    def __init__(self, limit=10**6):
-        self.limit, self.trials = limit, 0
-
-    def submit(self, function, key, payload, batch, attempt):
-        future = Future()
-        if self.trials < self.limit:
-            self.trials += len(batch[1])
-            future.set_result(function(key, payload, batch, attempt))
-        else:
-            future.set_exception(KeyboardInterrupt())
-        return future
-
-
-def test_an_interrupted_run_resumes_and_only_as_the_same_design(
-    borrowing, fixed, local, tmp_path, monkeypatch
-):
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    with pytest.raises(KeyboardInterrupt) as stopped:
-        run(borrowing, executor=Counting(limit=250))
-    [path] = tmp_path.glob("*/trials.sqlite")
-    assert (
-        f"250 trials are kept. Resume with checkpoint={str(path)!r}" in stopped.value.__notes__[0]
-    )
-
-    others = [
-        ("scenarios", borrowing, {"scenarios": {"low": {"p": 0.11}, "high": {"p": 0.2}}}),
-        (
-            "success",
-            borrowing,
-            {"success": lambda posterior: (posterior["p"] < 0.17).mean() >= 0.91},
-        ),
-        ("random_seed", borrowing, {"random_seed": 10**6}),
-        ("model", fixed, {}),
-    ]
-    for part, model, options in others:
-        with pytest.raises(ValueError, match=f"another design: it differs in .*'{part}'"):
-            run(model, checkpoint=path, **options)
-    rest = Counting()
-    resumed = run(borrowing, checkpoint=path, executor=rest, random_seed=None)
-    assert rest.trials == 150
-    pd.testing.assert_frame_equal(resumed.table, local.table, check_exact=True)
-
-
-def test_checkpoints_of_version_1_open_and_others_are_left_alone(fixed, tmp_path):
-    path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint_v1.sqlite", tmp_path)
-    nothing = Counting(limit=0)
-    trials = run(
-        fixed, success=below, trials=20, checkpoint=path, executor=nothing, random_seed=None
-    ).trials
-    assert trials.groupby("scenario")["estimate"].mean().to_dict() == pytest.approx(
-        {"low": 0.123, "high": 0.202}, abs=0.02
-    )
-
-    as_text = tmp_path / "copied as text.sqlite"
-    as_text.write_bytes((tmp_path / "checkpoint_v1.sqlite").read_bytes().replace(b"\n", b"\r\n"))
-    with pytest.raises(ValueError, match="cannot be used as a checkpoint"):
-        run(fixed, success=below, trials=20, checkpoint=as_text, random_seed=None)
-    with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 3")
-    with pytest.raises(ValueError, match="Upgrade"):
-        run(fixed, checkpoint=path)
-    (tmp_path / "notes.txt").write_text("mine")
-    with pytest.raises(ValueError, match="cannot be used as a checkpoint"):
-        run(fixed, checkpoint=tmp_path / "notes.txt")
-    assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
 @pytest.mark.parametrize(
@@ -325,68 +251,3 @@ def test_the_plot_has_a_line_for_each_design(local):
     assert len(ax.get_legend().get_texts()) == 2
     assert ax.lines[0].get_ydata().tolist() == local.table["success"].tolist()
     plt.close("all")
-
-
-class Config:
-    threshold = 0.975
-
-
-class Bounds:
-    def __init__(self):
-        self.thresholds = [0.975]
-
-    def __call__(self, posterior):
-        return (posterior["p"] < 0.17).mean() >= self.thresholds[0]
-
-
-SETTINGS = types.ModuleType("settings")
-SETTINGS.threshold = 0.975
-
-
-@pytest.mark.parametrize(
-    "change", ["class", "object", "frozen distribution", "module", "module data"]
-)
-def test_a_change_that_the_code_does_not_show_is_refused(fixed, tmp_path, monkeypatch, change):
-    bounds, noise = Bounds(), [stats.expon(scale=0.001)]
-    rules = {
-        "class": lambda posterior: (posterior["p"] < 0.17).mean() >= Config.threshold,
-        "module": lambda posterior: (posterior["p"] < 0.17).mean() >= SETTINGS.threshold,
-    }
-
-    def simulate(truth, rng):
-        shift = noise[0].rvs(random_state=rng) + (0.975 - SETTINGS.threshold) / 9 * (
-            change == "module data"
-        )
-        return {"trial": rng.binomial(200, truth["p"] + shift)}
-
-    options = {
-        "success": rules.get(change, bounds),
-        "simulate": simulate,
-        "checkpoint": tmp_path / "c",
-    }
-    first = run(fixed, {"": {"p": 0.13}}, **options)
-    assert run(fixed, {"": {"p": 0.13}}, executor=Counting(limit=0), **options).table.equals(
-        first.table
-    )
-    if change == "class":
-        monkeypatch.setattr(Config, "threshold", 0.6)
-    elif change == "object":
-        bounds.thresholds[0] = 0.6
-    elif change == "frozen distribution":
-        noise[0] = stats.expon(scale=0.05)
-    else:
-        monkeypatch.setattr(SETTINGS, "threshold", 0.6)
-    with pytest.raises(ValueError, match="another design"):
-        run(fixed, {"": {"p": 0.13}}, **options)
-
-
-def test_a_version_1_checkpoint_keeps_its_trials_and_takes_more(fixed, tmp_path):
-    path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint_v1.sqlite", tmp_path)
-    with closing(sqlite3.connect(path)) as database:
-        rows = database.execute("SELECT results FROM batches WHERE scenario = 0").fetchall()
-    saved = np.frombuffer(b"".join(blob for (blob,) in rows)).reshape(20, -1)
-    options = {"trials": 30, "checkpoint": path, "random_seed": None}
-    longer = run(fixed, **options).trials
-    assert longer["estimate"][:20].tolist() == saved[:, 3].tolist()
-    again = run(fixed, executor=Counting(limit=0), **options).trials
-    pd.testing.assert_frame_equal(again.drop(columns="route"), longer.drop(columns="route"))

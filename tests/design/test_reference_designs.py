@@ -49,7 +49,7 @@ def test_the_exact_design_of_schmidli_et_al(stated):
     assert table["left_out"].max() < 1e-4
 
 
-@pytest.mark.either
+@pytest.mark.slow
 def test_the_stent_design_exactly_under_every_a0():
     model = npp.borrow(cases.stent(), cases.STENT_SOURCES, **QUIET)
     result = npp.operating_characteristics(
@@ -129,7 +129,6 @@ def test_under_the_analysis_prior_a_success_is_true_as_often_as_the_threshold_sa
     assert table.loc["benefit", "success"] == pytest.approx(exact["power_given_benefit"], abs=0.035)
 
 
-@pytest.mark.either
 def test_the_two_stage_design_of_gsbdesign():
     stage = np.arange(60) % 30 < 10
     with pm.Model() as model:
@@ -262,7 +261,7 @@ def test_the_predictive_probability_of_rows():
         npp.predictive_probability(in_stages(), "y", **rule)
 
 
-@pytest.mark.either
+@pytest.mark.slow
 def test_the_sample_size_of_bayesppd():
     found = npp.find_design(
         lambda size: npp.borrow(cases.stent(1e-4, size), cases.STENT_SOURCES, a0=0.3),
@@ -316,7 +315,6 @@ def test_the_search_looks_down_the_sawtooth_and_chooses_a0():
     plt.close("all")
 
 
-@pytest.mark.either
 def test_a_threshold_is_calibrated_over_all_the_looks():
     def build(size):
         with pm.Model() as model:

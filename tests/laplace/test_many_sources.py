@@ -36,7 +36,7 @@ def few_at_a_time(sources):
     return active * 0.001 ** rng.random((400, 1)) ** 2
 
 
-@pytest.mark.either
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_within_the_promised_error(name):
     case = CASES[name]()
@@ -51,6 +51,7 @@ def test_within_the_promised_error(name):
     assert stderr.max() < 0.025
 
 
+@pytest.mark.slow
 def test_the_corners_whose_peaks_lie_furthest_out():
     # A few studies that all lack events in one interval pull its hazard far below any one's own.
     case, rng = study_cases.hazards(30, 10, 4.0, spread=0.4), np.random.default_rng(SEED)
@@ -62,14 +63,13 @@ def test_the_corners_whose_peaks_lie_furthest_out():
     assert np.abs(normalizer.log_c(a0) - case.truth(a0)).max() < 0.04
 
 
-@pytest.mark.either
+@pytest.mark.slow
 def test_pairs_of_the_logistic_studies_that_lie_furthest_out():
     case, a0 = study_cases.logistic(), np.eye(30)[15] + np.eye(30)[[5, 16, 18, 19, 21]]
     normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
     assert np.abs(normalizer.log_c(a0) - case.truth(a0)).max() < 0.025
 
 
-@pytest.mark.either
 def test_a_search_that_still_finds_a_large_flaw_warns(monkeypatch, nine_studies):
     learn = Learner.learn
 
@@ -84,6 +84,7 @@ def test_a_search_that_still_finds_a_large_flaw_warns(monkeypatch, nine_studies)
         npp.fit_normalizer(nine_studies.model, nine_studies.historical, **QUIET)
 
 
+@pytest.mark.slow
 def test_logistic_studies_that_lie_far_apart():
     case = study_cases.logistic(9, 7, drift=0.4, prior_sd=5)
     normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
@@ -91,7 +92,7 @@ def test_logistic_studies_that_lie_far_apart():
     assert np.abs(normalizer.log_c(case.grid[1::4]) - case.truth(case.grid[1::4])).max() < 0.04
 
 
-@pytest.mark.either
+@pytest.mark.slow
 def test_counts_under_wide_priors_need_a_long_mixture_and_still_fit_a_file(tmp_path):
     # At tiny a0, each set of studies rules out its own part of the prior.
     case = study_cases.counts()
@@ -109,6 +110,7 @@ def test_log_c_is_0_at_0_and_has_no_step(blended):
     assert np.abs(np.diff(blended.log_c(np.outer(levels, np.ones(9))), 2)).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [study_cases.kinked, study_cases.robust])
 def test_kinks_or_separate_peaks_get_a_mixture(make):
     case = make()
@@ -117,7 +119,7 @@ def test_kinks_or_separate_peaks_get_a_mixture(make):
     assert np.abs(normalizer.log_c(case.grid[::4]) - case.truth(case.grid[::4])).max() < 0.04
 
 
-@pytest.mark.either
+@pytest.mark.slow
 def test_a_small_budget_is_kept_and_owned_up_to():
     case = study_cases.hazards(12, 6, events=1.0)
     with pytest.warns(npp.AccuracyWarning):
@@ -130,7 +132,7 @@ def test_a_small_budget_is_kept_and_owned_up_to():
     assert np.mean(np.abs(errors) <= 3 * normalizer.stderr(case.grid)) > 0.85
 
 
-@pytest.mark.either
+@pytest.mark.slow
 def test_nuts_and_the_report_find_the_exact_posterior(nine_studies, blended):
     # With no current data, the posterior of each a0 is its prior, but only if C is right.
     model = npp.borrow(
@@ -154,6 +156,7 @@ def test_a_seed_repeats_a_blend(nine_studies, blended, threads):
     )
 
 
+@pytest.mark.slow
 def test_two_parameters_that_need_polynomials_of_high_degree():
     case = study_cases.logistic(30, 2, drift=0.9, prior_sd=5)
     normalizer, a0 = npp.fit_normalizer(case.model, case.historical, **QUIET), case.grid[13:27]

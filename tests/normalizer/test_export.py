@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import pymc_npp as npp
-from tests.tools import ROOT, SEED, binomial_posterior, led_astray
+from tests.tools import QUIET, ROOT, SEED, binomial_posterior, led_astray
 
 POINT = np.array([0.5, 0.02, 1, 0.1])
 BLENDED = npp.Normalizer.load(ROOT / "tests" / "fixtures" / "normalizer_v2_blended.json")
@@ -92,6 +93,30 @@ def test_jags(fits, tmp_path):
     assert log_c_in_jags(tmp_path, fits[2], POINT) == pytest.approx(fits[2].log_c(POINT), abs=1e-4)
 
 
+def test_the_table_has_its_range_and_its_sources(fits):
+    fit = replace(fits[2], a0_min=0.1, sources=("=1+1", "b", "c,d", "e"))
+    row = pd.read_csv(io.StringIO(fit.export("csv"))).iloc[0]
+    assert row["a0_min":].tolist() == [0.1, 1, "'=1+1", "b", "c,d", "e"]
+
+
+@pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
+def test_jags_stops_below_a0_min(tmp_path):
+    with pm.Model() as model:
+        pm.Normal("old", pm.Flat("mu"), 0.1, observed=0.0)
+    fit = npp.fit_normalizer(model, "old", a0_min=0.1, **QUIET)
+    both = "a0 * logdensity.norm(0, mu, 100) - logdensity.norm(0.7, mu, 100)"
+    code = fit.export("jags") + f"mu ~ dnorm(0.3, 0.01)\nzero ~ dpois(1e4 + log_c - {both})\n"
+    grid = np.linspace(0.1, 1, 2000)
+    weights = stats.norm.pdf(0.7, 0, 0.1 * np.sqrt(1 + 1 / grid))
+    found = run_jags(tmp_path, code + "a0 ~ dunif(0.1, 1)", ["a0"], 40_000)
+    assert found == pytest.approx(weights @ grid / weights.sum(), abs=0.004)
+    assert log_c_in_jags(tmp_path, fit, [0.1]) == pytest.approx(fit.log_c(0.1), abs=1e-4)
+    for below in ("a0 ~ dunif(0, 1)", "a0 <- 0.099"):
+        (folder := tmp_path / below[-3:]).mkdir()
+        with pytest.raises(subprocess.CalledProcessError):
+            run_jags(folder, code + below, ["a0"], 1000)
+
+
 @pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
 @pytest.mark.parametrize("a0", NINE)
 def test_a_blend_in_jags(a0, tmp_path):
@@ -130,7 +155,7 @@ def has_rstan():
     return shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
 
 
-@pytest.mark.either
+@pytest.mark.slow
 def test_stan(fits, tmp_path):
     if not has_rstan():
         pytest.skip("needs R's rstan")

@@ -22,6 +22,7 @@ def unnormalized(**options):
     return pm.CustomDist.dist(logp=lambda value: -(value**2), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*Wishart")
 def test_whatever_is_called_normalized_integrates_to_one():
     checked = set()

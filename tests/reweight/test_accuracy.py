@@ -29,6 +29,7 @@ CASES = {
 SLOW = ("poisson regression", "two levels", "funnel", "random walk", "50 coefficients")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.either] * (name in SLOW)) for name in CASES]
 )
@@ -51,7 +52,6 @@ def test_binomial(binomial, normalizer):
     )
 
 
-@pytest.mark.either
 @pytest.mark.parametrize("count", [3, 6])
 def test_several_regression_studies(count):
     case = cases.studies(count)
@@ -144,7 +144,6 @@ def test_an_infinite_c_is_an_error(which):
         npp.fit_normalizer(model, "old", a0_min=a0_min, **QUIET)
 
 
-@pytest.mark.either
 def test_ordered_cutpoints_meet_the_tolerance_well_within_the_budget():
     """All the error here comes from C(0), the mass that the ordering leaves to the prior."""
     with pm.Model() as model:

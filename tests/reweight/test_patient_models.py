@@ -29,7 +29,7 @@ CASES = {
 }
 
 
-@pytest.mark.either
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_within_the_promised_error(name):
     case = CASES[name]()
@@ -40,7 +40,6 @@ def test_within_the_promised_error(name):
     )
 
 
-@pytest.mark.either
 @pytest.mark.parametrize("run", range(3))
 def test_the_tail_where_the_sd_of_the_effects_collapses(run):
     # Below a0 = 0.4 the mass moves to sds near 0, whose exponential tail a proposal can miss.
@@ -50,7 +49,6 @@ def test_the_tail_where_the_sd_of_the_effects_collapses(run):
 
 
 @needs_shared
-@pytest.mark.either
 @pytest.mark.filterwarnings("ignore:.*a0 (in .0|= 0)[^ ]*(, 0.0| |$):pymc_npp.AccuracyWarning")
 def test_the_published_cure_model_from_its_bad_default_start():
     case = patient_cases.cure_rate()
@@ -59,7 +57,7 @@ def test_the_published_cure_model_from_its_bad_default_start():
     )
 
 
-@pytest.mark.either
+@pytest.mark.slow
 def test_an_lkj_prior_has_one_mode_in_a_report():
     arm, y = patient_cases.visits(80, 3, True, np.random.default_rng(0))
     with pm.Model() as model:

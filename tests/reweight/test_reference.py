@@ -12,7 +12,7 @@ from tests.tools import QUIET, SEED, largest_error, needs_shared
 pytestmark = needs_shared
 
 
-@pytest.mark.either
+@pytest.mark.slow
 @pytest.mark.parametrize("name, allowed", [("actg", 0.02), ("ecog", 0.05)])
 def test_a_real_trial(name, allowed):
     case, expected = getattr(cases, name)(), cases.reference(name)

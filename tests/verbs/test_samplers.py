@@ -32,7 +32,9 @@ def stacked(normalizer):
     return npp.borrow(model, npp.rows("y", np.arange(5) == 0), normalizer=normalizer)
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+@pytest.mark.parametrize(
+    "sampler", ["nutpie", *(pytest.param(s, marks=pytest.mark.slow) for s in ("pymc", "numpyro"))]
+)
 def test_every_sampler_gives_the_papers_posterior(stacked, sampler):
     if sampler == "numpyro":
         pytest.importorskip("numpyro")
@@ -65,6 +67,7 @@ def test_every_sampler_gives_the_papers_posterior(stacked, sampler):
         assert float(new.posterior_predictive["y"].mean()) == pytest.approx(50 * 0.11864, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordered", [False, True])
 def test_several_sources_sample(vaccine, joint_normalizer, ordered):
     """The reference posterior; and with ordered a0 and no current data, the prior."""
@@ -84,6 +87,7 @@ def test_several_sources_sample(vaccine, joint_normalizer, ordered):
     assert means.to_dict() == pytest.approx(dict(zip("abcd", expected, strict=True)), abs=0.035)
 
 
+@pytest.mark.slow
 def test_a_pickled_model_works_in_a_new_process(stacked, tmp_path):
     (tmp_path / "model.pickle").write_bytes(cloudpickle.dumps(stacked))
     script = """

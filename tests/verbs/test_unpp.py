@@ -18,6 +18,9 @@ def exact_draws(case, count=200_000, log_weight=lambda a0: 0):
     return np.interp(np.random.default_rng(SEED).random(count), cdf / cdf[-1], grid)
 
 
+OTHER_FORMS = [{"scale": "log"}, {"scale": "logit"}, {"weight": "c1", "tau": 0.6}]
+
+
 def assert_matches_the_paper(normalizer, binomial):
     assert largest_error(normalizer, binomial) < 0.15
     a0, p = binomial_posterior(normalizer.log_c)
@@ -26,9 +29,10 @@ def assert_matches_the_paper(normalizer, binomial):
     assert normalizer.log_c(0) == pytest.approx(0, abs=1e-12)
 
 
-@pytest.mark.either
 @pytest.mark.parametrize(
-    "options", [{}, {"scale": "log"}, {"scale": "logit"}, {"weight": "c1", "tau": 0.6}], ids=str
+    "options",
+    [{}, *(pytest.param(options, marks=pytest.mark.slow) for options in OTHER_FORMS)],
+    ids=str,
 )
 def test_the_papers_binomial(binomial, options):
     normalizer = npp.fit_normalizer(binomial.model, "pilot", method="unpp", **options, **QUIET)
@@ -75,7 +79,7 @@ def test_the_derived_model_has_the_history_its_jacobian_and_its_weight(
     )
 
 
-@pytest.mark.either
+@pytest.mark.slow
 def test_the_papers_regression():
     case = cases.regression()
     draws = npp.sample_unpp(npp.unpp_model(case.model, "old", **QUIET), **QUIET)

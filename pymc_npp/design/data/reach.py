@@ -63,6 +63,7 @@ class Reach:
         self._own = {name: found.data.type() for name, found in self._outcomes.items()}
         self._logps = {name: self._open_logp(name) for name in self._outcomes}
         self._logps |= {each.name: each for each in borrowing.potentials("current")}
+        self.slots: list[Slot] = []
         self._readers = [*self._logps.values(), *others]
         self.supplied = [self._supplied(name, name in masked) for name in supplied]
         given = [slot.home for slot in self.supplied if slot.outcome is None]
@@ -82,14 +83,15 @@ class Reach:
         self.terms = {name: self._term(name, f) for name, f in current_parts(borrowing).items()}
         self.order = self._drawing_order()
 
-    def reads(self, graphs: Sequence[Graph], variable: Graph) -> Array | None:
+    def reads(self, graphs: Sequence[Graph], variable: Graph, cut: Graph = None) -> Array | None:
         """Mark the entries of a variable that some graphs read, or return None if there is none."""
         blockers = [rv for rv in self.model.basic_RVs if rv is not variable]
+        blockers += [] if cut is None else [cut]
         if variable not in reached(graphs, [variable, *blockers]):
             return None
         total = pt.add(0.0, *(graph.sum() for graph in graphs))
         known = {self._own[name]: found.data for name, found in self._outcomes.items()}
-        for slot in getattr(self, "slots", ()):
+        for slot in self.slots:
             known[slot.input] = pt.constant(slot.placeholder)
             if slot.present is not None:
                 known[slot.present] = pt.ones(slot.present.type.shape, dtype=bool)
@@ -114,8 +116,8 @@ class Reach:
             if slot.home is None:
                 memo[slot.outcome.data] = value
             elif slot.positions is not None:
-                whole = memo.get(slot.home, slot.home)
-                flat = pt.set_subtensor(whole.ravel()[slot.positions], value.ravel())
+                whole: Graph = memo.get(slot.home, slot.home)
+                flat = pt.set_subtensor(whole.ravel()[slot.positions], pt.flatten(value))
                 shape = slot.home.get_value().shape
                 memo[slot.home] = pt.specify_shape(flat.reshape(shape), shape)
         changing = [slot.outcome for slot in self.slots]
@@ -178,8 +180,7 @@ class Reach:
         if (root := moved_from(found.data)) is not None:
             return [root] if root in self.model.data_vars else []
         roots = reached([found.data], self.model.data_vars)
-        read = reached(self._readers, [*roots, found.data, *self.model.basic_RVs])
-        return [root for root in roots if root not in read] or roots
+        return [v for v in roots if self.reads(self._readers, v, found.data) is None] or roots
 
     def _positions(self, found: Observation, home: Graph) -> Array:
         shape = home.get_value().shape
@@ -196,8 +197,7 @@ class Reach:
             read = self.reads(self._readers, slot.home)
             slot.positions = positions if read is not None and read.flat[positions].any() else None
             return slot
-        used = reached(self._readers, [*homes, found.data, *self.model.basic_RVs])
-        if names := [each.name for each in used if each in homes]:
+        if names := [v.name for v in homes if self.reads(self._readers, v, found.data) is not None]:
             raise ValueError(
                 f"{found.name!r} is observed as a function of {listed(names)}, which the model "
                 f"reads elsewhere too, so new outcomes do not give its values. Return "

@@ -11,7 +11,7 @@ from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, listed
 from pymc_npp.design.data.reach import Reach, Slot
 from pymc_npp.design.plan.intake import axes_of, take_in
-from pymc_npp.design.plan.looks import Seen, everything
+from pymc_npp.design.plan.looks import Seen
 from pymc_npp.design.plan.options import Simulate
 from pymc_npp.design.plan.scenarios import Scenario, require_complete
 from pymc_npp.reading.observed import fill_gaps
@@ -202,25 +202,17 @@ class Simulator:
     def _keep_seen(self, reach: Reach, seen: Seen) -> None:
         """Rows seen keep their covariates, unless `simulate` extends their follow-up."""
         drawn = {slot.name for slot in reach.drawn}
-        coming = {
-            name: rest
-            for name, entries in everything(reach.borrowing).items()
-            if len(rest := np.setdiff1d(entries, seen.get(name, [])))
-        }
-        held, followed, future = (
-            reach.rows(part)
-            for part in (
-                {name: at for name, at in seen.items() if name in drawn},
-                {name: at for name, at in seen.items() if name not in drawn},
-                coming,
-            )
-        )
+        held = reach.rows({name: at for name, at in seen.items() if name in drawn})
+        followed = reach.rows({name: at for name, at in seen.items() if name not in drawn})
         for slot, check in zip(reach.supplied, self._supplied, strict=True):
-            if (read := reach.reads(held, slot.input)) is not None:
-                shared = reach.reads(future, slot.input)
-                both = read & (False if shared is None else shared)
-                check.restored = _union(check.restored, read & ~both)
-                check.unchanging = _union(check.unchanging, both)
+            if (read := reach.reads(held, slot.input)) is None:
+                continue
+            # Rows that read more rows than there are of them do so through a summary.
+            most = max(len(at) for name, at in seen.items() if name in drawn)
+            if read.ndim and read.reshape(len(read), -1).any(axis=1).sum() > most:
+                check.unchanging = _union(check.unchanging, read)
+            else:
+                check.restored = _union(check.restored, read)
         pilots = [self.trial(PILOTS, 0, k).versions[-1] for k in range(_TRIALS_INSPECTED)]
         for position, slot in enumerate(reach.supplied):
             if (read := reach.reads(followed, slot.input)) is not None:

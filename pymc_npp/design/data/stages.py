@@ -110,6 +110,9 @@ class Conditioned:
     def starts(self, a0: Array, rng: np.random.Generator) -> Array:
         return require_starts(self.stage.density, np.append(1.0, a0), rng, self.data)
 
+    def is_improper(self, point: Array, a0: Array) -> bool:
+        return self.stage.density.is_level(point, np.append(1.0, a0), self.data)
+
     def quantity(self, points: Array) -> Array | None:
         return self.stage.quantity(points, *self.data)[0] if self.stage.has_quantity else None
 

@@ -22,7 +22,7 @@ from pymc_npp.design.posterior.records import Field, Route
 from pymc_npp.proposals.student import Proposal
 
 _REMEMBERED = 50_000
-_PROBES = 3
+_PROBES, _TRUSTED = 4, 0.3
 NO_HISTORY = fixed_discounting(np.empty(0))
 
 
@@ -63,10 +63,13 @@ class Analyst:
         model = self.stages[stage]
         problems = [model.given(data) for data in pilots[:PILOT_TRIALS]]
         plan = make_plan(problems, self.discountings, model.structure.pivots, self.interval, rng)
-        if len(pilots) <= PILOT_TRIALS or not model.needs_only_likelihood:
+        if len(pilots) <= PILOT_TRIALS:
             return plan
-        z = rng.normal(size=(_PROBES, plan.start.factors.shape[2]))
-        probed = replace(plan, probes=plan.start.place(z, rng.normal(size=_PROBES))[0])
+        probed = plan
+        # Points from a fit that broke down might not tell likelihoods apart.
+        if model.needs_only_likelihood and plan.efficiency > _TRUSTED:
+            z = rng.normal(size=(_PROBES, plan.start.factors.shape[2]))
+            probed = replace(plan, probes=plan.start.place(z, rng.normal(size=_PROBES))[0])
         examples = {self._signature(stage, probed, data): data for data in pilots}
         return replace(probed, examples=examples) if len(examples) < len(pilots) else plan
 

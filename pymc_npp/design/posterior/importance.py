@@ -87,6 +87,7 @@ class Points:
         return self.problem.variables(self.values)
 
 
+@np.errstate(all="ignore")
 def draw_points(
     problem: Problem,
     normals: Normals,
@@ -143,25 +144,22 @@ class Posterior:
             return True
         return self.ess >= _LEAST_ESS and pareto_k(self.log_weights) <= LARGEST_PARETO_K
 
-    def error(self, centered: Array, is_smooth: bool = False) -> float:
+    def error(self, centered: Array, is_placed: bool = False) -> float:
         """Of the weighted mean of some values whose estimate has been taken off.
 
-        Values that are smooth along the first axis are integrated over it with no error to speak
-        of, which leaves that of the weights.
+        With `is_placed`, the values' own steps along the first axis bring no error.
         """
         runs, trend = self.points.runs, self.points.trend
         if runs >= MANY_RUNS:
             return float(np.linalg.norm((self.weights * centered).reshape(runs, -1).sum(axis=1)))
         # Successive differences, as for any stratified sample. They err on the high side.
-        noisy, known = (
-            (self.weights / trend, centered * trend)
-            if is_smooth
-            else (self.weights * centered, None)
-        )
+        noisy = self.weights / trend * (1 if is_placed else centered)
+        known = trend * (centered if is_placed else 1)
         steps = np.diff(noisy.reshape(runs, -1))
-        if known is not None:
-            steps *= known.reshape(runs, -1)[:, 1:]
-        return float(np.linalg.norm(steps) / 2**0.5)
+        scales = np.broadcast_to(known, noisy.shape).reshape(runs, -1)
+        return float(
+            np.linalg.norm(steps * np.minimum(*np.abs([scales[:, 1:], scales[:, :-1]]))) / 2**0.5
+        )
 
     @cached_property
     def _distribution(self) -> tuple[Array, Array]:

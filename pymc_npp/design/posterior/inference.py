@@ -36,7 +36,7 @@ class Plan:
     size: int  # of the first sample
     df: float  # of the proposal
     slack: float  # of the first fit
-    is_quick: bool = True  # whether importance sampling mostly serves
+    efficiency: float  # the share of points that are effective
     # Where data often repeat: points that tell likelihoods apart, and a data set for some.
     probes: Array | None = None
     examples: dict[bytes, Sequence[Array]] = field(default_factory=dict)
@@ -79,7 +79,7 @@ class Inference:
             elif size < largest:
                 if is_rough and not refits:
                     normals, is_rough = fit(self._problem, discounting, normals), False
-                size = min(size * _power_of_two(min(1.2 * shortfall, 16)), largest)
+                size = min(size * _power_of_two(min(shortfall, 16)), largest)
             else:
                 return self.by_chains(discounting, judge, insists=True)
 

@@ -13,10 +13,10 @@ from pymc_npp.design.posterior.records import DOUBTFUL_ERRORS, Field
 
 PARTS = 4  # of a sample, on each of which a rule that is a function is tried
 _USUAL_DRAWS = 4000
-_OFF_AXIS = 0.15  # of the weight of one point: the error in placing a turn between two
-_ESTIMATE_ERROR = 0.03  # in posterior sds
+_OFF_AXIS = 0.2  # of the weight of one point: the error in placing a turn between two
+ESTIMATE_ERROR = 0.03  # in posterior sds
 # A decision in doubt is pursued until its probability has this error, or this share of the tail.
-_PROBABILITY_ERROR, _TAIL_SHARE = 0.0014, 0.06
+_PROBABILITY_ERROR, _TAIL_SHARE = 0.0016, 0.07
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Judge:
         record = np.concatenate([np.full(len(Field), np.nan), posterior.a0])
         record[Field.ROUTE], shortfall = posterior.points.route, 0.0
         if posterior.points.quantity is not None:
-            shortfall = (self._summarize(posterior, record) / _ESTIMATE_ERROR) ** 2
+            shortfall = (self._summarize(posterior, record) / ESTIMATE_ERROR) ** 2
         win, loss = self.rule.bounds(self.stage)
         win = win if self.threshold is None else self.threshold
         probability, error = record[Field.PROBABILITY], record[Field.ERROR]
@@ -102,16 +102,20 @@ def _probability(posterior: Posterior, claim: Claim) -> tuple[float, float]:
     assert points.quantity is not None
     holds = claim.holds(points.quantity)
     probability = min(float(weights @ holds), 1.0)
-    if holds.all() or not holds.any():
-        return probability, float(weights[points.order[[0, -1]]].max())
+    if not 1 < np.count_nonzero(holds) < len(holds) - 1:
+        # The outermost points say little of the tail that they stand for.
+        unseen = weights[points.order[[1, -2]]].max() / 2
+        return probability, max(float(unseen), posterior.error(holds - probability))
     turns = np.flatnonzero(holds[1:] != holds[:-1])
     # If the claim turns once along the first axis, few points place that turn well.
     if len(turns) == 1 and points.runs == 1 and claim.bound is not None:
         below = posterior.chance_below(claim.bound)
         if below is not None:
             probability = below if holds[points.order[0]] else 1 - below
-            error = posterior.error(holds - probability, is_smooth=True)
-            return probability, float(np.hypot(error, _OFF_AXIS * weights[turns[0]]))
+            error = posterior.error(holds - probability, is_placed=True)
+            return probability, float(
+                np.hypot(error, _OFF_AXIS * weights[turns[0] : turns[0] + 2].max())
+            )
     return probability, posterior.error(holds - probability)
 
 

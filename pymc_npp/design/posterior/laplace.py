@@ -18,7 +18,7 @@ from pymc_npp.design.posterior.discounting import Discounting
 from pymc_npp.design.posterior.problem import Problem
 from pymc_npp.proposals.conditional import Piecewise
 
-_MOST_STEPS, _MOST_GRIDS = 30, 5
+_MOST_STEPS, _MOST_GRIDS = 20, 8
 _CURVATURES = (0.1, 1e6)  # in units of the last fit: one step may widen it threefold
 _SHORT_STEP, _SAME_SCALE = 0.6, 0.5  # in sds for each coordinate, and in log precision
 _NODES = np.linspace(-2.8, 2.8, 9)  # as normal scores of the pivot
@@ -92,16 +92,17 @@ class Normals:
             points[rows] += below + share[rows] * (above - below)
         return points, log_density - log_sds.sum(axis=1)
 
-    def sliced(self, pivot: int) -> "Normals":
-        """The conditionals of a single normal, as a start for the nested fit."""
-        [mean], [factor] = self.means, self.factors
-        axes = np.linalg.qr(np.column_stack([factor[pivot], np.eye(len(mean))]))[0]
-        along = factor @ axes[:, 0] * np.sign(factor[pivot] @ axes[:, 0])
-        rest = factor @ axes[:, 1:] * (np.arange(len(mean)) != pivot)[:, None]
-        means = mean + _NODES[:, None] * along
-        return Normals(means, np.tile(rest, (len(_NODES), 1, 1)), self.a0, 0 * _NODES, pivot)
+
+def first_guess(points: Array, a0: Array, pivot: int | None = None) -> Normals:
+    """Narrow normals at some points or, with a pivot, on a grid through the first of them."""
+    factor = 0.1 * np.eye(points.shape[1])
+    if pivot is not None:
+        points = points[0] + 0.5 * np.outer(_NODES, np.arange(len(factor)) == pivot)
+        factor = np.delete(factor, pivot, axis=1)
+    return Normals(points, np.tile(factor, (len(points), 1, 1)), a0, np.zeros(len(points)), pivot)
 
 
+@np.errstate(all="ignore")
 def fit(problem: Problem, discounting: Discounting, start: Normals, slack: float = 1.0) -> Normals:
     """Fit from a start of the same kind. A grid is moved until it spans the pivot's posterior."""
     found = newton(problem, discounting, start, slack=slack)
@@ -110,7 +111,13 @@ def fit(problem: Problem, discounting: Discounting, start: Normals, slack: float
         wanted = found.pivot_marginal.transport(_NODES[:, None])[0][:, 0]
         if (np.abs(wanted - nodes) < 1.2 * np.gradient(wanted)).all():
             break
-        found = newton(problem, discounting, found.at_nodes(wanted))
+        # The fits cannot be carried far beyond the grid, so it moves a few cells at a time.
+        ends = wanted[[0, -1]].clip(*(nodes[[0, -1]] + 3 * np.diff(nodes)[[0, -1]] * [-1, 1]))
+        ends = np.array([min(ends[0], nodes[-2]), max(ends[1], nodes[1])])
+        moved = found.at_nodes(np.interp(wanted, wanted[[0, -1]], ends))
+        if not np.isfinite(moved.factors).all() or (found.log_masses < -1e14).mean() > 0.5:
+            break
+        found = newton(problem, discounting, moved)
     return found
 
 
@@ -127,7 +134,7 @@ def newton(
     count, dimension, free = factors.shape
     signs = np.vstack([np.zeros(free), np.eye(free), -np.eye(free)])
     last_means, heights, masses = means.copy(), np.full(count, -np.inf), np.full(count, -1e300)
-    active = np.arange(count)
+    active, rates, last_steps = np.arange(count), np.ones(count), np.zeros((count, free))
     for _ in range(steps):
         factor = factors[active]
         points = means[active, None] + signs @ factor.transpose(0, 2, 1)
@@ -160,11 +167,20 @@ def newton(
         root = axes / np.sqrt(curvatures[:, None]) @ axes.transpose(0, 2, 1)
         step, skew = ((root @ each[..., None])[..., 0] for each in (slope, skew))
         step += skew / np.maximum(np.linalg.norm(skew, axis=1, keepdims=True) / free**0.5, 1)
+        # Steps that swing to and fro are shortened from then on.
+        turn = (step * last_steps[active]).sum(axis=1)
+        rates[active] /= 1 + (turn < -0.5 * (last_steps[active] ** 2).sum(axis=1) - 0.01)
+        rate, last_steps[active] = rates[active, None], step
+        if (rate < 1).any():
+            widths = np.maximum(curvatures, 1 + rate * (curvatures - 1))
+            change = axes / np.sqrt(widths[:, None]) @ axes.transpose(0, 2, 1)
+        else:
+            change = root
 
         moved, sound = active[~broken], ~broken
         last_means[moved], heights[moved] = means[moved], height[sound]
-        factors[moved] = (factor @ root)[sound]
-        means[moved] += (factors[moved] @ step[sound, :, None])[..., 0]
+        means[moved] += (factor @ (root @ (rate * step)[..., None]))[sound, :, 0]
+        factors[moved] = (factor @ change)[sound]
         # The evidence lower bound, as it will be after this step.
         gain = (step**2).sum(axis=1) + (curvatures - 1 - np.log(curvatures)).sum(axis=1)
         square = factor if start.pivot is None else np.delete(factor, start.pivot, axis=1)

@@ -25,6 +25,9 @@ class Problem(Protocol):
     def starts(self, a0: Array, rng: np.random.Generator) -> Array:
         """Some points at which the density is finite."""
 
+    def is_improper(self, point: Array, a0: Array) -> bool:
+        """Whether the density is seen not to fall along some line."""
+
     def quantity(self, points: Array) -> Array | None: ...
 
     def variables(self, points: Array) -> list[Array]:

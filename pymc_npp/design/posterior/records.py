@@ -32,6 +32,8 @@ class Route(IntEnum):
 TRUTH, CHECKSUM, FIRST_RECORD = range(3)
 # A probability within this many errors of a bound could lie on its other side.
 DOUBTFUL_ERRORS = 3.5
+# Probabilities with less error than this, which still cannot be told apart, are ties.
+SETTLED = 2e-4
 STOPS = (Field.SUCCESS, Field.FUTILITY)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_npp.analysis.claims import read_claim
 from pymc_npp.backend.graphs import interpret, substitute
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, package_versions
 from pymc_npp.design.data.reach import Reach
@@ -142,7 +143,8 @@ class Identity:
         same["futility"] = has_futility == bool(saved.get("futility")) and (
             not has_futility or earlier.digest(rule.futility) in (None, saved["futility"])
         )
-        same["claim"] = (saved.get("claim") or [None])[0] == (rule.claim and rule.claim.text)
+        claim = read_claim(self.options.claim, str(self.options.quantity))
+        same["claim"] = (saved.get("claim") or [None])[0] == (claim and claim.text)
         # The sd of a prior for several sources was not always kept.
         means = [
             [each[:-1] for each in a0]

@@ -36,7 +36,9 @@ class Task(ABC):
         return np.ones(len(numbers), dtype=bool)
 
     def is_quick(self, workload: Workload) -> bool:
-        return not workload.analyst.by_nuts and all(p.is_quick for p in self.plans.values())
+        return not workload.analyst.by_nuts and all(
+            p.efficiency > 0.05 for p in self.plans.values()
+        )
 
     def width(self, workload: Workload) -> int:
         return FIRST_RECORD + len(self.plans) * int(np.prod(workload.analyst.shape))

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_npp.common import Seed, draw_seed, listed, number_between, resolve_seed
 from pymc_npp.normalizer.fitted import Normalizer
+from pymc_npp.process import public_call
 from pymc_npp.progress import progress_bar
 from pymc_npp.reading.families import history_target, require_parameters
 from pymc_npp.reading.history import History, Roles, read_history
@@ -30,6 +31,7 @@ _TUNE, _CHAINS = 450, 4
 _PILOT_DRAWS = 5000
 
 
+@public_call
 def unpp_model(
     model: Model,
     historical: Historical,
@@ -70,6 +72,7 @@ def unpp_model(
     )
 
 
+@public_call
 def sample_unpp(
     model: Model,
     *,
@@ -92,6 +95,7 @@ def sample_unpp(
         return run_unpp(model, draws, tune, chains, resolve_seed(random_seed), report)
 
 
+@public_call
 def fit_mixture(
     draws: Any,
     *,

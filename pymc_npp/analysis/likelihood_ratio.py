@@ -1,0 +1,137 @@
+"""The likelihood-ratio test that a source and the current study share their parameters.
+
+The statistic is ``2 * (max l_current + max l_source - max (l_current + l_source))``, with
+Bartlett's (1937) correction for regressions. The prior plays no part.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize, stats
+
+from pymc_npp.analysis.sample_size import slopes
+from pymc_npp.common import Array
+from pymc_npp.reading.density import Density
+
+UNIDENTIFIED = "no parameter is identified by both the source and the current data"
+NO_MAXIMUM = "a likelihood has no maximum, as under separation"
+TOO_FEW_ROWS = "with so many parameters for the patients, the test would not hold its level"
+
+_MOST_PARAMETERS, _FEW_PARAMETERS = 45, 3
+# So little of the prior leaves a peak where it is, and keeps one at the edge from running off.
+_TRACE_OF_PRIOR = 1e-6
+# Overfitting may raise the statistic by so many of its sds, with Bartlett's correction or without.
+_LARGEST_EXCESS = {True: 0.22, False: 0.1}
+
+
+class Test(NamedTuple):
+    statistic: float
+    df: float
+
+    @property
+    def p_value(self) -> float:
+        return float(stats.chi2.sf(self.statistic, self.df))
+
+
+class _Peak(NamedTuple):
+    height: float
+    rank: int  # the number of parameters that the data identify
+    rows: int
+    is_quadratic: bool
+
+    def excess(self, patients: float) -> float:
+        """What a regression adds to the mean of twice the height, beyond its rank."""
+        return 0.0 if self.is_quadratic else self.rank**2 / (2 * patients)
+
+
+@dataclass(frozen=True)
+class LikelihoodRatio:
+    """Data set 0 is the current study, and the sources follow."""
+
+    density: Density  # its terms are the prior, and then each data set
+    rows: Callable[..., list[Array]]  # from points and data, the log likelihood by row of each term
+    owners: Sequence[int]  # the data set of each of those terms
+    patients: Array  # in each data set, or NaN
+    is_regression: bool  # whether each current row is one number
+    needed: int  # the parameters that the data must identify between them
+
+    def tests(self, point: Array, spread: Array, data: Sequence[Array] = ()) -> list[Test | str]:
+        """Test each source, or say why not. The search starts at a typical point."""
+        sources = len(self.patients) - 1
+        if self.needed > 10 * _MOST_PARAMETERS:
+            return [UNIDENTIFIED] * sources
+        scores = slopes(lambda points: self.rows(points, *data), point, spread)
+
+        @cache
+        def peak(*sets: int) -> _Peak | None:
+            rows = np.vstack(
+                [each for each, k in zip(scores, self.owners, strict=True) if k in sets]
+            )
+            return self._peak(np.array(sets), rows, point, spread, data)
+
+        def test(source: int) -> Test | str:
+            whole = peak(*range(1 + sources))
+            if whole is not None and whole.rank < self.needed:
+                return UNIDENTIFIED
+            current, alone, pooled = peak(0), peak(source), peak(0, source)
+            if current is None or alone is None or pooled is None:
+                return NO_MAXIMUM
+            if (df := current.rank + alone.rank - pooled.rank) < 1:
+                return UNIDENTIFIED
+            statistic = max(2 * (current.height + alone.height - pooled.height), 0.0)
+            rows = np.array([current.rows, alone.rows])
+            sizes = np.where(np.isnan(self.patients[[0, source]]), rows, self.patients[[0, source]])
+            excess = current.excess(sizes[0]) + alone.excess(sizes[1]) - pooled.excess(sizes.sum())
+            # Totals and published estimates are not overfitted as rows are.
+            corrects = self.is_regression and bool((self.patients[[0, source]] == rows).all())
+            is_exact = pooled.is_quadratic or pooled.rank <= _FEW_PARAMETERS
+            is_strained = df > _MOST_PARAMETERS or excess > _LARGEST_EXCESS[corrects] * np.sqrt(
+                2 * df
+            )
+            if is_strained and not is_exact:
+                return TOO_FEW_ROWS
+            return Test(statistic / (1 + corrects * max(excess, 0) / df), df)
+
+        return [test(1 + source) for source in range(sources)]
+
+    def _peak(
+        self, sets: Array, scores: Array, point: Array, spread: Array, data: Sequence[Array]
+    ) -> _Peak | None:
+        powers = np.zeros(1 + len(self.patients))
+        powers[0], powers[1 + sets] = _TRACE_OF_PRIOR, 1
+
+        def objective(z: Array) -> tuple[float, Array]:
+            [terms], gradients = self.density.evaluate((point + spread * z)[None], powers, data)
+            assert gradients is not None
+            value = terms[powers > 0] @ powers[powers > 0]
+            usable = np.isfinite(value) and np.isfinite(gradients).all()
+            return (-value, -gradients[0] * spread) if usable else (1e300, 0 * z)
+
+        def hessian(at: Array) -> Array:
+            [found] = slopes(
+                lambda x: [np.asarray(self.density.evaluate(x, powers, data)[1])], at, spread
+            )
+            return np.asarray(found * spread[:, None])
+
+        found = optimize.minimize(objective, 0 * point, jac=True, method="BFGS", tol=1e-5)
+        top = point + spread * found.x
+        [terms] = self.density.evaluate(top[None], None, data)[0]
+        # A likelihood that rises without end is stopped only by the prior, or by rounding.
+        if not abs(terms[0]) * _TRACE_OF_PRIOR < 0.05 or np.abs(found.jac).max() > 0.05:
+            return None
+        rank = _rank(scores / (np.linalg.norm(scores, axis=1, keepdims=True) + 1e-300), 1e-5)
+        curvature = hessian(top)
+        if rank < scores.any(axis=0).sum():
+            # One row can identify several parameters, as a multinomial does.
+            rank = max(rank, _rank(curvature, 1e-3))
+        is_quadratic = np.allclose(
+            curvature, hessian(top + 3 * spread), 1e-4, 1e-4 * abs(curvature).max()
+        )
+        return _Peak(float(terms[1 + sets].sum()), rank, len(scores), is_quadratic)
+
+
+def _rank(matrix: Array, least: float) -> int:
+    return int((linalg.svdvals(matrix) > least).sum()) if np.isfinite(matrix).all() else 0
