@@ -20,7 +20,7 @@ LAYERS = [
     {"reading"},
     {"backend"},
     {"normalizer"},
-    {"common", "convergence", "digits", "files", "process", "progress", "threads"},
+    {"common", "convergence", "digits", "discounts", "files", "process", "progress", "threads"},
 ]
 LEVEL = {place: level for level, places in enumerate(LAYERS) for place in places}
 PACKAGE = ROOT / "pymc_npp"

@@ -25,6 +25,7 @@ class A0Densities:
     base: Array | None = None  # (source, grid): the density of each prior, before any ordering
     curves: tuple[Curve, Curve] | None = None  # C_D and C
     ordered: bool = False
+    prior_nodes: A0Distribution | None = None  # of a mixture, which has no density
 
     def prior(self, source: int) -> Array:
         assert self.base is not None
@@ -56,6 +57,8 @@ class A0Densities:
 
 def a0_densities(study: Study) -> A0Densities:
     borrowing, nodes = study.borrowing, study.a0_posterior
+    if borrowing.mixture:
+        return A0Densities(nodes, prior_nodes=study.a0_prior)
     discount = None if borrowing.a0 is None else discount_of(borrowing.a0)
     if discount is None:
         return A0Densities(nodes)

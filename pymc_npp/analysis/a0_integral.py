@@ -11,7 +11,7 @@ from pymc_npp.convergence import floored, normalized, weight_ess
 from pymc_npp.proposals.fitting import fit_proposal, flattened
 from pymc_npp.proposals.student import Margins, Proposal
 from pymc_npp.reading.density import Density
-from pymc_npp.reading.markers import discount_of
+from pymc_npp.reading.markers import Mixture, discount_of
 from pymc_npp.reading.space import Space
 from pymc_npp.reading.target import Evaluation
 from pymc_npp.reading.variables import Model
@@ -20,6 +20,7 @@ from pymc_npp.writing.discount import log_prior_of_a0
 
 _ADAPTED = 0.3  # the efficiency from which one more fit is enough
 _FEW_SOURCES = 4
+_MIXTURE_NODES = 32_768
 _LIKE_LOGISTIC = 8.0  # degrees of freedom
 
 
@@ -31,6 +32,7 @@ class A0Distribution:
     weights: Array
     log_total: float = 0.0
     stderr: float = 0.0
+    informative: Array | None = None  # of a mixture: flags for each node and source
 
     @property
     def mean(self) -> Array:
@@ -38,12 +40,46 @@ class A0Distribution:
 
     def thinned(self, count: int) -> "A0Distribution":
         """Keep a few nodes, some of them in the tails, weighted to stand for all."""
+        if len(self.weights) <= count:
+            return self
+        if (
+            self.informative is not None
+            and len(kinds := np.unique(self.informative, axis=0)) <= count / 8
+        ):
+            # Each part of a mixture keeps its exact weight.
+            chosen = [(self.informative == kind).all(axis=1) for kind in kinds]
+            parts = [(self.weights[at].sum(), self.values[at], self.weights[at]) for at in chosen]
+            thin = [
+                (mass, A0Distribution(v, w / mass).thinned(count // len(kinds)))
+                for mass, v, w in parts
+                if mass
+            ]
+            weights = np.concatenate([mass * part.weights for mass, part in thin])
+            return A0Distribution(np.vstack([part.values for _, part in thin]), weights)
         order = np.argsort(self.values.sum(axis=1))
         chance = 0.9 * self.weights[order] + 0.1 / len(order)
         picked = np.searchsorted(np.cumsum(chance), (np.arange(count) + 0.5) / count)
         picked, repeats = np.unique(picked, return_counts=True)
         weights = repeats * self.weights[order[picked]] / chance[picked]
         return A0Distribution(self.values[order[picked]], weights / weights.sum())
+
+
+def mixture_nodes(
+    mixture: Mixture, continuous: A0Distribution | None, weights: Array | None = None
+) -> A0Distribution:
+    """The prior of a mixture. `continuous` is that of its random values."""
+    choices = mixture.choices()
+    chances = np.exp(mixture.log_chances(choices, weights))
+    values, masses, flags = [], [], []
+    for choice, chance in zip(choices[chances > 0], chances[chances > 0], strict=True):
+        nodes = A0Distribution(mixture.informative[None], np.ones(1))
+        if continuous is not None and (choice & mixture.is_random).any():
+            nodes = continuous.thinned(_MIXTURE_NODES // len(choices))
+        informative = np.where(mixture.is_random, nodes.values, mixture.informative)
+        values.append(np.where(choice, informative, mixture.vague))
+        masses.append(chance * nodes.weights)
+        flags.append(np.tile(choice, (len(nodes.weights), 1)))
+    return A0Distribution(np.vstack(values), np.concatenate(masses), informative=np.vstack(flags))
 
 
 class A0Integrator:

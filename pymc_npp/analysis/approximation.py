@@ -157,7 +157,7 @@ def approximate_prior(
     whole_number("max_components", max_components, minimum=1)
     borrowing = checked_borrowing(model, name, potentials)
     require_proper_prior(borrowing, "there is no density to approximate")
-    found = read_quantity(model, quantity, without=[borrowing.a0])
+    found = read_quantity(model, quantity, without=borrowing.discount_variables)
     prior = borrowing.prior_over(found.graphs)
     evaluate = prior.space.evaluator(found.graphs)
     steps = np.random.default_rng(0).uniform(-1, 1, (400, len(prior.space.start)))

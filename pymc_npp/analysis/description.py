@@ -10,7 +10,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_npp.backend.graphs import Graph, frozen, is_rng, reached, shared_inputs, value_of
 from pymc_npp.normalizer.fitted import Normalizer
-from pymc_npp.reading.markers import discount_of
+from pymc_npp.reading.markers import Mixture, discount_of
 from pymc_npp.reading.observed import shape_of
 from pymc_npp.reading.patients import likelihood_name
 from pymc_npp.reading.power_model import Borrowing
@@ -71,6 +71,24 @@ def describe_a0(model: Model, a0: Graph, sources: int) -> list[str]:
     return [part + order for part in parts * (sources // len(parts))]
 
 
+def describe_mixture(model: Model, mixture: Mixture, random: Graph | None) -> list[str]:
+    count = len(mixture.weights)
+    priors = [""] * count if random is None else describe_a0(model, random, count)
+    return [
+        f"{prior or f'{value:g}'} with probability {weight:g}, or else {vague:g}"
+        if switches
+        else prior or f"fixed at {value:g}"
+        for prior, value, weight, vague, switches in zip(
+            np.where(mixture.is_random, priors, "").tolist(),
+            mixture.informative,
+            mixture.weights,
+            mixture.vague,
+            mixture.switches,
+            strict=True,
+        )
+    ]
+
+
 def describe_model(borrowing: Borrowing) -> ModelDescription:
     model, rows = borrowing.model, list[dict[str, Any]]()
 
@@ -82,10 +100,10 @@ def describe_model(borrowing: Borrowing) -> ModelDescription:
         return ", ".join(rv.name for rv in reached([graph], model.free_RVs)) or "no parameter"
 
     for rv in model.free_RVs:
-        if rv is not borrowing.a0:
+        if rv not in borrowing.discount_variables:
             cut = f", with the transform {name}" if (name := constraint_of(model, rv)) else ""
             add(rv.name, "parameter", distribution_text(model, rv) + cut, rv)
-    for term in borrowing.terms:
+    for term in [] if borrowing.is_plain else borrowing.terms:
         add(
             term.potential.name,
             "history",
@@ -104,9 +122,13 @@ def describe_model(borrowing: Borrowing) -> ModelDescription:
             add(potential.name, role, f"Potential of {uses(potential)}", potential)
 
     if borrowing.a0 is None:
-        a0 = [f"fixed at {value:g}" for value in borrowing.fixed]
+        how = "" if borrowing.from_data is None else f", {borrowing.from_data}"
+        a0 = [f"fixed at {value:.4g}{how}" for value in borrowing.fixed]
+    elif borrowing.mixture:
+        a0 = describe_mixture(model, borrowing.mixture, borrowing.continuous_a0)
     else:
         a0 = describe_a0(model, borrowing.a0, borrowing.source_count)
     labels = pd.Index([str(label) for label in borrowing.labels or ["history"]], name="source")
     sources = pd.DataFrame({"patients": borrowing.historical_patients(), "a0": a0}, index=labels)
+    sources = sources[:0] if borrowing.is_plain else sources
     return ModelDescription(pd.DataFrame(rows).set_index("variable"), sources, borrowing.normalizer)

@@ -55,7 +55,8 @@ def sample_prior(
     whole_number("draws", draws, minimum=1)
     borrowing = checked_borrowing(model, name, potentials)
     root = borrowing.model
-    variables = [*root.basic_RVs, *root.deterministics]
+    helpers = borrowing.discount_variables[1:]
+    variables = [v for v in [*root.basic_RVs, *root.deterministics] if v not in helpers]
     with studying(
         borrowing, [], "Sampling the prior", max_draws, random_seed, progressbar
     ) as study:
@@ -93,11 +94,14 @@ def draw_prior(study: Study, graphs: Sequence[Graph], count: int, repeats: int =
         a0 = np.tile(borrowing.fixed, (count, 1))
         lower = upper = borrowing.fixed
     else:
-        forward = Forward([], [borrowing.a0])
-        given, given_values = (
-            [borrowing.a0],
-            [np.array([forward.draw([], rng)[0] for _ in range(count // repeats)] * repeats)],
-        )
+        if borrowing.mixture:
+            nodes = study.a0_prior
+            drawn = rng.choice(nodes.values, count // repeats, p=nodes.weights)
+            drawn = drawn if borrowing.labels else drawn[:, 0]
+        else:
+            forward = Forward([], [borrowing.a0])
+            drawn = np.array([forward.draw([], rng)[0] for _ in range(count // repeats)])
+        given, given_values = [borrowing.a0], [np.concatenate([drawn] * repeats)]
         a0 = given_values[0].reshape(count, -1)
         lower, upper = np.maximum(a0.min(axis=0), study.a0_min), np.ones(study.sources)
 

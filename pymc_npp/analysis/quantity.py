@@ -55,7 +55,8 @@ def posterior_variables(model: Model, without: Sequence[Graph] = ()) -> list[Gra
     return [rv for rv in free if not reached([rv], barred)] + [
         variable
         for variable in model.deterministics
-        if not reached([variable], barred)
+        if variable not in without
+        and not reached([variable], barred)
         and np.prod(shape_of(model, variable)) <= LARGEST_DETERMINISTIC
     ]
 

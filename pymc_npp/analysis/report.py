@@ -46,7 +46,8 @@ class Report(Shown):
     estimates : DataFrame
         The quantity under "prior only", "no borrowing", "borrowing" and "pooling".
     a0 : DataFrame
-        The prior mean and the posterior of each source's a0.
+        The prior mean and the posterior of each source's a0. For a robust mixture, also the
+        `posterior_weight` of its informative part.
     borrowed_size : Series
         Patients borrowed, by `variance_ratio` and by `a0_times_n0`.
     conflict : DataFrame
@@ -286,4 +287,6 @@ def _a0_table(study: Study, interval: float) -> pd.DataFrame:
         for values in posterior.values.T
     )[["mean", "sd", "lower", "upper"]]
     table.insert(0, "prior_mean", study.a0_prior.mean)
+    if posterior.informative is not None and not posterior.informative.all():
+        table["posterior_weight"] = posterior.weights @ posterior.informative
     return table

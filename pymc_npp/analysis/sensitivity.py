@@ -14,6 +14,7 @@ from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.quantity import Quantity, QuantityLike, read_quantity
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.analysis.weighted import WeightedSummary
+from pymc_npp.analysis.weights import along_weight
 from pymc_npp.common import Array, Seed, listed, number_between
 from pymc_npp.digits import as_given, percent, shown
 from pymc_npp.process import public_call
@@ -54,7 +55,7 @@ def read_question(
     threshold: float,
     interval: float,
 ) -> Question:
-    found = read_quantity(model, quantity, without=[borrowing.a0])
+    found = read_quantity(model, quantity, without=borrowing.discount_variables)
     space = borrowing.prior_over([borrowing.current, *found.graphs]).space
     found.values(space.evaluator(found.graphs)(np.tile(space.start, (3, 1))))
     return Question(
@@ -93,10 +94,11 @@ class Sensitivity(Shown):
     conclusion: str
     labels: tuple[Hashable, ...] | None
     a0_densities: A0Densities
+    over: str = "a0"
 
     def _sections(self) -> Sections:
-        title = f"Sensitivity of {self.quantity} to a0, with {percent(self.interval)} intervals"
-        return [(title, [self.conclusion, self.table.drop(columns="ess").set_index("a0")])]
+        title = f"Sensitivity of {self.quantity} to {self.over}, with {percent(self.interval)} intervals"
+        return [(title, [self.conclusion, self.table.drop(columns="ess").set_index(self.over)])]
 
 
 @public_call
@@ -109,6 +111,7 @@ def sensitivity(
     threshold: float = 0.95,
     interval: float = 0.95,
     source: Hashable | None = None,
+    over: str = "a0",
     name: str | None = None,
     potentials: Roles | None = None,
     max_draws: int = DEFAULT_MAX_DRAWS,
@@ -135,11 +138,16 @@ def sensitivity(
     source : label, optional
         Move this source's a0 alone, and hold the others at their posterior means or fixed
         values. By default all move together.
+    over : {"a0", "weight"}
+        With "weight", vary the prior weight of a robust mixture. `a0` then lists the weights, and
+        the table has the columns `weight` and `posterior_weight`.
     name, potentials, max_draws, random_seed, progressbar
         As for `sample_prior`.
     """
     borrowing = checked_borrowing(model, name, potentials)
     question = read_question(model, borrowing, quantity, claim, threshold, interval)
+    if over not in ("a0", "weight"):
+        raise ValueError(f"over must be 'a0' or 'weight', not {over!r}.")
     levels = None if a0 is None else np.atleast_1d(np.asarray(a0, dtype=float))
     if levels is not None and not (
         levels.ndim == 1 and levels.size and ((levels >= 0) & (levels <= 1)).all()
@@ -153,7 +161,40 @@ def sensitivity(
         )
     wanted = question.quantity.graphs
     with studying(borrowing, wanted, "Sensitivity", max_draws, random_seed, progressbar) as study:
-        return trace_sensitivity(study, question, levels, source)
+        trace = trace_sensitivity if over == "a0" else _trace_weight
+        return trace(study, question, levels, source)
+
+
+def _trace_weight(
+    study: Study, question: Question, levels: Array | None, source: Hashable | None
+) -> Sensitivity:
+    draws, weigh = along_weight(study, source)
+    summary, rows = question.summary(study, draws), []
+    for level in np.arange(21) / 20 if levels is None else levels:
+        weights, posterior = weigh(level)
+        rows.append({"weight": level, "posterior_weight": posterior, **summary.row(weights)})
+    points, errors, text = None, None, ""
+    if question.claim is not None:
+        search = np.unique(np.r_[_SEARCH_LEVELS, 1 - _SEARCH_LEVELS].round(9))
+        points, errors, verdict = _tipping_points(
+            lambda level: summary.probability(weigh(level)[0]), search, question.threshold, "weight"
+        )
+        text = f"P({question.claim.text}) {verdict}."
+    return Sensitivity(
+        pd.DataFrame(rows),
+        points,
+        errors,
+        question.quantity.name,
+        None if question.claim is None else question.claim.text,
+        question.threshold,
+        question.interval,
+        source,
+        {},
+        text,
+        study.borrowing.labels,
+        A0Densities(study.a0_prior),
+        "weight",
+    )
 
 
 def trace_sensitivity(
@@ -223,7 +264,10 @@ def trace_sensitivity(
 
 
 def _tipping_points(
-    probability: Callable[[float], tuple[float, float]], levels: Array, threshold: float
+    probability: Callable[[float], tuple[float, float]],
+    levels: Array,
+    threshold: float,
+    over: str = "a0",
 ) -> tuple[tuple[float, ...], tuple[float, ...], str]:
     values, errors = np.transpose([probability(level) for level in levels])
     above = values >= threshold
@@ -235,10 +279,10 @@ def _tipping_points(
         points.append(float(point))
         mcse.append(float(probability(point)[1] / abs(slope)))
         way = "rises" if slope > 0 else "falls"
-        where = f"a0 = {shown(point, error=mcse[-1])} (error {mcse[-1]:.1g})"
+        where = f"{over} = {shown(point, error=mcse[-1])} (error {mcse[-1]:.1g})"
         phrases.append(f"{way} through {as_given(threshold)} at {where}")
     if not phrases:
-        side, span = "above" if above[0] else "below", f"from a0 = {levels[0]:g} to 1"
+        side, span = "above" if above[0] else "below", f"from {over} = {levels[0]:g} to 1"
         close = (np.abs(values - threshold) < 2 * errors).any()
         phrases.append(
             f"stays {side} {as_given(threshold)} {span}: there is no tipping point"

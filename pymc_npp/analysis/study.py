@@ -6,13 +6,15 @@ Its draws are the posterior at every a0, and C_D / C is the evidence there.
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from pymc_npp.analysis.a0_integral import A0Distribution, A0Integrator
+from pymc_npp.analysis.a0_integral import A0Distribution, A0Integrator, mixture_nodes
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, Seed, resolve_seed, warn_accuracy, whole_number
+from pymc_npp.convergence import log_sum_exp, normalized
 from pymc_npp.normalizer.curves import ExponentialMixture
 from pymc_npp.progress import OnProgress, progress_bar
 from pymc_npp.reading.density import Density
@@ -124,17 +126,29 @@ class Study:
 
     @cached_property
     def _integrator(self) -> A0Integrator:
-        return A0Integrator(self.borrowing.model, self.borrowing.a0, self.rng)
+        return A0Integrator(self.borrowing.model, self.borrowing.continuous_a0, self.rng)
 
     @cached_property
     def a0_prior(self) -> A0Distribution:
         if self.borrowing.normalizer is None:
             return A0Distribution(self.borrowing.fixed[None], np.ones(1))
-        return self._integrator.integrate()
+        return self.mixture_nodes() if self.borrowing.mixture else self._integrator.integrate()
+
+    def mixture_nodes(self, weights: Array | None = None) -> A0Distribution:
+        mixture = self.borrowing.mixture
+        assert mixture is not None
+        continuous = self._integrator.integrate() if mixture.is_random.any() else None
+        return mixture_nodes(mixture, continuous, weights)
 
     def _given_evidence(self, curve: ExponentialMixture, roughly: bool = False) -> A0Distribution:
         normalizer = self.borrowing.normalizer
         assert normalizer is not None
+        if self.borrowing.mixture:
+            nodes = self.a0_prior
+            log_weights = np.log(nodes.weights + 1e-300) + curve.log_c(nodes.values)
+            log_weights -= normalizer.curve.log_c(nodes.values)
+            total = float(log_sum_exp(log_weights))
+            return replace(nodes, weights=normalized(log_weights), log_total=total)
         return self._integrator.integrate(
             lambda a0: curve.log_c(a0) - normalizer.curve.log_c(a0), roughly
         )
@@ -144,6 +158,8 @@ class Study:
         """The posterior of a random a0, and the log C_D behind it."""
         region = self.posterior.region
         a0 = np.vstack([region.diagonal(24, region.resolution), self.posterior.along_ladder(2)])
+        if self.borrowing.mixture:
+            a0 = np.vstack([a0, self.a0_prior.thinned(32).values])
         if self.sources > 1:
             # A first, rough pass shows where a0's posterior lies.
             if self.sources <= _FEW_SOURCES:

@@ -19,7 +19,11 @@ MOST_CURVES = 8
 
 
 def _a0_density(ax: Axes, densities: A0Densities, source: int, **style: Any) -> None:
-    if densities.grid is None:
+    if densities.prior_nodes is not None:
+        nodes = densities.posterior_nodes
+        masses, edges = np.histogram(nodes.values[:, source], 25, (0, 1), weights=nodes.weights)
+        ax.plot(edges.repeat(2), np.r_[0, masses.repeat(2), 0], **style)
+    elif densities.grid is None:
         ax.axvline(densities.posterior_nodes.values[0, source], **style)
     else:
         ax.plot(densities.grid, densities.posterior(source), **style)
@@ -57,7 +61,7 @@ def discount(report: Report, *, ax: Axes | None = None) -> Axes:
             color, name = GREY if is_shared else f"C{source}", "_" * bool(source) + "prior"
             ax.plot(densities.grid, prior, color=color, ls="--", lw=1, label=name)
     _cap_spikes(ax)
-    ax.set(xlabel="a0", ylabel="density", xlim=(0, 1))
+    ax.set(xlabel="a0", ylabel="probability" if densities.prior_nodes else "density", xlim=(0, 1))
     ax.legend(ncols=1 + len(table) // 4)
     return ax
 
@@ -88,7 +92,11 @@ def sensitivity(
     result = result.sensitivity if isinstance(result, Report) else result
     require_result(result, Sensitivity, "sensitivity or report")
     panels = stacked_axes(axes, [2.0, 2.0, 1.2] if result.claim else [3.0, 1.2])
-    table, top, bottom = result.table.sort_values("a0"), panels[0], panels[-1]
+    table, top, bottom = (
+        result.table.rename(columns={result.over: "a0"}).sort_values("a0"),
+        panels[0],
+        panels[-1],
+    )
     top.fill_between(
         table["a0"],
         table["lower"],
@@ -119,11 +127,21 @@ def sensitivity(
             label=f"threshold {as_given(result.threshold)}",
         )
         for point in result.tipping_points or ():
-            middle.plot(point, result.threshold, "o", color="C3", label=f"tips at a0 = {point:.2g}")
+            middle.plot(
+                point,
+                result.threshold,
+                "o",
+                color="C3",
+                label=f"tips at {result.over} = {point:.2g}",
+            )
             for panel in panels:
                 panel.axvline(point, color="C3", ls=":", lw=1)
         middle.set_ylabel(as_text(f"P({result.claim})"))
         middle.legend(title=None if result.tipping_points else "no tipping point")
+    if result.over == "weight":
+        bottom.plot(table["a0"], table["posterior_weight"])
+        bottom.set(xlabel="prior weight", ylabel="posterior\nweight", xlim=(0, 1), ylim=(0, 1))
+        return panels
     labels, densities = result.labels or ("a0",), result.a0_densities
     shown = [k for k, label in enumerate(labels) if result.source is None or label == result.source]
     if len(shown) > MOST_CURVES:
@@ -140,7 +158,9 @@ def sensitivity(
         bottom.legend(ncols=4, fontsize="small", loc="upper center", frameon=False)
     bottom.set(
         xlabel=xlabel,
-        ylabel="fixed a0" if densities.grid is None else "posterior\nof a0",
+        ylabel="fixed a0"
+        if densities.grid is None and not densities.prior_nodes
+        else "posterior\nof a0",
         yticks=[],
     )
     return panels

@@ -1,5 +1,6 @@
 """The marks by which a history and its a0 are found again, in any copy of a model."""
 
+import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +13,38 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_usel
 
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array
+from pymc_npp.discounts import FromData
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.reading.variables import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Each source's a0 is `informative` with the chance `weights`, and otherwise `vague`."""
+
+    weights: Array
+    informative: Array  # NaN where it is random
+    vague: Array
+    switches: Array  # the sources that have both values
+    normalizer: Normalizer | None = None
+
+    @property
+    def is_random(self) -> Array:
+        return np.isnan(self.informative)
+
+    @property
+    def lowest(self) -> float:
+        return float(np.nanmin([1, *self.informative, *self.vague[self.switches]]))
+
+    def choices(self) -> Array:
+        """A row of flags for each set of sources that may be informative."""
+        options = [(True, False) if switches else (True,) for switches in self.switches]
+        return np.array(list(itertools.product(*options)))
+
+    def log_chances(self, choices: Array, weights: Array | None = None) -> Array:
+        weights = self.weights if weights is None else weights
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(np.where(choices, weights, 1 - weights)).sum(axis=-1))
 
 
 @dataclass(frozen=True)
@@ -24,6 +55,7 @@ class TermInfo:
     grouped: bool  # whether its patients may be added to other terms'
     roles: tuple[tuple[str, str], ...] = ()  # what the user said of other Potentials
     family: str = ""  # the name of its distribution
+    rule: Mixture | FromData | None = None  # behind an a0 that is no plain number or prior
 
 
 class PowerTerm(Op):

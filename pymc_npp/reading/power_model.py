@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 
 from pymc_npp.backend.graphs import Graph, reached, value_of
 from pymc_npp.common import Array, listed
+from pymc_npp.discounts import FromData
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.reading.history import (
     PowerPrior,
@@ -18,7 +19,7 @@ from pymc_npp.reading.history import (
     parse_roles,
     role_of,
 )
-from pymc_npp.reading.markers import FoundTerm, discount_of, find_terms
+from pymc_npp.reading.markers import FoundTerm, Mixture, TermInfo, discount_of, find_terms
 from pymc_npp.reading.observed import Observation, data_name, is_joint_gap, observation
 from pymc_npp.reading.patients import is_grouped, patients_by_entry, share_an_outcome
 from pymc_npp.reading.priors import Mass, mass_of
@@ -36,16 +37,40 @@ class Borrowing:
 
     @property
     def source_count(self) -> int:
-        return 1 + max((term.info.source for term in self.terms), default=-1)
+        return 1 + max(term.info.source for term in self.terms)
 
     @property
     def discount_variables(self) -> list[Graph]:
-        return [] if self.a0 is None else [self.a0]
+        """a0 and, for a mixture, the variables that only it is made of."""
+        if self.a0 is None:
+            return []
+        names = [f"{self.a0.name}_{part}" for part in ("uniform", "informative") if self.mixture]
+        return [self.a0, *(self.model[name] for name in names if name in self.model.named_vars)]
+
+    @property
+    def mixture(self) -> Mixture | None:
+        rule = self.terms[0].info.rule
+        return rule if isinstance(rule, Mixture) else None
+
+    @property
+    def from_data(self) -> FromData | None:
+        rule = self.terms[0].info.rule
+        return rule if isinstance(rule, FromData) else None
+
+    @property
+    def continuous_a0(self) -> Graph | None:
+        """The variable that has a0's continuous prior, if there is one."""
+        return next((v for v in self.discount_variables if v.owner and discount_of(v)), None)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the model does not borrow, so that its one term is empty."""
+        return self.terms[0].potential.name is None
 
     @property
     def labels(self) -> tuple[Hashable, ...] | None:
         labels = {term.info.source: term.info.label for term in self.terms}
-        return None if labels.get(0) is None else tuple(labels[k] for k in range(self.source_count))
+        return None if labels[0] is None else tuple(labels[k] for k in range(self.source_count))
 
     @cached_property
     def fixed(self) -> Array:
@@ -68,7 +93,9 @@ class Borrowing:
         """Potentials other than this history. Another normalized power prior is a prior."""
         own = [term.potential for term in self.terms]
         others = [
-            t.potential for t in find_terms(self.model) if reached([t.a0], self.model.free_RVs)
+            t.potential
+            for t in find_terms(self.model)
+            if reached([t.a0], self.model.free_RVs) or isinstance(t.info.rule, Mixture)
         ]
         return [
             potential
@@ -98,7 +125,7 @@ class Borrowing:
         """Extend the power prior to all that the graphs use, and to every prior Potential."""
         potentials = self.potentials("prior")
         parameters = needed_parameters(self.model, [*self.history.parameters, *potentials, *graphs])
-        if self.a0 is not None and self.a0 in parameters:
+        if self.a0 is not None and set(self.discount_variables) & set(parameters):
             raise ValueError(
                 f"Something other than the history depends on {self.a0.name!r}, so it cannot be "
                 "varied alone. Use a quantity, priors and a likelihood that do not involve it."
@@ -108,7 +135,11 @@ class Borrowing:
     @cached_property
     def core(self) -> PowerPrior:
         """The part of the prior that forward sampling gets wrong; the rest follows from it."""
-        others = [rv for rv in self.model.free_RVs if rv is not self.a0 and not is_joint_gap(rv)]
+        others = [
+            rv
+            for rv in self.model.free_RVs
+            if rv not in self.discount_variables and not is_joint_gap(rv)
+        ]
         return self.prior_over([rv for rv in others if mass_of(self.model, rv) is not Mass.ONE])
 
     def historical_patients(self) -> Array:
@@ -140,12 +171,16 @@ def _can_be_added(grouped: list[bool]) -> bool:
 
 
 def read_borrowing(
-    model: Model, name: str | None = None, potentials: Roles | None = None
+    model: Model, name: str | None = None, potentials: Roles | None = None, plain: bool = False
 ) -> Borrowing:
-    """Find the history that the a0 of this name discounts."""
+    """Find the history that the a0 of this name discounts. With `plain`, there may be none."""
     require_model(model)
     root = model.root
     terms = find_terms(root)
+    if not terms and plain and name is None:
+        zero = pt.constant(0.0, dtype="float64")
+        empty = FoundTerm(zero, TermInfo(None, 0, None, False), zero, zero[None], zero)
+        return Borrowing(root, [empty], None, None, parse_roles(model, potentials))
     if not terms:
         raise ValueError(
             "This model does not borrow. Pass the model that borrow returns, or one whose "
@@ -177,6 +212,8 @@ def read_borrowing(
     if discount is not None and discount.incomplete:
         raise ValueError(discount.incomplete)
     normalizer = None if discount is None else discount.normalizer
+    if isinstance(rule := terms[0].info.rule, Mixture):
+        a0, normalizer = root.named_vars[group], rule.normalizer
     roles = known_roles(root, terms, normalizer) | parse_roles(model, potentials)
     return Borrowing(root, terms, a0, normalizer, roles)
 

@@ -2,24 +2,29 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pytensor.graph.basic import Variable
 
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Seed, listed
+from pymc_npp.discounts import FromData
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.process import public_call
 from pymc_npp.reading.bad_rows import require_possible_rows
-from pymc_npp.reading.history import History, Roles, read_history
-from pymc_npp.reading.power_model import known_roles
+from pymc_npp.reading.history import History, PowerPrior, Roles, read_history
+from pymc_npp.reading.markers import Mixture
+from pymc_npp.reading.power_model import Borrowing, known_roles, read_borrowing
 from pymc_npp.reading.sources import Historical
 from pymc_npp.reading.variables import Model
 from pymc_npp.verbs.distribution import add_discount, require_normalizer
 from pymc_npp.verbs.fit import fit_history, read_a0_min, require_same_bounds
+from pymc_npp.verbs.modes import warn_of_modes
 from pymc_npp.writing.a0_prior import by_source, read_a0_prior
-from pymc_npp.writing.rebuild import with_power_prior
+from pymc_npp.writing.mixture import read_mixture
+from pymc_npp.writing.rebuild import source_dim, with_power_prior
 from pymc_npp.writing.staleness import verify
 
 # These say how to run a fit, so they are harmless where none is needed.
@@ -49,7 +54,7 @@ def borrow(
         makes several, and a0 a vector with the labels as its coordinate.
     a0 : distribution or number, or a dict or list with one for each source, optional
         The prior of a0, made with ``.dist()``; uniform by default. A number gives the fixed
-        power prior, which needs no C(a0).
+        power prior, which needs no C(a0). Or one of `discounts`.
     normalizer : Normalizer, optional
         One fitted earlier to the same history and prior. By default it is fitted now.
     name : str
@@ -71,21 +76,25 @@ def borrow(
     [p, a0]
     """
     history = read_history(model, historical, potentials)
-    fixed = fixed_values(a0, history.labels)
+    rule, labels = a0 if isinstance(a0, FromData) else None, history.labels
+    mixed = read_mixture(a0, labels)
+    fixed = None if rule or mixed else fixed_values(a0, labels)
     unused = [option for option in options if option not in _RUN_OPTIONS]
-    if fixed is not None:
+    if ordered and (rule or mixed):
+        raise ValueError("ordered=True needs one continuous prior for every source. Leave it out.")
+    if fixed is not None or (rule and rule.function):
         unused += ["normalizer"] * (normalizer is not None) + ["ordered"] * bool(ordered)
         if unused:
             raise ValueError(f"A fixed a0 has no use for {listed(unused)}. Leave it out.")
-        if fixed.all():
+        if fixed is None or fixed.all():
             require_possible_rows(history)
-        return with_power_prior(history, lambda copy: fixed, name, None)
+        if rule:
+            fixed = _found(rule, history, name, options)
+        return with_power_prior(history, lambda copy: fixed, name, None, rule)
 
-    if (
-        not isinstance(name, str)
-        or name in history.model.named_vars
-        or name in history.model.coords
-    ):
+    names = [name, *(f"{name}_{part}" for part in ("uniform", "informative") if mixed)]
+    taken = [each for each in names if each in {**history.model.named_vars, **history.model.coords}]
+    if not isinstance(name, str) or taken:
         raise ValueError(f"The name {name!r} is taken, or is not text. Pass another as name=.")
     if normalizer is not None:
         require_normalizer(normalizer)
@@ -96,21 +105,72 @@ def borrow(
             )
         roles = known_roles(history.model, [], normalizer) | history.potentials
         history = replace(history, potentials=roles)
-    a0_min = read_a0_min(options.get("a0_min")) if normalizer is None else normalizer.a0_min
-    a0_prior = read_a0_prior(a0, history.labels, a0_min, ordered)
     prior = history.power_prior(live=True)
+    if mixed and normalizer is None and options.get("a0_min") is None:
+        options["a0_min"] = lowest_for(mixed[0], prior)
+    a0_min = read_a0_min(options.get("a0_min")) if normalizer is None else normalizer.a0_min
+    if mixed:
+        require_covered(mixed[0], a0_min)
+    a0_prior = read_a0_prior(mixed[1] if mixed else None if rule else a0, labels, a0_min, ordered)
 
     fitted = fit_history(history, **options) if normalizer is None else normalizer
     verified = verify(fitted.fingerprint, prior, fitted.sources)
     if normalizer is not None:
         require_same_bounds(normalizer, prior)
         normalizer.warn_of_problems()
-    return with_power_prior(
-        history,
-        lambda copy: add_discount(copy, name, fitted, a0_prior, ordered, history.labels),
-        name,
-        verified,
-    )
+    if rule:
+        rule = replace(rule, normalizer=fitted)
+        fixed = _found(rule, history, name, options)
+        return with_power_prior(history, lambda copy: fixed, name, verified, rule)
+    if not mixed:
+        return with_power_prior(
+            history,
+            lambda copy: add_discount(copy, name, fitted, a0_prior, ordered, labels),
+            name,
+            verified,
+        )
+    mixture = replace(mixed[0], normalizer=fitted)
+
+    def add_random(copy: Model) -> Any:
+        if not mixture.is_random.any():
+            return None
+        dims = labels and (source_dim(copy, name, labels),)
+        return add_discount(copy, f"{name}_informative", fitted, a0_prior, False, labels, dims=dims)
+
+    result = with_power_prior(history, add_random, name, verified, mixture)
+    if mixture.switches.any() and (borrowing := read_borrowing(result, name)).has_current_data:
+        warn_of_modes(borrowing)
+    return result
+
+
+@singledispatch
+def a0_from_data(rule: Any, pooled: Borrowing, seed: Seed, progressbar: bool) -> Array:
+    """Find each source's a0. That takes an analysis, so the `analysis` package registers it."""
+    raise TypeError(f"{rule!r} is no rule for a0.")
+
+
+def _found(rule: FromData, history: History, name: str, options: Mapping[str, Any]) -> Array:
+    ones = np.ones(len(history.labels) if history.labels else ())
+    pooled = read_borrowing(with_power_prior(history, lambda copy: ones, name, None), name)
+    found = a0_from_data(rule, pooled, options.get("random_seed"), options.get("progressbar", True))
+    return found.reshape(ones.shape)
+
+
+def lowest_for(mixture: Mixture, prior: PowerPrior) -> float:
+    """The a0_min that a mixture needs. An improper prior has no C at 0."""
+    if prior.improper and not mixture.lowest:
+        raise ValueError(
+            f"The prior of {listed(prior.improper)} is improper, so a mixture has no meaning with an "
+            "a0 of 0 in it. Pass a small one, such as vague=1 / n0, or use a proper prior."
+        )
+    return min(mixture.lowest, 0.5) if prior.improper else 0.0
+
+
+def require_covered(mixture: Mixture, a0_min: float) -> None:
+    if mixture.lowest < a0_min:
+        raise ValueError(
+            f"a0 takes the value {mixture.lowest:g}, below a0_min = {a0_min:g}. Lower a0_min."
+        )
 
 
 def fixed_values(a0: Any, labels: Sequence[Hashable] | None) -> Array | None:

@@ -91,8 +91,7 @@ def _fresh(part: Graph) -> Graph:
 def _require_distribution(part: Any, shape: tuple[int, ...]) -> None:
     if not isinstance(part, pt.TensorVariable) or not any(map(is_rng, shared_inputs([part]))):
         raise TypeError(
-            f"The prior of a0 must be a distribution such as pm.Beta.dist(1, 1), not {part!r}. "
-            "Fixed and random values of a0 cannot be mixed."
+            f"The prior of a0 must be a distribution such as pm.Beta.dist(1, 1), not {part!r}."
         )
     named = [
         v.name

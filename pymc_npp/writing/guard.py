@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pymc_npp.backend.graphs import Graph
+from pymc_npp.backend.graphs import Graph, value_of
 from pymc_npp.common import Array
 from pymc_npp.writing.staleness import Probe, agree
 
@@ -49,6 +49,16 @@ class _KeepsRows:
         return np.array_equal(value if self.is_length else value.shape, self.size)
 
 
+@dataclass(frozen=True, eq=False)
+class _KeepsValues:
+    values: Array
+
+    reason = "alters the data from which a0 was found"
+
+    def allows(self, value: Array) -> bool:
+        return np.array_equal(value, self.values)
+
+
 class GuardedData(TensorSharedVariable):
     """PyMC's model transforms keep a variable's class and tag, so the guards follow it."""
 
@@ -64,7 +74,7 @@ class GuardedData(TensorSharedVariable):
         super().set_value(new_value, borrow=borrow)
 
 
-def _attach(variable: Graph, guard: _KeepsNormalizer | _KeepsRows) -> None:
+def _attach(variable: Graph, guard: _KeepsNormalizer | _KeepsRows | _KeepsValues) -> None:
     if isinstance(variable, TensorSharedVariable):
         variable.tag.npp_guards = (*getattr(variable.tag, "npp_guards", ()), guard)
         variable.__class__ = GuardedData
@@ -76,6 +86,11 @@ def guard_rows(data: Iterable[Graph], lengths: Iterable[Graph]) -> None:
     for variable in data:
         value, is_length = variable.get_value(), variable in lengths
         _attach(variable, _KeepsRows(np.array(value if is_length else value.shape), is_length))
+
+
+def guard_values(data: Iterable[Graph]) -> None:
+    for variable in data:
+        _attach(variable, _KeepsValues(value_of(variable)))
 
 
 def guard_normalizer(

@@ -39,9 +39,11 @@ def match_written_terms(model: Model, a0: Graph, new_potential: Graph) -> PowerP
     return prior
 
 
-def checked_borrowing(model: Model, name: str | None, potentials: Roles | None) -> Borrowing:
+def checked_borrowing(
+    model: Model, name: str | None, potentials: Roles | None, plain: bool = False
+) -> Borrowing:
     """Read a borrowing model, and raise if its normalizer was fitted to something else."""
-    borrowing = read_borrowing(model, name, potentials)
-    if (normalizer := borrowing.normalizer) is not None:
+    borrowing = read_borrowing(model, name, potentials, plain)
+    if normalizer := borrowing.normalizer or getattr(borrowing.from_data, "normalizer", None):
         verify(normalizer.fingerprint, borrowing.history, normalizer.sources)
     return borrowing

@@ -1,6 +1,6 @@
 """Copy a model with its historical data taken out of the likelihood."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 
 import pymc as pm
@@ -19,13 +19,15 @@ from pymc_npp.backend.graphs import (
 from pymc_npp.backend.internals import set_dimension
 from pymc_npp.backend.subset import rows_of
 from pymc_npp.common import Array
+from pymc_npp.discounts import FromData
 from pymc_npp.reading.history import History, PowerPrior, users_of_gaps
-from pymc_npp.reading.markers import TermInfo
+from pymc_npp.reading.markers import Mixture, PowerTerm, TermInfo
 from pymc_npp.reading.observed import Observation
 from pymc_npp.reading.patients import count_patients, is_grouped, likelihood_name
 from pymc_npp.reading.priors import constraint_of
 from pymc_npp.reading.variables import Model
-from pymc_npp.writing.guard import guard_normalizer, guard_rows
+from pymc_npp.writing.guard import guard_normalizer, guard_rows, guard_values
+from pymc_npp.writing.mixture import add_mixture
 from pymc_npp.writing.staleness import Probe
 from pymc_npp.writing.terms import power_term
 
@@ -55,15 +57,19 @@ def with_power_prior(
     make_a0: Callable[[Model], Graph],
     group: str,
     fitted: tuple[Probe, Array] | None,
+    rule: Mixture | FromData | None = None,
 ) -> Model:
     """Copy a model, discount its history, and guard its data. Every borrowing model is made here.
 
     `make_a0` gives a0 in the copy. `fitted` is what `verify` returned, if there is a C(a0): the
-    history and its prior are then held at their present values.
+    history and its prior are then held at their present values. For a mixture, `make_a0` gives the
+    variable behind its random values, or None.
     """
     old, prior = history.model, None if fitted is None else history.power_prior(live=True)
     copy = copy_without_history(history, prior)
-    add_history(copy, history, make_a0(copy.model), group, live=fitted is None)
+    add_history(copy, history, make_a0(copy.model), group, fitted is None, rule)
+    if isinstance(rule, FromData):
+        guard_values(copy.model.data_vars)
     if fitted is not None:
         guard_normalizer(*fitted, copy.memo, old.dim_lengths.values())
     by_position = [
@@ -234,12 +240,36 @@ def _add_current_dim(new: Model, old: Model, dim: str, rows: Array) -> str:
     return name
 
 
-def add_history(copy: ModelCopy, history: History, a0: Graph, group: str, live: bool) -> None:
+def add_history(
+    copy: ModelCopy,
+    history: History,
+    a0: Graph,
+    group: str,
+    live: bool,
+    rule: Mixture | FromData | None = None,
+) -> None:
     """Add a Potential for each piece of history, discounted by its source's entry of a0."""
     stacked = [f for f in history.observations if len(history.current_entries(f))]
     potentials = [f.name for f in stacked if f.variables[0] in history.model.potentials]
     roles = history.potentials | dict.fromkeys(potentials, "current")
+    carried = []
     for piece in history.pieces:
+        count = count_patients(history.model, piece.observation, piece.entries, piece.weights)
+        carried.append(copy.carry([piece.live, count] if live else [piece.fixed, *frozen([count])]))
+    if isinstance(rule, Mixture):
+        sums = [
+            [
+                rows.sum()
+                for p, (rows, _) in zip(history.pieces, carried, strict=True)
+                if p.source == source
+            ]
+            for source in range(history.source_count)
+        ]
+        dims = None if history.labels is None else (source_dim(copy.model, group, history.labels),)
+        total = add_mixture(
+            copy.model, rule, a0, pt.stack([pt.add(0.0, *each) for each in sums]), group, dims
+        )
+    for piece, parts in zip(history.pieces, carried, strict=True):
         found = piece.observation
         info = TermInfo(
             group,
@@ -248,14 +278,25 @@ def add_history(copy: ModelCopy, history: History, a0: Graph, group: str, live: 
             is_grouped(found),
             tuple(roles.items()),
             likelihood_name(found),
+            rule,
         )
-        entry = a0[piece.source] if history.labels else a0
-        count = count_patients(history.model, found, piece.entries, piece.weights)
-        parts = copy.carry([piece.live, count] if live else [piece.fixed, *frozen([count])])
+        if isinstance(rule, Mixture):
+            # The first term holds the whole sum, and the others only mark their rows.
+            zero = pt.zeros((), dtype=total.dtype)
+            term = PowerTerm(info)(total if parts is carried[0] else zero, zero, *parts)
+        else:
+            entry = a0[piece.source] if history.labels else a0
+            term = power_term(copy.model, entry, parts[0], parts[1], info)
         name = found.name
         if name in copy.model.named_vars or sum(p.observation is found for p in history.pieces) > 1:
             suffix = f"_{piece.source}" if history.labels else ""
             name = unused_name(copy.model, f"{name}_historical{suffix}")
-        pm.Potential(
-            name, power_term(copy.model, entry, parts[0], parts[1], info), model=copy.model
-        )
+        pm.Potential(name, term, model=copy.model)
+
+
+def source_dim(model: Model, name: str, labels: Sequence[Hashable]) -> str:
+    """The dimension of a0's sources, which is added if it is new."""
+    if (dim := f"{name}_source") in model.coords and tuple(model.coords[dim]) == tuple(labels):
+        return dim
+    model.add_coord(dim := unused_name(model, dim), labels)
+    return dim

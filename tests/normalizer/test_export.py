@@ -166,13 +166,15 @@ def test_stan(fits, tmp_path):
         .rstrip()[:-1]
         .replace("real log_c(", f"real {name}(")
         for fit, name in zip(
-            [*fits, BLENDED, ASTRAY], ("log_c", "paper", "joint", "blend", "astray"), strict=True
+            [*fits, BLENDED, ASTRAY, replace(fits[0], a0_min=0.1)],
+            ("log_c", "paper", "joint", "blend", "astray", "bounded"),
+            strict=True,
         )
     ]
     (tmp_path / "model.stan").write_text(f"""
     functions {{ {"".join(bodies)} }}
-    data {{ vector[9] given; }}
-    transformed data {{ real tried = astray(given); }}
+    data {{ vector[9] given; real low; }}
+    transformed data {{ real tried = astray(given) + bounded(low); }}
     parameters {{ real<lower=0, upper=1> a0; real<lower=0, upper=1> p; }}
     model {{
       target += a0 * binomial_lpmf(20 | 100, p) - log_c(a0);
@@ -186,10 +188,11 @@ def test_stan(fits, tmp_path):
     script = f"""
     boost <- if (dir.exists("/usr/include/boost")) "/usr/include"
     model <- rstan::stan_model("model.stan", boost_lib = boost)
-    run <- function(...) rstan::sampling(
-      model, list(given = c(...)), chains = 2, iter = 20000, refresh = 0, seed = {SEED})
+    run <- function(..., low = 0.1) rstan::sampling(
+      model, list(given = c(...), low = low), chains = 2, iter = 20000, refresh = 0, seed = {SEED})
     valley <- run{tuple(LOST[0].tolist())}
     short <- run{tuple(LOST[1].tolist())}
+    below <- run(c{tuple(LOST[2].tolist())}, low = 0.099)
     fit <- run{tuple(LOST[2].tolist())}
     write(colMeans(as.matrix(fit))[1:9], "means.txt", 1)
     """
@@ -197,6 +200,7 @@ def test_stan(fits, tmp_path):
     assert not done.returncode, done.stderr[-2000:]
     assert "not positive definite" in done.stderr
     assert "log C is unknown" in done.stderr
+    assert "known only for a0 in [0.1, 1], not 0.099" in done.stderr
     a0, p, *known = np.loadtxt(tmp_path / "means.txt")
     assert (a0, p) == (pytest.approx(0.3928, abs=0.012), pytest.approx(0.11864, abs=0.001))
     assert known == pytest.approx(

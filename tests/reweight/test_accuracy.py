@@ -29,9 +29,8 @@ CASES = {
 SLOW = ("poisson regression", "two levels", "funnel", "random walk", "50 coefficients")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.either] * (name in SLOW)) for name in CASES]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in CASES]
 )
 def test_one_source(name):
     make, allowed = CASES[name]

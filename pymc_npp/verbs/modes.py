@@ -1,0 +1,47 @@
+"""Warn where a mixture's posterior has separate modes, which NUTS may not move between."""
+
+import numpy as np
+
+from pymc_npp.common import Array, warn_accuracy
+from pymc_npp.convergence import log_sum_exp, normalized
+from pymc_npp.proposals.peaks import climb, laplace_proposal
+from pymc_npp.reading.families import make_density, make_target
+from pymc_npp.reading.power_model import Borrowing
+
+_MOST_PARTS, _LEAST_SHARE = 16, 0.005
+_DEEP_VALLEY = 3.0  # in log density, below the lower of two modes
+
+
+def warn_of_modes(borrowing: Borrowing) -> None:
+    """Each part of the mixture is judged by its Laplace approximation."""
+    mixture, normalizer = borrowing.mixture, borrowing.normalizer
+    assert mixture is not None and normalizer is not None
+    prior = borrowing.prior_over([borrowing.current])
+    target = make_target(prior, np.random.default_rng(0), make_density(prior, borrowing.current))
+    choices = mixture.choices()
+    a0 = np.where(choices, np.nan_to_num(mixture.informative, nan=0.5), mixture.vague)
+    log_weights = mixture.log_chances(choices) - normalizer.curve.log_c(a0)
+    # Those that borrow from all, from none, from one or from all but one lie furthest apart.
+    counts = choices[:, mixture.switches].mean(axis=1)
+    peaks, masses = list[Array](), list[float]()
+    for index in np.argsort(-abs(counts - 0.5))[:_MOST_PARTS]:
+        density = target.at(a0[index])
+        points, heights = climb(density, target.starts[[0, -1]])
+        normal = laplace_proposal(density, points[heights.argmax()], np.inf, strict=True)
+        if normal is not None and log_weights[index] > -np.inf:
+            peaks.append(normal.mean)
+            masses.append(log_weights[index] + heights.max() + np.log(np.diag(normal.factor)).sum())
+    shares = normalized(np.array(masses or [0]))
+    for other in np.flatnonzero(shares > _LEAST_SHARE) if peaks else ():
+        line = np.linspace(peaks[shares.argmax()], peaks[other], 60)
+        found = target.evaluate(line, None)
+        heights = found.log_base + log_sum_exp(found.log_likelihood @ a0.T + log_weights, axis=1)
+        walls = np.minimum(
+            np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
+        )
+        if (walls - heights).max() > _DEEP_VALLEY:
+            warn_accuracy(
+                "This posterior has separate modes, with borrowing and without, and pm.sample may "
+                "stay in one. Use report, which weighs them both."
+            )
+            return
