@@ -3,6 +3,7 @@
 from pymc_npp import discounts, pages, plots  # noqa: F401 (pages registers the HTML of each result)
 from pymc_npp.analysis import from_data  # noqa: F401 (it registers how borrow finds such an a0)
 from pymc_npp.analysis.approximation import approximate_prior
+from pymc_npp.analysis.checked import cross_check
 from pymc_npp.analysis.evidence import log_marginal_likelihood
 from pymc_npp.analysis.prior_draws import sample_prior
 from pymc_npp.analysis.report import report
@@ -28,6 +29,7 @@ __all__ = [
     "Normalizer",
     "approximate_prior",
     "borrow",
+    "cross_check",
     "discounts",
     "find_design",
     "fit_mixture",

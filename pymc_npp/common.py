@@ -5,6 +5,7 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Executor
 from contextvars import ContextVar
 from dataclasses import fields
 from importlib import metadata
@@ -102,6 +103,13 @@ def number_between(name: str, value: Any, low: float, high: float, ends: str = "
     if not (above and below):
         raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value}.")
     return number
+
+
+def require_executor(executor: Any) -> None:
+    if not (executor is None or isinstance(executor, Executor)):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor, such as Dask's client.get_executor()."
+        )
 
 
 def listed(items: Iterable[Any], most: int = 12) -> str:

@@ -22,7 +22,7 @@ def write_atomically(path: str | os.PathLike[str], text: str) -> None:
             os.fsync(file.fileno())
         draft.replace(target)
     except OSError as error:
-        reason = f"Cannot save to {str(path)!r}: {error.strerror}. Choose another path"
+        reason = f"Cannot save to {str(path)!r}: {error.strerror or error}. Choose another path"
         raise type(error)(error.errno, reason) from None
     finally:
         with contextlib.suppress(OSError):

@@ -2,17 +2,19 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 
 import pytest
 
 from tests.tools import ROOT
 
 LAYERS = [
+    {"validation"},
     {"__init__"},
     {"plots", "pages"},
     {"design"},
     {"analysis"},
-    {"verbs"},
+    {"verbs", "crosscheck"},
     {"laplace"},
     {"unpp", "reweight"},
     {"proposals"},
@@ -41,12 +43,36 @@ def test_a_file_touches_only_what_its_folder_may(file):
     for name in imports(FILES[file]):
         library, *parts = name.split(".")
         if library == "pymc_npp":
-            assert LEVEL[parts[0]] >= LEVEL[place], name
+            assert LEVEL.get((parts or ["__init__"])[0], -1) >= LEVEL[place], name
         if place in ("laplace", "unpp", "reweight", "proposals"):
             assert library not in ("pymc", "pytensor"), name
             assert parts[:1] not in (["reading"], ["writing"]) or parts[1] == "target", name
         if library != "pymc_npp" and file != "backend/internals.py":
             assert not any(part.startswith("_") for part in parts), name
+
+
+@pytest.mark.parametrize("file", sorted(file for file in FILES if file.startswith("crosscheck/")))
+def test_the_cross_check_uses_no_evaluator_proposal_or_estimator_of_ours(file):
+    """It may read a model's parts, and ask a normalizer for the values that are on trial."""
+    allowed = r"crosscheck|common|progress|convergence.largest_rhat|normalizer.fitted.Normalizer"
+    allowed += r"|reading.history.PowerPrior|reading.power_model.Borrowing"
+    for name in imports(FILES[file]):
+        assert not name.startswith("pymc_npp") or re.match(rf"pymc_npp\.({allowed})", name), name
+    assert ".space" not in FILES[file]
+
+
+def test_no_import_goes_round_in_a_circle():
+    modules = {
+        f"pymc_npp/{file}"[:-3].removesuffix("/__init__").replace("/", "."): file for file in FILES
+    }
+    needs = {
+        module: {
+            name if name in modules else name.rpartition(".")[0] for name in imports(FILES[file])
+        }
+        & (modules.keys() - {module})
+        for module, file in modules.items()
+    }
+    assert len(list(TopologicalSorter(needs).static_order())) == len(modules)
 
 
 DESIGN = ["", "runs", "posterior", "data", "plan"]  # the verbs are at the top

@@ -27,8 +27,8 @@ _MEANING = (
     f"study had the same parameters. Below {LEVEL} it is a conflict."
 )
 
-# In units of the prior's precision: less is noise. A difference must be known to two prior sds.
-_LEAST_INFORMATION, _LARGEST_VARIANCE = 0.05, 4.0
+# In units of the prior's precision: less is noise. A difference must be known to 0.7 prior sds.
+_LEAST_INFORMATION, _LARGEST_VARIANCE = 0.05, 0.5
 _MOST_WALD_DF = 3  # with more, the normal approximations add up to a wrong level
 
 

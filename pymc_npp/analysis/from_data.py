@@ -1,6 +1,9 @@
 """Find the fixed a0 that a rule takes from the current data."""
 
+from dataclasses import replace
+
 import numpy as np
+import pytensor.tensor as pt
 
 from pymc_npp.analysis.conflict import check_conflict
 from pymc_npp.analysis.study import studying
@@ -12,6 +15,17 @@ from pymc_npp.reweight.optimum import most_likely_a0
 from pymc_npp.verbs.borrow import a0_from_data
 
 _EFFECTIVE_DRAWS = 20_000
+
+
+def with_a0_from_data(borrowing: Borrowing, seed: Seed, progressbar: bool) -> Borrowing:
+    """Find a0 afresh, as an interim analysis must, since the model's came from placeholders."""
+
+    def at(a0: Array) -> Borrowing:
+        terms = [replace(t, a0=pt.constant(a0[t.info.source])) for t in borrowing.terms]
+        return replace(borrowing, terms=terms)
+
+    pooled = at(np.ones(borrowing.source_count))
+    return at(a0_from_data(borrowing.from_data, pooled, seed, progressbar))
 
 
 @a0_from_data.register

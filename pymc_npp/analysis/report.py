@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_npp.analysis.checked import AnalysisCheck, CrossCheck, concluded
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.conflict import check_conflict
 from pymc_npp.analysis.description import ModelDescription, describe_model
 from pymc_npp.analysis.display import Sections, Shown, save_page
 from pymc_npp.analysis.evidence import evidence_table
+from pymc_npp.analysis.likelihood_ratio import UNIDENTIFIED
 from pymc_npp.analysis.other_priors import Evidence, under_other_priors
 from pymc_npp.analysis.posterior import summarize_posteriors
 from pymc_npp.analysis.predictions import predict_current_data
@@ -70,6 +72,7 @@ class Report(Shown):
     problems : tuple of str
         The warnings raised.
     seeds, versions : dict
+    cross_check : CrossCheck or None
     """
 
     estimates: pd.DataFrame
@@ -90,6 +93,7 @@ class Report(Shown):
     description: ModelDescription
     title: str | None
     conflict_note: str
+    cross_check: CrossCheck | None = None
 
     def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write one HTML file. An existing file is replaced whole, or not at all."""
@@ -176,7 +180,7 @@ class Report(Shown):
         sections: list[tuple[str, list[Any]]] = [
             (self.title or "Conclusion", [self.conclusion]),
             (title, [self.estimates.drop(columns="ess")]),
-            ("Discount a0", [self.a0]),
+            ("Discount a0", [self.a0, "; ".join(dict.fromkeys(self.description.sources["a0"]))]),
             ("Patients borrowed", list(self.size_notes)),
         ]
         if asked.claim:
@@ -189,6 +193,8 @@ class Report(Shown):
         )
         if self.normalizer_effect is not None:
             sections.append(("Error in C(a0)", [self.error_note]))
+        if self.cross_check is not None:
+            sections += [(title, list(parts)) for title, parts in self.cross_check._sections()]
         if self.problems:
             sections.append(("Warnings", list(self.problems)))
         seeds = ", ".join(f"{name} {seed}" for name, seed in self.seeds.items())
@@ -207,6 +213,7 @@ def report(
     n: float | None = None,
     n0: float | Mapping[Hashable, float] | None = None,
     title: str | None = None,
+    cross_check: bool = False,
     name: str | None = None,
     potentials: Roles | None = None,
     max_draws: int = DEFAULT_MAX_DRAWS,
@@ -226,6 +233,8 @@ def report(
         The same for the history, or for each source.
     title : str, optional
         For the page that ``.save(path)`` writes.
+    cross_check : bool
+        Also check log C and the estimates by plain PyMC, as `cross_check` does.
     name, potentials, max_draws, random_seed, progressbar
         As for `sample_prior`.
     """
@@ -251,8 +260,12 @@ def report(
         space = study.full_prior.space
         if needs_history(borrowing, space, question.quantity, *study.typical):
             estimates = estimates.drop("no borrowing", errors="ignore")
+            conflict, conflict_note = None, f"Unknown: {UNIDENTIFIED}."
         if n is None:
             n = informing_patients(borrowing, space, question.quantity, *study.typical)
+        checked = (
+            concluded(AnalysisCheck(borrowing, question).rows(study, None)) if cross_check else None
+        )
     sizes, notes = borrowed_sizes(estimates["sd"], study.a0_posterior.mean, n, historical_sizes)
     seeds: dict[str, int | None] = {"report": study.seed}
     if borrowing.normalizer is not None:
@@ -265,7 +278,7 @@ def report(
         evidence,
         effect,
         curve,
-        tuple(study.problems),
+        (*(checked.problems if checked else ()), *study.problems),
         seeds,
         package_versions(),
         notes,
@@ -276,6 +289,7 @@ def report(
         describe_model(borrowing),
         title,
         conflict_note,
+        checked,
     )
 
 

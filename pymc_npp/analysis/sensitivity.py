@@ -97,7 +97,8 @@ class Sensitivity(Shown):
     over: str = "a0"
 
     def _sections(self) -> Sections:
-        title = f"Sensitivity of {self.quantity} to {self.over}, with {percent(self.interval)} intervals"
+        title = f"Sensitivity of {self.quantity} to {self.over}"
+        title += f", with {percent(self.interval)} intervals"
         return [(title, [self.conclusion, self.table.drop(columns="ess").set_index(self.over)])]
 
 

@@ -1,5 +1,6 @@
 """Read and check a whole design, and put its parts together, before any trial runs."""
 
+import contextlib
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -9,14 +10,22 @@ import numpy as np
 from pymc_npp.analysis.description import describe_model
 from pymc_npp.analysis.quantity import Quantity, element
 from pymc_npp.analysis.sample_size import informing_patients, read_historical_sizes
-from pymc_npp.backend.graphs import reached
+from pymc_npp.backend.graphs import Graph, reached
 from pymc_npp.common import Array, number_between, resolve_seed
+from pymc_npp.design.data.compared import Handover, compared_looks, compared_reach
+from pymc_npp.design.data.reach import Reach
 from pymc_npp.design.data.simulation import PILOTS, PLAN, Simulator, supplied_data
 from pymc_npp.design.data.stages import Data, Stage, analysed_variables, entangles_a0
-from pymc_npp.design.plan.alternatives import A0Prior, fixed_prior, own_prior, read_alternatives
-from pymc_npp.design.plan.looks import Seen, read_looks
+from pymc_npp.design.plan.alternatives import (
+    A0Prior,
+    fixed_prior,
+    own_prior,
+    read_discounts,
+    split_compare,
+)
+from pymc_npp.design.plan.looks import Seen, patients_in, read_looks
 from pymc_npp.design.plan.options import Options
-from pymc_npp.design.plan.rules import read_rule
+from pymc_npp.design.plan.rules import Rule, read_rule
 from pymc_npp.design.plan.scenarios import Scenario, read_scenarios
 from pymc_npp.design.posterior.analyst import Analyst, Precision
 from pymc_npp.design.posterior.discounting import Discounting, discounting_of
@@ -28,6 +37,7 @@ from pymc_npp.design.runs.identity import Identity
 from pymc_npp.design.runs.runner import Runner
 from pymc_npp.design.runs.tasks import Simulated, Workload
 from pymc_npp.progress import OnProgress
+from pymc_npp.reading.markers import find_terms
 from pymc_npp.reading.observed import shape_of
 from pymc_npp.reading.patients import is_grouped
 from pymc_npp.reading.power_model import Borrowing
@@ -38,13 +48,29 @@ from pymc_npp.writing.matching import checked_borrowing
 _PILOTS_FOR_TIES = 128  # among so many, an outcome with a chance of 0.1% may well repeat
 
 
+def _read_priors(
+    borrowing: Borrowing, quantity: Sequence[Graph], discounts: Sequence[Any], seed: int
+) -> list[A0Prior]:
+    """The model's own first. An a0 that cannot be integrated apart stays a parameter."""
+    if not entangles_a0(borrowing, quantity):
+        return [own_prior(borrowing), *read_discounts(borrowing, discounts, seed)]
+    if discounts or borrowing.mixture:
+        raise ValueError(
+            "Something other than the history depends on a0, so it cannot be varied alone. "
+            "Leave compare and any mixture out, or take that out of the model."
+        )
+    return [fixed_prior(np.empty(0))]
+
+
 class Design:
     """A model, its scenarios and its rule, ready to run.
 
     Attributes
     ----------
     labels : list
-        Of the analyses in `compare`, which follow the model's own.
+        Of the analyses in `compare`.
+    positions : list of int
+        In the records, of the model's own analysis and of each of those.
     unborrowed : int or None
         The position of an analysis with a0 = 0, which the borrowed sample size needs.
     """
@@ -63,7 +89,9 @@ class Design:
         `arrived` are the data of a trial under way, which every simulated one keeps.
         """
         self.options = options
-        self.borrowing = borrowing = checked_borrowing(model, options.name, options.potentials)
+        self.borrowing = borrowing = checked_borrowing(
+            model, options.name, options.potentials, plain=True
+        )
         self.store = None if options.checkpoint is None else Checkpoint(options.checkpoint)
         saved = self.store.saved_design() if self.store and options.random_seed is None else None
         self.seed = resolve_seed(saved["random_seed"] if saved else options.random_seed)
@@ -105,49 +133,75 @@ class Design:
         )
         self._given_sizes = self._read_sizes(options.n)
 
-        entangled, self.labels = entangles_a0(borrowing, self.quantity), list(options.compare)
+        discounts, models = split_compare(options.compare)
         self.priors: list[A0Prior]
         self.discountings: list[Discounting]
-        if like and not entangled and like.has_the_a0_of(borrowing):
+        if like and like.has_the_a0_of(borrowing) and not entangles_a0(borrowing, self.quantity):
             self.priors, self.discountings = like.priors, like.discountings
         else:
-            self.priors = self._read_priors(entangled, measures_borrowing)
-            self.discountings = [discounting_of(*prior[:-1]) for prior in self.priors]
-        self.unborrowed = next((k for k, p in enumerate(self.priors) if not p.values.any()), None)
+            self.priors = _read_priors(borrowing, self.quantity, [*discounts.values()], self.seed)
+            wanted = measures_borrowing and options.compare and self.quantity
+            can_do_without = not borrowing.history.improper and self.priors[0].values.size
+            if wanted and can_do_without and all(prior.values.any() for prior in self.priors):
+                self.priors.append(fixed_prior(np.zeros(borrowing.source_count)))
+            self.discountings = list(map(discounting_of, self.priors))
+        alone = (k for k, prior in enumerate(self.priors) if not prior.values.any())
+        self.unborrowed = next(alone, None)
+        at = {label: 1 + k for k, label in enumerate(discounts)}
+        at |= {label: len(self.priors) + k for k, label in enumerate(models)}
+        self.labels, self.positions = [*options.compare], [0, *map(at.__getitem__, options.compare)]
 
-        def stages(joint: bool) -> list[Stage]:
-            return [Stage(self.reach, seen, self.quantity, joint) for seen in self.seen]
-
-        by_nuts, is_fixed = options.method == "nuts", borrowing.a0 is None
-        self.analyst = Analyst(
-            stages(entangled),
-            stages(True) if by_nuts and not entangled else [],
-            self.discountings,
-            rule,
-            options.interval,
-            options.draws,
-            by_nuts,
-            self.seed,
-            borrowing.fixed if is_fixed else np.full(borrowing.source_count, np.nan),
-        )
+        self.analyst = self._analyst(self.reach, self.seen, self.quantity, self.discountings, rule)
+        self.reaches, others = [self.reach], []
+        for label, other in models.items():
+            try:
+                others.append(self._compared(other, rule))
+            except ValueError as error:
+                raise ValueError(f"The compared model {label!r} does not fit. {error}") from error
+        self.analyst.others = others
         self.workload = Workload(self.simulator, self.analyst)
         self._typical: Plan | None = None
 
-    def _read_priors(self, entangled: bool, measures_borrowing: bool) -> list[A0Prior]:
-        borrowing = self.borrowing
-        if entangled and self.labels:
-            raise ValueError(
-                "Something other than the history depends on a0, so it cannot be varied alone. "
-                "Leave compare out, or take that out of the model."
-            )
-        if entangled:
-            return [fixed_prior(np.empty(0))]
-        others = read_alternatives(borrowing, self.options.compare, self.seed)
-        priors = [own_prior(borrowing), *others]
-        wanted = measures_borrowing and others and self.quantity and not borrowing.history.improper
-        if wanted and all(prior.values.any() for prior in priors):
-            priors.append(fixed_prior(np.zeros(borrowing.source_count)))
-        return priors
+    def _analyst(
+        self,
+        reach: Reach,
+        looks: Sequence[Seen],
+        quantity: Sequence[Graph],
+        discountings: Sequence[Discounting],
+        rule: Rule,
+    ) -> Analyst:
+        borrowing, by_nuts = reach.borrowing, self.options.method == "nuts"
+        entangled = entangles_a0(borrowing, quantity)
+        tests = any(each.rule and each.rule.function for each in discountings)
+        is_as_written = by_nuts and not (entangled or borrowing.mixture or borrowing.from_data)
+        return Analyst(
+            [Stage(reach, seen, quantity, entangled, tests) for seen in looks],
+            [Stage(reach, seen, quantity, joint=True) for seen in looks if is_as_written],
+            discountings,
+            rule,
+            self.options.interval,
+            self.options.draws,
+            by_nuts,
+            self.seed,
+            borrowing.fixed if borrowing.a0 is None else np.full(borrowing.source_count, np.nan),
+        )
+
+    def _compared(self, model: Model, rule: Rule) -> tuple[Analyst, Handover]:
+        discounted = [term.potential for term in find_terms(model.root)]
+        # It makes no odds whether a Potential that keeps its own data is called prior or data.
+        roles = {
+            each.name: "current" if each.name in self.reach.terms else "prior"
+            for each in model.root.potentials
+            if each not in discounted
+        }
+        borrowing = checked_borrowing(model, None, roles, plain=True)
+        quantity = [element(model, self.options.quantity)[0]] if self.options.quantity else []
+        reach = compared_reach(self.reach, borrowing, [*quantity, *analysed_variables(borrowing)])
+        [prior] = _read_priors(borrowing, quantity, [], self.seed)
+        self.reaches.append(reach)
+        looks = compared_looks(self.seen, reach)
+        analyst = self._analyst(reach, looks, quantity, [discounting_of(prior)], rule)
+        return analyst, Handover(self.reach, reach)
 
     def has_the_parameters_of(self, other: Borrowing) -> bool:
         def shapes(model: Model) -> list[Any]:
@@ -162,17 +216,22 @@ class Design:
         first, second = (describe_model(each) for each in (self.borrowing, other))
         priors = [each.variables.query("role == 'parameter'") for each in (first, second)]
         same = first.sources.equals(second.sources) and priors[0].equals(priors[1])
-        return bool(same and first.normalizer is second.normalizer)
+        same_rule = self.borrowing.from_data is other.from_data
+        return bool(same and same_rule and first.normalizer is second.normalizer)
 
     def runner(self, report: OnProgress, resumable: bool = False) -> Runner:
-        identity = Identity(self.workload, self.reach, self.options, self.seen)
+        identity = Identity(self.workload, self.reaches, self.options, self.seen)
         executor = self.options.executor
         return Runner(self.workload, identity if resumable else None, executor, self.store, report)
 
     @single_thread()
     def plan(self, stage: int, pilots: Sequence[Data], rng: np.random.Generator) -> Plan:
-        """Also try the rule on a pilot, so that a fault in it shows at once."""
+        """Also try the rule, so that a fault which no pilot escapes shows at once."""
         plan = self._typical = self.analyst.plan(stage, pilots, rng)
+        for pilot in pilots[1:PILOT_TRIALS]:
+            with contextlib.suppress(Exception):  # the user's rule may raise anything
+                self.analyst.try_rule(stage, plan, pilot, rng)
+                return plan
         self.analyst.try_rule(stage, plan, pilots[0], rng)
         return plan
 
@@ -189,7 +248,7 @@ class Design:
                 plans[stage] = self.plan(stage, [pilot.data(stage) for pilot in pilots], rng)
         except ValueError as error:
             raise ValueError(f"In scenario {self.scenarios[scenario].label!r}: {error}") from error
-        ties = any(plan.examples for plan in plans.values())
+        ties = any(each.examples for plan in plans.values() for each in (plan, *plan.others))
         return Simulated(scenario, plans, Precision(settles_ties=ties), stops)
 
     def _read_sizes(self, n: Any) -> Array | None:
@@ -211,15 +270,11 @@ class Design:
         if self._given_sizes is not None:
             return self._given_sizes
         borrowing, simulator = self.borrowing, self.simulator
-        counts = borrowing.current_patients()
         supplied = [slot.home for slot in self.reach.supplied if slot.outcome is None]
         totals = [found.dist for found in borrowing.observations if is_grouped(found)]
-        if counts is None or reached(totals, supplied):
+        if reached(totals, supplied):
             return np.full(len(self.seen), np.nan)
-        by_name = {found.name: c for found, c in zip(borrowing.observations, counts, strict=True)}
-        sizes = np.array(
-            [sum(by_name[name][at].sum() for name, at in seen.items()) for seen in self.seen]
-        )
+        sizes = np.array([patients_in(borrowing, seen) for seen in self.seen])
         # Data made for each look may stand for patients who are not yet enrolled.
         sizes[:-1] *= np.nan if simulator.versions else 1
         return sizes

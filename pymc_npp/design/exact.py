@@ -55,7 +55,9 @@ class Enumeration:
         pilots = [
             list(map(np.array, data)) for data in zip(*self.outcomes.as_data(picked), strict=True)
         ]
-        precision = Precision((np.nan,) * shape[0] if calibrates else None)
+        # A rule that is a function leaves no margin by which to find its doubts later.
+        has_function = any(any(design.analyst.rule.functions(k)) for k in stages)
+        precision = Precision((np.nan,) * shape[0] if calibrates else None, has_function)
         self._tasks = [
             Listed(
                 0,
@@ -72,28 +74,35 @@ class Enumeration:
 
         Returns each outcome's group, and an example of each group. Checkpoints keep their order.
         """
-        counts, model = self.outcomes.counts, self._design.analyst.stages[stage]
+        counts, analyst = self.outcomes.counts, self._design.analyst
+        models = [(each.stages[stage], hand) for each, hand in analyst.everyone]
         is_small = len(self._design.seen) == 1 and counts.shape[1] <= 2 and not always
-        if is_small or not model.needs_only_likelihood:
+        if is_small or not all(model.needs_only_likelihood for model, _ in models):
             return np.arange(len(counts)), counts
-        start = model.space.start
-        points = start + np.random.default_rng(0).uniform(-1, 1, (3, len(start)))
+        rng = np.random.default_rng(0)
+        points = [m.space.start + rng.uniform(-1, 1, (3, len(m.space.start))) for m, _ in models]
 
         def signature(outcome: Array) -> Array:
             data = [np.array(values[0]) for values in self.outcomes.as_data(outcome[None])]
-            return np.diff(model.likelihood.evaluate(points, None, data)[0][:, 0])
+            heights = [
+                model.likelihood.evaluate(at, None, hand(data))[0][:, 0]
+                for (model, hand), at in zip(models, points, strict=True)
+            ]
+            return np.diff(heights).ravel()
 
-        # The counts are independent, so each adds its own part to the signature.
-        total, base = np.zeros((len(counts), 2)), counts[0]
-        for entry, column in enumerate(counts.T):
-            values, which = np.unique(column, return_inverse=True)
-            changed = np.where(np.arange(len(base)) == entry, values[:, None], base)
-            with np.errstate(invalid="ignore"):
+        # If the counts are independent, each adds its own part to the signature.
+        base, checked = counts[0], rng.integers(len(counts), size=8)
+        total = np.tile(signature(base), (len(counts), 1))
+        with np.errstate(invalid="ignore"):
+            for entry, column in enumerate(counts.T):
+                values, which = np.unique(column, return_inverse=True)
+                changed = np.where(np.arange(len(base)) == entry, values[:, None], base)
                 total += (np.array([signature(each) for each in changed]) - signature(base))[which]
-        if not np.isfinite(total).all():
+        adds_up = np.allclose(total[checked], [signature(each) for each in counts[checked]])
+        if not (np.isfinite(total).all() and adds_up):
             return np.arange(len(counts)), counts
         _, first, groups = np.unique(
-            total.round(8) + 0, axis=0, return_index=True, return_inverse=True
+            (total - total[0]).round(8) + 0, axis=0, return_index=True, return_inverse=True
         )
         return groups.ravel(), counts[first]
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,21 @@ import numpy as np
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.common import Seed, whole_number
 from pymc_npp.design.assembly import Design
+from pymc_npp.design.calibration import calibrated_columns
+from pymc_npp.design.checked import check_design
 from pymc_npp.design.exact import Enumeration
 from pymc_npp.design.plan.options import Options, Simulate
 from pymc_npp.design.plan.rules import Criterion, Decide
-from pymc_npp.design.posterior.records import STOPS
+from pymc_npp.design.posterior.records import STOPS, Field
+from pymc_npp.design.protocol import describe_design
 from pymc_npp.design.results import OperatingCharacteristics, tabulate
 from pymc_npp.design.samples import Sample, simulated_sample
 from pymc_npp.process import public_call
 from pymc_npp.progress import OnProgress, progress_bar
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
+
+_SETTLINGS = 2
 
 
 @public_call
@@ -42,6 +48,7 @@ def operating_characteristics(
     draws: int = 4000,
     executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    cross_check: bool = False,
     name: str | None = None,
     potentials: Roles | None = None,
     random_seed: Seed = None,
@@ -52,7 +59,8 @@ def operating_characteristics(
     Parameters
     ----------
     model : pm.Model
-        A model that borrows. Its current data set the trial's size; their values play no part.
+        A model that borrows, or a plain one, all of whose observed variables are current data.
+        Those set the trial's size; their values play no part.
     scenarios : dict
         From a label to a dict of true values. A value is a point, an array of draws along a
         leading axis, or a ``.dist()``. A Dataset of draws, or a `restrict`, also serves.
@@ -70,7 +78,8 @@ def operating_characteristics(
         Simulate, and reweight wherever that is sound; sum over all outcomes, if they are a few
         counts; or simulate, and run NUTS on every data set.
     compare : dict, optional
-        From a label to another a0, or prior for a0, under which the same trials are analysed.
+        From a label to another discount or another model, which analyses the same trials. A
+        model takes the trial's data where the names match, and otherwise keeps its own.
     looks : list, optional
         What arrives before each interim analysis: a name, ``rows(...)`` or a list of those. The
         final analysis sees everything.
@@ -91,6 +100,8 @@ def operating_characteristics(
         By default the trials run in this process. The table is the same either way.
     checkpoint : path, optional
         Keep finished trials in this file, and resume from it.
+    cross_check : bool
+        Also check log C, some trials and the simulated data by plain PyMC.
     name, potentials, random_seed, progressbar
         As for `sample_prior`.
 
@@ -124,19 +135,43 @@ def operating_characteristics(
         whole_number("trials", trials, minimum=1)
     with progress_bar("Analysing trials", progressbar) as report:
         design = Design(model, scenarios, options)
+        # A calibrated threshold may take back a stop for success.
+        stops = (Field.FUTILITY,) if design.labels and success is None else STOPS
         if method == "exact":
-            listed = Enumeration(design, design.runner(report, resumable=True))
-            records = listed.decide()
-            samples = [listed.sample(index, records) for index in range(len(design.scenarios))]
+            samples = _sum_all(design, report, stops)
         else:
-            samples = simulate_all(design, trials or 0, report, resumable=True)
-    return tabulate(design, samples)
+            samples = simulate_all(design, trials or 0, report, stops, resumable=True)
+        checked = check_design(design, samples, report) if cross_check else None
+    result = tabulate(design, samples)
+    if checked is None:
+        return result
+    return replace(result, cross_check=checked, problems=(*checked.problems, *result.problems))
 
 
-def simulate_all(design: Design, trials: int, report: OnProgress, resumable: bool) -> list[Sample]:
+def _sum_all(design: Design, report: OnProgress, stops: tuple[Field, ...]) -> list[Sample]:
+    listed = Enumeration(design, design.runner(report, resumable=True))
+
+    def samples() -> list[Sample]:
+        records = listed.decide(stops=stops)
+        return [listed.sample(index, records) for index in range(len(design.scenarios))]
+
+    # The outcomes beside each calibrated threshold are settled too.
+    for _ in range(_SETTLINGS if design.labels else 0):
+        if columns := calibrated_columns(
+            design, samples(), describe_design(design), is_final=False
+        ):
+            thresholds = np.full(design.analyst.shape[0], np.nan)
+            thresholds[design.positions] = columns["calibrated_threshold"][: len(design.positions)]
+            listed.decide(thresholds, stops=stops)
+    return samples()
+
+
+def simulate_all(
+    design: Design, trials: int, report: OnProgress, stops: tuple[Field, ...], resumable: bool
+) -> list[Sample]:
     runner, tasks = design.runner(report, resumable), {}
     for index, scenario in enumerate(design.scenarios):
         report(0, f"pilot trials of {scenario.label}")
-        tasks[index] = design.simulated(index, STOPS)
+        tasks[index] = design.simulated(index, stops)
     finished = runner.collect(tasks, dict.fromkeys(tasks, np.arange(trials)))
     return [simulated_sample(design, each) for each in finished.values()]

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.evidence import Estimate
+from pymc_npp.analysis.from_data import with_a0_from_data
 from pymc_npp.analysis.study import studying
 from pymc_npp.common import Seed, draw_seed, resolve_seed, whole_number
 from pymc_npp.convergence import weight_ess
@@ -17,6 +18,7 @@ from pymc_npp.design.plan.looks import current_parts, everything, read_seen
 from pymc_npp.design.plan.options import Options, Simulate
 from pymc_npp.design.plan.rules import Decide, read_rule
 from pymc_npp.design.plan.scenarios import Scenario
+from pymc_npp.design.posterior.records import STOPS
 from pymc_npp.design.results import tabulate
 from pymc_npp.process import public_call
 from pymc_npp.progress import progress_bar
@@ -55,7 +57,7 @@ def predictive_probability(
     Parameters
     ----------
     model : pm.Model
-        A model that borrows, at the trial's final size. Data not yet seen are placeholders.
+        At the trial's final size. Data not yet seen are placeholders. It need not borrow.
     seen : str, rows(...) or list of those
         The current data that are real.
     quantity, claim, threshold, success
@@ -70,7 +72,7 @@ def predictive_probability(
     """
     whole_number("trials", trials, minimum=1)
     read_rule(quantity, claim, threshold, success, None, 1)
-    borrowing = checked_borrowing(model, name, potentials)
+    borrowing = checked_borrowing(model, name, potentials, plain=True)
     arrived, rng = (
         read_seen(model, borrowing, seen, "seen"),
         np.random.default_rng(resolve_seed(random_seed)),
@@ -86,6 +88,8 @@ def predictive_probability(
     terms = [parts[each].select(entries, None) for each, entries in arrived.items()]
     parameters = borrowing.prior_over([borrowing.current]).parameters
     interim = replace(borrowing, only=tuple(terms))
+    if borrowing.from_data is not None:
+        interim = with_a0_from_data(interim, draw_seed(rng), progressbar)
     with studying(
         interim, parameters, "Interim posterior", DEFAULT_MAX_DRAWS, rng, progressbar
     ) as study:
@@ -111,7 +115,7 @@ def predictive_probability(
     with progress_bar("Completing the trial", progressbar) as report:
         scenario = Scenario("the interim posterior", truth, tuple(truth))
         design = Design(model, {scenario.label: scenario}, options, arrived=arrived)
-        samples = simulate_all(design, trials, report, resumable=False)
+        samples = simulate_all(design, trials, report, STOPS, resumable=False)
     result = tabulate(design, samples)
     rate, error = result.table[["success", "success_mcse"]].iloc[0]
     # At most all of the outcome's variance comes from the parameters.

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_npp.analysis.checked import CrossCheck
 from pymc_npp.analysis.display import Sections, Shown, save_page
 from pymc_npp.common import warn_accuracy
 from pymc_npp.design.assembly import Design
+from pymc_npp.design.calibration import calibrated_columns
 from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
     SETTLED,
@@ -41,10 +43,13 @@ class OperatingCharacteristics(Shown):
         ``method="exact"``, a row for each outcome, with its `chance`.
     comparison : DataFrame or None
         With `compare`, a row for each scenario and analysis. `difference` is the model's success
-        rate less that analysis's, and `difference_mcse` its paired error.
+        rate less that analysis's, and `difference_mcse` its paired error. `calibrated_success` is
+        the rate at `calibrated_threshold`, which holds every null scenario to the type I error
+        that the last threshold stands for, such as 0.025 for 0.975.
     problems : tuple of str
         The warnings raised.
     random_seed : int
+    cross_check : CrossCheck or None
     """
 
     table: pd.DataFrame
@@ -53,6 +58,7 @@ class OperatingCharacteristics(Shown):
     comparison: pd.DataFrame | None
     problems: tuple[str, ...]
     description: Protocol
+    cross_check: CrossCheck | None = None
 
     def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write one HTML file. An existing file is replaced whole, or not at all."""
@@ -62,17 +68,21 @@ class OperatingCharacteristics(Shown):
         parts = [shown_table(self.table, "-", with_errors=True).T, f"Seed {self.random_seed}."]
         sections: list[tuple[str, list[Any]]] = [("Operating characteristics", parts)]
         if self.comparison is not None:
-            columns = ["success", "success_mcse", "difference", "difference_mcse"]
+            columns = self.comparison.filter(
+                regex="^(calibrated_)?(success|difference)(_mcse)?$"
+            ).columns
             sections.append(
                 (
-                    "The same trials under other a0",
+                    "The same trials under other analyses",
                     [shown_table(self.comparison[columns], "-", with_errors=True)],
                 )
             )
-        return sections
+        return [*sections, *(self.cross_check._sections() if self.cross_check else ())]
 
 
 def _a0_columns(design: Design) -> list[str]:
+    if design.borrowing.is_plain:
+        return []
     return [f"a0[{label}]" for label in design.borrowing.labels or ()] or ["a0"]
 
 
@@ -81,7 +91,7 @@ def _measures(design: Design, sample: Sample, over: Averages, analysis: int) -> 
     row = over.rate("success", final[:, Field.SUCCESS])
     if sample.exact_error is not None:
         row["success_mcse"] = float(sample.exact_error[analysis])
-    row |= dict(zip(_a0_columns(design), map(over.mean, final[:, len(Field) :].T), strict=True))
+    row |= dict(zip(_a0_columns(design), map(over.mean, final[:, len(Field) :].T), strict=False))
     if design.quantity:
         miss = final[:, Field.ESTIMATE] - sample.truth
         row |= {"bias": over.mean(miss), "bias_mcse": over.error(miss)}
@@ -114,7 +124,7 @@ def _further_measures(
         row |= over.rate("power_given_benefit", success, sample.benefit)
         row |= over.rate("true_given_success", sample.benefit, success)
         row |= over.rate("false_success", success * (1 - sample.benefit))
-    if sample.records.shape[1] > 1:
+    if sample.records.shape[1] > 1 and not design.borrowing.is_plain:
         sizes = {"a0_times_n0": final[:, len(Field) :] @ design.historical_sizes}
         if design.unborrowed is not None and design.quantity:
             alone = sample.records[np.arange(len(stage)), design.unborrowed, stage, Field.SD]
@@ -147,7 +157,7 @@ def _summary(design: Design, index: int, sample: Sample) -> dict[str, Any]:
 def _compared(design: Design, sample: Sample) -> list[dict[str, float]]:
     over, success = Averages(sample), at_stop(sample.records)[1][..., Field.SUCCESS]
     rows = []
-    for analysis in range(1 + len(design.labels)):
+    for analysis in design.positions:
         row, change = (
             _measures(design, sample, over, analysis),
             success[:, 0] - success[:, analysis],
@@ -173,7 +183,7 @@ def _trials(design: Design, index: int, sample: Sample) -> pd.DataFrame:
     if design.quantity:
         columns["truth"] = sample.truth
         columns |= {f.name.lower(): final[:, f] for f in (Field.ESTIMATE, Field.LOWER, Field.UPPER)}
-    columns |= dict(zip(_a0_columns(design), final[:, len(Field) :].T, strict=True))
+    columns |= dict(zip(_a0_columns(design), final[:, len(Field) :].T, strict=False))
     columns["error"] = pd.Series(sample.errors, index=range(count), dtype=object)
     if design.analyst.rule.claim is not None:
         columns["probability"] = final[:, Field.PROBABILITY]
@@ -234,6 +244,7 @@ def tabulate(
         analyses = pd.Index([OWN, *design.labels], name="analysis", tupleize_cols=False)
         rows = [row for sample in samples for row in _compared(design, sample)]
         comparison = pd.DataFrame(rows, index=pd.MultiIndex.from_product([index, analyses]))
+        comparison = comparison.assign(**calibrated_columns(design, samples, description))
     problems = [p for k, s in enumerate(samples) for p in _failures(labels[k], s, table.iloc[k])]
     ties = [
         p

@@ -17,7 +17,7 @@ from pymc_npp.analysis.display import Sections, Shown, save_page
 from pymc_npp.common import Array, Seed, number_between, resolve_seed, warn_accuracy, whole_number
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.candidates import Candidate, Targets, Verdict
-from pymc_npp.design.plan.alternatives import A0Prior
+from pymc_npp.design.plan.alternatives import A0Prior, split_compare
 from pymc_npp.design.plan.options import Options
 from pymc_npp.design.plan.rules import Criterion
 from pymc_npp.design.plan.scenarios import Restricted
@@ -99,7 +99,7 @@ def find_design(
     Parameters
     ----------
     build : callable
-        From a size to a model that borrows. Fit the normalizer once, outside it.
+        From a size to a model, which need not borrow. Fit any normalizer once, outside it.
     sizes : sequence of numbers
         The candidates. Power is taken to rise with size, but for the sawtooth of discrete data.
     null : scenario, or a list or dict of scenarios
@@ -111,8 +111,8 @@ def find_design(
     threshold : float or list, optional
         By default one threshold for all the analyses is calibrated to `alpha`, at each size.
     a0 : list or dict, optional
-        Candidates for a0 or for its prior, in place of the model's own. At the smallest size, the
-        most powerful one is chosen.
+        Candidates for the discount, in place of the model's own. At the smallest size, the most
+        powerful one is chosen.
     trials : int
         The most for each scenario at one size, and the number that confirms the answer.
     method : {"auto", "exact", "nuts"}
@@ -133,7 +133,7 @@ def find_design(
         If no design meets the targets.
     """
     if not callable(build):
-        raise TypeError("build must be a function from a size to a model that borrows.")
+        raise TypeError("build must be a function from a size to a model.")
     ordered = sorted(set(np.asarray(sizes).tolist()))
     for size in ordered:
         number_between("A size", size, 0, np.inf)
@@ -142,6 +142,8 @@ def find_design(
     given = [] if a0 is None else list(a0.values() if isinstance(a0, Mapping) else a0)
     if a0 is not None and not given:
         raise ValueError("a0 lists no candidate. Leave it out, to use the model's own.")
+    if split_compare(dict(enumerate(given)))[1]:
+        raise TypeError("a0 lists discounts, not models. Call find_design for each model.")
     targets = Targets(
         number_between("alpha", alpha, 0, 1),
         number_between("power", power, 0, 1),
@@ -213,7 +215,8 @@ def find_design(
         warn_accuracy(conclusion, UserWarning)
         return FoundDesign(None, None, None, table, None, conclusion, alpha, power, seed)
     borrowing = tried[index].design.borrowing
-    own = None if borrowing.a0 is not None else borrowing.fixed.squeeze().tolist()
+    is_fixed = borrowing.a0 is None and not (borrowing.is_plain or borrowing.from_data)
+    own = borrowing.fixed.squeeze().tolist() if is_fixed else None
     conclusion = f"The smallest design that reaches a {goals} is {text}"
     best = given[verdict.analysis - 1] if given else own
     return FoundDesign(ordered[index], bound, best, table, found, conclusion, alpha, power, seed)

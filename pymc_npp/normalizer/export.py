@@ -130,7 +130,7 @@ def jags(curve: Curve, is_vector: bool, a0_min: float, notes: Sequence[str]) -> 
     size, count = mixture.rates.shape
     usage = (
         "Put these lines in the model block. They define log_c from a0, whose prior must keep it "
-        f"in range, as dunif({a0_min!r}, 1) does: JAGS stops at any other value. Its logdensity "
+        f"in range, as dunif({a0_min!r}, 1) does: JAGS rejects any other value. Its logdensity "
         "functions keep their constants. With the datum zero = 0, and a number that keeps the mean "
         "positive: zero ~ dpois(1e4 + log_c - a0 * logdensity.bin(y0, p, n0))"
     )

@@ -122,6 +122,7 @@ def _context(result: OperatingCharacteristics) -> dict[str, Any]:
         "model": description.model,
         "tables": {title: part for title, part in tables.items() if part.shape[1]},
         "comparison": comparison,
+        "cross_check": result.cross_check,
         "curves": curves[1:],
         "first_curve": curves[0] if curves else None,
         "diagnostics": None

@@ -1,5 +1,6 @@
 """Explain a log density that is not finite anywhere."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -41,18 +42,16 @@ def require_possible_rows(history: History, anywhere: bool = False) -> None:
     everything = [observation(model, name) for name in dict.fromkeys(names)]
     found = _faults(model, [(each.name, each.logp, each.rows) for each in everything], anywhere)
     impossible, broken = found if any(found) else own
-    if impossible:
-        raise ValueError(
-            f"The log likelihood is not finite for {'; '.join(impossible)} (counted from 0), at "
-            "every parameter value tried. Drop or correct data that the distribution rules out, "
-            "such as an event at time 0, or give an initval at which they are possible."
-        )
-    raise ValueError(
+    causes = [
+        f"The log likelihood is not finite for {'; '.join(impossible)} (counted from 0), at every "
+        "parameter value tried. Drop or correct data that the distribution rules out, such as an "
+        "event at time 0, or give an initval at which they are possible.",
         f"The log likelihood is finite, but PyMC's gradient of it is NaN, for {'; '.join(broken)} "
         "(counted from 0). That happens at a time of 0. A patient censored at 0 adds nothing, and "
         "can be left out. For an interval that starts at 0, write logcdf(hi) alone, in a term of "
-        "its own, in place of logdiffexp(logcdf(hi), logcdf(lo))."
-    )
+        "its own, in place of logdiffexp(logcdf(hi), logcdf(lo)).",
+    ]
+    raise ValueError(" ".join(itertools.compress(causes, (impossible, broken))))
 
 
 def _faults(

@@ -160,8 +160,8 @@ def lowest_for(mixture: Mixture, prior: PowerPrior) -> float:
     """The a0_min that a mixture needs. An improper prior has no C at 0."""
     if prior.improper and not mixture.lowest:
         raise ValueError(
-            f"The prior of {listed(prior.improper)} is improper, so a mixture has no meaning with an "
-            "a0 of 0 in it. Pass a small one, such as vague=1 / n0, or use a proper prior."
+            f"The prior of {listed(prior.improper)} is improper, so a mixture has no meaning with "
+            "an a0 of 0 in it. Pass a small one, such as vague=1 / n0, or use a proper prior."
         )
     return min(mixture.lowest, 0.5) if prior.improper else 0.0
 

@@ -127,9 +127,11 @@ def _fit_by_reweighting(
             raise
 
 
-def fit_power_prior(prior: PowerPrior, labels: Sequence[Hashable] | None, seed: int) -> Normalizer:
+def fit_power_prior(
+    prior: PowerPrior, labels: Sequence[Hashable] | None, seed: int, a0_min: float
+) -> Normalizer:
     """Fit at default settings to the history of a model that already borrows."""
-    normalizer = _reweight(prior, labels, 0.0, seed, silent)
+    normalizer = _reweight(prior, labels, a0_min, seed, silent)
     normalizer.warn_of_problems()
     return normalizer
 

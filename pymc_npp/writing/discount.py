@@ -30,14 +30,14 @@ class BoxTransform(Transform):
         share = (value - self.lower) / self.width
         if self.ordered:
             share = share / pt.concatenate([share[..., 1:], pt.ones_like(share[..., :1])], axis=-1)
-        return pt.log(share) - pt.log1p(-share)
+        return (pt.log(share) - pt.log1p(-share)).astype(value.dtype)
 
     def backward(self, value: Graph, *inputs: Graph) -> Graph:
         if not self.ordered:
-            return self.lower + self.width * pt.sigmoid(value)
+            return (self.lower + self.width * pt.sigmoid(value)).astype(value.dtype)
         # Each entry is a fraction of the next.
         log_share = pt.cumsum(-pt.softplus(-value)[..., ::-1], axis=-1)[..., ::-1]
-        return self.lower + self.width * pt.exp(log_share)
+        return (self.lower + self.width * pt.exp(log_share)).astype(value.dtype)
 
     def log_jac_det(self, value: Graph, *inputs: Graph) -> Graph:
         each = np.log(self.width) - pt.softplus(value) - pt.softplus(-value)

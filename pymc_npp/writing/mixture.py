@@ -77,7 +77,8 @@ def add_mixture(
     shares = pt.exp(exponents - top)
     chosen = a0[0]
     if len(choices) > 1:
-        level = pm.Uniform(f"{name}_uniform", model=model)
+        with model:
+            level = pm.Uniform(f"{name}_uniform")
         chosen = a0[(pt.cumsum(shares)[:-1] < level * shares.sum()).sum()]
     pm.Deterministic(name, chosen if dims else chosen[0], dims=dims, model=model)
     return top + pt.log(shares.sum()) + undone

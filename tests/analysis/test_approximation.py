@@ -27,7 +27,7 @@ def test_the_papers_binomial_prior(prior):
     assert np.exp(evaluate(pm.logp(prior.dist(), 0.2))) == pytest.approx(
         stats.beta.pdf(0.2, a, b) @ weight
     )
-    assert prior.rbest.startswith(f"mixbeta(c({weight[0]:.5g}, {a[0]:.5g}, {b[0]:.5g}), c(")
+    assert prior.rbest.startswith(f"mixbeta(c({weight[0]:.6g}, {a[0]:.6g}, {b[0]:.6g}), c(")
     npp.plots.approximate_prior(prior).figure.canvas.draw()
     plt.close("all")
 

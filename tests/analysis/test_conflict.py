@@ -48,8 +48,8 @@ def regression_statistic(x, y, old):
 
 @pytest.mark.parametrize("prior_sd", [0.3, 10])
 def test_the_level_holds_with_many_coefficients_on_few_rows(prior_sd):
-    rng, old = np.random.default_rng(SEED), np.arange(160) < 100
-    x, outcomes = rng.normal(size=(160, 10)), rng.normal(size=(3000, 160))
+    rng, old = np.random.default_rng(SEED), np.arange(300) < 200
+    x, outcomes = rng.normal(size=(300, 10)), rng.normal(size=(3000, 300))
     statistics = np.array([regression_statistic(x, y, old) for y in outcomes])
     assert (stats.chi2.sf(statistics, 11) < 0.05).mean() == pytest.approx(0.05, abs=0.018)
     with pm.Model() as model:

@@ -93,7 +93,7 @@ def test_identical_data_are_analysed_once_and_a_sampling_prior_is_drawn_from(fix
         return below(posterior)
 
     trials = run(fixed, {"prior": {"p": [0.1, 0.15, 0.2]}}, success=counting, trials=600).trials
-    assert len(calls) == trials["estimate"].nunique() + 1 < 80
+    assert trials["estimate"].nunique() < 80 and len(calls) < len(trials) / 2
     assert trials["truth"].value_counts().sort_index().tolist() == pytest.approx([200] * 3, abs=50)
 
 

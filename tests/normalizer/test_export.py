@@ -111,10 +111,11 @@ def test_jags_stops_below_a0_min(tmp_path):
     found = run_jags(tmp_path, code + "a0 ~ dunif(0.1, 1)", ["a0"], 40_000)
     assert found == pytest.approx(weights @ grid / weights.sum(), abs=0.004)
     assert log_c_in_jags(tmp_path, fit, [0.1]) == pytest.approx(fit.log_c(0.1), abs=1e-4)
-    for below in ("a0 ~ dunif(0, 1)", "a0 <- 0.099"):
-        (folder := tmp_path / below[-3:]).mkdir()
-        with pytest.raises(subprocess.CalledProcessError):
-            run_jags(folder, code + below, ["a0"], 1000)
+    # A prior that reaches below the range is cut there, and a fixed value is an error.
+    cut = run_jags(tmp_path, code + "a0 ~ dunif(0, 1)", ["a0"], 40_000)
+    assert cut == pytest.approx(found, abs=0.006)
+    with pytest.raises(subprocess.CalledProcessError):
+        run_jags(tmp_path, code + "a0 <- 0.099", ["a0"], 1000)
 
 
 @pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")

@@ -31,17 +31,16 @@ def pages(model, tmp_path_factory):
         return draws["mu"].mean() > 0.5  # </pre><script>
 
     folder = tmp_path_factory.mktemp("pages")
-    with pytest.warns(npp.AccuracyWarning):
-        npp.report(model, "mu", claim="> 0", title=AWKWARD, **QUIET).save(folder / "analysis.html")
-        npp.operating_characteristics(
-            model,
-            {AWKWARD: {"mu": 1, "sd": 1}},
-            success=rule,
-            quantity="mu",
-            compare={AWKWARD: 0},
-            trials=20,
-            **QUIET,
-        ).save(folder / "design.html", title=AWKWARD)
+    npp.report(model, "mu", claim="> 0", title=AWKWARD, **QUIET).save(folder / "analysis.html")
+    npp.operating_characteristics(
+        model,
+        {AWKWARD: {"mu": 1, "sd": 1}},
+        success=rule,
+        quantity="mu",
+        compare={AWKWARD: 0},
+        trials=20,
+        **QUIET,
+    ).save(folder / "design.html", title=AWKWARD)
     return sorted(folder.iterdir())
 
 

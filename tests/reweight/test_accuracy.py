@@ -139,7 +139,7 @@ def infinite_models():
 @pytest.mark.parametrize("which", range(3))
 def test_an_infinite_c_is_an_error(which):
     model, a0_min = infinite_models()[which]
-    with pytest.raises(ValueError, match=r"C\(a0\) is infinite.*a0_min"):
+    with pytest.raises(ValueError, match=r"C\(a0\) is infinite.*(a0_min|a proper prior)"):
         npp.fit_normalizer(model, "old", a0_min=a0_min, **QUIET)
 
 

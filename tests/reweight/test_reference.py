@@ -39,5 +39,5 @@ def test_a_real_trial(name, allowed):
 def test_zero_survival_times_are_named():
     data = pd.read_csv(cases.SHARED / "data" / "E1684.csv")
     [row] = np.flatnonzero(data["failtime"] == 0)
-    with pytest.raises(ValueError, match=rf"'old' in rows {row}; 'new' in rows \d+, "):
+    with pytest.raises(ValueError, match=rf"'new' in rows \d+ .*'old' in rows {row}\b"):
         npp.borrow(cases.ecog(keep_zero_times=True).model, "old", **QUIET)

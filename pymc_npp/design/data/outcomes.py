@@ -45,6 +45,15 @@ class Chances(NamedTuple):
         return np.concatenate([chances.mean(axis=1) for _, chances in self.blocks(outcomes)])
 
 
+def counts_as_data(reach: Reach, counts: Array) -> list[Array]:
+    """Split rows of counts into the model's variables."""
+    columns = np.split(counts, np.cumsum([slot.placeholder.size for slot in reach.slots]), 1)
+    return [
+        column.reshape(len(counts), *slot.placeholder.shape).astype(slot.input.dtype)
+        for column, slot in zip(columns, reach.slots, strict=False)
+    ]
+
+
 class Outcomes:
     """`counts` has a row for each outcome. `masses` has one for each scenario."""
 
@@ -62,14 +71,7 @@ class Outcomes:
         self.masses = np.array([chances.mass(self.counts) for chances in self.chances])
 
     def as_data(self, counts: Array) -> list[Array]:
-        """Split rows of counts into the model's variables."""
-        columns = np.split(
-            counts, np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes]), 1
-        )
-        return [
-            column.reshape(len(counts), *shape).astype(variable.dtype)
-            for column, shape, variable in zip(columns, self._shapes, self._inputs, strict=False)
-        ]
+        return counts_as_data(self._reach, counts)
 
     def _require_counts(self) -> None:
         if (size := sum(np.prod(shape, dtype=int) for shape in self._shapes)) > _MOST_COUNTS:

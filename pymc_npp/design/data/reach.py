@@ -54,33 +54,37 @@ class Reach:
         supplied: Collection[str],
         others: Sequence[Graph],
         masked: Collection[str] = (),
-        draws: bool = True,
+        kept: Collection[str] = (),
     ) -> None:
-        """An analysis reads `others` too. Without `draws`, other outcomes stay as they are."""
+        """An analysis reads `others` too. The terms in `kept` keep their own data."""
         self.borrowing, self.model = borrowing, borrowing.model
         self._outcomes = {found.name: found for found in borrowing.observations}
         # The likelihoods first get values of their own, apart from any data that they read.
         self._own = {name: found.data.type() for name, found in self._outcomes.items()}
         self._logps = {name: self._open_logp(name) for name in self._outcomes}
         self._logps |= {each.name: each for each in borrowing.potentials("current")}
+        self._logps = {name: logp for name, logp in self._logps.items() if name not in kept}
         self.slots: list[Slot] = []
         self._readers = [*self._logps.values(), *others]
         self.supplied = [self._supplied(name, name in masked) for name in supplied]
         given = [slot.home for slot in self.supplied if slot.outcome is None]
-        derived = [f for f in self._outcomes.values() if set(self._homes(f)) & set(given)]
+        changing = [found for found in self._outcomes.values() if found.name not in kept]
+        derived = [found for found in changing if set(self._homes(found)) & set(given)]
         if both := [found.name for found in derived if found.name in supplied]:
             raise ValueError(
                 f"simulate returned both {listed(both)} and the pm.Data behind it. Drop one."
             )
-        left = [f for f in self._outcomes.values() if f not in derived and f.name not in supplied]
-        self.drawn = [self._slot(found) for found in left if draws]
+        self.drawn = [self._slot(f) for f in changing if not (f in derived or f.name in supplied)]
         self.slots = [*self.supplied, *self.drawn]
         self.inputs = [slot.input for slot in self.slots]
         self.inputs += [slot.present for slot in self.slots if slot.present is not None]
         self._require_apart(derived)
         for slot in self.slots:
             self._check_past(slot)
-        self.terms = {name: self._term(name, f) for name, f in current_parts(borrowing).items()}
+        self.terms = {
+            name: found if name in kept else self._term(name, found)
+            for name, found in current_parts(borrowing).items()
+        }
         self.order = self._drawing_order()
 
     def reads(self, graphs: Sequence[Graph], variable: Graph, cut: Graph = None) -> Array | None:

@@ -8,12 +8,13 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
+from pymc_npp.analysis.conflict import likelihood_ratio
 from pymc_npp.analysis.quantity import DatasetLayout, posterior_variables
 from pymc_npp.backend.graphs import Graph, frozen, reached
 from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.design.data.reach import Reach
-from pymc_npp.design.plan.looks import Seen
+from pymc_npp.design.plan.looks import Seen, patients_in
 from pymc_npp.reading.density import Density
 from pymc_npp.reading.families import require_starts
 from pymc_npp.reading.power_model import Borrowing
@@ -44,7 +45,10 @@ class Stage:
     are already derived, so that a worker needs nothing that is registered in this process.
     """
 
-    def __init__(self, reach: Reach, seen: Seen, quantity: Sequence[Graph], joint: bool) -> None:
+    def __init__(
+        self, reach: Reach, seen: Seen, quantity: Sequence[Graph], joint: bool, tests: bool = False
+    ) -> None:
+        """With `tests`, it can check each source for conflict with the data."""
         borrowing, model, self._inputs = reach.borrowing, reach.model, reach.inputs
         current = pt.add(0.0, pt.zeros(()), *(term.sum() for term in reach.rows(seen)))
         variables = analysed_variables(borrowing)
@@ -65,6 +69,13 @@ class Stage:
         self.density = Density(self.space, [fixed + current, *history], self._inputs)
         self.likelihood = Density(self.space, [current], self._inputs)
         self.sources, self.structure = len(history), self.density.structure
+
+        self.conflict = None
+        if tests:
+            apart = Density(self.space, [fixed, current, *history], self._inputs)
+            self.conflict = likelihood_ratio(
+                borrowing, apart, reach.rows(seen), self._inputs, patients_in(borrowing, seen)
+            )
 
         self._variables, self._quantity = reach.express(variables), reach.express(quantity)
         self.has_quantity = bool(quantity)
@@ -112,6 +123,13 @@ class Conditioned:
 
     def is_improper(self, point: Array, a0: Array) -> bool:
         return self.stage.density.is_level(point, np.append(1.0, a0), self.data)
+
+    def conflict(self, point: Array, spread: Array) -> list[float]:
+        assert self.stage.conflict is not None
+        tests = self.stage.conflict.tests(point, spread, self.data)
+        if reasons := [test for test in tests if isinstance(test, str)]:
+            raise ValueError(f"by_conflict has no p-value to go by: {reasons[0]}. Use another a0.")
+        return [test.p_value for test in tests if not isinstance(test, str)]
 
     def quantity(self, points: Array) -> Array | None:
         return self.stage.quantity(points, *self.data)[0] if self.stage.has_quantity else None

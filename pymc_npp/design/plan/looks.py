@@ -28,6 +28,14 @@ def everything(borrowing: Borrowing) -> Seen:
     return {name: np.arange(1 if f.rows is None else len(f.rows)) for name, f in parts.items()}
 
 
+def patients_in(borrowing: Borrowing, seen: Seen) -> float:
+    """NaN if they cannot be counted."""
+    if (counts := borrowing.current_patients()) is None:
+        return np.nan
+    by_name = {found.name: c for found, c in zip(borrowing.observations, counts, strict=True)}
+    return float(sum(by_name[name][at].sum() for name, at in seen.items()))
+
+
 def read_seen(model: Model, borrowing: Borrowing, source: Any, what: str) -> Seen:
     """Read a name, `rows(...)` or a list of those."""
     if isinstance(source, list | tuple) and not source:

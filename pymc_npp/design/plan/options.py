@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import Array, Seed, number_between, whole_number
+from pymc_npp.common import Array, Seed, number_between, require_executor, whole_number
 from pymc_npp.reading.history import Roles
 
 # It returns the data of the trial, or a list with those of each analysis.
@@ -44,10 +44,6 @@ class Options:
             raise TypeError(
                 "quantity must be a name. For a function of the parameters, add a pm.Deterministic."
             )
-        if not (self.executor is None or isinstance(self.executor, Executor)):
-            raise TypeError(
-                "executor must be a concurrent.futures.Executor, such as "
-                "Dask's client.get_executor()."
-            )
+        require_executor(self.executor)
         number_between("interval", self.interval, 0, 1)
         whole_number("draws", self.draws, minimum=400)

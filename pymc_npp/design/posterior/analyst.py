@@ -2,8 +2,8 @@
 
 import hashlib
 from collections import OrderedDict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,9 @@ class Precision(NamedTuple):
     thresholds: tuple[float, ...] | None = None  # for each analysis, in place of the rule's
     settles_ties: bool = False
 
+    def of(self, analyses: slice) -> "Precision":
+        return self._replace(thresholds=self.thresholds and self.thresholds[analyses])
+
 
 @dataclass
 class Analyst:
@@ -46,6 +49,8 @@ class Analyst:
     by_nuts: bool
     seed: int
     own_a0: Array  # the model's, or NaN if it is random
+    # Other models, each with what turns a trial's data into its own. Their records come last.
+    others: Sequence[tuple["Analyst", Callable[[Data], Data]]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._results: OrderedDict[Any, Array | str] = OrderedDict()
@@ -56,13 +61,19 @@ class Analyst:
     @property
     def shape(self) -> tuple[int, int]:
         """Of the records of one stage."""
-        return len(self.discountings), len(Field) + len(self.own_a0)
+        return len(self.discountings) + len(self.others), len(Field) + len(self.own_a0)
+
+    @property
+    def everyone(self) -> list[tuple["Analyst", Callable[[Data], Data]]]:
+        return [(self, list), *self.others]
 
     def plan(self, stage: int, pilots: Sequence[Data], rng: np.random.Generator) -> Plan:
         """The first few pilots are analysed. All of them show whether data repeat."""
         model = self.stages[stage]
         problems = [model.given(data) for data in pilots[:PILOT_TRIALS]]
         plan = make_plan(problems, self.discountings, model.structure.pivots, self.interval, rng)
+        others = [each.plan(stage, list(map(hand, pilots)), rng) for each, hand in self.others]
+        plan = replace(plan, others=others)
         if len(pilots) <= PILOT_TRIALS:
             return plan
         probed = plan
@@ -85,10 +96,23 @@ class Analyst:
     def analyse(
         self, scenario: int, stage: int, plan: Plan, data: Data, precision: Precision
     ) -> Array | str:
-        """Return the records, or the reason for a failure.
+        """Return the records, or the reason for a failure."""
+        found = self._analyse_own(scenario, stage, plan, data, precision)
+        for (other, hand), its_plan in zip(self.others, plan.others, strict=True):
+            if isinstance(found, str):
+                break
+            its_precision = precision.of(slice(len(found), None))
+            more = other.analyse(scenario, stage, its_plan, hand(data), its_precision)
+            if isinstance(more, str):
+                return more
+            # Another model's a0 is none of this one's.
+            found = np.vstack([found, np.append(more[0, : len(Field)], self.own_a0 * np.nan)])
+        return found
 
-        The random numbers follow from the signature, so that outcomes which tie decide alike.
-        """
+    def _analyse_own(
+        self, scenario: int, stage: int, plan: Plan, data: Data, precision: Precision
+    ) -> Array | str:
+        """The random numbers follow from the signature, so that outcomes which tie decide alike."""
         signature = self._signature(stage, plan, data)
         data = plan.examples.get(signature, data)
         key = (scenario, stage, precision, _digest(self.stages[stage], data))
@@ -106,7 +130,11 @@ class Analyst:
 
     def try_rule(self, stage: int, plan: Plan, data: Data, rng: np.random.Generator) -> None:
         """Raise whatever the rule's functions would, on draws that are only plausible."""
+        for (other, hand), its_plan in zip(self.others, plan.others, strict=True):
+            other.try_rule(stage, its_plan, hand(data), rng)
         problem = self.stages[stage].given(data)
+        for discounting in plan.discountings:
+            Inference(problem, plan, rng).by_conflict(discounting)
         points = draw_points(problem, plan.start, plan.size, 1, plan.df, Route.POOL, rng)
         posterior = Posterior(points, plan.discountings[0], rng)
         for function in filter(None, self.rule.functions(stage)):
@@ -128,7 +156,7 @@ class Analyst:
             )
             if not self.by_nuts:
                 record, posterior = inference.analyse(discounting, judge)
-            elif index or self.stages[stage].holds_a0:
+            elif index or not self.joint_stages:
                 record, posterior = inference.by_chains(discounting, judge, insists=False)
             else:
                 posterior = self._as_written(stage, data, inference.guess(discounting), rng)
@@ -149,7 +177,7 @@ class Analyst:
         mean, factor = joint.space.start.copy(), 1.5 * np.eye(len(joint.space.start))
         mean[shared], factor[np.ix_(shared, shared)] = guess.mean, guess.factor
         points = by_chains(
-            joint.given(data), NO_HISTORY, Proposal(mean, factor, 6.0), self.draws, rng
+            joint.given(data), NO_HISTORY, [Proposal(mean, factor, 6.0)], self.draws, rng
         )
         return Posterior(points, NO_HISTORY, rng)
 

@@ -1,6 +1,7 @@
 """One trial's posterior by NUTS, for when importance sampling fails or is not wanted."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,13 +21,14 @@ _LARGEST_RHAT, _MOST_DIVERGENT = 1.05, 0.05
 def by_chains(
     problem: Problem,
     discounting: Discounting,
-    guess: Proposal,
+    guesses: Sequence[Proposal],
     draws: int,
     rng: np.random.Generator,
 ) -> Points:
-    """The chains start from a guess at the posterior, and move where that is spherical."""
-    density = _marginal_density(problem, discounting)
-    usable = (x for x in rng.permutation(guess.draw(128, rng)) if is_finite(density, x))
+    """The chains start at each guess at a mode, and move where the first guess is spherical."""
+    density, guess = _marginal_density(problem, discounting), guesses[0]
+    tries = np.stack([rng.permutation(each.draw(128, rng)) for each in (guess, guesses[-1])], 1)
+    usable = (x for x in np.concatenate(tries) if is_finite(density, x))
     starts = np.array(list(itertools.islice(usable, _CHAINS)))
     if len(starts) < _CHAINS:
         starts = problem.starts(discounting.prior_mean, rng)

@@ -5,18 +5,22 @@ the mean taken under a0's prior. So another prior for a0 is only another M.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import log_sum_exp, normalized
+from pymc_npp.design.plan.alternatives import A0Prior
+from pymc_npp.discounts import FromData
+from pymc_npp.reweight.optimum import most_likely_a0
 
 _TABLE_SIZE, _QUANTILES = 900, 128
 _TABLE_RANGE = (-1e8, 1e4)  # of l, less its mean at a0 = 1
 _BANK, _NODES_EACH, _THINNING = 8192, 8, 13
 _DEFENSIVE_SHARE = 0.25
+_MOST_SUMMED = 64
 
 
 class Weighed(NamedTuple):
@@ -34,7 +38,14 @@ class Given(NamedTuple):
 
 
 class Discounting:
-    """A fixed a0 is one node. A prior is many, whose weights are divided by C."""
+    """A fixed a0 is one node. A prior is many, whose weights are divided by C.
+
+    With `anchors`, the posterior may have several modes, and gets a proposal at each of those a0.
+    With a `rule`, the data give a fixed a0.
+    """
+
+    anchors: Sequence[Array] = ()
+    rule: FromData | None = None
 
     def __init__(self, nodes: Array, log_weights: Array, prior_mean: Array) -> None:
         self.nodes, self.log_weights, self.prior_mean = nodes, log_weights, prior_mean
@@ -44,6 +55,18 @@ class Discounting:
     def moments(self) -> list[float]:
         """The prior mean of each a0, and the sum of their sds."""
         return [*self.prior_mean.tolist(), self.prior_sd]
+
+    @property
+    def parts(self) -> list["Discounting"]:
+        """What the proposals are fitted to."""
+        return [fixed_discounting(a0) for a0 in self.anchors] or [self]
+
+    def most_likely(self, log_base: Array, log_likelihood: Array) -> "Discounting":
+        """For empirical Bayes, the fixed a0 that some weighted points favour. Otherwise itself."""
+        if self.rule is None or (normalizer := self.rule.normalizer) is None:
+            return self
+        log_c, lowest = normalizer.curve.log_c, normalizer.a0_min
+        return fixed_discounting(most_likely_a0(log_base, log_likelihood, log_c, lowest))
 
     def given(self, log_likelihood: Array) -> Given:
         """`log_likelihood` has a row for each point."""
@@ -72,14 +95,57 @@ def fixed_discounting(a0: Array) -> Discounting:
     return Discounting(a0[None], np.zeros(1), a0)
 
 
-def discounting_of(values: Array, weights: Array, log_c: Array, slope: float) -> Discounting:
-    """From weighted values of a0, log C at them, and for one source its slope at 1."""
+def discounting_of(prior: A0Prior) -> Discounting:
+    values, weights = prior.values, prior.weights
+    parts = values, np.log(weights + 1e-300) - prior.log_c, weights @ values
+    found: Discounting
     if len(values) == 1:
-        return fixed_discounting(values[0])
-    parts = values, np.log(weights + 1e-300) - log_c, weights @ values
-    found = _Tabulated(*parts, slope) if values.shape[1] == 1 else _Sampled(*parts)
+        found = fixed_discounting(values[0])
+    elif len(values) <= _MOST_SUMMED:
+        found = _Summed(*parts)
+    else:
+        found = _Tabulated(*parts, prior.slope) if values.shape[1] == 1 else _Sampled(*parts)
     found.prior_sd = float(np.sqrt(weights @ (values - found.prior_mean) ** 2).sum())
+    found.anchors, found.rule = prior.anchors, prior.rule
     return found
+
+
+def _moments(nodes: Array, log_weights: Array, log_likelihood: Array) -> Given:
+    """`nodes` has a row for each source."""
+    exponents = log_likelihood @ nodes + log_weights
+    log_total = log_sum_exp(exponents, axis=1)
+    shares = np.exp(exponents - log_total[:, None])
+    mean = shares @ nodes.T
+    squares = (nodes * shares[:, None]) @ nodes.T
+    return Given(log_total, mean, squares - mean[:, :, None] * mean[:, None])
+
+
+def _summed(nodes: Array, exponents: Array) -> Weighed:
+    """Each point has its own nodes, (source, node, point), and their terms of log M."""
+    top = exponents.max(axis=0)
+    shares = np.exp(np.maximum(exponents - top, -60))
+    total = shares.sum(axis=0)
+
+    def draw(at: Array, rng: np.random.Generator) -> Array:
+        below = np.cumsum(shares[:-1, at], axis=0) < rng.random(len(at)) * total[at]
+        return np.asarray(nodes[:, below.sum(axis=0), at].T)
+
+    def mean(weights: Array) -> Array:
+        return np.asarray(np.einsum("snp,np->s", nodes, shares * (weights / total)))
+
+    return Weighed(top + np.log(total), mean, draw)
+
+
+class _Summed(Discounting):
+    """A few nodes, as a robust mixture has, are summed exactly."""
+
+    def given(self, log_likelihood: Array) -> Given:
+        return _moments(self.nodes.T, self.log_weights, log_likelihood)
+
+    def weigh(self, log_likelihood: Array, rng: np.random.Generator) -> Weighed:
+        exponents = self.log_weights[:, None] + self.nodes @ log_likelihood
+        shape = (len(log_likelihood), *exponents.shape)
+        return _summed(np.broadcast_to(self.nodes.T[..., None], shape), exponents)
 
 
 class _Tabulated(Discounting):
@@ -133,13 +199,7 @@ class _Sampled(Discounting):
 
     def given(self, log_likelihood: Array) -> Given:
         nodes, log_weights = np.split(self._bank[:, ::_THINNING], [-1])
-        exponents = log_likelihood @ nodes + log_weights
-        log_total = log_sum_exp(exponents, axis=1)
-        shares = np.exp(exponents - log_total[:, None])
-        mean = shares @ nodes.T
-        squares = (nodes * shares[:, None]) @ nodes.T
-        covariance = squares - mean[:, :, None] * mean[:, None]
-        return Given(log_total - np.log(nodes.shape[1]), mean, covariance)
+        return _moments(nodes, log_weights - np.log(nodes.shape[1]), log_likelihood)
 
     def focused(self, log_likelihood: Array, rng: np.random.Generator) -> Discounting:
         exponents = log_likelihood.T @ self.nodes.T + self.log_weights
@@ -165,18 +225,5 @@ class _Sampled(Discounting):
         bank = (
             self._bank[:, : strata * _NODES_EACH].reshape(-1, _NODES_EACH, strata).take(columns, 2)
         )
-        nodes, shares = bank[:-1], bank[-1]
-        shares += np.einsum("snp,sp->np", nodes, log_likelihood)
-        top = shares.max(axis=0)
-        shares -= top
-        np.exp(np.maximum(shares, -60, out=shares), out=shares)
-        total = shares.sum(axis=0)
-
-        def draw(at: Array, rng: np.random.Generator) -> Array:
-            below = np.cumsum(shares[:-1, at], axis=0) < rng.random(len(at)) * total[at]
-            return np.asarray(nodes[:, below.sum(axis=0), at].T)
-
-        def mean(weights: Array) -> Array:
-            return np.asarray(nodes.reshape(len(nodes), -1) @ (shares * (weights / total)).ravel())
-
-        return Weighed(top + np.log(total / _NODES_EACH), mean, draw)
+        exponents = bank[-1] + np.einsum("snp,sp->np", bank[:-1], log_likelihood)
+        return _summed(bank[:-1], exponents - np.log(_NODES_EACH))

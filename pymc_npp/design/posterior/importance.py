@@ -4,6 +4,7 @@ The points are a randomized Hammersley set. Its first axis is stratified, has he
 along the quantity's gradient, so that a few points already fix a tail probability.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -12,7 +13,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from pymc_npp.common import Array
-from pymc_npp.convergence import floored, normalized, pareto_k, weight_ess
+from pymc_npp.convergence import floored, log_sum_exp, normalized, pareto_k, weight_ess
 from pymc_npp.design.posterior.discounting import Discounting
 from pymc_npp.design.posterior.laplace import Normals
 from pymc_npp.design.posterior.problem import Problem
@@ -112,6 +113,34 @@ def draw_points(
     return Points(problem, values, log_base, terms[1:], route, runs, trend)
 
 
+def pooled(parts: Sequence[Points], fits: Sequence[Normals]) -> Points:
+    """Join equal samples for fixed a0, by the balance heuristic of Veach and Guibas (1995).
+
+    Each point keeps the share of its weight that its own a0's posterior has among them all.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    a0, runs = np.array([each.a0 for each in fits]), parts[0].runs
+    log_masses = np.array([[log_sum_exp(each.log_masses)] for each in fits])
+
+    def log_base(index: int) -> Array:
+        exponents = a0 @ parts[index].log_likelihood - log_masses
+        return np.asarray(parts[index].log_base + exponents[index] - log_sum_exp(exponents, axis=0))
+
+    # Each run gets its share of every part.
+    size = len(parts[0].values)
+    order = np.arange(len(parts) * size).reshape(len(parts), runs, -1).swapaxes(0, 1).ravel()
+    return Points(
+        parts[0].problem,
+        np.vstack([each.values for each in parts])[order],
+        np.concatenate([log_base(index) for index in range(len(parts))])[order],
+        np.hstack([each.log_likelihood for each in parts])[:, order],
+        max(each.route for each in parts),
+        runs,
+        np.hstack([each.trend for each in parts])[order],
+    )
+
+
 def _reflected(z: Array, direction: Array) -> Array:
     """Turn the first axis onto a direction, by Householder's reflection."""
     if not 0 < (length := np.linalg.norm(direction)) < np.inf:
@@ -125,6 +154,7 @@ class Posterior:
     """Points, weighted for one way of discounting the history."""
 
     def __init__(self, points: Points, discounting: Discounting, rng: np.random.Generator) -> None:
+        discounting = discounting.most_likely(points.log_base, points.log_likelihood)
         self.points, self.weighed = points, discounting.weigh(points.log_likelihood, rng)
         self.log_weights = points.log_base
         if points.route is not Route.NUTS:

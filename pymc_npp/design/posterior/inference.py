@@ -5,15 +5,15 @@ estimates are rough or its decision is in doubt. If its weights fail their check
 refitted to them, and if that fails too, NUTS takes over.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.design.posterior.chains import by_chains
-from pymc_npp.design.posterior.discounting import Discounting
-from pymc_npp.design.posterior.importance import MANY_RUNS, Points, Posterior, draw_points
+from pymc_npp.design.posterior.discounting import Discounting, fixed_discounting
+from pymc_npp.design.posterior.importance import MANY_RUNS, Points, Posterior, draw_points, pooled
 from pymc_npp.design.posterior.judging import PARTS, Judge
 from pymc_npp.design.posterior.laplace import Normals, fit
 from pymc_npp.design.posterior.problem import Problem
@@ -40,56 +40,97 @@ class Plan:
     # Where data often repeat: points that tell likelihoods apart, and a data set for some.
     probes: Array | None = None
     examples: dict[bytes, Sequence[Array]] = field(default_factory=dict)
+    others: Sequence["Plan"] = ()  # for the models that are compared
 
 
 class Inference:
-    """The posteriors of one data set, under each way of discounting. They share their points."""
+    """The posteriors of one data set, under each way of discounting. They share their work."""
 
     def __init__(self, problem: Problem, plan: Plan, rng: np.random.Generator) -> None:
         self._problem, self._plan, self._rng = problem, plan, rng
-        self._drawn: list[Points] = []
-        self._normals = plan.start
+        self._latest = plan.start
+        self._fits: dict[Hashable, Normals] = {}
+        self._samples: dict[Hashable, Points] = {}
+        self._finished: dict[Hashable, tuple[Array, Posterior]] = {}
 
     def analyse(self, discounting: Discounting, judge: Judge) -> tuple[Array, Posterior]:
-        rng, plan = self._rng, self._plan
-        for points in self._drawn:
-            if (posterior := Posterior(points, discounting, rng)).is_sound:
+        discounting = self.by_conflict(discounting)
+        if (key := (_key(discounting), judge)) not in self._finished:
+            self._finished[key] = self._sampled(discounting, judge)
+        return self._finished[key]
+
+    def by_conflict(self, discounting: Discounting) -> Discounting:
+        """The fixed a0 that the conflict check gives, for a discount that goes by it."""
+        if discounting.rule is None or discounting.rule.function is None:
+            return discounting
+        normals = self._fit(discounting.parts[0])
+        spread = np.linalg.norm(normals.central_factor, axis=1) + np.ptp(normals.means, axis=0) / 6
+        p_values = self._problem.conflict(normals.means[normals.log_masses.argmax()], spread)
+        return fixed_discounting(np.array([discounting.rule.a0_at(p) for p in p_values]))
+
+    def _fit(self, part: Discounting, afresh: bool = False) -> Normals:
+        if afresh or _key(part) not in self._fits:
+            start = replace(self._fits.get(_key(part), self._latest), a0=part.typical)
+            slack = 1.0 if afresh else self._plan.slack
+            self._fits[_key(part)] = self._latest = fit(self._problem, part, start, slack)
+        return self._fits[_key(part)]
+
+    def _sample(self, part: Discounting, normals: Normals, size: int, runs: int) -> Points:
+        """`normals` are the part's own fit, or else were refitted to its weights."""
+        if normals is not self._fits[_key(part)]:
+            route, df = Route.OWN_POOL, _HEAVY_TAILS
+            return draw_points(self._problem, normals, size, runs, df, route, self._rng)
+        if (key := (_key(part), size, runs)) not in self._samples:
+            route, df = Route.POOL, self._plan.df
+            self._samples[key] = draw_points(
+                self._problem, normals, size, runs, df, route, self._rng
+            )
+        return self._samples[key]
+
+    def _sampled(self, discounting: Discounting, judge: Judge) -> tuple[Array, Posterior]:
+        rng, plan, parts = self._rng, self._plan, discounting.parts
+        for _, earlier in reversed(self._finished.values()) if len(parts) == 1 else ():
+            is_weighted = earlier.points.route is not Route.NUTS
+            if is_weighted and (posterior := Posterior(earlier.points, discounting, rng)).is_sound:
                 record, shortfall = judge(posterior, rng)
                 if shortfall <= 1:
                     return record, posterior
-        start = replace(self._normals, a0=discounting.typical)
-        normals = self._normals = fit(self._problem, discounting, start, plan.slack)
+        fits = [self._fit(part) for part in parts]
         size = max(plan.size, _FEWEST_FOR_FUNCTIONS * judge.has_function)
         largest = _power_of_two(max(_LARGEST * (1 + 7 * judge.settles_ties), 4 * judge.draws))
-        df, route, refits, is_rough = plan.df, Route.POOL, 0, plan.slack > 1
+        refits, is_rough = 0, plan.slack > 1
         while True:
             runs = MANY_RUNS if size >= _LARGEST else PARTS if judge.has_function else 1
-            points = draw_points(self._problem, normals, size, runs, df, route, rng)
-            posterior, shortfall = Posterior(points, discounting, rng), 3.0
+            samples = [self._sample(*each, size, runs) for each in zip(parts, fits, strict=True)]
+            posterior, shortfall = Posterior(pooled(samples, fits), discounting, rng), 3.0
             if posterior.is_sound:
                 record, shortfall = judge(posterior, rng)
                 if shortfall <= 1 or (size >= largest and posterior.ess >= judge.draws / 2):
-                    self._drawn.insert(0, points)
                     return record, posterior
-            is_poor = posterior.efficiency < _POOR_EFFICIENCY or not posterior.is_sound
-            may_refit = size >= _FEWEST_TO_REFIT and refits < _MOST_REFITS and normals.pivot is None
-            if is_poor and may_refit and (better := _refitted(posterior, normals)) is not None:
-                normals, df, route, refits = better, _HEAVY_TAILS, Route.OWN_POOL, refits + 1
+            is_poor = posterior.efficiency * len(parts) < _POOR_EFFICIENCY or not posterior.is_sound
+            may_refit = size >= _FEWEST_TO_REFIT and refits < _MOST_REFITS and fits[0].pivot is None
+            if is_poor and may_refit:
+                alone = [Posterior(*each, rng) for each in zip(samples, parts, strict=True)]
+                fits, refits = list(map(_refitted, alone, fits)), refits + 1
                 size = min(size * (1 + refits % 2), largest)
             elif size < largest:
                 if is_rough and not refits:
-                    normals, is_rough = fit(self._problem, discounting, normals), False
+                    fits, is_rough = [self._fit(part, afresh=True) for part in parts], False
                 size = min(size * _power_of_two(min(shortfall, 16)), largest)
-            else:
+            elif discounting.rule is None:
                 return self.by_chains(discounting, judge, insists=True)
+            else:
+                raise RuntimeError("Importance sampling failed, so empirical Bayes has no a0.")
 
     def by_chains(
         self, discounting: Discounting, judge: Judge, insists: bool
     ) -> tuple[Array, Posterior]:
         """With `insists`, a decision in doubt gets a longer run."""
-        guess = self.guess(discounting)
+        if discounting.rule is not None:
+            discounting = fixed_discounting(self.analyse(discounting, judge)[1].a0)
+        guesses = [self.guess(part) for part in discounting.parts]
         for draws in (judge.draws, _LONGER_CHAINS * judge.draws):
-            points = by_chains(self._problem, discounting, guess, draws, self._rng)
+            points = by_chains(self._problem, discounting, guesses, draws, self._rng)
             posterior = Posterior(points, discounting, self._rng)
             record, shortfall = judge(posterior, self._rng)
             if shortfall < 4 or not insists:
@@ -98,7 +139,7 @@ class Inference:
         return record, posterior
 
     def guess(self, discounting: Discounting) -> Proposal:
-        normals = fit(self._problem, discounting, replace(self._normals, a0=discounting.typical))
+        normals = self._fit(discounting, afresh=True)
         if normals.pivot is None:
             mean, covariance = normals.means[0], normals.factors[0] @ normals.factors[0].T
         else:
@@ -109,19 +150,25 @@ class Inference:
         return Proposal(mean, 1.3 * np.linalg.cholesky(covariance), df=6.0)
 
 
+def _key(discounting: Discounting) -> Hashable:
+    """Equal for equal fixed a0, however they were come by."""
+    is_fixed = len(discounting.nodes) == 1 and discounting.rule is None
+    return discounting.nodes.tobytes() if is_fixed else discounting
+
+
 def _power_of_two(least: float) -> int:
     return int(2 ** np.ceil(np.log2(least)))
 
 
-def _refitted(posterior: Posterior, normals: Normals) -> Normals | None:
+def _refitted(posterior: Posterior, normals: Normals) -> Normals:
     """Match the weighted moments, with the weights tempered if too few count."""
     if not posterior.ess:
-        return None
+        return normals
     values = posterior.points.values
     weights = flattened(posterior.log_weights, 10 * (values.shape[1] + 2))
     mean = weights @ values
     try:
         factor = np.linalg.cholesky(((values - mean).T * weights) @ (values - mean))
     except np.linalg.LinAlgError:
-        return None
+        return normals
     return replace(normals, means=mean[None], factors=factor[None])

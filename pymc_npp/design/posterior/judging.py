@@ -1,6 +1,6 @@
 """Apply the rule to a weighted sample, and say how many more points it needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
@@ -21,11 +21,11 @@ _PROBABILITY_ERROR, _TAIL_SHARE = 0.0016, 0.07
 
 @dataclass(frozen=True)
 class Judge:
-    rule: Rule
+    rule: Rule = field(compare=False)
     stage: int
     interval: float
     draws: int
-    threshold: float | None = None  # in place of the rule's
+    threshold: float | None = None  # where precision is spent, in place of the rule's
     settles_ties: bool = False  # whether doubt is pursued to the end, since many trials share it
 
     @property
@@ -39,11 +39,10 @@ class Judge:
         if posterior.points.quantity is not None:
             shortfall = (self._summarize(posterior, record) / ESTIMATE_ERROR) ** 2
         win, loss = self.rule.bounds(self.stage)
-        win = win if self.threshold is None else self.threshold
         probability, error = record[Field.PROBABILITY], record[Field.ERROR]
         record[Field.SUCCESS] = win is not None and probability >= win
         record[Field.FUTILITY] = loss is not None and probability < loss
-        for bound in (win, loss):
+        for bound in (win if self.threshold is None else self.threshold, loss):
             if bound is not None and abs(probability - bound) < DOUBTFUL_ERRORS * error:
                 enough = min(_PROBABILITY_ERROR, _TAIL_SHARE * min(bound, 1 - bound) + 1e-6)
                 shortfall = max(
@@ -86,10 +85,10 @@ class Judge:
         if self.settles_ties or not is_full:
             datasets += [draws_of(posterior, count, rng, part) for part in parts]
         in_doubt = False
-        for field, function in enumerate(self.rule.functions(self.stage)):
+        for stop, function in enumerate(self.rule.functions(self.stage)):
             if function is not None:
                 decisions = _decisions(function, datasets)
-                record[field], in_doubt = decisions[0], in_doubt or len(set(decisions)) > 1
+                record[stop], in_doubt = decisions[0], in_doubt or len(set(decisions)) > 1
         if in_doubt:
             record[Field.ERROR] = 1
             record[Field.SUCCESS] = record[Field.SUCCESS] if is_full else np.nan

@@ -31,9 +31,9 @@ def make_plan(
     rng: np.random.Generator,
 ) -> Plan:
     """The first of the discountings guides the plan. `pivots` may make a funnel."""
-    own = discountings[0]
+    own = discountings[0].parts[0]
     starts = pilots[0].starts(own.typical, rng)[[0, 1, -1]]
-    for a0 in (each.nodes[0] for each in discountings if len(each.nodes) == 1):
+    for a0 in (p.nodes[0] for each in discountings for p in each.parts if len(p.nodes) == 1):
         if not a0.all() and all(pilot.is_improper(starts[0], a0) for pilot in pilots[:2]):
             raise ValueError(
                 "Without borrowing the posterior is improper: the current data leave a flat prior "
@@ -57,7 +57,7 @@ def make_plan(
     found = sampled(fits, df)
     history = np.hstack([each.points.log_likelihood[:, each.resample(16, rng)] for each in found])
     discountings = [each.focused(history, rng) for each in discountings]
-    own = discountings[0]
+    own = discountings[0].parts[0]
     best = efficiency(found)
     if best < _GOOD_EFFICIENCY and (heavier := efficiency(sampled(fits, df / 3))) > best:
         best, df = heavier, df / 3

@@ -28,6 +28,9 @@ class Problem(Protocol):
     def is_improper(self, point: Array, a0: Array) -> bool:
         """Whether the density is seen not to fall along some line."""
 
+    def conflict(self, point: Array, spread: Array) -> list[float]:
+        """The p-value of each source's conflict check, searched for from a typical point."""
+
     def quantity(self, points: Array) -> Array | None: ...
 
     def variables(self, points: Array) -> list[Array]:

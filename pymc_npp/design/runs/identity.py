@@ -21,6 +21,7 @@ from pymc_npp.design.data.stages import Stage
 from pymc_npp.design.plan.looks import Seen
 from pymc_npp.design.plan.options import Options
 from pymc_npp.design.plan.scenarios import Scenario
+from pymc_npp.design.posterior.analyst import Analyst
 from pymc_npp.design.runs import earlier
 from pymc_npp.design.runs.functions import digests
 from pymc_npp.design.runs.tasks import Workload
@@ -47,7 +48,7 @@ def sample_of_draws() -> str:
 @dataclass(frozen=True)
 class Identity:
     workload: Workload
-    reach: Reach
+    reaches: Sequence[Reach]  # of the model, and of those that are compared
     options: Options
     seen: Sequence[Seen]
 
@@ -70,16 +71,11 @@ class Identity:
     def description(self) -> dict[str, Any]:
         """In JSON values."""
         analyst, simulator = self.workload.analyst, self.workload.simulator
-        rule, claim, stage = analyst.rule, self.options.claim, analyst.stages[-1]
-        steps = np.cos(np.outer(np.arange(1, 9), 1 + np.arange(len(stage.space.start))))
-        points = np.vstack([stage.space.start + steps[:4], 0.1 * steps[4:]])
-        values = stage.space.evaluator(stage.space.parameters)(points)
-        probe = {
-            "points": {
-                rv.name: v.tolist() for rv, v in zip(stage.space.parameters, values, strict=True)
-            },
-            "data": [array.tolist() for array in self._pilot],
-        }
+        rule, claim = analyst.rule, self.options.claim
+        hands = [hand(self._pilot) for _, hand in analyst.everyone]
+        probes = [_probe(*each, data) for each, data in zip(self._models, hands, strict=True)]
+        discountings = [each for analyst in self._analysts for each in analyst.discountings]
+        rules = [each.rule and (each.rule.function or str(each.rule)) for each in discountings]
         return self._shared | {
             "software": [sample_of_draws(), package_versions()],
             "scenarios": [_described(scenario) for scenario in simulator.scenarios],
@@ -87,12 +83,21 @@ class Identity:
             "futility": digests(rule.futility),
             "claim": digests(claim if callable(claim) else rule.claim and rule.claim.text),
             "simulate": digests(simulator.simulate),
-            "model": probe | {"densities": _densities(self.reach, stage, probe).tolist()},
+            "a0 from the data": digests(rules),
+            "models": probes,
             "a0": self._moments_of_a0(),
         }
 
+    @property
+    def _analysts(self) -> list[Analyst]:
+        return [each for each, _ in self.workload.analyst.everyone]
+
+    @property
+    def _models(self) -> list[tuple[Reach, Stage]]:
+        return [(r, each.stages[-1]) for r, each in zip(self.reaches, self._analysts, strict=True)]
+
     def _moments_of_a0(self) -> list[list[float]]:
-        return [each.moments for each in self.workload.analyst.discountings]
+        return [each.moments for analyst in self._analysts for each in analyst.discountings]
 
     def draws_alike(self, saved: Mapping[str, Any]) -> bool:
         """Whether the same design would draw the same data as it did."""
@@ -109,24 +114,32 @@ class Identity:
         return [part for part, is_same in same.items() if not is_same]
 
     def _matches(self, saved: Mapping[str, Any]) -> dict[str, bool]:
-        present, stage = self.description, self.workload.analyst.stages[-1]
+        present = self.description
         same = {
             part: all(
                 None in pair or len(set(pair)) == 1
                 for pair in zip(saved[part], present[part], strict=True)
             )
-            for part in ("success", "futility", "claim", "simulate")
+            for part in ("success", "futility", "claim", "simulate", "a0 from the data")
         }
         same["scenarios"] = len(saved["scenarios"]) == len(present["scenarios"]) and all(
             old[:2] == new[:2] and _are_near(old[2:], new[2:], _SAME_QUANTILES * np.array(new[3]))
             for old, new in zip(saved["scenarios"], present["scenarios"], strict=True)
         )
-        same["compare"] = _are_near(saved["a0"][1:], present["a0"][1:], _SAME_A0)
-        probe, ours = saved["model"], present["model"]
-        same["model"] = (
+        models = [
             _shapes(probe) == _shapes(ours)
-            and _are_near(saved["a0"][0], present["a0"][0], _SAME_A0 * (present["a0"][0][-1] > 0))
-            and _agree(np.array(probe["densities"]), _densities(self.reach, stage, probe))
+            and _agree(np.array(probe["densities"]), _densities(*model, probe))
+            for probe, ours, model in zip(
+                saved["models"], present["models"], self._models, strict=False
+            )
+        ]
+        priors = [
+            _are_near(old, new, _SAME_A0 * (new[-1] > 0))
+            for old, new in zip(saved["a0"], present["a0"], strict=False)
+        ]
+        same["model"] = models[0] and priors[0]
+        same["compare"] = all(models[1:] + priors[1:]) and all(
+            len(saved[part]) == len(present[part]) for part in ("models", "a0")
         )
         return same
 
@@ -150,7 +163,7 @@ class Identity:
             [each[:-1] for each in a0]
             for a0 in (saved.get("compare") or [], self._moments_of_a0()[1:])
         ]
-        same["compare"] = _are_near(means[0], means[1], _SAME_A0)
+        same["compare"] = _are_near(means[0], means[1], _SAME_A0) and len(self.reaches) == 1
         return same
 
 
@@ -163,6 +176,18 @@ def _described(scenario: Scenario) -> list[Any]:
         np.hstack([np.zeros((scenario.size, 1)), *columns]), [0.16, 0.5, 0.84], axis=0
     )
     return [str(scenario.label), digests(given)[0], middle.tolist(), ((high - low) / 2).tolist()]
+
+
+def _probe(reach: Reach, stage: Stage, data: Sequence[Array]) -> dict[str, Any]:
+    steps = np.cos(np.outer(np.arange(1, 9), 1 + np.arange(len(stage.space.start))))
+    points = np.vstack([stage.space.start + steps[:4], 0.1 * steps[4:]])
+    parameters = stage.space.parameters
+    values = stage.space.evaluator(parameters)(points)
+    probe = {
+        "points": {rv.name: v.tolist() for rv, v in zip(parameters, values, strict=True)},
+        "data": [array.tolist() for array in data],
+    }
+    return probe | {"densities": _densities(reach, stage, probe).tolist()}
 
 
 def _shapes(probe: Mapping[str, Any]) -> list[Any]:

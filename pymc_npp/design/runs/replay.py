@@ -66,7 +66,7 @@ def contradiction(
             if not is_repeat:
                 fresh.append(found[0][0][Field.ESTIMATE])
                 break
-            pairs += zip(old, (record for record, _ in found), strict=True)
+            pairs += zip(old, (record for record, _ in found), strict=False)
             for field, function in enumerate(analyst.rule.functions(stage)):
                 if function is None or found[0][0][field] == old[0, field]:
                     continue

@@ -1,0 +1,220 @@
+"""Set the analysis, and log C, beside what plain PyMC gives."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from pymc_npp.analysis.display import Sections, Shown
+from pymc_npp.analysis.quantity import Quantity, posterior_variables
+from pymc_npp.analysis.sensitivity import Question
+from pymc_npp.analysis.study import Study, studying
+from pymc_npp.backend.graphs import Graph
+from pymc_npp.common import Array, Seed, listed, require_executor, warn_accuracy
+from pymc_npp.crosscheck.history import NormalizerCheck, slope_of
+from pymc_npp.crosscheck.nuts import Job, Run, run_jobs, starts_of
+from pymc_npp.crosscheck.rows import Figure, Row, chance_of, judged, mean_of, precise_mean_of
+from pymc_npp.digits import percent, shown
+from pymc_npp.process import public_call
+from pymc_npp.reading.history import Roles
+from pymc_npp.reading.observed import shape_of
+from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.reading.variables import Model, needed_parameters
+from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
+from pymc_npp.writing.matching import checked_borrowing
+
+_MOST_PARAMETERS = 6
+_A0_ERROR = 0.02  # in posterior sds: that of integrating over a0
+_EXPLANATION = (
+    "Each figure is found again by PyMC's own log density, its random draws and NUTS. mcse is the "
+    "error of the difference. A row would fail nine times in ten if it were off by its detectable "
+    "size. A right result fails fewer than one table in a hundred."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossCheck(Shown):
+    """The result of `cross_check`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each check: the package's `value`, the same `by_pymc`, the Monte Carlo error
+        `mcse` of their difference, the size of error that is `detectable`, and the `verdict`. That
+        is "pass", "fail" or "inconclusive"; for the last, `note` says why.
+    passed : bool
+        Whether every row passed.
+    """
+
+    table: pd.DataFrame
+
+    @property
+    def passed(self) -> bool:
+        return bool((self.table["verdict"] == "pass").all())
+
+    @property
+    def conclusion(self) -> str:
+        verdicts, total = self.table["verdict"], len(self.table)
+        if (failed := verdicts == "fail").any():
+            return (
+                f"Plain PyMC contradicts {failed.sum()} of {total} figures: "
+                f"{listed(verdicts.index[failed], 3)}. Do not use this result until that is "
+                "explained. If log C is among them, fit the normalizer afresh."
+            )
+        if not self.passed:
+            notes = self.table["note"][verdicts != "pass"]
+            return (
+                f"{len(notes)} of {total} checks are inconclusive: {notes.iloc[0]}. Write any "
+                "random effects in non-centred form, or give the parameters tighter priors."
+            )
+        return f"Plain PyMC confirms all {total} figures."
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        return () if self.passed else (self.conclusion,)
+
+    def _sections(self) -> Sections:
+        texts = self.table.loc[:, (self.table != "").any()].copy()
+        for column in ("value", "by_pymc", "mcse", "detectable"):
+            texts[column] = [shown(v, error=e) for v, e in self.table[[column, "mcse"]].to_numpy()]
+        return [("Cross-check", [self.conclusion, texts.replace("nan", "-"), _EXPLANATION])]
+
+
+def concluded(rows: Sequence[Row]) -> CrossCheck:
+    result = CrossCheck(judged(rows))
+    for problem in result.problems:
+        warn_accuracy(problem)
+    return result
+
+
+def normalizer_checks(borrowing: Borrowing) -> list[NormalizerCheck]:
+    normalizer = borrowing.normalizer or getattr(borrowing.from_data, "normalizer", None)
+    return [] if normalizer is None else [NormalizerCheck(borrowing.history, normalizer)]
+
+
+class AnalysisCheck:
+    """Without a question, it checks some parameters that the history bears on."""
+
+    def __init__(self, borrowing: Borrowing, question: Question | None = None) -> None:
+        self._borrowing, model = borrowing, borrowing.model
+        self.questions = [question] if question else _some_parameters(borrowing)
+        self.graphs = [graph for each in self.questions for graph in each.quantity.graphs]
+        a0 = pt.as_tensor(borrowing.fixed) if borrowing.a0 is None else borrowing.a0
+        outputs = [pt.flatten(a0), pt.stack(borrowing.history.log_likelihoods), *self.graphs]
+        self._shapes = [(borrowing.source_count,)] * 2 + [shape_of(model, g) for g in self.graphs]
+        # Without current data, a random a0 leaves only the funnel that the prior is.
+        self._normalizers, self._jobs = normalizer_checks(borrowing), list[Job]()
+        if borrowing.has_current_data or borrowing.a0 is None:
+            starts, logp = starts_of(model, model.free_RVs), model.logp()
+            self._jobs.append(Job.of(starts, logp, model.replace_rvs_by_values(outputs)))
+
+    def rows(self, study: Study, executor: Executor | None) -> list[Row]:
+        jobs = [*(each.job for each in self._normalizers), *self._jobs]
+        runs = run_jobs(jobs, np.random.default_rng([study.seed, 1]), executor, study.report)
+        rows = [row for each in self._normalizers for row in each.rows(runs[0])]
+        return rows + (self._posterior_rows(study, runs[-1][0]) if self._jobs else [])
+
+    def _posterior_rows(self, study: Study, run: Run) -> list[Row]:
+        if np.isnan(run.points).all():
+            return [Row("the posterior", Figure(np.nan, 0), Figure(np.nan, 0), run.doubt)]
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
+        a0, history, *columns = np.split(run.outputs, ends[:-1], axis=2)
+        drawn = iter(c.reshape(-1, *s) for c, s in zip(columns, self._shapes[2:], strict=True))
+        draws, weights = study.posterior_draws()
+        found = self._a0_rows(study, a0, history, run)
+        for question in self.questions:
+            quantity, ours = question.quantity, question.summary(study, draws).row(weights)
+            values = quantity.values([next(drawn) for _ in quantity.graphs]).reshape(a0.shape[:2])
+            slack = _A0_ERROR / 2 * (self._borrowing.a0 is not None)
+            mean = Figure(ours["mean"], np.hypot(ours["mean_mcse"], slack * ours["sd"]))
+            found.append((f"posterior mean of {quantity.name}", mean, mean_of(values)))
+            if len(np.unique(values)) > values.size / 10:
+                level, inside = (
+                    question.interval,
+                    (ours["lower"] <= values) & (values <= ours["upper"]),
+                )
+                mass = Figure(level, np.sqrt(level * (1 - level) / ours["ess"]))
+                check = f"mass of the {percent(level)} interval of {quantity.name}"
+                found.append((check, mass, chance_of(inside, level)))
+            if question.claim is not None:
+                chance = Figure(ours["probability"], ours["probability_mcse"])
+                holds = question.claim.holds(values.ravel()).reshape(values.shape)
+                found.append((f"P({question.claim.text})", chance, chance_of(holds, chance.value)))
+        return [Row(*each, run.doubt) for each in found]
+
+    def _a0_rows(
+        self, study: Study, a0: Array, history: Array, run: Run
+    ) -> list[tuple[str, Figure, Figure]]:
+        borrowing, nodes, found = self._borrowing, study.a0_posterior, []
+        normalizer = getattr(borrowing.from_data, "normalizer", None)
+        for source, label in enumerate(borrowing.labels or [None]):
+            name, mean = "a0" if label is None else f"a0[{label}]", nodes.mean[source]
+            if (sd := np.sqrt(nodes.weights @ (nodes.values[:, source] - mean) ** 2)) > 1e-9:
+                ours = Figure(mean, _A0_ERROR * sd + 1 / a0[..., 0].size)
+                found.append((f"posterior mean of {name}", ours, mean_of(a0[..., source])))
+            elif normalizer is not None and max(normalizer.a0_min, 0.01) < mean < 1:
+                # Where the evidence peaks, its slope, E[l] less that of log C, is 0.
+                ours = slope_of(normalizer, nodes.mean, source)
+                theirs = precise_mean_of(history[..., source], run)
+                found.append((f"mean log likelihood at the best {name}", ours, theirs))
+        return found
+
+
+def _some_parameters(borrowing: Borrowing) -> list[Question]:
+    model = borrowing.model
+    variables = posterior_variables(model, without=borrowing.discount_variables)
+    needed = needed_parameters(model, [borrowing.current, *borrowing.history.log_likelihoods])
+    variables = [v for v in variables if set(needed_parameters(model, [v])) <= set(needed)]
+    shapes = [shape_of(model, variable) for variable in variables]
+    # The first entry of every variable comes before the second of any.
+    entries = sorted(
+        (number, position, index)
+        for position, shape in enumerate(shapes)
+        for number, index in zip(range(_MOST_PARAMETERS), np.ndindex(shape), strict=False)
+    )
+
+    def question(variable: Graph, index: tuple[int, ...]) -> Question:
+        name = variable.name + (str(list(index)) if index else "")
+        graph = variable[index] if index else variable
+        return Question(Quantity(name, [graph], lambda draws: draws[0]), None, 0.95, 0.95)
+
+    return [question(variables[k], index) for _, k, index in entries[:_MOST_PARAMETERS]]
+
+
+@public_call
+def cross_check(
+    model: Model,
+    *,
+    executor: Executor | None = None,
+    name: str | None = None,
+    potentials: Roles | None = None,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> CrossCheck:
+    """Check log C and the posterior by plain PyMC, with none of this package's estimators.
+
+    Parameters
+    ----------
+    model : pm.Model
+        From `borrow`, or written with `power_likelihood`.
+    executor : concurrent.futures.Executor, optional
+        Runs NUTS in other processes. The table is the same either way.
+    name, potentials, max_draws, random_seed, progressbar
+        As for `sample_prior`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If a check fails or is inconclusive.
+    """
+    require_executor(executor)
+    borrowing = checked_borrowing(model, name, potentials)
+    check = AnalysisCheck(borrowing)
+    with studying(
+        borrowing, check.graphs, "Cross-check", max_draws, random_seed, progressbar
+    ) as study:
+        return concluded(check.rows(study, executor))

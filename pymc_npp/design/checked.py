@@ -1,0 +1,149 @@
+"""Set some of a design's trials, and its simulated data, beside what plain PyMC gives."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_npp.analysis.checked import CrossCheck, concluded, normalizer_checks
+from pymc_npp.backend.graphs import interpret
+from pymc_npp.common import Array, draw_seed
+from pymc_npp.crosscheck.nuts import Run, run_jobs
+from pymc_npp.crosscheck.rows import Figure, Row, chance_of, mean_of
+from pymc_npp.crosscheck.trials import TrialData, drawn_rows, refit_job
+from pymc_npp.design.assembly import Design
+from pymc_npp.design.data.outcomes import counts_as_data
+from pymc_npp.design.data.simulation import TRIALS
+from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
+from pymc_npp.design.posterior.records import Field, at_stop
+from pymc_npp.design.samples import Averages, Sample
+from pymc_npp.progress import OnProgress
+from pymc_npp.reading.observed import imputed_parts
+
+_NEAREST, _OTHERS = 5, 3  # trials that are refitted
+_DRAWN_TRIALS, _MOST_SCENARIOS = 1000, 4
+_A0_ERROR = 0.01
+_NOTHING = Figure(np.nan, np.nan)
+
+
+class _Picked(NamedTuple):
+    scenario: int
+    trial: int
+    stage: int
+    record: Array
+
+
+def check_design(design: Design, samples: Sequence[Sample], report: OnProgress) -> CrossCheck:
+    """It checks the model's own analysis, not those that are compared with it."""
+    borrowing, rng = design.borrowing, np.random.default_rng([design.seed, 1])
+    checks, picked = normalizer_checks(borrowing), _pick(design, samples, rng)
+    outputs = [*design.quantity, *([] if borrowing.a0 is None else [borrowing.a0])]
+    has_gaps = any(imputed_parts(borrowing.model, name) for name in design.reach.terms)
+    reasons = {
+        "the model imputes missing outcomes, which a refit cannot be given": has_gaps,
+        "there is no quantity to compare": not outputs,
+        "no trial was analysed": not picked,
+    }
+    doubt, jobs = next((text for text, holds in reasons.items() if holds), ""), []
+    if not doubt:
+        trials = _named(design, samples, picked)
+        jobs.append(refit_job(borrowing, outputs, trials, [p.record[len(Field) :] for p in picked]))
+    runs = run_jobs([*(each.job for each in checks), *jobs], rng, design.options.executor, report)
+    rows = [row for each in checks for row in each.rows(runs[0])]
+    if doubt:
+        rows.append(Row("refitted trials", _NOTHING, _NOTHING, doubt))
+    else:
+        rows += [
+            row for pair in zip(picked, runs[-1], strict=True) for row in _refitted(design, *pair)
+        ]
+    if design.reach.drawn and not has_gaps:
+        spread = np.linspace(0, len(samples) - 1, _MOST_SCENARIOS).round().astype(int)
+        rows += [row for k in np.unique(spread) for row in _drawn(design, k, samples[k], rng)]
+    return concluded(rows)
+
+
+def _pick(design: Design, samples: Sequence[Sample], rng: np.random.Generator) -> list[_Picked]:
+    """The trials nearest to a threshold, and some at random, each as of its stop."""
+    found, gaps = [], []
+    bounds = np.array([design.analyst.rule.bounds(k) for k in range(len(design.seen))], dtype=float)
+    for scenario, sample in enumerate(samples):
+        stage, final = at_stop(sample.records[:, 0])
+        usable = np.flatnonzero(
+            Averages(sample).good & (sample.weights >= sample.weights.max() / 1000)
+        )
+        # Trials with the same data are one.
+        usable = usable[np.unique(np.nan_to_num(final[usable]), axis=0, return_index=True)[1]]
+        found += [_Picked(scenario, k, stage[k], final[k]) for k in usable.tolist()]
+        distances = np.abs(final[usable, Field.PROBABILITY, None] - bounds[stage[usable]])
+        gaps += np.nan_to_num(distances, nan=1).min(axis=1).tolist()
+    order = rng.permutation(len(found))
+    order = order[np.argsort(np.array(gaps)[order], kind="stable")]
+    return [found[k] for k in [*order[:_NEAREST], *rng.permutation(order[_NEAREST:])[:_OTHERS]]]
+
+
+def _data(design: Design, sample: Sample, scenario: int, trial: int, stage: int) -> Sequence[Array]:
+    if sample.counts is None:
+        return design.simulator.trial(TRIALS, scenario, trial).data(stage)
+    return [values[0] for values in counts_as_data(design.reach, sample.counts[[trial]])]
+
+
+def _by_name(design: Design, trials: Sequence[Sequence[Array]]) -> list[dict[str, Array]]:
+    """With any pm.Data that both holds outcomes and is read elsewhere."""
+    reach = design.reach
+    homes = list(dict.fromkeys(slot.home for slot in reach.slots if slot.positions is not None))
+    graphs = [*(slot.input for slot in reach.slots), *reach.express(homes)]
+    names, values = [each.name for each in [*reach.slots, *homes]], interpret(reach.inputs, graphs)
+    return [dict(zip(names, values(*data), strict=True)) for data in trials]
+
+
+def _named(design: Design, samples: Sequence[Sample], picked: Sequence[_Picked]) -> list[TrialData]:
+    reach, found = design.reach, []
+    trials = [_data(design, samples[each.scenario], *each[:3]) for each in picked]
+    for each, data, values in zip(picked, trials, _by_name(design, trials), strict=True):
+        weights = {}
+        for name, term in reach.terms.items():
+            seen = np.isin(np.arange(term.row_count), design.seen[each.stage].get(name, []))
+            weights[name] = seen.reshape(() if term.rows is None else -1)
+        for slot in (slot for slot in reach.slots if slot.present is not None):
+            weights[slot.name] = (weights[slot.name] & data[reach.inputs.index(slot.present)].T).T
+        found.append((values, weights))
+    return list(found)
+
+
+def _refitted(design: Design, picked: _Picked, run: Run) -> list[Row]:
+    record, claim, found = picked.record, design.analyst.rule.claim, []
+    if design.quantity:
+        values = run.outputs[..., 0]
+        estimate = Figure(record[Field.ESTIMATE], ESTIMATE_ERROR * record[Field.SD])
+        found.append(("estimate", estimate, mean_of(values)))
+    if claim is not None:
+        chance = Figure(record[Field.PROBABILITY], record[Field.ERROR] % 1)
+        holds = claim.holds(values.ravel()).reshape(values.shape)
+        found.append(("probability", chance, chance_of(holds, chance.value)))
+    if design.borrowing.a0 is not None:
+        a0 = run.outputs[..., -design.borrowing.source_count :].mean(axis=2)
+        found.append(("mean a0", Figure(record[len(Field) :].mean(), _A0_ERROR), mean_of(a0)))
+    title = f"{design.scenarios[picked.scenario].label}, trial {picked.trial}"
+    return [Row(f"{title}: {name}", ours, theirs, run.doubt) for name, ours, theirs in found]
+
+
+def _drawn(design: Design, index: int, sample: Sample, rng: np.random.Generator) -> list[Row]:
+    """For exact sums, outcomes are picked by the chances that the sums gave them."""
+    scenario, simulator = design.scenarios[index], design.simulator
+    numbers = np.arange(_DRAWN_TRIALS)
+    truths = [scenario.draw(simulator.rng(TRIALS, index, k)) for k in numbers.tolist()]
+    if sample.counts is not None:
+        numbers = rng.choice(
+            len(sample.counts), len(numbers), p=sample.weights / sample.weights.sum()
+        )
+    last = len(design.seen) - 1
+    trials = _by_name(design, [_data(design, sample, index, k, last) for k in numbers.tolist()])
+    outcomes = {s.name: np.array([each.pop(s.name) for each in trials]) for s in design.reach.drawn}
+    given = [
+        dict(zip(scenario.full_names, truth.values(), strict=True)) | rest
+        for truth, rest in zip(truths, trials, strict=True)
+    ]
+    rows = drawn_rows(design.borrowing, str(scenario.label), given, outcomes, draw_seed(rng))
+    # A listed outcome comes with no draw of a sampling prior to be paired with.
+    is_paired = sample.counts is None or scenario.size == 1
+    return [row for number, row in enumerate(rows) if is_paired or number % 3 < 2]

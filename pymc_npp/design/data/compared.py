@@ -1,0 +1,137 @@
+"""Hand a trial's data to another model, wherever the names match."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.traversal import graph_inputs
+
+from pymc_npp.backend.dependence import moved_from
+from pymc_npp.backend.graphs import Graph, interpret, reached, value_of
+from pymc_npp.common import Array, listed, warn_accuracy
+from pymc_npp.design.data.reach import Reach
+from pymc_npp.design.data.simulation import Supplied
+from pymc_npp.design.plan.intake import axes_of
+from pymc_npp.design.plan.looks import Seen, current_parts, everything
+from pymc_npp.reading.observed import Observation
+from pymc_npp.reading.power_model import Borrowing
+
+
+class Handover:
+    """From the data of the design's model to those of another. It can be pickled."""
+
+    def __init__(self, own: Reach, other: Reach) -> None:
+        self._checks = [Supplied(other, slot) for slot in other.supplied]
+        values = [_handed(own, other, slot.name) for slot in other.supplied]
+        self._values = interpret(own.inputs, values)
+
+    def __call__(self, data: Sequence[Array]) -> list[Array]:
+        values = self._values(*data)
+        pairs = [each.checked(np.asarray(v)) for each, v in zip(self._checks, values, strict=True)]
+        return [value for value, _ in pairs] + [mask for _, masks in pairs for mask in masks]
+
+
+def compared_reach(own: Reach, other: Borrowing, reported: Sequence[Graph]) -> Reach:
+    """What the other model takes from a trial. The rest of its data stay as they are."""
+    theirs = current_parts(other)
+    shared = {name: found for name, found in theirs.items() if name in own.terms}
+    if not shared:
+        raise ValueError(
+            f"It has none of the trial's data, {listed(own.terms)}. Give them the same names."
+        )
+    _require_same_shapes(own, shared)
+    history = [term.potential.name for term in own.borrowing.terms]
+    unused, kept = own.terms.keys() - shared.keys(), theirs.keys() - shared.keys()
+    if unused and (strange := sorted(kept - set(history))):
+        warn_accuracy(
+            f"A compared model has no {listed(sorted(unused))}, and keeps its own data for "
+            f"{listed(strange)} in every trial. If these are the same, give them one name.",
+            UserWarning,
+        )
+    graphs = [*reported, *(found.logp for found in shared.values())]
+    read = {v.name: v for v in reached(graphs, [*other.model.data_vars, *other.model.free_RVs])}
+    changing = {slot.name: slot for slot in own.supplied if slot.outcome is None}
+    data = [name for name in changing if name in read and read[name] in other.model.data_vars]
+    for name in changing.keys() - set(data):
+        _require_no_copy(name, changing[name].placeholder, graphs, other)
+    outcomes = []
+    for name, found in shared.items():
+        if found.data is None or own.terms[name].data is None:
+            continue
+        home, roots = moved_from(found.data), reached([found.data], other.model.data_vars)
+        if home is not None or not {root.name for root in roots} <= set(data):
+            outcomes.append(name)
+            data = [each for each in data if read[each] is not home]
+    masked = [slot.name for slot in own.slots if slot.present is not None]
+    reach = Reach(other, [*data, *outcomes], reported, masked, kept)
+    for name in shared:
+        if name in [s.name for s in reach.drawn] or not reached(
+            [reach.terms[name].logp], reach.inputs
+        ):
+            raise ValueError(
+                f"Its {name!r} cannot take the trial's data. Hold them in pm.Data with the names "
+                "that simulate returns."
+            )
+    return reach
+
+
+def compared_looks(seen: Sequence[Seen], other: Reach) -> list[Seen]:
+    """The data that a model keeps are there from the start."""
+    whole = everything(other.borrowing)
+    kept = {name: entries for name, entries in whole.items() if name not in seen[-1]}
+    return [kept | {name: at for name, at in each.items() if name in whole} for each in seen]
+
+
+def _require_same_shapes(own: Reach, shared: dict[str, Observation]) -> None:
+    for name, theirs in shared.items():
+        ours = own.terms[name]
+        has_values = ours.data is not None and theirs.data is not None
+        shapes = [value_of(f.data).shape if has_values else (f.row_count,) for f in (theirs, ours)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                f"Its {name!r} has shape {shapes[0]}, but the trial's has shape {shapes[1]}. Give "
+                "them one shape, and any history a variable of its own."
+            )
+        if not np.array_equal(np.asarray(ours.rows), np.asarray(theirs.rows)):
+            raise ValueError(
+                f"Its {name!r} has other rows, or other missing values, than the trial's. Make "
+                "them agree."
+            )
+
+
+def _require_no_copy(name: str, values: Array, graphs: Sequence[Graph], other: Borrowing) -> None:
+    """A fixed copy of a covariate would go stale as soon as `simulate` drew a new one."""
+    if values.size < 3 or not np.ptp(values):
+        return
+    for leaf in graph_inputs(graphs, blockers=other.model.free_RVs):
+        if hasattr(leaf.type, "shape") and leaf.owner is None:
+            held = value_of(leaf).squeeze()
+            is_outcome = any(reached([f.data], [leaf]) for f in other.observations)
+            if not is_outcome and np.array_equal(held, values.squeeze()):
+                raise ValueError(
+                    f"It holds a fixed copy of {name!r}, which simulate changes. Write it as "
+                    f"pm.Data({name!r}, ...)."
+                )
+
+
+def _handed(own: Reach, other: Reach, name: str) -> Graph:
+    slot = next((slot for slot in own.slots if slot.name == name), None)
+    value = own.express([own.terms[name].data])[0] if slot is None else slot.input
+    if slot is not None and slot.present is not None:
+        present = pt.shape_padright(slot.present, value.ndim - slot.present.ndim)
+        value = pt.switch(present, value, np.nan)
+    shape = next(each.placeholder.shape for each in other.supplied if each.name == name)
+    if slot is not None and slot.placeholder.shape != shape:
+        raise ValueError(
+            f"Its {name!r} has shape {shape}, but the trial's has shape {slot.placeholder.shape}. "
+            "Give them one shape."
+        )
+    axes = zip(axes_of(own.model, name, shape), axes_of(other.model, name, shape), strict=True)
+    for position, (ours, theirs) in enumerate(axes):
+        first, second = list(ours.labels or ()), list(theirs.labels or ())
+        if first != second and set(first) == set(second):
+            raise ValueError(
+                f"Axis {position} of its {name!r} has the labels {listed(second)}, but the trial's "
+                f"has {listed(first)}. Put them in one order."
+            )
+    return value

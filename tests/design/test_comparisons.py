@@ -1,0 +1,271 @@
+"""Discounts and models side by side, against enumeration with closed forms."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import pymc_npp as npp
+from pymc_npp.discounts import by_conflict, empirical_bayes, robust
+from tests import trial_cases
+from tests.tools import QUIET
+
+OLD = {"n": [44, 51, 39], "observed": [12, 19, 9]}
+RULE = {"quantity": "difference", "claim": "> 0", "threshold": 0.975}
+RATES = [(0.3, 0.3), (0.3, 0.55), (0.45, 0.45), (0.6, 0.6)]
+SCENARIOS = {f"{c}, {t}": {"p_control": c, "p_treated": t} for c, t in RATES}
+REFERENCE = {
+    "model": [0.0118, 0.8128, 0.0830, 0.0472],
+    "hierarchical": [0.0150, 0.8476, 0.1009, 0.1274],
+    "none": [0.0219, 0.6040, 0.0221, 0.0252],
+    "pooled": [0.0141, 0.9530, 0.3909, 0.9378],
+    "empirical Bayes": [0.0217, 0.8830, 0.1484, 0.0697],
+    "test-then-pool": [0.0254, 0.9192, 0.2417, 0.0581],
+}
+
+
+def two_arms(control=None, history=True, controls=30):
+    with pm.Model() as model:
+        control, old = control() if control else [pm.Beta("p_control", 1, 1)] * 2
+        treated = pm.Beta("p_treated", 1, 1)
+        pm.Deterministic("difference", treated - control)
+        if history:
+            pm.Binomial("old", p=old, **OLD)
+        pm.Binomial("control", controls, control, observed=0)
+        pm.Binomial("treated", 2 * controls, treated, observed=0)
+    return model
+
+
+def exchangeable():
+    logits = pm.Normal("mu", 0, 2) + pm.HalfNormal("tau", 0.5) * pm.Normal("z", shape=4)
+    return pm.Deterministic("p_control", pm.math.sigmoid(logits[3])), pm.math.sigmoid(logits[:3])
+
+
+def six_analyses():
+    return {
+        "hierarchical": two_arms(exchangeable),
+        "none": 0,
+        "pooled": 1,
+        "empirical Bayes": empirical_bayes(),
+        "test-then-pool": by_conflict(lambda p: float(p > 0.1)),
+    }
+
+
+@pytest.fixture(scope="module")
+def model():
+    return npp.borrow(two_arms(), "old", a0=robust(0.5), **QUIET)
+
+
+def probabilities(a0, controls=30):
+    """P(difference > 0) for every outcome, at a fixed a0: (control, treated)."""
+    grid = (np.arange(4000) + 0.5) / 4000
+    c, t = np.arange(controls + 1)[:, None], np.arange(2 * controls + 1)[:, None]
+    density = stats.beta.pdf(grid, 1 + 40 * a0 + c, 1 + 94 * a0 + controls - c) / len(grid)
+    return density @ stats.beta.sf(grid, 1 + t, 1 + 2 * controls - t).T
+
+
+def chances(control, treated, controls=30):
+    n = np.array([controls, 2 * controls])
+    return np.outer(
+        *(
+            stats.binom.pmf(np.arange(k + 1), k, p)
+            for k, p in zip(n, [control, treated], strict=True)
+        )
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too close to the bound")
+def test_six_analyses_by_exact_sums(model):
+    found = npp.operating_characteristics(
+        model, SCENARIOS, compare=six_analyses(), method="exact", **RULE, **QUIET
+    )
+    rates = found.comparison["success"].unstack(sort=False)
+    assert rates.columns.tolist() == list(REFERENCE)
+    for label, expected in REFERENCE.items():
+        assert rates[label].tolist() == pytest.approx(expected, abs=0.003), label
+
+
+@pytest.mark.filterwarnings("ignore:.*too close to the bound")
+def test_six_analyses_by_simulation(model, tmp_path):
+    scenarios = dict(list(SCENARIOS.items())[1:3])
+    found = npp.operating_characteristics(
+        model, scenarios, compare=six_analyses(), trials=200, **RULE, **QUIET
+    )
+    table = found.comparison
+    for label, expected in REFERENCE.items():
+        rows, rates = table.xs(label, level="analysis"), np.array(expected[1:3])
+        assert (abs(rows["success"] - rates) < 4 * np.sqrt(rates * (1 - rates) / 200)).all(), label
+        assert np.allclose(rows["difference"], found.table["success"] - rows["success"])
+    paired = table.xs("empirical Bayes", level="analysis").iloc[0]
+    assert paired["difference_mcse"] < paired["success_mcse"] + 0.01
+    assert table["a0"].xs("hierarchical", level="analysis").isna().all()
+    assert (table["calibrated_success"].loc["0.45, 0.45"] <= 0.025).all()
+    assert len(npp.plots.comparison(found)) == 3
+    found.save(tmp_path / "page.html")
+    assert "test-then-pool" in (tmp_path / "page.html").read_text()
+
+
+def test_a_plain_model_and_calibrated_thresholds():
+    small = {"controls": 12}
+    pooled = npp.borrow(two_arms(**small), "old", a0=1)
+    scenarios = dict(list(SCENARIOS.items())[:3])
+    options = {"compare": {"pooled": pooled}, "method": "exact"} | RULE | QUIET
+    found = npp.operating_characteristics(two_arms(history=False, **small), scenarios, **options)
+    assert "a0" not in found.table
+    for label, a0 in [("model", 0), ("pooled", 1)]:
+        rows, chance = found.comparison.xs(label, level="analysis"), probabilities(a0, **small)
+        masses = np.array([chances(*rates, **small) for rates in RATES[:3]])
+        assert rows["success"].tolist() == pytest.approx(
+            masses[:, chance >= 0.975].sum(1), abs=2e-3
+        )
+        best = min(
+            t for t in chance.ravel() if masses[[0, 2]][:, chance >= t].sum(1).max() <= 0.025
+        )
+        slack = 2e-3 + 4 * rows["calibrated_success_mcse"]
+        assert (abs(rows["calibrated_success"] - masses[:, chance >= best].sum(1)) < slack).all()
+
+
+def test_a_search_on_a_plain_model_and_over_discounts():
+    def single(size, history=True):
+        with pm.Model() as model:
+            p = pm.Beta("p", 1, 1)
+            if history:
+                pm.Binomial("old", 30, p, observed=12)
+            pm.Binomial("new", size, p, observed=0)
+        return model
+
+    def rates(size, threshold, weight):
+        y = np.arange(size + 1)
+        parts = [(weight, 13, 19), (1 - weight, 1, 1)]
+        masses = np.array([w * stats.betabinom.pmf(y, size, a, b) for w, a, b in parts])
+        above = np.array([stats.beta.sf(0.2, a + y, b + size - y) for _, a, b in parts])
+        wins = (masses * above).sum(0) / masses.sum(0) >= threshold
+        return [stats.binom.pmf(y, size, p)[wins].sum() for p in (0.2, 0.4)]
+
+    goals = {"null": {"p": 0.2}, "alternative": {"p": 0.4}, "alpha": 0.05, "power": 0.8}
+    goals |= {"quantity": "p", "claim": "> 0.2", "sizes": range(33, 38)} | QUIET
+    plain = npp.find_design(lambda size: single(size, False), **goals)
+    mixed = npp.find_design(
+        lambda size: npp.borrow(single(size), "old", a0=0.5), a0=[robust(0.3)], **goals
+    )
+    for found, weight in [(plain, 0), (mixed, 0.3)]:
+        expected = rates(found.size, found.threshold, weight)
+        assert found.size == 35
+        assert found.characteristics.table["success"].tolist() == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["robust", "empirical", "conflict", "plain"])
+def test_the_predictive_probability_under_each_discount(kind):
+    """The interim posterior has its own a0, and so has each completed trial."""
+    with pm.Model() as model:
+        p = pm.Beta("p", 1, 1)
+        if kind != "plain":
+            pm.Binomial("old", 100, p, observed=20)
+        pm.Binomial("first", 50, p, observed=6)
+        pm.Binomial("rest", 50, p, observed=0)
+    rule = {"robust": robust(0.5), "empirical": empirical_bayes(), "conflict": by_conflict(abs)}
+    if kind in rule:
+        model = npp.borrow(model, "old", a0=rule[kind], **QUIET)
+
+    def posterior(y, n):
+        """Weights, and the two parameters of each beta."""
+        a0 = np.array([0, 1]) if kind == "robust" else np.linspace(0, 1, 2001) * (kind != "plain")
+        weights = stats.betabinom.pmf(y, n, 1 + 20 * a0, 1 + 80 * a0)
+        if kind == "conflict":
+            table = [[y, n - y], [20, 80]]
+            a0 = a0 * 0 + stats.chi2_contingency(table, False, "log-likelihood").pvalue
+        weights = weights if kind == "robust" else np.arange(len(a0)) == weights.argmax()
+        return weights / weights.sum(), 1 + 20 * a0 + y, 1 + 80 * a0 + n - y
+
+    weights, alpha, beta = posterior(6, 50)
+    expected = sum(
+        weights @ stats.betabinom.pmf(more, 50, alpha, beta)
+        for more in range(51)
+        if (final := posterior(6 + more, 100))[0] @ stats.beta.cdf(0.2, *final[1:]) >= 0.92
+    )
+    found = npp.predictive_probability(
+        model, "first", quantity="p", claim="< 0.2", threshold=0.92, trials=3000, **QUIET
+    )
+    assert found.estimate == pytest.approx(expected, abs=4.5 * found.stderr + 0.005)
+
+
+@pytest.mark.parametrize("method", ["auto", "nuts"])
+def test_separate_modes_are_weighed_or_the_trial_fails(method):
+    with pm.Model() as model:
+        mean = pm.Normal("mean", 0, 1000)
+        pm.Normal("old", mean, 0.05, observed=0.0)
+        pm.Normal("new", mean, 1, observed=pm.Data("y", 0.0))
+    model = npp.borrow(model, "old", a0=0.5)
+    y = 3.8 if method == "auto" else 1.5
+    found = npp.operating_characteristics(
+        model,
+        {"": {"mean": 0}},
+        simulate=lambda truth, rng: {"y": y},
+        compare={"robust": robust(0.5)},
+        **{"quantity": "mean", "claim": "> 0", "trials": 1, "method": method} | QUIET,
+    )
+    log_odds = np.subtract(*stats.norm.logpdf(y, 0, np.hypot(1, [0.05, 1000])))
+    assert found.comparison["a0"].iloc[1] == pytest.approx(special.expit(log_odds), abs=0.02)
+
+
+def test_another_model_sees_the_same_patients_at_every_look(tmp_path):
+    """With a0 = 0 and with no history at all, the analyses are the same."""
+    case = trial_cases.logistic(rows=80, beta=(-0.5, 1.0, 0.3))
+    with pm.Model() as plain:
+        beta = pm.Normal("beta", 0, 2.5, shape=3)
+        pm.Deterministic("effect", beta[1])
+        x = pm.Data("x", np.zeros((80, 3)))
+        pm.Bernoulli("new", logit_p=x @ beta, observed=np.zeros(80, int))
+    model = npp.borrow(case.model, "old", a0=by_conflict(lambda p: p), **QUIET)
+    options = case.options | QUIET | {"trials": 40, "looks": [npp.rows("new", np.arange(80) < 50)]}
+    options |= {"checkpoint": tmp_path / "trials.sqlite", "compare": {"plain": plain, "none": 0}}
+    table = npp.operating_characteristics(model, {"": case.truth}, **options).comparison.loc[""]
+    columns = ["success", "success[1]", "bias", "width"]
+    assert table.loc["plain", columns].tolist() == pytest.approx(
+        table.loc["none", columns].tolist(), abs=0.03
+    )
+    assert 0.3 < table.loc["model", "a0"] < 0.9
+    again = npp.operating_characteristics(model, {"": case.truth}, **options).comparison.loc[""]
+    assert again.equals(table)
+    with plain:
+        pm.Potential("sceptical", -(beta[1] ** 2))
+    with pytest.raises(ValueError, match="differs in 'compare'"):
+        npp.operating_characteristics(model, {"": case.truth}, **options)
+
+
+def test_models_that_do_not_fit_are_refused_before_any_trial(model):
+    def run(other, own=model):
+        npp.operating_characteristics(own, SCENARIOS, compare={"x": other}, trials=10**9, **RULE)
+
+    def other(quantity="difference", name="control", observed=0):
+        with pm.Model() as made:
+            pm.Binomial(name, 30, pm.Beta(quantity, 1, 1), observed=observed)
+        return made
+
+    for made, message in [
+        (other(quantity="p"), "'difference' is not a parameter"),
+        (other(observed=[0, 0]), r"has shape \(2,\)"),
+        (other(name="ctrl"), "none of the trial's data"),
+    ]:
+        with pytest.raises(ValueError, match=f"compared model 'x'.*{message}"):
+            run(made)
+    with pytest.raises(ValueError, match="no history to discount"):
+        run(robust(0.5), two_arms(history=False))
+
+
+def test_a_stale_copy_of_a_covariate_is_refused():
+    case = trial_cases.logistic(rows=40, beta=(-0.5, 1.0, 0.3))
+    with pm.Model() as stale:
+        beta = pm.Normal("beta", 0, 2.5, shape=3)
+        pm.Deterministic("effect", beta[1])
+        logit = pm.math.dot(case.model["x"].get_value(), beta)
+        pm.Bernoulli("new", logit_p=logit, observed=np.zeros(40, int))
+    with pytest.raises(ValueError, match="fixed copy of 'x'"):
+        npp.operating_characteristics(
+            npp.borrow(case.model, "old", a0=0.5),
+            {"": case.truth},
+            compare={"stale": stale},
+            trials=5,
+            **case.options,
+        )
