@@ -43,7 +43,7 @@ def test_a_file_touches_only_what_its_folder_may(file):
     for name in imports(FILES[file]):
         library, *parts = name.split(".")
         if library == "pymc_npp":
-            assert LEVEL.get((parts or ["__init__"])[0], -1) >= LEVEL[place], name
+            assert LEVEL.get(parts[0], LEVEL["__init__"]) >= LEVEL[place], name
         if place in ("laplace", "unpp", "reweight", "proposals"):
             assert library not in ("pymc", "pytensor"), name
             assert parts[:1] not in (["reading"], ["writing"]) or parts[1] == "target", name

@@ -1,6 +1,6 @@
 """Refit a design's trials, and draw its outcomes, with the model as PyMC has it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -63,6 +63,16 @@ def refit_job(
     return Job.of(starts_of(model, model.free_RVs), before + current, outputs, inputs, settings)
 
 
+def forward_function(
+    given: Sequence[Graph], drawn: Sequence[Graph], seed: int
+) -> Callable[[Sequence[Array]], list[Array]]:
+    """What ``pm.draw`` gives after ``pm.do``, compiled once for any given values."""
+    inputs = {variable: variable.type() for variable in given}
+    options = {"random_seed": seed, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+    function = compile_forward(list(inputs.values()), with_constants(drawn, inputs), **options)
+    return lambda values: function(*map(np.asarray, values, [v.dtype for v in given]))
+
+
 def drawn_rows(
     borrowing: Borrowing,
     title: str,
@@ -75,17 +85,8 @@ def drawn_rows(
     `given` has those for each trial. Outcomes are compared by ranks, which no tail upsets.
     """
     model = borrowing.model
-    inputs = {model[name]: model[name].type() for name in given[0]}
-    graphs = with_constants([model[name] for name in outcomes], inputs)
-    draw = compile_forward(
-        list(inputs.values()),
-        graphs,
-        random_seed=seed,
-        mode="FAST_COMPILE",
-        on_unused_input="ignore",
-    )
-    typed = [[np.asarray(v, dtype=model[name].dtype) for name, v in each.items()] for each in given]
-    twice = [list(zip(*(draw(*each) for each in typed), strict=True)) for _ in range(2)]
+    draw = forward_function([model[n] for n in given[0]], [model[n] for n in outcomes], seed)
+    twice = [list(zip(*(draw([*each.values()]) for each in given), strict=True)) for _ in range(2)]
     rows = []
     for (name, simulated), *drawn in zip(outcomes.items(), *twice, strict=True):
         pooled = np.array([simulated, *drawn], dtype=float).reshape(3, len(given), -1)

@@ -24,13 +24,6 @@ def failures(model):
     return found.table.query("verdict == 'fail'")
 
 
-def with_curve(normalizer, log_weights, rates):
-    curve = normalizer.curve
-    blank = {name: np.zeros((len(rates), 1)) for name in vars(curve) if "err" in name}
-    assert isinstance(curve, ExponentialMixture)
-    return replace(normalizer, curve=replace(curve, log_weights=log_weights, rates=rates, **blank))
-
-
 def test_a_right_report_passes_and_shows_it(borrowing, tmp_path):
     report = npp.report(borrowing, "p", claim="< 0.15", cross_check=True, **QUIET)
     table = report.cross_check.table
@@ -57,7 +50,8 @@ def test_a_product_of_single_normalizers_is_caught():
     joint = npp.fit_normalizer(model, cases.STENT_SOURCES, **QUIET)
     first, second = (npp.fit_normalizer(model, n, **QUIET).curve for n in cases.STENT_SOURCES)
     rates = np.stack(np.meshgrid(first.rates, second.rates, indexing="ij"), -1).reshape(-1, 2)
-    product = with_curve(joint, np.add.outer(first.log_weights, second.log_weights).ravel(), rates)
+    log_weights = np.add.outer(first.log_weights, second.log_weights).ravel()
+    product = replace(joint, curve=ExponentialMixture(log_weights, rates, 0 * rates))
     assert len(failures(npp.borrow(model, cases.STENT_SOURCES, normalizer=product))) > 4
 
 

@@ -1,0 +1,92 @@
+"""Simulation-based calibration (Talts et al., 2018) of the path from `borrow` to the posterior.
+
+a0 is drawn from its prior, and the parameters by NUTS at that fixed a0, which needs no C. PyMC
+draws the current data from them. If the borrowing model is right, each true value then has a
+uniform rank among the draws from that model's posterior.
+"""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import stats
+
+from pymc_npp.common import Array, draw_seed
+from pymc_npp.crosscheck.history import power_prior_job
+from pymc_npp.crosscheck.nuts import Job, Run, Setting
+from pymc_npp.crosscheck.trials import forward_function, refit_job
+from pymc_npp.reading.power_model import Borrowing, read_borrowing
+from pymc_npp.validation.models import MODELS
+from pymc_npp.verbs.borrow import borrow
+
+LEVEL = 0.01  # for all the tests together
+_KEPT, _THINNING, _BINS = 49, 8, 10
+_A0_PRIOR = (2.0, 2.0)
+
+
+def calibrate(name: str, replications: int, seed: int) -> pd.DataFrame:
+    """The first model is also analysed without C, as the unnormalized prior would have it."""
+    rng = np.random.default_rng([seed, *name.encode()])
+    with pm.Model(model=None) as plain:
+        sources = MODELS[name](rng)
+    model = borrow(plain, sources, a0=pm.Beta.dist(*_A0_PRIOR), random_seed=seed, progressbar=False)
+    borrowing = read_borrowing(model)
+    a0 = rng.beta(*_A0_PRIOR, (replications, borrowing.source_count))
+    truths, data = _from_the_prior(borrowing, a0, rng)
+    jobs = {name: _posterior_job(borrowing, data)}
+    if name == next(iter(MODELS)):
+        assert borrowing.normalizer is not None
+        with model:
+            pm.Potential("undone", borrowing.normalizer.expression(borrowing.a0))
+        unnormalized = read_borrowing(model, potentials={"undone": "prior"})
+        jobs[f"{name}, unnormalized"] = _posterior_job(unnormalized, data)
+    rows = []
+    for label, job in jobs.items():
+        runs = [_one_chain(job, setting, _KEPT * _THINNING, rng) for setting in job.settings]
+        draws = np.array([run.outputs[0, ::_THINNING, :2] for run in runs])
+        p_values = map(_uniformity, (draws < truths[:, None]).sum(axis=1).T)
+        rows.append(
+            {"model": label, "normalized": label == name}
+            | dict(zip(("p for the parameter", "p for a0"), p_values, strict=True))
+            | {"divergent fits": sum(bool(run.doubt) for run in runs)}
+        )
+    return pd.DataFrame(rows).set_index("model")
+
+
+def _one_chain(job: Job, setting: Setting, draws: int, rng: np.random.Generator) -> Run:
+    return job.run(setting, draw_seed(rng), chains=1, draws=draws)
+
+
+def _from_the_prior(
+    borrowing: Borrowing, a0: Array, rng: np.random.Generator
+) -> tuple[Array, list[Array]]:
+    """Return the true focus and first a0 of each replication, and its current data."""
+    model, parameters = borrowing.model, borrowing.history.parameters
+    job = power_prior_job(borrowing.history, [[each, each] for each in a0])
+    # Effects that only the current study has are drawn with its data.
+    draw = forward_function(parameters, [model["focus"], model["new"]], draw_seed(rng))
+    shapes = [tuple(rv.shape.eval(mode="FAST_COMPILE")) for rv in parameters]
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+    found = []
+    for setting in job.settings:
+        values = _one_chain(job, setting, 10, rng).outputs[0, -1, 2 * a0.shape[1] :]
+        found.append(draw(list(map(np.reshape, np.split(values, ends[:-1]), shapes))))
+    return np.column_stack([[focus for focus, _ in found], a0[:, 0]]), [data for _, data in found]
+
+
+def _posterior_job(borrowing: Borrowing, data: list[Array]) -> Job:
+    trials = [({"new": each}, {"new": np.array(True)}) for each in data]
+    unused = [np.zeros(borrowing.source_count)] * len(data)
+    return refit_job(borrowing, [borrowing.model["focus"], borrowing.a0], trials, unused)
+
+
+def _uniformity(ranks: Array) -> float:
+    """The p-value of Pearson's test, on ranks from 0 to the number of draws kept."""
+    return float(stats.chisquare(np.bincount(ranks * _BINS // (_KEPT + 1), minlength=_BINS)).pvalue)
+
+
+def judged(table: pd.DataFrame) -> pd.DataFrame:
+    """With Bonferroni's bound. The unnormalized prior is expected to fail."""
+    p_values = table.filter(like="p for")
+    is_uniform = p_values.min(axis=1) > LEVEL / p_values[table["normalized"]].size
+    found = {"uniform": is_uniform, "as expected": is_uniform == table["normalized"]}
+    return table.drop(columns="normalized").assign(**found)
