@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import accuracy, analyses, fits, scale, trials
+from benchmarks import accuracy, analyses, conflicts, cross_checks, fits, scale, trials
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "performance.md"
 SECTIONS = {
@@ -18,6 +18,10 @@ SECTIONS = {
     "fit": fits.other_ways,
     "reports": analyses.reports,
     "trials": trials.speed,
+    "discounts": trials.discounts,
+    "conflict": conflicts.levels,
+    "checks": cross_checks.on_every_model,
+    "alarms": cross_checks.false_alarms,
     "workers": trials.workers,
     "designs": analyses.designs,
     "growth": scale.growth,

@@ -21,6 +21,13 @@ def timed(action: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def processor_time(action: Callable[[], Any]) -> tuple[float, Any]:
+    """Seconds on all the cores together."""
+    start = time.process_time()
+    result = action()
+    return time.process_time() - start, result
+
+
 def median_time(action: Callable[[int], Any], repeats: int = 3) -> float:
     return float(np.median([timed(lambda seed=seed: action(seed))[0] for seed in range(repeats)]))
 

@@ -1,6 +1,8 @@
 """Simulated patient-level trials, beside refitting each one, and on Dask workers."""
 
 import time
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,71 +11,112 @@ import pandas as pd
 import pymc as pm
 
 import pymc_npp as npp
-from benchmarks.timing import QUIET, sample, timed
+from benchmarks.timing import QUIET, processor_time, sample, timed
+from pymc_npp.discounts import by_conflict, empirical_bayes, robust
 from tests import trial_cases
 from tests.trial_cases import TrialCase
 
-TRIALS, REFITS = 10_000, 3
-DESIGNS = {
-    "Logistic, fixed covariates": lambda: trial_cases.logistic(new_covariates=False),
-    "Logistic, new covariates": trial_cases.logistic,
-    "Negative binomial with exposure": trial_cases.negative_binomial,
-    "Censored Weibull": trial_cases.weibull,
+TRIALS, REFITS = 2000, 3
+DESIGNS: dict[str, Callable[[], TrialCase]] = {
+    "Logistic, 5 coefficients, fixed covariates": lambda: trial_cases.logistic(300, False),
+    "The same, new covariates": trial_cases.logistic,
+    "Negative binomial, 3 coefficients": trial_cases.negative_binomial,
+    "Censored Weibull, 4 coefficients": trial_cases.weibull,
     "Piecewise exponential, 10 parameters": trial_cases.piecewise_exponential,
+    "Logistic, 20 coefficients": lambda: trial_cases.logistic(400, count=20),
+    "Negative binomial, 20 coefficients": lambda: trial_cases.negative_binomial(400, 20),
+    "Censored Weibull, 20 coefficients": lambda: trial_cases.weibull(400, 20),
+    "Repeated measures": trial_cases.repeated_measures,
+    "The same with dropout": lambda: trial_cases.repeated_measures(dropout=True),
+    "15 sites": trial_cases.site_effects,
+    "40 sites": lambda: trial_cases.site_effects(40),
+    "Basket of five cohorts": trial_cases.basket,
 }
+WITH_A_FUNCTION = ("The same, new covariates", "Logistic, 20 coefficients", "Repeated measures")
 
 
 def borrowing(case: TrialCase) -> pm.Model:
     roles = {"new": "current"} if case.model.potentials else None
-    return npp.borrow(case.model, "old", potentials=roles, **QUIET)
+    with warnings.catch_warnings(action="ignore", category=npp.AccuracyWarning):
+        return npp.borrow(case.model, "old", potentials=roles, **QUIET)
 
 
 def succeeds(posterior: Any) -> bool:
     return np.mean(posterior["effect"].to_numpy() > 0) >= 0.975
 
 
-def run(case: TrialCase, model: pm.Model, trials: int, **changes: Any) -> tuple[float, Any]:
+def run(
+    case: TrialCase, model: pm.Model, trials: int, clock: Any = timed, **changes: Any
+) -> tuple[float, Any]:
     options = case.options | QUIET | changes
-    return timed(
+    return clock(
         lambda: npp.operating_characteristics(model, {"": case.truth}, trials=trials, **options)
     )
 
 
-def _measure(name: str, case: TrialCase, trials: int) -> dict[str, Any]:
+def _measure(name: str, case: TrialCase) -> dict[str, Any]:
     model, rng = borrowing(case), np.random.default_rng(1)
     compiled = nutpie.compile_pymc_model(model)
 
     def refit_one() -> bool:
-        drawn = case.simulate(case.truth, rng)
+        # Outcomes with gaps are no pm.Data, so their refit is on the model's own.
+        drawn = {k: v for k, v in case.simulate(case.truth, rng).items() if k != "new"}
         data = {name: value.astype(model[name].dtype) for name, value in drawn.items()}
-        return succeeds(sample(compiled.with_data(**data)).posterior)
+        return succeeds(sample(compiled.with_data(**data) if data else compiled).posterior)
 
-    def refits() -> list[float]:
-        return [timed(refit_one)[0] for _ in range(REFITS)]
-
-    # Refits come before, between and after, since a shared machine's speed drifts.
-    times = refits()
-    stated, result = run(case, model, trials)
-    times += refits()
-    function, _ = run(case, model, trials, claim=None, threshold=None, success=succeeds)
-    refit = np.median(times + refits())
-    return {
+    # Refits come before and after, since a shared machine's speed drifts.
+    times = [processor_time(refit_one)[0]]
+    stated, result = run(case, model, TRIALS, processor_time)
+    refit = np.median(times + [processor_time(refit_one)[0] for _ in range(REFITS - 1)])
+    row = {
         "Trial": name,
-        "ms a trial": f"{1e3 * stated / trials:.1f}",
+        "ms a trial": f"{1e3 * stated / TRIALS:.1f}",
         "Refit, ms": f"{1e3 * refit:.0f}",
-        "Times faster": f"{refit * trials / stated:.0f}",
-        "With a `success` function": f"{refit * trials / function:.0f}",
-        "By low rank": f"{result.table['by_low_rank'].item():.0%}",
+        "Times faster": f"{refit * TRIALS / stated:.0f}",
+        "By NUTS": f"{result.table['by_nuts'].item():.1%}",
     }
+    if name in WITH_A_FUNCTION:
+        rule = {"claim": None, "threshold": None, "success": succeeds}
+        function = run(case, model, TRIALS, processor_time, **rule)[0]
+        row["With a `success` function"] = f"{refit * TRIALS / function:.0f}"
+    return row
 
 
 def speed() -> pd.DataFrame:
-    rows = [_measure(name, make(), TRIALS) for name, make in DESIGNS.items()]
-    rows.append(_measure("Repeated measures, 300 trials", trial_cases.repeated_measures(), 300))
-    return pd.DataFrame(rows)
+    return pd.DataFrame(_measure(name, make()) for name, make in DESIGNS.items())
 
 
-def workers(trials: int = 30_000) -> pd.DataFrame:
+def discounts(trials: int = 1000) -> pd.DataFrame:
+    case = trial_cases.logistic()
+    model = borrowing(case)
+    sceptical, trusting = pm.Beta.dist(1, 3), pm.Beta.dist(3, 1)
+    others = {
+        "Nothing": [],
+        "Beta(1, 3), Beta(3, 1), 0.3 and 0.5": [sceptical, trusting, 0.3, 0.5],
+        "0, 1, `robust(0.5)` and Beta(1, 3)": [0, 1, robust(0.5), sceptical],
+        "0, 1, `robust(0.5)` and `empirical_bayes()`": [0, 1, robust(0.5), empirical_bayes()],
+        "0, 1, `robust(0.5)` and test-then-pool": [
+            0,
+            1,
+            robust(0.5),
+            by_conflict(lambda p: p > 0.1),
+        ],
+    }
+    times = [
+        run(case, model, trials, processor_time, compare=dict(enumerate(each)))[0]
+        for each in others.values()
+    ]
+    return pd.DataFrame(
+        {
+            "Compared with a uniform a0": name,
+            "ms a trial": f"{1e3 * seconds / trials:.1f}",
+            "Times one discount": f"{seconds / times[0]:.1f}",
+        }
+        for name, seconds in zip(others, times, strict=True)
+    )
+
+
+def workers(trials: int = 10_000) -> pd.DataFrame:
     from dask.distributed import Client
 
     case = trial_cases.weibull()

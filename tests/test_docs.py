@@ -39,15 +39,27 @@ def test_the_docstring_example():
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+            assert target.startswith("https://doi.org/") or (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_every_work_that_is_cited_is_listed_in_full():
+    sources = (ROOT / "docs" / "sources.md").read_text()
+    files = [*PAGES, *(ROOT / "pymc_npp").rglob("*.py"), *(ROOT / "examples").glob("*.py")]
+    text = " ".join(" ".join(file.read_text().split()) for file in files if file.stem != "sources")
+    cited = re.findall(r"([A-Z]\w+)(?: et al\.| and [A-Z]\w+)(?:,| \() ?(\d{4})\)?", text)
+    assert len(set(cited)) > 20
+    for author, year in set(cited):
+        assert re.search(rf"(?m)^- .*\b{author} .*\({year}\)", sources), (author, year)
 
 
 def test_the_reference_lists_every_public_name_and_argument():
     text = (ROOT / "docs" / "reference.md").read_text()
     public = {name: getattr(npp, name) for name in npp.__all__}
     public |= {f"plots.{name}": getattr(npp.plots, name) for name in npp.plots.__all__}
+    public |= {f"discounts.{name}": getattr(npp.discounts, name) for name in npp.discounts.__all__}
+    listed = (ROOT / "docs" / "api.md").read_text().split()
     for name, member in public.items():
-        assert f"`{name}" in text
+        assert f"`{name}" in text and (name in listed or inspect.ismodule(member))
         if inspect.isfunction(member):
             documented = set(re.findall(r"\w+", re.search(rf"`{name}\((.*?)\)`", text)[1]))
             actual = set(inspect.signature(member).parameters)

@@ -107,7 +107,7 @@ def _vaccine(quiet: Quiet) -> Figures:
 
 
 def _published_estimate(quiet: Quiet) -> Figures:
-    """Borrowing from a published estimate (Pawel et al., 2024)"""
+    """Borrowing from a published estimate (Pawel et al., 2023)"""
     with pm.Model(model=None) as model:
         effect = pm.Normal("effect", 0, 100)
         pm.Normal("old", effect, 0.05, observed=0.21)

@@ -1,0 +1,73 @@
+"""What the cross-check finds on the benchmarks' models, what it costs, and its false alarms."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import nutpie
+import pandas as pd
+
+import pymc_npp as npp
+from benchmarks import fits, trials
+from benchmarks.timing import QUIET, sample, timed
+from pymc_npp.analysis.checked import AnalysisCheck
+from pymc_npp.analysis.study import studying
+from pymc_npp.crosscheck.rows import judged
+from pymc_npp.reading.power_model import read_borrowing
+from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
+from tests import cases, trial_cases
+
+NORMALIZERS, RUNS_OF_EACH = 4, 25
+
+
+def _borrowing(case: Any, **options: Any) -> Any:
+    if isinstance(case, trial_cases.TrialCase):
+        roles = {"new": "current"} if case.model.potentials else None
+        return npp.borrow(case.model, "old", potentials=roles, **QUIET | options)
+    return npp.borrow(case.model, case.historical, **QUIET | options)
+
+
+def checked(name: str, make: Callable[[], Any]) -> dict[str, Any]:
+    with warnings.catch_warnings(action="ignore"):
+        model = _borrowing(make())
+        seconds, found = timed(lambda: npp.cross_check(model, **QUIET))
+        fit, _ = timed(lambda: sample(nutpie.compile_pymc_model(model)))
+    counts = found.table["verdict"].value_counts()
+    slopes = found.table.filter(regex="^slope.* = 1$", axis=0)["detectable"]
+    return {"Model": name} | {
+        **{v.capitalize(): counts.get(v, 0) for v in ("pass", "inconclusive", "fail")},
+        "Detectable tilt": f"{slopes.max():.2f}".replace("nan", ""),
+        "Seconds": f"{seconds:.0f}",
+        "Fits": f"{seconds / fit:.1f}",
+    }
+
+
+def on_every_model() -> pd.DataFrame:
+    models = {"The paper's binomial": cases.binomial, "Four vaccine trials": cases.vaccine}
+    models |= (fits.WITH_SHARED_DATA if cases.SHARED.is_dir() else {}) | fits.PATIENT_MODELS
+    models |= {f"Design: {name}": make for name, make in trials.DESIGNS.items()}
+    return pd.DataFrame(checked(name, make) for name, make in models.items())
+
+
+def _verdicts(make: Callable[[], Any], seed: int) -> list[set[str]]:
+    """Many checks of one fit, which share their compiled models and nothing else."""
+    borrowing = read_borrowing(_borrowing(make(), random_seed=seed))
+    check, found = AnalysisCheck(borrowing), []
+    for run in seed * RUNS_OF_EACH + np.arange(RUNS_OF_EACH):
+        with studying(borrowing, check.graphs, "", DEFAULT_MAX_DRAWS, int(run), False) as study:
+            found.append(set(judged(check.rows(study, None))["verdict"]))
+    return found
+
+
+def false_alarms() -> pd.DataFrame:
+    rows = []
+    for name, make in {
+        "The paper's binomial": cases.binomial,
+        "Four vaccine trials": cases.vaccine,
+        "Logistic regression, 80 rows": lambda: trial_cases.logistic(80, beta=(-0.5, 0.5, 0.3)),
+    }.items():
+        found = [each for seed in range(NORMALIZERS) for each in _verdicts(make, seed)]
+        failed, unsure = (sum(v in each for each in found) for v in ("fail", "inconclusive"))
+        rows.append({"Model": name, "Runs": len(found), "Failed": failed, "Inconclusive": unsure})
+    return pd.DataFrame(rows)
