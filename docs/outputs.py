@@ -1,4 +1,4 @@
-"""Usage: python docs/outputs.py PAGE ... Runs each page's code, and rewrites the output under it."""
+"""Usage: python docs/outputs.py PAGE ... Runs a page's code, and rewrites its output."""
 
 import contextlib
 import io

@@ -3,10 +3,9 @@
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from dataclasses import dataclass
 from functools import cache
 from typing import TypeVar
 
@@ -17,7 +16,6 @@ from pymc_npp.process import SharedSetting
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Other = TypeVar("Other")
 
 _MOST_THREADS = 4  # beyond this they wait for the GIL
 # NumPy copies a broadcast operand whose rows are much shorter than its buffer. At the default of
@@ -26,17 +24,6 @@ _BUFFER = 512
 _controller = cache(ThreadpoolController)
 _one_blas_thread = SharedSetting(lambda: _controller().limit(limits=1, user_api="blas"))
 _alone = ContextVar("alone", default=False)
-
-
-@dataclass
-class _Pair:
-    """What two jobs that run side by side know of each other."""
-
-    one_ended: bool = False
-    is_abandoned: bool = False
-
-
-_pair: ContextVar[_Pair | None] = ContextVar("pair", default=None)
 
 
 @contextmanager
@@ -81,16 +68,8 @@ def is_alone() -> bool:
     return _alone.get()
 
 
-def _spare_cores() -> int:
-    """More busy threads than cores are slower than fewer."""
-    pair = _pair.get()
-    return _cores() // (2 if pair and not pair.one_ended else 1) - 1
-
-
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """NumPy releases the GIL. The caller works too, so a helper that wakes late delays nothing."""
-    if (pair := _pair.get()) and pair.is_abandoned:
-        raise CancelledError
     if len(items) < 2 or is_alone():
         return [function(item) for item in items]
     waiting, results = deque(enumerate(items)), {}
@@ -106,9 +85,7 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
         finally:
             waiting.clear()  # after an error or Ctrl-C, the others take no more
 
-    helpers = [
-        _helpers(os.getpid()).submit(work) for _ in range(min(_spare_cores(), len(items) - 1))
-    ]
+    helpers = [_helpers(os.getpid()).submit(work) for _ in range(min(_cores(), len(items)) - 1)]
     context = copy_context()
     context.run(_alone.set, True)
     context.run(work)
@@ -116,28 +93,3 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
         if not helper.cancel():
             helper.result()
     return [results[index] for index in range(len(items))]
-
-
-def side_by_side(first: Callable[[], Result], second: Callable[[], Other]) -> tuple[Result, Other]:
-    """Give two jobs half the cores each. They must share no state, such as a generator.
-
-    If the first fails, as at Ctrl-C, the second stops at its next `parallel_map`. The first always
-    runs to its end, so that the state it leaves does not depend on timing.
-    """
-    if is_alone():
-        return first(), second()
-    pair = _Pair()
-
-    def run(job: Callable[[], Item]) -> Item:
-        _pair.set(pair)
-        try:
-            return job()
-        finally:
-            pair.one_ended = True
-
-    with ThreadPoolExecutor(1) as thread:
-        try:
-            later = thread.submit(copy_context().run, run, second)
-            return copy_context().run(run, first), later.result()
-        finally:
-            pair.is_abandoned = True

@@ -26,8 +26,8 @@ def over_plane(log_density, first, second, count=161):
 def by_sampling(log_density, start, size=100_000):
     """Importance sampling, from a Student-t that is fitted by iteration."""
     rng = np.random.default_rng(0)
-    peak = optimize.minimize(lambda x: -log_density(x[None])[0], start, method="BFGS")
-    mean, shape = peak.x, 1.5 * peak.hess_inv
+    mode = optimize.minimize(lambda x: -log_density(x[None])[0], start, method="BFGS")
+    mean, shape = mode.x, 1.5 * mode.hess_inv
     for count in (*[size // 10] * 5, size):
         proposal = stats.multivariate_t(mean, shape, df=5)
         x = proposal.rvs(count, random_state=rng)

@@ -53,7 +53,7 @@ def arms(count=30, treatments=3, rate=0.3):
 
 
 def categories(count=20):
-    """Counts in six categories. A few small studies together pull the peak further than any one."""
+    """Counts in six categories. A few small studies together pull the mode further than any one."""
     rng = np.random.default_rng(3)
     y = np.array(
         [
@@ -106,8 +106,8 @@ def flat_means(count=12, a0_min=0.05, smallest_error=0.1):
 
     def exact(a0):
         precision = a0 @ errors**-2
-        peak = a0 @ (estimates / errors**2) / precision
-        height = a0 @ stats.norm.logpdf(estimates, peak, errors)
+        mode = a0 @ (estimates / errors**2) / precision
+        height = a0 @ stats.norm.logpdf(estimates, mode, errors)
         return (height + np.log(2 * np.pi / precision) / 2).sum()
 
     return _each_a_source(model, count, exact, cube(count).clip(min=a0_min))
@@ -125,8 +125,8 @@ def beside_a_giant(count=12):
 
     def exact(a0):
         precision = a0 @ errors**-2 + 0.01
-        peak = a0 @ (estimates / errors**2) / precision
-        height = a0 @ stats.norm.logpdf(estimates, peak, errors) + stats.norm.logpdf(peak, 0, 10)
+        mode = a0 @ (estimates / errors**2) / precision
+        height = a0 @ stats.norm.logpdf(estimates, mode, errors) + stats.norm.logpdf(mode, 0, 10)
         return (height + np.log(2 * np.pi / precision) / 2).sum()
 
     return _each_a_source(model, count, exact)
@@ -180,7 +180,7 @@ def kinked(count=10):
 
 
 def robust(count=10, outlier=2.5, rows=6):
-    """Student-t errors. With one other study, the first has a peak to itself."""
+    """Student-t errors. With one other study, the first has a mode to itself."""
     rng = np.random.default_rng(27)
     y = rng.normal(0, 0.3, (count, rows, 2))
     y[0, :, 0] += outlier

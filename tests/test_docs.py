@@ -39,7 +39,9 @@ def test_the_docstring_example():
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-            assert target.startswith("https://doi.org/") or (page.parent / target).exists(), f"{page.name} links to {target}"
+            assert target.startswith("https://doi.org/") or (page.parent / target).exists(), (
+                f"{page.name} links to {target}"
+            )
 
 
 def test_every_work_that_is_cited_is_listed_in_full():

@@ -72,6 +72,7 @@ def test_no_import_goes_round_in_a_circle():
         & (modules.keys() - {module})
         for module, file in modules.items()
     }
+    assert not any('import_module("pymc_npp' in text for text in FILES.values())
     assert len(list(TopologicalSorter(needs).static_order())) == len(modules)
 
 

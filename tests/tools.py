@@ -61,7 +61,7 @@ def largest_error(normalizer, case):
 
 
 def led_astray(normalizer):
-    """Spoil a blend. Of the a0 returned, the first has no peak and the second stops short of it."""
+    """Spoil a blend. Of the a0 returned, the first has no mode and the second stops short of it."""
     curve, finder = normalizer.curve, normalizer.curve.finder
     coefficients, shifts = finder.polynomials.coefficients.copy(), finder.shifts.copy()
     coefficients[0] *= -1

@@ -21,7 +21,7 @@ NO_MAXIMUM = "a likelihood has no maximum, as under separation"
 TOO_FEW_ROWS = "with so many parameters for the patients, the test would not hold its level"
 
 _MOST_PARAMETERS, _FEW_PARAMETERS = 45, 3
-# So little of the prior leaves a peak where it is, and keeps one at the edge from running off.
+# So little of the prior leaves a mode where it is, and keeps one at the edge from running off.
 _TRACE_OF_PRIOR = 1e-6
 # Overfitting may raise the statistic by so many of its sds, with Bartlett's correction or without.
 _LARGEST_EXCESS = {True: 0.22, False: 0.1}
@@ -36,7 +36,7 @@ class Test(NamedTuple):
         return float(stats.chi2.sf(self.statistic, self.df))
 
 
-class _Peak(NamedTuple):
+class _Mode(NamedTuple):
     height: float
     rank: int  # the number of parameters that the data identify
     rows: int
@@ -66,17 +66,17 @@ class LikelihoodRatio:
         scores = slopes(lambda points: self.rows(points, *data), point, spread)
 
         @cache
-        def peak(*sets: int) -> _Peak | None:
+        def mode(*sets: int) -> _Mode | None:
             rows = np.vstack(
                 [each for each, k in zip(scores, self.owners, strict=True) if k in sets]
             )
-            return self._peak(np.array(sets), rows, point, spread, data)
+            return self._mode(np.array(sets), rows, point, spread, data)
 
         def test(source: int) -> Test | str:
-            whole = peak(*range(1 + sources))
+            whole = mode(*range(1 + sources))
             if whole is not None and whole.rank < self.needed:
                 return UNIDENTIFIED
-            current, alone, pooled = peak(0), peak(source), peak(0, source)
+            current, alone, pooled = mode(0), mode(source), mode(0, source)
             if current is None or alone is None or pooled is None:
                 return NO_MAXIMUM
             if (df := current.rank + alone.rank - pooled.rank) < 1:
@@ -88,18 +88,18 @@ class LikelihoodRatio:
             # Totals and published estimates are not overfitted as rows are.
             corrects = self.is_regression and bool((self.patients[[0, source]] == rows).all())
             is_exact = pooled.is_quadratic or pooled.rank <= _FEW_PARAMETERS
-            is_strained = df > _MOST_PARAMETERS or excess > _LARGEST_EXCESS[corrects] * np.sqrt(
+            is_overfitted = df > _MOST_PARAMETERS or excess > _LARGEST_EXCESS[corrects] * np.sqrt(
                 2 * df
             )
-            if is_strained and not is_exact:
+            if is_overfitted and not is_exact:
                 return TOO_FEW_ROWS
             return Test(statistic / (1 + corrects * max(excess, 0) / df), df)
 
         return [test(1 + source) for source in range(sources)]
 
-    def _peak(
+    def _mode(
         self, sets: Array, scores: Array, point: Array, spread: Array, data: Sequence[Array]
-    ) -> _Peak | None:
+    ) -> _Mode | None:
         powers = np.zeros(1 + len(self.patients))
         powers[0], powers[1 + sets] = _TRACE_OF_PRIOR, 1
 
@@ -130,7 +130,7 @@ class LikelihoodRatio:
         is_quadratic = np.allclose(
             curvature, hessian(top + 3 * spread), 1e-4, 1e-4 * abs(curvature).max()
         )
-        return _Peak(float(terms[1 + sets].sum()), rank, len(scores), is_quadratic)
+        return _Mode(float(terms[1 + sets].sum()), rank, len(scores), is_quadratic)
 
 
 def _rank(matrix: Array, least: float) -> int:

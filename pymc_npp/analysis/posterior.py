@@ -76,7 +76,7 @@ def _prior_row(study: Study, question: Question) -> dict[str, float] | None:
 
 
 def _largest_shifts(nodes: A0Distribution, errors: Array, given_a0: Array) -> Array:
-    """Bend log C by twice each independent component of its error, and combine the effects."""
+    """Shift log C by twice each independent component of its error, and combine the effects."""
     log_weights = np.log(nodes.weights + 1e-300)
     shifts = [
         [

@@ -9,7 +9,6 @@ import numpy as np
 from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
-from pymc_npp.backend.exponential import exp
 from pymc_npp.common import Array
 
 DTYPES = {"bool", "float32", "float64", "uint8"} | {f"int{bits}" for bits in (8, 16, 32, 64)}
@@ -19,13 +18,13 @@ _ROWS_PER_LOG, _SMALLEST_SUM = 16, 1e-3
 def _softplus(x: Array) -> Array:
     # In place, since allocating the steps takes as long as computing them. Beyond 40, it is x.
     result = np.asarray(np.minimum(x, 40))
-    np.log1p(exp(result, out=result), out=result)
+    np.log1p(np.exp(result, out=result), out=result)
     return np.maximum(result, x, out=result)
 
 
 def sum_of_softplus(x: Array) -> Array:
     """Over the first axis. The log of a product serves many rows, until it overflows."""
-    factors = exp(x)
+    factors = np.exp(x)
     factors += 1
     whole = len(x) // _ROWS_PER_LOG * _ROWS_PER_LOG
     products = factors[:whole].reshape(_ROWS_PER_LOG, -1, x.shape[1]).prod(axis=0)
@@ -39,7 +38,7 @@ def sum_of_softplus(x: Array) -> Array:
 
 def _sigmoid(x: Array) -> Array:
     result = np.asarray(np.negative(x))
-    exp(result, out=result)
+    np.exp(result, out=result)
     result += 1
     return np.reciprocal(result, out=result)
 
@@ -128,7 +127,6 @@ REAL: dict[str, Callable[..., Any]] = {
     "GammaLn": special.gammaln,
     "Psi": special.digamma,
 }
-_QUICKER: dict[Any, Callable[..., Any]] = {np.exp: exp}
 TESTS: dict[str, Callable[..., Any]] = {
     "LT": np.less,
     "LE": np.less_equal,
@@ -166,7 +164,6 @@ def elementwise_function(node: Any) -> Callable[..., Any] | None:
         return None
     if isinstance(function, np.ufunc) and len(node.inputs) != function.nin:
         function = _chained(function)
-    function = _QUICKER.get(function, function)
     # A condition, or a template for the shape, keeps its type.
     wanted = [node.inputs[0].dtype if name in ("Switch", "Second") else dtype]
     wanted += [dtype] * (len(node.inputs) - 1)
@@ -187,8 +184,7 @@ def overwriting(node: Any, position: int) -> Callable[..., Any]:
     function = plain_ufunc(node)
     assert function is not None
     if len(node.inputs) == function.nin:
-        quickest = _QUICKER.get(function, function)
-        return lambda *values: quickest(*values, out=values[position])
+        return lambda *values: function(*values, out=values[position])
 
     def chained(*values: Array) -> Array:
         result, others = (

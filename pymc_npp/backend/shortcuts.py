@@ -8,12 +8,11 @@ import pytensor.tensor as pt
 from pytensor.graph import FunctionGraph, node_rewriter
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, in2out
-from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.math import Sum
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.rewriting.basic import constant_folding
 
 from pymc_npp.backend.elementwise import scalar_kind
-from pymc_npp.backend.linear_forms import design_product, fewer_rows
 from pymc_npp.common import Array
 
 _FEWEST_ROWS = 12  # with fewer, the added steps cost more than they save
@@ -27,9 +26,15 @@ def _scaled_design(weights: Any, values: Any) -> tuple[Array, Any] | None:
     """Read ``weights * (design @ coefficients)`` as another design, and a column to multiply."""
     if not isinstance(weights, Constant) or values.ndim != 1 or values.dtype != "float64":
         return None
-    if (product := design_product(values)) is None or not np.isfinite(weights.data).all():
+    # PyTensor's rewrites leave the product as a column, which is then squeezed.
+    op = getattr(values.owner, "op", None)
+    product = values.owner.inputs[0].owner if isinstance(op, DimShuffle) else None
+    if product is None or not isinstance(product.op, Dot) or values.owner.op.new_order != (0,):
         return None
-    return weights.data[:, None].astype(float) * product[0], product[1]
+    design, column = product.inputs
+    if not (isinstance(design, Constant) and np.isfinite(weights.data).all()):
+        return None
+    return weights.data[:, None].astype(float) * design.data, column
 
 
 def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
@@ -116,8 +121,6 @@ def _sum_first(fgraph: Any, node: Any) -> list[Any] | None:
         if scalar_kind(residuals) != "Sub" or not _is_single(scale):
             return None
         shorter = pt.sqr(pt.sqrt(total(pt.sqr(residuals))) / scale.squeeze())
-    elif kind == "Sqr" and rows.ndim == 1 and (fewer := fewer_rows(parts[0])) is not None:
-        shorter = pt.sqr(fewer).sum()
     else:
         return None
     return [shorter] if shorter.type == output.type else None

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.normalizer.blended import BLEND_RATIO, laplace_share, mingling
-from pymc_npp.normalizer.polynomials import PeakFinder, solved
+from pymc_npp.normalizer.blended import BLEND_RATIO, evenness, laplace_share
+from pymc_npp.normalizer.polynomials import ModeFinder, solved
 from pymc_npp.reweight.region import Region
 
 _CANDIDATES, _CANDIDATES_OF_FEW, _PULLS = 5, 8, 5
@@ -42,8 +42,8 @@ class Band:
     shares: Array
     lowest: float
 
-    def draw(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
-        """A quarter are chosen for peaks that lie far out, where polynomials are least sure."""
+    def draw(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
+        """A quarter are chosen for modes that lie far out, where polynomials are least sure."""
         many = self._draw(_CANDIDATES * count, rng)
         order = np.argsort(finder.start(many), axis=0)
         ranked = np.hstack([order, order[::-1]])[:count].ravel()
@@ -53,23 +53,23 @@ class Band:
         )
         return rng.permutation(np.vstack([extreme, many[: count - len(extreme)]]))
 
-    def few_and_low(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
+    def few_and_low(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
         """Favour a few sources that count little and lie far out, whose skew is largest."""
         a0, distance, level = self._placed(self._draw(_CANDIDATES_OF_FEW * count, rng), finder)
-        return _choose(count, a0, mingling(a0, self.shares) * distance / np.sqrt(level), rng)
+        return _choose(count, a0, evenness(a0, self.shares) * distance / np.sqrt(level), rng)
 
-    def few_and_far(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
-        """Favour the furthest peaks, where polynomials have the fewest neighbours to learn from."""
+    def few_and_far(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
+        """Favour the furthest modes, where polynomials have the fewest neighbours to learn from."""
         return self._far(count, self._draw(_CANDIDATES_OF_FEW * count, rng), finder, rng)
 
-    def hardest(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
-        """Every pair of sources, and about `count` small sets whose peaks lie far out.
+    def hardest(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
+        """Every pair of sources, and about `count` small sets whose modes lie far out.
 
-        A flaw grows with a0, so most are on corners, which `draw` seldom hits.
+        A bias grows with a0, so most are on corners, which `draw` seldom hits.
         """
         each = np.eye(len(self.shares))
         first, second = each[np.array(np.nonzero(1 - each))]
-        # Between two sources the peak follows a curve, and a flaw may lie anywhere along it.
+        # Between two sources the mode follows a curve, and a bias may lie anywhere along it.
         steps = (np.arange(_RATIOS)[:, None] + rng.random((_RATIOS, len(first)))) / _RATIOS
         uneven = np.concatenate(first + steps[..., None] ** 2 * second)
         sizes = 3 + rng.poisson(1.3, (2 * count, 1))
@@ -88,18 +88,18 @@ class Band:
         a0 = np.maximum(a0, self.region.lower)
         return np.asarray(a0[a0 @ self.shares >= self.lowest])
 
-    def _placed(self, a0: Array, finder: PeakFinder) -> tuple[Array, Array, Array]:
-        """The distinct a0, the distances of their peaks, and their levels."""
+    def _placed(self, a0: Array, finder: ModeFinder) -> tuple[Array, Array, Array]:
+        """The distinct a0, the distances of their modes, and their levels."""
         a0 = np.unique(a0, axis=0)
         return a0, np.linalg.norm(finder.start(a0), axis=1), a0 @ self.shares
 
-    def _far(self, count: int, a0: Array, finder: PeakFinder, rng: np.random.Generator) -> Array:
+    def _far(self, count: int, a0: Array, finder: ModeFinder, rng: np.random.Generator) -> Array:
         a0, distance, level = self._placed(a0, finder)
         favour = distance**4 * np.sqrt(1 + level * len(self.shares))
-        return _choose(count, a0, mingling(a0, self.shares) * favour, rng)
+        return _choose(count, a0, evenness(a0, self.shares) * favour, rng)
 
-    def _furthest(self, count: int, finder: PeakFinder, rng: np.random.Generator) -> Array:
-        """For random directions, the sources that together pull the peak furthest that way."""
+    def _furthest(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
+        """For random directions, the sources that together pull the mode furthest that way."""
         directions = rng.standard_normal((count, finder.shifts.shape[1]))
         directions **= rng.choice([1, 5], (count, 1))  # half lie near an axis
         a0 = np.ones((count, len(self.shares)))

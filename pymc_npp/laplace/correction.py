@@ -16,7 +16,7 @@ class Correction(NamedTuple):
     weights: Array  # (feature, power)
     influence: Array  # (component, feature, power)
     residuals: Array  # of each point from the fit to the others
-    flaws: Array  # the part of them that is due to the polynomials
+    biases: Array  # the part of them that is due to the polynomials
     variances: Array  # of the fit at each point
     # From these a later fit may start.
     expected: Array  # the fit at each point
@@ -30,7 +30,7 @@ def fit_correction(
     errors: Array,
     variances: Array,
     inherited: Array,
-    flaws: Array,
+    biases: Array,
     rng: np.random.Generator,
     earlier: Correction | None = None,
 ) -> Correction:
@@ -38,7 +38,7 @@ def fit_correction(
 
     It is ``exp(errors)`` that is unbiased, so the mean is fitted on that scale, as in a GLM.
     The first feature is the constant. `inherited` are components of error that the points share.
-    `flaws` are the part of `errors` that is known without noise.
+    `biases` are the part of `errors` that is known without noise.
     """
     center, spread = features.mean(axis=0), features.std(axis=0) + 1e-9
     center[0], spread[0] = 0, 1
@@ -73,7 +73,7 @@ def fit_correction(
     tables[:, 0] -= np.einsum("f,cfp->cp", center, tables)
     tables[0, 0, 0] += offset
     residuals = sds * (wanted - design @ solution) / (1 - leverage)
-    left = (flaws - sds * (projected @ (flaws / sds @ projected))) / (1 - leverage)
+    left = (biases - sds * (projected @ (biases / sds @ projected))) / (1 - leverage)
     return Correction(
         tables[0],
         tables[1:].round(9),

@@ -1,17 +1,21 @@
-"""Choose the form of log C, and fit it. Only many sources need more than a mixture."""
+"""Choose the form of log C, and fit it. Only many sources need more than a mixture.
+
+    log C(a0) = log p(mode) - (log det H) / 2 + correction(a0)
+
+This is the Laplace approximation, taken at every a0 as in Rue et al. (2009). `surrogate` fits
+polynomials for log p, whose mode and negative Hessian H are then cheap. `survey` measures the
+approximation's error by importance sampling, and `correction` regresses that error on a0.
+"""
 
 from contextlib import suppress
 
 import numpy as np
 
 from pymc_npp.laplace.band import Band, NearZero
-from pymc_npp.laplace.flaws import Audit
-from pymc_npp.laplace.peaks import IrregularError
+from pymc_npp.laplace.modes import IrregularError
 from pymc_npp.laplace.surrogate import Learner
 from pymc_npp.laplace.survey import DRAWS_PER_DRAW, Survey
 from pymc_npp.normalizer.blended import BlendedMixture, Curve
-from pymc_npp.normalizer.curves import ExponentialMixture
-from pymc_npp.normalizer.polynomials import PeakFinder
 from pymc_npp.progress import OnProgress, silent
 from pymc_npp.reading.target import Target
 from pymc_npp.reweight.budget import Budget
@@ -20,13 +24,13 @@ from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Explorer, Goal
 from pymc_npp.reweight.estimator import estimate_mixture
 from pymc_npp.reweight.region import Region
-from pymc_npp.threads import side_by_side, single_blas_thread
+from pymc_npp.threads import single_blas_thread
 
 _FEW_SOURCES, _MANY_SOURCES = 2, 9
 _FEW_PARAMETERS = 5  # with more, a mixture cannot serve many sources even if they agree
 _LARGEST_DIMENSION = 16  # beyond it, a cubic alone has too many terms
 _MANY_POSTERIORS = 100
-# Laplace's method takes over where one source's peak is this far from the rest's, in squared sds.
+# Laplace's method takes over where one source's mode is this far from the rest's, in squared sds.
 _APART = 1.0
 _TYPICAL_DRAWS = 1000
 _FIXED_COST = 1_100_000  # evaluations before any refinement, for a hard model
@@ -97,7 +101,7 @@ def _begin_learning(explorer: Explorer, target: Target, rng: np.random.Generator
 def _estimate_blend(
     explorer: Explorer, learner: Learner, budget: Budget, rng: np.random.Generator
 ) -> Estimate:
-    """The two parts are fitted at once. `budget` is for Laplace's, and meters the learner."""
+    """`budget` is for the part that Laplace's method serves, and meters the learner."""
     region, goal = explorer.region, explorer.goal
     lowest = 1 / max(learner.disagreement / _APART, 2 * region.sources)
     band = Band(region, learner.shares, lowest)
@@ -107,19 +111,12 @@ def _estimate_blend(
     first_draws, [own_rng] = explorer.cover(band.diagonal), rng.spawn(1)
     explorer.change_goal(tolerance=goal.tolerance)
 
-    def near_zero() -> tuple[ExponentialMixture, Checks, WeightedDraws]:
-        part = NearZero(**vars(region), shares=band.shares, lowest=lowest)
-        estimate = estimate_mixture(explorer, part, rng)
-        explorer.report(0.98, "correcting Laplace's method")
-        return estimate
-
-    def beyond() -> tuple[PeakFinder, Audit, Survey]:
-        finder, worst = learner.learn(band)
-        survey = Survey(learner.target, first_draws, finder, learner.frame, band, own_rng)
-        survey.refine(goal, budget)
-        return finder, worst, survey
-
-    (mixture, (figures, problems), draws), (finder, worst, survey) = side_by_side(near_zero, beyond)
+    near_zero = NearZero(**vars(region), shares=band.shares, lowest=lowest)
+    finder, worst = learner.learn(band)
+    explorer.report(0.5, "correcting Laplace's method")
+    survey = Survey(learner.target, first_draws, finder, learner.frame, band, own_rng)
+    survey.refine(goal, budget)
+    mixture, (figures, problems), draws = estimate_mixture(explorer, near_zero, rng)
     survey.settle(draws)
     correction = survey.fit.weights, survey.fit.influence, survey.misfit
     curve = BlendedMixture(mixture, finder, band.shares, lowest, *correction)

@@ -19,7 +19,7 @@ class Frame:
 
     @classmethod
     def of(cls, points: Array, first: Array) -> "Frame":
-        """The coordinates in `first` stay apart from the rest, so that few terms bend them."""
+        """The coordinates in `first` stay apart from the rest, so that few terms serve them."""
         order = np.r_[first, np.setdiff1d(np.arange(points.shape[1]), first)]
         correlation = np.corrcoef(points[:, order].T)
         # Turning the axes by mere noise would tie independent parameters together.

@@ -53,7 +53,6 @@ class Fit(NamedTuple):
     residuals: Array  # of each: the root mean square of its weighted error at new points
     losses: Array  # for each term, the rise in the sum of squares without it
     root: Array  # ``root @ root.T`` is the coefficients' covariance, for a residual of 1
-    centers: Array  # of each; `losses` and `root` are for its terms in the distance from there
 
     @property
     def residual(self) -> float:
@@ -95,18 +94,6 @@ def smoothed_design(polynomials: Polynomials, z: Array, drifts: Array, covarianc
     return design
 
 
-def recentered(powers: Array, coefficients: Array, centers: Array) -> Array:
-    """From each row's coefficients in ``z - center`` to those in z, by Horner's rule."""
-    locate, found = locator(powers), coefficients.T.copy()
-    for axis, step in enumerate(np.eye(powers.shape[1], dtype=int)):
-        terms = [np.flatnonzero(powers[:, axis] == k) for k in range(1, powers[:, axis].max() + 1)]
-        lower = [locate(powers[each] - step) for each in terms]
-        for done in range(len(terms)):
-            for degree in reversed(range(done, len(terms))):
-                found[lower[degree]] -= centers[:, axis] * found[terms[degree]]
-    return np.asarray(found.T)
-
-
 def values_at(polynomials: Polynomials, z: Array) -> Array:
     design = design_at(z, np.ones(len(z)), polynomials.powers.astype(int))
     return np.asarray((polynomials.coefficients @ design).T)
@@ -129,11 +116,8 @@ def _by_qr(designs: list[Array], wanted: list[Array]) -> tuple[Array, Array]:
     return factor, linalg.solve_triangular(factor, rotated)
 
 
-def fit_polynomials(
-    z: Array, values: Array, weights: Array, powers: Array, centers: Array | None = None
-) -> Fit:
-    """Fit each column of `values`, which is at z from its center. `weights` multiply residuals."""
-    centers = np.zeros((values.shape[1], z.shape[1])) if centers is None else centers
+def fit_polynomials(z: Array, values: Array, weights: Array, powers: Array) -> Fit:
+    """Fit each column of `values` at the points z. `weights` multiply residuals."""
     # The sums of squares are taken about a plane, or rounding would swamp them.
     plane = np.linalg.lstsq(with_one(z), values, rcond=None)[0]
     wanted = (values - with_one(z) @ plane) * weights[:, None]
@@ -148,7 +132,5 @@ def fit_polynomials(
     coefficients[: 1 + z.shape[1]] += np.roll(plane, 1, axis=0)
     # Generalized cross-validation.
     typical = np.sqrt(np.mean(residuals**2, axis=0)) / (1 - len(powers) / len(z))
-    polynomials = Polynomials(powers, recentered(powers, coefficients.T, centers))
-    return Fit(
-        polynomials, typical, losses, root.astype(float if is_steep else np.float32), centers
-    )
+    polynomials = Polynomials(powers, coefficients.T)
+    return Fit(polynomials, typical, losses, root.astype(float if is_steep else np.float32))

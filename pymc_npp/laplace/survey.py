@@ -5,16 +5,19 @@ from scipy import optimize
 
 from pymc_npp.common import Array
 from pymc_npp.laplace.band import Band
+from pymc_npp.laplace.biases import MOST_MONOMIALS, Audit, audit
 from pymc_npp.laplace.correction import POWERS, Correction, fit_correction
-from pymc_npp.laplace.flaws import MOST_MONOMIALS, Audit, audit
 from pymc_npp.laplace.frame import Frame
-from pymc_npp.laplace.gauge import Gauge
+from pymc_npp.laplace.modes import IrregularError
 from pymc_npp.laplace.moves import Mover
-from pymc_npp.laplace.peaks import IrregularError
-from pymc_npp.laplace.profiles import Profiles
 from pymc_npp.laplace.transport import Transport
-from pymc_npp.normalizer.blended import LARGEST_SHORTFALL, laplace_share, level_powers, strains
-from pymc_npp.normalizer.polynomials import PeakFinder
+from pymc_npp.normalizer.blended import (
+    LARGEST_SHORTFALL,
+    laplace_share,
+    level_powers,
+    variance_terms,
+)
+from pymc_npp.normalizer.polynomials import ModeFinder
 from pymc_npp.reading.target import Target
 from pymc_npp.reweight.budget import Budget
 from pymc_npp.reweight.checks import Checks, describe_range
@@ -25,40 +28,40 @@ _POINTS, _FEW_AND_LOW, _FIRST_PAIRS = 3200, 800, 8
 _MOST_ROUNDS = 4
 _SURE = 0.8  # tolerances; the rest is left for the misfit and the diagonal
 _AIM, _STEEPNESS, _MOST_GROWTH = 0.7, 3, 16
-_MOST_SUSPECTS, _SUSPECT_PAIRS = 40, 256
-_TRIALS, _QUIET = 100, 0.04
 DRAWS_PER_DRAW = 3  # of max_draws: most sources are skipped, and no draw is kept
 _LEAST_MISFIT, _HIDDEN_BY_NOISE = 0.002, 0.04  # the second is a share of its variance
 _NOISY, _NOISY_ALONE, _STDERR_ALLOWED, _MISS_ALLOWED = 2.0, 1.0, 2.0, 4.0  # tolerances
 
 
-def _explained(squares: Array, strains: Array, scales: Array) -> Array:
-    return np.asarray(optimize.nnls(strains / scales[:, None], squares / scales)[0])
+def _explained(squares: Array, variance_terms: Array, scales: Array) -> Array:
+    return np.asarray(optimize.nnls(variance_terms / scales[:, None], squares / scales)[0])
 
 
-def _variance_of(flaws: Array, strains: Array) -> Array:
+def _variance_of(biases: Array, variance_terms: Array) -> Array:
     """They have no noise, so each square is weighted by its own expected size."""
-    found = np.zeros(strains.shape[1])
+    found = np.zeros(variance_terms.shape[1])
     for _ in range(3):
-        found = _explained(flaws**2, strains, strains @ found + np.mean(flaws**2) + 1e-20)
+        found = _explained(
+            biases**2, variance_terms, variance_terms @ found + np.mean(biases**2) + 1e-20
+        )
     return found
 
 
 class Survey:
-    """`fit` is the correction, and `misfit` the variance that it leaves, by `strains`."""
+    """`fit` is the correction, and `misfit` the variance that it leaves, by `variance_terms`."""
 
     def __init__(
         self,
         target: Target,
         draws: WeightedDraws,
-        finder: PeakFinder,
+        finder: ModeFinder,
         frame: Frame,
         band: Band,
         rng: np.random.Generator,
     ) -> None:
         """`draws` serve the band's diagonal."""
         self._rng, self._band, diagonal = rng, band, band.diagonal
-        moves, _ = Mover(finder, frame)(finder.peak(diagonal))
+        moves, _ = Mover(finder, frame)(finder.mode(diagonal))
         self._diagonal, self._known = diagonal, draws.estimate(diagonal)
         # Chance alone would leave gaps in some source's own features, where no error is seen.
         alone = band.alone
@@ -70,63 +73,36 @@ class Survey:
         )
         self._origins = np.abs(np.log((a0 @ band.shares)[:, None] / diagonal[:, 0])).argmin(axis=1)
         self._describe(audit(target, frame, finder, a0, band.shares), finder, band)
-        self._gauge: Gauge = Transport(target, draws, diagonal, moves, rng)
-        rows, pairs = np.arange(len(a0)), _FIRST_PAIRS
-        found = self._measure(rows, pairs)
-        if self._is_better(profiles := Profiles(target, diagonal, moves, rng), found[1]):
-            # A profile costs as much as dozens of draws.
-            self._gauge, pairs = profiles, 3 * pairs
-            found = self._measure(rows, pairs)
+        self._transport = Transport(target, draws, diagonal, moves, rng)
+        found = self._measure(np.arange(len(a0)), _FIRST_PAIRS)
         self._log_ratio, self._variance, self._shared = found
-        self._pairs = np.full(len(a0), float(pairs))
-        self.misfit = np.zeros(self._strains.shape[1])
+        self._pairs = np.full(len(a0), float(_FIRST_PAIRS))
+        self.misfit = np.zeros(self._variance_terms.shape[1])
         self.fit = self._regress(None)
 
-    def _describe(self, seen: Audit, finder: PeakFinder, band: Band) -> None:
+    def _describe(self, seen: Audit, finder: ModeFinder, band: Band) -> None:
         if not (seen.shortfalls <= LARGEST_SHORTFALL).all():
             raise IrregularError
-        sources, dimension = len(band.shares), seen.peaks.shape[1]
+        sources, dimension = len(band.shares), seen.modes.shape[1]
         degrees = (finder.polynomials.derivatives.factors < dimension).sum(axis=0)[:MOST_MONOMIALS]
         self._kinds = np.r_[
             degrees, np.repeat(-np.arange(1, 6), [dimension, dimension, 1, sources, sources])
         ]
         self._seen, level = seen, seen.a0 @ band.shares
         self._powers = level_powers(level, band.lowest, POWERS)
-        self._strains = strains(seen.a0, seen.peaks, band.shares, band.lowest)
+        self._variance_terms = variance_terms(seen.a0, seen.modes, band.shares, band.lowest)
         self._share = laplace_share(level, band.lowest)
-
-    def _is_better(self, profiles: Profiles, variances: Array) -> bool:
-        """By a trial on a few a0. Profiles cost more, so they must be clearly better."""
-        trial = self._seen.a0[:_TRIALS], self._seen.moves[:_TRIALS], self._origins[:_TRIALS]
-
-        def noise(variances: Array) -> float:
-            return float(np.quantile(variances[:_TRIALS], 0.85) ** 0.5)
-
-        if noise(variances) <= _QUIET:
-            return False
-        tried = profiles.measure(*trial, np.full(_TRIALS, _FIRST_PAIRS))[1]
-        return noise(tried) < noise(variances) / 1.5
 
     def _measure(self, rows: Array, pairs: Array | int) -> Array:
         a0, moves, origins = self._seen.a0[rows], self._seen.moves[rows], self._origins[rows]
-        return self._gauge.measure(a0, moves, origins, np.broadcast_to(pairs, len(rows)))
-
-    def refine(self, goal: Goal, budget: Budget) -> None:
-        self._measure_the_unsure(goal, budget)
-        # Of thousands of small samples, a few look far surer than they are.
-        misses = self._misses()
-        suspects = np.argsort(-misses)[: min(_MOST_SUSPECTS, (misses > 2 * goal.tolerance).sum())]
-        if len(suspects):
-            found = self._measure(suspects, _SUSPECT_PAIRS)
-            self._log_ratio[suspects], self._variance[suspects], self._shared[suspects] = found
-            self._pairs[suspects] = _SUSPECT_PAIRS
+        return self._transport.measure(a0, moves, origins, np.broadcast_to(pairs, len(rows)))
 
     def settle(self, draws: WeightedDraws) -> None:
         """Make the last fit, against the diagonal as the mixture's own draws have it."""
         self._known = draws.estimate(self._diagonal)
         self.fit = self._regress(self.fit)
 
-    def _measure_the_unsure(self, goal: Goal, budget: Budget) -> None:
+    def refine(self, goal: Goal, budget: Budget) -> None:
         """Measure again around the a0 at which the correction is less sure than the goal."""
         for _ in range(_MOST_ROUNDS):
             unsure = self._share * np.sqrt(self.fit.variances) / (_SURE * goal.tolerance)
@@ -160,7 +136,7 @@ class Survey:
                 self._seen.features,
                 log_level,
                 log_level**2,
-                np.log(self._strains[:, 1]),
+                np.log(self._variance_terms[:, 1]),
                 self._pairs**-0.5,
             ]
         )
@@ -172,7 +148,7 @@ class Survey:
 
     def _regress(self, earlier: Correction | None) -> Correction:
         noise = self._noise()
-        variances = noise + self._strains @ self.misfit + _LEAST_MISFIT**2
+        variances = noise + self._variance_terms @ self.misfit + _LEAST_MISFIT**2
         errors = self._known.log_c[self._origins] + self._log_ratio - self._seen.laplace
         inherited = self._known.errors[self._origins]
         fit = fit_correction(
@@ -182,17 +158,17 @@ class Survey:
             errors,
             variances,
             inherited,
-            self._seen.flaws,
+            self._seen.biases,
             self._rng,
             earlier,
         )
-        excess = (fit.residuals - fit.flaws) ** 2 - self._variance - fit.variances
-        # The last strain is for the polynomials, and noise alone could make much of it.
-        noisy = _explained(excess, self._strains[:, :-1], variances)
+        excess = (fit.residuals - fit.biases) ** 2 - self._variance - fit.variances
+        # The last variance term is for the polynomials, and noise alone could make much of it.
+        noisy = _explained(excess, self._variance_terms[:, :-1], variances)
         # Residuals show neither what neighbours share, nor a misfit that is far below their noise.
         unseen = self._shared + _HIDDEN_BY_NOISE * noise
-        noisy += _explained(unseen, self._strains[:, :-1], variances)
-        self.misfit = np.r_[noisy, 0] + _variance_of(fit.flaws, self._strains)
+        noisy += _explained(unseen, self._variance_terms[:, :-1], variances)
+        self.misfit = np.r_[noisy, 0] + _variance_of(fit.biases, self._variance_terms)
         return fit
 
     def _misses(self) -> Array:
@@ -201,11 +177,11 @@ class Survey:
         return np.asarray(self._share * (np.abs(self.fit.residuals) - 4 * noise).clip(min=0))
 
     def check(self, tolerance: float, sought: Audit) -> Checks:
-        """`sought` are rare flaws of the polynomials, which the survey's own a0 would miss."""
-        stderr = self._share * np.sqrt(self.fit.variances + self._strains @ self.misfit)
+        """`sought` are rare biases of the polynomials, which the survey's own a0 would miss."""
+        stderr = self._share * np.sqrt(self.fit.variances + self._variance_terms @ self.misfit)
         share = laplace_share(sought.a0 @ self._band.shares, self._band.lowest)
-        miss = np.maximum(self._misses(), self._share * np.abs(self.fit.flaws))
-        miss, a0 = np.r_[miss, share * np.abs(sought.flaws)], np.vstack([self._seen.a0, sought.a0])
+        miss = np.maximum(self._misses(), self._share * np.abs(self.fit.biases))
+        miss, a0 = np.r_[miss, share * np.abs(sought.biases)], np.vstack([self._seen.a0, sought.a0])
         figures = {"max_stderr": float(stderr.max()), "compression_error": float(miss.max())}
         poor = miss > _MISS_ALLOWED * tolerance
         poor[: len(stderr)] |= stderr > _STDERR_ALLOWED * tolerance

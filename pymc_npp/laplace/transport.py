@@ -1,10 +1,13 @@
-"""Measure C at any a0 against C where all the sources have one a0, by moving the same draws.
+"""Estimate C at any a0 against C at a point b where all the sources have one a0.
 
-The two posteriors differ in place, spread and the direction of their skew, which the polynomials
-know, but hardly in shape. So the ratio of their densities barely varies, and a few draws suffice.
-A poor move adds to the variance, and leaves the estimate unbiased.
+    C(a0) / C(b) = mean[p(T(x); a0) |det T| / q(x)] / mean[p(x; b) / q(x)],  x ~ q
+
+T is the affine map that matches the two posteriors' modes, spreads and directions of skew. They
+hardly differ otherwise, so the denominator is a close control variate, and a few draws suffice.
+A poor map adds to the variance, and leaves the estimate unbiased.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,21 +15,31 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import floored, log_sum_exp, normalized, weight_ess
-from pymc_npp.laplace.gauge import in_blocks
-from pymc_npp.laplace.peaks import IrregularError
+from pymc_npp.laplace.modes import IrregularError
 from pymc_npp.proposals.fitting import fit_proposal
 from pymc_npp.proposals.student import REPLICATES
 from pymc_npp.reading.target import Target
 from pymc_npp.reweight.draws import WeightedDraws
 
 _FITTED_DRAWS = 1024
-_CLOUD_PAIRS, _USES = (1024, 16_384), 24  # their range, and how often each is moved
+_SAMPLE_PAIRS, _USES = (1024, 16_384), 24  # their range, and how often each is moved
 _WIDE_DF, _WIDENING = 6.0, 1.25
 _LEAST_EFFICIENCY = 0.1
+_BLOCK_PAIRS = 30_000
 
 
-class _Cloud(NamedTuple):
-    """Mirrored pairs of draws, whose errors of odd order cancel."""
+def in_blocks(measure: Callable[[Array, int], Array], pairs: Array) -> Array:
+    """Call `measure` with some rows that have as many pairs, and join its columns in order."""
+    blocks = []
+    for count in np.unique(pairs):
+        rows = np.flatnonzero(pairs == count)
+        blocks += np.array_split(rows, min(len(rows), 1 + len(rows) * count // _BLOCK_PAIRS))
+    found = np.hstack([measure(rows, int(pairs[rows[0]])) for rows in blocks])
+    return np.asarray(found[:, np.argsort(np.concatenate(blocks))])
+
+
+class _Sample(NamedTuple):
+    """Antithetic pairs of draws, whose errors of odd order cancel."""
 
     standard: Array  # (pair, 2, dimension)
     log_density: Array  # (pair, 2): of the proposal there
@@ -46,11 +59,11 @@ class Transport:
         self._target, self._diagonal, self._moves, self._rng = target, diagonal, moves, rng
         self._proposals = []
         for a0 in diagonal:
-            sample = rng.choice(draws.points, _FITTED_DRAWS, p=draws.weights_at(a0)).astype(float)
-            fitted, _ = fit_proposal(sample, np.ones(len(sample)), None, target.structure)
+            picked = rng.choice(draws.points, _FITTED_DRAWS, p=draws.weights_at(a0)).astype(float)
+            fitted, _ = fit_proposal(picked, np.ones(len(picked)), None, target.structure)
             self._proposals.append(fitted)
 
-    def _cloud(self, origin: int, pairs: int) -> _Cloud:
+    def _sample(self, origin: int, pairs: int) -> _Sample:
         """Some come from a wide proposal, as a source may leave a parameter to its prior."""
         fitted, move = self._proposals[origin], self._moves[origin]
         proposals = fitted, replace(fitted, df=_WIDE_DF).widened(_WIDENING)
@@ -68,34 +81,38 @@ class Transport:
             raise IrregularError
         standard = ((points - move[0]) @ np.linalg.inv(move[1:])).reshape(len(weights), 2, -1)
         log_scale = log_sum_exp(totals) + np.linalg.slogdet(move[1:])[1]
-        return _Cloud(standard, log_proposed.reshape(-1, 2) + log_scale, weights)
+        return _Sample(standard, log_proposed.reshape(-1, 2) + log_scale, weights)
 
     def measure(self, a0: Array, moves: Array, origins: Array, pairs: Array) -> Array:
-        """See `Gauge`. What neighbours share is the error of their cloud."""
-        clouds = {}
+        """Return log C less that at the `origins` on the diagonal, and two variances.
+
+        Each a0 has its number of antithetic `pairs`. The first variance is its own. The second is
+        that of the sample at its origin, which its neighbours share.
+        """
+        samples = {}
         for origin in np.unique(origins):
             wanted = pairs[origins == origin]
             size = max(wanted.sum() // _USES, 2 * wanted.max())
-            clouds[origin] = self._cloud(origin, int(np.clip(size, *_CLOUD_PAIRS)))
+            samples[origin] = self._sample(origin, int(np.clip(size, *_SAMPLE_PAIRS)))
         log_ratio, variance = in_blocks(
-            lambda rows, count: self._measure(a0[rows], moves[rows], origins[rows], clouds, count),
+            lambda rows, count: self._measure(a0[rows], moves[rows], origins[rows], samples, count),
             pairs,
         )
-        sizes = [len(clouds[origin].weights) for origin in origins]
+        sizes = [len(samples[origin].weights) for origin in origins]
         return np.array([log_ratio, variance / pairs, variance / sizes])
 
     def _measure(
-        self, a0: Array, moves: Array, origins: Array, clouds: dict[int, _Cloud], pairs: int
+        self, a0: Array, moves: Array, origins: Array, samples: dict[int, _Sample], pairs: int
     ) -> Array:
         dimension = self._target.dimension
         standard = np.empty((len(a0), pairs, 2, dimension))
         log_density = np.empty((len(a0), pairs, 2))
         before = np.empty((len(a0), pairs))
-        for origin, cloud in clouds.items():
+        for origin, sample in samples.items():
             mine = origins == origin
-            picked = self._rng.integers(len(cloud.weights), size=(mine.sum(), pairs))
-            standard[mine], log_density[mine] = cloud.standard[picked], cloud.log_density[picked]
-            before[mine] = cloud.weights[picked]
+            picked = self._rng.integers(len(sample.weights), size=(mine.sum(), pairs))
+            standard[mine], log_density[mine] = sample.standard[picked], sample.log_density[picked]
+            before[mine] = sample.weights[picked]
         points = moves[:, :1] + standard.reshape(len(a0), -1, dimension) @ moves[:, 1:]
         moved = self._target.log_densities(points, a0)
         log_density -= np.linalg.slogdet(moves[:, 1:])[1][:, None, None]

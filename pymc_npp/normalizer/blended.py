@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pymc_npp.common import Array, ReadOnlyArrays, warn_accuracy
 from pymc_npp.normalizer.curves import ExponentialMixture, ExtrapolatedMixture
-from pymc_npp.normalizer.polynomials import Expansion, PeakFinder, solved
+from pymc_npp.normalizer.polynomials import Expansion, ModeFinder, solved
 from pymc_npp.threads import parallel_map, single_blas_thread
 
 BLEND_RATIO = 2.0  # of the levels at which the blend ends and begins
@@ -19,7 +18,7 @@ _BLOCK_ELEMENTS = 1_200_000
 Part = TypeVar("Part")
 
 
-def by_blocks(function: Callable[[Array], Part], a0: Array, finder: PeakFinder) -> list[Part]:
+def by_blocks(function: Callable[[Array], Part], a0: Array, finder: ModeFinder) -> list[Part]:
     """Apply a function to a few rows of a0 at a time, so that their tables stay in the cache."""
     count = 1 + len(a0) * finder.polynomials.derivatives.terms.size // _BLOCK_ELEMENTS
     with single_blas_thread():
@@ -31,30 +30,30 @@ def laplace_share(level: Any, lowest: float, xp: Any = np) -> Any:
     return along**2 * (3 - 2 * along)
 
 
-def shortfall(peak: Expansion, xp: Any = np) -> Any:
-    """How much higher the true peak is; infinite where this is no peak."""
-    concave = xp.linalg.eigvalsh(peak.precision)[..., 0] > 0
-    gain = (peak.gradient * solved(peak.precision, peak.gradient, xp)).sum(axis=-1) / 2
+def shortfall(mode: Expansion, xp: Any = np) -> Any:
+    """How much higher the true mode is; infinite where this is no mode."""
+    concave = xp.linalg.eigvalsh(mode.precision)[..., 0] > 0
+    gain = (mode.gradient * solved(mode.precision, mode.gradient, xp)).sum(axis=-1) / 2
     return xp.where(concave, gain, np.inf)
 
 
 def laplace_and_features(
-    peak: Expansion, a0: Any, shares: Array, monomials: int, xp: Any = np
+    mode: Expansion, a0: Any, shares: Array, monomials: int, xp: Any = np
 ) -> tuple[Any, Any]:
     """Laplace's log C, up to a constant, and the features that its error depends on."""
-    axes, level = np.arange(peak.z.shape[-1]), a0 @ shares
-    relative = peak.precision / level[..., None, None]
+    axes, level = np.arange(mode.z.shape[-1]), a0 @ shares
+    relative = mode.precision / level[..., None, None]
     log_determinant = xp.linalg.slogdet(relative)[1]
     parts = a0 * shares / level[..., None]
     features = [
-        peak.monomials[..., :monomials],
+        mode.monomials[..., :monomials],
         xp.log(xp.abs(relative[..., axes, axes])),
-        1 / peak.precision[..., axes, axes],
+        1 / mode.precision[..., axes, axes],
         log_determinant[..., None],
         parts,
         parts**2,
     ]
-    log_c = peak.value - (log_determinant + len(axes) * xp.log(level)) / 2
+    log_c = mode.value - (log_determinant + len(axes) * xp.log(level)) / 2
     return log_c, xp.concatenate(features, axis=-1)
 
 
@@ -67,18 +66,18 @@ def _concentration(a0: Array, shares: Array) -> Array:
     return np.asarray(a0**2 @ shares**2 / (a0 @ shares) ** 2)
 
 
-def mingling(a0: Array, shares: Array) -> Array:
+def evenness(a0: Array, shares: Array) -> Array:
     """Largest where two sources count alike, and 0 for one alone or for very many."""
     few = _concentration(a0, shares)
     return np.asarray(few * (1 - few).clip(min=0))
 
 
-def strains(a0: Array, z: Array, shares: Array, lowest: float) -> Array:
+def variance_terms(a0: Array, z: Array, shares: Array, lowest: float) -> Array:
     """Laplace's method is worst where few sources count, and where they count little.
 
     Polynomials are worst far out, between a few sources: one alone has features of its own.
     """
-    few, tension = _concentration(a0, shares), (z**2).sum(axis=1) * mingling(a0, shares)
+    few, tension = _concentration(a0, shares), (z**2).sum(axis=1) * evenness(a0, shares)
     return np.column_stack([np.ones(len(a0)), few, few * lowest / (a0 @ shares), tension])
 
 
@@ -91,12 +90,12 @@ class BlendedMixture(ReadOnlyArrays):
     """
 
     mixture: ExponentialMixture
-    finder: PeakFinder
+    finder: ModeFinder
     shares: Array  # (source,)
     lowest: float
     correction: Array  # (feature, power)
     influence: Array  # (component, feature, power): the first are the mixture's components too
-    misfit: Array  # times the first of `strains`, the variance that the correction leaves
+    misfit: Array  # times the first of `variance_terms`, the variance that the correction leaves
 
     @property
     def monomials(self) -> int:
@@ -105,26 +104,26 @@ class BlendedMixture(ReadOnlyArrays):
     def _parts(self, a0: Any, xp: Any = np) -> tuple[Expansion, Any, Any, Any]:
         # Where Laplace has no share it must still be finite.
         a0 = a0 + xp.maximum(self.lowest - a0 @ self.shares, 0)[..., None]
-        peak = self.finder.peak(a0, xp)
-        log_c, features = laplace_and_features(peak, a0, self.shares, self.monomials, xp)
+        mode = self.finder.mode(a0, xp)
+        log_c, features = laplace_and_features(mode, a0, self.shares, self.monomials, xp)
         powers = level_powers(a0 @ self.shares, self.lowest, self.correction.shape[1])
-        return peak, log_c, features, powers
+        return mode, log_c, features, powers
 
     def _corrected(self, a0: Any, xp: Any = np) -> Any:
-        peak, log_c, features, powers = self._parts(a0, xp)
+        mode, log_c, features, powers = self._parts(a0, xp)
         log_c += (features @ self.correction * powers).sum(axis=-1)
-        return xp.where(shortfall(peak, xp) <= LARGEST_SHORTFALL, log_c, np.nan)
+        return xp.where(shortfall(mode, xp) <= LARGEST_SHORTFALL, log_c, np.nan)
 
     def _corrected_errors(self, a0: Array) -> Array:
-        peak, _, features, powers = self._parts(a0)
+        mode, _, features, powers = self._parts(a0)
         components = (features @ self.influence * powers).sum(axis=-1).T
-        found = strains(a0, peak.z, self.shares, self.lowest)
-        # The rest of the way to the peak would change the curvature as well as the height.
-        covariance = np.linalg.inv(peak.precision)
-        slope = self.finder.polynomials.curvature_slope(peak, covariance)
-        bent = np.einsum("ai,aij,aj->a", slope, covariance, peak.gradient) / 2
+        found = variance_terms(a0, mode.z, self.shares, self.lowest)
+        # The rest of the way to the mode would change the curvature as well as the height.
+        covariance = np.linalg.inv(mode.precision)
+        slope = self.finder.polynomials.curvature_slope(mode, covariance)
+        shift = np.einsum("ai,aij,aj->a", slope, covariance, mode.gradient) / 2
         floor = np.sqrt(found[:, : len(self.misfit)] @ self.misfit)
-        return np.column_stack([components, floor + np.abs(shortfall(peak) + bent)])
+        return np.column_stack([components, floor + np.abs(shortfall(mode) + shift)])
 
     def _blended(
         self, a0: Array, near_zero: Callable[[Array], Array], beyond: Callable[[Array], Array]
@@ -141,7 +140,7 @@ class BlendedMixture(ReadOnlyArrays):
         return total.reshape(*a0.shape[:-1], total.shape[1])
 
     def log_c(self, a0: Array) -> Array:
-        """NaN where Newton's steps do not reach a peak."""
+        """NaN where Newton's steps do not reach a mode."""
         log_c = self._blended(
             a0,
             lambda rows: self.mixture.log_c(rows)[:, None],
@@ -149,7 +148,7 @@ class BlendedMixture(ReadOnlyArrays):
         )[..., 0]
         if unknown := np.isnan(log_c).sum():
             warn_accuracy(
-                f"The formula for many sources does not reach its peak at {unknown} of these a0, "
+                f"The formula for many sources does not reach its mode at {unknown} of these a0, "
                 "so log C there is unknown (NaN). Fit again with another random_seed, or merge "
                 "small or similar sources."
             )
@@ -164,10 +163,6 @@ class BlendedMixture(ReadOnlyArrays):
         exponents = self.mixture.log_weights + self.mixture.rates @ a0
         mixed = exponents.max() + xp.log(xp.exp(exponents - exponents.max()).sum())
         return (1 - share) * mixed + share * xp.where(share > 0, self._corrected(a0, xp), 0)
-
-    def expression(self, a0: Any) -> Any:
-        # Only here, since it loads PyTensor's back ends.
-        return import_module("pymc_npp.normalizer.blended_op").expression(self, a0)
 
 
 Curve = ExponentialMixture | ExtrapolatedMixture | BlendedMixture

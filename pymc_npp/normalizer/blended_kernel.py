@@ -94,7 +94,7 @@ def _by_coefficient(
     layout: Any,
     count: int,
 ) -> Array:
-    """The gradient in the coefficients, of the peak's value and of a function of its shape."""
+    """The gradient in the coefficients, of the mode's value and of a function of its shape."""
     factors, terms, multiples, pairs, _ = layout
     size = len(z)
     for i in range(size):
@@ -107,7 +107,7 @@ def _by_coefficient(
                 by_z[axis] += by_basis[monomial] * bases[0, monomial] / z[axis]
     found[0] = 1.0
     for i in range(size):
-        pull[i] = _dot(inverse[i], by_z)  # a change in the gradient moves the peak
+        pull[i] = _dot(inverse[i], by_z)  # a change in the gradient moves the mode
         found[1 + i] = z[i] + pull[i]
     for i in range(size):
         for j in range(i + 1):

@@ -61,9 +61,9 @@ def stan(curve: BlendedMixture, numbers: Numbers) -> list[str]:
         f"    slope = linear + to_matrix(cells * (basis ./ {vector(divisors[1])}), {square} * z;",
         "  }",
         f"  if (!(dot_product(slope, precision \\ slope) / 2 <= {LARGEST_SHORTFALL!r}))",
-        """    reject("log C is unknown at this a0: Newton's steps do not reach a peak");""",
+        """    reject("log C is unknown at this a0: Newton's steps do not reach a mode");""",
         "  value = combined[1] + dot_product(linear, z)",
-        # Unlike log_determinant, this rejects a point that is no peak.
+        # Unlike log_determinant, this rejects a point that is no mode.
         "      - sum(log(diagonal(cholesky_decompose(precision))))",
         f"      + z' * to_matrix(cells * (basis ./ {vector(divisors[2])}), {square} * z;",
         f"  for (i in 1:{powers}) powers[i] = ({curve.lowest!r} / level)^((i - 1) / 2.0);",
@@ -130,10 +130,10 @@ def jags(curve: BlendedMixture, mixed: str, numbers: Numbers) -> list[str]:
         f"        + inprod(@for_slope[@s, @i, ], @z[@s, {axes}])",
         "  }",
         "}",
-        f"@peak <- @z[{last}, {axes}]",
+        f"@mode <- @z[{last}, {axes}]",
         f"@shortfall <- inprod(@slope[{last + 1}, ],",
         f"      inverse(@precision[{last + 1}, , ]) %*% @slope[{last + 1}, ]) / 2",
-        "# Where Newton's steps do not reach a peak, log C is unknown. This stops JAGS there,",
+        "# Where Newton's steps do not reach a mode, log C is unknown. This stops JAGS there,",
         '# with "Non positive definite matrix in call to logdet".',
         f"@sign <- 1 - 2 * (@along > 0) * (@shortfall > {LARGEST_SHORTFALL!r})",
         f"@logdet <- logdet(@sign * @precision[{last + 1}, , ])",
@@ -144,7 +144,7 @@ def jags(curve: BlendedMixture, mixed: str, numbers: Numbers) -> list[str]:
         f"  @correction[@p] <- ({curve.lowest!r} / @level)^((@p - 1) / 2)",
         f"      * inprod(@features, @weights[((@p - 1) * {features} + 1):(@p * {features})])",
         "}",
-        f"@laplace <- @combined[1] + inprod(@combined[2:{size + 1}] + @for_value %*% @peak, @peak)",
+        f"@laplace <- @combined[1] + inprod(@combined[2:{size + 1}] + @for_value %*% @mode, @mode)",
         "      - @logdet / 2 + sum(@correction)",
         f"log_c <- (1 - @blend) * ({mixed}) + @blend * @laplace",
     ]

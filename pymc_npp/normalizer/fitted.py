@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pymc_npp.common import Array, FrozenDict, listed, package_versions, warn_accuracy
 from pymc_npp.digits import shown, shown_diagnostics
 from pymc_npp.normalizer import export, storage
-from pymc_npp.normalizer.blended import Curve
+from pymc_npp.normalizer.blended import BlendedMixture, Curve
 from pymc_npp.normalizer.fingerprint import Fingerprint
 
 
@@ -63,9 +63,14 @@ class Normalizer:
         """Return log C as a differentiable PyTensor expression of `a0`."""
         a0 = pt.as_tensor(a0)
         if self.sources is None:
-            return self.curve.expression(a0[..., None])
-        if a0.ndim == 0 or a0.type.shape[-1] not in (None, len(self.sources)):
+            a0 = a0[..., None]
+        elif a0.ndim == 0 or a0.type.shape[-1] not in (None, len(self.sources)):
             raise self.shape_error(a0.type.shape)
+        if isinstance(self.curve, BlendedMixture):
+            # Only here, since it loads PyTensor's back ends.
+            from pymc_npp.normalizer import blended_op
+
+            return blended_op.expression(self.curve, a0)
         return self.curve.expression(a0)
 
     @property

@@ -1,4 +1,4 @@
-"""Polynomials that stand in for the log likelihoods, and the peak of their sum at any a0.
+"""Polynomials that stand in for the log likelihoods, and the mode of their sum at any a0.
 
 `xp` is NumPy or JAX's, so that both evaluate one formula.
 """
@@ -114,8 +114,8 @@ class Polynomials(ReadOnlyArrays):
 
 
 @dataclass(frozen=True, eq=False)
-class PeakFinder(ReadOnlyArrays):
-    """A fixed number of Newton's steps, so that the peak is a smooth function of a0."""
+class ModeFinder(ReadOnlyArrays):
+    """A fixed number of Newton's steps, so that the mode is a smooth function of a0."""
 
     polynomials: Polynomials
     # A normal likelihood for each source and for the prior. Their product gives the start.
@@ -139,5 +139,5 @@ class PeakFinder(ReadOnlyArrays):
             path.append(expand(xp.clip(z + solved(precision, gradient, xp), *self.reach)))
         return path
 
-    def peak(self, a0: Any, xp: Any = np) -> Expansion:
+    def mode(self, a0: Any, xp: Any = np) -> Expansion:
         return self.path(a0, xp)[-1]

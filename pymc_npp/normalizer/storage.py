@@ -15,7 +15,7 @@ from pymc_npp.files import write_atomically
 from pymc_npp.normalizer.blended import BlendedMixture, Curve
 from pymc_npp.normalizer.curves import ExponentialMixture, ExtrapolatedMixture
 from pymc_npp.normalizer.fingerprint import Fingerprint, Parameter
-from pymc_npp.normalizer.polynomials import PeakFinder, Polynomials
+from pymc_npp.normalizer.polynomials import ModeFinder, Polynomials
 
 FORMAT = "pymc_npp.normalizer"
 VERSION = 2
@@ -148,7 +148,7 @@ def _parse_blend(curve: Mapping[str, Any], sources: int) -> BlendedMixture:
     correction = _array(curve["correction"], None, None)
     blend = BlendedMixture(
         _parse_mixture(curve["mixture"], sources),
-        PeakFinder(
+        ModeFinder(
             polynomials,
             _array(stored["precisions"], rows, size, size),
             _array(stored["shifts"], rows, size),

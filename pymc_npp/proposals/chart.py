@@ -25,7 +25,7 @@ class Chart:
     pivots: Array
     center: Array
     spread: Array
-    bent: bool  # whether a pivot's effect may differ between its two tails
+    piecewise: bool  # whether a pivot's effect may differ between its two tails
     offset: Array  # (dimension,)
     location: Array  # (feature, dimension)
     log_scale: Array  # (feature, dimension)
@@ -35,7 +35,7 @@ class Chart:
 
     def straighten(self, x: Array) -> tuple[Array, Array]:
         """Return y and log |dx/dy|."""
-        features = _features(self._standardized(x), self.bent)
+        features = _features(self._standardized(x), self.piecewise)
         y = x - self.offset
         y -= times(features, self.location)
         shrinking = times(features, -self.log_scale)
@@ -44,7 +44,7 @@ class Chart:
 
     def restore(self, y: Array) -> tuple[Array, Array]:
         """Return x and log |dx/dy|."""
-        features = _features(self._standardized(y), self.bent)
+        features = _features(self._standardized(y), self.piecewise)
         log_scale = features @ self.log_scale
         x = self.offset + features @ self.location + y * np.exp(log_scale)
         return x, log_scale.sum(axis=-1)
@@ -52,28 +52,28 @@ class Chart:
     def pull_back(self, y: Array, gradient: Array) -> Array:
         """Turn the gradient of a log density of x into that of the density of y."""
         standardized = self._standardized(y)
-        pulled = gradient * np.exp(_features(standardized, self.bent) @ self.log_scale)
+        pulled = gradient * np.exp(_features(standardized, self.piecewise) @ self.log_scale)
         by_feature = gradient @ self.location.T + (pulled * y + 1) @ self.log_scale.T
         count = len(self.pivots)
         by_pivot = by_feature[..., :count]
-        if self.bent:
+        if self.piecewise:
             by_pivot = by_pivot + by_feature[..., count:] * standardized / np.hypot(1, standardized)
         pulled[..., self.pivots] += by_pivot * (np.abs(standardized) < _REACH) / self.spread
         return np.asarray(pulled)
 
 
-def _features(standardized: Array, bent: bool) -> Array:
-    if not bent:
+def _features(standardized: Array, piecewise: bool) -> Array:
+    if not piecewise:
         return standardized
     return np.concatenate([standardized, np.hypot(1, standardized)], axis=-1)
 
 
-def fit_chart(points: Array, weights: Array, pivots: Array, bent: bool) -> Chart:
+def fit_chart(points: Array, weights: Array, pivots: Array, piecewise: bool) -> Chart:
     """Fit each other coordinate as a normal regression with a log-linear sd, by likelihood."""
     dimension = points.shape[1]
     center = weights @ points[:, pivots]
     spread = np.sqrt(weights @ (points[:, pivots] - center) ** 2)
-    features = _features(((points[:, pivots] - center) / spread).clip(-_REACH, _REACH), bent)
+    features = _features(((points[:, pivots] - center) / spread).clip(-_REACH, _REACH), piecewise)
     design = np.column_stack([np.ones(len(points)), features])
     width = design.shape[1]
     products = (design[:, :, None] * design[:, None, :]).reshape(len(points), -1)
@@ -97,4 +97,4 @@ def fit_chart(points: Array, weights: Array, pivots: Array, bent: bool) -> Chart
 
     location, log_scale = np.zeros((2, width, dimension))
     location[:, rest], log_scale[:, rest] = mean, log_sd
-    return Chart(pivots, center, spread, bent, location[0], location[1:], log_scale[1:])
+    return Chart(pivots, center, spread, piecewise, location[0], location[1:], log_scale[1:])

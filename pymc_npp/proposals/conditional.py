@@ -21,7 +21,7 @@ Slopes = Callable[[Array, Array], Array]
 _NODE_FALLS = np.array([0.65, 1.3, 2.1, 3.1, 4.5]) ** 2 / 2
 _LAST_FALL = 40.0  # of the exponential tail beyond them
 _MOST_SEARCH_STEPS, _MOST_RETREATS = 40, 6
-_PEAK_TOLERANCE = 0.1  # in log density
+_MODE_TOLERANCE = 0.1  # in log density
 _RESOLUTION = 1e-11  # the smallest sd, relative to the mean
 
 
@@ -101,22 +101,22 @@ class Piecewise(NamedTuple):
 
 
 def piecewise_conditional(slopes: Slopes, count: int, center: Array, spread: Array) -> Piecewise:
-    """`center` and `spread` are rough guesses, from which each peak is searched for."""
-    peak, slope, width = _find_peaks(slopes, count, center, spread)
+    """`center` and `spread` are rough guesses, from which each mode is searched for."""
+    mode, slope, width = _find_modes(slopes, count, center, spread)
     # The two sides are walked together, as twice as many points.
     points, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)[:, None]
-    peak, width = np.vstack([peak, peak]), np.vstack([width, width])
-    distances, falls = [0 * peak], [0 * peak]
+    mode, width = np.vstack([mode, mode]), np.vstack([width, width])
+    distances, falls = [0 * mode], [0 * mode]
     descent, curvature, step = -side * np.vstack([slope, slope]), width**-2, width
     for wanted in _NODE_FALLS:
         gap, steep = np.maximum(wanted - falls[-1], 0.1), np.maximum(descent, 0)
         step = np.minimum(2 * gap / (steep + np.sqrt(steep**2 + 2 * curvature * gap)), 6 * step)
         ahead, rows = np.empty(step.shape), np.arange(len(step))
         for retreat in range(_MOST_RETREATS + 1):
-            there = peak[rows] + side[rows] * (distances[-1][rows] + step[rows])
+            there = mode[rows] + side[rows] * (distances[-1][rows] + step[rows])
             ahead[rows] = -side[rows] * slopes(there, points[rows])
             fall = step * (descent + ahead) / 2
-            too_far = ~(np.abs(fall) < 3 * gap + 0.3) & np.isfinite(peak)
+            too_far = ~(np.abs(fall) < 3 * gap + 0.3) & np.isfinite(mode)
             rows = np.flatnonzero(too_far.any(axis=1))
             if not len(rows) or retreat == _MOST_RETREATS:
                 break
@@ -131,10 +131,10 @@ def piecewise_conditional(slopes: Slopes, count: int, center: Array, spread: Arr
     def joined(sides: Array) -> Array:
         return np.concatenate([sides[:0:-1, :count], sides[:, count:]])
 
-    return Piecewise.through(joined(peak + side * np.array(distances)), joined(-np.array(falls)))
+    return Piecewise.through(joined(mode + side * np.array(distances)), joined(-np.array(falls)))
 
 
-def _find_peaks(
+def _find_modes(
     slopes: Slopes, count: int, center: Array, spread: Array
 ) -> tuple[Array, Array, Array]:
     """Bracket each zero of the gradient, and close in. Returns points, gradients and rough sds."""
@@ -155,7 +155,7 @@ def _find_peaks(
         # Every other secant is held away from the ends, or a wall would stall it.
         share = share.clip(0.3, 0.7) if iteration % 2 and iteration > 2 else share
         outward = here + np.where(up, stride[rows], -stride[rows])
-        done = length * np.minimum(rising[rows], falling[rows]) < _PEAK_TOLERANCE
+        done = length * np.minimum(rising[rows], falling[rows]) < _MODE_TOLERANCE
         at[rows] = np.where(
             done, here, np.where(np.isinf(length), outward, low[rows] + share * length)
         )
@@ -165,6 +165,6 @@ def _find_peaks(
             break
     lower = rising < falling
     width = np.sqrt((high - low) / (rising + falling))
-    peak = np.where(lower, low, high)
-    peak[width < _RESOLUTION * np.abs(peak)] = np.nan
-    return peak, np.where(lower, rising, -falling), width
+    mode = np.where(lower, low, high)
+    mode[width < _RESOLUTION * np.abs(mode)] = np.nan
+    return mode, np.where(lower, rising, -falling), width

@@ -15,7 +15,7 @@ from pymc_npp.reading.target import NO_STRUCTURE, Structure
 _DEGREES_OF_FREEDOM = np.array([1.5, 3.0, 5.0, 8.0, 14.0, 25.0, 50.0, 120.0])
 _WIDENINGS = np.array([0.5, 0.6, 0.7, 0.78, 0.85, 0.92, 0.96, 1.0, 1.04, 1.1, 1.2, 1.4, 1.7])
 # The score that each kind of chart gives up. Those that extrapolate safely win a near tie.
-_HANDICAPS = {"none": 0.0, "skewed": 0.0, "linear": 0.02, "bent": 0.04}
+_HANDICAPS = {"none": 0.0, "skewed": 0.0, "linear": 0.02, "piecewise": 0.04}
 
 
 def flattened(log_weights: Array, least_ess: float) -> Array:
@@ -47,7 +47,7 @@ def fit_proposal(
         return points[keep], share, None if gradients is None else gradients[keep]
 
     training, (held_out, held_weights, _) = part(used & first), part(used & ~first)
-    kinds = ["none", "linear", "bent"] if 0 < len(structure.pivots) < dimension else ["none"]
+    kinds = ["none", "linear", "piecewise"] if 0 < len(structure.pivots) < dimension else ["none"]
     kinds += ["skewed"] if len(structure.bounded) > 1 else []
     scored = []
     for kind in kinds:
@@ -95,7 +95,9 @@ def _fit_chart(
     if kind == "none":
         return None
     inner = (
-        None if kind == "skewed" else fit_chart(points, weights, structure.pivots, kind == "bent")
+        None
+        if kind == "skewed"
+        else fit_chart(points, weights, structure.pivots, kind == "piecewise")
     )
     return fit_skew(inner, points, weights, np.union1d(structure.pivots, structure.bounded))
 

@@ -48,9 +48,11 @@ class SkewedChart:
         return x, log_volume + log_slope.sum(axis=-1)
 
     def pull_back(self, y: Array, gradient: Array) -> Array:
-        skewed, log_slope, bend = self._skew(y)
+        skewed, log_slope, curvature = self._skew(y)
         pulled = self.inner.pull_back(skewed, gradient) if self.inner else gradient.copy()
-        pulled[..., self.coordinates] = pulled[..., self.coordinates] * np.exp(log_slope) + bend
+        pulled[..., self.coordinates] = (
+            pulled[..., self.coordinates] * np.exp(log_slope) + curvature
+        )
         return pulled
 
 

@@ -247,16 +247,9 @@ class Density:
         def at_own_a0(points: Array, a0: Array) -> Array:
             return self.totals(points, np.hstack([np.tile(base, (len(a0), 1)), a0]), data)
 
-        def at_own_points(points: Array) -> Array:
-            powers = np.eye(self.size)
-            return self.totals(
-                points, np.vstack([powers[base_terms:], base @ powers[:base_terms]]), data
-            )
-
         return Target(
             slopes_of=slopes_of,
             at_own_a0=at_own_a0,
-            at_own_points=at_own_points,
             evaluate=evaluate,
             starts=starts,
             structure=self.structure,

@@ -52,7 +52,6 @@ class Target:
     slopes_of: Callable[[Array], Callable[[Array, Array], Array]] | None = None
     # A quicker way to `log_densities`, where a0 has many zeros.
     at_own_a0: Callable[[Array, Array], Array] | None = None
-    at_own_points: Callable[[Array], Array] | None = None  # the same, to `terms_apart`
 
     @property
     def dimension(self) -> int:
@@ -68,14 +67,6 @@ class Target:
         log_base, log_likelihood, _ = self.evaluate(np.concatenate(points), None)
         by_group = log_likelihood.reshape(*points.shape[:2], -1) @ a0[..., None]
         return np.asarray(log_base.reshape(points.shape[:2]) + by_group[..., 0])
-
-    def terms_apart(self, points: Array) -> Array:
-        """Each source's log likelihood and then the log base, each at its own group of points."""
-        if self.at_own_points is not None:
-            return self.at_own_points(points)
-        *sources, base = (self.evaluate(group, None) for group in points)
-        columns = [found.log_likelihood[:, index] for index, found in enumerate(sources)]
-        return np.array([*columns, base.log_base])
 
     def slopes(self, coordinates: Array) -> Callable[[Array, Array], Array]:
         if self.slopes_of is not None:

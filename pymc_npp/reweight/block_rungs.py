@@ -15,7 +15,7 @@ from pymc_npp.common import Array
 from pymc_npp.convergence import log_sum_exp, normalized, weight_ess
 from pymc_npp.proposals.adaptation import Rung, adapt
 from pymc_npp.proposals.fitting import fit_proposal, flattened
-from pymc_npp.proposals.peaks import climb, laplace_proposal
+from pymc_npp.proposals.modes import climb, laplace_proposal
 from pymc_npp.proposals.student import REPLICATES, Margins, Proposal
 from pymc_npp.reading.target import Evaluation, Target
 from pymc_npp.reweight.blocks import Block, Marginal, structure_of_others
@@ -59,13 +59,13 @@ class BlockRungBuilder:
     def first_proposal(self, a0: Array) -> Proposal | None:
         """None if there are several modes, which pooling by the likelihood cannot tell apart."""
         density = Marginal(self.target, self._block, a0, self._typical).smooth
-        peaks, heights = climb(density, self.target.starts[:, self._block.others], least_gain=0.01)
-        top = peaks[heights.argmax()]
+        modes, heights = climb(density, self.target.starts[:, self._block.others], least_gain=0.01)
+        top = modes[heights.argmax()]
         proposal = laplace_proposal(density, top, df=8.0, step=0.01)
         if proposal is None:
             return Proposal(top, 0.3 * np.eye(len(top)), df=5.0)
-        apart = np.linalg.norm(proposal.whiten(peaks)[0], axis=1) > _RIVAL_DISTANCE
-        rivals = peaks[apart & (heights > heights.max() - _RIVAL_DEPTH)]
+        apart = np.linalg.norm(proposal.whiten(modes)[0], axis=1) > _RIVAL_DISTANCE
+        rivals = modes[apart & (heights > heights.max() - _RIVAL_DEPTH)]
         if any(laplace_proposal(density, rival, 8.0, 0.01, strict=True) for rival in rivals):
             return None
         return proposal

@@ -18,7 +18,7 @@ class BudgetSpentError(ValueError):
 
 
 class Budget:
-    """Draws, pilots, chains and searches for peaks all count.
+    """Draws, pilots, chains and searches for modes all count.
 
     It is consulted between steps of bounded size, so that threads cannot change where a run ends.
     """
@@ -33,7 +33,7 @@ class Budget:
 
     @contextmanager
     def lending(self, evaluations: int) -> Iterator["Budget"]:
-        """A job in another thread needs a budget of its own. It returns what it does not spend."""
+        """Set some aside for one part of the work. It returns what it does not spend."""
         loan = Budget(evaluations)
         self.limit -= loan.limit
         try:
@@ -60,7 +60,6 @@ class Budget:
             evaluate=counted(target.evaluate),
             slopes_of=lambda coordinates: counted(target.slopes(coordinates)),
             at_own_a0=counted(target.log_densities),
-            at_own_points=counted(target.terms_apart),
         )
 
     def error(self, lowest: float, reached: float) -> BudgetSpentError:

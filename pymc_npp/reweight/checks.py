@@ -164,21 +164,21 @@ def _check_rounding(
 ) -> list[str]:
     """Look for draws whose likelihood is 0 only because a formula rounded it to that.
 
-    The true edge of a support bounds the posterior, whereas rounding sets in far below the peak.
+    The true edge of a support bounds the posterior, whereas rounding sets in far below the mode.
     """
     possible = draws.log_likelihood > LOG_LIKELIHOOD_FLOOR
     lost = np.flatnonzero(~possible.all(axis=1))
     if not len(lost) or log_sum_exp(draws.log_weights[lost]) < estimates.log_c.min() - 8:
         return []
     chosen = builder.rng.choice(lost, size=64, p=normalized(draws.log_weights[lost]))
-    peak = draws.log_weights_at(a0.max(axis=0)).argmax()
-    # Each source has its own edge, on the way from the peak to a draw that it rules out.
+    mode = draws.log_weights_at(a0.max(axis=0)).argmax()
+    # Each source has its own edge, on the way from the mode to a draw that it rules out.
     draw, source = np.nonzero(~possible[chosen])
-    rays, top = draws.points[chosen[draw]] - draws.points[peak], draws.log_likelihood[peak, source]
+    rays, top = draws.points[chosen[draw]] - draws.points[mode], draws.log_likelihood[mode, source]
     near, far, edge = np.zeros(len(rays)), np.ones(len(rays)), top.copy()
     for _ in range(12):
         middle = (near + far) / 2
-        found = builder.target.evaluate(draws.points[peak] + middle[:, None] * rays, None)
+        found = builder.target.evaluate(draws.points[mode] + middle[:, None] * rays, None)
         own = found.log_likelihood[np.arange(len(rays)), source]
         inside = own > LOG_LIKELIHOOD_FLOOR
         near, far = np.where(inside, middle, near), np.where(inside, far, middle)

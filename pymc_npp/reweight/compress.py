@@ -1,4 +1,9 @@
-"""Replace many weighted draws by a short exponential mixture with the same C(a0)."""
+"""Replace many weighted draws by a short mixture of exponentials with the same C(a0).
+
+    C(a0) = sum_j exp(log_weight_j + a0 @ rate_j)
+
+That is the form of Chen and Lu (2026), here fitted to an importance sample and not to draws of a0.
+"""
 
 from contextlib import suppress
 

@@ -1,4 +1,10 @@
-"""Weighted draws, and what they say about C at any a0: ``C(a0) = sum w_i exp(a0 @ l_i)``."""
+"""An importance sample of the initial prior, and what it says about C at any a0.
+
+    C(a0) = sum_i w_i exp(a0 @ l_i)
+
+Here l_i is each source's log likelihood at draw i. The weights w_i are those of multiple importance
+sampling (Veach and Guibas, 1995). Errors come from the spread among independent groups of draws.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

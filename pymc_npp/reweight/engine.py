@@ -58,7 +58,7 @@ def _traced_to_origin(need: Array, own_error: Array) -> Array:
 
 def _walk_down(target: Target, ladder: Ladder, rng: np.random.Generator) -> Builder:
     top = ladder.region.upper
-    ladder.report(0.02, "finding the peak")
+    ladder.report(0.02, "finding the mode")
     if block := find_block(target, top, rng):
         by_block = BlockRungBuilder(target, block, rng)
         if guess := by_block.first_proposal(top):

@@ -1,4 +1,10 @@
-"""Estimate C(a0) by reweighting: explore, then compress."""
+"""The default estimator of C: importance sampling along a ladder of a0, and then compression.
+
+    C(a0) = sum_i w_i exp(a0 @ l_i)
+
+`engine` draws the points, from proposals adapted as in Cappé et al. (2004). `pool` gives their
+weights, and `compress` shortens the sum to a mixture of exponentials.
+"""
 
 import numpy as np
 

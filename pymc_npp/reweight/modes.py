@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.proposals.peaks import climb, laplace_proposal
+from pymc_npp.proposals.modes import climb, laplace_proposal
 from pymc_npp.proposals.student import Proposal
 from pymc_npp.reweight.finite import require_finite
 from pymc_npp.reweight.ladder import Ladder
@@ -11,7 +11,7 @@ from pymc_npp.reweight.rungs import RungBuilder
 
 _SCOUTS = 12
 _MOST_MODES = 6
-_APART = 1.5  # sds between two peaks that count as two
+_APART = 1.5  # sds between two modes that count as two
 # A mode is missed if one pooled draw there would carry this share of C at some rung,
 _MATERIAL_SHARE = 0.002
 # and its log weight exceeds those of that rung's own draws by this much.
@@ -21,26 +21,26 @@ _STANDS_OUT = 2.0
 def descend_from_every_mode(builder: RungBuilder, ladder: Ladder) -> None:
     target, a0 = builder.target, ladder.region.upper
     density = target.at(a0)
-    peaks, heights = climb(density, target.starts)
-    peaks = peaks[np.argsort(-heights)]
+    modes, heights = climb(density, target.starts)
+    modes = modes[np.argsort(-heights)]
     if not target.surely_finite:
-        require_finite(target, a0, peaks[0] + builder.rng.standard_normal((20, target.dimension)))
-    ladder.descend(builder, builder.first_proposal(a0, peaks[0]))
+        require_finite(target, a0, modes[0] + builder.rng.standard_normal((20, target.dimension)))
+    ladder.descend(builder, builder.first_proposal(a0, modes[0]))
 
-    modes = [laplace_proposal(density, peaks[0], df=14.0, strict=True)]
-    for start in _distinct(builder, np.vstack([peaks[1:], _scout(builder, a0)])):
+    normals = [laplace_proposal(density, modes[0], df=14.0, strict=True)]
+    for start in _distinct(builder, np.vstack([modes[1:], _scout(builder, a0)])):
         if builder.search.modes < _MOST_MODES and _is_missed(builder, start):
-            [peak], _ = climb(density, start[None], iterations=200)
-            mode = laplace_proposal(density, peak, df=14.0, strict=True)
-            if mode is not None and _is_new(mode, modes):
-                modes.append(mode)
-                ladder.descend(builder, mode)
+            [mode], _ = climb(density, start[None], iterations=200)
+            normal = laplace_proposal(density, mode, df=14.0, strict=True)
+            if normal is not None and _is_new(normal, normals):
+                normals.append(normal)
+                ladder.descend(builder, normal)
                 builder.search.modes += 1
 
 
-def _is_new(mode: Proposal, known: list[Proposal | None]) -> bool:
+def _is_new(normal: Proposal, known: list[Proposal | None]) -> bool:
     return all(
-        np.linalg.norm(mode.whiten(k.mean[None])[0]) > _APART for k in known if k is not None
+        np.linalg.norm(normal.whiten(k.mean[None])[0]) > _APART for k in known if k is not None
     )
 
 
@@ -67,8 +67,8 @@ def _scout(builder: RungBuilder, a0: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def _distinct(builder: RungBuilder, peaks: Array) -> Array:
-    """Drop repeats, and the peaks that lie within the first proposal."""
-    z = builder.rungs[0].proposal.whiten(peaks)[0]
+def _distinct(builder: RungBuilder, modes: Array) -> Array:
+    """Drop repeats, and the modes that lie within the first proposal."""
+    z = builder.rungs[0].proposal.whiten(modes)[0]
     first = np.sort(np.unique(np.round(z), axis=0, return_index=True)[1])
-    return np.asarray(peaks[first[np.linalg.norm(z[first], axis=1) > _APART]])
+    return np.asarray(modes[first[np.linalg.norm(z[first], axis=1) > _APART]])

@@ -1,4 +1,7 @@
-"""The a0 that maximizes the marginal likelihood, ``sum(weights * exp(a0 @ l)) / C(a0)``."""
+"""The a0 that maximizes the marginal likelihood, ``sum(weights * exp(a0 @ l)) / C(a0)``.
+
+This is the empirical Bayes power prior of Gravestock and Held (2017).
+"""
 
 from collections.abc import Callable
 

@@ -2,7 +2,7 @@
 
 With N_q draws from each normalized proposal q, and N_k from each chain of the target p_k, a
 point's weight is ``base(x) / (sum N_q q(x) + sum N_k p_k(x) / C_k)``. The unknown C_k solve the
-multistate bridge (MBAR) equations.
+multistate bridge (MBAR) equations of Shirts and Chodera (2008).
 """
 
 from collections import Counter

@@ -14,7 +14,7 @@ from pymc_npp.convergence import floored, largest_rhat, log_sum_exp, normalized,
 from pymc_npp.proposals.adaptation import GOOD_EFFICIENCY, Rung, adapt, efficiency_of
 from pymc_npp.proposals.fitting import fit_proposal, flattened
 from pymc_npp.proposals.hamiltonian import run_chains
-from pymc_npp.proposals.peaks import laplace_proposal
+from pymc_npp.proposals.modes import laplace_proposal
 from pymc_npp.proposals.student import Proposal
 from pymc_npp.reading.target import Evaluation, Target
 from pymc_npp.reweight.draws import WeightedDraws, log_sum_over
@@ -77,31 +77,31 @@ class RungBuilder:
     def unbridged(self) -> tuple[Array, WeightedDraws] | None:
         return (self.pool.chain_a0, self.pool.proposals_only()) if self.search.rhats else None
 
-    def first_proposal(self, a0: Array, peak: Array) -> Proposal:
-        """Start from Laplace's normal, or where that fails, from chains that leave the peak."""
+    def first_proposal(self, a0: Array, mode: Array) -> Proposal:
+        """Start from Laplace's normal, or where that fails, from chains that leave the mode."""
         density = self.target.at(a0)
-        if proposal := laplace_proposal(density, peak, df=14.0):
+        if proposal := laplace_proposal(density, mode, df=14.0):
             rung = self._adapt(a0, proposal)
             if rung.efficiency > GOOD_EFFICIENCY / 2:
                 return rung.proposal
-        starts = np.resize(self.target.starts, (_CHAINS, len(peak)))
-        if proposal is None or laplace_proposal(density, peak, df=14.0, strict=True) is None:
-            proposal = Proposal(peak, 0.3 * np.eye(len(peak)), df=14.0)
-            starts[: _CHAINS // 2] = peak
+        starts = np.resize(self.target.starts, (_CHAINS, len(mode)))
+        if proposal is None or laplace_proposal(density, mode, df=14.0, strict=True) is None:
+            proposal = Proposal(mode, 0.3 * np.eye(len(mode)), df=14.0)
+            starts[: _CHAINS // 2] = mode
         else:
-            starts[:] = peak
+            starts[:] = mode
         for _ in range(_MOST_WARM_UPS):
             chains = run_chains(density, proposal, starts, tune=25, draws=32, rng=self.rng).points
             heights = self.target.log_density(chains[:, -1], a0)
             # Chains that are still far below the rest start again from the others.
-            arrived = heights > np.quantile(heights, 0.75) - 10 - 2 * len(peak) ** 0.5
+            arrived = heights > np.quantile(heights, 0.75) - 10 - 2 * len(mode) ** 0.5
             starts = np.resize(chains[arrived, -1], starts.shape)
-            proposal = self._fit(a0, chains[arrived].reshape(-1, len(peak)))[0]
+            proposal = self._fit(a0, chains[arrived].reshape(-1, len(mode)))[0]
             if self._adapt(a0, proposal, rounds=1).efficiency > _NEEDS_CHAINS:
                 return proposal
         chains = run_chains(density, proposal, starts, tune=25, draws=128, rng=self.rng).points
         self.search.first_rhat = self._rhat(a0, chains)
-        return self._fit(a0, chains[:, ::4].reshape(-1, len(peak)))[0]
+        return self._fit(a0, chains[:, ::4].reshape(-1, len(mode)))[0]
 
     def add(self, a0: Array, guess: Proposal, count: int) -> Rung:
         if (exact := self._exact_draws(a0, self._pilot_size)) is not None:

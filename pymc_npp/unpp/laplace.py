@@ -1,4 +1,9 @@
-"""log C(1) by Laplace's method, in the unconstrained space."""
+"""log C(1) by the Laplace approximation in the unconstrained space, as in Chen and Lu (2026).
+
+    log C(1) = log p(mode) + (d log(2 pi) - log det H) / 2
+
+Here p is the prior times the likelihood, and H is minus the Hessian of log p at its mode.
+"""
 
 from dataclasses import dataclass
 
@@ -7,7 +12,7 @@ from scipy import special, stats
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import normalized
-from pymc_npp.proposals.peaks import climb, laplace_proposal
+from pymc_npp.proposals.modes import climb, laplace_proposal
 from pymc_npp.reading.target import Target
 
 _CHECK_DRAWS = 4000
@@ -28,17 +33,17 @@ def laplace(target: Target, rng: np.random.Generator) -> tuple[FarEnd | None, Ar
     The estimate is the paper's. Importance sampling from it only measures its error.
     """
     one = np.ones(1)
-    peaks, heights = climb(target.at(one), target.starts, iterations=500, least_gain=1e-9)
-    normal = laplace_proposal(target.at(one), peaks[heights.argmax()], df=np.inf)
+    modes, heights = climb(target.at(one), target.starts, iterations=500, least_gain=1e-9)
+    normal = laplace_proposal(target.at(one), modes[heights.argmax()], df=np.inf)
     if normal is None:
         return None, target.starts
-    peak, factor = normal.mean, normal.factor
-    log_c = target.log_density(peak[None], one)[0] + np.log(np.diag(factor)).sum()
-    log_c += len(peak) / 2 * np.log(2 * np.pi)
+    mode, factor = normal.mean, normal.factor
+    log_c = target.log_density(mode[None], one)[0] + np.log(np.diag(factor)).sum()
+    log_c += len(mode) / 2 * np.log(2 * np.pi)
 
-    standard = stats.multivariate_t(np.zeros(len(peak)), df=8)
+    standard = stats.multivariate_t(np.zeros(len(mode)), df=8)
     z = standard.rvs(_CHECK_DRAWS, random_state=rng).reshape(_CHECK_DRAWS, -1)
-    points = peak + z @ factor.T
+    points = mode + z @ factor.T
     values = target.evaluate(points, None)
     log_weights = values.log_density(one) - standard.logpdf(z) + np.log(np.diag(factor)).sum()
     weights = normalized(log_weights)

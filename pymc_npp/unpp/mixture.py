@@ -1,7 +1,8 @@
 """Fit a truncated exponential mixture to draws of a0, by maximum likelihood.
 
 The draws have the density ``w(a0) * mixture(a0)`` on their own range, for a known weight w.
-Keeping w in the likelihood, and out of the mixture, cancels it exactly.
+Keeping w in the likelihood, and out of the mixture, cancels it exactly. The method is that of
+Chen and Lu (2026).
 """
 
 from collections.abc import Callable

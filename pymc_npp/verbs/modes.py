@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_npp.common import Array, warn_accuracy
 from pymc_npp.convergence import log_sum_exp, normalized
-from pymc_npp.proposals.peaks import climb, laplace_proposal
+from pymc_npp.proposals.modes import climb, laplace_proposal
 from pymc_npp.reading.families import make_density, make_target
 from pymc_npp.reading.power_model import Borrowing
 
@@ -23,17 +23,17 @@ def warn_of_modes(borrowing: Borrowing) -> None:
     log_weights = mixture.log_chances(choices) - normalizer.curve.log_c(a0)
     # Those that borrow from all, from none, from one or from all but one lie furthest apart.
     counts = choices[:, mixture.switches].mean(axis=1)
-    peaks, masses = list[Array](), list[float]()
+    modes, masses = list[Array](), list[float]()
     for index in np.argsort(-abs(counts - 0.5))[:_MOST_PARTS]:
         density = target.at(a0[index])
         points, heights = climb(density, target.starts[[0, -1]])
         normal = laplace_proposal(density, points[heights.argmax()], np.inf, strict=True)
         if normal is not None and log_weights[index] > -np.inf:
-            peaks.append(normal.mean)
+            modes.append(normal.mean)
             masses.append(log_weights[index] + heights.max() + np.log(np.diag(normal.factor)).sum())
     shares = normalized(np.array(masses or [0]))
-    for other in np.flatnonzero(shares > _LEAST_SHARE) if peaks else ():
-        line = np.linspace(peaks[shares.argmax()], peaks[other], 60)
+    for other in np.flatnonzero(shares > _LEAST_SHARE) if modes else ():
+        line = np.linspace(modes[shares.argmax()], modes[other], 60)
         found = target.evaluate(line, None)
         heights = found.log_base + log_sum_exp(found.log_likelihood @ a0.T + log_weights, axis=1)
         walls = np.minimum(

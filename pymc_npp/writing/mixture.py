@@ -71,7 +71,8 @@ def add_mixture(
     else:
         informative = pt.switch(mixture.is_random, random, np.nan_to_num(mixture.informative))
         a0 = pt.switch(choices, informative, mixture.vague)
-        log_c, undone = normalizer.curve.expression(a0), normalizer.expression(random)
+        log_c = normalizer.expression(a0 if normalizer.sources else a0[:, 0])
+        undone = normalizer.expression(random)
     exponents = log_prior - log_c + pt.switch(pt.eq(a0, 0), 0, a0 * log_likelihoods).sum(axis=1)
     top = disconnected_grad(exponents.max())
     shares = pt.exp(exponents - top)

@@ -52,7 +52,7 @@ def test_within_the_promised_error(name):
 
 
 @pytest.mark.slow
-def test_the_corners_whose_peaks_lie_furthest_out():
+def test_the_corners_whose_modes_lie_furthest_out():
     # A few studies that all lack events in one interval pull its hazard far below any one's own.
     case, rng = study_cases.hazards(30, 10, 4.0, spread=0.4), np.random.default_rng(SEED)
     a0 = np.zeros((60, 30))
@@ -70,15 +70,15 @@ def test_pairs_of_the_logistic_studies_that_lie_furthest_out():
     assert np.abs(normalizer.log_c(a0) - case.truth(a0)).max() < 0.025
 
 
-def test_a_search_that_still_finds_a_large_flaw_warns(monkeypatch, nine_studies):
+def test_a_search_that_still_finds_a_large_bias_warns(monkeypatch, nine_studies):
     learn = Learner.learn
 
-    def with_a_flaw(learner, band):
+    def with_a_bias(learner, band):
         finder, worst = learn(learner, band)
-        worst.flaws[(worst.a0 @ band.shares).argmax()] = -0.07
+        worst.biases[(worst.a0 @ band.shares).argmax()] = -0.07
         return finder, worst
 
-    monkeypatch.setattr(Learner, "learn", with_a_flaw)
+    monkeypatch.setattr(Learner, "learn", with_a_bias)
     monkeypatch.setattr(estimator, "_FEW_PARAMETERS", 0)  # or a plain sum would take over
     with pytest.warns(npp.AccuracyWarning, match="may miss log C by 0.07"):
         npp.fit_normalizer(nine_studies.model, nine_studies.historical, **QUIET)
@@ -112,7 +112,7 @@ def test_log_c_is_0_at_0_and_has_no_step(blended):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [study_cases.kinked, study_cases.robust])
-def test_kinks_or_separate_peaks_get_a_mixture(make):
+def test_kinks_or_separate_modes_get_a_mixture(make):
     case = make()
     normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
     assert len(normalizer.terms) == normalizer.diagnostics["terms"]

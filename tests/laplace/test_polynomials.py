@@ -70,17 +70,6 @@ def test_growing_and_pruning_find_a_sparse_polynomial(seed, dimension):
     assert np.array_equal(fit.pruned(len(powers)), powers)
 
 
-@given(seed=seeds, dimension=dimensions)
-def test_polynomials_fitted_about_their_own_centers_are_the_same(seed, dimension):
-    rng = np.random.default_rng(seed)
-    powers = sparse_powers(dimension, rng)
-    truth = Polynomials(powers, rng.normal(size=(3, len(powers))))
-    centers, offsets = (rng.uniform(-1, 1, (count, dimension)) for count in (3, 8 * len(powers)))
-    values = np.column_stack([values_at(truth, offsets + centers[k])[:, k] for k in range(3)])
-    fit = fit_polynomials(offsets, values, np.ones(len(offsets)), powers, centers)
-    assert fit.polynomials.coefficients == pytest.approx(truth.coefficients, abs=1e-4)
-
-
 def test_a_high_degree_keeps_its_digits():
     z = np.random.default_rng(SEED).uniform(-3, 9, (2000, 1))
     values = np.logaddexp(0, z)

@@ -44,7 +44,7 @@ def test_any_shape_of_a0_and_second_derivatives(blended, a0):
     assert found == pytest.approx(blended.log_c([a0, a0 / 2]))
     gradient = pt.grad(blended.expression(vector), vector)
     both = pytensor.function([vector], [gradient, pt.grad(gradient[0], vector)], mode=mode)
-    # By column: the gradient takes Newton's last step as the peak, so it is not quite symmetric.
+    # By column: the gradient takes Newton's last step as the mode, so it is not quite symmetric.
     expected = slopes(lambda x: both(x)[0], a0[4], 1e-4)[:, 0]
     assert both(a0[4])[1] == pytest.approx(expected, abs=1e-3)
     with pytest.raises(AssertionError, match="SpecifyShape"):
@@ -52,7 +52,7 @@ def test_any_shape_of_a0_and_second_derivatives(blended, a0):
 
 
 @pytest.mark.parametrize("mode", ["JAX", Mode("py", "fast_compile")], ids=["jax", "py"])
-def test_log_c_is_unknown_where_no_peak_is_reached(blended, mode):
+def test_log_c_is_unknown_where_no_mode_is_reached(blended, mode):
     broken, a0 = led_astray(blended)
     rows = pt.matrix(shape=a0.shape)
     with pytest.warns(npp.AccuracyWarning, match="2 of these a0, so log C there is unknown"):
@@ -63,14 +63,14 @@ def test_log_c_is_unknown_where_no_peak_is_reached(blended, mode):
         assert found[3] == pytest.approx(blended.log_c(a0[3]))
 
 
-def test_stopping_a_little_short_of_the_peak_is_in_the_error(blended):
+def test_stopping_a_little_short_of_the_mode_is_in_the_error(blended):
     a0, finder = np.ones(9), blended.curve.finder
-    peak, precision = finder.peak(a0), finder.start_precision(a0)
-    step = np.linalg.solve(np.linalg.cholesky(peak.precision).T, np.eye(len(peak.z))[0])
-    # Both are 0.016 below the peak. The curvature adds to that on one side, and not on the other.
+    top, precision = finder.mode(a0), finder.start_precision(a0)
+    step = np.linalg.solve(np.linalg.cholesky(top.precision).T, np.eye(len(top.z))[0])
+    # Both are 0.016 below the mode. The curvature adds to that on one side, and not on the other.
     for sds in (0.18, -0.18):
         shifts = finder.shifts.copy()
-        shifts[-1] += precision @ (peak.z + sds * step - finder.start(a0))
+        shifts[-1] += precision @ (top.z + sds * step - finder.start(a0))
         curve = replace(blended.curve, finder=replace(finder, shifts=shifts, steps=0))
         broken = replace(blended, curve=curve)
         error = abs(blended.log_c(a0) - broken.log_c(a0))

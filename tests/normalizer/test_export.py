@@ -125,7 +125,7 @@ def test_a_blend_in_jags(a0, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
-def test_jags_refuses_where_no_peak_is_reached(tmp_path):
+def test_jags_refuses_where_no_mode_is_reached(tmp_path):
     for a0, cause in zip(LOST, [b"not positive definite", b"call to logdet"], strict=False):
         with pytest.raises(subprocess.CalledProcessError) as failure:
             log_c_in_jags(tmp_path, ASTRAY, a0)

@@ -127,7 +127,7 @@ def charts(rng):
         return 0.3 * rng.standard_normal(shape)
 
     rest = np.array([0, 0, 1, 1])
-    bent = Chart(
+    piecewise = Chart(
         np.arange(2),
         small(2),
         np.ones(2),
@@ -137,7 +137,7 @@ def charts(rng):
         small(4, 4) * rest,
     )
     skew = np.array([0, 3]), small(2), np.exp(small(2)), rng.uniform(0.5, 1.5, 2)
-    return [SkewedChart(inner, *skew) for inner in (None, bent)]
+    return [SkewedChart(inner, *skew) for inner in (None, piecewise)]
 
 
 @given(seeds)
@@ -211,14 +211,6 @@ def test_rounded_rates_are_short_and_leave_log_c_alone(seed, best):
     bound = 5e-5 * (special.softmax(rates @ a0, axis=0) * distances).sum(axis=0)
     assert (np.abs(after - before) <= 1.1 * bound + 1e-9).all()
     assert max(len(repr(rate)) for rate in rounded.ravel().tolist()) <= len("-1234500000.0")
-
-
-@given(seed=seeds)
-def test_a_target_gives_each_term_at_its_own_points(seed):
-    rng = np.random.default_rng(seed)
-    slopes, points = rng.normal(size=(4, 2)), rng.normal(size=(4, 5, 2))
-    target = Target(lambda x, _: Evaluation(x @ slopes[-1], x @ slopes[:-1].T, None), points[0])
-    assert target.terms_apart(points) == pytest.approx(np.einsum("tpd,td->tp", points, slopes))
 
 
 def test_a_loan_is_counted_and_returned_even_if_its_job_fails():

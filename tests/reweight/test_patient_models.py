@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import pymc_npp as npp
 from pymc_npp.proposals.conditional import normal_conditional, piecewise_conditional
-from pymc_npp.proposals.peaks import climb
+from pymc_npp.proposals.modes import climb
 from pymc_npp.reweight import budget
 from tests import cases, patient_cases
 from tests.tools import QUIET, SEED, largest_error, needs_shared
@@ -117,8 +117,8 @@ def test_a_climb_comes_down_a_wall():
     def density(x):
         return (5 * x - np.exp(x * [1, 30])).sum(axis=1), 5 - [1, 30] * np.exp(x * [1, 30])
 
-    peaks, _ = climb(density, np.array([[200.0, 10.0], [-50.0, -3.0]]), iterations=200)
-    assert peaks == pytest.approx(np.tile([np.log(5), np.log(5 / 30) / 30], (2, 1)), abs=0.02)
+    modes, _ = climb(density, np.array([[200.0, 10.0], [-50.0, -3.0]]), iterations=200)
+    assert modes == pytest.approx(np.tile([np.log(5), np.log(5 / 30) / 30], (2, 1)), abs=0.02)
 
 
 def test_a_draw_that_one_source_rules_out_raises_no_alarm_about_another():

@@ -1,5 +1,7 @@
 """A self-normalized importance sample of one posterior, and the errors of its estimates.
 
+    E[f] = sum_i w_i f(x_i) / sum_i w_i,  w_i = p(x_i) / q(x_i)
+
 The points are a randomized Hammersley set. Its first axis is stratified, has heavy tails, and runs
 along the quantity's gradient, so that a few points already fix a tail probability.
 """

@@ -1,4 +1,4 @@
-"""The checks on the polynomials, on likelihoods whose peaks are known."""
+"""The checks on the polynomials, on likelihoods whose modes are known."""
 
 from dataclasses import replace
 
@@ -9,31 +9,31 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_npp.laplace.band import Band
-from pymc_npp.laplace.flaws import audit
+from pymc_npp.laplace.biases import audit
 from pymc_npp.laplace.frame import Frame
-from pymc_npp.laplace.gauge import in_blocks
-from pymc_npp.laplace.peaks import has_rival_peak
+from pymc_npp.laplace.modes import has_rival_mode
 from pymc_npp.laplace.polish import Polisher
 from pymc_npp.laplace.sparse import fit_polynomials, up_to_degree
-from pymc_npp.normalizer.polynomials import PeakFinder
+from pymc_npp.laplace.transport import in_blocks
+from pymc_npp.normalizer.polynomials import ModeFinder
 from pymc_npp.reading.target import Evaluation, Target
 from pymc_npp.reweight.region import Region
 from tests.tools import SEED
 
 
 @pytest.mark.parametrize(("df", "gap", "expected"), [(3, 8, True), (3, 2, False), (1e6, 8, False)])
-def test_only_heavy_tails_that_are_far_apart_keep_a_peak_each(df, gap, expected):
-    own_peaks, a0 = np.array([[0.0], [gap]]), np.array([[1, 0.8], [0.7, 1], [1, 0]])
+def test_only_heavy_tails_that_are_far_apart_keep_a_mode_each(df, gap, expected):
+    own_modes, a0 = np.array([[0.0], [gap]]), np.array([[1, 0.8], [0.7, 1], [1, 0]])
 
     def values_at(x):
-        return np.hstack([stats.t.logpdf(x - own_peaks.T, df), 0 * x])
+        return np.hstack([stats.t.logpdf(x - own_modes.T, df), 0 * x])
 
     line = np.linspace(0, gap, 2001)[:, None]
-    peaks = line[(values_at(line)[:, :2] @ a0.T).argmax(axis=0)]
-    assert has_rival_peak(values_at, a0, peaks, own_peaks, np.random.default_rng(SEED)) is expected
+    modes = line[(values_at(line)[:, :2] @ a0.T).argmax(axis=0)]
+    assert has_rival_mode(values_at, a0, modes, own_modes, np.random.default_rng(SEED)) is expected
 
 
-def test_flaws_are_measured_and_then_mostly_removed():
+def test_biases_are_measured_and_then_mostly_removed():
     # Three log rates, from 8 sources and a prior. Quartics leave a visible error.
     rng, frame = np.random.default_rng(SEED), Frame(np.zeros(3), np.eye(3))
     exposure = np.r_[np.full(8, 60.0), 1][:, None]
@@ -47,40 +47,40 @@ def test_flaws_are_measured_and_then_mostly_removed():
     values = np.column_stack(evaluate(z, None)[1::-1])
     fit = fit_polynomials(z, values, np.ones(len(z)), up_to_degree(3, 4))
     start = events[..., None] * np.eye(3), events * np.log(events / exposure)
-    rough = PeakFinder(fit.polynomials, *start, np.array([[-1.0] * 3, [1.0] * 3]), steps=5)
+    rough = ModeFinder(fit.polynomials, *start, np.array([[-1.0] * 3, [1.0] * 3]), steps=5)
     band = Band(Region(np.zeros(8), np.ones(8)), np.full(8, 1 / 8), 0.01)
     a0 = band.draw(300, rough, rng)
     count, time = (np.column_stack([a0, np.ones(len(a0))]) @ each for each in (events, exposure))
     laplace = (count * np.log(count / time) - count - np.log(count) / 2).sum(axis=1)
 
     def errors(finder):
-        peak = finder.peak(a0)
-        return laplace - peak.value + np.linalg.slogdet(peak.precision)[1] / 2
+        mode = finder.mode(a0)
+        return laplace - mode.value + np.linalg.slogdet(mode.precision)[1] / 2
 
     before, seen = (
         errors(rough),
         audit(target, frame, rough, band.few_and_far(1500, rough, rng), band.shares),
     )
     assert before.std() > 0.003
-    assert np.std(audit(target, frame, rough, a0, band.shares).flaws - before) < 0.1 * before.std()
+    assert np.std(audit(target, frame, rough, a0, band.shares).biases - before) < 0.1 * before.std()
     polisher = Polisher(fit, frame)
     once = replace(rough, polynomials=polisher.remove(seen))
     assert errors(once).std() < 0.7 * before.std()
 
-    def flaws(finder, a0):
+    def biases(finder, a0):
         return audit(target, frame, finder, a0, band.shares)
 
-    worst = flaws(once, band.hardest(600, once, rng)).worst(20)
+    worst = biases(once, band.hardest(600, once, rng)).worst(20)
     twice = replace(rough, polynomials=polisher.remove(worst))
-    assert flaws(twice, worst.a0).flaws.std() < 0.9 * worst.flaws.std()
+    assert biases(twice, worst.a0).biases.std() < 0.9 * worst.biases.std()
     assert errors(twice).std() < 0.3 * before.std()
 
 
 @given(sources=st.integers(3, 32), least=st.sampled_from([0, 0.05]))
-def test_the_search_for_flaws_stays_in_the_band_and_tries_every_pair(sources, least):
+def test_the_search_for_biases_stays_in_the_band_and_tries_every_pair(sources, least):
     rng, shares = np.random.default_rng(SEED), np.full(sources, 1 / sources)
     normals = np.tile(np.eye(2), (sources + 1, 1, 1)), rng.normal(size=(sources + 1, 2))
-    finder = PeakFinder(None, *normals, np.array([[-9.0] * 2, [9.0] * 2]), steps=0)
+    finder = ModeFinder(None, *normals, np.array([[-9.0] * 2, [9.0] * 2]), steps=0)
     band = Band(Region(np.full(sources, least), np.ones(sources)), shares, 0.5 / sources)
     a0 = band.hardest(300, finder, rng)
     assert least <= a0.min() <= a0.max() <= 1

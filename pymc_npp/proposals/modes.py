@@ -1,4 +1,4 @@
-"""Find the peaks of a density from many starts at once, and Laplace's normal at one."""
+"""Find the modes of a density from many starts at once, and Laplace's normal at one."""
 
 from collections import deque
 
@@ -12,7 +12,7 @@ from pymc_npp.reading.target import BatchDensity
 _STRIDES = np.array([6.0, 1.0, 0.2, 0.02])
 _MEMORY = 12
 _LONGEST_STEP = 10.0  # beyond the distance from the origin
-# In sds: how far Newton's step may still go from a point that counts as a peak.
+# In sds: how far Newton's step may still go from a point that counts as a mode.
 _LARGEST_SHORTFALL = 0.3
 
 
@@ -79,11 +79,11 @@ def climb(
 
 @np.errstate(all="ignore")
 def laplace_proposal(
-    density: BatchDensity, peak: Array, df: float, step: float = 1e-5, strict: bool = False
+    density: BatchDensity, mode: Array, df: float, step: float = 1e-5, strict: bool = False
 ) -> Proposal | None:
     """None if the density is not concave there or, if `strict`, still rises, as in a funnel."""
-    steps = step * np.eye(len(peak))
-    gradients = density(np.vstack([peak - steps, peak + steps]))[1]
+    steps = step * np.eye(len(mode))
+    gradients = density(np.vstack([mode - steps, mode + steps]))[1]
     if not np.isfinite(gradients).all():
         return None
     precision = np.subtract(*np.split(gradients, 2)) / (2 * step)
@@ -93,4 +93,4 @@ def laplace_proposal(
         return None
     if strict and np.linalg.norm(gradients.mean(axis=0) @ factor) > _LARGEST_SHORTFALL:
         return None
-    return Proposal(peak, factor, df)
+    return Proposal(mode, factor, df)
