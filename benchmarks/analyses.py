@@ -14,7 +14,7 @@ import pymc as pm
 
 import pymc_npp as npp
 from benchmarks.timing import QUIET, beside_one_fit, median_time, sample, timed
-from tests import cases, patient_cases
+from tests import cases, patient_cases, study_cases
 
 ROOT = Path(__file__).resolve().parents[1]
 Row = tuple[str, float, str, float]
@@ -55,7 +55,8 @@ def _refits(data: dict[str, Any]) -> None:
 
 
 def _report(task: str, model: pm.Model, sources: Any, quantity: str, claim: str) -> Row:
-    borrowing = npp.borrow(model, sources, **QUIET)
+    roles = {"new": "current"} if model.potentials else None
+    borrowing = npp.borrow(model, sources, potentials=roles, **QUIET)
     own, fit = beside_one_fit(
         lambda seed: npp.report(
             borrowing, quantity, claim=claim, random_seed=seed, progressbar=False
@@ -93,6 +94,9 @@ def reports() -> pd.DataFrame:
         ),
         _report("`report` with 20 sources, s", many.model, many.historical, "p", "< 0.25"),
         _report("The same for 20 regressions, s", wide.model, wide.historical, "s2", "< 2"),
+        _report(
+            "The same for 14 vague hazards, s", study_cases.vague_hazards(), "old", "effect", "< 0"
+        ),
         (
             "The first example from a cold cache, s",
             _from_cold(str(ROOT / "examples" / "vaccine.py")),

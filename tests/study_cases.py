@@ -33,6 +33,23 @@ def hazards(count=30, intervals=10, events=12.0, spread=0.2):
     return _each_a_source(model, count, exact)
 
 
+def vague_hazards():
+    """Each of two studies has seven Gamma(1e-5, 1e-5) hazards. They share only the effect."""
+    rng, starts = np.random.default_rng(0), 0.4 * np.arange(7)
+    with pm.Model() as model:
+        effect = pm.Normal("effect", 0, 10)
+        for name, rows in [("old", 260), ("new", 400)]:
+            arm = np.arange(rows) % 2
+            time, end = rng.exponential(2 * np.exp(0.3 * arm)), rng.uniform(1, 4, rows)
+            event, time = time < end, np.minimum(time, end)
+            exposure = (time[:, None] - starts).clip(0, np.r_[[0.4] * 6, np.inf])
+            hazard = pm.Gamma(f"{name}_hazard", 1e-5, 1e-5, shape=7)
+            at_event = pm.math.log(hazard)[np.searchsorted(starts, time) - 1] + effect * arm
+            cumulative = pm.math.dot(exposure, hazard) * pm.math.exp(effect * arm)
+            pm.Potential(name, event * at_event - cumulative)
+    return model
+
+
 def arms(count=30, treatments=3, rate=0.3):
     """Every study has controls, and most have one other arm, so none informs all the rates."""
     rng = np.random.default_rng(22)

@@ -22,7 +22,7 @@ from pymc_npp.reading.families import make_density, make_target
 from pymc_npp.reading.history import PowerPrior
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.target import Target
-from pymc_npp.reweight.checks import cause_of, lies_below
+from pymc_npp.reweight.checks import cause_of, is_remote, lies_below
 from pymc_npp.reweight.compress import compress, rough_curve
 from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Explorer, Goal, default_tolerance
@@ -209,17 +209,17 @@ class Study:
             for problem in explorer.check(least).problems:
                 if not lies_below(problem, least):
                     causes.setdefault(cause_of(problem), problem)
-        known = set(map(cause_of, self._inherited))
+        known = set(map(cause_of, self.inherited_problems))
         return [f"In this analysis: {text}" for cause, text in causes.items() if cause not in known]
 
     @property
-    def _inherited(self) -> list[str]:
+    def inherited_problems(self) -> list[str]:
         problems = self.borrowing.normalizer.problems if self.borrowing.normalizer else ()
         return [text for text in problems if not lies_below(text, self._smallest_reached)]
 
     @property
     def problems(self) -> list[str]:
-        return [*self._inherited, *self.own_problems]
+        return [*self.inherited_problems, *self.own_problems]
 
 
 @contextmanager
@@ -235,6 +235,6 @@ def studying(
     with progress_bar(title, progressbar) as report:
         study = Study(borrowing, wanted, resolve_seed(random_seed), max_draws, report)
         yield study
-    # Those of the normalizer were given as it entered the model.
-    for problem in study.own_problems:
+    # The normalizer's others were given as it entered the model.
+    for problem in [*filter(is_remote, study.inherited_problems), *study.own_problems]:
         warn_accuracy(problem)

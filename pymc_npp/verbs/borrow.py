@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.basic import Variable
 
-from pymc_npp.common import Array, Seed, listed
+from pymc_npp.common import Array, Seed, listed, warn_accuracy
 from pymc_npp.discounts import FromData
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.process import public_call
@@ -19,6 +19,7 @@ from pymc_npp.reading.markers import Mixture
 from pymc_npp.reading.power_model import Borrowing, known_roles, read_borrowing
 from pymc_npp.reading.sources import Historical
 from pymc_npp.reading.variables import Model
+from pymc_npp.reweight.checks import is_remote
 from pymc_npp.verbs.distribution import add_discount, require_normalizer
 from pymc_npp.verbs.fit import fit_history, read_a0_min, require_same_bounds
 from pymc_npp.verbs.modes import warn_of_modes
@@ -117,7 +118,9 @@ def borrow(
     verified = verify(fitted.fingerprint, prior, fitted.sources)
     if normalizer is not None:
         require_same_bounds(normalizer, prior)
-        normalizer.warn_of_problems()
+    for problem in fitted.problems:
+        if not is_remote(problem):
+            warn_accuracy(problem)
     if rule:
         rule = replace(rule, normalizer=fitted)
         fixed = _found(rule, history, name, options)

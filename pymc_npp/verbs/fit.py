@@ -67,7 +67,7 @@ def fit_normalizer(
         If the tolerance is not met, or a check fails.
     """
     history = read_history(model, historical, potentials)
-    return fit_history(
+    normalizer = fit_history(
         history,
         method=method,
         a0_min=a0_min,
@@ -75,6 +75,8 @@ def fit_normalizer(
         progressbar=progressbar,
         **options,
     )
+    normalizer.warn_of_problems()
+    return normalizer
 
 
 def read_a0_min(a0_min: float | None) -> float:
@@ -102,7 +104,6 @@ def fit_history(
     normalizer: Normalizer = estimators[method](
         history, read_a0_min(a0_min), resolve_seed(random_seed), progressbar, **options
     )
-    normalizer.warn_of_problems()
     return normalizer
 
 

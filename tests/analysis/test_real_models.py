@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 import pymc_npp as npp
 from pymc_npp.digits import shown
+from tests import study_cases
 from tests.tools import QUIET, SEED
 
 CLAIM = {"claim": "> 0", "threshold": 0.95}
@@ -219,12 +220,14 @@ def test_a_flat_element_that_the_history_does_not_inform_is_named():
 
 def test_warnings_come_once_at_the_users_line_and_not_from_the_normalizer(binomial, normalizer):
     doubtful = npp.Normalizer(
-        **vars(normalizer) | {"problems": ("Beware.", "Poor for a0 in [1e-05, 0.0002].")}
+        **vars(normalizer) | {"problems": ("Beware.", "Poor for a0 in [1e-07, 2e-05].")}
     )
     with pytest.warns(npp.AccuracyWarning) as given:
         model = npp.borrow(binomial.model, "pilot", normalizer=doubtful)
-    assert [each.filename for each in given] == [__file__] * 2
+    assert [each.filename for each in given] == [__file__]
     assert npp.report(model, "p", **QUIET).problems == ("Beware.",)
+    with pytest.warns(npp.AccuracyWarning, match="Poor for a0"):
+        npp.sensitivity(model, "p", a0=[1e-6, 1], **QUIET)
 
 
 def test_what_was_not_run_or_was_cut_is_said(binomial, normalizer):
@@ -245,3 +248,10 @@ def test_messages_about_sizes_and_files_are_true(vaccine, normalizer, tmp_path, 
     with pytest.raises(OSError, match=r"Cannot save to '~/folder'") as refused:
         normalizer.save("~/folder")
     assert ".tmp" not in str(refused.value) and len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.slow
+def test_vague_hazards_raise_no_warning_about_an_a0_that_nothing_reaches():
+    model = npp.borrow(study_cases.vague_hazards(), "old", potentials={"new": "current"}, **QUIET)
+    report = npp.report(model, "effect", claim="< 0", **QUIET)
+    assert not report.problems and report.a0["lower"].item() > 0.01
