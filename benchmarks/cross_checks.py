@@ -32,14 +32,15 @@ def checked(name: str, make: Callable[[], Any]) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):
         model = _borrowing(make())
         seconds, found = timed(lambda: npp.cross_check(model, **QUIET))
-        fit, _ = timed(lambda: sample(nutpie.compile_pymc_model(model)))
+        has_one = read_borrowing(model).source_count == 1
+        fit = timed(lambda: sample(nutpie.compile_pymc_model(model)))[0] if has_one else None
     counts = found.table["verdict"].value_counts()
     slopes = found.table.filter(regex="^slope.* = 1$", axis=0)["detectable"]
     return {"Model": name} | {
         **{v.capitalize(): counts.get(v, 0) for v in ("pass", "inconclusive", "fail")},
         "Detectable tilt": f"{slopes.max():.2f}".replace("nan", ""),
         "Seconds": f"{seconds:.0f}",
-        "Fits": f"{seconds / fit:.1f}",
+        "Fits": f"{seconds / fit:.1f}" if fit else "",
     }
 
 

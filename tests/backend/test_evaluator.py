@@ -1,4 +1,4 @@
-"""The NumPy evaluator against PyTensor's default mode, which shares none of its code."""
+"""The NumPy evaluator against PyTensor, which shares none of its code."""
 
 import numpy as np
 import pymc as pm
@@ -14,7 +14,7 @@ from pymc_npp.reading.density import Density
 from pymc_npp.reading.observed import observation
 from pymc_npp.reading.space import Space
 from tests.backend.distributions import DISTRIBUTIONS, NO_DENSITY_OF_THEIR_OWN, S, add
-from tests.tools import SEED
+from tests.tools import PYTHON, SEED
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Wishart|object mode)")
 
@@ -50,7 +50,8 @@ def test_a_distribution_as_likelihood_and_as_prior(name):
     outputs = [logp]
     if name != "PolyaGamma":
         outputs.append(pt.grad(logp, space.x, disconnected_inputs="ignore"))
-    oracle = pm.compile([space.x], outputs, on_unused_input="ignore")
+    # Each operation is held to compiled code below, so here PyTensor's interpreter will do.
+    oracle = pm.compile([space.x], outputs, on_unused_input="ignore", mode=PYTHON)
     expected = [np.array(column) for column in zip(*map(oracle, points), strict=True)]
 
     assert np.isfinite(expected[0]).all()
