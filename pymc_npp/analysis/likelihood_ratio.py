@@ -63,7 +63,9 @@ class LikelihoodRatio:
         sources = len(self.patients) - 1
         if self.needed > 10 * _MOST_PARAMETERS:
             return [UNIDENTIFIED] * sources
-        scores = slopes(lambda points: self.rows(points, *data), point, spread)
+        # A little aside, since at its own mode a row's score is 0, as if it said nothing.
+        aside = point + spread * np.cos(1 + np.arange(len(point))) / 2
+        scores = slopes(lambda points: self.rows(points, *data), aside, spread)
 
         @cache
         def mode(*sets: int) -> _Mode | None:

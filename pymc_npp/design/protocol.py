@@ -2,6 +2,7 @@
 
 import inspect
 import textwrap
+import tokenize
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,7 +33,7 @@ class Protocol:
 def _source_of(function: Any) -> str:
     try:
         return textwrap.dedent(inspect.getsource(function)).strip()
-    except (OSError, TypeError):
+    except (OSError, TypeError, SyntaxError, tokenize.TokenError):
         name = getattr(function, "__qualname__", type(function).__qualname__)
         return f"The source of {name} is not available."
 

@@ -269,3 +269,11 @@ def test_a_stale_copy_of_a_covariate_is_refused():
             trials=5,
             **case.options,
         )
+
+
+def test_an_arm_at_exactly_one_half_still_has_a_conflict_check():
+    model = npp.borrow(two_arms(), "old", a0=by_conflict(lambda p: p), **QUIET)
+    options = {"simulate": lambda truth, rng: {"control": 15, "treated": 30}, "trials": 1}
+    found = npp.operating_characteristics(model, SCENARIOS, **options, **RULE, **QUIET)
+    expected = stats.chi2_contingency([[15, 15], [40, 94]], False, "log-likelihood").pvalue
+    assert found.table["a0"].tolist() == pytest.approx([expected] * 4, abs=1e-4)
