@@ -18,7 +18,7 @@ from pymc_npp.reading.observed import observation
 from pymc_npp.reading.power_model import read_borrowing
 from pymc_npp.reading.space import Space
 
-OLD_ROWS, SAMPLES, SAMPLES_OF_SITES = 300, 600, 150
+OLD_ROWS, SAMPLES, SAMPLES_OF_SITES = 300, 500, 100
 SIZES = [(2, 50), (5, 50), (10, 50), (10, 100), (20, 100), (20, 300), (40, 50), (40, 600)]
 FOLLOW_UP = 2.0
 

@@ -13,12 +13,11 @@ from benchmarks import fits, trials
 from benchmarks.timing import QUIET, sample, timed
 from pymc_npp.analysis.checked import AnalysisCheck
 from pymc_npp.analysis.study import studying
-from pymc_npp.crosscheck.rows import judged
 from pymc_npp.reading.power_model import read_borrowing
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
 from tests import cases, trial_cases
 
-NORMALIZERS, RUNS_OF_EACH = 4, 25
+NORMALIZERS, RUNS_OF_EACH = 2, 50
 
 
 def _borrowing(case: Any, **options: Any) -> Any:
@@ -57,7 +56,7 @@ def _verdicts(make: Callable[[], Any], seed: int) -> list[set[str]]:
     check, found = AnalysisCheck(borrowing), []
     for run in seed * RUNS_OF_EACH + np.arange(RUNS_OF_EACH):
         with studying(borrowing, check.graphs, "", DEFAULT_MAX_DRAWS, int(run), False) as study:
-            found.append(set(judged(check.rows(study, None))["verdict"]))
+            found.append(set(check.table(study, None)["verdict"]))
     return found
 
 

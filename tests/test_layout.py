@@ -54,7 +54,8 @@ def test_a_file_touches_only_what_its_folder_may(file):
 @pytest.mark.parametrize("file", sorted(file for file in FILES if file.startswith("crosscheck/")))
 def test_the_cross_check_uses_no_evaluator_proposal_or_estimator_of_ours(file):
     """It may read a model's parts, and ask a normalizer for the values that are on trial."""
-    allowed = r"crosscheck|common|progress|convergence.largest_rhat|normalizer.fitted.Normalizer"
+    allowed = r"crosscheck|common|progress|convergence.(largest_rhat|chain_ess)"
+    allowed += r"|normalizer.fitted.Normalizer"
     allowed += r"|reading.history.PowerPrior|reading.power_model.Borrowing"
     for name in imports(FILES[file]):
         assert not name.startswith("pymc_npp") or re.match(rf"pymc_npp\.({allowed})", name), name

@@ -1,6 +1,5 @@
 """Set the analysis, and log C, beside what plain PyMC gives."""
 
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
@@ -16,7 +15,7 @@ from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, Seed, listed, require_executor, warn_accuracy
 from pymc_npp.crosscheck.history import NormalizerCheck, slope_of
 from pymc_npp.crosscheck.nuts import Job, Run, run_jobs, starts_of
-from pymc_npp.crosscheck.rows import Figure, Row, chance_of, judged, mean_of, precise_mean_of
+from pymc_npp.crosscheck.rows import Figure, Row, chance_of, confirmed, mean_of, precise_mean_of
 from pymc_npp.digits import percent, shown
 from pymc_npp.process import public_call
 from pymc_npp.reading.history import Roles
@@ -83,8 +82,8 @@ class CrossCheck(Shown):
         return [("Cross-check", [self.conclusion, texts.replace("nan", "-"), _EXPLANATION])]
 
 
-def concluded(rows: Sequence[Row]) -> CrossCheck:
-    result = CrossCheck(judged(rows))
+def concluded(table: pd.DataFrame) -> CrossCheck:
+    result = CrossCheck(table)
     for problem in result.problems:
         warn_accuracy(problem)
     return result
@@ -111,9 +110,14 @@ class AnalysisCheck:
             starts, logp = starts_of(model, model.free_RVs), model.logp()
             self._jobs.append(Job.of(starts, logp, model.replace_rvs_by_values(outputs)))
 
-    def rows(self, study: Study, executor: Executor | None) -> list[Row]:
+    def table(self, study: Study, executor: Executor | None) -> pd.DataFrame:
+        return confirmed(lambda draws: self._rows(study, executor, draws))
+
+    def _rows(self, study: Study, executor: Executor | None, draws: int) -> list[Row]:
         jobs = [*(each.job for each in self._normalizers), *self._jobs]
-        runs = run_jobs(jobs, np.random.default_rng([study.seed, 1]), executor, study.report)
+        runs = run_jobs(
+            jobs, draws, np.random.default_rng([study.seed, draws]), executor, study.report
+        )
         rows = [row for each in self._normalizers for row in each.rows(runs[0])]
         return rows + (self._posterior_rows(study, runs[-1][0]) if self._jobs else [])
 
@@ -217,4 +221,4 @@ def cross_check(
     with studying(
         borrowing, check.graphs, "Cross-check", max_draws, random_seed, progressbar
     ) as study:
-        return concluded(check.rows(study, executor))
+        return concluded(check.table(study, executor))

@@ -264,7 +264,9 @@ def report(
         if n is None:
             n = informing_patients(borrowing, space, question.quantity, *study.typical)
         checked = (
-            concluded(AnalysisCheck(borrowing, question).rows(study, None)) if cross_check else None
+            concluded(AnalysisCheck(borrowing, question).table(study, None))
+            if cross_check
+            else None
         )
     sizes, notes = borrowed_sizes(estimates["sd"], study.a0_posterior.mean, n, historical_sizes)
     seeds: dict[str, int | None] = {"report": study.seed}

@@ -13,20 +13,22 @@ import numpy as np
 import nutpie
 import pyarrow
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_npp.common import Array, draw_seed
-from pymc_npp.convergence import largest_rhat
+from pymc_npp.convergence import chain_ess, largest_rhat
 from pymc_npp.progress import OnProgress
 
 Graph = Any
 Setting = Sequence[Array]  # a value for each input of a job
 
 _ACCEPTANCE = (0.85, 0.99)  # the second is tried if the first diverges
-_LARGEST_RHAT, _RUNS_FOR_A_WORKER = 1.03, 4
+_LARGEST_RHAT, _LEAST_ESS, _COORDINATES_CHECKED = 1.03, 250, 5
+_RUNS_FOR_A_WORKER = 4
 
 
 class Run(NamedTuple):
@@ -69,7 +71,7 @@ class Job:
         start = np.concatenate([np.ravel(value) for value in starts.values()]).astype(float)
         ends = np.cumsum([np.size(value) for value in starts.values()])
         with pm.Model(model=None) as model:
-            x = pm.Flat("x", shape=len(start), initval=np.nan_to_num(start, posinf=0, neginf=0))
+            x = pm.Flat("x", shape=len(start))
             pieces = {
                 variable: x[end - np.size(value) : end].reshape(np.shape(value))
                 for (variable, value), end in zip(starts.items(), ends, strict=True)
@@ -82,6 +84,12 @@ class Job:
             logp, flat = with_constants([logp, flat], typed)
             pm.Potential("density", logp)
             pm.Deterministic("outputs", flat)
+        # A default start can be absurd, as a shape of 100 is, so the origin may stand in.
+        height = pytensor.function([x], logp, mode="FAST_COMPILE")
+        with np.errstate(all="ignore"):
+            tried = [np.nan_to_num(start, posinf=0, neginf=0), np.zeros(len(start))]
+            heights = np.nan_to_num([height(each.astype(x.dtype)) for each in tried], nan=-np.inf)
+        model.set_initval(x, tried[int(heights.argmax())])
         return cls(model, settings)
 
     @cached_property
@@ -90,7 +98,7 @@ class Job:
         with warnings.catch_warnings(action="ignore"):
             return nutpie.compile_pymc_model(self.model)
 
-    def run(self, setting: Setting, seed: int, chains: int = 4, draws: int = 1000) -> Run:
+    def run(self, setting: Setting, seed: int, draws: int, chains: int = 4) -> Run:
         read = set(graph_inputs([*self.model.potentials, *self.model.deterministics]))
         data = {
             held.name: np.ravel(value)
@@ -136,18 +144,33 @@ def _sample(compiled: Any, seed: int, chains: int, draws: int, acceptance: float
     points, doubt = column(values, "x"), ""
     if divergences := int(column(stats, "diverging").sum()):
         doubt = f"NUTS diverged {divergences} times"
-    elif chains > 1 and (rhat := largest_rhat(points[..., :50])) > _LARGEST_RHAT:
-        doubt = f"the chains disagree, with R-hat {rhat:.2f}"
+    elif chains > 1:
+        doubt = _mixing_doubt(points)
     return Run(column(values, "outputs"), points, column(stats, "gradient"), doubt)
 
 
-def _run_packed(payload: bytes, seeds: Sequence[int]) -> list[Run]:
+def _mixing_doubt(points: Array) -> str:
+    """In a funnel, chains can be biased with no divergence. They then mix slowly in its scale."""
+    centered = points - points.mean(axis=(0, 1))
+    lagged = (centered[:, 1:] * centered[:, :-1]).sum(axis=(0, 1)) / (centered**2).sum(axis=(0, 1))
+    slowest = points[..., np.argsort(-lagged)[:_COORDINATES_CHECKED]]
+    if (rhat := largest_rhat(slowest)) > _LARGEST_RHAT:
+        return f"the chains disagree, with R-hat {rhat:.2f}"
+    ess = min(map(chain_ess, np.moveaxis(slowest, 2, 0)))
+    return f"the chains have only {ess:.0f} effective draws" if ess < _LEAST_ESS else ""
+
+
+def _run_packed(payload: bytes, seeds: Sequence[int], draws: int) -> list[Run]:
     job = cloudpickle.loads(payload)
-    return list(map(job.run, job.settings, seeds))
+    return [job.run(*each, draws) for each in zip(job.settings, seeds, strict=True)]
 
 
 def run_jobs(
-    jobs: Sequence[Job], rng: np.random.Generator, executor: Executor | None, report: OnProgress
+    jobs: Sequence[Job],
+    draws: int,
+    rng: np.random.Generator,
+    executor: Executor | None,
+    report: OnProgress,
 ) -> list[list[Run]]:
     """Return a run for each setting of each job. They are the same with an executor or without."""
     seeds = [[draw_seed(rng) for _ in job.settings] for job in jobs]
@@ -161,14 +184,16 @@ def run_jobs(
     if executor is None:
         for index, job in enumerate(jobs):
             for setting, seed in zip(job.settings, seeds[index], strict=True):
-                keep(index, [job.run(setting, seed)])
+                keep(index, [job.run(setting, seed, draws)])
         return found
     futures = []
     for index, job in enumerate(jobs):
         for first in range(0, len(job.settings), _RUNS_FOR_A_WORKER):
             part = slice(first, first + _RUNS_FOR_A_WORKER)
             payload = cloudpickle.dumps(replace(job, settings=job.settings[part]))
-            futures.append((index, executor.submit(_run_packed, payload, seeds[index][part])))
+            futures.append(
+                (index, executor.submit(_run_packed, payload, seeds[index][part], draws))
+            )
     try:
         for index, future in futures:
             keep(index, future.result())

@@ -1,6 +1,6 @@
 """Compare two values of one figure, and judge a table of such rows as a whole."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from pymc_npp.crosscheck.nuts import Run
 _BATCHES = 10  # of each chain
 _FALSE_ALARMS = 0.002  # for the whole table, which leaves room for errors that are not normal
 _POWER = 0.9
+_DRAWS, _MORE_DRAWS = 1000, 4000
 
 
 class Figure(NamedTuple):
@@ -56,6 +57,15 @@ def precise_mean_of(values: Array, run: Run) -> Figure:
     controls /= controls.std(axis=0) + 1e-300
     slopes = np.linalg.lstsq(controls - controls.mean(axis=0), values.ravel() - values.mean())[0]
     return mean_of(values - (controls @ slopes).reshape(values.shape))
+
+
+def confirmed(rows_from: Callable[[int], Sequence[Row]]) -> pd.DataFrame:
+    """`rows_from` takes the draws of each chain. A failure must survive longer chains.
+
+    Short ones can miss a rare excursion, and then understate their own error.
+    """
+    table = judged(rows_from(_DRAWS))
+    return judged(rows_from(_MORE_DRAWS)) if (table["verdict"] == "fail").any() else table
 
 
 def judged(rows: Sequence[Row]) -> pd.DataFrame:

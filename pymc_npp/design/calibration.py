@@ -8,6 +8,7 @@ from pymc_npp.common import Array
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
+    LIKELY,
     SETTLED,
     Field,
     at_stop,
@@ -16,7 +17,7 @@ from pymc_npp.design.posterior.records import (
 from pymc_npp.design.protocol import Protocol
 from pymc_npp.design.samples import Averages, Sample
 
-_ROUNDING, _NEGLIGIBLE = 1e-9, 1e-5
+_ROUNDING, _WIDEST_TIE = 1e-12, 0.03  # the second is a share of the tail
 
 # For one analysis in one scenario: records of shape (trial, stage, field), and their weights.
 Weighted = tuple[Array, Array]
@@ -29,17 +30,17 @@ def success_rate(trials: Weighted, threshold: float, failed: float) -> float:
 
 
 def calibrate(
-    nulls: Sequence[Weighted], others: Sequence[Weighted], rate: float, is_final: bool = True
+    nulls: Sequence[Weighted], others: Sequence[Weighted], rate: float, keeps_ties: bool = False
 ) -> float:
     """Return a round number in the lowest gap between outcomes that holds every null to `rate`.
 
-    A final threshold keeps together the outcomes that cannot be told apart. Any other may part
-    them, and so shows which are worth more precision.
+    With `keeps_ties`, likely outcomes that cannot be told apart stay together. That is for after
+    they are settled: a threshold that may part them shows which are worth the precision.
     """
-    errors = DOUBTFUL_ERRORS * is_final
+    errors = DOUBTFUL_ERRORS * keeps_ties
     low = max(_highest_that_must_fail(*null, rate, errors) for null in nulls)
     likely = np.concatenate(
-        [records[weights > _NEGLIGIBLE] for records, weights in [*nulls, *others]]
+        [records[weights >= min(LIKELY, weights.max())] for records, weights in [*nulls, *others]]
     )
     probability, doubt = likely[..., Field.PROBABILITY], _doubt(likely, errors)
     low = np.max((probability + doubt)[probability - doubt <= low], initial=low)
@@ -51,7 +52,7 @@ def calibrate(
 
 
 def calibrated_columns(
-    design: Design, samples: Sequence[Sample], description: Protocol, is_final: bool = True
+    design: Design, samples: Sequence[Sample], description: Protocol
 ) -> dict[str, Array]:
     """Columns of the comparison: every analysis at its own threshold for one type I error."""
     nulls = [each is True for each in description.nulls]
@@ -65,7 +66,7 @@ def calibrated_columns(
         # A trial that an earlier release saved was not analysed after it succeeded.
         finals = [at_stop(with_threshold(records, 2))[1] for records, _ in scenarios]
         if all(len(each) and not np.isnan(each[:, Field.SUCCESS]).any() for each in finals):
-            found = _calibrated_rates(scenarios, nulls, rate, is_exact, is_final)
+            found = _calibrated_rates(scenarios, nulls, rate, is_exact)
             columns[:, :, column] = np.broadcast_arrays(*found)
     names = ("calibrated_threshold", "calibrated_success", "calibrated_success_mcse")
     return dict(zip(names, columns.reshape(3, -1), strict=True))
@@ -87,13 +88,12 @@ def _calibrated_rates(
     is_null: Sequence[bool],
     rate: float,
     is_exact: bool,
-    is_final: bool,
 ) -> tuple[float, Array, Array]:
     """Return the threshold that holds the nulls to `rate`, each success rate, and its error."""
 
     def threshold_for(level: float) -> float:
         nulls = [each for each, flag in zip(scenarios, is_null, strict=True) if flag]
-        return calibrate(nulls, scenarios, level, is_final)
+        return calibrate(nulls, scenarios, level)
 
     def rates(threshold: float, errors: float = 0.0) -> Array:
         found = []
@@ -105,18 +105,22 @@ def _calibrated_rates(
 
     threshold = threshold_for(rate)
     found = rates(threshold)
+    above, below = rates(threshold, 1), rates(threshold, -1)
     if is_exact:
-        return threshold, found, (rates(threshold, 1) - rates(threshold, -1)) / 2
+        return threshold, found, (above - below) / 2
     # The threshold is itself in error, and passes that on.
     count = len(scenarios[0][1])
     margin = np.sqrt(rate * (1 - rate) / count)
     noise = (rates(threshold_for(rate + margin)) - rates(threshold_for(rate - margin))) / 2
+    # The errors of many trials' probabilities cancel, but for their second order.
+    noise = np.hypot(noise, (above + below) / 2 - found)
     return threshold, found, np.sqrt((found * (1 - found) + 1 / count) / count + noise**2)
 
 
 def _doubt(records: Array, errors: float) -> Array:
     error = records[..., Field.ERROR]
-    return np.asarray(_ROUNDING + np.where(error < SETTLED, errors * error, 0))
+    doubt = np.minimum(errors * error, _WIDEST_TIE * (1 - records[..., Field.PROBABILITY]))
+    return np.asarray(_ROUNDING + np.where(error < SETTLED, doubt, 0))
 
 
 def _highest_that_must_fail(records: Array, weights: Array, rate: float, errors: float) -> float:

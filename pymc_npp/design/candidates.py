@@ -104,11 +104,13 @@ class Candidate:
         records[..., Field.FUTILITY] *= 0
         return records
 
-    def _thresholds(self, found: Sequence[Weighted], rate: float, is_final: bool = True) -> Array:
+    def _thresholds(
+        self, found: Sequence[Weighted], rate: float, keeps_ties: bool = False
+    ) -> Array:
         if not self._targets.calibrates:
             return np.full(self.design.analyst.shape[0], np.nan)
         each = (_of(found, analysis) for analysis in range(self.design.analyst.shape[0]))
-        return np.array([calibrate(trials[:-1], trials[-1:], rate, is_final) for trials in each])
+        return np.array([calibrate(trials[:-1], trials[-1:], rate, keeps_ties) for trials in each])
 
     @staticmethod
     def _rates(found: Sequence[Weighted], analysis: int, threshold: float) -> tuple[float, float]:
@@ -129,10 +131,10 @@ class Candidate:
             tried = thresholds if targets.calibrates else None
             records = listed.decide(tried, not roughly, self._stops, np.asarray(masses.any(axis=0)))
             found = [(self._judged(k, records), mass) for k, mass in enumerate(masses)]
-            thresholds = self._thresholds(found, targets.alpha, is_final=False)
+            thresholds = self._thresholds(found, targets.alpha)
             if tried is None or np.array_equal(tried, thresholds):
                 break
-        thresholds = self._thresholds(found, targets.alpha)
+        thresholds = self._thresholds(found, targets.alpha, keeps_ties=not roughly)
         error, verdicts = roughly * _ROUGH_ERROR * (2.5 if targets.calibrates else 1), []
         for analysis in targets.analyses:
             threshold, count = float(thresholds[analysis]), roughly * _ROUGH_OUTCOMES
@@ -170,7 +172,7 @@ class Candidate:
 
     def _calibrated(self, found: list[Weighted]) -> Array:
         """Where outcomes repeat, those near a threshold are settled, until it stays in a gap."""
-        thresholds = self._thresholds(found, self._aim, is_final=False)
+        thresholds = self._thresholds(found, self._aim)
         ties = self._targets.calibrates and any(t.precision.settles_ties for t in self._tasks)
         for _ in range(_MOST_SETTLINGS if ties else 0):
             doubts = [
@@ -182,10 +184,10 @@ class Candidate:
             again = self._simulate(numbers, thresholds)
             for (records, _), at, sample in zip(found, numbers, again, strict=True):
                 records[at] = sample.records
-            tried, thresholds = thresholds, self._thresholds(found, self._aim, is_final=False)
+            tried, thresholds = thresholds, self._thresholds(found, self._aim)
             if np.array_equal(tried, thresholds):
                 break
-        return self._thresholds(found, self._aim)
+        return self._thresholds(found, self._aim, keeps_ties=ties)
 
     def _verdict(
         self, found: Sequence[Weighted], analysis: int, threshold: float, is_fresh: bool

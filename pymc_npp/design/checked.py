@@ -9,7 +9,7 @@ from pymc_npp.analysis.checked import CrossCheck, concluded, normalizer_checks
 from pymc_npp.backend.graphs import interpret
 from pymc_npp.common import Array, draw_seed
 from pymc_npp.crosscheck.nuts import Run, run_jobs
-from pymc_npp.crosscheck.rows import Figure, Row, chance_of, mean_of
+from pymc_npp.crosscheck.rows import Figure, Row, chance_of, confirmed, mean_of
 from pymc_npp.crosscheck.trials import TrialData, drawn_rows, refit_job
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.data.outcomes import counts_as_data
@@ -48,18 +48,22 @@ def check_design(design: Design, samples: Sequence[Sample], report: OnProgress) 
     if not doubt:
         trials = _named(design, samples, picked)
         jobs.append(refit_job(borrowing, outputs, trials, [p.record[len(Field) :] for p in picked]))
-    runs = run_jobs([*(each.job for each in checks), *jobs], rng, design.options.executor, report)
-    rows = [row for each in checks for row in each.rows(runs[0])]
-    if doubt:
-        rows.append(Row("refitted trials", _NOTHING, _NOTHING, doubt))
-    else:
-        rows += [
-            row for pair in zip(picked, runs[-1], strict=True) for row in _refitted(design, *pair)
-        ]
-    if design.reach.drawn and not has_gaps:
-        spread = np.linspace(0, len(samples) - 1, _MOST_SCENARIOS).round().astype(int)
-        rows += [row for k in np.unique(spread) for row in _drawn(design, k, samples[k], rng)]
-    return concluded(rows)
+    spread = np.unique(np.linspace(0, len(samples) - 1, _MOST_SCENARIOS).round().astype(int))
+    drawn = spread.tolist() if design.reach.drawn and not has_gaps else []
+    others = [row for index in drawn for row in _drawn(design, index, samples[index], rng)]
+
+    def rows_from(draws: int) -> list[Row]:
+        runs = run_jobs(
+            [*(c.job for c in checks), *jobs], draws, rng, design.options.executor, report
+        )
+        rows = [row for each in checks for row in each.rows(runs[0])]
+        if doubt:
+            return [*rows, Row("refitted trials", _NOTHING, _NOTHING, doubt), *others]
+        for each, run in zip(picked, runs[-1], strict=True):
+            rows += _refitted(design, each, run)
+        return rows + others
+
+    return concluded(confirmed(rows_from))
 
 
 def _pick(design: Design, samples: Sequence[Sample], rng: np.random.Generator) -> list[_Picked]:

@@ -15,6 +15,7 @@ from pymc_npp.design.posterior.planning import PILOT_TRIALS
 from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
     FIRST_RECORD,
+    LIKELY,
     STOPS,
     Field,
     at_stop,
@@ -26,7 +27,6 @@ from pymc_npp.design.runs.tasks import Listed
 from pymc_npp.design.samples import Sample
 
 _MOST_ANALYSES = 40_000
-_LEAST_MASS = 1e-4  # of an outcome whose doubt is worth settling
 _CAUTION = 2.0  # how much the errors of small samples overstate
 
 
@@ -129,7 +129,7 @@ class Enumeration:
             self._errors[stage].update(found.errors)
             if settles:
                 in_doubt = self._margins(stage, thresholds) < DOUBTFUL_ERRORS
-                self._settle(stage, in_doubt & (mass > _LEAST_MASS)[:, None], thresholds)
+                self._settle(stage, in_doubt & (mass >= LIKELY)[:, None], thresholds)
             going &= records[groups][..., list(stops)].sum(axis=-1) == 0
         return self.records()
 

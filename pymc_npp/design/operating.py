@@ -25,7 +25,7 @@ from pymc_npp.progress import OnProgress, progress_bar
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
 
-_SETTLINGS = 2
+_SETTLINGS = 3
 
 
 @public_call
@@ -157,9 +157,7 @@ def _sum_all(design: Design, report: OnProgress, stops: tuple[Field, ...]) -> li
 
     # The outcomes beside each calibrated threshold are settled too.
     for _ in range(_SETTLINGS if design.labels else 0):
-        if columns := calibrated_columns(
-            design, samples(), describe_design(design), is_final=False
-        ):
+        if columns := calibrated_columns(design, samples(), describe_design(design)):
             thresholds = np.full(design.analyst.shape[0], np.nan)
             thresholds[design.positions] = columns["calibrated_threshold"][: len(design.positions)]
             listed.decide(thresholds, stops=stops)

@@ -84,6 +84,10 @@ def test_six_analyses_by_exact_sums(model):
     assert rates.columns.tolist() == list(REFERENCE)
     for label, expected in REFERENCE.items():
         assert rates[label].tolist() == pytest.approx(expected, abs=0.003), label
+    # By enumeration with closed forms. Their thresholds are 1 - 1e-4 and 1 - 2.7e-7.
+    calibrated = found.comparison.loc["0.3, 0.55"].loc[["test-then-pool", "pooled"]]
+    slack = 0.003 + 3 * calibrated["calibrated_success_mcse"]
+    assert (abs(calibrated["calibrated_success"] - [0.3677, 0.0326]) < slack).all()
 
 
 @pytest.mark.filterwarnings("ignore:.*too close to the bound")

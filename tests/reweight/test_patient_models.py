@@ -68,7 +68,7 @@ def test_an_lkj_prior_has_one_mode_in_a_report():
     report = npp.report(
         npp.borrow(model, npp.rows("y", np.arange(80) < 40), a0=0.5), "mean[0, 0]", **QUIET
     )
-    assert not report.problems and report.conflict["df"].item() == 12
+    assert not report.problems and "would not hold its level" in report.conflict_note
     assert report.estimates.loc["pooling", "mean"] == pytest.approx(y[arm == 0, 0].mean(), abs=0.05)
 
 

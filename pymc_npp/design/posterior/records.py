@@ -34,6 +34,7 @@ TRUTH, CHECKSUM, FIRST_RECORD = range(3)
 DOUBTFUL_ERRORS = 3.5
 # Probabilities with less error than this, which still cannot be told apart, are ties.
 SETTLED = 2e-4
+LIKELY = 1e-4  # the chance of an outcome whose doubt is worth settling
 STOPS = (Field.SUCCESS, Field.FUTILITY)
 
 
