@@ -21,6 +21,7 @@ SECTIONS = {
     "discounts": trials.discounts,
     "conflict": conflicts.levels,
     "checks": cross_checks.on_every_model,
+    "checking": cross_checks.cost,
     "alarms": cross_checks.false_alarms,
     "workers": trials.workers,
     "designs": analyses.designs,

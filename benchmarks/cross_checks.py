@@ -5,12 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import nutpie
 import pandas as pd
 
 import pymc_npp as npp
 from benchmarks import fits, trials
-from benchmarks.timing import QUIET, sample, timed
+from benchmarks.timing import QUIET, beside_one_fit
 from pymc_npp.analysis.checked import AnalysisCheck
 from pymc_npp.analysis.study import studying
 from pymc_npp.reading.power_model import read_borrowing
@@ -29,17 +28,12 @@ def _borrowing(case: Any, **options: Any) -> Any:
 
 def checked(name: str, make: Callable[[], Any]) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):
-        model = _borrowing(make())
-        seconds, found = timed(lambda: npp.cross_check(model, **QUIET))
-        has_one = read_borrowing(model).source_count == 1
-        fit = timed(lambda: sample(nutpie.compile_pymc_model(model)))[0] if has_one else None
+        found = npp.cross_check(_borrowing(make()), **QUIET)
     counts = found.table["verdict"].value_counts()
     slopes = found.table.filter(regex="^slope.* = 1$", axis=0)["detectable"]
     return {"Model": name} | {
         **{v.capitalize(): counts.get(v, 0) for v in ("pass", "inconclusive", "fail")},
         "Detectable tilt": f"{slopes.max():.2f}".replace("nan", ""),
-        "Seconds": f"{seconds:.0f}",
-        "Fits": f"{seconds / fit:.1f}" if fit else "",
     }
 
 
@@ -48,6 +42,21 @@ def on_every_model() -> pd.DataFrame:
     models |= (fits.WITH_SHARED_DATA if cases.SHARED.is_dir() else {}) | fits.PATIENT_MODELS
     models |= {f"Design: {name}": make for name, make in trials.DESIGNS.items()}
     return pd.DataFrame(checked(name, make) for name, make in models.items())
+
+
+def cost() -> pd.DataFrame:
+    rows = []
+    for name, make in [
+        ("The paper's binomial", cases.binomial),
+        ("Weibull regression", trial_cases.weibull),
+    ]:
+        model = _borrowing(make())
+        npp.cross_check(model, **QUIET)  # so that PyTensor's cache is warm for both
+        own, fit = beside_one_fit(
+            lambda seed, model=model: npp.cross_check(model, **QUIET), model, 1
+        )
+        rows.append({"Model": name, "Seconds": f"{own:.0f}", "Fits": f"{own / fit:.1f}"})
+    return pd.DataFrame(rows)
 
 
 def _verdicts(make: Callable[[], Any], seed: int) -> list[set[str]]:

@@ -36,7 +36,9 @@ def sample(compiled: Any, seed: int = 1) -> Any:
     return nutpie.sample(compiled, chains=4, seed=seed, progress_bar=False)
 
 
-def beside_one_fit(action: Callable[[int], Any], model: pm.Model) -> tuple[float, float]:
+def beside_one_fit(
+    action: Callable[[int], Any], model: pm.Model, repeats: int = 3
+) -> tuple[float, float]:
     """Median seconds for an action, and for a four-chain nutpie fit with its compilation.
 
     PyTensor's cache is warm. The two take turns, since a shared machine's speed drifts.
@@ -46,7 +48,7 @@ def beside_one_fit(action: Callable[[int], Any], model: pm.Model) -> tuple[float
         return sample(nutpie.compile_pymc_model(model), seed)
 
     nutpie.compile_pymc_model(model)
-    times = [[timed(partial(each, seed))[0] for each in (action, fit)] for seed in range(3)]
+    times = [[timed(partial(each, seed))[0] for each in (action, fit)] for seed in range(repeats)]
     own, baseline = np.median(times, axis=0)
     return own, baseline
 

@@ -18,6 +18,7 @@ myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 default_role, autodoc_typehints, napoleon_use_ivar = "code", "none", True
 templates_path = exclude_patterns = ["_templates"]
 html_theme, html_title, html_math_renderer = "sphinx_book_theme", project, "mathml"
+html_theme_options: dict[str, Any] = {"navbar_persistent": []}  # the sidebar has the search
 
 
 def _inline_code(app: Any, name: str, source: list[str]) -> None:

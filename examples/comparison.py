@@ -42,13 +42,13 @@ for name, a0 in {"uniform a0": None, **discounts}.items():
 scenarios = {
     f"{label} at {control}": {"control": control, "test": control - loss}
     for label, loss in [("inferior", 0.05), ("equal", 0)]
-    for control in (0.71, 0.75, 0.79, 0.83)
+    for control in (0.71, 0.75, 0.79)
 }
 result = npp.operating_characteristics(
     npp.borrow(model, "earlier", random_seed=1),
     scenarios,
     compare={**discounts, "MAP": hierarchical},
-    trials=600,
+    trials=300,
     **rule,
 )
 print(result)

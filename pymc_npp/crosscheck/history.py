@@ -19,8 +19,8 @@ _LEVELS = (1.0, 0.7, 0.4, 0.15, 0.04)
 # Nearer to 0 the joint prior is a funnel, in which NUTS diverges whether C is right or not.
 _LOWEST_DRAWN = 0.05
 _STEP = 1e-5
-# A fit states the error of its values. That of its slopes is about this many times larger, over a0.
-_SLOPE_ERROR, _LEAST_ERROR = 1.5, 0.005
+# Shortening a fit makes it wiggle. Its slope may be off by this many of its errors, over a0.
+_WIGGLE, _LEAST_ERROR = 1.5, 0.005
 
 
 def power_prior_job(
@@ -47,8 +47,12 @@ def power_prior_job(
 def slope_of(normalizer: Normalizer, a0: Array, source: int) -> Figure:
     step = _STEP * (np.arange(len(a0)) == source)
     ends = np.clip([a0 - step, a0 + step], normalizer.a0_min, 1)
-    slope = np.diff(normalizer.curve.log_c(ends))[0] / np.ptp(ends[:, source])
-    return Figure(float(slope), _SLOPE_ERROR * _error(normalizer, a0) / a0[source])
+    slope, errors = (
+        np.diff(values(ends), axis=0)[0] / np.ptp(ends[:, source])
+        for values in (normalizer.curve.log_c, normalizer.curve.errors)
+    )
+    wiggle = _WIGGLE * _error(normalizer, a0) / a0[source]
+    return Figure(float(slope), float(np.hypot(np.linalg.norm(errors), wiggle)))
 
 
 def _error(normalizer: Normalizer, a0: Array) -> float:
