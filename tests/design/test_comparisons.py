@@ -1,5 +1,7 @@
 """Discounts and models side by side, against enumeration with closed forms."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -130,6 +132,14 @@ def test_a_plain_model_and_calibrated_thresholds():
         assert (abs(rows["calibrated_success"] - masses[:, chance >= best].sum(1)) < slack).all()
 
 
+def test_a_plain_model_by_nuts():
+    options = {"simulate": lambda truth, rng: {"control": 9, "treated": 30}, "method": "nuts"}
+    found = npp.operating_characteristics(
+        two_arms(history=False), {"": SCENARIOS["0.3, 0.55"]}, trials=1, **options, **RULE, **QUIET
+    )
+    assert found.trials["probability"].item() == pytest.approx(probabilities(0)[9, 30], abs=0.02)
+
+
 def test_a_search_on_a_plain_model_and_over_discounts():
     def single(size, history=True):
         with pm.Model() as model:
@@ -224,7 +234,9 @@ def test_another_model_sees_the_same_patients_at_every_look(tmp_path):
     model = npp.borrow(case.model, "old", a0=by_conflict(lambda p: p), **QUIET)
     options = case.options | QUIET | {"trials": 40, "looks": [npp.rows("new", np.arange(80) < 50)]}
     options |= {"checkpoint": tmp_path / "trials.sqlite", "compare": {"plain": plain, "none": 0}}
-    table = npp.operating_characteristics(model, {"": case.truth}, **options).comparison.loc[""]
+    with ThreadPoolExecutor(1) as pool:  # which pickles the design, as for any worker
+        found = npp.operating_characteristics(model, {"": case.truth}, executor=pool, **options)
+    table = found.comparison.loc[""]
     columns = ["success", "success[1]", "bias", "width"]
     assert table.loc["plain", columns].tolist() == pytest.approx(
         table.loc["none", columns].tolist(), abs=0.03
