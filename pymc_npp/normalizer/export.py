@@ -141,7 +141,9 @@ def jags(curve: Curve, is_vector: bool, a0_min: float, notes: Sequence[str]) -> 
         body.append(f"npp_inside <- {inside}")
     entries = [entry.replace("inside", "npp_inside") for entry in _entries(count, is_vector)]
     products = " + ".join(f"{entry} * npp_rate_{k}" for k, entry in enumerate(entries, 1))
-    body.append(f"npp_outside <- 0 * sqrt(min(min(a0) - {a0_min!r}, 1 - max(a0)))")
+    # It is NaN outside the range. A product with 0 would not do: JAGS takes that to be 0.
+    body.append(f"npp_margin <- sqrt(min(min(a0) - {a0_min!r}, 1 - max(a0)))")
+    body.append("npp_outside <- npp_margin - npp_margin")
     body += [f"npp_terms <- npp_log_weight + {products}", "npp_top <- max(npp_terms)"]
     body.append(
         f"for (npp_i in 1:{size}) {{ npp_share[npp_i] <- exp(npp_terms[npp_i] - npp_top) }}"
@@ -150,9 +152,9 @@ def jags(curve: Curve, is_vector: bool, a0_min: float, notes: Sequence[str]) -> 
     if lines:
         slope = f"ifelse(a0 < npp_inside, {lines['left_slope']!r}, {lines['right_slope']!r})"
         beyond = f" + (a0 - npp_inside) * {slope}"
-    mixed = f"npp_outside + npp_top + log(sum(npp_share)){beyond}"
+    mixed = f"npp_top + log(sum(npp_share)){beyond}"
     if isinstance(curve, BlendedMixture):
         body += [line.replace("@", "npp_") for line in export_blended.jags(curve, mixed, _numbers)]
     else:
-        body.append(f"log_c <- {mixed}")
+        body.append(f"log_c <- npp_outside + {mixed}")
     return "\n".join([*_comment([*notes, usage], "#"), *body, ""])

@@ -146,5 +146,5 @@ def jags(curve: BlendedMixture, mixed: str, numbers: Numbers) -> list[str]:
         "}",
         f"@laplace <- @combined[1] + inprod(@combined[2:{size + 1}] + @for_value %*% @mode, @mode)",
         "      - @logdet / 2 + sum(@correction)",
-        f"log_c <- (1 - @blend) * ({mixed}) + @blend * @laplace",
+        f"log_c <- @outside + (1 - @blend) * ({mixed}) + @blend * @laplace",
     ]
