@@ -41,8 +41,9 @@ def main(names: list[str]) -> None:
     for name in names or SECTIONS:
         text = markdown(SECTIONS[name]())
         print(text, end="\n\n", flush=True)
-        before, _, after = re.split(rf"(?s)<!-- {name} -->(.*)<!-- /{name} -->", PAGE.read_text())
-        PAGE.write_text(f"{before}<!-- {name} -->\n{text}\n<!-- /{name} -->{after}")
+        parts = re.split(rf"(?s)<!-- {name} -->(.*)<!-- /{name} -->", PAGE.read_text())
+        if len(parts) == 3:
+            PAGE.write_text(f"{parts[0]}<!-- {name} -->\n{text}\n<!-- /{name} -->{parts[2]}")
 
 
 if __name__ == "__main__":

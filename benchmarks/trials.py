@@ -37,8 +37,9 @@ WITH_A_FUNCTION = ("The same, new covariates", "Logistic, 20 coefficients", "Rep
 
 def borrowing(case: TrialCase) -> pm.Model:
     roles = {"new": "current"} if case.model.potentials else None
+    # C is not what is timed here, so a rough one will do.
     with warnings.catch_warnings(action="ignore", category=npp.AccuracyWarning):
-        return npp.borrow(case.model, "old", potentials=roles, **QUIET)
+        return npp.borrow(case.model, "old", potentials=roles, tolerance=0.03, **QUIET)
 
 
 def succeeds(posterior: Any) -> bool:

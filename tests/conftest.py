@@ -1,4 +1,5 @@
 import os
+import re
 
 # Tests run side by side, and small matrices gain nothing from threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -11,12 +12,17 @@ import pymc_npp as npp
 from tests import cases
 from tests.tools import QUIET
 
+# These test statistics, which are alike on both PyMC series, so tox gives each series half.
+ALIKE = re.compile(
+    r"tests/(analysis|laplace|reweight|design/test_(comparisons|design|posteriors|reference|ties))"
+)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--half", type=int, choices=[0, 1], help="run one half of the tests chosen")
+    parser.addoption("--half", type=int, choices=[0, 1], help="share tests with the other series")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -31,8 +37,10 @@ def pytest_cmdline_main(config):
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     if (half := config.getoption("half")) is not None:
-        config.hook.pytest_deselected(items=items[1 - half :: 2])
-        items[:] = items[half::2]
+        shared = [i for i in items if i.get_closest_marker("slow") or ALIKE.search(i.nodeid)]
+        others = set(shared[1 - half :: 2])
+        config.hook.pytest_deselected(items=list(others))
+        items[:] = [item for item in items if item not in others]
 
 
 @pytest.fixture(scope="session")
