@@ -18,6 +18,7 @@ from pymc_npp.design.protocol import Protocol
 from pymc_npp.design.samples import Averages, Sample
 
 _ROUNDING, _WIDEST_TIE = 1e-12, 0.03  # the second is a share of the tail
+_FAR_TAIL, _FAR_FACTOR = 1e-5, 2.0
 
 # For one analysis in one scenario: records of shape (trial, stage, field), and their weights.
 Weighted = tuple[Array, Array]
@@ -106,15 +107,18 @@ def _calibrated_rates(
     threshold = threshold_for(rate)
     found = rates(threshold)
     above, below = rates(threshold, 1), rates(threshold, -1)
+    # So far out, a sample places a tail only within a factor, and understates its own error.
+    tail = max(1 - threshold, _ROUNDING)
+    far = (rates(1 - _FAR_FACTOR * tail) - rates(1 - tail / _FAR_FACTOR)) / 2 * (tail < _FAR_TAIL)
     if is_exact:
-        return threshold, found, (above - below) / 2
+        return threshold, found, np.hypot((above - below) / 2, far)
     # The threshold is itself in error, and passes that on.
     count = len(scenarios[0][1])
     margin = np.sqrt(rate * (1 - rate) / count)
     noise = (rates(threshold_for(rate + margin)) - rates(threshold_for(rate - margin))) / 2
     # The errors of many trials' probabilities cancel, but for their second order.
     noise = np.hypot(noise, (above + below) / 2 - found)
-    return threshold, found, np.sqrt((found * (1 - found) + 1 / count) / count + noise**2)
+    return threshold, found, np.sqrt((found * (1 - found) + 1 / count) / count + noise**2 + far**2)
 
 
 def _doubt(records: Array, errors: float) -> Array:
