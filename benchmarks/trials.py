@@ -19,7 +19,7 @@ from tests.trial_cases import TrialCase
 TRIALS, REFITS = 2000, 3
 DESIGNS: dict[str, Callable[[], TrialCase]] = {
     "Logistic, 5 coefficients, fixed covariates": lambda: trial_cases.logistic(300, False),
-    "The same, new covariates": trial_cases.logistic,
+    "Logistic, 5 coefficients, new covariates": trial_cases.logistic,
     "Negative binomial, 3 coefficients": trial_cases.negative_binomial,
     "Censored Weibull, 4 coefficients": trial_cases.weibull,
     "Piecewise exponential, 10 parameters": trial_cases.piecewise_exponential,
@@ -32,7 +32,7 @@ DESIGNS: dict[str, Callable[[], TrialCase]] = {
     "40 sites": lambda: trial_cases.site_effects(40),
     "Basket of five cohorts": trial_cases.basket,
 }
-WITH_A_FUNCTION = ("The same, new covariates", "Logistic, 20 coefficients", "Repeated measures")
+WITH_A_FUNCTION = ("Logistic, 5 coefficients, new covariates", "Logistic, 20 coefficients", "Repeated measures")
 
 
 def borrowing(case: TrialCase) -> pm.Model:
@@ -87,7 +87,7 @@ def speed() -> pd.DataFrame:
     return pd.DataFrame(_measure(name, make()) for name, make in DESIGNS.items())
 
 
-def discounts(trials: int = 1000) -> pd.DataFrame:
+def discounts(trials: int = 500) -> pd.DataFrame:
     case = trial_cases.logistic()
     model = borrowing(case)
     sceptical, trusting = pm.Beta.dist(1, 3), pm.Beta.dist(3, 1)
