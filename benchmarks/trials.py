@@ -32,7 +32,11 @@ DESIGNS: dict[str, Callable[[], TrialCase]] = {
     "40 sites": lambda: trial_cases.site_effects(40),
     "Basket of five cohorts": trial_cases.basket,
 }
-WITH_A_FUNCTION = ("Logistic, 5 coefficients, new covariates", "Logistic, 20 coefficients", "Repeated measures")
+WITH_A_FUNCTION = (
+    "Logistic, 5 coefficients, new covariates",
+    "Logistic, 20 coefficients",
+    "Repeated measures",
+)
 
 
 def borrowing(case: TrialCase) -> pm.Model:
