@@ -22,7 +22,7 @@ from pymc_npp.reading.families import make_density, make_target
 from pymc_npp.reading.history import PowerPrior
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.target import Target
-from pymc_npp.reweight.checks import cause_of, is_remote, lies_below
+from pymc_npp.reweight.checks import cause_of, lies_below
 from pymc_npp.reweight.compress import compress, rough_curve
 from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Explorer, Goal, default_tolerance
@@ -235,6 +235,6 @@ def studying(
     with progress_bar(title, progressbar) as report:
         study = Study(borrowing, wanted, resolve_seed(random_seed), max_draws, report)
         yield study
-    # The normalizer's others were given as it entered the model.
-    for problem in [*filter(is_remote, study.inherited_problems), *study.own_problems]:
+    # Those of the normalizer were given as it entered the model.
+    for problem in study.own_problems:
         warn_accuracy(problem)

@@ -38,11 +38,6 @@ def describe_range(a0: Array) -> str:
     return f"a0 {'in' if any('[' in span for span in spans) else '='} {' x '.join(spans)}"
 
 
-def is_remote(problem: str) -> bool:
-    """Whether it is about so small an a0 that only an analysis which goes there need give it."""
-    return lies_below(problem, 1e-4)
-
-
 def lies_below(problem: str, least: float) -> bool:
     """Whether the range that a message gives lies above 0 and below `least`.
 

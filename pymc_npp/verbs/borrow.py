@@ -19,7 +19,7 @@ from pymc_npp.reading.markers import Mixture
 from pymc_npp.reading.power_model import Borrowing, known_roles, read_borrowing
 from pymc_npp.reading.sources import Historical
 from pymc_npp.reading.variables import Model
-from pymc_npp.reweight.checks import is_remote
+from pymc_npp.reweight.checks import lies_below
 from pymc_npp.verbs.distribution import add_discount, require_normalizer
 from pymc_npp.verbs.fit import fit_history, read_a0_min, require_same_bounds
 from pymc_npp.verbs.modes import warn_of_modes
@@ -118,9 +118,7 @@ def borrow(
     verified = verify(fitted.fingerprint, prior, fitted.sources)
     if normalizer is not None:
         require_same_bounds(normalizer, prior)
-    for problem in fitted.problems:
-        if not is_remote(problem):
-            warn_accuracy(problem)
+    _warn_of(fitted.problems)
     if rule:
         rule = replace(rule, normalizer=fitted)
         fixed = _found(rule, history, name, options)
@@ -144,6 +142,14 @@ def borrow(
     if mixture.switches.any() and (borrowing := read_borrowing(result, name)).has_current_data:
         warn_of_modes(borrowing)
     return result
+
+
+def _warn_of(problems: Sequence[str]) -> None:
+    """Those about a tiny a0 make one warning. None is dropped, since pm.sample may go there."""
+    tiny = [problem for problem in problems if lies_below(problem, 1e-3)]
+    for problem in [*(each for each in problems if each not in tiny), " ".join(tiny)]:
+        if problem:
+            warn_accuracy(problem)
 
 
 @singledispatch

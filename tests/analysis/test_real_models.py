@@ -226,10 +226,9 @@ def test_warnings_come_once_at_the_users_line_and_not_from_the_normalizer(binomi
     )
     with pytest.warns(npp.AccuracyWarning) as given:
         model = npp.borrow(binomial.model, "pilot", normalizer=doubtful)
-    assert [each.filename for each in given] == [__file__]
+    assert [each.filename for each in given] == [__file__] * 2
     assert npp.report(model, "p", **QUIET).problems == ("Beware.",)
-    with pytest.warns(npp.AccuracyWarning, match="Poor for a0"):
-        npp.sensitivity(model, "p", a0=[1e-6, 1], **QUIET)
+    assert "Poor for a0" in str(given[1].message)
 
 
 def test_what_was_not_run_or_was_cut_is_said(binomial, normalizer):
@@ -254,7 +253,7 @@ def test_messages_about_sizes_and_files_are_true(vaccine, normalizer, tmp_path, 
 
 @pytest.mark.slow
 def test_the_report_on_vague_hazards_has_no_warning_about_an_a0_that_nothing_reaches():
-    # borrow cannot know where the posterior lies, so it may warn of an a0 just above 0.0001.
+    # borrow cannot know where the posterior lies, so it may warn of a tiny a0.
     with warnings.catch_warnings(record=True, action="always") as caught:
         plain = study_cases.vague_hazards()
         model = npp.borrow(plain, "old", potentials={"new": "current"}, **QUIET)
