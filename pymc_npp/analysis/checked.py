@@ -90,7 +90,7 @@ def concluded(table: pd.DataFrame) -> CrossCheck:
 
 
 def normalizer_checks(borrowing: Borrowing) -> list[NormalizerCheck]:
-    normalizer = borrowing.normalizer or getattr(borrowing.from_data, "normalizer", None)
+    normalizer = borrowing.any_normalizer
     return [] if normalizer is None else [NormalizerCheck(borrowing.history, normalizer)]
 
 

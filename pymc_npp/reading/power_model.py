@@ -58,6 +58,11 @@ class Borrowing:
         return rule if isinstance(rule, FromData) else None
 
     @property
+    def any_normalizer(self) -> Normalizer | None:
+        """The C in the model's density, or the one by which empirical Bayes chose its a0."""
+        return self.normalizer or (self.from_data.normalizer if self.from_data else None)
+
+    @property
     def continuous_a0(self) -> Graph | None:
         """The variable that has a0's continuous prior, if there is one."""
         return next((v for v in self.discount_variables if v.owner and discount_of(v)), None)

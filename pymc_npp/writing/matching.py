@@ -44,6 +44,6 @@ def checked_borrowing(
 ) -> Borrowing:
     """Read a borrowing model, and raise if its normalizer was fitted to something else."""
     borrowing = read_borrowing(model, name, potentials, plain)
-    if normalizer := borrowing.normalizer or getattr(borrowing.from_data, "normalizer", None):
+    if normalizer := borrowing.any_normalizer:
         verify(normalizer.fingerprint, borrowing.history, normalizer.sources)
     return borrowing

@@ -54,7 +54,6 @@ class Stage:
         variables = analysed_variables(borrowing)
         a0 = [] if borrowing.a0 is None else [borrowing.a0]
         self.layout = DatasetLayout(model, [*variables, *a0])
-        self.holds_a0 = joint and bool(a0)
         self.a0_shape = (len(borrowing.labels or ()),) * a0[0].ndim if a0 and not joint else None
         variables += a0 if joint else []
 

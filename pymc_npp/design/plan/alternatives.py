@@ -105,7 +105,7 @@ def read_discounts(borrowing: Borrowing, discounts: Sequence[Any], seed: int) ->
             "it with other models."
         )
     labels, history = borrowing.labels, borrowing.history
-    normalizer = borrowing.normalizer or getattr(borrowing.from_data, "normalizer", None)
+    normalizer = borrowing.any_normalizer
     mixtures = [read_mixture(a0, labels) for a0 in discounts]
     needs = [lowest_for(mixed[0], history) for mixed in mixtures if mixed]
 
