@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +17,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_npp.common import Array, draw_seed
@@ -28,7 +29,7 @@ Setting = Sequence[Array]  # a value for each input of a job
 
 _ACCEPTANCE = (0.85, 0.99)  # the second is tried if the first diverges
 _LARGEST_RHAT, _LEAST_ESS, _COORDINATES_CHECKED = 1.03, 250, 5
-_RUNS_FOR_A_WORKER = 4
+_RUNS_FOR_A_WORKER, _MOST_OPERANDS = 4, 31
 
 
 class Run(NamedTuple):
@@ -49,6 +50,13 @@ def with_constants(graphs: Sequence[Graph], replaced: Mapping[Graph, Graph]) -> 
     }
     pairs = {old: old.type.filter_variable(new) for old, new in (fixed | dict(replaced)).items()}
     return list(graph_replace(list(graphs), pairs, strict=False))
+
+
+def for_few_calls(make: Callable[[str | None], Any]) -> Any:
+    """Make a function in Python's mode, unless it has a sum of more terms than that takes."""
+    function = make("FAST_COMPILE")
+    nodes = [node for node in function.maker.fgraph.apply_nodes if isinstance(node.op, Elemwise)]
+    return make(None) if any(len(node.inputs) > _MOST_OPERANDS for node in nodes) else function
 
 
 @dataclass(frozen=True)
@@ -85,7 +93,7 @@ class Job:
             pm.Potential("density", logp)
             pm.Deterministic("outputs", flat)
         # A default start can be absurd, as a shape of 100 is, so the origin may stand in.
-        height = pytensor.function([x], logp, mode="FAST_COMPILE")
+        height = for_few_calls(lambda mode: pytensor.function([x], logp, mode=mode))
         with np.errstate(all="ignore"):
             tried = [np.nan_to_num(start, posinf=0, neginf=0), np.zeros(len(start))]
             heights = np.nan_to_num([height(each.astype(x.dtype)) for each in tried], nan=-np.inf)

@@ -10,7 +10,7 @@ from pymc.pytensorf import compile as compile_forward
 from scipy import stats
 
 from pymc_npp.common import Array
-from pymc_npp.crosscheck.nuts import Graph, Job, starts_of, with_constants
+from pymc_npp.crosscheck.nuts import Graph, Job, for_few_calls, starts_of, with_constants
 from pymc_npp.crosscheck.rows import Figure, Row
 from pymc_npp.reading.power_model import Borrowing
 
@@ -68,8 +68,10 @@ def forward_function(
 ) -> Callable[[Sequence[Array]], list[Array]]:
     """What ``pm.draw`` gives after ``pm.do``, compiled once for any given values."""
     inputs = {variable: variable.type() for variable in given}
-    options = {"random_seed": seed, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
-    function = compile_forward(list(inputs.values()), with_constants(drawn, inputs), **options)
+    graphs = list(inputs.values()), with_constants(drawn, inputs)
+    function = for_few_calls(
+        lambda mode: compile_forward(*graphs, random_seed=seed, mode=mode, on_unused_input="ignore")
+    )
     return lambda values: function(*map(np.asarray, values, [v.dtype for v in given]))
 
 

@@ -1,6 +1,6 @@
 """The log C of a `BlendedMixture` and its gradient, as loops for Numba.
 
-As a PyTensor graph it would take a minute to compile, and work out both parts at every a0.
+As a PyTensor graph it takes five to fifteen times as long to compile, and is slower to run.
 """
 
 from typing import Any

@@ -115,8 +115,8 @@ def stan(curve: Curve, is_vector: bool, a0_min: float, notes: Sequence[str]) -> 
             f" + (a0 - inside) * (a0 < inside ? {lines['left_slope']!r} : {lines['right_slope']!r})"
         )
     if isinstance(curve, BlendedMixture):
-        # Older versions of Stan want a block's declarations first.
-        body += ["{", *(f"  {line}" for line in export_blended.stan(curve, _numbers)), "}"]
+        block = export_blended.stan(curve, "log_sum_exp(terms)", _numbers)
+        body += ["{", *(f"  {line}".replace("@", "npp_") for line in block), "}"]
     else:
         body.append(f"return log_sum_exp(terms){beyond};")
     head = ["functions {", f"  real log_c({'vector' if is_vector else 'real'} a0) {{"]

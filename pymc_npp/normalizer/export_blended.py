@@ -1,150 +1,143 @@
-"""The statements that define a `BlendedMixture` in Stan and in JAGS, given its mixture's terms."""
+"""The formula of a `BlendedMixture`, as one template for both Stan and JAGS.
 
-from collections.abc import Callable
+It gives each name one value, as JAGS requires. ``@`` stands for a prefix, ``<<...>>`` for a vector
+of numbers and ``{...}`` for positions. The rest is spelled as `_STAN` and `_JAGS` say.
+"""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.normalizer.blended import BLEND_RATIO, LARGEST_SHORTFALL, BlendedMixture
 
 Numbers = Callable[[Array], str]
 
-
-def _tables(curve: BlendedMixture) -> tuple[Array, Array, Array, Array]:
-    """With positions that count from 1, and a row for every cell of the Hessian."""
-    factors, terms, multiples, pairs, divisors = curve.finder.polynomials.derivatives
-    return factors + 1, terms[pairs.ravel()] + 1, multiples[pairs.ravel()], divisors
-
-
-def _combined(rows: Array, vector: Numbers, a0: str) -> str:
-    weighted = (f"{a0}[{k}] * {vector(row.ravel())}" for k, row in enumerate(rows[:-1], 1))
-    return "\n      + ".join([vector(rows[-1].ravel()), *weighted])
+_STAN = {"<<": "[", ">>": "]'", "%*%": "*", "inprod": "dot_product"}
+# Unlike log_determinant, this rejects a point that is no mode.
+_STAN["logdet(@precision)"] = "2 * sum(log(diagonal(cholesky_decompose(@precision))))"
+_JAGS = {"<<": "c(", ">>": ")", "{": "c(", "}": ")", ".*": "*", "./": "/"}
+_JAGS |= {"fmin": "min", "fmax": "max"}
 
 
-def _blend(curve: BlendedMixture, level: str) -> str:
-    return f"({level} / {curve.lowest!r} - 1) / {BLEND_RATIO - 1!r}"
+class _Definition(NamedTuple):
+    """If the expression has the indices ``@i`` and ``@j``, it gives one entry."""
+
+    name: str
+    expression: str
+    shape: tuple[int, ...] = ()
+
+    def written(self, equals: str, spelling: Mapping[str, str]) -> str:
+        text = self.expression
+        indices = ["@i", "@j"][: len(self.shape)] if re.search(r"@i\b", text) else []
+        for old, new in spelling.items():
+            text = text.replace(old, new)
+        entry = f"[{', '.join(indices)}]" if indices else ""
+        text = f"@{self.name}{entry} {equals} {text};"
+        for index, size in reversed([*zip(indices, self.shape, strict=False)]):
+            text = f"for ({index} in 1:{size}) {{ {text} }}"
+        return text
 
 
-def stan(curve: BlendedMixture, numbers: Numbers) -> list[str]:
+def _template(curve: BlendedMixture, numbers: Numbers) -> Iterator[_Definition]:
+    """From a0, define `blend`, the share of Laplace's method in log C, and its value `laplace`."""
+    finder, sources, monomials = curve.finder, len(curve.shares), curve.monomials
+    factors, terms, multiples, pairs, divisors = finder.polynomials.derivatives
+    size, count, lowest = len(pairs), factors.shape[1], repr(curve.lowest)
+    cell = f"((@i - 1) * {size} + @j)"
+
     def vector(values: Array) -> str:
-        return f"[{numbers(values.astype(float))}]'"
+        return f"<<{numbers(values.astype(float).ravel())}>>"
 
-    finder, (factors, terms, multiples, divisors) = curve.finder, _tables(curve)
-    size, count, sources = finder.reach.shape[1], factors.shape[1], len(curve.shares)
-    coefficients, (features, powers) = finder.polynomials.coefficients, curve.correction.shape
-    square = f"{size}, {size})"
+    def combined(name: str, rows: Array, weights: Sequence[str]) -> _Definition:
+        """The last row has the weight 1."""
+        parts = [f"{weight} * {vector(row)}" for weight, row in zip(weights, rows, strict=False)]
+        return _Definition(name, "\n      + ".join([vector(rows[-1]), *parts]), (rows[0].size,))
+
+    def hessian(basis: str) -> str:
+        return f"inprod(@cells[(({cell} - 1) * {count} + 1):({cell} * {count})], {basis})"
+
+    yield _Definition("shares", vector(curve.shares), (sources,))
+    along = f"(inprod(a0, @shares) / {lowest} - 1) / {BLEND_RATIO - 1!r}"
+    yield _Definition("along", f"fmin(fmax({along}, 0), 1)")
+    yield _Definition("blend", "@along^2 * (3 - 2 * @along)")
+    yield _Definition("a0", f"a0 + fmax({lowest} - inprod(a0, @shares), 0)", (sources,))
+    yield _Definition("level", "inprod(@a0, @shares)")
+    yield _Definition("parts", "@a0 .* @shares / @level", (sources,))
+    a0 = [f"@a0[{k}]" for k in range(1, sources + 1)]
+    yield combined("combined", finder.polynomials.coefficients, a0)
+    yield _Definition("linear", f"@combined[2:{size + 1}]", (size,))
+    cells = f"@combined[{{{numbers(terms[pairs].ravel() + 1)}}}] .* {vector(multiples[pairs])}"
+    yield _Definition("cells", cells, (size**2 * count,))
+    # A last coordinate is held at 1, for the monomials of lower degree.
+    for name, ends in zip(("low", "high"), finder.reach, strict=True):
+        yield _Definition(name, vector(np.append(ends, 1)), (size + 1,))
+
+    yield combined("normal", (finder.precisions + finder.precisions.swapaxes(1, 2)) / 2, a0)
+    yield _Definition("precision0", f"@normal[{cell}]", (size, size))
+    yield combined("slope0", finder.shifts, a0)
+    before, start = "0", ""
+    for step in [*map(str, range(1, finder.steps + 1)), ""]:
+        newton = f"{start}inverse(@precision{before}) %*% @slope{before}"
+        yield _Definition(f"next{step}", newton, (size,))
+        boxed = f"fmin(fmax(@next{step}[min(@i, {size})], @low[@i]), @high[@i])"
+        yield _Definition(f"padded{step}", boxed, (size + 1,))
+        yield _Definition(f"z{step}", f"@padded{step}[1:{size}]", (size,))
+        product = " .* ".join(f"@padded{step}[{{{numbers(row + 1)}}}]" for row in factors)
+        yield _Definition(f"basis{step}", product, (count,))
+        yield _Definition(f"precision{step}", "-" + hessian(f"@basis{step}"), (size, size))
+        yield _Definition(f"once{step}", f"@basis{step} ./ {vector(divisors[1])}", (count,))
+        yield _Definition(f"to_slope{step}", hessian(f"@once{step}"), (size, size))
+        yield _Definition(f"slope{step}", f"@linear + @to_slope{step} %*% @z{step}", (size,))
+        before, start = step, f"@z{step} + "
+    yield _Definition("shortfall", "inprod(@slope, inverse(@precision) %*% @slope) / 2")
+    yield _Definition("twice", f"@basis ./ {vector(divisors[2])}", (count,))
+    yield _Definition("to_value", hessian("@twice"), (size, size))
+    yield _Definition("diagonal", "@precision[@i, @i]", (size,))
+    yield _Definition("logdet", "logdet(@precision)")
+
+    powers = [f"({lowest} / @level)^{p / 2}" for p in range(1, curve.correction.shape[1])]
+    yield combined("weights", np.roll(curve.correction.T, -1, axis=0), powers)
+    features = {
+        f"@basis[1:{monomials}]": monomials,
+        "log(@diagonal / @level)": size,
+        "1.0 ./ @diagonal": size,
+        f"(@logdet - {size} * log(@level))": 1,
+        "@parts": sources,
+        "@parts .* @parts": sources,
+    }
+    summands, end = ["@combined[1] + inprod(@linear + @to_value %*% @z, @z) - @logdet / 2"], 0
+    for feature, length in features.items():
+        end += length
+        several = f"inprod(@weights[{end - length + 1}:{end}], {feature})"
+        summands.append(several if feature[0] != "(" else f"@weights[{end}] * {feature}")
+    yield _Definition("laplace", "\n      + ".join(summands))
+
+
+def stan(curve: BlendedMixture, mixed: str, numbers: Numbers) -> list[str]:
+    """`mixed` is the mixture's log C. Older versions of Stan want the declarations first."""
+    definitions, lines = list(_template(curve, numbers)), []
+    for name, _, shape in definitions:
+        lines.append(f"{('real', 'vector', 'matrix')[len(shape)]}{list(shape) or ''} @{name};")
+    for each in definitions:
+        lines.append(each.written("=", _STAN))
+        lines += [f"if (@blend == 0) return {mixed};"] * (each.name == "blend")
     return [
-        f"vector[{sources}] parts = a0 .* {vector(curve.shares)};",
-        "real level = sum(parts);",
-        f"real along = fmin(fmax({_blend(curve, 'level')}, 0), 1);",
-        "real share = along^2 * (3 - 2 * along);",
-        "if (along > 0) {",
-        f"  vector[{coefficients.shape[1]}] combined = {_combined(coefficients, vector, 'a0')};",
-        f"  matrix[{size**2}, {count}] cells = to_matrix(combined[{{{numbers(terms.T.ravel())}}}]",
-        f"      .* {vector(multiples.T.ravel())}, {size**2}, {count});",
-        f"  matrix[{size}, {size}] precision = to_matrix(",
-        f"      {_combined(finder.precisions, vector, 'a0')}, {square};",
-        f"  vector[{size}] slope = {_combined(finder.shifts, vector, 'a0')};",
-        f"  vector[{size}] low = {vector(finder.reach[0])};",
-        f"  vector[{size}] high = {vector(finder.reach[1])};",
-        f"  vector[{size}] linear = combined[2:{size + 1}];",
-        f"  vector[{size + 1}] padded = append_row(rep_vector(0, {size}), 1);",
-        f"  vector[{size}] z;",
-        f"  vector[{count}] basis;",
-        f"  vector[{powers}] powers;",
-        f"  vector[{features}] features;",
-        "  real value;",
-        f"  for (newton in 0:{finder.steps}) {{",
-        f"    z = padded[1:{size}] + precision \\ slope;",
-        f"    for (i in 1:{size}) z[i] = fmin(fmax(z[i], low[i]), high[i]);",
-        "    padded = append_row(z, 1);",
-        f"    basis = {' .* '.join(f'padded[{{{numbers(row)}}}]' for row in factors)};",
-        f"    precision = -to_matrix(cells * basis, {square};",
-        f"    slope = linear + to_matrix(cells * (basis ./ {vector(divisors[1])}), {square} * z;",
-        "  }",
-        f"  if (!(dot_product(slope, precision \\ slope) / 2 <= {LARGEST_SHORTFALL!r}))",
-        """    reject("log C is unknown at this a0: Newton's steps do not reach a mode");""",
-        "  value = combined[1] + dot_product(linear, z)",
-        # Unlike log_determinant, this rejects a point that is no mode.
-        "      - sum(log(diagonal(cholesky_decompose(precision))))",
-        f"      + z' * to_matrix(cells * (basis ./ {vector(divisors[2])}), {square} * z;",
-        f"  for (i in 1:{powers}) powers[i] = ({curve.lowest!r} / level)^((i - 1) / 2.0);",
-        f"  features = append_row(append_row(basis[1:{curve.monomials}],",
-        "      append_row(log(diagonal(precision) / level), inv(diagonal(precision)))),",
-        "      append_row(log_determinant(precision / level),",
-        "      append_row(parts / level, square(parts / level))));",
-        f"  value += powers' * to_matrix({vector(curve.correction.ravel())},",
-        f"      {powers}, {features}) * features;",
-        "  return (1 - share) * log_sum_exp(terms) + share * value;",
-        "}",
-        "return log_sum_exp(terms);",
+        *lines,
+        f"if (!(@shortfall <= {LARGEST_SHORTFALL!r}))",
+        """  reject("log C is unknown at this a0: Newton's steps do not reach a mode");""",
+        f"return (1 - @blend) * {mixed} + @blend * @laplace;",
     ]
 
 
 def jags(curve: BlendedMixture, mixed: str, numbers: Numbers) -> list[str]:
-    """`mixed` is the mixture's log C. Names start with ``@``, which stands for a prefix."""
-
-    def vector(values: Array) -> str:
-        return f"c({numbers(values)})"
-
-    finder, (factors, terms, multiples, divisors) = curve.finder, _tables(curve)
-    size, count, last = finder.reach.shape[1], factors.shape[1], finder.steps + 1
-    features, powers = curve.correction.shape
-    axes, each = f"1:{size}", f"1:{count}"
-    product = " * ".join(f"@z[@s, @factor_{k}[@m]]" for k in range(len(factors)))
     return [
-        f"@shares <- {vector(curve.shares)}",
-        f"@along <- min(max({_blend(curve, 'inprod(a0, @shares)')}, 0), 1)",
-        "@blend <- @along^2 * (3 - 2 * @along)",
-        f"@a0 <- a0 + max({curve.lowest!r} - inprod(a0, @shares), 0)",
-        "@level <- inprod(@a0, @shares)",
-        "@parts <- @a0 * @shares / @level",
-        f"@combined <- {_combined(finder.polynomials.coefficients, vector, '@a0')}",
-        f"@cells <- @combined[{vector(terms.ravel())}] * {vector(multiples.ravel())}",
-        f"@first_precision <- {_combined(finder.precisions, vector, '@a0')}",
-        f"@slope[1, {axes}] <- {_combined(finder.shifts, vector, '@a0')}",
-        f"@low <- {vector(finder.reach[0])}",
-        f"@high <- {vector(finder.reach[1])}",
-        *(f"@factor_{k} <- {vector(row)}" for k, row in enumerate(factors)),
-        *(f"@divisor_{k} <- {vector(divisors[k])}" for k in (1, 2)),
-        f"for (@i in {axes}) {{",
-        "  @from[1, @i] <- 0",
-        f"  @diagonal[@i] <- @precision[{last + 1}, @i, @i]",
-        f"  for (@j in {axes}) {{",
-        f"    @precision[1, @i, @j] <- @first_precision[(max(@i, @j) - 1) * {size} + min(@i, @j)]",
-        f"    @row[@i, @j, {each}] <- @cells[(((@i - 1) * {size} + @j - 1) * {count} + 1)",
-        f"        :(((@i - 1) * {size} + @j) * {count})]",
-        f"    @for_value[@i, @j] <- inprod(@row[@i, @j, ], @basis[{last}, ] / @divisor_2)",
-        "  }",
-        "}",
-        f"for (@s in 1:{last}) {{",
-        f"  @to[@s, {axes}] <- @from[@s, ] + inverse(@precision[@s, , ]) %*% @slope[@s, ]",
-        f"  @z[@s, {size + 1}] <- 1",
-        f"  for (@m in {each}) {{ @basis[@s, @m] <- {product} }}",
-        f"  for (@i in {axes}) {{",
-        "    @z[@s, @i] <- min(max(@to[@s, @i], @low[@i]), @high[@i])",
-        "    @from[@s + 1, @i] <- @z[@s, @i]",
-        f"    for (@j in {axes}) {{",
-        "      @precision[@s + 1, @i, @j] <- -inprod(@row[@i, @j, ], @basis[@s, ])",
-        "      @for_slope[@s, @i, @j] <- inprod(@row[@i, @j, ], @basis[@s, ] / @divisor_1)",
-        "    }",
-        "    @slope[@s + 1, @i] <- @combined[1 + @i]",
-        f"        + inprod(@for_slope[@s, @i, ], @z[@s, {axes}])",
-        "  }",
-        "}",
-        f"@mode <- @z[{last}, {axes}]",
-        f"@shortfall <- inprod(@slope[{last + 1}, ],",
-        f"      inverse(@precision[{last + 1}, , ]) %*% @slope[{last + 1}, ]) / 2",
+        *(each.written("<-", _JAGS) for each in _template(curve, numbers)),
         "# Where Newton's steps do not reach a mode, log C is unknown. This stops JAGS there,",
         '# with "Non positive definite matrix in call to logdet".',
-        f"@sign <- 1 - 2 * (@along > 0) * (@shortfall > {LARGEST_SHORTFALL!r})",
-        f"@logdet <- logdet(@sign * @precision[{last + 1}, , ])",
-        f"@features <- c(@basis[{last}, 1:{curve.monomials}], log(@diagonal / @level),",
-        f"      1 / @diagonal, @logdet - {size} * log(@level), @parts, @parts * @parts)",
-        f"@weights <- {vector(curve.correction.T.ravel())}",
-        f"for (@p in 1:{powers}) {{",
-        f"  @correction[@p] <- ({curve.lowest!r} / @level)^((@p - 1) / 2)",
-        f"      * inprod(@features, @weights[((@p - 1) * {features} + 1):(@p * {features})])",
-        "}",
-        f"@laplace <- @combined[1] + inprod(@combined[2:{size + 1}] + @for_value %*% @mode, @mode)",
-        "      - @logdet / 2 + sum(@correction)",
-        f"log_c <- @outside + (1 - @blend) * ({mixed}) + @blend * @laplace",
+        f"@sign <- 1 - 2 * (@blend > 0) * (@shortfall > {LARGEST_SHORTFALL!r})",
+        "@refusal <- logdet(@sign * @precision) - @logdet",
+        f"log_c <- @outside + @refusal + (1 - @blend) * ({mixed}) + @blend * @laplace",
     ]

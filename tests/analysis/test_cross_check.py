@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 
 import pymc_npp as npp
@@ -144,3 +145,18 @@ def test_a_design_with_covariates_dropout_and_a_look():
         **options | QUIET,
     ).cross_check
     assert found.passed and found.table.index.str.endswith("mean a0").sum() == 8
+
+
+@pytest.mark.slow
+def test_a_sum_of_more_terms_than_python_mode_takes():
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        t = pm.Normal("t")
+        mean = pt.add(*(pm.math.tanh(t * x) / 40 for x in rng.uniform(0.5, 1, (40, 3))))
+        pm.Normal("old", t, 1, observed=0.2)
+        pm.Normal("new", mean, 1, observed=np.zeros(3))
+    options = {"quantity": "t", "claim": "> 0", "trials": 20, "cross_check": True} | QUIET
+    found = npp.operating_characteristics(
+        npp.borrow(model, "old", a0=0.5), {"": {"t": 1}}, **options
+    )
+    assert found.cross_check.passed

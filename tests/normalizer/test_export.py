@@ -126,10 +126,10 @@ def test_a_blend_in_jags(a0, tmp_path):
 
 @pytest.mark.skipif(not shutil.which("jags"), reason="needs JAGS")
 def test_jags_refuses_where_no_mode_is_reached(tmp_path):
-    for a0, cause in zip(LOST, [b"not positive definite", b"call to logdet"], strict=False):
+    for a0 in LOST[:2]:
         with pytest.raises(subprocess.CalledProcessError) as failure:
             log_c_in_jags(tmp_path, ASTRAY, a0)
-        assert cause in failure.value.stderr + failure.value.stdout
+        assert b"call to logdet" in failure.value.stderr + failure.value.stdout
     for a0 in LOST[2:]:
         assert log_c_in_jags(tmp_path, ASTRAY, a0) == pytest.approx(ASTRAY.log_c(a0), rel=1e-5)
 
