@@ -1,6 +1,6 @@
 """The posterior at every fixed a0, and where a conclusion tips."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -174,27 +174,15 @@ def _trace_weight(
     for level in np.arange(21) / 20 if levels is None else levels:
         weights, posterior = weigh(level)
         rows.append({"weight": level, "posterior_weight": posterior, **summary.row(weights)})
-    points, errors, text = None, None, ""
-    if question.claim is not None:
-        search = np.unique(np.r_[_SEARCH_LEVELS, 1 - _SEARCH_LEVELS].round(9))
-        points, errors, verdict = _tipping_points(
-            lambda level: summary.probability(weigh(level)[0]), search, question.threshold, "weight"
-        )
-        text = f"P({question.claim.text}) {verdict}."
+    search = np.unique(np.r_[_SEARCH_LEVELS, 1 - _SEARCH_LEVELS].round(9))
+    tipping = _tipping(question, lambda at: summary.probability(weigh(at)[0]), search, "weight")
     return Sensitivity(
-        pd.DataFrame(rows),
-        points,
-        errors,
-        question.quantity.name,
-        None if question.claim is None else question.claim.text,
-        question.threshold,
-        question.interval,
-        source,
-        {},
-        text,
-        study.borrowing.labels,
-        A0Densities(study.a0_prior),
-        "weight",
+        table=pd.DataFrame(rows),
+        source=source,
+        held={},
+        labels=study.borrowing.labels,
+        a0_densities=A0Densities(study.a0_prior),
+        **tipping,
     )
 
 
@@ -233,7 +221,6 @@ def trace_sensitivity(
         values = ", ".join(f"{label} = {value:.3g}" for label, value in held.items())
         values = values if len(held) <= 6 else "the values in .held"
         notes.append(f"Only {source} moves; the others are held at {values}.")
-    points = errors = None
     if question.claim is not None:
         ends = [summary.probability(draws.weights_at(path(a0)))[0] for a0 in (lowest, served[0])]
         if min(ends) < question.threshold <= max(ends):
@@ -242,33 +229,44 @@ def trace_sensitivity(
             summary = question.summary(study, draws)
         else:
             search = np.unique(np.r_[lowest, search[search >= study.smallest_asked]])
-        points, errors, verdict = _tipping_points(
-            lambda level: summary.probability(draws.weights_at(path(level))),
-            search,
-            question.threshold,
-        )
-        notes.append(f"P({question.claim.text}) {verdict}.")
-    return Sensitivity(
-        table,
-        points,
-        errors,
-        question.quantity.name,
-        None if question.claim is None else question.claim.text,
-        question.threshold,
-        question.interval,
-        source,
-        held,
-        " ".join(notes),
-        labels,
-        a0_densities(study),
+    tipping = _tipping(
+        question, lambda at: summary.probability(draws.weights_at(path(at))), search, "a0", notes
     )
+    densities = a0_densities(study)
+    return Sensitivity(
+        table=table, source=source, held=held, labels=labels, a0_densities=densities, **tipping
+    )
+
+
+def _tipping(
+    question: Question,
+    probability: Callable[[float], tuple[float, float]],
+    levels: Array,
+    over: str,
+    notes: Sequence[str] = (),
+) -> dict[str, Any]:
+    """The fields of a `Sensitivity` that state its question, and answer it."""
+    points = errors = None
+    if question.claim is not None:
+        points, errors, verdict = _tipping_points(probability, levels, question.threshold, over)
+        notes = [*notes, f"P({question.claim.text}) {verdict}."]
+    return {
+        "quantity": question.quantity.name,
+        "claim": question.claim and question.claim.text,
+        "threshold": question.threshold,
+        "interval": question.interval,
+        "over": over,
+        "tipping_points": points,
+        "tipping_mcse": errors,
+        "conclusion": " ".join(notes),
+    }
 
 
 def _tipping_points(
     probability: Callable[[float], tuple[float, float]],
     levels: Array,
     threshold: float,
-    over: str = "a0",
+    over: str,
 ) -> tuple[tuple[float, ...], tuple[float, ...], str]:
     values, errors = np.transpose([probability(level) for level in levels])
     above = values >= threshold

@@ -49,9 +49,9 @@ def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
             shorter = first.owner.op(
                 pt.switch(condition, *first.owner.inputs, *second.owner.inputs)
             )
-        elif isinstance(condition, Constant) and output.dtype == "float64":
+        elif output.dtype == "float64":
             # As in a Bernoulli likelihood, the data may only choose a sign.
-            signs = np.where(condition.data, 1.0, -1.0)
+            signs = pt.switch(condition, np.float64(1), np.float64(-1))
             if scalar_kind(second) == "Neg" and second.owner.inputs[0] is first:
                 shorter = first * signs
             elif scalar_kind(first) == "Neg" and first.owner.inputs[0] is second:

@@ -1,11 +1,11 @@
 """Choose a threshold that holds a type I error, and that any program would apply alike."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.design.assembly import Design
 from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
     LIKELY,
@@ -18,7 +18,9 @@ from pymc_npp.design.protocol import Protocol
 from pymc_npp.design.samples import Averages, Sample
 
 _ROUNDING, _WIDEST_TIE = 1e-12, 0.03  # the second is a share of the tail
-_FAR_TAIL, _FAR_FACTOR = 1e-5, 2.0
+# So far out, a sample places a tail only within a factor, and understates its own error.
+_FAR_TAIL, _FAR_ERROR = 1e-5, 0.5
+_REPLICATES, _CAUTION = 32, 1.5  # of the bootstrap, whose errors are widened to catch near ties
 
 # For one analysis in one scenario: records of shape (trial, stage, field), and their weights.
 Weighted = tuple[Array, Array]
@@ -39,7 +41,10 @@ def calibrate(
     they are settled: a threshold that may part them shows which are worth the precision.
     """
     errors = DOUBTFUL_ERRORS * keeps_ties
-    low = max(_highest_that_must_fail(*null, rate, errors) for null in nulls)
+    low = max(
+        _upper_quantile(_decisive(records, _doubt(records, errors))[0], weights, rate)
+        for records, weights in nulls
+    )
     likely = np.concatenate(
         [records[weights >= min(LIKELY, weights.max())] for records, weights in [*nulls, *others]]
     )
@@ -52,25 +57,40 @@ def calibrate(
     return float(next((t for t in rounded if abs(2 * t - low - high) < 0.8 * (high - low)), high))
 
 
-def calibrated_columns(
-    design: Design, samples: Sequence[Sample], description: Protocol
-) -> dict[str, Array]:
-    """Columns of the comparison: every analysis at its own threshold for one type I error."""
+def calibrated_thresholds(samples: Sequence[Sample], description: Protocol) -> Array:
+    """For each analysis, the threshold that holds the stated type I error; NaN if there is none."""
     nulls = [each is True for each in description.nulls]
-    stated = [win for win, _ in description.bounds if win is not None]
-    if not (stated and any(nulls)):
-        return {}
-    columns = np.full((3, len(samples), len(design.positions)), np.nan)
-    rate, is_exact = round(1 - stated[-1], 12), samples[0].exact_error is not None
-    for column, analysis in enumerate(design.positions):
+    thresholds, rate = np.full(samples[0].records.shape[1], np.nan), _stated_rate(description)
+    for analysis in range(len(thresholds) if any(nulls) and rate is not None else 0):
         scenarios = _scenarios(samples, analysis, description)
         # A trial that an earlier release saved was not analysed after it succeeded.
         finals = [at_stop(with_threshold(records, 2))[1] for records, _ in scenarios]
         if all(len(each) and not np.isnan(each[:, Field.SUCCESS]).any() for each in finals):
-            found = _calibrated_rates(scenarios, nulls, rate, is_exact)
-            columns[:, :, column] = np.broadcast_arrays(*found)
+            thresholds[analysis] = calibrate([*compress(scenarios, nulls)], scenarios, rate or 0)
+    return thresholds
+
+
+def calibrated_columns(
+    samples: Sequence[Sample], analyses: Sequence[int], description: Protocol
+) -> dict[str, Array]:
+    """Columns of the comparison: every analysis at its own threshold for one type I error."""
+    nulls, rate = [each is True for each in description.nulls], _stated_rate(description)
+    if rate is None or not any(nulls):
+        return {}
+    columns = np.full((3, len(samples), len(analyses)), np.nan)
+    columns[0] = thresholds = calibrated_thresholds(samples, description)[list(analyses)]
+    for column in np.flatnonzero(~np.isnan(thresholds)).tolist():
+        scenarios = _scenarios(samples, analyses[column], description)
+        found = np.array([success_rate(each, thresholds[column], 0) for each in scenarios])
+        count = len(scenarios[0][1]) if samples[0].exact_error is None else np.inf
+        columns[1:, :, column] = found, _errors(scenarios, nulls, rate, count)
     names = ("calibrated_threshold", "calibrated_success", "calibrated_success_mcse")
     return dict(zip(names, columns.reshape(3, -1), strict=True))
+
+
+def _stated_rate(description: Protocol) -> float | None:
+    stated = [win for win, _ in description.bounds if win is not None]
+    return round(1 - stated[-1], 12) if stated else None
 
 
 def _scenarios(samples: Sequence[Sample], analysis: int, description: Protocol) -> list[Weighted]:
@@ -84,41 +104,30 @@ def _scenarios(samples: Sequence[Sample], analysis: int, description: Protocol) 
     return found
 
 
-def _calibrated_rates(
-    scenarios: Sequence[Weighted],
-    is_null: Sequence[bool],
-    rate: float,
-    is_exact: bool,
-) -> tuple[float, Array, Array]:
-    """Return the threshold that holds the nulls to `rate`, each success rate, and its error."""
+def _errors(
+    scenarios: Sequence[Weighted], is_null: Sequence[bool], rate: float, count: float
+) -> Array:
+    """Of each calibrated rate, from `count` trials. The threshold passes on its own error.
 
-    def threshold_for(level: float) -> float:
-        nulls = [each for each, flag in zip(scenarios, is_null, strict=True) if flag]
-        return calibrate(nulls, scenarios, level)
+    A parametric bootstrap moves every probability by its error, and calibrates again. One likely
+    outcome that may lie on either side of a null's can count for more than all the rest.
+    """
+    weights, rng = [each for _, each in scenarios], np.random.default_rng(0)
+    scores, errors = np.hstack([_decisive(records) for records, _ in scenarios])
+    # Outcomes that tie were analysed once, and share their error.
+    distinct, which = np.unique(scores, return_inverse=True)
+    errors = np.maximum(errors, _FAR_ERROR * (1 - scores) * (1 - scores < _FAR_TAIL))
 
-    def rates(threshold: float, errors: float = 0.0) -> Array:
-        found = []
-        for records, weights in scenarios:
-            moved = records.copy()
-            moved[..., Field.PROBABILITY] += errors * records[..., Field.ERROR]
-            found.append(success_rate((moved, weights), threshold, failed=0))
-        return np.array(found)
+    def rates(scores: Array, level: float) -> Array:
+        pairs = [*zip(np.split(scores, np.cumsum([*map(len, weights)])), weights, strict=False)]
+        low = max(_upper_quantile(*null, level) for null in compress(pairs, is_null))
+        return np.array([weight @ (score > low) for score, weight in pairs])
 
-    threshold = threshold_for(rate)
-    found = rates(threshold)
-    above, below = rates(threshold, 1), rates(threshold, -1)
-    # So far out, a sample places a tail only within a factor, and understates its own error.
-    tail = max(1 - threshold, _ROUNDING)
-    far = (rates(1 - _FAR_FACTOR * tail) - rates(1 - tail / _FAR_FACTOR)) / 2 * (tail < _FAR_TAIL)
-    if is_exact:
-        return threshold, found, np.hypot((above - below) / 2, far)
-    # The threshold is itself in error, and passes that on.
-    count = len(scenarios[0][1])
-    margin = np.sqrt(rate * (1 - rate) / count)
-    noise = (rates(threshold_for(rate + margin)) - rates(threshold_for(rate - margin))) / 2
-    # The errors of many trials' probabilities cancel, but for their second order.
-    noise = np.hypot(noise, (above + below) / 2 - found)
-    return threshold, found, np.sqrt((found * (1 - found) + 1 / count) / count + noise**2 + far**2)
+    found, margin = rates(scores, rate), np.sqrt(rate * (1 - rate) / count)
+    noises = (_CAUTION * errors * rng.normal(size=len(distinct))[which] for _ in range(_REPLICATES))
+    variance = np.mean([(rates(scores + noise, rate) - found) ** 2 for noise in noises], axis=0)
+    variance += (rates(scores, rate + margin) - rates(scores, rate - margin)) ** 2 / 4
+    return np.asarray(np.sqrt(variance + (found * (1 - found) + 1 / count) / count))
 
 
 def _doubt(records: Array, errors: float) -> Array:
@@ -127,14 +136,17 @@ def _doubt(records: Array, errors: float) -> Array:
     return np.asarray(_ROUNDING + np.where(error < SETTLED, doubt, 0))
 
 
-def _highest_that_must_fail(records: Array, weights: Array, rate: float, errors: float) -> float:
-    """Each trial is ranked by its highest probability, up to any stop for futility."""
+def _decisive(records: Array, margin: Array | float = 0.0) -> Array:
+    """Each trial's highest probability, up to any stop for futility, and the error of that."""
     futile = records[..., Field.FUTILITY] == 1
     is_over = np.cumsum(futile, axis=-1) - futile > 0
-    highest = np.where(is_over, 0, records[..., Field.PROBABILITY] + _doubt(records, errors)).max(
-        axis=-1
-    )
-    highest = np.nan_to_num(highest, nan=1.0)
-    order = np.argsort(-highest)
+    scores = np.nan_to_num(np.where(is_over, 0, records[..., Field.PROBABILITY] + margin), nan=1.0)
+    at = np.arange(len(scores)), scores.argmax(axis=-1)
+    return np.array([scores[at], np.nan_to_num(records[..., Field.ERROR][at])])
+
+
+def _upper_quantile(scores: Array, weights: Array, rate: float) -> float:
+    """The highest score that must fail, if at most `rate` of the weight may succeed."""
+    order = np.argsort(-scores)
     first = np.searchsorted(np.cumsum(weights[order]), rate, side="right")
-    return float(highest[order[first]]) if first < len(order) else 0.0
+    return float(scores[order[first]]) if first < len(order) else 0.0

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.common import Seed, whole_number
 from pymc_npp.design.assembly import Design
-from pymc_npp.design.calibration import calibrated_columns
+from pymc_npp.design.calibration import calibrated_thresholds
 from pymc_npp.design.checked import check_design
 from pymc_npp.design.exact import Enumeration
 from pymc_npp.design.plan.options import Options, Simulate
@@ -156,11 +156,12 @@ def _sum_all(design: Design, report: OnProgress, stops: tuple[Field, ...]) -> li
         return [listed.sample(index, records) for index in range(len(design.scenarios))]
 
     # The outcomes beside each calibrated threshold are settled too.
+    description, thresholds = describe_design(design), np.full(design.analyst.shape[0], np.nan)
     for _ in range(_SETTLINGS if design.labels else 0):
-        if columns := calibrated_columns(design, samples(), describe_design(design)):
-            thresholds = np.full(design.analyst.shape[0], np.nan)
-            thresholds[design.positions] = columns["calibrated_threshold"][: len(design.positions)]
-            listed.decide(thresholds, stops=stops)
+        tried, thresholds = thresholds, calibrated_thresholds(samples(), description)
+        if np.array_equal(tried, thresholds, equal_nan=True):
+            break
+        listed.decide(thresholds, stops=stops)
     return samples()
 
 

@@ -244,7 +244,7 @@ def tabulate(
         analyses = pd.Index([OWN, *design.labels], name="analysis", tupleize_cols=False)
         rows = [row for sample in samples for row in _compared(design, sample)]
         comparison = pd.DataFrame(rows, index=pd.MultiIndex.from_product([index, analyses]))
-        comparison = comparison.assign(**calibrated_columns(design, samples, description))
+        comparison = comparison.assign(**calibrated_columns(samples, design.positions, description))
     problems = [p for k, s in enumerate(samples) for p in _failures(labels[k], s, table.iloc[k])]
     ties = [
         p

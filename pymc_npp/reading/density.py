@@ -1,10 +1,11 @@
 """A log density made of terms that can each be raised to a power."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.replace import clone_replace
 
 from pymc_npp.backend.evaluator import Evaluator
 from pymc_npp.backend.graphs import (
@@ -12,10 +13,10 @@ from pymc_npp.backend.graphs import (
     gradient_of,
     only_entries,
     stabilized,
-    substitute,
     with_checks_as_infinity,
 )
 from pymc_npp.backend.guards import without_idle_guards
+from pymc_npp.backend.indexing import Shape
 from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.backend.shortcuts import with_shortcuts
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
@@ -31,14 +32,18 @@ _RELIABLE_UP_TO = (300.0, 24.0)
 
 
 class Density:
-    """``sum(powers * terms(x))`` for any powers. `data` are further inputs of the terms."""
+    """``sum(powers * terms(x))`` for any powers. `data` are further inputs, with their shapes."""
 
-    def __init__(self, space: Space, terms: Sequence[Graph], data: Sequence[Graph] = ()) -> None:
-        self.space, self.size = space, len(terms)
-        placeholders = {variable: variable.type() for variable in data}
-        sums = [pt.sum(term).astype("float64") for term in space.express(terms, keep=data)]
-        self._sums = substitute(sums, dict(placeholders))
-        self._inputs = list(placeholders.values())
+    def __init__(
+        self, space: Space, terms: Sequence[Graph], data: Mapping[Graph, Shape] | None = None
+    ) -> None:
+        self.space, self.size, data = space, len(terms), data or {}
+        self._sums = [pt.sum(term).astype("float64") for term in space.express(terms, [*data])]
+        # Most shortcuts need the number of rows, which a pm.Data does not tell.
+        self._inputs = [variable.type.clone(shape=shape)() for variable, shape in data.items()]
+        if data:
+            sized = dict(zip(data, self._inputs, strict=True))
+            self._sums = list(clone_replace(self._sums, sized, rebuild_strict=False))
         self._tries_raw_gradient = self.size > _MANY_TERMS
 
     @cached_property

@@ -8,6 +8,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_npp as npp
+from pymc_npp.design import calibration
+from pymc_npp.design.posterior.records import Field
 from pymc_npp.discounts import by_conflict, empirical_bayes, robust
 from tests import trial_cases
 from tests.tools import QUIET
@@ -293,3 +295,48 @@ def test_an_arm_at_exactly_one_half_still_has_a_conflict_check():
     found = npp.operating_characteristics(model, SCENARIOS, **options, **RULE, **QUIET)
     expected = stats.chi2_contingency([[15, 15], [40, 94]], False, "log-likelihood").pvalue
     assert found.table["a0"].tolist() == pytest.approx([expected] * 4, abs=1e-4)
+
+
+def test_a_near_tie_at_the_calibrated_threshold_is_in_the_error():
+    """The second outcome is likely only under the alternative, and the third must fail."""
+    records = np.zeros((4, 1, len(Field)))
+    records[:, 0, Field.PROBABILITY] = 0.9999, 0.998355, 0.998339, 0.5
+    weights = np.array([[0.0245, 0, 0.0015, 0.974], [0.45, 0.03, 0, 0.52]])
+    for error, low, high in [(1.5e-5, 0.01, 0.03), (1e-6, 0, 1e-9)]:
+        records[..., Field.ERROR] = error
+        found = calibration._errors([(records, w) for w in weights], [True, False], 0.025, np.inf)
+        assert low <= found[1] <= high
+
+
+@pytest.mark.parametrize("drift", [0.0, 0.6])
+def test_a_mixture_from_few_points_against_its_closed_form(drift):
+    """Three normal means, of which the history informs each as much as the trial does."""
+    seen, sd = [], 0.2
+    with pm.Model() as model:
+        means = pm.Normal("means", 0, 1, shape=3)
+        pm.Deterministic("t", means[0])
+        pm.Normal("old", means, sd, observed=np.zeros(3))
+        pm.Normal("new", means, sd, observed=np.zeros(3))
+
+    def simulate(truth, rng):
+        seen.append(rng.normal(truth["means"], sd))
+        return {"new": seen[-1]}
+
+    options = {"quantity": "t", "claim": "> 0", "threshold": 0.9, "simulate": simulate} | QUIET
+    result = npp.operating_characteristics(
+        npp.borrow(model, "old", a0=robust(0.5), **QUIET),
+        {"": {"means": [drift, drift / 2, 0]}},
+        trials=300,
+        **options,
+    )
+    y, before = np.array(seen[-300:]), 1 / (1 + np.array([0, 1]) / sd**2)
+    evidence = stats.norm.logpdf(y[..., None], 0, np.sqrt(before + sd**2)).sum(axis=1)
+    shares, after = special.softmax(evidence, axis=1), 1 / (1 / before + 1 / sd**2)
+    centers, grid = y[:, :1] * after / sd**2, np.linspace(-2, 2, 4001)
+    below = (stats.norm.cdf(grid[:, None, None], centers, after**0.5) * shares).sum(axis=2).T
+    widths = [np.ptp(np.interp([0.025, 0.975], each, grid)) for each in below]
+    trials, probability = result.trials, 1 - below[:, 2000]
+    assert trials["estimate"].tolist() == pytest.approx((centers * shares).sum(1), abs=0.005)
+    assert result.table["a0"].item() == pytest.approx(shares[:, 1].mean(), abs=0.005)
+    assert result.table["width"].item() == pytest.approx(np.mean(widths), rel=0.006)
+    assert (trials["success"] == (probability >= 0.9))[abs(probability - 0.9) > 0.005].all()

@@ -65,13 +65,15 @@ class Stage:
         shaping = given_data(model, potentials)
         fixed = pt.add(self.space.log_prior(), *(term.sum() for term in shaping))
         fixed, *history = frozen([fixed, *sources], blockers=model.free_RVs)
-        self.density = Density(self.space, [fixed + current, *history], self._inputs)
-        self.likelihood = Density(self.space, [current], self._inputs)
+        shapes = {mask: mask.type.shape for mask in self._inputs}
+        shapes |= {slot.input: slot.placeholder.shape for slot in reach.slots}
+        self.density = Density(self.space, [fixed + current, *history], shapes)
+        self.likelihood = Density(self.space, [current], shapes)
         self.sources, self.structure = len(history), self.density.structure
 
         self.conflict = None
         if tests:
-            apart = Density(self.space, [fixed, current, *history], self._inputs)
+            apart = Density(self.space, [fixed, current, *history], shapes)
             self.conflict = likelihood_ratio(
                 borrowing, apart, reach.rows(seen), self._inputs, patients_in(borrowing, seen)
             )

@@ -75,6 +75,7 @@ class Points:
     route: Route
     runs: int = 1  # independent, of equal length, and one after another
     trend: Array | float = 1.0  # the part of the weights that the first axis alone explains
+    parts: int = 1  # each run has as many points from each of these proposals, in turn
 
     @cached_property
     def quantity(self) -> Array | None:
@@ -115,18 +116,23 @@ def draw_points(
     return Points(problem, values, log_base, terms[1:], route, runs, trend)
 
 
-def pooled(parts: Sequence[Points], fits: Sequence[Normals]) -> Points:
+def pooled(parts: Sequence[Points], fits: Sequence[Normals], discounting: Discounting) -> Points:
     """Join equal samples for fixed a0, by the balance heuristic of Veach and Guibas (1995).
 
-    Each point keeps the share of its weight that its own a0's posterior has among them all.
+    Each point keeps the share of its weight that its own a0's posterior has among them all. If a0
+    has no other values, the shares follow its prior, so that each sample serves its own a0 alone.
     """
     if len(parts) == 1:
         return parts[0]
     a0, runs = np.array([each.a0 for each in fits]), parts[0].runs
-    log_masses = np.array([[log_sum_exp(each.log_masses)] for each in fits])
+    matches = (a0[:, None] == discounting.nodes).all(axis=2)
+    if matches.any(axis=0).all() and matches.any(axis=1).all():
+        log_shares = discounting.log_weights[matches.argmax(axis=1), None]
+    else:
+        log_shares = -np.array([[log_sum_exp(each.log_masses)] for each in fits])
 
     def log_base(index: int) -> Array:
-        exponents = a0 @ parts[index].log_likelihood - log_masses
+        exponents = a0 @ parts[index].log_likelihood + log_shares
         return np.asarray(parts[index].log_base + exponents[index] - log_sum_exp(exponents, axis=0))
 
     # Each run gets its share of every part.
@@ -140,6 +146,7 @@ def pooled(parts: Sequence[Points], fits: Sequence[Normals]) -> Points:
         max(each.route for each in parts),
         runs,
         np.hstack([each.trend for each in parts])[order],
+        len(parts),
     )
 
 
@@ -163,7 +170,9 @@ class Posterior:
             self.log_weights = self.log_weights + self.weighed.log_factor
         self.weights = normalized(self.log_weights)
         self.ess = weight_ess(self.weights) if self.log_weights.max() > -1e14 else 0.0
-        self.efficiency = self.ess / len(self.weights)
+        # Against the most that the parts could give, with the shares that they have.
+        shares = self.weights.reshape(points.runs, points.parts, -1).sum(axis=(0, 2))
+        self.efficiency = self.ess * (shares @ shares) * points.parts / len(self.weights)
 
     @cached_property
     def a0(self) -> Array:
@@ -187,8 +196,9 @@ class Posterior:
         # Successive differences, as for any stratified sample. They err on the high side.
         noisy = self.weights / trend * (1 if is_placed else centered)
         known = trend * (centered if is_placed else 1)
-        steps = np.diff(noisy.reshape(runs, -1))
-        scales = np.broadcast_to(known, noisy.shape).reshape(runs, -1)
+        strata = runs * self.points.parts, -1
+        steps = np.diff(noisy.reshape(strata))
+        scales = np.broadcast_to(known, noisy.shape).reshape(strata)
         return float(
             np.linalg.norm(steps * np.minimum(*np.abs([scales[:, 1:], scales[:, :-1]]))) / 2**0.5
         )

@@ -25,6 +25,8 @@ _LARGEST = 2**15  # points, or eight times as many to settle a tie
 _FEWEST_FOR_FUNCTIONS, _FEWEST_TO_REFIT = 1024, 2048
 _MOST_REFITS, _POOR_EFFICIENCY, _HEAVY_TAILS = 8, 0.15, 4.0
 _LONGER_CHAINS = 8
+# Where proposals are this good, one Newton step from another a0's fit often does.
+GOOD_EFFICIENCY, _NEAR_SLACK = 0.6, 2.0
 
 
 @dataclass(frozen=True)
@@ -64,14 +66,16 @@ class Inference:
         if discounting.rule is None or discounting.rule.function is None:
             return discounting
         normals = self._fit(discounting.parts[0])
-        spread = np.linalg.norm(normals.central_factor, axis=1) + np.ptp(normals.means, axis=0) / 6
-        p_values = self._problem.conflict(normals.means[normals.log_masses.argmax()], spread)
+        p_values = self._problem.conflict(
+            normals.means[normals.log_masses.argmax()], normals.spread
+        )
         return fixed_discounting(np.array([discounting.rule.a0_at(p) for p in p_values]))
 
     def _fit(self, part: Discounting, afresh: bool = False) -> Normals:
         if afresh or _key(part) not in self._fits:
             start = replace(self._fits.get(_key(part), self._latest), a0=part.typical)
-            slack = 1.0 if afresh else self._plan.slack
+            is_near = self._fits and start.pivot is None and self._plan.efficiency > GOOD_EFFICIENCY
+            slack = 1.0 if afresh else _NEAR_SLACK if is_near else self._plan.slack
             self._fits[_key(part)] = self._latest = fit(self._problem, part, start, slack)
         return self._fits[_key(part)]
 
@@ -98,16 +102,17 @@ class Inference:
         fits = [self._fit(part) for part in parts]
         size = max(plan.size, _FEWEST_FOR_FUNCTIONS * judge.has_function)
         largest = _power_of_two(max(_LARGEST * (1 + 7 * judge.settles_ties), 4 * judge.draws))
-        refits, is_rough = 0, plan.slack > 1
+        refits, is_rough = 0, plan.slack > 1 or len(self._fits) > 1
         while True:
             runs = MANY_RUNS if size >= _LARGEST else PARTS if judge.has_function else 1
             samples = [self._sample(*each, size, runs) for each in zip(parts, fits, strict=True)]
-            posterior, shortfall = Posterior(pooled(samples, fits), discounting, rng), 3.0
+            posterior = Posterior(pooled(samples, fits, discounting), discounting, rng)
+            shortfall = 3.0
             if posterior.is_sound:
                 record, shortfall = judge(posterior, rng)
                 if shortfall <= 1 or (size >= largest and posterior.ess >= judge.draws / 2):
                     return record, posterior
-            is_poor = posterior.efficiency * len(parts) < _POOR_EFFICIENCY or not posterior.is_sound
+            is_poor = posterior.efficiency < _POOR_EFFICIENCY or not posterior.is_sound
             may_refit = size >= _FEWEST_TO_REFIT and refits < _MOST_REFITS and fits[0].pivot is None
             if is_poor and may_refit:
                 alone = [Posterior(*each, rng) for each in zip(samples, parts, strict=True)]

@@ -78,6 +78,12 @@ class Normals:
         units, log_sds = (part[self.log_masses.argmax()] for part in self._cholesky)
         return np.asarray(units * np.exp(log_sds))
 
+    @property
+    def spread(self) -> Array:
+        """Roughly the sd of each coordinate."""
+        along_grid = np.ptp(self.means, axis=0) / 6
+        return np.asarray(np.linalg.norm(self.central_factor, axis=1) + along_grid)
+
     def place(self, z: Array, scores: Array) -> tuple[Array, Array]:
         """Turn standard points, and scores for the pivot, into points and log |dz/dx|."""
         if self.pivot is None:

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_npp.common import Array
 from pymc_npp.design.posterior.discounting import Discounting
 from pymc_npp.design.posterior.importance import Posterior, draw_points
-from pymc_npp.design.posterior.inference import Plan
+from pymc_npp.design.posterior.inference import GOOD_EFFICIENCY, Plan
 from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
 from pymc_npp.design.posterior.laplace import Normals, first_guess, fit, newton
 from pymc_npp.design.posterior.problem import Problem
@@ -16,11 +16,11 @@ from pymc_npp.design.posterior.records import Route
 
 PILOT_TRIALS = 8
 _PILOT_POINTS, _FIRST_STEPS = 1024, 100
-# The first sample costs about this many array entries, unless the model is large.
 _SLACK, _NEARLY = 3.0, 0.96
+# The first sample costs about this many array entries, unless the model is large.
 _FIRST_WORK, _WORK_OF_A_POINT, _FIRST_SIZES = 300_000, 60, (64, 4096)
 # A grid on a pivot costs time, so it must make a poor proposal this many times better.
-_GOOD_EFFICIENCY, _POOR_EFFICIENCY, _HOPELESS, _LEAST_GAIN = 0.6, 0.4, 0.02, 1.5
+_POOR_EFFICIENCY, _HOPELESS, _LEAST_GAIN = 0.4, 0.02, 1.5
 
 
 def make_plan(
@@ -59,7 +59,7 @@ def make_plan(
     discountings = [each.focused(history, rng) for each in discountings]
     own = discountings[0].parts[0]
     best = efficiency(found)
-    if best < _GOOD_EFFICIENCY and (heavier := efficiency(sampled(fits, df / 3))) > best:
+    if best < GOOD_EFFICIENCY and (heavier := efficiency(sampled(fits, df / 3))) > best:
         best, df = heavier, df / 3
     # Scales come last among the pivots' hints, and are the likeliest cause of a funnel.
     for pivot in pivots[::-1].tolist() if dimension > 1 else ():
@@ -74,7 +74,7 @@ def make_plan(
 
     # One Newton step often does nearly as well as several.
     start, slack = _typical(fits), 1.0
-    if best > _GOOD_EFFICIENCY and start.pivot is None:
+    if best > GOOD_EFFICIENCY and start.pivot is None:
         rough = [fit(pilot, own, start, _SLACK) for pilot in pilots]
         slack = _SLACK if efficiency(sampled(rough, df)) > _NEARLY * best else 1.0
     work = pilots[0].work(first.means[0]) + _WORK_OF_A_POINT
