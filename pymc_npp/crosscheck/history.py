@@ -21,6 +21,8 @@ _LOWEST_DRAWN = 0.05
 _STEP = 1e-5
 # Shortening a fit makes it wiggle. Its slope may be off by this many of its errors, over a0.
 _WIGGLE, _LEAST_ERROR = 1.5, 0.005
+# A fit that owns up to a larger error in log C is not confirmed by being within it.
+_MOST_ERROR = 0.1
 
 
 def power_prior_job(
@@ -51,13 +53,13 @@ def slope_of(normalizer: Normalizer, a0: Array, source: int) -> Figure:
         np.diff(values(ends), axis=0)[0] / np.ptp(ends[:, source])
         for values in (normalizer.curve.log_c, normalizer.curve.errors)
     )
-    wiggle = _WIGGLE * _error(normalizer, a0) / a0[source]
-    return Figure(float(slope), float(np.hypot(np.linalg.norm(errors), wiggle)))
+    wiggle, most = _WIGGLE * np.array([_error(normalizer, a0), _MOST_ERROR]) / a0[source]
+    return Figure(float(slope), float(min(np.hypot(np.linalg.norm(errors), wiggle), most)))
 
 
 def _error(normalizer: Normalizer, a0: Array) -> float:
     stated = float(np.linalg.norm(normalizer.curve.errors(a0[None])))
-    return float(np.hypot(stated, _LEAST_ERROR))
+    return min(float(np.hypot(stated, _LEAST_ERROR)), _MOST_ERROR)
 
 
 class NormalizerCheck:
