@@ -7,10 +7,10 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.normalizer.blended import BLEND_RATIO, evenness, laplace_share
-from pymc_npp.normalizer.polynomials import ModeFinder, solved
+from pymc_npp.normalizer.polynomials import ModeFinder
 from pymc_npp.reweight.region import Region
 
-_CANDIDATES, _CANDIDATES_OF_FEW, _PULLS = 5, 8, 5
+_CANDIDATES, _CANDIDATES_OF_FEW = 5, 8
 _RATIOS = 4  # tried for each pair of sources, in each order
 _LEVEL_RATIO = 1.8  # between neighbours on the diagonal
 
@@ -29,11 +29,6 @@ def _some_sources(count: int, shares: Array, rng: np.random.Generator) -> Array:
     return np.asarray(a0 * np.minimum(most[:, None] / shares, 1))
 
 
-def _choose(count: int, a0: Array, need: Array, rng: np.random.Generator) -> Array:
-    chances = (need + 1e-9) / (need + 1e-9).sum()
-    return np.asarray(rng.choice(a0, min(count, len(a0)), replace=False, p=chances))
-
-
 @dataclass(frozen=True)
 class Band:
     """Those a0 in a region whose level is at least `lowest`."""
@@ -43,20 +38,13 @@ class Band:
     lowest: float
 
     def draw(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
-        """A quarter are chosen for modes that lie far out, where polynomials are least sure."""
+        """A tenth are chosen for modes that lie far out, where polynomials are least sure."""
         many = self._draw(_CANDIDATES * count, rng)
         order = np.argsort(finder.start(many), axis=0)
         ranked = np.hstack([order, order[::-1]])[:count].ravel()
         distinct = ranked[np.sort(np.unique(ranked, return_index=True)[1])]
-        extreme = np.vstack(
-            [many[distinct[: count // 10]], self._furthest(count // 6, finder, rng)]
-        )
+        extreme = many[distinct[: count // 10]]
         return rng.permutation(np.vstack([extreme, many[: count - len(extreme)]]))
-
-    def few_and_low(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
-        """Favour a few sources that count little and lie far out, whose skew is largest."""
-        a0, distance, level = self._placed(self._draw(_CANDIDATES_OF_FEW * count, rng), finder)
-        return _choose(count, a0, evenness(a0, self.shares) * distance / np.sqrt(level), rng)
 
     def few_and_far(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
         """Favour the furthest modes, where polynomials have the fewest neighbours to learn from."""
@@ -88,29 +76,12 @@ class Band:
         a0 = np.maximum(a0, self.region.lower)
         return np.asarray(a0[a0 @ self.shares >= self.lowest])
 
-    def _placed(self, a0: Array, finder: ModeFinder) -> tuple[Array, Array, Array]:
-        """The distinct a0, the distances of their modes, and their levels."""
-        a0 = np.unique(a0, axis=0)
-        return a0, np.linalg.norm(finder.start(a0), axis=1), a0 @ self.shares
-
     def _far(self, count: int, a0: Array, finder: ModeFinder, rng: np.random.Generator) -> Array:
-        a0, distance, level = self._placed(a0, finder)
-        favour = distance**4 * np.sqrt(1 + level * len(self.shares))
-        return _choose(count, a0, evenness(a0, self.shares) * favour, rng)
-
-    def _furthest(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
-        """For random directions, the sources that together pull the mode furthest that way."""
-        directions = rng.standard_normal((count, finder.shifts.shape[1]))
-        directions **= rng.choice([1, 5], (count, 1))  # half lie near an axis
-        a0 = np.ones((count, len(self.shares)))
-        # Each direction leaves some sources out, so that the same few corners do not always win.
-        allowed = rng.random(a0.shape) < rng.uniform(0.6, 1.4, (count, 1))
-        for _ in range(_PULLS):
-            z, precision = finder.start(a0), finder.start_precision(a0)
-            slopes = finder.shifts[:-1] - np.einsum("sij,aj->asi", finder.precisions[:-1], z)
-            helps = allowed & (np.einsum("asi,ai->as", slopes, solved(precision, directions)) > 0)
-            a0 = np.where(helps.any(axis=1, keepdims=True), helps, a0)
-        return self._within(a0 * np.minimum(rng.uniform(0.5, 2, a0.shape), 1))
+        a0 = np.unique(a0, axis=0)
+        distance, level = np.linalg.norm(finder.start(a0), axis=1), a0 @ self.shares
+        favour = evenness(a0, self.shares) * distance**4 * np.sqrt(1 + level * len(self.shares))
+        chances = (favour + 1e-9) / (favour + 1e-9).sum()
+        return np.asarray(rng.choice(a0, min(count, len(a0)), replace=False, p=chances))
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
         found = self.region.upper[None][:0]

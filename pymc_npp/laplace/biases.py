@@ -6,19 +6,31 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.laplace.frame import Frame
-from pymc_npp.laplace.moves import Mover
 from pymc_npp.normalizer.blended import (
     LARGEST_SHORTFALL,
     by_blocks,
     laplace_and_features,
     shortfall,
 )
-from pymc_npp.normalizer.polynomials import ModeFinder
+from pymc_npp.normalizer.polynomials import Expansion, ModeFinder
 from pymc_npp.reading.target import Target
 
 MOST_MONOMIALS = 66  # among the features: up to the second degree, with ten parameters
 
 _STEP = 0.05  # of finite differences, in sds
+
+
+def moves_to(mode: Expansion, finder: ModeFinder, frame: Frame) -> tuple[Array, Array]:
+    """For each a0, the matrix that takes ``[1, *standard]`` to a point of its posterior.
+
+    Also its skew: to first order, the mean lies that many sds from the mode.
+    """
+    covariance = np.linalg.inv(mode.precision)
+    factor = np.linalg.cholesky(covariance).swapaxes(1, 2)
+    skew = np.einsum("aij,aj->ai", factor, finder.polynomials.curvature_slope(mode, covariance)) / 2
+    # The first order overshoots where the skew is large.
+    center = frame.to_x(mode.z + np.einsum("ai,aij->aj", skew, factor) / 2)
+    return np.concatenate([center[:, None], factor @ frame.axes], axis=1), skew
 
 
 def _stencil(moves: Array, skew: Array) -> Array:
@@ -62,14 +74,12 @@ class Audit(NamedTuple):
 
 
 def audit(target: Target, frame: Frame, finder: ModeFinder, a0: Array, shares: Array) -> Audit:
-    mover = Mover(finder, frame)
-
     def describe(rows: Array) -> tuple[Array, ...]:
         mode = finder.mode(rows)
         shortfalls = shortfall(mode)
         mode.precision[np.isinf(shortfalls)] = np.eye(target.dimension)
         laplace = laplace_and_features(mode, rows, shares, MOST_MONOMIALS)
-        return mode.value, mode.z, shortfalls, *laplace, *mover(mode)
+        return mode.value, mode.z, shortfalls, *laplace, *moves_to(mode, finder, frame)
 
     blocks = zip(*by_blocks(describe, a0, finder), strict=True)
     heights, modes, shortfalls, laplace, features, moves, skew = map(np.concatenate, blocks)

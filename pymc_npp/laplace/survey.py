@@ -5,11 +5,10 @@ from scipy import optimize
 
 from pymc_npp.common import Array
 from pymc_npp.laplace.band import Band
-from pymc_npp.laplace.biases import MOST_MONOMIALS, Audit, audit
+from pymc_npp.laplace.biases import MOST_MONOMIALS, Audit, audit, moves_to
 from pymc_npp.laplace.correction import POWERS, Correction, fit_correction
 from pymc_npp.laplace.frame import Frame
 from pymc_npp.laplace.modes import IrregularError
-from pymc_npp.laplace.moves import Mover
 from pymc_npp.laplace.transport import Transport
 from pymc_npp.normalizer.blended import (
     LARGEST_SHORTFALL,
@@ -24,7 +23,7 @@ from pymc_npp.reweight.checks import Checks, describe_range
 from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Goal
 
-_POINTS, _FEW_AND_LOW, _FIRST_PAIRS = 3200, 800, 8
+_POINTS, _FIRST_PAIRS = 3200, 8
 _MOST_ROUNDS = 4
 _SURE = 0.8  # tolerances; the rest is left for the misfit and the diagonal
 _AIM, _STEEPNESS, _MOST_GROWTH = 0.7, 3, 16
@@ -61,12 +60,11 @@ class Survey:
     ) -> None:
         """`draws` serve the band's diagonal."""
         self._rng, self._band, diagonal = rng, band, band.diagonal
-        moves, _ = Mover(finder, frame)(finder.mode(diagonal))
+        moves, _ = moves_to(finder.mode(diagonal), finder, frame)
         self._diagonal, self._known = diagonal, draws.estimate(diagonal)
         # Chance alone would leave gaps in some source's own features, where no error is seen.
         alone = band.alone
-        drawn = band.draw(max(_POINTS - _FEW_AND_LOW - len(alone), _POINTS // 2), finder, rng)
-        a0 = np.vstack([drawn, band.few_and_low(_FEW_AND_LOW, finder, rng), alone])
+        a0 = np.vstack([band.draw(max(_POINTS - len(alone), _POINTS // 2), finder, rng), alone])
         # Noise hides what sets one source apart, and the fit then claims that nothing does.
         self._noise_allowed = np.where(
             np.arange(len(a0)) < len(a0) - len(alone), _NOISY, _NOISY_ALONE

@@ -2,8 +2,8 @@
 
     C(a0) / C(b) = mean[p(T(x); a0) |det T| / q(x)] / mean[p(x; b) / q(x)],  x ~ q
 
-T is the affine map that matches the two posteriors' modes, spreads and directions of skew. They
-hardly differ otherwise, so the denominator is a close control variate, and a few draws suffice.
+T is the affine map that matches the two posteriors' centres and spreads. They hardly differ
+otherwise, so the denominator is a close control variate, and a few draws suffice.
 A poor map adds to the variance, and leaves the estimate unbiased.
 """
 
