@@ -9,7 +9,6 @@ from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pymc_npp.process import SharedSetting
@@ -18,22 +17,9 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 4  # beyond this they wait for the GIL
-# NumPy copies a broadcast operand whose rows are much shorter than its buffer. At the default of
-# 8,192 that triples the time of an operation on some hundreds of points.
-_BUFFER = 512
 _controller = cache(ThreadpoolController)
-_one_blas_thread = SharedSetting(lambda: _controller().limit(limits=1, user_api="blas"))
+single_blas_thread = SharedSetting(lambda: _controller().limit(limits=1, user_api="blas")).held
 _alone = ContextVar("alone", default=False)
-
-
-@contextmanager
-def single_blas_thread() -> Iterator[None]:
-    with _one_blas_thread.held():
-        before = np.setbufsize(_BUFFER)
-        try:
-            yield
-        finally:
-            np.setbufsize(before)
 
 
 @contextmanager
@@ -47,11 +33,6 @@ def single_thread() -> Iterator[None]:
         _alone.reset(token)
 
 
-def _start_thread() -> None:
-    _alone.set(True)
-    np.setbufsize(_BUFFER)
-
-
 def _cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_THREADS)
@@ -60,7 +41,7 @@ def _cores() -> int:
 @cache
 def _helpers(process: int) -> ThreadPoolExecutor:
     """Keyed by the process, since a forked child inherits no threads."""
-    return ThreadPoolExecutor(_MOST_THREADS - 1, initializer=_start_thread)
+    return ThreadPoolExecutor(_MOST_THREADS - 1, initializer=_alone.set, initargs=(True,))
 
 
 def is_alone() -> bool:

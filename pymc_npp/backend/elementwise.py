@@ -12,7 +12,6 @@ from scipy import special
 from pymc_npp.common import Array
 
 DTYPES = {"bool", "float32", "float64", "uint8"} | {f"int{bits}" for bits in (8, 16, 32, 64)}
-_ROWS_PER_LOG, _SMALLEST_SUM = 16, 1e-3
 
 
 def _softplus(x: Array) -> Array:
@@ -20,20 +19,6 @@ def _softplus(x: Array) -> Array:
     result = np.asarray(np.minimum(x, 40))
     np.log1p(np.exp(result, out=result), out=result)
     return np.maximum(result, x, out=result)
-
-
-def sum_of_softplus(x: Array) -> Array:
-    """Over the first axis. The log of a product serves many rows, until it overflows."""
-    factors = np.exp(x)
-    factors += 1
-    whole = len(x) // _ROWS_PER_LOG * _ROWS_PER_LOG
-    products = factors[:whole].reshape(_ROWS_PER_LOG, -1, x.shape[1]).prod(axis=0)
-    total = np.log(products).sum(axis=0) + np.log(factors[whole:].prod(axis=0))
-    # A tiny sum loses its digits beside the 1.
-    unsure = ~((total > _SMALLEST_SUM) & (total < np.inf))
-    if unsure.any():
-        total[unsure] = _softplus(x[:, unsure]).sum(axis=0)
-    return np.asarray(total)
 
 
 def _sigmoid(x: Array) -> Array:
@@ -45,28 +30,6 @@ def _sigmoid(x: Array) -> Array:
 
 def _log1mexp(x: Array) -> Array:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
-
-
-def _switch(condition: Array, first: Array, second: Array) -> Array:
-    # Most switches guard a support, and so go one way throughout.
-    if first.size > 256 or second.size > 256:
-        taken = np.count_nonzero(condition)
-        if taken in (0, condition.size):
-            chosen, shape = first if taken else second, np.broadcast(condition, first, second).shape
-            return chosen if chosen.shape == shape else np.broadcast_to(chosen, shape)
-    return np.where(condition, first, second)
-
-
-def _and(*conditions: Array) -> Array:
-    # With one operand broadcast, NumPy takes longer over this than over an exponential.
-    largest = max(conditions, key=attrgetter("size"))
-    if (
-        largest.size > 256
-        and not largest.any()
-        and largest.shape == np.broadcast(*conditions).shape
-    ):
-        return largest
-    return np.asarray(functools.reduce(np.bitwise_and, conditions))
 
 
 def _chained(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -93,7 +56,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "Cast": lambda x: x,
     "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     "Second": lambda template, x: np.broadcast_arrays(template, x)[1],
-    "Switch": _switch,
+    "Switch": np.where,
 }
 # The same, where the result is a float.
 REAL: dict[str, Callable[..., Any]] = {
@@ -157,8 +120,6 @@ def elementwise_function(node: Any) -> Callable[..., Any] | None:
         return None
     if name in TESTS:
         return TESTS[name]
-    if name in ("AND", "Mul") and dtype == "bool":
-        return _and
     function = ARITHMETIC.get(name) or (REAL.get(name) if dtype.startswith("float") else None)
     if function is None or (dtype == "bool" and name in ("Add", "Sub", "Neg", "Sqr", "Sign")):
         return None
@@ -170,31 +131,3 @@ def elementwise_function(node: Any) -> Callable[..., Any] | None:
     if wanted == [variable.dtype for variable in node.inputs]:
         return function
     return lambda *values: function(*map(np.asarray, values, wanted))
-
-
-def plain_ufunc(node: Any) -> np.ufunc | None:
-    """The ufunc of an Elemwise node on floats of one type. Its result shares no memory."""
-    function = (ARITHMETIC | REAL).get(scalar_name(node.op))
-    is_float = {variable.dtype for variable in [*node.inputs, *node.outputs]} == {"float64"}
-    return function if is_float and isinstance(function, np.ufunc) else None
-
-
-def overwriting(node: Any, position: int) -> Callable[..., Any]:
-    """A `plain_ufunc` that puts its result in an operand, and so stays in the cache."""
-    function = plain_ufunc(node)
-    assert function is not None
-    if len(node.inputs) == function.nin:
-        return lambda *values: function(*values, out=values[position])
-
-    def chained(*values: Array) -> Array:
-        result, others = (
-            values[position],
-            sorted(values[:position] + values[position + 1 :], key=np.size),
-        )
-        while len(others) > 1 and np.broadcast(*others[:2]).size < result.size:
-            others[:2] = [function(*others[:2])]
-        for other in others:
-            function(result, other, out=result)
-        return result
-
-    return chained

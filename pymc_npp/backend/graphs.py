@@ -13,10 +13,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.shape import SpecifyShape
-from pytensor.tensor.subtensor import IncSubtensor
 
-from pymc_npp.backend.elementwise import scalar_kind
 from pymc_npp.backend.numpy_graph import Program
 from pymc_npp.backend.tails import cancelled_complements, exact_differences
 from pymc_npp.common import Array
@@ -103,11 +100,6 @@ def stabilized(graphs: Sequence[Graph]) -> list[Graph]:
     return _rewritten(substitute(graphs, exact_differences(graphs)), stages)
 
 
-def with_checks_as_infinity(graphs: Sequence[Graph]) -> list[Graph]:
-    """The least rewriting that lets graphs be evaluated anywhere."""
-    return _rewritten(graphs, ["ShapeOpt", _CHECKS_TO_INFINITY])
-
-
 def _rewritten(graphs: Sequence[Graph], include: list[str]) -> list[Graph]:
     copies = substitute(graphs, {}, copy_all=True)
     return list(
@@ -135,22 +127,6 @@ def gradient_of(
         f"{f' ({cause})' if str(cause) else ''}. Write that part with pytensor.tensor, or give its "
         "Op a gradient. borrow with a fixed a0 takes the model as it is."
     ) from cause
-
-
-def only_entries(vector: Graph, wanted: Array) -> Graph:
-    """Drop the parts of a sum of increments, as a gradient is, that miss the wanted entries."""
-    node = vector.owner
-    if node is None or vector.type.shape == (1,):
-        return vector
-    if isinstance(node.op, SpecifyShape) or scalar_kind(vector) == "Add":
-        return node.op(*(only_entries(v, wanted) if v.ndim else v for v in node.inputs))
-    if not isinstance(node.op, IncSubtensor) or not all(
-        isinstance(v, Constant) for v in node.inputs[2:]
-    ):
-        return vector
-    base = only_entries(node.inputs[0], wanted)
-    touched = value_of(node.op(pt.zeros(wanted.shape), pt.ones(()), *node.inputs[2:]))
-    return node.op(base, *node.inputs[1:]) if touched[wanted].any() else base
 
 
 def log_density(rv: Graph, value: Graph, parents: Collection[Graph]) -> Graph:

@@ -5,7 +5,6 @@ points at once NumPy is no slower than compiled code. Whatever has no checked Nu
 to PyTensor, one operation at a time.
 """
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,23 +14,12 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_npp.backend import delegate
 from pymc_npp.backend.batching import RULES, rule_name, shuffle
-from pymc_npp.backend.elementwise import (
-    TESTS,
-    elementwise_function,
-    overwriting,
-    plain_ufunc,
-    scalar_kind,
-    scalar_name,
-    sum_of_softplus,
-)
+from pymc_npp.backend.elementwise import elementwise_function, scalar_name
 from pymc_npp.common import Array
-
-_MANY_ROWS = 48
 
 
 class _Call(NamedTuple):
@@ -86,9 +74,7 @@ class Program:
         namespace: dict[str, Any] = {name[v]: v.data for v in variables if isinstance(v, Constant)}
         namespace |= {"np": np, "last": _with_last_axis}
         last_use = {v: node for node in nodes for v in node.inputs if v.owner and v not in outputs}
-        varying, fused = set(self._varying), _fused_steps(nodes, outputs)
-        aliased = {v for node in nodes if not _makes_new_array(node) for v in node.inputs}
-        aliased |= {node.inputs[0] for node in fused}
+        varying = set(self._varying)
 
         def names(group: Sequence[Any]) -> str:
             return "".join(f"{name[variable]}, " for variable in group)
@@ -106,16 +92,8 @@ class Program:
         ]
         for index, node in enumerate(nodes):
             call = self._plan(node, [variable in varying for variable in node.inputs])
-            if node in fused and node.inputs[0] in varying:
-                call = _Call(fused[node], [True])
             varying.update(v for v, flag in zip(node.outputs, call.varies, strict=True) if flag)
-            spare = [
-                position
-                for position, v in enumerate(node.inputs)
-                if v in varying and last_use.get(v) is node and v not in aliased
-                if _can_hold_result(node, v)
-            ]
-            namespace[f"f{index}"] = overwriting(node, spare[0]) if spare else call.function
+            namespace[f"f{index}"] = call.function
             widened = range(len(node.inputs))[call.arrays]
             arguments = ", ".join(
                 with_axis(v) if position in widened and v not in varying else name[v]
@@ -168,40 +146,6 @@ class Program:
             return _Call(RULES[name].make(node), outputs, RULES[name].arrays)
         self.loops = True
         return _Call(delegate.point_by_point(node, varies), outputs, returns_list=True)
-
-
-def _fused_steps(nodes: Sequence[Any], outputs: Sequence[Any]) -> dict[Any, Callable[..., Any]]:
-    """A softplus of many rows that only a sum reads, as in a logistic likelihood, is left to it."""
-    readers = Counter([*outputs, *(variable for node in nodes for variable in node.inputs)])
-    fused: dict[Any, Callable[..., Any]] = {}
-    for node in nodes:
-        rows = node.inputs[0] if isinstance(node.op, Sum) else None
-        if rows is None or scalar_kind(rows) != "Softplus" or readers[rows] > 1 or rows.ndim != 1:
-            continue
-        dtypes = {variable.dtype for variable in [*rows.owner.inputs, *node.outputs]}
-        if dtypes == {"float64"} and (rows.type.shape[0] or _MANY_ROWS) >= _MANY_ROWS:
-            fused |= {rows.owner: np.asarray, node: sum_of_softplus}
-    return fused
-
-
-def _makes_new_array(node: Any) -> bool:
-    """Whether it is sure to return no view of its inputs."""
-    if isinstance(node.op, Elemwise):
-        return plain_ufunc(node) is not None or scalar_name(node.op) in (
-            *TESTS,
-            "Softplus",
-            "Sigmoid",
-        )
-    return rule_name(node, [False] * len(node.inputs)) in ("Sum", "Dot")
-
-
-def _can_hold_result(node: Any, operand: Any) -> bool:
-    """Given that nothing reads the operand later, or holds a view of it."""
-    if not isinstance(node.op, Elemwise) or not plain_ufunc(node) or node.inputs.count(operand) > 1:
-        return False
-    shape = operand.type.shape
-    fits = None not in shape and shape == node.outputs[0].type.shape and operand.ndim
-    return bool(fits and _makes_new_array(operand.owner))
 
 
 def _with_last_axis(value: Any) -> Array:

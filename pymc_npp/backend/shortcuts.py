@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import FunctionGraph, node_rewriter
 from pytensor.graph.basic import Constant
-from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter, in2out
+from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.rewriting.basic import constant_folding
@@ -126,25 +126,9 @@ def _sum_first(fgraph: Any, node: Any) -> list[Any] | None:
     return [shorter] if shorter.type == output.type else None
 
 
-def _sum_of_products(fgraph: Any, node: Any) -> list[Any] | None:
-    """An inner product reads its operands once, and writes nothing."""
-    [rows], [output] = node.inputs, node.outputs
-    kind = scalar_kind(rows)
-    if kind not in ("Sqr", "Mul") or rows.ndim != 1 or len(fgraph.clients[rows]) > 1:
-        return None
-    if (rows.type.shape[0] or _FEWEST_ROWS) < _FEWEST_ROWS:
-        return None
-    *rest, last = rows.owner.inputs * (2 if kind == "Sqr" else 1)
-    if any(part.type != rows.type for part in [*rest, last]) or rows.dtype != "float64":
-        return None
-    shorter = pt.dot(pt.mul(*rest) if rest[1:] else rest[0], last)
-    return [shorter] if shorter.type == output.type else None
-
-
 def with_shortcuts(graphs: Sequence[Any]) -> list[Any]:
     fgraph = FunctionGraph(outputs=list(graphs), copy_inputs=False)
     rewriters = [node_rewriter([Elemwise])(_shortcut), node_rewriter([Sum])(_sum_first)]
     rewriters.append(constant_folding)
     EquilibriumGraphRewriter(rewriters, max_use_ratio=20).rewrite(fgraph)
-    in2out(node_rewriter([Sum])(_sum_of_products)).rewrite(fgraph)
     return list(fgraph.outputs)

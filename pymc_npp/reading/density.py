@@ -1,6 +1,6 @@
 """A log density made of terms that can each be raised to a power."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,7 @@ from pymc_npp.backend.evaluator import Evaluator
 from pymc_npp.backend.graphs import (
     Graph,
     gradient_of,
-    only_entries,
     stabilized,
-    with_checks_as_infinity,
 )
 from pymc_npp.backend.guards import without_idle_guards
 from pymc_npp.backend.indexing import Shape
@@ -26,7 +24,6 @@ from pymc_npp.reading.target import Evaluation, Structure, Target
 from pymc_npp.threads import parallel_map
 
 _STARTS, _STARTS_AT_ZERO = 8, 2
-_MANY_TERMS = 9
 # Powers of exp(x) overflow beyond the first of these; 1 - sigmoid(x) is lost beyond the second.
 _RELIABLE_UP_TO = (300.0, 24.0)
 
@@ -44,7 +41,6 @@ class Density:
         if data:
             sized = dict(zip(data, self._inputs, strict=True))
             self._sums = list(clone_replace(self._sums, sized, rebuild_strict=False))
-        self._tries_raw_gradient = self.size > _MANY_TERMS
 
     @cached_property
     def _stable(self) -> list[Graph]:
@@ -62,47 +58,15 @@ class Density:
     def _each_term(self) -> list[Evaluator]:
         return [Evaluator(self.space.x, self._inputs, [t], as_given=True) for t in self._short]
 
-    def _differentiated(self, *forms: list[Graph]) -> tuple[list[Graph], list[Graph]]:
-        """The inputs after x, and the first form of the terms with the gradient."""
-        x = self.space.x
-        powers = pt.vector("powers", shape=(len(self._sums),), dtype="float64")
+    @cached_property
+    def _with_gradient(self) -> Evaluator:
+        x, powers = self.space.x, pt.vector("powers", shape=(self.size,), dtype="float64")
 
         def total(terms: Sequence[Graph]) -> Graph:
             return pt.add(0.0, *(powers[index] * term for index, term in enumerate(terms)))
 
-        gradient = pt.specify_shape(gradient_of(total, [*forms, self._sums], x), x.type.shape)
-        return [powers, *self._inputs], [pt.stack(forms[0]), gradient]
-
-    @cached_property
-    def _gradient_graphs(self) -> tuple[list[Graph], list[Graph]]:
-        inputs, outputs = self._differentiated(self._stable)
-        return inputs, stabilized(outputs)
-
-    @cached_property
-    def _with_raw_gradient(self) -> Evaluator:
-        inputs, outputs = self._differentiated(self._short, self._stable)
-        return Evaluator(self.space.x, inputs, with_checks_as_infinity(outputs), as_given=True)
-
-    def _terms_and_gradients(self, points: Array, *others: Array) -> list[Array]:
-        """Rewriting the gradient of many terms takes seconds, so it waits until it is needed."""
-        if self._tries_raw_gradient:
-            terms, gradients = self._with_raw_gradient.many(points, *others)
-            wanted = np.isfinite(terms).all(axis=1) & (np.abs(points) < _RELIABLE_UP_TO[1]).all(
-                axis=1
-            )
-            if np.isfinite(gradients[wanted]).all():
-                return [terms, gradients]
-            self._tries_raw_gradient = False
-        return self._with_gradient.many(points, *others)
-
-    @cached_property
-    def _with_gradient(self) -> Evaluator:
-        return Evaluator(self.space.x, *self._gradient_graphs)
-
-    def _partial_gradient(self, coordinates: Array) -> Evaluator:
-        inputs, (_, gradient) = self._gradient_graphs
-        wanted = np.isin(np.arange(len(self.space.start)), coordinates)
-        return Evaluator(self.space.x, inputs, [only_entries(gradient, wanted)[coordinates]])
+        gradient = pt.specify_shape(gradient_of(total, [self._stable, self._sums], x), x.type.shape)
+        return Evaluator(x, [powers, *self._inputs], stabilized([pt.stack(self._stable), gradient]))
 
     @cached_property
     def structure(self) -> Structure:
@@ -134,7 +98,7 @@ class Density:
         if powers is None:
             [terms] = self._terms.many(points, *data)
         else:
-            terms, gradients = self._terms_and_gradients(points, np.array(powers, float), *data)
+            terms, gradients = self._with_gradient.many(points, np.array(powers, float), *data)
         for limit in _RELIABLE_UP_TO:
             lost = ~np.isfinite(terms)
             if not lost.any():
@@ -245,15 +209,10 @@ class Density:
             log_likelihood = np.maximum(terms[:, base_terms:], LOG_LIKELIHOOD_FLOOR)
             return Evaluation(terms[:, :counted].sum(axis=1), log_likelihood, gradients)
 
-        def slopes_of(coordinates: Array) -> Callable[[Array, Array], Array]:
-            evaluator = self._partial_gradient(coordinates)
-            return lambda points, a0: evaluator.many(points, np.concatenate([base, a0]), *data)[0]
-
         def at_own_a0(points: Array, a0: Array) -> Array:
             return self.totals(points, np.hstack([np.tile(base, (len(a0), 1)), a0]), data)
 
         return Target(
-            slopes_of=slopes_of,
             at_own_a0=at_own_a0,
             evaluate=evaluate,
             starts=starts,

@@ -48,8 +48,6 @@ class Target:
     structure: Structure = NO_STRUCTURE
     draw_base: Callable[[int, np.random.Generator], Array | None] | None = None
     surely_finite: bool = True  # whether C is known to be finite
-    # For some coordinates, a quicker way to their gradients, from points and a0.
-    slopes_of: Callable[[Array], Callable[[Array, Array], Array]] | None = None
     # A quicker way to `log_densities`, where a0 has many zeros.
     at_own_a0: Callable[[Array, Array], Array] | None = None
 
@@ -67,11 +65,6 @@ class Target:
         log_base, log_likelihood, _ = self.evaluate(np.concatenate(points), None)
         by_group = log_likelihood.reshape(*points.shape[:2], -1) @ a0[..., None]
         return np.asarray(log_base.reshape(points.shape[:2]) + by_group[..., 0])
-
-    def slopes(self, coordinates: Array) -> Callable[[Array, Array], Array]:
-        if self.slopes_of is not None:
-            return self.slopes_of(coordinates)
-        return lambda points, a0: self.at(a0)(points)[1][:, coordinates]
 
     def at(self, a0: Array) -> BatchDensity:
         def density(points: Array) -> tuple[Array, Array]:

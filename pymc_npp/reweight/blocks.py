@@ -1,7 +1,6 @@
 """Split a target into effects that are independent given the rest, and those other parameters."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +27,6 @@ class Block:
     others: Array
     members: int  # of each set
     is_normal: bool
-    slopes: Callable[[Array, Array], Array] | None = None  # of the effects, from points and a0
     turns: bool = False  # whether they are independent only along some other axes
 
 
@@ -93,7 +91,7 @@ def find_block(target: Target, a0: Array, rng: np.random.Generator) -> Block | N
             best, chosen = found, np.union1d(chosen, group.coordinates)
     if best is None or len(chosen) < max(_FEWEST_EFFECTS, target.dimension / 4):
         return None
-    return replace(best, slopes=target.slopes(best.effects))
+    return best
 
 
 class Completed(NamedTuple):
@@ -128,8 +126,7 @@ class Marginal:
     def _conditional(self, others: Array) -> Conditional:
         def slopes(effects: Array, rows: Array) -> Array:
             points = self._whole(others[rows], effects)
-            assert self._block.slopes is not None
-            found = self._block.slopes(points, self._a0)
+            found = self._target.at(self._a0)(points)[1][:, self._block.effects]
             return np.asarray(found if self._axes is None else found @ self._axes.T)
 
         if self._block.is_normal:

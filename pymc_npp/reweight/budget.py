@@ -58,7 +58,6 @@ class Budget:
         return replace(
             target,
             evaluate=counted(target.evaluate),
-            slopes_of=lambda coordinates: counted(target.slopes(coordinates)),
             at_own_a0=counted(target.log_densities),
         )
 

@@ -5,11 +5,8 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_npp.backend.elementwise import sum_of_softplus
 from pymc_npp.backend.evaluator import Evaluator
 from pymc_npp.backend.graphs import stabilized
 from pymc_npp.backend.guards import without_idle_guards
@@ -107,11 +104,3 @@ def test_regressions_lose_their_guards_and_keep_their_values(scale):
         evaluator = shortened(x, [], pm.logp(distribution, y).sum())
         assert evaluator.many(points)[0] == pytest.approx(expected.sum(axis=1), rel=1e-10)
         assert "EQ" not in evaluator.program.rules
-
-
-@given(seed=st.integers(0, 1000), rows=st.integers(0, 100), mean=st.floats(-900, 900))
-def test_a_sum_of_softplus_neither_overflows_nor_loses_digits(seed, rows, mean):
-    x = np.random.default_rng(seed).normal(mean * np.geomspace(1e-3, 1, 9), 3, (rows, 9))
-    with np.errstate(over="ignore"):
-        found = sum_of_softplus(x)
-    assert found == pytest.approx(np.logaddexp(0, x).sum(axis=0), rel=1e-10, abs=1e-300)
