@@ -72,7 +72,8 @@ def test_biases_are_measured_and_then_mostly_removed():
 
     worst = biases(once, band.hardest(600, once, rng)).worst(20)
     twice = replace(rough, polynomials=polisher.remove(worst))
-    assert biases(twice, worst.a0).biases.std() < 0.9 * worst.biases.std()
+    # Not by their sd, since they mostly share a sign.
+    assert np.linalg.norm(biases(twice, worst.a0).biases) < 0.9 * np.linalg.norm(worst.biases)
     assert errors(twice).std() < 0.3 * before.std()
 
 
