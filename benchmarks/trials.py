@@ -122,8 +122,11 @@ def discounts(trials: int = 500) -> pd.DataFrame:
 
 
 def workers(trials: int = 10_000) -> pd.DataFrame:
+    import dask
     from dask.distributed import Client
 
+    # As docs/reference.md advises.
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     case = trial_cases.weibull()
     model = borrowing(case)
     alone, expected = run(case, model, trials)
