@@ -95,7 +95,11 @@ def reports() -> pd.DataFrame:
         _report("`report` with 20 sources, s", many.model, many.historical, "p", "< 0.25"),
         _report("The same for 20 regressions, s", wide.model, wide.historical, "s2", "< 2"),
         _report(
-            "The same for 14 vague hazards, s", study_cases.vague_hazards(), "old", "effect", "< 0"
+            "The same for 14 vague hazards, s",
+            study_cases.vague_hazards()[0],
+            "old",
+            "effect",
+            "< 0",
         ),
         (
             "The first example from a cold cache, s",

@@ -33,21 +33,41 @@ def hazards(count=30, intervals=10, events=12.0, spread=0.2):
     return _each_a_source(model, count, exact)
 
 
-def vague_hazards():
-    """Each of two studies has seven Gamma(1e-5, 1e-5) hazards. They share only the effect."""
-    rng, starts = np.random.default_rng(0), 0.4 * np.arange(7)
+def _intervals(rng, rows):
+    """Each patient's arm, whether and in which of seven intervals the event came, and exposure."""
+    arm, starts = np.arange(rows) % 2, 0.4 * np.arange(7)
+    time, end = rng.exponential(2 * np.exp(0.3 * arm)), rng.uniform(1, 4, rows)
+    event, time = time < end, np.minimum(time, end)
+    exposure = (time[:, None] - starts).clip(0, np.r_[[0.4] * 6, np.inf])
+    return arm, event, np.searchsorted(starts, time) - 1, exposure
+
+
+def vague_hazards(vague=1e-5):
+    """Each of two studies has seven gamma hazards. They share only the effect."""
+    rng = np.random.default_rng(0)
+    studies = {"old": _intervals(rng, 260), "new": _intervals(rng, 400)}
     with pm.Model() as model:
         effect = pm.Normal("effect", 0, 10)
-        for name, rows in [("old", 260), ("new", 400)]:
-            arm = np.arange(rows) % 2
-            time, end = rng.exponential(2 * np.exp(0.3 * arm)), rng.uniform(1, 4, rows)
-            event, time = time < end, np.minimum(time, end)
-            exposure = (time[:, None] - starts).clip(0, np.r_[[0.4] * 6, np.inf])
-            hazard = pm.Gamma(f"{name}_hazard", 1e-5, 1e-5, shape=7)
-            at_event = pm.math.log(hazard)[np.searchsorted(starts, time) - 1] + effect * arm
+        for name, (arm, event, interval, exposure) in studies.items():
+            hazard = pm.Gamma(f"{name}_hazard", vague, vague, shape=7)
+            at_event = pm.math.log(hazard)[interval] + effect * arm
             cumulative = pm.math.dot(exposure, hazard) * pm.math.exp(effect * arm)
             pm.Potential(name, event * at_event - cumulative)
-    return model
+
+    def exact(a0):
+        """The hazards integrate out, and quadrature does the effect."""
+        arm, event, interval, exposure = studies["old"]
+        grid, step = np.linspace(-60, 60, 24_001, retstep=True)
+        shape = vague + a0 * np.bincount(interval, event)
+        rate = vague + a0 * (
+            np.exp(np.outer(grid, [0, 1])) @ [(1 - arm) @ exposure, arm @ exposure]
+        )
+        hazards = special.gammaln(shape) - shape * np.log(rate)
+        hazards -= special.gammaln(vague) - vague * np.log(vague)
+        heights = stats.norm.logpdf(grid, 0, 10) + a0 * (event @ arm) * grid + hazards.sum(axis=1)
+        return special.logsumexp(heights) + np.log(step)
+
+    return model, exact
 
 
 def arms(count=30, treatments=3, rate=0.3):

@@ -11,8 +11,9 @@ import numpy as np
 from pymc_npp.common import Array
 from pymc_npp.proposals.chart import Chart
 
-# A power of 1 changes nothing. At 1.5 the left tail is exponential, and at 0.5 the right one.
-_POWERS = np.linspace(0.2, 1.8, 13)
+# Powers below the centre and above it. 1 changes nothing, and 0.5 makes a tail exponential.
+# Yeo and Johnson's sum to 2. The last two pairs suit a cliff, as the log of a vague gamma has.
+_POWERS = np.array([*((2 - p, p) for p in np.linspace(0.2, 1.8, 13)), (0.5, 3.2), (3.2, 0.5)]).T
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class SkewedChart:
     coordinates: Array
     center: Array
     spread: Array
-    power: Array
+    power: Array  # (side, coordinate)
 
     def straighten(self, x: Array) -> tuple[Array, Array]:
         y, log_volume = self.inner.straighten(x) if self.inner else (x.copy("K"), 0.0)
@@ -35,12 +36,12 @@ class SkewedChart:
         """Return the inner coordinates, the log of their slope in y, and that log's slope."""
         values = y[..., self.coordinates]
         sign = np.where(values < 0, -1.0, 1.0)
-        power = 1 + sign * (self.power - 1)
+        power = np.where(values < 0, self.power[0], self.power[1])
         reach = np.log1p(power * np.abs(values)) / power
         skewed = y.copy()
         skewed[..., self.coordinates] = self.center + self.spread * sign * np.expm1(reach)
         log_slope = (1 - power) * reach + np.log(self.spread)
-        return skewed, log_slope, (1 - self.power) / (1 + power * np.abs(values))
+        return skewed, log_slope, sign * (1 - power) / (1 + power * np.abs(values))
 
     def restore(self, y: Array) -> tuple[Array, Array]:
         skewed, log_slope, _ = self._skew(y)
@@ -59,7 +60,7 @@ class SkewedChart:
 def _symmetrize(values: Array, power: Array) -> tuple[Array, Array]:
     """Return the transformed values, and the log slope of the inverse there."""
     sign, reach = np.sign(values), np.log1p(np.abs(values))
-    power = 1 + sign * (power - 1)
+    power = np.where(values < 0, power[0], power[1])
     return sign * np.expm1(power * reach) / power, (1 - power) * reach
 
 
@@ -68,7 +69,7 @@ def fit_skew(inner: Chart | None, points: Array, weights: Array, coordinates: Ar
     values = (inner.straighten(points)[0] if inner else points)[:, coordinates]
     center = weights @ values
     spread = np.sqrt(weights @ (values - center) ** 2)
-    candidates, log_stretch = _symmetrize((values - center) / spread, _POWERS[:, None, None])
+    candidates, log_stretch = _symmetrize((values - center) / spread, _POWERS[..., None, None])
     variance = weights @ candidates**2 - (weights @ candidates) ** 2
     best = np.argmin(np.log(variance) / 2 + weights @ log_stretch, axis=0)
-    return SkewedChart(inner, coordinates, center, spread, _POWERS[best])
+    return SkewedChart(inner, coordinates, center, spread, _POWERS[:, best])

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import pymc_npp as npp
 from pymc_npp.digits import shown
+from pymc_npp.reading.power_model import read_borrowing
 from pymc_npp.reweight.checks import lies_below
 from tests import study_cases
 from tests.tools import QUIET, SEED
@@ -253,10 +254,13 @@ def test_messages_about_sizes_and_files_are_true(vaccine, normalizer, tmp_path, 
 
 @pytest.mark.slow
 def test_the_report_on_vague_hazards_has_no_warning_about_an_a0_that_nothing_reaches():
+    plain, exact = study_cases.vague_hazards()
     # borrow cannot know where the posterior lies, so it may warn of a tiny a0.
     with warnings.catch_warnings(record=True, action="always") as caught:
-        plain = study_cases.vague_hazards()
         model = npp.borrow(plain, "old", potentials={"new": "current"}, **QUIET)
+    fitted = read_borrowing(model, "a0").normalizer
+    for a0 in np.logspace(-4, 0, 9):
+        assert fitted.log_c(a0) == pytest.approx(exact(a0), abs=0.025)  # five times the tolerance
     given = [str(each.message) for each in caught if each.category is npp.AccuracyWarning]
     assert len(given) <= 1 and all(lies_below(text, 1e-3) for text in given)
     report = npp.report(model, "effect", claim="< 0", **QUIET)

@@ -136,7 +136,7 @@ def charts(rng):
         small(4, 4) * rest,
         small(4, 4) * rest,
     )
-    skew = np.array([0, 3]), small(2), np.exp(small(2)), rng.uniform(0.5, 1.5, 2)
+    skew = np.array([0, 3]), small(2), np.exp(small(2)), rng.uniform(0.5, 3.2, (2, 2))
     return [SkewedChart(inner, *skew) for inner in (None, piecewise)]
 
 
