@@ -10,7 +10,7 @@ from pymc_npp.normalizer.blended import BLEND_RATIO, evenness, laplace_share
 from pymc_npp.normalizer.polynomials import ModeFinder
 from pymc_npp.reweight.region import Region
 
-_CANDIDATES_OF_FEW = 8
+_CANDIDATES, _CANDIDATES_OF_FEW = 5, 8
 _RATIOS = 4  # tried for each pair of sources, in each order
 _LEVEL_RATIO = 1.8  # between neighbours on the diagonal
 
@@ -37,19 +37,18 @@ class Band:
     shares: Array
     lowest: float
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        found = self.region.upper[None][:0]
-        while len(found) < count:
-            a0 = _some_sources(count - len(found) + count // 8, self.shares, rng)
-            # Half stay as they are, and half are spread down to the lowest level.
-            room = np.minimum(self.lowest / (a0 @ self.shares), 1)
-            a0 *= (room ** rng.uniform(-1, 1, len(a0)).clip(min=0))[:, None]
-            found = np.vstack([found, self._within(a0)])
-        return found[:count]
+    def draw(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
+        """A tenth are chosen for modes that lie far out, where polynomials are least sure."""
+        many = self._draw(_CANDIDATES * count, rng)
+        order = np.argsort(finder.start(many), axis=0)
+        ranked = np.hstack([order, order[::-1]])[:count].ravel()
+        distinct = ranked[np.sort(np.unique(ranked, return_index=True)[1])]
+        extreme = many[distinct[: count // 10]]
+        return rng.permutation(np.vstack([extreme, many[: count - len(extreme)]]))
 
     def few_and_far(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
         """Favour the furthest modes, where polynomials have the fewest neighbours to learn from."""
-        return self._far(count, self.draw(_CANDIDATES_OF_FEW * count, rng), finder, rng)
+        return self._far(count, self._draw(_CANDIDATES_OF_FEW * count, rng), finder, rng)
 
     def hardest(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
         """Every pair of sources, and about `count` small sets whose modes lie far out.
@@ -83,6 +82,23 @@ class Band:
         favour = evenness(a0, self.shares) * distance**4 * np.sqrt(1 + level * len(self.shares))
         chances = (favour + 1e-9) / (favour + 1e-9).sum()
         return np.asarray(rng.choice(a0, min(count, len(a0)), replace=False, p=chances))
+
+    def _draw(self, count: int, rng: np.random.Generator) -> Array:
+        found = self.region.upper[None][:0]
+        while len(found) < count:
+            a0 = _some_sources(count - len(found) + count // 8, self.shares, rng)
+            # Half stay as they are, and half are spread down to the lowest level.
+            room = np.minimum(self.lowest / (a0 @ self.shares), 1)
+            a0 *= (room ** rng.uniform(-1, 1, len(a0)).clip(min=0))[:, None]
+            found = np.vstack([found, self._within(a0)])
+        return found[:count]
+
+    @property
+    def alone(self) -> Array:
+        """Each source by itself, at every level of the diagonal that it can reach."""
+        heights = np.minimum(self.diagonal[:, :1] / self.shares, 1)
+        a0 = self.region.inside(np.concatenate(heights[..., None] * np.eye(len(self.shares))))
+        return np.asarray(a0[a0 @ self.shares >= self.lowest * (1 - 1e-9)])
 
     @property
     def diagonal(self) -> Array:

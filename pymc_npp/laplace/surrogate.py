@@ -165,7 +165,7 @@ class Learner:
         kept = _Points(*(values[: None if keep else 0] for values in self._points))
         wanted = max(_FEWEST_POINTS, _POINTS_PER_TERM * len(powers) - len(kept.z))
         modes = wanted // _POINTS_PER_MODE
-        a0 = band.draw(modes // 2 if keep else modes, self._rng)
+        a0 = band.draw(modes // 2 if keep else modes, self.finder, self._rng)
         if keep:
             # Polishing would otherwise change the polynomials freely out there.
             a0 = np.vstack([a0, band.few_and_far(modes // 2, self.finder, self._rng)])
@@ -194,7 +194,7 @@ class Learner:
     def _checked(self, band: Band, most_terms: int) -> tuple[ModeFinder, Audit]:
         """Try many new a0, learn from those at which the polynomials go astray, and polish them."""
         for attempts_left in reversed(range(_ATTEMPTS)):
-            a0 = band.draw(_CHECKED_MODES, self._rng)
+            a0 = band.draw(_CHECKED_MODES, self.finder, self._rng)
             finder = with_enough_steps(self.finder, a0[:500])
             seen = self._audit(finder, a0)
             biased = np.abs(seen.biases) > max(_HARMLESS_BIAS, 30 * self._latest.residual)

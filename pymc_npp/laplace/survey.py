@@ -29,7 +29,7 @@ _SURE = 0.8  # tolerances; the rest is left for the misfit and the diagonal
 _AIM, _STEEPNESS, _MOST_GROWTH = 0.7, 3, 16
 DRAWS_PER_DRAW = 3  # of max_draws: most sources are skipped, and no draw is kept
 _LEAST_MISFIT, _HIDDEN_BY_NOISE = 0.002, 0.04  # the second is a share of its variance
-_NOISY, _STDERR_ALLOWED, _MISS_ALLOWED = 2.0, 2.0, 4.0  # tolerances
+_NOISY, _NOISY_ALONE, _STDERR_ALLOWED, _MISS_ALLOWED = 2.0, 1.0, 2.0, 4.0  # tolerances
 
 
 def _explained(squares: Array, variance_terms: Array, scales: Array) -> Array:
@@ -62,7 +62,13 @@ class Survey:
         self._rng, self._band, diagonal = rng, band, band.diagonal
         moves, _ = moves_to(finder.mode(diagonal), finder, frame)
         self._diagonal, self._known = diagonal, draws.estimate(diagonal)
-        a0 = band.draw(_POINTS, rng)
+        # Chance alone would leave gaps in some source's own features, where no error is seen.
+        alone = band.alone
+        a0 = np.vstack([band.draw(max(_POINTS - len(alone), _POINTS // 2), finder, rng), alone])
+        # Noise hides what sets one source apart, and the fit then claims that nothing does.
+        self._noise_allowed = np.where(
+            np.arange(len(a0)) < len(a0) - len(alone), _NOISY, _NOISY_ALONE
+        )
         self._origins = np.abs(np.log((a0 @ band.shares)[:, None] / diagonal[:, 0])).argmin(axis=1)
         self._describe(audit(target, frame, finder, a0, band.shares), finder, band)
         self._transport = Transport(target, draws, diagonal, moves, rng)
@@ -99,7 +105,7 @@ class Survey:
         for _ in range(_MOST_ROUNDS):
             unsure = self._share * np.sqrt(self.fit.variances) / (_SURE * goal.tolerance)
             # A few skewed ratios say little of their own variance.
-            noisy = self._share * np.sqrt(self._noise()) / (_NOISY * goal.tolerance)
+            noisy = self._share * np.sqrt(self._noise()) / (self._noise_allowed * goal.tolerance)
             if unsure.max() < 1 and np.mean(noisy > 1) < 0.01:
                 return
             # More than the square, since neighbours that gain no draws supply part of the fit.

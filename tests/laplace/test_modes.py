@@ -49,7 +49,7 @@ def test_biases_are_measured_and_then_mostly_removed():
     start = events[..., None] * np.eye(3), events * np.log(events / exposure)
     rough = ModeFinder(fit.polynomials, *start, np.array([[-1.0] * 3, [1.0] * 3]), steps=5)
     band = Band(Region(np.zeros(8), np.ones(8)), np.full(8, 1 / 8), 0.01)
-    a0 = band.draw(300, rng)
+    a0 = band.draw(300, rough, rng)
     count, time = (np.column_stack([a0, np.ones(len(a0))]) @ each for each in (events, exposure))
     laplace = (count * np.log(count / time) - count - np.log(count) / 2).sum(axis=1)
 
