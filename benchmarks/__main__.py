@@ -7,13 +7,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import accuracy, analyses, conflicts, cross_checks, fits, scale, trials
+from benchmarks import accuracy, analyses, conflicts, cross_checks, errors, fits, scale, trials
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "performance.md"
 SECTIONS = {
     "accuracy": accuracy.methods,
     "coverage": accuracy.coverage,
     "stent": accuracy.stent,
+    "errors": errors.coverage,
     "patients": fits.patients,
     "fit": fits.other_ways,
     "reports": analyses.reports,

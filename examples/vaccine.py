@@ -20,7 +20,7 @@ with pm.Model() as model:
     pm.Binomial("test arm", n=558, p=test, observed=415)
 
 borrowing = npp.borrow(model, {trial: trial for trial in history}, random_seed=1)
-# pm.sample(model=borrowing) would give posterior draws. The report needs none.
+# npp.sample_posterior(borrowing) would give posterior draws. The report needs none.
 
 # Is the test vaccine less than 3 points worse than the control? The margin is an illustration.
 report = npp.report(borrowing, "difference", claim="> -0.03", threshold=0.975, n=592, random_seed=1)

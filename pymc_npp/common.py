@@ -85,8 +85,13 @@ def draw_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**31))
 
 
+def as_count(value: Any) -> Any:
+    """R passes whole numbers as floats."""
+    return int(value) if isinstance(value, float | np.floating) and value.is_integer() else value
+
+
 def whole_number(name: str, value: Any, minimum: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value := as_count(value), bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}.")

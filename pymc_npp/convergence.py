@@ -4,6 +4,7 @@ from typing import Any
 
 import arviz as az
 import numpy as np
+import xarray as xr
 
 from pymc_npp.common import Array
 
@@ -12,6 +13,9 @@ _MOST_WEIGHTS = 20_000
 
 if int(az.__version__.split(".")[0]) >= 1:
     from arviz_stats.base import array_stats
+
+    def as_inference_data(posterior: xr.Dataset) -> Any:
+        return xr.DataTree.from_dict({"posterior": posterior})
 
     def _rhat(chains: Array) -> float:
         return float(array_stats.rhat(chains))
@@ -25,6 +29,9 @@ if int(az.__version__.split(".")[0]) >= 1:
         return smoothed, float(k)
 
 else:
+
+    def as_inference_data(posterior: xr.Dataset) -> Any:
+        return az.InferenceData(posterior=posterior)
 
     def _rhat(chains: Array) -> float:
         return float(az.rhat(chains))

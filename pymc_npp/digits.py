@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
+from decimal import Context, Decimal
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,16 @@ def shown(value: float, spread: float = np.nan, error: float = np.nan) -> str:
     return f"{round(value, place) + 0:.{max(place, 0)}f}"
 
 
+def with_error(value: float, error: float, spread: float = np.nan) -> str:
+    """Both end at the same digit, so an error that is finer than the value is rounded up."""
+    text = shown(value, spread, error)
+    if not (0 < error < np.inf and np.isfinite(value)):
+        return text
+    unit = Decimal(1).scaleb(int(Decimal(text).as_tuple().exponent))
+    margin = max(Decimal(float(error)).quantize(unit, context=Context(400)), unit)
+    return f"{text} ± {margin:{'e' if 'e' in text else 'f'}}"
+
+
 def as_given(value: float) -> str:
     """For a threshold or a level that the user chose."""
     return f"{value:.12g}"
@@ -61,12 +72,10 @@ def shown_table(frame: pd.DataFrame, missing: str, with_errors: bool) -> pd.Data
         spread = row.get("sd", (row.get("upper", np.nan) - row.get("lower", np.nan)) / 4)
         error = row[errors[column]] if column in errors else np.nan
         error = row.get("stderr", error) if column in ("estimate", "stderr") else error
-        text = shown(float(value), spread if column in _LOCATIONS else np.nan, error)
-        return (
-            f"{text} ± {shown(error, error=error)}"
-            if with_errors and column in errors and error > 0
-            else text
-        )
+        spread = spread if column in _LOCATIONS else np.nan
+        if with_errors and column in errors:
+            return with_error(float(value), error, spread)
+        return shown(float(value), spread, error)
 
     columns = [column for column in frame if column not in errors.values()]
     rows = [dict(zip(frame.columns, row, strict=True)) for row in frame.astype(object).to_numpy()]

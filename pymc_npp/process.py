@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, ParamSpec, TypeVar
 
-from pymc_npp.common import warned
+from pymc_npp.common import as_count, warned
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_COUNTS = ("random_seed", "trials", "draws", "max_draws", "tune", "chains", "max_components")
 
 
 class SharedSetting:
@@ -54,10 +55,11 @@ _filters = SharedSetting(_filters_kept)
 
 
 def public_call(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Keep the warning filters as they were, and give each warning once."""
+    """Keep the warning filters as they were, give each warning once, and take 5.0 as a count."""
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        options.update({name: as_count(options[name]) for name in _COUNTS if name in options})
         known = warned.get()
         token = warned.set(set() if known is None else known)
         try:

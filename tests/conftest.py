@@ -12,9 +12,10 @@ import pymc_npp as npp
 from tests import cases
 from tests.tools import QUIET
 
-# These test statistics, which are alike on both PyMC series, so tox gives each series half.
+# These slow tests are of statistics, which are alike on both PyMC series, so CI gives each half.
 ALIKE = re.compile(
-    r"tests/(analysis|laplace|reweight|design/test_(comparisons|design|posteriors|reference|ties))"
+    r"tests/(laplace|reweight|analysis/test_(errors|real)"
+    r"|design/test_(comparisons|design|posteriors|reference|ties))"
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -37,7 +38,7 @@ def pytest_cmdline_main(config):
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     if (half := config.getoption("half")) is not None:
-        shared = [i for i in items if i.get_closest_marker("slow") or ALIKE.search(i.nodeid)]
+        shared = [i for i in items if ALIKE.search(i.nodeid)]
         others = set(shared[1 - half :: 2])
         config.hook.pytest_deselected(items=list(others))
         items[:] = [item for item in items if item not in others]

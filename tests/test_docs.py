@@ -1,7 +1,6 @@
 """The code in the README, the docs and the docstrings runs as printed."""
 
 import doctest
-import importlib
 import inspect
 import re
 
@@ -29,10 +28,26 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     assert isinstance(namespace["model"], pm.Model)
 
 
-def test_the_docstring_example():
-    result = doctest.testmod(
-        importlib.import_module("pymc_npp.verbs.borrow"), extraglobs={"pm": pm}
-    )
+PUBLIC = {name: getattr(npp, name) for name in npp.__all__}
+PUBLIC |= {f"plots.{name}": getattr(npp.plots, name) for name in npp.plots.__all__}
+PUBLIC |= {f"discounts.{name}": getattr(npp.discounts, name) for name in npp.discounts.__all__}
+FUNCTIONS = [name for name, member in PUBLIC.items() if inspect.isfunction(member)]
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_function_says_what_it_returns_and_that_can_be_imported(name):
+    text, kind = inspect.getdoc(PUBLIC[name]), PUBLIC[name].__annotations__["return"]
+    assert "Returns\n---" in text and ">>> import" in text
+    if getattr(kind, "__module__", "").startswith("pymc_npp"):
+        assert PUBLIC[kind.__name__] is kind
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*FUNCTIONS, "NormalizedPowerPrior"])
+def test_the_example_of_a_docstring_runs(name):
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, 0)
+    result = doctest.DocTestRunner().run(example)
+    plt.close("all")
     assert result.attempted and not result.failed
 
 
@@ -56,11 +71,8 @@ def test_every_work_that_is_cited_is_listed_in_full():
 
 def test_the_reference_lists_every_public_name_and_argument():
     text = (ROOT / "docs" / "reference.md").read_text()
-    public = {name: getattr(npp, name) for name in npp.__all__}
-    public |= {f"plots.{name}": getattr(npp.plots, name) for name in npp.plots.__all__}
-    public |= {f"discounts.{name}": getattr(npp.discounts, name) for name in npp.discounts.__all__}
     listed = (ROOT / "docs" / "api.md").read_text().split()
-    for name, member in public.items():
+    for name, member in PUBLIC.items():
         assert f"`{name}" in text and (name in listed or inspect.ismodule(member))
         if inspect.isfunction(member):
             documented = set(re.findall(r"\w+", re.search(rf"`{name}\((.*?)\)`", text)[1]))

@@ -11,10 +11,12 @@ from tests.tools import ROOT
 LAYERS = [
     {"validation"},
     {"__init__"},
-    {"plots", "pages"},
     {"design"},
+    {"verbs"},
     {"analysis"},
-    {"verbs", "crosscheck"},
+    {"plots", "pages"},
+    {"discounts", "crosscheck"},
+    {"estimator"},
     {"laplace"},
     {"unpp", "reweight"},
     {"proposals"},
@@ -22,7 +24,19 @@ LAYERS = [
     {"reading"},
     {"backend"},
     {"normalizer"},
-    {"common", "convergence", "digits", "discounts", "files", "process", "progress", "threads"},
+    {
+        "common",
+        "convergence",
+        "digits",
+        "docstrings",
+        "findings",
+        "nodes",
+        "resampling",
+        "files",
+        "process",
+        "progress",
+        "threads",
+    },
 ]
 LEVEL = {place: level for level, places in enumerate(LAYERS) for place in places}
 PACKAGE = ROOT / "pymc_npp"
@@ -30,7 +44,8 @@ FILES = {str(path.relative_to(PACKAGE)): path.read_text() for path in PACKAGE.rg
 
 
 def imports(text):
-    for node in ast.walk(ast.parse(text)):
+    """Those that run. Plots and pages name the classes of results only as types."""
+    for node in ast.walk(ast.parse(re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", text))):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
@@ -44,7 +59,7 @@ def test_a_file_touches_only_what_its_folder_may(file):
         library, *parts = name.split(".")
         if library == "pymc_npp":
             assert LEVEL.get(parts[0], LEVEL["__init__"]) >= LEVEL[place], name
-        if place in ("laplace", "unpp", "reweight", "proposals"):
+        if place in ("laplace", "unpp", "reweight", "proposals", "estimator"):
             assert library not in ("pymc", "pytensor"), name
             assert parts[:1] not in (["reading"], ["writing"]) or parts[1] == "target", name
         if library != "pymc_npp" and file != "backend/internals.py":
@@ -93,7 +108,8 @@ def test_a_design_file_touches_only_the_parts_below_it(file):
             assert part_of_design(parts[1:]) >= level, name
         if DESIGN[level] == "posterior":
             assert library not in ("pymc", "pytensor"), name
-            assert parts[:1] not in (["reading"], ["writing"], ["verbs"]), name
+            is_interface = parts[:2] == ["reading", "discount"]
+            assert is_interface or parts[:1] not in (["reading"], ["writing"], ["verbs"]), name
             assert parts[:2] != ["backend", "graphs"], name
 
 

@@ -69,3 +69,11 @@ def test_a_notebook_without_widgets_is_quiet():
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": ROOT}}).execute()
     outputs = notebook.cells[0].outputs
     assert "Conclusion" in outputs[-1].data["text/html"] and "ipywidgets" not in str(outputs)
+
+
+@pytest.mark.slow
+def test_a_cross_check_in_threads_leaves_the_settings_of_pytensor(borrowing):
+    with ThreadPoolExecutor(3) as pool:
+        before = pytensor.config.mode
+        assert npp.cross_check(borrowing, executor=pool, **QUIET).passed
+    assert pytensor.config.mode == before

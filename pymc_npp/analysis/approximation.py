@@ -9,8 +9,8 @@ import pymc as pm
 
 from pymc_npp.analysis.conjugate_mixtures import FAMILIES, Mixture, binned, fit_conjugate_mixture
 from pymc_npp.analysis.display import Sections, Shown
-from pymc_npp.analysis.prior_draws import require_proper_prior
 from pymc_npp.analysis.quantity import QuantityLike, read_quantity
+from pymc_npp.analysis.sampling import power_prior, require_proper_prior
 from pymc_npp.analysis.study import studying
 from pymc_npp.common import Array, Seed, listed, number_between, warn_accuracy, whole_number
 from pymc_npp.process import public_call
@@ -22,7 +22,7 @@ from pymc_npp.writing.matching import checked_borrowing
 
 # Largest gaps between the two distribution functions: close enough to stop, and poor.
 _CLOSE, _POOR = 0.003, 0.02
-_EFFECTIVE_DRAWS, _NODES = 20_000, 500
+_EFFECTIVE_DRAWS = 20_000
 _NEARLY_1 = 1.1  # a shape
 
 
@@ -149,10 +149,20 @@ def approximate_prior(
     name, potentials, max_draws, random_seed, progressbar
         As for `sample_prior`.
 
+    Returns
+    -------
+    ApproximatePrior
+
     Warns
     -----
     AccuracyWarning
         If the mixture fits poorly.
+
+    Examples
+    --------
+    >>> <borrowing>
+    >>> npp.approximate_prior(borrowing, "p").family
+    'beta'
     """
     whole_number("max_components", max_components, minimum=1)
     borrowing = checked_borrowing(model, name, potentials)
@@ -167,11 +177,9 @@ def approximate_prior(
     with studying(
         borrowing, [], "Approximating the prior", max_draws, random_seed, progressbar
     ) as study:
-        nodes = study.a0_prior.thinned(_NODES)
-        lower, upper = nodes.values.min(axis=0), nodes.values.max(axis=0)
-        explorer = study.explore(make_target(prior, study.rng), lower, upper, _EFFECTIVE_DRAWS)
-        draws = explorer.cover(nodes.thinned(12).values)
-        weights = draws.mixed(nodes.values, nodes.weights)
+        draws, _, (weights, *_) = power_prior(
+            study, make_target(prior, study.rng), _EFFECTIVE_DRAWS
+        )
     used = weights > 1e-10
     values = found.values(evaluate(draws.points[used]))
     values = values.clip(

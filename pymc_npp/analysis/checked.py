@@ -22,6 +22,7 @@ from pymc_npp.reading.history import Roles
 from pymc_npp.reading.observed import shape_of
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.variables import Model, needed_parameters
+from pymc_npp.resampling import REPLICATES
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
 from pymc_npp.writing.matching import checked_borrowing
 
@@ -90,7 +91,7 @@ def concluded(table: pd.DataFrame) -> CrossCheck:
 
 
 def normalizer_checks(borrowing: Borrowing) -> list[NormalizerCheck]:
-    normalizer = borrowing.any_normalizer
+    normalizer = borrowing.discount.normalizer
     return [] if normalizer is None else [NormalizerCheck(borrowing.history, normalizer)]
 
 
@@ -127,13 +128,14 @@ class AnalysisCheck:
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
         a0, history, *columns = np.split(run.outputs, ends[:-1], axis=2)
         drawn = iter(c.reshape(-1, *s) for c, s in zip(columns, self._shapes[2:], strict=True))
-        draws, weights = study.posterior_draws()
+        draws, weighting = study.posterior_draws()
+        # NUTS has the same C, so its error excuses no difference.
+        weights = weighting._replace(influence=weighting.influence[:, : 2 * REPLICATES])
         found = self._a0_rows(study, a0, history, run)
         for question in self.questions:
             quantity, ours = question.quantity, question.summary(study, draws).row(weights)
             values = quantity.values([next(drawn) for _ in quantity.graphs]).reshape(a0.shape[:2])
-            slack = _A0_ERROR / 2 * (self._borrowing.a0 is not None)
-            mean = Figure(ours["mean"], np.hypot(ours["mean_mcse"], slack * ours["sd"]))
+            mean = Figure(ours["mean"], ours["mean_mcse"])
             found.append((f"posterior mean of {quantity.name}", mean, mean_of(values)))
             if len(np.unique(values)) > values.size / 10:
                 level, inside = (
@@ -153,7 +155,7 @@ class AnalysisCheck:
         self, study: Study, a0: Array, history: Array, run: Run
     ) -> list[tuple[str, Figure, Figure]]:
         borrowing, nodes, found = self._borrowing, study.a0_posterior, []
-        normalizer = getattr(borrowing.from_data, "normalizer", None)
+        normalizer = None if borrowing.a0 is not None else borrowing.discount.normalizer
         for source, label in enumerate(borrowing.labels or [None]):
             name, mean = "a0" if label is None else f"a0[{label}]", nodes.mean[source]
             if (sd := np.sqrt(nodes.weights @ (nodes.values[:, source] - mean) ** 2)) > 1e-9:
@@ -210,10 +212,20 @@ def cross_check(
     name, potentials, max_draws, random_seed, progressbar
         As for `sample_prior`.
 
+    Returns
+    -------
+    CrossCheck
+
     Warns
     -----
     AccuracyWarning
         If a check fails or is inconclusive.
+
+    Examples
+    --------
+    >>> <borrowing>
+    >>> npp.cross_check(borrowing, random_seed=1).passed
+    True
     """
     require_executor(executor)
     borrowing = checked_borrowing(model, name, potentials)

@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,12 +31,33 @@ class Claim:
         return flags
 
 
+@np.errstate(all="ignore")
+def require_drawwise(
+    what: str, function: Callable[[list[Array]], Any], draws: Sequence[Array]
+) -> None:
+    """Raise if the value at a draw depends on the other draws, which here have unequal weights."""
+    few = min(len(draws[0]) // 4, 32)
+    most, some, again = (
+        np.asarray(function([each[:count] for each in draws]), dtype=float).ravel()
+        for count in (4 * few, few, few)
+    )
+    # A function that draws random numbers cannot be judged.
+    is_repeatable = len(most) == 4 * len(some) and np.array_equal(some, again, equal_nan=True)
+    if is_repeatable and not np.allclose(most[: len(some)], some, 1e-6, 1e-12, equal_nan=True):
+        raise ValueError(
+            f"{what} mixes draws, as .mean() and .std() do, but these draws are weighted. Write it "
+            "for each draw alone, or apply it to the result of sample_posterior."
+        )
+
+
 def read_claim(claim: ClaimLike | None, quantity: str) -> Claim | None:
     if claim is None:
         return None
     if callable(claim):
         parsed = Claim(f"the claim on {quantity}", claim)
         parsed.holds(np.array([0.25, 0.5]))
+        probes = np.outer([1, -1], np.geomspace(1e-3, 1e3, 64)).ravel()
+        require_drawwise("The claim", lambda draws: claim(draws[0]), [probes])
         return parsed
     match = _PATTERN.fullmatch(claim) if isinstance(claim, str) else None
     if match is None:

@@ -32,20 +32,24 @@ _LEAST_INFORMATION, _LARGEST_VARIANCE = 0.05, 0.5
 _MOST_WALD_DF = 3  # with more, the normal approximations add up to a wrong level
 
 
-def check_conflict(study: Study) -> tuple[pd.DataFrame | None, str]:
-    """Test each source, and explain the table. A row is NaN if it is unknown; None says all are."""
-    if not study.borrowing.has_current_data:
-        return None, "Unknown: there are no current data."
+def conflict_tests(study: Study) -> list[Test | str]:
+    """Test each source, or say why not."""
     borrowing = study.borrowing
     tests = likelihood_ratio(borrowing, study.density, borrowing.current_terms).tests(
         *study.typical
     )
-    if UNIDENTIFIED in tests:
-        with contextlib.suppress(InfiniteIntegralError):
-            tests = [
-                other if found == UNIDENTIFIED and other and other.df <= _MOST_WALD_DF else found
-                for found, other in zip(tests, _wald(study), strict=True)
-            ]
+    with contextlib.suppress(InfiniteIntegralError):
+        for source, other in enumerate(_wald(study) if UNIDENTIFIED in tests else ()):
+            if tests[source] == UNIDENTIFIED and other and other.df <= _MOST_WALD_DF:
+                tests[source] = other
+    return tests
+
+
+def check_conflict(study: Study) -> tuple[pd.DataFrame | None, str]:
+    """A table, and its explanation. A row is NaN if it is unknown; None says that all are."""
+    if not study.borrowing.has_current_data:
+        return None, "Unknown: there are no current data."
+    tests = conflict_tests(study)
     reasons = "; ".join(dict.fromkeys(test for test in tests if isinstance(test, str)))
     if all(isinstance(test, str) for test in tests):
         return None, f"Unknown: {reasons}."
@@ -98,7 +102,9 @@ def _wald(study: Study) -> list[Test | None]:
     ]
     here, there = full.coordinates(both), history.space.coordinates(both)
     lowest = zero + bool(history.improper)
-    old = study.explore(study.history_target, lowest, 1 + zero).cover(np.vstack([alone, lowest]))
+    old = study.explore("the history", study.history_target, lowest, 1 + zero).cover(
+        np.vstack([alone, lowest])
+    )
     new = study.posterior.cover(zero[None])
     point = study.typical[0][None]
 

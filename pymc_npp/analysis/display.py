@@ -1,16 +1,12 @@
 """Show headed paragraphs and tables, in a terminal and in a notebook."""
 
 import html
-import os
 import textwrap
 from collections.abc import Sequence
-from functools import singledispatch
-from typing import Any
 
 import pandas as pd
 
 from pymc_npp.digits import shown_table
-from pymc_npp.files import require_folder, write_atomically
 
 Sections = Sequence[tuple[str, Sequence[str | pd.DataFrame]]]
 
@@ -47,14 +43,3 @@ class Shown:
             ]
         # The classes keep notebooks from reading $ in a label as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
-
-
-@singledispatch
-def page_of(result: Any, title: str | None) -> str:
-    """Return a result as an HTML document. The `pages` package registers each kind."""
-    raise TypeError(f"{type(result).__name__} has no page.")
-
-
-def save_page(result: Any, path: str | os.PathLike[str], title: str | None) -> None:
-    require_folder(path)
-    write_atomically(path, page_of(result, title))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymc_npp.analysis.prior_draws import require_proper_prior, unbounded_parameters
+from pymc_npp.analysis.sampling import require_proper_prior, unbounded_parameters
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.common import Array, Seed
 from pymc_npp.digits import shown
@@ -18,11 +18,13 @@ from pymc_npp.reweight.finite import InfiniteIntegralError
 from pymc_npp.writing.matching import checked_borrowing
 
 _UNDEFINED = "the marginal likelihood is undefined"
-_NODES = 1000
+_NODES = 1024
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """A number as `estimate`, and its standard error as `stderr`. Two of them subtract."""
+
     estimate: float
     stderr: float
 
@@ -50,6 +52,16 @@ def log_marginal_likelihood(
     Subtracting two results gives a log Bayes factor with its error. For no borrowing and for
     pooling, pass ``borrow(model, historical, a0=0)`` and ``a0=1``. The options are those of
     `sample_prior`.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> <borrowing>
+    >>> round(npp.log_marginal_likelihood(borrowing).estimate, 1)
+    -5.0
     """
     borrowing = checked_borrowing(model, name, potentials)
     require_proper_prior(borrowing, _UNDEFINED)
@@ -59,7 +71,7 @@ def log_marginal_likelihood(
         if borrowing.a0 is not None:
             return evidence_of_npp(study)
         a0 = borrowing.fixed
-        posterior = study.explore(study.posterior_target, a0, a0)
+        posterior = study.explore("the posterior", study.posterior_target, a0, a0)
         return log_integral(posterior, a0) - log_prior_mass(study, a0)
 
 
@@ -78,18 +90,17 @@ def log_prior_mass(study: Study, a0: Array) -> Estimate:
         return Estimate(
             float(normalizer.curve.log_c(a0)), float(np.linalg.norm(normalizer.curve.errors(a0)))
         )
-    return log_integral(study.explore(study.prior_family[1], a0, a0), a0)
+    return log_integral(study.explore("the prior", study.prior_family[1], a0, a0), a0)
 
 
 def evidence_of_npp(study: Study) -> Estimate:
     normalizer = study.borrowing.normalizer
     assert normalizer is not None
     posterior, curve = study.evidence
-    nodes = posterior.thinned(_NODES)
+    nodes = posterior.thinned(_NODES, study.rng)
     errors = [nodes.weights @ c.errors(nodes.values) for c in (curve, normalizer.curve)]
-    evidence = Estimate(
-        posterior.log_total, float(np.linalg.norm([posterior.stderr, *errors[0], *errors[1]]))
-    )
+    errors.append(posterior.weights @ posterior.influence)
+    evidence = Estimate(posterior.log_total, float(np.linalg.norm(np.concatenate(errors))))
     if study.borrowing.core.is_normalized:
         return evidence
     # The normalizer leaves out the constant of a prior that is not normalized, and C_D does not.

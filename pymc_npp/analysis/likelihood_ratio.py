@@ -1,7 +1,8 @@
 """The likelihood-ratio test that a source and the current study share their parameters.
 
 The statistic is ``2 * (max l_current + max l_source - max (l_current + l_source))``, with
-Bartlett's (1937) correction for regressions. The prior plays no part.
+Bartlett's (1937) correction for regressions. The prior plays no part. Where a maximum lies at an
+edge, as with no events, it rejects too often, so Rao's score statistic caps it there.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +23,7 @@ TOO_FEW_ROWS = "with so many parameters for the patients, the test would not hol
 
 _MOST_PARAMETERS, _FEW_PARAMETERS = 45, 3
 # So little of the prior leaves a mode where it is, and keeps one at the edge from running off.
-_TRACE_OF_PRIOR = 1e-6
+_TRACE_OF_PRIOR, _NO_INFORMATION = 1e-6, 1e-3
 # Overfitting may raise the statistic by so many of its sds, with Bartlett's correction or without.
 _LARGEST_EXCESS = {True: 0.22, False: 0.1}
 
@@ -36,11 +37,19 @@ class Test(NamedTuple):
         return float(stats.chi2.sf(self.statistic, self.df))
 
 
+def p_values(tests: Sequence[Test | str]) -> list[float]:
+    if reasons := [test for test in tests if isinstance(test, str)]:
+        raise ValueError(f"by_conflict has no p-value to go by: {reasons[0]}. Use another a0.")
+    return [test.p_value for test in tests if not isinstance(test, str)]
+
+
 class _Mode(NamedTuple):
     height: float
     rank: int  # the number of parameters that the data identify
     rows: int
     is_quadratic: bool
+    top: Array
+    derivatives: Callable[[Array], tuple[Array, Array]]  # the slope and curvature at any point
 
     def excess(self, patients: float) -> float:
         """What a regression adds to the mean of twice the height, beyond its rank."""
@@ -84,6 +93,7 @@ class LikelihoodRatio:
             if (df := current.rank + alone.rank - pooled.rank) < 1:
                 return UNIDENTIFIED
             statistic = max(2 * (current.height + alone.height - pooled.height), 0.0)
+            statistic = min(statistic, _score_at_an_edge([current, alone], pooled.top))
             rows = np.array([current.rows, alone.rows])
             sizes = np.where(np.isnan(self.patients[[0, source]]), rows, self.patients[[0, source]])
             excess = current.excess(sizes[0]) + alone.excess(sizes[1]) - pooled.excess(sizes.sum())
@@ -112,11 +122,11 @@ class LikelihoodRatio:
             usable = np.isfinite(value) and np.isfinite(gradients).all()
             return (-value, -gradients[0] * spread) if usable else (1e300, 0 * z)
 
-        def hessian(at: Array) -> Array:
-            [found] = slopes(
-                lambda x: [np.asarray(self.density.evaluate(x, powers, data)[1])], at, spread
-            )
-            return np.asarray(found * spread[:, None])
+        def derivatives(at: Array) -> tuple[Array, Array]:
+            def gradients(points: Array) -> list[Array]:
+                return [np.asarray(self.density.evaluate(points, powers, data)[1]) * spread]
+
+            return gradients(at[None])[0][0], slopes(gradients, at, spread)[0]
 
         found = optimize.minimize(objective, 0 * point, jac=True, method="BFGS", tol=1e-5)
         top = point + spread * found.x
@@ -125,14 +135,30 @@ class LikelihoodRatio:
         if not abs(terms[0]) * _TRACE_OF_PRIOR < 0.05 or np.abs(found.jac).max() > 0.05:
             return None
         rank = _rank(scores / (np.linalg.norm(scores, axis=1, keepdims=True) + 1e-300), 1e-5)
-        curvature = hessian(top)
+        curvature = derivatives(top)[1]
         if rank < scores.any(axis=0).sum():
             # One row can identify several parameters, as a multinomial does.
             rank = max(rank, _rank(curvature, 1e-3))
         is_quadratic = np.allclose(
-            curvature, hessian(top + 3 * spread), 1e-4, 1e-4 * abs(curvature).max()
+            curvature, derivatives(top + 3 * spread)[1], 1e-4, 1e-4 * abs(curvature).max()
         )
-        return _Mode(float(terms[1 + sets].sum()), rank, len(scores), is_quadratic)
+        return _Mode(
+            float(terms[1 + sets].sum()), rank, len(scores), is_quadratic, top, derivatives
+        )
+
+
+def _score_at_an_edge(apart: Sequence[_Mode], pooled: Array) -> float:
+    """Infinite, unless a data set has far less information at its own maximum than when pooled."""
+    statistic, is_edge = 0.0, False
+    for mode in apart:
+        slope, curvature = mode.derivatives(pooled)
+        sizes, axes = np.linalg.eigh(np.nan_to_num(-curvature))
+        known = sizes > 1e-4 * sizes.max()
+        whitener = axes[:, known] / np.sqrt(sizes[known])
+        own = np.nan_to_num(-mode.derivatives(mode.top)[1])
+        is_edge |= bool((np.linalg.eigvalsh(whitener.T @ own @ whitener) < _NO_INFORMATION).any())
+        statistic += np.sum((slope @ whitener) ** 2)
+    return statistic if is_edge and np.isfinite(statistic) else np.inf
 
 
 def _rank(matrix: Array, least: float) -> int:

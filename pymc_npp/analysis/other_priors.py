@@ -7,20 +7,23 @@ import pandas as pd
 from scipy import stats
 from scipy.stats import qmc
 
-from pymc_npp.analysis.a0_integral import A0Distribution
 from pymc_npp.analysis.sensitivity import Question
 from pymc_npp.analysis.study import Study
+from pymc_npp.analysis.weighted import Weighting
 from pymc_npp.common import Array
-from pymc_npp.convergence import normalized, weight_ess
+from pymc_npp.convergence import weight_ess
+from pymc_npp.nodes import Nodes
 from pymc_npp.proposals.fitting import flattened
+from pymc_npp.resampling import REPLICATES, SOBOL_BITS, shifted
 from pymc_npp.reweight.engine import Explorer
 
 OTHER_PRIORS = {"Beta(1, 3)": (1, 3), "Beta(1, 1)": (1, 1), "Beta(3, 1)": (3, 1)}
-_NODES, _FEWEST_EFFECTIVE_NODES, _ROUNDS = 512, 100, 5
+_NODES, _LEAST_EFFICIENCY, _ROUNDS = 512, 0.2, 5
 _LOWEST_IF_IMPROPER = 0.01
+_FLAT = 0.05  # a range of the log evidence that favours nothing
 
 
-class Evidence:
+class EvidenceCurve:
     """log p(current data | a0), up to a constant. It raises if the history cannot be normalized."""
 
     def __init__(self, study: Study) -> None:
@@ -32,57 +35,61 @@ class Evidence:
     @cached_property
     def _history(self) -> Explorer:
         study, ones = self._study, np.ones(self._study.sources)
-        return study.explore(study.history_target, self.lowest * ones, ones)
+        return study.explore("the history", study.history_target, self.lowest * ones, ones)
 
-    def at(self, a0: Array, served: Array) -> Array:
-        """Draws are added as the values in `served` need."""
-        normalizer = self._study.borrowing.normalizer
-        joint = self._study.posterior.cover(served).estimate(a0).log_c
-        if normalizer is None:
-            return np.asarray(joint - self._history.cover(served).estimate(a0).log_c)
-        return np.asarray(joint - normalizer.curve.log_c(a0))
+    def log_c(self, a0: Array, served: Array) -> tuple[Array, Array]:
+        """With its errors. Draws are added as the values in `served` need."""
+        if (normalizer := self._study.borrowing.normalizer) is None:
+            return self._history.cover(served).estimate(a0)[:2]
+        return normalizer.curve.log_c(a0), normalizer.curve.errors(a0)
 
-    def along_diagonal(self) -> pd.Series:
+    def favoured(self) -> float | None:
+        """The best a0, if all sources share one. None if the evidence is flat, within its error."""
         levels = np.r_[np.geomspace(1e-4, 0.2, 150), np.linspace(0, 1, 201)]
-        levels = np.unique(levels.clip(min=self.lowest))
-        a0 = np.outer(levels, np.ones(self._study.sources))
-        values = self.at(a0, a0[::20])
-        return pd.Series(values - values.max(), index=pd.Index(levels, name="a0"))
+        a0 = np.outer(np.unique(levels.clip(min=self.lowest)), np.ones(self._study.sources))
+        joint = self._study.posterior.cover(a0[::20]).estimate(a0)
+        log_c, errors = self.log_c(a0, a0[::20])
+        heights, error = (
+            joint.log_c - log_c,
+            np.linalg.norm(np.hstack([joint.errors, errors]), axis=1),
+        )
+        is_flat = (heights - 3 * error).max() < (heights + 3 * error).min() + _FLAT
+        return None if is_flat else float(a0[heights.argmax(), 0])
 
-    def posterior(self, shapes: tuple[float, float]) -> A0Distribution | None:
-        """Under one beta prior for every source; None if its nodes cannot be made efficient."""
-        study = self._study
-        prior = proposal = stats.beta(*shapes)
+    def nodes(self, shapes: tuple[float, float]) -> tuple[Nodes, Nodes] | None:
+        """One beta prior for every source, divided by C, and its posterior; None if that fails."""
+        study, prior = self._study, stats.beta(*shapes)
+        proposal, power = prior, round(np.log2(_NODES * study.effort / REPLICATES))
+        net = qmc.Sobol(study.sources, bits=SOBOL_BITS, seed=study.rng).random_base2(power)
         for _ in range(_ROUNDS):
-            a0 = proposal.ppf(qmc.Sobol(study.sources, seed=study.rng).random(_NODES)).clip(
+            a0 = proposal.ppf(np.vstack([*shifted(net, REPLICATES, study.rng)])).clip(
                 1e-12, 1 - 1e-12
             )
-            log_weights = (prior.logpdf(a0) - proposal.logpdf(a0)).sum(axis=1)
-            log_weights[(a0 < self.lowest).any(axis=1)] = -1e300
-            a0 = a0.clip(min=self.lowest)
-            log_weights += self.at(a0, a0[:4])
-            if log_weights.max() < -1e200:
-                return None
-            if weight_ess(weights := normalized(log_weights)) >= _FEWEST_EFFECTIVE_NODES:
-                return A0Distribution(a0, weights)
-            weights = flattened(log_weights, _FEWEST_EFFECTIVE_NODES / 4)
+            # The prior is cut off below the lowest a0, so its nodes are moved above that.
+            moved = self.lowest + (1 - self.lowest) * a0
+            log_weights = (prior.logpdf(moved) - proposal.logpdf(a0)).sum(axis=1)
+            nodes = Nodes(moved, log_weights, np.arange(len(a0)) // len(net))
+            joint = study.posterior.cover(moved[:4]).estimate(moved).log_c
+            found = nodes.tilted(joint - self.log_c(moved, moved[:4])[0])
+            if weight_ess(found.weights) >= _LEAST_EFFICIENCY * len(a0):
+                return found.tilted(-joint), found
+            weights = flattened(found.log_weights, _LEAST_EFFICIENCY * len(a0) / 4)
             mean = weights @ a0
             size = np.maximum(0.8 * (mean * (1 - mean) / (weights @ (a0 - mean) ** 2) - 1), 1)
             proposal = stats.beta(mean * size, (1 - mean) * size)
         return None
 
-
-def under_other_priors(study: Study, evidence: Evidence, question: Question) -> pd.DataFrame:
-    """A prior whose posterior could not be found has a row of NaN."""
-    found = {name: evidence.posterior(shapes) for name, shapes in OTHER_PRIORS.items()}
-    means = [nodes.mean for nodes in found.values() if nodes is not None]
-    draws = study.posterior.cover(np.array([np.ones(study.sources), *means]))
-    summary, rows = question.summary(study, draws), {}
-    for name, nodes in found.items():
-        if nodes is not None:
-            few = nodes.thinned(_NODES // 2)
-            rows[name] = {
-                "a0": nodes.mean.mean(),
-                **summary.row(draws.mixed(few.values, few.weights)),
-            }
-    return pd.DataFrame.from_dict(rows, orient="index").reindex(list(found))
+    def under_other_priors(self, question: Question) -> pd.DataFrame:
+        """A prior whose posterior could not be found has a row of NaN."""
+        study, rows = self._study, {}
+        found = {
+            name: each for name, shapes in OTHER_PRIORS.items() if (each := self.nodes(shapes))
+        }
+        served = [np.ones(study.sources), *(posterior.mean for _, posterior in found.values())]
+        draws = study.posterior.cover(np.array(served))
+        summary = question.summary(study, draws)
+        for name, (divided, posterior) in found.items():
+            errors = self.log_c(divided.values, posterior.mean[None])[1]
+            row = summary.row(Weighting.over(draws, divided, np.zeros(1), errors))
+            rows[name] = {"a0": posterior.mean.mean(), **row}
+        return pd.DataFrame.from_dict(rows, orient="index").reindex(list(OTHER_PRIORS))

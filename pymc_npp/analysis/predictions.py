@@ -30,7 +30,7 @@ def _statistics(found: Observation, values: Array, present: Array) -> dict[str, 
 def predict_current_data(study: Study, interval: float) -> pd.DataFrame | None:
     """None if no current variable can be drawn from, as a Potential cannot."""
     prior, rng, rows = study.full_prior, study.rng, {}
-    pool, weights = study.posterior_draws()
+    pool, (weights, *_) = study.posterior_draws()
     parameters = prior.space.evaluator(prior.parameters)(
         rng.choice(pool.points, _REPLICATES, p=weights)
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_npp.analysis.claims import require_drawwise
 from pymc_npp.backend.graphs import Graph, reached
 from pymc_npp.common import Array, listed
 from pymc_npp.reading.history import full_name
@@ -91,8 +92,12 @@ def read_quantity(model: Model, quantity: QuantityLike, without: Sequence[Graph]
                 names = listed(variable.name for variable in layout.variables)
                 raise ValueError(f"The quantity asks for {error}. It can use: {names}.") from error
 
+        def checked(draws: Sequence[Array]) -> Any:
+            require_drawwise("The quantity", combine, draws)
+            return combine(draws)
+
         name = getattr(quantity, "__name__", "<lambda>").replace("<lambda>", "quantity")
-        return Quantity(name, layout.variables, combine)
+        return Quantity(name, layout.variables, checked)
     if not isinstance(quantity, str):
         raise TypeError(f"quantity must be a name or a function of a Dataset, not {quantity!r}.")
     graph, name = element(model, quantity)

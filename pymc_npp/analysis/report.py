@@ -13,11 +13,11 @@ from pymc_npp.analysis.checked import AnalysisCheck, CrossCheck, concluded
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.conflict import check_conflict
 from pymc_npp.analysis.description import ModelDescription, describe_model
-from pymc_npp.analysis.display import Sections, Shown, save_page
+from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.evidence import evidence_table
 from pymc_npp.analysis.likelihood_ratio import UNIDENTIFIED
-from pymc_npp.analysis.other_priors import Evidence, under_other_priors
-from pymc_npp.analysis.posterior import summarize_posteriors
+from pymc_npp.analysis.other_priors import EvidenceCurve
+from pymc_npp.analysis.posterior import summarize_posteriors, summarize_prior
 from pymc_npp.analysis.predictions import predict_current_data
 from pymc_npp.analysis.quantity import QuantityLike
 from pymc_npp.analysis.sample_size import (
@@ -26,11 +26,18 @@ from pymc_npp.analysis.sample_size import (
     needs_history,
     read_historical_sizes,
 )
-from pymc_npp.analysis.sensitivity import Sensitivity, read_question, trace_sensitivity
+from pymc_npp.analysis.sensitivity import (
+    Sensitivity,
+    read_precision,
+    read_question,
+    trace_sensitivity,
+)
 from pymc_npp.analysis.study import Study, studying
-from pymc_npp.analysis.weighted import WeightedSummary
+from pymc_npp.analysis.weighted import WeightedSummary, Weighting
 from pymc_npp.common import Seed, listed, number_between, package_versions
 from pymc_npp.digits import as_given, percent, shown
+from pymc_npp.files import write_atomically
+from pymc_npp.pages.report_page import analysis_page
 from pymc_npp.process import public_call
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
@@ -49,7 +56,7 @@ class Report(Shown):
         The quantity under "prior only", "no borrowing", "borrowing" and "pooling".
     a0 : DataFrame
         The prior mean and the posterior of each source's a0. For a robust mixture, also the
-        `posterior_weight` of its informative part.
+        `posterior_weight` of its informative part, and the `posterior_vague_weight`.
     borrowed_size : Series
         Patients borrowed, by `variance_ratio` and by `a0_times_n0`.
     conflict : DataFrame
@@ -60,8 +67,8 @@ class Report(Shown):
         How far two standard errors in log C could move each posterior figure.
     other_priors : DataFrame
         The quantity, and the mean of a0, under three beta priors for a0.
-    favoured_a0 : float
-        The a0, common to all sources, under which the current data are most likely.
+    favoured_a0 : float or None
+        The a0, common to all sources, under which the current data are most likely, if any is.
     predictions : DataFrame
         Summaries of the current data, beside their posterior predictions.
     sensitivity : Sensitivity
@@ -88,6 +95,7 @@ class Report(Shown):
     size_notes: tuple[str, ...]
     other_priors: pd.DataFrame | None
     favoured_a0: float | None
+    favoured_note: str
     predictions: pd.DataFrame | None
     diagnostics: dict[str, float]
     description: ModelDescription
@@ -97,7 +105,7 @@ class Report(Shown):
 
     def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write one HTML file. An existing file is replaced whole, or not at all."""
-        save_page(self, path, title)
+        write_atomically(path, analysis_page(self, title))
 
     @property
     def conclusion(self) -> str:
@@ -133,12 +141,9 @@ class Report(Shown):
                 "There is no estimate without borrowing: the current data alone do not give one."
             )
         if asked.tipping_points:
-            points = " and ".join(
-                shown(point, error=error)
-                for point, error in zip(asked.tipping_points, asked.tipping_mcse or (), strict=True)
-            )
             sentences.append(
-                f"The decision depends on how much is borrowed: it changes at a0 = {points}."
+                "The decision depends on how much is borrowed: the criterion is met for a0 "
+                f"{asked.where_it_holds}."
             )
         elif asked.claim:
             lowest = asked.table["a0"].min()
@@ -153,13 +158,6 @@ class Report(Shown):
             )
             sentences.append(f"The current data conflict with {names}.")
         return " ".join(sentences)
-
-    @property
-    def favoured_note(self) -> str:
-        if self.favoured_a0 is None:
-            return ""
-        together = ", if all sources share one value" if len(self.a0) > 1 else ""
-        return f"The current data are most likely at a0 = {self.favoured_a0:.3g}{together}."
 
     @property
     def error_note(self) -> str:
@@ -214,6 +212,7 @@ def report(
     n0: float | Mapping[Hashable, float] | None = None,
     title: str | None = None,
     cross_check: bool = False,
+    precision: float | None = None,
     name: str | None = None,
     potentials: Roles | None = None,
     max_draws: int = DEFAULT_MAX_DRAWS,
@@ -224,7 +223,7 @@ def report(
 
     Parameters
     ----------
-    model, quantity, claim, threshold, interval
+    model, quantity, claim, threshold, interval, precision
         As for `sensitivity`.
     n : float, optional
         The current patients who inform the quantity. By default they are counted, if the model
@@ -237,25 +236,45 @@ def report(
         Also check log C and the estimates by plain PyMC, as `cross_check` does.
     name, potentials, max_draws, random_seed, progressbar
         As for `sample_prior`.
+
+    Returns
+    -------
+    Report
+
+    Examples
+    --------
+    >>> <borrowing>
+    >>> npp.report(borrowing, "p", claim="< 0.15", random_seed=1).conclusion[:25]
+    'The criterion is not met:'
     """
     borrowing = checked_borrowing(model, name, potentials)
     question = read_question(model, borrowing, quantity, claim, threshold, interval)
     historical_sizes = read_historical_sizes(borrowing, n0)
     n = None if n is None else number_between("n", n, 0, np.inf)
     index = pd.Index(borrowing.labels or ["history"], tupleize_cols=False)
-    wanted = question.quantity.graphs
+    wanted, precision = question.quantity.graphs, read_precision(precision)
     with studying(borrowing, wanted, "Report", max_draws, random_seed, progressbar) as study:
-        curve = trace_sensitivity(study, question, None, None)
-        estimates, effect = summarize_posteriors(study, question)
+        by_a0 = EvidenceCurve(study)
+
+        def compute() -> tuple[Any, pd.DataFrame]:
+            curve, others = trace_sensitivity(study, question, None, None), None
+            with contextlib.suppress(InfiniteIntegralError):
+                others = by_a0.under_other_priors(question)
+            estimates, effect = summarize_posteriors(study, question)
+            return (curve, others, estimates, effect), pd.concat([curve.table, others, estimates])
+
+        curve, other_priors, estimates, effect = study.to_precision(precision, compute)
+        estimates = pd.concat([summarize_prior(study, question, precision), estimates])
         (conflict, conflict_note), evidence = check_conflict(study), evidence_table(study)
         a0 = _a0_table(study, interval).set_axis(index)
-        other_priors = favoured = None
-        with contextlib.suppress(InfiniteIntegralError):
-            by_a0 = Evidence(study)
-            other_priors = under_other_priors(study, by_a0, question)
-            favoured = (
-                float(by_a0.along_diagonal().idxmax()) if borrowing.has_current_data else None
-            )
+        favoured, favoured_note = None, ""
+        if other_priors is not None and borrowing.has_current_data:
+            favoured_note = "The evidence is flat: the current data favour no a0."
+            if (favoured := by_a0.favoured()) is not None:
+                together = ", if all sources share one value" if len(a0) > 1 else ""
+                favoured_note = (
+                    f"The current data are most likely at a0 = {favoured:.2g}{together}."
+                )
         predictions = predict_current_data(study, interval)
         space = study.full_prior.space
         if needs_history(borrowing, space, question.quantity, *study.typical):
@@ -268,7 +287,11 @@ def report(
             if cross_check
             else None
         )
-    sizes, notes = borrowed_sizes(estimates["sd"], study.a0_posterior.mean, n, historical_sizes)
+    rows = borrowing.historical_patients(weighted=False) if n0 is None else historical_sizes
+    sizes, notes = borrowed_sizes(
+        estimates["sd"], study.a0_posterior.mean, n, historical_sizes, rows
+    )
+    inherited = study.relevant(borrowing.normalizer.findings if borrowing.normalizer else ())
     seeds: dict[str, int | None] = {"report": study.seed}
     if borrowing.normalizer is not None:
         seeds["normalizer"] = borrowing.normalizer.settings.get("random_seed")
@@ -280,12 +303,13 @@ def report(
         evidence,
         effect,
         curve,
-        (*(checked.problems if checked else ()), *study.problems),
+        (*(checked.problems if checked else ()), *inherited, *study.problems),
         seeds,
         package_versions(),
         notes,
         other_priors,
         favoured,
+        favoured_note,
         predictions,
         study.posterior.check(study.smallest_asked).figures,
         describe_model(borrowing),
@@ -296,13 +320,12 @@ def report(
 
 
 def _a0_table(study: Study, interval: float) -> pd.DataFrame:
-    posterior = study.a0_posterior
-    no_error = np.empty((len(posterior.weights), 0))
-    table = pd.DataFrame(
-        WeightedSummary(values, None, no_error, interval).row(posterior.weights)
-        for values in posterior.values.T
-    )[["mean", "sd", "lower", "upper"]]
-    table.insert(0, "prior_mean", study.a0_prior.mean)
-    if posterior.informative is not None and not posterior.informative.all():
-        table["posterior_weight"] = posterior.weights @ posterior.informative
+    nodes, discount = study.a0_posterior, study.borrowing.discount
+    weighting = Weighting(nodes.weights, nodes.influence)
+    rows = [WeightedSummary(values, None, interval).row(weighting) for values in nodes.values.T]
+    table = pd.DataFrame(rows)[["mean", "sd", "lower", "upper"]]
+    table.insert(0, "prior_mean", discount.mean(study.a0_prior))
+    if discount.weights is not None:
+        table["posterior_weight"] = (nodes.weights @ np.asarray(nodes.informative)).round(12)
+        table["posterior_vague_weight"] = 1 - table["posterior_weight"]
     return table

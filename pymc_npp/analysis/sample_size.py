@@ -96,7 +96,7 @@ def needs_history(
 
 
 def borrowed_sizes(
-    sd: pd.Series, a0: Array, n: float, n0: Array
+    sd: pd.Series, a0: Array, n: float, n0: Array, unweighted: Array
 ) -> tuple[pd.Series, tuple[str, ...]]:
     """Return both definitions of the borrowed size, and a sentence on each."""
     by_variance = n * ((sd.get("no borrowing", np.nan) / sd["borrowing"]) ** 2 - 1)
@@ -119,8 +119,10 @@ def borrowed_sizes(
     second = (
         f"{unclear} n0."
         if np.isnan(by_discount)
-        else f"{by_discount:.1f} of {n0.sum():g}. That is the mean of a0 times the historical "
-        "sample size, summed over sources."
+        else f"{by_discount:.1f} of {round(n0.sum(), 1):g}. That is the mean of a0 times the "
+        "historical sample size, summed over sources."
     )
+    if not np.array_equal(n0, unweighted, equal_nan=True):
+        second += f" Its {unweighted.sum():g} patients have weights, and that size is their sum."
     sizes = pd.Series({"variance_ratio": by_variance, "a0_times_n0": by_discount})
     return sizes, (f"By the variance ratio: {first}", f"By a0 x n0: {second}")

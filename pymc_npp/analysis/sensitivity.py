@@ -1,7 +1,8 @@
 """The posterior at every fixed a0, and where a conclusion tips."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,10 @@ from pymc_npp.analysis.claims import Claim, ClaimLike, read_claim
 from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.quantity import Quantity, QuantityLike, read_quantity
 from pymc_npp.analysis.study import Study, studying
-from pymc_npp.analysis.weighted import WeightedSummary
+from pymc_npp.analysis.weighted import WeightedSummary, Weighting
 from pymc_npp.analysis.weights import along_weight
 from pymc_npp.common import Array, Seed, listed, number_between
-from pymc_npp.digits import as_given, percent, shown
+from pymc_npp.digits import as_given, percent, shown, with_error
 from pymc_npp.process import public_call
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.power_model import Borrowing
@@ -37,14 +38,12 @@ class Question:
     interval: float
 
     def summary(self, study: Study, draws: WeightedDraws) -> WeightedSummary:
-        values = self.quantity.values(
-            study.full_prior.space.evaluator(self.quantity.graphs)(draws.points)
-        )
-        return self.summary_of(values, draws.influence)
+        evaluate = study.full_prior.space.evaluator(self.quantity.graphs)
+        return self.summary_of(self.quantity.values(evaluate(draws.points)))
 
-    def summary_of(self, values: Array, influence: Array) -> WeightedSummary:
+    def summary_of(self, values: Array) -> WeightedSummary:
         holds = None if self.claim is None else self.claim.holds(values)
-        return WeightedSummary(values, holds, influence, self.interval)
+        return WeightedSummary(values, holds, self.interval)
 
 
 def read_question(
@@ -57,7 +56,7 @@ def read_question(
 ) -> Question:
     found = read_quantity(model, quantity, without=borrowing.discount_variables)
     space = borrowing.prior_over([borrowing.current, *found.graphs]).space
-    found.values(space.evaluator(found.graphs)(np.tile(space.start, (3, 1))))
+    found.values(space.evaluator(found.graphs)(space.start + np.linspace(-0.1, 0.1, 8)[:, None]))
     return Question(
         found,
         read_claim(claim, found.name),
@@ -83,18 +82,39 @@ class Sensitivity(Shown):
     """
 
     table: pd.DataFrame
-    tipping_points: tuple[float, ...] | None
-    tipping_mcse: tuple[float, ...] | None
     quantity: str
     claim: str | None
     threshold: float
     interval: float
     source: Hashable | None
-    held: dict[Hashable, float]
-    conclusion: str
     labels: tuple[Hashable, ...] | None
     a0_densities: A0Densities
-    over: str = "a0"
+    held: dict[Hashable, float] = field(default_factory=dict)
+    conclusion: str = ""
+    tipping_points: tuple[float, ...] | None = None
+    tipping_mcse: tuple[float, ...] | None = None
+    holds_at_first: bool = False
+
+    @property
+    def over(self) -> str:
+        return str(self.table.columns[0])
+
+    @property
+    def where_it_holds(self) -> str:
+        """The sides of the tipping points on which the criterion is met."""
+        ends = [
+            shown(at, error=e)
+            for at, e in zip(self.tipping_points or (), self.tipping_mcse or (), strict=True)
+        ]
+        spans = list(pairwise([None, *ends, None]))[not self.holds_at_first :: 2]
+        return " or ".join(
+            f"between {low} and {high}"
+            if low and high
+            else f"above {low}"
+            if low
+            else f"below {high}"
+            for low, high in spans
+        )
 
     def _sections(self) -> Sections:
         title = f"Sensitivity of {self.quantity} to {self.over}"
@@ -108,11 +128,13 @@ def sensitivity(
     quantity: QuantityLike,
     *,
     a0: Any = None,
+    values: Any = None,
     claim: ClaimLike | None = None,
     threshold: float = 0.95,
     interval: float = 0.95,
     source: Hashable | None = None,
     over: str = "a0",
+    precision: float | None = None,
     name: str | None = None,
     potentials: Roles | None = None,
     max_draws: int = DEFAULT_MAX_DRAWS,
@@ -128,8 +150,8 @@ def sensitivity(
     quantity : str or callable
         A parameter or Deterministic, an element such as ``"beta[treatment]"``, or a function
         from a posterior Dataset to one number for each draw.
-    a0 : array_like, optional
-        The values for the table. By default 25 from 0 to 1.
+    values, a0 : array_like, optional
+        The values for the table, under either name. By default 25 from 0 to 1.
     claim : str or callable, optional
         Such as ``"< 0.15"``, or a function from the quantity's values to True and False.
     threshold : float
@@ -140,15 +162,31 @@ def sensitivity(
         Move this source's a0 alone, and hold the others at their posterior means or fixed
         values. By default all move together.
     over : {"a0", "weight"}
-        With "weight", vary the prior weight of a robust mixture. `a0` then lists the weights, and
-        the table has the columns `weight` and `posterior_weight`.
+        With "weight", vary the prior weight of a robust mixture. The table then has the columns
+        `weight` and `posterior_weight`.
+    precision : float, optional
+        Draw until the error of each mean is this share of its posterior sd, or warn if `max_draws`
+        cannot buy that. By default about 4,000 effective draws give 0.02 or better.
     name, potentials, max_draws, random_seed, progressbar
         As for `sample_prior`.
+
+    Returns
+    -------
+    Sensitivity
+
+    Examples
+    --------
+    >>> <borrowing>
+    >>> npp.sensitivity(borrowing, "p", values=[0, 1]).table["mean"].round(2).tolist()
+    [0.1, 0.14]
     """
     borrowing = checked_borrowing(model, name, potentials)
     question = read_question(model, borrowing, quantity, claim, threshold, interval)
     if over not in ("a0", "weight"):
         raise ValueError(f"over must be 'a0' or 'weight', not {over!r}.")
+    if a0 is not None and values is not None:
+        raise ValueError("a0 and values are two names for one option. Pass values alone.")
+    a0, precision = a0 if values is None else values, read_precision(precision)
     levels = None if a0 is None else np.atleast_1d(np.asarray(a0, dtype=float))
     if levels is not None and not (
         levels.ndim == 1 and levels.size and ((levels >= 0) & (levels <= 1)).all()
@@ -163,7 +201,13 @@ def sensitivity(
     wanted = question.quantity.graphs
     with studying(borrowing, wanted, "Sensitivity", max_draws, random_seed, progressbar) as study:
         trace = trace_sensitivity if over == "a0" else _trace_weight
-        return trace(study, question, levels, source)
+        return study.to_precision(
+            precision, lambda: (found := trace(study, question, levels, source), found.table)
+        )
+
+
+def read_precision(precision: float | None) -> float | None:
+    return None if precision is None else number_between("precision", precision, 0, 1)
 
 
 def _trace_weight(
@@ -175,15 +219,8 @@ def _trace_weight(
         weights, posterior = weigh(level)
         rows.append({"weight": level, "posterior_weight": posterior, **summary.row(weights)})
     search = np.unique(np.r_[_SEARCH_LEVELS, 1 - _SEARCH_LEVELS].round(9))
-    tipping = _tipping(question, lambda at: summary.probability(weigh(at)[0]), search, "weight")
-    return Sensitivity(
-        table=pd.DataFrame(rows),
-        source=source,
-        held={},
-        labels=study.borrowing.labels,
-        a0_densities=A0Densities(study.a0_prior),
-        **tipping,
-    )
+    result = _traced(study, question, pd.DataFrame(rows), source, A0Densities(study.a0_prior))
+    return _with_tipping(result, lambda at: summary.probability(weigh(at)[0]), search)
 
 
 def trace_sensitivity(
@@ -208,7 +245,7 @@ def trace_sensitivity(
     draws = study.posterior.cover(path(np.concatenate([levels, served])))
     summary = question.summary(study, draws)
     table = pd.DataFrame(
-        [{"a0": level, **summary.row(draws.weights_at(path(level)))} for level in levels]
+        [{"a0": level, **summary.row(Weighting.at(draws, path(level)))} for level in levels]
     )
 
     held = {
@@ -222,52 +259,46 @@ def trace_sensitivity(
         values = values if len(held) <= 6 else "the values in .held"
         notes.append(f"Only {source} moves; the others are held at {values}.")
     if question.claim is not None:
-        ends = [summary.probability(draws.weights_at(path(a0)))[0] for a0 in (lowest, served[0])]
+        ends = [summary.probability(Weighting.at(draws, path(a0)))[0] for a0 in (lowest, served[0])]
         if min(ends) < question.threshold <= max(ends):
             study.smallest_asked = search[1]
             draws = study.posterior.cover(path(search[::3]))
             summary = question.summary(study, draws)
         else:
             search = np.unique(np.r_[lowest, search[search >= study.smallest_asked]])
-    tipping = _tipping(
-        question, lambda at: summary.probability(draws.weights_at(path(at))), search, "a0", notes
-    )
-    densities = a0_densities(study)
-    return Sensitivity(
-        table=table, source=source, held=held, labels=labels, a0_densities=densities, **tipping
+    result = _traced(study, question, table, source, a0_densities(study))
+    result = replace(result, held=held, conclusion=" ".join(notes))
+    return _with_tipping(
+        result, lambda at: summary.probability(Weighting.at(draws, path(at))), search
     )
 
 
-def _tipping(
+def _traced(
+    study: Study,
     question: Question,
-    probability: Callable[[float], tuple[float, float]],
-    levels: Array,
-    over: str,
-    notes: Sequence[str] = (),
-) -> dict[str, Any]:
-    """The fields of a `Sensitivity` that state its question, and answer it."""
-    points = errors = None
-    if question.claim is not None:
-        points, errors, verdict = _tipping_points(probability, levels, question.threshold, over)
-        notes = [*notes, f"P({question.claim.text}) {verdict}."]
-    return {
-        "quantity": question.quantity.name,
-        "claim": question.claim and question.claim.text,
-        "threshold": question.threshold,
-        "interval": question.interval,
-        "over": over,
-        "tipping_points": points,
-        "tipping_mcse": errors,
-        "conclusion": " ".join(notes),
-    }
+    table: pd.DataFrame,
+    source: Hashable | None,
+    densities: A0Densities,
+) -> Sensitivity:
+    asked = question.quantity.name, question.claim.text if question.claim else None
+    return Sensitivity(
+        table,
+        *asked,
+        question.threshold,
+        question.interval,
+        source,
+        study.borrowing.labels,
+        densities,
+    )
 
 
-def _tipping_points(
-    probability: Callable[[float], tuple[float, float]],
-    levels: Array,
-    threshold: float,
-    over: str,
-) -> tuple[tuple[float, ...], tuple[float, ...], str]:
+def _with_tipping(
+    result: Sensitivity, probability: Callable[[float], tuple[float, float]], levels: Array
+) -> Sensitivity:
+    """Find where the claim's probability crosses the threshold, between some rising levels."""
+    if result.claim is None:
+        return result
+    threshold, over = result.threshold, result.over
     values, errors = np.transpose([probability(level) for level in levels])
     above = values >= threshold
     points, mcse, phrases = [], [], []
@@ -277,14 +308,20 @@ def _tipping_points(
         slope = (values[index + 1] - values[index]) / (high - low)
         points.append(float(point))
         mcse.append(float(probability(point)[1] / abs(slope)))
-        way = "rises" if slope > 0 else "falls"
-        where = f"{over} = {shown(point, error=mcse[-1])} (error {mcse[-1]:.1g})"
-        phrases.append(f"{way} through {as_given(threshold)} at {where}")
+        way, where = "rises" if slope > 0 else "falls", with_error(point, mcse[-1])
+        phrases.append(f"{way} through {as_given(threshold)} at {over} = {where}")
     if not phrases:
-        side, span = "above" if above[0] else "below", f"from {over} = {levels[0]:g} to 1"
+        side, span = "above" if above[0] else "below", f"{over} = {levels[0]:g} to {levels[-1]:g}"
         close = (np.abs(values - threshold) < 2 * errors).any()
         phrases.append(
-            f"stays {side} {as_given(threshold)} {span}: there is no tipping point"
+            f"stays {side} {as_given(threshold)} from {span}: there is no tipping point"
             + (", though it comes within Monte Carlo error of one" if close else "")
         )
-    return tuple(points), tuple(mcse), ", and ".join(phrases)
+    conclusion = f"{result.conclusion} P({result.claim}) {', and '.join(phrases)}.".strip()
+    return replace(
+        result,
+        conclusion=conclusion,
+        tipping_points=tuple(points),
+        tipping_mcse=tuple(mcse),
+        holds_at_first=bool(above[0]),
+    )

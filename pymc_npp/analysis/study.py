@@ -4,36 +4,42 @@ Folding the current likelihood into the prior gives C_D(a0) from the engine that
 Its draws are the posterior at every a0, and C_D / C is the evidence there.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
-from pymc_npp.analysis.a0_integral import A0Distribution, A0Integrator, mixture_nodes
+from pymc_npp.analysis.weighted import Weighting
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, Seed, resolve_seed, warn_accuracy, whole_number
-from pymc_npp.convergence import log_sum_exp, normalized
+from pymc_npp.findings import Finding
+from pymc_npp.nodes import Nodes
 from pymc_npp.normalizer.curves import ExponentialMixture
 from pymc_npp.progress import OnProgress, progress_bar
 from pymc_npp.reading.density import Density
+from pymc_npp.reading.discount import Integrator
 from pymc_npp.reading.families import make_density, make_target
 from pymc_npp.reading.history import PowerPrior
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.target import Target
-from pymc_npp.reweight.checks import cause_of, lies_below
+from pymc_npp.resampling import systematic
 from pymc_npp.reweight.compress import compress, rough_curve
 from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Explorer, Goal, default_tolerance
 from pymc_npp.reweight.finite import InfiniteIntegralError
 from pymc_npp.reweight.region import Region
 
-_NODES = 200
+_LEAST_ESS, _A0_SAMPLE, _NODES, _MOST_EFFORT = 4000, 4096, 2048, 8
 _FEW_SOURCES = 8
 _ALLOWED_MISFIT = 0.01
 _FEW_PARAMETERS = 1
 _NEAR_ZERO = 1e-3  # a smaller a0 matters only if its posterior or the question goes there
+
+Result = TypeVar("Result")
 
 
 class Study:
@@ -51,11 +57,13 @@ class Study:
         self.sources = borrowing.source_count
         self.a0_min = 0.0 if borrowing.normalizer is None else borrowing.normalizer.a0_min
         self._wanted, self._max_draws = wanted, whole_number("max_draws", max_draws, minimum=1000)
-        self._explorers: list[Explorer] = []
+        self._explorers: list[tuple[str, Explorer]] = []
+        self._findings: list[Finding] = []
+        self.effort = 1.0  # times the usual nodes of a0
         self.smallest_asked = _NEAR_ZERO  # of the a0 above 0 that the answer rests on
 
     def explore(
-        self, target: Target, lower: Array, upper: Array, least_ess: float = 4000
+        self, place: str, target: Target, lower: Array, upper: Array, least_ess: float = _LEAST_ESS
     ) -> Explorer:
         small = target.dimension <= 10
         goal = Goal(
@@ -64,7 +72,7 @@ class Study:
             least_ess=least_ess / (1 if small else 3),
         )
         explorer = Explorer(target, Region(lower, upper), goal, self.rng, report=self.report)
-        self._explorers.append(explorer)
+        self._explorers.append((place, explorer))
         return explorer
 
     @cached_property
@@ -118,79 +126,89 @@ class Study:
         while True:
             lower = np.minimum(level, np.where(own > 0, own, 1)) * upper
             try:
-                return self.explore(self.posterior_target, lower, upper)
+                return self.explore("the posterior", self.posterior_target, lower, upper)
             except InfiniteIntegralError as error:
                 if not own.any() or (level and (lower >= own).all()):
                     raise
                 level = max(2 * level, 1.5 * error.a0.max(), _NEAR_ZERO)
 
     @cached_property
-    def _integrator(self) -> A0Integrator:
-        return A0Integrator(self.borrowing.model, self.borrowing.continuous_a0, self.rng)
+    def _integrator(self) -> Integrator:
+        return self.borrowing.discount.integrator()
 
     @cached_property
-    def a0_prior(self) -> A0Distribution:
-        if self.borrowing.normalizer is None:
-            return A0Distribution(self.borrowing.fixed[None], np.ones(1))
-        return self.mixture_nodes() if self.borrowing.mixture else self._integrator.integrate()
+    def a0_prior(self) -> Nodes:
+        return self._integrator(self.rng, _A0_SAMPLE, None)
 
-    def mixture_nodes(self, weights: Array | None = None) -> A0Distribution:
-        mixture = self.borrowing.mixture
-        assert mixture is not None
-        continuous = self._integrator.integrate() if mixture.is_random.any() else None
-        return mixture_nodes(mixture, continuous, weights)
+    def _given_evidence(self, curve: ExponentialMixture, size: float) -> Nodes:
+        def log_evidence(a0: Array) -> Array:
+            assert self.borrowing.normalizer is not None
+            return np.asarray(curve.log_c(a0) - self.borrowing.normalizer.curve.log_c(a0))
 
-    def _given_evidence(self, curve: ExponentialMixture, roughly: bool = False) -> A0Distribution:
-        normalizer = self.borrowing.normalizer
-        assert normalizer is not None
-        if self.borrowing.mixture:
-            nodes = self.a0_prior
-            log_weights = np.log(nodes.weights + 1e-300) + curve.log_c(nodes.values)
-            log_weights -= normalizer.curve.log_c(nodes.values)
-            total = float(log_sum_exp(log_weights))
-            return replace(nodes, weights=normalized(log_weights), log_total=total)
-        return self._integrator.integrate(
-            lambda a0: curve.log_c(a0) - normalizer.curve.log_c(a0), roughly
-        )
+        nodes = self._integrator(self.rng, int(size), log_evidence)
+        return nodes.tilted(log_evidence(nodes.values))
 
     @cached_property
-    def evidence(self) -> tuple[A0Distribution, ExponentialMixture]:
+    def evidence(self) -> tuple[Nodes, ExponentialMixture]:
         """The posterior of a random a0, and the log C_D behind it."""
-        region = self.posterior.region
+        region, prior = self.posterior.region, self.a0_prior
         a0 = np.vstack([region.diagonal(24, region.resolution), self.posterior.along_ladder(2)])
-        if self.borrowing.mixture:
-            a0 = np.vstack([a0, self.a0_prior.thinned(32).values])
+        a0 = np.vstack([a0, *self.borrowing.discount.anchors(prior)])
         if self.sources > 1:
             # A first, rough pass shows where a0's posterior lies.
+            a0 = np.vstack([a0, prior.typical(32)])
+            # Many a0 are never all near a corner, unless their prior puts them there.
             if self.sources <= _FEW_SOURCES:
-                spread = region.scatter(40, region.resolution, self.rng)
-            else:
-                # Many a0 are never all near a corner, unless their prior puts them there.
-                spread = self.rng.choice(self.a0_prior.values, 40, p=self.a0_prior.weights)
-            a0 = np.vstack([a0, spread])
+                a0 = np.vstack([a0, region.scatter(40, region.resolution, self.rng)])
             rough = rough_curve(self.posterior.cover(a0), a0, self.rng)
-            posterior = self._given_evidence(rough, roughly=True)
-            a0 = self.rng.choice(posterior.values, size=300, p=posterior.weights)
-        draws, needed = (
-            self.posterior.cover(a0 if self.sources == 1 else a0[::5]),
-            np.vstack([a0, self.posterior.along_ladder(4)]),
-        )
+            a0 = self._given_evidence(rough, _A0_SAMPLE / 8).typical(300)
+        draws = self.posterior.cover(a0 if self.sources == 1 else a0[::5])
+        needed = np.vstack([a0, self.posterior.along_ladder(4)])
         curve, _ = compress(
             draws, region, _ALLOWED_MISFIT, self.rng, needed, only_needed=self.sources > 1
         )
-        return self._given_evidence(curve), curve
+        return self._given_evidence(curve, _A0_SAMPLE * self.effort), curve
 
     @property
-    def a0_posterior(self) -> A0Distribution:
+    def a0_posterior(self) -> Nodes:
         return self.a0_prior if self.borrowing.a0 is None else self.evidence[0]
 
-    def posterior_draws(self, least_ess: float | None = None) -> tuple[WeightedDraws, Array]:
+    def thinned(self, nodes: Nodes, draws: WeightedDraws) -> Nodes:
+        """Evenly along the direction of a0 that moves the draws most."""
+        picked = systematic(draws.weights_at(nodes.mean), 1000, 0.5)
+        spread = np.sqrt(nodes.weights @ (nodes.values - nodes.mean) ** 2)
+        scores = draws.log_likelihood[picked] - draws.log_likelihood[picked].mean(axis=0)
+        axis = np.linalg.svd(scores * spread, full_matrices=False)[2][0]
+        return nodes.thinned(int(_NODES * self.effort), self.rng, axis / (spread + 1e-300))
+
+    def posterior_draws(self) -> tuple[WeightedDraws, Weighting]:
         """The pool, and the weights that make it the posterior with a0 integrated out."""
-        nodes = self.a0_posterior.thinned(_NODES)
-        if least_ess is not None:
-            self.posterior.change_goal(least_ess=least_ess)
-        draws = self.posterior.cover(nodes.mean[None])
-        return draws, draws.mixed(nodes.values, nodes.weights)
+        nodes, normalizer = self.a0_posterior, self.borrowing.normalizer
+        draws = self.posterior.cover(np.vstack([nodes.mean, nodes.typical(8)]))
+        if normalizer is None:
+            return draws, Weighting.at(draws, nodes.mean)
+        nodes = self.thinned(nodes, draws)
+        log_c, errors = self.evidence[1].log_c(nodes.values), normalizer.curve.errors(nodes.values)
+        return draws, Weighting.over(draws, nodes, log_c, errors)
+
+    def to_precision(
+        self, precision: float | None, compute: Callable[[], tuple[Result, pd.DataFrame]]
+    ) -> Result:
+        """Repeat with more draws, until each mean of the table is that precise, in its sds."""
+        reached = np.inf
+        while True:
+            result, table = compute()
+            earlier, reached = reached, (table["mean_mcse"] / table["sd"]).max()
+            if precision is None or not reached > precision:
+                return result
+            if self.effort == _MOST_EFFORT and reached > 0.9 * earlier:
+                self._findings.append(Finding.at("precision", reached=reached, wanted=precision))
+                return result
+            factor = np.clip(1.3 * (reached / precision) ** 2, 2, 8)
+            self.effort = min(self.effort * factor, _MOST_EFFORT)
+            least = max(self.posterior.goal.least_ess, table["ess"].min())
+            self.posterior.change_goal(least_ess=factor * least)
+            vars(self).pop("evidence", None)
 
     @cached_property
     def _smallest_reached(self) -> float:
@@ -201,25 +219,16 @@ class Study:
         reached = sizes[order[np.cumsum(nodes.weights[order]) > 0.005]]
         return float(reached.min(initial=self.smallest_asked))
 
+    def relevant(self, findings: Iterable[Finding]) -> list[str]:
+        """In words, and without those about an a0 that nothing here reaches."""
+        return [str(each) for each in findings if not each.lies_below(self._smallest_reached)]
+
     @cached_property
-    def own_problems(self) -> list[str]:
-        """One for each cause, and none about a0 that nothing here reaches."""
-        least, causes = self._smallest_reached, dict[str, str]()
-        for explorer in self._explorers:
-            for problem in explorer.check(least).problems:
-                if not lies_below(problem, least):
-                    causes.setdefault(cause_of(problem), problem)
-        known = set(map(cause_of, self.inherited_problems))
-        return [f"In this analysis: {text}" for cause, text in causes.items() if cause not in known]
-
-    @property
-    def inherited_problems(self) -> list[str]:
-        problems = self.borrowing.normalizer.problems if self.borrowing.normalizer else ()
-        return [text for text in problems if not lies_below(text, self._smallest_reached)]
-
-    @property
     def problems(self) -> list[str]:
-        return [*self.inherited_problems, *self.own_problems]
+        for place, explorer in self._explorers:
+            found = explorer.check(self._smallest_reached).findings
+            self._findings += [replace(each, place=place) for each in found]
+        return list(dict.fromkeys(self.relevant(self._findings)))
 
 
 @contextmanager
@@ -236,5 +245,5 @@ def studying(
         study = Study(borrowing, wanted, resolve_seed(random_seed), max_draws, report)
         yield study
     # Those of the normalizer were given as it entered the model.
-    for problem in study.own_problems:
+    for problem in study.problems:
         warn_accuracy(problem)

@@ -1,6 +1,7 @@
 """Sample a density that PyMC derived, compiled once by nutpie and run on many settings."""
 
 import contextlib
+import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -30,6 +31,8 @@ Setting = Sequence[Array]  # a value for each input of a job
 _ACCEPTANCE = (0.85, 0.99)  # the second is tried if the first diverges
 _LARGEST_RHAT, _LEAST_ESS, _COORDINATES_CHECKED = 1.03, 250, 5
 _RUNS_FOR_A_WORKER, _MOST_OPERANDS = 4, 31
+# Compiling changes PyTensor's settings and puts them back, which goes wrong if threads overlap.
+_compiling = threading.Lock()
 
 
 class Run(NamedTuple):
@@ -103,7 +106,7 @@ class Job:
     @cached_property
     def _compiled(self) -> Any:
         # Numba's advice on the layout of arrays is of no use to the caller.
-        with warnings.catch_warnings(action="ignore"):
+        with _compiling, warnings.catch_warnings(action="ignore"):
             return nutpie.compile_pymc_model(self.model)
 
     def run(self, setting: Setting, seed: int, draws: int, chains: int = 4) -> Run:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,14 +13,11 @@ from pymc_npp.analysis.quantity import Quantity, element
 from pymc_npp.analysis.sample_size import informing_patients, read_historical_sizes
 from pymc_npp.backend.graphs import Graph, reached
 from pymc_npp.common import Array, number_between, resolve_seed
-from pymc_npp.design.data.compared import Handover, compared_looks, compared_reach
-from pymc_npp.design.data.reach import Reach
+from pymc_npp.design.data.compared import Handover, compared_flow, compared_looks
+from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.data.simulation import PILOTS, PLAN, Simulator, supplied_data
 from pymc_npp.design.data.stages import Data, Stage, analysed_variables, entangles_a0
 from pymc_npp.design.plan.alternatives import (
-    A0Prior,
-    fixed_prior,
-    own_prior,
     read_discounts,
     split_compare,
 )
@@ -27,16 +25,16 @@ from pymc_npp.design.plan.looks import Seen, patients_in, read_looks
 from pymc_npp.design.plan.options import Options
 from pymc_npp.design.plan.rules import Rule, read_rule
 from pymc_npp.design.plan.scenarios import Scenario, read_scenarios
-from pymc_npp.design.posterior.analyst import Analyst, Precision
-from pymc_npp.design.posterior.discounting import Discounting, discounting_of
+from pymc_npp.design.posterior.analyst import NO_HISTORY, Analyst, Precision
+from pymc_npp.design.posterior.factor import Factor, factor_of, fixed_factor
 from pymc_npp.design.posterior.inference import Plan
 from pymc_npp.design.posterior.planning import PILOT_TRIALS
-from pymc_npp.design.posterior.records import Field
 from pymc_npp.design.runs.checkpoint import Checkpoint
 from pymc_npp.design.runs.identity import Identity
 from pymc_npp.design.runs.runner import Runner
 from pymc_npp.design.runs.tasks import Simulated, Workload
 from pymc_npp.progress import OnProgress
+from pymc_npp.reading.discount import Discount
 from pymc_npp.reading.markers import find_terms
 from pymc_npp.reading.observed import shape_of
 from pymc_npp.reading.patients import is_grouped
@@ -48,18 +46,16 @@ from pymc_npp.writing.matching import checked_borrowing
 _PILOTS_FOR_TIES = 128  # among so many, an outcome with a chance of 0.1% may well repeat
 
 
-def _read_priors(
-    borrowing: Borrowing, quantity: Sequence[Graph], discounts: Sequence[Any], seed: int
-) -> list[A0Prior]:
-    """The model's own first. An a0 that cannot be integrated apart stays a parameter."""
+def _own_factor(borrowing: Borrowing, quantity: Sequence[Graph], is_varied: bool) -> Factor:
+    """An a0 that cannot be integrated apart stays a parameter."""
     if not entangles_a0(borrowing, quantity):
-        return [own_prior(borrowing), *read_discounts(borrowing, discounts, seed)]
-    if discounts or borrowing.mixture:
+        return factor_of(borrowing.discount)
+    if is_varied or borrowing.terms[0].info.is_summed:
         raise ValueError(
             "Something other than the history depends on a0, so it cannot be varied alone. "
             "Leave compare and any mixture out, or take that out of the model."
         )
-    return [fixed_prior(np.empty(0))]
+    return NO_HISTORY
 
 
 class Design:
@@ -106,16 +102,16 @@ class Design:
             model, borrowing, scenarios, self.seed, self.quantity, options.claim
         )
         reported = [*self.quantity, *analysed_variables(borrowing)]
-        self.reach, versions = supplied_data(
+        self.flow, versions = supplied_data(
             borrowing, self.scenarios, options.simulate, self.seed, reported
         )
         self.seen = read_looks(model, borrowing, options.looks, versions)
         for number, seen in enumerate(self.seen[:-1], 1):
-            self.reach.require_arrived(seen, f"Look {number}")
+            self.flow.require_arrived(seen, f"Look {number}")
         if arrived:
-            self.reach.require_arrived(arrived, "seen")
+            self.flow.require_arrived(arrived, "seen")
         self.simulator = Simulator(
-            self.reach,
+            self.flow,
             self.scenarios,
             options.simulate,
             versions,
@@ -134,25 +130,30 @@ class Design:
         self._given_sizes = self._read_sizes(options.n)
 
         discounts, models = split_compare(options.compare)
-        self.priors: list[A0Prior]
-        self.discountings: list[Discounting]
+        self.discounts: list[Discount]
+        self.factors: list[Factor]
         if like and like.has_the_a0_of(borrowing) and not entangles_a0(borrowing, self.quantity):
-            self.priors, self.discountings = like.priors, like.discountings
+            self.discounts, self.factors = like.discounts, like.factors
         else:
-            self.priors = _read_priors(borrowing, self.quantity, [*discounts.values()], self.seed)
+            own, kind = _own_factor(borrowing, self.quantity, bool(discounts)), borrowing.discount
+            self.discounts = [replace(kind, values=None) if kind.is_from_data else kind]
+            self.discounts += read_discounts(borrowing, [*discounts.values()], self.seed)
+            self.factors = [own, *map(factor_of, self.discounts[1:])]
             wanted = measures_borrowing and options.compare and self.quantity
-            can_do_without = not borrowing.history.improper and self.priors[0].values.size
-            if wanted and can_do_without and all(prior.values.any() for prior in self.priors):
-                self.priors.append(fixed_prior(np.zeros(borrowing.source_count)))
-            self.discountings = list(map(discounting_of, self.priors))
-        alone = (k for k, prior in enumerate(self.priors) if not prior.values.any())
+            if (
+                wanted
+                and not borrowing.history.improper
+                and all(f.nodes.any() for f in self.factors)
+            ):
+                self.factors.append(fixed_factor(np.zeros(borrowing.source_count)))
+        alone = (k for k, factor in enumerate(self.factors) if not factor.nodes.any())
         self.unborrowed = next(alone, None)
         at = {label: 1 + k for k, label in enumerate(discounts)}
-        at |= {label: len(self.priors) + k for k, label in enumerate(models)}
+        at |= {label: len(self.factors) + k for k, label in enumerate(models)}
         self.labels, self.positions = [*options.compare], [0, *map(at.__getitem__, options.compare)]
 
-        self.analyst = self._analyst(self.reach, self.seen, self.quantity, self.discountings, rule)
-        self.reaches, others = [self.reach], []
+        self.analyst = self._analyst(self.flow, self.seen, self.quantity, self.factors, rule)
+        self.flows, others = [self.flow], []
         for label, other in models.items():
             try:
                 others.append(self._compared(other, rule))
@@ -164,20 +165,22 @@ class Design:
 
     def _analyst(
         self,
-        reach: Reach,
+        flow: DataFlow,
         looks: Sequence[Seen],
         quantity: Sequence[Graph],
-        discountings: Sequence[Discounting],
+        factors: Sequence[Factor],
         rule: Rule,
     ) -> Analyst:
-        borrowing, by_nuts = reach.borrowing, self.options.method == "nuts"
+        borrowing, by_nuts = flow.borrowing, self.options.method == "nuts"
         entangled = entangles_a0(borrowing, quantity)
-        tests = any(each.rule and each.rule.function for each in discountings)
-        is_as_written = by_nuts and not (entangled or borrowing.mixture or borrowing.from_data)
+        tests = any(each.rule for each in factors)
+        is_as_written = by_nuts and not (
+            entangled or borrowing.terms[0].info.is_summed or factors[0].rule
+        )
         return Analyst(
-            [Stage(reach, seen, quantity, entangled, tests) for seen in looks],
-            [Stage(reach, seen, quantity, joint=True) for seen in looks if is_as_written],
-            discountings,
+            [Stage(flow, seen, quantity, entangled, tests) for seen in looks],
+            [Stage(flow, seen, quantity, joint=True) for seen in looks if is_as_written],
+            factors,
             rule,
             self.options.interval,
             self.options.draws,
@@ -190,18 +193,18 @@ class Design:
         discounted = [term.potential for term in find_terms(model.root)]
         # It makes no odds whether a Potential that keeps its own data is called prior or data.
         roles = {
-            each.name: "current" if each.name in self.reach.terms else "prior"
+            each.name: "current" if each.name in self.flow.terms else "prior"
             for each in model.root.potentials
             if each not in discounted
         }
         borrowing = checked_borrowing(model, None, roles, plain=True)
         quantity = [element(model, self.options.quantity)[0]] if self.options.quantity else []
-        reach = compared_reach(self.reach, borrowing, [*quantity, *analysed_variables(borrowing)])
-        [prior] = _read_priors(borrowing, quantity, [], self.seed)
-        self.reaches.append(reach)
-        looks = compared_looks(self.seen, reach)
-        analyst = self._analyst(reach, looks, quantity, [discounting_of(prior)], rule)
-        return analyst, Handover(self.reach, reach)
+        flow = compared_flow(self.flow, borrowing, [*quantity, *analysed_variables(borrowing)])
+        factor = _own_factor(borrowing, quantity, False)
+        self.flows.append(flow)
+        looks = compared_looks(self.seen, flow)
+        analyst = self._analyst(flow, looks, quantity, [factor], rule)
+        return analyst, Handover(self.flow, flow)
 
     def has_the_parameters_of(self, other: Borrowing) -> bool:
         def shapes(model: Model) -> list[Any]:
@@ -216,11 +219,15 @@ class Design:
         first, second = (describe_model(each) for each in (self.borrowing, other))
         priors = [each.variables.query("role == 'parameter'") for each in (first, second)]
         same = first.sources.equals(second.sources) and priors[0].equals(priors[1])
-        same_rule = self.borrowing.from_data is other.from_data
-        return bool(same and same_rule and first.normalizer is second.normalizer)
+        own, theirs = self.borrowing.discount, other.discount
+        return bool(
+            same and own.identity() == theirs.identity() and own.normalizer is theirs.normalizer
+        )
 
     def runner(self, report: OnProgress, resumable: bool = False) -> Runner:
-        identity = Identity(self.workload, self.reaches, self.options, self.seen)
+        identity = Identity(
+            self.workload, self.flows, self.options, self.seen, self.scenarios, self.discounts
+        )
         executor = self.options.executor
         return Runner(self.workload, identity if resumable else None, executor, self.store, report)
 
@@ -235,10 +242,10 @@ class Design:
         self.analyst.try_rule(stage, plan, pilots[0], rng)
         return plan
 
-    def simulated(self, scenario: int, stops: tuple[Field, ...]) -> Simulated:
+    def simulated(self, scenario: int, stops: tuple[str, ...]) -> Simulated:
         """Plan the trials of a scenario. `stops` are the decisions that end one."""
         simulator, plans = self.simulator, {}
-        kinds = [slot.input.dtype for slot in self.reach.slots if slot.outcome is not None]
+        kinds = [slot.input.dtype for slot in self.flow.slots if slot.outcome is not None]
         may_tie = not any(kind.startswith("float") for kind in kinds)
         try:
             count = _PILOTS_FOR_TIES if may_tie else PILOT_TRIALS
@@ -270,7 +277,7 @@ class Design:
         if self._given_sizes is not None:
             return self._given_sizes
         borrowing, simulator = self.borrowing, self.simulator
-        supplied = [slot.home for slot in self.reach.supplied if slot.outcome is None]
+        supplied = [slot.home for slot in self.flow.supplied if slot.outcome is None]
         totals = [found.dist for found in borrowing.observations if is_grouped(found)]
         if reached(totals, supplied):
             return np.full(len(self.seen), np.nan)

@@ -1,6 +1,6 @@
 """Choose a threshold that holds a type I error, and that any program would apply alike."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import compress
 
 import numpy as np
@@ -10,7 +10,6 @@ from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
     LIKELY,
     SETTLED,
-    Field,
     at_stop,
     with_threshold,
 )
@@ -21,15 +20,16 @@ _ROUNDING, _WIDEST_TIE = 1e-12, 0.03  # the second is a share of the tail
 # So far out, a sample places a tail only within a factor, and understates its own error.
 _FAR_TAIL, _FAR_ERROR = 1e-5, 0.5
 _REPLICATES, _CAUTION = 32, 1.5  # of the bootstrap, whose errors are widened to catch near ties
+_MOST_SETTLINGS = 5
 
-# For one analysis in one scenario: records of shape (trial, stage, field), and their weights.
+# For one analysis in one scenario: records by trial and stage, and their weights.
 Weighted = tuple[Array, Array]
 
 
 def success_rate(trials: Weighted, threshold: float, failed: float) -> float:
     """A threshold of NaN keeps the decisions. A failed trial counts as `failed`."""
     records = trials[0] if np.isnan(threshold) else with_threshold(trials[0], threshold)
-    return float(trials[1] @ np.nan_to_num(at_stop(records)[1][:, Field.SUCCESS], nan=failed))
+    return float(trials[1] @ np.nan_to_num(at_stop(records)[1]["success"], nan=failed))
 
 
 def calibrate(
@@ -48,13 +48,22 @@ def calibrate(
     likely = np.concatenate(
         [records[weights >= min(LIKELY, weights.max())] for records, weights in [*nulls, *others]]
     )
-    probability, doubt = likely[..., Field.PROBABILITY], _doubt(likely, errors)
+    probability, doubt = likely["probability"], _doubt(likely, errors)
     low = np.max((probability + doubt)[probability - doubt <= low], initial=low)
     high = np.min((probability - doubt)[probability - doubt > low], initial=1.0)
     if low >= 1:
         return 1 + _ROUNDING
     rounded = (round((low + high) / 2, digits) for digits in range(2, 16))
     return float(next((t for t in rounded if abs(2 * t - low - high) < 0.8 * (high - low)), high))
+
+
+def until_settled(thresholds: Array, settle: Callable[[Array], Array]) -> Array:
+    """`settle` spends precision on the outcomes beside some thresholds, and calibrates again."""
+    for _ in range(_MOST_SETTLINGS):
+        tried, thresholds = thresholds, settle(thresholds)
+        if np.array_equal(tried, thresholds, equal_nan=True):
+            break
+    return thresholds
 
 
 def calibrated_thresholds(samples: Sequence[Sample], description: Protocol) -> Array:
@@ -65,7 +74,7 @@ def calibrated_thresholds(samples: Sequence[Sample], description: Protocol) -> A
         scenarios = _scenarios(samples, analysis, description)
         # A trial that an earlier release saved was not analysed after it succeeded.
         finals = [at_stop(with_threshold(records, 2))[1] for records, _ in scenarios]
-        if all(len(each) and not np.isnan(each[:, Field.SUCCESS]).any() for each in finals):
+        if all(len(each) and not np.isnan(each["success"]).any() for each in finals):
             thresholds[analysis] = calibrate([*compress(scenarios, nulls)], scenarios, rate or 0)
     return thresholds
 
@@ -97,9 +106,9 @@ def _scenarios(samples: Sequence[Sample], analysis: int, description: Protocol) 
     """The trials that did not fail. None can succeed at an analysis that has no threshold."""
     found = []
     for sample in samples:
-        good = Averages(sample).good
+        good = Averages(sample, analysis).good
         records, weights = sample.records[good, analysis], sample.weights[good]
-        records[:, [win is None for win, _ in description.bounds], Field.PROBABILITY] = -1
+        records["probability"][:, [win is None for win, _ in description.bounds]] = -1
         found.append((records, weights / weights.sum()))
     return found
 
@@ -131,18 +140,18 @@ def _errors(
 
 
 def _doubt(records: Array, errors: float) -> Array:
-    error = records[..., Field.ERROR]
-    doubt = np.minimum(errors * error, _WIDEST_TIE * (1 - records[..., Field.PROBABILITY]))
+    error = records["error"]
+    doubt = np.minimum(errors * error, _WIDEST_TIE * (1 - records["probability"]))
     return np.asarray(_ROUNDING + np.where(error < SETTLED, doubt, 0))
 
 
 def _decisive(records: Array, margin: Array | float = 0.0) -> Array:
     """Each trial's highest probability, up to any stop for futility, and the error of that."""
-    futile = records[..., Field.FUTILITY] == 1
+    futile = records["futility"] == 1
     is_over = np.cumsum(futile, axis=-1) - futile > 0
-    scores = np.nan_to_num(np.where(is_over, 0, records[..., Field.PROBABILITY] + margin), nan=1.0)
+    scores = np.nan_to_num(np.where(is_over, 0, records["probability"] + margin), nan=1.0)
     at = np.arange(len(scores)), scores.argmax(axis=-1)
-    return np.array([scores[at], np.nan_to_num(records[..., Field.ERROR][at])])
+    return np.array([scores[at], np.nan_to_num(records["error"][at])])
 
 
 def _upper_quantile(scores: Array, weights: Array, rate: float) -> float:

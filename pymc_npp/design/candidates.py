@@ -9,28 +9,28 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.design.assembly import Design
-from pymc_npp.design.calibration import Weighted, calibrate, success_rate
+from pymc_npp.design.calibration import Weighted, calibrate, success_rate, until_settled
 from pymc_npp.design.data.outcomes import TooManyOutcomesError
 from pymc_npp.design.exact import Enumeration
 from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
     STOPS,
-    Field,
     margins,
     with_threshold,
+    without_futility,
 )
 from pymc_npp.design.protocol import describe_design
 from pymc_npp.design.results import OperatingCharacteristics, tabulate
 from pymc_npp.design.runs.tasks import Simulated
-from pymc_npp.design.samples import Sample, covering, simulated_sample
+from pymc_npp.design.samples import Sample, covering, rate_error, simulated_sample
 from pymc_npp.progress import OnProgress
+from pymc_npp.resampling import systematic
 
 _FIRST_TRIALS, _GROWTH = 400, 4
 _CLEAR = 2.5  # Monte Carlo errors from a target, beyond which more trials would not change it
 _CALIBRATION_MARGIN = 1.0  # errors by which a calibrated type I error aims below alpha
 _CONFIRMATION_SLACK = 2.0  # errors by which fresh trials may exceed alpha
 _ROUGH_OUTCOMES, _ROUGH_ERROR = 300, 0.012  # in a systematic sample, and the error of its power
-_MOST_SETTLINGS = 5
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,7 @@ class Verdict(NamedTuple):
     power_mcse: float
     trials: int
     meets: bool
+    margin: float  # the error of a type I error that equals alpha, by which this one is tested
 
     def shortfall(self, targets: Targets) -> float:
         """In power. A share of alpha counts as the same share of the type II error."""
@@ -96,20 +97,16 @@ class Candidate:
         is_single = len(design.analyst.stages[-1].space.start) == 1
         return float(2 / np.sqrt(size) if is_single else max(0.01, 3 / size))
 
-    def _judged(self, scenario: int, records: Array) -> Array:
-        """Unless futility is binding, no trial under a null stops for it."""
-        if self._targets.binding or scenario == len(self.design.scenarios) - 1:
-            return records
-        records = records.copy()
-        records[..., Field.FUTILITY] *= 0
-        return records
+    def _binds(self, scenario: int) -> bool:
+        """Unless futility is binding, the type I error ignores those stops."""
+        return self._targets.binding or scenario == len(self.design.scenarios) - 1
 
     def _thresholds(
         self, found: Sequence[Weighted], rate: float, keeps_ties: bool = False
     ) -> Array:
         if not self._targets.calibrates:
-            return np.full(self.design.analyst.shape[0], np.nan)
-        each = (_of(found, analysis) for analysis in range(self.design.analyst.shape[0]))
+            return np.full(self.design.analyst.count, np.nan)
+        each = (_of(found, analysis) for analysis in range(self.design.analyst.count))
         return np.array([calibrate(trials[:-1], trials[-1:], rate, keeps_ties) for trials in each])
 
     @staticmethod
@@ -124,16 +121,18 @@ class Candidate:
         targets, masses = self._targets, listed.outcomes.masses
         self._is_rough = roughly = roughly and listed.size > 3 * _ROUGH_OUTCOMES
         if roughly:
-            masses = np.diff(np.floor(np.cumsum(masses, axis=1) * _ROUGH_OUTCOMES + 0.5), prepend=0)
-            masses /= _ROUGH_OUTCOMES
-        thresholds = np.full(self.design.analyst.shape[0], np.nan)
-        for _ in range(1 if roughly else _MOST_SETTLINGS):
-            tried = thresholds if targets.calibrates else None
-            records = listed.decide(tried, not roughly, self._stops, np.asarray(masses.any(axis=0)))
-            found = [(self._judged(k, records), mass) for k, mass in enumerate(masses)]
-            thresholds = self._thresholds(found, targets.alpha)
-            if tried is None or np.array_equal(tried, thresholds):
-                break
+            picks = [systematic(mass, _ROUGH_OUTCOMES, 0.5) for mass in masses]
+            masses = np.array([np.bincount(at, None, masses.shape[1]) / len(at) for at in picks])
+        found: list[Weighted] = []
+
+        def settle(thresholds: Array) -> Array:
+            tried, among = thresholds if targets.calibrates else None, np.any(masses, axis=0)
+            records = listed.decide(tried, not roughly, self._stops, among)
+            judged = without_futility(records), records
+            found[:] = [(judged[self._binds(k)], mass) for k, mass in enumerate(masses)]
+            return thresholds if roughly else self._thresholds(found, targets.alpha)
+
+        until_settled(np.full(self.design.analyst.count, np.nan), settle)
         thresholds = self._thresholds(found, targets.alpha, keeps_ties=not roughly)
         error, verdicts = roughly * _ROUGH_ERROR * (2.5 if targets.calibrates else 1), []
         for analysis in targets.analyses:
@@ -141,7 +140,7 @@ class Candidate:
             size, power = self._rates(found, analysis, threshold)
             meets = size <= targets.alpha and power >= targets.power
             verdicts.append(
-                Verdict(analysis, threshold, size, error / 2, power, error, count, meets)
+                Verdict(analysis, threshold, size, error / 2, power, error, count, meets, error / 2)
             )
         if roughly and any(abs(v.power - targets.power) <= _CLEAR * error for v in verdicts):
             return self._by_enumeration(listed, roughly=False)
@@ -154,7 +153,7 @@ class Candidate:
             self._tasks = [design.simulated(k, self._stops) for k in range(len(design.scenarios))]
         tasks = dict(enumerate(self._tasks))
         if self._targets.calibrates:
-            bounds = np.full(design.analyst.shape[0], np.nan) if thresholds is None else thresholds
+            bounds = np.full(design.analyst.count, np.nan) if thresholds is None else thresholds
             tasks = {
                 key if thresholds is None else next(self._keys): replace(
                     task, precision=task.precision._replace(thresholds=tuple(bounds.tolist()))
@@ -163,7 +162,7 @@ class Candidate:
             }
         finished = self._runner.collect(tasks, dict(zip(tasks, numbers, strict=True)))
         samples = [simulated_sample(design, each) for each in finished.values()]
-        return [s._replace(records=self._judged(k, s.records)) for k, s in enumerate(samples)]
+        return [s._replace(is_binding=self._binds(k)) for k, s in enumerate(samples)]
 
     @property
     def _aim(self) -> float:
@@ -174,19 +173,17 @@ class Candidate:
         """Where outcomes repeat, those near a threshold are settled, until it stays in a gap."""
         thresholds = self._thresholds(found, self._aim)
         ties = self._targets.calibrates and any(t.precision.settles_ties for t in self._tasks)
-        for _ in range(_MOST_SETTLINGS if ties else 0):
-            doubts = [
-                margins(records, thresholds[:, None]) < DOUBTFUL_ERRORS for records, _ in found
-            ]
+
+        def settle(thresholds: Array) -> Array:
+            doubts = [margins(each, thresholds[:, None]) < DOUBTFUL_ERRORS for each, _ in found]
             numbers = [np.flatnonzero(each.any(axis=(1, 2))) for each in doubts]
-            if not any(map(len, numbers)):
-                break
-            again = self._simulate(numbers, thresholds)
-            for (records, _), at, sample in zip(found, numbers, again, strict=True):
-                records[at] = sample.records
-            tried, thresholds = thresholds, self._thresholds(found, self._aim)
-            if np.array_equal(tried, thresholds):
-                break
+            again = self._simulate(numbers, thresholds) if any(map(len, numbers)) else ()
+            for (records, _), at, sample in zip(found, numbers, again, strict=False):
+                records[at] = sample.judged
+            return self._thresholds(found, self._aim)
+
+        if ties:
+            until_settled(thresholds, settle)
         return self._thresholds(found, self._aim, keeps_ties=ties)
 
     def _verdict(
@@ -201,14 +198,24 @@ class Candidate:
             ]
             noise = np.ptp([self._rates(found, analysis, end)[1] for end in ends]) / 2
         size, power = self._rates(found, analysis, threshold)
-        error = float(np.sqrt((power * (1 - power) + 1 / count) / count + noise**2))
+        error = float(np.hypot(rate_error(power, count), noise))
         meets = size <= targets.alpha and power >= targets.power
-        return Verdict(analysis, float(threshold), size, float(margin), power, error, count, meets)
+        return Verdict(
+            analysis,
+            float(threshold),
+            size,
+            rate_error(size, count),
+            power,
+            error,
+            count,
+            meets,
+            margin,
+        )
 
     def _is_settled(self, verdict: Verdict) -> bool:
         targets = self._targets
         spare_power = (verdict.power - targets.power) / verdict.power_mcse
-        spare_size = (targets.alpha - verdict.type_one_error) / verdict.type_one_error_mcse
+        spare_size = (targets.alpha - verdict.type_one_error) / verdict.margin
         return abs(min(spare_power, np.inf if targets.calibrates else spare_size)) > _CLEAR
 
     def _by_simulation(self) -> list[Verdict]:
@@ -216,7 +223,7 @@ class Candidate:
         while True:
             self._used = min(max(_FIRST_TRIALS, _GROWTH * self._used), targets.trials)
             samples = self._simulate([np.arange(self._used)] * len(self.design.scenarios))
-            found = [(sample.records, sample.weights) for sample in samples]
+            found = [(sample.judged, sample.weights) for sample in samples]
             thresholds = self._calibrated(found)
             verdicts = [self._verdict(found, k, thresholds[k], False) for k in targets.analyses]
             if self._used == targets.trials or all(map(self._is_settled, verdicts)):
@@ -231,8 +238,7 @@ class Candidate:
             self._used = targets.trials
             self.verdicts = self._by_simulation()
         near = any(
-            v.power > targets.power
-            and v.type_one_error < targets.alpha + _CLEAR * v.type_one_error_mcse
+            v.power > targets.power and v.type_one_error < targets.alpha + _CLEAR * v.margin
             for v in self.verdicts
         )
         if self._listed is not None and self._is_rough and near:
@@ -242,10 +248,10 @@ class Candidate:
             return passing[0] if passing else None
         numbers = [targets.trials + np.arange(targets.trials)] * len(self._tasks)
         self._samples = self._simulate(numbers, self._chosen)
-        found = [(sample.records, sample.weights) for sample in self._samples]
+        found = [(sample.judged, sample.weights) for sample in self._samples]
         for chosen in passing:
             fresh = self._verdict(found, chosen.analysis, chosen.threshold, is_fresh=True)
-            most = targets.alpha + _CONFIRMATION_SLACK * fresh.type_one_error_mcse
+            most = targets.alpha + _CONFIRMATION_SLACK * fresh.margin
             meets = fresh.type_one_error <= most and chosen.power + fresh.power >= 2 * targets.power
             self.confirmation = fresh._replace(meets=meets)
             if meets:
@@ -265,7 +271,7 @@ class Candidate:
             records = decided(self._listed.records())
             thresholds = None if threshold is None else np.full(records.shape[1], threshold)
             samples = [
-                self._listed.sample(k, self._judged(k, records), thresholds)
+                self._listed.sample(k, records, thresholds)._replace(is_binding=self._binds(k))
                 for k in range(len(design.scenarios))
             ]
         description = describe_design(design, threshold, verdict.analysis, self._targets.binding)

@@ -1,7 +1,7 @@
 """Set some of a design's trials, and its simulated data, beside what plain PyMC gives."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from pymc_npp.design.assembly import Design
 from pymc_npp.design.data.outcomes import counts_as_data
 from pymc_npp.design.data.simulation import TRIALS
 from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
-from pymc_npp.design.posterior.records import Field, at_stop
+from pymc_npp.design.posterior.records import at_stop
 from pymc_npp.design.samples import Averages, Sample
 from pymc_npp.progress import OnProgress
 from pymc_npp.reading.observed import imputed_parts
@@ -30,7 +30,7 @@ class _Picked(NamedTuple):
     scenario: int
     trial: int
     stage: int
-    record: Array
+    record: Any
 
 
 def check_design(design: Design, samples: Sequence[Sample], report: OnProgress) -> CrossCheck:
@@ -38,7 +38,7 @@ def check_design(design: Design, samples: Sequence[Sample], report: OnProgress) 
     borrowing, rng = design.borrowing, np.random.default_rng([design.seed, 1])
     checks, picked = normalizer_checks(borrowing), _pick(design, samples, rng)
     outputs = [*design.quantity, *([] if borrowing.a0 is None else [borrowing.a0])]
-    has_gaps = any(imputed_parts(borrowing.model, name) for name in design.reach.terms)
+    has_gaps = any(imputed_parts(borrowing.model, name) for name in design.flow.terms)
     reasons = {
         "the model imputes missing outcomes, which a refit cannot be given": has_gaps,
         "there is no quantity to compare": not outputs,
@@ -47,9 +47,9 @@ def check_design(design: Design, samples: Sequence[Sample], report: OnProgress) 
     doubt, jobs = next((text for text, holds in reasons.items() if holds), ""), []
     if not doubt:
         trials = _named(design, samples, picked)
-        jobs.append(refit_job(borrowing, outputs, trials, [p.record[len(Field) :] for p in picked]))
+        jobs.append(refit_job(borrowing, outputs, trials, [p.record["a0"] for p in picked]))
     spread = np.unique(np.linspace(0, len(samples) - 1, _MOST_SCENARIOS).round().astype(int))
-    drawn = spread.tolist() if design.reach.drawn and not has_gaps else []
+    drawn = spread.tolist() if design.flow.drawn and not has_gaps else []
     others = [row for index in drawn for row in _drawn(design, index, samples[index], rng)]
 
     def rows_from(draws: int) -> list[Row]:
@@ -73,12 +73,12 @@ def _pick(design: Design, samples: Sequence[Sample], rng: np.random.Generator) -
     for scenario, sample in enumerate(samples):
         stage, final = at_stop(sample.records[:, 0])
         usable = np.flatnonzero(
-            Averages(sample).good & (sample.weights >= sample.weights.max() / 1000)
+            Averages(sample, 0).good & (sample.weights >= sample.weights.max() / 1000)
         )
         # Trials with the same data are one.
-        usable = usable[np.unique(np.nan_to_num(final[usable]), axis=0, return_index=True)[1]]
+        usable = usable[np.unique(final[usable].view(f"V{final.itemsize}"), return_index=True)[1]]
         found += [_Picked(scenario, k, stage[k], final[k]) for k in usable.tolist()]
-        distances = np.abs(final[usable, Field.PROBABILITY, None] - bounds[stage[usable]])
+        distances = np.abs(final["probability"][usable, None] - bounds[stage[usable]])
         gaps += np.nan_to_num(distances, nan=1).min(axis=1).tolist()
     order = rng.permutation(len(found))
     order = order[np.argsort(np.array(gaps)[order], kind="stable")]
@@ -88,28 +88,28 @@ def _pick(design: Design, samples: Sequence[Sample], rng: np.random.Generator) -
 def _data(design: Design, sample: Sample, scenario: int, trial: int, stage: int) -> Sequence[Array]:
     if sample.counts is None:
         return design.simulator.trial(TRIALS, scenario, trial).data(stage)
-    return [values[0] for values in counts_as_data(design.reach, sample.counts[[trial]])]
+    return [values[0] for values in counts_as_data(design.flow, sample.counts[[trial]])]
 
 
 def _by_name(design: Design, trials: Sequence[Sequence[Array]]) -> list[dict[str, Array]]:
     """With any pm.Data that both holds outcomes and is read elsewhere."""
-    reach = design.reach
-    homes = list(dict.fromkeys(slot.home for slot in reach.slots if slot.positions is not None))
-    graphs = [*(slot.input for slot in reach.slots), *reach.express(homes)]
-    names, values = [each.name for each in [*reach.slots, *homes]], interpret(reach.inputs, graphs)
+    flow = design.flow
+    homes = list(dict.fromkeys(slot.home for slot in flow.slots if slot.positions is not None))
+    graphs = [*(slot.input for slot in flow.slots), *flow.express(homes)]
+    names, values = [each.name for each in [*flow.slots, *homes]], interpret(flow.inputs, graphs)
     return [dict(zip(names, values(*data), strict=True)) for data in trials]
 
 
 def _named(design: Design, samples: Sequence[Sample], picked: Sequence[_Picked]) -> list[TrialData]:
-    reach, found = design.reach, []
+    flow, found = design.flow, []
     trials = [_data(design, samples[each.scenario], *each[:3]) for each in picked]
     for each, data, values in zip(picked, trials, _by_name(design, trials), strict=True):
         weights = {}
-        for name, term in reach.terms.items():
+        for name, term in flow.terms.items():
             seen = np.isin(np.arange(term.row_count), design.seen[each.stage].get(name, []))
             weights[name] = seen.reshape(() if term.rows is None else -1)
-        for slot in (slot for slot in reach.slots if slot.present is not None):
-            weights[slot.name] = (weights[slot.name] & data[reach.inputs.index(slot.present)].T).T
+        for slot in (slot for slot in flow.slots if slot.present is not None):
+            weights[slot.name] = (weights[slot.name] & data[flow.inputs.index(slot.present)].T).T
         found.append((values, weights))
     return list(found)
 
@@ -118,15 +118,15 @@ def _refitted(design: Design, picked: _Picked, run: Run) -> list[Row]:
     record, claim, found = picked.record, design.analyst.rule.claim, []
     if design.quantity:
         values = run.outputs[..., 0]
-        estimate = Figure(record[Field.ESTIMATE], ESTIMATE_ERROR * record[Field.SD])
+        estimate = Figure(record["estimate"], ESTIMATE_ERROR * record["sd"])
         found.append(("estimate", estimate, mean_of(values)))
     if claim is not None:
-        chance = Figure(record[Field.PROBABILITY], record[Field.ERROR] % 1)
+        chance = Figure(record["probability"], record["error"] % 1)
         holds = claim.holds(values.ravel()).reshape(values.shape)
         found.append(("probability", chance, chance_of(holds, chance.value)))
     if design.borrowing.a0 is not None:
         a0 = run.outputs[..., -design.borrowing.source_count :].mean(axis=2)
-        found.append(("mean a0", Figure(record[len(Field) :].mean(), _A0_ERROR), mean_of(a0)))
+        found.append(("mean a0", Figure(record["a0"].mean(), _A0_ERROR), mean_of(a0)))
     title = f"{design.scenarios[picked.scenario].label}, trial {picked.trial}"
     return [Row(f"{title}: {name}", ours, theirs, run.doubt) for name, ours, theirs in found]
 
@@ -142,7 +142,7 @@ def _drawn(design: Design, index: int, sample: Sample, rng: np.random.Generator)
         )
     last = len(design.seen) - 1
     trials = _by_name(design, [_data(design, sample, index, k, last) for k in numbers.tolist()])
-    outcomes = {s.name: np.array([each.pop(s.name) for each in trials]) for s in design.reach.drawn}
+    outcomes = {s.name: np.array([each.pop(s.name) for each in trials]) for s in design.flow.drawn}
     given = [
         dict(zip(scenario.full_names, truth.values(), strict=True)) | rest
         for truth, rest in zip(truths, trials, strict=True)

@@ -1,6 +1,5 @@
 """One table of decisions over all likely outcomes, which serves every scenario."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +13,10 @@ from pymc_npp.design.posterior.analyst import Precision
 from pymc_npp.design.posterior.planning import PILOT_TRIALS
 from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
-    FIRST_RECORD,
     LIKELY,
     STOPS,
-    Field,
     at_stop,
+    has_ended,
     margins,
 )
 from pymc_npp.design.runs.dispatch import run_here
@@ -35,7 +33,7 @@ class Enumeration:
         if design.options.simulate is not None:
             raise TooManyOutcomesError("simulate draws them in a way that cannot be listed")
         self._design, self._runner = design, runner
-        self.outcomes = Outcomes(design.reach, design.scenarios, design.quantity)
+        self.outcomes = Outcomes(design.flow, design.scenarios, design.quantity)
         stages = range(len(design.seen))
         self._groups, examples = zip(
             *(self._equivalent(k, calibrates) for k in stages), strict=True
@@ -46,9 +44,9 @@ class Enumeration:
             raise TooManyOutcomesError(
                 f"there are too many outcomes: {self.size:,} would need analysing"
             )
-        shape = design.analyst.shape
-        self._records = [np.full((len(each), *shape), np.nan) for each in examples]
-        self._errors: list[dict[int, str]] = [{} for _ in stages]
+        count = design.analyst.count
+        self._records = [design.analyst.blank(len(each), count) for each in examples]
+        self._errors: list[dict[int, dict[int, str]]] = [{} for _ in stages]
         # Every outcome is analysed once, however rare, so the pilots reach into the tails.
         rng, mass = np.random.default_rng([design.seed, PLAN]), self.outcomes.masses.mean(axis=0)
         picked = rng.choice(self.outcomes.counts, PILOT_TRIALS, p=mass**0.5 / np.sum(mass**0.5))
@@ -57,7 +55,7 @@ class Enumeration:
         ]
         # A rule that is a function leaves no margin by which to find its doubts later.
         has_function = any(any(design.analyst.rule.functions(k)) for k in stages)
-        precision = Precision((np.nan,) * shape[0] if calibrates else None, has_function)
+        precision = Precision((np.nan,) * count if calibrates else None, has_function)
         self._tasks = [
             Listed(
                 0,
@@ -110,7 +108,7 @@ class Enumeration:
         self,
         thresholds: Array | None = None,
         settles: bool = True,
-        stops: Sequence[Field] = STOPS,
+        stops: tuple[str, ...] = STOPS,
         among: Array | bool = True,
     ) -> Array:
         """Return the records of every outcome. With `settles`, likely ones in doubt are settled.
@@ -118,19 +116,19 @@ class Enumeration:
         `thresholds`, one for each analysis, stand in for the rule's. Stages after one of the
         `stops`, and outcomes not flagged in `among`, may be left NaN.
         """
-        going = np.ones((len(self.outcomes.counts), self._design.analyst.shape[0]), dtype=bool)
+        going = np.ones((len(self.outcomes.counts), self._design.analyst.count), dtype=bool)
         going &= np.reshape(among, (-1, 1))
         for stage, (groups, task) in enumerate(zip(self._groups, self._tasks, strict=True)):
             records, reaching = self._records[stage], going.any(axis=1)
             mass = np.max([np.bincount(groups, m * reaching) for m in self.outcomes.masses], axis=0)
-            wanted = np.flatnonzero((mass > 0) & np.isnan(records[:, 0, Field.SUCCESS]))
+            wanted = np.flatnonzero((mass > 0) & np.isnan(records["success"][:, 0]))
             found = self._runner.collect({stage: task}, {stage: wanted})[stage]
-            records[wanted] = found.values[:, FIRST_RECORD:].reshape(records[wanted].shape)
+            records[wanted] = found.values["records"][..., 0]
             self._errors[stage].update(found.errors)
             if settles:
                 in_doubt = self._margins(stage, thresholds) < DOUBTFUL_ERRORS
                 self._settle(stage, in_doubt & (mass >= LIKELY)[:, None], thresholds)
-            going &= records[groups][..., list(stops)].sum(axis=-1) == 0
+            going &= ~has_ended(records[groups], stops)
         return self.records()
 
     def _settle(self, stage: int, wanted: Array, thresholds: Array | None) -> None:
@@ -138,10 +136,9 @@ class Enumeration:
         bounds = None if thresholds is None else tuple(thresholds.tolist())
         task = replace(self._tasks[stage], precision=Precision(bounds, settles_ties=True))
         groups, records = np.flatnonzero(wanted.any(axis=1)), self._records[stage]
-        found = run_here(self._design.workload, task, (stage, groups)).values[:, FIRST_RECORD:]
-        found = found.reshape(records[groups].shape)
-        better = wanted[groups] & ~np.isnan(found[..., Field.SUCCESS])
-        records[groups] = np.where(better[..., None], found, records[groups])
+        found = run_here(self._design.workload, task, (stage, groups)).values["records"][..., 0]
+        better = wanted[groups] & ~np.isnan(found["success"])
+        records[groups] = np.where(better, found, records[groups])
 
     def records(self) -> Array:
         return np.stack(
@@ -165,11 +162,9 @@ class Enumeration:
         for rows, block in chances.blocks(counts[kept]):
             total = block.sum(axis=1)
             moments[rows] = block @ np.column_stack([truth, truth**2, holds]) / total[:, None]
-            by_draw += np.nan_to_num(final[rows, :, Field.SUCCESS]).T @ block
-            for analysis, ends in enumerate(
-                final[rows][..., [Field.LOWER, Field.UPPER]].swapaxes(0, 1)
-            ):
-                inside = (ends[:, :1] <= truth) & (truth <= ends[:, 1:])
+            by_draw += np.nan_to_num(final["success"][rows, :]).T @ block
+            for analysis, ends in enumerate(final[rows].T):
+                inside = (ends["lower"][:, None] <= truth) & (truth <= ends["upper"][:, None])
                 covered[rows, analysis] = np.einsum("od,od->o", block, inside) / total
         variance = np.zeros(final.shape[1])
         for index, groups in enumerate(self._groups):

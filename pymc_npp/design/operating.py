@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from pymc_npp.analysis.claims import ClaimLike
-from pymc_npp.common import Seed, whole_number
+from pymc_npp.common import Array, Seed, whole_number
 from pymc_npp.design.assembly import Design
-from pymc_npp.design.calibration import calibrated_thresholds
+from pymc_npp.design.calibration import calibrated_thresholds, until_settled
 from pymc_npp.design.checked import check_design
 from pymc_npp.design.exact import Enumeration
 from pymc_npp.design.plan.options import Options, Simulate
 from pymc_npp.design.plan.rules import Criterion, Decide
-from pymc_npp.design.posterior.records import STOPS, Field
+from pymc_npp.design.posterior.records import STOPS
 from pymc_npp.design.protocol import describe_design
 from pymc_npp.design.results import OperatingCharacteristics, tabulate
 from pymc_npp.design.samples import Sample, simulated_sample
@@ -24,8 +24,6 @@ from pymc_npp.process import public_call
 from pymc_npp.progress import OnProgress, progress_bar
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
-
-_SETTLINGS = 3
 
 
 @public_call
@@ -105,30 +103,21 @@ def operating_characteristics(
     name, potentials, random_seed, progressbar
         As for `sample_prior`.
 
+    Returns
+    -------
+    OperatingCharacteristics
+
     Warns
     -----
     AccuracyWarning
         If any trial failed, or if a threshold lies on a likely outcome.
+
+    Examples
+    --------
+    >>> <design>
+    >>> table = npp.operating_characteristics(borrowing, scenarios, trials=100, **rule).table
     """
-    options = Options(
-        quantity=quantity,
-        claim=claim,
-        threshold=threshold,
-        success=success,
-        futility=futility,
-        looks=looks,
-        compare={} if compare is None else compare,
-        simulate=simulate,
-        n=n,
-        interval=interval,
-        draws=draws,
-        method=method,
-        executor=executor,
-        checkpoint=checkpoint,
-        name=name,
-        potentials=potentials,
-        random_seed=random_seed,
-    )
+    options = Options.among(locals())
     if method != "exact":
         if trials is None:
             raise TypeError("Pass the number of trials to simulate, or method='exact'.")
@@ -136,7 +125,7 @@ def operating_characteristics(
     with progress_bar("Analysing trials", progressbar) as report:
         design = Design(model, scenarios, options)
         # A calibrated threshold may take back a stop for success.
-        stops = (Field.FUTILITY,) if design.labels and success is None else STOPS
+        stops = ("futility",) if design.labels and success is None else STOPS
         if method == "exact":
             samples = _sum_all(design, report, stops)
         else:
@@ -148,25 +137,25 @@ def operating_characteristics(
     return replace(result, cross_check=checked, problems=(*checked.problems, *result.problems))
 
 
-def _sum_all(design: Design, report: OnProgress, stops: tuple[Field, ...]) -> list[Sample]:
+def _sum_all(design: Design, report: OnProgress, stops: tuple[str, ...]) -> list[Sample]:
     listed = Enumeration(design, design.runner(report, resumable=True))
 
     def samples() -> list[Sample]:
         records = listed.decide(stops=stops)
         return [listed.sample(index, records) for index in range(len(design.scenarios))]
 
-    # The outcomes beside each calibrated threshold are settled too.
-    description, thresholds = describe_design(design), np.full(design.analyst.shape[0], np.nan)
-    for _ in range(_SETTLINGS if design.labels else 0):
-        tried, thresholds = thresholds, calibrated_thresholds(samples(), description)
-        if np.array_equal(tried, thresholds, equal_nan=True):
-            break
+    def settle(thresholds: Array) -> Array:
         listed.decide(thresholds, stops=stops)
+        return calibrated_thresholds(samples(), description)
+
+    if design.labels:
+        description = describe_design(design)
+        until_settled(calibrated_thresholds(samples(), description), settle)
     return samples()
 
 
 def simulate_all(
-    design: Design, trials: int, report: OnProgress, stops: tuple[Field, ...], resumable: bool
+    design: Design, trials: int, report: OnProgress, stops: tuple[str, ...], resumable: bool
 ) -> list[Sample]:
     runner, tasks = design.runner(report, resumable), {}
     for index, scenario in enumerate(design.scenarios):

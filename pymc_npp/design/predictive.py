@@ -9,9 +9,9 @@ import numpy as np
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.evidence import Estimate
 from pymc_npp.analysis.from_data import with_a0_from_data
+from pymc_npp.analysis.sampling import draw_posterior
 from pymc_npp.analysis.study import studying
 from pymc_npp.common import Seed, draw_seed, resolve_seed, whole_number
-from pymc_npp.convergence import weight_ess
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.operating import simulate_all
 from pymc_npp.design.plan.looks import current_parts, everything, read_seen
@@ -69,6 +69,15 @@ def predictive_probability(
         whose outcomes it leaves to the model keep their covariates.
     draws, executor, name, potentials, random_seed, progressbar
         As for `operating_characteristics`.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> <design>
+    >>> chance = npp.predictive_probability(model, "pilot", trials=200, **rule).estimate
     """
     whole_number("trials", trials, minimum=1)
     read_rule(quantity, claim, threshold, success, None, 1)
@@ -88,30 +97,15 @@ def predictive_probability(
     terms = [parts[each].select(entries, None) for each, entries in arrived.items()]
     parameters = borrowing.prior_over([borrowing.current]).parameters
     interim = replace(borrowing, only=tuple(terms))
-    if borrowing.from_data is not None:
+    if borrowing.discount.is_from_data:
         interim = with_a0_from_data(interim, draw_seed(rng), progressbar)
     with studying(
         interim, parameters, "Interim posterior", DEFAULT_MAX_DRAWS, rng, progressbar
     ) as study:
-        pool, weights = study.posterior_draws(_POSTERIOR_DRAWS)
-        # Systematic, so that the draws add little error to the pool's own.
-        positions = (np.arange(_POSTERIOR_DRAWS) + rng.random()) / _POSTERIOR_DRAWS
-        picked = np.searchsorted(np.cumsum(weights), positions).clip(max=len(weights) - 1)
-        values = study.full_prior.space.evaluator(parameters)(pool.points[picked])
+        values, effective = draw_posterior(study, parameters, _POSTERIOR_DRAWS, _POSTERIOR_DRAWS)
     truth = {rv.name: value for rv, value in zip(parameters, values, strict=True)}
 
-    options = Options(
-        quantity=quantity,
-        claim=claim,
-        threshold=threshold,
-        success=success,
-        simulate=simulate,
-        draws=draws,
-        executor=executor,
-        name=name,
-        potentials=potentials,
-        random_seed=draw_seed(rng),
-    )
+    options = Options.among(locals(), random_seed=draw_seed(rng))
     with progress_bar("Completing the trial", progressbar) as report:
         scenario = Scenario("the interim posterior", truth, tuple(truth))
         design = Design(model, {scenario.label: scenario}, options, arrived=arrived)
@@ -119,5 +113,5 @@ def predictive_probability(
     result = tabulate(design, samples)
     rate, error = result.table[["success", "success_mcse"]].iloc[0]
     # At most all of the outcome's variance comes from the parameters.
-    from_posterior = rate * (1 - rate) / min(weight_ess(weights), _POSTERIOR_DRAWS)
+    from_posterior = rate * (1 - rate) / min(effective, _POSTERIOR_DRAWS)
     return Estimate(float(rate), float(np.sqrt(error**2 + from_posterior)))

@@ -4,6 +4,7 @@ import inspect
 import textwrap
 import tokenize
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from pymc_npp.design.assembly import Design
 from pymc_npp.design.plan.rules import Criterion
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.digits import as_given, shown
+from pymc_npp.reading.discount import Discount
+from pymc_npp.reading.power_model import Borrowing
 
 
 @dataclass(frozen=True)
@@ -28,9 +31,39 @@ class Protocol:
     code: dict[str, str]
     settings: dict[str, Any]
     versions: dict[str, str]
+    compared: dict[str, str]  # each analysis of a comparison, in words
+    binding: bool
+
+
+def discount_text(discount: Discount) -> str:
+    texts = discount.describe()
+    return "; ".join(texts if len(set(texts)) > 1 else texts[:1])
+
+
+def _compared(design: Design) -> dict[str, str]:
+    def text(borrowing: Borrowing, discount: Discount) -> str:
+        return (
+            "no power prior"
+            if borrowing.is_plain
+            else f"the discount a0: {discount_text(discount)}"
+        )
+
+    texts = [text(design.borrowing, each) for each in design.discounts]
+    texts += [""] * (len(design.factors) - len(texts))
+    for other in (flow.borrowing for flow in design.flows[1:]):
+        priors = describe_model(other).variables.query("role == 'parameter'")["distribution"]
+        listing = ", ".join(f"{name} ~ {prior}" for name, prior in priors.items())
+        texts.append(f"a model of its own, with {listing}, and {text(other, other.discount)}")
+    labels = map(str, ["model", *design.labels])
+    return dict(zip(labels, (texts[at] for at in design.positions), strict=True))
 
 
 def _source_of(function: Any) -> str:
+    if isinstance(function, partial):
+        given = {
+            name: v for name, v in function.keywords.items() if isinstance(v, int | float | str)
+        }
+        return _source_of(function.func) + "".join(f"\n# {k} = {v!r}" for k, v in given.items())
     try:
         return textwrap.dedent(inspect.getsource(function)).strip()
     except (OSError, TypeError, SyntaxError, tokenize.TokenError):
@@ -43,7 +76,7 @@ def _truths(scenario: Scenario) -> dict[str, str]:
         if draws[0].size > 12:
             return f"{draws[0].size} values"
         if len(draws) == 1:
-            return ", ".join(f"{value:.8g}" for value in draws.ravel())
+            return ", ".join(f"{value:.5g}" for value in draws.ravel())
         means = ", ".join(map(shown, draws.mean(axis=0).ravel(), 10 * draws.std(axis=0).ravel()))
         sds = ", ".join(f"{value:.2g}" for value in draws.std(axis=0).ravel())
         return f"mean {means}; sd {sds} ({len(draws):,} draws)"
@@ -53,7 +86,7 @@ def _truths(scenario: Scenario) -> dict[str, str]:
 
 def _is_null(design: Design, scenario: Scenario) -> bool | None:
     claim, model = design.analyst.rule.claim, design.borrowing.model
-    if claim is None or reached(design.reach.express(design.quantity), design.reach.inputs):
+    if claim is None or reached(design.flow.express(design.quantity), design.flow.inputs):
         return None
     truths = scenario.evaluate(model, design.quantity[0], min(scenario.size, 500)).astype(float)
     holds = claim.holds(truths)
@@ -106,10 +139,10 @@ def describe_design(
         name: getattr(options, name) for name in ("method", "draws", "quantity", "interval")
     }
     model = describe_model(design.borrowing)
-    if analysis:
-        model = replace(model, sources=model.sources.assign(a0=design.priors[analysis].texts))
-    if not binding:
-        settings["futility"] = "not binding: no trial under a null scenario stops for it"
+    if len(model.sources):
+        model = replace(
+            model, sources=model.sources.assign(a0=design.discounts[analysis].describe())
+        )
     return Protocol(
         model,
         pd.DataFrame(map(_truths, design.scenarios), index=labels),
@@ -119,4 +152,6 @@ def describe_design(
         code,
         settings | {"quantity": design.quantity_name, "seed": design.seed},
         package_versions(),
+        _compared(design),
+        binding,
     )

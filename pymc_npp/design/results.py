@@ -1,22 +1,23 @@
 """The tables made of a design's trials."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from statistics import mode
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.checked import CrossCheck
-from pymc_npp.analysis.display import Sections, Shown, save_page
+from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.common import warn_accuracy
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.calibration import calibrated_columns
 from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
     SETTLED,
-    Field,
+    STOPS,
     Route,
     at_stop,
     margins,
@@ -24,6 +25,9 @@ from pymc_npp.design.posterior.records import (
 from pymc_npp.design.protocol import Protocol, describe_design
 from pymc_npp.design.samples import Averages, Sample
 from pymc_npp.digits import shown_table
+from pymc_npp.files import write_atomically
+from pymc_npp.findings import Finding
+from pymc_npp.pages.design_page import design_page
 
 OWN = "model"  # the label of the model's own analysis in a comparison
 _WIDTH_ERROR = 0.002  # the share by which intervals from few points may be off, on average
@@ -62,7 +66,7 @@ class OperatingCharacteristics(Shown):
 
     def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write one HTML file. An existing file is replaced whole, or not at all."""
-        save_page(self, path, title)
+        write_atomically(path, design_page(self, title))
 
     def _sections(self) -> Sections:
         parts = [shown_table(self.table, "-", with_errors=True).T, f"Seed {self.random_seed}."]
@@ -88,17 +92,17 @@ def _a0_columns(design: Design) -> list[str]:
 
 def _measures(design: Design, sample: Sample, over: Averages, analysis: int) -> dict[str, float]:
     final = at_stop(sample.records[:, analysis])[1]
-    row = over.rate("success", final[:, Field.SUCCESS])
+    row = over.rate("success", at_stop(sample.judged[:, analysis])[1]["success"])
     if sample.exact_error is not None:
         row["success_mcse"] = float(sample.exact_error[analysis])
-    row |= dict(zip(_a0_columns(design), map(over.mean, final[:, len(Field) :].T), strict=False))
+    row |= dict(zip(_a0_columns(design), map(over.mean, final["a0"].T), strict=False))
     if design.quantity:
-        miss = final[:, Field.ESTIMATE] - sample.truth
+        miss = final["estimate"] - sample.truth
         row |= {"bias": over.mean(miss), "bias_mcse": over.error(miss)}
         row["rmse"] = over.mean(miss**2 + sample.truth_variance) ** 0.5
         row["rmse_mcse"] = over.error(miss**2) / (2 * row["rmse"] + 1e-300)
         row |= over.rate("coverage", sample.covered[:, analysis])
-        widths = final[:, Field.UPPER] - final[:, Field.LOWER]
+        widths = final["upper"] - final["lower"]
         row["width"] = over.mean(widths)
         row["width_mcse"] = float(np.hypot(over.error(widths), _WIDTH_ERROR * row["width"]))
     return row
@@ -108,15 +112,15 @@ def _further_measures(
     design: Design, sample: Sample, over: Averages, analysis: int
 ) -> dict[str, float]:
     stage, final = at_stop(sample.records[:, analysis])
-    success, rule = final[:, Field.SUCCESS], design.analyst.rule
+    success, rule = final["success"], design.analyst.rule
     row: dict[str, float] = {}
     if len(design.seen) > 1 or any(criterion is not None for criterion in rule.futility):
-        row |= over.rate("futility", final[:, Field.FUTILITY])
-        for field in (Field.SUCCESS, Field.FUTILITY):
+        row |= over.rate("futility", final["futility"])
+        for name, (at, ends) in zip(
+            STOPS, [at_stop(sample.judged[:, analysis]), (stage, final)], strict=True
+        ):
             for index in range(len(design.seen)):
-                row[f"{field.name.lower()}[{index + 1}]"] = over.mean(
-                    final[:, field] * (stage == index)
-                )
+                row[f"{name}[{index + 1}]"] = over.mean(ends[name] * (at == index))
         row["expected_size"] = over.mean(design.sizes[stage])
         row["expected_size_mcse"] = over.error(design.sizes[stage]) + 0 * row["expected_size"]
     if rule.claim is not None and any(scenario.size > 1 for scenario in design.scenarios):
@@ -125,22 +129,23 @@ def _further_measures(
         row |= over.rate("true_given_success", sample.benefit, success)
         row |= over.rate("false_success", success * (1 - sample.benefit))
     if sample.records.shape[1] > 1 and not design.borrowing.is_plain:
-        sizes = {"a0_times_n0": final[:, len(Field) :] @ design.historical_sizes}
+        sizes = {"a0_times_n0": final["a0"] @ design.historical_sizes}
         if design.unborrowed is not None and design.quantity:
-            alone = sample.records[np.arange(len(stage)), design.unborrowed, stage, Field.SD]
-            sizes["borrowed"] = design.informing[stage] * ((alone / final[:, Field.SD]) ** 2 - 1)
+            alone = sample.records["sd"][np.arange(len(stage)), design.unborrowed, stage]
+            sizes["borrowed"] = design.informing[stage] * ((alone / final["sd"]) ** 2 - 1)
         # Outcomes rarer than this would seldom be seen among 10,000 simulated trials.
         plausible = over.good & (sample.weights > 1e-5 * over.is_exact)
         for name, values in sizes.items():
-            row[f"{name}_mean"] = over.mean(values)
-            row[f"{name}_max"] = values[plausible].max() if plausible.any() else np.nan
+            known = ~np.isnan(values)
+            row[f"{name}_mean"] = over.mean(np.where(known, values, 0), known)
+            row[f"{name}_max"] = pd.Series(values[plausible]).max()
     return row
 
 
 def _summary(design: Design, index: int, sample: Sample) -> dict[str, Any]:
     over, route = (
-        Averages(sample),
-        np.nanmax(np.nan_to_num(sample.records[:, 0, :, Field.ROUTE]), axis=1),
+        Averages(sample, 0),
+        np.nanmax(np.nan_to_num(sample.records["route"][:, 0, :]), axis=1),
     )
     row: dict[str, Any] = _measures(design, sample, over, 0)
     row |= {"trials": len(route), "failed": int((~over.good).sum())}
@@ -155,40 +160,41 @@ def _summary(design: Design, index: int, sample: Sample) -> dict[str, Any]:
 
 
 def _compared(design: Design, sample: Sample) -> list[dict[str, float]]:
-    over, success = Averages(sample), at_stop(sample.records)[1][..., Field.SUCCESS]
-    rows = []
+    success, rows = at_stop(sample.records)[1]["success"], []
     for analysis in design.positions:
+        over, paired = Averages(sample, analysis), Averages(sample, 0, analysis)
         row, change = (
             _measures(design, sample, over, analysis),
             success[:, 0] - success[:, analysis],
         )
-        error = over.error(change)
+        error = paired.error(change)
         if sample.exact_error is not None and analysis:
             error = float(np.hypot(*sample.exact_error[[0, analysis]]))
-        row |= {"difference": over.mean(change), "difference_mcse": error}
-        rows.append(row | _further_measures(design, sample, over, analysis))
+        row |= {"difference": paired.mean(change), "difference_mcse": error}
+        row |= _further_measures(design, sample, over, analysis)
+        rows.append(row | {"failed": int((~over.good).sum())})
     return rows
 
 
 def _trials(design: Design, index: int, sample: Sample) -> pd.DataFrame:
     stage, final = at_stop(sample.records[:, 0])
-    count, route = len(final), final[:, Field.ROUTE]
+    count, route = len(final), final["route"]
     failed = np.where(np.isnan(route), np.nan, 0)
     columns: dict[str, Any] = {
         "scenario": pd.Series([design.scenarios[index].label] * count, dtype=object),
         "trial": np.arange(count),
-        "success": pd.array(final[:, Field.SUCCESS], dtype="boolean"),
+        "success": pd.array(final["success"], dtype="boolean"),
         "reweighted": pd.array((route != Route.NUTS) + failed, dtype="boolean"),
     }
     if design.quantity:
         columns["truth"] = sample.truth
-        columns |= {f.name.lower(): final[:, f] for f in (Field.ESTIMATE, Field.LOWER, Field.UPPER)}
-    columns |= dict(zip(_a0_columns(design), final[:, len(Field) :].T, strict=False))
-    columns["error"] = pd.Series(sample.errors, index=range(count), dtype=object)
+        columns |= {name: final[name] for name in ("estimate", "lower", "upper")}
+    columns |= dict(zip(_a0_columns(design), final["a0"].T, strict=False))
+    columns["error"] = pd.Series(_reasons(sample, 0), index=range(count), dtype=object)
     if design.analyst.rule.claim is not None:
-        columns["probability"] = final[:, Field.PROBABILITY]
+        columns["probability"] = final["probability"]
     if len(design.seen) > 1 or any(each is not None for each in design.analyst.rule.futility):
-        columns["futility"] = pd.array(final[:, Field.FUTILITY], dtype="boolean")
+        columns["futility"] = pd.array(final["futility"], dtype="boolean")
         columns["analysis"] = pd.array(stage + 1 + failed, dtype="Int64")
     names = [each.name.lower() for each in Route]
     columns["route"] = pd.Categorical.from_codes(np.nan_to_num(route, nan=-1).astype(int), names)
@@ -198,37 +204,53 @@ def _trials(design: Design, index: int, sample: Sample) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _failures(label: Any, sample: Sample, row: pd.Series) -> list[str]:
-    over = Averages(sample)
+def _reasons(sample: Sample, analysis: int) -> dict[int, str]:
+    good = Averages(sample, analysis).good
+    return {k: why[analysis] for k, why in sample.errors.items() if analysis in why and not good[k]}
+
+
+def _failures(sample: Sample, analysis: int, place: str) -> list[Finding]:
+    over = Averages(sample, analysis)
     share = sample.weights[~over.good].sum()
     if over.good.all() or (over.is_exact and share < 1e-4):
         return []
-    least = (1 - share) * row["success"] if over.good.any() else 0.0
-    return [
-        f"{row['failed']:.0f} of {row['trials']:.0f} trials failed in scenario {label!r}. The "
-        f"table leaves them out; with them the success rate lies in [{least:.3f}, "
-        f"{least + share:.3f}]. See .trials['error']. The commonest reason: "
-        f"{pd.Series(sample.errors).mode()[0]}"
-    ]
+    low = sample.weights @ (at_stop(sample.judged[:, analysis])[1]["success"] == 1)
+    reason = mode(_reasons(sample, analysis).values() or ["unknown"])
+    figures = {"failed": (~over.good).sum(), "trials": len(over.good), "reason": reason}
+    return [Finding("failed trials", figures | {"low": low, "high": low + share}, place=place)]
 
 
-def _ties(description: Protocol, label: Any, sample: Sample) -> list[str]:
+def _ties(description: Protocol, sample: Sample, analysis: int, place: str) -> list[Finding]:
     """Name each bound that a likely outcome sits on, so that noise decides all its trials."""
-    problems, stop = [], at_stop(sample.records[:, 0])[0]
+    found, stop = [], at_stop(sample.judged[:, analysis])[0]
     least = _LIKELY_TIE if sample.counts is not None else max(_LIKELY_TIE, _FEWEST_TIED / len(stop))
     for stage, bounds in enumerate(description.bounds):
-        records, weights = sample.records[stop >= stage, 0, stage], sample.weights[stop >= stage]
+        records, weights = (
+            sample.records[stop >= stage, analysis, stage],
+            sample.weights[stop >= stage],
+        )
         for bound in bounds:
-            near = (margins(records, bound) < DOUBTFUL_ERRORS) & (records[:, Field.ERROR] < SETTLED)
-            groups = np.unique(records[near, Field.PROBABILITY].round(9), return_inverse=True)[1]
+            near = (margins(records, bound) < DOUBTFUL_ERRORS) & (records["error"] < SETTLED)
+            groups = np.unique(records["probability"][near].round(9), return_inverse=True)[1]
             chances = np.bincount(groups, weights[near])
             if bound is not None and (chance := chances[chances >= least].sum()):
-                problems.append(
-                    f"In scenario {label!r}, outcomes with a chance of {chance:.3f} have a "
-                    f"probability too close to the bound {bound} to call, so the rates may be off "
-                    "by that much. Move the bound a little, to one side of them."
-                )
-    return problems
+                found.append(Finding("tie", {"chance": chance, "bound": bound}, place=place))
+    return found
+
+
+def _findings(
+    design: Design, samples: Sequence[Sample], description: Protocol
+) -> Iterator[Finding]:
+    """A tie shows in many scenarios at once, so each analysis names only its likeliest."""
+    names = ["", *(f", analysis {label!r}" for label in design.labels)]
+    for analysis, name in zip(design.positions[: samples[0].records.shape[1]], names, strict=False):
+        ties = []
+        for scenario, sample in zip(design.scenarios, samples, strict=True):
+            place = f"scenario {scenario.label!r}{name}"
+            if not analysis or _reasons(sample, analysis) != _reasons(sample, 0):
+                yield from _failures(sample, analysis, place)
+            ties += _ties(description, sample, analysis, place)
+        yield from sorted(ties, key=lambda each: each.figures["chance"])[-1:]
 
 
 def tabulate(
@@ -245,13 +267,7 @@ def tabulate(
         rows = [row for sample in samples for row in _compared(design, sample)]
         comparison = pd.DataFrame(rows, index=pd.MultiIndex.from_product([index, analyses]))
         comparison = comparison.assign(**calibrated_columns(samples, design.positions, description))
-    problems = [p for k, s in enumerate(samples) for p in _failures(labels[k], s, table.iloc[k])]
-    ties = [
-        p
-        for label, sample in zip(labels, samples, strict=True)
-        for p in _ties(description, label, sample)
-    ]
-    problems += ties[:1]
+    problems = list(map(str, _findings(design, samples, description)))
     for problem in problems:
         warn_accuracy(problem)
     # Those of the normalizer were given as it entered the model.

@@ -6,34 +6,38 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.design.assembly import Design
-from pymc_npp.design.posterior.records import FIRST_RECORD, TRUTH, Field, at_stop
+from pymc_npp.design.posterior.records import at_stop, without_futility
 from pymc_npp.design.runs.dispatch import Finished
 
 
 class Sample(NamedTuple):
     """The trials of one scenario: simulated and equally likely, or listed with their chances."""
 
-    records: Array  # (trial, analysis, stage, field)
+    records: Array  # (trial, analysis, stage)
     weights: Array
     truth: Array  # the mean of the true quantity, given the trial
     truth_variance: Array
     benefit: Array  # the chance that the claim is true, given the trial
     covered: Array  # (trial, analysis)
-    errors: dict[int, str]
+    errors: dict[int, dict[int, str]]  # by trial and analysis
     exact_error: Array | None = None  # of each analysis's success rate; None if simulated
     counts: Array | None = None
+    is_binding: bool = True  # whether a stop for futility counts toward the rate of success
 
     def only(self, analysis: int) -> "Sample":
         error = None if self.exact_error is None else self.exact_error[[analysis]]
         records, covered = self.records[:, [analysis]], self.covered[:, [analysis]]
-        return self._replace(records=records, covered=covered, exact_error=error)
+        errors = {k: {0: why[analysis]} for k, why in self.errors.items() if analysis in why}
+        return self._replace(records=records, covered=covered, exact_error=error, errors=errors)
+
+    @property
+    def judged(self) -> Array:
+        return self.records if self.is_binding else without_futility(self.records)
 
 
 def simulated_sample(design: Design, finished: Finished) -> Sample:
-    analyst, rows = design.analyst, finished.values
-    analyses, width = analyst.shape
-    records = rows[:, FIRST_RECORD:].reshape(len(rows), analyses, len(design.seen), width)
-    truth, claim = rows[:, TRUTH], analyst.rule.claim
+    rows, claim = finished.values, design.analyst.rule.claim
+    records, truth = rows["records"], rows["truth"]
     benefit = truth * np.nan if claim is None else claim.holds(truth).astype(float)
     errors = {
         k: finished.errors[n]
@@ -47,16 +51,14 @@ def simulated_sample(design: Design, finished: Finished) -> Sample:
 def covering(sample: Sample) -> Sample:
     """Find whether each simulated trial's interval, as of its stop, holds the truth."""
     final, truth = at_stop(sample.records)[1], sample.truth[:, None]
-    return sample._replace(
-        covered=(final[..., Field.LOWER] <= truth) & (truth <= final[..., Field.UPPER])
-    )
+    return sample._replace(covered=(final["lower"] <= truth) & (truth <= final["upper"]))
 
 
 class Averages:
-    """Means over the trials that did not fail, with their Monte Carlo errors."""
+    """Means over the trials in which some analyses did not fail, with their Monte Carlo errors."""
 
-    def __init__(self, sample: Sample) -> None:
-        self.good = ~np.isnan(at_stop(sample.records)[1][..., Field.SUCCESS]).any(axis=1)
+    def __init__(self, sample: Sample, *analyses: int) -> None:
+        self.good = ~np.isnan(at_stop(sample.judged[:, list(analyses)])[1]["success"]).any(axis=1)
         self.is_exact, self._weights = sample.exact_error is not None, sample.weights[self.good]
         if not self.is_exact:
             self._weights = np.ones(self.good.sum())  # so that a rate is an exact ratio
@@ -75,12 +77,16 @@ class Averages:
         return float(np.std(values[self.good], ddof=1) / np.sqrt(count))
 
     def rate(self, name: str, flags: Array, given: Array | float = 1.0) -> dict[str, float]:
-        """The error is binomial, with half a trial added each way so that it is never 0."""
         mean, count = (
             self.mean(flags, given),
             np.broadcast_to(given, self.good.shape)[self.good].sum(),
         )
         if np.isnan(mean) or self.is_exact:
             return {name: mean, f"{name}_mcse": 0 * mean}
-        rate = (mean * count + 0.5) / (count + 1)
-        return {name: mean, f"{name}_mcse": float(np.sqrt(rate * (1 - rate) / count))}
+        return {name: mean, f"{name}_mcse": rate_error(mean, count)}
+
+
+def rate_error(rate: float, count: float) -> float:
+    """It is binomial, with half a trial added each way so that it is never 0."""
+    shrunk = (rate * count + 0.5) / (count + 1)
+    return float(np.sqrt(shrunk * (1 - shrunk) / count))

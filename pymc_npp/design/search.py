@@ -13,18 +13,30 @@ import pandas as pd
 from scipy import special
 
 from pymc_npp.analysis.claims import ClaimLike
-from pymc_npp.analysis.display import Sections, Shown, save_page
-from pymc_npp.common import Array, Seed, number_between, resolve_seed, warn_accuracy, whole_number
+from pymc_npp.analysis.display import Sections, Shown
+from pymc_npp.common import (
+    Array,
+    Seed,
+    as_count,
+    number_between,
+    resolve_seed,
+    warn_accuracy,
+    whole_number,
+)
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.candidates import Candidate, Targets, Verdict
-from pymc_npp.design.plan.alternatives import A0Prior, split_compare
+from pymc_npp.design.plan.alternatives import split_compare
 from pymc_npp.design.plan.options import Options
 from pymc_npp.design.plan.rules import Criterion
 from pymc_npp.design.plan.scenarios import Restricted
+from pymc_npp.design.protocol import discount_text
 from pymc_npp.design.results import OperatingCharacteristics
-from pymc_npp.digits import as_given, shown
+from pymc_npp.digits import as_given, shown, with_error
+from pymc_npp.files import write_atomically
+from pymc_npp.pages.design_page import search_page
 from pymc_npp.process import public_call
 from pymc_npp.progress import progress_bar
+from pymc_npp.reading.discount import Discount
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
 
@@ -62,7 +74,7 @@ class FoundDesign(Shown):
 
     def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write one HTML file. An existing file is replaced whole, or not at all."""
-        save_page(self, path, title)
+        write_atomically(path, search_page(self, title))
 
     def _sections(self) -> Sections:
         return [("Design", [self.conclusion, self.table.set_index("size")])]
@@ -127,14 +139,30 @@ def find_design(
     futility, draws, executor, name, potentials, random_seed, progressbar
         As for `operating_characteristics`.
 
+    Returns
+    -------
+    FoundDesign
+
     Warns
     -----
     UserWarning
         If no design meets the targets.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_npp as npp
+    >>> def build(size):
+    ...     with pm.Model() as model:
+    ...         pm.Binomial("events", size, pm.Beta("p", 1, 1), observed=0)
+    ...     return model
+    >>> goal = dict(null={"p": 0.3}, alternative={"p": 0.1}, alpha=0.05, power=0.8)
+    >>> found = npp.find_design(build, [15, 30, 45], quantity="p", claim="< 0.3", **goal)
+    >>> found.size
+    30
     """
     if not callable(build):
         raise TypeError("build must be a function from a size to a model.")
-    ordered = sorted(set(np.asarray(sizes).tolist()))
+    ordered = sorted(set(map(as_count, np.atleast_1d(sizes).tolist())))
     for size in ordered:
         number_between("A size", size, 0, np.inf)
     if not ordered:
@@ -153,20 +181,7 @@ def find_design(
         range(1, len(given) + 1) if given else range(1),
     )
     seed, scenarios = resolve_seed(random_seed), _scenarios(null, alternative)
-    options = Options(
-        quantity=quantity,
-        claim=claim,
-        threshold=threshold,
-        futility=futility,
-        compare=dict(enumerate(given)),
-        simulate=simulate,
-        draws=draws,
-        method=method,
-        executor=executor,
-        name=name,
-        potentials=potentials,
-        random_seed=seed,
-    )
+    options = Options.among(locals(), compare=dict(enumerate(given)), looks=None, random_seed=seed)
     takes_size = simulate is not None and "size" in inspect.signature(simulate).parameters
     tried: dict[int, Candidate] = {}
     with progress_bar("Finding a design", progressbar) as report:
@@ -188,7 +203,7 @@ def find_design(
         chosen = _smallest(at, np.array(ordered, dtype=float), targets)
         found = None if chosen is None else tried[chosen[0]].characteristics(chosen[1])
 
-    priors = next(iter(tried.values())).design.priors[1:]
+    priors = next(iter(tried.values())).design.discounts[1:]
     labels = a0 if isinstance(a0, Mapping) else map(_label, given, priors)
     names = ["model", *labels]
     table = pd.DataFrame(
@@ -200,7 +215,7 @@ def find_design(
         )
         for verdict in verdicts
         if verdict is not None
-    ).drop(columns="analysis")
+    ).drop(columns=["analysis", "margin"])
     if threshold is not None:
         table["threshold"] = [threshold] * len(table)
     index, verdict = chosen or min(
@@ -215,16 +230,15 @@ def find_design(
         warn_accuracy(conclusion, UserWarning)
         return FoundDesign(None, None, None, table, None, conclusion, alpha, power, seed)
     borrowing = tried[index].design.borrowing
-    is_fixed = borrowing.a0 is None and not (borrowing.is_plain or borrowing.from_data)
+    is_fixed = borrowing.a0 is None and not (borrowing.is_plain or borrowing.discount.is_from_data)
     own = borrowing.fixed.squeeze().tolist() if is_fixed else None
     conclusion = f"The smallest design that reaches a {goals} is {text}"
     best = given[verdict.analysis - 1] if given else own
     return FoundDesign(ordered[index], bound, best, table, found, conclusion, alpha, power, seed)
 
 
-def _label(a0: Any, prior: A0Prior) -> Any:
-    texts = prior.texts if len(set(prior.texts)) > 1 else prior.texts[:1]
-    return a0 if isinstance(a0, int | float) else "; ".join(texts)
+def _label(a0: Any, discount: Discount) -> Any:
+    return a0 if isinstance(a0, int | float) else discount_text(discount)
 
 
 def _scenarios(null: Any, alternative: Any) -> dict[Hashable, Any]:
@@ -246,10 +260,7 @@ def _scenarios(null: Any, alternative: Any) -> dict[Hashable, Any]:
 
 def _describe(size: Any, a0: Any, threshold: Any, verdict: Verdict) -> str:
     def rate(value: float, error: float) -> str:
-        error = error if verdict.trials else 1e-4
-        return shown(value, error=error) + (
-            f" ± {shown(error, error=error)}" * bool(verdict.trials)
-        )
+        return with_error(value, error) if verdict.trials else shown(value, error=1e-4)
 
     basis = f"from {verdict.trials:,} trials" if verdict.trials else "by summing over the outcomes"
     bound = as_given(threshold) if np.ndim(threshold) == 0 else str(list(threshold))
@@ -266,7 +277,7 @@ def _best(candidate: Candidate, targets: Targets) -> Verdict:
     within = [
         v
         for v in candidate.verdicts
-        if v.type_one_error <= targets.alpha + _ERRORS_OF_DOUBT * v.type_one_error_mcse
+        if v.type_one_error <= targets.alpha + _ERRORS_OF_DOUBT * v.margin
     ]
     return max(within or candidate.verdicts, key=lambda verdict: verdict.power)
 
@@ -274,7 +285,7 @@ def _best(candidate: Candidate, targets: Targets) -> Verdict:
 def _smallest(
     at: Callable[[int], Candidate], sizes: Array, targets: Targets
 ) -> tuple[int, Verdict] | None:
-    """Find where power crosses its target, look below for a tooth, and go up until one holds."""
+    """Find where power crosses its target, look below for a peak, and go up until a size holds."""
     # The probit of power is nearly linear in the root of the size.
     roots, goal = np.sqrt(sizes), special.ndtri(targets.power)
     low, high, index = -1, len(sizes), len(sizes) // 3

@@ -126,7 +126,7 @@ class NearZero(Region):
         """Terms are cheap here, and some pair of sources fares twice as badly as any a0 checked."""
         return min(super().slack, 1.2)
 
-    def reliance(self, a0: Array) -> Array:
+    def mixture_share(self, a0: Array) -> Array:
         # Laplace's method is corrected against the diagonal, so errors there count in full.
         return np.where(np.ptp(a0, axis=1), 1 - laplace_share(a0 @ self.shares, self.lowest), 1)
 
@@ -144,7 +144,7 @@ class NearZero(Region):
         scattered = self.scatter(170 + 80 * density, smallest, rng)
         return self.inside(np.vstack([self.diagonal(16 * density, smallest), scattered, *axes]))
 
-    def strays(self, rng: np.random.Generator) -> Array:
+    def subsets(self, rng: np.random.Generator) -> Array:
         """None, since the posteriors here overlap."""
         return np.empty((0, self.sources))
 

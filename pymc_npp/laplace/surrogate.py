@@ -9,8 +9,8 @@ from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.laplace.band import Band
 from pymc_npp.laplace.biases import Audit, audit
 from pymc_npp.laplace.frame import Frame
-from pymc_npp.laplace.modes import IrregularError, has_rival_mode, is_lost, with_enough_steps
 from pymc_npp.laplace.polish import Polisher
+from pymc_npp.laplace.regularity import IrregularError, has_rival_mode, is_lost, with_enough_steps
 from pymc_npp.laplace.sparse import fit_polynomials, grown, up_to_degree, values_at
 from pymc_npp.normalizer.blended import LARGEST_SHORTFALL, by_blocks
 from pymc_npp.normalizer.polynomials import Expansion, ModeFinder, Polynomials, solved, with_one

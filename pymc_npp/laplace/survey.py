@@ -4,11 +4,12 @@ import numpy as np
 from scipy import optimize
 
 from pymc_npp.common import Array
+from pymc_npp.findings import Finding
 from pymc_npp.laplace.band import Band
 from pymc_npp.laplace.biases import MOST_MONOMIALS, Audit, audit, moves_to
 from pymc_npp.laplace.correction import POWERS, Correction, fit_correction
 from pymc_npp.laplace.frame import Frame
-from pymc_npp.laplace.modes import IrregularError
+from pymc_npp.laplace.regularity import IrregularError
 from pymc_npp.laplace.transport import Transport
 from pymc_npp.normalizer.blended import (
     LARGEST_SHORTFALL,
@@ -19,7 +20,7 @@ from pymc_npp.normalizer.blended import (
 from pymc_npp.normalizer.polynomials import ModeFinder
 from pymc_npp.reading.target import Target
 from pymc_npp.reweight.budget import Budget
-from pymc_npp.reweight.checks import Checks, describe_range
+from pymc_npp.reweight.checks import Checks
 from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Goal
 
@@ -186,9 +187,4 @@ class Survey:
         if not poor.any():
             return Checks(figures, ())
         worst = max(miss.max(), 2 * stderr.max())
-        problem = (
-            f"Laplace's method, corrected, may miss log C by {worst:.2g} for "
-            f"{describe_range(a0[poor])}, most of all where few sources count. Merge "
-            "small or similar sources."
-        )
-        return Checks(figures, (problem,))
+        return Checks(figures, (Finding.at("laplace", a0[poor], miss=worst),))

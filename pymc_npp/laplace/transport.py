@@ -15,10 +15,10 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import floored, log_sum_exp, normalized, weight_ess
-from pymc_npp.laplace.modes import IrregularError
+from pymc_npp.laplace.regularity import IrregularError
 from pymc_npp.proposals.fitting import fit_proposal
-from pymc_npp.proposals.student import REPLICATES
 from pymc_npp.reading.target import Target
+from pymc_npp.resampling import REPLICATES
 from pymc_npp.reweight.draws import WeightedDraws
 
 _FITTED_DRAWS = 1024

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 
 from pymc_npp.common import Array, FrozenDict, listed, package_versions, warn_accuracy
 from pymc_npp.digits import shown, shown_diagnostics
+from pymc_npp.findings import Finding
 from pymc_npp.normalizer import export, storage
 from pymc_npp.normalizer.blended import BlendedMixture, Curve
 from pymc_npp.normalizer.fingerprint import Fingerprint
@@ -42,7 +43,7 @@ class Normalizer:
     sources: tuple[str, ...] | None = None
     a0_min: float = 0.0
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
-    problems: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     versions: Mapping[str, str] = field(default_factory=package_versions)
     fingerprint: Fingerprint | None = None
@@ -50,6 +51,10 @@ class Normalizer:
     def __post_init__(self) -> None:
         for name in ("diagnostics", "settings", "versions"):
             object.__setattr__(self, name, FrozenDict(getattr(self, name)))
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        return tuple(map(str, self.findings))
 
     def log_c(self, a0: Any) -> Array:
         """Return log C at each a0. With several sources, they are on the last axis of `a0`."""
@@ -114,13 +119,16 @@ class Normalizer:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file. An existing file is replaced whole, or not at all."""
-        storage.write(path, {entry.name: getattr(self, entry.name) for entry in fields(self)})
+        content = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        spans = [each.span for each in content.pop("findings")]
+        storage.write(
+            path, content | {"problems": self.problems} | ({"spans": spans} if any(spans) else {})
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Normalizer":
         """Read a file that `save` wrote. Nothing in the file is executed."""
-        content = storage.read(path)
-        return cls(**{entry.name: content[entry.name] for entry in fields(cls)})
+        return cls(**storage.read(path))
 
     def warn_of_problems(self) -> None:
         for problem in self.problems:

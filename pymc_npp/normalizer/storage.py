@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
+from itertools import starmap, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.files import write_atomically
+from pymc_npp.findings import Finding
 from pymc_npp.normalizer.blended import BlendedMixture, Curve
 from pymc_npp.normalizer.curves import ExponentialMixture, ExtrapolatedMixture
 from pymc_npp.normalizer.fingerprint import Fingerprint, Parameter
@@ -107,16 +109,24 @@ def _array(values: Any, *shape: int | None) -> Array:
 def _parse(body: Mapping[str, Any]) -> dict[str, Any]:
     sources = None if body["sources"] is None else tuple(map(str, body["sources"]))
     count = len(sources) if sources else 1
-    fingerprint = body["fingerprint"]
+    fingerprint, problems = (
+        body["fingerprint"],
+        zip_longest(body["problems"], body.get("spans", ())),
+    )
     return {
         "curve": _parse_curve(body["curve"], count),
         "method": str(body["method"]),
         "sources": sources,
         "a0_min": float(body["a0_min"]),
-        "problems": tuple(map(str, body["problems"])),
+        "findings": tuple(starmap(_parse_finding, problems)),
         "fingerprint": None if fingerprint is None else _parse_fingerprint(fingerprint, count),
         **{name: dict(body[name]) for name in ("diagnostics", "settings", "versions")},
     }
+
+
+def _parse_finding(text: str, span: Any) -> Finding:
+    """The words are kept as they were saved, with any range of a0 that was recorded."""
+    return Finding("text", {"text": str(text)}, tuple((float(a), float(b)) for a, b in span or ()))
 
 
 def _parse_curve(curve: Mapping[str, Any], sources: int) -> Curve:

@@ -1,19 +1,22 @@
 """The page of a design."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_npp import plots
-from pymc_npp.analysis.display import page_of
-from pymc_npp.design.protocol import Protocol
-from pymc_npp.design.results import OperatingCharacteristics
-from pymc_npp.design.search import FoundDesign
-from pymc_npp.digits import shown
+import pymc_npp.plots as plots
+from pymc_npp.digits import with_error
 from pymc_npp.pages.rendering import picture, render
 from pymc_npp.pages.report_page import diagnostics_table
+
+if TYPE_CHECKING:
+    from pymc_npp.design.protocol import Protocol
+    from pymc_npp.design.results import OperatingCharacteristics
+    from pymc_npp.design.search import FoundDesign
 
 # The title of each table, and the columns that it holds.
 _GROUPS = {
@@ -22,7 +25,12 @@ _GROUPS = {
     "Stops at each analysis": r"(success|futility)\[\d+\]",
     "Estimation": r"bias|rmse|coverage|width",
     "Borrowing": r"a0|borrowed_.*|a0_times_n0_.*|mean a0",
-    "How the trials were analysed": r"trials|failed|by_.*|left_out",
+}
+_ROUTES = {
+    "by_pool": "importance sampling",
+    "by_own_pool": "with a refitted proposal",
+    "by_low_rank": "by an earlier release",
+    "by_nuts": "NUTS",
 }
 _MOST_NAMED_SCENARIOS = 4
 
@@ -41,8 +49,8 @@ def _conclusion(result: OperatingCharacteristics) -> list[str]:
     table, nulls = result.table, result.description.nulls
 
     def rate(rows: pd.DataFrame, position: Any) -> str:
-        value, error = rows[["success", "success_mcse"]].iloc[position] * 100
-        return f"{shown(value, error=max(error, 0.1))}% under “{rows.index[position]}”"
+        value, error = rows[["success", "success_mcse"]].iloc[position]
+        return f"{with_error(value, error)} under “{rows.index[position]}”"
 
     def spanned(rows: pd.DataFrame) -> str:
         if len(rows) <= _MOST_NAMED_SCENARIOS:
@@ -121,6 +129,9 @@ def _context(result: OperatingCharacteristics) -> dict[str, Any]:
         "design": description,
         "model": description.model,
         "tables": {title: part for title, part in tables.items() if part.shape[1]},
+        "routes": table.filter(regex="^(trials|failed|left_out)$").join(
+            table.loc[:, table.columns.isin(_ROUTES) & table.any()].rename(columns=_ROUTES)
+        ),
         "comparison": comparison,
         "cross_check": result.cross_check,
         "curves": curves[1:],
@@ -132,14 +143,12 @@ def _context(result: OperatingCharacteristics) -> dict[str, Any]:
     }
 
 
-@page_of.register
 def design_page(result: OperatingCharacteristics, title: str | None) -> str:
     return render(
         "design.html", title=title or "Operating characteristics", search=None, **_context(result)
     )
 
 
-@page_of.register
 def search_page(found: FoundDesign, title: str | None) -> str:
     search = {
         "conclusion": found.conclusion,

@@ -2,15 +2,19 @@
 
 import base64
 import io
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
 import jinja2
+import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
 from pymc_npp.digits import percent, shown_table
+from pymc_npp.process import SharedSetting
 
 _NUMBER = r"[-+.,\de]*|not run"
 
@@ -34,12 +38,22 @@ def table(frame: pd.DataFrame) -> Table:
     )
 
 
+@SharedSetting
+@contextmanager
+def _text_as_text() -> Iterator[None]:
+    """The browser then draws it, with fonts for scripts that matplotlib's lack."""
+    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        yield
+
+
 def picture(draw: Callable[[Any], Any], heights: list[float], shares_x: bool = True) -> str:
     """Draw on stacked axes, or on one, apart from pyplot's figures. Returns a data URL."""
     figure = Figure(figsize=(6.8, sum(heights) + 0.6), layout="constrained")
     draw(figure.subplots(len(heights), sharex=shares_x, height_ratios=heights))
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="svg", metadata={"Date": None})
+    with _text_as_text.held():
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 

@@ -1,15 +1,18 @@
 """The page of a `report`."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pymc_npp import plots
-from pymc_npp.analysis.display import page_of
-from pymc_npp.analysis.report import Report
+import pymc_npp.plots as plots
 from pymc_npp.digits import shown_diagnostics
 from pymc_npp.pages.rendering import picture, render
 from pymc_npp.plots.analyses import MOST_CURVES
+
+if TYPE_CHECKING:
+    from pymc_npp.analysis.report import Report
 
 _DIAGNOSTICS = {
     "draws": "draws",
@@ -32,7 +35,6 @@ def diagnostics_table(columns: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-@page_of.register
 def analysis_page(report: Report, title: str | None) -> str:
     asked, normalizer, sources = report.sensitivity, report.description.normalizer, len(report.a0)
     pictures = {

@@ -1,32 +1,36 @@
 """Plots of an analysis."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from pymc_npp.analysis.a0_densities import A0Densities
-from pymc_npp.analysis.approximation import ApproximatePrior
-from pymc_npp.analysis.report import Report
-from pymc_npp.analysis.sensitivity import Sensitivity
 from pymc_npp.digits import as_given, percent
 from pymc_npp.plots.canvas import GREY, as_text, one_axes, require_result, stacked_axes
+
+if TYPE_CHECKING:
+    from pymc_npp.analysis.a0_densities import A0Densities
+    from pymc_npp.analysis.approximation import ApproximatePrior
+    from pymc_npp.analysis.report import Report
+    from pymc_npp.analysis.sensitivity import Sensitivity
 
 # Beyond this many sources, curves and colours can no longer be told apart.
 MOST_CURVES = 8
 
 
 def _a0_density(ax: Axes, densities: A0Densities, source: int, **style: Any) -> None:
-    if densities.prior_nodes is not None:
-        nodes = densities.posterior_nodes
+    nodes = densities.nodes
+    if densities.grid is not None:
+        ax.plot(densities.grid, densities.posterior(source), **style)
+    elif np.ptp(nodes.values[:, source]):
         masses, edges = np.histogram(nodes.values[:, source], 25, (0, 1), weights=nodes.weights)
         ax.plot(edges.repeat(2), np.r_[0, masses.repeat(2), 0], **style)
-    elif densities.grid is None:
-        ax.axvline(densities.posterior_nodes.values[0, source], **style)
     else:
-        ax.plot(densities.grid, densities.posterior(source), **style)
+        ax.axvline(nodes.values[0, source], **style)
 
 
 def _cap_spikes(ax: Axes) -> None:
@@ -37,8 +41,18 @@ def _cap_spikes(ax: Axes) -> None:
 
 
 def discount(report: Report, *, ax: Axes | None = None) -> Axes:
-    """Plot the prior and the posterior of each source's a0; with many sources, as intervals."""
-    require_result(report, Report, "report")
+    """Plot the prior and the posterior of each source's a0; with many sources, as intervals.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> <borrowing>
+    >>> ax = npp.plots.discount(npp.report(borrowing, "p"))
+    """
+    require_result(report, "Report", "report")
     labels, densities, table = report.sensitivity.labels, report.sensitivity.a0_densities, report.a0
     if len(table) > MOST_CURVES:
         ax, positions = one_axes(ax, 1 + 0.19 * len(table)), -np.arange(len(table))
@@ -55,20 +69,30 @@ def discount(report: Report, *, ax: Axes | None = None) -> Axes:
     for source, label in enumerate(labels or ["posterior"]):
         _a0_density(ax, densities, source, color=f"C{source}", label=as_text(label))
     if densities.grid is not None:
-        priors = [densities.prior(source) for source in range(len(table))]
+        priors = densities.priors()
         is_shared = all(np.array_equal(prior, priors[0]) for prior in priors)
         for source, prior in enumerate(priors[:1] if is_shared else priors):
             color, name = GREY if is_shared else f"C{source}", "_" * bool(source) + "prior"
             ax.plot(densities.grid, prior, color=color, ls="--", lw=1, label=name)
     _cap_spikes(ax)
-    ax.set(xlabel="a0", ylabel="probability" if densities.prior_nodes else "density", xlim=(0, 1))
+    ax.set(xlabel="a0", ylabel="probability" if densities.grid is None else "density", xlim=(0, 1))
     ax.legend(ncols=1 + len(table) // 4)
     return ax
 
 
 def approximate_prior(prior: ApproximatePrior, *, ax: Axes | None = None) -> Axes:
-    """Plot a mixture and its components over a histogram of the power prior."""
-    require_result(prior, ApproximatePrior, "approximate_prior")
+    """Plot a mixture and its components over a histogram of the power prior.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> <borrowing>
+    >>> ax = npp.plots.approximate_prior(npp.approximate_prior(borrowing, "p"))
+    """
+    require_result(prior, "ApproximatePrior", "approximate_prior")
     ax, mixture = one_axes(ax), prior.mixture
     low, middle, high = np.interp([0.005, 0.5, 0.995], prior.cumulative, prior.points)
     # A vague tail would squeeze the body of the density into one bar.
@@ -88,9 +112,19 @@ def approximate_prior(prior: ApproximatePrior, *, ax: Axes | None = None) -> Axe
 def sensitivity(
     result: Sensitivity | Report, *, axes: Sequence[Axes] | None = None
 ) -> tuple[Axes, ...]:
-    """Plot the quantity against a0, the claim's probability if there is one, and a0's posterior."""
-    result = result.sensitivity if isinstance(result, Report) else result
-    require_result(result, Sensitivity, "sensitivity or report")
+    """Plot the quantity against a0, the claim's probability if there is one, and a0's posterior.
+
+    Returns
+    -------
+    tuple of Axes
+
+    Examples
+    --------
+    >>> <borrowing>
+    >>> axes = npp.plots.sensitivity(npp.sensitivity(borrowing, "p", claim="< 0.15"))
+    """
+    result = cast("Sensitivity", getattr(result, "sensitivity", result))
+    require_result(result, "Sensitivity", "sensitivity or report")
     panels = stacked_axes(axes, [2.0, 2.0, 1.2] if result.claim else [3.0, 1.2])
     table, top, bottom = (
         result.table.rename(columns={result.over: "a0"}).sort_values("a0"),
@@ -145,7 +179,7 @@ def sensitivity(
     labels, densities = result.labels or ("a0",), result.a0_densities
     shown = [k for k, label in enumerate(labels) if result.source is None or label == result.source]
     if len(shown) > MOST_CURVES:
-        bottom.vlines(densities.posterior_nodes.mean, 0, 0.6, label="the mean for each source")
+        bottom.vlines(densities.nodes.mean, 0, 0.6, label="the mean for each source")
     for source in shown if len(shown) <= MOST_CURVES else ():
         _a0_density(bottom, densities, source, color=f"C{source}", label=as_text(labels[source]))
     _cap_spikes(bottom)
@@ -158,17 +192,25 @@ def sensitivity(
         bottom.legend(ncols=4, fontsize="small", loc="upper center", frameon=False)
     bottom.set(
         xlabel=xlabel,
-        ylabel="fixed a0"
-        if densities.grid is None and not densities.prior_nodes
-        else "posterior\nof a0",
+        ylabel="posterior\nof a0" if len(densities.nodes.values) > 1 else "fixed a0",
         yticks=[],
     )
     return panels
 
 
 def forest(report: Report, *, ax: Axes | None = None) -> Axes:
-    """Plot the quantity's mean and interval without borrowing, with it, and with pooling."""
-    require_result(report, Report, "report")
+    """Plot the quantity's mean and interval without borrowing, with it, and with pooling.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> <borrowing>
+    >>> ax = npp.plots.forest(npp.report(borrowing, "p"))
+    """
+    require_result(report, "Report", "report")
     ax, table = one_axes(ax, 2.4), report.estimates.drop("prior only", errors="ignore")
     colors = ["C0" if label == "borrowing" else GREY for label in table.index]
     positions = -np.arange(len(table))

@@ -36,6 +36,6 @@ def stacked_axes(
     return tuple(axes)
 
 
-def require_result(value: object, kind: type, maker: str) -> None:
-    if not isinstance(value, kind):
+def require_result(value: object, kind: str, maker: str) -> None:
+    if kind not in (each.__name__ for each in type(value).__mro__):
         raise TypeError(f"This plot takes the result of {maker}, not {type(value).__name__}.")

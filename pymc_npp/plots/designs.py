@@ -1,16 +1,20 @@
 """Plots of a design."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from pymc_npp.common import listed
-from pymc_npp.design.results import OperatingCharacteristics
-from pymc_npp.design.search import FoundDesign
 from pymc_npp.plots.canvas import GREY, as_text, one_axes, require_result, stacked_axes
+
+if TYPE_CHECKING:
+    from pymc_npp.design.results import OperatingCharacteristics
+    from pymc_npp.design.search import FoundDesign
 
 
 def operating_characteristics(
@@ -24,20 +28,36 @@ def operating_characteristics(
     """Plot one column of a result's table against another, with two Monte Carlo errors.
 
     To compare designs, concatenate their tables, and name the column that tells them apart as `by`.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> <design>
+    >>> result = npp.operating_characteristics(borrowing, scenarios, trials=100, **rule)
+    >>> ax = npp.plots.operating_characteristics(result, "true_p")
     """
-    table = table.table if isinstance(table, OperatingCharacteristics) else table
-    require_result(table, pd.DataFrame, "operating_characteristics")
+    table = table if isinstance(table, pd.DataFrame) else cast(Any, getattr(table, "table", table))
+    require_result(table, "DataFrame", "operating_characteristics")
     table = table.reset_index()
     if missing := [column for column in (x, y, by) if column is not None and column not in table]:
         raise ValueError(
             f"The table has no column {listed(missing)}. Choose from: {listed(table, 30)}."
         )
     ax = one_axes(ax)
-    for label, part in table.groupby(by, sort=False) if by else [(None, table)]:
-        numeric = pd.api.types.is_numeric_dtype(part[x])
+    groups = list(table.groupby(by, sort=False)) if by else [(None, table)]
+    numeric, names = (
+        pd.api.types.is_numeric_dtype(table[x]),
+        [*dict.fromkeys(table[x].map(as_text))],
+    )
+    for number, (label, part) in enumerate(groups):
         part = part.sort_values(x) if numeric else part
         margin = 2 * part[f"{y}_mcse"] if f"{y}_mcse" in part else None
-        positions = part[x] if numeric else part[x].map(as_text)
+        # Points at one label stand side by side.
+        aside = (number - (len(groups) - 1) / 2) * min(0.08, 0.6 / len(groups))
+        positions = part[x] if numeric else part[x].map(as_text).map(names.index) + aside
         style: dict[str, Any] = {
             "marker": "o" if len(part) < 40 else None,
             "ls": "-" if numeric else "",
@@ -45,7 +65,8 @@ def operating_characteristics(
         name = as_text(label) if by else None
         ax.errorbar(positions, part[y], margin, ms=4, capsize=2, label=name, **style)
     ax.set(xlabel=as_text(x), ylabel=as_text(y))
-    if not pd.api.types.is_numeric_dtype(table[x]):
+    if not numeric:
+        ax.set_xticks(range(len(names)), names)
         ax.margins(x=0.15)
         ax.tick_params(axis="x", labelrotation=90 * (table[x].nunique() > 6))
     if by:
@@ -60,8 +81,18 @@ def comparison(
 
     With `compare`, a third panel has the power at thresholds calibrated to one type I error. `x` is
     a column of the table; by default, a true value that tells the scenarios apart.
+
+    Returns
+    -------
+    tuple of Axes
+
+    Examples
+    --------
+    >>> <design>
+    >>> result = npp.operating_characteristics(borrowing, scenarios, trials=100, **rule)
+    >>> axes = npp.plots.comparison(result)
     """
-    require_result(result, OperatingCharacteristics, "operating_characteristics")
+    require_result(result, "OperatingCharacteristics", "operating_characteristics")
     nulls = np.array(result.description.nulls)
     kinds = [np.equal(nulls, True), np.equal(nulls, False)]
     if not all(kind.any() for kind in kinds):
@@ -91,8 +122,24 @@ def comparison(
 
 
 def design_search(found: FoundDesign, *, axes: Sequence[Axes] | None = None) -> tuple[Axes, ...]:
-    """Plot power and type I error at each size that `find_design` tried, beside their targets."""
-    require_result(found, FoundDesign, "find_design")
+    """Plot power and type I error at each size that `find_design` tried, beside their targets.
+
+    Returns
+    -------
+    tuple of Axes
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_npp as npp
+    >>> def build(size):
+    ...     with pm.Model() as model:
+    ...         pm.Binomial("events", size, pm.Beta("p", 1, 1), observed=0)
+    ...     return model
+    >>> goal = dict(null={"p": 0.3}, alternative={"p": 0.1}, alpha=0.05, power=0.8)
+    >>> found = npp.find_design(build, [15, 30, 45], quantity="p", claim="< 0.3", **goal)
+    >>> axes = npp.plots.design_search(found)
+    """
+    require_result(found, "FoundDesign", "find_design")
     panels, table = stacked_axes(axes, [2.4, 1.8]), found.table.query("step == 'search'")
     by = "a0" if table["a0"].nunique() > 1 else None
     for ax, column, target in zip(

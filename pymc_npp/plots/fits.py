@@ -22,12 +22,21 @@ def normalizer(
 
     Several fits are laid over one another, and the lower panel then shows where they part.
     With several sources, all move together. `a0` gives the values to plot at.
+
+    Returns
+    -------
+    tuple of Axes
+
+    Examples
+    --------
+    >>> <model>
+    >>> axes = npp.plots.normalizer(npp.fit_normalizer(model, "pilot"))
     """
     if not isinstance(fits, Mapping):
         listed_fits = fits if isinstance(fits, Sequence) else [fits]
         fits = {f"run {number}": fit for number, fit in enumerate(listed_fits, 1)}
     for fit in fits.values() or [None]:
-        require_result(fit, Normalizer, "fit_normalizer")
+        require_result(fit, "Normalizer", "fit_normalizer")
     top, bottom = stacked_axes(axes, [3.0, 1.6])
     lowest = max(fit.a0_min for fit in fits.values())
     default = np.unique(np.r_[np.geomspace(1e-4, 1, 200), np.linspace(0, 1, 201)].clip(min=lowest))

@@ -13,11 +13,8 @@ from pymc_npp.common import Array
 from pymc_npp.proposals.chart import times
 from pymc_npp.proposals.skew import SkewedChart
 from pymc_npp.reading.target import BatchDensity
+from pymc_npp.resampling import REPLICATES, SOBOL_BITS, shifted
 
-# Every sample is made of this many independent parts; their spread gives the standard errors.
-REPLICATES = 16
-
-_SOBOL_BITS = 30
 _GRAIN = 2.0**-16
 
 
@@ -78,9 +75,8 @@ class Proposal:
         """
         dimension = len(self.mean)
         power = max(0, int(np.ceil(np.log2(count / (2 * REPLICATES)))))
-        net = qmc.Sobol(dimension + 1, bits=_SOBOL_BITS, seed=rng).random_base2(power)
-        shifts = rng.integers(2**_SOBOL_BITS, size=(REPLICATES, 1, dimension + 1))
-        uniform = (((net * 2**_SOBOL_BITS).astype(np.int64) ^ shifts) + 0.5) / 2**_SOBOL_BITS
+        net = qmc.Sobol(dimension + 1, bits=SOBOL_BITS, seed=rng).random_base2(power)
+        uniform = shifted(net, REPLICATES, rng)
         share = special.betaincinv(self.df / 2, dimension / 2, uniform[..., :1])
         direction = special.ndtri(uniform[..., 1:])
         direction /= np.linalg.norm(direction, axis=-1, keepdims=True)

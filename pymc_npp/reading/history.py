@@ -11,7 +11,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_npp.backend.graphs import Graph, frozen, reached, substitute
 from pymc_npp.common import Array, listed
-from pymc_npp.reading.markers import Mixture, terms_in
+from pymc_npp.reading.markers import terms_in
 from pymc_npp.reading.observed import Observation, observation
 from pymc_npp.reading.priors import Mass, mass_of
 from pymc_npp.reading.sources import Historical, Rows, parse_sources
@@ -127,10 +127,7 @@ def gather_power_prior(
 
 def role_of(model: Model, potential: Graph, roles: Roles) -> str:
     name = potential.name
-    if any(
-        reached([term.a0], model.free_RVs) or isinstance(term.info.rule, Mixture)
-        for term in terms_in(potential)
-    ):
+    if any(term.is_random(model) for term in terms_in(potential)):
         raise ValueError(
             f"{name!r} is already discounted by a random a0, and shares parameters with this "
             "history. Two such priors need one joint C: give both sources in one dict."

@@ -1,6 +1,5 @@
 """The marks by which a history and its a0 are found again, in any copy of a model."""
 
-import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,40 +10,9 @@ from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
-from pymc_npp.backend.graphs import Graph
-from pymc_npp.common import Array
-from pymc_npp.discounts import FromData
-from pymc_npp.normalizer.fitted import Normalizer
+from pymc_npp.backend.graphs import Graph, reached
+from pymc_npp.reading.discount import Discount
 from pymc_npp.reading.variables import Model
-
-
-@dataclass(frozen=True, eq=False)
-class Mixture:
-    """Each source's a0 is `informative` with the chance `weights`, and otherwise `vague`."""
-
-    weights: Array
-    informative: Array  # NaN where it is random
-    vague: Array
-    switches: Array  # the sources that have both values
-    normalizer: Normalizer | None = None
-
-    @property
-    def is_random(self) -> Array:
-        return np.isnan(self.informative)
-
-    @property
-    def lowest(self) -> float:
-        return float(np.nanmin([1, *self.informative, *self.vague[self.switches]]))
-
-    def choices(self) -> Array:
-        """A row of flags for each set of sources that may be informative."""
-        options = [(True, False) if switches else (True,) for switches in self.switches]
-        return np.array(list(itertools.product(*options)))
-
-    def log_chances(self, choices: Array, weights: Array | None = None) -> Array:
-        weights = self.weights if weights is None else weights
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.log(np.where(choices, weights, 1 - weights)).sum(axis=-1))
 
 
 @dataclass(frozen=True)
@@ -55,7 +23,9 @@ class TermInfo:
     grouped: bool  # whether its patients may be added to other terms'
     roles: tuple[tuple[str, str], ...] = ()  # what the user said of other Potentials
     family: str = ""  # the name of its distribution
-    rule: Mixture | FromData | None = None  # behind an a0 that is no plain number or prior
+    discount: Discount | None = None  # as `borrow` read it
+    is_summed: bool = False  # whether the first term holds the whole history, with a0 summed out
+    unweighted: float | None = None  # its patients, if they have weights
 
 
 class PowerTerm(Op):
@@ -100,6 +70,9 @@ class FoundTerm:
     log_likelihood: Graph  # by row
     patients: Graph  # NaN if unknown
 
+    def is_random(self, model: Model) -> bool:
+        return self.info.is_summed or bool(reached([self.a0], model.free_RVs))
+
 
 def terms_in(potential: Graph) -> list[FoundTerm]:
     return [
@@ -111,26 +84,6 @@ def terms_in(potential: Graph) -> list[FoundTerm]:
 
 def find_terms(model: Model) -> list[FoundTerm]:
     return [term for potential in model.potentials for term in terms_in(potential)]
-
-
-class Discount:
-    """What a `NormalizedPowerPrior` knows beyond its graph. Every copy of the model shares it."""
-
-    def __init__(
-        self,
-        normalizer: Normalizer,
-        parts: Sequence[Graph],
-        transform: Any,
-        start: Array,
-        ordered: bool,
-    ) -> None:
-        self.parts = parts  # of the prior: one distribution, or one for each source
-        self.normalizer = normalizer
-        self.transform = transform
-        self.start = start
-        self.ordered = ordered
-        # Why the model may not be used yet, while its historical terms are only partly written.
-        self.incomplete: str | None = None
 
 
 def discount_of(rv: Graph) -> Discount | None:

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_npp.backend.graphs import Graph, reached, value_of
+from pymc_npp.backend.graphs import Graph, is_rng, reached, shared_inputs, value_of
 from pymc_npp.backend.marginal import MarginalRV
 from pymc_npp.backend.subset import RowsRV, is_lookup
 from pymc_npp.common import Array
@@ -43,6 +43,23 @@ def _plain(dist: Graph) -> tuple[Graph, Array | None]:
 def is_grouped(found: Observation) -> bool:
     """Whether each entry counts its own patients, as the arms of a trial do."""
     return found.dist is not None and family(_plain(found.dist)[0]) in _TOTALS
+
+
+def scale_of(found: Observation) -> dict[str, Graph]:
+    """The totals and limits of censoring of each current row, where the data alone fix them."""
+    if found.dist is None:
+        return {}
+    outer, (plain, rows) = found.dist, _plain(found.dist)
+    while isinstance(outer.owner.op, RowsRV):
+        outer = outer.owner.inputs[0]
+    parts = {"totals": plain.owner.inputs[2]} if is_grouped(found) else {}
+    if family(outer) == "Censored":
+        parts |= zip(("lower limits", "upper limits"), outer.owner.inputs[1:3], strict=True)
+    return {
+        what: graph if rows is None or all(graph.type.broadcastable) else graph[rows]
+        for what, graph in parts.items()
+        if not any(map(is_rng, shared_inputs([graph])))
+    }
 
 
 def patients_by_entry(model: Model, found: Observation, peers: int = 0) -> Graph | None:

@@ -1,16 +1,16 @@
 """Read a model that borrows, whether `borrow` made it or it was written by hand."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_npp.backend.graphs import Graph, reached, value_of
+from pymc_npp.backend.graphs import Graph, value_of
 from pymc_npp.common import Array, listed
-from pymc_npp.discounts import FromData
 from pymc_npp.normalizer.fitted import Normalizer
+from pymc_npp.reading.discount import Discount, Labels
 from pymc_npp.reading.history import (
     PowerPrior,
     Roles,
@@ -19,7 +19,7 @@ from pymc_npp.reading.history import (
     parse_roles,
     role_of,
 )
-from pymc_npp.reading.markers import FoundTerm, Mixture, TermInfo, discount_of, find_terms
+from pymc_npp.reading.markers import FoundTerm, TermInfo, discount_of, find_terms
 from pymc_npp.reading.observed import Observation, data_name, is_joint_gap, observation
 from pymc_npp.reading.patients import is_grouped, patients_by_entry, share_an_outcome
 from pymc_npp.reading.priors import Mass, mass_of
@@ -31,41 +31,24 @@ class Borrowing:
     model: Model
     terms: list[FoundTerm]
     a0: Graph | None  # None if it is fixed
-    normalizer: Normalizer | None
+    discount: Discount
     roles: dict[str, str]
     only: tuple[Graph, ...] | None = None  # the current terms that count, at an interim analysis
 
     @property
     def source_count(self) -> int:
-        return 1 + max(term.info.source for term in self.terms)
+        return self.discount.sources
 
     @property
     def discount_variables(self) -> list[Graph]:
-        """a0 and, for a mixture, the variables that only it is made of."""
-        if self.a0 is None:
-            return []
-        names = [f"{self.a0.name}_{part}" for part in ("uniform", "informative") if self.mixture]
-        return [self.a0, *(self.model[name] for name in names if name in self.model.named_vars)]
+        """A random a0, and the variables that only it is made of."""
+        names = [] if self.a0 is None else self.discount.names(self.a0.name)
+        return [self.model[name] for name in names if name in self.model.named_vars]
 
     @property
-    def mixture(self) -> Mixture | None:
-        rule = self.terms[0].info.rule
-        return rule if isinstance(rule, Mixture) else None
-
-    @property
-    def from_data(self) -> FromData | None:
-        rule = self.terms[0].info.rule
-        return rule if isinstance(rule, FromData) else None
-
-    @property
-    def any_normalizer(self) -> Normalizer | None:
-        """The C in the model's density, or the one by which empirical Bayes chose its a0."""
-        return self.normalizer or (self.from_data.normalizer if self.from_data else None)
-
-    @property
-    def continuous_a0(self) -> Graph | None:
-        """The variable that has a0's continuous prior, if there is one."""
-        return next((v for v in self.discount_variables if v.owner and discount_of(v)), None)
+    def normalizer(self) -> Normalizer | None:
+        """The C by which the model's density is divided."""
+        return None if self.a0 is None else self.discount.normalizer
 
     @property
     def is_plain(self) -> bool:
@@ -73,14 +56,13 @@ class Borrowing:
         return self.terms[0].potential.name is None
 
     @property
-    def labels(self) -> tuple[Hashable, ...] | None:
-        labels = {term.info.source: term.info.label for term in self.terms}
-        return None if labels[0] is None else tuple(labels[k] for k in range(self.source_count))
+    def labels(self) -> Labels:
+        return self.discount.labels
 
-    @cached_property
+    @property
     def fixed(self) -> Array:
-        values = {term.info.source: given_data(self.model, [term.a0])[0] for term in self.terms}
-        return np.array([value_of(values[k]) for k in range(self.source_count)], dtype=float)
+        assert self.discount.values is not None
+        return self.discount.values
 
     @cached_property
     def history(self) -> PowerPrior:
@@ -97,11 +79,7 @@ class Borrowing:
     def potentials(self, role: str) -> list[Graph]:
         """Potentials other than this history. Another normalized power prior is a prior."""
         own = [term.potential for term in self.terms]
-        others = [
-            t.potential
-            for t in find_terms(self.model)
-            if reached([t.a0], self.model.free_RVs) or isinstance(t.info.rule, Mixture)
-        ]
+        others = [t.potential for t in find_terms(self.model) if t.is_random(self.model)]
         return [
             potential
             for potential in self.model.potentials
@@ -147,13 +125,16 @@ class Borrowing:
         ]
         return self.prior_over([rv for rv in others if mass_of(self.model, rv) is not Mass.ONE])
 
-    def historical_patients(self) -> Array:
+    def historical_patients(self, weighted: bool = True) -> Array:
         """Each source's count, or NaN."""
         sizes = np.full(self.source_count, np.nan)
         for source in range(self.source_count):
             terms = [term for term in self.terms if term.info.source == source]
             if _can_be_added([term.info.grouped for term in terms]):
-                sizes[source] = sum(value_of(term.patients) for term in terms)
+                counts = [None if weighted else term.info.unweighted for term in terms]
+                sizes[source] = sum(
+                    c or value_of(t.patients) for c, t in zip(counts, terms, strict=True)
+                )
         return sizes
 
     def current_patients(self) -> list[Array] | None:
@@ -185,7 +166,9 @@ def read_borrowing(
     if not terms and plain and name is None:
         zero = pt.constant(0.0, dtype="float64")
         empty = FoundTerm(zero, TermInfo(None, 0, None, False), zero, zero[None], zero)
-        return Borrowing(root, [empty], None, None, parse_roles(model, potentials))
+        return Borrowing(
+            root, [empty], None, Discount(values=np.zeros(1)), parse_roles(model, potentials)
+        )
     if not terms:
         raise ValueError(
             "This model does not borrow. Pass the model that borrow returns, or one whose "
@@ -204,23 +187,24 @@ def read_borrowing(
             for source, term in enumerate(terms)
         ]
 
-    a0 = (
-        root.named_vars[group]
-        if group in random and reached([terms[0].a0], root.free_RVs)
-        else None
-    )
-    discount = None if a0 is None else discount_of(a0)
-    if a0 is not None and discount is None:
-        raise ValueError(
-            f"{group!r} is not a NormalizedPowerPrior. Pass the model that borrow returns."
-        )
-    if discount is not None and discount.incomplete:
-        raise ValueError(discount.incomplete)
-    normalizer = None if discount is None else discount.normalizer
-    if isinstance(rule := terms[0].info.rule, Mixture):
-        a0, normalizer = root.named_vars[group], rule.normalizer
-    roles = known_roles(root, terms, normalizer) | parse_roles(model, potentials)
-    return Borrowing(root, terms, a0, normalizer, roles)
+    by_source = {term.info.source: term for term in terms}
+    firsts, marked = [by_source[k] for k in sorted(by_source)], terms[0].info.discount
+    labels = None if firsts[0].info.label is None else tuple(t.info.label for t in firsts)
+    if terms[0].is_random(root):
+        a0 = root.named_vars.get(group)
+        discount = marked if terms[0].info.is_summed or a0 is None else discount_of(a0)
+        if a0 is None or discount is None:
+            raise ValueError(
+                f"{group!r} is not a NormalizedPowerPrior. Pass the model that borrow returns."
+            )
+        if discount.incomplete:
+            raise ValueError(discount.incomplete)
+    else:
+        values = np.array([*map(value_of, given_data(root, [t.a0 for t in firsts]))], dtype=float)
+        kind = marked if marked and marked.is_from_data else Discount()
+        a0, discount = None, replace(kind, labels=labels, values=values)
+    roles = known_roles(root, terms, discount.normalizer) | parse_roles(model, potentials)
+    return Borrowing(root, terms, a0, discount, roles)
 
 
 def known_roles(

@@ -34,6 +34,15 @@ def rows(name: str, mask: Any, *, weights: Any = None) -> Rows:
         True for the historical rows. It is matched by position; a pandas index is ignored.
     weights : array_like, optional
         Multiply each row's log likelihood. Give one for every row, or for every marked row.
+
+    Returns
+    -------
+    Rows
+
+    Examples
+    --------
+    >>> import pymc_npp as npp
+    >>> history = npp.rows("y", [True, True, False], weights=[1.0, 0.5])
     """
     if not isinstance(name, str):
         raise TypeError(f"rows takes the variable's name, such as 'y', not {type(name).__name__}.")
@@ -75,6 +84,16 @@ def rows_by(name: str, study: Any, *, current: Any, weights: Any = None) -> dict
         The current study. Pass ``[]`` if every row is historical.
     weights : array_like, optional
         One for every row, as in `rows`.
+
+    Returns
+    -------
+    dict of Rows
+
+    Examples
+    --------
+    >>> import pymc_npp as npp
+    >>> list(npp.rows_by("y", ["a", "a", "b", "new"], current="new"))
+    ['a', 'b']
     """
     column = pd.Series(
         study if isinstance(study, pd.Series | pd.Categorical) else np.asarray(study)

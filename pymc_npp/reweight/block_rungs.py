@@ -16,10 +16,11 @@ from pymc_npp.convergence import log_sum_exp, normalized, weight_ess
 from pymc_npp.proposals.adaptation import Rung, adapt
 from pymc_npp.proposals.fitting import fit_proposal, flattened
 from pymc_npp.proposals.modes import climb, laplace_proposal
-from pymc_npp.proposals.student import REPLICATES, Margins, Proposal
+from pymc_npp.proposals.student import Margins, Proposal
 from pymc_npp.reading.target import Evaluation, Target
+from pymc_npp.resampling import REPLICATES, replicate_influence
 from pymc_npp.reweight.blocks import Block, Marginal, structure_of_others
-from pymc_npp.reweight.draws import WeightedDraws, log_sum_over, replicate_influence
+from pymc_npp.reweight.draws import WeightedDraws, log_sum_over
 from pymc_npp.reweight.finite import require_finite
 from pymc_npp.reweight.ladder import Search, spread_at
 

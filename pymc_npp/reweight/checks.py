@@ -1,12 +1,13 @@
 """Judge a pool of draws, and say over which a0 it is in doubt."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.convergence import MATERIAL_WEIGHT, log_sum_exp, normalized, pareto_k
+from pymc_npp.findings import Finding
+from pymc_npp.resampling import systematic
 from pymc_npp.reweight.draws import Estimates, WeightedDraws
 from pymc_npp.reweight.ladder import Builder, Search
 
@@ -17,39 +18,11 @@ _MOST_DIVERGENT = 0.01
 _MOST_TAILS = 12
 # The 90th percentile of a distance over its median: 2.4 for a normal, and 6.3 for a Cauchy.
 _WIDEST_TAIL = 8.0
-_REPARAMETERIZE = (
-    "Try another parameterization (non-centred random effects, ordered mixture components, "
-    "standardized covariates) or tighter priors"
-)
 
 
 class Checks(NamedTuple):
     figures: dict[str, float]
-    problems: tuple[str, ...]
-
-
-def describe_range(a0: Array) -> str:
-    if a0.shape[1] > 4:
-        return f"a0 whose largest entry is in [{a0.max(axis=1).min():.2g}, {a0.max():.2g}]"
-    spans = [
-        f"{low:.2g}" if f"{low:.2g}" == f"{high:.2g}" else f"[{low:.2g}, {high:.2g}]"
-        for low, high in zip(a0.min(axis=0), a0.max(axis=0), strict=True)
-    ]
-    return f"a0 {'in' if any('[' in span for span in spans) else '='} {' x '.join(spans)}"
-
-
-def lies_below(problem: str, least: float) -> bool:
-    """Whether the range that a message gives lies above 0 and below `least`.
-
-    It is read from the text, which is all that a saved normalizer keeps.
-    """
-    span = re.search(r"a0 (?:whose largest entry is )?(?:in|=) ((?:[-\d.e\[\], ]|x )+)", problem)
-    ends = re.findall(r"\d[\d.]*(?:e-\d+)?", span[1]) if span else []
-    return bool(ends) and 0 < max(float(end.rstrip(".")) for end in ends) < least
-
-
-def cause_of(problem: str) -> str:
-    return " ".join(re.findall(r"[A-Za-z]{2,}", problem)[:4])
+    findings: tuple[Finding, ...]
 
 
 class Assessment(NamedTuple):
@@ -86,64 +59,41 @@ def check_pool(builder: Builder, found: Assessment, tolerance: float, sums_to_on
         "max_rhat": float(min(max([first_rhat, *builder.search.rhats]), 99)),
     }
 
-    problems = []
-    if (stderr > tolerance).any():
-        problems.append(
-            f"The standard error of log C reaches {stderr.max():.2g} for "
-            f"{describe_range(a0[stderr > tolerance])}, above the tolerance of {tolerance:.2g}, "
-            f"after {builder.size:,} draws. Raise max_draws."
-        )
+    top, findings = builder.rungs[0].a0, []
+    if (rough := stderr > tolerance).any():
+        sizes = {"stderr": stderr.max(), "tolerance": tolerance, "draws": builder.size}
+        findings.append(Finding.at("tolerance", a0[rough], **sizes))
     if (ess < LEAST_ESS).any():
-        problems.append(
-            f"The draws overlap poorly with the target for {describe_range(a0[ess < LEAST_ESS])} "
-            f"(effective sample size {ess.min():.0f}), so the error there may be understated. "
-            f"Raise max_draws. {_REPARAMETERIZE}."
-        )
-    heavy = k > LARGEST_PARETO_K
-    if heavy.any():
-        problems.append(
-            f"A few draws dominate the weights for {describe_range(a0[heavy])} (Pareto "
-            f"k {k[heavy].max():.2f}), so log C may be too low there. {_REPARAMETERIZE}."
-        )
+        findings.append(Finding.at("overlap", a0[ess < LEAST_ESS], ess=ess.min()))
+    if (k > LARGEST_PARETO_K).any():
+        findings.append(Finding.at("heavy weights", a0[k > LARGEST_PARETO_K], k=k.max()))
     if modes > 1:
-        problems.append(
-            f"For a0 near {builder.rungs[0].a0.max():.2g} the target has at least {modes} separate "
-            f"modes or regions. Those found are "
-            f"counted, but any other makes log C too low. {_REPARAMETERIZE}."
-        )
+        findings.append(Finding.at("modes", near=top.max(), modes=modes))
     elif first_rhat > LARGEST_RHAT:
-        problems.append(
-            f"The chains did not mix for a0 = {builder.rungs[0].a0.max():.2g} (R-hat "
-            f"{first_rhat:.2f}), so part of the target may be missed, and log C too low near "
-            f"there. {_REPARAMETERIZE}."
-        )
+        findings.append(Finding.at("mixing", top[None], rhat=first_rhat))
     if unbridged := builder.unbridged():
-        problems += _check_chains(builder.search, raw, *unbridged)
-    problems += _check_rounding(builder, draws, a0, estimates, tolerance)
+        findings += _check_chains(builder.search, raw, *unbridged)
+    findings += _check_rounding(builder, draws, a0, estimates, tolerance)
     if not builder.target.surely_finite:
-        problems += _check_reach(builder, draws)
+        findings += _check_tails(builder, draws)
     if sums_to_one:
         log_total = float(log_sum_exp(raw.log_weights))
         error = raw.estimate(np.zeros((1, a0.shape[1]))).stderr[0]
         figures["log_weight_sum"] = log_total
         if abs(log_total) > max(4.5 * error, 0.02):
-            problems.append(
-                f"The weights sum to {np.exp(log_total):.3g}, not 1 (standard error {error:.2g}), "
-                "so part of the prior was missed, or it is not normalized; log C is in doubt, "
-                f"most of all for a0 near 0. {_REPARAMETERIZE}, or set a0_min."
-            )
-    return Checks(figures, tuple(problems))
+            findings.append(Finding.at("sum of weights", total=np.exp(log_total), stderr=error))
+    return Checks(figures, tuple(findings))
 
 
 @np.errstate(all="ignore")
-def _check_reach(builder: Builder, draws: WeightedDraws) -> list[str]:
+def _check_tails(builder: Builder, draws: WeightedDraws) -> list[Finding]:
     """Where C is barely finite, its mass spreads over more decades than any proposal covers.
 
     The weights do not show it, since every heavy draw is answered by a wider proposal.
     """
     lowest = min((rung.a0 for rung in builder.rungs), key=np.sum)
     weights = draws.weights_at(lowest)
-    points = draws.points[np.searchsorted(np.cumsum(weights), (np.arange(2000) + 0.5) / 2000)]
+    points = draws.points[systematic(weights, 2000, 0.5)]
     ratios = []
     for rung in builder.rungs:
         if np.array_equal(rung.a0, lowest):
@@ -151,17 +101,12 @@ def _check_reach(builder: Builder, draws: WeightedDraws) -> list[str]:
             z = rung.proposal.chart.straighten(proposed)[0] if rung.proposal.chart else proposed
             far, middle = np.quantile(np.abs(z - np.median(z, axis=0)), [0.9, 0.5], axis=0)
             ratios.append(np.nan_to_num(far / middle, nan=np.inf).max())
-    if min(ratios) <= _WIDEST_TAIL:
-        return []
-    return [
-        f"The tails of the power prior reach so far for {describe_range(lowest[None])} that log C "
-        "may be too low there, or C infinite. Raise a0_min, or give every parameter a proper prior."
-    ]
+    return [] if min(ratios) <= _WIDEST_TAIL else [Finding.at("tails", lowest[None])]
 
 
 def _check_rounding(
     builder: Builder, draws: WeightedDraws, a0: Array, estimates: Estimates, tolerance: float
-) -> list[str]:
+) -> list[Finding]:
     """Look for draws whose likelihood is 0 only because a formula rounded it to that.
 
     The true edge of a support bounds the posterior, whereas rounding sets in far below the mode.
@@ -192,34 +137,19 @@ def _check_rounding(
     log_mass = log_sum_exp(draws.log_weights[lost]) - np.log(len(chosen))
     missed = log_mass + log_sum_exp(exponents, axis=1) - estimates.log_c
     doubtful = missed > np.log(max(tolerance, 0.02))
-    if not doubtful.any():
-        return []
-    return [
-        "The historical likelihood rounds to 0 over a part of the prior that matters for "
-        f"{describe_range(a0[doubtful])}, so log C may be too low there. Write it on the log or "
-        "logit scale, tighten the priors, or set a0_min above that range."
-    ]
+    return [Finding.at("rounding", a0[doubtful])] if doubtful.any() else []
 
 
 def _check_chains(
     search: Search, raw: WeightedDraws, a0: Array, unbridged: WeightedDraws
-) -> list[str]:
-    problems, rhats = [], np.array(search.rhats)
+) -> list[Finding]:
+    findings, rhats = [], np.array(search.rhats)
     if (rhats > LARGEST_RHAT).any():
-        problems.append(
-            f"The chains did not mix for {describe_range(a0[rhats > LARGEST_RHAT])} (R-hat "
-            f"{rhats.max():.2f}), so log C may be biased there. {_REPARAMETERIZE}."
-        )
+        findings.append(Finding.at("mixing", a0[rhats > LARGEST_RHAT], rhat=rhats.max()))
     bridged, plain = raw.estimate(a0), unbridged.estimate(a0)
     # A chain that skips part of the target pulls log C below plain importance sampling.
     gap = plain.log_c - bridged.log_c
     disagree = gap > np.maximum(4 * np.linalg.norm(plain.errors - bridged.errors, axis=1), 0.04)
     diverged = np.array(search.divergent_shares) > _MOST_DIVERGENT
     doubtful = disagree | (diverged & (plain.ess < LEAST_ESS))
-    if doubtful.any():
-        problems.append(
-            f"The chains seem to miss part of the target for {describe_range(a0[doubtful])}: the "
-            f"proposals contradict it, or overlap too little to clear its divergences. log C may "
-            f"be too low there. {_REPARAMETERIZE}."
-        )
-    return problems
+    return findings + ([Finding.at("bridge", a0[doubtful])] if doubtful.any() else [])

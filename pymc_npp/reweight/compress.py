@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.convergence import log_sum_exp
 from pymc_npp.normalizer.curves import ExponentialMixture
+from pymc_npp.resampling import systematic
 from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.region import Region
 from pymc_npp.threads import parallel_map, single_blas_thread
@@ -52,9 +53,11 @@ def compress(
         a0, unseen = _fitted_and_unseen(region, needed, rng)
     log_c, errors, _, _ = draws.estimate(a0)
     importance = draws.importance(a0, log_c)
-    if not only_needed and len(strays := region.strays(rng)):
+    if not only_needed and len(subsets := region.subsets(rng)):
         # They are too many to fit to, but must not be left without terms.
-        importance = np.maximum(importance, draws.importance(strays, draws.estimate(strays).log_c))
+        importance = np.maximum(
+            importance, draws.importance(subsets, draws.estimate(subsets).log_c)
+        )
     wanted = draws.estimate(unseen).log_c
     order = np.argsort(draws.log_likelihood[:, 0]) if single else _neighbour_order(draws)
 
@@ -73,7 +76,7 @@ def compress(
         rates, log_weights = rates[kept], log_weights[kept] + np.log(factors[kept])
         shares = _shares(unseen, wanted, rates, log_weights, shares.dtype)
         misfit = np.log(shares.sum(axis=1, dtype=float))
-        if (worst := float(np.abs(misfit * region.reliance(unseen)).max())) <= allowed:
+        if (worst := float(np.abs(misfit * region.mixture_share(unseen)).max())) <= allowed:
             break
         hopeless = size * worst / allowed  # the error falls no faster than the size grows
 
@@ -115,7 +118,7 @@ def _fitted_and_unseen(
         return a0, unseen[unseen[:, 0] >= min(region.resolution, unseen.max())]
     below = [region.scatter(150, _SMALLEST_A0, rng), region.diagonal(40, _SMALLEST_A0)]
     unseen = region.scatter(100 * min(region.sources, 5), region.resolution, rng)
-    return np.unique(np.vstack(even + below), axis=0), np.vstack([unseen, region.strays(rng)[::3]])
+    return np.unique(np.vstack(even + below), axis=0), np.vstack([unseen, region.subsets(rng)[::3]])
 
 
 def _neighbour_order(draws: WeightedDraws) -> Array:
@@ -137,9 +140,7 @@ def _thin(
 ) -> tuple[Array, Array]:
     """Keep each draw in proportion to its importance, evenly along the order."""
     chance = importance[order] / importance.sum()
-    positions = (np.arange(size) + rng.random()) / size
-    picked = np.searchsorted(np.cumsum(chance), positions).clip(max=len(order) - 1)
-    picked, repeats = np.unique(picked, return_counts=True)
+    picked, repeats = np.unique(systematic(chance, size, rng.random()), return_counts=True)
     log_weights = draws.log_weights[order[picked]] + np.log(repeats / (size * chance[picked]))
     return draws.log_likelihood[order[picked]], log_weights
 

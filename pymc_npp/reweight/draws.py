@@ -12,16 +12,11 @@ from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import stats
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import log_sum_exp, normalized
-from pymc_npp.proposals.student import REPLICATES
 from pymc_npp.threads import parallel_map
 
-# Turns replicate deviations into components whose root sum of squares is a standard error,
-# widened so that two of them cover 95% although they come from few replicates.
-_ERROR_SCALE = stats.t.ppf(0.975, REPLICATES - 1) / 1.96 / np.sqrt(REPLICATES * (REPLICATES - 1))
 _BLOCK_ELEMENTS, _TILE_ELEMENTS = 500_000, 250_000
 _TILE_ROWS = 128
 _SUBSAMPLE = 16_384
@@ -54,13 +49,6 @@ def log_sum_over(intercepts: Array, slopes: Array, at: Array) -> Array:
     return np.concatenate(parallel_map(block, [rows for rows in blocks if len(rows)]))
 
 
-def replicate_influence(replicate: Array) -> Array:
-    """Return the influence of independent draws, given the replicate that each is in."""
-    return np.asarray(
-        ((REPLICATES * np.eye(REPLICATES) - 1) * _ERROR_SCALE).astype(np.float32).take(replicate, 0)
-    )
-
-
 class Estimates(NamedTuple):
     log_c: Array
     errors: Array  # (a0, replicate)
@@ -86,22 +74,6 @@ class WeightedDraws:
 
     def weights_at(self, a0: Array) -> Array:
         return normalized(self.log_weights_at(a0))
-
-    def by_block(
-        self, a0: Array, summarize: Callable[[slice, Array, Array], Summary]
-    ) -> list[Summary]:
-        """Call `summarize` with some rows of a0, their log C and their normalized weights."""
-        step = max(4, _BLOCK_ELEMENTS // len(self.points))
-        columns = np.vstack([self.log_likelihood.T, self.log_weights])
-        rows_of_a0 = np.column_stack([a0, np.ones(len(a0))])
-
-        def block(start: int) -> Summary:
-            weights = rows_of_a0[start : start + step] @ columns
-            top, total = exponentiate(weights)
-            weights *= 1 / total
-            return summarize(slice(start, start + step), (top + np.log(total))[:, 0], weights)
-
-        return parallel_map(block, range(0, len(a0), step))
 
     @cached_property
     def _columns(self) -> tuple[Array, Array]:
@@ -162,21 +134,21 @@ class WeightedDraws:
         tiles = self._by_tile(a0, -log_c, lambda _, log_weights: log_weights.max(axis=0))
         return np.asarray(np.exp(np.concatenate(tiles, dtype=float)))
 
-    def log_weights_over(self, a0: Array, offsets: Array) -> Array:
-        """The log of each point's weights, times ``exp(offsets)``, summed over some a0."""
+    def over(self, a0: Array, offsets: Array, columns: Array) -> tuple[Array, Array]:
+        """The log of each point's weights, times ``exp(offsets)``, summed over some a0.
 
-        def summarize(_: slice, log_weights: Array) -> Array:
+        `columns` have a row for each a0. Their mean over the terms of each sum is returned too.
+        """
+        columns = np.column_stack([np.ones(len(a0)), columns]).astype(self._columns[1].dtype)
+
+        def summarize(_: slice, log_weights: Array) -> tuple[Array, Array]:
             top = log_weights.max(axis=0)
             log_weights -= top
-            weights = np.exp(log_weights.clip(-40, 0, out=log_weights), out=log_weights)
-            return np.asarray(top + np.log(weights.sum(axis=0)))
+            sums = np.exp(log_weights.clip(-40, 0, out=log_weights), out=log_weights).T @ columns
+            return top + np.log(sums[:, 0], dtype=float), sums[:, 1:] / sums[:, :1]
 
-        return np.concatenate(self._by_tile(a0, offsets, summarize), dtype=float)
-
-    def mixed(self, a0: Array, shares: Array) -> Array:
-        """The normalized weights of a mixture of the targets at some a0."""
-        offsets = np.log(shares + 1e-300) - self.estimate(a0).log_c
-        return normalized(self.log_weights_over(a0, offsets))
+        totals, means = zip(*self._by_tile(a0, offsets, summarize), strict=True)
+        return np.concatenate(totals), np.concatenate(means)
 
     def overlaps(self, a0: Array, rng: np.random.Generator) -> Array:
         """Bhattacharyya's coefficient between the targets at each pair of a0, from a subsample."""

@@ -15,9 +15,9 @@ from pymc_npp.reweight.budget import Budget
 from pymc_npp.reweight.checks import LARGEST_PARETO_K, Assessment, Checks, check_pool, tail_indices
 from pymc_npp.reweight.draws import Estimates, WeightedDraws
 from pymc_npp.reweight.ladder import Builder, Ladder
-from pymc_npp.reweight.modes import descend_from_every_mode
 from pymc_npp.reweight.region import Region
 from pymc_npp.reweight.rungs import RungBuilder
+from pymc_npp.reweight.scouting import descend_from_every_mode
 from pymc_npp.threads import single_blas_thread
 
 DEFAULT_MAX_DRAWS = 500_000
@@ -115,10 +115,12 @@ class Explorer:
         return np.asarray(levels[levels.max(axis=1) >= min(self.region.resolution, levels.max())])
 
     @single_blas_thread()
-    def cover(self, a0: Array, reliance: Callable[[Array], Array] | None = None) -> WeightedDraws:
+    def cover(
+        self, a0: Array, mixture_share: Callable[[Array], Array] | None = None
+    ) -> WeightedDraws:
         """Meet the goal at these a0, and still at those covered before, as the budget allows.
 
-        `reliance` gives the part of the error at each a0 that counts.
+        `mixture_share` gives the part of the error at each a0 that counts.
         """
         known = a0[:0] if self._latest is None else self._latest.a0
         a0 = np.unique(np.vstack([known, a0]), axis=0)
@@ -126,7 +128,7 @@ class Explorer:
             return self._latest.draws
         watched = np.arange(len(a0))
         while True:
-            found = self._latest = self._assess(a0[watched], reliance)
+            found = self._latest = self._assess(a0[watched], mixture_share)
             need = self._need(found)
             self.report(
                 0.65 + 0.3 / max(1.0, need.max()), f"error {found.estimates.stderr.max():.2g}"
@@ -153,17 +155,17 @@ class Explorer:
                 found.raw, found.draws, found.a0[kept], estimates, found.pareto_k[kept]
             )
         checks = check_pool(self._builder, found, self.goal.tolerance, self._sums_to_one)
-        return Checks({**checks.figures, "evaluations": self.budget.spent}, checks.problems)
+        return Checks({**checks.figures, "evaluations": self.budget.spent}, checks.findings)
 
     def _remaining(self) -> int:
         return 0 if self.budget.is_spent else self.goal.max_draws - self._builder.size
 
-    def _assess(self, a0: Array, reliance: Callable[[Array], Array] | None) -> Assessment:
+    def _assess(self, a0: Array, mixture_share: Callable[[Array], Array] | None) -> Assessment:
         raw = self._builder.solve()
         draws = self._anchor(raw) if self._anchor else raw
         estimates = draws.estimate(a0)
-        if reliance:
-            estimates = estimates._replace(errors=estimates.errors * reliance(a0)[:, None])
+        if mixture_share:
+            estimates = estimates._replace(errors=estimates.errors * mixture_share(a0)[:, None])
         return Assessment(raw, draws, a0, estimates, tail_indices(draws, a0, estimates))
 
     def _need(self, found: Assessment) -> Array:

@@ -11,9 +11,10 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.proposals.student import REPLICATES, Margins, Proposal
+from pymc_npp.proposals.student import Margins, Proposal
 from pymc_npp.reading.target import Evaluation
-from pymc_npp.reweight.draws import WeightedDraws, exponentiate, replicate_influence
+from pymc_npp.resampling import REPLICATES, replicate_influence
+from pymc_npp.reweight.draws import WeightedDraws, exponentiate
 from pymc_npp.threads import parallel_map
 
 _SPARE_ROOM = 4  # it takes no memory until it is written to

@@ -11,7 +11,7 @@ from pymc_npp.common import Array
 MAX_SOURCES = 32
 # With more sources, corners, edges and scattered points are sampled as for this many.
 _FULLY_CHECKED = 6
-_STRAYS_PER_SOURCE = 120
+_SUBSETS_PER_SOURCE = 120
 
 
 def resolution_for(rows: int) -> float:
@@ -77,9 +77,9 @@ class Region:
         ]
         return self.inside(np.vstack(parts))
 
-    def strays(self, rng: np.random.Generator) -> Array:
+    def subsets(self, rng: np.random.Generator) -> Array:
         """Further sets of sources, where those are too many for `checkpoints` to hold them all."""
-        count = _STRAYS_PER_SOURCE * self.sources * (self.sources > _FULLY_CHECKED)
+        count = _SUBSETS_PER_SOURCE * self.sources * (self.sources > _FULLY_CHECKED)
         active = self._some_corners(count, rng)
         return self.inside(active * np.minimum(rng.uniform(0, 2.5, active.shape), 1) * self.upper)
 
@@ -88,7 +88,7 @@ class Region:
         sizes = self.sources ** rng.random((count, 1))
         return np.asarray(rng.random((count, self.sources)).argsort(axis=1) < sizes)
 
-    def reliance(self, a0: Array) -> Array:
+    def mixture_share(self, a0: Array) -> Array:
         """How much of an error in the mixture at each a0 reaches log C."""
         return np.ones(len(a0))
 

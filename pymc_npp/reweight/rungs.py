@@ -46,7 +46,7 @@ def _even_mixture(a0: Array, draws: WeightedDraws) -> tuple[Callable[[Array], Ar
     if len(a0) == 1:
         return lambda log_likelihood: log_likelihood @ a0[0], draws.log_weights_at(a0[0])
     offsets = -draws.estimate(a0).log_c
-    return partial(log_sum_over, offsets, a0), draws.log_weights_over(a0, offsets)
+    return partial(log_sum_over, offsets, a0), draws.over(a0, offsets, a0[:, :0])[0]
 
 
 class RungBuilder:

@@ -2,7 +2,8 @@
 
 a0 is drawn from its prior, and the parameters by NUTS at that fixed a0, which needs no C. PyMC
 draws the current data from them. If the borrowing model is right, each true value then has a
-uniform rank among the draws from that model's posterior.
+uniform rank among the draws from that model's posterior. So it has among draws from the prior, and
+the current log likelihood is ranked too, which tells those apart (Modrák et al., 2025).
 """
 
 import numpy as np
@@ -10,11 +11,13 @@ import pandas as pd
 import pymc as pm
 from scipy import stats
 
+from pymc_npp.backend.graphs import Graph, log_density
 from pymc_npp.common import Array, draw_seed
 from pymc_npp.crosscheck.history import power_prior_job
 from pymc_npp.crosscheck.nuts import Job, Run, Setting
 from pymc_npp.crosscheck.trials import forward_function, refit_job
 from pymc_npp.reading.power_model import Borrowing, read_borrowing
+from pymc_npp.reading.variables import Model
 from pymc_npp.validation.models import MODELS
 from pymc_npp.verbs.borrow import borrow
 
@@ -42,14 +45,24 @@ def calibrate(name: str, replications: int, seed: int) -> pd.DataFrame:
     rows = []
     for label, job in jobs.items():
         runs = [_one_chain(job, setting, _KEPT * _THINNING, rng) for setting in job.settings]
-        draws = np.array([run.outputs[0, ::_THINNING, :2] for run in runs])
+        draws = np.array([run.outputs[0, ::_THINNING, :3] for run in runs])
         p_values = map(_uniformity, (draws < truths[:, None]).sum(axis=1).T)
         rows.append(
             {"model": label, "normalized": label == name}
-            | dict(zip(("p for the parameter", "p for a0"), p_values, strict=True))
+            | dict(
+                zip(
+                    ("p for the parameter", "p for the likelihood", "p for a0"),
+                    p_values,
+                    strict=True,
+                )
+            )
             | {"divergent fits": sum(bool(run.doubt) for run in runs)}
         )
     return pd.DataFrame(rows).set_index("model")
+
+
+def _ranked(model: Model) -> list[Graph]:
+    return [model["focus"], log_density(model["new"], model["new"], model.basic_RVs).sum()]
 
 
 def _one_chain(job: Job, setting: Setting, draws: int, rng: np.random.Generator) -> Run:
@@ -59,24 +72,24 @@ def _one_chain(job: Job, setting: Setting, draws: int, rng: np.random.Generator)
 def _from_the_prior(
     borrowing: Borrowing, a0: Array, rng: np.random.Generator
 ) -> tuple[Array, list[Array]]:
-    """Return the true focus and first a0 of each replication, and its current data."""
+    """Return the true values that are ranked in each replication, and its current data."""
     model, parameters = borrowing.model, borrowing.history.parameters
     job = power_prior_job(borrowing.history, [[each, each] for each in a0])
     # Effects that only the current study has are drawn with its data.
-    draw = forward_function(parameters, [model["focus"], model["new"]], draw_seed(rng))
+    draw = forward_function(parameters, [*_ranked(model), model["new"]], draw_seed(rng))
     shapes = [tuple(rv.shape.eval(mode="FAST_COMPILE")) for rv in parameters]
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
     found = []
     for setting in job.settings:
         values = _one_chain(job, setting, 10, rng).outputs[0, -1, 2 * a0.shape[1] :]
         found.append(draw(list(map(np.reshape, np.split(values, ends[:-1]), shapes))))
-    return np.column_stack([[focus for focus, _ in found], a0[:, 0]]), [data for _, data in found]
+    return np.column_stack([[each[:2] for each in found], a0[:, 0]]), [each[2] for each in found]
 
 
 def _posterior_job(borrowing: Borrowing, data: list[Array]) -> Job:
     trials = [({"new": each}, {"new": np.array(True)}) for each in data]
     unused = [np.zeros(borrowing.source_count)] * len(data)
-    return refit_job(borrowing, [borrowing.model["focus"], borrowing.a0], trials, unused)
+    return refit_job(borrowing, [*_ranked(borrowing.model), borrowing.a0], trials, unused)
 
 
 def _uniformity(ranks: Array) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_npp.common import Seed, listed, number_between, resolve_seed
-from pymc_npp.laplace.estimator import estimate_curve
+from pymc_npp.estimator import estimate_curve
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.process import public_call
 from pymc_npp.progress import OnProgress, progress_bar, silent
@@ -61,10 +61,20 @@ def fit_normalizer(
         `max_draws`, the budget for that. For ``"unpp"``: the options of `unpp_model`,
         `sample_unpp` and `fit_mixture`.
 
+    Returns
+    -------
+    Normalizer
+
     Warns
     -----
     AccuracyWarning
         If the tolerance is not met, or a check fails.
+
+    Examples
+    --------
+    >>> <model>
+    >>> print(npp.fit_normalizer(model, "pilot").log_c(0.5).round(1))
+    -3.1
     """
     history = read_history(model, historical, potentials)
     normalizer = fit_history(
@@ -167,14 +177,14 @@ def _reweight(
     curve, checks, draws = estimate_curve(target, region, goal, rng, prior.is_normalized, report)
     typical = rng.choice(draws.points, size=200, p=draws.weights_at(region.upper)).astype(float)
     figures = [*checks.figures.values(), *curve.log_c(region.diagonal(8, 1e-3))]
-    require_finite_fit(target, prior.space, typical, figures, bool(checks.problems))
+    require_finite_fit(target, prior.space, typical, figures, bool(checks.findings))
     return Normalizer(
         curve,
         "reweight",
         sources=None if labels is None else tuple(map(str, labels)),
         a0_min=a0_min,
         diagnostics=checks.figures,
-        problems=checks.problems,
+        findings=checks.findings,
         settings={"random_seed": seed, "tolerance": float(tolerance), "max_draws": int(max_draws)},
         fingerprint=take_fingerprint(prior, typical, rng),
     )

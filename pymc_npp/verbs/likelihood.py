@@ -13,14 +13,14 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_npp.backend.graphs import Graph, interpret, reached, substitute, value_of
 from pymc_npp.common import Array, listed
 from pymc_npp.reading.history import Roles, parse_roles
-from pymc_npp.reading.markers import TermInfo, discount_of
+from pymc_npp.reading.markers import discount_of
 from pymc_npp.reading.observed import Observation, fill_gaps, observe, shape_of
-from pymc_npp.reading.patients import count_patients, is_grouped, likelihood_name
+from pymc_npp.reading.patients import count_patients
 from pymc_npp.reading.sources import as_floats, check_weights
 from pymc_npp.reading.variables import Model
 from pymc_npp.verbs.fit import require_same_bounds
 from pymc_npp.writing.matching import match_written_terms
-from pymc_npp.writing.terms import power_term
+from pymc_npp.writing.terms import power_term, term_info
 
 
 def power_likelihood(
@@ -51,6 +51,16 @@ def power_likelihood(
         Multiply each row's log likelihood.
     potentials : dict, optional
         ``"prior"`` or ``"current"`` for Potentials that the normalizer has not seen.
+
+    Returns
+    -------
+    TensorVariable
+
+    Examples
+    --------
+    >>> <model>
+    >>> with model:
+    ...     term = npp.power_likelihood("old", pm.Binomial.dist(50, p), observed=9, a0=0.5)
     """
     model = pm.modelcontext(None)
     root = model.root
@@ -60,7 +70,7 @@ def power_likelihood(
     row_weights = _row_weights(found, weights)
     discount_rv, entries_of_a0, source_of_row = _read_a0(root, found, a0)
     discount = None if discount_rv is None else discount_of(discount_rv)
-    labels = None if discount is None else discount.normalizer.sources
+    labels = None if discount is None else discount.labels
 
     terms = []
     for source in np.unique(source_of_row[rows]):
@@ -70,25 +80,21 @@ def power_likelihood(
             continue
         chosen = None if row_weights is None else row_weights[rows[entries]]
         label = labels[source] if labels else None
-        info = TermInfo(
-            None if discount_rv is None else discount_rv.name,
-            int(source),
-            label,
-            is_grouped(found),
-            roles,
-            likelihood_name(found),
-        )
-        rows_term, patients = (
-            found.select(entries, chosen),
-            count_patients(root, found, entries, chosen),
-        )
+        group = None if discount_rv is None else discount_rv.name
+        info = term_info(root, found, entries, chosen, group, int(source), label, roles)
+        rows_term = found.select(entries, chosen)
+        patients = count_patients(root, found, entries, chosen)
         terms.append(power_term(root, entries_of_a0[source], rows_term, patients, info))
     if not terms:
         raise ValueError(f"No outcome of {name!r} has any weight. Leave it out of the model.")
     total = pt.add(*terms) if len(terms) > 1 else terms[0]
     if model.name_for(name) in root.named_vars:
         raise ValueError(f"The model already has a variable {name!r}. Choose another name.")
-    if discount is not None and (prior := match_written_terms(root, discount_rv, total)):
+    if (
+        discount
+        and discount.normalizer
+        and (prior := match_written_terms(root, discount_rv, total))
+    ):
         require_same_bounds(discount.normalizer, prior)
     return pm.Potential(name, total)
 
@@ -164,7 +170,7 @@ def _read_a0(
 
     rv = random[0]
     discount = discount_of(rv)
-    if len(random) > 1 or discount is None or rv.ndim != discount.start.ndim:
+    if len(random) > 1 or discount is None or rv.ndim != len(discount.shape):
         raise ValueError(
             f"a0 for {found.name!r} depends on {listed(v.name for v in random)}, and is not one "
             "NormalizedPowerPrior with an entry for each source. A random a0 needs its C(a0): "
@@ -173,9 +179,9 @@ def _read_a0(
     # Two unlike trial values show which entry each row takes, and that it takes it unchanged.
     placeholder = rv.type()
     evaluate = interpret([placeholder], substitute([a0], {rv: placeholder}))
-    count = discount.start.size
+    count = discount.sources
     trials = [np.linspace(0.11, 0.83, count), np.linspace(0.97, 0.02, count)]
-    results = [np.ravel(evaluate(trial.reshape(discount.start.shape))[0]) for trial in trials]
+    results = [np.ravel(evaluate(trial.reshape(discount.shape))[0]) for trial in trials]
     sources = np.abs(results[0][:, None] - trials[0]).argmin(axis=1)
     unchanged = all(
         np.allclose(got, trial[sources]) for got, trial in zip(results, trials, strict=True)

@@ -1,1 +1,1 @@
-"""Write a borrowing model: the copy, its power terms, a0, and the guards that keep C valid."""
+"""Write a borrowing model: the copy, its power terms, and the guards that keep C valid."""

@@ -16,13 +16,13 @@ def match_written_terms(model: Model, a0: Graph, new_potential: Graph) -> PowerP
     are all there, their power prior is returned.
     """
     discount = discount_of(a0)
-    assert discount is not None
+    assert discount is not None and discount.normalizer is not None
     normalizer = discount.normalizer
     fingerprint = normalizer.fingerprint
     terms = [term for term in find_terms(model) if term.info.group == a0.name]
     terms += terms_in(new_potential)
     roles = known_roles(model, terms, normalizer)
-    prior = written_power_prior(model, terms, discount.start.size, roles)
+    prior = written_power_prior(model, terms, discount.sources, roles)
     try:
         probe, points = verify(fingerprint, prior, normalizer.sources)
     except ValueError as error:
@@ -44,6 +44,6 @@ def checked_borrowing(
 ) -> Borrowing:
     """Read a borrowing model, and raise if its normalizer was fitted to something else."""
     borrowing = read_borrowing(model, name, potentials, plain)
-    if normalizer := borrowing.any_normalizer:
+    if normalizer := borrowing.discount.normalizer:
         verify(normalizer.fingerprint, borrowing.history, normalizer.sources)
     return borrowing

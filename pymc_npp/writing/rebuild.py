@@ -1,7 +1,8 @@
 """Copy a model with its historical data taken out of the likelihood."""
 
 from collections.abc import Callable, Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -19,17 +20,16 @@ from pymc_npp.backend.graphs import (
 from pymc_npp.backend.internals import set_dimension
 from pymc_npp.backend.subset import rows_of
 from pymc_npp.common import Array
-from pymc_npp.discounts import FromData
+from pymc_npp.reading.discount import Discount
 from pymc_npp.reading.history import History, PowerPrior, users_of_gaps
-from pymc_npp.reading.markers import Mixture, PowerTerm, TermInfo
+from pymc_npp.reading.markers import PowerTerm
 from pymc_npp.reading.observed import Observation
-from pymc_npp.reading.patients import count_patients, is_grouped, likelihood_name
+from pymc_npp.reading.patients import count_patients
 from pymc_npp.reading.priors import constraint_of
 from pymc_npp.reading.variables import Model
 from pymc_npp.writing.guard import guard_normalizer, guard_rows, guard_values
-from pymc_npp.writing.mixture import add_mixture
 from pymc_npp.writing.staleness import Probe
-from pymc_npp.writing.terms import power_term
+from pymc_npp.writing.terms import power_term, term_info
 
 
 @dataclass
@@ -53,22 +53,19 @@ def unused_name(model: Model, stem: str, reserved: Collection[str] = ()) -> str:
 
 
 def with_power_prior(
-    history: History,
-    make_a0: Callable[[Model], Graph],
-    group: str,
-    fitted: tuple[Probe, Array] | None,
-    rule: Mixture | FromData | None = None,
+    history: History, discount: Discount, group: str, fitted: tuple[Probe, Array] | None
 ) -> Model:
     """Copy a model, discount its history, and guard its data. Every borrowing model is made here.
 
-    `make_a0` gives a0 in the copy. `fitted` is what `verify` returned, if there is a C(a0): the
-    history and its prior are then held at their present values. For a mixture, `make_a0` gives the
-    variable behind its random values, or None.
+    `fitted` is what `verify` returned, if there is a C(a0): the history and its prior are then held
+    at their present values.
     """
     old, prior = history.model, None if fitted is None else history.power_prior(live=True)
     copy = copy_without_history(history, prior)
-    add_history(copy, history, make_a0(copy.model), group, fitted is None, rule)
-    if isinstance(rule, FromData):
+    add_history(
+        copy, history, partial(discount.write, copy.model, group), group, not fitted, discount
+    )
+    if discount.is_from_data:
         guard_values(copy.model.data_vars)
     if fitted is not None:
         guard_normalizer(*fitted, copy.memo, old.dim_lengths.values())
@@ -243,12 +240,12 @@ def _add_current_dim(new: Model, old: Model, dim: str, rows: Array) -> str:
 def add_history(
     copy: ModelCopy,
     history: History,
-    a0: Graph,
+    write: Callable[[Graph], tuple[Graph, Graph | None]],
     group: str,
     live: bool,
-    rule: Mixture | FromData | None = None,
+    discount: Discount | None = None,
 ) -> None:
-    """Add a Potential for each piece of history, discounted by its source's entry of a0."""
+    """Add a Potential for each piece of history, with the a0 of `Discount.write`."""
     stacked = [f for f in history.observations if len(history.current_entries(f))]
     potentials = [f.name for f in stacked if f.variables[0] in history.model.potentials]
     roles = history.potentials | dict.fromkeys(potentials, "current")
@@ -256,31 +253,16 @@ def add_history(
     for piece in history.pieces:
         count = count_patients(history.model, piece.observation, piece.entries, piece.weights)
         carried.append(copy.carry([piece.live, count] if live else [piece.fixed, *frozen([count])]))
-    if isinstance(rule, Mixture):
-        sums = [
-            [
-                rows.sum()
-                for p, (rows, _) in zip(history.pieces, carried, strict=True)
-                if p.source == source
-            ]
-            for source in range(history.source_count)
-        ]
-        dims = None if history.labels is None else (source_dim(copy.model, group, history.labels),)
-        total = add_mixture(
-            copy.model, rule, a0, pt.stack([pt.add(0.0, *each) for each in sums]), group, dims
-        )
+    sums = [pt.zeros(())] * history.source_count
+    for piece, (rows, _) in zip(history.pieces, carried, strict=True):
+        sums[piece.source] += rows.sum()
+    a0, total = write(pt.stack(sums))
     for piece, parts in zip(history.pieces, carried, strict=True):
-        found = piece.observation
-        info = TermInfo(
-            group,
-            piece.source,
-            history.labels[piece.source] if history.labels else None,
-            is_grouped(found),
-            tuple(roles.items()),
-            likelihood_name(found),
-            rule,
-        )
-        if isinstance(rule, Mixture):
+        found, label = piece.observation, history.labels[piece.source] if history.labels else None
+        rows = found, piece.entries, piece.weights
+        info = term_info(history.model, *rows, group, piece.source, label, tuple(roles.items()))
+        info = replace(info, discount=discount, is_summed=total is not None)
+        if total is not None:
             # The first term holds the whole sum, and the others only mark their rows.
             zero = pt.zeros((), dtype=total.dtype)
             term = PowerTerm(info)(total if parts is carried[0] else zero, zero, *parts)

@@ -1,14 +1,34 @@
 """The discounted historical term."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
+from dataclasses import replace
 
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant
 
-from pymc_npp.backend.graphs import Graph, reached, substitute
+from pymc_npp.backend.graphs import Graph, reached, substitute, value_of
+from pymc_npp.common import Array
 from pymc_npp.reading.markers import PowerTerm, TermInfo
+from pymc_npp.reading.observed import Observation
+from pymc_npp.reading.patients import count_patients, is_grouped, likelihood_name
 from pymc_npp.reading.variables import Model
+
+
+def term_info(
+    model: Model,
+    found: Observation,
+    entries: Array,
+    weights: Array | None,
+    group: str | None,
+    source: int,
+    label: Hashable | None,
+    roles: tuple[tuple[str, str], ...],
+) -> TermInfo:
+    info = TermInfo(group, source, label, is_grouped(found), roles, likelihood_name(found))
+    if weights is None or (weights == 1).all():
+        return info
+    return replace(info, unweighted=float(value_of(count_patients(model, found, entries, None))))
 
 
 def power_term(

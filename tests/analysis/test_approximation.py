@@ -1,5 +1,7 @@
 """The prior as a mixture, and the report's other views of a0."""
 
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
@@ -27,7 +29,8 @@ def test_the_papers_binomial_prior(prior):
     assert np.exp(evaluate(pm.logp(prior.dist(), 0.2))) == pytest.approx(
         stats.beta.pdf(0.2, a, b) @ weight
     )
-    assert prior.rbest.startswith(f"mixbeta(c({weight[0]:.6g}, {a[0]:.6g}, {b[0]:.6g}), c(")
+    written = re.findall(r"[\d.]+(?:e-\d+)?", prior.rbest.removeprefix("mixbeta(c("))
+    assert [*map(float, written)] == pytest.approx(prior.components.to_numpy().ravel(), rel=1e-4)
     npp.plots.approximate_prior(prior).figure.canvas.draw()
     plt.close("all")
 

@@ -11,11 +11,19 @@ def conflict(model, quantity):
     return npp.report(npp.borrow(model, "old", a0=0.5), quantity, **QUIET).conflict.iloc[0]
 
 
-def binomial_deviance(old, new, n=100):
+def binomial_deviance(old, new, n, m):
     def height(y, n):
         return special.xlogy(y, y / n) + special.xlogy(n - y, 1 - y / n)
 
-    return 2 * (height(old, n) + height(new, n) - height(old + new, 2 * n))
+    return 2 * (height(old, n) + height(new, m) - height(old + new, n + m))
+
+
+def statistic(old, new, n=100, m=100):
+    """The deviance, but at most Pearson's statistic where a study has no events, or only those."""
+    p = (old + new) / (n + m)
+    pearson = (old / n - new / m) ** 2 / (p * (1 - p) * (1 / n + 1 / m) + 1e-300)
+    deviance = binomial_deviance(old, new, n, m)
+    return np.where((old % n == 0) | (new % m == 0), np.minimum(deviance, pearson), deviance)
 
 
 @pytest.mark.parametrize("prior_sd", [0.2, 1, 10])
@@ -26,16 +34,26 @@ def test_the_prior_plays_no_part(prior_sd, old, new):
         pm.Binomial("old", 100, logit_p=t, observed=old)
         pm.Binomial("new", 100, logit_p=t, observed=new)
     found = conflict(model, "t")
-    assert found[["statistic", "df"]].tolist() == pytest.approx(
-        [binomial_deviance(old, new), 1], abs=0.01
-    )
+    assert found[["statistic", "df"]].tolist() == pytest.approx([statistic(old, new), 1], abs=0.01)
     assert found["conflict"] == (old < 20)
 
 
-def test_that_statistic_holds_its_level():
-    old, new = np.random.default_rng(SEED).binomial(100, [[0.1], [0.3]], (2, 2, 20_000))
-    level = (stats.chi2.sf(binomial_deviance(old, new), 1) < 0.05).mean(axis=1)
-    assert level == pytest.approx(0.05, abs=0.015)
+@pytest.mark.parametrize("n, m", [(100, 100), (100, 20), (100, 10), (30, 30), (300, 50)])
+def test_that_statistic_holds_its_level_with_few_events(n, m):
+    old, new = np.ogrid[: n + 1, : m + 1]
+    rejects = stats.chi2.sf(statistic(old, new, n, m), 1) < 0.05
+    for rate in (0.02, 0.05, 0.1, 0.15, 0.3):
+        level = (stats.binom.pmf(old, n, rate) * stats.binom.pmf(new, m, rate))[rejects].sum()
+        assert level < 0.065 and (level > 0.035 or rate < 0.3)
+
+
+def test_no_events_in_a_small_trial_are_no_conflict():
+    with pm.Model() as model:
+        p = pm.Beta("p", 1, 1)
+        pm.Binomial("old", 100, p, observed=10)
+        pm.Binomial("new", 20, p, observed=0)
+    exact = stats.chi2_contingency([[10, 90], [0, 20]], correction=False).pvalue
+    assert conflict(model, "p")["p_value"] == pytest.approx(exact, abs=0.005)
 
 
 def regression_statistic(x, y, old):

@@ -7,6 +7,8 @@ from scipy import special, stats
 
 import pymc_npp as npp
 from pymc_npp.discounts import by_conflict, empirical_bayes, robust
+from pymc_npp.discounts.from_data import FromData
+from pymc_npp.reading.power_model import read_borrowing
 from tests import cases
 from tests.tools import PYTHON, QUIET, SEED, logp_function
 
@@ -152,3 +154,38 @@ def test_bad_discounts_are_refused(binomial, borrowing):
         npp.sensitivity(borrowing, "p", over="weight", **QUIET)
     with pytest.raises(ValueError, match="ordered"):
         npp.borrow(binomial.model, "pilot", a0=robust(0.5), ordered=True)
+
+
+def test_empirical_bayes_finds_the_top_of_a_flat_ridge():
+    with pm.Model() as model:
+        p = pm.Beta("p", 1, 1)
+        for name, y, n in [("a", 1760, 5000), ("b", 72, 300), ("c", 16, 100), ("new", 104, 400)]:
+            pm.Binomial(name, n, p, observed=y)
+    sources = {name: name for name in "abc"}
+    found = read_borrowing(npp.borrow(model, sources, a0=empirical_bayes(), **QUIET)).fixed
+    assert found == pytest.approx([0.037, 1, 1], abs=0.003)
+
+
+@pytest.mark.parametrize("weight", [0, 1])
+def test_a_sure_mixture_has_the_same_columns(binomial, normalizer, weight):
+    model = npp.borrow(binomial.model, "pilot", a0=robust(weight), normalizer=normalizer)
+    found = npp.report(model, "p", **QUIET).a0.iloc[0]
+    assert found[["posterior_weight", "posterior_vague_weight"]].tolist() == [weight, 1 - weight]
+
+
+class Stepped(FromData):
+    """A rule that no file of the package knows."""
+
+    def __str__(self):
+        return "by steps"
+
+    def choose(self, evidence):
+        return np.where(np.array(evidence.p_values()) < 0.05, 0.25, 0.75)
+
+
+def test_a_new_kind_of_discount_is_one_class(binomial, tmp_path):
+    model = npp.borrow(binomial.model, "pilot", a0=Stepped(), **QUIET)
+    assert "fixed at 0.25, by steps" in npp.report(model, "p", **QUIET)._repr_html_()
+    options = {"quantity": "p", "claim": "< 0.3", "trials": 20, "checkpoint": tmp_path / "c"}
+    found = npp.operating_characteristics(model, {"": {"p": 0.15}}, **options, **QUIET)
+    assert set(found.trials["a0"]) <= {0.25, 0.75} and found.table["a0"].item() > 0.4

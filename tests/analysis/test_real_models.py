@@ -11,8 +11,8 @@ from scipy import optimize, stats
 
 import pymc_npp as npp
 from pymc_npp.digits import shown
+from pymc_npp.findings import Finding
 from pymc_npp.reading.power_model import read_borrowing
-from pymc_npp.reweight.checks import lies_below
 from tests import study_cases
 from tests.tools import QUIET, SEED
 
@@ -221,15 +221,18 @@ def test_a_flat_element_that_the_history_does_not_inform_is_named():
         npp.fit_normalizer(model, "old", a0_min=0.1, **QUIET)
 
 
-def test_warnings_come_once_at_the_users_line_and_not_from_the_normalizer(binomial, normalizer):
-    doubtful = npp.Normalizer(
-        **vars(normalizer) | {"problems": ("Beware.", "Poor for a0 in [1e-07, 2e-05].")}
-    )
+def test_warnings_come_once_at_the_users_line_and_not_from_the_normalizer(
+    binomial, normalizer, tmp_path
+):
+    tiny = Finding.at("tails", np.array([[1e-7], [2e-5]]))
+    findings = Finding("text", {"text": "Beware."}), tiny
+    npp.Normalizer(**vars(normalizer) | {"findings": findings}).save(tmp_path / "c.json")
+    doubtful = npp.Normalizer.load(tmp_path / "c.json")
     with pytest.warns(npp.AccuracyWarning) as given:
         model = npp.borrow(binomial.model, "pilot", normalizer=doubtful)
     assert [each.filename for each in given] == [__file__] * 2
     assert npp.report(model, "p", **QUIET).problems == ("Beware.",)
-    assert "Poor for a0" in str(given[1].message)
+    assert "for a0 in [1e-07, 2e-05]" in str(given[1].message)
 
 
 def test_what_was_not_run_or_was_cut_is_said(binomial, normalizer):
@@ -262,6 +265,6 @@ def test_the_report_on_vague_hazards_has_no_warning_about_an_a0_that_nothing_rea
     for a0 in np.logspace(-4, 0, 9):
         assert fitted.log_c(a0) == pytest.approx(exact(a0), abs=0.025)  # five times the tolerance
     given = [str(each.message) for each in caught if each.category is npp.AccuracyWarning]
-    assert len(given) <= 1 and all(lies_below(text, 1e-3) for text in given)
+    assert len(given) <= 1 and all(each.lies_below(1e-3) for each in fitted.findings)
     report = npp.report(model, "effect", claim="< 0", **QUIET)
     assert not report.problems and report.a0["lower"].item() > 0.01

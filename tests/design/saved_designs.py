@@ -56,3 +56,16 @@ def staged(a0, **options):
     rule = {"quantity": "p", "claim": "< 0.2", "threshold": [0.95, 0.9], "futility": [0.3, None]}
     rule |= {"looks": [npp.rows("y", [True, False])], "compare": {"none": 0}, "trials": 60}
     return npp.operating_characteristics(model, SCENARIOS, **rule | QUIET | options)
+
+
+def two_sources(old_events=30, **options):
+    with pm.Model() as model:
+        control, effect = pm.Normal("control", 0, 2), pm.Normal("effect", 0, 1)
+        pm.Binomial("first", 90, logit_p=control, observed=old_events)
+        pm.Binomial("second", 70, logit_p=control, observed=19)
+        pm.Bernoulli("new", logit_p=control + effect * (np.arange(60) % 2), observed=np.zeros(60))
+    model = npp.borrow(model, {"first": "first", "second": "second"}, **QUIET)
+    rule = {"quantity": "effect", "claim": "> 0", "threshold": 0.975, "trials": 120}
+    rule |= {"compare": {"best": npp.discounts.empirical_bayes()}}
+    scenarios = {"gain": {"control": -0.8, "effect": 1.0}}
+    return npp.operating_characteristics(model, scenarios, **rule | QUIET | options)

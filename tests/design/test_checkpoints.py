@@ -13,11 +13,13 @@ import pymc as pm
 import pytest
 from scipy import stats
 
+import pymc_npp as npp
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.data import simulation
-from pymc_npp.design.runs import identity
+from pymc_npp.design.runs import checkpoint, functions, identity
+from tests import cases
 from tests.design import saved_designs
-from tests.design.saved_designs import binomial, counts, regression, staged
+from tests.design.saved_designs import binomial, counts, regression, staged, two_sources
 from tests.tools import ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -109,7 +111,7 @@ def current(model, tmp_path_factory):
 @pytest.mark.parametrize("change", OTHERS)
 def test_another_design_is_refused_by_every_version(change, model, current, tmp_path):
     options = {"model": model} | resumed(**OTHERS[change]())
-    earlier = [FIXTURES / f"checkpoint_v{version}_counts_random.sqlite" for version in (1, 2)]
+    earlier = [FIXTURES / f"checkpoint_v{version}_counts_random.sqlite" for version in (1, 2, 3)]
     for path in [*earlier, current[0]]:
         with pytest.raises(ValueError, match="another design"):
             counts(None, checkpoint=shutil.copy(path, tmp_path), **options)
@@ -177,7 +179,7 @@ def test_files_that_are_no_checkpoint_are_left_alone(current, tmp_path):
     with pytest.raises(ValueError, match="another design"):
         counts(0.5, model, checkpoint=path)
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 4")
+        database.execute("PRAGMA user_version = 5")
     with pytest.raises(ValueError, match="Upgrade"):
         counts(0.5, model, checkpoint=path)
 
@@ -233,3 +235,119 @@ def test_a_change_that_the_code_does_not_show_is_refused(model, tmp_path, monkey
         monkeypatch.setattr(SETTINGS, "threshold", 0.6)
     with pytest.raises(ValueError, match="another design"):
         counts(None, model, {"": {"p": 0.13}}, **options)
+
+
+def test_two_sources_with_an_empirical_bayes_comparison_resume(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint_v3_two_sources.sqlite", tmp_path)
+    saved = two_sources(checkpoint=path, **resumed())
+    assert saved.trials["estimate"].tolist() == saved_estimates(path, 7)
+    with pytest.raises(ValueError, match="differs in 'model'"):
+        two_sources(31, checkpoint=path, **resumed())
+    options = {"checkpoint": tmp_path / "new", "trials": 20}
+    assert two_sources(**options).comparison.equals(two_sources(**options, **resumed()).comparison)
+
+
+def floor(truth, rng):
+    return {"trial": np.array(rng.binomial(200, truth["p"])).clip(min=0)}
+
+
+def ceiling(truth, rng):
+    return {"trial": np.array(rng.binomial(200, truth["p"])).clip(max=0)}
+
+
+def without_source(text):
+    return eval(compile(text, "<typed>", "eval"))
+
+
+@pytest.mark.parametrize(
+    "first, second",
+    [
+        (floor, ceiling),
+        (
+            lambda x: x[1:],
+            lambda x: x[:1],
+        ),
+        (
+            lambda a, b: a,
+            lambda b, a: a,
+        ),
+        (without_source("lambda x: x > 1"), without_source("lambda x: x < 1")),
+    ],
+)
+def test_functions_that_differ_have_other_digests(first, second):
+    old, new = (functions.digests(each, identity.VERSION) for each in (first, second))
+    assert functions.are_alike(old, old) and not functions.are_alike(old, new)
+
+
+@pytest.mark.parametrize("part", ["a0", "sampling prior"])
+def test_a_small_change_in_a_prior_is_refused(part, normalizer, tmp_path, monkeypatch):
+    def run(shape):
+        a0, belief = (
+            pm.Beta.dist(shape if part == each else 2, 9) for each in ("a0", "sampling prior")
+        )
+        model = npp.borrow(cases.binomial().model, "pilot", a0=a0, normalizer=normalizer)
+        return counts(None, model, {"": {"p": belief}}, trials=5, checkpoint=tmp_path / "c")
+
+    run(2)
+    monkeypatch.setattr(identity, "sample_of_draws", lambda: "other software")
+    run(2)
+    with pytest.raises(ValueError, match="another design"):
+        run(2.001)
+
+
+def test_a_trial_that_failed_is_tried_again(model, tmp_path):
+    short = tmp_path / "memory is short"
+
+    def simulate(truth, rng):
+        events = rng.binomial(200, truth["p"])
+        if events == 22 and short.exists():
+            raise MemoryError
+        return {"trial": events} if events < 999 else unbound
+
+    options = {"simulate": simulate, "checkpoint": tmp_path / "c"}
+
+    class Crowded(Counting):
+        def submit(self, *arguments):
+            short.touch()
+            return super().submit(*arguments)
+
+    with pytest.warns(npp.AccuracyWarning, match="MemoryError"):
+        failed = counts(None, model, executor=Crowded(), **options).table["failed"].sum()
+    short.unlink()
+    again = Counting()
+    assert not counts(None, model, executor=again, **options).table["failed"].any()
+    assert again.trials == failed > 0
+    unbound = None
+
+
+@pytest.mark.parametrize("mishap", ["moved", "read-only", "held open"])
+def test_a_file_that_cannot_be_written_loses_no_trial(
+    mishap, model, current, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setattr(checkpoint, "_PATIENCE", 0.05)
+    path, readers = tmp_path / "c", []
+
+    class Meddling(Counting):
+        def submit(self, *arguments):
+            if not self.trials and mishap == "moved":
+                path.rename(tmp_path / "elsewhere")
+            elif not self.trials and mishap == "read-only":
+                # A write version above 2 makes SQLite treat it so, even for root.
+                path.write_bytes(path.read_bytes()[:18] + b"\x03" + path.read_bytes()[19:])
+            elif not self.trials:
+                readers.append(sqlite3.connect(path, isolation_level=None))
+                readers[0].executescript("BEGIN; SELECT * FROM design")
+            return super().submit(*arguments)
+
+    counts(None, model, checkpoint=path, trials=30)
+    with pytest.raises(ValueError, match=f"{mishap}.* 63 trials are kept") as refused:
+        counts(None, model, checkpoint=path, executor=Meddling())
+    for reader in readers:
+        reader.close()
+    [kept] = tmp_path.glob("*/trials.sqlite")
+    assert str(refused.value).endswith(f"Resume with checkpoint={str(kept)!r}.")
+    assert path.exists() == (mishap != "moved")
+    rest = Counting()
+    assert counts(None, model, checkpoint=kept, executor=rest).table.equals(current[1].table)
+    assert rest.trials == 57

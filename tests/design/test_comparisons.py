@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_npp as npp
 from pymc_npp.design import calibration
-from pymc_npp.design.posterior.records import Field
+from pymc_npp.design.posterior.records import record_type
 from pymc_npp.discounts import by_conflict, empirical_bayes, robust
 from tests import trial_cases
 from tests.tools import QUIET
@@ -299,11 +299,11 @@ def test_an_arm_at_exactly_one_half_still_has_a_conflict_check():
 
 def test_a_near_tie_at_the_calibrated_threshold_is_in_the_error():
     """The second outcome is likely only under the alternative, and the third must fail."""
-    records = np.zeros((4, 1, len(Field)))
-    records[:, 0, Field.PROBABILITY] = 0.9999, 0.998355, 0.998339, 0.5
+    records = np.zeros((4, 1), record_type(1))
+    records["probability"][:, 0] = 0.9999, 0.998355, 0.998339, 0.5
     weights = np.array([[0.0245, 0, 0.0015, 0.974], [0.45, 0.03, 0, 0.52]])
     for error, low, high in [(1.5e-5, 0.01, 0.03), (1e-6, 0, 1e-9)]:
-        records[..., Field.ERROR] = error
+        records["error"] = error
         found = calibration._errors([(records, w) for w in weights], [True, False], 0.025, np.inf)
         assert low <= found[1] <= high
 

@@ -96,7 +96,7 @@ def design_of(model, arrived=None, **options):
 
 
 def outcomes_of(design, data):
-    by_name = {slot.name: values for slot, values in zip(design.reach.slots, data, strict=True)}
+    by_name = {slot.name: values for slot, values in zip(design.flow.slots, data, strict=True)}
     return [by_name[name] for name in NAMES]
 
 
@@ -140,7 +140,7 @@ def test_listed_outcomes_have_the_chances_that_pymc_gives(seed):
     recipe, x = Recipe.random(seed, counts=True), np.array([-1.0, 0.4])
     recipe.families[:2] = ["Binomial"] * 2
     design = design_of(recipe.as_held(x, [np.zeros(ROWS)] * 3))
-    listed = Outcomes(design.reach, design.scenarios, design.quantity)
+    listed = Outcomes(design.flow, design.scenarios, design.quantity)
     assert listed.masses.sum() == pytest.approx(1, abs=1e-4)
     for row in np.random.default_rng(seed).choice(len(listed.counts), 3):
         plain = pm.do(recipe.plain_model(x, np.split(listed.counts[row], 3), (2, 2, 2)), TRUTH)

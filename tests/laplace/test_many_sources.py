@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_npp as npp
-from pymc_npp.laplace import estimator
+from pymc_npp import estimator
 from pymc_npp.laplace.surrogate import Learner
 from pymc_npp.reweight.region import Region
 from pymc_npp.threads import single_thread

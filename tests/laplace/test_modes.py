@@ -11,8 +11,8 @@ from scipy import stats
 from pymc_npp.laplace.band import Band
 from pymc_npp.laplace.biases import audit
 from pymc_npp.laplace.frame import Frame
-from pymc_npp.laplace.modes import has_rival_mode
 from pymc_npp.laplace.polish import Polisher
+from pymc_npp.laplace.regularity import has_rival_mode
 from pymc_npp.laplace.sparse import fit_polynomials, up_to_degree
 from pymc_npp.laplace.transport import in_blocks
 from pymc_npp.normalizer.polynomials import ModeFinder

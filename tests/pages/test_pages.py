@@ -1,7 +1,9 @@
+import base64
 import os
 import re
 import shutil
 import subprocess
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -102,3 +104,19 @@ def test_a_browser_shows_labels_as_text_and_prints(pages, tmp_path):
         assert "<title>&lt;script&gt;document.title" in shown and "<script" not in shown
         subprocess.run([*command, f"--print-to-pdf={tmp_path / 'page.pdf'}", page.as_uri()], **run)
         assert 2 <= len(re.findall(rb"/Type\s*/Page\b", (tmp_path / "page.pdf").read_bytes())) <= 7
+
+
+def test_weights_and_other_scripts_are_shown(tmp_path):
+    with pm.Model() as model:
+        pm.Bernoulli("y", pm.Beta("p", 1, 1), observed=np.arange(60) % 3 == 0)
+    history = {"历史对照": npp.rows("y", np.arange(60) < 40, weights=np.linspace(0.1, 0.6, 40))}
+    report = npp.report(npp.borrow(model, history, **QUIET), "p", **QUIET)
+    assert report.description.sources.iloc[0].tolist()[:2] == pytest.approx([40, 14])
+    with warnings.catch_warnings(action="error"):
+        report.save(tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    pictures = [base64.b64decode(each).decode() for each in re.findall(r'base64,([^"]*)', page)]
+    assert any("历史对照</text>" in each for each in pictures)
+    assert "Its 40 patients have weights" in page
+    for value, error in re.findall(r"\.(\d+) ± \d+\.(\d+)", page):
+        assert len(value) == len(error)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import linalg, special, stats
 
 from pymc_npp.convergence import largest_rhat, pareto_k
-from pymc_npp.laplace.estimator import estimate_curve
+from pymc_npp.estimator import estimate_curve
 from pymc_npp.normalizer.curves import ExponentialMixture
 from pymc_npp.proposals.adaptation import Rung
 from pymc_npp.proposals.chart import Chart
@@ -100,7 +100,7 @@ def problems_of(proposal, chain_check=None, log_constant=0.0):
     found = Assessment(
         draws, draws, a0, draws.estimate(a0), tail_indices(draws, a0, draws.estimate(a0))
     )
-    return " ".join(check_pool(builder, found, 10, True).problems)
+    return " ".join(map(str, check_pool(builder, found, 10, True).findings))
 
 
 def test_each_check_fires_and_names_its_range():

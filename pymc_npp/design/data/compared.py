@@ -1,26 +1,27 @@
 """Hand a trial's data to another model, wherever the names match."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_npp.backend.dependence import moved_from
-from pymc_npp.backend.graphs import Graph, interpret, reached, value_of
+from pymc_npp.backend.graphs import Graph, interpret, reached, shared_inputs, value_of
 from pymc_npp.common import Array, listed, warn_accuracy
-from pymc_npp.design.data.reach import Reach
+from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.data.simulation import Supplied
 from pymc_npp.design.plan.intake import axes_of
 from pymc_npp.design.plan.looks import Seen, current_parts, everything
 from pymc_npp.reading.observed import Observation
+from pymc_npp.reading.patients import scale_of
 from pymc_npp.reading.power_model import Borrowing
 
 
 class Handover:
     """From the data of the design's model to those of another. It can be pickled."""
 
-    def __init__(self, own: Reach, other: Reach) -> None:
+    def __init__(self, own: DataFlow, other: DataFlow) -> None:
         self._checks = [Supplied(other, slot) for slot in other.supplied]
         values = [_handed(own, other, slot.name) for slot in other.supplied]
         self._values = interpret(own.inputs, values)
@@ -31,7 +32,7 @@ class Handover:
         return [value for value, _ in pairs] + [mask for _, masks in pairs for mask in masks]
 
 
-def compared_reach(own: Reach, other: Borrowing, reported: Sequence[Graph]) -> Reach:
+def compared_flow(own: DataFlow, other: Borrowing, reported: Sequence[Graph]) -> DataFlow:
     """What the other model takes from a trial. The rest of its data stay as they are."""
     theirs = current_parts(other)
     shared = {name: found for name, found in theirs.items() if name in own.terms}
@@ -52,6 +53,8 @@ def compared_reach(own: Reach, other: Borrowing, reported: Sequence[Graph]) -> R
     read = {v.name: v for v in reached(graphs, [*other.model.data_vars, *other.model.free_RVs])}
     changing = {slot.name: slot for slot in own.supplied if slot.outcome is None}
     data = [name for name in changing if name in read and read[name] in other.model.data_vars]
+    for name, found in shared.items():
+        _require_same_scale(name, own.borrowing, found, changing.keys())
     for name in changing.keys() - set(data):
         _require_no_copy(name, changing[name].placeholder, graphs, other)
     outcomes = []
@@ -63,26 +66,26 @@ def compared_reach(own: Reach, other: Borrowing, reported: Sequence[Graph]) -> R
             outcomes.append(name)
             data = [each for each in data if read[each] is not home]
     masked = [slot.name for slot in own.slots if slot.present is not None]
-    reach = Reach(other, [*data, *outcomes], reported, masked, kept)
+    flow = DataFlow(other, [*data, *outcomes], reported, masked, kept)
     for name in shared:
-        if name in [s.name for s in reach.drawn] or not reached(
-            [reach.terms[name].logp], reach.inputs
+        if name in [s.name for s in flow.drawn] or not reached(
+            [flow.terms[name].logp], flow.inputs
         ):
             raise ValueError(
                 f"Its {name!r} cannot take the trial's data. Hold them in pm.Data with the names "
                 "that simulate returns."
             )
-    return reach
+    return flow
 
 
-def compared_looks(seen: Sequence[Seen], other: Reach) -> list[Seen]:
+def compared_looks(seen: Sequence[Seen], other: DataFlow) -> list[Seen]:
     """The data that a model keeps are there from the start."""
     whole = everything(other.borrowing)
     kept = {name: entries for name, entries in whole.items() if name not in seen[-1]}
     return [kept | {name: at for name, at in each.items() if name in whole} for each in seen]
 
 
-def _require_same_shapes(own: Reach, shared: dict[str, Observation]) -> None:
+def _require_same_shapes(own: DataFlow, shared: dict[str, Observation]) -> None:
     for name, theirs in shared.items():
         ours = own.terms[name]
         has_values = ours.data is not None and theirs.data is not None
@@ -96,6 +99,24 @@ def _require_same_shapes(own: Reach, shared: dict[str, Observation]) -> None:
             raise ValueError(
                 f"Its {name!r} has other rows, or other missing values, than the trial's. Make "
                 "them agree."
+            )
+
+
+def _require_same_scale(
+    name: str, own: Borrowing, theirs: Observation, changing: Collection[str]
+) -> None:
+    """A count means nothing without its total, nor a time without the limits that censor it."""
+    ours = scale_of(current_parts(own)[name])
+    for what, graph in scale_of(theirs).items():
+        if what not in ours:
+            continue
+        read = [
+            {v.name for v in shared_inputs([g])}.intersection(changing) for g in (graph, ours[what])
+        ]
+        if read[0] != read[1] or not (read[0] or np.all(value_of(graph) == value_of(ours[what]))):
+            raise ValueError(
+                f"Its {name!r} has other {what} than the trial's, so it would misread the "
+                "outcomes. Give it the same, in the same pm.Data if simulate changes them."
             )
 
 
@@ -114,7 +135,7 @@ def _require_no_copy(name: str, values: Array, graphs: Sequence[Graph], other: B
                 )
 
 
-def _handed(own: Reach, other: Reach, name: str) -> Graph:
+def _handed(own: DataFlow, other: DataFlow, name: str) -> Graph:
     slot = next((slot for slot in own.slots if slot.name == name), None)
     value = own.express([own.terms[name].data])[0] if slot is None else slot.input
     if slot is not None and slot.present is not None:

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc_npp.backend.graphs import Graph, frozen, log_density, stabilized, substitute
 from pymc_npp.backend.numpy_graph import Program
 from pymc_npp.common import Array
-from pymc_npp.design.data.reach import Reach
+from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.plan.scenarios import Scenario
 
 _MOST_COUNTS, _LARGEST_COUNT, _MOST_OUTCOMES = 8, 100_000, 2_000_000
@@ -45,12 +45,12 @@ class Chances(NamedTuple):
         return np.concatenate([chances.mean(axis=1) for _, chances in self.blocks(outcomes)])
 
 
-def counts_as_data(reach: Reach, counts: Array) -> list[Array]:
+def counts_as_data(flow: DataFlow, counts: Array) -> list[Array]:
     """Split rows of counts into the model's variables."""
-    columns = np.split(counts, np.cumsum([slot.placeholder.size for slot in reach.slots]), 1)
+    columns = np.split(counts, np.cumsum([slot.placeholder.size for slot in flow.slots]), 1)
     return [
         column.reshape(len(counts), *slot.placeholder.shape).astype(slot.input.dtype)
-        for column, slot in zip(columns, reach.slots, strict=False)
+        for column, slot in zip(columns, flow.slots, strict=False)
     ]
 
 
@@ -58,10 +58,10 @@ class Outcomes:
     """`counts` has a row for each outcome. `masses` has one for each scenario."""
 
     def __init__(
-        self, reach: Reach, scenarios: Sequence[Scenario], quantity: Sequence[Graph]
+        self, flow: DataFlow, scenarios: Sequence[Scenario], quantity: Sequence[Graph]
     ) -> None:
-        self._reach, self._quantity, self._inputs = reach, quantity, reach.inputs
-        self._shapes = [slot.placeholder.shape for slot in reach.slots]
+        self._flow, self._quantity, self._inputs = flow, quantity, flow.inputs
+        self._shapes = [slot.placeholder.shape for slot in flow.slots]
         self._require_counts()
         self._programs: dict[tuple[str, ...], Program] = {}
         self.chances = [self._chances(scenario) for scenario in scenarios]
@@ -71,25 +71,25 @@ class Outcomes:
         self.masses = np.array([chances.mass(self.counts) for chances in self.chances])
 
     def as_data(self, counts: Array) -> list[Array]:
-        return counts_as_data(self._reach, counts)
+        return counts_as_data(self._flow, counts)
 
     def _require_counts(self) -> None:
         if (size := sum(np.prod(shape, dtype=int) for shape in self._shapes)) > _MOST_COUNTS:
             raise TooManyOutcomesError(
                 f"there are too many outcomes: the current data hold {size} numbers"
             )
-        reach = self._reach
-        for slot in reach.slots:
-            found, others = reach.terms[slot.name], [s for s in reach.slots if s is not slot]
+        flow = self._flow
+        for slot in flow.slots:
+            found, others = flow.terms[slot.name], [s for s in flow.slots if s is not slot]
             if slot.input.dtype.startswith("float"):
                 raise TooManyOutcomesError(f"{slot.name!r} is continuous")
             has_gaps = found.rows is not None and len(found.rows) != found.row_count
-            is_chained = any(reach.reads([found.logp], s.input) is not None for s in others)
+            is_chained = any(flow.reads([found.logp], s.input) is not None for s in others)
             if found.logp.ndim != slot.input.ndim or has_gaps or is_chained:
                 raise TooManyOutcomesError(
                     f"the entries of {slot.name!r} are not independent counts"
                 )
-            if reach.reads(reach.express(self._quantity), slot.input) is not None:
+            if flow.reads(flow.express(self._quantity), slot.input) is not None:
                 raise TooManyOutcomesError(f"the quantity depends on {slot.name!r} itself")
 
     @staticmethod
@@ -100,15 +100,13 @@ class Outcomes:
     def _program(self, scenario: Scenario) -> Program:
         """From true values and one count for every entry, to its log chances and the quantity."""
         if scenario.full_names not in self._programs:
-            reach, given = self._reach, scenario.variables(self._reach.model)
-            parents = [*reach.model.basic_RVs, *given]
-            logps = [
-                log_density(s.outcome.dist, s.input, parents) for s in reach.slots if s.outcome
-            ]
+            flow, given = self._flow, scenario.variables(self._flow.model)
+            parents = [*flow.model.basic_RVs, *given]
+            logps = [log_density(s.outcome.dist, s.input, parents) for s in flow.slots if s.outcome]
             logp = pt.concatenate([pt.atleast_1d(each).ravel() for each in logps])
             outputs = [logp, *(self._quantity or [pt.as_tensor(np.nan)])]
             memo = {variable: variable.type() for variable in given}
-            outputs = stabilized(frozen(substitute(reach.given(outputs, {}, given), dict(memo))))
+            outputs = stabilized(frozen(substitute(flow.given(outputs, {}, given), dict(memo))))
             inputs = [*memo.values(), *self._inputs]
             self._programs[scenario.full_names] = Program(inputs, outputs, varying=inputs)
         return self._programs[scenario.full_names]

@@ -1,6 +1,7 @@
 """Draw the data of one trial."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytensor.tensor as pt
 from pymc_npp.backend.forward import Forward
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, listed
-from pymc_npp.design.data.reach import Reach, Slot
+from pymc_npp.design.data.flow import DataFlow, Slot
 from pymc_npp.design.plan.intake import axes_of, take_in
 from pymc_npp.design.plan.looks import Seen
 from pymc_npp.design.plan.options import Simulate
@@ -39,11 +40,11 @@ class Trial(NamedTuple):
 class Supplied:
     """Checks what `simulate` returns for one slot. It holds no model, so that it can be pickled."""
 
-    def __init__(self, reach: Reach, slot: Slot) -> None:
+    def __init__(self, flow: DataFlow, slot: Slot) -> None:
         self.name, self.placeholder = slot.name, slot.placeholder
         self.restored, self.unchanging = slot.restored, slot.unchanging
         self.mask_axes = None if slot.present is None else slot.present.ndim
-        self._axes = axes_of(reach.model, slot.name, slot.placeholder.shape)
+        self._axes = axes_of(flow.model, slot.name, slot.placeholder.shape)
         self._has_gaps = bool(np.isnan(self.placeholder).any())
 
     def checked(self, returned: Any) -> tuple[Array, list[Array]]:
@@ -92,7 +93,7 @@ def supplied_data(
     simulate: Simulate | None,
     seed: int,
     others: Sequence[Graph],
-) -> tuple[Reach, int | None]:
+) -> tuple[DataFlow, int | None]:
     """Try `simulate`. Also return the number of data sets, if it gives one for each analysis."""
     if simulate is None and borrowing.potentials("current"):
         raise ValueError(
@@ -118,18 +119,18 @@ def supplied_data(
                 "list with one for each analysis."
             )
     masked = {name for part in parts for name, value in part.items() if _has_mask(value)}
-    reach = Reach(borrowing, list(parts[0]) if parts else [], others, masked)
-    if not reach.inputs:
+    flow = DataFlow(borrowing, list(parts[0]) if parts else [], others, masked)
+    if not flow.inputs:
         raise ValueError(
             "The model has no current data to simulate. Give it an observed variable of the "
             "trial's size, or return the pm.Data of its Potential from simulate."
         )
-    if versions and reach.drawn:
+    if versions and flow.drawn:
         raise ValueError(
             "simulate returns the data of each analysis, so it must return every outcome. "
-            f"Add {reach.drawn[0].name!r}."
+            f"Add {flow.drawn[0].name!r}."
         )
-    return reach, versions
+    return flow, versions
 
 
 def _has_mask(value: Any) -> bool:
@@ -149,7 +150,7 @@ class Simulator:
 
     def __init__(
         self,
-        reach: Reach,
+        flow: DataFlow,
         scenarios: Sequence[Scenario],
         simulate: Simulate | None,
         versions: int | None,
@@ -157,20 +158,21 @@ class Simulator:
         seed: int,
         seen: Seen | None = None,
     ) -> None:
-        self.scenarios, self.simulate, self.seed = scenarios, simulate, seed
+        self.scenarios = [replace(each, dists={}) for each in scenarios]  # workers need only draws
+        self.simulate, self.seed = simulate, seed
         self.versions, self._has_quantity = versions, bool(quantity)
-        self._supplied = [Supplied(reach, slot) for slot in reach.supplied]
-        self._dtypes = [slot.input.dtype for slot in reach.drawn]
+        self._supplied = [Supplied(flow, slot) for slot in flow.supplied]
+        self._dtypes = [slot.input.dtype for slot in flow.drawn]
         self._forward: dict[tuple[str, ...], Forward] = {}
         for scenario in scenarios:
             if scenario.full_names not in self._forward:
-                given = scenario.variables(reach.model)
-                outputs = _outcome_graphs(reach, given, quantity, seen or {})
-                require_complete(reach.model, scenario, outputs)
-                inputs = [*given, *(slot.input for slot in reach.supplied)]
+                given = scenario.variables(flow.model)
+                outputs = _outcome_graphs(flow, given, quantity, seen or {})
+                require_complete(flow.model, scenario, outputs)
+                inputs = [*given, *(slot.input for slot in flow.supplied)]
                 self._forward[scenario.full_names] = Forward(inputs, outputs)
         if seen:
-            self._keep_seen(reach, seen)
+            self._keep_seen(flow, seen)
 
     def rng(self, stream: int, scenario: int, index: int) -> np.random.Generator:
         return _generator(self.seed, stream, self.scenarios[scenario], index)
@@ -199,13 +201,13 @@ class Simulator:
         pairs = [each.checked(returned[each.name]) for each in self._supplied]
         return [values for values, _ in pairs], [mask for _, masks in pairs for mask in masks]
 
-    def _keep_seen(self, reach: Reach, seen: Seen) -> None:
+    def _keep_seen(self, flow: DataFlow, seen: Seen) -> None:
         """Rows seen keep their covariates, unless `simulate` extends their follow-up."""
-        drawn = {slot.name for slot in reach.drawn}
-        held = reach.rows({name: at for name, at in seen.items() if name in drawn})
-        followed = reach.rows({name: at for name, at in seen.items() if name not in drawn})
-        for slot, check in zip(reach.supplied, self._supplied, strict=True):
-            if (read := reach.reads(held, slot.input)) is None:
+        drawn = {slot.name for slot in flow.drawn}
+        held = flow.rows({name: at for name, at in seen.items() if name in drawn})
+        followed = flow.rows({name: at for name, at in seen.items() if name not in drawn})
+        for slot, check in zip(flow.supplied, self._supplied, strict=True):
+            if (read := flow.reads(held, slot.input)) is None:
                 continue
             # Rows that read more rows than there are of them do so through a summary.
             most = max(len(at) for name, at in seen.items() if name in drawn)
@@ -214,8 +216,8 @@ class Simulator:
             else:
                 check.restored = _union(check.restored, read)
         pilots = [self.trial(PILOTS, 0, k).versions[-1] for k in range(_TRIALS_INSPECTED)]
-        for position, slot in enumerate(reach.supplied):
-            if (read := reach.reads(followed, slot.input)) is not None:
+        for position, slot in enumerate(flow.supplied):
+            if (read := flow.reads(followed, slot.input)) is not None:
                 old = slot.placeholder[read].astype(float)
                 changes = np.array([data[position][read] - old for data in pilots])
                 # More follow-up moves times, counts and flags one way only.
@@ -231,14 +233,14 @@ def _union(first: Array | None, second: Array) -> Array:
 
 
 def _outcome_graphs(
-    reach: Reach, given: Sequence[Graph], quantity: Sequence[Graph], seen: Seen
+    flow: DataFlow, given: Sequence[Graph], quantity: Sequence[Graph], seen: Seen
 ) -> list[Graph]:
     """Each outcome is drawn from the true values, and from the outcomes drawn or seen before it."""
-    values = {slot: slot.input for slot in reach.supplied}
-    for slot in reach.order:
+    values = {slot: slot.input for slot in flow.supplied}
+    for slot in flow.order:
         assert slot.outcome is not None
-        [drawn] = reach.given([slot.outcome.dist], values, given)
+        [drawn] = flow.given([slot.outcome.dist], values, given)
         if slot.name in seen:
-            drawn = pt.switch(reach.outcomes_in(slot, seen), slot.placeholder, drawn)
+            drawn = pt.switch(flow.outcomes_in(slot, seen), slot.placeholder, drawn)
         values[slot] = drawn.astype(slot.input.dtype)
-    return [*(values[slot] for slot in reach.drawn), *reach.given(quantity, values, given)]
+    return [*(values[slot] for slot in flow.drawn), *flow.given(quantity, values, given)]

@@ -9,11 +9,12 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_npp.analysis.conflict import likelihood_ratio
+from pymc_npp.analysis.likelihood_ratio import p_values
 from pymc_npp.analysis.quantity import DatasetLayout, posterior_variables
 from pymc_npp.backend.graphs import Graph, frozen, reached
 from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
-from pymc_npp.design.data.reach import Reach
+from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.plan.looks import Seen, patients_in
 from pymc_npp.reading.density import Density
 from pymc_npp.reading.families import require_starts
@@ -46,11 +47,16 @@ class Stage:
     """
 
     def __init__(
-        self, reach: Reach, seen: Seen, quantity: Sequence[Graph], joint: bool, tests: bool = False
+        self,
+        flow: DataFlow,
+        seen: Seen,
+        quantity: Sequence[Graph],
+        joint: bool,
+        tests: bool = False,
     ) -> None:
         """With `tests`, it can check each source for conflict with the data."""
-        borrowing, model, self._inputs = reach.borrowing, reach.model, reach.inputs
-        current = pt.add(0.0, pt.zeros(()), *(term.sum() for term in reach.rows(seen)))
+        borrowing, model, self._inputs = flow.borrowing, flow.model, flow.inputs
+        current = pt.add(0.0, pt.zeros(()), *(term.sum() for term in flow.rows(seen)))
         variables = analysed_variables(borrowing)
         a0 = [] if borrowing.a0 is None else [borrowing.a0]
         self.layout = DatasetLayout(model, [*variables, *a0])
@@ -66,7 +72,7 @@ class Stage:
         fixed = pt.add(self.space.log_prior(), *(term.sum() for term in shaping))
         fixed, *history = frozen([fixed, *sources], blockers=model.free_RVs)
         shapes = {mask: mask.type.shape for mask in self._inputs}
-        shapes |= {slot.input: slot.placeholder.shape for slot in reach.slots}
+        shapes |= {slot.input: slot.placeholder.shape for slot in flow.slots}
         self.density = Density(self.space, [fixed + current, *history], shapes)
         self.likelihood = Density(self.space, [current], shapes)
         self.sources, self.structure = len(history), self.density.structure
@@ -75,10 +81,10 @@ class Stage:
         if tests:
             apart = Density(self.space, [fixed, current, *history], shapes)
             self.conflict = likelihood_ratio(
-                borrowing, apart, reach.rows(seen), self._inputs, patients_in(borrowing, seen)
+                borrowing, apart, flow.rows(seen), self._inputs, patients_in(borrowing, seen)
             )
 
-        self._variables, self._quantity = reach.express(variables), reach.express(quantity)
+        self._variables, self._quantity = flow.express(variables), flow.express(quantity)
         self.has_quantity = bool(quantity)
         reported = reached([*self._variables, *self._quantity], self._inputs)
         read = reached([current], self._inputs) + reported
@@ -127,10 +133,7 @@ class Conditioned:
 
     def conflict(self, point: Array, spread: Array) -> list[float]:
         assert self.stage.conflict is not None
-        tests = self.stage.conflict.tests(point, spread, self.data)
-        if reasons := [test for test in tests if isinstance(test, str)]:
-            raise ValueError(f"by_conflict has no p-value to go by: {reasons[0]}. Use another a0.")
-        return [test.p_value for test in tests if not isinstance(test, str)]
+        return p_values(self.stage.conflict.tests(point, spread, self.data))
 
     def quantity(self, points: Array) -> Array | None:
         return self.stage.quantity(points, *self.data)[0] if self.stage.has_quantity else None

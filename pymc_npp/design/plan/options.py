@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,14 @@ class Options:
     name: str | None = None
     potentials: Roles | None = None
     random_seed: Seed = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any], **changes: Any) -> "Options":
+        """Take those of a call's arguments that are options, unless they are None."""
+        given = {
+            f.name: arguments[f.name] for f in fields(cls) if arguments.get(f.name) is not None
+        }
+        return cls(**given | changes)
 
     def __post_init__(self) -> None:
         if not (self.simulate is None or callable(self.simulate)):

@@ -1,7 +1,7 @@
 """The true parameter values under which trials are simulated."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,8 @@ class Scenario:
     values: dict[str, Array]  # by the names that the user gave
     full_names: tuple[str, ...]
     is_drawn: bool = False  # whether its draws stand for a distribution
+    dists: Mapping[str, Graph] = field(default_factory=dict)  # those distributions
+    claim_holds: bool | None = None  # if it is restricted
 
     @property
     def size(self) -> int:
@@ -78,6 +80,15 @@ def restrict(scenario: Any, to: str) -> Restricted:
     scenario : dict or Dataset
         A sampling prior, as `operating_characteristics` takes it.
     to : {"null", "alternative"}
+
+    Returns
+    -------
+    Restricted
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_npp as npp
+    >>> scenarios = {"null": npp.restrict({"p": pm.Beta.dist(5, 15)}, "null")}
     """
     if to not in ("null", "alternative"):
         raise ValueError(f"to must be 'null' or 'alternative', not {to!r}.")
@@ -122,9 +133,8 @@ def _cut(
             f"Only {kept.sum()} draws of scenario {scenario.label!r} make the claim "
             f"{str(holds).lower()}. Give a sampling prior with more mass there."
         )
-    return replace(
-        scenario, values={n: v[kept] if len(v) > 1 else v for n, v in scenario.values.items()}
-    )
+    values = {n: v[kept] if len(v) > 1 else v for n, v in scenario.values.items()}
+    return replace(scenario, values=values, claim_holds=holds)
 
 
 def _read(model: Model, borrowing: Borrowing, label: Hashable, truth: Any, seed: int) -> Scenario:
@@ -150,7 +160,8 @@ def _read(model: Model, borrowing: Borrowing, label: Hashable, truth: Any, seed:
             f"Scenario {label!r} names {listed(unknown)}, which is not a parameter. Choose from: "
             f"{listed(known)}."
         )
-    drawn = _drawn(label, {n: v for n, v in truth.items() if hasattr(v, "owner")}, truth, seed)
+    dists = {name: value for name, value in truth.items() if hasattr(value, "owner")}
+    drawn = _drawn(label, dists, truth, seed)
     values = {
         name: _as_draws(f"{name!r} in scenario {label!r}", root, full, value, drawn.get(name))
         for (name, value), full in zip(truth.items(), names, strict=True)
@@ -160,7 +171,7 @@ def _read(model: Model, borrowing: Borrowing, label: Hashable, truth: Any, seed:
             f"The draws in scenario {label!r} differ in number. Give every parameter a point, or "
             f"the same number of draws; a distribution counts as {_DISTRIBUTION_DRAWS}."
         )
-    scenario = Scenario(label, values, names, bool(drawn))
+    scenario = Scenario(label, values, names, bool(drawn), dists)
     by_variable = dict(zip(scenario.variables(root), values.values(), strict=True))
     if outside := outside_support(root, by_variable):
         raise ValueError(

@@ -13,17 +13,17 @@ from pymc_npp.design.data.simulation import ANALYSIS
 from pymc_npp.design.data.stages import Data, Stage
 from pymc_npp.design.plan.rules import Rule, as_bool
 from pymc_npp.design.posterior.chains import by_chains
-from pymc_npp.design.posterior.discounting import Discounting, fixed_discounting
+from pymc_npp.design.posterior.factor import Factor, fixed_factor
 from pymc_npp.design.posterior.importance import Posterior, draw_points
 from pymc_npp.design.posterior.inference import Inference, Plan
 from pymc_npp.design.posterior.judging import Judge, draws_of
 from pymc_npp.design.posterior.planning import PILOT_TRIALS, make_plan
-from pymc_npp.design.posterior.records import Field, Route
+from pymc_npp.design.posterior.records import FIELDS, Route, record_type
 from pymc_npp.proposals.student import Proposal
 
 _REMEMBERED = 50_000
 _PROBES, _TRUSTED = 4, 0.3
-NO_HISTORY = fixed_discounting(np.empty(0))
+NO_HISTORY = fixed_factor(np.empty(0))
 
 
 class Precision(NamedTuple):
@@ -32,8 +32,8 @@ class Precision(NamedTuple):
     thresholds: tuple[float, ...] | None = None  # for each analysis, in place of the rule's
     settles_ties: bool = False
 
-    def of(self, analyses: slice) -> "Precision":
-        return self._replace(thresholds=self.thresholds and self.thresholds[analyses])
+    def of(self, analysis: int) -> "Precision":
+        return self._replace(thresholds=self.thresholds and (self.thresholds[analysis],))
 
 
 @dataclass
@@ -42,7 +42,7 @@ class Analyst:
 
     stages: Sequence[Stage]
     joint_stages: Sequence[Stage]  # with a0 as a parameter, for method="nuts"
-    discountings: Sequence[Discounting]  # the model's own, and then those to compare
+    factors: Sequence[Factor]  # the model's own, and then those to compare
     rule: Rule
     interval: float
     draws: int
@@ -53,15 +53,18 @@ class Analyst:
     others: Sequence[tuple["Analyst", Callable[[Data], Data]]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._results: OrderedDict[Any, Array | str] = OrderedDict()
+        self._results: OrderedDict[Any, Array] = OrderedDict()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_results": OrderedDict()}
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """Of the records of one stage."""
-        return len(self.discountings) + len(self.others), len(Field) + len(self.own_a0)
+    def count(self) -> int:
+        """Of the analyses."""
+        return len(self.factors) + len(self.others)
+
+    def blank(self, *shape: int) -> Array:
+        return np.full(shape, np.nan, record_type(len(self.own_a0)))
 
     @property
     def everyone(self) -> list[tuple["Analyst", Callable[[Data], Data]]]:
@@ -71,7 +74,7 @@ class Analyst:
         """The first few pilots are analysed. All of them show whether data repeat."""
         model = self.stages[stage]
         problems = [model.given(data) for data in pilots[:PILOT_TRIALS]]
-        plan = make_plan(problems, self.discountings, model.structure.pivots, self.interval, rng)
+        plan = make_plan(problems, self.factors, model.structure.pivots, self.interval, rng)
         others = [each.plan(stage, list(map(hand, pilots)), rng) for each, hand in self.others]
         plan = replace(plan, others=others)
         if len(pilots) <= PILOT_TRIALS:
@@ -95,78 +98,76 @@ class Analyst:
 
     def analyse(
         self, scenario: int, stage: int, plan: Plan, data: Data, precision: Precision
-    ) -> Array | str:
-        """Return the records, or the reason for a failure."""
-        found = self._analyse_own(scenario, stage, plan, data, precision)
-        for (other, hand), its_plan in zip(self.others, plan.others, strict=True):
-            if isinstance(found, str):
-                break
-            its_precision = precision.of(slice(len(found), None))
-            more = other.analyse(scenario, stage, its_plan, hand(data), its_precision)
-            if isinstance(more, str):
-                return more
+    ) -> tuple[Array, dict[int, str]]:
+        """Return a record for each analysis. One that failed has NaN, and a reason."""
+        records, own = self.blank(self.count), len(self.factors)
+        records[:own], reasons = self._analyse_own(scenario, stage, plan, data, precision)
+        for at, ((other, hand), its_plan) in enumerate(
+            zip(self.others, plan.others, strict=True), own
+        ):
+            try:
+                found, why = other.analyse(scenario, stage, its_plan, hand(data), precision.of(at))
+            except ValueError as error:
+                found, why = other.blank(1), {0: describe(error)}
             # Another model's a0 is none of this one's.
-            found = np.vstack([found, np.append(more[0, : len(Field)], self.own_a0 * np.nan)])
-        return found
+            records[list(FIELDS)][at] = found[list(FIELDS)][0]
+            reasons |= {at: why[0]} if why else {}
+        return records, reasons
 
     def _analyse_own(
         self, scenario: int, stage: int, plan: Plan, data: Data, precision: Precision
-    ) -> Array | str:
+    ) -> tuple[Array, dict[int, str]]:
         """The random numbers follow from the signature, so that outcomes which tie decide alike."""
         signature = self._signature(stage, plan, data)
         data = plan.examples.get(signature, data)
-        key = (scenario, stage, precision, _digest(self.stages[stage], data))
-        if key not in self._results:
-            rng = np.random.default_rng([self.seed, ANALYSIS, stage, int.from_bytes(signature)])
+        if (
+            key := (scenario, stage, precision, _digest(self.stages[stage], data))
+        ) in self._results:
+            self._results.move_to_end(key)
+            return self._results[key], {}
+        rng = np.random.default_rng([self.seed, ANALYSIS, stage, int.from_bytes(signature)])
+        inference = Inference(self.stages[stage].given(data), plan, rng)
+        records, reasons = self.blank(len(self.factors)), {}
+        for index, factor in enumerate(plan.factors):
+            threshold = (precision.thresholds and precision.thresholds[index]) or None
+            judge = Judge(
+                self.rule, stage, self.interval, self.draws, threshold, precision.settles_ties
+            )
             try:
-                found = self.posteriors(stage, plan, data, precision, rng)
-                self._results[key] = np.array([record for record, _ in found])
+                if not self.by_nuts:
+                    record, posterior = inference.analyse(factor, judge)
+                elif index or not self.joint_stages:
+                    record, posterior = inference.by_chains(factor, judge, insists=False)
+                else:
+                    posterior = self._as_written(stage, data, inference.guess(factor), rng)
+                    record = judge(posterior, rng)[0]
+                records[index] = (*record.values(), self._mean_a0(posterior))
             except Exception as error:  # the user's rule may raise anything
-                self._results[key] = describe(error)
-            if len(self._results) > _REMEMBERED:
-                self._results.popitem(last=False)
-        self._results.move_to_end(key)
-        return self._results[key]
+                reasons[index] = describe(error)
+        # The cause of a failure may pass.
+        if not reasons:
+            self._results[key] = records
+        if len(self._results) > _REMEMBERED:
+            self._results.popitem(last=False)
+        return records, reasons
+
+    def _mean_a0(self, posterior: Posterior) -> Array:
+        if len(posterior.a0):
+            return posterior.a0
+        is_parameter = np.isnan(self.own_a0).any()
+        return posterior.weights @ posterior.points.variables[-1] if is_parameter else self.own_a0
 
     def try_rule(self, stage: int, plan: Plan, data: Data, rng: np.random.Generator) -> None:
         """Raise whatever the rule's functions would, on draws that are only plausible."""
         for (other, hand), its_plan in zip(self.others, plan.others, strict=True):
             other.try_rule(stage, its_plan, hand(data), rng)
         problem = self.stages[stage].given(data)
-        for discounting in plan.discountings:
-            Inference(problem, plan, rng).by_conflict(discounting)
+        for factor in plan.factors:
+            Inference(problem, plan, rng).by_conflict(factor)
         points = draw_points(problem, plan.start, plan.size, 1, plan.df, Route.POOL, rng)
-        posterior = Posterior(points, plan.discountings[0], rng)
+        posterior = Posterior(points, plan.factors[0], rng)
         for function in filter(None, self.rule.functions(stage)):
             as_bool(function(draws_of(posterior, self.draws, rng)))
-
-    def posteriors(
-        self, stage: int, plan: Plan, data: Data, precision: Precision, rng: np.random.Generator
-    ) -> list[tuple[Array, Posterior]]:
-        inference, found = Inference(self.stages[stage].given(data), plan, rng), []
-        for index, discounting in enumerate(plan.discountings):
-            threshold = precision.thresholds and precision.thresholds[index]
-            judge = Judge(
-                self.rule,
-                stage,
-                self.interval,
-                self.draws,
-                threshold or None,
-                precision.settles_ties,
-            )
-            if not self.by_nuts:
-                record, posterior = inference.analyse(discounting, judge)
-            elif index or not self.joint_stages:
-                record, posterior = inference.by_chains(discounting, judge, insists=False)
-            else:
-                posterior = self._as_written(stage, data, inference.guess(discounting), rng)
-                record = judge(posterior, rng)[0]
-            if len(record) < self.shape[1]:
-                holds_a0 = np.isnan(self.own_a0).any()
-                a0 = posterior.weights @ posterior.points.variables[-1] if holds_a0 else self.own_a0
-                record = np.append(record, a0)
-            found.append((record, posterior))
-        return found
 
     def _as_written(
         self, stage: int, data: Data, guess: Proposal, rng: np.random.Generator
@@ -174,10 +175,10 @@ class Analyst:
         """NUTS on the model with its a0, which shares no approximation with the other route."""
         joint = self.joint_stages[stage]
         shared = joint.space.coordinates(self.stages[stage].space.parameters)
-        mean, factor = joint.space.start.copy(), 1.5 * np.eye(len(joint.space.start))
-        mean[shared], factor[np.ix_(shared, shared)] = guess.mean, guess.factor
+        mean, root = joint.space.start.copy(), 1.5 * np.eye(len(joint.space.start))
+        mean[shared], root[np.ix_(shared, shared)] = guess.mean, guess.factor
         points = by_chains(
-            joint.given(data), NO_HISTORY, [Proposal(mean, factor, 6.0)], self.draws, rng
+            joint.given(data), NO_HISTORY, [Proposal(mean, root, 6.0)], self.draws, rng
         )
         return Posterior(points, NO_HISTORY, rng)
 

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_npp.backend.sampler import LogDensity, is_finite, sample_nuts
 from pymc_npp.common import Array
 from pymc_npp.convergence import largest_rhat
-from pymc_npp.design.posterior.discounting import Discounting
+from pymc_npp.design.posterior.factor import Factor
 from pymc_npp.design.posterior.importance import MANY_RUNS, Points
 from pymc_npp.design.posterior.problem import Problem
 from pymc_npp.design.posterior.records import Route
@@ -20,18 +20,18 @@ _LARGEST_RHAT, _MOST_DIVERGENT = 1.05, 0.05
 
 def by_chains(
     problem: Problem,
-    discounting: Discounting,
+    factor: Factor,
     guesses: Sequence[Proposal],
     draws: int,
     rng: np.random.Generator,
 ) -> Points:
     """The chains start at each guess at a mode, and move where the first guess is spherical."""
-    density, guess = _marginal_density(problem, discounting), guesses[0]
+    density, guess = _marginal_density(problem, factor), guesses[0]
     tries = np.stack([rng.permutation(each.draw(128, rng)) for each in (guess, guesses[-1])], 1)
     usable = (x for x in np.concatenate(tries) if is_finite(density, x))
     starts = np.array(list(itertools.islice(usable, _CHAINS)))
     if len(starts) < _CHAINS:
-        starts = problem.starts(discounting.prior_mean, rng)
+        starts = problem.starts(factor.prior_mean, rng)
     # Each chain is cut into batches, whose means give the errors.
     each = -(-draws // MANY_RUNS) * MANY_RUNS // _CHAINS
     starts = guess.whiten(starts[:_CHAINS])[0]
@@ -47,13 +47,13 @@ def by_chains(
     raise RuntimeError("NUTS did not converge: its R-hat or its divergences were too high.")
 
 
-def _marginal_density(problem: Problem, discounting: Discounting) -> LogDensity:
-    if len(discounting.nodes) == 1:
-        return problem.at(discounting.nodes[0])
+def _marginal_density(problem: Problem, factor: Factor) -> LogDensity:
+    if len(factor.nodes) == 1:
+        return problem.at(factor.nodes[0])
 
     def density(x: Array) -> tuple[float, Array]:
         terms = problem.terms(x[None])[:, 0]
-        log_factor, a0 = discounting.exactly(terms[1:])
+        log_factor, a0 = factor.exactly(terms[1:])
         return terms[0] + log_factor, problem.at(a0)(x)[1]
 
     return density

@@ -16,15 +16,15 @@ from scipy.stats import qmc
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import floored, log_sum_exp, normalized, pareto_k, weight_ess
-from pymc_npp.design.posterior.discounting import Discounting
+from pymc_npp.design.posterior.factor import Factor
 from pymc_npp.design.posterior.laplace import Normals
 from pymc_npp.design.posterior.problem import Problem
 from pymc_npp.design.posterior.records import Route
 from pymc_npp.proposals.student import log_t
+from pymc_npp.resampling import SOBOL_BITS, shifted, systematic
 from pymc_npp.reweight.checks import LARGEST_PARETO_K
 
 MANY_RUNS = 16  # with this many independent runs, their spread gives the errors
-_BITS = 30
 _SCORES = np.linspace(-6.5, 6.5, 1301)
 # Weights as even as this need no check of their tail. Others need this many effective points.
 _EVEN, _LEAST_ESS = 0.6, 400
@@ -32,8 +32,7 @@ _EVEN, _LEAST_ESS = 0.6, 400
 
 @lru_cache(maxsize=32)
 def _net(dimension: int, size: int) -> Array:
-    uniform = qmc.Sobol(dimension, bits=_BITS, seed=0).random_base2(size.bit_length() - 1)
-    return np.asarray(uniform.T * 2**_BITS, dtype=np.int32, order="C")
+    return np.asarray(qmc.Sobol(dimension, bits=SOBOL_BITS, seed=0).random(size), order="F")
 
 
 @lru_cache(maxsize=32)
@@ -53,9 +52,7 @@ def standard_points(
     level = ((np.arange(each) + rng.uniform(1e-9, 1, (runs, 1))) / each).ravel()
     root = 2 * np.sqrt(level * (1 - level))
     first = np.sign(level - 0.5) * 2 * np.sqrt(np.abs(np.cos(np.arccos(root) / 3) / root - 1))
-    shifts = rng.integers(2**_BITS, size=(dimension + 1, runs, 1), dtype=np.int32)
-    uniform = ((_net(dimension + 1, each)[:, None] ^ shifts) + 0.5) / 2**_BITS
-    scores = special.ndtri(uniform.reshape(dimension + 1, -1))
+    scores = special.ndtri(shifted(_net(dimension + 1, each), runs, rng).reshape(size, -1).T.copy())
     z, log_density = scores[1:], log_t(first**2, 4.0, 1)
     if dimension > 1:
         z[1:] = z[:-1] * np.interp(z[-1], _SCORES, _student_scales(df))
@@ -76,6 +73,9 @@ class Points:
     runs: int = 1  # independent, of equal length, and one after another
     trend: Array | float = 1.0  # the part of the weights that the first axis alone explains
     parts: int = 1  # each run has as many points from each of these proposals, in turn
+
+    def conflict(self) -> list[float]:
+        return self.problem.conflict(np.median(self.values, axis=0), self.values.std(axis=0))
 
     @cached_property
     def quantity(self) -> Array | None:
@@ -101,13 +101,13 @@ def draw_points(
     route: Route,
     rng: np.random.Generator,
 ) -> Points:
-    factor = normals.central_factor
-    z, log_density, scores = standard_points(factor.shape[1], size, runs, df, rng)
+    root = normals.central_factor
+    z, log_density, scores = standard_points(root.shape[1], size, runs, df, rng)
     trend = np.exp(np.maximum(2.5 * np.log1p(z[:, 0] ** 2 / 4) - z[:, 0] ** 2 / 2, -4))
     center = normals.means[normals.log_masses.argmax()]
     if (
         z.shape[1] > 1
-        and (ends := problem.quantity(center + np.vstack([factor.T, -factor.T]) / 4)) is not None
+        and (ends := problem.quantity(center + np.vstack([root.T, -root.T]) / 4)) is not None
     ):
         z = _reflected(z, np.subtract(*np.split(ends.astype(float), 2)))
     values, log_jacobian = normals.place(z, scores)
@@ -116,7 +116,7 @@ def draw_points(
     return Points(problem, values, log_base, terms[1:], route, runs, trend)
 
 
-def pooled(parts: Sequence[Points], fits: Sequence[Normals], discounting: Discounting) -> Points:
+def pooled(parts: Sequence[Points], fits: Sequence[Normals], factor: Factor) -> Points:
     """Join equal samples for fixed a0, by the balance heuristic of Veach and Guibas (1995).
 
     Each point keeps the share of its weight that its own a0's posterior has among them all. If a0
@@ -125,9 +125,9 @@ def pooled(parts: Sequence[Points], fits: Sequence[Normals], discounting: Discou
     if len(parts) == 1:
         return parts[0]
     a0, runs = np.array([each.a0 for each in fits]), parts[0].runs
-    matches = (a0[:, None] == discounting.nodes).all(axis=2)
+    matches = (a0[:, None] == factor.nodes).all(axis=2)
     if matches.any(axis=0).all() and matches.any(axis=1).all():
-        log_shares = discounting.log_weights[matches.argmax(axis=1), None]
+        log_shares = factor.log_weights[matches.argmax(axis=1), None]
     else:
         log_shares = -np.array([[log_sum_exp(each.log_masses)] for each in fits])
 
@@ -160,14 +160,14 @@ def _reflected(z: Array, direction: Array) -> Array:
 
 
 class Posterior:
-    """Points, weighted for one way of discounting the history."""
+    """Points, weighted for one discount."""
 
-    def __init__(self, points: Points, discounting: Discounting, rng: np.random.Generator) -> None:
-        discounting = discounting.most_likely(points.log_base, points.log_likelihood)
-        self.points, self.weighed = points, discounting.weigh(points.log_likelihood, rng)
+    def __init__(self, points: Points, factor: Factor, rng: np.random.Generator) -> None:
+        factor = factor.chosen(points.log_base, points.log_likelihood, points.conflict)
+        self.points, self.marginalized = points, factor.marginalize(points.log_likelihood, rng)
         self.log_weights = points.log_base
         if points.route is not Route.NUTS:
-            self.log_weights = self.log_weights + self.weighed.log_factor
+            self.log_weights = self.log_weights + self.marginalized.log_factor
         self.weights = normalized(self.log_weights)
         self.ess = weight_ess(self.weights) if self.log_weights.max() > -1e14 else 0.0
         # Against the most that the parts could give, with the shares that they have.
@@ -176,7 +176,7 @@ class Posterior:
 
     @cached_property
     def a0(self) -> Array:
-        return self.weighed.mean(self.weights)
+        return self.marginalized.mean(self.weights)
 
     @cached_property
     def is_sound(self) -> bool:
@@ -230,7 +230,6 @@ class Posterior:
 
     def resample(self, count: int, rng: np.random.Generator, part: slice = slice(None)) -> Array:
         """Return the positions of some draws, systematically chosen and then shuffled."""
-        cumulative = np.cumsum(self.weights[part])
-        reached = np.floor(cumulative * (count / cumulative[-1]) + rng.random()).clip(max=count)
-        repeats = np.diff(reached, prepend=0).astype(np.intp)
-        return rng.permutation(np.repeat(np.arange(len(self.weights))[part], repeats))
+        return rng.permutation(systematic(self.weights[part], count, rng.random())) + (
+            part.start or 0
+        )

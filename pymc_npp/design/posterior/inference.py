@@ -12,12 +12,12 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.design.posterior.chains import by_chains
-from pymc_npp.design.posterior.discounting import Discounting, fixed_discounting
+from pymc_npp.design.posterior.factor import Factor, fixed_factor
 from pymc_npp.design.posterior.importance import MANY_RUNS, Points, Posterior, draw_points, pooled
 from pymc_npp.design.posterior.judging import PARTS, Judge
 from pymc_npp.design.posterior.laplace import Normals, fit
 from pymc_npp.design.posterior.problem import Problem
-from pymc_npp.design.posterior.records import Field, Route
+from pymc_npp.design.posterior.records import Record, Route
 from pymc_npp.proposals.fitting import flattened
 from pymc_npp.proposals.student import Proposal
 
@@ -34,7 +34,7 @@ class Plan:
     """What pilot trials showed of one model's posteriors at one stage."""
 
     start: Normals
-    discountings: Sequence[Discounting]
+    factors: Sequence[Factor]
     size: int  # of the first sample
     df: float  # of the proposal
     slack: float  # of the first fit
@@ -46,32 +46,32 @@ class Plan:
 
 
 class Inference:
-    """The posteriors of one data set, under each way of discounting. They share their work."""
+    """The posteriors of one data set, under each discount. They share their work."""
 
     def __init__(self, problem: Problem, plan: Plan, rng: np.random.Generator) -> None:
         self._problem, self._plan, self._rng = problem, plan, rng
         self._latest = plan.start
         self._fits: dict[Hashable, Normals] = {}
         self._samples: dict[Hashable, Points] = {}
-        self._finished: dict[Hashable, tuple[Array, Posterior]] = {}
+        self._finished: dict[Hashable, tuple[Record, Posterior]] = {}
 
-    def analyse(self, discounting: Discounting, judge: Judge) -> tuple[Array, Posterior]:
-        discounting = self.by_conflict(discounting)
-        if (key := (_key(discounting), judge)) not in self._finished:
-            self._finished[key] = self._sampled(discounting, judge)
+    def analyse(self, factor: Factor, judge: Judge) -> tuple[Record, Posterior]:
+        factor = self.by_conflict(factor)
+        if (key := (_key(factor), judge)) not in self._finished:
+            self._finished[key] = self._sampled(factor, judge)
         return self._finished[key]
 
-    def by_conflict(self, discounting: Discounting) -> Discounting:
-        """The fixed a0 that the conflict check gives, for a discount that goes by it."""
-        if discounting.rule is None or discounting.rule.function is None:
-            return discounting
-        normals = self._fit(discounting.parts[0])
-        p_values = self._problem.conflict(
-            normals.means[normals.log_masses.argmax()], normals.spread
+    def by_conflict(self, factor: Factor) -> Factor:
+        """The fixed a0 of a rule that needs no sample, since it goes by the conflict check."""
+        if factor.rule is None or factor.rule.needs_c:
+            return factor
+        normals = self._fit(factor.parts[0])
+        mode = normals.means[normals.log_masses.argmax()]
+        return factor.chosen(
+            np.empty(0), np.empty(0), lambda: self._problem.conflict(mode, normals.spread)
         )
-        return fixed_discounting(np.array([discounting.rule.a0_at(p) for p in p_values]))
 
-    def _fit(self, part: Discounting, afresh: bool = False) -> Normals:
+    def _fit(self, part: Factor, afresh: bool = False) -> Normals:
         if afresh or _key(part) not in self._fits:
             start = replace(self._fits.get(_key(part), self._latest), a0=part.typical)
             is_near = self._fits and start.pivot is None and self._plan.efficiency > GOOD_EFFICIENCY
@@ -79,7 +79,7 @@ class Inference:
             self._fits[_key(part)] = self._latest = fit(self._problem, part, start, slack)
         return self._fits[_key(part)]
 
-    def _sample(self, part: Discounting, normals: Normals, size: int, runs: int) -> Points:
+    def _sample(self, part: Factor, normals: Normals, size: int, runs: int) -> Points:
         """`normals` are the part's own fit, or else were refitted to its weights."""
         if normals is not self._fits[_key(part)]:
             route, df = Route.OWN_POOL, _HEAVY_TAILS
@@ -91,11 +91,11 @@ class Inference:
             )
         return self._samples[key]
 
-    def _sampled(self, discounting: Discounting, judge: Judge) -> tuple[Array, Posterior]:
-        rng, plan, parts = self._rng, self._plan, discounting.parts
+    def _sampled(self, factor: Factor, judge: Judge) -> tuple[Record, Posterior]:
+        rng, plan, parts = self._rng, self._plan, factor.parts
         for _, earlier in reversed(self._finished.values()) if len(parts) == 1 else ():
             is_weighted = earlier.points.route is not Route.NUTS
-            if is_weighted and (posterior := Posterior(earlier.points, discounting, rng)).is_sound:
+            if is_weighted and (posterior := Posterior(earlier.points, factor, rng)).is_sound:
                 record, shortfall = judge(posterior, rng)
                 if shortfall <= 1:
                     return record, posterior
@@ -106,7 +106,7 @@ class Inference:
         while True:
             runs = MANY_RUNS if size >= _LARGEST else PARTS if judge.has_function else 1
             samples = [self._sample(*each, size, runs) for each in zip(parts, fits, strict=True)]
-            posterior = Posterior(pooled(samples, fits, discounting), discounting, rng)
+            posterior = Posterior(pooled(samples, fits, factor), factor, rng)
             shortfall = 3.0
             if posterior.is_sound:
                 record, shortfall = judge(posterior, rng)
@@ -122,29 +122,27 @@ class Inference:
                 if is_rough and not refits:
                     fits, is_rough = [self._fit(part, afresh=True) for part in parts], False
                 size = min(size * _power_of_two(min(shortfall, 16)), largest)
-            elif discounting.rule is None:
-                return self.by_chains(discounting, judge, insists=True)
+            elif factor.rule is None:
+                return self.by_chains(factor, judge, insists=True)
             else:
-                raise RuntimeError("Importance sampling failed, so empirical Bayes has no a0.")
+                raise RuntimeError("Importance sampling failed, so the rule has no a0.")
 
-    def by_chains(
-        self, discounting: Discounting, judge: Judge, insists: bool
-    ) -> tuple[Array, Posterior]:
+    def by_chains(self, factor: Factor, judge: Judge, insists: bool) -> tuple[Record, Posterior]:
         """With `insists`, a decision in doubt gets a longer run."""
-        if discounting.rule is not None:
-            discounting = fixed_discounting(self.analyse(discounting, judge)[1].a0)
-        guesses = [self.guess(part) for part in discounting.parts]
+        if factor.rule is not None:
+            factor = fixed_factor(self.analyse(factor, judge)[1].a0)
+        guesses = [self.guess(part) for part in factor.parts]
         for draws in (judge.draws, _LONGER_CHAINS * judge.draws):
-            points = by_chains(self._problem, discounting, guesses, draws, self._rng)
-            posterior = Posterior(points, discounting, self._rng)
+            points = by_chains(self._problem, factor, guesses, draws, self._rng)
+            posterior = Posterior(points, factor, self._rng)
             record, shortfall = judge(posterior, self._rng)
             if shortfall < 4 or not insists:
                 break
-        assert not np.isnan(record[Field.SUCCESS])
+        assert not np.isnan(record["success"])
         return record, posterior
 
-    def guess(self, discounting: Discounting) -> Proposal:
-        normals = self._fit(discounting, afresh=True)
+    def guess(self, factor: Factor) -> Proposal:
+        normals = self._fit(factor, afresh=True)
         if normals.pivot is None:
             mean, covariance = normals.means[0], normals.factors[0] @ normals.factors[0].T
         else:
@@ -155,10 +153,10 @@ class Inference:
         return Proposal(mean, 1.3 * np.linalg.cholesky(covariance), df=6.0)
 
 
-def _key(discounting: Discounting) -> Hashable:
+def _key(factor: Factor) -> Hashable:
     """Equal for equal fixed a0, however they were come by."""
-    is_fixed = len(discounting.nodes) == 1 and discounting.rule is None
-    return discounting.nodes.tobytes() if is_fixed else discounting
+    is_fixed = len(factor.nodes) == 1 and factor.rule is None
+    return factor.nodes.tobytes() if is_fixed else factor
 
 
 def _power_of_two(least: float) -> int:

@@ -6,10 +6,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_npp.analysis.claims import Claim
-from pymc_npp.common import Array
 from pymc_npp.design.plan.rules import Decide, Rule, as_bool
 from pymc_npp.design.posterior.importance import Posterior
-from pymc_npp.design.posterior.records import DOUBTFUL_ERRORS, Field
+from pymc_npp.design.posterior.records import DOUBTFUL_ERRORS, FIELDS, STOPS, Record
 
 PARTS = 4  # of a sample, on each of which a rule that is a function is tried
 _USUAL_DRAWS = 4000
@@ -32,16 +31,16 @@ class Judge:
     def has_function(self) -> bool:
         return any(self.rule.functions(self.stage))
 
-    def __call__(self, posterior: Posterior, rng: np.random.Generator) -> tuple[Array, float]:
+    def __call__(self, posterior: Posterior, rng: np.random.Generator) -> tuple[Record, float]:
         """Return the record, and the factor by which the sample falls short. At most 1 will do."""
-        record = np.concatenate([np.full(len(Field), np.nan), posterior.a0])
-        record[Field.ROUTE], shortfall = posterior.points.route, 0.0
+        record = dict.fromkeys(FIELDS, np.nan)
+        record["route"], shortfall = posterior.points.route, 0.0
         if posterior.points.quantity is not None:
             shortfall = (self._summarize(posterior, record) / ESTIMATE_ERROR) ** 2
         win, loss = self.rule.bounds(self.stage)
-        probability, error = record[Field.PROBABILITY], record[Field.ERROR]
-        record[Field.SUCCESS] = win is not None and probability >= win
-        record[Field.FUTILITY] = loss is not None and probability < loss
+        probability, error = record["probability"], record["error"]
+        record["success"] = win is not None and probability >= win
+        record["futility"] = loss is not None and probability < loss
         for bound in (win if self.threshold is None else self.threshold, loss):
             if bound is not None and abs(probability - bound) < DOUBTFUL_ERRORS * error:
                 enough = min(_PROBABILITY_ERROR, _TAIL_SHARE * min(bound, 1 - bound) + 1e-6)
@@ -52,29 +51,27 @@ class Judge:
         if self.has_function and (shortfall <= 1 or posterior.ess >= self.draws / 2):
             shortfall = max(shortfall, self._call_functions(posterior, record, rng))
         elif self.has_function:
-            record[Field.SUCCESS] = np.nan
+            record["success"] = np.nan
         return record, shortfall
 
-    def _summarize(self, posterior: Posterior, record: Array) -> float:
+    def _summarize(self, posterior: Posterior, record: Record) -> float:
         """Return the error of the estimate, in sds."""
         quantity, weights = posterior.points.quantity, posterior.weights
         assert quantity is not None
         # Far out a quantity can overflow, where it has no weight.
         values = np.where(weights > 1e-30, quantity, 0)
-        record[Field.ESTIMATE] = mean = weights @ values
+        record["estimate"] = mean = weights @ values
         if not np.isfinite(mean):
             raise ValueError("The quantity is NaN or infinite at some posterior draws.")
-        record[Field.SD] = sd = np.sqrt(weights @ (values - mean) ** 2)
+        record["sd"] = sd = np.sqrt(weights @ (values - mean) ** 2)
         levels = 0.5 + np.array([-0.5, 0.5]) * self.interval
-        record[Field.LOWER], record[Field.UPPER] = posterior.quantiles(levels)
+        record["lower"], record["upper"] = posterior.quantiles(levels)
         if self.rule.claim is not None:
-            record[Field.PROBABILITY], record[Field.ERROR] = _probability(
-                posterior, self.rule.claim
-            )
+            record["probability"], record["error"] = _probability(posterior, self.rule.claim)
         return posterior.error(values - mean) / (sd + 1e-300)
 
     def _call_functions(
-        self, posterior: Posterior, record: Array, rng: np.random.Generator
+        self, posterior: Posterior, record: Record, rng: np.random.Generator
     ) -> float:
         """A function shows no margin. It is in doubt if parts of the sample, alone, disagree."""
         size, is_full = len(posterior.weights), posterior.ess >= self.draws / 2
@@ -85,13 +82,13 @@ class Judge:
         if self.settles_ties or not is_full:
             datasets += [draws_of(posterior, count, rng, part) for part in parts]
         in_doubt = False
-        for stop, function in enumerate(self.rule.functions(self.stage)):
+        for stop, function in zip(STOPS, self.rule.functions(self.stage), strict=True):
             if function is not None:
                 decisions = _decisions(function, datasets)
                 record[stop], in_doubt = decisions[0], in_doubt or len(set(decisions)) > 1
         if in_doubt:
-            record[Field.ERROR] = 1
-            record[Field.SUCCESS] = record[Field.SUCCESS] if is_full else np.nan
+            record["error"] = 1
+            record["success"] = record["success"] if is_full else np.nan
         return max(1.1 * self.draws / 2 / posterior.ess, 4 * is_full) if in_doubt else 0
 
 
@@ -127,4 +124,6 @@ def draws_of(
 ) -> xr.Dataset:
     picked = posterior.resample(count, rng, part)
     variables = [values[picked] for values in posterior.points.variables]
-    return posterior.points.problem.dataset(variables, lambda: posterior.weighed.draw(picked, rng))
+    return posterior.points.problem.dataset(
+        variables, lambda: posterior.marginalized.draw(picked, rng)
+    )

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.design.posterior.discounting import Discounting
+from pymc_npp.design.posterior.factor import Factor
 from pymc_npp.design.posterior.problem import Problem
 from pymc_npp.proposals.conditional import Piecewise
 
@@ -41,8 +41,8 @@ class Normals:
         nodes, heights = self.means[:, self.pivot], self.log_masses - self.log_masses.max()
         heights = np.maximum(heights, -_LAST_FALL)
         falls = (heights[[1, -2]] - heights[[0, -1]]) / np.diff(nodes)[[0, -1]]
-        reach = _LAST_FALL / np.maximum(0.8 * falls, 3 / np.ptp(nodes))
-        nodes = np.r_[nodes[0] - reach[0], nodes, nodes[-1] + reach[1]]
+        flow = _LAST_FALL / np.maximum(0.8 * falls, 3 / np.ptp(nodes))
+        nodes = np.r_[nodes[0] - flow[0], nodes, nodes[-1] + flow[1]]
         heights = np.r_[heights[0] - _LAST_FALL, heights, heights[-1] - _LAST_FALL]
         return Piecewise.through(nodes[:, None], heights[:, None])
 
@@ -109,9 +109,9 @@ def first_guess(points: Array, a0: Array, pivot: int | None = None) -> Normals:
 
 
 @np.errstate(all="ignore")
-def fit(problem: Problem, discounting: Discounting, start: Normals, slack: float = 1.0) -> Normals:
+def fit(problem: Problem, a0_factor: Factor, start: Normals, slack: float = 1.0) -> Normals:
     """Fit from a start of the same kind. A grid is moved until it spans the pivot's posterior."""
-    found = newton(problem, discounting, start, slack=slack)
+    found = newton(problem, a0_factor, start, slack=slack)
     for _ in range(_MOST_GRIDS if start.pivot is not None else 0):
         nodes = found.means[:, found.pivot]
         wanted = found.pivot_marginal.transport(_NODES[:, None])[0][:, 0]
@@ -123,14 +123,14 @@ def fit(problem: Problem, discounting: Discounting, start: Normals, slack: float
         moved = found.at_nodes(np.interp(wanted, wanted[[0, -1]], ends))
         if not np.isfinite(moved.factors).all() or (found.log_masses < -1e14).mean() > 0.5:
             break
-        found = newton(problem, discounting, moved)
+        found = newton(problem, a0_factor, moved)
     return found
 
 
 @np.errstate(all="ignore")
 def newton(
     problem: Problem,
-    discounting: Discounting,
+    a0_factor: Factor,
     start: Normals,
     steps: int = _MOST_STEPS,
     slack: float = 1.0,
@@ -148,8 +148,8 @@ def newton(
         terms = terms.reshape(len(active), len(signs), -1)
         slopes = gradients.reshape(points.shape) @ factor
         typical = _expected(terms)
-        given = discounting.given(np.minimum(typical, terms.max(axis=1))[:, 1:])
-        height = terms[:, 0, 0] + discounting.given(terms[:, 0, 1:]).log_factor
+        given = a0_factor.moments_at(np.minimum(typical, terms.max(axis=1))[:, 1:])
+        height = terms[:, 0, 0] + a0_factor.moments_at(terms[:, 0, 1:]).log_factor
 
         # A step that fell far is taken back, and points beyond an edge are drawn in.
         fell = ~(height > np.maximum(heights[active] - free - 2, -1e14))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.design.posterior.discounting import Discounting
+from pymc_npp.design.posterior.factor import Factor
 from pymc_npp.design.posterior.importance import Posterior, draw_points
 from pymc_npp.design.posterior.inference import GOOD_EFFICIENCY, Plan
 from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
@@ -25,15 +25,15 @@ _POOR_EFFICIENCY, _HOPELESS, _LEAST_GAIN = 0.4, 0.02, 1.5
 
 def make_plan(
     pilots: Sequence[Problem],
-    discountings: Sequence[Discounting],
+    factors: Sequence[Factor],
     pivots: Array,
     interval: float,
     rng: np.random.Generator,
 ) -> Plan:
-    """The first of the discountings guides the plan. `pivots` may make a funnel."""
-    own = discountings[0].parts[0]
+    """The first of the factors guides the plan. `pivots` may make a funnel."""
+    own = factors[0].parts[0]
     starts = pilots[0].starts(own.typical, rng)[[0, 1, -1]]
-    for a0 in (p.nodes[0] for each in discountings for p in each.parts if len(p.nodes) == 1):
+    for a0 in (p.nodes[0] for each in factors for p in each.parts if len(p.nodes) == 1):
         if not a0.all() and all(pilot.is_improper(starts[0], a0) for pilot in pilots[:2]):
             raise ValueError(
                 "Without borrowing the posterior is improper: the current data leave a flat prior "
@@ -56,8 +56,8 @@ def make_plan(
     df = usual_df = 6.0 + 2 * dimension
     found = sampled(fits, df)
     history = np.hstack([each.points.log_likelihood[:, each.resample(16, rng)] for each in found])
-    discountings = [each.focused(history, rng) for each in discountings]
-    own = discountings[0].parts[0]
+    factors = [each.focused(history, rng) for each in factors]
+    own = factors[0].parts[0]
     best = efficiency(found)
     if best < GOOD_EFFICIENCY and (heavier := efficiency(sampled(fits, df / 3))) > best:
         best, df = heavier, df / 3
@@ -83,7 +83,7 @@ def make_plan(
     # The first axis alone costs a tenth of the efficiency, and no error.
     needed = (1 / best - 1.1) / ESTIMATE_ERROR**2
     size = np.clip(max(_FIRST_WORK / work, needed), fewest, max(_FIRST_SIZES[1], fewest))
-    return Plan(start, discountings, 2 ** round(np.log2(size)), df, slack, best)
+    return Plan(start, factors, 2 ** round(np.log2(size)), df, slack, best)
 
 
 def _highest(found: Normals) -> Normals:

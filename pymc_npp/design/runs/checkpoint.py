@@ -12,28 +12,41 @@ import numpy as np
 
 from pymc_npp.design.runs.dispatch import Finished
 from pymc_npp.design.runs.earlier import narrowed, widened
+from pymc_npp.design.runs.identity import VERSION
 
-VERSION = 3
 _APPLICATION = int.from_bytes(b"nppO")
-_PATIENCE = 60.0  # seconds to wait for another run's transaction
+_PATIENCE = 30.0  # seconds to wait for another run's transaction
+_CAUSES = {
+    sqlite3.SQLITE_BUSY: "is held open by another program",
+    sqlite3.SQLITE_READONLY: "is read-only",
+    sqlite3.SQLITE_CANTOPEN: "was moved, or its folder cannot be written to",
+    sqlite3.SQLITE_FULL: "is on a full disk",
+}
+
+
+class UnwritableError(ValueError):
+    """It names the cause alone. The remedy depends on which trials there are to keep."""
 
 
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path, self.version = Path(path).expanduser(), VERSION
+        self.path, self.version, self._claimed = Path(path).expanduser().absolute(), VERSION, ""
         if not self.path.parent.is_dir():
             raise FileNotFoundError(
                 f"Cannot keep the checkpoint {str(path)!r}: create its folder first."
             )
 
     @contextmanager
-    def _transaction(self, begin: str = "BEGIN") -> Iterator[sqlite3.Connection]:
+    def _transaction(self, creates: bool = False) -> Iterator[sqlite3.Connection]:
         try:
-            connection = sqlite3.connect(self.path, _PATIENCE, isolation_level=None)
+            uri = f"{self.path.as_uri()}?mode=rw{'c' * creates}"
+            connection = sqlite3.connect(uri, timeout=_PATIENCE, isolation_level=None, uri=True)
             with closing(connection) as database, database:
-                database.execute(begin)
+                database.execute("BEGIN IMMEDIATE" if creates else "BEGIN")
                 yield database
         except sqlite3.DatabaseError as error:
+            if cause := _CAUSES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF):
+                raise UnwritableError(f"The checkpoint {str(self.path)!r} {cause}.") from error
             raise ValueError(
                 f"{str(self.path)!r} cannot be used as a checkpoint ({error}). Give another path."
             ) from error
@@ -51,8 +64,8 @@ class Checkpoint:
             raise sqlite3.DatabaseError("it is damaged")
         self.version = version
         try:
-            [(text,)] = database.execute("SELECT identity FROM design")
-            return {"random_seed": 0} | dict(json.loads(text))
+            [(self._claimed,)] = database.execute("SELECT identity FROM design")
+            return {"random_seed": 0} | dict(json.loads(self._claimed))
         except (TypeError, ValueError):
             raise sqlite3.DatabaseError("it is damaged") from None
 
@@ -60,18 +73,22 @@ class Checkpoint:
         """Return the identity of the design in the file, or None if there is none yet."""
         if not self.path.exists():
             return None
-        with self._transaction() as database:
-            return self._identity_in(database)
+        try:
+            with self._transaction() as database:
+                return self._identity_in(database)
+        except UnwritableError as error:
+            raise ValueError(f"{error} It keeps its trials. Call again once it is free.") from error
 
     def claim(self, identity: Mapping[str, Any]) -> dict[str, Any] | None:
         """Start the file for a design. If another run was first, return its identity instead."""
-        with self._transaction("BEGIN IMMEDIATE") as database:
+        with self._transaction(creates=True) as database:
             if (saved := self._identity_in(database)) is not None:
                 return saved
             database.execute(f"PRAGMA application_id = {_APPLICATION}")
             database.execute(f"PRAGMA user_version = {VERSION}")
             database.execute("CREATE TABLE design (identity TEXT)")
-            database.execute("INSERT INTO design VALUES (?)", (json.dumps(identity),))
+            self._claimed = json.dumps(identity)
+            database.execute("INSERT INTO design VALUES (?)", (self._claimed,))
             database.execute(
                 "CREATE TABLE batches (scenario INTEGER, trials BLOB, results BLOB, errors TEXT)"
             )
@@ -79,18 +96,29 @@ class Checkpoint:
 
     def add(self, batch: Finished) -> None:
         """A file keeps its version, so that it is never rewritten."""
-        rows = narrowed(batch.values) if self.version == 1 else batch.values
-        trials, values = batch.trials.astype("<i8").tobytes(), rows.astype("<f8").tobytes()
+        rows = narrowed(batch.values).astype("<f8") if self.version == 1 else batch.values
+        reasons = json.dumps({trial: why[min(why)] for trial, why in batch.errors.items()})
+        values = batch.task, batch.trials.astype("<i8").tobytes(), rows.tobytes(), reasons
         with self._transaction() as database:
-            database.execute(
-                "INSERT INTO batches VALUES (?, ?, ?, ?)",
-                (batch.task, trials, values, json.dumps(batch.errors)),
-            )
+            is_ours = "INSERT INTO batches SELECT ?, ?, ?, ? FROM design WHERE identity = ?"
+            tables = database.execute(
+                "SELECT * FROM sqlite_master WHERE name = 'design'"
+            ).fetchall()
+            if not (tables and database.execute(is_ours, (*values, self._claimed)).rowcount):
+                raise UnwritableError(f"The checkpoint {str(self.path)!r} was replaced.")
 
-    def batches(self) -> Iterator[Finished]:
+    def trials(self, task: int, row_type: np.dtype[np.void]) -> Iterator[Finished | None]:
+        """Failed ones are left out, to be tried again. None stands for rows of another type."""
         with self._transaction() as database:
-            for task, numbers, results, errors in database.execute("SELECT * FROM batches"):
+            query = "SELECT trials, results, errors FROM batches WHERE scenario = ?"
+            for numbers, results, errors in database.execute(query, (task,)).fetchall():
                 trials = np.frombuffer(numbers, "<i8")
                 rows = np.frombuffer(results, "<f8").reshape(len(trials), -1)
-                reasons = {int(trial): reason for trial, reason in json.loads(errors).items()}
-                yield Finished(task, trials, widened(rows) if self.version == 1 else rows, reasons)
+                rows = widened(rows) if self.version == 1 else rows
+                kept = ~np.isin(trials, [*map(int, json.loads(errors))])
+                fits = rows.nbytes == len(trials) * row_type.itemsize
+                yield (
+                    Finished(task, trials[kept], np.frombuffer(rows, row_type)[kept], {})
+                    if fits
+                    else None
+                )

@@ -26,12 +26,12 @@ _turn = threading.Lock()
 
 
 class Finished(NamedTuple):
-    """Some trials of one task. A failed one has NaN for its numbers, and a reason."""
+    """Some trials of one task. An analysis that failed has NaN for its numbers, and a reason."""
 
     task: int
     trials: Array
     values: Array
-    errors: dict[int, str]
+    errors: dict[int, dict[int, str]]  # by trial and analysis
 
 
 def run_here(workload: Workload, task: Task, batch: Batch) -> Finished:

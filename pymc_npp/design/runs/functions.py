@@ -1,10 +1,12 @@
-"""Digests of the user's functions, which do not change with the version of Python."""
+"""Digests of the user's functions, and of the values that they read."""
 
 import ast
 import contextlib
 import functools
 import hashlib
 import inspect
+import sys
+import sysconfig
 import types
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -15,96 +17,146 @@ _DEEPEST = 12
 _DATA = (str, int, float, tuple, list, dict, np.ndarray, np.generic)
 
 
-def digests(value: Any) -> list[str | None]:
-    """Of the values that its functions read, and of their source, or None if some is lost."""
-    functions: list[types.FunctionType] = []
-    read = list(_tokens(value, frozenset(), functions))
-    sources = [_source(function) for function in functions]
-    texts = ["\0".join(read), None if None in sources else repr(sources)]
-    return [text and hashlib.sha256(text.encode()).hexdigest() for text in texts]
+def digests(value: Any, version: int) -> list[str | None]:
+    """Of the values that its functions read, of their source, and of their bytecode.
+
+    The source is None if some is lost. `version` is that of the checkpoint, from 3 on.
+    """
+    reader = _Reader(version)
+    read = "\0".join(reader.tokens(value, frozenset()))
+    sources = [reader.source(function.__code__) for function in reader.functions]
+    codes = [code for function in reader.functions for code in _with_inner(function.__code__)]
+    steps = [(code.co_code, code.co_names, [*map(_constant, code.co_consts)]) for code in codes]
+    texts = [read, None if None in sources else repr(sources), repr(steps)]
+    hashes = [text and hashlib.sha256(text.encode()).hexdigest() for text in texts]
+    return [*hashes, str(sys.version_info[:2])]
 
 
-def _source(function: types.FunctionType) -> list[str] | None:
-    """Its syntax tree, without names of its own, comments, docstring or layout."""
-    code = function.__code__
-    with contextlib.suppress(OSError, SyntaxError):
-        found = [
-            node
-            for node in ast.walk(ast.parse("".join(inspect.findsource(code)[0])))
-            if isinstance(node, ast.Lambda | ast.FunctionDef)
-            and getattr(node, "name", "<lambda>") == code.co_name
-            and [*getattr(node, "decorator_list", ()), node][0].lineno == code.co_firstlineno
+def are_alike(old: list[str | None], new: list[str | None]) -> bool:
+    """Bytecode stands in for a source that is lost, but only on the same Python."""
+    if old[1] and new[1]:
+        return old[:2] == new[:2]
+    return old[0] == new[0] and (old[3:] != new[3:] or old[2] == new[2])
+
+
+def cell_values(function: types.FunctionType) -> Iterator[Any]:
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # a name that is not yet bound
+            yield cell.cell_contents
+
+
+class _Reader:
+    def __init__(self, version: int) -> None:
+        self.functions, self._is_full = list[types.FunctionType](), version > 3
+
+    def source(self, code: types.CodeType) -> list[str] | None:
+        """Its syntax tree, without its name, comments, docstring or layout."""
+        with contextlib.suppress(OSError, SyntaxError):
+            found = [
+                node
+                for node in ast.walk(ast.parse("".join(inspect.findsource(code)[0])))
+                if isinstance(node, ast.Lambda | ast.FunctionDef)
+                and getattr(node, "name", "<lambda>") == code.co_name
+                and [*getattr(node, "decorator_list", ()), node][0].lineno == code.co_firstlineno
+            ]
+            bodies = [
+                [node.body]
+                if isinstance(node, ast.Lambda)
+                else node.body[bool(ast.get_docstring(node)) :]
+                for node in found
+            ]
+            nodes = [node for body in bodies for part in body for node in ast.walk(part)]
+            arguments = [*code.co_varnames[: code.co_argcount]] * (self._is_full and bool(nodes))
+            return [*arguments, *map(self._spelled, nodes)] or None
+        return None
+
+    def _spelled(self, node: ast.AST) -> str:
+        value = node.value if isinstance(node, ast.Constant) else getattr(node, "attr", None)
+        # Empty fields are left out, since each Python adds some.
+        fields = [
+            (
+                name,
+                each if isinstance(each, str | int) else len(each) if isinstance(each, list) else 1,
+            )
+            for name, each in ast.iter_fields(node)
+            if each not in (None, [])
         ]
-        parts = [
-            [node.body]
-            if isinstance(node, ast.Lambda)
-            else node.body[bool(ast.get_docstring(node)) :]
-            for node in found
-        ]
-        nodes = [node for body in parts for part in body for node in ast.walk(part)]
-        return [_spelled(node) for node in nodes] or None
-    return None
+        return (
+            f"{type(node).__name__} {getattr(node, 'id', value)!r}" + repr(fields) * self._is_full
+        )
 
+    def tokens(self, value: Any, outer: frozenset[int]) -> Iterator[str]:
+        if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
+            yield repr(value.item() if isinstance(value, np.generic) else value)
+        elif hasattr(value, "__array__") and not (
+            isinstance(value, type) or hasattr(value, "owner")
+        ):
+            array = np.asarray(value)
+            content = repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
+            yield f"{array.shape}{hashlib.sha256(content).hexdigest()}"
+        elif id(value) not in outer and len(outer) < _DEEPEST:
+            yield "("
+            for part in self._parts(value):
+                yield from self.tokens(part, outer | {id(value)})
+            yield ")"
 
-def _spelled(node: ast.AST) -> str:
-    value = node.value if isinstance(node, ast.Constant) else getattr(node, "attr", None)
-    return f"{type(node).__name__} {getattr(node, 'id', value)!r}"
-
-
-def _tokens(
-    value: Any, outer: frozenset[int], functions: list[types.FunctionType]
-) -> Iterator[str]:
-    if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
-        yield repr(value.item() if isinstance(value, np.generic) else value)
-    elif (
-        hasattr(value, "__array__") and not isinstance(value, type) and not hasattr(value, "owner")
-    ):
-        array = np.asarray(value)
-        content = repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
-        yield f"{array.shape}{hashlib.sha256(content).hexdigest()}"
-    elif id(value) not in outer and len(outer) < _DEEPEST:
+    def _parts(self, value: Any) -> list[Any]:
+        if isinstance(value, Mapping | list | tuple):
+            return list(value.items() if isinstance(value, Mapping) else value)
+        if isinstance(value, set | frozenset):
+            return sorted(map(repr, value))
+        if isinstance(value, functools.partial):
+            return [value.func, value.args, value.keywords]
+        if isinstance(value, types.MethodType):
+            return [value.__func__, value.__self__]
         if isinstance(value, types.FunctionType):
-            functions.append(value)
-        yield "("
-        for part in _parts(value):
-            yield from _tokens(part, outer | {id(value)}, functions)
-        yield ")"
+            self.functions.append(value)
+            return self._read_by(value)
+        is_graph = hasattr(value, "owner") or hasattr(value, "named_vars")
+        if is_graph or isinstance(value, types.ModuleType):
+            return []
+        # Of any other object or class, its public settings and what calling it does.
+        attributes = {} if isinstance(value, type) else dict(vars(type(value)))
+        attributes |= getattr(value, "__dict__", {})
+        settings = {k: v for k, v in attributes.items() if isinstance(v, _DATA) and k[:1] != "_"}
+        methods = [v for v in attributes.values() if self._is_full and _is_users(v) and callable(v)]
+        call = attributes.get("__call__")
+        return [settings, call if isinstance(call, types.FunctionType) else None, *methods]
 
-
-def _parts(value: Any) -> list[Any]:
-    if isinstance(value, Mapping | list | tuple):
-        return list(value.items() if isinstance(value, Mapping) else value)
-    if isinstance(value, set | frozenset):
-        return sorted(map(repr, value))
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
-    if isinstance(value, types.MethodType):
-        return [value.__func__, value.__self__]
-    if isinstance(value, types.FunctionType):
-        codes = list(_with_inner(value.__code__))
-        names = sorted({name for code in codes for name in code.co_names} & set(value.__globals__))
+    def _read_by(self, function: types.FunctionType) -> list[Any]:
+        codes, known = list(_with_inner(function.__code__)), function.__globals__
+        names, cells = (
+            sorted({n for code in codes for n in code.co_names}),
+            [*cell_values(function)],
+        )
         numbers = sorted({c for code in codes for c in code.co_consts if isinstance(c, float)})
-        # Functions from elsewhere are a library's, and are known by the name in the source.
+        # A library's functions are known by their names in the source.
         used = [
             each
-            for each in map(value.__globals__.get, names)
+            for each in (known[name] for name in names if name in known)
             if not (callable(each) and hasattr(each, "__name__"))
-            or getattr(each, "__module__", None) == value.__module__
+            or getattr(each, "__module__", None) == function.__module__
+            or (self._is_full and _is_users(each))
         ]
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [numbers, value.__defaults__, value.__kwdefaults__, cells, used]
-    if (
-        isinstance(value, types.ModuleType)
-        or hasattr(value, "owner")
-        or hasattr(value, "named_vars")
-    ):
-        return []
-    # Of any other object or class, its public settings and what calling it does.
-    attributes = {} if isinstance(value, type) else dict(vars(type(value)))
-    attributes |= getattr(value, "__dict__", {})
-    settings = {k: v for k, v in attributes.items() if isinstance(v, _DATA) and k[:1] != "_"}
-    call = attributes.get("__call__")
-    return [settings, call if isinstance(call, types.FunctionType) else None]
+        modules = [m for m in [*cells, *used] if isinstance(m, types.ModuleType) and _is_users(m)]
+        used += [vars(m)[n] for m in modules * self._is_full for n in names if n in vars(m)]
+        return [numbers, function.__defaults__, function.__kwdefaults__, cells, used]
+
+
+def _is_users(value: Any) -> bool:
+    """Whether it is a function or a module that no installed library holds."""
+    if not isinstance(value, types.FunctionType | types.ModuleType):
+        return False
+    home = vars(value) if isinstance(value, types.ModuleType) else value.__globals__
+    name, file = str(home.get("__name__")).partition(".")[0], str(home.get("__file__"))
+    is_installed = "-packages" in file or file.startswith(sysconfig.get_path("purelib"))
+    return not (is_installed or name == "pymc_npp" or name in sys.stdlib_module_names)
+
+
+def _constant(value: Any) -> Any:
+    if isinstance(value, frozenset):
+        return sorted(map(repr, value))
+    return None if isinstance(value, types.CodeType) else value
 
 
 def _with_inner(code: types.CodeType) -> Iterator[types.CodeType]:

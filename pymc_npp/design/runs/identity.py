@@ -1,35 +1,38 @@
 """What makes two designs the same, so that one may resume the other's run.
 
-Nothing here rests on what an upgrade may change. A model is known by its density at points that
-the file keeps, a function by its source, and a sampling prior by its quantiles.
+Nothing here rests on Monte Carlo, or on what an upgrade may change. A model, a prior for a0 and a
+sampling prior are known by their densities at points that the file keeps, and a function by its
+source.
 """
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_npp.analysis.claims import read_claim
-from pymc_npp.backend.graphs import interpret, substitute
+from pymc_npp.backend.graphs import Graph, interpret, substitute, value_of
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, package_versions
-from pymc_npp.design.data.reach import Reach
+from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.data.simulation import PILOTS
 from pymc_npp.design.data.stages import Stage
 from pymc_npp.design.plan.looks import Seen
 from pymc_npp.design.plan.options import Options
 from pymc_npp.design.plan.scenarios import Scenario
-from pymc_npp.design.posterior.analyst import Analyst
 from pymc_npp.design.runs import earlier
-from pymc_npp.design.runs.functions import digests
+from pymc_npp.design.runs.earlier import are_near
+from pymc_npp.design.runs.functions import are_alike, digests
 from pymc_npp.design.runs.tasks import Workload
+from pymc_npp.reading.discount import Discount
 from pymc_npp.reading.space import prior_densities
 from pymc_npp.reading.variables import given_data
 
-_SAME_A0 = 0.005  # the mean and sd of a prior are found by Monte Carlo
-_SAME_QUANTILES = 0.08  # in sds: six errors of the difference between two sets of 20,000 draws
+VERSION = 4
+_DRAWING = ("pymc", "pytensor", "numpy", "scipy")
 
 
 def sample_of_draws() -> str:
@@ -48,9 +51,11 @@ def sample_of_draws() -> str:
 @dataclass(frozen=True)
 class Identity:
     workload: Workload
-    reaches: Sequence[Reach]  # of the model, and of those that are compared
+    flows: Sequence[DataFlow]  # of the model, and of those that are compared
     options: Options
     seen: Sequence[Seen]
+    scenarios: Sequence[Scenario]
+    discounts: Sequence[Discount]
 
     @cached_property
     def _pilot(self) -> list[Array]:
@@ -59,126 +64,118 @@ class Identity:
     @cached_property
     def _shared(self) -> dict[str, Any]:
         """The parts that every version has in this form."""
-        options, analyst = self.options, self.workload.analyst
+        options = self.options
         return {
-            "random_seed": analyst.seed,
+            "random_seed": self.workload.analyst.seed,
             "options": [options.quantity, options.interval, options.draws, options.method],
             "trial size": [list(array.shape) for array in self._pilot],
             "looks": earlier.digest(self.seen[:-1]) if len(self.seen) > 1 else None,
         }
 
+    def _functions(self, version: int) -> dict[str, Any]:
+        analyst, claim = self.workload.analyst, self.options.claim
+        rules = [factor.rule for each, _ in analyst.everyone for factor in each.factors]
+        parts = {
+            "success": analyst.rule.success,
+            "futility": analyst.rule.futility,
+            "claim": claim if callable(claim) else analyst.rule.claim and analyst.rule.claim.text,
+            "simulate": self.workload.simulator.simulate,
+            "a0 from the data": [rule and rule.identity()[0] for rule in rules],
+        }
+        return {part: digests(value, version) for part, value in parts.items()}
+
+    @cached_property
+    def _models(self) -> list[tuple[DataFlow, Stage, Sequence[Array]]]:
+        everyone = zip(self.flows, self.workload.analyst.everyone, strict=True)
+        return [(flow, each.stages[-1], hand(self._pilot)) for flow, (each, hand) in everyone]
+
     @cached_property
     def description(self) -> dict[str, Any]:
         """In JSON values."""
-        analyst, simulator = self.workload.analyst, self.workload.simulator
-        rule, claim = analyst.rule, self.options.claim
-        hands = [hand(self._pilot) for _, hand in analyst.everyone]
-        probes = [_probe(*each, data) for each, data in zip(self._models, hands, strict=True)]
-        discountings = [each for analyst in self._analysts for each in analyst.discountings]
-        rules = [each.rule and (each.rule.function or str(each.rule)) for each in discountings]
-        return self._shared | {
+        discounts = [*self.discounts, *(flow.borrowing.discount for flow in self.flows[1:])]
+        return (self._shared | self._functions(VERSION)) | {
             "software": [sample_of_draws(), package_versions()],
-            "scenarios": [_described(scenario) for scenario in simulator.scenarios],
-            "success": digests(rule.success),
-            "futility": digests(rule.futility),
-            "claim": digests(claim if callable(claim) else rule.claim and rule.claim.text),
-            "simulate": digests(simulator.simulate),
-            "a0 from the data": digests(rules),
-            "models": probes,
-            "a0": self._moments_of_a0(),
+            "scenarios": [_described(scenario) for scenario in self.scenarios],
+            "models": [_probe(*model) for model in self._models],
+            "a0": [[v for v in each.identity() if isinstance(v, float)] for each in discounts],
+            "kinds of a0": [
+                [v for v in each.identity() if isinstance(v, bool | str)] for each in discounts
+            ],
         }
-
-    @property
-    def _analysts(self) -> list[Analyst]:
-        return [each for each, _ in self.workload.analyst.everyone]
-
-    @property
-    def _models(self) -> list[tuple[Reach, Stage]]:
-        return [(r, each.stages[-1]) for r, each in zip(self.reaches, self._analysts, strict=True)]
-
-    def _moments_of_a0(self) -> list[list[float]]:
-        return [each.moments for analyst in self._analysts for each in analyst.discountings]
 
     def draws_alike(self, saved: Mapping[str, Any]) -> bool:
         """Whether the same design would draw the same data as it did."""
-        if "software" not in saved:
-            return sample_of_draws() == earlier.DRAWS
-        return bool(saved["software"] == self.description["software"])
+        draws, versions = saved.get("software", (earlier.DRAWS, present := package_versions()))
+        return draws == sample_of_draws() and all(versions[k] == present[k] for k in _DRAWING)
 
-    def differences(self, saved: Mapping[str, Any]) -> list[str]:
+    def differences(self, saved: Mapping[str, Any], version: int) -> list[str]:
         same = {part: saved.get(part) == value for part, value in self._shared.items()}
         try:
-            same |= self._matches(saved) if "software" in saved else self._matches_earlier(saved)
-        except (KeyError, TypeError):
+            if version < 3:
+                same |= earlier.matches_1_or_2(saved, self, self.draws_alike(saved), self._pilot)
+            else:
+                same |= self._matches(saved, version)
+        except (KeyError, TypeError, IndexError):
             same["its form"] = False
         return [part for part, is_same in same.items() if not is_same]
 
-    def _matches(self, saved: Mapping[str, Any]) -> dict[str, bool]:
-        present = self.description
-        same = {
-            part: all(
-                None in pair or len(set(pair)) == 1
-                for pair in zip(saved[part], present[part], strict=True)
-            )
-            for part in ("success", "futility", "claim", "simulate", "a0 from the data")
-        }
-        same["scenarios"] = len(saved["scenarios"]) == len(present["scenarios"]) and all(
-            old[:2] == new[:2] and _are_near(old[2:], new[2:], _SAME_QUANTILES * np.array(new[3]))
-            for old, new in zip(saved["scenarios"], present["scenarios"], strict=True)
-        )
+    def _matches(self, saved: Mapping[str, Any], version: int) -> dict[str, bool]:
+        present, alike = self.description, self.draws_alike(saved)
+        same = {part: are_alike(saved[part], new) for part, new in self._functions(version).items()}
         models = [
-            _shapes(probe) == _shapes(ours)
-            and _agree(np.array(probe["densities"]), _densities(*model, probe))
-            for probe, ours, model in zip(
+            _shapes(old) == _shapes(new)
+            and _agree(np.array(old["densities"]), _densities(flow, stage, old))
+            for old, new, (flow, stage, _) in zip(
                 saved["models"], present["models"], self._models, strict=False
             )
         ]
-        priors = [
-            _are_near(old, new, _SAME_A0 * (new[-1] > 0))
-            for old, new in zip(saved["a0"], present["a0"], strict=False)
-        ]
+        pairs = zip(saved["scenarios"], self.scenarios, strict=False)
+        if version == 3:
+            scenarios = [earlier.is_scenario_3(*pair) for pair in pairs]
+            priors = earlier.a0_matches_3(saved["a0"], self.workload.analyst)
+        else:
+            scenarios = [_is_scenario(*pair, alike) for pair in pairs]
+            olds, news = (
+                [*zip(each["a0"], each["kinds of a0"], strict=True)] for each in (saved, present)
+            )
+            priors = [
+                are_near(a[0], b[0], 0, 1e-6) and a[1] == b[1]
+                for a, b in zip(olds, news, strict=False)
+            ]
+            priors.append(len(olds) == len(news))
+        same["scenarios"] = all(scenarios) and len(saved["scenarios"]) == len(self.scenarios)
         same["model"] = models[0] and priors[0]
-        same["compare"] = all(models[1:] + priors[1:]) and all(
-            len(saved[part]) == len(present[part]) for part in ("models", "a0")
-        )
-        return same
-
-    def _matches_earlier(self, saved: Mapping[str, Any]) -> dict[str, bool]:
-        rule, scenarios = self.workload.analyst.rule, self.workload.simulator.scenarios
-        parts: dict[str, Any] = {
-            "success": rule.success[0] if len(self.seen) == 1 else rule.success,
-            "simulate": self.options.simulate,
-        }
-        if not any(scenario.is_drawn for scenario in scenarios):
-            parts["scenarios"] = [(str(each.label), each.values) for each in scenarios]
-        same = {part: earlier.digest(value) in (None, saved[part]) for part, value in parts.items()}
-        has_futility = any(each is not None for each in rule.futility)
-        same["futility"] = has_futility == bool(saved.get("futility")) and (
-            not has_futility or earlier.digest(rule.futility) in (None, saved["futility"])
-        )
-        claim = read_claim(self.options.claim, str(self.options.quantity))
-        same["claim"] = (saved.get("claim") or [None])[0] == (claim and claim.text)
-        # The sd of a prior for several sources was not always kept.
-        means = [
-            [each[:-1] for each in a0]
-            for a0 in (saved.get("compare") or [], self._moments_of_a0()[1:])
-        ]
-        same["compare"] = _are_near(means[0], means[1], _SAME_A0) and len(self.reaches) == 1
+        same["compare"] = all([*models[1:], *priors[1:], len(saved["models"]) == len(self.flows)])
         return same
 
 
 def _described(scenario: Scenario) -> list[Any]:
-    """Its label, a digest of all that is not drawn, and the median and spread of what is."""
-    drawn = {n: v for n, v in scenario.values.items() if scenario.is_drawn and len(v) > 1}
-    given = sorted((name, None if name in drawn else v) for name, v in scenario.values.items())
-    columns = [drawn[name].reshape(scenario.size, -1) for name in sorted(drawn)]
-    low, middle, high = np.quantile(
-        np.hstack([np.zeros((scenario.size, 1)), *columns]), [0.16, 0.5, 0.84], axis=0
+    """What is given; the first draws of each distribution; and its log density there."""
+    firsts = {name: scenario.values[name][:4].tolist() for name in sorted(scenario.dists)}
+    heights = [_heights(scenario.dists[name], values) for name, values in firsts.items()]
+    return [[*earlier.given_in(scenario), scenario.claim_holds], firsts, heights]
+
+
+def _heights(dist: Graph, values: list[Any]) -> list[float] | None:
+    with contextlib.suppress(NotImplementedError, RuntimeError, ValueError):
+        logps = [pm.logp(dist, np.array(value).astype(dist.dtype)).sum() for value in values]
+        return np.nan_to_num(value_of(pt.stack(logps))).tolist()
+    return None
+
+
+def _is_scenario(old: list[Any], scenario: Scenario, draws_alike: bool) -> bool:
+    given, firsts, _ = _described(scenario)
+    return old[0] == given and all(
+        (not draws_alike or are_near(points, firsts[name]))
+        and (
+            None in (heights, new := _heights(scenario.dists[name], points))
+            or are_near(heights, new, 1e-6)
+        )
+        for (name, points), heights in zip(old[1].items(), old[2], strict=True)
     )
-    return [str(scenario.label), digests(given)[0], middle.tolist(), ((high - low) / 2).tolist()]
 
 
-def _probe(reach: Reach, stage: Stage, data: Sequence[Array]) -> dict[str, Any]:
+def _probe(flow: DataFlow, stage: Stage, data: Sequence[Array]) -> dict[str, Any]:
     steps = np.cos(np.outer(np.arange(1, 9), 1 + np.arange(len(stage.space.start))))
     points = np.vstack([stage.space.start + steps[:4], 0.1 * steps[4:]])
     parameters = stage.space.parameters
@@ -187,7 +184,7 @@ def _probe(reach: Reach, stage: Stage, data: Sequence[Array]) -> dict[str, Any]:
         "points": {rv.name: v.tolist() for rv, v in zip(parameters, values, strict=True)},
         "data": [array.tolist() for array in data],
     }
-    return probe | {"densities": _densities(reach, stage, probe).tolist()}
+    return probe | {"densities": _densities(flow, stage, probe).tolist()}
 
 
 def _shapes(probe: Mapping[str, Any]) -> list[Any]:
@@ -195,16 +192,16 @@ def _shapes(probe: Mapping[str, Any]) -> list[Any]:
     return [points, list(map(np.shape, probe["data"]))]
 
 
-def _densities(reach: Reach, stage: Stage, probe: Mapping[str, Any]) -> Array:
+def _densities(flow: DataFlow, stage: Stage, probe: Mapping[str, Any]) -> Array:
     """The log prior, the current log likelihood and each source's, at each point."""
-    borrowing, model, parameters = reach.borrowing, reach.model, stage.space.parameters
+    borrowing, model, parameters = flow.borrowing, flow.model, stage.space.parameters
     prior = prior_densities(model, [p for p in parameters if p not in borrowing.discount_variables])
     prior += given_data(model, borrowing.potentials("prior"))
-    current = [found.logp for found in reach.terms.values()]
+    current = [found.logp for found in flow.terms.values()]
     terms = [pt.add(0.0, pt.zeros(()), *(each.sum() for each in part)) for part in (prior, current)]
     terms += given_data(model, borrowing.history.log_likelihoods)
     inputs = {rv: rv.type() for rv in parameters}
-    function = interpret([*inputs.values(), *reach.inputs], substitute(terms, dict(inputs)))
+    function = interpret([*inputs.values(), *flow.inputs], substitute(terms, dict(inputs)))
     points = zip(*(probe["points"][rv.name] for rv in parameters), strict=True)
     found = np.array([function(*point, *probe["data"]) for point in points], dtype=float)
     return np.where(found > LOG_LIKELIHOOD_FLOOR, found, np.nan)
@@ -220,10 +217,3 @@ def _agree(old: Array, new: Array) -> bool:
         if known.any() and (abs(gaps[known] - gaps[known][slack.argmin()]) > 2 * slack).any():
             return False
     return True
-
-
-def _are_near(old: Any, new: Any, slack: Any) -> bool:
-    try:
-        return np.shape(old) == np.shape(new) and bool(np.allclose(old, new, 1e-9, slack))
-    except ValueError:
-        return False

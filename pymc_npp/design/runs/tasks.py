@@ -1,6 +1,7 @@
 """The two kinds of work that are handed out in batches: simulated trials, and listed outcomes."""
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from pymc_npp.common import Array
 from pymc_npp.design.data.simulation import TRIALS, Simulator, Trial
 from pymc_npp.design.posterior.analyst import Analyst, Precision, describe
 from pymc_npp.design.posterior.inference import Plan
-from pymc_npp.design.posterior.records import CHECKSUM, FIRST_RECORD, TRUTH, Field
+from pymc_npp.design.posterior.records import has_ended, trial_type
 
 
 class Workload(NamedTuple):
@@ -26,7 +27,7 @@ class Task(ABC):
     scenario: int
     plans: Mapping[int, Plan]  # by stage
     precision: Precision
-    stops: tuple[Field, ...]  # the decisions after which no later stage is analysed
+    stops: tuple[str, ...]  # the decisions after which no later stage is analysed
 
     @abstractmethod
     def trial(self, workload: Workload, number: int) -> Trial: ...
@@ -35,43 +36,42 @@ class Task(ABC):
         """Mark the saved rows that are still the trials of those numbers."""
         return np.ones(len(numbers), dtype=bool)
 
+    def draws_the_same(self, workload: Workload, numbers: Array, rows: Array) -> bool:
+        trials = (self.trial(workload, number) for number in numbers.tolist())
+        found = np.reshape([(trial.truth, trial.checksum) for trial in trials], (-1, 2))
+        saved = np.column_stack([rows["truth"], rows["checksum"]])
+        return bool((np.isclose(saved, found, 1e-6, 1e-9) | np.isnan(saved)).all())
+
     def is_quick(self, workload: Workload) -> bool:
         return not workload.analyst.by_nuts and all(
             p.efficiency > 0.05 for p in self.plans.values()
         )
 
-    def width(self, workload: Workload) -> int:
-        return FIRST_RECORD + len(self.plans) * int(np.prod(workload.analyst.shape))
+    def row_type(self, workload: Workload) -> np.dtype[np.void]:
+        return trial_type(len(workload.analyst.own_a0), workload.analyst.count, len(self.plans))
 
-    def run(self, workload: Workload, numbers: Array) -> tuple[Array, dict[int, str]]:
-        """Return a row for each trial. A failed one has NaN, and a reason."""
-        rows, errors = np.full((len(numbers), self.width(workload)), np.nan), {}
+    def run(self, workload: Workload, numbers: Array) -> tuple[Array, dict[int, dict[int, str]]]:
+        """Return a row for each trial, and the reason for each analysis that failed."""
+        rows, analyst = np.full(len(numbers), np.nan, self.row_type(workload)), workload.analyst
+        errors: defaultdict[int, dict[int, str]] = defaultdict(dict)
         for row, number in zip(rows, numbers.tolist(), strict=True):
             try:
                 trial = self.trial(workload, number)
             except Exception as error:  # the user's function may raise anything
-                errors[number] = describe(error)
+                errors[number] = dict.fromkeys(range(analyst.count), describe(error))
                 continue
-            if isinstance(found := self._records(workload.analyst, trial), str):
-                errors[number] = found
-            else:
-                row[TRUTH], row[CHECKSUM] = trial.truth, trial.checksum
-                row[FIRST_RECORD:] = found.ravel()
-        return rows, errors
-
-    def _records(self, analyst: Analyst, trial: Trial) -> Array | str:
-        analyses, width = analyst.shape
-        records = np.full((analyses, len(self.plans), width), np.nan)
-        going = np.ones(analyses, dtype=bool)
-        for column, (stage, plan) in enumerate(self.plans.items()):
-            found = analyst.analyse(self.scenario, stage, plan, trial.data(stage), self.precision)
-            if isinstance(found, str):
-                return found
-            records[:, column] = found
-            going &= ~found[:, list(self.stops)].any(axis=1)
-            if not going.any():
-                break
-        return records
+            row["truth"], row["checksum"] = trial.truth, trial.checksum
+            going = np.ones(analyst.count, dtype=bool)
+            for column, (stage, plan) in enumerate(self.plans.items()):
+                found, why = analyst.analyse(
+                    self.scenario, stage, plan, trial.data(stage), self.precision
+                )
+                row["records"][:, column] = found
+                for analysis in (each for each in why if going[each]):
+                    errors[number][analysis] = why[analysis]
+                if not (going := going & ~has_ended(found, self.stops)).any():
+                    break
+        return rows, dict(errors)
 
 
 @dataclass(frozen=True)
@@ -91,4 +91,4 @@ class Listed(Task):
         """Other software may list the outcomes in another order."""
         count = len(self.outcomes[0])
         sums = [self.trial(workload, n).checksum if n < count else np.nan for n in numbers]
-        return np.isclose(rows[:, CHECKSUM], sums, 1e-13, 0)
+        return np.isclose(rows["checksum"], sums, 1e-13, 0)

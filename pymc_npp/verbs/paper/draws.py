@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_npp.common import Array, number_between, whole_number
 from pymc_npp.convergence import chain_ess, largest_rhat
+from pymc_npp.findings import Finding
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.unpp.extrapolate import Coverage, choose_joins, join
 from pymc_npp.unpp.mixture import fit_exponential_mixture
@@ -93,26 +94,23 @@ def fit_draws(
     curve, shift = join(fit, coverage, start, stop, far_end)
 
     stderr = np.linalg.norm(curve.error_table, axis=1)
-    problems = []
+    findings = []
     if stderr.max() > _LARGEST_STDERR:
         doubtful = curve.error_grid[stderr > _LARGEST_STDERR]
+        cause = "the mixture alone is a guess beyond them. Extrapolate to log C(1), with log_c1."
         if (start, stop) != (0, 1):
-            cause, remedy = "a straight line stands in for the convex curve beyond them", ""
+            cause = "a straight line stands in for the convex curve beyond them."
         elif coverage.reaches(0) and coverage.reaches(1):
-            cause, remedy = "the mixture is poorly determined", "Take more draws. "
-        else:
-            cause = "the mixture alone is a guess beyond them"
-            remedy = "Extrapolate to log C(1), with log_c1. "
-        problems.append(
-            f"log C may be off by {2 * stderr.max():.2g} for a0 in [{doubtful.min():.2g}, "
-            f"{doubtful.max():.2g}]: the draws span [{draws.min():.2g}, {draws.max():.2g}], and "
-            f"{cause}. {remedy}The default, method='reweight', covers every a0."
-        )
+            cause = "the mixture is poorly determined. Take more draws."
+        figures = {
+            "miss": 2 * stderr.max(),
+            "first": draws.min(),
+            "last": draws.max(),
+            "cause": cause,
+        }
+        findings.append(Finding("few draws of a0", figures, ((doubtful.min(), doubtful.max()),)))
     if rhat > _LARGEST_RHAT:
-        problems.append(
-            f"The draws of a0 did not mix (R-hat {rhat:.2f}), so log C is in doubt for every a0. "
-            "Sample longer, temper with tau, or use method='reweight'."
-        )
+        findings.append(Finding.at("mixing of a0", rhat=rhat))
     diagnostics = {
         "draws": len(draws),
         "ess": coverage.ess,
@@ -130,7 +128,7 @@ def fit_draws(
         curve,
         "unpp",
         diagnostics=diagnostics,
-        problems=tuple(problems),
+        findings=tuple(findings),
         settings=settings | vars(options),
         fingerprint=recipe.fingerprint,
     )

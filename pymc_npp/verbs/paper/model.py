@@ -63,7 +63,7 @@ def build_unpp(history: History, prior: PowerPrior, recipe: Recipe) -> UnppModel
         a0 = scale_named(recipe.scale).add_to_model()
         if recipe.weighting.weight is not None or recipe.weighting.tau < 1:
             pm.Potential("a0_weight", recipe.weighting.log_expression(a0))
-    add_history(copy, history, a0, "a0", live=False)
+    add_history(copy, history, lambda _: (a0, None), "a0", live=False)
     return model
 
 

@@ -65,6 +65,16 @@ def unpp_model(
         log C(1). By default it is found by Laplace's method.
     random_seed, progressbar
         For Laplace's method and the pilot run.
+
+    Returns
+    -------
+    pm.Model
+
+    Examples
+    --------
+    >>> <model>
+    >>> npp.unpp_model(model, "pilot").free_RVs
+    [p, a0]
     """
     history = read_history(model, historical, potentials)
     return _derive(
@@ -86,6 +96,15 @@ def sample_unpp(
 
     `draws` is for each chain: by default 50,000, or 200,000 with a weight or tempering.
     The result has the draws as ``.a0``, and tells `fit_mixture` their scale, weight and log C(1).
+
+    Returns
+    -------
+    UnppDraws
+
+    Examples
+    --------
+    >>> <model>
+    >>> a0 = npp.sample_unpp(npp.unpp_model(model, "pilot"), draws=500).a0
     """
     if not isinstance(model, UnppModel):
         raise TypeError("sample_unpp takes the model that unpp_model returns.")
@@ -130,10 +149,20 @@ def fit_mixture(
     scale, weight, tau, pilot
         How plain draws were made; see `unpp_model`. The scale is ``"identity"`` by default.
 
+    Returns
+    -------
+    Normalizer
+
     Warns
     -----
     AccuracyWarning
         If the error of log C exceeds 0.25 anywhere, or the draws did not mix.
+
+    Examples
+    --------
+    >>> import numpy as np, pymc_npp as npp
+    >>> print(npp.fit_mixture(np.random.default_rng(1).random(5000)).log_c(0.0).round(6) + 0)
+    0.0
     """
     options = FitOptions(breakpoint, breakpoint_fraction, extrapolate, max_components)
     far_end = _given_far_end(log_c1)

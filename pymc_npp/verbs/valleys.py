@@ -14,21 +14,24 @@ _DEEP_VALLEY = 3.0  # in log density, below the lower of two modes
 
 def warn_of_modes(borrowing: Borrowing) -> None:
     """Each part of the mixture is judged by its Laplace approximation."""
-    mixture, normalizer = borrowing.mixture, borrowing.normalizer
-    assert mixture is not None and normalizer is not None
+    discount, normalizer = borrowing.discount, borrowing.normalizer
+    if not borrowing.has_current_data or normalizer is None:
+        return
     prior = borrowing.prior_over([borrowing.current])
     target = make_target(prior, np.random.default_rng(0), make_density(prior, borrowing.current))
-    choices = mixture.choices()
-    a0 = np.where(choices, np.nan_to_num(mixture.informative, nan=0.5), mixture.vague)
-    log_weights = mixture.log_chances(choices) - normalizer.curve.log_c(a0)
+    nodes = discount.integrator()(np.random.default_rng(0), 128, None)
+    choices, part = np.unique(np.asarray(nodes.informative), axis=0, return_inverse=True)
+    parts = [nodes.take(part.ravel() == index) for index in range(len(choices))]
+    a0 = np.array([each.mean for each in parts])
+    log_weights = [each.log_total for each in parts] - normalizer.curve.log_c(a0)
     # Those that borrow from all, from none, from one or from all but one lie furthest apart.
-    counts = choices[:, mixture.switches].mean(axis=1)
+    counts = choices[:, ~np.isnan(np.asarray(discount.weights))].mean(axis=1)
     modes, masses = list[Array](), list[float]()
     for index in np.argsort(-abs(counts - 0.5))[:_MOST_PARTS]:
         density = target.at(a0[index])
         points, heights = climb(density, target.starts[[0, -1]])
         normal = laplace_proposal(density, points[heights.argmax()], np.inf, strict=True)
-        if normal is not None and log_weights[index] > -np.inf:
+        if normal is not None:
             modes.append(normal.mean)
             masses.append(log_weights[index] + heights.max() + np.log(np.diag(normal.factor)).sum())
     shares = normalized(np.array(masses or [0]))
@@ -42,6 +45,6 @@ def warn_of_modes(borrowing: Borrowing) -> None:
         if (walls - heights).max() > _DEEP_VALLEY:
             warn_accuracy(
                 "This posterior has separate modes, with borrowing and without, and pm.sample may "
-                "stay in one. Use report, which weighs them both."
+                "stay in one. Use report or sample_posterior, which weigh them both."
             )
             return

@@ -6,30 +6,30 @@ the mean taken under a0's prior. So another prior for a0 is only another M.
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import log_sum_exp, normalized
-from pymc_npp.design.plan.alternatives import A0Prior
-from pymc_npp.discounts import FromData
-from pymc_npp.reweight.optimum import most_likely_a0
+from pymc_npp.nodes import Nodes
+from pymc_npp.reading.discount import Discount, Evidence
+from pymc_npp.resampling import systematic
 
 _TABLE_SIZE, _QUANTILES = 900, 128
 _TABLE_RANGE = (-1e8, 1e4)  # of l, less its mean at a0 = 1
 _BANK, _NODES_EACH, _THINNING = 8192, 8, 13
 _DEFENSIVE_SHARE = 0.25
-_MOST_SUMMED = 64
+_MOST_SUMMED, _NODES = 64, 4096
 
 
-class Weighed(NamedTuple):
+class Marginalized(NamedTuple):
     log_factor: Array  # log M at each point
     mean: Callable[[Array], Array]  # of a0, from the points' weights
     draw: Callable[[Array, np.random.Generator], Array]  # a0 at some of the points
 
 
-class Given(NamedTuple):
+class Moments(NamedTuple):
     """At each of a few points, roughly: log M, and the mean and covariance of a0."""
 
     log_factor: Array
@@ -37,90 +37,92 @@ class Given(NamedTuple):
     covariance: Array
 
 
-class Discounting:
-    """A fixed a0 is one node. A prior is many, whose weights are divided by C.
+class Factor:
+    """M, as a sum. A fixed a0 is one node. A prior is many, whose weights are divided by C.
 
     With `anchors`, the posterior may have several modes, and gets a proposal at each of those a0.
     With a `rule`, the data give a fixed a0.
     """
 
     anchors: Sequence[Array] = ()
-    rule: FromData | None = None
+    rule: Discount | None = None
 
     def __init__(self, nodes: Array, log_weights: Array, prior_mean: Array) -> None:
         self.nodes, self.log_weights, self.prior_mean = nodes, log_weights, prior_mean
         self.prior_sd, self.typical = 0.0, prior_mean  # a0 in a typical trial
 
     @property
-    def moments(self) -> list[float]:
-        """The prior mean of each a0, and the sum of their sds."""
-        return [*self.prior_mean.tolist(), self.prior_sd]
-
-    @property
-    def parts(self) -> list["Discounting"]:
+    def parts(self) -> list["Factor"]:
         """What the proposals are fitted to."""
-        return [fixed_discounting(a0) for a0 in self.anchors] or [self]
+        return [fixed_factor(a0) for a0 in self.anchors] or [self]
 
-    def most_likely(self, log_base: Array, log_likelihood: Array) -> "Discounting":
-        """For empirical Bayes, the fixed a0 that some weighted points favour. Otherwise itself."""
-        if self.rule is None or (normalizer := self.rule.normalizer) is None:
+    def chosen(self, log_base: Array, log_likelihood: Array, p_values: Any) -> "Factor":
+        """The fixed a0 that a rule takes from some weighted points, or else itself."""
+        if self.rule is None:
             return self
-        log_c, lowest = normalizer.curve.log_c, normalizer.a0_min
-        return fixed_discounting(most_likely_a0(log_base, log_likelihood, log_c, lowest))
+        return fixed_factor(self.rule.choose(Evidence(p_values, log_base, log_likelihood)))
 
-    def given(self, log_likelihood: Array) -> Given:
+    def moments_at(self, log_likelihood: Array) -> Moments:
         """`log_likelihood` has a row for each point."""
         count, sources = log_likelihood.shape
         mean = self.nodes.repeat(count, axis=0)
-        return Given(log_likelihood @ self.nodes[0], mean, np.zeros((count, sources, sources)))
+        return Moments(log_likelihood @ self.nodes[0], mean, np.zeros((count, sources, sources)))
 
     def exactly(self, log_likelihood: Array) -> tuple[float, Array]:
         """Return log M and the mean of a0, at one point."""
         exponents = self.log_weights + self.nodes @ log_likelihood
         return float(log_sum_exp(exponents)), normalized(exponents) @ self.nodes
 
-    def weigh(self, log_likelihood: Array, rng: np.random.Generator) -> Weighed:
+    def marginalize(self, log_likelihood: Array, rng: np.random.Generator) -> Marginalized:
         """`log_likelihood` has a row for each source."""
         [a0] = self.nodes
-        return Weighed(a0 @ log_likelihood, lambda _: a0, lambda at, _: np.tile(a0, (len(at), 1)))
+        return Marginalized(
+            a0 @ log_likelihood, lambda _: a0, lambda at, _: np.tile(a0, (len(at), 1))
+        )
 
-    def focused(self, log_likelihood: Array, rng: np.random.Generator) -> "Discounting":
+    def focused(self, log_likelihood: Array, rng: np.random.Generator) -> "Factor":
         """Return the same integral, made precise where these values of l are typical."""
         result = copy.copy(self)
-        result.typical = self.given(log_likelihood.T).mean.mean(axis=0)
+        result.typical = self.moments_at(log_likelihood.T).mean.mean(axis=0)
         return result
 
 
-def fixed_discounting(a0: Array) -> Discounting:
-    return Discounting(a0[None], np.zeros(1), a0)
+def fixed_factor(a0: Array) -> Factor:
+    return Factor(a0[None], np.zeros(1), a0)
 
 
-def discounting_of(prior: A0Prior) -> Discounting:
+def factor_of(discount: Discount) -> Factor:
+    ones = np.ones(discount.sources)
+    # One seed for all, so that the differences between priors are not Monte Carlo error.
+    rng, prior = np.random.default_rng(0), Nodes.exact(ones[None], np.zeros(1))
+    prior = prior if discount.is_from_data else discount.integrator()(rng, _NODES, None)
     values, weights = prior.values, prior.weights
-    parts = values, np.log(weights + 1e-300) - prior.log_c, weights @ values
-    found: Discounting
+    log_c = discount.normalizer.curve.log_c if discount.normalizer else lambda a0: 0 * a0.sum(1)
+    parts = values, np.log(weights + 1e-300) - log_c(values), prior.mean
+    found: Factor
     if len(values) == 1:
-        found = fixed_discounting(values[0])
+        found = fixed_factor(values[0])
     elif len(values) <= _MOST_SUMMED:
         found = _Summed(*parts)
     else:
-        found = _Tabulated(*parts, prior.slope) if values.shape[1] == 1 else _Sampled(*parts)
+        slope = 1000 * float(np.diff(log_c(np.outer([0.999, 1], ones)))[0])
+        found = _Tabulated(*parts, slope) if values.shape[1] == 1 else _Sampled(*parts)
     found.prior_sd = float(np.sqrt(weights @ (values - found.prior_mean) ** 2).sum())
-    found.anchors, found.rule = prior.anchors, prior.rule
+    found.anchors, found.rule = discount.anchors(prior), discount if discount.is_from_data else None
     return found
 
 
-def _moments(nodes: Array, log_weights: Array, log_likelihood: Array) -> Given:
+def _moments(nodes: Array, log_weights: Array, log_likelihood: Array) -> Moments:
     """`nodes` has a row for each source."""
     exponents = log_likelihood @ nodes + log_weights
     log_total = log_sum_exp(exponents, axis=1)
     shares = np.exp(exponents - log_total[:, None])
     mean = shares @ nodes.T
     squares = (nodes * shares[:, None]) @ nodes.T
-    return Given(log_total, mean, squares - mean[:, :, None] * mean[:, None])
+    return Moments(log_total, mean, squares - mean[:, :, None] * mean[:, None])
 
 
-def _summed(nodes: Array, exponents: Array) -> Weighed:
+def _summed(nodes: Array, exponents: Array) -> Marginalized:
     """Each point has its own nodes, (source, node, point), and their terms of log M."""
     top = exponents.max(axis=0)
     shares = np.exp(np.maximum(exponents - top, -60))
@@ -133,22 +135,22 @@ def _summed(nodes: Array, exponents: Array) -> Weighed:
     def mean(weights: Array) -> Array:
         return np.asarray(np.einsum("snp,np->s", nodes, shares * (weights / total)))
 
-    return Weighed(top + np.log(total), mean, draw)
+    return Marginalized(top + np.log(total), mean, draw)
 
 
-class _Summed(Discounting):
+class _Summed(Factor):
     """A few nodes, as a robust mixture has, are summed exactly."""
 
-    def given(self, log_likelihood: Array) -> Given:
+    def moments_at(self, log_likelihood: Array) -> Moments:
         return _moments(self.nodes.T, self.log_weights, log_likelihood)
 
-    def weigh(self, log_likelihood: Array, rng: np.random.Generator) -> Weighed:
+    def marginalize(self, log_likelihood: Array, rng: np.random.Generator) -> Marginalized:
         exponents = self.log_weights[:, None] + self.nodes @ log_likelihood
         shape = (len(log_likelihood), *exponents.shape)
         return _summed(np.broadcast_to(self.nodes.T[..., None], shape), exponents)
 
 
-class _Tabulated(Discounting):
+class _Tabulated(Factor):
     """For one source, M is a function of one number."""
 
     def __init__(self, nodes: Array, log_weights: Array, prior_mean: Array, center: float) -> None:
@@ -168,14 +170,14 @@ class _Tabulated(Discounting):
         self._slope = np.diff(self._log_factor) / np.diff(self._grid)
         self._mean, self._variance = self._quantiles.mean(axis=1), self._quantiles.var(axis=1)
 
-    def given(self, log_likelihood: Array) -> Given:
+    def moments_at(self, log_likelihood: Array) -> Moments:
         log_factor, mean, variance = (
             np.interp(log_likelihood, self._grid, table)
             for table in (self._log_factor, self._mean, self._variance)
         )
-        return Given(log_factor[:, 0], mean, variance[..., None])
+        return Moments(log_factor[:, 0], mean, variance[..., None])
 
-    def weigh(self, log_likelihood: Array, rng: np.random.Generator) -> Weighed:
+    def marginalize(self, log_likelihood: Array, rng: np.random.Generator) -> Marginalized:
         [values], (low, high) = log_likelihood, self._ends
         position = (np.arcsinh(values - self._center) - low) * ((_TABLE_SIZE - 1) / (high - low))
         cell = position.clip(0, _TABLE_SIZE - 2).astype(np.intp)
@@ -187,29 +189,26 @@ class _Tabulated(Discounting):
             return self._quantiles[rows, rng.integers(_QUANTILES, size=len(at)), None].astype(float)
 
         log_factor = self._log_factor.take(cell) + slope * (values - self._grid.take(cell))
-        return Weighed(log_factor, lambda weights: np.array([weights @ slope]), draw)
+        return Marginalized(log_factor, lambda weights: np.array([weights @ slope]), draw)
 
 
-class _Sampled(Discounting):
+class _Sampled(Factor):
     """For several sources, each point gets a few nodes of its own, which leaves M unbiased."""
 
     def __init__(self, nodes: Array, log_weights: Array, prior_mean: Array) -> None:
         super().__init__(nodes, log_weights, prior_mean)
         self._bank = np.vstack([nodes.T, log_weights + np.log(len(nodes))])
 
-    def given(self, log_likelihood: Array) -> Given:
+    def moments_at(self, log_likelihood: Array) -> Moments:
         nodes, log_weights = np.split(self._bank[:, ::_THINNING], [-1])
         return _moments(nodes, log_weights - np.log(nodes.shape[1]), log_likelihood)
 
-    def focused(self, log_likelihood: Array, rng: np.random.Generator) -> Discounting:
+    def focused(self, log_likelihood: Array, rng: np.random.Generator) -> Factor:
         exponents = log_likelihood.T @ self.nodes.T + self.log_weights
         needed = np.exp(exponents - log_sum_exp(exponents, axis=1)[:, None]).mean(axis=0)
         chance = (1 - _DEFENSIVE_SHARE) * needed + _DEFENSIVE_SHARE / len(needed)
         order = np.argsort(self.nodes.sum(axis=1))
-        positions = (np.arange(_BANK) + rng.random()) / _BANK
-        picked = order[
-            np.searchsorted(np.cumsum(chance[order]), positions).clip(max=len(order) - 1)
-        ]
+        picked = order[systematic(chance[order], _BANK, rng.random())]
         # Each point's nodes are an eighth of the bank apart, and so are spread over its order.
         picked = rng.permuted(picked.reshape(_NODES_EACH, -1), axis=1).ravel()
         result = copy.copy(self)
@@ -219,7 +218,7 @@ class _Sampled(Discounting):
         result.typical = needed @ self.nodes
         return result
 
-    def weigh(self, log_likelihood: Array, rng: np.random.Generator) -> Weighed:
+    def marginalize(self, log_likelihood: Array, rng: np.random.Generator) -> Marginalized:
         count, strata = log_likelihood.shape[1], self._bank.shape[1] // _NODES_EACH
         columns = (rng.integers(strata) + np.arange(count)) % strata
         bank = (

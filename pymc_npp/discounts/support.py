@@ -1,10 +1,10 @@
 """Check a prior for a0, and find its support."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
@@ -26,23 +26,15 @@ from pymc_npp.common import Array, listed
 _DRAWS = 33
 
 
-@dataclass(frozen=True)
-class A0Prior:
-    """Independent priors: one part that covers every source, or a scalar part for each."""
-
-    parts: list[Graph]
-    lower: Array
-    upper: Array
-    start: Array
-
-
-def by_source(values: Mapping[Any, Any], labels: Sequence[Any] | None) -> list[Any]:
+def by_source(values: Any, labels: Sequence[Any] | None) -> Any:
     """Put a dict of a0 values or priors in the order of the sources."""
+    if not (isinstance(values, Mapping) or (isinstance(values, pd.Series) and labels)):
+        return values
     given = {str(label): value for label, value in values.items()}
     wanted = [str(label) for label in labels or ()]
     if sorted(given) != sorted(wanted):
         raise ValueError(
-            f"a0 is given for {listed(values)}, but the labelled sources are {listed(wanted)}. "
+            f"a0 is given for {listed(given)}, but the labelled sources are {listed(wanted)}. "
             "Give one entry for each source."
         )
     return [given[label] for label in wanted]
@@ -50,11 +42,13 @@ def by_source(values: Mapping[Any, Any], labels: Sequence[Any] | None) -> list[A
 
 def read_a0_prior(
     prior: Any, labels: Sequence[Any] | None, a0_min: float, ordered: bool
-) -> A0Prior:
-    """Validate what the user gave, and cut it off below `a0_min`."""
+) -> tuple[list[Graph], Array, Array, Array]:
+    """Validate what the user gave, and cut it off below `a0_min`.
+
+    Returns one prior for all sources or one for each, the ends of their support, and a start.
+    """
     shape: tuple[int, ...] = () if labels is None else (len(labels),)
-    if isinstance(prior, Mapping):
-        prior = by_source(prior, labels)
+    prior = by_source(prior, labels)
     several = isinstance(prior, list | tuple)
     if several and (len(prior),) != shape:
         raise ValueError(f"a0 has {len(prior)} priors. Give one, or one for each labelled source.")
@@ -79,7 +73,7 @@ def read_a0_prior(
             parts = (change_dist_size(parts[0], shape),)
         except NotImplementedError:
             parts = tuple(parts[0][None] if shape == (1,) else parts[0] for _ in range(shape[0]))
-    return A0Prior([_fresh(part) for part in parts], lower, upper, start)
+    return [_fresh(part) for part in parts], lower, upper, start
 
 
 def _fresh(part: Graph) -> Graph:

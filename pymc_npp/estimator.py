@@ -1,10 +1,10 @@
-"""Choose the form of log C, and fit it. Only many sources need more than a mixture.
+"""The default estimator of log C. It is a mixture, from `reweight`, but for many sources:
 
     log C(a0) = log p(mode) - (log det H) / 2 + correction(a0)
 
-This is the Laplace approximation, taken at every a0 as in Rue et al. (2009). `surrogate` fits
-polynomials for log p, whose mode and negative Hessian H are then cheap. `survey` measures the
-approximation's error by importance sampling, and `correction` regresses that error on a0.
+This is the Laplace approximation, taken at every a0 as in Rue et al. (2009). In `laplace`,
+`surrogate` fits polynomials for log p, whose mode and negative Hessian H are then cheap. `survey`
+measures the approximation's error by importance sampling, and `correction` regresses that on a0.
 """
 
 from contextlib import suppress
@@ -12,7 +12,7 @@ from contextlib import suppress
 import numpy as np
 
 from pymc_npp.laplace.band import Band, NearZero
-from pymc_npp.laplace.modes import IrregularError
+from pymc_npp.laplace.regularity import IrregularError
 from pymc_npp.laplace.surrogate import Learner
 from pymc_npp.laplace.survey import DRAWS_PER_DRAW, Survey
 from pymc_npp.normalizer.blended import BlendedMixture, Curve
@@ -75,19 +75,19 @@ def estimate_curve(
                 blended = _estimate_blend(explorer, learner, loan, rng)
     if blended is None:
         return estimate_mixture(explorer, region, rng)
-    figures, problems = blended[1]
+    figures, findings = blended[1]
     figures["evaluations"] = explorer.budget.spent
     # A mixture takes long to fail, so where it should, it is tried only against a poor blend.
     should_fail = is_crowded or target.dimension > _FEW_PARAMETERS
-    if not problems or (should_fail and figures["max_stderr"] < _WORTH_A_MIXTURE * goal.tolerance):
+    if not findings or (should_fail and figures["max_stderr"] < _WORTH_A_MIXTURE * goal.tolerance):
         return blended
     return min(blended, estimate_mixture(explorer, region, rng), key=_doubt)
 
 
 def _doubt(estimate: Estimate) -> tuple[bool, float]:
     """Whether it warns, and its largest standard error, counting a worst miss as three."""
-    figures, problems = estimate[1]
-    return bool(problems), max(figures["max_stderr"], figures["compression_error"] / 3)
+    figures, findings = estimate[1]
+    return bool(findings), max(figures["max_stderr"], figures["compression_error"] / 3)
 
 
 def _begin_learning(explorer: Explorer, target: Target, rng: np.random.Generator) -> Learner:
@@ -116,11 +116,11 @@ def _estimate_blend(
     explorer.report(0.5, "correcting Laplace's method")
     survey = Survey(learner.target, first_draws, finder, learner.frame, band, own_rng)
     survey.refine(goal, budget)
-    mixture, (figures, problems), draws = estimate_mixture(explorer, near_zero, rng)
+    mixture, (figures, findings), draws = estimate_mixture(explorer, near_zero, rng)
     survey.settle(draws)
     correction = survey.fit.weights, survey.fit.influence, survey.misfit
     curve = BlendedMixture(mixture, finder, band.shares, lowest, *correction)
     found = survey.check(goal.tolerance, worst)
     figures |= {name: max(figures[name], value) for name, value in found.figures.items()}
     figures["polynomial_terms"] = len(finder.polynomials.powers)
-    return curve, Checks(figures, problems + found.problems), draws
+    return curve, Checks(figures, findings + found.findings), draws

@@ -13,7 +13,8 @@ from pymc.logprob.transforms import Transform
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.backend.internals import logprob_rules, support_point_rules
 from pymc_npp.common import Array
-from pymc_npp.reading.markers import Discount
+
+Prior = Any  # the discount that makes the variable
 
 
 class BoxTransform(Transform):
@@ -52,7 +53,7 @@ class DiscountRV(SymbolicRandomVariable):
     default_output = 0
     _print_name = ("NormalizedPowerPrior", "\\operatorname{NormalizedPowerPrior}")
 
-    def __init__(self, *args: Any, discount: Discount, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, discount: Prior, **kwargs: Any) -> None:
         self.discount = discount
         super().__init__(*args, **kwargs)
 
@@ -68,18 +69,18 @@ class DiscountRV(SymbolicRandomVariable):
         return hash(DiscountRV)
 
 
-def discount_rv(parts: Sequence[Graph], discount: Discount) -> Graph:
+def discount_rv(parts: Sequence[Graph], discount: Prior, size: Any) -> Graph:
     """Join one prior for all sources, or one for each, into the tilted variable."""
     inner = [part.type() for part in parts]
     draw = pt.stack(inner, axis=-1) if len(parts) > 1 else inner[0].copy()
     draw = pt.sort(draw, axis=-1) if discount.ordered else draw
-    vector = discount.normalizer.sources is not None
+    vector = discount.labels is not None
     return DiscountRV(inputs=inner, outputs=[draw], ndim_supp=int(vector), discount=discount)(
         *parts
     )
 
 
-def log_prior_of_a0(discount: Discount, a0: Graph, parts: Sequence[Graph]) -> Graph:
+def log_prior_of_a0(discount: Prior, a0: Graph, parts: Sequence[Graph]) -> Graph:
     """The density of the variable, before it is divided by C."""
     if discount.incomplete is not None:
         raise ValueError(discount.incomplete)
@@ -87,7 +88,7 @@ def log_prior_of_a0(discount: Discount, a0: Graph, parts: Sequence[Graph]) -> Gr
         logp = pt.add(*(pm.logp(part, a0[..., index]) for index, part in enumerate(parts)))
     else:
         logp = pm.logp(parts[0], a0)
-        logp = logp.sum(axis=-1) if discount.normalizer.sources is not None else logp
+        logp = logp.sum(axis=-1) if discount.labels is not None else logp
     if discount.ordered:
         rising = pt.all(a0[..., 1:] >= a0[..., :-1], axis=-1)
         logp = pt.switch(rising, logp + math.lgamma(len(discount.start) + 1), -np.inf)
@@ -97,7 +98,7 @@ def log_prior_of_a0(discount: Discount, a0: Graph, parts: Sequence[Graph]) -> Gr
 @logprob_rules.register(DiscountRV)
 def _discount_logp(op: DiscountRV, values: Sequence[Graph], *parts: Graph, **kwargs: Any) -> Graph:
     [a0] = values
-    return log_prior_of_a0(op.discount, a0, parts) - op.discount.normalizer.expression(a0)
+    return log_prior_of_a0(op.discount, a0, parts) - op.discount.log_c(a0)
 
 
 @support_point_rules.register(DiscountRV)

@@ -37,7 +37,7 @@ class Slot:
     unchanging: Array | None = None  # entries that they read together with the current rows
 
 
-class Reach:
+class DataFlow:
     """Attributes
     ----------
     supplied, drawn : list of Slot

@@ -1,0 +1,202 @@
+"""Draws from the power prior, and from the posterior."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_npp.analysis.quantity import DatasetLayout
+from pymc_npp.analysis.study import Study, studying
+from pymc_npp.analysis.weighted import Weighting
+from pymc_npp.backend.forward import Forward
+from pymc_npp.backend.graphs import Graph, reached, substitute
+from pymc_npp.common import Array, Seed, listed, whole_number
+from pymc_npp.convergence import as_inference_data, normalized, weight_ess
+from pymc_npp.nodes import Nodes
+from pymc_npp.process import public_call
+from pymc_npp.reading.history import PowerPrior, Roles
+from pymc_npp.reading.observed import is_joint_gap
+from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.reading.target import Target
+from pymc_npp.reading.variables import Model
+from pymc_npp.resampling import systematic
+from pymc_npp.reweight.draws import WeightedDraws
+from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
+from pymc_npp.writing.matching import checked_borrowing
+
+
+@public_call
+def sample_prior(
+    model: Model,
+    draws: int = 1000,
+    *,
+    name: str | None = None,
+    potentials: Roles | None = None,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Any:
+    """Draw a0, the parameters and new data from the power prior, without the current data.
+
+    PyMC's own `sample_prior_predictive` ignores the history.
+
+    Parameters
+    ----------
+    model : pm.Model
+        From `borrow`, or written with `power_likelihood`.
+    draws : int
+    name : str, optional
+        Which a0, if the model has several.
+    potentials : dict, optional
+        ``"prior"`` or ``"current"`` for Potentials that have no role yet.
+    max_draws : int
+        The budget of weighted draws behind the answer.
+    random_seed : int or Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With the groups ``prior`` and, if there are current data, ``prior_predictive``.
+
+    Examples
+    --------
+    >>> <borrowing>
+    >>> npp.sample_prior(borrowing, 500).prior["p"].size
+    500
+    """
+    draws = whole_number("draws", draws, minimum=1)
+    borrowing = checked_borrowing(model, name, potentials)
+    root, helpers = borrowing.model, borrowing.discount_variables[1:]
+    variables = [v for v in [*root.basic_RVs, *root.deterministics] if v not in helpers]
+    with studying(
+        borrowing, [], "Sampling the prior", max_draws, random_seed, progressbar
+    ) as study:
+        values = draw_prior(study, variables, draws)[0]
+    named = {variable.name: value for variable, value in zip(variables, values, strict=True)}
+    return pm.to_inference_data(prior=named, model=root)
+
+
+@public_call
+def sample_posterior(
+    model: Model,
+    draws: int = 4000,
+    *,
+    name: str | None = None,
+    potentials: Roles | None = None,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Any:
+    """Draw from the posterior by the route of `report`, which crosses modes that NUTS may not.
+
+    The arguments are those of `sample_prior`, and the model need not borrow. The draws are
+    resampled from a weighted pool that is worth twice as many, so they form one chain, with no
+    R-hat. The pool's own checks warn instead.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With the group ``posterior``: the parameters, a0 and the Deterministics.
+
+    Examples
+    --------
+    >>> <borrowing>
+    >>> print(npp.sample_posterior(borrowing).posterior["p"].values.mean().round(2))
+    0.12
+    """
+    draws = whole_number("draws", draws, minimum=1)
+    borrowing = checked_borrowing(model, name, potentials, plain=True)
+    root, wanted = borrowing.model, borrowing.core.parameters
+    # Visits that were summed out of a joint outcome have no draws.
+    gaps = [rv for rv in root.free_RVs if is_joint_gap(rv)]
+    variables = [v for v in [*root.free_RVs, *root.deterministics] if not reached([v], gaps)]
+    variables = [v for v in variables if v not in borrowing.discount_variables[1:]]
+    with studying(borrowing, wanted, "Sampling", max_draws, random_seed, progressbar) as study:
+        values = draw_posterior(study, variables, draws, 2 * draws)[0]
+    dataset = DatasetLayout(root, variables).dataset(values)
+    return as_inference_data(dataset.assign_coords(chain=[0], draw=np.arange(draws)))
+
+
+def unbounded_parameters(borrowing: Borrowing, borrows: bool | None = None) -> list[str]:
+    """Name the flat parameters that no borrowed data bear on."""
+    if borrows is None:
+        borrows = borrowing.a0 is not None or bool(borrowing.fixed.any())
+    bounded = borrowing.history.improper if borrows else []
+    return [name for name in borrowing.core.improper if name not in bounded]
+
+
+def require_proper_prior(borrowing: Borrowing, consequence: str) -> None:
+    if improper := unbounded_parameters(borrowing):
+        raise ValueError(
+            f"The prior of {listed(improper)} is improper, and no borrowed data bound it, so "
+            f"{consequence}. Give it a proper prior."
+        )
+
+
+def power_prior(
+    study: Study, target: Target, least_ess: float
+) -> tuple[WeightedDraws, Nodes, Weighting]:
+    """A pool, and the nodes and weights of its mixture over the prior of a0."""
+    nodes = study.a0_prior
+    lower = np.maximum(nodes.typical(len(nodes.values)).min(axis=0), study.a0_min)
+    explorer = study.explore("the prior", target, lower, nodes.values.max(axis=0), least_ess)
+    draws = explorer.cover(nodes.typical(30 * min(study.sources, 4)))
+    nodes = study.thinned(nodes, draws)
+    log_c = draws.estimate(nodes.values).log_c
+    return draws, nodes.tilted(-log_c), Weighting.over(draws, nodes, log_c)
+
+
+def draw_prior(study: Study, graphs: Sequence[Graph], count: int) -> tuple[list[Array], Weighting]:
+    """Draw a0 and the core parameters from their pool, and all else forward from those."""
+    require_proper_prior(study.borrowing, "there is nothing to draw from")
+    core, target = study.prior_family
+    least_ess = max(count, 1000) * (8 if study.borrowing.a0 is None else 1)
+    return _drawn(study, core, *power_prior(study, target, least_ess), graphs, count, {})
+
+
+def draw_posterior(
+    study: Study, graphs: Sequence[Graph], count: int, least_ess: float
+) -> tuple[list[Array], float]:
+    """Also return the effective size of the pool."""
+    nodes, model = study.a0_posterior, study.borrowing.model
+    if study.borrowing.a0 is not None:
+        nodes = nodes.tilted(-study.evidence[1].log_c(nodes.values))
+    study.posterior.change_goal(least_ess=max(least_ess, study.posterior.goal.least_ess))
+    pool, weighting = study.posterior_draws()
+    data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    values = _drawn(study, study.full_prior, pool, nodes, weighting, graphs, count, data)[0]
+    return values, weight_ess(weighting.weights)
+
+
+def _drawn(
+    study: Study,
+    prior: PowerPrior,
+    pool: WeightedDraws,
+    nodes: Nodes,
+    weighting: Weighting,
+    graphs: Sequence[Graph],
+    count: int,
+    data: dict[Graph, Graph],
+) -> tuple[list[Array], Weighting]:
+    """Pick points, then a0 at each from nodes whose weights are divided by C, and go forward."""
+    rng, a0, given = study.rng, study.borrowing.a0, list(prior.parameters)
+    picked = rng.permutation(systematic(weighting.weights, count, rng.random()))
+    values = prior.space.evaluator(given)(pool.points[picked])
+    if a0 is not None and reached(graphs, [a0]):
+        chances = (
+            normalized(nodes.log_weights + nodes.values @ row)
+            for row in pool.log_likelihood[picked]
+        )
+        at = [systematic(each, 1, rng.random())[0] for each in chances]
+        given, values = (
+            [*given, a0],
+            [*values, nodes.values[at] if a0.ndim else nodes.values[at, 0]],
+        )
+    equal = Weighting(np.full(count, 1 / count), weighting.influence[picked])
+    if set(graphs) <= set(given):
+        return [values[given.index(graph)] for graph in graphs], equal
+    forward = Forward(given, substitute(graphs, {each: each for each in given} | data))
+    results = [forward.draw(each, rng) for each in zip(*values, strict=True)]
+    return [np.array(column) for column in zip(*results, strict=True)], equal

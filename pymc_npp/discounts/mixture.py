@@ -1,0 +1,216 @@
+"""An a0 whose prior has point masses: a robust mixture, or fixed for some sources only.
+
+NUTS cannot move between points, so the model sums over them. A uniform variable then picks one for
+each draw, with its probability given the parameters.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+
+from pymc_npp.backend.graphs import Graph
+from pymc_npp.common import Array, listed, number_between
+from pymc_npp.discounts.prior import Prior, is_prior
+from pymc_npp.nodes import Nodes
+from pymc_npp.reading.discount import Discount, Integrator, Labels
+from pymc_npp.reading.variables import Model
+from pymc_npp.writing.rebuild import source_dim
+
+_MOST_SWITCHES, _FEWEST_NODES = 10, 32
+
+
+def robust(weight: float, *, informative: Any = 1.0, vague: float = 0.0) -> Discount:
+    """The robust mixture of Schmidli et al. (2014), as an a0 that takes one of two values.
+
+    Parameters
+    ----------
+    weight : float
+        The prior probability that a source has the discount `informative`. Sources are independent.
+        RBesT's `robustify` weighs the vague part instead: its ``weight=0.2`` is ``robust(0.8)``.
+    informative : float or distribution
+        A distribution is made with ``.dist()``.
+    vague : float
+        The discount otherwise. At 0 that part is the initial prior, and a very wide one then drives
+        the posterior weight to 1 whatever the conflict. ``1 / n0`` is worth one patient.
+
+    Returns
+    -------
+    Discount
+
+    Examples
+    --------
+    >>> <model>
+    >>> mixed = npp.borrow(model, "pilot", a0=npp.discounts.robust(0.8))
+    """
+    weight = number_between("weight", weight, 0, 1, "[]")
+    return Mixture.of([(weight, informative, number_between("vague", vague, 0, 1, "[]"))], None)
+
+
+def spanning(low: Array, high: Array, is_continuous: bool) -> list[Array]:
+    """Borrowing from no source, from each alone, and from all."""
+    alone = [np.where(flags, high, low) for flags in np.eye(len(low), dtype=bool)]
+    middle = [low + 0.2 * (high - low)] * is_continuous
+    return list(np.unique([low, *middle, *alone, high], axis=0))
+
+
+@dataclass(eq=False, kw_only=True)
+class Mixture(Discount):
+    """Each source's a0 is `informative` with the chance in `chances`, and otherwise `vague`."""
+
+    entries: Sequence[tuple[float, Any, float]]  # those three, as given
+    chances: Array
+    informative: Array  # NaN where it is random
+    vague: Array  # NaN where there is no such part
+    random: Prior | None
+
+    is_random = needs_c = True
+
+    @classmethod
+    def of(cls, entries: Sequence[tuple[float, Any, float]], labels: Labels) -> Self:
+        chances, given, vague = zip(*entries, strict=True)
+        if (count := np.isfinite(vague).sum()) > _MOST_SWITCHES:
+            raise ValueError(
+                f"A robust mixture takes at most {_MOST_SWITCHES} sources, not {count}. Merge "
+                "similar studies into one source, as a list."
+            )
+        numbers = [np.nan if is_prior(v) else number_between("a0", v, 0, 1, "[]") for v in given]
+        priors = [value if is_prior(value) else None for value in given]
+        is_one = all(prior is priors[0] for prior in priors)
+        random = Prior(labels=labels, given=priors[0] if is_one else priors)
+        return cls(
+            labels=labels,
+            entries=entries,
+            chances=np.array(chances),
+            informative=np.array(numbers),
+            vague=np.array(vague),
+            random=random if any(map(is_prior, given)) else None,
+        )
+
+    @classmethod
+    def joining(cls, given: Sequence[Any], labels: Labels) -> Self:
+        """From a number, a prior or a robust mixture for each source."""
+        if any(isinstance(each, Discount) and not isinstance(each, Mixture) for each in given):
+            raise ValueError(
+                "An a0 that comes from the data applies to all sources. Pass it alone."
+            )
+        if len(given) != len(labels or [None]):
+            raise ValueError(f"a0 has {len(given)} entries. Give one for each labelled source.")
+        parts = [v.entries[0] if isinstance(v, Mixture) else (1.0, v, np.nan) for v in given]
+        return cls.of(parts, labels)
+
+    def for_sources(self, labels: Labels) -> Self:
+        return self.joining([self] * len(labels or [None]), labels)
+
+    @property
+    def weights(self) -> Array | None:
+        return None if np.isnan(self.vague).all() else self.chances + 0 * self.vague
+
+    def with_weights(self, weights: Array) -> Self:
+        return replace(self, chances=np.nan_to_num(weights, nan=1))
+
+    @property
+    def _lowest(self) -> float:
+        return float(np.nanmin([1, *self.informative, *self.vague]))
+
+    def least_a0_min(self, improper: Sequence[str]) -> float:
+        if improper and not self._lowest:
+            raise ValueError(
+                f"The prior of {listed(improper)} is improper, so a mixture has no meaning with an "
+                "a0 of 0 in it. Pass a small one, such as vague=1 / n0, or use a proper prior."
+            )
+        return min(self._lowest, 0.5) if improper else 0.0
+
+    def above(self, a0_min: float) -> Self:
+        if self._lowest < a0_min:
+            raise ValueError(
+                f"a0 takes the value {self._lowest:g}, below a0_min = {a0_min:g}. Lower a0_min."
+            )
+        return replace(self, random=self.random and self.random.above(a0_min))
+
+    def _choices(self) -> tuple[Array, Array]:
+        """Flags for each set of sources that may be informative, and its log chance."""
+        options = [(True,) if np.isnan(vague) else (True, False) for vague in self.vague]
+        choices = np.array(list(itertools.product(*options)))
+        chances = np.where(choices, self.chances, 1 - self.chances).prod(axis=1)
+        return choices[chances > 0], np.log(chances[chances > 0])
+
+    def names(self, name: str) -> list[str]:
+        return [name, f"{name}_uniform", f"{name}_informative"]
+
+    def write(self, model: Model, name: str, log_likelihoods: Graph) -> tuple[Graph, Graph]:
+        assert self.normalizer is not None
+        (choices, log_prior), vague = self._choices(), np.nan_to_num(self.vague)
+        dims = self.labels and (source_dim(model, name, self.labels),)
+        if self.random is None:
+            fixed = np.where(choices, self.informative, vague)
+            a0, log_c = pt.constant(fixed), self.normalizer.curve.log_c(fixed)
+        else:
+            random = self.random.register(model, f"{name}_informative", dims)
+            given = pt.switch(np.isnan(self.informative), random, np.nan_to_num(self.informative))
+            a0 = pt.switch(choices, given, vague)
+            log_c = self.normalizer.expression(a0 if self.labels else a0[:, 0])
+        history = pt.switch(pt.eq(a0, 0), 0, a0 * log_likelihoods).sum(axis=1)
+        top = disconnected_grad((exponents := log_prior - log_c + history).max())
+        shares, chosen = pt.exp(exponents - top), a0[0]
+        with model:
+            if len(choices) > 1:
+                level = pm.Uniform(f"{name}_uniform")
+                chosen = a0[(pt.cumsum(shares)[:-1] < level * shares.sum()).sum()]
+            drawn = pm.Deterministic(name, chosen if dims else chosen[0], dims=dims)
+        return drawn, top + pt.log(shares.sum())
+
+    def integrator(self) -> Integrator:
+        (choices, log_chances), is_random = self._choices(), np.isnan(self.informative)
+        known = Nodes.exact(self.informative[None], np.zeros(1))
+        continuous = self.random.integrator() if self.random else lambda *_: known
+
+        def nodes(rng: np.random.Generator, size: int, guide: Any) -> Nodes:
+            drawn = continuous(rng, size, None)
+            drawn = drawn.thinned(max(8 * size // len(choices), _FEWEST_NODES), rng)
+            columns = []
+            for choice, log_chance in zip(choices, log_chances, strict=True):
+                part = drawn if (choice & is_random).any() else known
+                values = np.where(is_random, part.values, self.informative)
+                values, flags = np.broadcast_arrays(np.where(choice, values, self.vague), choice)
+                log_weights = part.log_weights - part.log_total + log_chance
+                columns.append((values, log_weights, part.replicates, flags))
+            return Nodes(*map(np.concatenate, zip(*columns, strict=True)))
+
+        return nodes
+
+    def _high(self, prior: Nodes) -> Array:
+        """The mean of each source's informative part."""
+        weights = prior.weights[:, None] * prior.informative + 1e-300
+        means = np.average(prior.values, 0, weights)
+        means = self.random.mean(Nodes.exact(means[None], np.zeros(1))) if self.random else means
+        return np.where(np.isnan(self.informative), means, self.informative)
+
+    def mean(self, prior: Nodes) -> Array:
+        low = np.nan_to_num(self.vague)
+        return np.asarray(low + self.chances * (self._high(prior) - low))
+
+    def anchors(self, prior: Nodes) -> list[Array]:
+        high = self._high(prior)
+        low = np.where(np.isnan(self.vague), high, self.vague)
+        return [] if self.weights is None else spanning(low, high, self.random is not None)
+
+    def describe(self) -> list[str]:
+        priors, texts = self.random.describe() if self.random else [], []
+        for k, (value, chance) in enumerate(zip(self.informative, self.chances, strict=True)):
+            texts.append(priors[k] if np.isnan(value) else f"fixed at {value:g}")
+            if not np.isnan(self.vague[k]):
+                texts[k] = (
+                    f"informative ({texts[k]}) with probability {chance:g}, and vague (fixed at "
+                    f"{self.vague[k]:g}) with probability {1 - chance:g}"
+                )
+        return texts
+
+    def identity(self) -> list[Any]:
+        numbers = np.nan_to_num([self.chances, self.informative, self.vague], nan=-1)
+        return [*numbers.ravel().tolist(), *(self.random.identity() if self.random else ())]

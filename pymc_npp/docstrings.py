@@ -1,0 +1,23 @@
+"""The opening lines that the examples in docstrings share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+_MODEL = """>>> import pymc as pm, pymc_npp as npp
+    >>> with pm.Model() as model:
+    ...     p = pm.Beta("p", 1, 1)
+    ...     _ = pm.Binomial("pilot", n=100, p=p, observed=20)
+    ...     _ = pm.Binomial("trial", n=200, p=p, observed=20)"""
+_BORROWING = _MODEL + '\n    >>> borrowing = npp.borrow(model, "pilot", random_seed=1)'
+_DESIGN = f"""{_BORROWING}
+    >>> scenarios = {{"null": {{"p": 0.3}}, "hoped": {{"p": 0.2}}}}
+    >>> rule = {{"quantity": "p", "claim": "< 0.3", "threshold": 0.975, "random_seed": 1}}"""
+
+
+def fill_examples(members: Iterable[Any]) -> None:
+    for member in members:
+        for mark, lines in {"model": _MODEL, "borrowing": _BORROWING, "design": _DESIGN}.items():
+            if f">>> <{mark}>" in (text := member.__doc__ or ""):
+                # Python 3.13 removes the indentation of docstrings.
+                lines = lines if f"    >>> <{mark}>" in text else lines.replace("\n    ", "\n")
+                member.__doc__ = text.replace(f">>> <{mark}>", lines)
