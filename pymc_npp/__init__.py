@@ -14,7 +14,10 @@ from pymc_npp.design.predictive import predictive_probability
 from pymc_npp.design.results import OperatingCharacteristics
 from pymc_npp.design.search import FoundDesign, find_design
 from pymc_npp.docstrings import fill_examples
+from pymc_npp.formula.building import from_formula
+from pymc_npp.formula.r import teach_reticulate
 from pymc_npp.normalizer.fitted import Normalizer
+from pymc_npp.reading.annotations import annotate
 from pymc_npp.reading.discount import Discount
 from pymc_npp.reading.sources import Rows, rows, rows_by
 from pymc_npp.verbs.borrow import borrow
@@ -41,6 +44,7 @@ __all__ = [
     "Rows",
     "Sensitivity",
     "UnppDraws",
+    "annotate",
     "approximate_prior",
     "borrow",
     "cross_check",
@@ -48,6 +52,7 @@ __all__ = [
     "find_design",
     "fit_mixture",
     "fit_normalizer",
+    "from_formula",
     "log_marginal_likelihood",
     "operating_characteristics",
     "plots",
@@ -66,3 +71,4 @@ __all__ = [
 
 fill_examples(getattr(module, name) for module in (discounts, plots) for name in module.__all__)
 fill_examples(globals()[name] for name in __all__)
+teach_reticulate()

@@ -85,8 +85,14 @@ def _curve(found, at):
     scores = _rows(found.table, [at(level) for level in found.table[found.over]])
     scores["tipping point"] = []
     for point, error in zip(found.tipping_points, found.tipping_mcse, strict=True):
-        ends = np.clip([point / 2 - 0.05, 2 * point + 0.05], 0, 1)
-        true = optimize.brentq(lambda level: at(level)[-1] - THRESHOLD, *ends)
+        # The curve may cross twice, or only come near.
+        for reach in error * 2.0 ** np.arange(8):
+            ends = np.clip([point - reach, point + reach], 0, 1)
+            if (at(ends[0])[-1] > THRESHOLD) != (at(ends[1])[-1] > THRESHOLD):
+                true = optimize.brentq(lambda level: at(level)[-1] - THRESHOLD, *ends)
+                break
+        else:
+            true = np.inf
         scores["tipping point"].append((point - true) / error)
     return scores
 

@@ -16,6 +16,7 @@ from pymc_npp.analysis.description import ModelDescription, describe_model
 from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.evidence import evidence_table
 from pymc_npp.analysis.likelihood_ratio import UNIDENTIFIED
+from pymc_npp.analysis.notes import written_notes
 from pymc_npp.analysis.other_priors import EvidenceCurve
 from pymc_npp.analysis.posterior import summarize_posteriors, summarize_prior
 from pymc_npp.analysis.predictions import predict_current_data
@@ -79,6 +80,8 @@ class Report(Shown):
     problems : tuple of str
         The warnings raised.
     seeds, versions : dict
+    notes : dict
+        The sections of `annotate`, by title.
     cross_check : CrossCheck or None
     """
 
@@ -101,6 +104,7 @@ class Report(Shown):
     description: ModelDescription
     title: str | None
     conflict_note: str
+    notes: dict[str, list[Any]]
     cross_check: CrossCheck | None = None
 
     def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
@@ -180,6 +184,10 @@ class Report(Shown):
             (title, [self.estimates.drop(columns="ess")]),
             ("Discount a0", [self.a0, "; ".join(dict.fromkeys(self.description.sources["a0"]))]),
             ("Patients borrowed", list(self.size_notes)),
+        ]
+        sections += [
+            (name, [p for p in parts if isinstance(p, str | pd.DataFrame)])
+            for name, parts in self.notes.items()
         ]
         if asked.claim:
             sections.append(("Sensitivity to a0", [asked.conclusion]))
@@ -282,13 +290,23 @@ def report(
             conflict, conflict_note = None, f"Unknown: {UNIDENTIFIED}."
         if n is None:
             n = informing_patients(borrowing, space, question.quantity, *study.typical)
+        description = describe_model(borrowing)
+        notes = written_notes(
+            study,
+            model=model,
+            quantity=quantity,
+            claim=claim,
+            threshold=question.threshold,
+            estimates=estimates,
+            priors=description.variables["distribution"].to_dict(),
+        )
         checked = (
             concluded(AnalysisCheck(borrowing, question).table(study, None))
             if cross_check
             else None
         )
     rows = borrowing.historical_patients(weighted=False) if n0 is None else historical_sizes
-    sizes, notes = borrowed_sizes(
+    sizes, size_notes = borrowed_sizes(
         estimates["sd"], study.a0_posterior.mean, n, historical_sizes, rows
     )
     inherited = study.relevant(borrowing.normalizer.findings if borrowing.normalizer else ())
@@ -306,15 +324,16 @@ def report(
         (*(checked.problems if checked else ()), *inherited, *study.problems),
         seeds,
         package_versions(),
-        notes,
+        size_notes,
         other_priors,
         favoured,
         favoured_note,
         predictions,
         study.posterior.check(study.smallest_asked).figures,
-        describe_model(borrowing),
+        description,
         title,
         conflict_note,
+        notes,
         checked,
     )
 

@@ -50,7 +50,7 @@ def informing_patients(
     if counts is None or sum(map(len, counts)) * len(point) > _LARGEST_JACOBIAN:
         return np.nan
     patients = np.concatenate(counts)
-    rows = space.evaluator([found.logp for found in borrowing.observations])
+    rows = space.evaluator([found.logp for found in borrowing.parts])
     scores, values = np.vstack(slopes(rows, point, spread)), space.evaluator(quantity.graphs)
     [[wanted]] = slopes(lambda points: [quantity.values(values(points))], point, spread)
     if not (np.isfinite(scores).all() and np.isfinite(wanted).all() and wanted.any()):

@@ -38,8 +38,15 @@ class Question:
     interval: float
 
     def summary(self, study: Study, draws: WeightedDraws) -> WeightedSummary:
-        evaluate = study.full_prior.space.evaluator(self.quantity.graphs)
-        return self.summary_of(self.quantity.values(evaluate(draws.points)))
+        """A quantity that averages over patients is costly, so its values are kept."""
+        points, values = study.evaluated.get(self, (draws.points[:0], np.empty(0)))
+        if not np.array_equal(points, draws.points[: len(points)]):
+            values = values[:0]
+        if len(values) < len(draws.points):
+            evaluate = study.full_prior.space.evaluator(self.quantity.graphs)
+            values = np.r_[values, self.quantity.values(evaluate(draws.points[len(values) :]))]
+        study.evaluated[self] = draws.points, values
+        return self.summary_of(values)
 
     def summary_of(self, values: Array) -> WeightedSummary:
         holds = None if self.claim is None else self.claim.holds(values)

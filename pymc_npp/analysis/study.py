@@ -59,6 +59,7 @@ class Study:
         self._wanted, self._max_draws = wanted, whole_number("max_draws", max_draws, minimum=1000)
         self._explorers: list[tuple[str, Explorer]] = []
         self._findings: list[Finding] = []
+        self.evaluated: dict[object, tuple[Array, Array]] = {}  # a question's points and values
         self.effort = 1.0  # times the usual nodes of a0
         self.smallest_asked = _NEAR_ZERO  # of the a0 above 0 that the answer rests on
 

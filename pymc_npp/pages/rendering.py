@@ -48,9 +48,13 @@ def _text_as_text() -> Iterator[None]:
 
 
 def picture(draw: Callable[[Any], Any], heights: list[float], shares_x: bool = True) -> str:
-    """Draw on stacked axes, or on one, apart from pyplot's figures. Returns a data URL."""
+    """Draw on stacked axes, or on one, apart from pyplot's figures."""
     figure = Figure(figsize=(6.8, sum(heights) + 0.6), layout="constrained")
     draw(figure.subplots(len(heights), sharex=shares_x, height_ratios=heights))
+    return data_url(figure)
+
+
+def data_url(figure: Figure) -> str:
     buffer = io.BytesIO()
     with _text_as_text.held():
         figure.savefig(buffer, format="svg", metadata={"Date": None})
@@ -66,7 +70,7 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"table": table, "percent": percent}
+    environment.filters |= {"table": table, "percent": percent, "data_url": data_url}
     return environment
 
 

@@ -11,6 +11,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_npp.backend.graphs import Graph, frozen, reached, substitute
 from pymc_npp.common import Array, listed
+from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.markers import terms_in
 from pymc_npp.reading.observed import Observation, observation
 from pymc_npp.reading.priors import Mass, mass_of
@@ -150,9 +151,7 @@ def full_name(model: Model, name: str) -> str:
 def parse_roles(
     model: Model, potentials: Roles | None, taken: Collection[str] = ()
 ) -> dict[str, str]:
-    if potentials is None:
-        return {}
-    if not isinstance(potentials, Mapping):
+    if not isinstance(potentials := {} if potentials is None else potentials, Mapping):
         raise TypeError(
             "potentials must be a dict from a Potential's name to 'prior' or 'current'."
         )
@@ -170,7 +169,7 @@ def parse_roles(
             )
         if role not in ("prior", "current"):
             raise ValueError(f"The role of {name!r} must be 'prior' or 'current', not {role!r}.")
-    return roles
+    return {name: role for name, role in annotations_of(model).potentials if name in known} | roles
 
 
 def read_history(model: Model, historical: Historical, potentials: Roles | None = None) -> History:

@@ -11,6 +11,7 @@ from pymc_npp.backend.graphs import Graph, is_rng, reached, shared_inputs, value
 from pymc_npp.backend.marginal import MarginalRV
 from pymc_npp.backend.subset import RowsRV, is_lookup
 from pymc_npp.common import Array
+from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.observed import Observation, shape_of
 from pymc_npp.reading.priors import display_name, family
 from pymc_npp.reading.space import at_start
@@ -67,6 +68,8 @@ def patients_by_entry(model: Model, found: Observation, peers: int = 0) -> Graph
 
     `peers` counts the rows of other variables that share its outcome.
     """
+    if found.name in annotations_of(model).patients and found.rows is not None:
+        return pt.ones(len(found.rows))
     if found.dist is None or found.data is None or found.logp.ndim > 1:
         return None
     dist, rows = _plain(found.dist)

@@ -89,11 +89,14 @@ class Borrowing:
         ]
 
     @cached_property
+    def parts(self) -> list[Observation]:
+        """The current data, with any Potentials."""
+        potentials = self.potentials("current")
+        return [*self.observations, *(observation(self.model, each.name) for each in potentials)]
+
+    @cached_property
     def current_terms(self) -> list[Graph]:
-        if self.only is not None:
-            return list(self.only)
-        terms = [found.logp for found in self.observations]
-        return terms + given_data(self.model, self.potentials("current"))
+        return [found.logp for found in self.parts] if self.only is None else list(self.only)
 
     @cached_property
     def current(self) -> Graph:
@@ -102,7 +105,7 @@ class Borrowing:
 
     @property
     def has_current_data(self) -> bool:
-        return bool(self.observations or self.potentials("current"))
+        return bool(self.parts)
 
     def prior_over(self, graphs: Sequence[Graph]) -> PowerPrior:
         """Extend the power prior to all that the graphs use, and to every prior Potential."""
@@ -139,14 +142,14 @@ class Borrowing:
 
     def current_patients(self) -> list[Array] | None:
         """The count behind each entry of each current variable, or None if any is unknown."""
-        observations = self.observations
+        observations = self.parts
         is_one = share_an_outcome(self.model, observations)
         rows = sum(found.row_count for found in observations)
         counts = [
             patients_by_entry(self.model, f, is_one * (rows - f.row_count)) for f in observations
         ]
         can_be_added = is_one or _can_be_added([is_grouped(found) for found in observations])
-        if self.potentials("current") or not can_be_added or any(c is None for c in counts):
+        if not can_be_added or any(c is None for c in counts):
             return None
         return [np.atleast_1d(value_of(count)) for count in counts]
 

@@ -20,6 +20,7 @@ from pymc_npp.backend.graphs import (
 from pymc_npp.backend.internals import set_dimension
 from pymc_npp.backend.subset import rows_of
 from pymc_npp.common import Array
+from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.discount import Discount
 from pymc_npp.reading.history import History, PowerPrior, users_of_gaps
 from pymc_npp.reading.markers import PowerTerm
@@ -65,6 +66,7 @@ def with_power_prior(
     add_history(
         copy, history, partial(discount.write, copy.model, group), group, not fitted, discount
     )
+    copy.model.npp_annotations = annotations_of(old)
     if discount.is_from_data:
         guard_values(copy.model.data_vars)
     if fitted is not None:

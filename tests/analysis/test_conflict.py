@@ -34,7 +34,9 @@ def test_the_prior_plays_no_part(prior_sd, old, new):
         pm.Binomial("old", 100, logit_p=t, observed=old)
         pm.Binomial("new", 100, logit_p=t, observed=new)
     found = conflict(model, "t")
-    assert found[["statistic", "df"]].tolist() == pytest.approx([statistic(old, new), 1], abs=0.01)
+    assert found[["statistic", "df"]].tolist() == pytest.approx(
+        [float(statistic(old, new)), 1], abs=0.01
+    )
     assert found["conflict"] == (old < 20)
 
 

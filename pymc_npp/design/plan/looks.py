@@ -9,7 +9,7 @@ from pymc_npp.backend.graphs import value_of
 from pymc_npp.backend.subset import RowsRV
 from pymc_npp.common import Array, listed
 from pymc_npp.reading.history import full_name
-from pymc_npp.reading.observed import Observation, observation
+from pymc_npp.reading.observed import Observation
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.sources import Rows, parse_source
 from pymc_npp.reading.variables import Model
@@ -19,8 +19,7 @@ Seen = dict[str, Array]
 
 
 def current_parts(borrowing: Borrowing) -> dict[str, Observation]:
-    potentials = [observation(borrowing.model, p.name) for p in borrowing.potentials("current")]
-    return {found.name: found for found in [*borrowing.observations, *potentials]}
+    return {found.name: found for found in borrowing.parts}
 
 
 def everything(borrowing: Borrowing) -> Seen:
@@ -32,7 +31,7 @@ def patients_in(borrowing: Borrowing, seen: Seen) -> float:
     """NaN if they cannot be counted."""
     if (counts := borrowing.current_patients()) is None:
         return np.nan
-    by_name = {found.name: c for found, c in zip(borrowing.observations, counts, strict=True)}
+    by_name = {found.name: c for found, c in zip(borrowing.parts, counts, strict=True)}
     return float(sum(by_name[name][at].sum() for name, at in seen.items()))
 
 

@@ -1,0 +1,34 @@
+"""The sections that a model's author added to its report."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pymc_npp.analysis.quantity import DatasetLayout
+from pymc_npp.analysis.sampling import draw_posterior
+from pymc_npp.analysis.study import Study
+from pymc_npp.common import draw_seed
+from pymc_npp.reading.annotations import annotations_of
+
+_DRAWS = 400
+
+
+def written_notes(study: Study, **asked: Any) -> dict[str, list[Any]]:
+    model, parameters = study.borrowing.model, study.full_prior.parameters
+    notes, written = annotations_of(model).notes, {}
+    if any(callable(parts) for _, parts in notes):
+        drawn = draw_posterior(study, parameters, _DRAWS, 0)[0]
+        asked |= {"posterior": DatasetLayout(model, parameters).dataset(drawn)}
+    for title, given in notes:
+        parts = (
+            given(SimpleNamespace(random_seed=draw_seed(study.rng), **asked))
+            if callable(given)
+            else given
+        )
+        parts = list(parts) if isinstance(parts, list | tuple) else [parts]
+        if not all(isinstance(part, str | pd.DataFrame | Figure) for part in parts):
+            raise TypeError(f"The note {title!r} must be a list of texts, DataFrames and Figures.")
+        written[str(title)] = parts
+    return {title: parts for title, parts in written.items() if parts}

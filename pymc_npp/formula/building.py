@@ -1,0 +1,128 @@
+"""From a formula and data frames to a PyMC model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_npp.common import listed
+from pymc_npp.formula.frames import CURRENT, Studies
+from pymc_npp.formula.notes import notes_of
+from pymc_npp.formula.predictor import Predictor
+from pymc_npp.formula.syntax import parse
+from pymc_npp.formula.trial import read_trial
+from pymc_npp.process import public_call
+from pymc_npp.reading.annotations import annotate
+from pymc_npp.verbs.borrow import borrow
+
+
+@public_call
+def from_formula(
+    formula: str,
+    data: Any,
+    historical: Any = None,
+    *,
+    family: str,
+    treatment: str | None = None,
+    control: Any = None,
+    separate: str | Sequence[str] = (),
+    priors: Any = None,
+    horizon: float | None = None,
+    breaks: Sequence[float] | None = None,
+    subject: str | None = None,
+    visit: str | None = None,
+    **options: Any,
+) -> pm.Model:
+    """Write a trial's model from R's kind of formula, and borrow from its history.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(years, relapsed) ~ arm + ns(age, 3) + (1 | site)"``.
+    data : data frame
+        The current trial, from pandas, polars or R.
+    historical : data frame, or a dict of them by label, optional
+        One without the treatment column is all controls.
+    family : str
+        "gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "weibull", "piecewise"
+        or "mmrm".
+    treatment : str, optional
+        The column of arms. Its coefficient is `effect`, and the model gets the family's estimands.
+    control : optional
+        The control arm. 0 or False needs no naming.
+    separate : str or list of str
+        The parameters of which each study has its own, such as "Intercept", "sigma" or "baseline".
+    priors : dict or distribution, optional
+        A ``.dist()`` by name, or one for all the coefficients as the formula writes them. The
+        defaults are weak, follow the units of the data, and never look at the current outcomes.
+    horizon : float, optional
+        The time of `survival_difference` and `rmst_difference`.
+    breaks : list of float, optional
+        Between the pieces. By default they share out the history's events.
+    subject, visit : str, optional
+        The columns that place each row of repeated measures.
+    **options
+        Passed to `borrow`, as `a0` is.
+
+    Returns
+    -------
+    pm.Model
+        One that borrows, or without `historical` a plain one.
+
+    Examples
+    --------
+    >>> import pandas as pd, pymc_npp as npp
+    >>> trial = pd.DataFrame({"arm": [0, 1], "cured": [12, 41], "others": [38, 59]})
+    >>> registry = pd.DataFrame({"cured": [42], "others": [108]})
+    >>> formula = "cbind(cured, others) ~ arm"
+    >>> model = npp.from_formula(formula, trial, registry, family="binomial", treatment="arm")
+    >>> report = npp.report(model, "risk_difference", claim="> 0")
+    """
+    if historical is None and (unused := options.keys() - {"random_seed", "progressbar"}):
+        raise ValueError(
+            f"With no history, there is no use for {listed(unused)}. Pass historical=."
+        )
+    studies = Studies.of(data, historical)
+    own = {"horizon": horizon, "breaks": breaks, "subject": subject, "visit": visit}
+    trial = read_trial(parse(formula), studies, family, treatment, control, **own)
+    with pm.Model(model=None) as model:
+        predictor = Predictor(
+            trial, priors, [separate] if isinstance(separate, str) else separate or ()
+        )
+        bias = 0.0 if historical is None else pm.Data("bias", np.float64(0))
+        names, etas = [], []
+        for study in range(len(studies.frames)):
+            rows, label = (
+                trial.rows_of(study),
+                f"_{studies.labels[study - 1]}" if studies.labels else "",
+            )
+            eta, outcomes = predictor.eta(rows, study), trial.data.iloc[rows]
+            eta += outcomes["offset"].to_numpy() if trial.parsed.offsets else 0
+            etas.append(eta if study == CURRENT else eta + bias)
+            extras = predictor.extras(study)
+            names.append(
+                predictor.priors.unused("current" if study == CURRENT else f"historical{label}")
+            )
+            trial.family.observe(names[-1], etas[-1], outcomes, extras)
+        meanings = _add_estimands(predictor) if treatment is not None else {}
+        annotate(
+            patients=[] if family == "binomial" else names,
+            potentials={names[CURRENT]: "current"} if trial.family.is_potential else {},
+            notes=notes_of(predictor, etas, meanings),
+        )
+    if historical is None:
+        return model
+    sources = dict(zip(studies.labels, names[1:], strict=True)) if studies.labels else names[1]
+    return borrow(model, sources, **options)
+
+
+def _add_estimands(predictor: Predictor) -> dict[str, str]:
+    """Return each in words."""
+    extras, dims = predictor.extras(CURRENT), predictor.arm_dims
+    by_arm = [predictor.trial.family.estimands(arms, extras) for arms in predictor.under_each_arm()]
+    for name in by_arm[0]:
+        graphs = [estimands[name][0] for estimands in by_arm]
+        pm.Deterministic(name, pt.stack(graphs) if dims else graphs[0], dims=dims or None)
+    return {name: words for name, (_, words) in by_arm[0].items()}
