@@ -7,7 +7,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import accuracy, analyses, conflicts, cross_checks, errors, fits, scale, trials
+from benchmarks import (
+    accuracy,
+    analyses,
+    conflicts,
+    cross_checks,
+    errors,
+    fits,
+    formulas,
+    scale,
+    trials,
+)
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "performance.md"
 SECTIONS = {
@@ -18,6 +28,8 @@ SECTIONS = {
     "patients": fits.patients,
     "fit": fits.other_ways,
     "reports": analyses.reports,
+    "formulas": formulas.cost,
+    "weighting": formulas.weighting,
     "trials": trials.speed,
     "discounts": trials.discounts,
     "conflict": conflicts.levels,

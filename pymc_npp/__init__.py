@@ -3,10 +3,11 @@
 from pymc_npp import discounts, plots
 from pymc_npp.analysis.approximation import ApproximatePrior, approximate_prior
 from pymc_npp.analysis.checked import CrossCheck, cross_check
+from pymc_npp.analysis.curve import Sensitivity
 from pymc_npp.analysis.evidence import Estimate, log_marginal_likelihood
 from pymc_npp.analysis.report import Report, report
 from pymc_npp.analysis.sampling import sample_posterior, sample_prior
-from pymc_npp.analysis.sensitivity import Sensitivity, sensitivity
+from pymc_npp.analysis.sensitivity import sensitivity
 from pymc_npp.common import AccuracyWarning, package_versions
 from pymc_npp.design.operating import operating_characteristics
 from pymc_npp.design.plan.scenarios import Restricted, restrict
@@ -14,6 +15,7 @@ from pymc_npp.design.predictive import predictive_probability
 from pymc_npp.design.results import OperatingCharacteristics
 from pymc_npp.design.search import FoundDesign, find_design
 from pymc_npp.docstrings import fill_examples
+from pymc_npp.formula.balance import Balance, balance
 from pymc_npp.formula.building import from_formula
 from pymc_npp.formula.r import teach_reticulate
 from pymc_npp.normalizer.fitted import Normalizer
@@ -32,6 +34,7 @@ __version__ = package_versions()["pymc_npp"]
 __all__ = [
     "AccuracyWarning",
     "ApproximatePrior",
+    "Balance",
     "CrossCheck",
     "Discount",
     "Estimate",
@@ -46,6 +49,7 @@ __all__ = [
     "UnppDraws",
     "annotate",
     "approximate_prior",
+    "balance",
     "borrow",
     "cross_check",
     "discounts",

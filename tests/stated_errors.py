@@ -85,9 +85,9 @@ def _curve(found, at):
     scores = _rows(found.table, [at(level) for level in found.table[found.over]])
     scores["tipping point"] = []
     for point, error in zip(found.tipping_points, found.tipping_mcse, strict=True):
-        # The curve may cross twice, or only come near.
+        # The curve may cross twice, or just beyond a0 = 1.
         for reach in error * 2.0 ** np.arange(8):
-            ends = np.clip([point - reach, point + reach], 0, 1)
+            ends = np.clip([point - reach, point + reach], 0, 1.2 if found.over == "a0" else 1)
             if (at(ends[0])[-1] > THRESHOLD) != (at(ends[1])[-1] > THRESHOLD):
                 true = optimize.brentq(lambda level: at(level)[-1] - THRESHOLD, *ends)
                 break

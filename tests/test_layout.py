@@ -11,6 +11,7 @@ from tests.tools import ROOT
 LAYERS = [
     {"validation"},
     {"__init__"},
+    {"formula"},
     {"design"},
     {"verbs"},
     {"analysis"},

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.quantity import Quantity, posterior_variables
-from pymc_npp.analysis.sensitivity import Question
+from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, Seed, listed, require_executor, warn_accuracy

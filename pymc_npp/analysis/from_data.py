@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_npp.analysis.conflict import conflict_tests
 from pymc_npp.analysis.likelihood_ratio import p_values
-from pymc_npp.analysis.study import studying
-from pymc_npp.common import Seed
+from pymc_npp.analysis.study import Study, studying
+from pymc_npp.common import Array, Seed
 from pymc_npp.reading.discount import Evidence
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
@@ -22,18 +22,23 @@ def with_a0_from_data(borrowing: Borrowing, seed: Seed, progressbar: bool) -> Bo
         raise ValueError(f"An a0 {rule} needs current data, and the model has none. Add them.")
     pooled = replace(borrowing, discount=replace(rule, values=ones))
     with studying(pooled, [], "Finding a0", DEFAULT_MAX_DRAWS, seed, progressbar) as study:
-        tests = cache(lambda: p_values(conflict_tests(study)))
-        if rule.normalizer is None:
-            return replace(borrowing, discount=replace(rule, values=rule.choose(Evidence(tests))))
-        if study.posterior.region.lower.any():
-            raise ValueError(
-                "The current data alone do not determine the posterior, so they are equally likely "
-                f"at every a0, and an a0 {rule} has no meaning. Use another a0."
-            )
-        a0 = np.outer([rule.normalizer.a0_min, 0.05, 0.3, 1], ones)
-        for _ in range(3):
-            draws = study.posterior.cover(np.atleast_2d(a0))
-            a0 = rule.choose(Evidence(tests, draws.log_weights, draws.log_likelihood.T))
-            if study.posterior.goal.least_ess < _EFFECTIVE_DRAWS:
-                study.posterior.change_goal(least_ess=_EFFECTIVE_DRAWS)
-    return replace(borrowing, discount=replace(rule, values=a0))
+        return replace(borrowing, discount=replace(rule, values=chosen_a0(study)))
+
+
+def chosen_a0(study: Study, effective_draws: float = _EFFECTIVE_DRAWS) -> Array:
+    rule, ones = study.borrowing.discount, np.ones(study.sources)
+    tests = cache(lambda: p_values(conflict_tests(study)))
+    if rule.normalizer is None:
+        return rule.choose(Evidence(tests))
+    if study.posterior.region.lower.any():
+        raise ValueError(
+            "The current data alone do not determine the posterior, so they are equally likely "
+            f"at every a0, and an a0 {rule} has no meaning. Use another a0."
+        )
+    a0 = np.outer([rule.normalizer.a0_min, 0.05, 0.3, 1], ones)
+    for _ in range(3):
+        draws = study.posterior.cover(np.atleast_2d(a0))
+        a0 = rule.choose(Evidence(tests, draws.log_weights, draws.log_likelihood.T))
+        if study.posterior.goal.least_ess < effective_draws:
+            study.posterior.change_goal(least_ess=effective_draws)
+    return a0

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 from scipy.stats import qmc
 
-from pymc_npp.analysis.sensitivity import Question
+from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import Weighting
 from pymc_npp.common import Array

@@ -5,8 +5,8 @@ import contextlib
 import numpy as np
 import pandas as pd
 
+from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.sampling import draw_prior, unbounded_parameters
-from pymc_npp.analysis.sensitivity import Question
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import Weighting
 from pymc_npp.convergence import normalized

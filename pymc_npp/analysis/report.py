@@ -12,26 +12,23 @@ import pandas as pd
 from pymc_npp.analysis.checked import AnalysisCheck, CrossCheck, concluded
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.conflict import check_conflict
+from pymc_npp.analysis.curve import Sensitivity
 from pymc_npp.analysis.description import ModelDescription, describe_model
 from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.evidence import evidence_table
 from pymc_npp.analysis.likelihood_ratio import UNIDENTIFIED
 from pymc_npp.analysis.notes import written_notes
 from pymc_npp.analysis.other_priors import EvidenceCurve
+from pymc_npp.analysis.over_a0 import trace_sensitivity
 from pymc_npp.analysis.posterior import summarize_posteriors, summarize_prior
 from pymc_npp.analysis.predictions import predict_current_data
 from pymc_npp.analysis.quantity import QuantityLike
+from pymc_npp.analysis.question import read_precision, read_question
 from pymc_npp.analysis.sample_size import (
     borrowed_sizes,
     informing_patients,
     needs_history,
     read_historical_sizes,
-)
-from pymc_npp.analysis.sensitivity import (
-    Sensitivity,
-    read_precision,
-    read_question,
-    trace_sensitivity,
 )
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.analysis.weighted import WeightedSummary, Weighting
@@ -291,6 +288,7 @@ def report(
         if n is None:
             n = informing_patients(borrowing, space, question.quantity, *study.typical)
         description = describe_model(borrowing)
+        noted: list[str] = []
         notes = written_notes(
             study,
             model=model,
@@ -298,6 +296,7 @@ def report(
             claim=claim,
             threshold=question.threshold,
             estimates=estimates,
+            problems=noted,
             priors=description.variables["distribution"].to_dict(),
         )
         checked = (
@@ -321,7 +320,7 @@ def report(
         evidence,
         effect,
         curve,
-        (*(checked.problems if checked else ()), *inherited, *study.problems),
+        (*(checked.problems if checked else ()), *inherited, *study.problems, *noted),
         seeds,
         package_versions(),
         size_notes,

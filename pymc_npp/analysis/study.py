@@ -76,6 +76,9 @@ class Study:
         self._explorers.append((place, explorer))
         return explorer
 
+    def evaluator(self, graphs: Sequence[Graph]) -> Callable[[Array], list[Array]]:
+        return self.full_prior.space.evaluator(graphs)
+
     @cached_property
     def full_prior(self) -> PowerPrior:
         return self.borrowing.prior_over([self.borrowing.current, *self._wanted])
@@ -225,11 +228,15 @@ class Study:
         return [str(each) for each in findings if not each.lies_below(self._smallest_reached)]
 
     @cached_property
-    def problems(self) -> list[str]:
+    def findings(self) -> list[Finding]:
         for place, explorer in self._explorers:
             found = explorer.check(self._smallest_reached).findings
             self._findings += [replace(each, place=place) for each in found]
-        return list(dict.fromkeys(self.relevant(self._findings)))
+        return [each for each in self._findings if not each.lies_below(self._smallest_reached)]
+
+    @property
+    def problems(self) -> list[str]:
+        return list(dict.fromkeys(map(str, self.findings)))
 
 
 @contextmanager

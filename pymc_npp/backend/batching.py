@@ -79,6 +79,15 @@ def _join(node: Any) -> Function:
     return lambda axis, *parts: np.concatenate(_widened(parts), axis.item() % ndim, dtype=dtype)
 
 
+def _split(node: Any) -> Function:
+    def split(array: Array, *rest: Array) -> Any:
+        axis = node.op.axis if hasattr(node.op, "axis") else rest[0].item()
+        parts = np.split(array, np.cumsum(rest[-1])[:-1], axis % node.inputs[0].ndim)
+        return parts if len(parts) > 1 else parts[0]
+
+    return split
+
+
 def _on_matrices(function: Function, node: Any, vectors: Sequence[int | None]) -> Function:
     """`vectors` says, for each input that is a vector, where it lacks an axis: -3 or -2."""
     dtype, lacking = node.outputs[0].dtype, tuple(axis for axis in vectors if axis)
@@ -155,6 +164,7 @@ RULES: dict[str, BatchRule] = {
     "LogSoftmax": BatchRule(lambda node: partial(special.log_softmax, axis=_axes(node)), _FIRST),
     "MakeVector": BatchRule(_stack, _ALL),
     "Join": BatchRule(_join, _ALL),
+    "Split": BatchRule(_split, _FIRST),
     "Alloc": BatchRule(
         lambda node: lambda a, *shape: np.broadcast_to(a, (*shape, a.shape[-1])), _FIRST
     ),

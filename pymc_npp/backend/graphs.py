@@ -60,7 +60,15 @@ def shared_inputs(graphs: Iterable[Graph], blockers: Collection[Graph] = ()) -> 
 
 
 def as_constant(shared: Graph) -> Graph:
-    return shared.type.make_constant(shared.get_value())
+    constant = shared.type.make_constant(shared.get_value())
+    constant.tag.npp_data = shared.name
+    return constant
+
+
+def frozen_numbers(graphs: Iterable[Graph]) -> dict[Graph, str]:
+    """The constants that stand for scalar pm.Data, with the names of those."""
+    found = {v: getattr(v.tag, "npp_data", None) for v in ancestors(list(graphs))}
+    return {v: name for v, name in found.items() if name and not v.ndim}
 
 
 def frozen(graphs: Sequence[Graph], blockers: Collection[Graph] = ()) -> list[Graph]:

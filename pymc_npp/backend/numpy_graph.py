@@ -143,7 +143,7 @@ class Program:
             return _Call(lambda array: np.array(array.shape[which], dtype="int64"), [False])
         if name := rule_name(node, varies):
             self.rules.add(name)
-            return _Call(RULES[name].make(node), outputs, RULES[name].arrays)
+            return _Call(RULES[name].make(node), outputs, RULES[name].arrays, len(outputs) > 1)
         self.loops = True
         return _Call(delegate.point_by_point(node, varies), outputs, returns_list=True)
 

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_npp.common import listed
+from pymc_npp.formula.balance import Balance
 from pymc_npp.formula.frames import CURRENT, Studies
 from pymc_npp.formula.notes import notes_of
 from pymc_npp.formula.predictor import Predictor
@@ -15,6 +16,7 @@ from pymc_npp.formula.syntax import parse
 from pymc_npp.formula.trial import read_trial
 from pymc_npp.process import public_call
 from pymc_npp.reading.annotations import annotate
+from pymc_npp.reading.sources import rows
 from pymc_npp.verbs.borrow import borrow
 
 
@@ -29,6 +31,7 @@ def from_formula(
     control: Any = None,
     separate: str | Sequence[str] = (),
     priors: Any = None,
+    balance: Balance | None = None,
     horizon: float | None = None,
     breaks: Sequence[float] | None = None,
     subject: str | None = None,
@@ -57,6 +60,8 @@ def from_formula(
     priors : dict or distribution, optional
         A ``.dist()`` by name, or one for all the coefficients as the formula writes them. The
         defaults are weak, follow the units of the data, and never look at the current outcomes.
+    balance : Balance, optional
+        Weights for the historical rows, from `balance` on the same frames.
     horizon : float, optional
         The time of `survival_difference` and `rmst_difference`.
     breaks : list of float, optional
@@ -86,7 +91,7 @@ def from_formula(
         )
     studies = Studies.of(data, historical)
     own = {"horizon": horizon, "breaks": breaks, "subject": subject, "visit": visit}
-    trial = read_trial(parse(formula), studies, family, treatment, control, **own)
+    trial = read_trial(parse(formula), studies, family, treatment, control, balance, **own)
     with pm.Model(model=None) as model:
         predictor = Predictor(
             trial, priors, [separate] if isinstance(separate, str) else separate or ()
@@ -94,11 +99,9 @@ def from_formula(
         bias = 0.0 if historical is None else pm.Data("bias", np.float64(0))
         names, etas = [], []
         for study in range(len(studies.frames)):
-            rows, label = (
-                trial.rows_of(study),
-                f"_{studies.labels[study - 1]}" if studies.labels else "",
-            )
-            eta, outcomes = predictor.eta(rows, study), trial.data.iloc[rows]
+            at = trial.rows_of(study)
+            label = f"_{studies.labels[study - 1]}" if studies.labels else ""
+            eta, outcomes = predictor.eta(at, study), trial.data.iloc[at]
             eta += outcomes["offset"].to_numpy() if trial.parsed.offsets else 0
             etas.append(eta if study == CURRENT else eta + bias)
             extras = predictor.extras(study)
@@ -110,11 +113,16 @@ def from_formula(
         annotate(
             patients=[] if family == "binomial" else names,
             potentials={names[CURRENT]: "current"} if trial.family.is_potential else {},
-            notes=notes_of(predictor, etas, meanings),
+            notes=notes_of(predictor, etas, meanings, balance),
         )
     if historical is None:
         return model
-    sources = dict(zip(studies.labels, names[1:], strict=True)) if studies.labels else names[1]
+    parts: list[Any] = names[1:]
+    for k, name in enumerate(parts if balance else ()):
+        own_rows = trial.data.iloc[trial.rows_of(k + 1)]
+        weights = (own_rows.drop_duplicates("subject") if visit else own_rows)["weight"]
+        parts[k] = rows(name, np.ones(len(weights), dtype=bool), weights=weights)
+    sources = dict(zip(studies.labels, parts, strict=True)) if studies.labels else parts[0]
     return borrow(model, sources, **options)
 
 

@@ -10,7 +10,6 @@ import pytensor
 import pytensor.tensor as pt
 from matplotlib.figure import Figure
 from pytensor.graph.replace import graph_replace
-from scipy import stats
 
 from pymc_npp.common import Array
 from pymc_npp.formula.priors import Graph
@@ -28,26 +27,36 @@ def fit_beside_data(
     for (study, arm), whole in trial.by_study_and_arm():
         for visit, part in whole.groupby("visit") if trial.visit else [(None, whole)]:
             eta = etas[study][np.searchsorted(trial.rows_of(study), part["row"])]
+            sizes = (part["weight"] * part.get("n", 1)).to_numpy()
+            if not sizes.any():
+                continue
             if isinstance(family, Survival):
                 times = np.linspace(0, 1, _TIMES) ** 1.5 * part["y"].max()
-                graphs.append(family.survival(eta, times, extras[study]).mean(axis=0))
-                observed = stats.ecdf(
-                    stats.CensoredData.right_censored(part["y"], part["event"] == 0)
-                ).sf
-                steps = np.r_[0, observed.quantiles], np.r_[1, observed.probabilities]
-                seen[study, arm, trial.title(study, arm)] = times, steps
+                graphs.append(
+                    pt.dot(sizes / sizes.sum(), family.survival(eta, times, extras[study]))
+                )
+                seen[study, arm, trial.title(study, arm)] = times, _kaplan_meier(part[sizes > 0])
                 continue
-            sizes = part["n"].to_numpy() if "n" in part else np.ones(len(part))
             graphs.append(pt.dot(sizes / sizes.sum(), family.mean(eta)))
             at = (
                 ""
                 if visit is None
                 else f", {trial.visit} {trial.table[trial.visit].cat.categories[visit]}"
             )
-            seen[study, arm, trial.title(study, arm) + at] = part["y"].sum() / sizes.sum()
+            seen[study, arm, trial.title(study, arm) + at] = (
+                part["weight"] @ part["y"] / sizes.sum()
+            )
     return partial(
         _curves if isinstance(family, Survival) else _means, list(model.free_RVs), graphs, seen
     )
+
+
+def _kaplan_meier(data: pd.DataFrame) -> tuple[Array, Array]:
+    by_time = (
+        data.assign(lost=data["event"] * data["weight"]).groupby("y")[["lost", "weight"]].sum()
+    )
+    at_risk = by_time["weight"][::-1].cumsum()[::-1]
+    return np.r_[0, by_time.index], np.r_[1, (1 - by_time["lost"] / at_risk).cumprod()]
 
 
 def _fitted(parameters: Sequence[Graph], graphs: Sequence[Graph], posterior: Any) -> Array:

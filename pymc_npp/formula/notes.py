@@ -6,16 +6,21 @@ from typing import Any
 
 import pandas as pd
 import pymc as pm
+from matplotlib.figure import Figure
 
+import pymc_npp.plots as plots
+from pymc_npp.formula.balance import Balance
+from pymc_npp.formula.bias import bias_note
 from pymc_npp.formula.fit_check import fit_beside_data
 from pymc_npp.formula.frames import CURRENT
 from pymc_npp.formula.predictor import Predictor
 from pymc_npp.formula.priors import Graph
 from pymc_npp.formula.trial import Trial
+from pymc_npp.plots.populations import balance_heights
 
 
 def notes_of(
-    predictor: Predictor, etas: Sequence[Graph], meanings: dict[str, str]
+    predictor: Predictor, etas: Sequence[Graph], meanings: dict[str, str], balance: Balance | None
 ) -> dict[str, Any]:
     """`etas` has each study's linear predictor, and `meanings` each estimand in words."""
     trial = predictor.trial
@@ -26,9 +31,14 @@ def notes_of(
     if separate := ", ".join(predictor.separate):
         model += f" Each study has its own {separate}. They share all else."
     extras = [predictor.extras(study) for study in range(len(etas))]
+    bias: Any = partial(bias_note, trial.family.ratio, trial.family.scale().unit)
+    if predictor.is_separate("Intercept"):
+        bias = ["Each study has an intercept of its own, which takes up any constant bias."]
     return {
         "The model and the estimand": partial(_estimand, model, meanings),
         "Patients": _patients(trial),
+        "Balance": [] if balance is None else partial(_balance, balance),
+        "Hidden bias": bias if len(etas) > 1 else [],
         "Priors": partial(_priors, predictor.priors.words),
         "The fit beside the data": fit_beside_data(trial, pm.modelcontext(None), etas, extras),
     }
@@ -63,6 +73,9 @@ def _patients(trial: Trial) -> list[Any]:
             row |= {"events": int(part["event"].sum()), "time at risk": part["y"].sum()}
         elif trial.family.ratio:
             row["events"] = int(part["y"].sum())
+        if (data["weight"] != 1).any():
+            each = part.drop_duplicates("subject") if trial.visit else part
+            row["weighted patients"] = (each["weight"] * each.get("n", 1)).sum()
         rows[trial.title(study, arm)] = row
     parts: list[Any] = [pd.DataFrame(rows.values(), pd.Index(rows, name="study and arm"))]
     parts += (
@@ -79,6 +92,20 @@ def _patients(trial: Trial) -> list[Any]:
                 if alone := sorted(map(str, set(column[own]) - set(column[~own]))):
                     parts.append(f"Only {where} has {name} = {', '.join(alone)}.")
     return parts
+
+
+def _balance(result: Balance, asked: Any) -> list[Any]:
+    asked.problems += result.problems
+    heights = balance_heights(result)
+    figure = Figure(figsize=(6.8, sum(heights) + 0.9), layout="constrained")
+    figure.set_label("Standardized differences, and the overlap of the propensity scores.")
+    plots.balance(result, axes=figure.subplots(len(heights), height_ratios=heights))
+    limits = (
+        "The weights saw no outcome. They count as known, so no interval includes their error, nor "
+        "any difference between the populations that the covariates do not show."
+    )
+    tables = [table for table in (result.table, result.strata) if table is not None]
+    return [f"{result.conclusion} {limits}", *tables, figure]
 
 
 def _priors(words: dict[str, str | None], asked: Any) -> list[Any]:

@@ -95,6 +95,9 @@ class Predictor:
                 "data can tell its coefficient. Drop a term, merge levels, or separate less."
             )
 
+    def is_separate(self, key: str) -> bool:
+        return key in self._separate
+
     def _owner(self, key: str, study: int) -> tuple[int, str]:
         """The study whose parameter this one uses, and that parameter's name."""
         if study == CURRENT or key not in self._separate:

@@ -15,6 +15,7 @@ from pymc_npp.formula.frames import CURRENT, Studies, complete_rows
 from pymc_npp.formula.outcomes import Outcomes
 from pymc_npp.formula.syntax import Parsed
 from pymc_npp.formula.terms import Design, Term, require_labels, require_sound_levels
+from pymc_npp.formula.weights import row_weights
 
 FAMILIES: dict[str, type[Family]] = {
     "gaussian": families.Gaussian,
@@ -36,7 +37,9 @@ class Trial:
     studies: Studies
     family: Family
     table: pd.DataFrame  # the columns that the formula reads
-    data: pd.DataFrame  # the outcomes, `offset` and `study`; for mmrm, `subject` and `visit`
+    data: (
+        pd.DataFrame
+    )  # the outcomes, `offset`, `study` and `weight`; for mmrm, `subject` and `visit`
     design: Design
     treatment: str | None
     visit: str | None
@@ -68,6 +71,7 @@ def read_trial(
     family: str,
     treatment: str | None,
     control: Any,
+    balance: Any,
     **options: Any,
 ) -> Trial:
     """The options are those that only some families take."""
@@ -110,6 +114,7 @@ def read_trial(
         sum(map(outcomes.numbers, parsed.offsets), 0.0),
         studies.study_of_row[table.index],
     )
+    data["weight"] = row_weights(balance, studies, subject)[table.index]
     if visit is not None:
         data["subject"] = table.groupby(
             [data["study"], subject], observed=True, sort=False

@@ -34,8 +34,12 @@ def table(frame: pd.DataFrame) -> Table:
     return Table(
         str(frame.index.name or ""),
         [str(column) for column in texts.columns],
-        [(str(label), list(zip(cells, is_number, strict=True))) for label, cells in rows],
+        [(_label(label), list(zip(cells, is_number, strict=True))) for label, cells in rows],
     )
+
+
+def _label(key: Any) -> str:
+    return ": ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 @SharedSetting

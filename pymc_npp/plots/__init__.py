@@ -3,9 +3,11 @@
 from pymc_npp.plots.analyses import approximate_prior, discount, forest, sensitivity
 from pymc_npp.plots.designs import comparison, design_search, operating_characteristics
 from pymc_npp.plots.fits import normalizer
+from pymc_npp.plots.populations import balance
 
 __all__ = [
     "approximate_prior",
+    "balance",
     "comparison",
     "design_search",
     "discount",

@@ -15,8 +15,8 @@ from pymc_npp.plots.canvas import GREY, as_text, one_axes, require_result, stack
 if TYPE_CHECKING:
     from pymc_npp.analysis.a0_densities import A0Densities
     from pymc_npp.analysis.approximation import ApproximatePrior
+    from pymc_npp.analysis.curve import Sensitivity
     from pymc_npp.analysis.report import Report
-    from pymc_npp.analysis.sensitivity import Sensitivity
 
 # Beyond this many sources, curves and colours can no longer be told apart.
 MOST_CURVES = 8
@@ -54,6 +54,7 @@ def discount(report: Report, *, ax: Axes | None = None) -> Axes:
     """
     require_result(report, "Report", "report")
     labels, densities, table = report.sensitivity.labels, report.sensitivity.a0_densities, report.a0
+    assert densities is not None
     if len(table) > MOST_CURVES:
         ax, positions = one_axes(ax, 1 + 0.19 * len(table)), -np.arange(len(table))
         ax.hlines(positions, table["lower"], table["upper"], color="C0", lw=1.5)
@@ -112,7 +113,7 @@ def approximate_prior(prior: ApproximatePrior, *, ax: Axes | None = None) -> Axe
 def sensitivity(
     result: Sensitivity | Report, *, axes: Sequence[Axes] | None = None
 ) -> tuple[Axes, ...]:
-    """Plot the quantity against a0, the claim's probability if there is one, and a0's posterior.
+    """Plot the quantity, the claim's probability if there is one, and over a0 its posterior.
 
     Returns
     -------
@@ -125,34 +126,32 @@ def sensitivity(
     """
     result = cast("Sensitivity", getattr(result, "sensitivity", result))
     require_result(result, "Sensitivity", "sensitivity or report")
-    panels = stacked_axes(axes, [2.0, 2.0, 1.2] if result.claim else [3.0, 1.2])
-    table, top, bottom = (
-        result.table.rename(columns={result.over: "a0"}).sort_values("a0"),
-        panels[0],
-        panels[-1],
-    )
+    densities, table = result.a0_densities, result.table.sort_values(result.over)
+    heights = [2.0, 2.0] if result.claim else [3.0]
+    panels = stacked_axes(axes, heights + [1.2] * (densities is not None))
+    x, top, bottom = table[result.over], panels[0], panels[-1]
     top.fill_between(
-        table["a0"],
+        x,
         table["lower"],
         table["upper"],
         alpha=0.2,
         lw=0,
         label=f"{percent(result.interval)} interval",
     )
-    top.plot(table["a0"], table["mean"], label="mean")
+    top.plot(x, table["mean"], label="mean")
     top.set_ylabel(as_text(result.quantity))
     top.legend(ncols=2)
     if result.claim:
         middle = panels[1]
         margin = 2 * table["probability_mcse"]
         middle.fill_between(
-            table["a0"],
+            x,
             table["probability"] - margin,
             table["probability"] + margin,
             alpha=0.2,
             lw=0,
         )
-        middle.plot(table["a0"], table["probability"])
+        middle.plot(x, table["probability"])
         middle.axhline(
             result.threshold,
             color=GREY,
@@ -166,17 +165,20 @@ def sensitivity(
                 result.threshold,
                 "o",
                 color="C3",
-                label=f"tips at {result.over} = {point:.2g}",
+                label=f"tips at {as_text(result.over)} = {point:.2g}",
             )
             for panel in panels:
                 panel.axvline(point, color="C3", ls=":", lw=1)
         middle.set_ylabel(as_text(f"P({result.claim})"))
         middle.legend(title=None if result.tipping_points else "no tipping point")
+    if densities is None:
+        bottom.set_xlabel(as_text(result.over))
+        return panels
     if result.over == "weight":
-        bottom.plot(table["a0"], table["posterior_weight"])
+        bottom.plot(x, table["posterior_weight"])
         bottom.set(xlabel="prior weight", ylabel="posterior\nweight", xlim=(0, 1), ylim=(0, 1))
         return panels
-    labels, densities = result.labels or ("a0",), result.a0_densities
+    labels = result.labels or ("a0",)
     shown = [k for k, label in enumerate(labels) if result.source is None or label == result.source]
     if len(shown) > MOST_CURVES:
         bottom.vlines(densities.nodes.mean, 0, 0.6, label="the mean for each source")

@@ -38,7 +38,8 @@ def annotate(
         Sections for `report`, by title. Each is a list of texts, DataFrames and matplotlib Figures,
         whose labels are their captions. It may be a function that returns such a list, from an
         object with the report's `model`, `quantity`, `claim`, `threshold` and `random_seed`, its
-        `estimates`, some `posterior` draws of the parameters, and their `priors` in words.
+        `estimates`, some `posterior` draws of the parameters, and their `priors` in words. Whatever
+        it adds to the list `problems` is shown with the report's warnings.
 
     Returns
     -------

@@ -29,12 +29,17 @@ _RELIABLE_UP_TO = (300.0, 24.0)
 
 
 class Density:
-    """``sum(powers * terms(x))`` for any powers. `data` are further inputs, with their shapes."""
+    """``sum(powers * terms(x))`` for any powers.
+
+    `data` are further inputs, with their shapes. A call that gives no values for them takes those
+    that they have then, as pm.Data.
+    """
 
     def __init__(
         self, space: Space, terms: Sequence[Graph], data: Mapping[Graph, Shape] | None = None
     ) -> None:
         self.space, self.size, data = space, len(terms), data or {}
+        self._shared = [variable for variable in data if hasattr(variable, "get_value")]
         self._sums = [pt.sum(term).astype("float64") for term in space.express(terms, [*data])]
         # Most shortcuts need the number of rows, which a pm.Data does not tell.
         self._inputs = [variable.type.clone(shape=shape)() for variable, shape in data.items()]
@@ -94,7 +99,7 @@ class Density:
         self, points: Array, powers: Array | None = None, data: Sequence[Array] = ()
     ) -> tuple[Array, Array | None]:
         """Return the terms, with -inf for any that is not finite; given powers, gradients too."""
-        gradients = None
+        gradients, data = None, data or [variable.get_value() for variable in self._shared]
         if powers is None:
             [terms] = self._terms.many(points, *data)
         else:
@@ -111,7 +116,7 @@ class Density:
 
     def totals(self, points: Array, powers: Array, data: Sequence[Array] = ()) -> Array:
         """The log density of groups of points, each with its powers. Idle terms are skipped."""
-        shape = points.shape[:2]
+        shape, data = points.shape[:2], data or [variable.get_value() for variable in self._shared]
         work = [sum(each.sizes(points[0, 0], *data)) for each in (self._terms, *self._each_term)]
 
         def term(index: int) -> tuple[Array, Array]:

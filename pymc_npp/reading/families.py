@@ -82,11 +82,13 @@ def require_parameters(history: History, prior: PowerPrior) -> None:
         raise ValueError(f"{names} depends on no parameter, so there is nothing to borrow.")
 
 
-def make_density(prior: PowerPrior, current: Graph | None = None) -> Density:
+def make_density(
+    prior: PowerPrior, current: Graph | None = None, data: Sequence[Graph] = ()
+) -> Density:
     """Its terms are the log prior, any current log likelihood, and then each source's."""
     log_prior = prior.space.log_prior() + prior.potential_prior()
     terms = [log_prior, *([] if current is None else [current]), *prior.log_likelihoods]
-    return Density(prior.space, terms)
+    return Density(prior.space, terms, dict.fromkeys(data, ()))
 
 
 def make_target(

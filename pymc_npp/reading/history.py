@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.rewriting.utils import rewrite_graph
 
-from pymc_npp.backend.graphs import Graph, frozen, reached, substitute
+from pymc_npp.backend.graphs import Graph, frozen, frozen_numbers, reached, substitute
 from pymc_npp.common import Array, listed
 from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.markers import terms_in
@@ -33,6 +33,7 @@ class Piece:
     weights: Array | None
     live: Graph  # their log likelihood, following any pm.Data
     fixed: Graph  # the same with the data's present values, and only the parameters it needs
+    folded: tuple[str, ...] = ()  # scalar data whose present values switch a parameter off
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,19 +213,25 @@ def _piece(model: Model, found: Observation, source: int, part: Rows) -> Piece:
     weights = None if part.weights is None else part.weights[rows[entries]]
     live = found.select(entries, weights)
     fixed = frozen([live], blockers=model.free_RVs)[0]
+    folded: tuple[str, ...] = ()
     if len(entries) < len(rows):
-        fixed = _simplified(model, fixed)
-    return Piece(found, source, marked, entries, weights, live, fixed)
+        numbers = frozen_numbers([fixed])
+        simplest = _simplified(model, fixed, ())
+        fixed = _simplified(model, fixed, numbers) if numbers else simplest
+        if reached([fixed], model.free_RVs) != reached([simplest], model.free_RVs):
+            fixed, folded = simplest, tuple(numbers.values())
+    return Piece(found, source, marked, entries, weights, live, fixed, folded)
 
 
-def _simplified(model: Model, graph: Graph) -> Graph:
+def _simplified(model: Model, graph: Graph, kept: Collection[Graph]) -> Graph:
     """Drop the parameters that these rows multiply by zero or switch off."""
-    hidden = {rv: rv.type() for rv in reached([graph], model.free_RVs)}
+    parameters = {rv: rv.type() for rv in reached([graph], model.free_RVs)}
+    hidden = parameters | {constant: constant.type() for constant in kept}
     detached = substitute([graph], dict(hidden), copy_all=True)
     simpler = rewrite_graph(detached, include=["canonicalize"], clone=False)
-    if len(reached(simpler, list(hidden.values()))) == len(hidden):
+    if len(reached(simpler, list(parameters.values()))) == len(parameters):
         return graph
-    return substitute(simpler, {placeholder: rv for rv, placeholder in hidden.items()})[0]
+    return substitute(simpler, {placeholder: old for old, placeholder in hidden.items()})[0]
 
 
 def _require_separable(model: Model, found: Observation) -> None:

@@ -26,6 +26,7 @@ class TermInfo:
     discount: Discount | None = None  # as `borrow` read it
     is_summed: bool = False  # whether the first term holds the whole history, with a0 summed out
     unweighted: float | None = None  # its patients, if they have weights
+    folded: tuple[str, ...] = ()  # scalar pm.Data that it no longer shows
 
 
 class PowerTerm(Op):

@@ -1,6 +1,6 @@
 """Copy a model with its historical data taken out of the likelihood."""
 
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -89,7 +89,11 @@ def with_power_prior(
 
 
 def copy_without_history(
-    history: History, fixed: PowerPrior | None, only_prior: bool = False, into: Model = None
+    history: History,
+    fixed: PowerPrior | None,
+    only_prior: bool = False,
+    into: Model = None,
+    replaced: Mapping[Graph, Graph] | None = None,
 ) -> ModelCopy:
     """Copy the model, less its historical rows.
 
@@ -98,7 +102,7 @@ def copy_without_history(
     """
     old = history.model
     new = pm.Model(model=None, check_bounds=old.check_bounds) if into is None else into
-    copy = ModelCopy(new, {})
+    copy = ModelCopy(new, dict(replaced or {}))
     for length in old.dim_lengths.values():
         if isinstance(length, SharedVariable):
             copy.carry([length])
@@ -264,6 +268,7 @@ def add_history(
         rows = found, piece.entries, piece.weights
         info = term_info(history.model, *rows, group, piece.source, label, tuple(roles.items()))
         info = replace(info, discount=discount, is_summed=total is not None)
+        info = info if live else replace(info, folded=piece.folded)
         if total is not None:
             # The first term holds the whole sum, and the others only mark their rows.
             zero = pt.zeros((), dtype=total.dtype)

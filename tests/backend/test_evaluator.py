@@ -100,6 +100,7 @@ def test_every_numpy_form_is_checked():
         pt.cumsum(matrix, axis=-1) + pt.cumprod(matrix, axis=0),
         pt.special.softmax(matrix, axis=0) + pt.special.log_softmax(matrix, axis=1),
         pt.concatenate([matrix, np.ones((3, 1)), a[:, None]], axis=-1),
+        *pt.split(matrix, [1, 2], n_splits=2, axis=0),
         pt.alloc(a, 2, 3) + pt.diagonal(matrix) + pt.specify_shape(x[index][1:], (3,)),
         matrix[index] + matrix[::-1, [2, 0, 0]][index, :] + matrix[index, index][:, None],
         pt.inc_subtensor(matrix[index], a) + pt.set_subtensor(matrix[1:, 0], b[0]),

@@ -13,7 +13,7 @@ from tests.formula.trials import ESTIMAND, LEFT, model_of, patients, studies, su
 from tests.tools import PYTHON, QUIET, needs_shared
 
 POINT = {"Intercept": -1.5, "effect": -0.4, "age": 0.02, "sex": 0.25, "sigma": 0.9, "alpha": 3.0}
-POINT |= {"shape": 1.3, "baseline": np.array([0.3, -0.2]), "week": np.array([0.4, 1.0])}
+POINT |= {"shape": 1.3, "baseline": np.array([0.3, -0.2]), "week_": np.array([0.4, 1.0])}
 LOWER = np.array([[1.0, 0, 0], [0.5, 0.8, 0], [0.3, 0.4, 1.1]])
 BY_VISIT = np.array([-0.1, -0.3, -0.5])
 WIDE = pm.Normal.dist(0, 10)

@@ -1,0 +1,82 @@
+"""The posterior at every fixed a0, or at every weight of a robust mixture."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_npp.analysis.a0_densities import A0Densities, a0_densities
+from pymc_npp.analysis.curve import Sensitivity, traced, with_tipping
+from pymc_npp.analysis.question import Question
+from pymc_npp.analysis.study import Study
+from pymc_npp.analysis.weighted import Weighting
+from pymc_npp.analysis.weights import along_weight
+from pymc_npp.common import Array
+
+_DEFAULT_LEVELS = np.unique(np.r_[0.001, 0.003, 0.01, 0.025, np.arange(21) / 20])
+_SEARCH_LEVELS = np.unique(np.r_[np.geomspace(1e-6, 0.02, 25), np.arange(51) / 50])
+
+
+def trace_weight(
+    study: Study, question: Question, levels: Array | None, source: Hashable | None
+) -> Sensitivity:
+    draws, weigh = along_weight(study, source)
+    summary, rows = question.summary(study, draws), []
+    for level in np.arange(21) / 20 if levels is None else levels:
+        weights, posterior = weigh(level)
+        rows.append({"weight": level, "posterior_weight": posterior, **summary.row(weights)})
+    search = np.unique(np.r_[_SEARCH_LEVELS, 1 - _SEARCH_LEVELS].round(9))
+    result = traced(study, question, pd.DataFrame(rows), source, A0Densities(study.a0_prior))
+    return with_tipping(result, lambda at: summary.probability(weigh(at)[0]), search)
+
+
+def trace_sensitivity(
+    study: Study, question: Question, levels: Array | None, source: Hashable | None
+) -> Sensitivity:
+    labels, a0_posterior = study.borrowing.labels, study.a0_posterior
+    moving = np.array([source is None or label == source for label in labels or [None]])
+    lowest = study.posterior.region.lower[moving].max()
+    if levels is None:
+        levels = np.unique(_DEFAULT_LEVELS.clip(min=lowest))
+    elif levels.min() < lowest:
+        raise ValueError(
+            f"Without borrowing this posterior is improper. Keep a0 at {lowest:g} or more."
+        )
+
+    def path(level: Any) -> Array:
+        return np.where(moving, np.asarray(level)[..., None], a0_posterior.mean)
+
+    search = np.unique(_SEARCH_LEVELS.clip(min=lowest))
+    study.smallest_asked = levels[levels > 0].min(initial=study.smallest_asked)
+    served = search[search >= study.smallest_asked][::3]
+    draws = study.posterior.cover(path(np.concatenate([levels, served])))
+    summary = question.summary(study, draws)
+    table = pd.DataFrame(
+        [{"a0": level, **summary.row(Weighting.at(draws, path(level)))} for level in levels]
+    )
+
+    held = {
+        label: float(value)
+        for label, value, moves in zip(labels or [None], a0_posterior.mean, moving, strict=True)
+        if not moves
+    }
+    notes = ["All sources move together."] if labels and source is None else []
+    if held:
+        values = ", ".join(f"{label} = {value:.3g}" for label, value in held.items())
+        values = values if len(held) <= 6 else "the values in .held"
+        notes.append(f"Only {source} moves; the others are held at {values}.")
+    if question.claim is not None:
+        ends = [summary.probability(Weighting.at(draws, path(a0)))[0] for a0 in (lowest, served[0])]
+        if min(ends) < question.threshold <= max(ends):
+            study.smallest_asked = search[1]
+            draws = study.posterior.cover(path(search[::3]))
+            summary = question.summary(study, draws)
+        else:
+            search = np.unique(np.r_[lowest, search[search >= study.smallest_asked]])
+    result = traced(study, question, table, source, a0_densities(study))
+    result = replace(result, held=held, conclusion=" ".join(notes))
+    return with_tipping(
+        result, lambda at: summary.probability(Weighting.at(draws, path(at))), search
+    )

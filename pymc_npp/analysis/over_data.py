@@ -1,0 +1,244 @@
+"""The posterior at other values of a scalar pm.Data.
+
+Each value gets an analysis of its own, with its own C, as a model built afresh would. They share
+the compiled densities, which take the value as an input.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import interpolate, optimize, special
+
+from pymc_npp.analysis.curve import Sensitivity, traced, with_tipping
+from pymc_npp.analysis.from_data import chosen_a0
+from pymc_npp.analysis.question import Question
+from pymc_npp.analysis.study import Study
+from pymc_npp.analysis.weighted import Weighting
+from pymc_npp.backend.graphs import Graph, reached, value_of
+from pymc_npp.common import Array, Seed, draw_seed, resolve_seed
+from pymc_npp.estimator import estimate_curve
+from pymc_npp.findings import Finding
+from pymc_npp.progress import OnProgress, silent
+from pymc_npp.reading.density import Density
+from pymc_npp.reading.discount import Discount, Integrator
+from pymc_npp.reading.families import make_density, make_target
+from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.reading.sources import as_floats
+from pymc_npp.reading.target import Target
+from pymc_npp.reweight.engine import Explorer, Goal, default_tolerance
+from pymc_npp.reweight.region import Region
+
+_FEWEST_SEARCHED, _MOST_STEPS = 7, 6
+_NEAR = 3.0  # errors from the threshold, within which a value places a tipping point
+_USUAL_ESS, _LEAST_ESS = 2500, 600
+_TOLERANCE = 0.03  # of log C; the stated errors include it
+_EDGE = 1e-7
+
+
+class DataCurve:
+    """`borrowing` is of a private model, whose `data` this changes."""
+
+    def __init__(
+        self,
+        borrowing: Borrowing,
+        data: Graph,
+        question: Question,
+        precision: float | None,
+        max_draws: int,
+        seed: Seed,
+    ) -> None:
+        self.borrowing, self.data, self.question = borrowing, data, question
+        self.max_draws, self._precision = max_draws, precision
+        self.ess = np.clip(1 / (precision or 0.01) ** 2, _LEAST_ESS, _USUAL_ESS)
+        self.rng = np.random.default_rng(resolve_seed(seed))
+        self.full_prior = borrowing.prior_over([borrowing.current, *question.quantity.graphs])
+        history, full = borrowing.history, self.full_prior
+        past = [*history.parameters, *history.prior_potentials, *history.log_likelihoods]
+        self._moves_c = borrowing.discount.needs_c and bool(reached(past, [data]))
+        used = [*past, *full.parameters, *full.prior_potentials, borrowing.current]
+        used += [*question.quantity.graphs, *(term.a0 for term in borrowing.terms)]
+        if not reached(used, [data]):
+            raise ValueError(f"Nothing that is asked depends on {data.name!r}. Choose other data.")
+        self.density = make_density(full, borrowing.current, [data])
+        self.quantity = full.space.evaluator(question.quantity.graphs, [data])
+        self._rows: dict[float, dict[str, float]] = {}
+        self._surface: list[dict[str, float]] = []
+        self._findings: dict[tuple[str, str], dict[float, Finding]] = defaultdict(dict)
+
+    @cached_property
+    def history_density(self) -> Density:
+        return make_density(self.borrowing.history, None, [self.data])
+
+    @cached_property
+    def integrator(self) -> Integrator:
+        return self.borrowing.discount.integrator()
+
+    def trace(self, values: Any, levels: Array | None, report: OnProgress) -> Sensitivity:
+        """`levels` are the fixed a0 of a surface."""
+        asked, claim = self._read(values), self.question.claim
+        searched = np.unique(asked)
+        while (
+            claim and self.data.dtype.startswith("float") and 1 < len(searched) < _FEWEST_SEARCHED
+        ):
+            gap = np.diff(searched).argmax()
+            searched = np.insert(searched, gap + 1, searched[gap : gap + 2].mean())
+        for done, value in enumerate(searched.tolist()):
+            report(done / (len(searched) + 1), f"{self.data.name} = {value:g}")
+            study = self._analyse(value, levels if value in asked else None)
+        if claim and self.data.dtype.startswith("float"):
+            for at in range(len(searched) - 1):
+                self._close_in(*searched[at : at + 2].tolist())
+        table = pd.DataFrame([self._rows[value] for value in asked.tolist()])
+        over = self.data.name + "_" * (self.data.name in table)
+        table.insert(0, over, asked)
+        result = traced(study, self.question, table, None, None)
+        if claim and len(searched) > 1:
+            known = sorted(self._rows)
+            fine = np.interp(np.arange(16 * len(known) - 15) / 16, range(len(known)), known)
+            result = with_tipping(result, self._interpolated(), fine)
+        surface = pd.DataFrame(self._surface).rename(columns={"": over})
+        return replace(result, surface=surface if len(surface) else None, problems=self._problems())
+
+    def _read(self, values: Any) -> Array:
+        name = self.data.name
+        asked = np.atleast_1d(as_floats([] if values is None else values, "values"))
+        if asked.ndim > 1 or not asked.size or not np.isfinite(asked).all():
+            raise ValueError(f"over={name!r} needs values=, a list of finite numbers.")
+        if not np.allclose(asked.astype(self.data.dtype), asked, 1e-6, 0):
+            raise ValueError(
+                f"{name!r} holds whole numbers. Make it a float, as in pm.Data({name!r}, 0.0)."
+            )
+        return asked
+
+    def _discount(self) -> Discount:
+        """As it is at the present value."""
+        borrowing, discount = self.borrowing, self.borrowing.discount
+        if borrowing.a0 is None and not discount.is_from_data:
+            by_source = {term.info.source: term.a0 for term in borrowing.terms}
+            values = [value_of(by_source[source]) for source in range(discount.sources)]
+            if not 0 <= min(values) <= max(values) <= 1:
+                raise ValueError("a0 must lie in [0, 1].")
+            return replace(discount, values=np.array(values, dtype=float))
+        if not self._moves_c or (old := discount.normalizer) is None:
+            return discount
+        prior, ones = borrowing.history, np.ones(discount.sources)
+        target = make_target(prior, self.rng, self.history_density)
+        usual = default_tolerance(target.dimension, discount.sources)
+        goal = Goal(max(usual, min(_TOLERANCE, 2 * (self._precision or 1))), self.max_draws)
+        region = Region(old.a0_min * ones, ones)
+        curve, checks, _ = estimate_curve(target, region, goal, self.rng, prior.is_normalized)
+        return replace(discount, normalizer=replace(old, curve=curve, findings=checks.findings))
+
+    def _analyse(self, value: float, levels: Array | None = None) -> Study:
+        self.data.set_value(np.array(value, self.data.dtype))
+        try:
+            study = _StudyAtValue(self, self._discount(), levels)
+            row, *others = study.to_precision(self._precision, study.figures)
+        except ValueError as error:
+            raise ValueError(f"At {self.data.name} = {value:g}: {error}") from error
+        self._rows[value] = row
+        self._surface += [{"": value} | each for each in others]
+        normalizer = study.borrowing.discount.normalizer if self._moves_c else None
+        of_c = [replace(f, place="C") for f in (normalizer.findings if normalizer else ())]
+        for finding in [*study.findings, *(f for f in of_c if study.relevant([f]))]:
+            self._findings[finding.place, finding.kind][value] = finding
+        return study
+
+    def _close_in(self, low: float, high: float) -> None:
+        """If the claim tips between these, analyse values until one is at the threshold."""
+        threshold = self.question.threshold
+        for _ in range(_MOST_STEPS):
+            ends = [self._rows[end] for end in (low, high)]
+            below = [row["probability"] < threshold for row in ends]
+            if below[0] == below[1] or any(
+                abs(row["probability"] - threshold) < _NEAR * row["probability_mcse"]
+                for row in ends
+            ):
+                return
+            value = optimize.brentq(lambda at: self._interpolated()(at)[0] - threshold, low, high)
+            self._analyse(value)
+            is_below = self._rows[value]["probability"] < threshold
+            low, high = (value, high) if is_below == below[0] else (low, value)
+
+    def _interpolated(self) -> Callable[[float], tuple[float, float]]:
+        """The claim's probability and its error, which grows away from the values analysed."""
+        known = pd.DataFrame(self._rows).T.sort_index()
+        values, chances = known.index.to_numpy(), known["probability"].to_numpy()
+        probit = interpolate.PchipInterpolator(
+            values, special.ndtri(chances.clip(_EDGE, 1 - _EDGE))
+        )
+
+        def probability(value: float) -> tuple[float, float]:
+            chance, nearest = special.ndtr(probit(value)), np.abs(values - value).argmin()
+            gap = (chance - chances[nearest]) / (2 * _NEAR)
+            return float(chance), float(np.hypot(known["probability_mcse"].iloc[nearest], gap))
+
+        return probability
+
+    def _problems(self) -> tuple[str, ...]:
+        """One for each kind, with the figures of its first value."""
+        texts = []
+        for (place, _), found in self._findings.items():
+            where = f"{self.data.name} = {', '.join(f'{value:.3g}' for value in sorted(found))}"
+            texts.append(str(replace(found[min(found)], place=f"{place or 'the rows'} at {where}")))
+        return tuple(texts)
+
+
+class _StudyAtValue(Study):
+    def __init__(self, curve: DataCurve, discount: Discount, levels: Array | None) -> None:
+        borrowing = replace(curve.borrowing, discount=discount)
+        super().__init__(borrowing, [], draw_seed(curve.rng), curve.max_draws, silent)
+        self._curve, self._levels = curve, np.empty(0) if levels is None else levels
+        vars(self).update(full_prior=curve.full_prior, density=curve.density)
+        if discount.is_random:
+            vars(self).update(_integrator=curve.integrator)
+        if discount.is_from_data:
+            self.borrowing = replace(
+                borrowing, discount=replace(discount, values=1 + 0 * borrowing.fixed)
+            )
+            chosen = replace(discount, values=chosen_a0(self, 2 * curve.ess))
+            self.borrowing = replace(borrowing, discount=chosen)
+
+    def evaluator(self, graphs: Sequence[Graph]) -> Callable[[Array], list[Array]]:
+        return lambda points: self._curve.quantity(points, self._curve.data.get_value())
+
+    @cached_property
+    def history_target(self) -> Target:
+        return make_target(self._curve.borrowing.history, self.rng, self._curve.history_density)
+
+    def explore(
+        self, place: str, target: Target, lower: Array, upper: Array, least_ess: float = 0
+    ) -> Explorer:
+        """A fixed a0 needs no walk through the others."""
+        discount = self.borrowing.discount
+        if not (discount.is_random or discount.is_from_data):
+            needed = np.vstack(
+                [self.borrowing.fixed, np.outer(self._levels, np.ones(self.sources))]
+            )
+            lower, upper = np.maximum(needed.min(axis=0), lower), needed.max(axis=0)
+        goal = Goal(_TOLERANCE, self._max_draws, self._curve.ess)
+        self._explorers.append((place, Explorer(target, Region(lower, upper), goal, self.rng)))
+        return self._explorers[-1][1]
+
+    def figures(self) -> tuple[list[dict[str, float]], pd.DataFrame]:
+        """A row for the model's own a0, and one for each level."""
+        a0, discount = np.outer(self._levels, np.ones(self.sources)), self.borrowing.discount
+        if (a0 < (lower := self.posterior.region.lower)).any():
+            raise ValueError(
+                f"Without borrowing this posterior is improper. Keep a0 at {lower.max():g} or more."
+            )
+        if len(a0):
+            self.posterior.cover(a0)
+        draws, weighting = self.posterior_draws()
+        summary = self._curve.question.summary(self, draws)
+        rows = [summary.row(weighting)]
+        if discount.is_random or discount.is_from_data:
+            names = [f"a0[{label}]" for label in discount.labels or ()] or ["a0"]
+            rows[0] |= zip(names, self.a0_posterior.mean, strict=True)
+        rows += [{"a0": each[0], **summary.row(Weighting.at(draws, each))} for each in a0]
+        return rows, pd.DataFrame(rows)

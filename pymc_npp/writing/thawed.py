@@ -1,0 +1,33 @@
+"""A private copy of a model, in which one scalar pm.Data may take any value."""
+
+import pytensor
+
+from pymc_npp.backend.graphs import Graph, frozen_numbers, shared_inputs
+from pymc_npp.common import listed
+from pymc_npp.reading.history import History, full_name
+from pymc_npp.reading.markers import find_terms
+from pymc_npp.reading.variables import Model
+from pymc_npp.writing.rebuild import copy_without_history
+
+
+def scalar_data(model: Model) -> dict[str, Graph]:
+    return {v.name: v for v in model.root.data_vars if not v.ndim and shared_inputs([v])}
+
+
+def thawed(model: Model, name: str) -> tuple[Model, Graph]:
+    """Also return the data's stand-in. All that was held at its value for a C(a0) now reads it."""
+    root, known = model.root, scalar_data(model)
+    if (data := known.get(full_name(model, name))) is None:
+        raise ValueError(
+            f"over must be 'a0', 'weight' or a scalar pm.Data, not {name!r}. The model's scalar "
+            f"pm.Data are: {listed(known) or 'none'}."
+        )
+    if any(data.name in term.info.folded for term in find_terms(root)):
+        raise ValueError(
+            f"When C(a0) was fitted, {name!r} or another pm.Data had a value that switches a "
+            "parameter of the history off. Give it another value, and borrow again."
+        )
+    free = pytensor.shared(data.get_value(), name=data.name)
+    held = frozen_numbers([*root.named_vars.values(), *root.rvs_to_values.values()])
+    replaced = dict.fromkeys([data, *(v for v in held if held[v] == data.name)], free)
+    return copy_without_history(History(root, None, [], {}), None, replaced=replaced).model, free
