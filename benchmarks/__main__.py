@@ -19,7 +19,7 @@ from benchmarks import (
     trials,
 )
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "performance.md"
+DOCS = Path(__file__).resolve().parents[1] / "docs"
 SECTIONS = {
     "accuracy": accuracy.methods,
     "coverage": accuracy.coverage,
@@ -54,9 +54,10 @@ def main(names: list[str]) -> None:
     for name in names or SECTIONS:
         text = markdown(SECTIONS[name]())
         print(text, end="\n\n", flush=True)
-        parts = re.split(rf"(?s)<!-- {name} -->(.*)<!-- /{name} -->", PAGE.read_text())
-        if len(parts) == 3:
-            PAGE.write_text(f"{parts[0]}<!-- {name} -->\n{text}\n<!-- /{name} -->{parts[2]}")
+        for page in DOCS.glob("*.md"):
+            parts = re.split(rf"(?s)<!-- {name} -->(.*)<!-- /{name} -->", page.read_text())
+            if len(parts) == 3:
+                page.write_text(f"{parts[0]}<!-- {name} -->\n{text}\n<!-- /{name} -->{parts[2]}")
 
 
 if __name__ == "__main__":

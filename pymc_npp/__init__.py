@@ -9,6 +9,7 @@ from pymc_npp.analysis.report import Report, report
 from pymc_npp.analysis.sampling import sample_posterior, sample_prior
 from pymc_npp.analysis.sensitivity import sensitivity
 from pymc_npp.common import AccuracyWarning, package_versions
+from pymc_npp.design.history import like_history
 from pymc_npp.design.operating import operating_characteristics
 from pymc_npp.design.plan.scenarios import Restricted, restrict
 from pymc_npp.design.predictive import predictive_probability
@@ -17,6 +18,7 @@ from pymc_npp.design.search import FoundDesign, find_design
 from pymc_npp.docstrings import fill_examples
 from pymc_npp.formula.balance import Balance, balance
 from pymc_npp.formula.building import from_formula
+from pymc_npp.formula.plan import Planned, planned
 from pymc_npp.formula.r import teach_reticulate
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.reading.annotations import annotate
@@ -42,6 +44,7 @@ __all__ = [
     "NormalizedPowerPrior",
     "Normalizer",
     "OperatingCharacteristics",
+    "Planned",
     "Report",
     "Restricted",
     "Rows",
@@ -57,8 +60,10 @@ __all__ = [
     "fit_mixture",
     "fit_normalizer",
     "from_formula",
+    "like_history",
     "log_marginal_likelihood",
     "operating_characteristics",
+    "planned",
     "plots",
     "power_likelihood",
     "predictive_probability",

@@ -43,6 +43,9 @@ WORDS = {
     "{wanted:.2g}. Raise max_draws, or for a random a0 fit C with a smaller tolerance.",
     "failed trials": "{failed} of {trials} trials failed in {place}. The table leaves them out; "
     "with them the success rate lies in [{low:.3f}, {high:.3f}]. The commonest reason: {reason}",
+    "short of events": "In {place}, {count:.0f} of {trials} trials never reached their "
+    "events. They "
+    "were analysed as they ended, and the table counts them. Plan more patients or more time.",
     "tie": "In {place}, outcomes with a chance of {chance:.3f} have a probability too close to "
     "the bound {bound} to call, so the rates may be off by that much. Move the bound a little, "
     "to one side of them.",

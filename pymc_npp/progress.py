@@ -1,14 +1,18 @@
 """The progress bar."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 # Takes the fraction done and a few words on the present step.
 OnProgress = Callable[[float, str], None]
+
+_SECONDS_BETWEEN_LINES = 30
 
 
 def silent(fraction: float, step: str) -> None:
@@ -31,5 +35,16 @@ def progress_bar(title: str, enabled: bool) -> Iterator[OnProgress]:
     )
     with Progress(*columns, console=console, redirect_stdout=False, redirect_stderr=False) as bar:
         task = bar.add_task(title, total=1.0, step="compiling")
-        yield lambda fraction, step: bar.update(task, completed=fraction, step=step)
+        logged: list[Any] = [time.monotonic(), ""]
+
+        def update(fraction: float, step: str) -> None:
+            """A log file shows no bar until the end, so it gets a line now and then."""
+            bar.update(task, completed=fraction, step=step)
+            now, topic = time.monotonic(), step.rpartition(":")[0]
+            is_due = now > logged[0] + _SECONDS_BETWEEN_LINES or topic != logged[1]
+            if is_due and not (console.is_terminal or console.is_jupyter):
+                print(f"{title}, {fraction:.0%}: {step.rstrip(':')}", file=console.file, flush=True)
+                logged[:] = now, topic
+
+        yield update
         bar.update(task, completed=1.0, step="")

@@ -6,6 +6,7 @@ from graphlib import TopologicalSorter
 
 import pytest
 
+import pymc_npp as npp
 from tests.tools import ROOT
 
 LAYERS = [
@@ -76,6 +77,14 @@ def test_the_cross_check_uses_no_evaluator_proposal_or_estimator_of_ours(file):
     for name in imports(FILES[file]):
         assert not name.startswith("pymc_npp") or re.match(rf"pymc_npp\.({allowed})", name), name
     assert ".space" not in FILES[file]
+
+
+@pytest.mark.parametrize("file", sorted(file for file in FILES if file.startswith("formula/")))
+def test_a_formula_reaches_the_core_only_by_public_names(file):
+    tools = r"formula|common|digits|process|plots|analysis\.display"
+    for name in imports(FILES[file]):
+        if name.startswith("pymc_npp") and not re.match(rf"pymc_npp\.({tools})", name):
+            assert name.rpartition(".")[2] in npp.__all__, name
 
 
 def test_no_import_goes_round_in_a_circle():

@@ -104,6 +104,22 @@ def read_quantity(model: Model, quantity: QuantityLike, without: Sequence[Graph]
     return Quantity(name, [graph], lambda draws: draws[0])
 
 
+def elements(model: Model, text: str) -> dict[Any, Graph]:
+    """One element by its name, or each of a vector's by its label."""
+    root = model.root
+    variable = root.named_vars.get(full_name(model, text))
+    if (
+        variable not in [*root.free_RVs, *root.deterministics]
+        or variable.ndim != 1
+        or shape_of(root, variable) == (1,)
+    ):
+        graph, name = element(model, text)
+        return {name: graph}
+    [dim] = root.named_vars_to_dims.get(variable.name) or [None]
+    labels = root.coords.get(dim) or range(shape_of(root, variable)[0])
+    return {label: variable[at] for at, label in enumerate(labels)}
+
+
 def element(model: Model, text: str) -> tuple[Graph, str]:
     """Also return its name, which spells out any label that could be read as a position."""
     root = model.root

@@ -3,17 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import log_sum_exp, normalized, weight_ess
 from pymc_npp.nodes import Nodes
-from pymc_npp.resampling import REPLICATES
 from pymc_npp.reweight.draws import WeightedDraws
 
 _NEIGHBOURS = 6
-# Replicates are few, so Student's t must stand in for the normal, if two errors are to hold 95%.
-_STUDENT = special.stdtrit(REPLICATES - 1, 0.975) / special.ndtri(0.975)
+_CAUTION = 1.09  # without it, two errors of a probability hold the truth too seldom
 
 
 class Weighting(NamedTuple):
@@ -46,7 +43,7 @@ class Weighting(NamedTuple):
         mean = self.weights @ values
         terms = self.weights * (values - mean)
         return float(mean), float(
-            _STUDENT * np.hypot(np.linalg.norm(terms @ self.influence), abs(terms).max())
+            _CAUTION * np.hypot(np.linalg.norm(terms @ self.influence), abs(terms).max())
         )
 
 

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from pymc_npp.analysis.description import describe_model
-from pymc_npp.analysis.quantity import Quantity, element
+from pymc_npp.analysis.quantity import Quantity, elements
 from pymc_npp.analysis.sample_size import informing_patients, read_historical_sizes
 from pymc_npp.backend.graphs import Graph, reached
-from pymc_npp.common import Array, number_between, resolve_seed
+from pymc_npp.common import Array, listed, number_between, resolve_seed
 from pymc_npp.design.data.compared import Handover, compared_flow, compared_looks
 from pymc_npp.design.data.flow import DataFlow
+from pymc_npp.design.data.planned import PlannedTrials
 from pymc_npp.design.data.simulation import PILOTS, PLAN, Simulator, supplied_data
 from pymc_npp.design.data.stages import Data, Stage, analysed_variables, entangles_a0
 from pymc_npp.design.plan.alternatives import (
@@ -34,6 +35,7 @@ from pymc_npp.design.runs.identity import Identity
 from pymc_npp.design.runs.runner import Runner
 from pymc_npp.design.runs.tasks import Simulated, Workload
 from pymc_npp.progress import OnProgress
+from pymc_npp.reading.annotations import TrialPlan, annotations_of
 from pymc_npp.reading.discount import Discount
 from pymc_npp.reading.markers import find_terms
 from pymc_npp.reading.observed import shape_of
@@ -79,28 +81,40 @@ class Design:
         measures_borrowing: bool = True,
         like: "Design | None" = None,
         arrived: Seen | None = None,
+        plan: TrialPlan | None = None,
+        store: Checkpoint | None = None,
     ) -> None:
         """`like` is the same design at another size, whose work on scenarios and a0 is reused.
 
-        `arrived` are the data of a trial under way, which every simulated one keeps.
+        `arrived` are the data of a trial under way, which every simulated one keeps. `plan` stands
+        in for the model's own, and `store` for the checkpoint of the options.
         """
         self.options = options
         self.borrowing = borrowing = checked_borrowing(
             model, options.name, options.potentials, plain=True
         )
-        self.store = None if options.checkpoint is None else Checkpoint(options.checkpoint)
+        self.store = store if options.checkpoint is None else Checkpoint(options.checkpoint)
         saved = self.store.saved_design() if self.store and options.random_seed is None else None
         self.seed = resolve_seed(saved["random_seed"] if saved else options.random_seed)
 
         if like and like.has_the_parameters_of(borrowing):
             scenarios = {each.label: each for each in like.scenarios}
-        self.quantity, self.quantity_name = [], options.quantity
-        if options.quantity is not None:
-            graph, self.quantity_name = element(model, options.quantity)
-            self.quantity = [graph]
+        found = {} if options.quantity is None else elements(model, options.quantity)
+        self.quantity, self.elements = list(found.values()), list(found)
+        self.quantity_name = self.elements[0] if len(found) == 1 else options.quantity
+        if len(found) > 1 and options.claim is None:
+            raise ValueError(
+                f"The quantity {options.quantity!r} is a vector, which needs a claim for all its "
+                "elements. Pass claim=, or one element, such as "
+                f"'{options.quantity}[{self.elements[0]}]'."
+            )
         self.scenarios: list[Scenario] = read_scenarios(
             model, borrowing, scenarios, self.seed, self.quantity, options.claim
         )
+        self.planned = None
+        if options.simulate is None and (plan := plan or annotations_of(model).plan):
+            self.planned = PlannedTrials(borrowing.model, plan, self.scenarios, options.looks)
+            self.options = options = replace(options, simulate=self.planned, looks=None)
         reported = [*self.quantity, *analysed_variables(borrowing)]
         self.flow, versions = supplied_data(
             borrowing, self.scenarios, options.simulate, self.seed, reported
@@ -139,7 +153,7 @@ class Design:
             self.discounts = [replace(kind, values=None) if kind.is_from_data else kind]
             self.discounts += read_discounts(borrowing, [*discounts.values()], self.seed)
             self.factors = [own, *map(factor_of, self.discounts[1:])]
-            wanted = measures_borrowing and options.compare and self.quantity
+            wanted = measures_borrowing and options.compare and len(self.quantity) == 1
             if (
                 wanted
                 and not borrowing.history.improper
@@ -198,7 +212,16 @@ class Design:
             if each not in discounted
         }
         borrowing = checked_borrowing(model, None, roles, plain=True)
-        quantity = [element(model, self.options.quantity)[0]] if self.options.quantity else []
+        found = elements(model, self.options.quantity) if self.options.quantity else {}
+        quantity, plan = list(found.values()), annotations_of(model).plan
+        if max(len(found), len(self.elements)) > 1 and list(found) != self.elements:
+            raise ValueError(f"Its quantity has other elements than {listed(self.elements)}.")
+        supplied = {slot.name for slot in self.flow.supplied}
+        if plan is not None and (lacking := sorted(set(plan.data) - supplied)):
+            raise ValueError(
+                f"The trials have no {listed(lacking)}. Give it only terms that the design's own "
+                "formula has."
+            )
         flow = compared_flow(self.flow, borrowing, [*quantity, *analysed_variables(borrowing)])
         factor = _own_factor(borrowing, quantity, False)
         self.flows.append(flow)
@@ -289,7 +312,7 @@ class Design:
     @cached_property
     def informing(self) -> Array:
         """The patients at each analysis who inform the quantity, or NaN."""
-        if self._given_sizes is not None or self._typical is None:
+        if self._given_sizes is not None or self._typical is None or len(self.quantity) > 1:
             return self.sizes
         space, start = self.analyst.stages[-1].space, self._typical.start
         quantity = Quantity("", self.quantity, lambda draws: draws[0])

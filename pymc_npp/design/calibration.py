@@ -9,6 +9,7 @@ from pymc_npp.common import Array
 from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
     LIKELY,
+    NEVER,
     SETTLED,
     at_stop,
     with_threshold,
@@ -26,9 +27,9 @@ _MOST_SETTLINGS = 5
 Weighted = tuple[Array, Array]
 
 
-def success_rate(trials: Weighted, threshold: float, failed: float) -> float:
+def success_rate(trials: Weighted, threshold: float | Array, failed: float) -> float:
     """A threshold of NaN keeps the decisions. A failed trial counts as `failed`."""
-    records = trials[0] if np.isnan(threshold) else with_threshold(trials[0], threshold)
+    records = trials[0] if np.isnan(threshold).any() else with_threshold(trials[0], threshold)
     return float(trials[1] @ np.nan_to_num(at_stop(records)[1]["success"], nan=failed))
 
 
@@ -73,7 +74,7 @@ def calibrated_thresholds(samples: Sequence[Sample], description: Protocol) -> A
     for analysis in range(len(thresholds) if any(nulls) and rate is not None else 0):
         scenarios = _scenarios(samples, analysis, description)
         # A trial that an earlier release saved was not analysed after it succeeded.
-        finals = [at_stop(with_threshold(records, 2))[1] for records, _ in scenarios]
+        finals = [at_stop(with_threshold(records, NEVER))[1] for records, _ in scenarios]
         if all(len(each) and not np.isnan(each["success"]).any() for each in finals):
             thresholds[analysis] = calibrate([*compress(scenarios, nulls)], scenarios, rate or 0)
     return thresholds

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
     STOPS,
     margins,
+    of_false_claims,
     with_threshold,
     without_futility,
 )
@@ -23,6 +24,7 @@ from pymc_npp.design.protocol import describe_design
 from pymc_npp.design.results import OperatingCharacteristics, tabulate
 from pymc_npp.design.runs.tasks import Simulated
 from pymc_npp.design.samples import Sample, covering, rate_error, simulated_sample
+from pymc_npp.design.spending import cumulative_errors, spend
 from pymc_npp.progress import OnProgress
 from pymc_npp.resampling import systematic
 
@@ -41,13 +43,14 @@ class Targets:
     binding: bool
     trials: int
     analyses: range  # those to choose among
+    spending: Any = None
 
 
 class Verdict(NamedTuple):
     """For one a0. The type I error is that of the worst null scenario."""
 
     analysis: int
-    threshold: float  # NaN if it is not calibrated
+    threshold: Any  # NaN if it is not calibrated; with spending, a list
     type_one_error: float
     type_one_error_mcse: float
     power: float
@@ -66,7 +69,14 @@ class Candidate:
     """The last scenario is the alternative, and the others are the nulls."""
 
     def __init__(self, design: Design, targets: Targets, report: OnProgress) -> None:
-        self.design, self._targets, self._runner = design, targets, design.runner(report)
+        self.design, self._targets, self._runner = (
+            design,
+            targets,
+            design.runner(report, design.store is not None),
+        )
+        self._spent = None
+        if targets.spending is not None:
+            self._spent = cumulative_errors(targets.spending, targets.alpha, design) / targets.alpha
         self._listed, self._used, self._is_rough = None, 0, False
         self._keys = itertools.count(len(design.scenarios) + len(design.seen))
         # A trial goes on after a stop that the search may take back.
@@ -91,7 +101,12 @@ class Candidate:
         if self._listed is not None:
             return 2 * self._listed.likeliest_tie
         design = self.design
-        if any(found.data.dtype.startswith("float") for found in design.borrowing.observations):
+        is_counted = design.borrowing.observations or any(
+            t.precision.settles_ties for t in self._tasks
+        )
+        if not is_counted or any(
+            found.data.dtype.startswith("float") for found in design.borrowing.observations
+        ):
             return 0.0
         size = np.nan_to_num(design.sizes[-1], nan=100)
         is_single = len(design.analyst.stages[-1].space.start) == 1
@@ -107,10 +122,12 @@ class Candidate:
         if not self._targets.calibrates:
             return np.full(self.design.analyst.count, np.nan)
         each = (_of(found, analysis) for analysis in range(self.design.analyst.count))
+        if self._spent is not None:
+            return np.array([spend(t[:-1], t[-1:], rate * self._spent, keeps_ties) for t in each])
         return np.array([calibrate(trials[:-1], trials[-1:], rate, keeps_ties) for trials in each])
 
     @staticmethod
-    def _rates(found: Sequence[Weighted], analysis: int, threshold: float) -> tuple[float, float]:
+    def _rates(found: Sequence[Weighted], analysis: int, threshold: Any) -> tuple[float, float]:
         """A failed trial counts against the design, under the null and under the alternative."""
         *nulls, alternative = _of(found, analysis)
         size = max(success_rate(null, threshold, failed=1) for null in nulls)
@@ -136,7 +153,7 @@ class Candidate:
         thresholds = self._thresholds(found, targets.alpha, keeps_ties=not roughly)
         error, verdicts = roughly * _ROUGH_ERROR * (2.5 if targets.calibrates else 1), []
         for analysis in targets.analyses:
-            threshold, count = float(thresholds[analysis]), roughly * _ROUGH_OUTCOMES
+            threshold, count = thresholds[analysis].tolist(), roughly * _ROUGH_OUTCOMES
             size, power = self._rates(found, analysis, threshold)
             meets = size <= targets.alpha and power >= targets.power
             verdicts.append(
@@ -156,13 +173,26 @@ class Candidate:
             bounds = np.full(design.analyst.count, np.nan) if thresholds is None else thresholds
             tasks = {
                 key if thresholds is None else next(self._keys): replace(
-                    task, precision=task.precision._replace(thresholds=tuple(bounds.tolist()))
+                    task, precision=task.precision.aimed_at(bounds)
                 )
                 for key, task in tasks.items()
             }
         finished = self._runner.collect(tasks, dict(zip(tasks, numbers, strict=True)))
         samples = [simulated_sample(design, each) for each in finished.values()]
         return [s._replace(is_binding=self._binds(k)) for k, s in enumerate(samples)]
+
+    def _judged(self, samples: Sequence[Sample]) -> list[Weighted]:
+        """Among several claims, only a false one is an error of a null scenario."""
+        stops = not self._targets.calibrates
+        return [
+            (
+                s.judged
+                if s.holds is None or s is samples[-1]
+                else of_false_claims(s.judged, s.holds, stops),
+                s.weights,
+            )
+            for s in samples
+        ]
 
     @property
     def _aim(self) -> float:
@@ -175,11 +205,14 @@ class Candidate:
         ties = self._targets.calibrates and any(t.precision.settles_ties for t in self._tasks)
 
         def settle(thresholds: Array) -> Array:
-            doubts = [margins(each, thresholds[:, None]) < DOUBTFUL_ERRORS for each, _ in found]
+            doubts = [
+                margins(each, thresholds.reshape(len(thresholds), -1)) < DOUBTFUL_ERRORS
+                for each, _ in found
+            ]
             numbers = [np.flatnonzero(each.any(axis=(1, 2))) for each in doubts]
             again = self._simulate(numbers, thresholds) if any(map(len, numbers)) else ()
-            for (records, _), at, sample in zip(found, numbers, again, strict=False):
-                records[at] = sample.judged
+            for (records, _), at, new in zip(found, numbers, self._judged(again), strict=False):
+                records[at] = new[0]
             return self._thresholds(found, self._aim)
 
         if ties:
@@ -187,7 +220,7 @@ class Candidate:
         return self._thresholds(found, self._aim, keeps_ties=ties)
 
     def _verdict(
-        self, found: Sequence[Weighted], analysis: int, threshold: float, is_fresh: bool
+        self, found: Sequence[Weighted], analysis: int, threshold: Any, is_fresh: bool
     ) -> Verdict:
         targets, count = self._targets, len(found[0][1])
         margin, noise = np.sqrt(targets.alpha * (1 - targets.alpha) / count), 0.0
@@ -202,7 +235,7 @@ class Candidate:
         meets = size <= targets.alpha and power >= targets.power
         return Verdict(
             analysis,
-            float(threshold),
+            np.asarray(threshold).tolist(),
             size,
             rate_error(size, count),
             power,
@@ -223,7 +256,7 @@ class Candidate:
         while True:
             self._used = min(max(_FIRST_TRIALS, _GROWTH * self._used), targets.trials)
             samples = self._simulate([np.arange(self._used)] * len(self.design.scenarios))
-            found = [(sample.judged, sample.weights) for sample in samples]
+            found = self._judged(samples)
             thresholds = self._calibrated(found)
             verdicts = [self._verdict(found, k, thresholds[k], False) for k in targets.analyses]
             if self._used == targets.trials or all(map(self._is_settled, verdicts)):
@@ -248,7 +281,7 @@ class Candidate:
             return passing[0] if passing else None
         numbers = [targets.trials + np.arange(targets.trials)] * len(self._tasks)
         self._samples = self._simulate(numbers, self._chosen)
-        found = [(sample.judged, sample.weights) for sample in self._samples]
+        found = self._judged(self._samples)
         for chosen in passing:
             fresh = self._verdict(found, chosen.analysis, chosen.threshold, is_fresh=True)
             most = targets.alpha + _CONFIRMATION_SLACK * fresh.margin
@@ -260,7 +293,10 @@ class Candidate:
 
     def characteristics(self, verdict: Verdict) -> OperatingCharacteristics:
         """The chosen analysis's tables: exact, or from the fresh trials."""
-        design, threshold = self.design, None if np.isnan(verdict.threshold) else verdict.threshold
+        design, threshold = (
+            self.design,
+            None if np.isnan(verdict.threshold).any() else np.array(verdict.threshold),
+        )
 
         def decided(records: Array) -> Array:
             return records if threshold is None else with_threshold(records, threshold)
@@ -269,7 +305,7 @@ class Candidate:
             samples = [covering(s._replace(records=decided(s.records))) for s in self._samples]
         else:
             records = decided(self._listed.records())
-            thresholds = None if threshold is None else np.full(records.shape[1], threshold)
+            thresholds = None if threshold is None else np.array([threshold] * records.shape[1])
             samples = [
                 self._listed.sample(k, records, thresholds)._replace(is_binding=self._binds(k))
                 for k in range(len(design.scenarios))

@@ -116,14 +116,15 @@ def _named(design: Design, samples: Sequence[Sample], picked: Sequence[_Picked])
 
 def _refitted(design: Design, picked: _Picked, run: Run) -> list[Row]:
     record, claim, found = picked.record, design.analyst.rule.claim, []
-    if design.quantity:
-        values = run.outputs[..., 0]
-        estimate = Figure(record["estimate"], ESTIMATE_ERROR * record["sd"])
-        found.append(("estimate", estimate, mean_of(values)))
-    if claim is not None:
-        chance = Figure(record["probability"], record["error"] % 1)
-        holds = claim.holds(values.ravel()).reshape(values.shape)
-        found.append(("probability", chance, chance_of(holds, chance.value)))
+    for at, label in enumerate(design.elements):
+        values, is_one = run.outputs[..., at], len(design.elements) == 1
+        own, of = (record, "") if is_one else (record["claims"][at], f" of {label}")
+        estimate = Figure(own["estimate"], ESTIMATE_ERROR * own["sd"])
+        found.append((f"estimate{of}", estimate, mean_of(values)))
+        if claim is not None:
+            chance = Figure(own["probability"], own["error"] % 1)
+            holds = claim.holds(values.ravel()).reshape(values.shape)
+            found.append((f"probability{of}", chance, chance_of(holds, chance.value)))
     if design.borrowing.a0 is not None:
         a0 = run.outputs[..., -design.borrowing.source_count :].mean(axis=2)
         found.append(("mean a0", Figure(record["a0"].mean(), _A0_ERROR), mean_of(a0)))

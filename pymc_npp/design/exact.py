@@ -32,6 +32,8 @@ class Enumeration:
     def __init__(self, design: Design, runner: Runner, calibrates: bool = False) -> None:
         if design.options.simulate is not None:
             raise TooManyOutcomesError("simulate draws them in a way that cannot be listed")
+        if len(design.quantity) > 1:
+            raise TooManyOutcomesError("it takes one claim, and the quantity is a vector")
         self._design, self._runner = design, runner
         self.outcomes = Outcomes(design.flow, design.scenarios, design.quantity)
         stages = range(len(design.seen))
@@ -55,7 +57,7 @@ class Enumeration:
         ]
         # A rule that is a function leaves no margin by which to find its doubts later.
         has_function = any(any(design.analyst.rule.functions(k)) for k in stages)
-        precision = Precision((np.nan,) * count if calibrates else None, has_function)
+        precision = Precision(((np.nan,),) * count if calibrates else None, has_function)
         self._tasks = [
             Listed(
                 0,
@@ -113,7 +115,7 @@ class Enumeration:
     ) -> Array:
         """Return the records of every outcome. With `settles`, likely ones in doubt are settled.
 
-        `thresholds`, one for each analysis, stand in for the rule's. Stages after one of the
+        `thresholds`, by analysis and any stage, stand in for the rule's. Stages after one of the
         `stops`, and outcomes not flagged in `among`, may be left NaN.
         """
         going = np.ones((len(self.outcomes.counts), self._design.analyst.count), dtype=bool)
@@ -133,8 +135,9 @@ class Enumeration:
 
     def _settle(self, stage: int, wanted: Array, thresholds: Array | None) -> None:
         """`wanted` flags analyses, by group. Settling one keeps the others as they were."""
-        bounds = None if thresholds is None else tuple(thresholds.tolist())
-        task = replace(self._tasks[stage], precision=Precision(bounds, settles_ties=True))
+        task = replace(
+            self._tasks[stage], precision=Precision(settles_ties=True).aimed_at(thresholds)
+        )
         groups, records = np.flatnonzero(wanted.any(axis=1)), self._records[stage]
         found = run_here(self._design.workload, task, (stage, groups)).values["records"][..., 0]
         better = wanted[groups] & ~np.isnan(found["success"])
@@ -147,7 +150,12 @@ class Enumeration:
 
     def _margins(self, stage: int, thresholds: Array | None) -> Array:
         win, loss = self._design.analyst.rule.bounds(stage)
-        return margins(self._records[stage], win if thresholds is None else thresholds, loss)
+        own = (
+            None
+            if thresholds is None
+            else thresholds.reshape(len(thresholds), -1)[:, : stage + 1][:, -1]
+        )
+        return margins(self._records[stage], win if own is None else own, loss)
 
     def sample(self, scenario: int, records: Array, thresholds: Array | None = None) -> Sample:
         """Weigh the outcomes by their chances under one scenario."""

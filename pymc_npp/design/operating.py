@@ -64,6 +64,7 @@ def operating_characteristics(
         leading axis, or a ``.dist()``. A Dataset of draws, or a `restrict`, also serves.
     quantity : str, optional
         A variable or an element of one. Its bias, RMSE, coverage and interval width are reported.
+        A vector makes a claim of each element, and success means any.
     claim : str or callable, optional
         Such as ``"> 0"``. A trial succeeds if its probability reaches `threshold`.
     threshold : float or list, optional
@@ -80,7 +81,7 @@ def operating_characteristics(
         model takes the trial's data where the names match, and otherwise keeps its own.
     looks : list, optional
         What arrives before each interim analysis: a name, ``rows(...)`` or a list of those. The
-        final analysis sees everything.
+        final analysis sees everything. For a planned model, shares of its events or patients.
     futility : float, callable or list, optional
         Stop if the claim's probability is below this number, or if this function returns True.
     simulate : callable, optional

@@ -22,10 +22,13 @@ from pymc_npp.design.posterior.records import STOPS
 from pymc_npp.design.results import tabulate
 from pymc_npp.process import public_call
 from pymc_npp.progress import progress_bar
+from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.history import Roles
+from pymc_npp.reading.power_model import read_borrowing
 from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
 from pymc_npp.writing.matching import checked_borrowing
+from pymc_npp.writing.thawed import with_data
 
 _POSTERIOR_DRAWS = 20_000
 
@@ -41,6 +44,7 @@ def predictive_probability(
     success: Decide | None = None,
     trials: int = 10_000,
     simulate: Simulate | None = None,
+    at_risk: Any = None,
     draws: int = 4000,
     executor: Executor | None = None,
     name: str | None = None,
@@ -59,7 +63,7 @@ def predictive_probability(
     model : pm.Model
         At the trial's final size. Data not yet seen are placeholders. It need not borrow.
     seen : str, rows(...) or list of those
-        The current data that are real.
+        The current data that are real. For a planned model, a data frame of the patients so far.
     quantity, claim, threshold, success
         The rule of the final analysis, as for `operating_characteristics`.
     trials : int
@@ -67,6 +71,8 @@ def predictive_probability(
         As for `operating_characteristics`. An outcome that it returns is taken whole, so that it
         can extend the follow-up of patients already seen. It must then keep what was seen. Rows
         whose outcomes it leaves to the model keep their covariates.
+    at_risk : str or array_like of bool, optional
+        For a planned survival trial, who is still followed. By default all who have had no event.
     draws, executor, name, potentials, random_seed, progressbar
         As for `operating_characteristics`.
 
@@ -82,21 +88,25 @@ def predictive_probability(
     whole_number("trials", trials, minimum=1)
     read_rule(quantity, claim, threshold, success, None, 1)
     borrowing = checked_borrowing(model, name, potentials, plain=True)
-    arrived, rng = (
-        read_seen(model, borrowing, seen, "seen"),
-        np.random.default_rng(resolve_seed(random_seed)),
-    )
-    if simulate is None and sum(map(len, arrived.values())) == sum(
-        map(len, everything(borrowing).values())
-    ):
-        raise ValueError(
-            "seen names all the current data, so nothing is left to predict. Write the model at "
-            "its final size, with zeros and not NaN as placeholders for the data to come."
-        )
-    parts = current_parts(borrowing)
-    terms = [parts[each].select(entries, None) for each, entries in arrived.items()]
-    parameters = borrowing.prior_over([borrowing.current]).parameters
-    interim = replace(borrowing, only=tuple(terms))
+    rng, plan = np.random.default_rng(resolve_seed(random_seed)), annotations_of(model).plan
+    if plan is not None and simulate is None:
+        arrived, (data, plan) = None, plan.under_way(seen, at_risk)
+        interim = read_borrowing(with_data(model, data), name, borrowing.roles, plain=True)
+    elif at_risk is not None:
+        raise ValueError("at_risk is for a model made from npp.planned. Leave it out.")
+    else:
+        arrived, parts = read_seen(model, borrowing, seen, "seen"), current_parts(borrowing)
+        counts = [sum(map(len, each.values())) for each in (arrived, everything(borrowing))]
+        if simulate is None and counts[0] == counts[1]:
+            raise ValueError(
+                "seen names all the current data, so nothing is left to predict. Write the "
+                "model at "
+                "its final size, with zeros and not NaN as placeholders for the data to come."
+            )
+        terms = [parts[each].select(entries, None) for each, entries in arrived.items()]
+        interim = replace(borrowing, only=tuple(terms))
+    whole = replace(interim, only=None)
+    parameters = whole.prior_over([whole.current]).parameters
     if borrowing.discount.is_from_data:
         interim = with_a0_from_data(interim, draw_seed(rng), progressbar)
     with studying(
@@ -108,7 +118,7 @@ def predictive_probability(
     options = Options.among(locals(), random_seed=draw_seed(rng))
     with progress_bar("Completing the trial", progressbar) as report:
         scenario = Scenario("the interim posterior", truth, tuple(truth))
-        design = Design(model, {scenario.label: scenario}, options, arrived=arrived)
+        design = Design(model, {scenario.label: scenario}, options, arrived=arrived, plan=plan)
         samples = simulate_all(design, trials, report, STOPS, resumable=False)
     result = tabulate(design, samples)
     rate, error = result.table[["success", "success_mcse"]].iloc[0]

@@ -16,6 +16,7 @@ from pymc_npp.common import Array, package_versions
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.plan.rules import Criterion
 from pymc_npp.design.plan.scenarios import Scenario
+from pymc_npp.design.posterior.records import NEVER
 from pymc_npp.digits import as_given, shown
 from pymc_npp.reading.discount import Discount
 from pymc_npp.reading.power_model import Borrowing
@@ -33,6 +34,7 @@ class Protocol:
     versions: dict[str, str]
     compared: dict[str, str]  # each analysis of a comparison, in words
     binding: bool
+    plan: list[str]  # in words, for a planned model
 
 
 def discount_text(discount: Discount) -> str:
@@ -86,23 +88,23 @@ def _truths(scenario: Scenario) -> dict[str, str]:
 
 def _is_null(design: Design, scenario: Scenario) -> bool | None:
     claim, model = design.analyst.rule.claim, design.borrowing.model
-    if claim is None or reached(design.flow.express(design.quantity), design.flow.inputs):
+    reads_data = reached(design.flow.express(design.quantity), design.flow.inputs)
+    # A planned model holds typical patients, over whom an estimand is averaged.
+    if claim is None or (reads_data and not design.planned):
         return None
-    truths = scenario.evaluate(model, design.quantity[0], min(scenario.size, 500)).astype(float)
-    holds = claim.holds(truths)
-    if claim.bound is not None:
-        # A null is often written on the boundary, which rounding may put on either side.
-        holds &= ~np.isclose(truths, claim.bound, 1e-6, 1e-9)
+    truths = [scenario.evaluate(model, each, min(scenario.size, 500)) for each in design.quantity]
+    holds = claim.truly_holds(np.concatenate(truths).astype(float))
     return None if holds.any() and not holds.all() else not bool(holds.any())
 
 
 def describe_design(
-    design: Design, threshold: float | None = None, analysis: int = 0, binding: bool = True
+    design: Design, threshold: Array | None = None, analysis: int = 0, binding: bool = True
 ) -> Protocol:
     """`threshold` stands in for the rule's, if it was calibrated. `analysis` has the chosen a0."""
     rule, options, code = design.analyst.rule, design.options, dict[str, str]()
     if threshold is not None:
-        rule = replace(rule, success=(threshold,) * len(design.seen))
+        bounds = np.broadcast_to(threshold, len(design.seen)).tolist()
+        rule = replace(rule, success=tuple(None if bound == NEVER else bound for bound in bounds))
 
     def in_words(kind: str, criterion: Criterion, sign: str) -> str:
         if not callable(criterion):
@@ -131,8 +133,11 @@ def describe_design(
         },
         index=pd.RangeIndex(1, len(design.seen) + 1, name="analysis"),
     )
+    if design.planned is not None:
+        analyses = analyses.drop(columns=["data so far", "patients"])
+        analyses.insert(0, "takes place", design.planned.timings)
     for name in ("claim", "simulate"):
-        if callable(function := getattr(options, name)):
+        if callable(function := getattr(options, name)) and function is not design.planned:
             code[name] = _source_of(function)
     labels = pd.Index([str(scenario.label) for scenario in design.scenarios], name="scenario")
     settings = {
@@ -154,4 +159,5 @@ def describe_design(
         package_versions(),
         _compared(design),
         binding,
+        design.planned.sentences if design.planned else [],
     )

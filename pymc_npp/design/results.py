@@ -11,9 +11,11 @@ import pandas as pd
 
 from pymc_npp.analysis.checked import CrossCheck
 from pymc_npp.analysis.display import Sections, Shown
-from pymc_npp.common import warn_accuracy
+from pymc_npp.common import Array, warn_accuracy
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.calibration import calibrated_columns
+from pymc_npp.design.claims import claims_table, familywise_error
+from pymc_npp.design.data.planned import TALLIES
 from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
     SETTLED,
@@ -50,6 +52,10 @@ class OperatingCharacteristics(Shown):
         rate less that analysis's, and `difference_mcse` its paired error. `calibrated_success` is
         the rate at `calibrated_threshold`, which holds every null scenario to the type I error
         that the last threshold stands for, such as 0.025 for 0.975.
+    claims : DataFrame or None
+        For a vector as the quantity, a row for each scenario and element.
+    looks : DataFrame or None
+        For a planned model: the mean size, events and date of each analysis, were there no stop.
     problems : tuple of str
         The warnings raised.
     random_seed : int
@@ -63,6 +69,8 @@ class OperatingCharacteristics(Shown):
     problems: tuple[str, ...]
     description: Protocol
     cross_check: CrossCheck | None = None
+    claims: pd.DataFrame | None = None
+    looks: pd.DataFrame | None = None
 
     def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write one HTML file. An existing file is replaced whole, or not at all."""
@@ -71,6 +79,8 @@ class OperatingCharacteristics(Shown):
     def _sections(self) -> Sections:
         parts = [shown_table(self.table, "-", with_errors=True).T, f"Seed {self.random_seed}."]
         sections: list[tuple[str, list[Any]]] = [("Operating characteristics", parts)]
+        if self.claims is not None:
+            sections.append(("Each claim", [shown_table(self.claims, "-", with_errors=True)]))
         if self.comparison is not None:
             columns = self.comparison.filter(
                 regex="^(calibrated_)?(success|difference)(_mcse)?$"
@@ -96,7 +106,9 @@ def _measures(design: Design, sample: Sample, over: Averages, analysis: int) -> 
     if sample.exact_error is not None:
         row["success_mcse"] = float(sample.exact_error[analysis])
     row |= dict(zip(_a0_columns(design), map(over.mean, final["a0"].T), strict=False))
-    if design.quantity:
+    if sample.holds is not None:
+        row |= familywise_error(sample, over, analysis)
+    elif design.quantity:
         miss = final["estimate"] - sample.truth
         row |= {"bias": over.mean(miss), "bias_mcse": over.error(miss)}
         row["rmse"] = over.mean(miss**2 + sample.truth_variance) ** 0.5
@@ -106,6 +118,26 @@ def _measures(design: Design, sample: Sample, over: Averages, analysis: int) -> 
         row["width"] = over.mean(widths)
         row["width_mcse"] = float(np.hypot(over.error(widths), _WIDTH_ERROR * row["width"]))
     return row
+
+
+def _tallies(sample: Sample, stage: Array) -> dict[str, Array]:
+    """Those that the plan keeps, at one stage of each trial."""
+    if sample.tallies is None:
+        return {}
+    found = zip(TALLIES, sample.tallies[np.arange(len(stage)), stage].T, strict=True)
+    return {name: values for name, values in found if not np.isnan(values).all()}
+
+
+def _looks(design: Design, samples: Sequence[Sample], index: pd.Index) -> pd.DataFrame:
+    stages = range(len(design.seen))
+    rows = [
+        pd.DataFrame(_tallies(sample, np.full(len(sample.weights), stage))).mean()
+        for sample in samples
+        for stage in stages
+    ]
+    return pd.DataFrame(
+        rows, pd.MultiIndex.from_product([index, pd.Index(stages, name="analysis") + 1])
+    )
 
 
 def _further_measures(
@@ -123,6 +155,14 @@ def _further_measures(
                 row[f"{name}[{index + 1}]"] = over.mean(ends[name] * (at == index))
         row["expected_size"] = over.mean(design.sizes[stage])
         row["expected_size_mcse"] = over.error(design.sizes[stage]) + 0 * row["expected_size"]
+    for name, values in _tallies(sample, stage).items():
+        if name == "short_of_events":
+            row |= over.rate(name, values)
+        else:
+            row |= {
+                f"expected_{name}": over.mean(values),
+                f"expected_{name}_mcse": over.error(values),
+            }
     if rule.claim is not None and any(scenario.size > 1 for scenario in design.scenarios):
         row["benefit"] = over.mean(sample.benefit)
         row |= over.rate("power_given_benefit", success, sample.benefit)
@@ -186,7 +226,8 @@ def _trials(design: Design, index: int, sample: Sample) -> pd.DataFrame:
         "success": pd.array(final["success"], dtype="boolean"),
         "reweighted": pd.array((route != Route.NUTS) + failed, dtype="boolean"),
     }
-    if design.quantity:
+    columns |= _tallies(sample, stage)
+    if len(design.quantity) == 1:
         columns["truth"] = sample.truth
         columns |= {name: final[name] for name in ("estimate", "lower", "upper")}
     columns |= dict(zip(_a0_columns(design), final["a0"].T, strict=False))
@@ -249,6 +290,11 @@ def _findings(
             place = f"scenario {scenario.label!r}{name}"
             if not analysis or _reasons(sample, analysis) != _reasons(sample, 0):
                 yield from _failures(sample, analysis, place)
+            short = _tallies(sample, at_stop(sample.records[:, 0])[0]).get("short_of_events", [0])
+            if not analysis and (count := np.nansum(short)):
+                yield Finding(
+                    "short of events", {"count": count, "trials": len(short)}, place=place
+                )
             ties += _ties(description, sample, analysis, place)
         yield from sorted(ties, key=lambda each: each.figures["chance"])[-1:]
 
@@ -279,4 +325,6 @@ def tabulate(
         comparison,
         tuple(problems),
         description,
+        claims=claims_table(design, samples) if len(design.quantity) > 1 else None,
+        looks=_looks(design, samples, index) if design.planned else None,
     )

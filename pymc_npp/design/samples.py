@@ -23,6 +23,9 @@ class Sample(NamedTuple):
     exact_error: Array | None = None  # of each analysis's success rate; None if simulated
     counts: Array | None = None
     is_binding: bool = True  # whether a stop for futility counts toward the rate of success
+    tallies: Array | None = None  # of a plan: (trial, stage, tally)
+    truths: Array | None = None  # with several claims: (trial, element)
+    holds: Array | None = None  # whether each of those is true
 
     def only(self, analysis: int) -> "Sample":
         error = None if self.exact_error is None else self.exact_error[[analysis]]
@@ -38,14 +41,21 @@ class Sample(NamedTuple):
 def simulated_sample(design: Design, finished: Finished) -> Sample:
     rows, claim = finished.values, design.analyst.rule.claim
     records, truth = rows["records"], rows["truth"]
-    benefit = truth * np.nan if claim is None else claim.holds(truth).astype(float)
+    truths = holds = None
+    if truth.ndim > 1 and claim is not None:
+        truths, holds = truth, claim.truly_holds(truth.ravel()).reshape(truth.shape)
+        truth, benefit = truth[:, 0] * np.nan, holds.any(axis=1).astype(float)
+    else:
+        benefit = truth * np.nan if claim is None else claim.holds(truth).astype(float)
     errors = {
         k: finished.errors[n]
         for k, n in enumerate(finished.trials.tolist())
         if n in finished.errors
     }
     weights = np.ones(len(rows)) / len(rows)
-    return covering(Sample(records, weights, truth, 0 * truth, benefit, np.empty(0), errors))
+    tallies = rows["tallies"] if design.planned else None
+    sample = Sample(records, weights, truth, 0 * truth, benefit, np.empty(0), errors)
+    return covering(sample._replace(tallies=tallies, truths=truths, holds=holds))
 
 
 def covering(sample: Sample) -> Sample:

@@ -29,8 +29,10 @@ from pymc_npp.design.plan.alternatives import split_compare
 from pymc_npp.design.plan.options import Options
 from pymc_npp.design.plan.rules import Criterion
 from pymc_npp.design.plan.scenarios import Restricted
+from pymc_npp.design.posterior.records import NEVER
 from pymc_npp.design.protocol import discount_text
 from pymc_npp.design.results import OperatingCharacteristics
+from pymc_npp.design.runs.checkpoint import Checkpoint
 from pymc_npp.digits import as_given, shown, with_error
 from pymc_npp.files import write_atomically
 from pymc_npp.pages.design_page import search_page
@@ -92,6 +94,7 @@ def find_design(
     alpha: float,
     power: float,
     threshold: float | Sequence[float | None] | None = None,
+    spending: str | Sequence[float] | None = None,
     a0: Sequence[Any] | Mapping[Hashable, Any] | None = None,
     trials: int = 10_000,
     method: str = "auto",
@@ -101,6 +104,7 @@ def find_design(
     simulate: Callable[..., Any] | None = None,
     draws: int = 4000,
     executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     name: str | None = None,
     potentials: Roles | None = None,
     random_seed: Seed = None,
@@ -115,13 +119,16 @@ def find_design(
     sizes : sequence of numbers
         The candidates. Power is taken to rise with size, but for the sawtooth of discrete data.
     null : scenario, or a list or dict of scenarios
-        The type I error is that of the worst.
+        The type I error is that of the worst. For a vector as `quantity`, it is family-wise.
     alternative : scenario
     quantity, claim
         As for `operating_characteristics`.
     alpha, power : float
     threshold : float or list, optional
         By default one threshold for all the analyses is calibrated to `alpha`, at each size.
+    spending : {"obrien_fleming", "pocock"} or list, optional
+        Calibrate a threshold for each analysis, so that the type I error is spent as that function
+        of the information says, or as these cumulative errors do.
     a0 : list or dict, optional
         Candidates for the discount, in place of the model's own. At the smallest size, the most
         powerful one is chosen.
@@ -136,7 +143,7 @@ def find_design(
         those stops.
     simulate : callable, optional
         As for `operating_characteristics`. If it has a parameter `size`, it is given the size.
-    futility, draws, executor, name, potentials, random_seed, progressbar
+    futility, draws, executor, checkpoint, name, potentials, random_seed, progressbar
         As for `operating_characteristics`.
 
     Returns
@@ -179,9 +186,17 @@ def find_design(
         bool(binding),
         whole_number("trials", trials, minimum=100),
         range(1, len(given) + 1) if given else range(1),
+        spending,
     )
-    seed, scenarios = resolve_seed(random_seed), _scenarios(null, alternative)
-    options = Options.among(locals(), compare=dict(enumerate(given)), looks=None, random_seed=seed)
+    if spending is not None and threshold is not None:
+        raise ValueError("spending calibrates the thresholds. Leave threshold out, or spending.")
+    scenarios, store = (
+        _scenarios(null, alternative),
+        None if checkpoint is None else Checkpoint(checkpoint),
+    )
+    seed = resolve_seed(random_seed) if store is None else _claim(store, targets, random_seed)
+    changes = {"compare": dict(enumerate(given)), "looks": None, "checkpoint": None}
+    options = Options.among(locals(), random_seed=seed, **changes)
     takes_size = simulate is not None and "size" in inspect.signature(simulate).parameters
     tried: dict[int, Candidate] = {}
     with progress_bar("Finding a design", progressbar) as report:
@@ -193,11 +208,19 @@ def find_design(
                 if simulate is not None and takes_size:
                     own = replace(own, simulate=partial(simulate, size=size))
                 earlier = next((candidate.design for candidate in tried.values()), None)
-                design = Design(build(size), scenarios, own, measures_borrowing=False, like=earlier)
+                design = Design(
+                    build(size),
+                    scenarios,
+                    own,
+                    measures_borrowing=False,
+                    like=earlier,
+                    store=store and store.part(size),
+                )
                 done = len(tried) / (len(tried) + 3)
                 tried[index] = Candidate(
                     design, targets, lambda _, step: report(done, f"size {size}: {step}")
                 )
+                report(done, f"size {size} has power {_best(tried[index], targets).power:.3f}:")
             return tried[index]
 
         chosen = _smallest(at, np.array(ordered, dtype=float), targets)
@@ -223,6 +246,8 @@ def find_design(
         key=lambda e: e[1].shortfall(targets),
     )
     bound = verdict.threshold if threshold is None else threshold
+    if spending is not None:
+        bound = [None if each == NEVER else each for each in verdict.threshold]
     text = _describe(ordered[index], names[verdict.analysis] if given else None, bound, verdict)
     goals = f"power of {power:g} with a type I error of at most {alpha:g}"
     if found is None:
@@ -233,8 +258,42 @@ def find_design(
     is_fixed = borrowing.a0 is None and not (borrowing.is_plain or borrowing.discount.is_from_data)
     own = borrowing.fixed.squeeze().tolist() if is_fixed else None
     conclusion = f"The smallest design that reaches a {goals} is {text}"
+    if tried[index].design.planned is not None:
+        conclusion += _in_patients_and_time(found)
     best = given[verdict.analysis - 1] if given else own
     return FoundDesign(ordered[index], bound, best, table, found, conclusion, alpha, power, seed)
+
+
+def _claim(store: Checkpoint, targets: Targets, seed: Seed) -> int:
+    """Start or resume the file of a search, and return its seed. Each size checks its own part."""
+    stated = [targets.alpha, targets.power, targets.calibrates, targets.binding, targets.trials]
+    saved = store.saved_design()
+    own = resolve_seed(saved["random_seed"] if saved and seed is None else seed)
+    identity = {"random_seed": own, "search": [*stated, np.asarray(targets.spending).tolist()]}
+    if (store.claim(identity) or identity) != identity:
+        raise ValueError(
+            f"The checkpoint {str(store.path)!r} is of another call: it differs in its seed, "
+            "targets or trials, or is of no search. Restore that, or give a new path."
+        )
+    return own
+
+
+def _in_patients_and_time(found: OperatingCharacteristics) -> str:
+    assert found.looks is not None
+    words = {
+        "size": "{:.0f} patients",
+        "events": "{:.0f} events",
+        "duration": "a duration of {:.3g}",
+    }
+    full, row = found.looks.iloc[-1], found.table.iloc[-1]
+    texts = [
+        ", ".join(
+            text.format(values[prefix + name]) for name, text in words.items() if name in full
+        )
+        for values, prefix in ((full, ""), (row, "expected_"))
+    ]
+    early = f" With early stops, that falls to {texts[1]}." * (texts[0] != texts[1])
+    return f" Under the alternative, the full trial has on average {texts[0]}.{early}"
 
 
 def _label(a0: Any, discount: Discount) -> Any:

@@ -1,6 +1,8 @@
 """From a formula and data frames to a PyMC model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,16 @@ import pytensor.tensor as pt
 
 from pymc_npp.common import listed
 from pymc_npp.formula.balance import Balance
+from pymc_npp.formula.cohort import stand_in
+from pymc_npp.formula.families import Arms
 from pymc_npp.formula.frames import CURRENT, Studies
 from pymc_npp.formula.notes import notes_of
+from pymc_npp.formula.plan import Planned
 from pymc_npp.formula.predictor import Predictor
+from pymc_npp.formula.priors import Graph
+from pymc_npp.formula.prospective import write_planned
 from pymc_npp.formula.syntax import parse
-from pymc_npp.formula.trial import read_trial
+from pymc_npp.formula.trial import Trial, read_trial
 from pymc_npp.process import public_call
 from pymc_npp.reading.annotations import annotate
 from pymc_npp.reading.sources import rows
@@ -44,8 +51,8 @@ def from_formula(
     ----------
     formula : str
         Such as ``"Surv(years, relapsed) ~ arm + ns(age, 3) + (1 | site)"``.
-    data : data frame
-        The current trial, from pandas, polars or R.
+    data : data frame or Planned
+        The current trial, from pandas, polars or R; or for a design, the result of `planned`.
     historical : data frame, or a dict of them by label, optional
         One without the treatment column is all controls.
     family : str
@@ -89,31 +96,37 @@ def from_formula(
         raise ValueError(
             f"With no history, there is no use for {listed(unused)}. Pass historical=."
         )
-    studies = Studies.of(data, historical)
-    own = {"horizon": horizon, "breaks": breaks, "subject": subject, "visit": visit}
-    trial = read_trial(parse(formula), studies, family, treatment, control, balance, **own)
+    own: dict[str, Any] = {"horizon": horizon, "breaks": breaks, "subject": subject, "visit": visit}
+    plan, parsed = data if isinstance(data, Planned) else None, parse(formula)
+    studies = (
+        Studies.of(data, historical)
+        if plan is None
+        else stand_in(plan, parsed, historical, treatment, control, subject, visit)
+    )
+    trial = read_trial(parsed, studies, family, treatment, control, balance, bool(plan), **own)
     with pm.Model(model=None) as model:
         predictor = Predictor(
             trial, priors, [separate] if isinstance(separate, str) else separate or ()
         )
         bias = 0.0 if historical is None else pm.Data("bias", np.float64(0))
-        names, etas = [], []
-        for study in range(len(studies.frames)):
-            at = trial.rows_of(study)
+        names, etas, simulator = [predictor.priors.unused("current")], [], None
+        if plan is not None:
+            read = partial(_read_seen, formula, studies, family, treatment, control, own)
+            simulator, arms = write_planned(names[CURRENT], predictor, plan, read)
+        else:
+            etas.append(_observe(names[CURRENT], predictor, CURRENT, 0))
+            arms = predictor.under_each_arm() if treatment else []
+        for study in range(1, len(studies.frames)):
             label = f"_{studies.labels[study - 1]}" if studies.labels else ""
-            eta, outcomes = predictor.eta(at, study), trial.data.iloc[at]
-            eta += outcomes["offset"].to_numpy() if trial.parsed.offsets else 0
-            etas.append(eta if study == CURRENT else eta + bias)
-            extras = predictor.extras(study)
-            names.append(
-                predictor.priors.unused("current" if study == CURRENT else f"historical{label}")
-            )
-            trial.family.observe(names[-1], etas[-1], outcomes, extras)
-        meanings = _add_estimands(predictor) if treatment is not None else {}
+            names.append(predictor.priors.unused(f"historical{label}"))
+            etas.append(_observe(names[-1], predictor, study, bias))
+        meanings = _add_estimands(predictor, arms) if arms else {}
         annotate(
-            patients=[] if family == "binomial" else names,
-            potentials={names[CURRENT]: "current"} if trial.family.is_potential else {},
-            notes=notes_of(predictor, etas, meanings, balance),
+            patients=names[: bool(plan)] if family == "binomial" else names,
+            potentials={names[CURRENT]: "current"} if trial.family.is_potential or plan else {},
+            notes=notes_of(predictor, None if plan else etas, meanings, balance),
+            parameters=predictor.parameters(),
+            plan=simulator,
         )
     if historical is None:
         return model
@@ -126,10 +139,26 @@ def from_formula(
     return borrow(model, sources, **options)
 
 
-def _add_estimands(predictor: Predictor) -> dict[str, str]:
+def _observe(name: str, predictor: Predictor, study: int, bias: Graph) -> Graph:
+    """Return the study's linear predictor."""
+    trial, at = predictor.trial, predictor.trial.rows_of(study)
+    eta, outcomes = predictor.eta(at, study) + bias, trial.data.iloc[at]
+    eta += outcomes["offset"].to_numpy() if trial.parsed.offsets else 0
+    trial.family.observe(name, eta, outcomes, predictor.extras(study))
+    return eta
+
+
+def _read_seen(
+    formula: str, studies: Studies, family: str, treatment: Any, control: Any, own: Any, seen: Any
+) -> Trial:
+    studies = replace(studies, frames=[seen, *studies.frames[1:]])
+    return read_trial(parse(formula), studies, family, treatment, control, None, True, **own)
+
+
+def _add_estimands(predictor: Predictor, compared: Sequence[Arms]) -> dict[str, str]:
     """Return each in words."""
     extras, dims = predictor.extras(CURRENT), predictor.arm_dims
-    by_arm = [predictor.trial.family.estimands(arms, extras) for arms in predictor.under_each_arm()]
+    by_arm = [predictor.trial.family.estimands(arms, extras) for arms in compared]
     for name in by_arm[0]:
         graphs = [estimands[name][0] for estimands in by_arm]
         pm.Deterministic(name, pt.stack(graphs) if dims else graphs[0], dims=dims or None)

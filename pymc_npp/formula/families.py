@@ -34,8 +34,8 @@ class Arms(NamedTuple):
     treated: Graph
     difference: Graph  # their mean difference
     is_constant: bool  # whether that is the same for every patient
-    offset: Array
-    shares: Array
+    offset: Graph
+    shares: Graph
 
     def means(self, function: Callable[[Graph], Graph]) -> list[Graph]:
         return [pt.dot(self.shares, function(eta + self.offset)) for eta in self[:2]]
@@ -69,6 +69,14 @@ class Family:
         return None, ""
 
     def observe(self, name: str, eta: Graph, data: pd.DataFrame, extras: dict[str, Graph]) -> None:
+        raise NotImplementedError
+
+    def log_density(self, eta: Graph, y: Graph, events: Graph, extras: dict[str, Graph]) -> Graph:
+        """Of each row of a planned trial."""
+        raise NotImplementedError
+
+    def draw(self, eta: Array, extras: dict[str, Array], rng: np.random.Generator) -> Array:
+        """With a row for each planned patient, and a column for each visit."""
         raise NotImplementedError
 
     def mean(self, eta: Graph) -> Graph:
@@ -107,6 +115,12 @@ class Gaussian(Family):
         self.require_in_range(data)
         pm.Normal(name, eta, extras["sigma"], observed=data["y"].to_numpy())
 
+    def log_density(self, eta: Graph, y: Graph, events: Graph, extras: dict[str, Graph]) -> Graph:
+        return pm.logp(pm.Normal.dist(eta, extras["sigma"]), y)
+
+    def draw(self, eta: Array, extras: dict[str, Array], rng: np.random.Generator) -> Array:
+        return rng.normal(eta, extras["sigma"])
+
     def mean(self, eta: Graph) -> Graph:
         return eta
 
@@ -117,6 +131,12 @@ class Gaussian(Family):
                 "the mean outcome if treated, less that under control",
             )
         }
+
+
+def _given_earlier(factor: Graph, residuals: Graph) -> Graph:
+    """The log density of each visit, by patient, given the patient's earlier ones."""
+    z = pt.linalg.solve_triangular(factor, residuals, lower=True)
+    return -pt.sqr(z) / 2 - pt.log(pt.diagonal(factor))[:, None] - np.log(2 * np.pi) / 2
 
 
 class Repeated(Gaussian):
@@ -156,11 +176,19 @@ class Repeated(Gaussian):
             at = np.ix_(which.ravel() == index, ~gaps)
             kept = lower[np.flatnonzero(~gaps)]
             factor = pt.linalg.cholesky(kept @ kept.T) if gaps.any() else lower
-            z = pt.linalg.solve_triangular(factor, residuals[rows[at].T.clip(min=0)], lower=True)
-            heights = -pt.sqr(z) / 2 - pt.log(pt.diagonal(factor))[:, None] - np.log(2 * np.pi) / 2
+            heights = _given_earlier(factor, residuals[rows[at].T.clip(min=0)])
             parts.append((heights * present[at].T.astype(float)).sum(axis=0))
         order = np.argsort(np.argsort(which.ravel(), kind="stable"))
         pm.Potential(name, pt.concatenate(parts)[order] if len(parts) > 1 else parts[0])
+
+    def log_density(self, eta: Graph, y: Graph, events: Graph, extras: dict[str, Graph]) -> Graph:
+        count = len(pm.modelcontext(None).coords[self.visit_dim])
+        return _given_earlier(extras["sigma"], (y - eta).reshape((-1, count)).T).T.ravel()
+
+    def draw(self, eta: Array, extras: dict[str, Array], rng: np.random.Generator) -> Array:
+        lower = np.zeros((eta.shape[1],) * 2)
+        lower[np.tril_indices(len(lower))] = extras["sigma"]
+        return np.asarray(eta + rng.normal(size=eta.shape) @ lower.T)
 
     def estimands(self, arms: Arms, extras: dict[str, Graph]) -> dict[str, tuple[Graph, str]]:
         words = "the mean outcome at the last visit if treated, less that under control"
@@ -180,6 +208,12 @@ class Bernoulli(Family):
 
     def observe(self, name: str, eta: Graph, data: pd.DataFrame, extras: dict[str, Graph]) -> None:
         pm.Bernoulli(name, logit_p=eta, observed=data["y"].to_numpy(int))
+
+    def log_density(self, eta: Graph, y: Graph, events: Graph, extras: dict[str, Graph]) -> Graph:
+        return y * eta - pt.softplus(eta)
+
+    def draw(self, eta: Array, extras: dict[str, Array], rng: np.random.Generator) -> Array:
+        return rng.logistic(size=eta.shape) < eta
 
     def mean(self, eta: Graph) -> Graph:
         return pt.sigmoid(eta)
@@ -222,6 +256,12 @@ class Poisson(Family):
     def observe(self, name: str, eta: Graph, data: pd.DataFrame, extras: dict[str, Graph]) -> None:
         pm.Poisson(name, pt.exp(eta), observed=data["y"].to_numpy(int))
 
+    def log_density(self, eta: Graph, y: Graph, events: Graph, extras: dict[str, Graph]) -> Graph:
+        return y * eta - pt.exp(eta) - pt.gammaln(y + 1)
+
+    def draw(self, eta: Array, extras: dict[str, Array], rng: np.random.Generator) -> Array:
+        return rng.poisson(np.exp(eta))
+
     def mean(self, eta: Graph) -> Graph:
         return pt.exp(eta)
 
@@ -239,3 +279,12 @@ class NegativeBinomial(Poisson):
 
     def observe(self, name: str, eta: Graph, data: pd.DataFrame, extras: dict[str, Graph]) -> None:
         pm.NegativeBinomial(name, pt.exp(eta), extras["alpha"], observed=data["y"].to_numpy(int))
+
+    def log_density(self, eta: Graph, y: Graph, events: Graph, extras: dict[str, Graph]) -> Graph:
+        alpha = extras["alpha"]
+        odds = eta - pt.log(alpha)
+        ways = pt.gammaln(y + alpha) - pt.gammaln(alpha) - pt.gammaln(y + 1)
+        return ways + y * odds - (y + alpha) * pt.softplus(odds)
+
+    def draw(self, eta: Array, extras: dict[str, Array], rng: np.random.Generator) -> Array:
+        return rng.poisson(np.exp(eta) * rng.gamma(extras["alpha"], 1 / extras["alpha"], eta.shape))

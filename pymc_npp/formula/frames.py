@@ -22,6 +22,7 @@ class Studies:
 
     frames: list[pd.DataFrame]
     labels: list[Hashable] | None  # of the histories, if they came as a dict
+    start: int | None = CURRENT  # the study of the first frame; None for a plan's covariates
 
     @classmethod
     def of(cls, current: Any, historical: Any) -> "Studies":
@@ -30,10 +31,12 @@ class Studies:
             raise ValueError("historical is an empty dict. Leave it out, or add a data frame.")
         given = [*historical.values()] if is_dict else [] if historical is None else [historical]
         found = cls([current, *given], list(historical) if is_dict else None)
-        return cls([_as_frame(f, found.name(k)) for k, f in enumerate(found.frames)], found.labels)
+        return cls([as_frame(f, found.name(k)) for k, f in enumerate(found.frames)], found.labels)
 
     def name(self, study: int) -> str:
-        if study == CURRENT:
+        if self.start is None:
+            return "the covariates"
+        if (study := study + self.start) == CURRENT:
             return "the current data"
         return "the history" if self.labels is None else f"the history {self.labels[study - 1]!r}"
 
@@ -146,7 +149,7 @@ def _is_number(column: pd.Series) -> bool:
     return bool(column.dtype == float)
 
 
-def _as_frame(data: Any, name: str) -> pd.DataFrame:
+def as_frame(data: Any, name: str) -> pd.DataFrame:
     if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if not isinstance(data, pd.DataFrame):

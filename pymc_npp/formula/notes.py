@@ -20,9 +20,12 @@ from pymc_npp.plots.populations import balance_heights
 
 
 def notes_of(
-    predictor: Predictor, etas: Sequence[Graph], meanings: dict[str, str], balance: Balance | None
+    predictor: Predictor,
+    etas: Sequence[Graph] | None,
+    meanings: dict[str, str],
+    balance: Balance | None,
 ) -> dict[str, Any]:
-    """`etas` has each study's linear predictor, and `meanings` each estimand in words."""
+    """`etas` has each study's linear predictor, or is None for a plan. `meanings` are in words."""
     trial = predictor.trial
     model = f"The formula is {trial.parsed.text}, as {trial.family.words}."
     if trial.arms:
@@ -30,6 +33,14 @@ def notes_of(
         meanings = meanings | {"effect": f"the treatment's coefficient, a {trial.family.effect}"}
     if separate := ", ".join(predictor.separate):
         model += f" Each study has its own {separate}. They share all else."
+    if etas is None:
+        return {
+            "The model and the estimand": partial(_estimand, model, meanings),
+            "Patients": [
+                "This trial is only planned. With no outcomes, all figures are the prior's."
+            ],
+            "Priors": partial(_priors, predictor.priors.words),
+        }
     extras = [predictor.extras(study) for study in range(len(etas))]
     bias: Any = partial(bias_note, trial.family.ratio, trial.family.scale().unit)
     if predictor.is_separate("Intercept"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,10 @@ mean_difference risk_difference risk_ratio odds_ratio rate_ratio hazard_ratio su
 rmst_difference"""
 
 
+def _new_sites(sd: str | None, count: int, values: dict[str, Any]) -> Graph:
+    return pm.Normal.dist(0, 1 if sd is None else values[sd], shape=count)
+
+
 @dataclass
 class Predictor:
     """A parameter is made when a study first needs it, and once more for each if it is separate."""
@@ -29,21 +34,23 @@ class Predictor:
     trial: Trial
     given: Any
     separate: Sequence[str]
+    # The variable behind each parameter, by its key and the study that owns it.
+    names: dict[tuple[str, int], str] = field(default_factory=dict)
     _made: dict[tuple[str, int], Graph] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         trial, reserved = self.trial, _RESERVED.split()
-        self._terms = {"Intercept": _INTERCEPT}
+        self.terms = {"Intercept": _INTERCEPT}
         for term in trial.design.terms:
-            self._terms[
+            self.terms[
                 "effect" if term is trial.effect else term.name + "_" * (term.name in reserved)
             ] = term
         own = [
-            *self._terms,
+            *self.terms,
             *trial.family.extras,
             *(f"{group}_sd" for group in trial.parsed.groups),
         ]
-        aliases = {term.name: key for key, term in self._terms.items()}
+        aliases = {term.name: key for key, term in self.terms.items()}
         aliases |= {trial.treatment: "effect"} if trial.treatment else {}
         aliases |= {key: key for key in own}
         self.priors = Priors(
@@ -73,7 +80,7 @@ class Predictor:
 
     def _require_identified(self) -> None:
         trial, columns, labels = self.trial, [], []
-        for key, term in self._terms.items():
+        for key, term in self.terms.items():
             owners = range(len(trial.studies.frames)) if key in self._separate else [None]
             for study in owners:
                 rows = (trial.data["study"] == study).to_numpy() | (study is None)
@@ -109,9 +116,9 @@ class Predictor:
         for key in self.trial.family.extras:
             owner, name = self._owner(key, study)
             if (key, owner) not in self._made:
-                self._made[key, owner] = self.trial.family.extra(
-                    self.priors, key, self.priors.unused(name)
-                )
+                made = self.trial.family.extra(self.priors, key, self.priors.unused(name))
+                self._made[key, owner] = made
+                self.names[key, owner] = made.name or pm.modelcontext(None).free_RVs[-1].name
         return {
             key: self._made[key, self._owner(key, study)[0]] for key in self.trial.family.extras
         }
@@ -121,12 +128,12 @@ class Predictor:
 
         The controls' terms stay apart from the treatment's, so a history of controls needs none.
         """
-        term, treatment = self._terms[key], self.trial.treatment
-        earlier = list(self._terms)[: list(self._terms).index(key)]
+        term, treatment = self.terms[key], self.trial.treatment
+        earlier = list(self.terms)[: list(self.terms).index(key)]
         return [
             name
             for name in earlier
-            if (columns := self._terms[name].columns) - {self.trial.visit} <= term.columns
+            if (columns := self.terms[name].columns) - {self.trial.visit} <= term.columns
             and (treatment in columns) == (treatment in term.columns)
             and (
                 self.trial.visit not in columns
@@ -140,8 +147,8 @@ class Predictor:
 
         They come from the history wherever it shows them, so that a protocol can state them.
         """
-        term, lower, matrix = self._terms[key], self._lower(key), self.trial.design.matrix
-        at = np.concatenate([*(self._terms[name].at for name in lower), term.at])
+        term, lower, matrix = self.terms[key], self._lower(key), self.trial.design.matrix
+        at = np.concatenate([*(self.terms[name].at for name in lower), term.at])
         old = matrix[self.trial.data["study"] != CURRENT]
         rows = matrix if not len(old) or dependent_columns(old[:, at]) else old
         base, own = rows[:, at[: -len(term.at)]], rows[:, term.at]
@@ -149,7 +156,7 @@ class Predictor:
         slopes = np.linalg.lstsq(base / sizes, own)[0] / sizes[:, None]
         is_step = np.array([len(np.unique(column)) == 2 for column in own.T])
         left = (own - base @ slopes)[base.any(axis=1) | (not lower)]
-        ends = np.cumsum([len(self._terms[name].at) for name in lower])
+        ends = np.cumsum([len(self.terms[name].at) for name in lower])
         return dict(zip(lower, np.split(slopes, ends), strict=False)), np.where(
             is_step, np.ptp(own, axis=0), 2 * left.std(axis=0)
         )
@@ -159,7 +166,7 @@ class Predictor:
         owner, name = self._owner(key, study)
         if (key, owner) in self._made:
             return self._made[key, owner]
-        term, family, scale = self._terms[key], self.trial.family, self.trial.family.scale()
+        term, family, scale = self.terms[key], self.trial.family, self.trial.family.scale()
         if key == "effect":
             # formulaic's columns run through the arms first.
             dims = (*([self._visit_dim()] if self.trial.visit else []), *self.arm_dims)
@@ -168,7 +175,7 @@ class Predictor:
         shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims]
         parts, meaning = [], ""
         if self.priors.given(key, is_coefficient=True) is None:
-            higher = [other for other in self._terms if key in self._lower(other)]
+            higher = [other for other in self.terms if key in self._lower(other)]
             parts = [
                 pt.dot(self._centering(other)[0][key], self.coefficient(other, owner))
                 .reshape(shape)
@@ -189,11 +196,15 @@ class Predictor:
         made = self.priors.coefficient(
             key, self.priors.unused(name), dims[::-1], center, unit, width, less, meaning
         )
+        self.names[key, owner] = made.name
         self._made[key, owner] = made.T.reshape((len(term.at),))
         return self._made[key, owner]
 
-    def _group(self, group: str, study: int, column: pd.Series) -> Graph:
-        """A site that only the current trial has gets a variable apart, which C need not cover."""
+    def intercepts(self, group: str, study: int) -> list[tuple[list[Any], Graph, list[Graph]]]:
+        """Some levels, their variable, and any sd by which it is multiplied.
+
+        A site that only the current trial has gets a variable apart, which C need not cover.
+        """
         (sd_owner, sd_name), (owner, name) = (
             self._owner(key, study) for key in (f"{group}_sd", group)
         )
@@ -206,17 +217,18 @@ class Predictor:
                 f"{group}_sd", sd_name, 0.4 * scale.unit, 1.0, unit
             )
         sd = self._made[f"{group}_sd", sd_owner]
+        self.names[f"{group}_sd", sd_owner] = sd.name
         # A normal outcome says much of each site, which suits centred effects. Others say little.
-        own_sd, factor, tail = (
-            (sd, 1.0, "") if isinstance(family, Gaussian) else (1.0, sd, "_standard")
+        own_sd, factors, tail = (
+            (sd, [], "") if isinstance(family, Gaussian) else (1.0, [sd], "_standard")
         )
         labels, studies = self.trial.table[group], self.trial.data["study"]
         labels = labels[studies == study] if group in self._separate else labels
         is_old = labels.isin(labels[studies != CURRENT]) & (group not in self._separate)
-        total = 0.0
+        found = []
         for suffix, among in (("_shared", labels[is_old]), ("", labels[~is_old])):
             levels = list(among.cat.remove_unused_categories().cat.categories)
-            if (at := pd.Index(levels).get_indexer(column.astype(object))).max() < 0:
+            if not (studies[among.index] == study).any():
                 continue
             if (key := (f"1|{group}{suffix}", owner)) not in self._made:
                 dim = self.priors.dim(f"{name}{suffix}", levels)
@@ -225,12 +237,38 @@ class Predictor:
                 self.priors.words[stem] = (
                     f"Normal(0, 1), and then times {sd_name}" if tail else f"Normal(0, {sd_name})"
                 )
-            total += self._made[key][at.clip(min=0)] * (at >= 0).astype(float)
-        return factor * total
+            found.append((levels, self._made[key], factors))
+        return found
+
+    def parameters(self) -> dict[str, Any]:
+        """Those of the current trial, each with the variables in which the history shows it."""
+        trial, found = self.trial, dict[str, Any]()
+        for (key, owner), name in self.names.items():
+            if owner == CURRENT:
+                columns = trial.design.matrix[:, self.terms[key].at if key in self.terms else [0]]
+                shown = [
+                    k
+                    for k in range(1, len(trial.studies.frames))
+                    if columns[trial.rows_of(k)].any(axis=0).all()
+                ]
+                if (
+                    key not in self._separate
+                    and columns[trial.data["study"] != CURRENT].any(axis=0).all()
+                ):
+                    shown = [CURRENT]
+                found[name] = [self.names[key, self._owner(key, k)[0]] for k in shown]
+        for group in trial.parsed.groups:
+            for levels, variable, factors in self.intercepts(group, CURRENT):
+                sd = None if factors else self.names[f"{group}_sd", CURRENT]
+                is_shared = variable is self._made.get((f"1|{group}_shared", CURRENT))
+                found[variable.name] = (
+                    [variable.name] if is_shared else partial(_new_sites, sd, len(levels))
+                )
+        return found
 
     def linear(self, matrix: Array, study: int) -> Graph:
-        used = [key for key, term in self._terms.items() if matrix[:, term.at].any()]
-        columns = np.concatenate([self._terms[key].at for key in used])
+        used = [key for key, term in self.terms.items() if matrix[:, term.at].any()]
+        columns = np.concatenate([self.terms[key].at for key in used])
         return pt.dot(
             matrix[:, columns], pt.concatenate([self.coefficient(key, study) for key in used])
         )
@@ -239,7 +277,9 @@ class Predictor:
         """Without the offset."""
         total = self.linear(self.trial.design.matrix[rows] if matrix is None else matrix, study)
         for group in self.trial.parsed.groups:
-            total += self._group(group, study, self.trial.table[group].iloc[rows])
+            for levels, variable, factors in self.intercepts(group, study):
+                at = pd.Index(levels).get_indexer(self.trial.table[group].iloc[rows].astype(object))
+                total += pt.mul(variable[at.clip(min=0)], (at >= 0).astype(float), *factors)
         return total
 
     def under_each_arm(self) -> list[Arms]:

@@ -41,9 +41,18 @@ class Survival(Family):
         )
 
     def observe(self, name: str, eta: Graph, data: pd.DataFrame, extras: dict[str, Graph]) -> None:
-        times, events = data["y"].to_numpy(), data["event"].to_numpy()
-        at_event = events * (eta + self.log_hazard(times, extras))
-        pm.Potential(name, at_event - pt.exp(eta) * self.cumulative(times, extras))
+        pm.Potential(
+            name, self.log_density(eta, data["y"].to_numpy(), data["event"].to_numpy(), extras)
+        )
+
+    def log_density(self, eta: Graph, y: Graph, events: Graph, extras: dict[str, Graph]) -> Graph:
+        return events * (eta + self.log_hazard(y, extras)) - pt.exp(eta) * self.cumulative(
+            y, extras
+        )
+
+    def time_after(self, times: Array, further: Array, extras: dict[str, Array]) -> Array:
+        """When the baseline's cumulative hazard has grown by `further` since some times."""
+        raise NotImplementedError
 
     def survival(self, eta: Graph, times: Array, extras: dict[str, Graph]) -> Graph:
         """With a row for each patient."""
@@ -93,7 +102,10 @@ class Weibull(Survival):
 
     def cumulative(self, times: Array, extras: dict[str, Graph]) -> Graph:
         power = pt.exp(extras["shape"] * _log(times))
-        return power if times.all() else power * (times > 0)
+        return power * (times > 0) if isinstance(times, np.ndarray) and not times.all() else power
+
+    def time_after(self, times: Array, further: Array, extras: dict[str, Array]) -> Array:
+        return np.asarray((times ** extras["shape"] + further) ** (1 / extras["shape"]))
 
     def log_hazard(self, times: Array, extras: dict[str, Graph]) -> Graph:
         return pt.log(extras["shape"]) + (extras["shape"] - 1) * _log(times)
@@ -107,8 +119,10 @@ class Weibull(Survival):
         )
 
 
-def _log(times: Array) -> Array:
+def _log(times: Graph) -> Graph:
     """A patient who is censored at 0 adds nothing, whatever stands here."""
+    if not isinstance(times, np.ndarray):
+        return pt.log(times)
     return np.log(np.where(times > 0, times, times.max() or 1))
 
 
@@ -165,17 +179,23 @@ class Piecewise(Survival):
     def _logs(self, extras: dict[str, Graph]) -> Graph:
         return pt.concatenate([pt.zeros(1), *extras.values()])
 
-    def _exposures(self, times: Array) -> Array:
-        return np.asarray(
-            (times[:, None] - self.starts).clip(0, np.diff(self.starts, append=np.inf))
-        )
+    def _exposures(self, times: Graph) -> Graph:
+        return (times[:, None] - self.starts).clip(0, np.diff(self.starts, append=np.inf))
+
+    def time_after(self, times: Array, further: Array, extras: dict[str, Array]) -> Array:
+        hazards = np.exp(np.r_[0, extras.get("baseline", ())])
+        at_starts = self._exposures(self.starts) @ hazards
+        goals = self._exposures(times) @ hazards + further
+        piece = np.searchsorted(at_starts, goals, side="right") - 1
+        return np.asarray(self.starts[piece] + (goals - at_starts[piece]) / hazards[piece])
 
     def cumulative(self, times: Array, extras: dict[str, Graph]) -> Graph:
         return pt.dot(self._exposures(times), pt.exp(self._logs(extras)))
 
     def log_hazard(self, times: Array, extras: dict[str, Graph]) -> Graph:
-        piece = (np.searchsorted(self.starts, times) - 1).clip(min=0)
-        return pt.dot(np.eye(len(self.starts))[piece], self._logs(extras))
+        is_past = times[:, None] > np.r_[-np.inf, self.starts[1:]]
+        is_within = is_past & (times[:, None] <= np.r_[self.starts[1:], np.inf])
+        return pt.dot(is_within.astype("float64"), self._logs(extras))
 
     def restricted_mean(self, eta: Graph, extras: dict[str, Graph]) -> Graph:
         [lengths] = self._exposures(np.array([self.horizon]))

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 
 # The title of each table, and the columns that it holds.
 _GROUPS = {
-    "Success": r"success|benefit|power_given_benefit|true_given_success|false_success",
-    "Stopping": r"futility|expected_size",
+    "Success": r"success|familywise_error|(power_given_)?benefit|true_given_success|false_success",
+    "Stopping": r"futility|expected_(size|events|duration)|short_of_events",
     "Stops at each analysis": r"(success|futility)\[\d+\]",
     "Estimation": r"bias|rmse|coverage|width",
     "Borrowing": r"a0|borrowed_.*|a0_times_n0_.*|mean a0",
@@ -62,7 +62,15 @@ def _conclusion(result: OperatingCharacteristics) -> list[str]:
         table[[each is kind for each in nulls]] for kind in (True, False, None)
     )
     sentences = [_rule(result.description)]
-    if len(null):
+    if result.claims is not None:
+        worst = table.iloc[np.nan_to_num(table["familywise_error"]).argmax()]
+        sentences.append(
+            "Each element is a claim of its own, and success means any. The largest chance of "
+            "accepting a false one is "
+            f"{with_error(*worst[['familywise_error', 'familywise_error_mcse']])}, "
+            f"under “{worst.name}”."
+        )
+    elif len(null):
         which = (
             f"largest type I error, over {len(null)} null scenarios,"
             if len(null) > 1
@@ -114,7 +122,7 @@ def _context(result: OperatingCharacteristics) -> dict[str, Any]:
     if comparison is not None:
         labels = [f"{scenario}: {analysis}" for scenario, analysis in comparison.index]
         comparison = comparison.filter(
-            regex="^(success|difference|calibrated_threshold|calibrated_success|bias|rmse|coverage)(_mcse)?$"
+            regex="^(success|familywise_error|difference|calibrated_threshold|calibrated_success|bias|rmse|coverage)(_mcse)?$"
         ).set_axis(labels)
     curves = _curves(result)
     if {True, False} <= set(description.nulls) and len(table) > 2:
@@ -132,6 +140,8 @@ def _context(result: OperatingCharacteristics) -> dict[str, Any]:
         "routes": table.filter(regex="^(trials|failed|left_out)$").join(
             table.loc[:, table.columns.isin(_ROUTES) & table.any()].rename(columns=_ROUTES)
         ),
+        "claims": result.claims,
+        "looks": result.looks,
         "comparison": comparison,
         "cross_check": result.cross_check,
         "curves": curves[1:],

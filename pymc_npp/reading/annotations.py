@@ -1,18 +1,40 @@
 """What a model's author knows, and its graph does not show."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import pymc as pm
 
-from pymc_npp.common import listed
+from pymc_npp.common import Array, listed
 from pymc_npp.reading.variables import Model
+
+
+class TrialPlan(Protocol):
+    """How trials come about. `looks` are the user's shares, one for each interim analysis."""
+
+    @property
+    def data(self) -> Sequence[str]:
+        """The names of the pm.Data that each trial fills."""
+
+    def describe(self, looks: Sequence[float]) -> tuple[list[str], list[str]]:
+        """Sentences for a protocol, and when each analysis takes place."""
+
+    def simulate(
+        self, truth: Mapping[str, Array], rng: np.random.Generator, looks: Sequence[float]
+    ) -> list[tuple[dict[str, Array], dict[str, float]]]:
+        """For each analysis: the data; and any of size, events, duration and short_of_events."""
+
+    def under_way(self, seen: Any, at_risk: Any) -> tuple[dict[str, Array], "TrialPlan"]:
+        """The data of a real interim analysis, and a plan that goes on from those."""
 
 
 class Annotations(NamedTuple):
     patients: tuple[str, ...] = ()
     potentials: tuple[tuple[str, str], ...] = ()
     notes: tuple[tuple[str, Any], ...] = ()
+    parameters: tuple[tuple[str, Any], ...] = ()
+    plan: TrialPlan | None = None
 
 
 def annotations_of(model: Model) -> Annotations:
@@ -25,6 +47,8 @@ def annotate(
     patients: Sequence[str] = (),
     potentials: Mapping[str, str] | None = None,
     notes: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    plan: TrialPlan | None = None,
 ) -> None:
     """Inside a model, say what its graph does not show. `borrow` passes this on to its copy.
 
@@ -40,6 +64,12 @@ def annotate(
         object with the report's `model`, `quantity`, `claim`, `threshold` and `random_seed`, its
         `estimates`, some `posterior` draws of the parameters, and their `priors` in words. Whatever
         it adds to the list `problems` is shown with the report's warnings.
+    parameters : dict, optional
+        The variables in which a scenario is written. Each maps to the names of those whose mean
+        `like_history` takes for it, or to a function of the values found so far.
+    plan : optional
+        It draws trials from the `parameters`, in place of a design's `simulate`. It has `data`,
+        `describe`, `simulate` and `under_way`, as the class in this argument's annotation says.
 
     Returns
     -------
@@ -56,7 +86,11 @@ def annotate(
         model.name_for(name) for name in ([patients] if isinstance(patients, str) else patients)
     ]
     roles = {model.name_for(name): role for name, role in (potentials or {}).items()}
-    if unknown := [name for name in [*patients, *roles] if name not in model.root.named_vars]:
+    if unknown := [
+        name
+        for name in [*patients, *roles, *(parameters or ())]
+        if name not in model.root.named_vars
+    ]:
         raise ValueError(f"The model has no {listed(unknown)}. Write it before you annotate it.")
     if not set(roles.values()) <= {"prior", "current"}:
         raise ValueError(
@@ -67,4 +101,6 @@ def annotate(
         (*old.patients, *patients),
         (*old.potentials, *roles.items()),
         (*old.notes, *(notes or {}).items()),
+        (*old.parameters, *(parameters or {}).items()),
+        plan or old.plan,
     )

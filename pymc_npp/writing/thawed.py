@@ -1,9 +1,12 @@
-"""A private copy of a model, in which one scalar pm.Data may take any value."""
+"""Private copies of a model, in which some pm.Data take other values."""
+
+from collections.abc import Mapping
 
 import pytensor
 
 from pymc_npp.backend.graphs import Graph, frozen_numbers, shared_inputs
-from pymc_npp.common import listed
+from pymc_npp.common import Array, listed
+from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.history import History, full_name
 from pymc_npp.reading.markers import find_terms
 from pymc_npp.reading.variables import Model
@@ -12,6 +15,19 @@ from pymc_npp.writing.rebuild import copy_without_history
 
 def scalar_data(model: Model) -> dict[str, Graph]:
     return {v.name: v for v in model.root.data_vars if not v.ndim and shared_inputs([v])}
+
+
+def with_data(model: Model, values: Mapping[str, Array]) -> Model:
+    """A copy with other values of some pm.Data, which no C(a0) may depend on."""
+    root = model.root
+    replaced = {root[name]: pytensor.shared(value, name=name) for name, value in values.items()}
+    return _copy(root, replaced)
+
+
+def _copy(root: Model, replaced: Mapping[Graph, Graph]) -> Model:
+    copy = copy_without_history(History(root, None, [], {}), None, replaced=replaced).model
+    copy.npp_annotations = annotations_of(root)
+    return copy
 
 
 def thawed(model: Model, name: str) -> tuple[Model, Graph]:
@@ -30,4 +46,4 @@ def thawed(model: Model, name: str) -> tuple[Model, Graph]:
     free = pytensor.shared(data.get_value(), name=data.name)
     held = frozen_numbers([*root.named_vars.values(), *root.rvs_to_values.values()])
     replaced = dict.fromkeys([data, *(v for v in held if held[v] == data.name)], free)
-    return copy_without_history(History(root, None, [], {}), None, replaced=replaced).model, free
+    return _copy(root, replaced), free

@@ -11,6 +11,7 @@ from pymc_npp.backend.forward import Forward
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, listed
 from pymc_npp.design.data.flow import DataFlow, Slot
+from pymc_npp.design.data.planned import TALLIES, PlannedTrials
 from pymc_npp.design.plan.intake import axes_of, take_in
 from pymc_npp.design.plan.looks import Seen
 from pymc_npp.design.plan.options import Simulate
@@ -25,7 +26,8 @@ _TRIALS_INSPECTED = 8
 
 class Trial(NamedTuple):
     versions: list[list[Array]]  # of the data: one, or one for each analysis
-    truth: float
+    truth: Any  # of the quantity, or of each of its elements
+    tallies: Any = None  # of a plan, for each analysis
 
     def data(self, stage: int) -> list[Array]:
         return self.versions[min(stage, len(self.versions) - 1)]
@@ -160,7 +162,8 @@ class Simulator:
     ) -> None:
         self.scenarios = [replace(each, dists={}) for each in scenarios]  # workers need only draws
         self.simulate, self.seed = simulate, seed
-        self.versions, self._has_quantity = versions, bool(quantity)
+        self.versions, self._claims = versions, len(quantity)
+        self.tallies = len(TALLIES) * isinstance(simulate, PlannedTrials)
         self._supplied = [Supplied(flow, slot) for slot in flow.supplied]
         self._dtypes = [slot.input.dtype for slot in flow.drawn]
         self._forward: dict[tuple[str, ...], Forward] = {}
@@ -181,18 +184,20 @@ class Simulator:
         rng = self.rng(stream, scenario, index)
         truth = self.scenarios[scenario].draw(rng)
         supplied: list[tuple[list[Array], list[Array]]] = [([], [])]
+        tallies = None
         if self.simulate is not None:
             returned = self.simulate({name: value.copy() for name, value in truth.items()}, rng)
             if self.versions and len(returned) != self.versions:
                 raise ValueError(f"simulate must return {self.versions} data sets every time.")
             supplied = list(map(self._checked, returned if self.versions else [returned]))
+            tallies = [each.tallies for each in returned] if self.tallies else None
         forward = self._forward[self.scenarios[scenario].full_names]
         drawn = forward.draw([*truth.values(), *supplied[-1][0]], rng)
-        true_value = float(drawn.pop()) if self._has_quantity else np.nan
+        truths = np.squeeze([float(drawn.pop()) for _ in range(self._claims)][::-1] or np.nan)
         drawn = [
             np.array(v, dtype, order="C") for v, dtype in zip(drawn, self._dtypes, strict=True)
         ]
-        return Trial([[*values, *drawn, *masks] for values, masks in supplied], true_value)
+        return Trial([[*values, *drawn, *masks] for values, masks in supplied], truths[()], tallies)
 
     def _checked(self, returned: Any) -> tuple[list[Array], list[Array]]:
         names = [each.name for each in self._supplied]

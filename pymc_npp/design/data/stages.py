@@ -85,7 +85,7 @@ class Stage:
             )
 
         self._variables, self._quantity = flow.express(variables), flow.express(quantity)
-        self.has_quantity = bool(quantity)
+        self.has_quantity, self.claims = bool(quantity), len(quantity) or 1
         reported = reached([*self._variables, *self._quantity], self._inputs)
         read = reached([current], self._inputs) + reported
         self.used = [index for index, variable in enumerate(self._inputs) if variable in read]
@@ -100,8 +100,8 @@ class Stage:
     def quantity(self) -> Callable[..., list[Array]]:
         return self.space.evaluator(self._quantity, self._inputs)
 
-    def given(self, data: Data) -> "Conditioned":
-        return Conditioned(self, data)
+    def given(self, data: Data, claim: int = 0) -> "Conditioned":
+        return Conditioned(self, data, claim)
 
 
 @dataclass(frozen=True)
@@ -110,6 +110,7 @@ class Conditioned:
 
     stage: Stage
     data: Data
+    claim: int = 0  # the element of the quantity
 
     def terms(self, points: Array) -> Array:
         terms = self.stage.density.evaluate(points, None, self.data)[0]
@@ -136,7 +137,9 @@ class Conditioned:
         return p_values(self.stage.conflict.tests(point, spread, self.data))
 
     def quantity(self, points: Array) -> Array | None:
-        return self.stage.quantity(points, *self.data)[0] if self.stage.has_quantity else None
+        return (
+            self.stage.quantity(points, *self.data)[self.claim] if self.stage.has_quantity else None
+        )
 
     def variables(self, points: Array) -> list[Array]:
         return self.stage.variables(points, *self.data)

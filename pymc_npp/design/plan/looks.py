@@ -115,6 +115,11 @@ def read_looks(
         raise TypeError(
             "looks must be a list, with the data that arrive before each interim analysis."
         )
+    if any(isinstance(look, float) for look in looks):
+        raise ValueError(
+            "Looks as shares need a model made from npp.planned. For any other, name the data that "
+            "arrive before each look."
+        )
     if versions not in (None, len(looks) + 1):
         raise ValueError(
             f"simulate returned {versions} data sets, but there are {len(looks) + 1} analyses: one "

@@ -122,9 +122,9 @@ def read_scenarios(
 def _cut(
     model: Model, scenario: Scenario, quantity: Sequence[Graph], claim: Any, holds: bool
 ) -> Scenario:
-    if not quantity or (parsed := read_claim(claim, "the quantity")) is None:
+    if len(quantity) != 1 or (parsed := read_claim(claim, "the quantity")) is None:
         raise ValueError(
-            f"Scenario {scenario.label!r} is restricted, which needs a quantity and a claim."
+            f"Scenario {scenario.label!r} is restricted, which needs one quantity and a claim."
         )
     require_complete(model, scenario, quantity)
     kept = parsed.holds(scenario.evaluate(model, quantity[0], scenario.size)) == holds

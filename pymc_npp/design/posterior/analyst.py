@@ -18,7 +18,7 @@ from pymc_npp.design.posterior.importance import Posterior, draw_points
 from pymc_npp.design.posterior.inference import Inference, Plan
 from pymc_npp.design.posterior.judging import Judge, draws_of
 from pymc_npp.design.posterior.planning import PILOT_TRIALS, make_plan
-from pymc_npp.design.posterior.records import FIELDS, Route, record_type
+from pymc_npp.design.posterior.records import Route, of_any_claim, record_type
 from pymc_npp.proposals.student import Proposal
 
 _REMEMBERED = 50_000
@@ -29,8 +29,19 @@ NO_HISTORY = fixed_factor(np.empty(0))
 class Precision(NamedTuple):
     """What the points of an analysis are spent on."""
 
-    thresholds: tuple[float, ...] | None = None  # for each analysis, in place of the rule's
+    # In place of the rule's: for each analysis, one threshold or one for each stage.
+    thresholds: tuple[tuple[float, ...], ...] | None = None
     settles_ties: bool = False
+
+    def aimed_at(self, thresholds: Array | None) -> "Precision":
+        if thresholds is None:
+            return self._replace(thresholds=None)
+        return self._replace(
+            thresholds=tuple(map(tuple, thresholds.reshape(len(thresholds), -1).tolist()))
+        )
+
+    def threshold(self, analysis: int, stage: int) -> float | None:
+        return None if self.thresholds is None else self.thresholds[analysis][: stage + 1][-1]
 
     def of(self, analysis: int) -> "Precision":
         return self._replace(thresholds=self.thresholds and (self.thresholds[analysis],))
@@ -64,7 +75,7 @@ class Analyst:
         return len(self.factors) + len(self.others)
 
     def blank(self, *shape: int) -> Array:
-        return np.full(shape, np.nan, record_type(len(self.own_a0)))
+        return np.full(shape, np.nan, record_type(len(self.own_a0), self.stages[0].claims))
 
     @property
     def everyone(self) -> list[tuple["Analyst", Callable[[Data], Data]]]:
@@ -110,7 +121,8 @@ class Analyst:
             except ValueError as error:
                 found, why = other.blank(1), {0: describe(error)}
             # Another model's a0 is none of this one's.
-            records[list(FIELDS)][at] = found[list(FIELDS)][0]
+            names = [name for name in records.dtype.names or () if name != "a0"]
+            records[names][at] = found[names][0]
             reasons |= {at: why[0]} if why else {}
         return records, reasons
 
@@ -126,10 +138,12 @@ class Analyst:
             self._results.move_to_end(key)
             return self._results[key], {}
         rng = np.random.default_rng([self.seed, ANALYSIS, stage, int.from_bytes(signature)])
-        inference = Inference(self.stages[stage].given(data), plan, rng)
-        records, reasons = self.blank(len(self.factors)), {}
-        for index, factor in enumerate(plan.factors):
-            threshold = (precision.thresholds and precision.thresholds[index]) or None
+        model, reasons = self.stages[stage], {}
+        inferences = [Inference(model.given(data, k), plan, rng) for k in range(model.claims)]
+        each = np.full((len(self.factors), model.claims), np.nan, record_type(len(self.own_a0)))
+        for index, claim in np.ndindex(each.shape):
+            factor, inference = plan.factors[index], inferences[claim]
+            threshold = precision.threshold(index, stage)
             judge = Judge(
                 self.rule, stage, self.interval, self.draws, threshold, precision.settles_ties
             )
@@ -139,11 +153,12 @@ class Analyst:
                 elif index or not self.joint_stages:
                     record, posterior = inference.by_chains(factor, judge, insists=False)
                 else:
-                    posterior = self._as_written(stage, data, inference.guess(factor), rng)
+                    posterior = self._as_written(stage, data, claim, inference.guess(factor), rng)
                     record = judge(posterior, rng)[0]
-                records[index] = (*record.values(), self._mean_a0(posterior))
+                each[index, claim] = (*record.values(), self._mean_a0(posterior))
             except Exception as error:  # the user's rule may raise anything
                 reasons[index] = describe(error)
+        records = of_any_claim(each)
         # The cause of a failure may pass.
         if not reasons:
             self._results[key] = records
@@ -170,7 +185,7 @@ class Analyst:
             as_bool(function(draws_of(posterior, self.draws, rng)))
 
     def _as_written(
-        self, stage: int, data: Data, guess: Proposal, rng: np.random.Generator
+        self, stage: int, data: Data, claim: int, guess: Proposal, rng: np.random.Generator
     ) -> Posterior:
         """NUTS on the model with its a0, which shares no approximation with the other route."""
         joint = self.joint_stages[stage]
@@ -178,7 +193,7 @@ class Analyst:
         mean, root = joint.space.start.copy(), 1.5 * np.eye(len(joint.space.start))
         mean[shared], root[np.ix_(shared, shared)] = guess.mean, guess.factor
         points = by_chains(
-            joint.given(data), NO_HISTORY, [Proposal(mean, root, 6.0)], self.draws, rng
+            joint.given(data, claim), NO_HISTORY, [Proposal(mean, root, 6.0)], self.draws, rng
         )
         return Posterior(points, NO_HISTORY, rng)
 

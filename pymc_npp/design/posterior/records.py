@@ -27,6 +27,7 @@ Record = dict[str, Any]
 DOUBTFUL_ERRORS = 3.5
 # Probabilities with less error than this, which still cannot be told apart, are ties.
 SETTLED = 2e-4
+NEVER = 2.0  # a threshold that no probability reaches
 LIKELY = 1e-4  # the chance of an outcome whose doubt is worth settling
 
 
@@ -37,14 +38,49 @@ class Route(IntEnum):
     NUTS = 3
 
 
-def record_type(sources: int) -> np.dtype[np.void]:
-    return np.dtype([*((name, "<f8") for name in FIELDS), ("a0", "<f8", (sources,))])
+def record_type(sources: int, claims: int = 1) -> np.dtype[np.void]:
+    """With several claims, each has its own fields too."""
+    fields: list[Any] = [(name, "<f8") for name in FIELDS]
+    return np.dtype(
+        [*fields, ("a0", "<f8", (sources,)), *[("claims", fields, (claims,))] * (claims > 1)]
+    )
 
 
-def trial_type(sources: int, analyses: int, stages: int) -> np.dtype[np.void]:
-    """The true quantity, a checksum of the data, and the records."""
-    records = ("records", record_type(sources), (analyses, stages))
-    return np.dtype([("truth", "<f8"), ("checksum", "<f8"), records])
+def trial_type(
+    record: np.dtype[np.void], analyses: int, stages: int, tallies: int
+) -> np.dtype[np.void]:
+    """The true quantity, a checksum of the data, the records, and any tallies of a plan."""
+    shape = record["claims"].shape if "claims" in (record.names or ()) else ()
+    fields: list[Any] = [
+        ("truth", "<f8", shape),
+        ("checksum", "<f8"),
+        ("records", record, (analyses, stages)),
+    ]
+    return np.dtype(fields + [("tallies", "<f8", (stages, tallies))] * bool(tallies))
+
+
+def of_any_claim(each: Array) -> Array:
+    """Join records that have the claims last: one success will do, but futility takes all."""
+    if each.shape[-1] == 1:
+        return each[..., 0]
+    joined = np.full(
+        each.shape[:-1], np.nan, record_type(each.dtype["a0"].shape[0], each.shape[-1])
+    )
+    best = np.take_along_axis(each, each["probability"].argmax(axis=-1)[..., None], -1)[..., 0]
+    for name in ("probability", "error", "a0"):
+        joined[name] = best[name]
+    joined["claims"], joined["futility"] = each[list(FIELDS)], each["futility"].min(axis=-1)
+    joined["success"], joined["route"] = each["success"].max(axis=-1), each["route"].max(axis=-1)
+    return joined
+
+
+def of_false_claims(records: Array, holds: Array, stops: bool) -> Array:
+    """As if only those were tested. With `stops`, a true one that is accepted ends the trial."""
+    found, claims, is_false = records.copy(), records["claims"], ~holds[:, None, None, :]
+    found["futility"] = np.maximum(records["futility"], records["success"] * stops)
+    for name in ("success", "probability"):
+        found[name] = (claims[name] * is_false).max(axis=-1)
+    return found
 
 
 def has_ended(records: Array, stops: tuple[str, ...] = STOPS) -> Array:
@@ -62,10 +98,16 @@ def at_stop(records: Array) -> tuple[Array, Array]:
     return stage, final
 
 
-def with_threshold(records: Array, threshold: float) -> Array:
-    """Decide again by another threshold. Every stage must have been analysed."""
-    decided, probability = records.copy(), records["probability"]
-    decided["success"] = np.where(np.isnan(probability), np.nan, probability >= threshold)
+def with_threshold(records: Array, threshold: float | Array) -> Array:
+    """Decide again by another threshold, or one for each stage. All must have been analysed."""
+    decided = records.copy()
+    parts = [(decided, threshold)]
+    if "claims" in (records.dtype.names or ()):
+        parts.append((decided["claims"], np.asarray(threshold)[..., None]))
+    for part, bound in parts:
+        part["success"] = np.where(
+            np.isnan(part["probability"]), np.nan, part["probability"] >= bound
+        )
     return decided
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sqlite3
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
@@ -29,12 +30,24 @@ class UnwritableError(ValueError):
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], suffix: str = "") -> None:
+        self.suffix, self._design, self._batches = suffix, f"design{suffix}", f"batches{suffix}"
         self.path, self.version, self._claimed = Path(path).expanduser().absolute(), VERSION, ""
         if not self.path.parent.is_dir():
             raise FileNotFoundError(
                 f"Cannot keep the checkpoint {str(path)!r}: create its folder first."
             )
+
+    def part(self, size: float) -> "Checkpoint":
+        """The tables of one size of a search."""
+        return Checkpoint(self.path, "_" + re.sub(r"\W", "_", repr(size)))
+
+    def _has_design(self, database: sqlite3.Connection) -> bool:
+        return bool(
+            database.execute(
+                "SELECT * FROM sqlite_master WHERE name = ?", (self._design,)
+            ).fetchall()
+        )
 
     @contextmanager
     def _transaction(self, creates: bool = False) -> Iterator[sqlite3.Connection]:
@@ -63,8 +76,10 @@ class Checkpoint:
         if database.execute("PRAGMA quick_check").fetchone() != ("ok",):
             raise sqlite3.DatabaseError("it is damaged")
         self.version = version
+        if self.suffix and not self._has_design(database):
+            return None
         try:
-            [(self._claimed,)] = database.execute("SELECT identity FROM design")
+            [(self._claimed,)] = database.execute(f"SELECT identity FROM {self._design}")
             return {"random_seed": 0} | dict(json.loads(self._claimed))
         except (TypeError, ValueError):
             raise sqlite3.DatabaseError("it is damaged") from None
@@ -86,11 +101,12 @@ class Checkpoint:
                 return saved
             database.execute(f"PRAGMA application_id = {_APPLICATION}")
             database.execute(f"PRAGMA user_version = {VERSION}")
-            database.execute("CREATE TABLE design (identity TEXT)")
+            database.execute(f"CREATE TABLE {self._design} (identity TEXT)")
             self._claimed = json.dumps(identity)
-            database.execute("INSERT INTO design VALUES (?)", (self._claimed,))
+            database.execute(f"INSERT INTO {self._design} VALUES (?)", (self._claimed,))
             database.execute(
-                "CREATE TABLE batches (scenario INTEGER, trials BLOB, results BLOB, errors TEXT)"
+                f"CREATE TABLE {self._batches} "
+                "(scenario INTEGER, trials BLOB, results BLOB, errors TEXT)"
             )
         return None
 
@@ -100,17 +116,20 @@ class Checkpoint:
         reasons = json.dumps({trial: why[min(why)] for trial, why in batch.errors.items()})
         values = batch.task, batch.trials.astype("<i8").tobytes(), rows.tobytes(), reasons
         with self._transaction() as database:
-            is_ours = "INSERT INTO batches SELECT ?, ?, ?, ? FROM design WHERE identity = ?"
-            tables = database.execute(
-                "SELECT * FROM sqlite_master WHERE name = 'design'"
-            ).fetchall()
-            if not (tables and database.execute(is_ours, (*values, self._claimed)).rowcount):
+            is_ours = (
+                f"INSERT INTO {self._batches} SELECT ?, ?, ?, ? FROM {self._design} WHERE "
+                "identity = ?"
+            )
+            if not (
+                self._has_design(database)
+                and database.execute(is_ours, (*values, self._claimed)).rowcount
+            ):
                 raise UnwritableError(f"The checkpoint {str(self.path)!r} was replaced.")
 
     def trials(self, task: int, row_type: np.dtype[np.void]) -> Iterator[Finished | None]:
         """Failed ones are left out, to be tried again. None stands for rows of another type."""
         with self._transaction() as database:
-            query = "SELECT trials, results, errors FROM batches WHERE scenario = ?"
+            query = f"SELECT trials, results, errors FROM {self._batches} WHERE scenario = ?"
             for numbers, results, errors in database.execute(query, (task,)).fetchall():
                 trials = np.frombuffer(numbers, "<i8")
                 rows = np.frombuffer(results, "<f8").reshape(len(trials), -1)

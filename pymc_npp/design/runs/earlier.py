@@ -18,7 +18,7 @@ from pymc_npp.common import Array
 from pymc_npp.design.data.stages import Stage
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.design.posterior.analyst import Analyst
-from pymc_npp.design.posterior.records import Route, trial_type
+from pymc_npp.design.posterior.records import Route, record_type, trial_type
 from pymc_npp.design.runs.functions import cell_values, digests
 from pymc_npp.reading.coordinates import transform_of
 from pymc_npp.reading.density import jittered
@@ -165,7 +165,11 @@ def a0_matches_3(saved: list[list[float]], analyst: Analyst) -> list[bool]:
 
 def widened(old: Array) -> Array:
     """From rows of version 1, which had one analysis at one stage, to those of today."""
-    rows = np.full(len(old), np.nan, trial_type(old.shape[1] - len(_VERSION_1), 1, 1))
+    rows = np.full(
+        len(old),
+        np.nan,
+        trial_type(record_type(old.shape[1] - len(_VERSION_1)), 1, 1, 0),
+    )
     records = rows["records"][:, 0, 0]
     for name, column in zip(_VERSION_1, old.T, strict=False):
         (rows if name == "truth" else records)[name] = column

@@ -18,6 +18,7 @@ import pytensor.tensor as pt
 from pymc_npp.backend.graphs import Graph, interpret, substitute, value_of
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, package_versions
 from pymc_npp.design.data.flow import DataFlow
+from pymc_npp.design.data.planned import PlannedTrials
 from pymc_npp.design.data.simulation import PILOTS
 from pymc_npp.design.data.stages import Stage
 from pymc_npp.design.plan.looks import Seen
@@ -74,12 +75,16 @@ class Identity:
 
     def _functions(self, version: int) -> dict[str, Any]:
         analyst, claim = self.workload.analyst, self.options.claim
+        simulate = self.workload.simulator.simulate
         rules = [factor.rule for each, _ in analyst.everyone for factor in each.factors]
         parts = {
             "success": analyst.rule.success,
             "futility": analyst.rule.futility,
             "claim": claim if callable(claim) else analyst.rule.claim and analyst.rule.claim.text,
-            "simulate": self.workload.simulator.simulate,
+            # A plan is known by its words, since an upgrade may change its code.
+            "simulate": [simulate.sentences, simulate.timings]
+            if isinstance(simulate, PlannedTrials)
+            else simulate,
             "a0 from the data": [rule and rule.identity()[0] for rule in rules],
         }
         return {part: digests(value, version) for part, value in parts.items()}

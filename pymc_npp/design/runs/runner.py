@@ -129,6 +129,8 @@ class Runner:
         batches = [each for group in self._finished.values() for each in group if len(each.trials)]
         if self._identity is None:
             return "Nothing is kept. To end sooner, pass fewer trials or an executor."
+        if self._store is not None and self._store.suffix:
+            return f"The search resumes from the trials in checkpoint={str(self._store.path)!r}."
         if not batches:
             return ""
         if store is None or not store.path.exists():

@@ -38,8 +38,8 @@ class Task(ABC):
 
     def draws_the_same(self, workload: Workload, numbers: Array, rows: Array) -> bool:
         trials = (self.trial(workload, number) for number in numbers.tolist())
-        found = np.reshape([(trial.truth, trial.checksum) for trial in trials], (-1, 2))
-        saved = np.column_stack([rows["truth"], rows["checksum"]])
+        found = np.reshape([(np.sum(trial.truth), trial.checksum) for trial in trials], (-1, 2))
+        saved = np.column_stack([[np.sum(truth) for truth in rows["truth"]], rows["checksum"]])
         return bool((np.isclose(saved, found, 1e-6, 1e-9) | np.isnan(saved)).all())
 
     def is_quick(self, workload: Workload) -> bool:
@@ -48,7 +48,12 @@ class Task(ABC):
         )
 
     def row_type(self, workload: Workload) -> np.dtype[np.void]:
-        return trial_type(len(workload.analyst.own_a0), workload.analyst.count, len(self.plans))
+        return trial_type(
+            workload.analyst.blank().dtype,
+            workload.analyst.count,
+            len(self.plans),
+            workload.simulator.tallies,
+        )
 
     def run(self, workload: Workload, numbers: Array) -> tuple[Array, dict[int, dict[int, str]]]:
         """Return a row for each trial, and the reason for each analysis that failed."""
@@ -61,6 +66,8 @@ class Task(ABC):
                 errors[number] = dict.fromkeys(range(analyst.count), describe(error))
                 continue
             row["truth"], row["checksum"] = trial.truth, trial.checksum
+            if trial.tallies is not None:
+                row["tallies"] = trial.tallies
             going = np.ones(analyst.count, dtype=bool)
             for column, (stage, plan) in enumerate(self.plans.items()):
                 found, why = analyst.analyse(

@@ -1,0 +1,65 @@
+"""Draw the trials of a model that has a plan of its own."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_npp.backend.graphs import interpret, reached, substitute
+from pymc_npp.common import Array, listed
+from pymc_npp.design.plan.scenarios import Scenario
+from pymc_npp.reading.annotations import TrialPlan, annotations_of
+from pymc_npp.reading.variables import Model
+
+TALLIES = ("size", "events", "duration", "short_of_events")
+
+
+class Tallied(dict[str, Array]):
+    """The data of one analysis, with its `TALLIES`."""
+
+    tallies: list[float]
+
+
+def read_shares(looks: Any) -> tuple[float, ...]:
+    try:
+        shares = np.atleast_1d(np.array([] if looks is None else looks, dtype=float))
+    except (TypeError, ValueError):
+        shares = np.array([np.nan])
+    if shares.ndim > 1 or not (np.diff(np.r_[0, shares, 1]) > 0).all():
+        raise ValueError(
+            "For a planned model, looks must be rising shares between 0 and 1, such as "
+            "[0.4, 0.7], "
+            f"not {looks!r}. The final analysis needs no entry."
+        )
+    return tuple(shares.tolist())
+
+
+class PlannedTrials:
+    """A design's `simulate`. It holds no model, so that it can be pickled."""
+
+    def __init__(
+        self, model: Model, plan: TrialPlan, scenarios: Sequence[Scenario], looks: Any
+    ) -> None:
+        self.plan, self.shares = plan, read_shares(looks)
+        self.sentences, self.timings = plan.describe(self.shares)
+        self._names, self._programs = [name for name, _ in annotations_of(model).parameters], {}
+        for scenario in scenarios:
+            given = {variable: variable.type() for variable in scenario.variables(model)}
+            among = [*given, *model.free_RVs]
+            if missing := [
+                n for n in self._names if not set(reached([model[n]], among)) <= set(given)
+            ]:
+                raise ValueError(
+                    f"Scenario {scenario.label!r} has no true value for {listed(missing)}. Add it, "
+                    "or start from npp.like_history(model, ...)."
+                )
+            graphs = substitute([model[name] for name in self._names], dict(given))
+            self._programs[tuple(scenario.values)] = interpret(list(given.values()), graphs)
+
+    def __call__(self, truth: Mapping[str, Array], rng: np.random.Generator) -> list[Tallied]:
+        values = dict(zip(self._names, self._programs[tuple(truth)](*truth.values()), strict=True))
+        found = []
+        for data, tallies in self.plan.simulate(values, rng, self.shares):
+            found.append(Tallied(data))
+            found[-1].tallies = [float(tallies.get(name, np.nan)) for name in TALLIES]
+        return found

@@ -1,0 +1,77 @@
+"""A scenario that takes after the history."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_npp.analysis.study import studying
+from pymc_npp.common import listed, number_between
+from pymc_npp.process import public_call
+from pymc_npp.reading.annotations import annotations_of
+from pymc_npp.reading.power_model import read_borrowing
+from pymc_npp.reading.variables import Model, needed_parameters
+from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
+
+_EFFECTIVE_DRAWS = 20_000
+
+
+@public_call
+def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[str, Any]:
+    """Make a scenario with each parameter at its posterior mean, given the history alone.
+
+    That takes all the history at a0 = 1. The same model always gives the same scenario.
+
+    Parameters
+    ----------
+    model : pm.Model
+        One that borrows.
+    drift : float
+        Added to `Intercept`, and so to the current trial's linear predictor.
+    **values
+        True values in place of the history's, and for what it does not show, such as `effect`.
+
+    Returns
+    -------
+    dict
+
+    Examples
+    --------
+    >>> <borrowing>
+    >>> round(float(npp.like_history(borrowing)["p"]), 2)
+    0.21
+    """
+    borrowing, drift = read_borrowing(model), number_between("drift", drift, -np.inf, np.inf)
+    history, root = borrowing.history, borrowing.model
+    stated = dict(annotations_of(root).parameters)
+    own = [*root.free_RVs, *root.deterministics]
+    known = list(stated) or [v.name for v in own if v not in borrowing.discount_variables]
+    if unknown := [name for name in values if name not in known]:
+        raise ValueError(f"{listed(unknown)} is not a parameter. Choose from: {listed(known, 40)}.")
+    sources = stated or {rv.name: [rv.name] for rv in history.parameters}
+    sources = {name: each for name, each in sources.items() if name not in values}
+    names = sorted({name for each in sources.values() if not callable(each) for name in each})
+    shown = [n for n in names if set(needed_parameters(root, [root[n]])) <= set(history.parameters)]
+    if lacking := [
+        n for n, v in sources.items() if not (callable(v) or (v and set(v) <= set(shown)))
+    ]:
+        raise ValueError(
+            f"The history does not show all of {listed(lacking)}. Pass a true value by that name."
+        )
+    with studying(borrowing, [], "", DEFAULT_MAX_DRAWS, 0, False) as study:
+        ones = np.ones(study.sources)
+        explorer = study.explore("the history", study.history_target, ones, ones, _EFFECTIVE_DRAWS)
+        draws = explorer.cover(ones[None])
+    weights = draws.weights_at(ones)
+    used = weights > 1e-12 * weights.max()
+    found = history.space.evaluator([root[n] for n in names])(draws.points[used]) if names else []
+    means = {n: np.tensordot(weights[used], v, 1) for n, v in zip(names, found, strict=True)}
+    scenario = dict(values)
+    for name, each in sorted(sources.items(), key=lambda item: callable(item[1])):
+        scenario[name] = each(scenario) if callable(each) else np.mean([means[n] for n in each], 0)
+    if drift:
+        if "Intercept" not in scenario:
+            raise ValueError(
+                "drift needs a parameter named Intercept. Give the moved value instead."
+            )
+        scenario["Intercept"] = scenario["Intercept"] + drift
+    return scenario

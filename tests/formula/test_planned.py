@@ -1,0 +1,211 @@
+"""Planned trials, against the textbook formulas and against the same trials analysed as real."""
+
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import pymc_npp as npp
+from tests.formula.trials import ESTIMAND, LEFT, model_of, patients, studies
+from tests.tools import QUIET, SEED
+
+SURVIVAL = {"accrual": 2, "events": 60, "dropout": 0.05}
+FEWER = {"quantity": "effect", "claim": "< 0", "threshold": 0.975} | QUIET
+
+
+def plan_of(family, size=100, **options):
+    return npp.planned(size, **(SURVIVAL if "Surv" in LEFT[family] else {"dropout": 0.2}) | options)
+
+
+def planned(family, right="arm + age", plan=None, **options):
+    return model_of(family, (plan or plan_of(family), studies(family)[1]), right, **options)
+
+
+def table_of(model, scenario, trials=200, **options):
+    result = npp.operating_characteristics(model, {"s": scenario}, trials=trials, **FEWER | options)
+    return result.table.iloc[0]
+
+
+def near(row, name, expected, slack=0.0):
+    return abs(row[name] - expected) < 4 * row[f"{name}_mcse"] + slack
+
+
+@pytest.mark.parametrize(
+    "family", [pytest.param(f, marks=[pytest.mark.slow] * (f != "piecewise")) for f in LEFT]
+)
+def test_every_family_recovers_its_estimand(family):
+    """With no borrowing, a wrong simulator or likelihood shows as bias or as poor coverage."""
+    model = planned(family, "arm * sex + age", a0=0)
+    truth = npp.like_history(model, effect=-0.5, **{"arm:sex": 0.3})
+    row = table_of(model, truth, 150, quantity=ESTIMAND[family])
+    assert near(row, "bias", 0, 0.15 * row["rmse"]) and near(row, "coverage", 0.95)
+    assert row["expected_size"] <= 100 and not row["failed"]
+
+
+@pytest.mark.slow
+def test_schoenfelds_formula():
+    plan = npp.planned(400, accrual=2, events=247, dropout=0.02)
+    model = npp.from_formula("Surv(t, d) ~ arm", plan, family="weibull", treatment="arm")
+    row = table_of(model, {"Intercept": -1, "shape": 1.2, "effect": np.log(0.7)}, 2000)
+    assert near(row, "success", 0.8) and row["expected_events"] == 247
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli"])
+def test_the_usual_formulas_for_means_and_proportions(family):
+    plan = npp.planned(300, allocation=(1, 2), dropout=0.1)
+    model = npp.from_formula("y ~ arm", plan, family=family, treatment="arm")
+    truth = {"Intercept": 0, "effect": -0.6} | ({"sigma": 2} if family == "gaussian" else {})
+    risk = special.expit(-0.6)
+    z = 0.3 / np.sqrt(1 / 90 + 1 / 180)
+    z = z if family == "gaussian" else 0.6 / np.sqrt(4 / 90 + 1 / (180 * risk * (1 - risk)))
+    assert near(table_of(model, truth, 2000), "success", special.ndtr(z - 1.96), 0.01)
+
+
+def exponential(plan):
+    return npp.from_formula(
+        "Surv(t, d) ~ arm", plan, family="piecewise", breaks=[], treatment="arm"
+    )
+
+
+def test_entry_dropout_and_the_end_give_the_expected_events():
+    plan = npp.planned(200, accrual={0: 50, 1: 150}, follow_up=1, dropout=0.2)
+    rule = FEWER | {"looks": [0.25], "threshold": [None, 0.975], "trials": 100}
+    result = npp.operating_characteristics(
+        exponential(plan), {"s": {"Intercept": -1, "effect": 0}}, **rule
+    )
+    entries, rate = np.interp(np.arange(200) + 0.5, [0, 50, 200], [0, 1, 2]), np.exp(-1)
+    events = (rate / (rate + 0.2) * -np.expm1(-(rate + 0.2) * (3 - entries))).sum()
+    row = result.table.iloc[0]
+    assert near(row, "expected_events", events, 0.3) and near(row, "expected_duration", 3, 0.01)
+    assert result.looks.iloc[0][["size", "duration"]].tolist() == pytest.approx(
+        [50, 0.98], abs=0.04
+    )
+
+
+def test_a_trial_that_never_reaches_its_events_is_counted():
+    model = exponential(npp.planned(40, events=20, dropout=1))
+    with pytest.warns(npp.AccuracyWarning, match="of 200 trials never reached their events"):
+        row = table_of(model, {"Intercept": 0, "effect": 0})
+    assert near(row, "short_of_events", stats.binom.cdf(19, 40, 0.5))
+
+
+def test_a_stop_counts_those_who_entered_while_it_waited():
+    model = planned("gaussian", "arm", npp.planned(100, accrual=10, follow_up=2))
+    row = table_of(model, npp.like_history(model, effect=-5), 50, looks=[0.5])
+    assert row["success[1]"] == 1 and near(row, "expected_size", 70, 0.5)
+
+
+def test_like_history_is_the_fit_to_the_history():
+    smf = pytest.importorskip("statsmodels.formula.api")
+    fit = smf.ols("weight ~ age", studies("gaussian")[1]).fit()
+    truth = npp.like_history(planned("gaussian", separate="Intercept"), effect=1, drift=0.5)
+    assert truth["age"] == pytest.approx(fit.params["age"], abs=0.03 * fit.bse["age"])
+    assert truth["Intercept"] == pytest.approx(
+        fit.params["Intercept"] + 0.5, abs=0.03 * fit.bse["Intercept"]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["frame", "function"])
+def test_covariates_and_new_sites_come_from_a_frame_or_a_function(source):
+    def older(count, rng):
+        sites = rng.choice([*"xyz"], count)
+        return pd.DataFrame({"age": rng.normal(80, 1, count), "site": sites, "years": 1.0})
+
+    given = older if source == "function" else older(500, np.random.default_rng(SEED))
+    model = planned("poisson", "arm + age + (1 | site)", npp.planned(60, covariates=given))
+    truth = npp.like_history(model, effect=0, Intercept=-2, age=0.03, site_sd=0.3)
+    assert near(table_of(model, truth, 60), "expected_events", 60 * np.exp(0.4 + 0.045))
+
+
+@pytest.mark.slow
+def test_compare_workers_checkpoints_and_the_cross_check(tmp_path):
+    model, other = planned("weibull", a0=None), planned("piecewise", "arm", a0=0)
+    scenarios = {"s": npp.like_history(model, effect=-0.5)}
+    options = FEWER | {"looks": [0.5], "trials": 40, "compare": {"none": 0, "other": other}}
+    first = npp.operating_characteristics(model, scenarios, cross_check=True, **options)
+    assert first.cross_check.passed and len(first.comparison) == 3
+    with ProcessPoolExecutor(1) as pool:
+        for executor in (pool, None):
+            again = npp.operating_characteristics(
+                model, scenarios, executor=executor, checkpoint=tmp_path / "run", **options
+            )
+            pd.testing.assert_frame_equal(again.comparison, first.comparison)
+    with pytest.raises(ValueError, match="differs in"):
+        npp.operating_characteristics(
+            model, scenarios, checkpoint=tmp_path / "run", **options | {"looks": [0.6]}
+        )
+    with pytest.raises(ValueError, match=r"trials have no 'planned log\(age\) values'"):
+        table_of(model, scenarios["s"], compare={"x": planned("weibull", "arm + log(age)")})
+
+
+@pytest.mark.slow
+def test_a_search_by_events_says_what_it_found(tmp_path):
+    def build(events):
+        return planned("weibull", plan=plan_of("weibull", 200, events=events))
+
+    null, hoped = (npp.like_history(build(50), effect=effect) for effect in (0, -0.6))
+    goal = {"null": null, "alternative": hoped, "alpha": 0.05, "power": 0.8, "trials": 300}
+    rule = {"quantity": "hazard_ratio", "claim": "< 1", "looks": [0.5], "spending": "pocock"}
+    found = npp.find_design(build, [20, 100], **goal, **rule, **QUIET)
+    found.save(tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert found.size == 100 and "100 events, a duration of" in found.conclusion
+    assert all(text in page for text in ("enrols 200 patients", "at 50 events", "hazard of 0.05"))
+
+
+@pytest.mark.slow
+def test_a_survival_trial_under_way():
+    """With half the information in, and flat priors, the chance is Phi(z * sqrt(2) - 1.96)."""
+    seen = patients(500, 1).assign(
+        event=lambda f: f["time"] < 0.55, time=lambda f: f["time"].clip(upper=0.55)
+    )
+    events = int(seen["event"].sum())
+    model = model_of("weibull", (npp.planned(600, accrual=1, events=2 * events),), "arm")
+    now = npp.sample_posterior(
+        model_of("weibull", (seen,), "arm", horizon=None), **QUIET
+    ).posterior["effect"]
+    rule = FEWER | {"claim": "< -0.1", "trials": 1000}
+    found = npp.predictive_probability(model, seen, **rule)
+    expected = special.ndtr(np.sqrt(2) * float((-0.1 - now.mean()) / now.std()) - 1.96)
+    assert abs(found.estimate - expected) < 4 * found.stderr + 0.03
+    closed = model_of("weibull", (npp.planned(500, follow_up=1),), "arm")
+    rule = FEWER | {"claim": f"< {float(now.mean() + 3 * now.std())}", "trials": 50}
+    assert (
+        npp.predictive_probability(closed, seen, at_risk=np.zeros(500, bool), **rule).estimate == 1
+    )
+
+
+@pytest.mark.parametrize(
+    "family, options, message",
+    [
+        ("weibull", {"events": 101}, "100 patients cannot have 101 events"),
+        ("weibull", {"events": None}, "needs an end"),
+        ("gaussian", {"events": 10}, "Only a survival trial"),
+        ("gaussian", {"allocation": (1, 1, 1)}, "does not match the arms 0, 1"),
+        ("gaussian", {"allocation": {0: 1, 2: 1}}, "does not match the arms"),
+        ("gaussian", {"allocation": (1, 0)}, "leaves the arm 1 empty"),
+        ("gaussian", {"accrual": {1: 5}}, "rising times from 0"),
+        ("gaussian", {"covariates": pd.DataFrame({"x": [1]})}, "no column 'age' in the covariates"),
+    ],
+)
+def test_a_bad_plan_names_its_cause(family, options, message):
+    with pytest.raises(ValueError, match=message):
+        model_of(family, (plan_of(family, **options), patients(60, 2)), "arm + age")
+
+
+def test_bad_looks_and_scenarios_are_refused_before_any_trial():
+    model = planned("weibull")
+    truth = npp.like_history(model, effect=0)
+    for looks in ([0.7, 0.4], [0.5, 1.0], ["current"]):
+        with pytest.raises(ValueError, match="rising shares"):
+            table_of(model, truth, looks=looks)
+    with pytest.raises(ValueError, match=r"no true value for .*'Intercept'.*like_history"):
+        table_of(model, {"effect": 0})
+    with pytest.raises(ValueError, match="'efect' is not a parameter"):
+        npp.like_history(model, efect=0)
+    with pytest.raises(ValueError, match="does not show all of 'effect'"):
+        npp.like_history(model)
