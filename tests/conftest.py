@@ -15,7 +15,8 @@ from tests.tools import QUIET
 # These slow tests are of statistics, which are alike on both PyMC series, so CI gives each half.
 ALIKE = re.compile(
     r"tests/(laplace|reweight|analysis/test_(errors|real)"
-    r"|design/test_(comparisons|design|posteriors|reference|ties))"
+    r"|design/test_(claims|comparisons|design|posteriors|reference|ties)"
+    r"|formula/test_(balance|families|planned|terms.py::test_(plain|sites)))"
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

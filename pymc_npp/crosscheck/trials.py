@@ -46,7 +46,7 @@ def refit_job(
         current += pt.switch(pt.shape_padright(weight, rows.ndim - weight.ndim), rows, 0).sum()
     discounts = pt.vector(shape=(borrowing.source_count,), dtype="float64")
     past = [*borrowing.potentials("prior"), *dict.fromkeys(t.potential for t in borrowing.terms)]
-    if borrowing.a0 is None:
+    if borrowing.a0 is None and not borrowing.is_plain:
         history = discounts * pt.stack(borrowing.history.log_likelihoods)
         past = [*borrowing.potentials("prior"), history]
     # The prior and the history keep the data that they have, whatever else reads those.

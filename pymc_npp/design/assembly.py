@@ -191,8 +191,11 @@ class Design:
         is_as_written = by_nuts and not (
             entangled or borrowing.terms[0].info.is_summed or factors[0].rule
         )
+        # Analyses of the same rows, with more follow-up, share what is compiled.
+        distinct = {id(seen): seen for seen in looks}
+        stages = {k: Stage(flow, seen, quantity, entangled, tests) for k, seen in distinct.items()}
         return Analyst(
-            [Stage(flow, seen, quantity, entangled, tests) for seen in looks],
+            [stages[id(seen)] for seen in looks],
             [Stage(flow, seen, quantity, joint=True) for seen in looks if is_as_written],
             factors,
             rule,

@@ -7,7 +7,12 @@ import pytest
 from scipy import special
 
 import pymc_npp as npp
-from tests.tools import QUIET
+from pymc_npp.design.assembly import Design
+from pymc_npp.design.calibration import calibrate
+from pymc_npp.design.plan.options import Options
+from pymc_npp.design.posterior.records import of_any_claim, record_type
+from pymc_npp.design.spending import cumulative_errors, spend
+from tests.tools import QUIET, SEED
 
 RULE = {"quantity": "gain", "claim": "> 0"} | QUIET
 
@@ -39,21 +44,35 @@ def test_each_claim_has_its_row_and_only_a_false_one_is_an_error(tmp_path):
 
 
 @pytest.mark.slow
-def test_dunnetts_values():
-    options = {"threshold": 0.975, "trials": 10_000, "cross_check": True}
+def test_dunnetts_error():
+    options = {"threshold": 0.975, "trials": 2500, "cross_check": True}
     result = npp.operating_characteristics(doses(), {"null": truth(0, 0)}, **options, **RULE)
     row = result.table.iloc[0]
     assert abs(row["familywise_error"] - 0.0454) < 4 * row["familywise_error_mcse"]
     assert result.cross_check.passed
-    goal = {
-        "null": [truth(0, 0), truth(0, 9)],
-        "alternative": truth(1, 1),
-        "alpha": 0.025,
-        "power": 0.5,
-    }
-    found = npp.find_design(doses, [30], trials=4000, **goal, **RULE)
-    # A calibration aims one Monte Carlo error, 0.0025, below alpha.
-    assert found.threshold == pytest.approx(0.9865 + 0.0014, abs=0.005)
+
+
+def exact_records(z):
+    records = np.zeros(z.shape, record_type(1))
+    records["probability"] = special.ndtr(z)
+    return records
+
+
+def test_dunnetts_threshold():
+    means = np.random.default_rng(SEED).normal(size=(200_000, 1, 3))
+    records = of_any_claim(exact_records((means[..., 1:] - means[..., :1]) / 2**0.5))
+    nulls = [(records, np.full(len(means), 1 / len(means)))]
+    assert calibrate(nulls, [], 0.025) == pytest.approx(0.9865, abs=0.0008)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("threshold", [None, 0.85])
+def test_a_search_counts_no_true_claim_as_an_error(threshold):
+    goal = {"null": truth(0, 9), "alternative": truth(1, 1), "alpha": 0.2, "power": 0.5}
+    found = npp.find_design(doses, [30], trials=400, threshold=threshold, **goal, **RULE)
+    null = found.characteristics.table.loc["null"]
+    assert null["success"] == 1 and found.threshold == pytest.approx(0.82, abs=0.08)
+    assert null["familywise_error"] == pytest.approx(found.table["type_one_error"].iloc[-1])
 
 
 def stages(size):
@@ -68,16 +87,15 @@ def search(**options):
     return npp.find_design(stages, [40], looks=looks, **goal | RULE | options)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    "spending, bounds, slack",
-    [("obrien_fleming", [2.963, 1.969], 0.4), ("pocock", [2.157, 2.201], 0.15)],
+    "spending, bounds", [("obrien_fleming", [2.963, 1.969]), ("pocock", [2.157, 2.201])]
 )
-def test_the_boundaries_of_lan_and_demets(spending, bounds, slack):
-    first, last = special.ndtri(search(spending=spending, trials=8000).threshold)
-    assert first == pytest.approx(bounds[0], abs=slack) and last == pytest.approx(
-        bounds[1], abs=0.15
-    )
+def test_the_boundaries_of_lan_and_demets(spending, bounds):
+    options = Options("gain", "> 0", looks=[npp.rows("y", np.arange(40) < 20)])
+    errors = cumulative_errors(spending, 0.025, Design(stages(40), {"": {"gain": 0}}, options))
+    z = np.random.default_rng(SEED).normal(size=(400_000, 2)).cumsum(axis=1) / np.sqrt([1, 2])
+    thresholds = spend([(exact_records(z), np.full(len(z), 1 / len(z)))], [], errors, False)
+    assert special.ndtri(thresholds) == pytest.approx(bounds, abs=0.05)
 
 
 def test_an_exact_sum_spends_no_more_than_the_list_allows():

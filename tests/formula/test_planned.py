@@ -1,5 +1,6 @@
 """Planned trials, against the textbook formulas and against the same trials analysed as real."""
 
+import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -128,7 +129,7 @@ def test_compare_workers_checkpoints_and_the_cross_check(tmp_path):
     options = FEWER | {"looks": [0.5], "trials": 40, "compare": {"none": 0, "other": other}}
     first = npp.operating_characteristics(model, scenarios, cross_check=True, **options)
     assert first.cross_check.passed and len(first.comparison) == 3
-    with ProcessPoolExecutor(1) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         for executor in (pool, None):
             again = npp.operating_characteristics(
                 model, scenarios, executor=executor, checkpoint=tmp_path / "run", **options
