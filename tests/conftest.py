@@ -12,11 +12,11 @@ import pymc_npp as npp
 from tests import cases
 from tests.tools import QUIET
 
-# These slow tests are of statistics, which are alike on both PyMC series, so CI gives each half.
+# These tests are of statistics or of docs, which are alike on both PyMC series, so CI shares them.
 ALIKE = re.compile(
-    r"tests/(laplace|reweight|analysis/test_(errors|real)"
-    r"|design/test_(claims|comparisons|design|posteriors|reference|ties)"
-    r"|formula/test_(balance|families|planned|terms.py::test_(plain|sites)))"
+    r"tests/(laplace|reweight|analysis/test_(errors|real)|test_docs.py::test_the_(code|example)"
+    r"|design/test_(claims|comparisons|design|entries|posteriors|reference|ties)"
+    r"|formula/test_(balance|families|planned|terms.py::test_(every|plain|sites|units)))"
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.analysis.study import studying
+from pymc_npp.analysis.study import Study, studying
+from pymc_npp.backend.graphs import reached
 from pymc_npp.common import listed, number_between
 from pymc_npp.process import public_call
 from pymc_npp.reading.annotations import annotations_of
@@ -61,6 +62,10 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
         ones = np.ones(study.sources)
         explorer = study.explore("the history", study.history_target, ones, ones, _EFFECTIVE_DRAWS)
         draws = explorer.cover(ones[None])
+    if idle := [name for name in _idle(study) if name in sources and not stated]:
+        raise ValueError(
+            f"The history does not show all of {listed(idle)}. Pass a true value by that name."
+        )
     weights = draws.weights_at(ones)
     used = weights > 1e-12 * weights.max()
     found = history.space.evaluator([root[n] for n in names])(draws.points[used]) if names else []
@@ -75,3 +80,13 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
             )
         scenario["Intercept"] = scenario["Intercept"] + drift
     return scenario
+
+
+def _idle(study: Study) -> list[str]:
+    """Parameters with an element that the historical rows multiply by zero."""
+    history, target, ones = study.borrowing.history, study.history_target, np.ones(study.sources)
+    pull = target.at(ones)(target.starts)[1] - target.at(0 * ones)(target.starts)[1]
+    direct = reached(history.log_likelihoods, history.parameters)
+    return [
+        rv.name for rv in direct if not pull[:, history.space.coordinates([rv])].any(axis=0).all()
+    ]

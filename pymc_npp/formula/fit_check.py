@@ -47,7 +47,10 @@ def fit_beside_data(
                 part["weight"] @ part["y"] / sizes.sum()
             )
     return partial(
-        _curves if isinstance(family, Survival) else _means, list(model.free_RVs), graphs, seen
+        _curves if isinstance(family, Survival) else _means,
+        [*model.free_RVs, *model.data_vars],
+        graphs,
+        seen,
     )
 
 
@@ -59,10 +62,13 @@ def _kaplan_meier(data: pd.DataFrame) -> tuple[Array, Array]:
     return np.r_[0, by_time.index], np.r_[1, (1 - by_time["lost"] / at_risk).cumprod()]
 
 
-def _fitted(parameters: Sequence[Graph], graphs: Sequence[Graph], posterior: Any) -> Array:
+def _fitted(parameters: Sequence[Graph], graphs: Sequence[Graph], asked: Any) -> Array:
     """For each graph: its mean, and the ends of its 95% interval."""
+    posterior = asked.posterior
     inputs = {rv: rv.type() for rv in parameters if rv.name in posterior}
-    outputs = graph_replace([pt.stack(graphs)], inputs, strict=False)
+    # The graphs are from before `borrow` made its copy, whose bias may have been set since.
+    data = {v: asked.model[v.name] for v in parameters if hasattr(v, "get_value")}
+    outputs = graph_replace([pt.stack(graphs)], inputs | data, strict=False)
     mode = pytensor.compile.Mode(linker="py", optimizer=None)
     function = pytensor.function(
         list(inputs.values()), outputs, mode=mode, on_unused_input="ignore"
@@ -77,7 +83,7 @@ def _means(
 ) -> list[Any]:
     labels = pd.Index([key[-1] for key in seen], name="study and arm")
     table = pd.DataFrame(
-        _fitted(parameters, graphs, asked.posterior), labels, ["predicted", "lower", "upper"]
+        _fitted(parameters, graphs, asked), labels, ["predicted", "lower", "upper"]
     )
     table.insert(0, "observed", list(seen.values()))
     return [
@@ -95,7 +101,7 @@ def _curves(
         "Kaplan-Meier curves, under the model's curves for the same patients, with 95% intervals."
     )
     panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
-    fitted = _fitted(parameters, graphs, asked.posterior)
+    fitted = _fitted(parameters, graphs, asked)
     for ((study, arm, label), (times, steps)), (mean, low, high) in zip(
         seen.items(), fitted, strict=True
     ):

@@ -56,6 +56,8 @@ def notes_of(
 
 
 def _estimand(model: str, meanings: dict[str, str], asked: Any) -> list[str]:
+    if "bias" in asked.model.named_vars and (bias := float(asked.model["bias"].get_value())):
+        model += f" The history's linear predictor is the trial's plus a bias of {bias:g}."
     name = str(asked.quantity).partition("[")[0]
     if name not in meanings:
         return [model]

@@ -56,12 +56,14 @@ def test_a_product_of_single_normalizers_is_caught():
     assert len(failures(npp.borrow(model, cases.STENT_SOURCES, normalizer=product))) > 4
 
 
+@pytest.mark.slow
 def test_a_large_stated_error_excuses_no_wrong_c(binomial, normalizer):
     curve = replace(normalizer.curve, rates=normalizer.curve.rates + 3, error_floor=10.0)
     model = npp.borrow(binomial.model, "pilot", normalizer=replace(normalizer, curve=curve))
     assert "slope of log C at a0 = 1" in failures(model).index
 
 
+@pytest.mark.slow
 def test_a_history_that_is_off_by_some_rows_is_caught():
     with pm.Model() as model:
         y = np.random.default_rng(0).random(150) < 0.3
@@ -109,6 +111,7 @@ def test_many_sources(nine_studies, blended):
     assert found.passed and found.table.index.str.startswith("slope").sum() == 9 * 7
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too close to the bound")
 def test_a_design_passes_until_its_data_are_drawn_wrongly(binomial, monkeypatch, tmp_path):
     model = npp.borrow(binomial.model, "pilot", a0=0.5)

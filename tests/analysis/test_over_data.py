@@ -93,6 +93,7 @@ def stacked(bias, a0, tilt=None):
     return npp.borrow(model, npp.rows("y", old), a0=a0, **QUIET)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("a0", [None, npp.discounts.by_conflict(lambda p: p > 0.1)])
 def test_stacked_rows_agree_with_a_model_built_afresh(a0):
     row = npp.sensitivity(stacked(0.0, a0), "effect", over="bias", values=-1.2, **QUIET).table.iloc[

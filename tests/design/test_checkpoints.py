@@ -128,6 +128,7 @@ def test_software_that_draws_other_numbers_still_resumes(model, current, tmp_pat
     assert counts(None, model, checkpoint=path, **resumed()).table["trials"].sum() == 120
 
 
+@pytest.mark.slow
 def test_the_identity_of_functions_is_the_same_on_every_python(tmp_path):
     path = shutil.copy(FIXTURES / "checkpoint_v3_regression_random.sqlite", tmp_path)
     assert regression(None, checkpoint=path, **resumed()).table["trials"].item() == 40
@@ -279,6 +280,7 @@ def test_functions_that_differ_have_other_digests(first, second):
     assert functions.are_alike(old, old) and not functions.are_alike(old, new)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["a0", "sampling prior"])
 def test_a_small_change_in_a_prior_is_refused(part, normalizer, tmp_path, monkeypatch):
     def run(shape):

@@ -94,6 +94,7 @@ def test_six_analyses_by_exact_sums(model):
     assert (abs(calibrated["calibrated_success"] - [0.3677, 0.0326]) < slack).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too close to the bound")
 def test_six_analyses_by_simulation(model, tmp_path):
     scenarios = dict(list(SCENARIOS.items())[1:3])
@@ -142,6 +143,7 @@ def test_a_plain_model_by_nuts():
     assert found.trials["probability"].item() == pytest.approx(probabilities(0)[9, 30], abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_search_on_a_plain_model_and_over_discounts():
     def single(size, history=True):
         with pm.Model() as model:
@@ -171,6 +173,7 @@ def test_a_search_on_a_plain_model_and_over_discounts():
         assert found.characteristics.table["success"].tolist() == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["robust", "empirical", "conflict", "plain"])
 def test_the_predictive_probability_under_each_discount(kind):
     """The interim posterior has its own a0, and so has each completed trial."""
@@ -225,6 +228,7 @@ def test_separate_modes_are_weighed_or_the_trial_fails(method):
     assert found.comparison["a0"].iloc[1] == pytest.approx(special.expit(log_odds), abs=0.02)
 
 
+@pytest.mark.slow
 def test_another_model_sees_the_same_patients_at_every_look(tmp_path):
     """With a0 = 0 and with no history at all, the analyses are the same."""
     case = trial_cases.logistic(rows=80, beta=(-0.5, 1.0, 0.3))

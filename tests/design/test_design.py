@@ -37,6 +37,7 @@ def local(borrowing):
     return run(borrowing)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior, a0, expected",
     [

@@ -57,6 +57,7 @@ def test_a_compared_model_with_other_totals_or_limits_is_refused(binomial):
             npp.operating_characteristics(own, {"": {"p": 0.1}}, **options)
 
 
+@pytest.mark.slow
 def test_futility_that_does_not_bind_still_stops_trials(tmp_path):
     def build(size):
         with pm.Model() as model:

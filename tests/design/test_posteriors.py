@@ -64,6 +64,7 @@ def test_trials_agree_with_long_runs_of_nutpie(case):
         assert row.success == (probability >= 0.975) or abs(probability - 0.975) < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centred", [True, False])
 def test_a_funnel_against_quadrature(centred):
     """Twelve normal site means, which integrate out in closed form given their sd."""
@@ -96,6 +97,7 @@ def test_a_funnel_against_quadrature(centred):
     assert trials["reweighted"].mean() > 0.95
 
 
+@pytest.mark.slow
 def test_few_points_leave_decisions_and_intervals_unbiased():
     """A regression of 12 coefficients with an unknown variance, whose posterior is Student's t."""
     rows, seen = 40, []

@@ -129,6 +129,7 @@ def test_under_the_analysis_prior_a_success_is_true_as_often_as_the_threshold_sa
     assert table.loc["benefit", "success"] == pytest.approx(exact["power_given_benefit"], abs=0.035)
 
 
+@pytest.mark.slow
 def test_the_two_stage_design_of_gsbdesign():
     stage = np.arange(60) % 30 < 10
     with pm.Model() as model:
@@ -227,6 +228,7 @@ def test_a_later_look_sees_more_follow_up():
     assert set(trials["analysis"]) == {1, 2}
 
 
+@pytest.mark.slow
 def test_the_predictive_probability_of_rbest():
     with pm.Model() as model:
         mean = pm.Normal("mean", np.log(20), 0.47, shape=2)
@@ -279,6 +281,7 @@ def test_the_sample_size_of_bayesppd():
     assert len(found.table) < 7
 
 
+@pytest.mark.slow
 def test_the_search_looks_down_the_sawtooth_and_chooses_a0():
     sizes, candidates, nulls = range(40, 75, 3), [0.0, 0.6], [0.3, 0.35]
 
@@ -315,6 +318,7 @@ def test_the_search_looks_down_the_sawtooth_and_chooses_a0():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_threshold_is_calibrated_over_all_the_looks():
     def build(size):
         with pm.Model() as model:

@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 import pymc_npp as npp
 from tests.cases import SHARED
-from tests.formula.trials import ESTIMAND, LEFT, model_of, patients, studies, summary
+from tests.formula.trials import ESTIMAND, LEFT, model_of, patients, some_quick, studies, summary
 from tests.tools import PYTHON, QUIET, needs_shared
 
 POINT = {"Intercept": -1.5, "effect": -0.4, "age": 0.02, "sex": 0.25, "sigma": 0.9, "alpha": 3.0}
@@ -104,7 +104,7 @@ def test_estimands_average_over_the_patients_even_with_an_interaction(family):
     assert found == pytest.approx([expected[each.name] for each in model.deterministics], abs=1e-6)
 
 
-@pytest.mark.parametrize("family", LEFT)
+@pytest.mark.parametrize("family", some_quick(LEFT, "binomial", "weibull"))
 def test_a_report_says_what_was_fitted(family, tmp_path):
     found = npp.report(model_of(family, studies(family, 60), "arm"), ESTIMAND[family], **QUIET)
     found.save(tmp_path / "page.html")
@@ -139,6 +139,7 @@ def test_the_actg_reference(a0, expected):
         assert found == pytest.approx([mean, sd], abs=0.08 * sd)
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize(
     "a0, expected",

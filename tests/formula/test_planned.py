@@ -5,11 +5,12 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import special, stats
 
 import pymc_npp as npp
-from tests.formula.trials import ESTIMAND, LEFT, model_of, patients, studies
+from tests.formula.trials import ESTIMAND, LEFT, model_of, patients, some_quick, studies
 from tests.tools import QUIET, SEED
 
 SURVIVAL = {"accrual": 2, "events": 60, "dropout": 0.05}
@@ -33,9 +34,7 @@ def near(row, name, expected, slack=0.0):
     return abs(row[name] - expected) < 4 * row[f"{name}_mcse"] + slack
 
 
-@pytest.mark.parametrize(
-    "family", [pytest.param(f, marks=[pytest.mark.slow] * (f != "piecewise")) for f in LEFT]
-)
+@pytest.mark.parametrize("family", some_quick(LEFT, "piecewise"))
 def test_every_family_recovers_its_estimand(family):
     """With no borrowing, a wrong simulator or likelihood shows as bias or as poor coverage."""
     model = planned(family, "arm * sex + age", a0=0)
@@ -210,3 +209,24 @@ def test_bad_looks_and_scenarios_are_refused_before_any_trial():
         npp.like_history(model, efect=0)
     with pytest.raises(ValueError, match="does not show all of 'effect'"):
         npp.like_history(model)
+
+
+def test_like_history_does_not_guess_what_stacked_rows_leave_out():
+    with pm.Model() as model:
+        mean = pm.Normal("level", 0, 10) + pm.Normal("effect") * np.array([0, 0, 1])
+        pm.Normal("y", mean, 0.1, observed=[2, 0, 0])
+    model = npp.borrow(model, npp.rows("y", [True, False, False]), a0=0.5)
+    assert npp.like_history(model, effect=1) == pytest.approx({"level": 2, "effect": 1}, abs=0.005)
+    with pytest.raises(ValueError, match="does not show all of 'effect'"):
+        npp.like_history(model)
+
+
+@pytest.mark.slow
+def test_named_arms_make_a_claim_each():
+    plan = npp.planned(150, allocation={"high": 1, "none": 2, "low": 2})
+    model = planned("bernoulli", plan=plan, control="none", a0=0)
+    scenarios = {"s": npp.like_history(model, effect={"low": 0, "high": 3})}
+    rule = FEWER | {"quantity": "risk_difference", "claim": "> 0", "trials": 100}
+    claims = npp.operating_characteristics(model, scenarios, **rule).claims.loc["s"]
+    assert claims["holds"].to_dict() == {"high": 1, "low": 0}
+    assert claims["success"]["high"] > 0.9 > 0.12 > claims["success"]["low"]

@@ -51,6 +51,7 @@ def test_sites_agree_with_a_mixed_model():
         assert summary(each, "effect") == pytest.approx(expected, abs=0.2 * expected[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "weibull", "piecewise"])
 def test_units_change_nothing(family):
     frames = studies(family)
@@ -96,6 +97,7 @@ def test_a_separate_intercept_borrows_only_the_rest():
     ) and "age_historical" not in names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("a0", [None, robust(0.5), empirical_bayes(), by_conflict(abs)])
 def test_every_discount_takes_it(a0):
     model = model_of("weibull", right="arm + age", a0=a0)

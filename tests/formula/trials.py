@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import special
 
 import pymc_npp as npp
@@ -21,6 +22,10 @@ ESTIMAND = dict.fromkeys(["gaussian", "mmrm"], "mean_difference")
 ESTIMAND |= dict.fromkeys(["bernoulli", "binomial"], "risk_difference")
 ESTIMAND |= dict.fromkeys(["poisson", "negativebinomial"], "rate_ratio")
 ESTIMAND |= dict.fromkeys(["weibull", "piecewise"], "rmst_difference")
+
+
+def some_quick(families, *quick):
+    return [pytest.param(each, marks=[pytest.mark.slow] * (each not in quick)) for each in families]
 
 
 def patients(count, seed, arms=2):

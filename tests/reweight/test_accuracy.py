@@ -51,6 +51,7 @@ def test_binomial(binomial, normalizer):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 6])
 def test_several_regression_studies(count):
     case = cases.studies(count)
