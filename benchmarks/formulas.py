@@ -81,7 +81,7 @@ def _confounded(count: int, mean_age: float, rng: np.random.Generator) -> pd.Dat
     return pd.DataFrame({"age": age, "y": rng.normal(0.7 * age, 1)})
 
 
-def weighting(trials: int = 200) -> pd.DataFrame:
+def weighting(trials: int = 100) -> pd.DataFrame:
     """A single arm of 100 with no effect, against 400 controls who are half an sd older."""
     rng, rows = np.random.default_rng(1), []
     for _ in range(trials):

@@ -43,6 +43,7 @@ def with_error(value: float, error: float, spread: float = np.nan) -> str:
         return text
     unit = Decimal(1).scaleb(int(Decimal(text).as_tuple().exponent))
     margin = max(Decimal(float(error)).quantize(unit, context=Context(400)), unit)
+    margin = margin if margin < 1000 or "e" in text else Context(2).plus(margin)
     return f"{text} ± {margin:{'e' if 'e' in text else 'f'}}"
 
 

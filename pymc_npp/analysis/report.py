@@ -183,8 +183,9 @@ class Report(Shown):
             ("Patients borrowed", list(self.size_notes)),
         ]
         sections += [
-            (name, [p for p in parts if isinstance(p, str | pd.DataFrame)])
+            (name, texts)
             for name, parts in self.notes.items()
+            if (texts := [p for p in parts if isinstance(p, str | pd.DataFrame)])
         ]
         if asked.claim:
             sections.append(("Sensitivity to a0", [asked.conclusion]))

@@ -47,7 +47,16 @@ def write_planned(
     seen = Seen(cohort.pool[:, :0], nobody, nobody, nobody, nobody > 0)
     variables = {key: predictor.names[key, CURRENT] for key in extras}
     simulator = Simulator(
-        plan, trial.family, cohort, trial.arms, ratio, blocks, variables, read, seen
+        plan,
+        trial.family,
+        cohort,
+        trial.arms,
+        ratio,
+        blocks,
+        variables,
+        read,
+        seen,
+        predictor.priors.words,
     )
     data = {key: pm.Data(key, values) for key, values in simulator.placeholders().items()}
 

@@ -51,6 +51,7 @@ class Simulator:
     extras: dict[str, str]  # the variable behind each of the family's
     read: Callable[[pd.DataFrame], Trial]  # a real trial, beside the history
     seen: Seen
+    priors: Mapping[str, str | None]  # the defaults, in words
 
     @property
     def data(self) -> list[str]:
@@ -194,6 +195,8 @@ class Simulator:
         ends += [] if plan.follow_up is None else [f"time {plan.follow_up:g} after the last entry"]
         last = " or ".join(ends) + ", whichever comes first" * (len(ends) > 1)
         texts += [f"It ends at {last}."] * bool(ends)
+        defaults = [f"{name} is {words}" for name, words in self.priors.items() if words]
+        texts += [f"Before any borrowing, {'; '.join(defaults)}."] * bool(defaults)
         unit = (
             "events"
             if plan.events

@@ -141,7 +141,7 @@ def _context(result: OperatingCharacteristics) -> dict[str, Any]:
             table.loc[:, table.columns.isin(_ROUTES) & table.any()].rename(columns=_ROUTES)
         ),
         "claims": result.claims,
-        "looks": result.looks,
+        "looks": None if result.looks is None else result.looks.round({"size": 1}),
         "comparison": comparison,
         "cross_check": result.cross_check,
         "curves": curves[1:],
