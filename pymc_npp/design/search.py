@@ -10,12 +10,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.common import (
-    Array,
     Seed,
     as_count,
     number_between,
@@ -33,6 +31,7 @@ from pymc_npp.design.posterior.records import NEVER
 from pymc_npp.design.protocol import discount_text
 from pymc_npp.design.results import OperatingCharacteristics
 from pymc_npp.design.runs.checkpoint import Checkpoint
+from pymc_npp.design.smallest import best_verdict, smallest
 from pymc_npp.digits import as_given, shown, with_error
 from pymc_npp.files import write_atomically
 from pymc_npp.pages.design_page import search_page
@@ -41,8 +40,6 @@ from pymc_npp.progress import progress_bar
 from pymc_npp.reading.discount import Discount
 from pymc_npp.reading.history import Roles
 from pymc_npp.reading.variables import Model
-
-_ERRORS_OF_DOUBT = 2.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -220,10 +217,12 @@ def find_design(
                 tried[index] = Candidate(
                     design, targets, lambda _, step: report(done, f"size {size}: {step}")
                 )
-                report(done, f"size {size} has power {_best(tried[index], targets).power:.3f}:")
+                report(
+                    done, f"size {size} has power {best_verdict(tried[index], targets).power:.3f}:"
+                )
             return tried[index]
 
-        chosen = _smallest(at, np.array(ordered, dtype=float), targets)
+        chosen = smallest(at, np.array(ordered, dtype=float), targets)
         found = None if chosen is None else tried[chosen[0]].characteristics(chosen[1])
 
     priors = next(iter(tried.values())).design.discounts[1:]
@@ -329,43 +328,3 @@ def _describe(size: Any, a0: Any, threshold: Any, verdict: Verdict) -> str:
         f"{rate(verdict.type_one_error, verdict.type_one_error_mcse)}"
         f", {basis}."
     )
-
-
-def _best(candidate: Candidate, targets: Targets) -> Verdict:
-    """The most powerful a0, of those that may keep within alpha if any does."""
-    within = [
-        v
-        for v in candidate.verdicts
-        if v.type_one_error <= targets.alpha + _ERRORS_OF_DOUBT * v.margin
-    ]
-    return max(within or candidate.verdicts, key=lambda verdict: verdict.power)
-
-
-def _smallest(
-    at: Callable[[int], Candidate], sizes: Array, targets: Targets
-) -> tuple[int, Verdict] | None:
-    """Find where power crosses its target, look below for a peak, and go up until a size holds."""
-    # The probit of power is nearly linear in the root of the size.
-    roots, goal = np.sqrt(sizes), special.ndtri(targets.power)
-    low, high, index = -1, len(sizes), len(sizes) // 3
-    anchor = 0.0, special.ndtri(targets.alpha)
-    while high - low > 1:
-        power = _best(at(index), targets).power
-        low, high = (low, index) if power >= targets.power else (index, high)
-        here = roots[index], special.ndtri(np.clip(power, 1e-3, 1 - 1e-3))
-        slope = (here[1] - anchor[1]) / (here[0] - anchor[0])
-        guess = (
-            np.searchsorted(roots, here[0] + (goal - here[1]) / slope)
-            if slope > 0
-            else (low + high) // 2
-        )
-        index, anchor = int(np.clip(guess, low + 1, high - 1)), here
-    while low > 0:
-        verdict = _best(at(low), targets)
-        if verdict.power + _ERRORS_OF_DOUBT * verdict.power_mcse + at(low).sawtooth < targets.power:
-            break
-        low -= 1
-    for index in range(max(low, 0), len(sizes)):
-        if confirmed := at(index).confirm():
-            return index, confirmed
-    return None

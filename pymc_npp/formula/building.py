@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
 from pymc_npp.common import listed
 from pymc_npp.formula.balance import Balance
-from pymc_npp.formula.cohort import stand_in
-from pymc_npp.formula.families import Arms
+from pymc_npp.formula.estimands import add_estimands, under_each_arm
 from pymc_npp.formula.frames import CURRENT, Studies
 from pymc_npp.formula.notes import notes_of
 from pymc_npp.formula.plan import Planned
 from pymc_npp.formula.predictor import Predictor
 from pymc_npp.formula.priors import Graph
 from pymc_npp.formula.prospective import write_planned
+from pymc_npp.formula.stand_in import stand_in
 from pymc_npp.formula.syntax import parse
 from pymc_npp.formula.trial import Trial, read_trial
 from pymc_npp.process import public_call
@@ -103,7 +102,7 @@ def from_formula(
         if plan is None
         else stand_in(plan, parsed, historical, treatment, control, subject, visit)
     )
-    trial = read_trial(parsed, studies, family, treatment, control, balance, bool(plan), **own)
+    trial = read_trial(parsed, studies, family, treatment, control, balance, **own)
     with pm.Model(model=None) as model:
         predictor = Predictor(
             trial, priors, [separate] if isinstance(separate, str) else separate or ()
@@ -115,12 +114,12 @@ def from_formula(
             simulator, arms = write_planned(names[CURRENT], predictor, plan, read)
         else:
             etas.append(_observe(names[CURRENT], predictor, CURRENT, 0))
-            arms = predictor.under_each_arm() if treatment else []
+            arms = under_each_arm(predictor) if treatment else []
         for study in range(1, len(studies.frames)):
             label = f"_{studies.labels[study - 1]}" if studies.labels else ""
             names.append(predictor.priors.unused(f"historical{label}"))
             etas.append(_observe(names[-1], predictor, study, bias))
-        meanings = _add_estimands(predictor, arms) if arms else {}
+        meanings = add_estimands(predictor, arms) if arms else {}
         annotate(
             patients=names[: bool(plan)] if family == "binomial" else names,
             potentials={names[CURRENT]: "current"} if trial.family.is_potential or plan else {},
@@ -151,15 +150,7 @@ def _observe(name: str, predictor: Predictor, study: int, bias: Graph) -> Graph:
 def _read_seen(
     formula: str, studies: Studies, family: str, treatment: Any, control: Any, own: Any, seen: Any
 ) -> Trial:
-    studies = replace(studies, frames=[seen, *studies.frames[1:]])
-    return read_trial(parse(formula), studies, family, treatment, control, None, True, **own)
-
-
-def _add_estimands(predictor: Predictor, compared: Sequence[Arms]) -> dict[str, str]:
-    """Return each in words."""
-    extras, dims = predictor.extras(CURRENT), predictor.arm_dims
-    by_arm = [predictor.trial.family.estimands(arms, extras) for arms in compared]
-    for name in by_arm[0]:
-        graphs = [estimands[name][0] for estimands in by_arm]
-        pm.Deterministic(name, pt.stack(graphs) if dims else graphs[0], dims=dims or None)
-    return {name: words for name, (_, words) in by_arm[0].items()}
+    studies = replace(studies, frames=[seen, *studies.frames[1:]], is_planned=False)
+    return read_trial(
+        parse(formula), studies, family, treatment, control, None, **own | {"horizon": None}
+    )

@@ -23,6 +23,7 @@ class Studies:
     frames: list[pd.DataFrame]
     labels: list[Hashable] | None  # of the histories, if they came as a dict
     start: int | None = CURRENT  # the study of the first frame; None for a plan's covariates
+    is_planned: bool = False  # whether the current frame is only a stand-in
 
     @classmethod
     def of(cls, current: Any, historical: Any) -> "Studies":
@@ -37,7 +38,7 @@ class Studies:
         if self.start is None:
             return "the covariates"
         if (study := study + self.start) == CURRENT:
-            return "the current data"
+            return "the planned trial" if self.is_planned else "the current data"
         return "the history" if self.labels is None else f"the history {self.labels[study - 1]!r}"
 
     def title(self, study: int) -> str:
@@ -56,7 +57,7 @@ class Studies:
     def where(self, flags: Any, rows: pd.Index) -> str:
         """Name the first study among some flagged rows of the stack, and its rows."""
         at = np.asarray(rows)[np.asarray(flags)]
-        study = self.study_of_row[at[0]]
+        study = self.study_of_row[at[-1 if self.is_planned else 0]]
         own = at[self.study_of_row[at] == study] - sum(map(len, self.frames[:study]))
         return f"{self.name(study)}, in rows {listed(self.frames[study].index[own], 5)}"
 

@@ -33,6 +33,9 @@ class Outcomes:
                 f"{self._studies.where(~is_good, values.index)}. {what}"
             )
 
+    def _warn_of_units(self, what: str, sizes: pd.Series) -> None:
+        self._studies.warn_of_units(what, sizes.iloc[int(self._studies.is_planned) :])
+
     def numbers(self, expression: Expression) -> pd.Series:
         given = evaluate(self._parsed, expression, self._table).astype(object)
         values = pd.to_numeric(given, errors="coerce").astype(float)
@@ -63,7 +66,7 @@ class Outcomes:
         [y] = self._left("", "one outcome")
         values = self.numbers(y)
         sds = values.groupby(self._studies.study_of_row[values.index]).std()
-        self._studies.warn_of_units(f"The sd of {y.text!r}", sds)
+        self._warn_of_units(f"The sd of {y.text!r}", sds)
         return pd.DataFrame({"y": values})
 
     def binary(self) -> pd.DataFrame:
@@ -90,7 +93,7 @@ class Outcomes:
         self._require(
             time, values, values >= 0, "A time cannot be negative. Correct or drop those rows."
         )
-        self._studies.warn_of_units(f"The time {time.text!r}", values.groupby(study).median())
+        self._warn_of_units(f"The time {time.text!r}", values.groupby(study).median())
 
         def from_one_and_two(codes: pd.Series) -> pd.Series:
             """R's other coding. A study with only 1 goes by the rest."""

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_npp.common import Array, listed
-from pymc_npp.formula.families import WIDTH, Arms, Gaussian, Repeated
+from pymc_npp.formula.families import WIDTH, Gaussian, Repeated
 from pymc_npp.formula.frames import CURRENT
 from pymc_npp.formula.priors import Graph, Priors
 from pymc_npp.formula.terms import Term, dependent_columns
@@ -281,34 +281,3 @@ class Predictor:
                 at = pd.Index(levels).get_indexer(self.trial.table[group].iloc[rows].astype(object))
                 total += pt.mul(variable[at.clip(min=0)], (at >= 0).astype(float), *factors)
         return total
-
-    def under_each_arm(self) -> list[Arms]:
-        """For repeated measures, each patient counts once, at the last visit."""
-        trial, rows = self.trial, self.trial.rows_of(CURRENT)
-        table = trial.table
-        if trial.visit is not None:
-            own = trial.data.iloc[rows].reset_index(drop=True)
-            rows = rows[own.groupby("subject")["visit"].idxmax().to_numpy()]
-        patients = trial.data["n"].to_numpy()[rows] if "n" in trial.data else np.ones(len(rows))
-        shares, offset, matrices = (
-            patients / patients.sum(),
-            trial.data["offset"].to_numpy()[rows],
-            [],
-        )
-        for arm in trial.arms:
-            # The other rows come too, so that every level is there.
-            changed = pd.concat([table.iloc[rows], table], ignore_index=True)
-            changed.loc[: len(rows) - 1, trial.treatment] = arm
-            if trial.visit is not None:
-                changed.loc[: len(rows) - 1, trial.visit] = table[trial.visit].cat.categories[-1]
-            matrices.append(trial.design.of(changed)[: len(rows)])
-        control, found = self.eta(rows, CURRENT, matrices[0]), []
-        for change in (matrix - matrices[0] for matrix in matrices[1:]):
-            difference, is_constant = (
-                self.linear((shares @ change)[None], CURRENT)[0],
-                not np.ptp(change, axis=0).any(),
-            )
-            difference = self.linear(change[:1], CURRENT)[0] if is_constant else difference
-            treated = control + (difference if is_constant else self.linear(change, CURRENT))
-            found.append(Arms(control, treated, difference, is_constant, offset, shares))
-        return found

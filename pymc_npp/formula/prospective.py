@@ -74,7 +74,24 @@ def write_planned(
         else heights * data[PRESENT],
     )
 
-    terms: list[Any] = [*predictor.terms.values(), *[None] * len(groups)]
+    return simulator, _under_each_arm(predictor, simulator, coefficients, data)
+
+
+def _under_each_arm(
+    predictor: Predictor, simulator: Simulator, coefficients: list[Graph], data: dict[str, Graph]
+) -> list[Arms]:
+    trial, blocks, cohort, plan = (
+        predictor.trial,
+        simulator.blocks,
+        simulator.cohort,
+        simulator.plan,
+    )
+    offset, visits, own = (
+        data.get(OFFSET, 0.0),
+        cohort.pool.shape[2],
+        {trial.treatment, trial.visit},
+    )
+    terms: list[Any] = [*predictor.terms.values(), *[None] * len(cohort.groups)]
     is_fixed = [term is not None and term.columns <= own for term in terms]
     is_treated = [term is not None and trial.treatment in term.columns for term in terms]
 
@@ -105,7 +122,7 @@ def write_planned(
         change = part(arm, is_treated) - part(0, is_treated)
         difference = change[0] if is_constant else pt.dot(shares, change)
         found.append(Arms(control, control + change, difference, is_constant, offset, shares))
-    return simulator, found
+    return found
 
 
 def _checked_ratio(trial: Trial, plan: Planned) -> Any:

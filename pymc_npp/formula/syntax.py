@@ -58,6 +58,12 @@ class Parsed:
         code = self.names.setdefault(name, f"_npp{len(self.names)}_")
         return Expression(name, code, frozenset([name]))
 
+    @property
+    def covariates(self) -> list[str]:
+        """The columns that the right side reads."""
+        read = {name for each in sum(self.terms, tuple(self.offsets)) for name in each.columns}
+        return [name for name in self.names if name in read or name in self.groups]
+
     def error(self, problem: str) -> ValueError:
         return ValueError(f"In the formula {self.text!r}, {problem}")
 

@@ -72,7 +72,6 @@ def read_trial(
     treatment: str | None,
     control: Any,
     balance: Any,
-    is_planned: bool = False,
     **options: Any,
 ) -> Trial:
     """The options are those that only some families take."""
@@ -124,7 +123,7 @@ def read_trial(
         _require_one_row_a_visit(table, data, studies, subject, treatment)
     if horizon is not None:
         horizon = number_between("horizon", horizon, 0, np.inf)
-        if horizon > (longest := data["y"].max()) and not is_planned:
+        if horizon > (longest := data["y"].max()) and not studies.is_planned:
             warn_accuracy(
                 f"The horizon {horizon:g} lies beyond the longest time, {longest:g}, so the "
                 "estimands there are extrapolated. Give an earlier one, in the unit of the times.",

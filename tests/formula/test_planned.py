@@ -230,3 +230,11 @@ def test_named_arms_make_a_claim_each():
     claims = npp.operating_characteristics(model, scenarios, **rule).claims.loc["s"]
     assert claims["holds"].to_dict() == {"high": 1, "low": 0}
     assert claims["success"]["high"] > 0.9 > 0.12 > claims["success"]["low"]
+
+
+def test_a_baseline_on_both_sides_is_still_drawn_anew():
+    history, options = studies("gaussian")[1], {"family": "gaussian", "treatment": "arm", "a0": 0}
+    model = npp.from_formula("I(weight - age) ~ arm + age", npp.planned(50), history, **options)
+    assert len(np.unique(model["planned age values"].get_value())) == 50
+    with pytest.raises(ValueError, match=r"the history.*negative"):
+        model_of("weibull", (plan_of("weibull"), history.assign(time=-history["time"])))
