@@ -44,6 +44,17 @@ def on_every_model() -> pd.DataFrame:
     return pd.DataFrame(checked(name, make) for name, make in models.items())
 
 
+def on_every_design() -> pd.DataFrame:
+    rows = []
+    for name, make in trials.DESIGNS.items():
+        with warnings.catch_warnings(action="ignore"):
+            found = trials.run(case := make(), trials.borrowing(case), 200, cross_check=True)[1]
+        counts = found.cross_check.table["verdict"].value_counts()
+        verdicts = {v.capitalize(): counts.get(v, 0) for v in ("pass", "inconclusive", "fail")}
+        rows.append({"Design": name} | verdicts)
+    return pd.DataFrame(rows)
+
+
 def cost() -> pd.DataFrame:
     rows = []
     for name, make in [

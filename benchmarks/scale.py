@@ -1,7 +1,10 @@
 """Time and memory as a task grows tenfold."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy import special
 
 import pymc_npp as npp
@@ -10,12 +13,22 @@ from benchmarks.timing import QUIET, in_new_process, timed
 from tests import cases, patient_cases, trial_cases
 
 
+def _registry(count: int) -> pm.Model:
+    """A logistic history of so many rows, and a trial of 400."""
+    rng, studies = np.random.default_rng(0), {}
+    for name, rows in (("old", count), ("new", 400)):
+        x = np.column_stack([np.ones(rows), rng.normal(size=(rows, 4))])
+        studies[name] = x, rng.random(rows) < special.expit(x @ [-1, 0.5, 0.3, -0.4, 0])
+    return cases.logistic_model(studies, list("abcde"))
+
+
 def _fit_rows(count: int) -> float:
-    rng = np.random.default_rng(0)
-    x = np.column_stack([np.ones(count), rng.normal(size=(count, 4))])
-    y = rng.random(count) < special.expit(x @ [-1, 0.5, 0.3, -0.4, 0])
-    model = cases.logistic_model({"old": (x, y)}, list("abcde"))
-    return timed(lambda: npp.fit_normalizer(model, "old", **QUIET))[0]
+    return timed(partial(npp.fit_normalizer, _registry(count), "old", **QUIET))[0]
+
+
+def _report_rows(count: int) -> float:
+    model = npp.borrow(_registry(count), "old", **QUIET)
+    return timed(lambda: npp.report(model, "beta[b]", claim="> 0", **QUIET))[0]
 
 
 def _fit_intercepts(count: int) -> float:
@@ -35,9 +48,10 @@ def _simulate_rows(rows: int) -> float:
 def growth() -> pd.DataFrame:
     table = []
     for label, task, sizes in (
-        ("C of a logistic regression, {:,} rows", _fit_rows, (2000, 20_000)),
+        ("C of a logistic regression, {:,} rows", _fit_rows, (2000, 20_000, 200_000)),
+        ("A report on {:,} rows", _report_rows, (20_000, 200_000)),
         ("C of {:,} random intercepts", _fit_intercepts, (100, 1000)),
-        ("{:,} logistic trials", _simulate, (100, 1000, 10_000)),
+        ("{:,} logistic trials", _simulate, (1000, 10_000, 100_000)),
         ("2,000 logistic trials of {:,} rows", _simulate_rows, (300, 3000)),
     ):
         before = None

@@ -60,11 +60,11 @@ def _peak_megabytes() -> float:
     return next((int(line.split()[1]) / 1024 for line in lines if "VmHWM" in line), np.nan)
 
 
-def _with_peak(task: Callable[[int], float], size: int) -> tuple[float, float]:
+def _with_peak(task: Callable[[Any], Any], size: Any) -> tuple[Any, float]:
     return task(size), _peak_megabytes()
 
 
-def in_new_process(task: Callable[[int], float], size: int) -> tuple[float, float]:
-    """Return the task's seconds, and a peak memory in MB that is its own."""
+def in_new_process(task: Callable[[Any], Any], size: Any) -> tuple[Any, float]:
+    """Return the task's result, and a peak memory in MB that is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, task, size).result()

@@ -1,9 +1,12 @@
 """Simulated patient-level trials, beside refitting each one, and on Dask workers."""
 
+import os
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import nutpie
@@ -11,7 +14,8 @@ import pandas as pd
 import pymc as pm
 
 import pymc_npp as npp
-from benchmarks.timing import QUIET, processor_time, sample, timed
+from benchmarks import protocols
+from benchmarks.timing import QUIET, in_new_process, processor_time, sample, timed
 from pymc_npp.discounts import by_conflict, empirical_bayes, robust
 from tests import trial_cases
 from tests.trial_cases import TrialCase
@@ -32,6 +36,11 @@ DESIGNS: dict[str, Callable[[], TrialCase]] = {
     "40 sites": lambda: trial_cases.site_effects(40),
     "Basket of five cohorts": trial_cases.basket,
 }
+PLANNED = {
+    "Planned logistic, 3 coefficients": protocols.logistic,
+    "Planned Weibull, three looks by events": protocols.weibull,
+}
+DESIGNS |= PLANNED
 WITH_A_FUNCTION = (
     "Logistic, 5 coefficients, new covariates",
     "Logistic, 20 coefficients",
@@ -59,20 +68,22 @@ def run(
     )
 
 
-def _measure(name: str, case: TrialCase) -> dict[str, Any]:
-    model, rng = borrowing(case), np.random.default_rng(1)
-    compiled = nutpie.compile_pymc_model(model)
+def _measure(name: str, in_full: bool = True) -> dict[str, Any]:
+    case, rng = DESIGNS[name](), np.random.default_rng(1)
+    compiled = nutpie.compile_pymc_model(model := borrowing(case))
 
     def refit_one() -> bool:
+        drawn = case.simulate(case.truth, rng)
+        drawn = drawn[-1] if isinstance(drawn, list) else drawn
         # Outcomes with gaps are no pm.Data, so their refit is on the model's own.
-        drawn = {k: v for k, v in case.simulate(case.truth, rng).items() if k != "new"}
-        data = {name: value.astype(model[name].dtype) for name, value in drawn.items()}
+        data = {k: value.astype(model[k].dtype) for k, value in drawn.items() if k != "new"}
         return succeeds(sample(compiled.with_data(**data) if data else compiled).posterior)
 
     # Refits come before and after, since a shared machine's speed drifts.
     times = [processor_time(refit_one)[0]]
     stated, result = run(case, model, TRIALS, processor_time)
     refit = np.median(times + [processor_time(refit_one)[0] for _ in range(REFITS - 1)])
+    refit *= result.trials["analysis"].mean() if "analysis" in result.trials else 1
     row = {
         "Trial": name,
         "ms a trial": f"{1e3 * stated / TRIALS:.1f}",
@@ -80,20 +91,36 @@ def _measure(name: str, case: TrialCase) -> dict[str, Any]:
         "Times faster": f"{refit * TRIALS / stated:.0f}",
         "By NUTS": f"{result.table['by_nuts'].item():.1%}",
     }
-    if name in WITH_A_FUNCTION:
+    if name in WITH_A_FUNCTION and in_full:
         rule = {"claim": None, "threshold": None, "success": succeeds}
-        function = run(case, model, TRIALS, processor_time, **rule)[0]
-        row["With a `success` function"] = f"{refit * TRIALS / function:.0f}"
+        function = run(case, model, TRIALS // 4, processor_time, **rule)[0]
+        rule_alone = run(case, model, TRIALS // 4, processor_time)[0]
+        row["Cost of a `success` function"] = f"{function / rule_alone:.1f}"
+    if isinstance(case, protocols.PlannedCase) and in_full:
+        planned, scenario, options = case.from_formula()
+        formula = processor_time(
+            lambda: npp.operating_characteristics(planned, scenario, trials=TRIALS, **options)
+        )[0]
+        row["Cost of `from_formula`"] = f"{formula / stated:.1f}"
     return row
 
 
 def speed() -> pd.DataFrame:
-    return pd.DataFrame(_measure(name, make()) for name, make in DESIGNS.items())
+    table = pd.DataFrame(map(_measure, DESIGNS))
+    ratios = table.pop("Times faster")
+    found = np.show_config("dicts")["SIMD Extensions"].get("found", [])
+    if wide := [name for name in found if "AVX512" in name or name == "X86_V4"]:
+        with mock.patch.dict(os.environ, NPY_DISABLE_CPU_FEATURES=" ".join(wide)):
+            without = [in_new_process(partial(_measure, in_full=False), k)[0] for k in DESIGNS]
+    table.insert(3, "Times faster, with AVX-512", ratios if wide else "not measured")
+    table.insert(4, "Without", [row["Times faster"] for row in without] if wide else ratios)
+    return table
 
 
-def discounts(trials: int = 500) -> pd.DataFrame:
+def discounts(trials: int = TRIALS) -> pd.DataFrame:
     case = trial_cases.logistic()
     model = borrowing(case)
+    run(case, model, 100)  # the first call in a process is slower
     sceptical, trusting = pm.Beta.dist(1, 3), pm.Beta.dist(3, 1)
     others = {
         "Nothing": [],
@@ -119,6 +146,25 @@ def discounts(trials: int = 500) -> pd.DataFrame:
         }
         for name, seconds in zip(others, times, strict=True)
     )
+
+
+def search() -> pd.DataFrame:
+    """`find_design` at one size and default settings, which analyses 40,000 trials."""
+
+    def build(size: int) -> pm.Model:
+        with pm.Model() as model:
+            pm.Normal("y", pm.Normal("effect", 0, 10), 1, observed=pm.Data("new", np.zeros(size)))
+        return model
+
+    compiled, rows = nutpie.compile_pymc_model(build(120)), []
+    refit = np.median([processor_time(lambda: sample(compiled))[0] for _ in range(REFITS)])
+    goal = {"null": {"effect": 0}, "alternative": {"effect": 0.3}, "alpha": 0.025, "power": 0.8}
+    for counts in ([60], [40, 80]):
+        looks = [npp.rows("y", np.arange(120) < count) for count in counts]
+        rule = {"quantity": "effect", "claim": "> 0", "looks": looks, **QUIET}
+        seconds = processor_time(partial(npp.find_design, build, [120], **goal, **rule))[0]
+        rows.append([len(counts) + 1, f"{seconds:.0f}", f"{seconds / refit:.0f}"])
+    return pd.DataFrame(rows, columns=["Analyses", "Seconds", "In refits of one trial"])
 
 
 def workers(trials: int = 10_000) -> pd.DataFrame:

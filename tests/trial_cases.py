@@ -15,11 +15,13 @@ class TrialCase:
     truth: dict
     simulate: Callable  # it returns every pm.Data that changes
     model_draws: bool = False  # whether the model could draw those by itself
+    threshold: float | list = 0.975
 
     @property
     def options(self):
         simulate = None if self.model_draws else self.simulate
-        return {"quantity": "effect", "claim": "> 0", "threshold": 0.975, "simulate": simulate}
+        rule = {"quantity": "effect", "claim": "> 0", "threshold": self.threshold}
+        return rule | {"simulate": simulate}
 
 
 def covariates(rng, rows, count):

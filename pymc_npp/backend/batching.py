@@ -30,13 +30,13 @@ def _core(node: Any) -> Any:
     return getattr(node.op, "core_op", node.op)
 
 
-def _axes(node: Any) -> tuple[int, ...]:
+def axes_of(node: Any) -> tuple[int, ...]:
     axis, ndim = node.op.axis, node.inputs[0].ndim
     return tuple(range(ndim)) if axis is None else tuple(np.atleast_1d(axis) % ndim)
 
 
 def _reduction(function: np.ufunc, node: Any) -> Function:
-    axes, dtype = _axes(node), node.outputs[0].dtype
+    axes, dtype = axes_of(node), node.outputs[0].dtype
     exact = getattr(node.op, "acc_dtype", None) or dtype
     rows = node.inputs[0].type
     is_plain_sum = function is np.add and axes == (0,) and rows.dtype == dtype == "float64"
@@ -102,10 +102,10 @@ def _on_matrices(function: Function, node: Any, vectors: Sequence[int | None]) -
     return apply
 
 
-def _dot(node: Any) -> Function:
+def dot(node: Any, product: Function = linear_algebra.matmul) -> Function:
     cores = getattr(node.op, "inputs_sig", None) or [range(v.ndim) for v in node.inputs]
     vectors = [axis if len(core) == 1 else None for core, axis in zip(cores, (-3, -2), strict=True)]
-    return _on_matrices(linear_algebra.matmul, node, vectors)
+    return _on_matrices(product, node, vectors)
 
 
 def _solver(make: Callable[[Any], Function], node: Any) -> Function:
@@ -160,8 +160,8 @@ RULES: dict[str, BatchRule] = {
     "All": BatchRule(partial(_reduction, np.logical_and), _FIRST),
     "Any": BatchRule(partial(_reduction, np.logical_or), _FIRST),
     "Cumsum": BatchRule(_accumulate, _FIRST),
-    "Softmax": BatchRule(lambda node: partial(special.softmax, axis=_axes(node)), _FIRST),
-    "LogSoftmax": BatchRule(lambda node: partial(special.log_softmax, axis=_axes(node)), _FIRST),
+    "Softmax": BatchRule(lambda node: partial(special.softmax, axis=axes_of(node)), _FIRST),
+    "LogSoftmax": BatchRule(lambda node: partial(special.log_softmax, axis=axes_of(node)), _FIRST),
     "MakeVector": BatchRule(_stack, _ALL),
     "Join": BatchRule(_join, _ALL),
     "Split": BatchRule(_split, _FIRST),
@@ -177,7 +177,7 @@ RULES: dict[str, BatchRule] = {
     "SpecifyShape": BatchRule(_same, _FIRST),
     "ScalarFromTensor": BatchRule(_same, _FIRST),
     "CheckAndRaise": BatchRule(_check, _ALL),
-    "Dot": BatchRule(_dot, _ALL),
+    "Dot": BatchRule(dot, _ALL),
     "AllocDiag": BatchRule(_diagonal_matrix, _ALL),
     "Cholesky": BatchRule(_cholesky, _ALL),
     "MatrixInverse": BatchRule(

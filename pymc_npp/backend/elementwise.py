@@ -1,7 +1,7 @@
 """Elementwise operations in NumPy. The tests hold every entry here against PyTensor."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from operator import attrgetter
 from typing import Any
 
@@ -113,7 +113,9 @@ def scalar_kind(variable: Any) -> str | None:
     return type(op.scalar_op).__name__ if isinstance(op, Elemwise) else None
 
 
-def elementwise_function(node: Any) -> Callable[..., Any] | None:
+def elementwise_function(
+    node: Any, preferred: Mapping[str, Any] | None = None
+) -> Callable[..., Any] | None:
     """Return the NumPy form of an Elemwise node, or None if there is no checked one."""
     name, dtype = scalar_name(node.op), node.outputs[0].dtype
     if not {variable.dtype for variable in [*node.inputs, *node.outputs]} <= DTYPES:
@@ -123,6 +125,7 @@ def elementwise_function(node: Any) -> Callable[..., Any] | None:
     function = ARITHMETIC.get(name) or (REAL.get(name) if dtype.startswith("float") else None)
     if function is None or (dtype == "bool" and name in ("Add", "Sub", "Neg", "Sqr", "Sign")):
         return None
+    function = (preferred or {}).get(name, function)
     if isinstance(function, np.ufunc) and len(node.inputs) != function.nin:
         function = _chained(function)
     # A condition, or a template for the shape, keeps its type.

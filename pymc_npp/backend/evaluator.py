@@ -11,6 +11,7 @@ from numba import NumbaWarning
 
 from pymc_npp.backend.delegate import NUMERICAL_ERRORS
 from pymc_npp.backend.graphs import Graph
+from pymc_npp.backend.groups import Groups
 from pymc_npp.backend.numpy_graph import Program
 from pymc_npp.backend.shortcuts import with_shortcuts
 from pymc_npp.common import Array
@@ -33,7 +34,7 @@ class Evaluator:
         self.program = Program([x, *others], outputs, varying=[x])
         self._inputs, self._outputs = [x, *others], outputs
         self._sizes: list[int] = []
-        self._calls = 0
+        self._calls, self._groups = 0, dict[bool, Groups]()
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_compiled"}
@@ -64,7 +65,7 @@ class Evaluator:
     def width(self, x: Array, *others: Array) -> int:
         return max(self.sizes(x, *others))
 
-    def many(self, points: Array, *others: Array) -> list[Array]:
+    def __call__(self, points: Array, *others: Array) -> list[Array]:
         """Return each output with the points on its first axis."""
         width = self.width(points[0], *others)
         step = 1 if width > _LARGE_DATA else max(_FEWEST_POINTS, _CHUNK_ELEMENTS // width)
@@ -74,6 +75,13 @@ class Evaluator:
         chunks = np.array_split(points, min(len(points), 2 * max(1, round(len(points) / step / 2))))
         parts = parallel_map(lambda chunk: self._chunk(chunk, others), chunks)
         return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+    def in_groups(self, single: bool = False, varying: int = 1) -> Groups:
+        """The first few inputs then vary by point, and the others by group."""
+        if single not in self._groups:
+            inputs = self._inputs[:varying], self._inputs[varying:]
+            self._groups[single] = Groups(*inputs, self._outputs, single)
+        return self._groups[single]
 
     def _chunk(self, points: Array, others: Sequence[Array]) -> list[Array]:
         try:

@@ -59,7 +59,7 @@ def gather(node: Any) -> Callable[..., Array]:
 def _prepare_scatter(positions: Array, size: int) -> tuple[Shape, Any, Any]:
     flat, adder = positions.ravel(), None
     if len(flat) and np.bincount(flat).max() > 1:
-        entries = np.ones(len(flat)), (flat, np.arange(len(flat)))
+        entries = np.ones(len(flat), "float32"), (flat, np.arange(len(flat)))
         adder = sparse.csr_array(entries, shape=(size, len(flat)))
     return positions.shape, _as_slice(positions), adder
 

@@ -22,7 +22,7 @@ from pymc_npp.backend.elementwise import elementwise_function, scalar_name
 from pymc_npp.common import Array
 
 
-class _Call(NamedTuple):
+class Call(NamedTuple):
     function: Callable[..., Any]
     varies: Sequence[bool]  # for each output
     arrays: slice = slice(0)  # the inputs that need a last axis, even if they do not vary
@@ -117,15 +117,15 @@ class Program:
         function: Callable[..., list[Any]] = namespace["run"]
         return function
 
-    def _plan(self, node: Any, varies: list[bool]) -> _Call:
+    def _plan(self, node: Any, varies: list[bool]) -> Call:
         op, batched = node.op, any(varies)
         outputs = [batched] * len(node.outputs)
         if isinstance(op, Elemwise):
             arrays = slice(None if batched else 0)
             if function := elementwise_function(node):
                 self.rules.add(scalar_name(op))
-                return _Call(function, outputs, arrays)
-            return _Call(delegate.elementwise_step(node), outputs, arrays, returns_list=True)
+                return Call(function, outputs, arrays)
+            return Call(delegate.elementwise_step(node), outputs, arrays, returns_list=True)
         if isinstance(op, OpFromGraph):
             inner = list(op.inner_inputs)
             flagged = [variable for variable, flag in zip(inner, varies, strict=True) if flag]
@@ -133,19 +133,19 @@ class Program:
             _ = program.function  # building it fills in the attributes
             self.rules |= program.rules
             self.loops |= program.loops
-            return _Call(program, program.varies, returns_list=True)
+            return Call(program, program.varies, returns_list=True)
         if not batched:
             if isinstance(op, DimShuffle):
-                return _Call(shuffle(node), outputs)
-            return _Call(delegate.plain_step(node), outputs, returns_list=True)
+                return Call(shuffle(node), outputs)
+            return Call(delegate.plain_step(node), outputs, returns_list=True)
         if isinstance(op, Shape | Shape_i):
             which = getattr(op, "i", slice(-1))
-            return _Call(lambda array: np.array(array.shape[which], dtype="int64"), [False])
+            return Call(lambda array: np.array(array.shape[which], dtype="int64"), [False])
         if name := rule_name(node, varies):
             self.rules.add(name)
-            return _Call(RULES[name].make(node), outputs, RULES[name].arrays, len(outputs) > 1)
+            return Call(RULES[name].make(node), outputs, RULES[name].arrays, len(outputs) > 1)
         self.loops = True
-        return _Call(delegate.point_by_point(node, varies), outputs, returns_list=True)
+        return Call(delegate.point_by_point(node, varies), outputs, returns_list=True)
 
 
 def _with_last_axis(value: Any) -> Array:

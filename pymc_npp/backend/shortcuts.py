@@ -43,9 +43,8 @@ def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
     if kind == "Switch":
         # switch(c, f(a), f(b)) is f(switch(c, a, b)), with half the calls of f.
         condition, first, second = node.inputs
-        if scalar_kind(first) in ("Neg", "Softplus", "Log") and scalar_kind(first) == scalar_kind(
-            second
-        ):
+        is_alike = scalar_kind(first) == scalar_kind(second) and not _is_single(first)
+        if is_alike and scalar_kind(first) in ("Neg", "Softplus", "Log"):
             shorter = first.owner.op(
                 pt.switch(condition, *first.owner.inputs, *second.owner.inputs)
             )
@@ -106,6 +105,11 @@ def _sum_first(fgraph: Any, node: Any) -> list[Any] | None:
         shorter = rows.owner.op(*map(total, parts))
     elif kind == "Switch" and _is_single(parts[0]):
         shorter = pt.switch(single[0], *map(total, parts[1:]))
+    elif kind == "Switch" and len(single) == 2:
+        # The data only choose between two values, as under one probability for all.
+        chosen = total(pt.neq(parts[0], 0))
+        pairs = zip((chosen, np.prod(shape) - chosen), single, strict=True)
+        shorter = pt.add(*(pt.switch(count > 0, count * value, 0) for count, value in pairs))
     elif kind == "Mul" and single:
         varying = [part.astype("float64") for part in varying]
         shorter = pt.mul(*single, total(pt.mul(*varying) if varying[1:] else varying[0]))

@@ -319,8 +319,8 @@ class Design:
             return self.sizes
         space, start = self.analyst.stages[-1].space, self._typical.start
         quantity = Quantity("", self.quantity, lambda draws: draws[0])
-        spread = start.spread
-        point = np.median(start.means, axis=0) + spread * np.cos(1 + np.arange(len(spread)))
+        [spread], [means] = start.spread, start.means
+        point = np.median(means, axis=0) + spread * np.cos(1 + np.arange(len(spread)))
         count = informing_patients(self.borrowing, space, quantity, point, spread)
         return self.sizes if count == self.sizes[-1] else np.r_[self.sizes[:-1] * np.nan, count]
 

@@ -13,6 +13,7 @@ from pymc_npp.backend.graphs import (
     gradient_of,
     stabilized,
 )
+from pymc_npp.backend.groups import Groups
 from pymc_npp.backend.guards import without_idle_guards
 from pymc_npp.backend.indexing import Shape
 from pymc_npp.backend.sampler import LogDensity
@@ -73,6 +74,13 @@ class Density:
         gradient = pt.specify_shape(gradient_of(total, [self._stable, self._sums], x), x.type.shape)
         return Evaluator(x, [powers, *self._inputs], stabilized([pt.stack(self._stable), gradient]))
 
+    def terms_in_groups(self, single: bool = False) -> Groups:
+        return self._terms.in_groups(single)
+
+    def slopes_in_groups(self, single: bool) -> Groups:
+        """From points and powers, the terms and then the gradient."""
+        return self._with_gradient.in_groups(single, varying=2)
+
     @cached_property
     def structure(self) -> Structure:
         return find_structure(self.space)
@@ -101,9 +109,9 @@ class Density:
         """Return the terms, with -inf for any that is not finite; given powers, gradients too."""
         gradients, data = None, data or [variable.get_value() for variable in self._shared]
         if powers is None:
-            [terms] = self._terms.many(points, *data)
+            [terms] = self._terms(points, *data)
         else:
-            terms, gradients = self._with_gradient.many(points, np.array(powers, float), *data)
+            terms, gradients = self._with_gradient(points, np.array(powers, float), *data)
         for limit in _RELIABLE_UP_TO:
             lost = ~np.isfinite(terms)
             if not lost.any():
@@ -122,7 +130,7 @@ class Density:
         def term(index: int) -> tuple[Array, Array]:
             active = np.flatnonzero(powers[:, index] > 0)
             chosen = points[active].reshape(-1, points.shape[2])
-            [found] = self._each_term[index].many(chosen, *data)
+            [found] = self._each_term[index](chosen, *data)
             return active, powers[active, index, None] * found.reshape(-1, shape[1])
 
         totals = np.full(shape, np.nan)
@@ -149,8 +157,7 @@ class Density:
         with np.errstate(all="ignore"):
             steps = np.abs(points - edge).max(axis=1, keepdims=True) / 2
             at_edge, nearer, nearest = (
-                self._terms.many(edge - back * (points - edge) / steps, *data)[0]
-                for back in range(3)
+                self._terms(edge - back * (points - edge) / steps, *data)[0] for back in range(3)
             )
             slope = at_edge - nearer
             straight = np.abs(slope - (nearer - nearest)) <= 1e-3 * np.abs(slope) + 1e-9

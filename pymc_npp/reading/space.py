@@ -1,6 +1,6 @@
 """A model's parameters as one unconstrained vector."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -99,13 +99,11 @@ class Space:
         chosen = self.parameters if only is None else only
         return pt.add(0.0, pt.zeros(()), *(self._log_jacobians.get(rv, 0.0) for rv in chosen))
 
-    def evaluator(
-        self, graphs: Sequence[Graph], data: Sequence[Graph] = ()
-    ) -> Callable[..., list[Array]]:
-        """Make a function that evaluates graphs at many points, given values for `data`."""
+    def evaluator(self, graphs: Sequence[Graph], data: Sequence[Graph] = ()) -> Evaluator:
+        """It evaluates graphs at many points, given values for `data`."""
         inputs = {variable: variable.type() for variable in data}
         outputs = stabilized(substitute(self.express(graphs, keep=data), dict(inputs)))
-        return Evaluator(self.x, list(inputs.values()), outputs).many
+        return Evaluator(self.x, list(inputs.values()), outputs)
 
     def coordinates(self, chosen: Sequence[Graph]) -> Array:
         indices = np.arange(len(self.start))

@@ -60,6 +60,13 @@ def test_a_distribution_as_likelihood_and_as_prior(name):
         terms, gradient = density.evaluate(points, np.ones(1 + len(likelihoods)))
         assert terms.sum(axis=1) == pytest.approx(expected[0], rel=1e-6)
         assert gradient == pytest.approx(expected[1], rel=1e-5, abs=1e-6)
+        arguments = np.zeros(1, int), points.T[None], np.ones((1, density.size, len(points)))
+        for single, error in ((False, 1e-9), (True, 2e-3)):
+            [found] = density.slopes_in_groups(single).given([()])(*arguments)
+            known = np.isfinite(found.T)
+            assert found.T[known] == pytest.approx(
+                np.hstack([terms, gradient])[known], error, error
+            )
 
 
 def compare(x, data, outputs, values):
@@ -71,7 +78,7 @@ def compare(x, data, outputs, values):
     for graphs in (outputs, stabilized(outputs)):
         evaluator = Evaluator(x, data, graphs)
         many, one = (
-            evaluator.many(points, *values),
+            evaluator(points, *values),
             interpret([x, *data], graphs)(points[0], *values),
         )
         for graph, truth, batch, single in zip(outputs, expected, many, one, strict=True):
@@ -80,6 +87,31 @@ def compare(x, data, outputs, values):
             np.testing.assert_allclose(single, truth[0], **close)
         rules |= evaluator.program.rules
     return rules
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_groups_of_points_each_see_their_own_data(single):
+    x, table = pt.vector("x", shape=(9,)), pt.matrix("table", shape=(3, 3))
+    a, matrix, counts = x[:3], x.reshape((3, 3)), pt.lvector("counts", shape=(3,))
+    factor = pt.linalg.cholesky(matrix @ matrix.T + S)
+    outputs = [
+        table @ a + a @ table + S @ a + pt.dot(table[0], a) + (table @ matrix + matrix @ S)[1],
+        pt.switch(counts > 1, pt.gammaln(counts + a), pt.psi(a)) + pt.second(a, table[2]),
+        (table[0] * pt.exp(a)) ** x[4] + pt.log(table[1] / pt.exp(a)) + (-a) ** 3 + a**counts,
+        pt.softplus(a) + pt.log1p(a) + pt.log1mexp(-a) + pt.switch(counts >= 0, table[1], a),
+        pt.concatenate([table[0], a]) + pt.inc_subtensor(table[1][[0, 0]], a[:2]).sum(),
+        pt.linalg.solve_triangular(factor, table, lower=True).sum(axis=0),
+    ]
+    outputs = [pt.specify_shape(each, (6 if k == 4 else 3,)) for k, each in enumerate(outputs)]
+    rng, sets = np.random.default_rng(SEED), np.array([2, 0, 2, 1])
+    data = [(rng.uniform(0.5, 2, (3, 3)), rng.integers(4, size=3)) for _ in range(3)]
+    points, evaluator = rng.uniform(0.1, 0.9, (4, 9, 5)), Evaluator(x, [table, counts], outputs)
+    oracle = pytensor.function([x, table, counts], pt.concatenate(outputs), mode=PYTHON)
+    expected = [
+        [oracle(at, *data[k]) for at in group.T] for group, k in zip(points, sets, strict=True)
+    ]
+    found = evaluator.in_groups(single).given(data)(sets, points)
+    np.testing.assert_allclose(found.mT, expected, *[1e-4 if single else 1e-7] * 2)
 
 
 def test_every_numpy_form_is_checked():
@@ -153,7 +185,7 @@ def test_small_types_are_widened_before_they_are_combined():
         pt.mul(small, pt.constant(2, dtype="int8"), x / 2),
         pt.sigmoid(unsigned) + 0 * x,
     ]
-    found = Evaluator(x, [small, unsigned], stabilized(outputs)).many(np.array([[2.0]]), [100], [3])
+    found = Evaluator(x, [small, unsigned], stabilized(outputs))(np.array([[2.0]]), [100], [3])
     assert np.ravel(found) == pytest.approx([2, 200, 0.952574])
 
 
@@ -184,7 +216,7 @@ def test_working_in_place_spoils_no_value_that_is_still_needed():
     before, oracle = points.copy(), pytensor.function([x], outputs, mode="FAST_COMPILE")
     evaluator = Evaluator(x, [], outputs)
     for _ in range(2):
-        found = evaluator.many(points)
+        found = evaluator(points)
         assert np.stack(found, axis=1) == pytest.approx(
             np.array([oracle(p.copy()) for p in before])
         )
@@ -206,5 +238,5 @@ def test_a_simplex_is_not_continued_to_a_probability_above_one():
 def test_a_large_conjunction(threshold, shape):
     rng, x = np.random.default_rng(SEED), pt.vector(shape=(300,))
     points, mask = rng.random((5, 300)), rng.random(shape) < 0.5
-    [found] = Evaluator(x, [], [(x > threshold) & mask], as_given=True).many(points)
+    [found] = Evaluator(x, [], [(x > threshold) & mask], as_given=True)(points)
     assert np.array_equal(found, [(point > threshold) & mask for point in points])

@@ -47,7 +47,7 @@ def test_a_shortcut_keeps_the_sum_of_its_rows(rows):
     oracle = pytensor.function([x], total, mode="FAST_COMPILE")
     with np.errstate(all="ignore"):
         expected = [float(oracle(point)) for point in points]
-    assert shortened(x, [], total).many(points)[0] == pytest.approx(expected, rel=1e-10)
+    assert shortened(x, [], total)(points)[0] == pytest.approx(expected, rel=1e-10)
 
 
 def regression(mean, noise=1.0, scale=pt.exp):
@@ -74,19 +74,19 @@ def test_a_linear_regression_keeps_its_digits(mean, scale):
     oracle = pytensor.function([x], total, mode="FAST_COMPILE")
     values = [float(oracle(point)) for point in points]
     evaluator = shortened(x, [], total)
-    assert evaluator.many(points)[0] == pytest.approx(values, rel=1e-9)
+    assert evaluator(points)[0] == pytest.approx(values, rel=1e-9)
 
 
 def test_a_perfect_fit_keeps_its_infinite_mode():
     x, total = regression(lambda x, t, level: line(x[:2], t), noise=0)
-    [found] = shortened(x, [], total).many(np.array([[0, 0.5, 0, -100]]))
+    [found] = shortened(x, [], total)(np.array([[0, 0.5, 0, -100]]))
     assert found == pytest.approx(90 * (100 - np.log(2 * np.pi) / 2))
 
 
 def test_data_that_may_change_keep_their_guard():
     x, limit = pt.vector(shape=(1,)), pt.vector(shape=(2,))
     total = pt.switch(pt.eq(limit - x, np.inf), 0, limit - x).sum()
-    assert shortened(x, [limit], total).many(np.ones((1, 1)), np.array([3, np.inf]))[0] == 2
+    assert shortened(x, [limit], total)(np.ones((1, 1)), np.array([3, np.inf]))[0] == 2
 
 
 @pytest.mark.parametrize("scale", [1, 30, 1000])
@@ -102,5 +102,5 @@ def test_regressions_lose_their_guards_and_keep_their_values(scale):
         (pm.Bernoulli.dist(logit_p=line(x, t)), stats.logistic.logcdf((2 * y - 1) * eta)),
     ]:
         evaluator = shortened(x, [], pm.logp(distribution, y).sum())
-        assert evaluator.many(points)[0] == pytest.approx(expected.sum(axis=1), rel=1e-10)
+        assert evaluator(points)[0] == pytest.approx(expected.sum(axis=1), rel=1e-10)
         assert "EQ" not in evaluator.program.rules

@@ -128,7 +128,7 @@ def test_few_points_leave_decisions_and_intervals_unbiased():
 
 
 def test_a_trial_whose_weights_fail_their_check_goes_to_nuts(monkeypatch):
-    monkeypatch.setattr(Posterior, "is_sound", False)
+    monkeypatch.setattr(Posterior, "is_sound", property(lambda self: self.ess < 0))
     with pm.Model() as model:
         pm.Normal("old", pm.Normal("t"), 1, observed=0.0)
         pm.Normal("new", model["t"], 0.01, observed=0.0)

@@ -132,7 +132,9 @@ def test_each_look_has_the_density_of_a_model_built_on_its_data(seed):
     for stage, seen in zip(design.analyst.stages, [(2, 1, 0), (2, 2, 2)], strict=True):
         logp = logp_function(recipe.plain_model(data[0], outcomes_of(design, data), seen))
         expected = [float(logp(a=a, b=b)) for a, b in points]
-        assert stage.given(data).terms(points)[0] == pytest.approx(expected)
+        assert stage.given([data]).terms(np.arange(1), points.T[None])[0, 0] == pytest.approx(
+            expected
+        )
 
 
 @pytest.mark.parametrize("seed", SEEDS[:3])

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +21,13 @@ from pymc_npp.reading.observed import fill_gaps
 from pymc_npp.reading.power_model import Borrowing
 
 # Separate streams of random numbers under one seed.
-TRIALS, PILOTS, PLAN, ANALYSIS = range(4)
+TRIALS, PILOTS, PLAN = range(3)
 _TRIALS_INSPECTED = 8
+
+
+@lru_cache(maxsize=4)
+def _rising(count: int) -> Array:
+    return np.linspace(1, 2, count)
 
 
 class Trial(NamedTuple):
@@ -36,7 +42,7 @@ class Trial(NamedTuple):
     def checksum(self) -> float:
         """It changes with the data, and hardly at all with rounding."""
         values = np.concatenate([array.ravel() for array in self.versions[-1]]).astype(float)
-        return float(np.arctan(values) @ np.linspace(1, 2, len(values)))
+        return float(np.arctan(values) @ _rising(len(values)))
 
 
 class Supplied:
@@ -76,7 +82,8 @@ class Supplied:
                 "masked; for parts of a multivariate one, put NaN in the model's placeholder."
             )
         values = np.array(given, dtype=old.dtype, order="C")
-        if given.dtype != old.dtype and not np.allclose(values, given, rtol=1e-6, atol=0):
+        is_same = given.dtype == old.dtype or (values == given).all()
+        if not (is_same or np.allclose(values, given, rtol=1e-6, atol=0)):
             raise ValueError(f"{what} has values that are not {old.dtype}.")
         if self.unchanging is not None and not np.allclose(
             values[self.unchanging], old[self.unchanging]

@@ -1,8 +1,9 @@
 """The model at one analysis of a trial, as functions of its parameters and the trial's data."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,7 +12,9 @@ import xarray as xr
 from pymc_npp.analysis.conflict import likelihood_ratio
 from pymc_npp.analysis.likelihood_ratio import p_values
 from pymc_npp.analysis.quantity import DatasetLayout, posterior_variables
+from pymc_npp.backend.evaluator import Evaluator
 from pymc_npp.backend.graphs import Graph, frozen, reached
+from pymc_npp.backend.groups import WIDE, Groups
 from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.design.data.flow import DataFlow
@@ -23,6 +26,8 @@ from pymc_npp.reading.space import Space
 from pymc_npp.reading.variables import given_data, needed_parameters
 
 Data = Sequence[Array]
+
+_LARGEST_ROUNDING = 0.004  # in a log likelihood, and so as a share of a weight
 
 
 def analysed_variables(borrowing: Borrowing) -> list[Graph]:
@@ -97,52 +102,108 @@ class Stage:
         return self.space.evaluator(self._variables, self._inputs)
 
     @cached_property
-    def quantity(self) -> Callable[..., list[Array]]:
-        return self.space.evaluator(self._quantity, self._inputs)
+    def quantity(self) -> Evaluator:
+        stacked = pt.stack([each.astype("float64") for each in self._quantity])
+        return self.space.evaluator([stacked], self._inputs)
 
-    def given(self, data: Data, claim: int = 0) -> "Conditioned":
-        return Conditioned(self, data, claim)
+    def given(self, data_sets: Sequence[Data]) -> "Conditioned":
+        return Conditioned(self, data_sets)
 
 
 @dataclass(frozen=True)
 class Conditioned:
-    """A stage with its data: the `Problem` that the posterior's files solve."""
+    """A stage with the data of some trials: the `Problem` that the posterior's files solve.
+
+    A trial for which the grouped evaluation is not finite, or not precise, is evaluated alone.
+    """
 
     stage: Stage
-    data: Data
+    data: Sequence[Data]
+    single: bool = False
     claim: int = 0  # the element of the quantity
+    _functions: dict[Groups, Callable[..., Array]] = field(default_factory=dict)
 
-    def terms(self, points: Array) -> Array:
-        terms = self.stage.density.evaluate(points, None, self.data)[0]
+    @property
+    def count(self) -> int:
+        return len(self.data)
+
+    def using(self, single: bool, claim: int = 0) -> "Conditioned":
+        return replace(self, single=single, claim=claim)
+
+    def _of(self, groups: Groups) -> Callable[..., Array]:
+        if groups not in self._functions:
+            self._functions[groups] = groups.given(self.data)
+        return self._functions[groups]
+
+    def _rounded(self, trials: Array, points: Array, checked: slice) -> tuple[Array, Array]:
+        """The terms in single precision, and whether they are right at some of the points."""
+        double, single = (self._of(self.stage.density.terms_in_groups(k)) for k in (False, True))
+        terms = single(trials, points)
+        with np.errstate(invalid="ignore"):
+            gaps = np.abs(terms[..., checked] - double(trials, points[..., checked]))
+        return terms, gaps.max(axis=(1, 2)) < _LARGEST_ROUNDING
+
+    def suits_single(self, trials: Array, points: Array) -> bool:
+        is_right = self._rounded(trials, points, slice(None))[1]
+        return bool(is_right.mean() > 0.7 and self.stage.density.terms_in_groups().width >= WIDE)
+
+    def terms(self, trials: Array, points: Array) -> Array:
+        density, size = self.stage.density, points.shape[2]
+        if self.single:
+            terms, is_right = self._rounded(trials, points, slice(size // 8, None, 3 * size // 4))
+            terms[~is_right] = np.nan
+        else:
+            terms = self._of(density.terms_in_groups())(trials, points)
+        for at in _not_finite(terms):
+            terms[at] = density.evaluate(points[at].T, None, self.data[trials[at]])[0].T
+        return np.maximum(terms, LOG_LIKELIHOOD_FLOOR)
+
+    def slopes(self, trials: Array, points: Array, a0: Array) -> tuple[Array, Array]:
+        density, powers = self.stage.density, np.insert(a0, 0, 1, axis=1)
+        repeated = np.broadcast_to(powers[..., None], (*powers.shape, points.shape[2]))
+        found = self._of(density.slopes_in_groups(self.single))(trials, points, repeated)
+        for at in _not_finite(found):
+            parts: Any = density.evaluate(points[at].T, powers[at], self.data[trials[at]])
+            found[at] = np.hstack(parts).T
+        return np.maximum(found[:, : density.size], LOG_LIKELIHOOD_FLOOR), found[:, density.size :]
+
+    def quantity(self, trials: Array, points: Array) -> Array | None:
+        if not self.stage.has_quantity:
+            return None
+        found = self._of(self.stage.quantity.in_groups())(trials, points)
+        for at in _not_finite(found):
+            found[at] = self.stage.quantity(points[at].T, *self.data[trials[at]])[0].T
+        return found[:, self.claim]
+
+    def likelihood(self, points: Array) -> Array:
+        """Of every trial, at the same points."""
+        repeated = np.broadcast_to(points, (self.count, *points.shape))
+        trials, density = np.arange(self.count), self.stage.likelihood
+        if density.terms_in_groups().is_possible:
+            return self._of(density.terms_in_groups())(trials, repeated)[:, 0]
+        return np.array([density.evaluate(points.T, None, data)[0][:, 0] for data in self.data])
+
+    def terms_alone(self, trial: int, points: Array) -> Array:
+        terms = self.stage.density.evaluate(points, None, self.data[trial])[0]
         return np.maximum(terms.T, LOG_LIKELIHOOD_FLOOR)
 
-    def slopes(self, points: Array, a0: Array) -> tuple[Array, Array]:
-        terms, gradients = self.stage.density.evaluate(points, np.append(1.0, a0), self.data)
-        assert gradients is not None
-        return np.maximum(terms, LOG_LIKELIHOOD_FLOOR), gradients
-
-    def at(self, a0: Array) -> LogDensity:
+    def at(self, trial: int, a0: Array) -> LogDensity:
         # Compiled from the first trial, so that no result depends on how many came before.
         self.stage.density.expect_long_run()
-        return self.stage.density.at(np.append(1.0, a0), self.data)
+        return self.stage.density.at(np.append(1.0, a0), self.data[trial])
 
-    def starts(self, a0: Array, rng: np.random.Generator) -> Array:
-        return require_starts(self.stage.density, np.append(1.0, a0), rng, self.data)
+    def starts(self, trial: int, a0: Array, rng: np.random.Generator) -> Array:
+        return require_starts(self.stage.density, np.append(1.0, a0), rng, self.data[trial])
 
-    def is_improper(self, point: Array, a0: Array) -> bool:
-        return self.stage.density.is_level(point, np.append(1.0, a0), self.data)
+    def is_improper(self, trial: int, point: Array, a0: Array) -> bool:
+        return self.stage.density.is_level(point, np.append(1.0, a0), self.data[trial])
 
-    def conflict(self, point: Array, spread: Array) -> list[float]:
+    def conflict(self, trial: int, point: Array, spread: Array) -> list[float]:
         assert self.stage.conflict is not None
-        return p_values(self.stage.conflict.tests(point, spread, self.data))
+        return p_values(self.stage.conflict.tests(point, spread, self.data[trial]))
 
-    def quantity(self, points: Array) -> Array | None:
-        return (
-            self.stage.quantity(points, *self.data)[self.claim] if self.stage.has_quantity else None
-        )
-
-    def variables(self, points: Array) -> list[Array]:
-        return self.stage.variables(points, *self.data)
+    def variables(self, trial: int, points: Array) -> list[Array]:
+        return self.stage.variables(points, *self.data[trial])
 
     def dataset(self, variables: list[Array], a0: Callable[[], Array]) -> xr.Dataset:
         if (shape := self.stage.a0_shape) is not None:
@@ -150,4 +211,8 @@ class Conditioned:
         return self.stage.layout.dataset(variables)
 
     def work(self, point: Array) -> int:
-        return self.stage.density.work(point, self.data)
+        return self.stage.density.work(point, self.data[0])
+
+
+def _not_finite(values: Array) -> list[int]:
+    return list(np.flatnonzero(~np.isfinite(values).all(axis=(1, 2))))

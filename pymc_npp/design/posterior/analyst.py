@@ -1,25 +1,28 @@
-"""Analyse one data set at one stage, in every way that the design compares."""
+"""Analyse data sets at one stage, in every way that the design compares."""
 
 import hashlib
-from collections import OrderedDict
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_npp.common import Array
-from pymc_npp.design.data.simulation import ANALYSIS
 from pymc_npp.design.data.stages import Data, Stage
 from pymc_npp.design.plan.rules import Rule, as_bool
+from pymc_npp.design.posterior.batch import Batch, describe
 from pymc_npp.design.posterior.chains import by_chains
 from pymc_npp.design.posterior.factor import Factor, fixed_factor
 from pymc_npp.design.posterior.importance import Posterior, draw_points
 from pymc_npp.design.posterior.inference import Inference, Plan
 from pymc_npp.design.posterior.judging import Judge, draws_of
 from pymc_npp.design.posterior.planning import PILOT_TRIALS, make_plan
-from pymc_npp.design.posterior.records import Route, of_any_claim, record_type
+from pymc_npp.design.posterior.records import of_any_claim, record_type
 from pymc_npp.proposals.student import Proposal
+
+Reasons = dict[tuple[int, int], str]  # by data set and analysis
 
 _REMEMBERED = 50_000
 _PROBES, _TRUSTED = 4, 0.3
@@ -64,10 +67,10 @@ class Analyst:
     others: Sequence[tuple["Analyst", Callable[[Data], Data]]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._results: OrderedDict[Any, Array] = OrderedDict()
+        self._results: dict[Any, dict[bytes, Array]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_results": OrderedDict()}
+        return vars(self) | {"_results": {}}
 
     @property
     def count(self) -> int:
@@ -84,8 +87,8 @@ class Analyst:
     def plan(self, stage: int, pilots: Sequence[Data], rng: np.random.Generator) -> Plan:
         """The first few pilots are analysed. All of them show whether data repeat."""
         model = self.stages[stage]
-        problems = [model.given(data) for data in pilots[:PILOT_TRIALS]]
-        plan = make_plan(problems, self.factors, model.structure.pivots, self.interval, rng)
+        problem = model.given(pilots[:PILOT_TRIALS])
+        plan = make_plan(problem, self.factors, model.structure.pivots, self.interval, rng)
         others = [each.plan(stage, list(map(hand, pilots)), rng) for each, hand in self.others]
         plan = replace(plan, others=others)
         if len(pilots) <= PILOT_TRIALS:
@@ -93,114 +96,142 @@ class Analyst:
         probed = plan
         # Points from a fit that broke down might not tell likelihoods apart.
         if model.needs_only_likelihood and plan.efficiency > _TRUSTED:
-            z = rng.normal(size=(_PROBES, plan.start.factors.shape[2]))
-            probed = replace(plan, probes=plan.start.place(z, rng.normal(size=_PROBES))[0])
-        examples = {self._signature(stage, probed, data): data for data in pilots}
+            z = rng.normal(size=(1, 1 + plan.start.factors.shape[3], _PROBES))
+            probed = replace(plan, probes=plan.start.place(z[:, 1:], z[:, 0])[0][0])
+        examples = dict(zip(self._signatures(stage, probed, pilots), pilots, strict=True))
         return replace(probed, examples=examples) if len(examples) < len(pilots) else plan
 
-    def _signature(self, stage: int, plan: Plan, data: Data) -> bytes:
+    def _signatures(self, stage: int, plan: Plan, sets: Sequence[Data]) -> list[bytes]:
         """Equal for equal data and, where those repeat, for data with proportional likelihoods."""
         model = self.stages[stage]
-        if plan.probes is not None:
-            heights = model.likelihood.evaluate(plan.probes, None, data)[0][:, 0]
-            if np.isfinite(heights).all():
-                return (np.diff(heights).round(7) + 0).tobytes()
-        return _digest(model, data)
+        if plan.probes is None:
+            return [_digest(model, data) for data in sets]
+        with np.errstate(invalid="ignore"):
+            steps = np.diff(model.given(sets).likelihood(plan.probes)).round(7) + 0
+        return [
+            each.tobytes() if is_finite else _digest(model, data)
+            for each, is_finite, data in zip(steps, np.isfinite(steps).all(1), sets, strict=True)
+        ]
 
     def analyse(
-        self, scenario: int, stage: int, plan: Plan, data: Data, precision: Precision
-    ) -> tuple[Array, dict[int, str]]:
-        """Return a record for each analysis. One that failed has NaN, and a reason."""
-        records, own = self.blank(self.count), len(self.factors)
-        records[:own], reasons = self._analyse_own(scenario, stage, plan, data, precision)
-        for at, ((other, hand), its_plan) in enumerate(
-            zip(self.others, plan.others, strict=True), own
-        ):
-            try:
-                found, why = other.analyse(scenario, stage, its_plan, hand(data), precision.of(at))
-            except ValueError as error:
-                found, why = other.blank(1), {0: describe(error)}
-            # Another model's a0 is none of this one's.
-            names = [name for name in records.dtype.names or () if name != "a0"]
-            records[names][at] = found[names][0]
-            reasons |= {at: why[0]} if why else {}
+        self, scenario: int, stage: int, plan: Plan, sets: Sequence[Data], precision: Precision
+    ) -> tuple[Array, Reasons]:
+        """Return records by data set and analysis. One that failed has NaN, and a reason."""
+        records, own = self.blank(len(sets), self.count), len(self.factors)
+        analyse = partial(self._analyse_own, scenario, stage, plan, precision)
+        records[:, :own], reasons = self._apart(analyse, sets)
+        # Another model's a0 is none of this one's.
+        names = [name for name in records.dtype.names or () if name != "a0"]
+        for at, ((other, hand), its) in enumerate(zip(self.others, plan.others, strict=True), own):
+            analyse = partial(other._analyse_own, scenario, stage, its, precision.of(at), hand=hand)
+            found, why = other._apart(analyse, sets)
+            records[names][:, at] = found[names][:, 0]
+            reasons |= {(row, at): reason for (row, _), reason in why.items()}
         return records, reasons
+
+    def _apart(
+        self, analyse: Callable[[Sequence[Data]], tuple[Array, Reasons]], sets: Sequence[Data]
+    ) -> tuple[Array, Reasons]:
+        """Halve a batch that raises, until the data sets at fault stand alone."""
+        try:
+            return analyse(sets)
+        except Exception as error:  # the user's model or claim may raise anything
+            if len(sets) == 1:
+                why = {(0, analysis): describe(error) for analysis in range(len(self.factors))}
+                return self.blank(1, len(self.factors)), why
+        half = len(sets) // 2
+        (first, why), (rest, more) = (self._apart(analyse, s) for s in (sets[:half], sets[half:]))
+        return np.vstack([first, rest]), why | {(half + k, at): r for (k, at), r in more.items()}
 
     def _analyse_own(
-        self, scenario: int, stage: int, plan: Plan, data: Data, precision: Precision
-    ) -> tuple[Array, dict[int, str]]:
+        self,
+        scenario: int,
+        stage: int,
+        plan: Plan,
+        precision: Precision,
+        sets: Sequence[Data],
+        hand: Callable[[Data], Data] = list,
+    ) -> tuple[Array, Reasons]:
         """The random numbers follow from the signature, so that outcomes which tie decide alike."""
-        signature = self._signature(stage, plan, data)
-        data = plan.examples.get(signature, data)
-        if (
-            key := (scenario, stage, precision, _digest(self.stages[stage], data))
-        ) in self._results:
-            self._results.move_to_end(key)
-            return self._results[key], {}
-        rng = np.random.default_rng([self.seed, ANALYSIS, stage, int.from_bytes(signature)])
-        model, reasons = self.stages[stage], {}
-        inferences = [Inference(model.given(data, k), plan, rng) for k in range(model.claims)]
-        each = np.full((len(self.factors), model.claims), np.nan, record_type(len(self.own_a0)))
-        for index, claim in np.ndindex(each.shape):
-            factor, inference = plan.factors[index], inferences[claim]
-            threshold = precision.threshold(index, stage)
-            judge = Judge(
-                self.rule, stage, self.interval, self.draws, threshold, precision.settles_ties
-            )
-            try:
-                if not self.by_nuts:
-                    record, posterior = inference.analyse(factor, judge)
-                elif index or not self.joint_stages:
-                    record, posterior = inference.by_chains(factor, judge, insists=False)
-                else:
-                    posterior = self._as_written(stage, data, claim, inference.guess(factor), rng)
-                    record = judge(posterior, rng)[0]
-                each[index, claim] = (*record.values(), self._mean_a0(posterior))
-            except Exception as error:  # the user's rule may raise anything
-                reasons[index] = describe(error)
-        records = of_any_claim(each)
+        sets = list(map(hand, sets))
+        keys = self._signatures(stage, plan, sets)
+        if plan.examples:
+            sets = [plan.examples.get(key, data) for key, data in zip(keys, sets, strict=True)]
+        digests = keys if plan.probes is None else [_digest(self.stages[stage], d) for d in sets]
+        if sum(map(len, self._results.values())) > _REMEMBERED:
+            self._results.clear()
+        known = self._results.setdefault((scenario, stage, precision), {})
+        new = list({digest: k for k, digest in enumerate(digests) if digest not in known}.values())
+        most = plan.most_trials(plan.first_size(any(self.rule.functions(stage))))
+        failed: defaultdict[bytes, dict[int, str]] = defaultdict(dict)
+        fresh: dict[bytes, Array] = {}
+        for rows in np.array_split(new, -(-len(new) // most)) if new else ():
+            chosen = [sets[k] for k in rows], [keys[k] for k in rows]
+            found, why = self._infer(stage, plan, precision, *chosen)
+            fresh.update(zip([digests[k] for k in rows], found, strict=True))
+            for (row, analysis), reason in why.items():
+                failed[digests[rows[row]]][analysis] = reason
+        records = self.blank(len(sets), len(self.factors))
+        for row, digest in enumerate(digests):
+            records[row] = fresh[digest] if digest in fresh else known[digest]
         # The cause of a failure may pass.
-        if not reasons:
-            self._results[key] = records
-        if len(self._results) > _REMEMBERED:
-            self._results.popitem(last=False)
-        return records, reasons
+        known |= {digest: found for digest, found in fresh.items() if digest not in failed}
+        return records, {(k, at): r for k, d in enumerate(digests) for at, r in failed[d].items()}
 
-    def _mean_a0(self, posterior: Posterior) -> Array:
-        if len(posterior.a0):
-            return posterior.a0
-        is_parameter = np.isnan(self.own_a0).any()
-        return posterior.weights @ posterior.points.variables[-1] if is_parameter else self.own_a0
+    def _infer(
+        self, stage: int, plan: Plan, precision: Precision, sets: list[Data], keys: list[bytes]
+    ) -> tuple[Array, Reasons]:
+        model, reasons = self.stages[stage], Reasons()
+        shape = len(sets), len(self.factors), model.claims
+        each, problem = np.full(shape, np.nan, record_type(len(self.own_a0))), model.given(sets)
+        for claim in range(model.claims):
+            seeds = [f"{self.seed} {stage} {claim} ".encode() + key for key in keys]
+            inference = Inference(Batch(problem.using(plan.single, claim), seeds), plan)
+            for index, factor in enumerate(plan.factors):
+                aim = precision.threshold(index, stage), precision.settles_ties
+                judge = Judge(self.rule, self.own_a0, stage, self.interval, self.draws, *aim)
+                if index or not self.joint_stages:
+                    found, why = inference.analyse(factor, judge, self.by_nuts)
+                else:
+                    joint = Batch(self.joint_stages[stage].given(sets).using(False, claim), seeds)
+                    found, why = self._as_written(joint, partial(inference.guess, factor), judge)
+                each[:, index, claim] = found
+                reasons |= {(row, index): reason for row, reason in why.items()}
+        return of_any_claim(each), reasons
 
     def try_rule(self, stage: int, plan: Plan, data: Data, rng: np.random.Generator) -> None:
         """Raise whatever the rule's functions would, on draws that are only plausible."""
         for (other, hand), its_plan in zip(self.others, plan.others, strict=True):
             other.try_rule(stage, its_plan, hand(data), rng)
-        problem = self.stages[stage].given(data)
+        batch = Batch(self.stages[stage].given([data]), [rng.bytes(16)], raises=True)
         for factor in plan.factors:
-            Inference(problem, plan, rng).by_conflict(factor)
-        points = draw_points(problem, plan.start, plan.size, 1, plan.df, Route.POOL, rng)
-        posterior = Posterior(points, plan.factors[0], rng)
+            Inference(batch, plan).by_conflict(factor)
+        points = draw_points(batch, plan.start.repeated(np.arange(1)), plan.size, 1, plan.df)
+        posterior = Posterior(batch, points, plan.factors[0])
         for function in filter(None, self.rule.functions(stage)):
-            as_bool(function(draws_of(posterior, self.draws, rng)))
+            as_bool(function(*draws_of(posterior, 0, self.draws, [slice(0, plan.size)])))
 
     def _as_written(
-        self, stage: int, data: Data, claim: int, guess: Proposal, rng: np.random.Generator
-    ) -> Posterior:
+        self, batch: Batch, guess_for: Callable[[int], Proposal], judge: Judge
+    ) -> tuple[Array, dict[int, str]]:
         """NUTS on the model with its a0, which shares no approximation with the other route."""
-        joint = self.joint_stages[stage]
-        shared = joint.space.coordinates(self.stages[stage].space.parameters)
-        mean, root = joint.space.start.copy(), 1.5 * np.eye(len(joint.space.start))
-        mean[shared], root[np.ix_(shared, shared)] = guess.mean, guess.factor
-        points = by_chains(
-            joint.given(data, claim), NO_HISTORY, [Proposal(mean, root, 6.0)], self.draws, rng
-        )
-        return Posterior(points, NO_HISTORY, rng)
+        space, records = self.joint_stages[judge.stage].space, judge.blank(batch.problem.count)
+        shared = space.coordinates(self.stages[judge.stage].space.parameters)
+        for trial in range(len(records)):
+            with batch.isolating(trial):
+                guess, mean, root = (
+                    guess_for(trial),
+                    space.start.copy(),
+                    1.5 * np.eye(len(space.start)),
+                )
+                mean[shared], root[np.ix_(shared, shared)] = guess.mean, guess.factor
+                points = by_chains(
+                    batch, trial, NO_HISTORY, [Proposal(mean, root, 6.0)], self.draws
+                )
+                records[[trial]] = judge(Posterior(batch, points, NO_HISTORY))[0]
+        records[list(batch.reasons)] = np.nan
+        return records, batch.reasons
 
 
 def _digest(stage: Stage, data: Data) -> bytes:
     return hashlib.sha256(b"".join(data[index].tobytes() for index in stage.used)).digest()[:16]
-
-
-def describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"[:300]

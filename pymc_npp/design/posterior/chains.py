@@ -8,6 +8,7 @@ import numpy as np
 from pymc_npp.backend.sampler import LogDensity, is_finite, sample_nuts
 from pymc_npp.common import Array
 from pymc_npp.convergence import largest_rhat
+from pymc_npp.design.posterior.batch import Batch
 from pymc_npp.design.posterior.factor import Factor
 from pymc_npp.design.posterior.importance import MANY_RUNS, Points
 from pymc_npp.design.posterior.problem import Problem
@@ -19,19 +20,16 @@ _LARGEST_RHAT, _MOST_DIVERGENT = 1.05, 0.05
 
 
 def by_chains(
-    problem: Problem,
-    factor: Factor,
-    guesses: Sequence[Proposal],
-    draws: int,
-    rng: np.random.Generator,
+    batch: Batch, trial: int, factor: Factor, guesses: Sequence[Proposal], draws: int
 ) -> Points:
     """The chains start at each guess at a mode, and move where the first guess is spherical."""
-    density, guess = _marginal_density(problem, factor), guesses[0]
+    problem, rng = batch.problem, batch.generator(trial)
+    density, guess = _marginal_density(problem, trial, factor), guesses[0]
     tries = np.stack([rng.permutation(each.draw(128, rng)) for each in (guess, guesses[-1])], 1)
     usable = (x for x in np.concatenate(tries) if is_finite(density, x))
     starts = np.array(list(itertools.islice(usable, _CHAINS)))
     if len(starts) < _CHAINS:
-        starts = problem.starts(factor.prior_mean, rng)
+        starts = problem.starts(trial, factor.prior_mean, rng)
     # Each chain is cut into batches, whose means give the errors.
     each = -(-draws // MANY_RUNS) * MANY_RUNS // _CHAINS
     starts = guess.whiten(starts[:_CHAINS])[0]
@@ -42,18 +40,20 @@ def by_chains(
             and chains.divergent_share <= _MOST_DIVERGENT
         ):
             values = guess.color(chains.points.reshape(_CHAINS * each, -1))
-            history = problem.terms(values)[1:]
-            return Points(problem, values, np.zeros(len(values)), history, Route.NUTS, MANY_RUNS)
+            trials, ones = np.array([trial]), np.ones((1, len(values)))
+            history = problem.terms_alone(trial, values)[None, 1:]
+            quantity = problem.quantity(trials, points := values.T[None])
+            return Points(trials, points, 0 * ones, history, ones, quantity, Route.NUTS, MANY_RUNS)
     raise RuntimeError("NUTS did not converge: its R-hat or its divergences were too high.")
 
 
-def _marginal_density(problem: Problem, factor: Factor) -> LogDensity:
+def _marginal_density(problem: Problem, trial: int, factor: Factor) -> LogDensity:
     if len(factor.nodes) == 1:
-        return problem.at(factor.nodes[0])
+        return problem.at(trial, factor.nodes[0])
 
     def density(x: Array) -> tuple[float, Array]:
-        terms = problem.terms(x[None])[:, 0]
+        terms = problem.terms_alone(trial, x[None])[:, 0]
         log_factor, a0 = factor.exactly(terms[1:])
-        return terms[0] + log_factor, problem.at(a0)(x)[1]
+        return terms[0] + log_factor, problem.at(trial, a0)(x)[1]
 
     return density

@@ -6,14 +6,14 @@ the mean taken under a0's prior. So another prior for a0 is only another M.
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.convergence import log_sum_exp, normalized
 from pymc_npp.nodes import Nodes
-from pymc_npp.reading.discount import Discount, Evidence
+from pymc_npp.reading.discount import Discount
 from pymc_npp.resampling import systematic
 
 _TABLE_SIZE, _QUANTILES = 900, 128
@@ -23,10 +23,13 @@ _DEFENSIVE_SHARE = 0.25
 _MOST_SUMMED, _NODES = 64, 4096
 
 
+Bits = Callable[[], Array]  # it gives each trial a random integer
+
+
 class Marginalized(NamedTuple):
-    log_factor: Array  # log M at each point
-    mean: Callable[[Array], Array]  # of a0, from the points' weights
-    draw: Callable[[Array, np.random.Generator], Array]  # a0 at some of the points
+    log_factor: Array  # log M: (trial, point)
+    mean: Callable[[Array], Array]  # of each trial's a0, from the points' weights
+    draw: Callable[[int, Array, np.random.Generator], Array]  # a0 at some points of one trial
 
 
 class Moments(NamedTuple):
@@ -56,35 +59,34 @@ class Factor:
         """What the proposals are fitted to."""
         return [fixed_factor(a0) for a0 in self.anchors] or [self]
 
-    def chosen(self, log_base: Array, log_likelihood: Array, p_values: Any) -> "Factor":
-        """The fixed a0 that a rule takes from some weighted points, or else itself."""
-        if self.rule is None:
-            return self
-        return fixed_factor(self.rule.choose(Evidence(p_values, log_base, log_likelihood)))
-
     def moments_at(self, log_likelihood: Array) -> Moments:
         """`log_likelihood` has a row for each point."""
         count, sources = log_likelihood.shape
         mean = self.nodes.repeat(count, axis=0)
-        return Moments(log_likelihood @ self.nodes[0], mean, np.zeros((count, sources, sources)))
+        return Moments(
+            (log_likelihood * mean).sum(axis=1), mean, np.zeros((count, sources, sources))
+        )
 
     def exactly(self, log_likelihood: Array) -> tuple[float, Array]:
         """Return log M and the mean of a0, at one point."""
         exponents = self.log_weights + self.nodes @ log_likelihood
         return float(log_sum_exp(exponents)), normalized(exponents) @ self.nodes
 
-    def marginalize(self, log_likelihood: Array, rng: np.random.Generator) -> Marginalized:
-        """`log_likelihood` has a row for each source."""
-        [a0] = self.nodes
-        return Marginalized(
-            a0 @ log_likelihood, lambda _: a0, lambda at, _: np.tile(a0, (len(at), 1))
-        )
+    def marginalize(self, log_likelihood: Array, bits: Bits) -> Marginalized:
+        """`log_likelihood` is (trial, source, point)."""
+        return at_fixed(self.nodes.repeat(len(log_likelihood), axis=0), log_likelihood)
 
     def focused(self, log_likelihood: Array, rng: np.random.Generator) -> "Factor":
         """Return the same integral, made precise where these values of l are typical."""
         result = copy.copy(self)
         result.typical = self.moments_at(log_likelihood.T).mean.mean(axis=0)
         return result
+
+
+def at_fixed(a0: Array, log_likelihood: Array) -> Marginalized:
+    """Each trial has its own row of `a0`."""
+    log_factor = (a0[:, None] @ log_likelihood)[:, 0]
+    return Marginalized(log_factor, lambda _: a0, lambda row, at, _: np.tile(a0[row], (len(at), 1)))
 
 
 def fixed_factor(a0: Array) -> Factor:
@@ -114,26 +116,26 @@ def factor_of(discount: Discount) -> Factor:
 
 def _moments(nodes: Array, log_weights: Array, log_likelihood: Array) -> Moments:
     """`nodes` has a row for each source."""
-    exponents = log_likelihood @ nodes + log_weights
+    exponents = (log_likelihood[:, None] @ nodes)[:, 0] + log_weights
     log_total = log_sum_exp(exponents, axis=1)
     shares = np.exp(exponents - log_total[:, None])
-    mean = shares @ nodes.T
+    mean = (shares[:, None] @ nodes.T)[:, 0]
     squares = (nodes * shares[:, None]) @ nodes.T
     return Moments(log_total, mean, squares - mean[:, :, None] * mean[:, None])
 
 
 def _summed(nodes: Array, exponents: Array) -> Marginalized:
-    """Each point has its own nodes, (source, node, point), and their terms of log M."""
-    top = exponents.max(axis=0)
-    shares = np.exp(np.maximum(exponents - top, -60))
-    total = shares.sum(axis=0)
+    """Each point has its own nodes, (trial, source, node, point), and their terms of log M."""
+    top = exponents.max(axis=1)
+    shares = np.exp(np.maximum(exponents - top[:, None], -60))
+    total = shares.sum(axis=1)
 
-    def draw(at: Array, rng: np.random.Generator) -> Array:
-        below = np.cumsum(shares[:-1, at], axis=0) < rng.random(len(at)) * total[at]
-        return np.asarray(nodes[:, below.sum(axis=0), at].T)
+    def draw(row: int, at: Array, rng: np.random.Generator) -> Array:
+        below = np.cumsum(shares[row][:-1, at], axis=0) < rng.random(len(at)) * total[row, at]
+        return np.asarray(nodes[row][:, below.sum(axis=0), at].T)
 
     def mean(weights: Array) -> Array:
-        return np.asarray(np.einsum("snp,np->s", nodes, shares * (weights / total)))
+        return np.asarray(np.vecdot(nodes, (shares * (weights / total)[:, None])[:, None]).sum(2))
 
     return Marginalized(top + np.log(total), mean, draw)
 
@@ -144,9 +146,9 @@ class _Summed(Factor):
     def moments_at(self, log_likelihood: Array) -> Moments:
         return _moments(self.nodes.T, self.log_weights, log_likelihood)
 
-    def marginalize(self, log_likelihood: Array, rng: np.random.Generator) -> Marginalized:
+    def marginalize(self, log_likelihood: Array, bits: Bits) -> Marginalized:
         exponents = self.log_weights[:, None] + self.nodes @ log_likelihood
-        shape = (len(log_likelihood), *exponents.shape)
+        shape = (*log_likelihood.shape[:2], *exponents.shape[1:])
         return _summed(np.broadcast_to(self.nodes.T[..., None], shape), exponents)
 
 
@@ -177,19 +179,21 @@ class _Tabulated(Factor):
         )
         return Moments(log_factor[:, 0], mean, variance[..., None])
 
-    def marginalize(self, log_likelihood: Array, rng: np.random.Generator) -> Marginalized:
-        [values], (low, high) = log_likelihood, self._ends
+    def marginalize(self, log_likelihood: Array, bits: Bits) -> Marginalized:
+        values, (low, high) = log_likelihood[:, 0], self._ends
         position = (np.arcsinh(values - self._center) - low) * ((_TABLE_SIZE - 1) / (high - low))
         cell = position.clip(0, _TABLE_SIZE - 2).astype(np.intp)
         # The slope of log M is the mean of a0.
         slope = self._slope.take(cell)
 
-        def draw(at: Array, rng: np.random.Generator) -> Array:
-            rows = (position[at] + rng.random(len(at))).clip(0, _TABLE_SIZE - 1).astype(np.intp)
+        def draw(row: int, at: Array, rng: np.random.Generator) -> Array:
+            rows = (
+                (position[row, at] + rng.random(len(at))).clip(0, _TABLE_SIZE - 1).astype(np.intp)
+            )
             return self._quantiles[rows, rng.integers(_QUANTILES, size=len(at)), None].astype(float)
 
         log_factor = self._log_factor.take(cell) + slope * (values - self._grid.take(cell))
-        return Marginalized(log_factor, lambda weights: np.array([weights @ slope]), draw)
+        return Marginalized(log_factor, lambda weights: np.vecdot(weights, slope)[:, None], draw)
 
 
 class _Sampled(Factor):
@@ -218,11 +222,10 @@ class _Sampled(Factor):
         result.typical = needed @ self.nodes
         return result
 
-    def marginalize(self, log_likelihood: Array, rng: np.random.Generator) -> Marginalized:
-        count, strata = log_likelihood.shape[1], self._bank.shape[1] // _NODES_EACH
-        columns = (rng.integers(strata) + np.arange(count)) % strata
-        bank = (
-            self._bank[:, : strata * _NODES_EACH].reshape(-1, _NODES_EACH, strata).take(columns, 2)
-        )
-        exponents = bank[-1] + np.einsum("snp,sp->np", bank[:-1], log_likelihood)
-        return _summed(bank[:-1], exponents - np.log(_NODES_EACH))
+    def marginalize(self, log_likelihood: Array, bits: Bits) -> Marginalized:
+        count, strata = log_likelihood.shape[2], self._bank.shape[1] // _NODES_EACH
+        columns = (bits()[:, None] + np.arange(count)) % strata
+        bank = self._bank[:, : strata * _NODES_EACH].reshape(-1, _NODES_EACH, strata)
+        bank = np.stack([bank.take(each, 2) for each in columns])
+        exponents = bank[:, -1] + (bank[:, :-1] * log_likelihood[:, :, None]).sum(axis=1)
+        return _summed(bank[:, :-1], exponents - np.log(_NODES_EACH))

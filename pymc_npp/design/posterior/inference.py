@@ -1,25 +1,31 @@
-"""One trial's posterior, with as many points as its decision needs (Gandy, 2009).
+"""The posteriors of many trials, each with as many points as its decision needs (Gandy, 2009).
 
 Newton's method fits a proposal. An importance sample from it starts small, and grows while its
 estimates are rough or its decision is in doubt. If its weights fail their check the proposal is
-refitted to them, and if that fails too, NUTS takes over.
+refitted to them, and if that fails too, NUTS takes over. Trials that need the same go on together.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pymc_npp.common import Array
+from pymc_npp.design.posterior.batch import Batch, ByTrial
 from pymc_npp.design.posterior.chains import by_chains
 from pymc_npp.design.posterior.factor import Factor, fixed_factor
 from pymc_npp.design.posterior.importance import MANY_RUNS, Points, Posterior, draw_points, pooled
 from pymc_npp.design.posterior.judging import PARTS, Judge
 from pymc_npp.design.posterior.laplace import Normals, fit
-from pymc_npp.design.posterior.problem import Problem
-from pymc_npp.design.posterior.records import Record, Route
+from pymc_npp.design.posterior.records import Route
 from pymc_npp.proposals.fitting import flattened
 from pymc_npp.proposals.student import Proposal
+from pymc_npp.reading.discount import Evidence
+
+Kept = TypeVar("Kept", bound=ByTrial)
 
 _LARGEST = 2**15  # points, or eight times as many to settle a tie
 _FEWEST_FOR_FUNCTIONS, _FEWEST_TO_REFIT = 1024, 2048
@@ -27,6 +33,7 @@ _MOST_REFITS, _POOR_EFFICIENCY, _HEAVY_TAILS = 8, 0.15, 4.0
 _LONGER_CHAINS = 8
 # Where proposals are this good, one Newton step from another a0's fit often does.
 GOOD_EFFICIENCY, _NEAR_SLACK = 0.6, 2.0
+_MOST_ENTRIES = 400_000  # of the arrays of one step
 
 
 @dataclass(frozen=True)
@@ -39,116 +46,173 @@ class Plan:
     df: float  # of the proposal
     slack: float  # of the first fit
     efficiency: float  # the share of points that are effective
+    single: bool  # whether single precision serves
     # Where data often repeat: points that tell likelihoods apart, and a data set for some.
     probes: Array | None = None
     examples: dict[bytes, Sequence[Array]] = field(default_factory=dict)
     others: Sequence["Plan"] = ()  # for the models that are compared
 
+    def first_size(self, has_function: bool) -> int:
+        return max(self.size, _FEWEST_FOR_FUNCTIONS * has_function)
+
+    def most_trials(self, size: int) -> int:
+        """That one step may take, with so many points each."""
+        _, nodes, dimension, free = self.start.factors.shape
+        entries = max(size * (dimension + 4 * self.start.a0.size), 2 * nodes * dimension * free)
+        return max(1, _MOST_ENTRIES // entries)
+
+
+class _Step(NamedTuple):
+    """A sample that some trials need."""
+
+    fits: list[Normals]  # for each part
+    size: int
+    is_rough: bool  # whether the fits could be better
+    refits: int = 0
+
+    def take(self, rows: Any) -> "_Step":
+        return self._replace(fits=[each.take(rows) for each in self.fits])
+
 
 class Inference:
-    """The posteriors of one data set, under each discount. They share their work."""
+    """The posteriors under each discount. They share their fits and their first samples."""
 
-    def __init__(self, problem: Problem, plan: Plan, rng: np.random.Generator) -> None:
-        self._problem, self._plan, self._rng = problem, plan, rng
-        self._latest = plan.start
+    def __init__(self, batch: Batch, plan: Plan) -> None:
+        self._batch, self._plan, self._all = batch, plan, np.arange(batch.problem.count)
         self._fits: dict[Hashable, Normals] = {}
         self._samples: dict[Hashable, Points] = {}
-        self._finished: dict[Hashable, tuple[Record, Posterior]] = {}
+        self._finished: dict[Hashable, tuple[Array, dict[int, str]]] = {}
 
-    def analyse(self, factor: Factor, judge: Judge) -> tuple[Record, Posterior]:
-        factor = self.by_conflict(factor)
+    def analyse(self, factor: Factor, judge: Judge, by_nuts: bool) -> tuple[Array, dict[int, str]]:
+        """Return a record for each trial, and the reasons of those that failed."""
         if (key := (_key(factor), judge)) not in self._finished:
-            self._finished[key] = self._sampled(factor, judge)
+            records, self._batch.reasons = judge.blank(len(self._all)), {}
+            for each, trials in self.by_conflict(factor):
+                if not by_nuts or each.rule is not None:
+                    self._by_samples(each, judge, trials, records)
+                for trial in trials.tolist() if by_nuts else ():
+                    own = each if each.rule is None else fixed_factor(records["a0"][trial].copy())
+                    self._by_chains(own, judge, trial, records, insists=False)
+            records[list(self._batch.reasons)] = np.nan
+            self._finished[key] = records, self._batch.reasons
         return self._finished[key]
 
-    def by_conflict(self, factor: Factor) -> Factor:
-        """The fixed a0 of a rule that needs no sample, since it goes by the conflict check."""
+    def by_conflict(self, factor: Factor) -> list[tuple[Factor, Array]]:
+        """Group the trials by the a0 of a rule that needs no sample, as it goes by the check."""
         if factor.rule is None or factor.rule.needs_c:
-            return factor
-        normals = self._fit(factor.parts[0])
-        mode = normals.means[normals.log_masses.argmax()]
-        return factor.chosen(
-            np.empty(0), np.empty(0), lambda: self._problem.conflict(mode, normals.spread)
-        )
+            return [(factor, self._all)]
+        normals, groups = self._fit(factor.parts[0], self._all), dict[Any, list[int]]()
+        for trial, at in enumerate(
+            zip(normals.central(normals.means), normals.spread, strict=True)
+        ):
+            with self._batch.isolating(trial):
+                a0 = factor.rule.choose(Evidence(partial(self._batch.problem.conflict, trial, *at)))
+                groups.setdefault(tuple(a0), []).append(trial)
+        return [(fixed_factor(np.array(a0)), np.array(trials)) for a0, trials in groups.items()]
 
-    def _fit(self, part: Factor, afresh: bool = False) -> Normals:
-        if afresh or _key(part) not in self._fits:
-            start = replace(self._fits.get(_key(part), self._latest), a0=part.typical)
-            is_near = self._fits and start.pivot is None and self._plan.efficiency > GOOD_EFFICIENCY
-            slack = 1.0 if afresh else _NEAR_SLACK if is_near else self._plan.slack
-            self._fits[_key(part)] = self._latest = fit(self._problem, part, start, slack)
-        return self._fits[_key(part)]
+    @cached_property
+    def _first(self) -> Normals:
+        """The fits for the first discount, from which all others start."""
+        plan, part = self._plan, self._plan.factors[0].parts[0]
+        start = replace(plan.start, a0=part.typical[None]).repeated(self._all)
+        return fit(self._batch.problem, part, start, plan.slack)
 
-    def _sample(self, part: Factor, normals: Normals, size: int, runs: int) -> Points:
-        """`normals` are the part's own fit, or else were refitted to its weights."""
-        if normals is not self._fits[_key(part)]:
-            route, df = Route.OWN_POOL, _HEAVY_TAILS
-            return draw_points(self._problem, normals, size, runs, df, route, self._rng)
-        if (key := (_key(part), size, runs)) not in self._samples:
-            route, df = Route.POOL, self._plan.df
-            self._samples[key] = draw_points(
-                self._problem, normals, size, runs, df, route, self._rng
-            )
-        return self._samples[key]
+    def _fit(self, part: Factor, trials: Array) -> Normals:
+        def make(new: Array) -> Normals:
+            start = replace(self._first.of(new), a0=np.tile(part.typical, (len(new), 1)))
+            is_near = start.pivot is None and self._plan.efficiency > GOOD_EFFICIENCY
+            return fit(self._batch.problem, part, start, _NEAR_SLACK if is_near else 1)
 
-    def _sampled(self, factor: Factor, judge: Judge) -> tuple[Record, Posterior]:
-        rng, plan, parts = self._rng, self._plan, factor.parts
-        for _, earlier in reversed(self._finished.values()) if len(parts) == 1 else ():
-            is_weighted = earlier.points.route is not Route.NUTS
-            if is_weighted and (posterior := Posterior(earlier.points, factor, rng)).is_sound:
-                record, shortfall = judge(posterior, rng)
-                if shortfall <= 1:
-                    return record, posterior
-        fits = [self._fit(part) for part in parts]
-        size = max(plan.size, _FEWEST_FOR_FUNCTIONS * judge.has_function)
-        largest = _power_of_two(max(_LARGEST * (1 + 7 * judge.settles_ties), 4 * judge.draws))
-        refits, is_rough = 0, plan.slack > 1 or len(self._fits) > 1
-        while True:
-            runs = MANY_RUNS if size >= _LARGEST else PARTS if judge.has_function else 1
-            samples = [self._sample(*each, size, runs) for each in zip(parts, fits, strict=True)]
-            posterior = Posterior(pooled(samples, fits, factor), factor, rng)
-            shortfall = 3.0
-            if posterior.is_sound:
-                record, shortfall = judge(posterior, rng)
-                if shortfall <= 1 or (size >= largest and posterior.ess >= judge.draws / 2):
-                    return record, posterior
-            is_poor = posterior.efficiency < _POOR_EFFICIENCY or not posterior.is_sound
-            may_refit = size >= _FEWEST_TO_REFIT and refits < _MOST_REFITS and fits[0].pivot is None
-            if is_poor and may_refit:
-                alone = [Posterior(*each, rng) for each in zip(samples, parts, strict=True)]
-                fits, refits = list(map(_refitted, alone, fits)), refits + 1
-                size = min(size * (1 + refits % 2), largest)
-            elif size < largest:
-                if is_rough and not refits:
-                    fits, is_rough = [self._fit(part, afresh=True) for part in parts], False
-                size = min(size * _power_of_two(min(shortfall, 16)), largest)
-            elif factor.rule is None:
-                return self.by_chains(factor, judge, insists=True)
+        if _key(part) == _key(self._plan.factors[0].parts[0]):
+            return self._first.of(trials)
+        return _kept(self._fits, part, trials, make)
+
+    def _by_samples(self, factor: Factor, judge: Judge, trials: Array, records: Array) -> None:
+        # A discount's posterior may be near enough to an earlier one's to use its points.
+        earlier = [_key(part) for each in self._plan.factors for part in each.parts]
+        for key in dict.fromkeys([_key(factor), *earlier]) if len(factor.parts) == 1 else ():
+            known = self._samples.get(key)
+            if known and len(shared := np.intersect1d(trials, known.trials)):
+                records[shared], shortfall = judge(Posterior(self._batch, known.of(shared), factor))
+                trials = np.setdiff1d(trials, shared[shortfall <= 1])
+        if not len(trials):
+            return
+        fits, size = [self._fit(p, trials) for p in factor.parts], self._plan.first_size
+        is_rough = self._plan.slack > 1 or list(map(_key, factor.parts)) != earlier[:1]
+        steps = [_Step(fits, size(judge.has_function), is_rough)]
+        while steps:
+            step = steps.pop()
+            if len(step.fits[0].trials) > (most := self._plan.most_trials(step.size)):
+                steps += [step.take(slice(most, None)), step.take(slice(most))]
             else:
-                raise RuntimeError("Importance sampling failed, so the rule has no a0.")
+                steps += self._take(step, factor, judge, records)
 
-    def by_chains(self, factor: Factor, judge: Judge, insists: bool) -> tuple[Record, Posterior]:
+    def _sample(self, step: _Step, part: Factor, normals: Normals, judge: Judge) -> Points:
+        runs = MANY_RUNS if step.size >= _LARGEST else PARTS if judge.has_function else 1
+        if step.refits:
+            return draw_points(self._batch, normals, step.size, runs, _HEAVY_TAILS, Route.OWN_POOL)
+
+        def make(new: Array) -> Points:
+            return draw_points(self._batch, normals.of(new), step.size, runs, self._plan.df)
+
+        is_first = step.size == self._plan.first_size(judge.has_function)
+        return _kept(self._samples if is_first else {}, part, normals.trials, make)
+
+    def _take(self, step: _Step, factor: Factor, judge: Judge, records: Array) -> Iterator[_Step]:
+        """Judge one sample of each trial, and yield what those that fall short need next."""
+        batch, parts, (fits, size, is_rough, refits) = self._batch, factor.parts, step
+        samples = [self._sample(step, *each, judge) for each in zip(parts, fits, strict=True)]
+        posterior, trials = Posterior(batch, pooled(samples, fits, factor), factor), fits[0].trials
+        records[trials], shortfall = judge(posterior)
+        largest = _power_of_two(max(_LARGEST * (1 + 7 * judge.settles_ties), 4 * judge.draws))
+        is_full = posterior.is_sound & (posterior.ess >= judge.draws / 2) & (size >= largest)
+        is_short = ~(shortfall <= 1) & ~is_full
+        is_poor = is_short & ((posterior.efficiency < _POOR_EFFICIENCY) | ~posterior.is_sound)
+        may_refit = size >= _FEWEST_TO_REFIT and refits < _MOST_REFITS and fits[0].pivot is None
+        if may_refit and is_poor.any():
+            alone = [
+                Posterior(batch, s.take(is_poor), p) for s, p in zip(samples, parts, strict=True)
+            ]
+            better = list(map(_refitted, alone, step.take(is_poor).fits))
+            yield _Step(better, min(size * (2 - refits % 2), largest), False, refits + 1)
+            is_short &= ~is_poor
+        if size >= largest:
+            for trial in trials[is_short].tolist():
+                self._by_chains(factor, judge, trial, records, insists=True)
+        elif is_short.any():
+            fits = step.take(is_short).fits
+            fits = list(map(partial(fit, batch.problem), parts, fits)) if is_rough else fits
+            growth = 2 ** np.ceil(np.log2(np.fmin(shortfall[is_short], 16)))
+            for times in np.unique(growth).tolist():
+                yield _Step(fits, min(size * int(times), largest), False, refits).take(
+                    growth == times
+                )
+
+    def _by_chains(
+        self, factor: Factor, judge: Judge, trial: int, records: Array, insists: bool
+    ) -> None:
         """With `insists`, a decision in doubt gets a longer run."""
-        if factor.rule is not None:
-            factor = fixed_factor(self.analyse(factor, judge)[1].a0)
-        guesses = [self.guess(part) for part in factor.parts]
-        for draws in (judge.draws, _LONGER_CHAINS * judge.draws):
-            points = by_chains(self._problem, factor, guesses, draws, self._rng)
-            posterior = Posterior(points, factor, self._rng)
-            record, shortfall = judge(posterior, self._rng)
-            if shortfall < 4 or not insists:
-                break
-        assert not np.isnan(record["success"])
-        return record, posterior
+        if trial in self._batch.reasons:
+            return
+        with self._batch.isolating(trial):
+            if factor.rule is not None:
+                raise RuntimeError("Importance sampling failed, so the rule has no a0.")
+            guesses = [self.guess(part, trial) for part in factor.parts]
+            for draws in (judge.draws, _LONGER_CHAINS * judge.draws):
+                points = by_chains(self._batch, trial, factor, guesses, draws)
+                records[[trial]], shortfall = judge(Posterior(self._batch, points, factor))
+                if shortfall[0] < 4 or not insists:
+                    break
 
-    def guess(self, factor: Factor) -> Proposal:
-        normals = self._fit(factor, afresh=True)
+    def guess(self, part: Factor, trial: int) -> Proposal:
+        normals = fit(self._batch.problem, part, self._fit(part, np.array([trial])))
         if normals.pivot is None:
-            mean, covariance = normals.means[0], normals.factors[0] @ normals.factors[0].T
+            mean, covariance = normals.means[0, 0], (normals.factors @ normals.factors.mT)[0, 0]
         else:
-            shape = (_FEWEST_TO_REFIT, normals.factors.shape[2])
-            values = normals.place(self._rng.normal(size=shape), self._rng.normal(size=shape[0]))[0]
-            mean, covariance = values.mean(axis=0), np.cov(values.T)
+            shape = (1, 1 + normals.factors.shape[3], _FEWEST_TO_REFIT)
+            z = self._batch.generator(trial).normal(size=shape)
+            [values], _ = normals.place(z[:, 1:], z[:, 0])
+            mean, covariance = values.mean(axis=1), np.cov(values)
         covariance += 1e-9 * np.diag(np.diag(covariance))
         return Proposal(mean, 1.3 * np.linalg.cholesky(covariance), df=6.0)
 
@@ -159,19 +223,28 @@ def _key(factor: Factor) -> Hashable:
     return factor.nodes.tobytes() if is_fixed else factor
 
 
+def _kept(
+    store: dict[Hashable, Kept], part: Factor, trials: Array, make: Callable[[Array], Kept]
+) -> Kept:
+    """Make what a part does not yet have for these trials."""
+    if (old := store.get(_key(part))) is None:
+        store[_key(part)] = make(trials)
+    elif len(new := np.setdiff1d(trials, old.trials)):
+        store[_key(part)] = old.joined(make(new))
+    return store[_key(part)].of(trials)
+
+
 def _power_of_two(least: float) -> int:
     return int(2 ** np.ceil(np.log2(least)))
 
 
 def _refitted(posterior: Posterior, normals: Normals) -> Normals:
     """Match the weighted moments, with the weights tempered if too few count."""
-    if not posterior.ess:
-        return normals
-    values = posterior.points.values
-    weights = flattened(posterior.log_weights, 10 * (values.shape[1] + 2))
-    mean = weights @ values
-    try:
-        factor = np.linalg.cholesky(((values - mean).T * weights) @ (values - mean))
-    except np.linalg.LinAlgError:
-        return normals
-    return replace(normals, means=mean[None], factors=factor[None])
+    means, factors = normals.means.copy(), normals.factors.copy()
+    for row in np.flatnonzero(posterior.ess):
+        values = posterior.points.values[row].T
+        weights = flattened(posterior.log_weights[row], 10 * (values.shape[1] + 2))
+        centered = values - (mean := weights @ values)
+        with suppress(np.linalg.LinAlgError):
+            factors[row], means[row] = np.linalg.cholesky((centered.T * weights) @ centered), mean
+    return replace(normals, means=means, factors=factors)

@@ -1,14 +1,18 @@
-"""Apply the rule to a weighted sample, and say how many more points it needs."""
+"""Apply the rule to weighted samples, and say how many more points each needs."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from pymc_npp.analysis.claims import Claim
-from pymc_npp.design.plan.rules import Decide, Rule, as_bool
+from pymc_npp.common import Array
+from pymc_npp.design.plan.rules import Rule, as_bool
 from pymc_npp.design.posterior.importance import Posterior
-from pymc_npp.design.posterior.records import DOUBTFUL_ERRORS, FIELDS, STOPS, Record
+from pymc_npp.design.posterior.records import DOUBTFUL_ERRORS, STOPS, record_type
+from pymc_npp.resampling import systematic
 
 PARTS = 4  # of a sample, on each of which a rule that is a function is tried
 _USUAL_DRAWS = 4000
@@ -16,11 +20,13 @@ _OFF_AXIS = 0.2  # of the weight of one point: the error in placing a turn betwe
 ESTIMATE_ERROR = 0.03  # in posterior sds
 # A decision in doubt is pursued until its probability has this error, or this share of the tail.
 _PROBABILITY_ERROR, _TAIL_SHARE = 0.0016, 0.07
+_UNSOUND = 3.0  # the shortfall of a sample that cannot be judged
 
 
 @dataclass(frozen=True)
 class Judge:
     rule: Rule = field(compare=False)
+    own_a0: Array = field(compare=False)  # the model's, or NaN if it is random
     stage: int
     interval: float
     draws: int
@@ -31,99 +37,115 @@ class Judge:
     def has_function(self) -> bool:
         return any(self.rule.functions(self.stage))
 
-    def __call__(self, posterior: Posterior, rng: np.random.Generator) -> tuple[Record, float]:
-        """Return the record, and the factor by which the sample falls short. At most 1 will do."""
-        record = dict.fromkeys(FIELDS, np.nan)
-        record["route"], shortfall = posterior.points.route, 0.0
-        if posterior.points.quantity is not None:
-            shortfall = (self._summarize(posterior, record) / ESTIMATE_ERROR) ** 2
-        win, loss = self.rule.bounds(self.stage)
-        probability, error = record["probability"], record["error"]
-        record["success"] = win is not None and probability >= win
-        record["futility"] = loss is not None and probability < loss
-        for bound in (win if self.threshold is None else self.threshold, loss):
-            if bound is not None and abs(probability - bound) < DOUBTFUL_ERRORS * error:
-                enough = min(_PROBABILITY_ERROR, _TAIL_SHARE * min(bound, 1 - bound) + 1e-6)
-                shortfall = max(
-                    shortfall, 4 if self.settles_ties else min((error / enough) ** 2, 4)
-                )
-        shortfall *= self.draws / _USUAL_DRAWS if not self.settles_ties else 1
-        if self.has_function and (shortfall <= 1 or posterior.ess >= self.draws / 2):
-            shortfall = max(shortfall, self._call_functions(posterior, record, rng))
-        elif self.has_function:
-            record["success"] = np.nan
-        return record, shortfall
+    def blank(self, count: int) -> Array:
+        return np.full(count, np.nan, record_type(len(self.own_a0)))
 
-    def _summarize(self, posterior: Posterior, record: Record) -> float:
-        """Return the error of the estimate, in sds."""
+    @np.errstate(all="ignore")
+    def __call__(self, posterior: Posterior) -> tuple[Array, Array]:
+        """Return records, and the factor by which each sample falls short. At most 1 will do."""
+        batch, trials = posterior.batch, posterior.points.trials.tolist()
+        records, shortfall, is_sound = self.blank(len(trials)), 0.0, posterior.is_sound
+        records["route"], records["a0"] = posterior.points.route, self._mean_a0(posterior)
+        if posterior.points.quantity is not None:
+            shortfall = (self._summarize(posterior, records) / ESTIMATE_ERROR) ** 2
+            for row in np.flatnonzero(is_sound & ~np.isfinite(records["estimate"])):
+                with batch.isolating(trials[row]):
+                    raise ValueError("The quantity is NaN or infinite at some posterior draws.")
+        win, loss = self.rule.bounds(self.stage)
+        probability, error = records["probability"], records["error"]
+        records["success"] = win is not None and probability >= win
+        records["futility"] = loss is not None and probability < loss
+        for bound in (win if self.threshold is None else self.threshold, loss):
+            if bound is not None:
+                enough = min(_PROBABILITY_ERROR, _TAIL_SHARE * min(bound, 1 - bound) + 1e-6)
+                wanted = 4 if self.settles_ties else np.minimum((error / enough) ** 2, 4)
+                in_doubt = np.abs(probability - bound) < DOUBTFUL_ERRORS * error
+                shortfall = np.maximum(shortfall, np.where(in_doubt, wanted, 0))
+        shortfall *= self.draws / _USUAL_DRAWS if not self.settles_ties else 1
+        found = np.where(is_sound, shortfall, _UNSOUND)
+        if self.has_function:
+            is_due = is_sound & ((found <= 1) | (posterior.ess >= self.draws / 2))
+            for row in (k for k in np.flatnonzero(is_due) if trials[k] not in batch.reasons):
+                with batch.isolating(trials[row]):
+                    found[row] = max(found[row], self._call_functions(posterior, row, records[row]))
+            records["success"][~is_due] = np.nan
+        found[[trial in batch.reasons for trial in trials]] = 0
+        return records, found
+
+    def _mean_a0(self, posterior: Posterior) -> Array:
+        points, problem = posterior.points, posterior.batch.problem
+        if points.log_likelihood.shape[1]:
+            return posterior.marginalized.mean(posterior.weights)
+        if not np.isnan(self.own_a0).any():
+            return self.own_a0
+        # Then a0 is among the parameters.
+        rows = zip(points.trials, points.values, posterior.weights, strict=True)
+        return np.vstack([w @ problem.variables(trial, values.T)[-1] for trial, values, w in rows])
+
+    def _summarize(self, posterior: Posterior, records: Array) -> Array:
+        """Return the errors of the estimates, in sds."""
         quantity, weights = posterior.points.quantity, posterior.weights
         assert quantity is not None
         # Far out a quantity can overflow, where it has no weight.
         values = np.where(weights > 1e-30, quantity, 0)
-        record["estimate"] = mean = weights @ values
-        if not np.isfinite(mean):
-            raise ValueError("The quantity is NaN or infinite at some posterior draws.")
-        record["sd"] = sd = np.sqrt(weights @ (values - mean) ** 2)
-        levels = 0.5 + np.array([-0.5, 0.5]) * self.interval
-        record["lower"], record["upper"] = posterior.quantiles(levels)
+        records["estimate"] = mean = np.vecdot(weights, values)
+        values -= mean[:, None]
+        records["sd"] = sd = np.sqrt(np.vecdot(weights, values**2))
+        for end, sign in (("lower", -1), ("upper", 1)):
+            records[end] = posterior.quantile((1 + sign * self.interval) / 2)
         if self.rule.claim is not None:
-            record["probability"], record["error"] = _probability(posterior, self.rule.claim)
-        return posterior.error(values - mean) / (sd + 1e-300)
+            records["probability"], records["error"] = _probability(posterior, self.rule.claim)
+        return np.asarray(posterior.error(values) / (sd + 1e-300))
 
-    def _call_functions(
-        self, posterior: Posterior, record: Record, rng: np.random.Generator
-    ) -> float:
+    def _call_functions(self, posterior: Posterior, row: int, record: Array) -> float:
         """A function shows no margin. It is in doubt if parts of the sample, alone, disagree."""
-        size, is_full = len(posterior.weights), posterior.ess >= self.draws / 2
-        parts = [slice(k * size // PARTS, (k + 1) * size // PARTS) for k in range(PARTS)]
-        count = max(self.draws, size if self.settles_ties else 0)
+        size, ess = posterior.weights.shape[1], posterior.ess[row]
         # A full sample decides. Short of that, its parts do, if they agree.
-        datasets = [draws_of(posterior, count, rng)] if is_full else []
+        is_full = ess >= self.draws / 2
+        parts = [slice(0, size)] if is_full else []
         if self.settles_ties or not is_full:
-            datasets += [draws_of(posterior, count, rng, part) for part in parts]
+            parts += [slice(k * size // PARTS, (k + 1) * size // PARTS) for k in range(PARTS)]
+        datasets = list(draws_of(posterior, row, max(self.draws, size * self.settles_ties), parts))
         in_doubt = False
         for stop, function in zip(STOPS, self.rule.functions(self.stage), strict=True):
             if function is not None:
-                decisions = _decisions(function, datasets)
+                decisions = [as_bool(function(dataset)) for dataset in datasets]
                 record[stop], in_doubt = decisions[0], in_doubt or len(set(decisions)) > 1
         if in_doubt:
             record["error"] = 1
             record["success"] = record["success"] if is_full else np.nan
-        return max(1.1 * self.draws / 2 / posterior.ess, 4 * is_full) if in_doubt else 0
+        return float(max(1.1 * self.draws / 2 / ess, 4 * is_full)) if in_doubt else 0
 
 
-def _probability(posterior: Posterior, claim: Claim) -> tuple[float, float]:
+def _probability(posterior: Posterior, claim: Claim) -> tuple[Array, Array]:
     """Return it with its error."""
     points, weights = posterior.points, posterior.weights
     assert points.quantity is not None
-    holds = claim.holds(points.quantity)
-    probability = min(float(weights @ holds), 1.0)
-    if not 1 < np.count_nonzero(holds) < len(holds) - 1:
-        # The outermost points say little of the tail that they stand for.
-        unseen = weights[points.order[[1, -2]]].max() / 2
-        return probability, max(float(unseen), posterior.error(holds - probability))
-    turns = np.flatnonzero(holds[1:] != holds[:-1])
+    holds = claim.holds(points.quantity.ravel()).reshape(weights.shape)
+    probability = np.minimum((weights * holds).sum(axis=1), 1.0)
+    error = posterior.error(holds - probability[:, None])
+    # The outermost points say little of the tail that they stand for.
+    is_outside = ~np.isin(np.count_nonzero(holds, axis=1), range(2, holds.shape[1] - 1))
+    error = np.maximum(error, is_outside * weights.take(points.order[:, [1, -2]]).max(axis=1) / 2)
+    if points.runs > 1 or claim.bound is None:
+        return probability, error
     # If the claim turns once along the first axis, few points place that turn well.
-    if len(turns) == 1 and points.runs == 1 and claim.bound is not None:
-        below = posterior.chance_below(claim.bound)
-        if below is not None:
-            probability = below if holds[points.order[0]] else 1 - below
-            error = posterior.error(holds - probability, is_placed=True)
-            return probability, float(
-                np.hypot(error, _OFF_AXIS * weights[turns[0] : turns[0] + 2].max())
-            )
-    return probability, posterior.error(holds - probability)
-
-
-def _decisions(function: Decide, datasets: list[xr.Dataset]) -> list[bool]:
-    return [as_bool(function(dataset)) for dataset in datasets]
+    turns, below = holds[:, 1:] != holds[:, :-1], posterior.chance_below(claim.bound)
+    is_placed = (np.count_nonzero(turns, axis=1) == 1) & ~np.isnan(below) & ~is_outside
+    placed = np.where(holds.take(points.order[:, 0]), below, 1 - below)
+    beside = np.take_along_axis(weights, turns.argmax(axis=1)[:, None] + [0, 1], 1).max(axis=1)
+    its_error = np.hypot(posterior.error(holds - placed[:, None], True), _OFF_AXIS * beside)
+    return np.where(is_placed, placed, probability), np.where(is_placed, its_error, error)
 
 
 def draws_of(
-    posterior: Posterior, count: int, rng: np.random.Generator, part: slice = slice(None)
-) -> xr.Dataset:
-    picked = posterior.resample(count, rng, part)
-    variables = [values[picked] for values in posterior.points.variables]
-    return posterior.points.problem.dataset(
-        variables, lambda: posterior.marginalized.draw(picked, rng)
-    )
+    posterior: Posterior, row: int, count: int, parts: list[slice]
+) -> Iterator[xr.Dataset]:
+    """From each part of one trial's sample, draws that are systematically chosen and shuffled."""
+    batch, trial = posterior.batch, posterior.points.trials[row]
+    variables = batch.problem.variables(trial, posterior.points.values[row].T)
+    order = (rng := batch.generator(trial)).permutation(count)
+    for part in parts:
+        picked = part.start + systematic(posterior.weights[row, part], count, rng.random())[order]
+        a0 = partial(posterior.marginalized.draw, row, picked, rng)
+        yield batch.problem.dataset([values.take(picked, 0) for values in variables], a0)

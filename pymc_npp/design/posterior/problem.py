@@ -1,4 +1,4 @@
-"""All that this folder knows of a model: one trial's posterior, as functions of arrays."""
+"""All that this folder knows of a model: the posteriors of some trials, as functions of arrays."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -11,29 +11,44 @@ from pymc_npp.common import Array
 
 
 class Problem(Protocol):
-    """The log density is ``terms[0] + a0 @ terms[1:]``, on unconstrained points."""
+    """A trial's log density is ``terms[0] + a0 @ terms[1:]``, on unconstrained points.
 
-    def terms(self, points: Array) -> Array:
-        """A row for all but the history, and one for each source. A floor keeps them finite."""
+    With `trials`, points and results are (trial, entry, point). With one `trial`, a point is a row.
+    """
 
-    def slopes(self, points: Array, a0: Array) -> tuple[Array, Array]:
-        """The terms, with the points first, and the gradient of the log density."""
+    @property
+    def count(self) -> int:
+        """Of the trials."""
 
-    def at(self, a0: Array) -> LogDensity:
+    def using(self, single: bool, claim: int = 0) -> "Problem":
+        """The same, in single precision or not, and for one element of the quantity."""
+
+    def suits_single(self, trials: Array, points: Array) -> bool: ...
+
+    def terms(self, trials: Array, points: Array) -> Array:
+        """One for all but the history, and one for each source. A floor keeps them finite."""
+
+    def slopes(self, trials: Array, points: Array, a0: Array) -> tuple[Array, Array]:
+        """The terms and the gradient of the log density, perhaps roughly. a0 is (trial, source)."""
+
+    def quantity(self, trials: Array, points: Array) -> Array | None: ...
+
+    def terms_alone(self, trial: int, points: Array) -> Array:
+        """With a row for each term."""
+
+    def at(self, trial: int, a0: Array) -> LogDensity:
         """The log density and its gradient, quick for one point."""
 
-    def starts(self, a0: Array, rng: np.random.Generator) -> Array:
+    def starts(self, trial: int, a0: Array, rng: np.random.Generator) -> Array:
         """Some points at which the density is finite."""
 
-    def is_improper(self, point: Array, a0: Array) -> bool:
+    def is_improper(self, trial: int, point: Array, a0: Array) -> bool:
         """Whether the density is seen not to fall along some line."""
 
-    def conflict(self, point: Array, spread: Array) -> list[float]:
+    def conflict(self, trial: int, point: Array, spread: Array) -> list[float]:
         """The p-value of each source's conflict check, searched for from a typical point."""
 
-    def quantity(self, points: Array) -> Array | None: ...
-
-    def variables(self, points: Array) -> list[Array]:
+    def variables(self, trial: int, points: Array) -> list[Array]:
         """What a rule may see."""
 
     def dataset(self, variables: list[Array], a0: Callable[[], Array]) -> xr.Dataset:

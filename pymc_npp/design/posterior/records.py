@@ -21,7 +21,6 @@ FIELDS = (
     "upper",
 )
 STOPS = FIELDS[:2]
-Record = dict[str, Any]
 
 # A probability within this many errors of a bound could lie on its other side.
 DOUBTFUL_ERRORS = 3.5

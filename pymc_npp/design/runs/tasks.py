@@ -10,9 +10,12 @@ import numpy as np
 
 from pymc_npp.common import Array
 from pymc_npp.design.data.simulation import TRIALS, Simulator, Trial
-from pymc_npp.design.posterior.analyst import Analyst, Precision, describe
+from pymc_npp.design.posterior.analyst import Analyst, Precision
+from pymc_npp.design.posterior.batch import describe
 from pymc_npp.design.posterior.inference import Plan
 from pymc_npp.design.posterior.records import has_ended, trial_type
+
+_MOST_BYTES = 8_000_000  # of the data of the trials that are analysed together
 
 
 class Workload(NamedTuple):
@@ -59,26 +62,42 @@ class Task(ABC):
         """Return a row for each trial, and the reason for each analysis that failed."""
         rows, analyst = np.full(len(numbers), np.nan, self.row_type(workload)), workload.analyst
         errors: defaultdict[int, dict[int, str]] = defaultdict(dict)
-        for row, number in zip(rows, numbers.tolist(), strict=True):
+        waiting: dict[int, Trial] = {}
+        for row, number in enumerate(numbers.tolist()):
             try:
-                trial = self.trial(workload, number)
+                waiting[row] = trial = self.trial(workload, number)
             except Exception as error:  # the user's function may raise anything
                 errors[number] = dict.fromkeys(range(analyst.count), describe(error))
                 continue
-            row["truth"], row["checksum"] = trial.truth, trial.checksum
+            rows["truth"][row], rows["checksum"][row] = trial.truth, trial.checksum
             if trial.tallies is not None:
-                row["tallies"] = trial.tallies
-            going = np.ones(analyst.count, dtype=bool)
-            for column, (stage, plan) in enumerate(self.plans.items()):
-                found, why = analyst.analyse(
-                    self.scenario, stage, plan, trial.data(stage), self.precision
-                )
-                row["records"][:, column] = found
-                for analysis in (each for each in why if going[each]):
-                    errors[number][analysis] = why[analysis]
-                if not (going := going & ~has_ended(found, self.stops)).any():
-                    break
+                rows["tallies"][row] = trial.tallies
+            if len(waiting) * sum(array.nbytes for array in trial.versions[-1]) > _MOST_BYTES:
+                self._analyse(analyst, waiting, numbers, rows, errors)
+                waiting = {}
+        self._analyse(analyst, waiting, numbers, rows, errors)
         return rows, dict(errors)
+
+    def _analyse(
+        self,
+        analyst: Analyst,
+        trials: Mapping[int, Trial],
+        numbers: Array,
+        rows: Array,
+        errors: Mapping[int, dict[int, str]],
+    ) -> None:
+        """Fill in the records of some rows, stage by stage, until all their analyses have ended."""
+        at, going = np.array([*trials], dtype=int), np.ones((len(trials), analyst.count), bool)
+        for column, (stage, plan) in enumerate(self.plans.items()):
+            if not len(at):
+                break
+            sets = [trials[row].data(stage) for row in at.tolist()]
+            found, why = analyst.analyse(self.scenario, stage, plan, sets, self.precision)
+            rows["records"][at, :, column] = found
+            for k, analysis in (each for each in why if going[each]):
+                errors[int(numbers[at[k]])][analysis] = why[k, analysis]
+            going &= ~has_ended(found, self.stops)
+            at, going = at[going.any(axis=1)], going[going.any(axis=1)]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,193 @@
+"""Evaluate graphs at groups of points, each with a data set of its own.
+
+What needs only the data is computed once for each set. The rest runs on blocks of groups that fit
+the cache. No sum or product spans two groups, so a group's values do not depend on its neighbours,
+even in their last digit.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.shape import Shape, Shape_i
+
+from pymc_npp.backend.batching import axes_of, dot, rule_name
+from pymc_npp.backend.elementwise import elementwise_function, scalar_name
+from pymc_npp.backend.graphs import Graph, substitute
+from pymc_npp.backend.numpy_graph import Call, Program
+from pymc_npp.backend.single import QUICK, by_logs, in_single
+from pymc_npp.common import Array
+
+# A block fits the cache, unless that would make NumPy's inner loop too short.
+_BLOCK_BYTES, _FEWEST_POINTS, _MOST_BYTES = 800_000, 128, 4_000_000
+_LONG_SUM = 1024  # from here on, single precision would lose digits that count
+WIDE = 32  # entries for each point, from which single precision is worth its check
+
+
+def _switch(condition: Array, first: Array, second: Array) -> Array:
+    """Most conditions guard against what never happens."""
+    if (taken := np.count_nonzero(condition)) not in (0, condition.size):
+        return np.where(condition, first, second)
+    chosen, shape = first if taken else second, np.broadcast(condition, first, second).shape
+    return chosen if chosen.shape == shape else np.broadcast_to(chosen, shape)
+
+
+class _GroupProgram(Program):
+    """The inputs in `by_group` have a last axis of groups. Each group's points are adjacent."""
+
+    def __init__(
+        self, varying: Sequence[Graph], by_group: Sequence[Graph], outputs: Sequence[Graph]
+    ) -> None:
+        super().__init__([*varying, *by_group], outputs, [*varying, *by_group])
+        self._by_group, self.shape = set(by_group), (1, 1)
+
+    def _plan(self, node: Any, varies: list[bool]) -> Call:
+        op, grouped = node.op, [variable in self._by_group for variable in node.inputs]
+        if not any(varies) or isinstance(op, Shape | Shape_i):
+            return super()._plan(node, varies)
+        if isinstance(op, Elemwise):
+            quick = QUICK if node.outputs[0].dtype == "float32" else {}
+            function = elementwise_function(node, {"Switch": _switch, **quick})
+            if function is None:
+                raise NotImplementedError(scalar_name(op))
+            return Call(self._elementwise(function, grouped), [True], slice(None))
+        if (name := rule_name(node, varies)) is None:
+            raise NotImplementedError(str(op))
+        call = super()._plan(node, varies)
+        if name == "Sum" and not any(grouped):
+            return call._replace(function=partial(_sum, axes_of(node), node.outputs[0].dtype))
+        if name == "Dot" and varies != grouped and (any(grouped) or not all(varies)):
+            return call._replace(function=dot(node, self._product))
+        return call._replace(function=self._repeating(call.function, grouped))
+
+    def _split(self, array: Array) -> Array:
+        """Into an axis of groups and one of points, either of which may be broadcast."""
+        last = array.shape[-1]
+        return array.reshape(
+            *array.shape[:-1], *(self.shape if last > self.shape[0] else (last, 1))
+        )
+
+    def _elementwise(self, function: Callable[..., Array], grouped: list[bool]) -> Any:
+        def apply(*arrays: Array) -> Array:
+            pairs = zip(arrays, grouped, strict=True)
+            result = function(*(self._split(a.copy() if flag else a) for a, flag in pairs))
+            if result.shape[-2:] != self.shape:
+                result = np.broadcast_to(result, (*result.shape[:-2], *self.shape))
+            return result.reshape(*result.shape[:-2], self.shape[0] * self.shape[1])
+
+        return apply if any(grouped) else function
+
+    def _repeating(self, function: Callable[..., Any], grouped: list[bool]) -> Any:
+        def apply(*arrays: Array) -> Any:
+            pairs = zip(arrays, grouped, strict=True)
+            return function(*(a.repeat(self.shape[1], -1) if flag else a for a, flag in pairs))
+
+        return apply if any(grouped) else function
+
+    def _product(self, left: Array, right: Array) -> Array:
+        """One matrix product for each group, of which one side is the same at all its points."""
+        if right.shape[-1] < left.shape[-1]:
+            return self._product(right.swapaxes(-2, -3), left.swapaxes(-2, -3)).swapaxes(-2, -3)
+        lead = np.broadcast_shapes(left.shape[:-3], right.shape[:-3])
+        result = np.empty((*lead, left.shape[-3], *right.shape[-2:]), right.dtype)
+        # Each becomes (..., column, group, row, point).
+        fixed = left.swapaxes(-1, -2).swapaxes(-2, -3)[..., None, :, :, :]
+        moving, out = (
+            self._split(each).swapaxes(-4, -3).swapaxes(-3, -2)
+            for each in (np.ascontiguousarray(right), result)
+        )
+        np.matmul(np.ascontiguousarray(fixed), moving, out=out)
+        return result
+
+
+def _sum(axes: tuple[int, ...], dtype: str, array: Array) -> Array:
+    is_long = dtype == "float32" and array.size > _LONG_SUM * array.shape[-1]
+    return np.asarray(np.add.reduce(array, axes, "float64" if is_long else dtype), dtype)
+
+
+def _inlined(outputs: Sequence[Graph]) -> list[Graph]:
+    for node in toposort(outputs):
+        if isinstance(node.op, OpFromGraph):
+            given = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+            inner = substitute(node.op.inner_outputs, given, copy_all=True)
+            return _inlined(substitute(outputs, dict(zip(node.outputs, inner, strict=True))))
+    return list(outputs)
+
+
+class Groups:
+    """Vector outputs, from vectors that vary by point and data that vary by group."""
+
+    def __init__(
+        self,
+        varying: Sequence[Graph],
+        data: Sequence[Graph],
+        outputs: Sequence[Graph],
+        single: bool,
+    ) -> None:
+        outputs = by_logs(_inlined(outputs)) if single else _inlined(outputs)
+        moving, fixed, used = set(varying), set(data), []
+        for node in toposort(outputs):
+            if moving.intersection(node.inputs):
+                moving.update(node.outputs)
+                used += node.inputs
+            elif fixed.intersection(node.inputs):
+                fixed.update(node.outputs)
+        ready = {variable: variable.type() for variable in used if variable in fixed}
+        self._prepare, self._dtype = Program(data, list(ready)), np.dtype("f4" if single else "f8")
+        parts = [list(varying), list(ready.values()), substitute(outputs, dict(ready))]
+        copies = in_single(parts[0] + parts[1], parts[2]) if single else {}
+        self._program = _GroupProgram(*([copies.get(v, v) for v in part] for part in parts))
+        self._rows, self.width = sum(output.type.shape[0] for output in outputs), 0
+        self._is_plain = all(hasattr(v.type, "dtype") for v in ready) and moving.issuperset(outputs)
+
+    @cached_property
+    def is_possible(self) -> bool:
+        """Whether every step has a NumPy form. An index that is data, for one, has none."""
+        try:
+            return bool(self._is_plain and self._program.function and all(self._program.varies))
+        except NotImplementedError:
+            return False
+
+    def given(self, data_sets: Sequence[Sequence[Array]]) -> Callable[..., Array]:
+        """Make a function of each group's position among the data sets, and of its points.
+
+        Points and results are (group, entry, point), with at least two points. The results are
+        NaN unless `is_possible`.
+        """
+        found = [self._prepare(*data) for data in data_sets] if self.is_possible else []
+        with np.errstate(over="ignore"):
+            ready = [
+                np.array(each, self._dtype if each[0].dtype == "float64" else None)
+                for each in zip(*found, strict=True)
+            ]
+        return partial(self._evaluate, ready)
+
+    @np.errstate(over="ignore")
+    def _evaluate(self, ready: Sequence[Array], sets: Array, *points: Array) -> Array:
+        (count, _, size), program = points[0].shape, self._program
+        result = np.full((count, self._rows, size), np.nan)
+        if not self.is_possible:
+            return result
+
+        def inputs(groups: slice, part: slice) -> list[Array]:
+            program.shape = points[0][groups, 0, part].shape
+            blocks = (
+                np.array(a[groups, :, part].swapaxes(0, 1), self._dtype, order="C") for a in points
+            )
+            data = (a[sets[groups]].transpose(*range(1, a.ndim), 0) for a in ready)
+            return [*(block.reshape(len(block), -1) for block in blocks), *data]
+
+        self.width = self.width or max(program.sizes(*inputs(slice(1), slice(2)))) // 2 or 1
+        each = self._dtype.itemsize * self.width
+        most = max(_BLOCK_BYTES // each, min(_FEWEST_POINTS, _MOST_BYTES // each), 4)
+        step, pieces = max(1, most // size), -(-size // most)
+        parts = [slice(k * size // pieces, (k + 1) * size // pieces) for k in range(pieces)]
+        for groups, part in product((slice(k, k + step) for k in range(0, count, step)), parts):
+            values = np.concatenate(program(*inputs(groups, part)))
+            result[groups, :, part] = values.reshape(-1, *program.shape).swapaxes(0, 1)
+        return result
