@@ -159,11 +159,11 @@ def search() -> pd.DataFrame:
     compiled, rows = nutpie.compile_pymc_model(build(120)), []
     refit = np.median([processor_time(lambda: sample(compiled))[0] for _ in range(REFITS)])
     goal = {"null": {"effect": 0}, "alternative": {"effect": 0.3}, "alpha": 0.025, "power": 0.8}
-    for counts in ([60], [40, 80]):
-        looks = [npp.rows("y", np.arange(120) < count) for count in counts]
+    for count in (2, 3):
+        looks = [npp.rows("y", np.arange(120) * count // 120 == k) for k in range(count - 1)]
         rule = {"quantity": "effect", "claim": "> 0", "looks": looks, **QUIET}
         seconds = processor_time(partial(npp.find_design, build, [120], **goal, **rule))[0]
-        rows.append([len(counts) + 1, f"{seconds:.0f}", f"{seconds / refit:.0f}"])
+        rows.append([count, f"{seconds:.0f}", f"{seconds / refit:.0f}"])
     return pd.DataFrame(rows, columns=["Analyses", "Seconds", "In refits of one trial"])
 
 

@@ -89,7 +89,7 @@ class Study:
 
     @cached_property
     def posterior_target(self) -> Target:
-        return make_target(self.full_prior, self.rng, self.density)
+        return make_target(self.full_prior, self.rng, self.density, rounds=True)
 
     @cached_property
     def history_target(self) -> Target:
@@ -104,8 +104,10 @@ class Study:
             spare = len(full.space.start) - len(full.space.coordinates(core.parameters))
             if spare <= _FEW_PARAMETERS and core.is_normalized:
                 starts = self.posterior_target.starts
-                return full, self.density.target(2, starts, full.is_normalized, ignored=1)
-        return core, make_target(core, self.rng)
+                return full, self.density.target(
+                    2, starts, full.is_normalized, ignored=1, rounds=True
+                )
+        return core, make_target(core, self.rng, rounds=True)
 
     @cached_property
     def typical(self) -> tuple[Array, Array]:

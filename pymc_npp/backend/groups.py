@@ -26,7 +26,6 @@ from pymc_npp.common import Array
 # A block fits the cache, unless that would make NumPy's inner loop too short.
 _BLOCK_BYTES, _FEWEST_POINTS, _MOST_BYTES = 800_000, 128, 4_000_000
 _LONG_SUM = 1024  # from here on, single precision would lose digits that count
-WIDE = 32  # entries for each point, from which single precision is worth its check
 
 
 def _switch(condition: Array, first: Array, second: Array) -> Array:
@@ -44,12 +43,14 @@ class _GroupProgram(Program):
         self, varying: Sequence[Graph], by_group: Sequence[Graph], outputs: Sequence[Graph]
     ) -> None:
         super().__init__([*varying, *by_group], outputs, [*varying, *by_group])
-        self._by_group, self.shape = set(by_group), (1, 1)
+        self._by_group, self.groups = set(by_group), 1
 
     def _plan(self, node: Any, varies: list[bool]) -> Call:
         op, grouped = node.op, [variable in self._by_group for variable in node.inputs]
         if not any(varies) or isinstance(op, Shape | Shape_i):
             return super()._plan(node, varies)
+        if varies == grouped:
+            raise NotImplementedError("The number of points is unknown.")
         if isinstance(op, Elemwise):
             quick = QUICK if node.outputs[0].dtype == "float32" else {}
             function = elementwise_function(node, {"Switch": _switch, **quick})
@@ -59,35 +60,39 @@ class _GroupProgram(Program):
         if (name := rule_name(node, varies)) is None:
             raise NotImplementedError(str(op))
         call = super()._plan(node, varies)
-        if name == "Sum" and not any(grouped):
+        if name == "Sum":
             return call._replace(function=partial(_sum, axes_of(node), node.outputs[0].dtype))
-        if name == "Dot" and varies != grouped and (any(grouped) or not all(varies)):
+        if name == "Dot" and (any(grouped) or not all(varies)):
             return call._replace(function=dot(node, self._product))
-        return call._replace(function=self._repeating(call.function, grouped))
+        return call._replace(function=self._widening(call.function, node, varies))
 
     def _split(self, array: Array) -> Array:
         """Into an axis of groups and one of points, either of which may be broadcast."""
-        last = array.shape[-1]
-        return array.reshape(
-            *array.shape[:-1], *(self.shape if last > self.shape[0] else (last, 1))
-        )
+        groups = min(array.shape[-1], self.groups)
+        return array.reshape(*array.shape[:-1], groups, array.shape[-1] // groups)
 
     def _elementwise(self, function: Callable[..., Array], grouped: list[bool]) -> Any:
         def apply(*arrays: Array) -> Array:
             pairs = zip(arrays, grouped, strict=True)
             result = function(*(self._split(a.copy() if flag else a) for a, flag in pairs))
-            if result.shape[-2:] != self.shape:
-                result = np.broadcast_to(result, (*result.shape[:-2], *self.shape))
-            return result.reshape(*result.shape[:-2], self.shape[0] * self.shape[1])
+            return result.reshape(*result.shape[:-2], result.shape[-2] * result.shape[-1])
 
         return apply if any(grouped) else function
 
-    def _repeating(self, function: Callable[..., Any], grouped: list[bool]) -> Any:
-        def apply(*arrays: Array) -> Any:
-            pairs = zip(arrays, grouped, strict=True)
-            return function(*(a.repeat(self.shape[1], -1) if flag else a for a, flag in pairs))
+    def _widening(self, function: Callable[..., Any], node: Any, varies: list[bool]) -> Any:
+        """Repeat a group's data for each of its points, and give all the result's precision."""
+        grouped = [k for k, v in enumerate(node.inputs) if v in self._by_group]
+        moving = [k for k, flag in enumerate(varies) if flag and k not in grouped]
+        is_single = node.outputs[0].dtype == "float32"
+        doubles = [k for k in moving + grouped if is_single and node.inputs[k].dtype == "float64"]
 
-        return apply if any(grouped) else function
+        def apply(*given: Array) -> Any:
+            arrays = [np.asarray(a, "float32") if k in doubles else a for k, a in enumerate(given)]
+            for k in grouped:
+                arrays[k] = arrays[k].repeat(arrays[moving[0]].shape[-1] // self.groups, -1)
+            return function(*arrays)
+
+        return apply if grouped or doubles else function
 
     def _product(self, left: Array, right: Array) -> Array:
         """One matrix product for each group, of which one side is the same at all its points."""
@@ -101,13 +106,13 @@ class _GroupProgram(Program):
             self._split(each).swapaxes(-4, -3).swapaxes(-3, -2)
             for each in (np.ascontiguousarray(right), result)
         )
-        np.matmul(np.ascontiguousarray(fixed), moving, out=out)
+        np.matmul(fixed, moving, out=out)
         return result
 
 
 def _sum(axes: tuple[int, ...], dtype: str, array: Array) -> Array:
-    is_long = dtype == "float32" and array.size > _LONG_SUM * array.shape[-1]
-    return np.asarray(np.add.reduce(array, axes, "float64" if is_long else dtype), dtype)
+    is_short = array.dtype == "float32" and array.size <= _LONG_SUM * array.shape[-1]
+    return np.asarray(np.add.reduce(array, axes, "float32" if is_short else dtype), dtype)
 
 
 def _inlined(outputs: Sequence[Graph]) -> list[Graph]:
@@ -138,10 +143,11 @@ class Groups:
             elif fixed.intersection(node.inputs):
                 fixed.update(node.outputs)
         ready = {variable: variable.type() for variable in used if variable in fixed}
-        self._prepare, self._dtype = Program(data, list(ready)), np.dtype("f4" if single else "f8")
+        self._prepare, self._itemsize = Program(data, list(ready)), 4 if single else 8
         parts = [list(varying), list(ready.values()), substitute(outputs, dict(ready))]
         copies = in_single(parts[0] + parts[1], parts[2]) if single else {}
         self._program = _GroupProgram(*([copies.get(v, v) for v in part] for part in parts))
+        self._dtypes = [[getattr(copies.get(v, v), "dtype", None) for v in p] for p in parts[:2]]
         self._rows, self.width = sum(output.type.shape[0] for output in outputs), 0
         self._is_plain = all(hasattr(v.type, "dtype") for v in ready) and moving.issuperset(outputs)
 
@@ -149,7 +155,7 @@ class Groups:
     def is_possible(self) -> bool:
         """Whether every step has a NumPy form. An index that is data, for one, has none."""
         try:
-            return bool(self._is_plain and self._program.function and all(self._program.varies))
+            return self._is_plain and callable(self._program.function) and all(self._program.varies)
         except NotImplementedError:
             return False
 
@@ -161,10 +167,7 @@ class Groups:
         """
         found = [self._prepare(*data) for data in data_sets] if self.is_possible else []
         with np.errstate(over="ignore"):
-            ready = [
-                np.array(each, self._dtype if each[0].dtype == "float64" else None)
-                for each in zip(*found, strict=True)
-            ]
+            ready = list(map(np.array, zip(*found, strict=True), self._dtypes[1]))
         return partial(self._evaluate, ready)
 
     @np.errstate(over="ignore")
@@ -175,19 +178,21 @@ class Groups:
             return result
 
         def inputs(groups: slice, part: slice) -> list[Array]:
-            program.shape = points[0][groups, 0, part].shape
+            program.groups = len(sets[groups])
             blocks = (
-                np.array(a[groups, :, part].swapaxes(0, 1), self._dtype, order="C") for a in points
+                np.array(a[groups, :, part].swapaxes(0, 1), dtype, order="C")
+                for a, dtype in zip(points, self._dtypes[0], strict=True)
             )
             data = (a[sets[groups]].transpose(*range(1, a.ndim), 0) for a in ready)
             return [*(block.reshape(len(block), -1) for block in blocks), *data]
 
         self.width = self.width or max(program.sizes(*inputs(slice(1), slice(2)))) // 2 or 1
-        each = self._dtype.itemsize * self.width
-        most = max(_BLOCK_BYTES // each, min(_FEWEST_POINTS, _MOST_BYTES // each), 4)
+        each = self._itemsize * self.width
+        most = max(_BLOCK_BYTES // each, min(_FEWEST_POINTS, _MOST_BYTES // each))
+        most = most if most >= _FEWEST_POINTS // 4 else 1  # then the rows make the inner loop
         step, pieces = max(1, most // size), -(-size // most)
         parts = [slice(k * size // pieces, (k + 1) * size // pieces) for k in range(pieces)]
         for groups, part in product((slice(k, k + step) for k in range(0, count, step)), parts):
             values = np.concatenate(program(*inputs(groups, part)))
-            result[groups, :, part] = values.reshape(-1, *program.shape).swapaxes(0, 1)
+            result[groups, :, part] = values.reshape(self._rows, program.groups, -1).swapaxes(0, 1)
         return result

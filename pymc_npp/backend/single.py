@@ -12,16 +12,25 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.math import Sum
 from pytensor.tensor.type import TensorType
 
 from pymc_npp.backend.elementwise import scalar_kind
 from pymc_npp.backend.graphs import substitute
 from pymc_npp.common import Array
 
+WIDE = 32  # entries for each point, from which single precision is worth having
+LARGEST_ROUNDING = 0.004  # in a log likelihood, and so as a share of a weight
+
 
 def _log1p(x: Array) -> Array:
     result = x + 1
     return np.asarray(np.log(result, out=result))
+
+
+def _softplus(x: Array) -> Array:
+    result = _log1p(np.exp(x))
+    return result if x.max(initial=0) <= 80 else np.where(x > 80, x, result)
 
 
 def _gammaln(x: Array) -> Array:
@@ -43,7 +52,7 @@ def _power(base: Array, exponent: Array) -> Array:
 
 QUICK: dict[str, Callable[..., Array]] = {
     "Log1p": _log1p,
-    "Softplus": lambda x: _log1p(np.exp(x)),
+    "Softplus": _softplus,
     "Log1mexp": lambda x: np.log(1 - np.exp(x)),
     "Pow": _power,
     "GammaLn": _gammaln,
@@ -76,23 +85,37 @@ def by_logs(outputs: Sequence[Any]) -> list[Any]:
     return substitute(outputs, memo)
 
 
-def _narrowed(variable: Any) -> Any:
-    """A new variable like this one, but of float32 if this is of float64."""
-    is_double = isinstance(variable.type, TensorType) and variable.dtype == "float64"
-    kind = variable.type.clone(dtype="float32") if is_double else variable.type
-    if isinstance(variable, Constant):
-        with np.errstate(over="ignore"):
-            return kind.make_constant(variable.data.astype("float32")) if is_double else variable
-    return kind.make_variable()
+def _is_wide(variable: Any) -> bool:
+    shape = getattr(variable.type, "shape", ())
+    return None in shape or bool(np.prod(shape) >= WIDE)
+
+
+def _copied(variable: Any, narrows: bool) -> Any:
+    narrows &= isinstance(variable.type, TensorType) and variable.dtype == "float64"
+    kind = variable.type.clone(dtype="float32") if narrows else variable.type
+    if not isinstance(variable, Constant):
+        return kind.make_variable()
+    if not narrows:
+        return variable
+    # A product with a tall matrix is quicker if its long axis is contiguous.
+    is_tall = variable.ndim == 2 and len(variable.data) > WIDE * variable.data.shape[1]
+    with np.errstate(over="ignore"):
+        return kind.make_constant(variable.data.astype("float32", "F" if is_tall else "C"))
 
 
 def in_single(inputs: Sequence[Any], outputs: Sequence[Any]) -> dict[Any, Any]:
-    """Copy all that reads the inputs. Only a `Program` runs the copies: they break type rules."""
-    copies = {variable: _narrowed(variable) for variable in inputs}
+    """Copy all that reads the inputs, with the steps over many rows in single precision.
+
+    The copies break PyTensor's rules of type, so only a `Program` can run them.
+    """
+    copies = {variable: _copied(variable, _is_wide(variable)) for variable in inputs}
     for node in (node for node in toposort(outputs) if not copies.keys().isdisjoint(node.inputs)):
+        # A total keeps its digits.
+        narrows = any(map(_is_wide, node.outputs + node.inputs * (not isinstance(node.op, Sum))))
         operands = [
-            _narrowed(v) if isinstance(v, Constant) else copies.get(v, v) for v in node.inputs
+            _copied(v, narrows) if isinstance(v, Constant) else copies.get(v, v)
+            for v in node.inputs
         ]
-        copy = Apply(node.op, operands, list(map(_narrowed, node.outputs)))
+        copy = Apply(node.op, operands, [_copied(v, narrows) for v in node.outputs])
         copies.update(zip(node.outputs, copy.outputs, strict=True))
     return copies

@@ -19,6 +19,7 @@ from pymc_npp.backend.indexing import Shape
 from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.backend.shortcuts import with_shortcuts
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
+from pymc_npp.reading.rounding import MANY_ROWS, Rounded
 from pymc_npp.reading.space import Space
 from pymc_npp.reading.structure import find_structure
 from pymc_npp.reading.target import Evaluation, Structure, Target
@@ -89,6 +90,9 @@ class Density:
         """The array entries that the terms at one point cost."""
         return sum(self._terms.sizes(point, *data))
 
+    def values(self, data: Sequence[Array]) -> Sequence[Array]:
+        return data or [variable.get_value() for variable in self._shared]
+
     def expect_long_run(self) -> None:
         self._with_gradient.expect_long_run()
 
@@ -107,7 +111,7 @@ class Density:
         self, points: Array, powers: Array | None = None, data: Sequence[Array] = ()
     ) -> tuple[Array, Array | None]:
         """Return the terms, with -inf for any that is not finite; given powers, gradients too."""
-        gradients, data = None, data or [variable.get_value() for variable in self._shared]
+        gradients, data = None, self.values(data)
         if powers is None:
             [terms] = self._terms(points, *data)
         else:
@@ -124,7 +128,7 @@ class Density:
 
     def totals(self, points: Array, powers: Array, data: Sequence[Array] = ()) -> Array:
         """The log density of groups of points, each with its powers. Idle terms are skipped."""
-        shape, data = points.shape[:2], data or [variable.get_value() for variable in self._shared]
+        shape, data = points.shape[:2], self.values(data)
         work = [sum(each.sizes(points[0, 0], *data)) for each in (self._terms, *self._each_term)]
 
         def term(index: int) -> tuple[Array, Array]:
@@ -156,9 +160,8 @@ class Density:
         edge[:, self.space.transformed] = points[:, self.space.transformed].clip(-limit, limit)
         with np.errstate(all="ignore"):
             steps = np.abs(points - edge).max(axis=1, keepdims=True) / 2
-            at_edge, nearer, nearest = (
-                self._terms(edge - back * (points - edge) / steps, *data)[0] for back in range(3)
-            )
+            inward = np.vstack([edge - back * (points - edge) / steps for back in range(3)])
+            at_edge, nearer, nearest = np.split(self._terms(inward, *data)[0], 3)
             slope = at_edge - nearer
             straight = np.abs(slope - (nearer - nearest)) <= 1e-3 * np.abs(slope) + 1e-9
             # A line that rises must turn, as a simplex's does where another entry takes the lead.
@@ -206,18 +209,22 @@ class Density:
         exact_prior: bool,
         data: Sequence[Array] = (),
         ignored: int = 0,
+        rounds: bool = False,
     ) -> Target:
         """Treat the first few terms as the base, and the rest as the sources.
 
         The last `ignored` terms of the base are left out.
         `exact_prior` says that the parameters' own distributions are proper and are the prior.
+        With `rounds`, large samples on many rows may be evaluated in single precision.
         """
         counted = base_terms - ignored
         base = (np.arange(base_terms) < counted).astype(float)
+        rounds = rounds and self._terms.width(starts[0], *self.values(data)) >= MANY_ROWS
+        terms_at = Rounded(self) if rounds else self.evaluate
 
         def evaluate(points: Array, a0: Array | None) -> Evaluation:
             powers = None if a0 is None else np.concatenate([base, a0])
-            terms, gradients = self.evaluate(points, powers, data)
+            terms, gradients = terms_at(points, powers, data)
             log_likelihood = np.maximum(terms[:, base_terms:], LOG_LIKELIHOOD_FLOOR)
             return Evaluation(terms[:, :counted].sum(axis=1), log_likelihood, gradients)
 

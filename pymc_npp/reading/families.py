@@ -92,12 +92,16 @@ def make_density(
 
 
 def make_target(
-    prior: PowerPrior, rng: np.random.Generator, density: Density | None = None
+    prior: PowerPrior,
+    rng: np.random.Generator,
+    density: Density | None = None,
+    rounds: bool = False,
 ) -> Target:
     """Make the family of power priors, or of posteriors if `density` has the current data."""
     density = density or make_density(prior)
     starts = require_starts(density, np.ones(density.size), rng)
-    return density.target(density.size - len(prior.log_likelihoods), starts, prior.is_normalized)
+    base_terms = density.size - len(prior.log_likelihoods)
+    return density.target(base_terms, starts, prior.is_normalized, rounds=rounds)
 
 
 def history_target(history: History, prior: PowerPrior, rng: np.random.Generator) -> Target:

@@ -85,7 +85,7 @@ def test_a_trial_that_fails_leaves_the_others_as_they_were(fault):
         found = run(code)
     good = found["estimate"].notna()
     assert 0 < (~good).sum() < 20
-    assert found[good]["estimate"].tolist() == run(0)[good]["estimate"].tolist()
+    assert found[good]["estimate"].tolist() == pytest.approx(run(0)[good]["estimate"], abs=1e-3)
 
 
 @pytest.mark.parametrize("share_far", [0, 0.1, 1])

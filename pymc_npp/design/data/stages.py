@@ -14,8 +14,9 @@ from pymc_npp.analysis.likelihood_ratio import p_values
 from pymc_npp.analysis.quantity import DatasetLayout, posterior_variables
 from pymc_npp.backend.evaluator import Evaluator
 from pymc_npp.backend.graphs import Graph, frozen, reached
-from pymc_npp.backend.groups import WIDE, Groups
+from pymc_npp.backend.groups import Groups
 from pymc_npp.backend.sampler import LogDensity
+from pymc_npp.backend.single import LARGEST_ROUNDING, WIDE
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.plan.looks import Seen, patients_in
@@ -26,8 +27,6 @@ from pymc_npp.reading.space import Space
 from pymc_npp.reading.variables import given_data, needed_parameters
 
 Data = Sequence[Array]
-
-_LARGEST_ROUNDING = 0.004  # in a log likelihood, and so as a share of a weight
 
 
 def analysed_variables(borrowing: Borrowing) -> list[Graph]:
@@ -106,6 +105,13 @@ class Stage:
         stacked = pt.stack([each.astype("float64") for each in self._quantity])
         return self.space.evaluator([stacked], self._inputs)
 
+    def accepts(self, data: Data) -> bool:
+        try:
+            self.density.evaluate(self.space.start[None], None, data)
+        except Exception:  # the user's model may raise anything
+            return False
+        return True
+
     def given(self, data_sets: Sequence[Data]) -> "Conditioned":
         return Conditioned(self, data_sets)
 
@@ -141,7 +147,7 @@ class Conditioned:
         terms = single(trials, points)
         with np.errstate(invalid="ignore"):
             gaps = np.abs(terms[..., checked] - double(trials, points[..., checked]))
-        return terms, gaps.max(axis=(1, 2)) < _LARGEST_ROUNDING
+        return terms, gaps.max(axis=(1, 2)) < LARGEST_ROUNDING
 
     def suits_single(self, trials: Array, points: Array) -> bool:
         is_right = self._rounded(trials, points, slice(None))[1]

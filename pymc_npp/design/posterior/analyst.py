@@ -87,6 +87,8 @@ class Analyst:
     def plan(self, stage: int, pilots: Sequence[Data], rng: np.random.Generator) -> Plan:
         """The first few pilots are analysed. All of them show whether data repeat."""
         model = self.stages[stage]
+        # A pilot may fail as any trial may. If all do, that is the error to show.
+        pilots = [data for data in pilots if model.accepts(data)] or pilots
         problem = model.given(pilots[:PILOT_TRIALS])
         plan = make_plan(problem, self.factors, model.structure.pivots, self.interval, rng)
         others = [each.plan(stage, list(map(hand, pilots)), rng) for each, hand in self.others]

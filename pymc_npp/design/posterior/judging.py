@@ -44,11 +44,12 @@ class Judge:
     def __call__(self, posterior: Posterior) -> tuple[Array, Array]:
         """Return records, and the factor by which each sample falls short. At most 1 will do."""
         batch, trials = posterior.batch, posterior.points.trials.tolist()
-        records, shortfall, is_sound = self.blank(len(trials)), 0.0, posterior.is_sound
+        records, is_sound = self.blank(len(trials)), posterior.is_sound
+        shortfall: Array = np.zeros(len(trials))
         records["route"], records["a0"] = posterior.points.route, self._mean_a0(posterior)
         if posterior.points.quantity is not None:
             shortfall = (self._summarize(posterior, records) / ESTIMATE_ERROR) ** 2
-            for row in np.flatnonzero(is_sound & ~np.isfinite(records["estimate"])):
+            for row in np.flatnonzero(is_sound & ~np.isfinite(records["estimate"])).tolist():
                 with batch.isolating(trials[row]):
                     raise ValueError("The quantity is NaN or infinite at some posterior draws.")
         win, loss = self.rule.bounds(self.stage)
@@ -65,7 +66,9 @@ class Judge:
         found = np.where(is_sound, shortfall, _UNSOUND)
         if self.has_function:
             is_due = is_sound & ((found <= 1) | (posterior.ess >= self.draws / 2))
-            for row in (k for k in np.flatnonzero(is_due) if trials[k] not in batch.reasons):
+            for row in (
+                k for k in np.flatnonzero(is_due).tolist() if trials[k] not in batch.reasons
+            ):
                 with batch.isolating(trials[row]):
                     found[row] = max(found[row], self._call_functions(posterior, row, records[row]))
             records["success"][~is_due] = np.nan

@@ -18,7 +18,7 @@ from pymc_npp.design.runs.tasks import Task, Workload
 from pymc_npp.progress import OnProgress
 
 # Batches take a few seconds: that much is lost at an interruption.
-_QUICK_BATCH, _SLOW_BATCH, _FEWEST_BATCHES = 250, 10, 20
+_QUICK_BATCH, _SLOW_BATCH, _FEWEST_BATCHES = (100, 500), (1, 10), 10
 _FIRST_TRIALS = 32  # whose data are drawn again, and compared with those that were saved
 
 
@@ -93,8 +93,8 @@ class Runner:
         for index, task in tasks.items():
             if self._store is not None and index not in self._finished:
                 self._load(self._store, index, task)
-            most = _QUICK_BATCH if task.is_quick(self._workload) else _SLOW_BATCH
-            size = min(most, len(wanted[index]) // _FEWEST_BATCHES or 1)
+            limits = _QUICK_BATCH if task.is_quick(self._workload) else _SLOW_BATCH
+            size = int(np.clip(len(wanted[index]) // _FEWEST_BATCHES, *limits))
             missing = np.setdiff1d(wanted[index], self._joined(index, task).trials)
             batches += [(index, missing[at : at + size]) for at in range(0, len(missing), size)]
         try:
