@@ -31,9 +31,10 @@ _LONG_SUM = 1024  # from here on, single precision would lose digits that count
 def _switch(condition: Array, first: Array, second: Array) -> Array:
     """Most conditions guard against what never happens."""
     if (taken := np.count_nonzero(condition)) not in (0, condition.size):
-        return np.where(condition, first, second)
+        return np.ascontiguousarray(np.where(condition, first, second))
+    # Laid out alike either way, so that a later sum takes the same order.
     chosen, shape = first if taken else second, np.broadcast(condition, first, second).shape
-    return chosen if chosen.shape == shape else np.broadcast_to(chosen, shape)
+    return np.ascontiguousarray(chosen if chosen.shape == shape else np.broadcast_to(chosen, shape))
 
 
 class _GroupProgram(Program):

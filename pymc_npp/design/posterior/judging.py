@@ -128,7 +128,7 @@ def _probability(posterior: Posterior, claim: Claim) -> tuple[Array, Array]:
     probability = np.minimum((weights * holds).sum(axis=1), 1.0)
     error = posterior.error(holds - probability[:, None])
     # The outermost points say little of the tail that they stand for.
-    is_outside = ~np.isin(np.count_nonzero(holds, axis=1), range(2, holds.shape[1] - 1))
+    is_outside = np.abs(2 * np.count_nonzero(holds, axis=1) - holds.shape[1]) >= holds.shape[1] - 2
     error = np.maximum(error, is_outside * weights.take(points.order[:, [1, -2]]).max(axis=1) / 2)
     if points.runs > 1 or claim.bound is None:
         return probability, error

@@ -24,6 +24,7 @@ _CURVATURES = (0.1, 1e6)  # in units of the last fit: one step may widen it thre
 _SHORT_STEP, _SAME_SCALE = 0.6, 0.5  # in sds for each coordinate, and in log precision
 _NODES = np.linspace(-2.8, 2.8, 9)  # as normal scores of the pivot
 _LAST_FALL = 25.0
+_MANY_COORDINATES, _CENTERING_STEPS = 12, 3
 
 
 @dataclass(frozen=True)
@@ -65,20 +66,19 @@ class Normals(ByTrial):
         return np.insert(lower / sds[:, :, None], self.pivot or 0, 0, axis=2), np.log(np.abs(sds))
 
     def _between(self, values: Array) -> tuple[Array, Array, Array]:
-        """For values of the pivot, each node's share, the means and the log sds, by point."""
-        nodes = self.means[..., self.pivot, None]
+        """For values of the pivot, how much of each cell they pass, the means and the log sds."""
+        nodes, log_sds = self.means[..., self.pivot, None], self._cholesky[1]
         passed = (values[:, None] - nodes[:, :-1]) / np.diff(nodes, axis=1)
         inside = passed.clip(0, 1)
         # Beyond the grid the sds go on changing.
         onward = np.hstack([passed[:, :1].clip(max=1), inside[:, 1:-1], passed[:, -1:].clip(0)])
-        shares, onward = (-np.diff(v, axis=1, prepend=1, append=0) for v in (inside, onward))
-        means = self.means.mT @ shares
+        means = _interpolated(self.means, inside)
         means[:, self.pivot] = values
-        return shares, means, self._cholesky[1].mT @ onward
+        return inside, means, _interpolated(log_sds, onward)
 
     def at_nodes(self, nodes: Array) -> "Normals":
-        (shares, means, log_sds), units = self._between(nodes), self._cholesky[0]
-        factors = (shares.mT @ units.reshape(*units.shape[:2], -1)).reshape(units.shape)
+        (passed, means, log_sds), units = self._between(nodes), self._cholesky[0]
+        factors = _interpolated(units.reshape(*units.shape[:2], -1), passed).mT.reshape(units.shape)
         return replace(self, means=means.mT, factors=factors * np.exp(log_sds.mT)[:, :, None])
 
     def central(self, values: Array) -> Array:
@@ -104,11 +104,16 @@ class Normals(ByTrial):
         if self.pivot is None:
             return self.factors[:, 0] @ z + self.means.mT, -np.linalg.slogdet(self.factors)[1]
         values, log_density = self.pivot_at(scores)
-        shares, points, log_sds = self._between(values)
-        z = z * np.exp(log_sds)
-        for node in range(shares.shape[1]):
-            points += self._cholesky[0][:, node] @ z * shares[:, node, None]
+        passed, points, log_sds = self._between(values)
+        z, units = z * np.exp(log_sds), self._cholesky[0]
+        points += units[:, 0] @ z
+        for cell, change in enumerate(np.diff(units, axis=1).swapaxes(0, 1)):
+            points += change @ (z * passed[:, cell, None])
         return points, log_density - log_sds.sum(axis=1)
+
+
+def _interpolated(at_nodes: Array, passed: Array) -> Array:
+    return np.asarray(at_nodes[:, :1].mT + np.diff(at_nodes, axis=1).mT @ passed)
 
 
 def first_guess(points: Array, a0: Array, pivot: int | None = None) -> Normals:
@@ -124,6 +129,8 @@ def first_guess(points: Array, a0: Array, pivot: int | None = None) -> Normals:
 @np.errstate(all="ignore")
 def fit(problem: Problem, a0_factor: Factor, start: Normals, slack: float = 1.0) -> Normals:
     """Fit from a start of the same kind. A grid is moved until it spans the pivot's posterior."""
+    if start.factors.shape[3] >= _MANY_COORDINATES:
+        start = _centered(problem, start)
     found, settled = newton(problem, a0_factor, start, slack=slack), []
     for _ in range(_MOST_GRIDS if start.pivot is not None else 0):
         nodes = found.means[..., found.pivot]
@@ -142,6 +149,26 @@ def fit(problem: Problem, a0_factor: Factor, start: Normals, slack: float = 1.0)
         settled.append(found.take(stays))
         found = newton(problem, a0_factor, moved.take(~stays))
     return reduce(Normals.joined, settled, found)
+
+
+def _centered(problem: Problem, start: Normals) -> Normals:
+    """Climb with the start's own curvature. That takes two points a step, and spares whole steps."""
+    nodes, factors = start.means.shape[1], start.factors.reshape(-1, *start.factors.shape[2:])
+    trials, a0 = start.trials.repeat(nodes), start.a0.repeat(nodes, axis=0)
+    means, best = start.means.reshape(len(trials), -1, 1), np.full((len(trials), 1, 1), -np.inf)
+    step = 0 * means
+    for _ in range(_CENTERING_STEPS):
+        points = means + step * [1, 0.4]
+        terms, gradients = problem.slopes(trials, points, a0)
+        heights = terms[:, :1] + a0[:, None] @ terms[:, 1:]
+        higher = heights.argmax(axis=2, keepdims=True)
+        height, point, slope = (
+            np.take_along_axis(v, higher, 2) for v in (heights, points, gradients)
+        )
+        rose = (height > best) & np.isfinite(slope).all(axis=1, keepdims=True)
+        means, best = np.where(rose, point, means), np.where(rose, height, best)
+        step = np.where(rose, factors @ (factors.mT @ slope), step / 5)
+    return replace(start, means=means.reshape(start.means.shape))
 
 
 @np.errstate(all="ignore")
