@@ -152,7 +152,7 @@ def fit(problem: Problem, a0_factor: Factor, start: Normals, slack: float = 1.0)
 
 
 def _centered(problem: Problem, start: Normals) -> Normals:
-    """Climb with the start's own curvature. That takes two points a step, and spares whole steps."""
+    """Climb with the curvature of the start. Such a step takes only two points."""
     nodes, factors = start.means.shape[1], start.factors.reshape(-1, *start.factors.shape[2:])
     trials, a0 = start.trials.repeat(nodes), start.a0.repeat(nodes, axis=0)
     means, best = start.means.reshape(len(trials), -1, 1), np.full((len(trials), 1, 1), -np.inf)
