@@ -268,3 +268,19 @@ def test_the_report_on_vague_hazards_has_no_warning_about_an_a0_that_nothing_rea
     assert len(given) <= 1 and all(each.lies_below(1e-3) for each in fitted.findings)
     report = npp.report(model, "effect", claim="< 0", **QUIET)
     assert not report.problems and report.a0["lower"].item() > 0.01
+
+
+@pytest.mark.parametrize("origin", [0, 1e6], ids=["single precision", "beyond it"])
+def test_a_large_registry_against_its_closed_form(origin):
+    rng = np.random.default_rng(SEED)
+    x = {"old": rng.normal(1, 1, 5000), "new": rng.normal(1, 1, 100)}
+    y = {name: rng.normal(0.4 * values) for name, values in x.items()}
+    with pm.Model() as model:
+        slope = pm.Normal("slope")
+        for name in x:
+            pm.Normal(name, origin + slope * x[name], 1, observed=origin + y[name])
+    table = npp.sensitivity(npp.borrow(model, "old", a0=1), "slope", a0=[0, 0.02, 1], **QUIET).table
+    precision = 1 + x["new"] @ x["new"] + table["a0"] * (x["old"] @ x["old"])
+    mean = (x["new"] @ y["new"] + table["a0"] * (x["old"] @ y["old"])) / precision
+    assert (abs(table["mean"] - mean) < 5 * table["mean_mcse"] + 0.002 * table["sd"]).all()
+    assert table["sd"].tolist() == pytest.approx(precision**-0.5, rel=0.02)
