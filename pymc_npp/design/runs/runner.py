@@ -18,7 +18,8 @@ from pymc_npp.design.runs.tasks import Task, Workload
 from pymc_npp.progress import OnProgress
 
 # Batches take a few seconds: that much is lost at an interruption.
-_QUICK_BATCH, _SLOW_BATCH, _FEWEST_BATCHES = (100, 500), (1, 10), 10
+_QUICK_BATCH, _SLOW_BATCH, _FEWEST_BATCHES = 500, 10, 20
+_WORTH_A_BATCH = 100  # fewer are slower, unless they keep workers busy
 _FIRST_TRIALS = 32  # whose data are drawn again, and compared with those that were saved
 
 
@@ -93,8 +94,9 @@ class Runner:
         for index, task in tasks.items():
             if self._store is not None and index not in self._finished:
                 self._load(self._store, index, task)
-            limits = _QUICK_BATCH if task.is_quick(self._workload) else _SLOW_BATCH
-            size = int(np.clip(len(wanted[index]) // _FEWEST_BATCHES, *limits))
+            most = _QUICK_BATCH if task.is_quick(self._workload) else _SLOW_BATCH
+            fewest = _WORTH_A_BATCH if self._executor is None else 1
+            size = min(most, max(len(wanted[index]) // _FEWEST_BATCHES, fewest))
             missing = np.setdiff1d(wanted[index], self._joined(index, task).trials)
             batches += [(index, missing[at : at + size]) for at in range(0, len(missing), size)]
         try:
