@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile as compile_forward
+from pytensor.graph.replace import clone_replace
 from scipy import stats
 
 from pymc_npp.common import Array
@@ -68,7 +69,8 @@ def forward_function(
 ) -> Callable[[Sequence[Array]], list[Array]]:
     """What ``pm.draw`` gives after ``pm.do``, compiled once for any given values."""
     inputs = {variable: variable.type() for variable in given}
-    graphs = list(inputs.values()), with_constants(drawn, inputs)
+    # PyTensor 2's graph_replace can fail where random variables are replaced.
+    graphs = list(inputs.values()), with_constants(clone_replace(list(drawn), inputs), {})
     function = for_few_calls(
         lambda mode: compile_forward(*graphs, random_seed=seed, mode=mode, on_unused_input="ignore")
     )

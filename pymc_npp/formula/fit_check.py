@@ -9,7 +9,7 @@ import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 from matplotlib.figure import Figure
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace
 
 from pymc_npp.common import Array
 from pymc_npp.formula.priors import Graph
@@ -68,7 +68,7 @@ def _fitted(parameters: Sequence[Graph], graphs: Sequence[Graph], asked: Any) ->
     inputs = {rv: rv.type() for rv in parameters if rv.name in posterior}
     # The graphs are from before `borrow` made its copy, whose bias may have been set since.
     data = {v: asked.model[v.name] for v in parameters if hasattr(v, "get_value")}
-    outputs = graph_replace([pt.stack(graphs)], inputs | data, strict=False)
+    outputs = clone_replace([pt.stack(graphs)], inputs | data)
     mode = pytensor.compile.Mode(linker="py", optimizer=None)
     function = pytensor.function(
         list(inputs.values()), outputs, mode=mode, on_unused_input="ignore"
