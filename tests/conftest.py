@@ -12,19 +12,32 @@ import pymc_npp as npp
 from tests import cases
 from tests.tools import QUIET
 
-# These tests are of statistics or of docs, which are alike on both PyMC series, so CI shares them.
-ALIKE = re.compile(
-    r"tests/(laplace|reweight|analysis/test_(errors|real)|test_docs.py::test_the_(code|example)"
-    r"|design/test_(claims|comparisons|design|entries|posteriors|reference|ties)"
-    r"|formula/test_(balance|families|planned|terms.py::test_(every|plain|sites|units)))"
+# These test what differs between the PyMC series: graphs, samplers, containers and saved files.
+BY_SERIES = re.compile(
+    r"tests/(backend|reading|writing|normalizer/test_(blended|storage)|test_process"
+    r"|verbs/test_(borrow|distribution|samplers)"
+    r"|analysis/test_(posterior_draws|over_data|cross_check.py::test_a_right)"
+    r"|design/test_(batches|data|properties|checkpoints.py::test_(a_)?(released|two_sources))"
+    r"|design/test_claims.py::test_dunnetts_error"
+    r"|formula/test_(families.py::.*(hand|fitted.weibull)|terms.py::test_the_page_for_r))"
 )
+# Slow tests that CI has no time for. Each has a quicker one of its kind there.
+FOR_A_RELEASE = re.compile(
+    r"test_(a_tilt_is_caught_in_a_regression|a_product_of_single|a_large_stated_error"
+    r"|the_papers_method_loaded|a_sum_of_more_terms|every_kind_of_discount.a0[12]"
+    r"|cross_check.py::test_many_sources|two_errors_cover_nine_figures_in_ten.(?!uniform)"
+    r"|thirty_sources_are_fitted|plain_pymc_takes_it.mmrm|the_stent_design_exactly"
+    r"|trials_agree_with_long_runs_of_nutpie.(20|near)|pairs_of_the_logistic"
+    r"|logistic_studies_that_lie_far_apart|counts_under_wide_priors)"
+)
+SHARES = {"none": slice(0), "even": slice(0, None, 2), "odd": slice(1, None, 2)}
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--half", type=int, choices=[0, 1], help="share tests with the other series")
+    parser.addoption("--others", choices=SHARES, help="CI's share of the tests for any series")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -38,9 +51,10 @@ def pytest_cmdline_main(config):
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    if (half := config.getoption("half")) is not None:
-        shared = [i for i in items if ALIKE.search(i.nodeid)]
-        others = set(shared[1 - half :: 2])
+    if (share := config.getoption("others")) is not None:
+        left = {i for i in items if i.get_closest_marker("slow") and FOR_A_RELEASE.search(i.nodeid)}
+        shared = [item for item in items if not (item in left or BY_SERIES.search(item.nodeid))]
+        others = left | set(shared) - set(shared[SHARES[share]])
         config.hook.pytest_deselected(items=list(others))
         items[:] = [item for item in items if item not in others]
 

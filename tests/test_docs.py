@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import warnings
 
 import matplotlib.pyplot as plt
 import pymc as pm
@@ -22,6 +23,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
         pytest.importorskip("bambi")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "page"}
+    if page == "choosing.md":  # as that page says
+        warnings.filterwarnings("ignore", ".*too close to the bound")
     for block in CODE[page]:
         exec(compile(block, page, "exec"), namespace)
     plt.close("all")

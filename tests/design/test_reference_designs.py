@@ -264,7 +264,9 @@ def test_the_predictive_probability_of_rows():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*chance of 0.003 .* too close to the bound")
 def test_the_sample_size_of_bayesppd():
+    """At 660, one outcome has the probability 0.9502, of which one seed in four warns."""
     found = npp.find_design(
         lambda size: npp.borrow(cases.stent(1e-4, size), cases.STENT_SOURCES, a0=0.3),
         range(480, 900, 30),
