@@ -30,14 +30,13 @@ FOR_A_RELEASE = re.compile(
     r"|trials_agree_with_long_runs_of_nutpie.(20|near)|pairs_of_the_logistic"
     r"|logistic_studies_that_lie_far_apart|counts_under_wide_priors)"
 )
-SHARES = {"none": slice(0), "even": slice(0, None, 2), "odd": slice(1, None, 2)}
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--others", choices=SHARES, help="CI's share of the tests for any series")
+    parser.addoption("--ci", choices=["all", "series"], help="what CI runs on each PyMC series")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -51,10 +50,11 @@ def pytest_cmdline_main(config):
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    if (share := config.getoption("others")) is not None:
-        left = {i for i in items if i.get_closest_marker("slow") and FOR_A_RELEASE.search(i.nodeid)}
-        shared = [item for item in items if not (item in left or BY_SERIES.search(item.nodeid))]
-        others = left | set(shared) - set(shared[SHARES[share]])
+    if (share := config.getoption("ci")) is not None:
+        others = {
+            i for i in items if i.get_closest_marker("slow") and FOR_A_RELEASE.search(i.nodeid)
+        }
+        others |= {i for i in items if share == "series" and not BY_SERIES.search(i.nodeid)}
         config.hook.pytest_deselected(items=list(others))
         items[:] = [item for item in items if item not in others]
 
