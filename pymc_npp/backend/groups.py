@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Apply
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
@@ -119,8 +120,13 @@ def _sum(axes: tuple[int, ...], dtype: str, array: Array) -> Array:
 def _inlined(outputs: Sequence[Graph]) -> list[Graph]:
     for node in toposort(outputs):
         if isinstance(node.op, OpFromGraph):
-            given = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
-            inner = substitute(node.op.inner_outputs, given, copy_all=True)
+            copies = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+            # An inner graph may be frozen, and then its nodes have no clone().
+            for step in toposort(node.op.inner_outputs):
+                operands = [copies.get(v, v) for v in step.inputs]
+                copy = Apply(step.op, operands, [v.type() for v in step.outputs])
+                copies.update(zip(step.outputs, copy.outputs, strict=True))
+            inner = [copies.get(v, v) for v in node.op.inner_outputs]
             return _inlined(substitute(outputs, dict(zip(node.outputs, inner, strict=True))))
     return list(outputs)
 
