@@ -24,6 +24,11 @@ _METHODS = """function(plain) {
     parts <- plain(x)
     stats::setNames(unlist(parts[[3]]), unlist(parts[[1]]))
   })
+  # A reticulate that cannot convert NumPy's arrays would garble the tables of pandas 2.
+  if (inherits(reticulate::py_eval("__import__('numpy').zeros(1)"), "python.builtin.object"))
+    reticulate::register_class_filter(function(classes) {
+      sub("^pandas[.]core[.](frame|series)[.](DataFrame|Series)$", "pandas.\\\\2", classes)
+    })
   invisible(NULL)
 }"""
 
@@ -41,6 +46,6 @@ def _plain(table: Any) -> list[list[Any]]:
 
 
 def teach_reticulate() -> None:
-    """It cannot pass a formula, nor in older versions take back a table of pandas 3."""
+    """It cannot pass a formula, nor in older versions take back a table."""
     if is_called_from_r():
         sys.modules["__main__"].r[_METHODS](_plain)
