@@ -45,8 +45,10 @@ class Rounded:
         self._highest = np.maximum(self._highest, terms.max(axis=0))
         # A point that lies far below the highest counts only under a small power.
         with np.errstate(invalid="ignore"):
-            gaps = np.nan_to_num(np.abs(found[again, : density.size] - terms), nan=0, posinf=0)
-            self._serves = not (gaps > LARGEST_ROUNDING * (1 + (self._highest - terms) / 100)).any()
+            gaps = np.abs(found[again, : density.size] - terms)
+            allowed = LARGEST_ROUNDING * (1 + (self._highest - terms) / 100)
+        agrees = np.isfinite(terms) & (gaps <= allowed)
+        self._serves = bool(agrees[np.isfinite(found[again, : density.size])].all())
         if not self._serves:
             return density.evaluate(points, powers, data)
         found[again] = exact

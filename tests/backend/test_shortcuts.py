@@ -34,6 +34,8 @@ def line(x, t):
         lambda x, t, y: pt.softplus(z := line(x, t)) + pt.exp(z) ** 2,
         lambda x, t, y: pt.sin((100 * y).astype("int8") * (np.int8([[3, 2]] * len(y)) @ x)),
         lambda x, t, y: pt.softplus(z := pt.sin(x[0] * t)) + pt.cos(z + 1),
+        lambda x, t, y: pt.switch(y, -pt.softplus(-x[0]), -pt.softplus(x[0])),
+        lambda x, t, y: pt.switch(t > 3 + x[0], -np.inf, x[1]),
         # Guards that do change the value: by underflow, by overflow, and by the data.
         lambda x, t, y: pt.switch(pt.eq(z := pt.exp(900 * x[0] - t), 0) * (y == 0), 0, 1 / (1 + z)),
         lambda x, t, y: pt.switch(pt.eq(z := pt.exp(900 * x[0] * t), np.inf), 0, pt.tanh(z)),

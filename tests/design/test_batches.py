@@ -88,6 +88,19 @@ def test_a_trial_that_fails_leaves_the_others_as_they_were(fault):
     assert found[good]["estimate"].tolist() == pytest.approx(run(0)[good]["estimate"], abs=1e-3)
 
 
+def test_a_model_that_raises_under_one_discount_fails_that_analysis_alone():
+    with pm.Model() as model:
+        effect = pm.Normal("effect", 0, 10)
+        pm.Normal("old", effect, 0.01, observed=-30.0)
+        pm.Normal("y", Assert("too low")(effect, effect > -20), 0.1, observed=0.0)
+    options = {"compare": {"pooled": 1}, "trials": 6, **RULE, **QUIET}
+    with pytest.warns(npp.AccuracyWarning, match="too low"):
+        result = npp.operating_characteristics(
+            npp.borrow(model, "old", a0=0), {"": {"effect": 0.2}}, **options
+        )
+    assert result.comparison["failed"].tolist() == [0, 6]
+
+
 @pytest.mark.parametrize("share_far", [0, 0.1, 1])
 def test_data_beyond_single_precision_are_analysed_in_double(share_far):
     """A mean of a million, with a posterior sd of 0.1, in none, some or all of the trials."""

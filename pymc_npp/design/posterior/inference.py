@@ -6,7 +6,7 @@ refitted to them, and if that fails too, NUTS takes over. Trials that need the s
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
@@ -87,15 +87,22 @@ class Inference:
         """Return a record for each trial, and the reasons of those that failed."""
         if (key := (_key(factor), judge)) not in self._finished:
             records, self._batch.reasons = judge.blank(len(self._all)), {}
-            for each, trials in self.by_conflict(factor):
-                if not by_nuts or each.rule is not None:
-                    self._by_samples(each, judge, trials, records)
-                for trial in trials.tolist() if by_nuts else ():
-                    own = each if each.rule is None else fixed_factor(records["a0"][trial].copy())
-                    self._by_chains(own, judge, trial, records, insists=False)
+            # An error in a shared step has no owner, unless the trial stands alone.
+            with self._batch.isolating(0) if len(self._all) == 1 else nullcontext():
+                for each, trials in self.by_conflict(factor):
+                    self._solve(each, judge, trials, records, by_nuts)
             records[list(self._batch.reasons)] = np.nan
             self._finished[key] = records, self._batch.reasons
         return self._finished[key]
+
+    def _solve(
+        self, factor: Factor, judge: Judge, trials: Array, records: Array, by_nuts: bool
+    ) -> None:
+        if not by_nuts or factor.rule is not None:
+            self._by_samples(factor, judge, trials, records)
+        for trial in trials.tolist() if by_nuts else ():
+            own = factor if factor.rule is None else fixed_factor(records["a0"][trial].copy())
+            self._by_chains(own, judge, trial, records, insists=False)
 
     def by_conflict(self, factor: Factor) -> list[tuple[Factor, Array]]:
         """Group the trials by the a0 of a rule that needs no sample, as it goes by the check."""
