@@ -26,13 +26,17 @@ def _borrowing(case: Any, **options: Any) -> Any:
     return npp.borrow(case.model, case.historical, **QUIET | options)
 
 
+def _counted(table: pd.DataFrame) -> dict[str, int]:
+    counts = table["verdict"].value_counts()
+    return {v.capitalize(): counts.get(v, 0) for v in ("pass", "inconclusive", "fail")}
+
+
 def checked(name: str, make: Callable[[], Any]) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):
         found = npp.cross_check(_borrowing(make()), **QUIET)
-    counts = found.table["verdict"].value_counts()
     slopes = found.table.filter(regex="^slope.* = 1$", axis=0)["detectable"]
     return {"Model": name} | {
-        **{v.capitalize(): counts.get(v, 0) for v in ("pass", "inconclusive", "fail")},
+        **_counted(found.table),
         "Detectable tilt": f"{slopes.max():.2f}".replace("nan", ""),
     }
 
@@ -49,9 +53,7 @@ def on_every_design() -> pd.DataFrame:
     for name, make in trials.DESIGNS.items():
         with warnings.catch_warnings(action="ignore"):
             found = trials.run(case := make(), trials.borrowing(case), 200, cross_check=True)[1]
-        counts = found.cross_check.table["verdict"].value_counts()
-        verdicts = {v.capitalize(): counts.get(v, 0) for v in ("pass", "inconclusive", "fail")}
-        rows.append({"Design": name} | verdicts)
+        rows.append({"Design": name} | _counted(found.cross_check.table))
     return pd.DataFrame(rows)
 
 

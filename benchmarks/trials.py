@@ -35,12 +35,9 @@ DESIGNS: dict[str, Callable[[], TrialCase]] = {
     "15 sites": trial_cases.site_effects,
     "40 sites": lambda: trial_cases.site_effects(40),
     "Basket of five cohorts": trial_cases.basket,
-}
-PLANNED = {
     "Planned logistic, 3 coefficients": protocols.logistic,
     "Planned Weibull, three looks by events": protocols.weibull,
 }
-DESIGNS |= PLANNED
 WITH_A_FUNCTION = (
     "Logistic, 5 coefficients, new covariates",
     "Logistic, 20 coefficients",

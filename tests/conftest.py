@@ -21,7 +21,7 @@ BY_SERIES = re.compile(
     r"|design/test_claims.py::test_dunnetts_error"
     r"|formula/test_(families.py::.*(hand|fitted.weibull)|terms.py::test_the_page_for_r))"
 )
-# Slow tests that CI has no time for. Each has a quicker one of its kind there.
+# Slow tests that CI has no time for.
 FOR_A_RELEASE = re.compile(
     r"test_(a_tilt_is_caught_in_a_regression|a_product_of_single|a_large_stated_error"
     r"|the_papers_method_loaded|a_sum_of_more_terms|every_kind_of_discount.a0[12]"

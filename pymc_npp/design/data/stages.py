@@ -161,7 +161,7 @@ class Conditioned:
         else:
             terms = self._of(density.terms_in_groups())(trials, points)
         for at in _not_finite(terms):
-            terms[at] = density.evaluate(points[at].T, None, self.data[trials[at]])[0].T
+            terms[at] = self.terms_alone(trials[at], points[at].T)
         return np.maximum(terms, LOG_LIKELIHOOD_FLOOR)
 
     def slopes(self, trials: Array, points: Array, a0: Array) -> tuple[Array, Array]:
