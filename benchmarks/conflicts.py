@@ -103,7 +103,7 @@ def random_effects() -> str:
         borrowing = read_borrowing(npp.borrow(model, "old", a0=1))
         with (
             warnings.catch_warnings(action="ignore"),
-            studying(borrowing, [], "", 10**5, seed, False) as study,
+            studying(borrowing, "", 10**5, seed, False) as study,
         ):
             table = check_conflict(study)[0]
         p_values += [] if table is None else table["p_value"].tolist()

@@ -12,8 +12,8 @@ from benchmarks import fits, trials
 from benchmarks.timing import QUIET, beside_one_fit
 from pymc_npp.analysis.checked import AnalysisCheck
 from pymc_npp.analysis.study import studying
+from pymc_npp.common import DEFAULT_MAX_DRAWS
 from pymc_npp.reading.power_model import read_borrowing
-from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
 from tests import cases, trial_cases
 
 NORMALIZERS, RUNS_OF_EACH = 2, 50
@@ -77,7 +77,7 @@ def _verdicts(make: Callable[[], Any], seed: int) -> list[set[str]]:
     borrowing = read_borrowing(_borrowing(make(), random_seed=seed))
     check, found = AnalysisCheck(borrowing), []
     for run in seed * RUNS_OF_EACH + np.arange(RUNS_OF_EACH):
-        with studying(borrowing, check.graphs, "", DEFAULT_MAX_DRAWS, int(run), False) as study:
+        with studying(borrowing, "", DEFAULT_MAX_DRAWS, int(run), False, check.graphs) as study:
             found.append(set(check.table(study, None)["verdict"]))
     return found
 

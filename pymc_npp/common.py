@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextvars import ContextVar
 from dataclasses import fields
@@ -16,7 +16,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Graph = Any  # a PyTensor variable; the library's own types are too loose to help
+Model = Any  # a pm.Model
+Roles = Mapping[str, str]  # "prior" or "current", by the name of a Potential
 Seed = int | np.random.Generator | None
+
+DEFAULT_MAX_DRAWS = 500_000
 
 # Stands in for a log likelihood of -inf, so that a0 = 0 times it is 0 and not NaN.
 LOG_LIKELIHOOD_FLOOR = -1e15
@@ -110,6 +115,11 @@ def number_between(name: str, value: Any, low: float, high: float, ends: str = "
     return number
 
 
+def require_distinct(labels: Collection[Any]) -> None:
+    if len(set(map(str, labels))) < len(labels):
+        raise ValueError(f"The labels {listed(labels)} read alike. Make them differ as text.")
+
+
 def require_executor(executor: Any) -> None:
     if not (executor is None or isinstance(executor, Executor)):
         raise TypeError(
@@ -126,10 +136,8 @@ def listed(items: Iterable[Any], most: int = 12) -> str:
 
 def package_versions() -> dict[str, str]:
     names = ("pymc_npp", "pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy")
-    versions = {}
+    versions = dict.fromkeys(names, "unknown")
     for name in names:
-        try:
+        with contextlib.suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            versions[name] = "unknown"
     return versions

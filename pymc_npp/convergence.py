@@ -1,5 +1,6 @@
 """R-hat, effective sample size and Pareto k on arrays, alike in ArviZ 0.23 and 1."""
 
+from importlib import import_module
 from typing import Any
 
 import arviz as az
@@ -11,49 +12,25 @@ from pymc_npp.common import Array
 MATERIAL_WEIGHT = 0.005
 _MOST_WEIGHTS = 20_000
 
-if int(az.__version__.split(".")[0]) >= 1:
-    from arviz_stats.base import array_stats
+_IS_ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+_on_arrays = import_module("arviz_stats.base").array_stats if _IS_ARVIZ_1 else az
 
-    def as_inference_data(posterior: xr.Dataset) -> Any:
-        return xr.DataTree.from_dict({"posterior": posterior})
 
-    def _rhat(chains: Array) -> float:
-        return float(array_stats.rhat(chains))
-
-    def _ess(chains: Array) -> float:
-        return float(array_stats.ess(chains))
-
-    def _psis(log_weights: Array) -> tuple[Array, float]:
-        # This layer takes log likelihoods, which it negates.
-        smoothed, k = array_stats.psislw(-log_weights)
-        return smoothed, float(k)
-
-else:
-
-    def as_inference_data(posterior: xr.Dataset) -> Any:
-        return az.InferenceData(posterior=posterior)
-
-    def _rhat(chains: Array) -> float:
-        return float(az.rhat(chains))
-
-    def _ess(chains: Array) -> float:
-        return float(az.ess(chains))
-
-    def _psis(log_weights: Array) -> tuple[Array, float]:
-        smoothed, k = az.psislw(log_weights)
-        return smoothed, float(k)
+def as_inference_data(posterior: xr.Dataset) -> Any:
+    groups = {"posterior": posterior}
+    return xr.DataTree.from_dict(groups) if _IS_ARVIZ_1 else az.InferenceData(**groups)
 
 
 def largest_rhat(chains: Array) -> float:
     """Of (chain, draw, coordinate) draws. Chains that never moved count as unconverged."""
     with np.errstate(all="ignore"):
-        values = np.array([_rhat(chains[..., index]) for index in range(chains.shape[-1])])
+        values = np.array([float(_on_arrays.rhat(each)) for each in np.moveaxis(chains, -1, 0)])
     return float(np.nan_to_num(values, nan=np.inf, posinf=np.inf).max())
 
 
 def chain_ess(chains: Array) -> float:
     """Bulk effective sample size of (chain, draw) draws."""
-    return _ess(chains)
+    return float(_on_arrays.ess(chains))
 
 
 def floored(log_target: Array, log_proposal: Array) -> Array:
@@ -72,7 +49,7 @@ def log_sum_exp(values: Array, axis: int | None = None) -> Any:
 
 def normalized(log_weights: Array) -> Array:
     weights = np.exp(log_weights - log_weights.max())
-    return np.asarray(weights / weights.sum())
+    return weights / weights.sum()
 
 
 def weight_ess(weights: Array) -> float:
@@ -94,8 +71,8 @@ def pareto_k(log_weights: Array) -> float:
     if normalized(kept).max() < MATERIAL_WEIGHT:
         return 0.0
     # The fit uses the largest 3 sqrt(n), and a bound on n keeps their sorting quick.
-    kept = (
-        np.partition(kept, -_MOST_WEIGHTS)[-_MOST_WEIGHTS:] if len(kept) > _MOST_WEIGHTS else kept
-    )
+    if len(kept) > _MOST_WEIGHTS:
+        kept = np.partition(kept, -_MOST_WEIGHTS)[-_MOST_WEIGHTS:]
     with np.errstate(all="ignore"):
-        return _psis(kept)[1]
+        # ArviZ 1 takes log likelihoods, which it negates.
+        return float(_on_arrays.psislw(-kept if _IS_ARVIZ_1 else kept)[1])

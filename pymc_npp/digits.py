@@ -86,12 +86,6 @@ def shown_table(frame: pd.DataFrame, missing: str, with_errors: bool) -> pd.Data
 def shown_diagnostics(figures: Mapping[str, Any]) -> dict[str, str]:
     """A check that had no cause to run keeps its best possible value, which is no result."""
     idle = {"max_rhat": 1.0, "max_pareto_k": 0.0}
-    return {
-        name: "not run"
-        if idle.get(name) == value
-        else shown(value)
-        if isinstance(value, int | float)
-        else str(value)
-        for name, value in figures.items()
-        if not isinstance(value, tuple)
-    }
+    texts = {k: shown(v) if isinstance(v, int | float) else str(v) for k, v in figures.items()}
+    texts |= {name: "not run" for name, value in figures.items() if idle.get(name) == value}
+    return {name: text for name, text in texts.items() if not isinstance(figures[name], tuple)}

@@ -12,11 +12,19 @@ _BORROWING = _MODEL + '\n    >>> borrowing = npp.borrow(model, "pilot", random_s
 _DESIGN = f"""{_BORROWING}
     >>> scenarios = {{"null": {{"p": 0.3}}, "hoped": {{"p": 0.2}}}}
     >>> rule = {{"quantity": "p", "claim": "< 0.3", "threshold": 0.975, "random_seed": 1}}"""
+_SEARCH = """>>> import pymc as pm, pymc_npp as npp
+    >>> def build(size):
+    ...     with pm.Model() as model:
+    ...         pm.Binomial("events", size, pm.Beta("p", 1, 1), observed=0)
+    ...     return model
+    >>> goal = dict(null={"p": 0.3}, alternative={"p": 0.1}, alpha=0.05, power=0.8)
+    >>> found = npp.find_design(build, [15, 30, 45], quantity="p", claim="< 0.3", **goal)"""
 
 
 def fill_examples(members: Iterable[Any]) -> None:
+    openings = {"model": _MODEL, "borrowing": _BORROWING, "design": _DESIGN, "search": _SEARCH}
     for member in members:
-        for mark, lines in {"model": _MODEL, "borrowing": _BORROWING, "design": _DESIGN}.items():
+        for mark, lines in openings.items():
             if f">>> <{mark}>" in (text := member.__doc__ or ""):
                 # Python 3.13 removes the indentation of docstrings.
                 lines = lines if f"    >>> <{mark}>" in text else lines.replace("\n    ", "\n")

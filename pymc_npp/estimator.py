@@ -1,28 +1,34 @@
-"""The default estimator of log C. It is a mixture, from `reweight`, but for many sources:
+"""The default estimator of log C: importance sampling along a ladder of a0, then compression.
+
+    C(a0) = sum_i w_i exp(a0 @ l_i)
+
+In `reweight`, `engine` draws the points, `pool` gives their weights, and `compress` shortens the
+sum. For many sources, Laplace's approximation is taken at every a0, as in Rue et al. (2009):
 
     log C(a0) = log p(mode) - (log det H) / 2 + correction(a0)
 
-This is the Laplace approximation, taken at every a0 as in Rue et al. (2009). In `laplace`,
-`surrogate` fits polynomials for log p, whose mode and negative Hessian H are then cheap. `survey`
-measures the approximation's error by importance sampling, and `correction` regresses that on a0.
+In `laplace`, `surrogate` fits polynomials for log p, whose mode and negative Hessian H are then
+cheap. `survey` measures the error by importance sampling, and `correction` regresses that on a0.
 """
 
 from contextlib import suppress
 
 import numpy as np
 
+from pymc_npp.findings import Finding
 from pymc_npp.laplace.band import Band, NearZero
 from pymc_npp.laplace.regularity import IrregularError
 from pymc_npp.laplace.surrogate import Learner
 from pymc_npp.laplace.survey import DRAWS_PER_DRAW, Survey
 from pymc_npp.normalizer.blended import BlendedMixture, Curve
+from pymc_npp.normalizer.curves import ExponentialMixture
 from pymc_npp.progress import OnProgress, silent
 from pymc_npp.reading.target import Target
 from pymc_npp.reweight.budget import Budget
 from pymc_npp.reweight.checks import Checks
+from pymc_npp.reweight.compress import compress
 from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Explorer, Goal
-from pymc_npp.reweight.estimator import estimate_mixture
 from pymc_npp.reweight.region import Region
 from pymc_npp.threads import single_blas_thread
 
@@ -49,17 +55,8 @@ def estimate_curve(
     report: OnProgress = silent,
 ) -> Estimate:
     """Fit log C over a region. If the region holds a0 = 0, log C is 0 there."""
-    from_zero = not region.lower.any()
     anchor = WeightedDraws.calibrated if normalized_prior else WeightedDraws.rescaled
-    explorer = Explorer(
-        target,
-        region,
-        goal,
-        rng,
-        anchor=anchor if from_zero else None,
-        sums_to_one=from_zero and normalized_prior,
-        report=report,
-    )
+    explorer = Explorer(target, region, goal, rng, report, None if region.lower.any() else anchor)
     blended, is_crowded = None, False
     is_small = 1 < target.dimension <= _LARGEST_DIMENSION
     room = explorer.budget.limit - explorer.budget.spent
@@ -74,14 +71,14 @@ def estimate_curve(
             if is_crowded or region.sources >= _MANY_SOURCES:
                 blended = _estimate_blend(explorer, learner, loan, rng)
     if blended is None:
-        return estimate_mixture(explorer, region, rng)
+        return _estimate_mixture(explorer, region, rng)
     figures, findings = blended[1]
     figures["evaluations"] = explorer.budget.spent
     # A mixture takes long to fail, so where it should, it is tried only against a poor blend.
     should_fail = is_crowded or target.dimension > _FEW_PARAMETERS
     if not findings or (should_fail and figures["max_stderr"] < _WORTH_A_MIXTURE * goal.tolerance):
         return blended
-    return min(blended, estimate_mixture(explorer, region, rng), key=_doubt)
+    return min(blended, _estimate_mixture(explorer, region, rng), key=_doubt)
 
 
 def _doubt(estimate: Estimate) -> tuple[bool, float]:
@@ -93,9 +90,8 @@ def _doubt(estimate: Estimate) -> tuple[bool, float]:
 def _begin_learning(explorer: Explorer, target: Target, rng: np.random.Generator) -> Learner:
     region = explorer.region
     one_source = np.maximum(region.upper / region.sources, region.lower)
-    draws = explorer.cover(one_source[None])
-    typical = rng.choice(draws.points, _TYPICAL_DRAWS, p=draws.weights_at(one_source))
-    return Learner(target, typical.astype(float), *rng.spawn(1))
+    typical = explorer.cover(one_source[None]).sample(one_source, _TYPICAL_DRAWS, rng)
+    return Learner(target, typical, *rng.spawn(1))
 
 
 def _estimate_blend(
@@ -116,7 +112,7 @@ def _estimate_blend(
     explorer.report(0.5, "correcting Laplace's method")
     survey = Survey(learner.target, first_draws, finder, learner.frame, band, own_rng)
     survey.refine(goal, budget)
-    mixture, (figures, findings), draws = estimate_mixture(explorer, near_zero, rng)
+    mixture, (figures, findings), draws = _estimate_mixture(explorer, near_zero, rng)
     survey.settle(draws)
     correction = survey.fit.weights, survey.fit.influence, survey.misfit
     curve = BlendedMixture(mixture, finder, band.shares, lowest, *correction)
@@ -124,3 +120,21 @@ def _estimate_blend(
     figures |= {name: max(figures[name], value) for name, value in found.figures.items()}
     figures["polynomial_terms"] = len(finder.polynomials.powers)
     return curve, Checks(figures, findings + found.findings), draws
+
+
+def _estimate_mixture(
+    explorer: Explorer, region: Region, rng: np.random.Generator
+) -> tuple[ExponentialMixture, Checks, WeightedDraws]:
+    """Fit log C over the explorer's region, or over a part of it."""
+    checkpoints, tolerance = region.checkpoints(region.resolution, 1, rng), explorer.goal.tolerance
+    explorer.cover(np.vstack([checkpoints, explorer.along_ladder(2)]), region.mixture_share)
+    draws = explorer.cover(region.subsets(rng), region.mixture_share)
+    checks, needed = explorer.check(), region.inside(explorer.along_ladder(5))
+    explorer.report(0.96, "compressing")
+    allowed = tolerance * region.slack
+    curve, added = compress(draws, region, allowed, rng, needed, not region.lower.any())
+    findings = checks.findings
+    if added > max(3 * tolerance, 0.01):
+        findings += (Finding.at("shortening", checkpoints, shift=added),)
+    figures = {**checks.figures, "terms": len(curve.rates), "compression_error": added}
+    return curve, Checks(figures, findings), draws

@@ -36,16 +36,15 @@ WORDS = {
     "laplace": "Laplace's method, corrected, may miss log C by {miss:.2g} for {a0}, most of all "
     "where few sources count. Merge small or similar sources.",
     "few draws of a0": "log C may be off by {miss:.2g} for {a0}: the draws span [{first:.2g}, "
-    "{last:.2g}], and {cause} The default, method='reweight', covers every a0.",
+    "{last:.2g}], and {why} The default, method='reweight', covers every a0.",
     "mixing of a0": "The draws of a0 did not mix (R-hat {rhat:.2f}), so log C is in doubt for "
     "every a0. Sample longer, temper with tau, or use method='reweight'.",
     "precision": "The error of a mean is {reached:.2g} posterior sds, above the precision of "
     "{wanted:.2g}. Raise max_draws, or for a random a0 fit C with a smaller tolerance.",
     "failed trials": "{failed} of {trials} trials failed in {place}. The table leaves them out; "
     "with them the success rate lies in [{low:.3f}, {high:.3f}]. The commonest reason: {reason}",
-    "short of events": "In {place}, {count:.0f} of {trials} trials never reached their "
-    "events. They "
-    "were analysed as they ended, and the table counts them. Plan more patients or more time.",
+    "short of events": "In {place}, {count:.0f} of {trials} trials never reached their events. "
+    "They were analysed as they ended, and the table counts them. Plan more patients or more time.",
     "tie": "In {place}, outcomes with a chance of {chance:.3f} have a probability too close to "
     "the bound {bound} to call, so the rates may be off by that much. Move the bound a little, "
     "to one side of them.",

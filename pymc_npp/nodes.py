@@ -29,7 +29,7 @@ class Nodes:
 
     @property
     def mean(self) -> Array:
-        return np.asarray(self.weights @ self.values)
+        return self.weights @ self.values
 
     @property
     def log_total(self) -> float:
@@ -38,7 +38,7 @@ class Nodes:
     @property
     def influence(self) -> Array:
         """As for `WeightedDraws`: the weights times this are the errors of `log_total`."""
-        return np.asarray(replicate_influence(self.replicates) * (self.replicates >= 0)[:, None])
+        return replicate_influence(self.replicates) * (self.replicates >= 0)[:, None]
 
     def tilted(self, log_factors: Array) -> "Nodes":
         return replace(self, log_weights=self.log_weights + log_factors)
@@ -50,7 +50,7 @@ class Nodes:
     def typical(self, count: int) -> Array:
         """A few values, spread evenly over the distribution."""
         order = np.argsort(self.values.sum(axis=1))
-        return np.asarray(self.values[order[systematic(self.weights[order], count, 0.5)]])
+        return self.values[order[systematic(self.weights[order], count, 0.5)]]
 
     def thinned(self, count: int, rng: np.random.Generator, along: Array | None = None) -> "Nodes":
         """Keep about `count` drawn nodes, evenly along a direction, and some in the tails.

@@ -18,12 +18,8 @@ class SharedSetting:
     """A setting of the whole process. The first to enter makes it, and the last undoes it."""
 
     def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._setting, self._lock, self._users, self._undo = (
-            setting,
-            threading.Lock(),
-            0,
-            ExitStack(),
-        )
+        self._setting, self._users = setting, 0
+        self._lock, self._undo = threading.Lock(), ExitStack()
 
     @contextmanager
     def held(self) -> Iterator[None]:

@@ -29,4 +29,4 @@ def systematic(weights: Array, count: int, offset: float) -> Array:
 def shifted(net: Array, runs: int, rng: np.random.Generator) -> Array:
     """Independent uniform copies of Sobol points, by digital shifts: (run, point, axis)."""
     shifts = rng.integers(2**SOBOL_BITS, size=(runs, 1, net.shape[1]), dtype=np.int32)
-    return np.asarray((((net * 2**SOBOL_BITS).astype(np.int32) ^ shifts) + 0.5) / 2**SOBOL_BITS)
+    return (((net * 2**SOBOL_BITS).astype(np.int32) ^ shifts) + 0.5) / 2**SOBOL_BITS

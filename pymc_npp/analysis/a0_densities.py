@@ -40,7 +40,7 @@ class A0Densities:
             log_density[(np.diff(a0) < 0).any(axis=-1)] -= 1e4
         totals = log_sum_exp(log_density + np.log(np.gradient(self.grid)), axis=1)
         density = np.exp(log_density - totals[:, None]).sum(axis=0)
-        return np.asarray(density / np.trapezoid(density, self.grid))
+        return density / np.trapezoid(density, self.grid)
 
 
 def a0_densities(study: Study) -> A0Densities:
@@ -51,4 +51,4 @@ def a0_densities(study: Study) -> A0Densities:
     if (base := discount.density(grid)) is None or discount.normalizer is None:
         return A0Densities(nodes)
     curves = study.evidence[1], discount.normalizer.curve
-    return A0Densities(nodes, grid, base, curves, discount.is_ordered)
+    return A0Densities(nodes, grid, base, curves, discount.ordered)

@@ -12,12 +12,19 @@ from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.quantity import QuantityLike, read_quantity
 from pymc_npp.analysis.sampling import power_prior, require_proper_prior
 from pymc_npp.analysis.study import studying
-from pymc_npp.common import Array, Seed, listed, number_between, warn_accuracy, whole_number
+from pymc_npp.common import (
+    DEFAULT_MAX_DRAWS,
+    Array,
+    Model,
+    Roles,
+    Seed,
+    listed,
+    number_between,
+    warn_accuracy,
+    whole_number,
+)
 from pymc_npp.process import public_call
 from pymc_npp.reading.families import make_target
-from pymc_npp.reading.history import Roles
-from pymc_npp.reading.variables import Model
-from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
 from pymc_npp.writing.matching import checked_borrowing
 
 # Largest gaps between the two distribution functions: close enough to stop, and poor.
@@ -54,9 +61,8 @@ class ApproximatePrior(Shown):
     @property
     def components(self) -> pd.DataFrame:
         first, second = FAMILIES[self.family].names
-        return pd.DataFrame(
-            {"weight": self.mixture.weights, first: self.mixture.a, second: self.mixture.b}
-        )
+        mixture = self.mixture
+        return pd.DataFrame({"weight": mixture.weights, first: mixture.a, second: mixture.b})
 
     @property
     def ess(self) -> float:
@@ -110,9 +116,8 @@ class ApproximatePrior(Shown):
         except ValueError as error:
             size = str(error)
         # Rounded up, with room for the rounding of the text for RBesT.
-        fit = (
-            f"Its distribution function is within {1.06 * self.distance:.2g} of the power prior's."
-        )
+        gap = 1.06 * self.distance
+        fit = f"Its distribution function is within {gap:.2g} of the power prior's."
         title = f"The power prior of {self.quantity}, as a {self.family} mixture"
         return [(title, [self.components, f"{fit} {size}"]), ("In RBesT", [self.rbest])]
 
@@ -174,17 +179,11 @@ def approximate_prior(
     far = prior.space.start + steps * np.resize([15, 15, 1e3, 1e6, 1e12], (400, 1))
     family = _read_family(family, found.values(evaluate(far)), found.name, sd, exposure)
 
-    with studying(
-        borrowing, [], "Approximating the prior", max_draws, random_seed, progressbar
-    ) as study:
-        draws, _, (weights, *_) = power_prior(
-            study, make_target(prior, study.rng), _EFFECTIVE_DRAWS
-        )
+    with studying(borrowing, "The power prior", max_draws, random_seed, progressbar) as study:
+        target = make_target(prior, study.rng)
+        draws, _, (weights, *_) = power_prior(study, target, _EFFECTIVE_DRAWS)
     used = weights > 1e-10
-    values = found.values(evaluate(draws.points[used]))
-    values = values.clip(
-        *{"beta": (1e-300, 1 - 1e-15), "gamma": (1e-300, 1e150)}.get(family, (-1e150, 1e150))
-    )
+    values = found.values(evaluate(draws.points[used])).clip(*FAMILIES[family].support)
     x, masses, ends = binned(values, weights[used] / weights[used].sum())
 
     def distance(mixture: Mixture) -> float:
@@ -209,11 +208,8 @@ def approximate_prior(
 
 def _read_family(family: str | None, far: Array, name: str, sd: Any, exposure: Any) -> str:
     """`far` are the quantity's values far out in every direction, which show its range."""
-    possible = (
-        ["beta"] * (not ((far < 0) | (far > 1)).any())
-        + ["gamma"] * (not (far < 0).any())
-        + ["normal"]
-    )
+    ends = {"beta": (0, 1), "gamma": (0, np.inf), "normal": (-np.inf, np.inf)}
+    possible = [k for k, (low, high) in ends.items() if not ((far < low) | (far > high)).any()]
     family = family or possible[0]
     if family not in possible:
         raise ValueError(

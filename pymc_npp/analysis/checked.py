@@ -12,18 +12,25 @@ from pymc_npp.analysis.quantity import Quantity, posterior_variables
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.backend.graphs import Graph
-from pymc_npp.common import Array, Seed, listed, require_executor, warn_accuracy
+from pymc_npp.common import (
+    DEFAULT_MAX_DRAWS,
+    Array,
+    Model,
+    Roles,
+    Seed,
+    listed,
+    require_executor,
+    warn_accuracy,
+)
 from pymc_npp.crosscheck.history import NormalizerCheck, slope_of
 from pymc_npp.crosscheck.nuts import Job, Run, run_jobs, starts_of
 from pymc_npp.crosscheck.rows import Figure, Row, chance_of, confirmed, mean_of, precise_mean_of
 from pymc_npp.digits import percent, shown
 from pymc_npp.process import public_call
-from pymc_npp.reading.history import Roles
 from pymc_npp.reading.observed import shape_of
 from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.variables import Model, needed_parameters
+from pymc_npp.reading.variables import needed_parameters
 from pymc_npp.resampling import REPLICATES
-from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
 from pymc_npp.writing.matching import checked_borrowing
 
 _MOST_PARAMETERS = 6
@@ -116,9 +123,8 @@ class AnalysisCheck:
 
     def _rows(self, study: Study, executor: Executor | None, draws: int) -> list[Row]:
         jobs = [*(each.job for each in self._normalizers), *self._jobs]
-        runs = run_jobs(
-            jobs, draws, np.random.default_rng([study.seed, draws]), executor, study.report
-        )
+        rng = np.random.default_rng([study.seed, draws])
+        runs = run_jobs(jobs, draws, rng, executor, study.report)
         rows = [row for each in self._normalizers for row in each.rows(runs[0])]
         return rows + (self._posterior_rows(study, runs[-1][0]) if self._jobs else [])
 
@@ -138,10 +144,8 @@ class AnalysisCheck:
             mean = Figure(ours["mean"], ours["mean_mcse"])
             found.append((f"posterior mean of {quantity.name}", mean, mean_of(values)))
             if len(np.unique(values)) > values.size / 10:
-                level, inside = (
-                    question.interval,
-                    (ours["lower"] <= values) & (values <= ours["upper"]),
-                )
+                level = question.interval
+                inside = (ours["lower"] <= values) & (values <= ours["upper"])
                 mass = Figure(level, np.sqrt(level * (1 - level) / ours["ess"]))
                 check = f"mass of the {percent(level)} interval of {quantity.name}"
                 found.append((check, mass, chance_of(inside, level)))
@@ -156,8 +160,8 @@ class AnalysisCheck:
     ) -> list[tuple[str, Figure, Figure]]:
         borrowing, nodes, found = self._borrowing, study.a0_posterior, []
         normalizer = None if borrowing.a0 is not None else borrowing.discount.normalizer
-        for source, label in enumerate(borrowing.labels or [None]):
-            name, mean = "a0" if label is None else f"a0[{label}]", nodes.mean[source]
+        for source, name in enumerate(borrowing.discount.columns):
+            mean = nodes.mean[source]
             if (sd := np.sqrt(nodes.weights @ (nodes.values[:, source] - mean) ** 2)) > 1e-9:
                 ours = Figure(mean, _A0_ERROR * sd + 1 / a0[..., 0].size)
                 found.append((f"posterior mean of {name}", ours, mean_of(a0[..., source])))
@@ -231,6 +235,6 @@ def cross_check(
     borrowing = checked_borrowing(model, name, potentials)
     check = AnalysisCheck(borrowing)
     with studying(
-        borrowing, check.graphs, "Cross-check", max_draws, random_seed, progressbar
+        borrowing, "Cross-check", max_draws, random_seed, progressbar, check.graphs
     ) as study:
         return concluded(check.table(study, executor))

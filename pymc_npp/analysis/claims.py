@@ -33,7 +33,7 @@ class Claim:
     def truly_holds(self, truths: Array) -> Array:
         """A null is often written on the boundary, which rounding may put on either side."""
         on_bound = self.bound is not None and np.isclose(truths, self.bound, 1e-6, 1e-9)
-        return np.asarray(self.holds(truths) & ~np.asarray(on_bound))
+        return self.holds(truths) & ~np.asarray(on_bound)
 
 
 @np.errstate(all="ignore")

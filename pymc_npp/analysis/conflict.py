@@ -35,9 +35,8 @@ _MOST_WALD_DF = 3  # with more, the normal approximations add up to a wrong leve
 def conflict_tests(study: Study) -> list[Test | str]:
     """Test each source, or say why not."""
     borrowing = study.borrowing
-    tests = likelihood_ratio(borrowing, study.density, borrowing.current_terms).tests(
-        *study.typical
-    )
+    ratio = likelihood_ratio(borrowing, study.density, borrowing.current_terms)
+    tests = ratio.tests(*study.typical)
     with contextlib.suppress(InfiniteIntegralError):
         for source, other in enumerate(_wald(study) if UNIDENTIFIED in tests else ()):
             if tests[source] == UNIDENTIFIED and other and other.df <= _MOST_WALD_DF:
@@ -95,23 +94,17 @@ def _wald(study: Study) -> list[Test | None]:
     if study.posterior.region.lower.any():
         raise InfiniteIntegralError(zero)
     history = borrowing.history
-    both = [
-        rv
-        for rv in needed_parameters(borrowing.model, [borrowing.current])
-        if rv in history.parameters
-    ]
+    current = needed_parameters(borrowing.model, [borrowing.current])
+    both = [rv for rv in current if rv in history.parameters]
     here, there = full.coordinates(both), history.space.coordinates(both)
     lowest = zero + bool(history.improper)
-    old = study.explore("the history", study.history_target, lowest, 1 + zero).cover(
-        np.vstack([alone, lowest])
-    )
+    explorer = study.explore("the history", study.history_target, lowest, 1 + zero)
+    old = explorer.cover(np.vstack([alone, lowest]))
     new = study.posterior.cover(zero[None])
     point = study.typical[0][None]
 
     def used_by(term: int) -> Array:
-        gradient = study.density.evaluate(point, np.eye(2 + study.sources)[term])[1]
-        assert gradient is not None
-        return np.asarray(gradient[0, here] != 0)
+        return study.density.evaluate(point, np.eye(2 + study.sources)[term])[1][0, here] != 0
 
     tests: list[Test | None] = []
     for source, a0 in enumerate(alone):

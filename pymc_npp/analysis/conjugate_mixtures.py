@@ -17,7 +17,9 @@ class Family(NamedTuple):
     """Each component has two parameters, a and b, which are arrays over the components."""
 
     names: tuple[str, str]
+    support: tuple[float, float]  # as far as floats serve
     frozen: Callable[[Array, Array], Any]
+    log_density: Callable[[Array, Array, Array], Array]  # SciPy's is too slow for a fit
     from_moments: Callable[[Array, Array], tuple[Array, Array]]  # of a mean and a variance
     shapes: tuple[bool, bool]  # which must exceed 1, for the sample size to exist
     # For one unit of data: the slope of a component's log density over the root of the Fisher
@@ -29,7 +31,9 @@ class Family(NamedTuple):
 FAMILIES = {
     "beta": Family(
         ("a", "b"),
+        (1e-300, 1 - 1e-15),
         stats.beta,
+        lambda x, a, b: (a - 1) * np.log(x) + (b - 1) * np.log1p(-x) - special.betaln(a, b),
         lambda m, v: (m * (m * (1 - m) / v - 1), (1 - m) * (m * (1 - m) / v - 1)),
         (True, True),
         lambda x, a, b: ((a - 1) * (1 - x) - (b - 1) * x) / np.sqrt(x * (1 - x)),
@@ -37,7 +41,9 @@ FAMILIES = {
     ),
     "gamma": Family(
         ("shape", "rate"),
+        (1e-300, 1e150),
         lambda a, b: stats.gamma(a, scale=1 / b),
+        lambda x, a, b: a * np.log(b) + (a - 1) * np.log(x) - b * x - special.gammaln(a),
         lambda m, v: (m**2 / v, m / v),
         (True, False),
         lambda x, a, b: (a - 1 - b * x) / np.sqrt(x),
@@ -45,22 +51,15 @@ FAMILIES = {
     ),
     "normal": Family(
         ("mean", "sd"),
+        (-1e150, 1e150),
         stats.norm,
+        lambda x, a, b: -0.5 * ((x - a) / b) ** 2 - np.log(b * np.sqrt(2 * np.pi)),
         lambda m, v: (m, np.sqrt(v)),
         (False, False),
         lambda x, a, b: (a - x) / b**2,
         lambda a, b: b**-2.0,
     ),
 }
-
-
-def _log_densities(family: str, x: Array, a: Array, b: Array) -> Array:
-    """As SciPy's, without the cost of freezing a distribution at each step of a fit."""
-    if family == "beta":
-        return np.asarray((a - 1) * np.log(x) + (b - 1) * np.log1p(-x) - special.betaln(a, b))
-    if family == "gamma":
-        return np.asarray(a * np.log(b) + (a - 1) * np.log(x) - b * x - special.gammaln(a))
-    return np.asarray(-0.5 * ((x - a) / b) ** 2 - np.log(b * np.sqrt(2 * np.pi)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,14 +70,10 @@ class Mixture:
     b: Array
 
     def pdf(self, x: Array) -> Array:
-        return np.asarray(
-            FAMILIES[self.family].frozen(self.a, self.b).pdf(x[:, None]) @ self.weights
-        )
+        return FAMILIES[self.family].frozen(self.a, self.b).pdf(x[:, None]) @ self.weights
 
     def cdf(self, x: Array) -> Array:
-        return np.asarray(
-            FAMILIES[self.family].frozen(self.a, self.b).cdf(x[:, None]) @ self.weights
-        )
+        return FAMILIES[self.family].frozen(self.a, self.b).cdf(x[:, None]) @ self.weights
 
     def elir(self) -> float:
         """The prior mean of -(log p)'' over one unit's information (Neuenschwander et al., 2020).
@@ -87,17 +82,13 @@ class Mixture:
         is below 1, where the integral diverges.
         """
         family = FAMILIES[self.family]
-        if any(
-            is_shape and (v < 1).any()
-            for is_shape, v in zip(family.shapes, (self.a, self.b), strict=True)
-        ):
+        if (np.array([self.a, self.b])[list(family.shapes)] < 1).any():
             return np.nan
         z = np.linspace(-7.5, 7.5, 3001)
         x = family.frozen(self.a, self.b).ppf(special.ndtr(z)[:, None])[..., None]
         with np.errstate(all="ignore"):
-            shares = special.softmax(
-                _log_densities(self.family, x, self.a, self.b) + np.log(self.weights), -1
-            )
+            heights = family.log_density(x, self.a, self.b)
+            shares = special.softmax(heights + np.log(self.weights), -1)
             scores = family.score(x, self.a, self.b)
             variance = (shares * (scores - (shares * scores).sum(-1, keepdims=True)) ** 2).sum(-1)
         spread = special.softmax(-(z**2) / 2) @ np.nan_to_num(variance, posinf=0)
@@ -111,11 +102,8 @@ def binned(values: Array, weights: Array) -> tuple[Array, Array, Array]:
     bins = (np.arcsin(np.sqrt(np.cumsum(weights).clip(0, 1))) * _BINS).astype(int) * 2 // 3
     starts = np.flatnonzero(np.diff(bins, prepend=-1))
     masses = np.add.reduceat(weights, starts)
-    return (
-        np.add.reduceat(weights * values, starts) / masses,
-        masses,
-        np.maximum.reduceat(values, starts),
-    )
+    means = np.add.reduceat(weights * values, starts) / masses
+    return means, masses, np.maximum.reduceat(values, starts)
 
 
 def fit_conjugate_mixture(
@@ -134,23 +122,16 @@ def fit_conjugate_mixture(
 
     def loss(vector: Array) -> float:
         weights, a, b = unpack(vector)
-        return float(
-            -masses @ log_sum_exp(_log_densities(family, x[:, None], a, b) + np.log(weights), 1)
-        )
+        return float(-masses @ log_sum_exp(kind.log_density(x[:, None], a, b) + np.log(weights), 1))
 
     widest = min(masses @ (x - mean) ** 2, 1e4 * scale**2)
     variances = np.geomspace(0.5 * scale**2, max(2 * widest, scale**2), count)
     beside = np.interp((np.arange(count) + 0.5) / count, np.cumsum(masses), x)
+    nested, apart = (np.full(count, center), variances), (beside, np.full(count, scale**2 / count))
     fits = []
-    for means, spreads in (
-        (np.full(count, center), variances),
-        (beside, np.full(count, scale**2 / count)),
-    ):
-        a, b = kind.from_moments(means, spreads)
-        first = (
-            (a - center) / scale if family == "normal" else np.log(np.maximum(a - floors[0], 0.1))
-        )
-        start = np.r_[np.zeros(count), first, np.log(np.maximum(b - floors[1], 0.1 * abs(b)))]
+    for a, b in (kind.from_moments(*nested), kind.from_moments(*apart)):
+        a = (a - center) / scale if family == "normal" else np.log(np.maximum(a - floors[0], 0.1))
+        start = np.r_[np.zeros(count), a, np.log(np.maximum(b - floors[1], 0.1 * abs(b)))]
         with np.errstate(all="ignore"):
             fits.append(optimize.minimize(loss, start, method="BFGS", options={"maxiter": 300}))
     weights, a, b = unpack(min(fits, key=lambda fit: np.nan_to_num(fit.fun, nan=np.inf)).x)

@@ -59,18 +59,12 @@ class Sensitivity(Shown):
     @property
     def where_it_holds(self) -> str:
         """The sides of the tipping points on which the criterion is met."""
-        ends = [
-            shown(at, error=e)
-            for at, e in zip(self.tipping_points or (), self.tipping_mcse or (), strict=True)
-        ]
+        pairs = zip(self.tipping_points or (), self.tipping_mcse or (), strict=True)
+        ends = [shown(at, error=error) for at, error in pairs]
         spans = list(pairwise([None, *ends, None]))[not self.holds_at_first :: 2]
         return " or ".join(
-            f"between {low} and {high}"
-            if low and high
-            else f"above {low}"
-            if low
-            else f"below {high}"
-            for low, high in spans
+            f"between {a} and {b}" if a and b else f"above {a}" if a else f"below {b}"
+            for a, b in spans
         )
 
     def _sections(self) -> Sections:
@@ -87,15 +81,8 @@ def traced(
     densities: A0Densities | None,
 ) -> Sensitivity:
     asked = question.quantity.name, question.claim.text if question.claim else None
-    return Sensitivity(
-        table,
-        *asked,
-        question.threshold,
-        question.interval,
-        source,
-        study.borrowing.labels,
-        densities,
-    )
+    levels = question.threshold, question.interval
+    return Sensitivity(table, *asked, *levels, source, study.borrowing.labels, densities)
 
 
 def with_tipping(

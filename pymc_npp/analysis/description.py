@@ -36,19 +36,11 @@ def describe_model(borrowing: Borrowing) -> ModelDescription:
             cut = f", with the transform {name}" if (name := constraint_of(model, rv)) else ""
             add(rv.name, "parameter", distribution_text(rv, model.basic_RVs) + cut, rv)
     for term in [] if borrowing.is_plain else borrowing.terms:
-        add(
-            term.potential.name,
-            "history",
-            f"{term.info.family} given {uses(term.log_likelihood)}",
-            term.log_likelihood,
-        )
+        text = f"{term.info.family} given {uses(term.log_likelihood)}"
+        add(term.potential.name, "history", text, term.log_likelihood)
     for found in borrowing.observations:
-        add(
-            found.name,
-            "current data",
-            f"{likelihood_name(found)} given {uses(found.logp)}",
-            found.logp,
-        )
+        text = f"{likelihood_name(found)} given {uses(found.logp)}"
+        add(found.name, "current data", text, found.logp)
     for role in ("prior", "current"):
         for potential in borrowing.potentials(role):
             add(potential.name, role, f"Potential of {uses(potential)}", potential)

@@ -2,13 +2,13 @@
 
 import html
 import textwrap
-from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
 from pymc_npp.digits import shown_table
 
-Sections = Sequence[tuple[str, Sequence[str | pd.DataFrame]]]
+Sections = list[tuple[str, list[Any]]]  # titles, each with its texts and tables
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:

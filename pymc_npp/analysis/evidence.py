@@ -8,12 +8,11 @@ import pandas as pd
 
 from pymc_npp.analysis.sampling import require_proper_prior, unbounded_parameters
 from pymc_npp.analysis.study import Study, studying
-from pymc_npp.common import Array, Seed
+from pymc_npp.common import DEFAULT_MAX_DRAWS, Array, Model, Roles, Seed
 from pymc_npp.digits import shown
+from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.process import public_call
-from pymc_npp.reading.history import Roles
-from pymc_npp.reading.variables import Model
-from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS, Explorer
+from pymc_npp.reweight.engine import Explorer
 from pymc_npp.reweight.finite import InfiniteIntegralError
 from pymc_npp.writing.matching import checked_borrowing
 
@@ -65,9 +64,7 @@ def log_marginal_likelihood(
     """
     borrowing = checked_borrowing(model, name, potentials)
     require_proper_prior(borrowing, _UNDEFINED)
-    with studying(
-        borrowing, [], "Marginal likelihood", max_draws, random_seed, progressbar
-    ) as study:
+    with studying(borrowing, "Marginal likelihood", max_draws, random_seed, progressbar) as study:
         if borrowing.a0 is not None:
             return evidence_of_npp(study)
         a0 = borrowing.fixed
@@ -87,9 +84,7 @@ def log_prior_mass(study: Study, a0: Array) -> Estimate:
         return Estimate(0.0, 0.0)
     normalizer = study.borrowing.normalizer
     if core.is_normalized and normalizer is not None and normalizer.method == "reweight":
-        return Estimate(
-            float(normalizer.curve.log_c(a0)), float(np.linalg.norm(normalizer.curve.errors(a0)))
-        )
+        return _fitted(normalizer, a0)
     return log_integral(study.explore("the prior", study.prior_family[1], a0, a0), a0)
 
 
@@ -105,21 +100,19 @@ def evidence_of_npp(study: Study) -> Estimate:
         return evidence
     # The normalizer leaves out the constant of a prior that is not normalized, and C_D does not.
     ones = np.ones(study.sources)
-    fitted = Estimate(
-        float(normalizer.curve.log_c(ones)), float(np.linalg.norm(normalizer.curve.errors(ones)))
-    )
-    return evidence - (log_prior_mass(study, ones) - fitted)
+    return evidence - (log_prior_mass(study, ones) - _fitted(normalizer, ones))
+
+
+def _fitted(normalizer: Normalizer, a0: Array) -> Estimate:
+    curve = normalizer.curve
+    return Estimate(float(curve.log_c(a0)), float(np.linalg.norm(curve.errors(a0))))
 
 
 def evidence_table(study: Study) -> pd.DataFrame:
     """Compare the ways of using the history, leaving out those whose evidence is undefined."""
     borrowing, ones = study.borrowing, np.ones(study.sources)
-    choices = {
-        "no borrowing": 0 * ones,
-        "borrowing": None if borrowing.a0 is not None else borrowing.fixed,
-        "pooling": ones,
-    }
-    rows = {}
+    own, rows = None if borrowing.a0 is not None else borrowing.fixed, {}
+    choices = {"no borrowing": 0 * ones, "borrowing": own, "pooling": ones}
     for label, a0 in choices.items():
         if unbounded_parameters(borrowing, borrows=a0 is None or bool(a0.any())):
             continue
@@ -129,6 +122,4 @@ def evidence_table(study: Study) -> pd.DataFrame:
             else:
                 mass = log_prior_mass(study, a0)
                 rows[label] = log_integral(study.posterior, a0) - mass
-    return pd.DataFrame(
-        [vars(row) for row in rows.values()], index=list(rows), columns=["estimate", "stderr"]
-    )
+    return pd.DataFrame(map(vars, rows.values()), list(rows), ["estimate", "stderr"])

@@ -1,6 +1,5 @@
 """Find the fixed a0 that a rule takes from the current data."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,10 +7,9 @@ import numpy as np
 from pymc_npp.analysis.conflict import conflict_tests
 from pymc_npp.analysis.likelihood_ratio import p_values
 from pymc_npp.analysis.study import Study, studying
-from pymc_npp.common import Array, Seed
+from pymc_npp.common import DEFAULT_MAX_DRAWS, Array, Seed
 from pymc_npp.reading.discount import Evidence
 from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
 
 _EFFECTIVE_DRAWS = 20_000
 
@@ -20,9 +18,8 @@ def with_a0_from_data(borrowing: Borrowing, seed: Seed, progressbar: bool) -> Bo
     rule, ones = borrowing.discount, np.ones(borrowing.source_count)
     if not borrowing.has_current_data:
         raise ValueError(f"An a0 {rule} needs current data, and the model has none. Add them.")
-    pooled = replace(borrowing, discount=replace(rule, values=ones))
-    with studying(pooled, [], "Finding a0", DEFAULT_MAX_DRAWS, seed, progressbar) as study:
-        return replace(borrowing, discount=replace(rule, values=chosen_a0(study)))
+    with studying(borrowing.at(ones), "Finding a0", DEFAULT_MAX_DRAWS, seed, progressbar) as study:
+        return borrowing.at(chosen_a0(study))
 
 
 def chosen_a0(study: Study, effective_draws: float = _EFFECTIVE_DRAWS) -> Array:

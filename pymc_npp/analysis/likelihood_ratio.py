@@ -117,7 +117,6 @@ class LikelihoodRatio:
 
         def objective(z: Array) -> tuple[float, Array]:
             [terms], gradients = self.density.evaluate((point + spread * z)[None], powers, data)
-            assert gradients is not None
             value = terms[powers > 0] @ powers[powers > 0]
             usable = np.isfinite(value) and np.isfinite(gradients).all()
             return (-value, -gradients[0] * spread) if usable else (1e300, 0 * z)

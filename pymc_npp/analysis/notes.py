@@ -22,11 +22,9 @@ def written_notes(study: Study, **asked: Any) -> dict[str, list[Any]]:
         drawn = draw_posterior(study, parameters, _DRAWS, 0)[0]
         asked |= {"posterior": DatasetLayout(model, parameters).dataset(drawn)}
     for title, given in notes:
-        parts = (
-            given(SimpleNamespace(random_seed=draw_seed(study.rng), **asked))
-            if callable(given)
-            else given
-        )
+        parts = given
+        if callable(given):
+            parts = given(SimpleNamespace(random_seed=draw_seed(study.rng), **asked))
         parts = list(parts) if isinstance(parts, list | tuple) else [parts]
         if not all(isinstance(part, str | pd.DataFrame | Figure) for part in parts):
             raise TypeError(f"The note {title!r} must be a list of texts, DataFrames and Figures.")

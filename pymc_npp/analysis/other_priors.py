@@ -49,10 +49,8 @@ class EvidenceCurve:
         a0 = np.outer(np.unique(levels.clip(min=self.lowest)), np.ones(self._study.sources))
         joint = self._study.posterior.cover(a0[::20]).estimate(a0)
         log_c, errors = self.log_c(a0, a0[::20])
-        heights, error = (
-            joint.log_c - log_c,
-            np.linalg.norm(np.hstack([joint.errors, errors]), axis=1),
-        )
+        heights = joint.log_c - log_c
+        error = np.linalg.norm(np.hstack([joint.errors, errors]), axis=1)
         is_flat = (heights - 3 * error).max() < (heights + 3 * error).min() + _FLAT
         return None if is_flat else float(a0[heights.argmax(), 0])
 
@@ -62,9 +60,8 @@ class EvidenceCurve:
         proposal, power = prior, round(np.log2(_NODES * study.effort / REPLICATES))
         net = qmc.Sobol(study.sources, bits=SOBOL_BITS, seed=study.rng).random_base2(power)
         for _ in range(_ROUNDS):
-            a0 = proposal.ppf(np.vstack([*shifted(net, REPLICATES, study.rng)])).clip(
-                1e-12, 1 - 1e-12
-            )
+            levels = np.concatenate(shifted(net, REPLICATES, study.rng))
+            a0 = proposal.ppf(levels).clip(1e-12, 1 - 1e-12)
             # The prior is cut off below the lowest a0, so its nodes are moved above that.
             moved = self.lowest + (1 - self.lowest) * a0
             log_weights = (prior.logpdf(moved) - proposal.logpdf(a0)).sum(axis=1)
@@ -82,9 +79,7 @@ class EvidenceCurve:
     def under_other_priors(self, question: Question) -> pd.DataFrame:
         """A prior whose posterior could not be found has a row of NaN."""
         study, rows = self._study, {}
-        found = {
-            name: each for name, shapes in OTHER_PRIORS.items() if (each := self.nodes(shapes))
-        }
+        found = {k: each for k, shapes in OTHER_PRIORS.items() if (each := self.nodes(shapes))}
         served = [np.ones(study.sources), *(posterior.mean for _, posterior in found.values())]
         draws = study.posterior.cover(np.array(served))
         summary = question.summary(study, draws)

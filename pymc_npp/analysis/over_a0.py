@@ -1,20 +1,25 @@
 """The posterior at every fixed a0, or at every weight of a robust mixture."""
 
-from collections.abc import Hashable
+import itertools
+from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pymc_npp.analysis.a0_densities import A0Densities, a0_densities
 from pymc_npp.analysis.curve import Sensitivity, traced, with_tipping
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import Weighting
-from pymc_npp.analysis.weights import along_weight
 from pymc_npp.common import Array
+from pymc_npp.convergence import normalized
+from pymc_npp.reweight.draws import WeightedDraws
 
+_WEIGHT_NODES = 1024
 _DEFAULT_LEVELS = np.unique(np.r_[0.001, 0.003, 0.01, 0.025, np.arange(21) / 20])
 _SEARCH_LEVELS = np.unique(np.r_[np.geomspace(1e-6, 0.02, 25), np.arange(51) / 50])
 
@@ -22,7 +27,7 @@ _SEARCH_LEVELS = np.unique(np.r_[np.geomspace(1e-6, 0.02, 25), np.arange(51) / 5
 def trace_weight(
     study: Study, question: Question, levels: Array | None, source: Hashable | None
 ) -> Sensitivity:
-    draws, weigh = along_weight(study, source)
+    draws, weigh = _along_weight(study, source)
     summary, rows = question.summary(study, draws), []
     for level in np.arange(21) / 20 if levels is None else levels:
         weights, posterior = weigh(level)
@@ -53,15 +58,11 @@ def trace_sensitivity(
     served = search[search >= study.smallest_asked][::3]
     draws = study.posterior.cover(path(np.concatenate([levels, served])))
     summary = question.summary(study, draws)
-    table = pd.DataFrame(
-        [{"a0": level, **summary.row(Weighting.at(draws, path(level)))} for level in levels]
-    )
+    rows = ({"a0": level, **summary.row(Weighting.at(draws, path(level)))} for level in levels)
+    table = pd.DataFrame(rows)
 
-    held = {
-        label: float(value)
-        for label, value, moves in zip(labels or [None], a0_posterior.mean, moving, strict=True)
-        if not moves
-    }
+    means = zip(labels or [None], a0_posterior.mean.tolist(), strict=True)
+    held = dict(itertools.compress(means, ~moving))
     notes = ["All sources move together."] if labels and source is None else []
     if held:
         values = ", ".join(f"{label} = {value:.3g}" for label, value in held.items())
@@ -77,6 +78,42 @@ def trace_sensitivity(
             search = np.unique(np.r_[lowest, search[search >= study.smallest_asked]])
     result = traced(study, question, table, source, a0_densities(study))
     result = replace(result, held=held, conclusion=" ".join(notes))
-    return with_tipping(
-        result, lambda at: summary.probability(Weighting.at(draws, path(at))), search
-    )
+    weigh = partial(Weighting.at, draws)
+    return with_tipping(result, lambda at: summary.probability(weigh(path(at))), search)
+
+
+def _along_weight(
+    study: Study, source: Hashable | None
+) -> tuple[WeightedDraws, Callable[[float], tuple[Weighting, float]]]:
+    """Return draws, and a function from the weight to their weighting and the posterior weight.
+
+    The posterior is a mixture over how many of the moving sources are informative.
+    """
+    discount, normalizer = study.borrowing.discount, study.borrowing.normalizer
+    moving = np.array([source in (None, label) for label in discount.labels or [None]])
+    own = discount.weights
+    if own is None or normalizer is None or not (moving := moving & ~np.isnan(own)).any():
+        raise ValueError(
+            "over='weight' needs a robust mixture. Borrow with a0=npp.discounts.robust(weight)."
+        )
+    even, total = discount.with_weights(np.where(moving, 0.5, own)), moving.sum()
+    nodes = even.integrator()(study.rng, int(_WEIGHT_NODES * study.effort), None)
+    counts, informative = np.asarray(nodes.informative)[:, moving].sum(axis=1), np.arange(total + 1)
+    groups = [nodes.take(counts == count) for count in informative]
+    draws = study.posterior.cover(np.vstack([*(g.mean for g in groups), nodes.typical(16)]))
+    curve = normalizer.curve
+    parts = [
+        Weighting.over(draws, g, curve.log_c(g.values), curve.errors(g.values)) for g in groups
+    ]
+    by_count = np.array([part.weights for part in parts])
+    influence = np.stack([part.influence for part in parts], axis=1)
+
+    def weigh(weight: float) -> tuple[Weighting, float]:
+        vague = total - informative
+        log_prior = special.xlogy(informative, weight) + special.xlogy(vague, 1 - weight)
+        shares = normalized(log_prior + [part.log_total for part in parts])
+        weights = shares @ by_count
+        origin = (shares[:, None] * by_count / (weights + 1e-300)).T.astype(influence.dtype)
+        return Weighting(weights, (origin[:, None] @ influence)[:, 0]), shares @ informative / total
+
+    return draws, weigh

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -81,18 +82,15 @@ class DataCurve:
     def trace(self, values: Any, levels: Array | None, report: OnProgress) -> Sensitivity:
         """`levels` are the fixed a0 of a surface."""
         asked, claim = self._read(values), self.question.claim
-        searched = np.unique(asked)
-        while (
-            claim and self.data.dtype.startswith("float") and 1 < len(searched) < _FEWEST_SEARCHED
-        ):
+        searched, interpolates = np.unique(asked), claim and self.data.dtype.startswith("float")
+        while interpolates and 1 < len(searched) < _FEWEST_SEARCHED:
             gap = np.diff(searched).argmax()
             searched = np.insert(searched, gap + 1, searched[gap : gap + 2].mean())
         for done, value in enumerate(searched.tolist()):
             report(done / (len(searched) + 1), f"{self.data.name} = {value:g}")
             study = self._analyse(value, levels if value in asked else None)
-        if claim and self.data.dtype.startswith("float"):
-            for at in range(len(searched) - 1):
-                self._close_in(*searched[at : at + 2].tolist())
+        for low, high in pairwise(searched.tolist()) if interpolates else ():
+            self._close_in(low, high)
         table = pd.DataFrame([self._rows[value] for value in asked.tolist()])
         over = self.data.name + "_" * (self.data.name in table)
         table.insert(0, over, asked)
@@ -169,9 +167,8 @@ class DataCurve:
         """The claim's probability and its error, which grows away from the values analysed."""
         known = pd.DataFrame(self._rows).T.sort_index()
         values, chances = known.index.to_numpy(), known["probability"].to_numpy()
-        probit = interpolate.PchipInterpolator(
-            values, special.ndtri(chances.clip(_EDGE, 1 - _EDGE))
-        )
+        scores = special.ndtri(chances.clip(_EDGE, 1 - _EDGE))
+        probit = interpolate.PchipInterpolator(values, scores)
 
         def probability(value: float) -> tuple[float, float]:
             chance, nearest = special.ndtr(probit(value)), np.abs(values - value).argmin()
@@ -193,16 +190,14 @@ class _StudyAtValue(Study):
     def __init__(self, curve: DataCurve, discount: Discount, levels: Array | None) -> None:
         borrowing = replace(curve.borrowing, discount=discount)
         super().__init__(borrowing, [], draw_seed(curve.rng), curve.max_draws, silent)
-        self._curve, self._levels = curve, np.empty(0) if levels is None else levels
+        self._curve = curve
+        self._a0 = np.outer([] if levels is None else levels, np.ones(self.sources))
         vars(self).update(full_prior=curve.full_prior, density=curve.density)
         if discount.is_random:
             vars(self).update(_integrator=curve.integrator)
         if discount.is_from_data:
-            self.borrowing = replace(
-                borrowing, discount=replace(discount, values=1 + 0 * borrowing.fixed)
-            )
-            chosen = replace(discount, values=chosen_a0(self, 2 * curve.ess))
-            self.borrowing = replace(borrowing, discount=chosen)
+            self.borrowing = borrowing.at(np.ones(self.sources))
+            self.borrowing = borrowing.at(chosen_a0(self, 2 * curve.ess))
 
     def evaluator(self, graphs: Sequence[Graph]) -> Callable[[Array], list[Array]]:
         return lambda points: self._curve.quantity(points, self._curve.data.get_value())
@@ -217,9 +212,7 @@ class _StudyAtValue(Study):
         """A fixed a0 needs no walk through the others."""
         discount = self.borrowing.discount
         if not (discount.is_random or discount.is_from_data):
-            needed = np.vstack(
-                [self.borrowing.fixed, np.outer(self._levels, np.ones(self.sources))]
-            )
+            needed = np.vstack([self.borrowing.fixed, self._a0])
             lower, upper = np.maximum(needed.min(axis=0), lower), needed.max(axis=0)
         goal = Goal(_TOLERANCE, self._max_draws, self._curve.ess)
         self._explorers.append((place, Explorer(target, Region(lower, upper), goal, self.rng)))
@@ -227,7 +220,7 @@ class _StudyAtValue(Study):
 
     def figures(self) -> tuple[list[dict[str, float]], pd.DataFrame]:
         """A row for the model's own a0, and one for each level."""
-        a0, discount = np.outer(self._levels, np.ones(self.sources)), self.borrowing.discount
+        a0, discount = self._a0, self.borrowing.discount
         if (a0 < (lower := self.posterior.region.lower)).any():
             raise ValueError(
                 f"Without borrowing this posterior is improper. Keep a0 at {lower.max():g} or more."
@@ -238,7 +231,6 @@ class _StudyAtValue(Study):
         summary = self._curve.question.summary(self, draws)
         rows = [summary.row(weighting)]
         if discount.is_random or discount.is_from_data:
-            names = [f"a0[{label}]" for label in discount.labels or ()] or ["a0"]
-            rows[0] |= zip(names, self.a0_posterior.mean, strict=True)
+            rows[0] |= zip(discount.columns, self.a0_posterior.mean, strict=True)
         rows += [{"a0": each[0], **summary.row(Weighting.at(draws, each))} for each in a0]
         return rows, pd.DataFrame(rows)

@@ -22,39 +22,26 @@ def summarize_posteriors(study: Study, question: Question) -> tuple[pd.DataFrame
     study.posterior.cover(np.array([ones, study.posterior.region.lower]))
     draws, mixed = study.posterior_draws()
     summary = question.summary(study, draws)
-    ways = (
-        {}
-        if study.posterior.region.lower.any()
-        else {"no borrowing": Weighting.at(draws, 0 * ones)}
-    )
+    is_proper = not study.posterior.region.lower.any()
+    ways = {"no borrowing": Weighting.at(draws, 0 * ones)} if is_proper else {}
     ways |= {"borrowing": mixed, "pooling": Weighting.at(draws, ones)}
     table = pd.DataFrame(map(summary.row, ways.values()), index=list(ways))
     if (normalizer := study.borrowing.normalizer) is None:
         return table, None
 
-    figures = {
-        f"the mean of {question.quantity.name}": np.where(
-            abs(summary.values) < 1e20, summary.values, 0
-        )
-    }
+    bounded = np.where(abs(summary.values) < 1e20, summary.values, 0)
+    figures = {f"the mean of {question.quantity.name}": bounded}
     if question.claim is not None and summary.holds is not None:
         figures[f"P({question.claim.text})"] = summary.holds
     by_c = mixed.weights[:, None] * mixed.influence[:, 2 * REPLICATES :]
     shifts = {k: 2 * np.linalg.norm((v - mixed.weights @ v) @ by_c) for k, v in figures.items()}
     # A poor C moves a0 too far for a slope to tell, so each part of its error is tried both ways.
     nodes = study.thinned(study.a0_posterior, draws)
-    moves = [
-        [
-            normalized(nodes.log_weights + sign * part) @ nodes.values - nodes.mean
-            for sign in (-2, 2)
-        ]
-        for part in normalizer.curve.errors(nodes.values).T
-    ]
-    names = [f"the mean of a0[{label}]" for label in study.borrowing.labels or ()]
-    shifts |= zip(
-        names or ["the mean of a0"], np.linalg.norm(np.abs(moves).max(1), axis=0), strict=True
-    )
-    return table, pd.Series(shifts)
+    parts = 2 * normalizer.curve.errors(nodes.values).T
+    means = [[normalized(nodes.log_weights + e) @ nodes.values for e in (-p, p)] for p in parts]
+    moves = np.linalg.norm(np.abs(means - nodes.mean).max(axis=1), axis=0)
+    names = [f"the mean of {name}" for name in study.borrowing.discount.columns]
+    return table, pd.Series(shifts | dict(zip(names, moves, strict=True)))
 
 
 def summarize_prior(study: Study, question: Question, precision: float | None) -> pd.DataFrame:

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.study import Study
-from pymc_npp.backend.forward import Forward
-from pymc_npp.backend.graphs import substitute, value_of
+from pymc_npp.backend.graphs import Forward, substitute, value_of
 from pymc_npp.common import Array
 from pymc_npp.reading.observed import Observation
 from pymc_npp.reading.patients import is_grouped
@@ -31,25 +30,21 @@ def predict_current_data(study: Study, interval: float) -> pd.DataFrame | None:
     """None if no current variable can be drawn from, as a Potential cannot."""
     prior, rng, rows = study.full_prior, study.rng, {}
     pool, (weights, *_) = study.posterior_draws()
-    parameters = prior.space.evaluator(prior.parameters)(
-        rng.choice(pool.points, _REPLICATES, p=weights)
-    )
+    points = rng.choice(pool.points, _REPLICATES, p=weights)
+    parameters = [*zip(*prior.space.evaluator(prior.parameters)(points), strict=True)]
     drawable = [found for found in study.borrowing.observations if found.dist is not None]
     for found in drawable:
         # The other outcomes are held at their data, as they are in the likelihood.
         others = {each.dist: each.data for each in drawable if each is not found}
-        forward = Forward(
-            prior.parameters, substitute([found.dist], {p: p for p in prior.parameters} | others)
-        )
+        graphs = substitute([found.dist], {p: p for p in prior.parameters} | others)
+        forward = Forward(prior.parameters, graphs)
         data = value_of(found.data)
         present = ~np.isnan(data.astype(float))
         if found.dist_rows is not None:
             present[np.setdiff1d(np.arange(len(data)), found.dist_rows)] = False
         count = int(np.clip(_MOST_VALUES // data.size, _FEWEST_REPLICATES, _REPLICATES))
         try:
-            drawn = (
-                forward.draw([values[k] for values in parameters], rng)[0] for k in range(count)
-            )
+            drawn = (forward.draw(values, rng)[0] for values in parameters[:count])
             predicted = pd.DataFrame(_statistics(found, each, present) for each in drawn)
         except (NotImplementedError, ValueError):
             continue

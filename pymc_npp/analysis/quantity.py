@@ -11,10 +11,9 @@ import xarray as xr
 
 from pymc_npp.analysis.claims import require_drawwise
 from pymc_npp.backend.graphs import Graph, reached
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Model, listed
 from pymc_npp.reading.history import full_name
 from pymc_npp.reading.observed import is_joint_gap, shape_of
-from pymc_npp.reading.variables import Model
 
 QuantityLike = str | Callable[[xr.Dataset], Any]
 
@@ -33,19 +32,13 @@ class DatasetLayout:
             named = [dim or f"{variable.name}_dim_{axis}" for axis, dim in enumerate(given)]
             self._dims[variable.name] = ("chain", "draw", *named)
         used = {dim for dims in self._dims.values() for dim in dims}
-        labels = {
-            dim: list(values) for dim, values in model.coords.items() if values and dim in used
-        }
-        self._coords = xr.Coordinates(
-            {dim: pd.Index(v, tupleize_cols=False) for dim, v in labels.items()}
-        )
+        labels = {dim: list(v) for dim, v in model.coords.items() if v and dim in used}
+        indexes = {dim: pd.Index(v, tupleize_cols=False) for dim, v in labels.items()}
+        self._coords = xr.Coordinates(indexes)
 
     def dataset(self, values: Sequence[Array]) -> xr.Dataset:
-        data = {
-            name: (dims, value[None])
-            for (name, dims), value in zip(self._dims.items(), values, strict=True)
-        }
-        return xr.Dataset(data, coords=self._coords)
+        pairs = zip(self._dims.items(), values, strict=True)
+        return xr.Dataset({k: (dims, v[None]) for (k, dims), v in pairs}, coords=self._coords)
 
 
 def posterior_variables(model: Model, without: Sequence[Graph] = ()) -> list[Graph]:
@@ -108,11 +101,8 @@ def elements(model: Model, text: str) -> dict[Any, Graph]:
     """One element by its name, or each of a vector's by its label."""
     root = model.root
     variable = root.named_vars.get(full_name(model, text))
-    if (
-        variable not in [*root.free_RVs, *root.deterministics]
-        or variable.ndim != 1
-        or shape_of(root, variable) == (1,)
-    ):
+    is_vector = variable in [*root.free_RVs, *root.deterministics] and variable.ndim == 1
+    if not is_vector or shape_of(root, variable) == (1,):
         graph, name = element(model, text)
         return {name: graph}
     [dim] = root.named_vars_to_dims.get(variable.name) or [None]

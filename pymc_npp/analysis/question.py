@@ -8,9 +8,8 @@ from pymc_npp.analysis.claims import Claim, ClaimLike, read_claim
 from pymc_npp.analysis.quantity import Quantity, QuantityLike, read_quantity
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import WeightedSummary
-from pymc_npp.common import Array, number_between
+from pymc_npp.common import Array, Model, number_between
 from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.variables import Model
 from pymc_npp.reweight.draws import WeightedDraws
 
 

@@ -32,14 +32,19 @@ from pymc_npp.analysis.sample_size import (
 )
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.analysis.weighted import WeightedSummary, Weighting
-from pymc_npp.common import Seed, listed, number_between, package_versions
+from pymc_npp.common import (
+    DEFAULT_MAX_DRAWS,
+    Model,
+    Roles,
+    Seed,
+    listed,
+    number_between,
+    package_versions,
+)
 from pymc_npp.digits import as_given, percent, shown
 from pymc_npp.files import write_atomically
 from pymc_npp.pages.report_page import analysis_page
 from pymc_npp.process import public_call
-from pymc_npp.reading.history import Roles
-from pymc_npp.reading.variables import Model
-from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
 from pymc_npp.reweight.finite import InfiniteIntegralError
 from pymc_npp.writing.matching import checked_borrowing
 
@@ -121,9 +126,8 @@ class Report(Shown):
         if asked.claim:
             gap = row["probability"] - asked.threshold
             verdict = "met" if gap >= 0 else "not met"
-            verdict += (
-                ", but within Monte Carlo error" if abs(gap) < 2 * row["probability_mcse"] else ""
-            )
+            if abs(gap) < 2 * row["probability_mcse"]:
+                verdict += ", but within Monte Carlo error"
             sentences.append(
                 f"The criterion is {verdict}: with borrowing, P({asked.claim}) is "
                 f"{figure(row, 'probability')}, against a threshold of {as_given(asked.threshold)}."
@@ -152,11 +156,8 @@ class Report(Shown):
             together = ", with all sources moved together" if len(self.a0) > 1 else ""
             sentences.append(f"No fixed a0{span} is a tipping point{together}.")
         if self.conflict is not None and self.conflict["conflict"].any():
-            names = (
-                listed(self.conflict.index[self.conflict["conflict"]])
-                if asked.labels
-                else "the history"
-            )
+            names = listed(self.conflict.index[self.conflict["conflict"]])
+            names = names if asked.labels else "the history"
             sentences.append(f"The current data conflict with {names}.")
         return " ".join(sentences)
 
@@ -165,10 +166,8 @@ class Report(Shown):
         if self.normalizer_effect is None:
             return ""
         sources, effect = len(self.a0), self.normalizer_effect
-        moves = {
-            **effect.iloc[:-sources],
-            f"the mean of {'any ' * (sources > 1)}a0": effect.iloc[-sources:].max(),
-        }
+        moves = dict(effect.iloc[:-sources])
+        moves[f"the mean of {'any ' * (sources > 1)}a0"] = effect.iloc[-sources:].max()
         parts = ", ".join(f"{name} by {move:.2g}" for name, move in moves.items())
         return f"Two standard errors in log C could move {parts}."
 
@@ -176,7 +175,7 @@ class Report(Shown):
         asked = self.sensitivity
         title = f"{asked.quantity}, with {percent(asked.interval)} intervals"
         title += f" and P({asked.claim})" if asked.claim else ""
-        sections: list[tuple[str, list[Any]]] = [
+        sections: Sections = [
             (self.title or "Conclusion", [self.conclusion]),
             (title, [self.estimates.drop(columns="ess")]),
             ("Discount a0", [self.a0, "; ".join(dict.fromkeys(self.description.sources["a0"]))]),
@@ -192,13 +191,12 @@ class Report(Shown):
         tables = [] if self.conflict is None else [self.conflict]
         sections.append(("Prior-data conflict", [*tables, self.conflict_note]))
         evidence = self.evidence if len(self.evidence) else "Undefined under an improper prior."
-        sections.append(
-            ("Log marginal likelihood of the current data", [evidence, self.favoured_note])
-        )
+        title = "Log marginal likelihood of the current data"
+        sections.append((title, [evidence, self.favoured_note]))
         if self.normalizer_effect is not None:
             sections.append(("Error in C(a0)", [self.error_note]))
         if self.cross_check is not None:
-            sections += [(title, list(parts)) for title, parts in self.cross_check._sections()]
+            sections += self.cross_check._sections()
         if self.problems:
             sections.append(("Warnings", list(self.problems)))
         seeds = ", ".join(f"{name} {seed}" for name, seed in self.seeds.items())
@@ -259,7 +257,7 @@ def report(
     n = None if n is None else number_between("n", n, 0, np.inf)
     index = pd.Index(borrowing.labels or ["history"], tupleize_cols=False)
     wanted, precision = question.quantity.graphs, read_precision(precision)
-    with studying(borrowing, wanted, "Report", max_draws, random_seed, progressbar) as study:
+    with studying(borrowing, "Report", max_draws, random_seed, progressbar, wanted) as study:
         by_a0 = EvidenceCurve(study)
 
         def compute() -> tuple[Any, pd.DataFrame]:
@@ -277,10 +275,8 @@ def report(
         if other_priors is not None and borrowing.has_current_data:
             favoured_note = "The evidence is flat: the current data favour no a0."
             if (favoured := by_a0.favoured()) is not None:
-                together = ", if all sources share one value" if len(a0) > 1 else ""
-                favoured_note = (
-                    f"The current data are most likely at a0 = {favoured:.2g}{together}."
-                )
+                shared = ", if all sources share one value" if len(a0) > 1 else ""
+                favoured_note = f"The current data are most likely at a0 = {favoured:.2g}{shared}."
         predictions = predict_current_data(study, interval)
         space = study.full_prior.space
         if needs_history(borrowing, space, question.quantity, *study.typical):
@@ -300,11 +296,9 @@ def report(
             problems=noted,
             priors=description.variables["distribution"].to_dict(),
         )
-        checked = (
-            concluded(AnalysisCheck(borrowing, question).table(study, None))
-            if cross_check
-            else None
-        )
+        checked = None
+        if cross_check:
+            checked = concluded(AnalysisCheck(borrowing, question).table(study, None))
     rows = borrowing.historical_patients(weighted=False) if n0 is None else historical_sizes
     sizes, size_notes = borrowed_sizes(
         estimates["sd"], study.a0_posterior.mean, n, historical_sizes, rows

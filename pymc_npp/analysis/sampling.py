@@ -9,20 +9,18 @@ import pymc as pm
 from pymc_npp.analysis.quantity import DatasetLayout
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.analysis.weighted import Weighting
-from pymc_npp.backend.forward import Forward
-from pymc_npp.backend.graphs import Graph, reached, substitute
-from pymc_npp.common import Array, Seed, listed, whole_number
+from pymc_npp.backend.graphs import Forward, Graph, reached, substitute
+from pymc_npp.common import DEFAULT_MAX_DRAWS, Array, Model, Roles, Seed, listed, whole_number
 from pymc_npp.convergence import as_inference_data, normalized, weight_ess
 from pymc_npp.nodes import Nodes
 from pymc_npp.process import public_call
-from pymc_npp.reading.history import PowerPrior, Roles
+from pymc_npp.reading.history import PowerPrior
 from pymc_npp.reading.observed import is_joint_gap
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.target import Target
-from pymc_npp.reading.variables import Model
+from pymc_npp.reading.variables import observed_data
 from pymc_npp.resampling import systematic
 from pymc_npp.reweight.draws import WeightedDraws
-from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
 from pymc_npp.writing.matching import checked_borrowing
 
 
@@ -70,9 +68,7 @@ def sample_prior(
     borrowing = checked_borrowing(model, name, potentials)
     root, helpers = borrowing.model, borrowing.discount_variables[1:]
     variables = [v for v in [*root.basic_RVs, *root.deterministics] if v not in helpers]
-    with studying(
-        borrowing, [], "Sampling the prior", max_draws, random_seed, progressbar
-    ) as study:
+    with studying(borrowing, "Sampling the prior", max_draws, random_seed, progressbar) as study:
         values = draw_prior(study, variables, draws)[0]
     named = {variable.name: value for variable, value in zip(variables, values, strict=True)}
     return pm.to_inference_data(prior=named, model=root)
@@ -113,7 +109,7 @@ def sample_posterior(
     gaps = [rv for rv in root.free_RVs if is_joint_gap(rv)]
     variables = [v for v in [*root.free_RVs, *root.deterministics] if not reached([v], gaps)]
     variables = [v for v in variables if v not in borrowing.discount_variables[1:]]
-    with studying(borrowing, wanted, "Sampling", max_draws, random_seed, progressbar) as study:
+    with studying(borrowing, "Sampling", max_draws, random_seed, progressbar, wanted) as study:
         values = draw_posterior(study, variables, draws, 2 * draws)[0]
     dataset = DatasetLayout(root, variables).dataset(values)
     return as_inference_data(dataset.assign_coords(chain=[0], draw=np.arange(draws)))
@@ -160,12 +156,11 @@ def draw_posterior(
     study: Study, graphs: Sequence[Graph], count: int, least_ess: float
 ) -> tuple[list[Array], float]:
     """Also return the effective size of the pool."""
-    nodes, model = study.a0_posterior, study.borrowing.model
+    nodes, data = study.a0_posterior, observed_data(study.borrowing.model)
     if study.borrowing.a0 is not None:
         nodes = nodes.tilted(-study.evidence[1].log_c(nodes.values))
     study.posterior.change_goal(least_ess=max(least_ess, study.posterior.goal.least_ess))
     pool, weighting = study.posterior_draws()
-    data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     values = _drawn(study, study.full_prior, pool, nodes, weighting, graphs, count, data)[0]
     return values, weight_ess(weighting.weights)
 
@@ -185,15 +180,10 @@ def _drawn(
     picked = rng.permutation(systematic(weighting.weights, count, rng.random()))
     values = prior.space.evaluator(given)(pool.points[picked])
     if a0 is not None and reached(graphs, [a0]):
-        chances = (
-            normalized(nodes.log_weights + nodes.values @ row)
-            for row in pool.log_likelihood[picked]
-        )
-        at = [systematic(each, 1, rng.random())[0] for each in chances]
-        given, values = (
-            [*given, a0],
-            [*values, nodes.values[at] if a0.ndim else nodes.values[at, 0]],
-        )
+        tilts = (nodes.values @ row for row in pool.log_likelihood[picked])
+        at = [systematic(normalized(nodes.log_weights + t), 1, rng.random())[0] for t in tilts]
+        given.append(a0)
+        values.append(nodes.values[at] if a0.ndim else nodes.values[at, 0])
     equal = Weighting(np.full(count, 1 / count), weighting.influence[picked])
     if set(graphs) <= set(given):
         return [values[given.index(graph)] for graph in graphs], equal

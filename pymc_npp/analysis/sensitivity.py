@@ -13,13 +13,12 @@ from pymc_npp.analysis.over_data import DataCurve
 from pymc_npp.analysis.quantity import QuantityLike
 from pymc_npp.analysis.question import read_precision, read_question
 from pymc_npp.analysis.study import studying
-from pymc_npp.common import Array, Seed, listed, warn_accuracy
+from pymc_npp.common import DEFAULT_MAX_DRAWS, Array, Model, Roles, Seed, listed, warn_accuracy
 from pymc_npp.process import public_call
 from pymc_npp.progress import progress_bar
-from pymc_npp.reading.history import Roles, full_name
+from pymc_npp.reading.history import full_name
 from pymc_npp.reading.power_model import read_borrowing
-from pymc_npp.reading.variables import Model, require_model
-from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
+from pymc_npp.reading.variables import require_model
 from pymc_npp.writing.matching import checked_borrowing
 from pymc_npp.writing.thawed import scalar_data, thawed
 
@@ -114,7 +113,7 @@ def sensitivity(
     levels = levels if values is None else _read_levels(values)
     question = read_question(model, borrowing, quantity, claim, threshold, interval)
     wanted = question.quantity.graphs
-    with studying(borrowing, wanted, "Sensitivity", max_draws, random_seed, progressbar) as study:
+    with studying(borrowing, "Sensitivity", max_draws, random_seed, progressbar, wanted) as study:
         trace = trace_sensitivity if over == "a0" else trace_weight
         result = study.to_precision(
             precision, lambda: (found := trace(study, question, levels, source), found.table)

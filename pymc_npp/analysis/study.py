@@ -67,12 +67,9 @@ class Study:
         self, place: str, target: Target, lower: Array, upper: Array, least_ess: float = _LEAST_ESS
     ) -> Explorer:
         small = target.dimension <= 10
-        goal = Goal(
-            max(0.01, default_tolerance(target.dimension, 1)),
-            self._max_draws,
-            least_ess=least_ess / (1 if small else 3),
-        )
-        explorer = Explorer(target, Region(lower, upper), goal, self.rng, report=self.report)
+        tolerance = max(0.01, default_tolerance(target.dimension, 1))
+        goal = Goal(tolerance, self._max_draws, least_ess / (1 if small else 3))
+        explorer = Explorer(target, Region(lower, upper), goal, self.rng, self.report)
         self._explorers.append((place, explorer))
         return explorer
 
@@ -103,18 +100,15 @@ class Study:
         if "density" in vars(self) and set(core.parameters) <= set(full.parameters):
             spare = len(full.space.start) - len(full.space.coordinates(core.parameters))
             if spare <= _FEW_PARAMETERS and core.is_normalized:
-                starts = self.posterior_target.starts
-                return full, self.density.target(
-                    2, starts, full.is_normalized, ignored=1, rounds=True
-                )
+                starts, is_exact = self.posterior_target.starts, full.is_normalized
+                return full, self.density.target(2, starts, is_exact, ignored=1, rounds=True)
         return core, make_target(core, self.rng, rounds=True)
 
     @cached_property
     def typical(self) -> tuple[Array, Array]:
         """A draw from the pooled posterior, and each coordinate's sd there."""
         ones = np.ones(self.sources)
-        draws = self.posterior.cover(ones[None])
-        points = self.rng.choice(draws.points, size=200, p=draws.weights_at(ones)).astype(float)
+        points = self.posterior.cover(ones[None]).sample(ones, 200, self.rng)
         return points[0], points.std(axis=0)
 
     @cached_property
@@ -149,7 +143,7 @@ class Study:
     def _given_evidence(self, curve: ExponentialMixture, size: float) -> Nodes:
         def log_evidence(a0: Array) -> Array:
             assert self.borrowing.normalizer is not None
-            return np.asarray(curve.log_c(a0) - self.borrowing.normalizer.curve.log_c(a0))
+            return curve.log_c(a0) - self.borrowing.normalizer.curve.log_c(a0)
 
         nodes = self._integrator(self.rng, int(size), log_evidence)
         return nodes.tilted(log_evidence(nodes.values))
@@ -169,10 +163,8 @@ class Study:
             rough = rough_curve(self.posterior.cover(a0), a0, self.rng)
             a0 = self._given_evidence(rough, _A0_SAMPLE / 8).typical(300)
         draws = self.posterior.cover(a0 if self.sources == 1 else a0[::5])
-        needed = np.vstack([a0, self.posterior.along_ladder(4)])
-        curve, _ = compress(
-            draws, region, _ALLOWED_MISFIT, self.rng, needed, only_needed=self.sources > 1
-        )
+        needed, several = np.vstack([a0, self.posterior.along_ladder(4)]), self.sources > 1
+        curve, _ = compress(draws, region, _ALLOWED_MISFIT, self.rng, needed, only_needed=several)
         return self._given_evidence(curve, _A0_SAMPLE * self.effort), curve
 
     @property
@@ -244,11 +236,11 @@ class Study:
 @contextmanager
 def studying(
     borrowing: Borrowing,
-    wanted: Sequence[Graph],
     title: str,
     max_draws: int,
     random_seed: Seed,
     progressbar: bool,
+    wanted: Sequence[Graph] = (),
 ) -> Iterator[Study]:
     """Run an analysis under a progress bar, and then warn of whatever is in doubt."""
     with progress_bar(title, progressbar) as report:

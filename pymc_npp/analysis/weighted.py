@@ -9,7 +9,7 @@ from pymc_npp.convergence import log_sum_exp, normalized, weight_ess
 from pymc_npp.nodes import Nodes
 from pymc_npp.reweight.draws import WeightedDraws
 
-_NEIGHBOURS = 6
+_NEIGHBOURS = np.arange(-6, 6)
 _CAUTION = 1.09  # without it, two errors of a probability hold the truth too seldom
 
 
@@ -42,9 +42,8 @@ class Weighting(NamedTuple):
         """The largest term counts too: replicates cannot show another like it that all missed."""
         mean = self.weights @ values
         terms = self.weights * (values - mean)
-        return float(mean), float(
-            _CAUTION * np.hypot(np.linalg.norm(terms @ self.influence), abs(terms).max())
-        )
+        error = np.hypot(np.linalg.norm(terms @ self.influence), abs(terms).max())
+        return float(mean), float(_CAUTION * error)
 
 
 class WeightedSummary:
@@ -62,17 +61,13 @@ class WeightedSummary:
         """Replicates may agree by luck, so the draws beside a turn, or at the ends, add doubt."""
         chance, error = weighting.mean_and_error(flags)
         turns = np.flatnonzero(np.diff(flags[self._order]))[:2]
-        near = np.add.outer(
-            turns if len(turns) else [0, len(flags)], np.arange(-_NEIGHBOURS, _NEIGHBOURS)
-        )
+        near = np.add.outer(turns if len(turns) else [0, len(flags)], _NEIGHBOURS)
         weights = weighting.weights[self._order[np.unique(near.clip(0, len(flags) - 1))]]
         return min(chance, 1.0), float(np.hypot(error, np.linalg.norm(weights) / 2))
 
     def row(self, weighting: Weighting) -> dict[str, float]:
         # Far out in a vague prior a quantity can overflow, where it has no weight.
-        weights = np.where(
-            weighting.weights > 1e-14 * weighting.weights.max(), weighting.weights, 0
-        )
+        weights = weighting.weights * (weighting.weights > 1e-14 * weighting.weights.max())
         weighting = weighting._replace(weights=weights)
         values = np.where(weights > 0, self.values, 0)
         row, errors = {}, {}
@@ -90,6 +85,5 @@ class WeightedSummary:
                 errors[name] = (high - low) / 4
         if self.holds is not None:
             row["probability"], errors["probability"] = self.probability(weighting)
-        return (
-            row | {f"{name}_mcse": e for name, e in errors.items()} | {"ess": weight_ess(weights)}
-        )
+        row |= {f"{name}_mcse": error for name, error in errors.items()}
+        return row | {"ess": weight_ess(weights)}

@@ -14,6 +14,7 @@ from scipy import special
 from pymc_npp.backend import linear_algebra
 from pymc_npp.backend.elementwise import DTYPES
 from pymc_npp.backend.indexing import gather, scatter
+from pymc_npp.backend.linear_algebra import solve_cholesky
 from pymc_npp.common import Array
 
 Function = Callable[..., Any]
@@ -114,19 +115,18 @@ def _solver(make: Callable[[Any], Function], node: Any) -> Function:
 
 
 def _cholesky(node: Any) -> Function:
-    if _core(node).lower:
-        return _on_matrices(linear_algebra.cholesky, node, [None])
-    return _on_matrices(
-        lambda matrix: linear_algebra.cholesky(matrix.swapaxes(-2, -3)).swapaxes(-2, -3),
-        node,
-        [None],
-    )
+    def upper(matrix: Array) -> Array:
+        return linear_algebra.cholesky(matrix.swapaxes(-2, -3)).swapaxes(-2, -3)
+
+    return _on_matrices(linear_algebra.cholesky if _core(node).lower else upper, node, [None])
+
+
+def _triangular(op: Any) -> Function:
+    return partial(linear_algebra.solve_triangular, lower=op.lower, unit=op.unit_diagonal)
 
 
 def _diagonal_matrix(node: Any) -> Function:
-    return lambda array: np.where(
-        np.eye(array.shape[-2], dtype=bool)[..., None], array[..., None, :], 0
-    )
+    return lambda a: np.where(np.eye(a.shape[-2], dtype=bool)[..., None], a[..., None, :], 0)
 
 
 def _accumulate(node: Any) -> Function:
@@ -165,9 +165,7 @@ RULES: dict[str, BatchRule] = {
     "MakeVector": BatchRule(_stack, _ALL),
     "Join": BatchRule(_join, _ALL),
     "Split": BatchRule(_split, _FIRST),
-    "Alloc": BatchRule(
-        lambda node: lambda a, *shape: np.broadcast_to(a, (*shape, a.shape[-1])), _FIRST
-    ),
+    "Alloc": BatchRule(lambda _: lambda a, *to: np.broadcast_to(a, (*to, a.shape[-1])), _FIRST),
     "Reshape": BatchRule(lambda node: lambda a, shape: a.reshape(*shape, a.shape[-1]), _FIRST),
     "Subtensor": BatchRule(gather, _FIRST),
     "AdvancedSubtensor": BatchRule(gather, _FIRST),
@@ -177,33 +175,17 @@ RULES: dict[str, BatchRule] = {
     "SpecifyShape": BatchRule(_same, _FIRST),
     "ScalarFromTensor": BatchRule(_same, _FIRST),
     "CheckAndRaise": BatchRule(_check, _ALL),
-    "Dot": BatchRule(dot, _ALL),
-    "AllocDiag": BatchRule(_diagonal_matrix, _ALL),
-    "Cholesky": BatchRule(_cholesky, _ALL),
-    "MatrixInverse": BatchRule(
-        lambda node: _on_matrices(linear_algebra.inverse, node, [None]), _ALL
-    ),
-    "SolveTriangular": BatchRule(
-        partial(
-            _solver,
-            lambda op: partial(
-                linear_algebra.solve_triangular, lower=op.lower, unit=op.unit_diagonal
-            ),
-        ),
-        _ALL,
-    ),
-    "CholeskySolve": BatchRule(
-        partial(_solver, lambda op: partial(linear_algebra.solve_cholesky, lower=op.lower)), _ALL
-    ),
 }
-_MATRIX_RULES = (
-    "AllocDiag",
-    "Dot",
-    "Cholesky",
-    "MatrixInverse",
-    "SolveTriangular",
-    "CholeskySolve",
-)
+# These serve stacks of matrices too.
+_MATRIX_RULES: dict[str, Callable[[Any], Function]] = {
+    "Dot": dot,
+    "AllocDiag": _diagonal_matrix,
+    "Cholesky": _cholesky,
+    "MatrixInverse": lambda node: _on_matrices(linear_algebra.inverse, node, [None]),
+    "SolveTriangular": partial(_solver, _triangular),
+    "CholeskySolve": partial(_solver, lambda op: partial(solve_cholesky, lower=op.lower)),
+}
+RULES |= {name: BatchRule(make, _ALL) for name, make in _MATRIX_RULES.items()}
 # Other names that PyTensor has, or had, for the same operations.
 _SYNONYMS = {
     "AdvancedSubtensor1": "AdvancedSubtensor",
@@ -222,9 +204,8 @@ def rule_name(node: Any, varies: Sequence[bool]) -> str | None:
         return None
     if _core(node) is not node.op and name not in _MATRIX_RULES:
         return None
-    if name == "AllocDiag" and (
-        _core(node).offset or getattr(node.op, "inputs_sig", ()) != [("i00",)]
-    ):
+    signature = getattr(node.op, "inputs_sig", ())
+    if name == "AllocDiag" and (_core(node).offset or signature != [("i00",)]):
         return None
     arrays = RULES[name].arrays
     checked = all(variable.type.dtype in DTYPES for variable in node.inputs[arrays])

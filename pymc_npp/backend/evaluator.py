@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -47,10 +48,8 @@ class Evaluator:
         """Inputs must be writable, contiguous and of exactly their variables' types."""
         self._calls += 1
         if self._calls > _CALLS_WORTH_COMPILING and self.width(x, *others) < _LARGE_DATA:
-            try:
+            with suppress(*NUMERICAL_ERRORS):
                 return list(self._compiled(x, *others))
-            except NUMERICAL_ERRORS:
-                pass
         return [values[0] for values in self._chunk(x[None], others)]
 
     def sizes(self, x: Array, *others: Array) -> list[int]:

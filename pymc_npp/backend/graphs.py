@@ -2,11 +2,11 @@
 
 import copy
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.basic import conditional_logp
+from pymc.pytensorf import find_rng_nodes
 from pytensor.compile import SharedVariable
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Constant
@@ -16,9 +16,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_npp.backend.numpy_graph import Program
 from pymc_npp.backend.tails import cancelled_complements, exact_differences
-from pymc_npp.common import Array
-
-Graph = Any  # a PyTensor variable; the library's own types are too loose to help
+from pymc_npp.common import Array, Graph
 
 _CHECKS_TO_INFINITY = "local_check_parameter_to_ninf_switch"
 
@@ -46,8 +44,9 @@ def reached(graphs: Iterable[Graph], among: Collection[Graph]) -> list[Graph]:
     return [variable for variable in among if variable in found]
 
 
-def named_ancestors(graph: Graph) -> list[Graph]:
-    return [variable for variable in ancestors([graph]) if variable.name]
+def summed(terms: Iterable[Graph]) -> Graph:
+    """The total of all their entries, which is 0 if there are none."""
+    return pt.add(0.0, pt.zeros(()), *(term.sum() for term in terms))
 
 
 def is_rng(variable: Graph) -> bool:
@@ -110,15 +109,9 @@ def stabilized(graphs: Sequence[Graph]) -> list[Graph]:
 
 def _rewritten(graphs: Sequence[Graph], include: list[str]) -> list[Graph]:
     copies = substitute(graphs, {}, copy_all=True)
-    return list(
-        rewrite_graph(
-            copies,
-            include=[*include, "inline_ofg_expansion"],
-            # It turns a cube into a fused operation, which has no gradient.
-            exclude=["local_pow_to_nested_squaring"],
-            clone=False,
-        )
-    )
+    # It turns a cube into a fused operation, which has no gradient.
+    exclude, include = ["local_pow_to_nested_squaring"], [*include, "inline_ofg_expansion"]
+    return list(rewrite_graph(copies, include=include, exclude=exclude, clone=False))
 
 
 def gradient_of(
@@ -152,3 +145,19 @@ def log_density(rv: Graph, value: Graph, parents: Collection[Graph]) -> Graph:
     restore |= dict(zip(values, [value, *siblings], strict=True))
     term = terms[values[0]]
     return substitute(substitute([term], cancelled_complements(term)), restore)[0]
+
+
+class Forward:
+    """Its draws depend on the generator passed to it, and on nothing drawn before."""
+
+    def __init__(self, given: Sequence[Graph], outputs: Sequence[Graph]) -> None:
+        placeholders = {variable: variable.type() for variable in given}
+        graphs = substitute(outputs, dict(placeholders))
+        generators = {rng: rng.type() for rng in find_rng_nodes(graphs)}
+        self._generator_count = len(generators)
+        inputs = [*placeholders.values(), *generators.values()]
+        self._function = interpret(inputs, substitute(graphs, generators))
+
+    def draw(self, values: Sequence[Array], rng: np.random.Generator) -> list[Array]:
+        generators = rng.spawn(self._generator_count) if self._generator_count else []
+        return list(self._function(*values, *generators))

@@ -44,9 +44,8 @@ def solve_triangular(matrix: Array, values: Array, lower: bool, unit: bool = Fal
     solution = np.empty(shape, np.result_type(matrix, values))
     for i in range(size) if lower else reversed(range(size)):
         known = slice(0, i) if lower else slice(i + 1, size)
-        done = np.einsum(
-            "...kp,...kjp->...jp", matrix[..., i, known, :], solution[..., known, :, :]
-        )
+        solved = solution[..., known, :, :]
+        done = np.einsum("...kp,...kjp->...jp", matrix[..., i, known, :], solved)
         row = np.subtract(values[..., i, :, :], done, out=solution[..., i, :, :])
         if not unit:
             row *= 1 / matrix[..., i, i : i + 1, :]

@@ -104,18 +104,14 @@ class Program:
             if call.varies[0]:
                 body.append(f"if sizes: sizes.append({name[node.outputs[0]]}.size)")
             # Freeing arrays early keeps them in the cache.
-            body += [
-                f"del {name[v]}" for v in dict.fromkeys(node.inputs) if last_use.get(v) is node
-            ]
-        returned = (
-            f"np.asarray({name[v]})" if hasattr(v.type, "shape") else name[v] for v in outputs
-        )
-        body.append(f"return [{', '.join(returned)}]")
+            spent = [v for v in dict.fromkeys(node.inputs) if last_use.get(v) is node]
+            body += [f"del {name[v]}" for v in spent]
+        ends = (f"np.asarray({name[v]})" if hasattr(v.type, "shape") else name[v] for v in outputs)
+        body.append(f"return [{', '.join(ends)}]")
         header = f"def run(sizes, {names(inputs)}):\n  with np.errstate(all='ignore'):"
         exec("\n    ".join([header, *body]), namespace)
         self.varies = [output in varying for output in outputs]
-        function: Callable[..., list[Any]] = namespace["run"]
-        return function
+        return namespace["run"]
 
     def _plan(self, node: Any, varies: list[bool]) -> Call:
         op, batched = node.op, any(varies)

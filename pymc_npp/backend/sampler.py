@@ -74,9 +74,8 @@ def _chain(
     except KeyboardInterrupt:
         running.cancel()
         raise
-    return _column(values, "x").reshape(-1, len(start))[-draws:], _column(stats, "diverging")[
-        -draws:
-    ]
+    points = _column(values, "x").reshape(-1, len(start))
+    return points[-draws:], _column(stats, "diverging")[-draws:]
 
 
 def _column(batch: Any, name: str) -> Array:

@@ -45,9 +45,8 @@ def _shortcut(fgraph: Any, node: Any) -> list[Any] | None:
         condition, first, second = node.inputs
         is_alike = scalar_kind(first) == scalar_kind(second) and not _is_single(first)
         if is_alike and scalar_kind(first) in ("Neg", "Softplus", "Log"):
-            shorter = first.owner.op(
-                pt.switch(condition, *first.owner.inputs, *second.owner.inputs)
-            )
+            inner = pt.switch(condition, *first.owner.inputs, *second.owner.inputs)
+            shorter = first.owner.op(inner)
         elif output.dtype == "float64":
             # As in a Bernoulli likelihood, the data may only choose a sign.
             signs = pt.switch(condition, np.float64(1), np.float64(-1))

@@ -42,9 +42,8 @@ def _complement(log_cdf: Any) -> Any | None:
         branches = [_complement(branch) for branch in inputs[1:]]
         if any(branch is not None for branch in branches):
             pairs = zip(branches, inputs[1:], strict=True)
-            return pt.switch(
-                inputs[0], *(pt.log1mexp(old) if new is None else new for new, old in pairs)
-            )
+            exact = [pt.log1mexp(old) if new is None else new for new, old in pairs]
+            return pt.switch(inputs[0], *exact)
     return None
 
 
@@ -58,11 +57,8 @@ def exact_differences(graphs: Sequence[Any]) -> dict[Any, Any]:
         if scalar_kind(variable) == "Sub" and scalar_kind(variable.owner.inputs[1]) == "Exp":
             one, power = variable.owner.inputs
             exact = -pt.expm1(power.owner.inputs[0])
-            is_one = get_underlying_scalar_constant_value(one, raise_not_constant=False)
-            if (
-                isinstance(is_one, np.ndarray | np.number)
-                and is_one == 1
-                and exact.type == variable.type
-            ):
+            value = get_underlying_scalar_constant_value(one, raise_not_constant=False)
+            is_one = isinstance(value, np.ndarray | np.number) and value == 1
+            if is_one and exact.type == variable.type:
                 found[variable] = exact
     return found

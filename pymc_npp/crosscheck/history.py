@@ -78,9 +78,8 @@ class NormalizerCheck:
         normalizer, found = self._normalizer, []
         names = [f"a0[{label}]" for label in normalizer.sources or ()] or ["a0"]
         for (low, high), run in zip(self.job.settings, runs, strict=True):
-            outputs = np.broadcast_to(
-                run.outputs[..., : 2 * len(names)], (*run.outputs.shape[:2], 2 * len(names))
-            )
+            width = 2 * len(names)
+            outputs = np.broadcast_to(run.outputs[..., :width], (*run.outputs.shape[:2], width))
             for source, name in enumerate(names):
                 if (low == high).all():
                     others = "" if not np.ptp(low) else ", with others unequal"

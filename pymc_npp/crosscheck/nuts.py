@@ -21,11 +21,11 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, draw_seed
 from pymc_npp.convergence import chain_ess, largest_rhat
 from pymc_npp.progress import OnProgress
 
-Graph = Any
 Setting = Sequence[Array]  # a value for each input of a job
 
 _ACCEPTANCE = (0.85, 0.99)  # the second is tried if the first diverges
@@ -202,9 +202,8 @@ def run_jobs(
         for first in range(0, len(job.settings), _RUNS_FOR_A_WORKER):
             part = slice(first, first + _RUNS_FOR_A_WORKER)
             payload = cloudpickle.dumps(replace(job, settings=job.settings[part]))
-            futures.append(
-                (index, executor.submit(_run_packed, payload, seeds[index][part], draws))
-            )
+            future = executor.submit(_run_packed, payload, seeds[index][part], draws)
+            futures.append((index, future))
     try:
         for index, future in futures:
             keep(index, future.result())

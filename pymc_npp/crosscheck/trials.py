@@ -38,12 +38,10 @@ def refit_job(
     }
     current = pt.zeros(())
     for name, weight in counted.items():
-        is_observed = model[name] in model.observed_RVs
-        [rows] = (
-            transformed_conditional_logp([model[name]], **mapping)
-            if is_observed
-            else in_values([model[name]])
-        )
+        if model[name] in model.observed_RVs:
+            [rows] = transformed_conditional_logp([model[name]], **mapping)
+        else:
+            [rows] = in_values([model[name]])
         current += pt.switch(pt.shape_padright(weight, rows.ndim - weight.ndim), rows, 0).sum()
     discounts = pt.vector(shape=(borrowing.source_count,), dtype="float64")
     past = [*borrowing.potentials("prior"), *dict.fromkeys(t.potential for t in borrowing.terms)]

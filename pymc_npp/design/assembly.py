@@ -10,18 +10,15 @@ import numpy as np
 
 from pymc_npp.analysis.description import describe_model
 from pymc_npp.analysis.quantity import Quantity, elements
-from pymc_npp.analysis.sample_size import informing_patients, read_historical_sizes
+from pymc_npp.analysis.sample_size import informing_patients
 from pymc_npp.backend.graphs import Graph, reached
-from pymc_npp.common import Array, listed, number_between, resolve_seed
+from pymc_npp.common import Array, Model, listed, number_between, resolve_seed
 from pymc_npp.design.data.compared import Handover, compared_flow, compared_looks
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.data.planned import PlannedTrials
 from pymc_npp.design.data.simulation import PILOTS, PLAN, Simulator, supplied_data
 from pymc_npp.design.data.stages import Data, Stage, analysed_variables, entangles_a0
-from pymc_npp.design.plan.alternatives import (
-    read_discounts,
-    split_compare,
-)
+from pymc_npp.design.plan.alternatives import read_discounts, split_compare
 from pymc_npp.design.plan.looks import Seen, patients_in, read_looks
 from pymc_npp.design.plan.options import Options
 from pymc_npp.design.plan.rules import Rule, read_rule
@@ -41,7 +38,6 @@ from pymc_npp.reading.markers import find_terms
 from pymc_npp.reading.observed import shape_of
 from pymc_npp.reading.patients import is_grouped
 from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.variables import Model
 from pymc_npp.threads import single_thread
 from pymc_npp.writing.matching import checked_borrowing
 
@@ -125,22 +121,9 @@ class Design:
         if arrived:
             self.flow.require_arrived(arrived, "seen")
         self.simulator = Simulator(
-            self.flow,
-            self.scenarios,
-            options.simulate,
-            versions,
-            self.quantity,
-            self.seed,
-            arrived,
+            self.flow, self.scenarios, options.simulate, versions, self.quantity, self.seed, arrived
         )
-        rule = read_rule(
-            self.quantity_name,
-            options.claim,
-            options.threshold,
-            options.success,
-            options.futility,
-            len(self.seen),
-        )
+        rule = read_rule(self.quantity_name, options, len(self.seen))
         self._given_sizes = self._read_sizes(options.n)
 
         discounts, models = split_compare(options.compare)
@@ -154,11 +137,8 @@ class Design:
             self.discounts += read_discounts(borrowing, [*discounts.values()], self.seed)
             self.factors = [own, *map(factor_of, self.discounts[1:])]
             wanted = measures_borrowing and options.compare and len(self.quantity) == 1
-            if (
-                wanted
-                and not borrowing.history.improper
-                and all(f.nodes.any() for f in self.factors)
-            ):
+            is_missing = all(factor.nodes.any() for factor in self.factors)
+            if wanted and is_missing and not borrowing.history.improper:
                 self.factors.append(fixed_factor(np.zeros(borrowing.source_count)))
         alone = (k for k, factor in enumerate(self.factors) if not factor.nodes.any())
         self.unborrowed = next(alone, None)
@@ -186,17 +166,14 @@ class Design:
         rule: Rule,
     ) -> Analyst:
         borrowing, by_nuts = flow.borrowing, self.options.method == "nuts"
-        entangled = entangles_a0(borrowing, quantity)
-        tests = any(each.rule for each in factors)
-        is_as_written = by_nuts and not (
-            entangled or borrowing.terms[0].info.is_summed or factors[0].rule
-        )
+        entangled, tests = entangles_a0(borrowing, quantity), any(each.rule for each in factors)
+        is_apart = not (entangled or borrowing.terms[0].info.is_summed or factors[0].rule)
         # Analyses of the same rows, with more follow-up, share what is compiled.
         distinct = {id(seen): seen for seen in looks}
         stages = {k: Stage(flow, seen, quantity, entangled, tests) for k, seen in distinct.items()}
         return Analyst(
             [stages[id(seen)] for seen in looks],
-            [Stage(flow, seen, quantity, joint=True) for seen in looks if is_as_written],
+            [Stage(flow, seen, quantity, joint=True) for seen in looks if by_nuts and is_apart],
             factors,
             rule,
             self.options.interval,
@@ -233,22 +210,19 @@ class Design:
         return analyst, Handover(self.flow, flow)
 
     def has_the_parameters_of(self, other: Borrowing) -> bool:
+        names = sorted({name for scenario in self.scenarios for name in scenario.full_names})
+
         def shapes(model: Model) -> list[Any]:
-            names = {name for scenario in self.scenarios for name in scenario.full_names}
-            return [
-                name in model.named_vars and shape_of(model, model[name]) for name in sorted(names)
-            ]
+            return [name in model.named_vars and shape_of(model, model[name]) for name in names]
 
         return shapes(self.borrowing.model) == shapes(other.model)
 
     def has_the_a0_of(self, other: Borrowing) -> bool:
         first, second = (describe_model(each) for each in (self.borrowing, other))
         priors = [each.variables.query("role == 'parameter'") for each in (first, second)]
-        same = first.sources.equals(second.sources) and priors[0].equals(priors[1])
         own, theirs = self.borrowing.discount, other.discount
-        return bool(
-            same and own.identity() == theirs.identity() and own.normalizer is theirs.normalizer
-        )
+        same = own.identity() == theirs.identity() and own.normalizer is theirs.normalizer
+        return bool(same and first.sources.equals(second.sources) and priors[0].equals(priors[1]))
 
     def runner(self, report: OnProgress, resumable: bool = False) -> Runner:
         identity = Identity(
@@ -287,9 +261,7 @@ class Design:
     def _read_sizes(self, n: Any) -> Array | None:
         if n is None:
             return None
-        sizes = np.array(
-            [number_between("n", size, 0, np.inf) for size in np.atleast_1d(n).tolist()]
-        )
+        sizes = np.array([number_between("n", v, 0, np.inf) for v in np.atleast_1d(n).tolist()])
         if len(sizes) != len(self.seen):
             raise ValueError(
                 f"n has {len(sizes)} entries, but the design has {len(self.seen)} analyses. Give "
@@ -323,7 +295,3 @@ class Design:
         point = np.median(means, axis=0) + spread * np.cos(1 + np.arange(len(spread)))
         count = informing_patients(self.borrowing, space, quantity, point, spread)
         return self.sizes if count == self.sizes[-1] else np.r_[self.sizes[:-1] * np.nan, count]
-
-    @cached_property
-    def historical_sizes(self) -> Array:
-        return read_historical_sizes(self.borrowing, None)

@@ -137,13 +137,13 @@ def _errors(
     noises = (_CAUTION * errors * rng.normal(size=len(distinct))[which] for _ in range(_REPLICATES))
     variance = np.mean([(rates(scores + noise, rate) - found) ** 2 for noise in noises], axis=0)
     variance += (rates(scores, rate + margin) - rates(scores, rate - margin)) ** 2 / 4
-    return np.asarray(np.sqrt(variance + (found * (1 - found) + 1 / count) / count))
+    return np.sqrt(variance + (found * (1 - found) + 1 / count) / count)
 
 
 def _doubt(records: Array, errors: float) -> Array:
     error = records["error"]
     doubt = np.minimum(errors * error, _WIDEST_TIE * (1 - records["probability"]))
-    return np.asarray(_ROUNDING + np.where(error < SETTLED, doubt, 0))
+    return _ROUNDING + np.where(error < SETTLED, doubt, 0)
 
 
 def _decisive(records: Array, margin: Array | float = 0.0) -> Array:

@@ -1,6 +1,7 @@
 """How well one sample size meets the targets, judged on as few trials as settle it."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -69,11 +70,8 @@ class Candidate:
     """The last scenario is the alternative, and the others are the nulls."""
 
     def __init__(self, design: Design, targets: Targets, report: OnProgress) -> None:
-        self.design, self._targets, self._runner = (
-            design,
-            targets,
-            design.runner(report, design.store is not None),
-        )
+        self.design, self._targets = design, targets
+        self._runner = design.runner(report, design.store is not None)
         self._spent = None
         if targets.spending is not None:
             self._spent = cumulative_errors(targets.spending, targets.alpha, design) / targets.alpha
@@ -91,9 +89,13 @@ class Candidate:
         self._tasks: list[Simulated] = []
         self._samples: list[Sample] = []
         self.confirmation: Verdict | None = None
-        self.verdicts = (
-            self._by_enumeration(self._listed, True) if self._listed else self._by_simulation()
-        )
+        listed = self._listed
+        self.verdicts = self._by_enumeration(listed, True) if listed else self._by_simulation()
+
+    @property
+    def steps(self) -> list[tuple[str, Verdict]]:
+        fresh = [("confirmation", self.confirmation)] if self.confirmation else []
+        return [*(("search", verdict) for verdict in self.verdicts), *fresh]
 
     @property
     def sawtooth(self) -> float:
@@ -101,16 +103,18 @@ class Candidate:
         if self._listed is not None:
             return 2 * self._listed.likeliest_tie
         design = self.design
-        is_counted = design.borrowing.observations or any(
-            t.precision.settles_ties for t in self._tasks
-        )
-        if not is_counted or any(
+        are_floats = [
             found.data.dtype.startswith("float") for found in design.borrowing.observations
-        ):
+        ]
+        if any(are_floats) or not (are_floats or self._has_ties):
             return 0.0
         size = np.nan_to_num(design.sizes[-1], nan=100)
         is_single = len(design.analyst.stages[-1].space.start) == 1
         return float(2 / np.sqrt(size) if is_single else max(0.01, 3 / size))
+
+    @property
+    def _has_ties(self) -> bool:
+        return any(task.precision.settles_ties for task in self._tasks)
 
     def _binds(self, scenario: int) -> bool:
         """Unless futility is binding, the type I error ignores those stops."""
@@ -171,28 +175,21 @@ class Candidate:
         tasks = dict(enumerate(self._tasks))
         if self._targets.calibrates:
             bounds = np.full(design.analyst.count, np.nan) if thresholds is None else thresholds
-            tasks = {
-                key if thresholds is None else next(self._keys): replace(
-                    task, precision=task.precision.aimed_at(bounds)
-                )
-                for key, task in tasks.items()
-            }
+            aimed = [replace(t, precision=t.precision.aimed_at(bounds)) for t in self._tasks]
+            tasks = {k if thresholds is None else next(self._keys): t for k, t in enumerate(aimed)}
         finished = self._runner.collect(tasks, dict(zip(tasks, numbers, strict=True)))
         samples = [simulated_sample(design, each) for each in finished.values()]
         return [s._replace(is_binding=self._binds(k)) for k, s in enumerate(samples)]
 
     def _judged(self, samples: Sequence[Sample]) -> list[Weighted]:
         """Among several claims, only a false one is an error of a null scenario."""
-        stops = not self._targets.calibrates
-        return [
-            (
-                s.judged
-                if s.holds is None or s is samples[-1]
-                else of_false_claims(s.judged, s.holds, stops),
-                s.weights,
-            )
-            for s in samples
-        ]
+        stops, found = not self._targets.calibrates, []
+        for each in samples:
+            records = each.judged
+            if each.holds is not None and each is not samples[-1]:
+                records = of_false_claims(records, each.holds, stops)
+            found.append((records, each.weights))
+        return found
 
     @property
     def _aim(self) -> float:
@@ -202,13 +199,11 @@ class Candidate:
     def _calibrated(self, found: list[Weighted]) -> Array:
         """Where outcomes repeat, those near a threshold are settled, until it stays in a gap."""
         thresholds = self._thresholds(found, self._aim)
-        ties = self._targets.calibrates and any(t.precision.settles_ties for t in self._tasks)
+        ties = self._targets.calibrates and self._has_ties
 
         def settle(thresholds: Array) -> Array:
-            doubts = [
-                margins(each, thresholds.reshape(len(thresholds), -1)) < DOUBTFUL_ERRORS
-                for each, _ in found
-            ]
+            bounds = thresholds.reshape(len(thresholds), -1)
+            doubts = [margins(each, bounds) < DOUBTFUL_ERRORS for each, _ in found]
             numbers = [np.flatnonzero(each.any(axis=(1, 2))) for each in doubts]
             again = self._simulate(numbers, thresholds) if any(map(len, numbers)) else ()
             for (records, _), at, new in zip(found, numbers, self._judged(again), strict=False):
@@ -226,24 +221,12 @@ class Candidate:
         margin, noise = np.sqrt(targets.alpha * (1 - targets.alpha) / count), 0.0
         if targets.calibrates and not is_fresh:
             # A calibrated threshold is itself in error, and passes that on to the power.
-            ends = [
-                self._thresholds(found, self._aim + sign * margin)[analysis] for sign in (-1, 1)
-            ]
+            ends = [self._thresholds(found, self._aim + e)[analysis] for e in (-margin, margin)]
             noise = np.ptp([self._rates(found, analysis, end)[1] for end in ends]) / 2
         size, power = self._rates(found, analysis, threshold)
-        error = float(np.hypot(rate_error(power, count), noise))
+        figures = size, rate_error(size, count), power, math.hypot(rate_error(power, count), noise)
         meets = size <= targets.alpha and power >= targets.power
-        return Verdict(
-            analysis,
-            np.asarray(threshold).tolist(),
-            size,
-            rate_error(size, count),
-            power,
-            error,
-            count,
-            meets,
-            margin,
-        )
+        return Verdict(analysis, np.asarray(threshold).tolist(), *figures, count, meets, margin)
 
     def _is_settled(self, verdict: Verdict) -> bool:
         targets = self._targets
@@ -293,10 +276,8 @@ class Candidate:
 
     def characteristics(self, verdict: Verdict) -> OperatingCharacteristics:
         """The chosen analysis's tables: exact, or from the fresh trials."""
-        design, threshold = (
-            self.design,
-            None if np.isnan(verdict.threshold).any() else np.array(verdict.threshold),
-        )
+        design = self.design
+        threshold = None if np.isnan(verdict.threshold).any() else np.array(verdict.threshold)
 
         def decided(records: Array) -> Array:
             return records if threshold is None else with_threshold(records, threshold)

@@ -44,7 +44,8 @@ def check_design(design: Design, samples: Sequence[Sample], report: OnProgress) 
         "there is no quantity to compare": not outputs,
         "no trial was analysed": not picked,
     }
-    doubt, jobs = next((text for text, holds in reasons.items() if holds), ""), []
+    doubt = next((text for text, holds in reasons.items() if holds), "")
+    jobs = [each.job for each in checks]
     if not doubt:
         trials = _named(design, samples, picked)
         jobs.append(refit_job(borrowing, outputs, trials, [p.record["a0"] for p in picked]))
@@ -53,9 +54,7 @@ def check_design(design: Design, samples: Sequence[Sample], report: OnProgress) 
     others = [row for index in drawn for row in _drawn(design, index, samples[index], rng)]
 
     def rows_from(draws: int) -> list[Row]:
-        runs = run_jobs(
-            [*(c.job for c in checks), *jobs], draws, rng, design.options.executor, report
-        )
+        runs = run_jobs(jobs, draws, rng, design.options.executor, report)
         rows = [row for each in checks for row in each.rows(runs[0])]
         if doubt:
             return [*rows, Row("refitted trials", _NOTHING, _NOTHING, doubt), *others]
@@ -72,9 +71,8 @@ def _pick(design: Design, samples: Sequence[Sample], rng: np.random.Generator) -
     bounds = np.array([design.analyst.rule.bounds(k) for k in range(len(design.seen))], dtype=float)
     for scenario, sample in enumerate(samples):
         stage, final = at_stop(sample.records[:, 0])
-        usable = np.flatnonzero(
-            Averages(sample, 0).good & (sample.weights >= sample.weights.max() / 1000)
-        )
+        is_likely = sample.weights >= sample.weights.max() / 1000
+        usable = np.flatnonzero(Averages(sample, 0).good & is_likely)
         # Trials with the same data are one.
         usable = usable[np.unique(final[usable].view(f"V{final.itemsize}"), return_index=True)[1]]
         found += [_Picked(scenario, k, stage[k], final[k]) for k in usable.tolist()]
@@ -138,9 +136,8 @@ def _drawn(design: Design, index: int, sample: Sample, rng: np.random.Generator)
     numbers = np.arange(_DRAWN_TRIALS)
     truths = [scenario.draw(simulator.rng(TRIALS, index, k)) for k in numbers.tolist()]
     if sample.counts is not None:
-        numbers = rng.choice(
-            len(sample.counts), len(numbers), p=sample.weights / sample.weights.sum()
-        )
+        chances = sample.weights / sample.weights.sum()
+        numbers = rng.choice(len(sample.counts), len(numbers), p=chances)
     last = len(design.seen) - 1
     trials = _by_name(design, [_data(design, sample, index, k, last) for k in numbers.tolist()])
     outcomes = {s.name: np.array([each.pop(s.name) for each in trials]) for s in design.flow.drawn}

@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from pymc_npp.common import Array
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.posterior.records import at_stop
-from pymc_npp.design.samples import Averages, Sample
+from pymc_npp.design.samples import Averages, Sample, by_scenario
 
 
 def _accepted(sample: Sample, analysis: int) -> Array:
-    return np.asarray(at_stop(sample.judged[:, analysis])[1]["claims"]["success"] == 1)
+    return at_stop(sample.judged[:, analysis])[1]["claims"]["success"] == 1
 
 
 def familywise_error(sample: Sample, over: Averages, analysis: int) -> dict[str, float]:
@@ -27,19 +26,8 @@ def claims_table(design: Design, samples: Sequence[Sample]) -> pd.DataFrame:
         over, final = Averages(sample, 0), at_stop(sample.records[:, 0])[1]["claims"]
         parts = zip(_accepted(sample, 0).T, final.T, sample.truths.T, sample.holds.T, strict=True)
         for accepted, own, truth, holds in parts:
-            row = {
-                "truth": over.mean(truth),
-                "holds": over.mean(holds),
-                **over.rate("success", accepted),
-            }
-            miss = own["estimate"] - truth
-            row |= {"bias": over.mean(miss), "bias_mcse": over.error(miss)}
-            rows.append(
-                row | over.rate("coverage", (own["lower"] <= truth) & (truth <= own["upper"]))
-            )
-    labels = pd.Index(
-        [each.label for each in design.scenarios], name="scenario", tupleize_cols=False
-    )
-    return pd.DataFrame(
-        rows, pd.MultiIndex.from_product([labels, pd.Index(design.elements, name="element")])
-    )
+            row = {"truth": over.mean(truth), "holds": over.mean(holds)}
+            row |= over.rate("success", accepted) | over.average("bias", own["estimate"] - truth)
+            covers = (own["lower"] <= truth) & (truth <= own["upper"])
+            rows.append(row | over.rate("coverage", covers))
+    return by_scenario(design, rows, "element", design.elements)

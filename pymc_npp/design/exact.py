@@ -7,7 +7,7 @@ from scipy import special
 
 from pymc_npp.common import Array
 from pymc_npp.design.assembly import Design
-from pymc_npp.design.data.outcomes import Outcomes, TooManyOutcomesError
+from pymc_npp.design.data.outcomes import Outcomes, TooManyOutcomesError, counts_as_data
 from pymc_npp.design.data.simulation import PLAN
 from pymc_npp.design.posterior.analyst import Precision
 from pymc_npp.design.posterior.planning import PILOT_TRIALS
@@ -37,37 +37,29 @@ class Enumeration:
         self._design, self._runner = design, runner
         self.outcomes = Outcomes(design.flow, design.scenarios, design.quantity)
         stages = range(len(design.seen))
-        self._groups, examples = zip(
-            *(self._equivalent(k, calibrates) for k in stages), strict=True
-        )
+        found = [self._equivalent(stage, calibrates) for stage in stages]
+        self._groups, examples = zip(*found, strict=True)
         self.size = sum(map(len, examples))
         self.likeliest_tie = float(np.bincount(self._groups[-1], self.outcomes.masses[-1]).max())
         if self.size > _MOST_ANALYSES:
-            raise TooManyOutcomesError(
-                f"there are too many outcomes: {self.size:,} would need analysing"
-            )
+            raise TooManyOutcomesError(f"there are too many outcomes: {self.size:,} to analyse")
         count = design.analyst.count
         self._records = [design.analyst.blank(len(each), count) for each in examples]
         self._errors: list[dict[int, dict[int, str]]] = [{} for _ in stages]
         # Every outcome is analysed once, however rare, so the pilots reach into the tails.
         rng, mass = np.random.default_rng([design.seed, PLAN]), self.outcomes.masses.mean(axis=0)
         picked = rng.choice(self.outcomes.counts, PILOT_TRIALS, p=mass**0.5 / np.sum(mass**0.5))
-        pilots = [
-            list(map(np.array, data)) for data in zip(*self.outcomes.as_data(picked), strict=True)
-        ]
+        pilots = self._as_trials(picked)
         # A rule that is a function leaves no margin by which to find its doubts later.
         has_function = any(any(design.analyst.rule.functions(k)) for k in stages)
         precision = Precision(((np.nan,),) * count if calibrates else None, has_function)
-        self._tasks = [
-            Listed(
-                0,
-                {k: design.plan(k, pilots, rng)},
-                precision,
-                (),
-                self.outcomes.as_data(examples[k]),
-            )
-            for k in stages
-        ]
+        data = [counts_as_data(design.flow, each) for each in examples]
+        plans = [design.plan(stage, pilots, rng) for stage in stages]
+        self._tasks = [Listed(0, {k: plans[k]}, precision, (), data[k]) for k in stages]
+
+    def _as_trials(self, counts: Array) -> list[list[Array]]:
+        columns = counts_as_data(self._design.flow, counts)
+        return [list(map(np.array, data)) for data in zip(*columns, strict=True)]
 
     def _equivalent(self, stage: int, always: bool) -> tuple[Array, Array]:
         """Group the outcomes whose likelihoods are proportional, as are those with equal totals.
@@ -83,7 +75,7 @@ class Enumeration:
         points = [m.space.start + rng.uniform(-1, 1, (3, len(m.space.start))) for m, _ in models]
 
         def signature(outcome: Array) -> Array:
-            data = [np.array(values[0]) for values in self.outcomes.as_data(outcome[None])]
+            [data] = self._as_trials(outcome[None])
             heights = [
                 model.likelihood.evaluate(at, None, hand(data))[0][:, 0]
                 for (model, hand), at in zip(models, points, strict=True)
@@ -101,9 +93,8 @@ class Enumeration:
         adds_up = np.allclose(total[checked], [signature(each) for each in counts[checked]])
         if not (np.isfinite(total).all() and adds_up):
             return np.arange(len(counts)), counts
-        _, first, groups = np.unique(
-            (total - total[0]).round(8) + 0, axis=0, return_index=True, return_inverse=True
-        )
+        rounded = (total - total[0]).round(8) + 0
+        _, first, groups = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
         return groups.ravel(), counts[first]
 
     def decide(
@@ -135,27 +126,22 @@ class Enumeration:
 
     def _settle(self, stage: int, wanted: Array, thresholds: Array | None) -> None:
         """`wanted` flags analyses, by group. Settling one keeps the others as they were."""
-        task = replace(
-            self._tasks[stage], precision=Precision(settles_ties=True).aimed_at(thresholds)
-        )
+        precision = Precision(settles_ties=True).aimed_at(thresholds)
+        task = replace(self._tasks[stage], precision=precision)
         groups, records = np.flatnonzero(wanted.any(axis=1)), self._records[stage]
         found = run_here(self._design.workload, task, (stage, groups)).values["records"][..., 0]
         better = wanted[groups] & ~np.isnan(found["success"])
         records[groups] = np.where(better, found, records[groups])
 
     def records(self) -> Array:
-        return np.stack(
-            [r[groups] for r, groups in zip(self._records, self._groups, strict=True)], axis=2
-        )
+        return np.stack([r[at] for r, at in zip(self._records, self._groups, strict=True)], axis=2)
 
     def _margins(self, stage: int, thresholds: Array | None) -> Array:
         win, loss = self._design.analyst.rule.bounds(stage)
-        own = (
-            None
-            if thresholds is None
-            else thresholds.reshape(len(thresholds), -1)[:, : stage + 1][:, -1]
-        )
-        return margins(self._records[stage], win if own is None else own, loss)
+        if thresholds is None:
+            return margins(self._records[stage], win, loss)
+        by_stage = thresholds.reshape(len(thresholds), -1)[:, : stage + 1]
+        return margins(self._records[stage], by_stage[:, -1], loss)
 
     def sample(self, scenario: int, records: Array, thresholds: Array | None = None) -> Sample:
         """Weigh the outcomes by their chances under one scenario."""
@@ -178,9 +164,8 @@ class Enumeration:
         for index, groups in enumerate(self._groups):
             wrong = special.ndtr(-_CAUTION * self._margins(index, thresholds))
             for analysis in range(len(variance)):
-                mass = np.bincount(
-                    groups[kept], masses[kept] * (stage[:, analysis] >= index), len(wrong)
-                )
+                reaching = masses[kept] * (stage[:, analysis] >= index)
+                mass = np.bincount(groups[kept], reaching, len(wrong))
                 variance[analysis] += mass**2 @ wrong[:, analysis]
         if self._design.scenarios[scenario].is_drawn:
             variance += by_draw.var(axis=1) / len(truth)
@@ -190,15 +175,6 @@ class Enumeration:
             for group, reason in reasons.items()
             for position in np.flatnonzero(groups[kept] == group)
         }
-        spread = np.maximum(moments[:, 1] - moments[:, 0] ** 2, 0)
-        return Sample(
-            records,
-            masses[kept],
-            moments[:, 0],
-            spread,
-            moments[:, 2],
-            covered,
-            errors,
-            np.sqrt(variance),
-            counts[kept],
-        )
+        mean, square, benefit = moments.T
+        truths = mean, np.maximum(square - mean**2, 0), benefit, covered
+        return Sample(records, masses[kept], *truths, errors, np.sqrt(variance), counts[kept])

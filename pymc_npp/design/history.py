@@ -6,12 +6,11 @@ import numpy as np
 
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.backend.graphs import reached
-from pymc_npp.common import listed, number_between
+from pymc_npp.common import DEFAULT_MAX_DRAWS, Model, listed, number_between
 from pymc_npp.process import public_call
 from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.power_model import read_borrowing
-from pymc_npp.reading.variables import Model, needed_parameters
-from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
+from pymc_npp.reading.variables import needed_parameters
 
 _EFFECTIVE_DRAWS = 20_000
 
@@ -52,20 +51,12 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
     sources = {name: each for name, each in sources.items() if name not in values}
     names = sorted({name for each in sources.values() if not callable(each) for name in each})
     shown = [n for n in names if set(needed_parameters(root, [root[n]])) <= set(history.parameters)]
-    if lacking := [
-        n for n, v in sources.items() if not (callable(v) or (v and set(v) <= set(shown)))
-    ]:
-        raise ValueError(
-            f"The history does not show all of {listed(lacking)}. Pass a true value by that name."
-        )
-    with studying(borrowing, [], "", DEFAULT_MAX_DRAWS, 0, False) as study:
+    _require_shown([n for n, v in sources.items() if not (callable(v) or (v and {*v} <= {*shown}))])
+    with studying(borrowing, "", DEFAULT_MAX_DRAWS, 0, False) as study:
         ones = np.ones(study.sources)
         explorer = study.explore("the history", study.history_target, ones, ones, _EFFECTIVE_DRAWS)
         draws = explorer.cover(ones[None])
-    if idle := [name for name in _idle(study) if name in sources and not stated]:
-        raise ValueError(
-            f"The history does not show all of {listed(idle)}. Pass a true value by that name."
-        )
+    _require_shown([name for name in _idle(study) if name in sources and not stated])
     weights = draws.weights_at(ones)
     used = weights > 1e-12 * weights.max()
     found = history.space.evaluator([root[n] for n in names])(draws.points[used]) if names else []
@@ -82,11 +73,16 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
     return scenario
 
 
+def _require_shown(lacking: list[str]) -> None:
+    if lacking:
+        raise ValueError(
+            f"The history does not show all of {listed(lacking)}. Pass a true value by that name."
+        )
+
+
 def _idle(study: Study) -> list[str]:
     """Parameters with an element that the historical rows multiply by zero."""
     history, target, ones = study.borrowing.history, study.history_target, np.ones(study.sources)
     pull = target.at(ones)(target.starts)[1] - target.at(0 * ones)(target.starts)[1]
-    direct = reached(history.log_likelihoods, history.parameters)
-    return [
-        rv.name for rv in direct if not pull[:, history.space.coordinates([rv])].any(axis=0).all()
-    ]
+    direct, at = reached(history.log_likelihoods, history.parameters), history.space.coordinates
+    return [rv.name for rv in direct if not pull[:, at([rv])].any(axis=0).all()]

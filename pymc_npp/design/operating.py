@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_npp.analysis.claims import ClaimLike
-from pymc_npp.common import Array, Seed, whole_number
+from pymc_npp.common import Array, Model, Roles, Seed, whole_number
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.calibration import calibrated_thresholds, until_settled
 from pymc_npp.design.checked import check_design
@@ -22,8 +22,6 @@ from pymc_npp.design.results import OperatingCharacteristics, tabulate
 from pymc_npp.design.samples import Sample, simulated_sample
 from pymc_npp.process import public_call
 from pymc_npp.progress import OnProgress, progress_bar
-from pymc_npp.reading.history import Roles
-from pymc_npp.reading.variables import Model
 
 
 @public_call

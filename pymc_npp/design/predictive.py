@@ -11,7 +11,15 @@ from pymc_npp.analysis.evidence import Estimate
 from pymc_npp.analysis.from_data import with_a0_from_data
 from pymc_npp.analysis.sampling import draw_posterior
 from pymc_npp.analysis.study import studying
-from pymc_npp.common import Seed, draw_seed, resolve_seed, whole_number
+from pymc_npp.common import (
+    DEFAULT_MAX_DRAWS,
+    Model,
+    Roles,
+    Seed,
+    draw_seed,
+    resolve_seed,
+    whole_number,
+)
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.operating import simulate_all
 from pymc_npp.design.plan.looks import current_parts, everything, read_seen
@@ -23,10 +31,7 @@ from pymc_npp.design.results import tabulate
 from pymc_npp.process import public_call
 from pymc_npp.progress import progress_bar
 from pymc_npp.reading.annotations import annotations_of
-from pymc_npp.reading.history import Roles
 from pymc_npp.reading.power_model import read_borrowing
-from pymc_npp.reading.variables import Model
-from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS
 from pymc_npp.writing.matching import checked_borrowing
 from pymc_npp.writing.thawed import with_data
 
@@ -86,7 +91,7 @@ def predictive_probability(
     >>> chance = npp.predictive_probability(model, "pilot", trials=200, **rule).estimate
     """
     whole_number("trials", trials, minimum=1)
-    read_rule(quantity, claim, threshold, success, None, 1)
+    read_rule(quantity, options := Options.among(locals()), 1)
     borrowing = checked_borrowing(model, name, potentials, plain=True)
     rng, plan = np.random.default_rng(resolve_seed(random_seed)), annotations_of(model).plan
     if plan is not None and simulate is None:
@@ -99,9 +104,8 @@ def predictive_probability(
         counts = [sum(map(len, each.values())) for each in (arrived, everything(borrowing))]
         if simulate is None and counts[0] == counts[1]:
             raise ValueError(
-                "seen names all the current data, so nothing is left to predict. Write the "
-                "model at "
-                "its final size, with zeros and not NaN as placeholders for the data to come."
+                "seen names all the current data, so nothing is left to predict. Write the model "
+                "at its final size, with zeros and not NaN as placeholders for the data to come."
             )
         terms = [parts[each].select(entries, None) for each, entries in arrived.items()]
         interim = replace(borrowing, only=tuple(terms))
@@ -109,13 +113,11 @@ def predictive_probability(
     parameters = whole.prior_over([whole.current]).parameters
     if borrowing.discount.is_from_data:
         interim = with_a0_from_data(interim, draw_seed(rng), progressbar)
-    with studying(
-        interim, parameters, "Interim posterior", DEFAULT_MAX_DRAWS, rng, progressbar
-    ) as study:
+    with studying(interim, "Interim", DEFAULT_MAX_DRAWS, rng, progressbar, parameters) as study:
         values, effective = draw_posterior(study, parameters, _POSTERIOR_DRAWS, _POSTERIOR_DRAWS)
     truth = {rv.name: value for rv, value in zip(parameters, values, strict=True)}
 
-    options = Options.among(locals(), random_seed=draw_seed(rng))
+    options = replace(options, random_seed=draw_seed(rng))
     with progress_bar("Completing the trial", progressbar) as report:
         scenario = Scenario("the interim posterior", truth, tuple(truth))
         design = Design(model, {scenario.label: scenario}, options, arrived=arrived, plan=plan)

@@ -44,11 +44,9 @@ def discount_text(discount: Discount) -> str:
 
 def _compared(design: Design) -> dict[str, str]:
     def text(borrowing: Borrowing, discount: Discount) -> str:
-        return (
-            "no power prior"
-            if borrowing.is_plain
-            else f"the discount a0: {discount_text(discount)}"
-        )
+        if borrowing.is_plain:
+            return "no power prior"
+        return f"the discount a0: {discount_text(discount)}"
 
     texts = [text(design.borrowing, each) for each in design.discounts]
     texts += [""] * (len(design.factors) - len(texts))
@@ -62,9 +60,7 @@ def _compared(design: Design) -> dict[str, str]:
 
 def _source_of(function: Any) -> str:
     if isinstance(function, partial):
-        given = {
-            name: v for name, v in function.keywords.items() if isinstance(v, int | float | str)
-        }
+        given = {k: v for k, v in function.keywords.items() if isinstance(v, int | float | str)}
         return _source_of(function.func) + "".join(f"\n# {k} = {v!r}" for k, v in given.items())
     try:
         return textwrap.dedent(inspect.getsource(function)).strip()
@@ -108,46 +104,28 @@ def describe_design(
 
     def in_words(kind: str, criterion: Criterion, sign: str) -> str:
         if not callable(criterion):
-            return (
-                "never"
-                if criterion is None or not rule.claim
-                else f"P({rule.claim.text}) {sign} {as_given(criterion)}"
-            )
-        text = _source_of(criterion)
-        known = [name for name, other in code.items() if other == text and name.startswith(kind)]
-        name = (
-            known[0] if known else f"{kind} rule {1 + sum(each.startswith(kind) for each in code)}"
-        )
+            if criterion is None or not rule.claim:
+                return "never"
+            return f"P({rule.claim.text}) {sign} {as_given(criterion)}"
+        text, names = _source_of(criterion), [name for name in code if name.startswith(kind)]
+        name = next((n for n in names if code[n] == text), f"{kind} rule {1 + len(names)}")
         code[name] = text
         return name
 
-    analyses = pd.DataFrame(
-        {
-            "data so far": [
-                ", ".join(f"{name} ({len(at)})" for name, at in seen.items())
-                for seen in design.seen
-            ],
-            "patients": design.sizes,
-            "success if": [in_words("success", each, "≥") for each in rule.success],
-            "futility if": [in_words("futility", each, "<") for each in rule.futility],
-        },
-        index=pd.RangeIndex(1, len(design.seen) + 1, name="analysis"),
-    )
-    if design.planned is not None:
-        analyses = analyses.drop(columns=["data so far", "patients"])
-        analyses.insert(0, "takes place", design.planned.timings)
+    arrived = [", ".join(f"{k} ({len(at)})" for k, at in seen.items()) for seen in design.seen]
+    columns: dict[str, Any] = {"data so far": arrived, "patients": design.sizes}
+    columns = columns if design.planned is None else {"takes place": design.planned.timings}
+    columns["success if"] = [in_words("success", each, "≥") for each in rule.success]
+    columns["futility if"] = [in_words("futility", each, "<") for each in rule.futility]
+    analyses = pd.DataFrame(columns, pd.RangeIndex(1, len(design.seen) + 1, name="analysis"))
     for name in ("claim", "simulate"):
         if callable(function := getattr(options, name)) and function is not design.planned:
             code[name] = _source_of(function)
     labels = pd.Index([str(scenario.label) for scenario in design.scenarios], name="scenario")
-    settings = {
-        name: getattr(options, name) for name in ("method", "draws", "quantity", "interval")
-    }
+    settings = {"method": options.method, "draws": options.draws, "quantity": design.quantity_name}
     model = describe_model(design.borrowing)
     if len(model.sources):
-        model = replace(
-            model, sources=model.sources.assign(a0=design.discounts[analysis].describe())
-        )
+        model.sources["a0"] = design.discounts[analysis].describe()
     return Protocol(
         model,
         pd.DataFrame(map(_truths, design.scenarios), index=labels),
@@ -155,7 +133,7 @@ def describe_design(
         [rule.bounds(stage) for stage in range(len(design.seen))],
         [_is_null(design, scenario) for scenario in design.scenarios],
         code,
-        settings | {"quantity": design.quantity_name, "seed": design.seed},
+        settings | {"interval": options.interval, "seed": design.seed},
         package_versions(),
         _compared(design),
         binding,

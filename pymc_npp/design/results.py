@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from statistics import mode
 from typing import Any
 
@@ -16,16 +17,9 @@ from pymc_npp.design.assembly import Design
 from pymc_npp.design.calibration import calibrated_columns
 from pymc_npp.design.claims import claims_table, familywise_error
 from pymc_npp.design.data.planned import TALLIES
-from pymc_npp.design.posterior.records import (
-    DOUBTFUL_ERRORS,
-    SETTLED,
-    STOPS,
-    Route,
-    at_stop,
-    margins,
-)
+from pymc_npp.design.posterior.records import DOUBTFUL_ERRORS, SETTLED, Route, at_stop, margins
 from pymc_npp.design.protocol import Protocol, describe_design
-from pymc_npp.design.samples import Averages, Sample
+from pymc_npp.design.samples import Averages, Sample, by_scenario
 from pymc_npp.digits import shown_table
 from pymc_npp.files import write_atomically
 from pymc_npp.findings import Finding
@@ -77,27 +71,19 @@ class OperatingCharacteristics(Shown):
         write_atomically(path, design_page(self, title))
 
     def _sections(self) -> Sections:
-        parts = [shown_table(self.table, "-", with_errors=True).T, f"Seed {self.random_seed}."]
-        sections: list[tuple[str, list[Any]]] = [("Operating characteristics", parts)]
+        texts = partial(shown_table, missing="-", with_errors=True)
+        parts = [texts(self.table).T, f"Seed {self.random_seed}."]
+        sections: Sections = [("Operating characteristics", parts)]
         if self.claims is not None:
-            sections.append(("Each claim", [shown_table(self.claims, "-", with_errors=True)]))
+            sections.append(("Each claim", [texts(self.claims)]))
         if self.comparison is not None:
-            columns = self.comparison.filter(
-                regex="^(calibrated_)?(success|difference)(_mcse)?$"
-            ).columns
-            sections.append(
-                (
-                    "The same trials under other analyses",
-                    [shown_table(self.comparison[columns], "-", with_errors=True)],
-                )
-            )
+            rates = self.comparison.filter(regex="^(calibrated_)?(success|difference)(_mcse)?$")
+            sections.append(("The same trials under other analyses", [texts(rates)]))
         return [*sections, *(self.cross_check._sections() if self.cross_check else ())]
 
 
 def _a0_columns(design: Design) -> list[str]:
-    if design.borrowing.is_plain:
-        return []
-    return [f"a0[{label}]" for label in design.borrowing.labels or ()] or ["a0"]
+    return [] if design.borrowing.is_plain else design.borrowing.discount.columns
 
 
 def _measures(design: Design, sample: Sample, over: Averages, analysis: int) -> dict[str, float]:
@@ -110,7 +96,7 @@ def _measures(design: Design, sample: Sample, over: Averages, analysis: int) -> 
         row |= familywise_error(sample, over, analysis)
     elif design.quantity:
         miss = final["estimate"] - sample.truth
-        row |= {"bias": over.mean(miss), "bias_mcse": over.error(miss)}
+        row |= over.average("bias", miss)
         row["rmse"] = over.mean(miss**2 + sample.truth_variance) ** 0.5
         row["rmse_mcse"] = over.error(miss**2) / (2 * row["rmse"] + 1e-300)
         row |= over.rate("coverage", sample.covered[:, analysis])
@@ -128,16 +114,10 @@ def _tallies(sample: Sample, stage: Array) -> dict[str, Array]:
     return {name: values for name, values in found if not np.isnan(values).all()}
 
 
-def _looks(design: Design, samples: Sequence[Sample], index: pd.Index) -> pd.DataFrame:
-    stages = range(len(design.seen))
-    rows = [
-        pd.DataFrame(_tallies(sample, np.full(len(sample.weights), stage))).mean()
-        for sample in samples
-        for stage in stages
-    ]
-    return pd.DataFrame(
-        rows, pd.MultiIndex.from_product([index, pd.Index(stages, name="analysis") + 1])
-    )
+def _looks(design: Design, samples: Sequence[Sample]) -> pd.DataFrame:
+    stages = np.arange(len(design.seen))
+    tallies = (_tallies(s, np.full(len(s.weights), stage)) for s in samples for stage in stages)
+    return by_scenario(design, [pd.DataFrame(t).mean() for t in tallies], "analysis", stages + 1)
 
 
 def _further_measures(
@@ -146,30 +126,24 @@ def _further_measures(
     stage, final = at_stop(sample.records[:, analysis])
     success, rule = final["success"], design.analyst.rule
     row: dict[str, float] = {}
-    if len(design.seen) > 1 or any(criterion is not None for criterion in rule.futility):
+    if len(design.seen) > 1 or rule.has_futility:
         row |= over.rate("futility", final["futility"])
-        for name, (at, ends) in zip(
-            STOPS, [at_stop(sample.judged[:, analysis]), (stage, final)], strict=True
-        ):
+        stops = {"success": at_stop(sample.judged[:, analysis]), "futility": (stage, final)}
+        for name, (at, ends) in stops.items():
             for index in range(len(design.seen)):
                 row[f"{name}[{index + 1}]"] = over.mean(ends[name] * (at == index))
         row["expected_size"] = over.mean(design.sizes[stage])
         row["expected_size_mcse"] = over.error(design.sizes[stage]) + 0 * row["expected_size"]
     for name, values in _tallies(sample, stage).items():
-        if name == "short_of_events":
-            row |= over.rate(name, values)
-        else:
-            row |= {
-                f"expected_{name}": over.mean(values),
-                f"expected_{name}_mcse": over.error(values),
-            }
+        is_rate = name == "short_of_events"
+        row |= over.rate(name, values) if is_rate else over.average(f"expected_{name}", values)
     if rule.claim is not None and any(scenario.size > 1 for scenario in design.scenarios):
         row["benefit"] = over.mean(sample.benefit)
         row |= over.rate("power_given_benefit", success, sample.benefit)
         row |= over.rate("true_given_success", sample.benefit, success)
         row |= over.rate("false_success", success * (1 - sample.benefit))
     if sample.records.shape[1] > 1 and not design.borrowing.is_plain:
-        sizes = {"a0_times_n0": final["a0"] @ design.historical_sizes}
+        sizes = {"a0_times_n0": final["a0"] @ design.borrowing.historical_patients()}
         if design.unborrowed is not None and design.quantity:
             alone = sample.records["sd"][np.arange(len(stage)), design.unborrowed, stage]
             sizes["borrowed"] = design.informing[stage] * ((alone / final["sd"]) ** 2 - 1)
@@ -183,10 +157,7 @@ def _further_measures(
 
 
 def _summary(design: Design, index: int, sample: Sample) -> dict[str, Any]:
-    over, route = (
-        Averages(sample, 0),
-        np.nanmax(np.nan_to_num(sample.records["route"][:, 0, :]), axis=1),
-    )
+    over, route = Averages(sample, 0), np.nan_to_num(sample.records["route"][:, 0]).max(axis=1)
     row: dict[str, Any] = _measures(design, sample, over, 0)
     row |= {"trials": len(route), "failed": int((~over.good).sum())}
     row["reweighted"] = over.mean(route != Route.NUTS)
@@ -203,10 +174,8 @@ def _compared(design: Design, sample: Sample) -> list[dict[str, float]]:
     success, rows = at_stop(sample.records)[1]["success"], []
     for analysis in design.positions:
         over, paired = Averages(sample, analysis), Averages(sample, 0, analysis)
-        row, change = (
-            _measures(design, sample, over, analysis),
-            success[:, 0] - success[:, analysis],
-        )
+        row = _measures(design, sample, over, analysis)
+        change = success[:, 0] - success[:, analysis]
         error = paired.error(change)
         if sample.exact_error is not None and analysis:
             error = float(np.hypot(*sample.exact_error[[0, analysis]]))
@@ -234,7 +203,7 @@ def _trials(design: Design, index: int, sample: Sample) -> pd.DataFrame:
     columns["error"] = pd.Series(_reasons(sample, 0), index=range(count), dtype=object)
     if design.analyst.rule.claim is not None:
         columns["probability"] = final["probability"]
-    if len(design.seen) > 1 or any(each is not None for each in design.analyst.rule.futility):
+    if len(design.seen) > 1 or design.analyst.rule.has_futility:
         columns["futility"] = pd.array(final["futility"], dtype="boolean")
         columns["analysis"] = pd.array(stage + 1 + failed, dtype="Int64")
     names = [each.name.lower() for each in Route]
@@ -266,10 +235,8 @@ def _ties(description: Protocol, sample: Sample, analysis: int, place: str) -> l
     found, stop = [], at_stop(sample.judged[:, analysis])[0]
     least = _LIKELY_TIE if sample.counts is not None else max(_LIKELY_TIE, _FEWEST_TIED / len(stop))
     for stage, bounds in enumerate(description.bounds):
-        records, weights = (
-            sample.records[stop >= stage, analysis, stage],
-            sample.weights[stop >= stage],
-        )
+        records = sample.records[stop >= stage, analysis, stage]
+        weights = sample.weights[stop >= stage]
         for bound in bounds:
             near = (margins(records, bound) < DOUBTFUL_ERRORS) & (records["error"] < SETTLED)
             groups = np.unique(records["probability"][near].round(9), return_inverse=True)[1]
@@ -292,9 +259,8 @@ def _findings(
                 yield from _failures(sample, analysis, place)
             short = _tallies(sample, at_stop(sample.records[:, 0])[0]).get("short_of_events", [0])
             if not analysis and (count := np.nansum(short)):
-                yield Finding(
-                    "short of events", {"count": count, "trials": len(short)}, place=place
-                )
+                figures = {"count": count, "trials": len(short)}
+                yield Finding("short of events", figures, place=place)
             ties += _ties(description, sample, analysis, place)
         yield from sorted(ties, key=lambda each: each.figures["chance"])[-1:]
 
@@ -303,15 +269,12 @@ def tabulate(
     design: Design, samples: Sequence[Sample], description: Protocol | None = None
 ) -> OperatingCharacteristics:
     description = description or describe_design(design)
-    labels = [scenario.label for scenario in design.scenarios]
-    index = pd.Index(labels, name="scenario", tupleize_cols=False)
-    table = pd.DataFrame([_summary(design, *each) for each in enumerate(samples)], index=index)
+    table = by_scenario(design, [_summary(design, *each) for each in enumerate(samples)])
     trials = pd.concat([_trials(design, *each) for each in enumerate(samples)], ignore_index=True)
     comparison = None
     if samples[0].records.shape[1] > 1:
-        analyses = pd.Index([OWN, *design.labels], name="analysis", tupleize_cols=False)
         rows = [row for sample in samples for row in _compared(design, sample)]
-        comparison = pd.DataFrame(rows, index=pd.MultiIndex.from_product([index, analyses]))
+        comparison = by_scenario(design, rows, "analysis", [OWN, *design.labels])
         comparison = comparison.assign(**calibrated_columns(samples, design.positions, description))
     problems = list(map(str, _findings(design, samples, description)))
     for problem in problems:
@@ -326,5 +289,5 @@ def tabulate(
         tuple(problems),
         description,
         claims=claims_table(design, samples) if len(design.quantity) > 1 else None,
-        looks=_looks(design, samples, index) if design.planned else None,
+        looks=_looks(design, samples) if design.planned else None,
     )

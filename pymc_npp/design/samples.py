@@ -1,8 +1,9 @@
 """The trials of one scenario, and means over them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pymc_npp.common import Array
 from pymc_npp.design.assembly import Design
@@ -47,11 +48,8 @@ def simulated_sample(design: Design, finished: Finished) -> Sample:
         truth, benefit = truth[:, 0] * np.nan, holds.any(axis=1).astype(float)
     else:
         benefit = truth * np.nan if claim is None else claim.holds(truth).astype(float)
-    errors = {
-        k: finished.errors[n]
-        for k, n in enumerate(finished.trials.tolist())
-        if n in finished.errors
-    }
+    why = finished.errors
+    errors = {k: why[n] for k, n in enumerate(finished.trials.tolist()) if n in why}
     weights = np.ones(len(rows)) / len(rows)
     tallies = rows["tallies"] if design.planned else None
     sample = Sample(records, weights, truth, 0 * truth, benefit, np.empty(0), errors)
@@ -86,14 +84,24 @@ class Averages:
             return 0.0 if self.is_exact else np.nan
         return float(np.std(values[self.good], ddof=1) / np.sqrt(count))
 
+    def average(self, name: str, values: Array) -> dict[str, float]:
+        return {name: self.mean(values), f"{name}_mcse": self.error(values)}
+
     def rate(self, name: str, flags: Array, given: Array | float = 1.0) -> dict[str, float]:
-        mean, count = (
-            self.mean(flags, given),
-            np.broadcast_to(given, self.good.shape)[self.good].sum(),
-        )
+        mean = self.mean(flags, given)
+        count = np.broadcast_to(given, self.good.shape)[self.good].sum()
         if np.isnan(mean) or self.is_exact:
             return {name: mean, f"{name}_mcse": 0 * mean}
         return {name: mean, f"{name}_mcse": rate_error(mean, count)}
+
+
+def by_scenario(design: Design, rows: Any, name: str = "", labels: Any = None) -> pd.DataFrame:
+    """A row for each scenario or, within it, for each of some labels."""
+    index = pd.Index([s.label for s in design.scenarios], name="scenario", tupleize_cols=False)
+    if labels is not None:
+        inner = pd.Index(labels, name=name, tupleize_cols=False)
+        index = pd.MultiIndex.from_product([index, inner])
+    return pd.DataFrame(rows, index)
 
 
 def rate_error(rate: float, count: float) -> float:

@@ -14,6 +14,8 @@ import pandas as pd
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.common import (
+    Model,
+    Roles,
     Seed,
     as_count,
     number_between,
@@ -38,8 +40,6 @@ from pymc_npp.pages.design_page import search_page
 from pymc_npp.process import public_call
 from pymc_npp.progress import progress_bar
 from pymc_npp.reading.discount import Discount
-from pymc_npp.reading.history import Roles
-from pymc_npp.reading.variables import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,13 +154,7 @@ def find_design(
 
     Examples
     --------
-    >>> import pymc as pm, pymc_npp as npp
-    >>> def build(size):
-    ...     with pm.Model() as model:
-    ...         pm.Binomial("events", size, pm.Beta("p", 1, 1), observed=0)
-    ...     return model
-    >>> goal = dict(null={"p": 0.3}, alternative={"p": 0.1}, alpha=0.05, power=0.8)
-    >>> found = npp.find_design(build, [15, 30, 45], quantity="p", claim="< 0.3", **goal)
+    >>> <search>
     >>> found.size
     30
     """
@@ -187,10 +181,8 @@ def find_design(
     )
     if spending is not None and threshold is not None:
         raise ValueError("spending calibrates the thresholds. Leave threshold out, or spending.")
-    scenarios, store = (
-        _scenarios(null, alternative),
-        None if checkpoint is None else Checkpoint(checkpoint),
-    )
+    scenarios = _scenarios(null, alternative)
+    store = None if checkpoint is None else Checkpoint(checkpoint)
     seed = resolve_seed(random_seed) if store is None else _claim(store, targets, random_seed)
     changes = {"compare": dict(enumerate(given)), "looks": None, "checkpoint": None}
     options = Options.among(locals(), random_seed=seed, **changes)
@@ -204,22 +196,17 @@ def find_design(
                 own = replace(options, looks=looks(size) if callable(looks) else looks)
                 if simulate is not None and takes_size:
                     own = replace(own, simulate=partial(simulate, size=size))
-                earlier = next((candidate.design for candidate in tried.values()), None)
+                like = next((candidate.design for candidate in tried.values()), None)
+                part, done = store and store.part(size), len(tried) / (len(tried) + 3)
                 design = Design(
-                    build(size),
-                    scenarios,
-                    own,
-                    measures_borrowing=False,
-                    like=earlier,
-                    store=store and store.part(size),
+                    build(size), scenarios, own, measures_borrowing=False, like=like, store=part
                 )
-                done = len(tried) / (len(tried) + 3)
-                tried[index] = Candidate(
-                    design, targets, lambda _, step: report(done, f"size {size}: {step}")
-                )
-                report(
-                    done, f"size {size} has power {best_verdict(tried[index], targets).power:.3f}:"
-                )
+
+                def tell(_: float, step: str) -> None:
+                    report(done, f"size {size}: {step}")
+
+                tried[index] = found = Candidate(design, targets, tell)
+                report(done, f"size {size} has power {best_verdict(found, targets).power:.3f}:")
             return tried[index]
 
         chosen = smallest(at, np.array(ordered, dtype=float), targets)
@@ -231,12 +218,7 @@ def find_design(
     table = pd.DataFrame(
         {"size": ordered[index], "a0": names[verdict.analysis], **verdict._asdict(), "step": step}
         for index, candidate in sorted(tried.items())
-        for step, verdicts in (
-            ("search", candidate.verdicts),
-            ("confirmation", [candidate.confirmation]),
-        )
-        for verdict in verdicts
-        if verdict is not None
+        for step, verdict in candidate.steps
     ).drop(columns=["analysis", "margin"])
     if threshold is not None:
         table["threshold"] = [threshold] * len(table)
@@ -286,9 +268,7 @@ def _in_patients_and_time(found: OperatingCharacteristics) -> str:
     }
     full, row = found.looks.iloc[-1], found.table.iloc[-1]
     texts = [
-        ", ".join(
-            text.format(values[prefix + name]) for name, text in words.items() if name in full
-        )
+        ", ".join(words[name].format(values[prefix + name]) for name in words if name in full)
         for values, prefix in ((full, ""), (row, "expected_"))
     ]
     early = f" With early stops, that falls to {texts[1]}." * (texts[0] != texts[1])
@@ -300,14 +280,12 @@ def _label(a0: Any, discount: Discount) -> Any:
 
 
 def _scenarios(null: Any, alternative: Any) -> dict[Hashable, Any]:
-    def is_scenario(value: Any) -> bool:
-        """A dict by label is one true value, and its keys are no parameters."""
-        return isinstance(value, Mapping | Restricted)
-
     nulls: dict[Hashable, Any]
+    # A dict by label is one true value, and its keys are no parameters.
+    values = list(null.values()) if isinstance(null, dict) else []
     if isinstance(null, list | tuple):
         nulls = {f"null {number}": each for number, each in enumerate(null, 1)}
-    elif isinstance(null, dict) and null and all(map(is_scenario, null.values())):
+    elif values and all(isinstance(each, Mapping | Restricted) for each in values):
         nulls = {f"null: {label}": each for label, each in null.items()}
     else:
         nulls = {"null": null}

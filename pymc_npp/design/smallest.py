@@ -34,11 +34,9 @@ def smallest(
         low, high = (low, index) if power >= targets.power else (index, high)
         here = roots[index], special.ndtri(np.clip(power, 1e-3, 1 - 1e-3))
         slope = (here[1] - anchor[1]) / (here[0] - anchor[0])
-        guess = (
-            np.searchsorted(roots, here[0] + (goal - here[1]) / slope)
-            if slope > 0
-            else (low + high) // 2
-        )
+        guess = (low + high) // 2
+        if slope > 0:
+            guess = int(np.searchsorted(roots, here[0] + (goal - here[1]) / slope))
         index, anchor = int(np.clip(guess, low + 1, high - 1)), here
     while low > 0:
         verdict = best_verdict(at(low), targets)

@@ -26,7 +26,7 @@ def cumulative_errors(spending: Any, alpha: float, design: Design) -> Array:
                 "The information at each look is unknown, since the model does not show its "
                 "patients. Give spending as a list of cumulative errors."
             )
-        return np.asarray(_FUNCTIONS[spending](alpha, np.nan_to_num(shares, nan=1)))
+        return _FUNCTIONS[spending](alpha, np.nan_to_num(shares, nan=1))
     errors = np.array([np.nan] if isinstance(spending, str) else spending, dtype=float).ravel()
     if len(errors) != len(design.seen) or not (np.diff(np.r_[0, errors, alpha + 1e-12]) >= 0).all():
         raise ValueError(
@@ -46,10 +46,8 @@ def spend(
         """That stage alone, where a trial that has ended counts as certain."""
         stop, final = at_stop(with_threshold(trials[0], thresholds))
         records, has_ended = trials[0][:, [stage]], stop < stage
-        records["probability"][has_ended, 0], records["error"][has_ended] = (
-            final["success"][has_ended],
-            0,
-        )
+        records["probability"][has_ended, 0] = final["success"][has_ended]
+        records["error"][has_ended] = 0
         return records, trials[1]
 
     for stage in np.flatnonzero(np.diff(np.r_[0, errors]) > 0).tolist():

@@ -55,7 +55,7 @@ def integrate(
     if dimension > _FEW_SOURCES:
         # Many a0 are nearly independent, which one multivariate t follows badly.
         parts.append((adapted(Margins(start, np.full(dimension, 1.6), _LIKE_LOGISTIC), 2048), most))
-    pool = Pool(lambda x: Evaluation(log_prior(x), np.zeros((len(x), 1)), None), dimension, 1)
+    pool = Pool(lambda x: Evaluation(log_prior(x), np.zeros((len(x), 1))), dimension, 1)
     for part, count in parts:
         pool.add_proposal(part, part.draw(count, rng))
     draws = pool.solve()
@@ -66,4 +66,4 @@ def order_statistics(densities: Array, grid: Array) -> Array:
     """From equal densities, with a row for each source, those of the sorted draws."""
     below = cumulative_trapezoid(densities, grid, initial=0).clip(0, 1)
     rank = np.arange(len(densities))[:, None]
-    return np.asarray(densities * stats.beta.pdf(below, rank + 1, len(densities) - rank))
+    return densities * stats.beta.pdf(below, rank + 1, len(densities) - rank)

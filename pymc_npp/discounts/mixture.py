@@ -15,11 +15,10 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
 from pymc_npp.backend.graphs import Graph
-from pymc_npp.common import Array, listed, number_between
+from pymc_npp.common import Array, Model, listed, number_between
 from pymc_npp.discounts.prior import Prior, is_prior
 from pymc_npp.nodes import Nodes
 from pymc_npp.reading.discount import Discount, Integrator, Labels
-from pymc_npp.reading.variables import Model
 from pymc_npp.writing.rebuild import source_dim
 
 _MOST_SWITCHES, _FEWEST_NODES = 10, 32
@@ -193,7 +192,7 @@ class Mixture(Discount):
 
     def mean(self, prior: Nodes) -> Array:
         low = np.nan_to_num(self.vague)
-        return np.asarray(low + self.chances * (self._high(prior) - low))
+        return low + self.chances * (self._high(prior) - low)
 
     def anchors(self, prior: Nodes) -> list[Array]:
         high = self._high(prior)

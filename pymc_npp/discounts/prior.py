@@ -13,7 +13,7 @@ from scipy import special
 
 from pymc_npp.backend.graphs import Graph, interpret, value_of
 from pymc_npp.backend.internals import default_transform
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Model, listed
 from pymc_npp.discounts.integration import integrate, order_statistics
 from pymc_npp.discounts.support import read_a0_prior
 from pymc_npp.discounts.variable import BoxTransform, discount_rv, log_prior_of_a0
@@ -21,7 +21,6 @@ from pymc_npp.nodes import Nodes
 from pymc_npp.reading.density import Density
 from pymc_npp.reading.discount import Discount, Integrator
 from pymc_npp.reading.space import Space
-from pymc_npp.reading.variables import Model
 from pymc_npp.reading.wording import distribution_text
 from pymc_npp.writing.rebuild import unused_name
 
@@ -34,17 +33,12 @@ def is_prior(value: Any) -> bool:
 @dataclass(eq=False, kw_only=True)
 class Prior(Discount):
     given: Any = None
-    ordered: bool = False
     # `above` reads these from what was given.
     parts: Sequence[Graph] = ()
     start: Array = field(default_factory=lambda: np.empty(0))
     transform: Any = None
 
     is_random = needs_c = True
-
-    @property
-    def is_ordered(self) -> bool:
-        return self.ordered
 
     def above(self, a0_min: float) -> Self:
         parts, lower, upper, start = read_a0_prior(self.given, self.labels, a0_min, self.ordered)
@@ -114,9 +108,7 @@ class Prior(Discount):
         return np.where(abs(total - 1) < 1e-4, (masses @ grid / total).round(12), prior.mean)
 
     def describe(self) -> list[str]:
-        texts = [
-            distribution_text(part) + ", in rising order" * self.ordered for part in self.parts
-        ]
+        texts = [distribution_text(p) + ", in rising order" * self.ordered for p in self.parts]
         return texts * (self.sources // len(texts))
 
     def identity(self) -> list[Any]:

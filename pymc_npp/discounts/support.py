@@ -11,8 +11,8 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pymc_npp.backend.forward import Forward
 from pymc_npp.backend.graphs import (
+    Forward,
     Graph,
     copy_shared,
     interpret,
@@ -65,9 +65,8 @@ def read_a0_prior(
         for column in zip(*bounds, strict=True)
     )
     if ordered:
-        start = start + np.minimum(start - lower, upper - start) * np.linspace(
-            -0.5, 0.5, len(start)
-        )
+        room = np.minimum(start - lower, upper - start)
+        start = start + room * np.linspace(-0.5, 0.5, len(start))
     if len(parts) == 1 and parts[0].ndim < len(shape):
         try:
             parts = (change_dist_size(parts[0], shape),)
@@ -87,15 +86,8 @@ def _require_distribution(part: Any, shape: tuple[int, ...]) -> None:
         raise TypeError(
             f"The prior of a0 must be a distribution such as pm.Beta.dist(1, 1), not {part!r}."
         )
-    named = [
-        v.name
-        for v in ancestors([part])
-        if v.name
-        and not is_rng(v)
-        and not isinstance(v, Constant)
-        and (v.owner is None or any(map(is_rng, v.owner.inputs)))
-    ]
-    if named:
+    leaves = [v for v in ancestors([part]) if not v.owner or any(map(is_rng, v.owner.inputs))]
+    if named := [v.name for v in leaves if v.name and not (is_rng(v) or isinstance(v, Constant))]:
         raise ValueError(
             f"The prior of a0 uses the model variable {listed(named)}. Make it with .dist(...) "
             "and constant parameters."
@@ -142,7 +134,7 @@ def _support(part: Graph) -> tuple[Array, Array, Array]:
     logp = interpret([value], [pm.logp(part, value)])
 
     def possible(point: Array) -> Array:
-        return np.asarray(logp(np.broadcast_to(point, draws.shape[1:]))[0] > -np.inf)
+        return logp(np.broadcast_to(point, draws.shape[1:]))[0] > -np.inf
 
     step = max(1e-9, 2 * float(np.finfo(part.dtype).eps))
     beyond = [np.array(end) for end in (-1.0, -step, 1 + step, 2.0)]
@@ -154,9 +146,8 @@ def _support(part: Graph) -> tuple[Array, Array, Array]:
         # From the outermost point known to be inside, so that a gap in the support is spanned.
         inside = draws[0 if end == 0 else -1].clip(1e-12, 1 - 1e-12)
         for point in np.linspace(1 - end, end, 101).clip(1e-12, 1 - 1e-12):
-            inside = np.where(
-                possible(point) & (abs(point - end) < abs(inside - end)), point, inside
-            )
+            is_further = possible(point) & (abs(point - end) < abs(inside - end))
+            inside = np.where(is_further, point, inside)
         out = np.full_like(inside, end)
         for _ in range(60):
             halfway = (inside + out) / 2

@@ -58,12 +58,9 @@ class DiscountRV(SymbolicRandomVariable):
         super().__init__(*args, **kwargs)
 
     # PyTensor merges operations with equal inner graphs, which would swap one C for another.
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, DiscountRV)
-            and self.discount is other.discount
-            and bool(self.input_types == other.input_types)
-        )
+    def __eq__(self, other: Any) -> bool:
+        is_same = isinstance(other, DiscountRV) and self.discount is other.discount
+        return is_same and self.input_types == other.input_types
 
     def __hash__(self) -> int:
         return hash(DiscountRV)
@@ -74,10 +71,8 @@ def discount_rv(parts: Sequence[Graph], discount: Prior, size: Any) -> Graph:
     inner = [part.type() for part in parts]
     draw = pt.stack(inner, axis=-1) if len(parts) > 1 else inner[0].copy()
     draw = pt.sort(draw, axis=-1) if discount.ordered else draw
-    vector = discount.labels is not None
-    return DiscountRV(inputs=inner, outputs=[draw], ndim_supp=int(vector), discount=discount)(
-        *parts
-    )
+    op = DiscountRV(inputs=inner, outputs=[draw], ndim_supp=len(discount.shape), discount=discount)
+    return op(*parts)
 
 
 def log_prior_of_a0(discount: Prior, a0: Graph, parts: Sequence[Graph]) -> Graph:
@@ -104,6 +99,5 @@ def _discount_logp(op: DiscountRV, values: Sequence[Graph], *parts: Graph, **kwa
 @support_point_rules.register(DiscountRV)
 def _discount_support_point(op: DiscountRV, rv: Graph, *parts: Graph) -> Graph:
     batch = parts[0][..., None] if len(parts) > 1 else parts[0]
-    return pt.broadcast_arrays(pt.as_tensor(op.discount.start), pt.zeros(batch.shape))[0].astype(
-        rv.dtype
-    )
+    start, _ = pt.broadcast_arrays(pt.as_tensor(op.discount.start), pt.zeros(batch.shape))
+    return start.astype(rv.dtype)

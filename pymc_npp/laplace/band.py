@@ -26,7 +26,7 @@ def _some_sources(count: int, shares: Array, rng: np.random.Generator) -> Array:
     # In half, no source outweighs a chosen one, or a large study would hide all the others.
     chosen = shares[ranks.argmin(axis=1)]
     most = np.where(rng.random(count) < 0.5, chosen, 1)
-    return np.asarray(a0 * np.minimum(most[:, None] / shares, 1))
+    return a0 * np.minimum(most[:, None] / shares, 1)
 
 
 @dataclass(frozen=True)
@@ -74,14 +74,14 @@ class Band:
 
     def _within(self, a0: Array) -> Array:
         a0 = np.maximum(a0, self.region.lower)
-        return np.asarray(a0[a0 @ self.shares >= self.lowest])
+        return a0[a0 @ self.shares >= self.lowest]
 
     def _far(self, count: int, a0: Array, finder: ModeFinder, rng: np.random.Generator) -> Array:
         a0 = np.unique(a0, axis=0)
         distance, level = np.linalg.norm(finder.start(a0), axis=1), a0 @ self.shares
         favour = evenness(a0, self.shares) * distance**4 * np.sqrt(1 + level * len(self.shares))
         chances = (favour + 1e-9) / (favour + 1e-9).sum()
-        return np.asarray(rng.choice(a0, min(count, len(a0)), replace=False, p=chances))
+        return rng.choice(a0, min(count, len(a0)), replace=False, p=chances)
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
         found = self.region.upper[None][:0]
@@ -98,7 +98,7 @@ class Band:
         """Each source by itself, at every level of the diagonal that it can reach."""
         heights = np.minimum(self.diagonal[:, :1] / self.shares, 1)
         a0 = self.region.inside(np.concatenate(heights[..., None] * np.eye(len(self.shares))))
-        return np.asarray(a0[a0 @ self.shares >= self.lowest * (1 - 1e-9)])
+        return a0[a0 @ self.shares >= self.lowest * (1 - 1e-9)]
 
     @property
     def diagonal(self) -> Array:

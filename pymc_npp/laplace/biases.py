@@ -37,7 +37,7 @@ def _stencil(moves: Array, skew: Array) -> Array:
     """The mode, a step ahead along each of its axes, and a step behind."""
     size = skew.shape[1]
     steps = _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-    return np.asarray(moves[:, :1] + (steps - skew[:, None] / 2) @ moves[:, 1:])
+    return moves[:, :1] + (steps - skew[:, None] / 2) @ moves[:, 1:]
 
 
 def _measure_biases(target: Target, a0: Array, heights: Array, moves: Array, skew: Array) -> Array:
@@ -50,7 +50,7 @@ def _measure_biases(target: Target, a0: Array, heights: Array, moves: Array, ske
     slopes, curvatures = (ahead - behind) / (2 * _STEP), (2 * top - ahead - behind) / _STEP**2
     # The model's mode lies a little aside, where it is higher and has another curvature.
     by_axis = slopes * (slopes / 2 + skew) - np.log(curvatures.clip(min=0.01)) / 2
-    return np.asarray(top[:, 0] - heights + by_axis.sum(axis=1))
+    return top[:, 0] - heights + by_axis.sum(axis=1)
 
 
 class Audit(NamedTuple):

@@ -74,12 +74,5 @@ def fit_correction(
     tables[0, 0, 0] += offset
     residuals = sds * (wanted - design @ solution) / (1 - leverage)
     left = (biases - sds * (projected @ (biases / sds @ projected))) / (1 - leverage)
-    return Correction(
-        tables[0],
-        tables[1:].round(9),
-        residuals,
-        left,
-        leverage * variances,
-        expected + offset,
-        priors,
-    )
+    fitted = leverage * variances, expected + offset
+    return Correction(tables[0], tables[1:].round(9), residuals, left, *fitted, priors)

@@ -29,7 +29,7 @@ class Frame:
         return cls(points.mean(axis=0), factor[:, np.argsort(order)])
 
     def to_z(self, x: Array) -> Array:
-        return np.asarray((x - self.center) @ np.linalg.inv(self.axes))
+        return (x - self.center) @ np.linalg.inv(self.axes)
 
     def to_x(self, z: Array) -> Array:
-        return np.asarray(self.center + z @ self.axes)
+        return self.center + z @ self.axes

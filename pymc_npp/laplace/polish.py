@@ -80,4 +80,4 @@ class Polisher:
 
         parallel_map(extend, range(len(fit.residuals)))
         self._explained = np.r_[self._explained, explained[used]]
-        return np.asarray(seen.biases[used])
+        return seen.biases[used]

@@ -30,7 +30,7 @@ def with_enough_steps(finder: ModeFinder, a0: Array) -> ModeFinder:
 
 
 def is_lost(shortfalls: Array) -> Array:
-    return np.asarray(~(shortfalls < 1000 * _CONVERGED))
+    return ~(shortfalls < 1000 * _CONVERGED)
 
 
 def has_rival_mode(

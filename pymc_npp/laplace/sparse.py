@@ -16,7 +16,7 @@ _SIGNIFICANT = 6.0
 
 
 def _ordered(powers: Array) -> Array:
-    return np.asarray(powers[np.lexsort([*-powers.T[::-1], powers.sum(axis=1)])])
+    return powers[np.lexsort([*-powers.T[::-1], powers.sum(axis=1)])]
 
 
 def _distinct(powers: Array) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ def smoothed_design(polynomials: Polynomials, z: Array, drifts: Array, covarianc
 
 def values_at(polynomials: Polynomials, z: Array) -> Array:
     design = design_at(z, np.ones(len(z)), polynomials.powers.astype(int))
-    return np.asarray((polynomials.coefficients @ design).T)
+    return (polynomials.coefficients @ design).T
 
 
 def _by_normal_equations(designs: list[Array], wanted: list[Array]) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ _ROUGH_STEPS = 3
 
 def _positive(matrices: Array, least: float) -> Array:
     values, vectors = np.linalg.eigh(matrices)
-    return np.asarray(vectors * np.maximum(values, least)[..., None, :] @ vectors.swapaxes(-1, -2))
+    return vectors * np.maximum(values, least)[..., None, :] @ vectors.swapaxes(-1, -2)
 
 
 def _each_alone(polynomials: Polynomials, z: Array) -> Expansion:
@@ -46,9 +46,8 @@ def _each_alone(polynomials: Polynomials, z: Array) -> Expansion:
     with_prior, prior = (polynomials.at(a0)(z) for a0 in np.eye(len(z), sources) * [[[1]], [[0]]])
     own = np.arange(len(z))[:, None] < sources
     gradient = with_prior.gradient - own * prior.gradient
-    return prior._replace(
-        gradient=gradient, precision=with_prior.precision - own[..., None] * prior.precision
-    )
+    precision = with_prior.precision - own[..., None] * prior.precision
+    return prior._replace(gradient=gradient, precision=precision)
 
 
 def _finder_from(polynomials: Polynomials, modes: Array, reach: Array) -> ModeFinder:
@@ -101,17 +100,13 @@ class Learner:
         self._own_modes = np.zeros((self._points.values.shape[1] - 1, target.dimension))
         self.shares: Array = np.ones(len(self._own_modes)) / len(self._own_modes)
         self._fit(up_to_degree(target.dimension, 2), 0.5, 1.0)
-        precisions = self.finder.precisions[:-1]
+        precisions, shifts = self.finder.precisions[:-1], self.finder.shifts[:-1]
         shares = np.trace(np.linalg.solve(precisions.sum(axis=0), precisions), axis1=1, axis2=2)
         self.shares = shares / shares.sum()
-        scores = self.finder.shifts[:-1] - np.outer(
-            self.shares, self.finder.shifts[:-1].sum(axis=0)
-        )
+        scores = shifts - np.outer(self.shares, shifts.sum(axis=0))
         squares = np.einsum("si,is->s", scores, np.linalg.solve(precisions.sum(axis=0), scores.T))
         # The squared distance between one source's mode and the rest's, in the sds of them all.
-        self.disagreement = float(
-            max((squares / self.shares).sum(), np.median(squares / self.shares**2))
-        )
+        self.disagreement = max((squares / self.shares).sum(), np.median(squares / self.shares**2))
 
     def _values(self, z: Array) -> Array:
         log_base, log_likelihood, _ = self.target.evaluate(self.frame.to_x(z), None)

@@ -34,16 +34,15 @@ _NOISY, _NOISY_ALONE, _STDERR_ALLOWED, _MISS_ALLOWED = 2.0, 1.0, 2.0, 4.0  # tol
 
 
 def _explained(squares: Array, variance_terms: Array, scales: Array) -> Array:
-    return np.asarray(optimize.nnls(variance_terms / scales[:, None], squares / scales)[0])
+    return optimize.nnls(variance_terms / scales[:, None], squares / scales)[0]
 
 
 def _variance_of(biases: Array, variance_terms: Array) -> Array:
     """They have no noise, so each square is weighted by its own expected size."""
     found = np.zeros(variance_terms.shape[1])
     for _ in range(3):
-        found = _explained(
-            biases**2, variance_terms, variance_terms @ found + np.mean(biases**2) + 1e-20
-        )
+        scales = variance_terms @ found + np.mean(biases**2) + 1e-20
+        found = _explained(biases**2, variance_terms, scales)
     return found
 
 
@@ -67,9 +66,7 @@ class Survey:
         alone = band.alone
         a0 = np.vstack([band.draw(max(_POINTS - len(alone), _POINTS // 2), finder, rng), alone])
         # Noise hides what sets one source apart, and the fit then claims that nothing does.
-        self._noise_allowed = np.where(
-            np.arange(len(a0)) < len(a0) - len(alone), _NOISY, _NOISY_ALONE
-        )
+        self._noise_allowed = np.repeat([_NOISY, _NOISY_ALONE], [len(a0) - len(alone), len(alone)])
         self._origins = np.abs(np.log((a0 @ band.shares)[:, None] / diagonal[:, 0])).argmin(axis=1)
         self._describe(audit(target, frame, finder, a0, band.shares), finder, band)
         self._transport = Transport(target, draws, diagonal, moves, rng)
@@ -84,9 +81,8 @@ class Survey:
             raise IrregularError
         sources, dimension = len(band.shares), seen.modes.shape[1]
         degrees = (finder.polynomials.derivatives.factors < dimension).sum(axis=0)[:MOST_MONOMIALS]
-        self._kinds = np.r_[
-            degrees, np.repeat(-np.arange(1, 6), [dimension, dimension, 1, sources, sources])
-        ]
+        counts = [dimension, dimension, 1, sources, sources]
+        self._kinds = np.r_[degrees, np.repeat(-np.arange(1, 6), counts)]
         self._seen, level = seen, seen.a0 @ band.shares
         self._powers = level_powers(level, band.lowest, POWERS)
         self._variance_terms = variance_terms(seen.a0, seen.modes, band.shares, band.lowest)
@@ -129,38 +125,21 @@ class Survey:
     def _noise(self) -> Array:
         """Draws that miss a tail have a low mean and a low variance, so only the trend is used."""
         own = self._variance * self._pairs + _LEAST_MISFIT**2
-        log_level = np.log(self._powers[:, 2])
-        trend = np.column_stack(
-            [
-                self._seen.features,
-                log_level,
-                log_level**2,
-                np.log(self._variance_terms[:, 1]),
-                self._pairs**-0.5,
-            ]
-        )
+        log_level, log_few = np.log(self._powers[:, 2]), np.log(self._variance_terms[:, 1])
+        trend = np.c_[self._seen.features, log_level, log_level**2, log_few, self._pairs**-0.5]
         trend /= np.linalg.norm(trend, axis=0)
         ridge = 1e-7 * np.eye(trend.shape[1])
         fitted = trend @ np.linalg.solve(trend.T @ trend + ridge, np.log(own) @ trend)
         usual = np.exp(fitted).clip(own.min(), own.max())
-        return np.asarray(usual * np.mean(own / usual) / self._pairs)
+        return usual * np.mean(own / usual) / self._pairs
 
     def _regress(self, earlier: Correction | None) -> Correction:
         noise = self._noise()
         variances = noise + self._variance_terms @ self.misfit + _LEAST_MISFIT**2
         errors = self._known.log_c[self._origins] + self._log_ratio - self._seen.laplace
-        inherited = self._known.errors[self._origins]
-        fit = fit_correction(
-            self._seen.features,
-            self._kinds,
-            self._powers,
-            errors,
-            variances,
-            inherited,
-            self._seen.biases,
-            self._rng,
-            earlier,
-        )
+        design = self._seen.features, self._kinds, self._powers
+        parts = self._known.errors[self._origins], self._seen.biases
+        fit = fit_correction(*design, errors, variances, *parts, self._rng, earlier)
         excess = (fit.residuals - fit.biases) ** 2 - self._variance - fit.variances
         # The last variance term is for the polynomials, and noise alone could make much of it.
         noisy = _explained(excess, self._variance_terms[:, :-1], variances)
@@ -173,7 +152,7 @@ class Survey:
     def _misses(self) -> Array:
         """What noise cannot explain, at each a0 as if it were left out of the fit."""
         noise = np.sqrt(np.maximum(self._noise(), self._variance) + self.fit.variances)
-        return np.asarray(self._share * (np.abs(self.fit.residuals) - 4 * noise).clip(min=0))
+        return self._share * (np.abs(self.fit.residuals) - 4 * noise).clip(min=0)
 
     def check(self, tolerance: float, sought: Audit) -> Checks:
         """`sought` are rare biases of the polynomials, which the survey's own a0 would miss."""

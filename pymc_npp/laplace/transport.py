@@ -35,7 +35,7 @@ def in_blocks(measure: Callable[[Array, int], Array], pairs: Array) -> Array:
         rows = np.flatnonzero(pairs == count)
         blocks += np.array_split(rows, min(len(rows), 1 + len(rows) * count // _BLOCK_PAIRS))
     found = np.hstack([measure(rows, int(pairs[rows[0]])) for rows in blocks])
-    return np.asarray(found[:, np.argsort(np.concatenate(blocks))])
+    return found[:, np.argsort(np.concatenate(blocks))]
 
 
 class _Sample(NamedTuple):
@@ -59,7 +59,7 @@ class Transport:
         self._target, self._diagonal, self._moves, self._rng = target, diagonal, moves, rng
         self._proposals = []
         for a0 in diagonal:
-            picked = rng.choice(draws.points, _FITTED_DRAWS, p=draws.weights_at(a0)).astype(float)
+            picked = draws.sample(a0, _FITTED_DRAWS, rng)
             fitted, _ = fit_proposal(picked, np.ones(len(picked)), None, target.structure)
             self._proposals.append(fitted)
 
@@ -67,10 +67,8 @@ class Transport:
         """Some come from a wide proposal, as a source may leave a parameter to its prior."""
         fitted, move = self._proposals[origin], self._moves[origin]
         proposals = fitted, replace(fitted, df=_WIDE_DF).widened(_WIDENING)
-        parts = [
-            proposal.draw(pairs, self._rng).reshape(REPLICATES, 2, -1, len(move[0]))
-            for proposal in proposals
-        ]
+        shape = REPLICATES, 2, -1, len(move[0])
+        parts = [proposal.draw(pairs, self._rng).reshape(shape) for proposal in proposals]
         points = np.concatenate(parts, axis=2).swapaxes(1, 2).reshape(-1, len(move[0]))
         log_proposed = np.logaddexp(*(proposal.log_density(points) for proposal in proposals))
         log_target = self._target.log_density(points, self._diagonal[origin])

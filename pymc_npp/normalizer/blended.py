@@ -63,13 +63,13 @@ def level_powers(level: Any, lowest: float, count: int) -> Any:
 
 def _concentration(a0: Array, shares: Array) -> Array:
     """One over the number of sources that count."""
-    return np.asarray(a0**2 @ shares**2 / (a0 @ shares) ** 2)
+    return a0**2 @ shares**2 / (a0 @ shares) ** 2
 
 
 def evenness(a0: Array, shares: Array) -> Array:
     """Largest where two sources count alike, and 0 for one alone or for very many."""
     few = _concentration(a0, shares)
-    return np.asarray(few * (1 - few).clip(min=0))
+    return few * (1 - few).clip(min=0)
 
 
 def variance_terms(a0: Array, z: Array, shares: Array, lowest: float) -> Array:
@@ -128,12 +128,12 @@ class BlendedMixture(ReadOnlyArrays):
     def _blended(
         self, a0: Array, near_zero: Callable[[Array], Array], beyond: Callable[[Array], Array]
     ) -> Array:
-        """Both functions return rows. Each is called only where it has a share."""
+        """Both functions return a number or a row for each a0 at which they have a share."""
         flat = a0.reshape(-1, a0.shape[-1])
         share = laplace_share(flat @ self.shares, self.lowest)[:, None]
         low, high = share[:, 0] < 1, share[:, 0] > 0
         upper = np.concatenate(by_blocks(beyond, flat[high], self.finder))
-        lower = near_zero(flat[low])
+        lower, upper = np.c_[near_zero(flat[low])], np.c_[upper]
         total = np.zeros((len(flat), max(lower.shape[1], upper.shape[1])))
         total[high] = share[high] * upper
         total[low, : lower.shape[1]] += (1 - share[low]) * lower
@@ -141,11 +141,7 @@ class BlendedMixture(ReadOnlyArrays):
 
     def log_c(self, a0: Array) -> Array:
         """NaN where Newton's steps do not reach a mode."""
-        log_c = self._blended(
-            a0,
-            lambda rows: self.mixture.log_c(rows)[:, None],
-            lambda rows: self._corrected(rows)[:, None],
-        )[..., 0]
+        log_c = self._blended(a0, self.mixture.log_c, self._corrected)[..., 0]
         if unknown := np.isnan(log_c).sum():
             warn_accuracy(
                 f"The formula for many sources does not reach its mode at {unknown} of these a0, "

@@ -147,11 +147,8 @@ def _corrected_laplace(a0: Array, finder: Any, layout: Any, rest: Any) -> tuple[
         powers[1, power] = -power / 2 * powers[0, power] / level
     value -= log_determinant / 2
     monomials = len(correction) - 2 * size - 1 - 2 * sources
-    by_a0, by_basis, by_precision = (
-        np.zeros(sources),
-        np.zeros(terms.shape[1]),
-        np.zeros((size, size)),
-    )
+    by_a0, by_basis = np.zeros(sources), np.zeros(terms.shape[1])
+    by_precision = np.zeros((size, size))
     for index in range(len(correction)):
         weight, place = _dot(correction[index], powers[0]), index - monomials
         if place < 0:

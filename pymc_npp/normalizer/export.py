@@ -66,9 +66,8 @@ def describe(
         order = ", ".join(f"a0[{k}] = {json.dumps(label)}" for k, label in enumerate(sources, 1))
         notes.append(f"Sources: {order}.")
     if fingerprint is not None and fingerprint.points.shape[1] <= _MOST_VALUES_SHOWN:
-        values = np.split(
-            fingerprint.points[0], np.cumsum([p.size for p in fingerprint.parameters])
-        )
+        ends = np.cumsum([parameter.size for parameter in fingerprint.parameters])
+        values = np.split(fingerprint.points[0], ends)
         point = ", ".join(
             f"{json.dumps(parameter.name)} = {' '.join(f'{v:.9g}' for v in value)}"
             for parameter, value in zip(fingerprint.parameters, values, strict=False)
@@ -111,18 +110,16 @@ def stan(curve: Curve, is_vector: bool, a0_min: float, notes: Sequence[str]) -> 
         body.append(f"terms += {entry} * [{_numbers(rates)}]';")
     beyond = ""
     if lines:
-        beyond = (
-            f" + (a0 - inside) * (a0 < inside ? {lines['left_slope']!r} : {lines['right_slope']!r})"
-        )
+        slope = f"a0 < inside ? {lines['left_slope']!r} : {lines['right_slope']!r}"
+        beyond = f" + (a0 - inside) * ({slope})"
     if isinstance(curve, BlendedMixture):
         block = export_blended.stan(curve, "log_sum_exp(terms)", _numbers)
         body += ["{", *(f"  {line}".replace("@", "npp_") for line in block), "}"]
     else:
         body.append(f"return log_sum_exp(terms){beyond};")
     head = ["functions {", f"  real log_c({'vector' if is_vector else 'real'} a0) {{"]
-    return "\n".join(
-        [*_comment([*notes, usage], "//"), *head, *(f"    {line}" for line in body), "  }", "}", ""]
-    )
+    function = [*head, *(f"    {line}" for line in body), "  }", "}", ""]
+    return "\n".join([*_comment([*notes, usage], "//"), *function])
 
 
 def jags(curve: Curve, is_vector: bool, a0_min: float, notes: Sequence[str]) -> str:
@@ -145,9 +142,8 @@ def jags(curve: Curve, is_vector: bool, a0_min: float, notes: Sequence[str]) -> 
     body.append(f"npp_margin <- sqrt(min(min(a0) - {a0_min!r}, 1 - max(a0)))")
     body.append("npp_outside <- npp_margin - npp_margin")
     body += [f"npp_terms <- npp_log_weight + {products}", "npp_top <- max(npp_terms)"]
-    body.append(
-        f"for (npp_i in 1:{size}) {{ npp_share[npp_i] <- exp(npp_terms[npp_i] - npp_top) }}"
-    )
+    share = "npp_share[npp_i] <- exp(npp_terms[npp_i] - npp_top)"
+    body.append(f"for (npp_i in 1:{size}) {{ {share} }}")
     beyond = ""
     if lines:
         slope = f"ifelse(a0 < npp_inside, {lines['left_slope']!r}, {lines['right_slope']!r})"

@@ -109,9 +109,7 @@ class Normalizer:
         if language == "csv":
             return str(self.terms.to_csv(index=False, lineterminator="\n"))
         levels = np.geomspace(max(self.a0_min, 1e-4), 1, 200)
-        along = self.stderr(
-            np.outer(levels, np.ones(len(self.sources))) if self.sources else levels
-        )
+        along = self.stderr(self._diagonal(levels))
         stderr = max(along.max(), self.diagnostics.get("max_stderr", 0))
         notes = export.describe(self.sources, self.a0_min, stderr, self.problems, self.fingerprint)
         write = export.stan if language == "stan" else export.jags
@@ -121,14 +119,17 @@ class Normalizer:
         """Write a JSON file. An existing file is replaced whole, or not at all."""
         content = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         spans = [each.span for each in content.pop("findings")]
-        storage.write(
-            path, content | {"problems": self.problems} | ({"spans": spans} if any(spans) else {})
-        )
+        content |= {"problems": self.problems} | ({"spans": spans} if any(spans) else {})
+        storage.write(path, content)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Normalizer":
         """Read a file that `save` wrote. Nothing in the file is executed."""
         return cls(**storage.read(path))
+
+    def _diagonal(self, levels: Any) -> Any:
+        """The a0 at which every source has these values."""
+        return np.multiply.outer(levels, np.ones(len(self.sources))) if self.sources else levels
 
     def warn_of_problems(self) -> None:
         for problem in self.problems:
@@ -157,19 +158,11 @@ class Normalizer:
     def __repr__(self) -> str:
         which = "one source" if self.sources is None else f"sources {listed(self.sources)}"
         lines = [f"Normalizer ({self.method}) for {which}, a0 in [{self.a0_min:g}, 1]"]
-        lines.append(
-            f"  {'a0' if self.sources is None else 'every a0':>8} {'log C':>12} {'stderr':>9}"
-        )
+        lines.append(f"  {'every a0' if self.sources else 'a0':>8} {'log C':>12} {'stderr':>9}")
         for level in sorted({max(level, self.a0_min) for level in (1e-4, 0.01, 0.1, 0.5, 1.0)}):
-            a0 = level if self.sources is None else [level] * len(self.sources)
-            error = float(self.stderr(a0))
-            lines.append(
-                f"  {level:8g} {shown(float(self.log_c(a0)), error=error):>12} {error:9.2g}"
-            )
+            log_c, error = (float(f(self._diagonal(level))) for f in (self.log_c, self.stderr))
+            lines.append(f"  {level:8g} {shown(log_c, error=error):>12} {error:9.2g}")
         figures = [f"{name}={text}" for name, text in shown_diagnostics(self.diagnostics).items()]
         notes = [", ".join(figures), *(f"Warning: {problem}" for problem in self.problems)]
         notes += [] if self.problems else ["All checks passed."]
-        lines += [
-            textwrap.fill(note, 88, initial_indent="  ", subsequent_indent="  ") for note in notes
-        ]
-        return "\n".join(lines)
+        return "\n".join([*lines, *(textwrap.indent(textwrap.fill(n, 86), "  ") for n in notes)])

@@ -16,7 +16,7 @@ from pymc_npp.common import Array, ReadOnlyArrays
 def factors_of(powers: Array) -> Array:
     """List each monomial's coordinates down a column, padded with one past the last."""
     ends = np.cumsum(powers, axis=1)
-    return np.asarray((ends <= np.arange(max(1, int(ends.max())))[:, None, None]).sum(axis=2))
+    return (ends <= np.arange(max(1, int(ends.max())))[:, None, None]).sum(axis=2)
 
 
 def locator(powers: Array) -> Callable[[Array], list[int]]:
@@ -82,9 +82,8 @@ class Polynomials(ReadOnlyArrays):
         pairs[first, second] = pairs[second, first] = np.arange(len(steps))
         degree = powers[held].sum(axis=1) + 2.0
         divisors = np.array([np.ones(len(degree)), degree - 1, degree * (degree - 1)])
-        return Derivatives(
-            factors_of(powers[held]), terms[:, held], multiples[:, held] * 1.0, pairs, divisors
-        )
+        factors = factors_of(powers[held])
+        return Derivatives(factors, terms[:, held], multiples[:, held] * 1.0, pairs, divisors)
 
     def at(self, a0: Any, xp: Any = np) -> Callable[[Any], Expansion]:
         """Return a function that expands the log density of this a0 about a point."""
@@ -110,7 +109,7 @@ class Polynomials(ReadOnlyArrays):
         by_pair = covariance.reshape(-1, pairs.size) @ np.eye(len(terms))[pairs.ravel()]
         parts = (by_pair[:, None] @ here.table)[:, 0] * here.monomials
         powers = (factors[..., None] == np.arange(len(pairs))).sum(axis=0)
-        return np.asarray(parts @ powers / np.where(here.z, here.z, np.inf))
+        return parts @ powers / np.where(here.z, here.z, np.inf)
 
 
 @dataclass(frozen=True, eq=False)

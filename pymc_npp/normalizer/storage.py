@@ -31,10 +31,7 @@ def write(path: str | os.PathLike[str], content: Mapping[str, Any]) -> None:
     # Only a blend is new in version 2, so any other file stays open to earlier releases.
     version = VERSION if isinstance(content["curve"], BlendedMixture) else 1
     document = {"format": FORMAT, "version": version, "checksum": _checksum(body), **body}
-    entries = (
-        f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
-        for key, value in document.items()
-    )
+    entries = (f"{json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items())
     text = "{\n" + ",\n".join(entries) + "\n}\n"
     if len(text) > LARGEST_FILE:
         raise ValueError("This normalizer is too large to load again, so it was not saved.")
@@ -90,9 +87,7 @@ def _plain(value: Any) -> Any:
 
 def _checksum(body: Mapping[str, Any]) -> str:
     """Hash the values, not the text, so that layout, key order and 1 against 1.0 do not count."""
-    values = json.loads(
-        json.dumps(body), parse_int=float, parse_float=lambda text: float(text) + 0.0
-    )
+    values = json.loads(json.dumps(body), parse_int=float, parse_float=lambda x: float(x) + 0.0)
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 
@@ -109,10 +104,8 @@ def _array(values: Any, *shape: int | None) -> Array:
 def _parse(body: Mapping[str, Any]) -> dict[str, Any]:
     sources = None if body["sources"] is None else tuple(map(str, body["sources"]))
     count = len(sources) if sources else 1
-    fingerprint, problems = (
-        body["fingerprint"],
-        zip_longest(body["problems"], body.get("spans", ())),
-    )
+    fingerprint = body["fingerprint"]
+    problems = zip_longest(body["problems"], body.get("spans", ()))
     return {
         "curve": _parse_curve(body["curve"], count),
         "method": str(body["method"]),
@@ -135,13 +128,10 @@ def _parse_curve(curve: Mapping[str, Any], sources: int) -> Curve:
     if "finder" in curve:
         return _parse_blend(curve, sources)
     grid = _array(curve["error_grid"], None)
+    table = _array(curve["error_table"], len(grid), None)
+    start, stop, log_c1 = (float(curve[name]) for name in ("start", "stop", "log_c1"))
     return ExtrapolatedMixture(
-        _parse_mixture(curve["mixture"], 1),
-        float(curve["start"]),
-        float(curve["stop"]),
-        float(curve["log_c1"]),
-        grid,
-        _array(curve["error_table"], len(grid), None),
+        _parse_mixture(curve["mixture"], 1), start, stop, log_c1, grid, table
     )
 
 
@@ -152,19 +142,14 @@ def _parse_blend(curve: Mapping[str, Any], sources: int) -> BlendedMixture:
     is_sound = np.array_equal(powers[: size + 1], np.eye(size + 1, size, k=-1))
     if not (is_sound and 0 <= powers.min() <= powers.max() <= _HIGHEST_DEGREE):
         raise ValueError("its polynomials have impossible powers")
-    polynomials = Polynomials(
-        powers, _array(stored["polynomials"]["coefficients"], rows, len(powers))
-    )
+    coefficients = _array(stored["polynomials"]["coefficients"], rows, len(powers))
+    polynomials = Polynomials(powers, coefficients)
+    precisions = _array(stored["precisions"], rows, size, size)
+    shifts, reach = _array(stored["shifts"], rows, size), _array(stored["reach"], 2, size)
     correction = _array(curve["correction"], None, None)
     blend = BlendedMixture(
         _parse_mixture(curve["mixture"], sources),
-        ModeFinder(
-            polynomials,
-            _array(stored["precisions"], rows, size, size),
-            _array(stored["shifts"], rows, size),
-            _array(stored["reach"], 2, size),
-            steps,
-        ),
+        ModeFinder(polynomials, precisions, shifts, reach, steps),
         _array(curve["shares"], sources),
         float(curve["lowest"]),
         correction,
@@ -172,9 +157,8 @@ def _parse_blend(curve: Mapping[str, Any], sources: int) -> BlendedMixture:
         _array(curve["misfit"], 3 if len(curve["misfit"]) == 3 else 4),
     )
     # Compiled code reads these arrays without checking its positions.
-    if not (
-        0 <= steps <= _MOST_STEPS and 0 < blend.monomials <= polynomials.derivatives.terms.shape[1]
-    ):
+    most = polynomials.derivatives.terms.shape[1]
+    if not (0 <= steps <= _MOST_STEPS and 0 < blend.monomials <= most):
         raise ValueError("the parts of its curve do not belong together")
     return blend
 
@@ -190,10 +174,7 @@ def _parse_mixture(mixture: Mapping[str, Any], sources: int) -> ExponentialMixtu
 
 
 def _parse_fingerprint(stored: Mapping[str, Any], sources: int) -> Fingerprint:
-    parameters = tuple(
-        Parameter(str(name), int(size), str(constraint))
-        for name, size, constraint in stored["parameters"]
-    )
+    parameters = tuple(Parameter(str(a), int(n), str(b)) for a, n, b in stored["parameters"])
     points = _array(stored["points"], None, sum(parameter.size for parameter in parameters))
     return Fingerprint(
         parameters,

@@ -12,6 +12,7 @@ import pymc_npp.plots as plots
 from pymc_npp.digits import with_error
 from pymc_npp.pages.rendering import picture, render
 from pymc_npp.pages.report_page import diagnostics_table
+from pymc_npp.plots.designs import true_values
 
 if TYPE_CHECKING:
     from pymc_npp.design.protocol import Protocol
@@ -26,6 +27,9 @@ _GROUPS = {
     "Estimation": r"bias|rmse|coverage|width",
     "Borrowing": r"a0|borrowed_.*|a0_times_n0_.*|mean a0",
 }
+_COMPARED = (
+    "(calibrated_)?success|familywise_error|difference|calibrated_threshold|bias|rmse|coverage"
+)
 _ROUTES = {
     "by_pool": "importance sampling",
     "by_own_pool": "with a refitted proposal",
@@ -71,11 +75,8 @@ def _conclusion(result: OperatingCharacteristics) -> list[str]:
             f"under “{worst.name}”."
         )
     elif len(null):
-        which = (
-            f"largest type I error, over {len(null)} null scenarios,"
-            if len(null) > 1
-            else "type I error"
-        )
+        which = f"largest type I error, over {len(null)} null scenarios,"
+        which = which if len(null) > 1 else "type I error"
         sentences.append(f"The {which} is {rate(null, np.nan_to_num(null['success']).argmax())}.")
     elif len(other) < len(table):
         sentences.append("No scenario makes the claim false, so the type I error is unknown.")
@@ -89,9 +90,7 @@ def _conclusion(result: OperatingCharacteristics) -> list[str]:
 def _curves(result: OperatingCharacteristics) -> list[tuple[str, str]]:
     """Against a true value that tells all the scenarios apart, or else against their labels."""
     table = result.table
-    truths = [
-        c for c in table if c.startswith("true_") and c != "true_given_success" and "_mcse" not in c
-    ]
+    truths = true_values(table)
     x = next((c for c in truths if table[c].nunique() == len(table) > 2), "scenario")
     by = None if result.comparison is None else "analysis"
     long = table if result.comparison is None else result.comparison.reset_index("analysis")
@@ -121,14 +120,10 @@ def _context(result: OperatingCharacteristics) -> dict[str, Any]:
     comparison, normalizer = result.comparison, description.model.normalizer
     if comparison is not None:
         labels = [f"{scenario}: {analysis}" for scenario, analysis in comparison.index]
-        comparison = comparison.filter(
-            regex="^(success|familywise_error|difference|calibrated_threshold|calibrated_success|bias|rmse|coverage)(_mcse)?$"
-        ).set_axis(labels)
+        comparison = comparison.filter(regex=f"^({_COMPARED})(_mcse)?$").set_axis(labels)
     curves = _curves(result)
     if {True, False} <= set(description.nulls) and len(table) > 2:
-        heights = [1.7] * (
-            2 + (result.comparison is not None and "calibrated_success" in result.comparison)
-        )
+        heights = [1.7] * (2 + (comparison is not None and "calibrated_success" in comparison))
         drawn = picture(lambda axes: plots.comparison(result, axes=axes), heights, shares_x=False)
         curves[0] = ("Type I error and power, with two Monte Carlo errors.", drawn)
     return {
@@ -146,17 +141,14 @@ def _context(result: OperatingCharacteristics) -> dict[str, Any]:
         "cross_check": result.cross_check,
         "curves": curves[1:],
         "first_curve": curves[0] if curves else None,
-        "diagnostics": None
-        if normalizer is None
-        else diagnostics_table({"C(a0)": normalizer.diagnostics}),
+        "diagnostics": normalizer and diagnostics_table({"C(a0)": normalizer.diagnostics}),
         "record": description.settings | description.versions,
     }
 
 
 def design_page(result: OperatingCharacteristics, title: str | None) -> str:
-    return render(
-        "design.html", title=title or "Operating characteristics", search=None, **_context(result)
-    )
+    title = title or "Operating characteristics"
+    return render("design.html", title=title, search=None, **_context(result))
 
 
 def search_page(found: FoundDesign, title: str | None) -> str:

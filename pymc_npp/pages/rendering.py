@@ -28,7 +28,7 @@ class Table(NamedTuple):
 def table(frame: pd.DataFrame) -> Table:
     texts = shown_table(frame, "unknown", with_errors=True)
     is_number = [
-        frame[c].dtype.kind in "iuf" or texts[c].str.fullmatch(_NUMBER).all() for c in texts
+        frame[c].dtype.kind in "iuf" or all(texts[c].str.fullmatch(_NUMBER)) for c in texts
     ]
     rows = zip(texts.index, texts.to_numpy(), strict=True)
     return Table(

@@ -37,20 +37,14 @@ def diagnostics_table(columns: dict[str, Any]) -> pd.DataFrame:
 
 def analysis_page(report: Report, title: str | None) -> str:
     asked, normalizer, sources = report.sensitivity, report.description.normalizer, len(report.a0)
-    pictures = {
-        "forest": picture(lambda ax: plots.forest(report, ax=ax), [1.3]),
-        "sensitivity": picture(
-            lambda axes: plots.sensitivity(report, axes=axes),
-            [1.7, 1.7, 1.0] if asked.claim else [2.2, 1.0],
-        ),
-    }
+    heights = [1.7, 1.7, 1.0] if asked.claim else [2.2, 1.0]
+    pictures = {"forest": picture(lambda ax: plots.forest(report, ax=ax), [1.3])}
+    pictures["sensitivity"] = picture(lambda axes: plots.sensitivity(report, axes=axes), heights)
     figures = {"posterior draws": report.diagnostics}
     if normalizer is not None:
         height = 2.3 if sources <= MOST_CURVES else 0.19 * sources
         pictures["discount"] = picture(lambda ax: plots.discount(report, ax=ax), [height])
-        pictures["normalizer"] = picture(
-            lambda axes: plots.normalizer(normalizer, axes=axes), [2.0, 1.3]
-        )
+        pictures["normalizer"] = picture(lambda a: plots.normalizer(normalizer, axes=a), [2.0, 1.3])
         figures["C(a0)"] = dict(normalizer.diagnostics)
     shown = [column for column in report.estimates if column != "ess"]
     others = report.other_priors

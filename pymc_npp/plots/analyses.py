@@ -58,9 +58,7 @@ def discount(report: Report, *, ax: Axes | None = None) -> Axes:
     if len(table) > MOST_CURVES:
         ax, positions = one_axes(ax, 1 + 0.19 * len(table)), -np.arange(len(table))
         ax.hlines(positions, table["lower"], table["upper"], color="C0", lw=1.5)
-        ax.plot(
-            table["mean"], positions, "o", color="C0", ms=4, label="posterior mean and interval"
-        )
+        ax.plot(table["mean"], positions, "C0o", ms=4, label="posterior mean and interval")
         ax.plot(table["prior_mean"], positions, "|", color="black", label="prior mean")
         ax.set_yticks(positions, list(map(as_text, table.index)), fontsize="small")
         ax.set(xlabel="a0", xlim=(0, 1), ylim=(-len(table), 1))
@@ -130,43 +128,21 @@ def sensitivity(
     heights = [2.0, 2.0] if result.claim else [3.0]
     panels = stacked_axes(axes, heights + [1.2] * (densities is not None))
     x, top, bottom = table[result.over], panels[0], panels[-1]
-    top.fill_between(
-        x,
-        table["lower"],
-        table["upper"],
-        alpha=0.2,
-        lw=0,
-        label=f"{percent(result.interval)} interval",
-    )
+    band: dict[str, Any] = {"alpha": 0.2, "lw": 0}
+    label = f"{percent(result.interval)} interval"
+    top.fill_between(x, table["lower"], table["upper"], label=label, **band)
     top.plot(x, table["mean"], label="mean")
     top.set_ylabel(as_text(result.quantity))
     top.legend(ncols=2)
     if result.claim:
-        middle = panels[1]
-        margin = 2 * table["probability_mcse"]
-        middle.fill_between(
-            x,
-            table["probability"] - margin,
-            table["probability"] + margin,
-            alpha=0.2,
-            lw=0,
-        )
-        middle.plot(x, table["probability"])
-        middle.axhline(
-            result.threshold,
-            color=GREY,
-            ls="--",
-            lw=1,
-            label=f"threshold {as_given(result.threshold)}",
-        )
+        middle, chance, margin = panels[1], table["probability"], 2 * table["probability_mcse"]
+        middle.fill_between(x, chance - margin, chance + margin, **band)
+        middle.plot(x, chance)
+        label = f"threshold {as_given(result.threshold)}"
+        middle.axhline(result.threshold, color=GREY, ls="--", lw=1, label=label)
         for point in result.tipping_points or ():
-            middle.plot(
-                point,
-                result.threshold,
-                "o",
-                color="C3",
-                label=f"tips at {as_text(result.over)} = {point:.2g}",
-            )
+            label = f"tips at {as_text(result.over)} = {point:.2g}"
+            middle.plot(point, result.threshold, "C3o", label=label)
             for panel in panels:
                 panel.axvline(point, color="C3", ls=":", lw=1)
         middle.set_ylabel(as_text(f"P({result.claim})"))
@@ -192,11 +168,8 @@ def sensitivity(
         xlabel += " of every source" if result.source is None else f" of {as_text(result.source)}"
         bottom.set_ylim(0, 1.5 * bottom.get_ylim()[1])
         bottom.legend(ncols=4, fontsize="small", loc="upper center", frameon=False)
-    bottom.set(
-        xlabel=xlabel,
-        ylabel="posterior\nof a0" if len(densities.nodes.values) > 1 else "fixed a0",
-        yticks=[],
-    )
+    ylabel = "posterior\nof a0" if len(densities.nodes.values) > 1 else "fixed a0"
+    bottom.set(xlabel=xlabel, ylabel=ylabel, yticks=[])
     return panels
 
 
@@ -220,8 +193,6 @@ def forest(report: Report, *, ax: Axes | None = None) -> Axes:
     ax.scatter(table["mean"], positions, c=colors, zorder=3)
     ax.set_yticks(positions, table.index)
     asked = report.sensitivity
-    ax.set(
-        xlabel=f"{as_text(asked.quantity)}: mean and {percent(asked.interval)} interval",
-        ylim=(0.4 - len(table), 0.6),
-    )
+    ax.set_xlabel(f"{as_text(asked.quantity)}: mean and {percent(asked.interval)} interval")
+    ax.set_ylim(0.4 - len(table), 0.6)
     return ax

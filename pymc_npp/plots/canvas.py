@@ -23,13 +23,8 @@ def stacked_axes(
     axes: Sequence[Axes] | None, heights: list[float], shares_x: bool = True
 ) -> tuple[Axes, ...]:
     if axes is None:
-        _, axes = plt.subplots(
-            len(heights),
-            sharex=shares_x,
-            height_ratios=heights,
-            figsize=(6.5, sum(heights) + 0.8),
-            layout="constrained",
-        )
+        figure = plt.figure(figsize=(6.5, sum(heights) + 0.8), layout="constrained")
+        axes = figure.subplots(len(heights), sharex=shares_x, height_ratios=heights)
     if np.shape(np.array(axes, dtype=object)) != (len(heights),):
         raise ValueError(f"This plot has {len(heights)} panels. Pass that many axes.")
     assert axes is not None

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from pymc_npp.design.search import FoundDesign
 
 
+def true_values(table: pd.DataFrame) -> list[str]:
+    return [c for c in table if c.startswith("true_") and not c.startswith("true_given_success")]
+
+
 def operating_characteristics(
     table: pd.DataFrame | OperatingCharacteristics,
     x: str,
@@ -48,22 +52,17 @@ def operating_characteristics(
         )
     ax = one_axes(ax)
     groups = list(table.groupby(by, sort=False)) if by else [(None, table)]
-    numeric, names = (
-        pd.api.types.is_numeric_dtype(table[x]),
-        [*dict.fromkeys(table[x].map(as_text))],
-    )
+    numeric = pd.api.types.is_numeric_dtype(table[x])
+    names = [*dict.fromkeys(table[x].map(as_text))]
     for number, (label, part) in enumerate(groups):
         part = part.sort_values(x) if numeric else part
         margin = 2 * part[f"{y}_mcse"] if f"{y}_mcse" in part else None
         # Points at one label stand side by side.
         aside = (number - (len(groups) - 1) / 2) * min(0.08, 0.6 / len(groups))
         positions = part[x] if numeric else part[x].map(as_text).map(names.index) + aside
-        style: dict[str, Any] = {
-            "marker": "o" if len(part) < 40 else None,
-            "ls": "-" if numeric else "",
-        }
+        style = "o" * (len(part) < 40) + "-" * numeric or " "
         name = as_text(label) if by else None
-        ax.errorbar(positions, part[y], margin, ms=4, capsize=2, label=name, **style)
+        ax.errorbar(positions, part[y], margin, fmt=style, ms=4, capsize=2, label=name)
     ax.set(xlabel=as_text(x), ylabel=as_text(y))
     if not numeric:
         ax.set_xticks(range(len(names)), names)
@@ -99,7 +98,7 @@ def comparison(
         raise ValueError("This plot needs a claim, and scenarios in which it is false and true.")
     table = result.table.reset_index()
     table["scenario"] = table["scenario"].map(str)
-    truths = [c for c in table if c.startswith("true_") and "given_success" not in c]
+    truths = true_values(table)
     telling = [c for c in truths if all(table[c][k].nunique() == k.sum() for k in kinds)]
     # Drift runs over the same values under the null and the alternative, if any does.
     x = x or min(telling, key=lambda column: table[column].nunique(), default="scenario")
@@ -130,21 +129,14 @@ def design_search(found: FoundDesign, *, axes: Sequence[Axes] | None = None) -> 
 
     Examples
     --------
-    >>> import pymc as pm, pymc_npp as npp
-    >>> def build(size):
-    ...     with pm.Model() as model:
-    ...         pm.Binomial("events", size, pm.Beta("p", 1, 1), observed=0)
-    ...     return model
-    >>> goal = dict(null={"p": 0.3}, alternative={"p": 0.1}, alpha=0.05, power=0.8)
-    >>> found = npp.find_design(build, [15, 30, 45], quantity="p", claim="< 0.3", **goal)
+    >>> <search>
     >>> axes = npp.plots.design_search(found)
     """
     require_result(found, "FoundDesign", "find_design")
     panels, table = stacked_axes(axes, [2.4, 1.8]), found.table.query("step == 'search'")
     by = "a0" if table["a0"].nunique() > 1 else None
-    for ax, column, target in zip(
-        panels, ("power", "type_one_error"), (found.power, found.alpha), strict=True
-    ):
+    targets = {"power": found.power, "type_one_error": found.alpha}
+    for ax, (column, target) in zip(panels, targets.items(), strict=True):
         operating_characteristics(table, "size", y=column, by=by, ax=ax)
         ax.axhline(target, color=GREY, ls="--", lw=1, label="target")
         if found.size is not None:

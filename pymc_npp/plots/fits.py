@@ -41,16 +41,15 @@ def normalizer(
     lowest = max(fit.a0_min for fit in fits.values())
     default = np.unique(np.r_[np.geomspace(1e-4, 1, 200), np.linspace(0, 1, 201)].clip(min=lowest))
     levels = default if a0 is None else np.asarray(a0, dtype=float)
-    paths = [
-        np.outer(levels, np.ones(len(f.sources))) if f.sources else levels for f in fits.values()
-    ]
+    paths = [fit._diagonal(levels) for fit in fits.values()]
     curves = np.array([fit.log_c(path) for fit, path in zip(fits.values(), paths, strict=True)])
 
     for (label, fit), path, curve in zip(fits.items(), paths, curves, strict=True):
         [line] = top.plot(levels, curve, label=as_text(label) if len(fits) > 1 else "fitted")
         color, margin, offset = line.get_color(), 2 * fit.stderr(path), curve - curves.mean(axis=0)
+        alpha = 0.5 / (1 + len(fits))
         bottom.fill_between(
-            levels, offset - margin, offset + margin, color=color, alpha=0.5 / (1 + len(fits)), lw=0
+            levels, offset - margin, offset + margin, color=color, alpha=alpha, lw=0
         )
         bottom.plot(levels, offset, color=color, lw=1)
         _mark_draws(top, fit, color, levels, labelled=len(fits) == 1)
@@ -59,9 +58,7 @@ def normalizer(
     top.set(ylabel="log C(a0)")
     top.legend()
     bottom.set_xlabel("a0 of every source" if paths[0].ndim > 1 else "a0")
-    bottom.set_ylabel(
-        "± 2 standard errors" if len(fits) == 1 else "minus the mean curve\n± 2 standard errors"
-    )
+    bottom.set_ylabel("minus the mean curve\n" * (len(fits) > 1) + "± 2 standard errors")
     return top, bottom
 
 
@@ -70,15 +67,8 @@ def _mark_draws(ax: Axes, fit: Normalizer, color: Any, levels: Array, labelled: 
     if "histogram_a0" in figures:
         a0, log_c = np.array([figures["histogram_a0"], figures["histogram_log_c"]])
         shown = (a0 >= levels.min()) & (a0 <= levels.max())
-        ax.plot(
-            a0[shown],
-            log_c[shown],
-            "o",
-            color=color,
-            ms=3.5,
-            mfc="none",
-            label=f"{prefix}draws, binned",
-        )
+        label = f"{prefix}draws, binned"
+        ax.plot(a0[shown], log_c[shown], "o", color=color, ms=3.5, mfc="none", label=label)
     if levels.min() <= (figures.get("breakpoint") or -1) <= levels.max():
         ax.axvline(figures["breakpoint"], color=color, ls=":", lw=1, label=f"{prefix}breakpoint")
 
@@ -88,7 +78,6 @@ def _diagnosis(fit: Normalizer) -> str:
     names |= {"max_pareto_k": "Pareto k", "max_rhat": "R-hat", "rhat": "R-hat"}
     texts = shown_diagnostics(fit.diagnostics)
     figures = [f"{name} {texts[key]}" for key, name in names.items() if key in texts]
-    verdict = (
-        f"{len(fit.problems)} warning(s); see .problems" if fit.problems else "all checks passed"
-    )
+    count = len(fit.problems)
+    verdict = f"{count} warning(s); see .problems" if count else "all checks passed"
     return f"method {as_text(fit.method)}: {verdict}\n{', '.join(figures)}"

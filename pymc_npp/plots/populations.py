@@ -45,10 +45,8 @@ def balance(result: Balance, *, axes: Sequence[Axes] | None = None) -> tuple[Axe
     for ax, label in zip(rest, result.digests, strict=True):
         rows = result.scores if label is None else result.scores.loc[label]
         new, old = rows[rows["current"]], rows[~rows["current"]]
-        bins, name = (
-            np.histogram_bin_edges(rows["score"], 25).tolist(),
-            as_text("history" if label is None else label),
-        )
+        bins = np.histogram_bin_edges(rows["score"], 25).tolist()
+        name = as_text("history" if label is None else label)
         ax.hist(new["score"], bins, density=True, color="0.8", label="trial")
         ax.hist(old["score"], bins, density=True, histtype="step", color=GREY, ls="--", label=name)
         style = {"histtype": "step", "color": "C0", "lw": 1.5, "label": "weighted"}

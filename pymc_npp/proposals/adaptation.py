@@ -63,10 +63,8 @@ def adapt(
             break
         if efficiency > _PREDICTABLE:
             held = slice(len(points) // 2, None)
-            log_c = log_sum_exp(log_weights) - np.log(len(points))
-            predicted = efficiency_of(
-                half_fit, points[held], log_density[held] - log_c, weights[held]
-            )
+            log_target = log_density - (log_sum_exp(log_weights) - np.log(len(points)))
+            predicted = efficiency_of(half_fit, points[held], log_target[held], weights[held])
             if predicted > max(GOOD_EFFICIENCY, efficiency / _LEAST_GAIN):
                 return rung._replace(proposal=proposal, efficiency=predicted)
         if efficiency > _EXCELLENT:

@@ -17,7 +17,7 @@ _REACH = 10.0
 
 def times(points: Array, matrix: Array) -> Array:
     """``points @ matrix``, laid out by coordinate, which gives NumPy long inner loops."""
-    return np.asarray((matrix.T @ points.T).T)
+    return (matrix.T @ points.T).T
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Chart:
         if self.piecewise:
             by_pivot = by_pivot + by_feature[..., count:] * standardized / np.hypot(1, standardized)
         pulled[..., self.pivots] += by_pivot * (np.abs(standardized) < _REACH) / self.spread
-        return np.asarray(pulled)
+        return pulled
 
 
 def _features(standardized: Array, piecewise: bool) -> Array:

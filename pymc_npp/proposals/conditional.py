@@ -39,9 +39,8 @@ class Normal(NamedTuple):
     def transport(self, z: Array) -> tuple[Array, Array]:
         sets, members = self.factor.shape[:2]
         log_scale = np.log(np.einsum("siip->sip", self.factor)).sum(axis=(0, 1))
-        log_density = (
-            log_scale - (np.einsum("dpe,dpe->dp", z, z) + z.shape[2] * np.log(2 * np.pi)) / 2
-        )
+        squares = np.einsum("dpe,dpe->dp", z, z)
+        log_density = log_scale - (squares + z.shape[2] * np.log(2 * np.pi)) / 2
         if members == 1:
             effects = z.transpose(2, 0, 1) / self.factor[:, 0]
             effects += self.mean[:, 0]
@@ -54,9 +53,8 @@ class Normal(NamedTuple):
 def normal_conditional(slopes: Slopes, count: int, center: Array, members: int) -> Normal:
     """The gradient is linear, so a step in each member gives the precision. Sets are adjacent."""
     steps = np.tile(np.eye(members + 1, members, k=-1), len(center) // members)
-    found = slopes(
-        np.repeat((center + steps).T, count, axis=1).T, np.tile(np.arange(count), members + 1)
-    )
+    rows = np.tile(np.arange(count), members + 1)
+    found = slopes(np.repeat((center + steps).T, count, axis=1).T, rows)
     found = np.ascontiguousarray(found.T).reshape(-1, members, members + 1, count)
     slope, precision = found[:, :, :1], found[:, :, :1] - found[:, :, 1:]
     if members == 1:
@@ -66,10 +64,8 @@ def normal_conditional(slopes: Slopes, count: int, center: Array, members: int) 
         shift = linear_algebra.solve_cholesky(factor, slope, lower=True)
     mean = center.reshape(-1, members, 1, 1) + shift
     # Deep in a funnel an effect rounds to its mean, and its weight would be nonsense.
-    is_lost = (np.abs(factor) * (np.abs(mean) + np.abs(shift)) > 1 / _RESOLUTION).any(
-        axis=(0, 1, 2)
-    )
-    return Normal(mean, np.where(is_lost, np.nan, factor))
+    is_lost = np.abs(factor) * (np.abs(mean) + np.abs(shift)) > 1 / _RESOLUTION
+    return Normal(mean, np.where(is_lost.any(axis=(0, 1, 2)), np.nan, factor))
 
 
 class Piecewise(NamedTuple):
@@ -156,9 +152,7 @@ def _find_modes(
         share = share.clip(0.3, 0.7) if iteration % 2 and iteration > 2 else share
         outward = here + np.where(up, stride[rows], -stride[rows])
         done = length * np.minimum(rising[rows], falling[rows]) < _MODE_TOLERANCE
-        at[rows] = np.where(
-            done, here, np.where(np.isinf(length), outward, low[rows] + share * length)
-        )
+        at[rows] = np.select([done, np.isinf(length)], [here, outward], low[rows] + share * length)
         stride[rows] *= 4
         rows = rows[~done.all(axis=1) & np.isfinite(here).all(axis=1)]
         if not len(rows):

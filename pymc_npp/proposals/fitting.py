@@ -1,5 +1,6 @@
 """Fit a proposal to weighted points."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -39,7 +40,7 @@ def fit_proposal(
     first = np.arange(len(points)) < len(points) // 2
     if min((used & first).sum(), (used & ~first).sum()) < 3:
         raise np.linalg.LinAlgError("Too few points carry weight.")
-    if gradients is not None and not np.isfinite(gradients[used]).all():
+    if gradients is not None and not (gradients.size and np.isfinite(gradients[used]).all()):
         gradients = None
 
     def part(keep: Array) -> tuple[Array, Array, Array | None]:
@@ -67,38 +68,29 @@ def _gaussian_fits(
 ) -> dict[bool, Proposal]:
     """Fit by moments (False) and with gradients (True), leaving out a fit that breaks down."""
     fits: dict[bool, Proposal] = {}
-    with np.errstate(all="ignore"):
-        try:
-            chart = _fit_chart(points, weights, structure, kind)
-            if chart is not None:
-                points = chart.straighten(points)[0]
-                gradients = None if gradients is None else chart.pull_back(points, gradients)
-            mean, covariance = _moments(points, weights)
-            factor = linalg.cholesky(covariance, lower=True)
-            fits[False] = Proposal(mean, factor, np.inf, chart)
-            if gradients is not None:
-                # The geometric mean of cov(x) and inv(cov(gradient)) is exact for a normal
-                # target, wherever the points lie.
-                slope, curvature = _moments(gradients @ factor, weights)
-                values, vectors = linalg.eigh(curvature)
-                inner = (vectors / np.sqrt(values)) @ vectors.T
-                scale = factor @ linalg.cholesky(inner, lower=True)
-                fits[True] = Proposal(mean + factor @ inner @ slope, scale, np.inf, chart)
-        except (np.linalg.LinAlgError, ValueError):
-            pass
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, ValueError):
+        chart = None if kind == "none" else _fit_chart(points, weights, structure, kind)
+        if chart is not None:
+            points = chart.straighten(points)[0]
+            gradients = None if gradients is None else chart.pull_back(points, gradients)
+        mean, covariance = _moments(points, weights)
+        factor = linalg.cholesky(covariance, lower=True)
+        fits[False] = Proposal(mean, factor, np.inf, chart)
+        if gradients is not None:
+            # The geometric mean of cov(x) and inv(cov(gradient)) is exact for a normal
+            # target, wherever the points lie.
+            slope, curvature = _moments(gradients @ factor, weights)
+            values, vectors = linalg.eigh(curvature)
+            inner = (vectors / np.sqrt(values)) @ vectors.T
+            scale = factor @ linalg.cholesky(inner, lower=True)
+            fits[True] = Proposal(mean + factor @ inner @ slope, scale, np.inf, chart)
     return fits
 
 
-def _fit_chart(
-    points: Array, weights: Array, structure: Structure, kind: str
-) -> SkewedChart | None:
-    if kind == "none":
-        return None
-    inner = (
-        None
-        if kind == "skewed"
-        else fit_chart(points, weights, structure.pivots, kind == "piecewise")
-    )
+def _fit_chart(points: Array, weights: Array, structure: Structure, kind: str) -> SkewedChart:
+    inner = None
+    if kind != "skewed":
+        inner = fit_chart(points, weights, structure.pivots, kind == "piecewise")
     return fit_skew(inner, points, weights, np.union1d(structure.pivots, structure.bounded))
 
 

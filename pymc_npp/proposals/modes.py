@@ -54,9 +54,8 @@ def climb(
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / reach, 1)
         tried = points[active] + _STRIDES[:, None, None] * step[active]
         found, slopes = _usable(density, tried.reshape(-1, points.shape[1]))
-        best = found.reshape(len(_STRIDES), -1).argmax(axis=0) * len(active) + np.arange(
-            len(active)
-        )
+        strides = found.reshape(len(_STRIDES), -1).argmax(axis=0)
+        best = strides * len(active) + np.arange(len(active))
         gain = found[best] - heights[active]
         stalls[active] = np.where(gain > least_gain, 0, stalls[active] + 1)
         won, best = active[gain > 0], best[gain > 0]

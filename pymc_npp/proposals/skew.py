@@ -51,9 +51,8 @@ class SkewedChart:
     def pull_back(self, y: Array, gradient: Array) -> Array:
         skewed, log_slope, curvature = self._skew(y)
         pulled = self.inner.pull_back(skewed, gradient) if self.inner else gradient.copy()
-        pulled[..., self.coordinates] = (
-            pulled[..., self.coordinates] * np.exp(log_slope) + curvature
-        )
+        pulled[..., self.coordinates] *= np.exp(log_slope)
+        pulled[..., self.coordinates] += curvature
         return pulled
 
 

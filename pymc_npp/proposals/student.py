@@ -30,7 +30,7 @@ class Proposal:
     @cached_property
     def _inverse_factor(self) -> Array:
         identity = np.eye(len(self.mean))
-        return np.asarray(linalg.solve_triangular(self.factor, identity, lower=True))
+        return linalg.solve_triangular(self.factor, identity, lower=True)
 
     def whiten(self, x: Array) -> tuple[Array, Array]:
         """Return the spherical coordinates z of x, and log |dx/dz|."""
@@ -107,11 +107,11 @@ class Margins:
     def log_density(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
             terms = log_t(((x - self.center) / self.scale) ** 2, self.df, 1) - np.log(self.scale)
-        return np.asarray(np.nan_to_num(terms, nan=-np.inf).sum(axis=1))
+        return np.nan_to_num(terms, nan=-np.inf).sum(axis=1)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         shape = (REPLICATES * -(-count // REPLICATES), len(self.center))
-        return np.asarray(self.center + self.scale * rng.standard_t(self.df, shape))
+        return self.center + self.scale * rng.standard_t(self.df, shape)
 
 
 def _coarsened(value: Array, gradient: Array) -> tuple[float, Array]:
@@ -122,4 +122,4 @@ def _coarsened(value: Array, gradient: Array) -> tuple[float, Array]:
 def log_t(squared_radius: Array, df: float, dimension: int) -> Array:
     constant = special.gammaln((df + dimension) / 2) - special.gammaln(df / 2)
     constant -= dimension / 2 * np.log(df * np.pi)
-    return np.asarray(constant - (df + dimension) / 2 * np.log1p(squared_radius / df))
+    return constant - (df + dimension) / 2 * np.log1p(squared_radius / df)

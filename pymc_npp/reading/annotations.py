@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pymc as pm
 
-from pymc_npp.common import Array, listed
-from pymc_npp.reading.variables import Model
+from pymc_npp.common import Array, Model, listed
 
 
 class TrialPlan(Protocol):
@@ -38,8 +37,7 @@ class Annotations(NamedTuple):
 
 
 def annotations_of(model: Model) -> Annotations:
-    found: Annotations = getattr(model.root, "npp_annotations", Annotations())
-    return found
+    return getattr(model.root, "npp_annotations", Annotations())
 
 
 def annotate(
@@ -82,15 +80,10 @@ def annotate(
     ...     npp.annotate(notes={"Population": ["All who were randomized."]})
     """
     model = pm.modelcontext(None)
-    patients = [
-        model.name_for(name) for name in ([patients] if isinstance(patients, str) else patients)
-    ]
+    patients = list(map(model.name_for, [patients] if isinstance(patients, str) else patients))
     roles = {model.name_for(name): role for name, role in (potentials or {}).items()}
-    if unknown := [
-        name
-        for name in [*patients, *roles, *(parameters or ())]
-        if name not in model.root.named_vars
-    ]:
+    named = [*patients, *roles, *(parameters or ())]
+    if unknown := [name for name in named if name not in model.root.named_vars]:
         raise ValueError(f"The model has no {listed(unknown)}. Write it before you annotate it.")
     if not set(roles.values()) <= {"prior", "current"}:
         raise ValueError(

@@ -9,13 +9,13 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Dot, Sum
 
 from pymc_npp.backend.evaluator import Evaluator
-from pymc_npp.backend.graphs import Graph, gradient_of, stabilized
-from pymc_npp.common import Array, listed
+from pymc_npp.backend.graphs import Graph, gradient_of, stabilized, summed
+from pymc_npp.common import Array, Model, listed
 from pymc_npp.reading.density import jittered
 from pymc_npp.reading.history import History
 from pymc_npp.reading.observed import data_name, observation
 from pymc_npp.reading.space import Space
-from pymc_npp.reading.variables import Model, needed_parameters
+from pymc_npp.reading.variables import needed_parameters
 
 _NEAR_POINTS = 24  # of those tried, the first are within a unit of the start
 
@@ -26,14 +26,7 @@ def require_possible_rows(history: History, anywhere: bool = False) -> None:
     With `anywhere`, a gradient that is NaN at some ordinary point is enough.
     """
     model = history.model
-    historical = [
-        (
-            piece.observation.name,
-            piece.fixed,
-            None if piece.observation.rows is None else piece.observation.rows[piece.entries],
-        )
-        for piece in history.pieces
-    ]
+    historical = [(piece.observation.name, piece.fixed, piece.rows) for piece in history.pieces]
     if not any(own := _faults(model, historical, anywhere)):
         return
     # Whatever ails these rows is likely to ail current ones too, so name them all at once.
@@ -86,9 +79,7 @@ def _row_check(space: Space, logp: Graph) -> Callable[[Array], Array]:
     """Make a function that flags the rows whose logp is not finite, and then their gradient."""
     stable = stabilized([logp])
     try:
-        [gradient] = stabilized(
-            [gradient_of(lambda terms: terms[0].sum(), [stable, [logp]], space.x)]
-        )
+        [gradient] = stabilized([gradient_of(summed, [stable, [logp]], space.x)])
     except ValueError:
         gradient = pt.zeros(())
     # A row's share is last seen on its way into a sum or a product over the rows.

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from pymc_npp.backend.graphs import Graph, value_of
-from pymc_npp.reading.variables import Model
+from pymc_npp.common import Model
 
 
 class SdsAndCorrelations(Transform):

@@ -8,11 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 
 from pymc_npp.backend.evaluator import Evaluator
-from pymc_npp.backend.graphs import (
-    Graph,
-    gradient_of,
-    stabilized,
-)
+from pymc_npp.backend.graphs import Graph, gradient_of, stabilized
 from pymc_npp.backend.groups import Groups
 from pymc_npp.backend.guards import without_idle_guards
 from pymc_npp.backend.indexing import Shape
@@ -109,9 +105,9 @@ class Density:
 
     def evaluate(
         self, points: Array, powers: Array | None = None, data: Sequence[Array] = ()
-    ) -> tuple[Array, Array | None]:
+    ) -> tuple[Array, Array]:
         """Return the terms, with -inf for any that is not finite; given powers, gradients too."""
-        gradients, data = None, self.values(data)
+        gradients, data = points[:, :0], self.values(data)
         if powers is None:
             [terms] = self._terms(points, *data)
         else:
@@ -145,9 +141,7 @@ class Density:
                 totals[active] += values
         group, point = np.nonzero(~np.isfinite(totals))
         if len(group):
-            terms = np.maximum(
-                self.evaluate(points[group, point], None, data)[0], LOG_LIKELIHOOD_FLOOR
-            )
+            terms = self.evaluate(points[group, point], None, data)[0].clip(LOG_LIKELIHOOD_FLOOR)
             totals[group, point] = np.einsum("pt,pt->p", terms, powers[group])
         return totals
 
@@ -173,7 +167,6 @@ class Density:
             return False
         steps = 0.1 * np.eye(len(point))[flat]
         gradients = self.evaluate(point + np.vstack([steps, -steps]), powers, data)[1]
-        assert gradients is not None
         hessian = np.subtract(*np.split(gradients[:, flat], 2))
         if not np.isfinite(hessian).all():
             return False
@@ -194,7 +187,6 @@ class Density:
             usable = start[None][:0]
             for points in jittered(center, rng).reshape(-1, 8, len(start)):
                 terms, gradients = self.evaluate(points, powers, data)
-                assert gradients is not None
                 finite = np.isfinite(np.hstack([terms[:, powers > 0], gradients])).all(axis=1)
                 usable = np.vstack([usable, points[finite]])[:wanted]
                 if len(usable) == wanted:
@@ -231,14 +223,8 @@ class Density:
         def at_own_a0(points: Array, a0: Array) -> Array:
             return self.totals(points, np.hstack([np.tile(base, (len(a0), 1)), a0]), data)
 
-        return Target(
-            at_own_a0=at_own_a0,
-            evaluate=evaluate,
-            starts=starts,
-            structure=self.structure,
-            draw_base=self.space.draw_prior if exact_prior and counted == 1 else None,
-            surely_finite=exact_prior,
-        )
+        draw = self.space.draw_prior if exact_prior and counted == 1 else None
+        return Target(evaluate, starts, self.structure, draw, exact_prior, at_own_a0)
 
 
 def jittered(start: Array, rng: np.random.Generator, each: int = 32) -> Array:

@@ -10,10 +10,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from pymc_npp.backend.graphs import Graph
-from pymc_npp.common import Array
+from pymc_npp.common import Array, Model
 from pymc_npp.nodes import Nodes
 from pymc_npp.normalizer.fitted import Normalizer
-from pymc_npp.reading.variables import Model
 
 Labels = tuple[Hashable, ...] | None  # None for one source
 # From a generator, a count and a rough log evidence at any a0, to nodes of a0's prior that also
@@ -36,6 +35,7 @@ class Discount:
     normalizer: Normalizer | None = None
     # Why the model may not be used yet, while its historical terms are only partly written.
     incomplete: str | None = None
+    ordered: bool = False  # whether a0 rises from the first source to the last
 
     is_random: ClassVar[bool] = False  # whether the model has a0 as a variable, and divides by C
     is_from_data: ClassVar[bool] = False  # whether each data set gets a fixed a0 from `choose`
@@ -48,6 +48,11 @@ class Discount:
     @property
     def sources(self) -> int:
         return len(self.labels or [None])
+
+    @property
+    def columns(self) -> list[str]:
+        """What tables call each source's a0."""
+        return [f"a0[{label}]" for label in self.labels or ()] or ["a0"]
 
     def for_sources(self, labels: Labels) -> Self:
         return replace(self, labels=labels)
@@ -84,10 +89,6 @@ class Discount:
 
     def mean(self, prior: Nodes) -> Array:
         return prior.mean
-
-    @property
-    def is_ordered(self) -> bool:
-        return False
 
     @property
     def weights(self) -> Array | None:

@@ -6,10 +6,8 @@ import numpy as np
 
 from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import Array, listed
-from pymc_npp.reading.bad_rows import require_possible_rows
 from pymc_npp.reading.density import Density
 from pymc_npp.reading.history import History, PowerPrior
-from pymc_npp.reading.space import Space
 from pymc_npp.reading.target import Target
 
 
@@ -17,22 +15,15 @@ class NotFiniteError(ValueError):
     pass
 
 
-class NoStartError(NotFiniteError):
-    pass
-
-
 def require_finite_fit(
-    target: Target, space: Space, draws: Array, figures: Sequence[float], is_doubtful: bool
+    target: Target, prior: PowerPrior, draws: Array, figures: Sequence[float], is_doubtful: bool
 ) -> None:
     """Raise if a fit has a NaN in it, or if its doubts come with a gradient of NaN."""
     if is_doubtful or np.isnan(figures).any():
-        found = target.evaluate(
-            draws, np.ones(len(target.evaluate(draws[:1], None).log_likelihood.T))
-        )
-        assert found.gradient is not None
+        found = target.evaluate(draws, np.ones(len(prior.log_likelihoods)))
         broken = np.flatnonzero(np.isnan(found.gradient).any(axis=0))
         if len(broken) or np.isnan(figures).any():
-            names = listed(space.names_of(broken) or [rv.name for rv in space.parameters])
+            names = listed(prior.space.names_of(broken) or [rv.name for rv in prior.parameters])
             raise NotFiniteError(
                 f"The fit met NaN in the log density of {names}, or in its gradient, so it has no "
                 "result. See model.debug(), and look for logs of 0 and for powers of 0."
@@ -45,20 +36,14 @@ def require_informed(target: Target, prior: PowerPrior) -> None:
     if not len(flat):
         return
     found = target.evaluate(target.starts, np.ones(len(prior.log_likelihoods)))
-    assert found.gradient is not None
     # The Jacobian of a half-flat prior has a gradient of 1.
     idle = flat[np.ptp(found.gradient[:, flat], axis=0) + (found.gradient[0, flat] % 1) == 0]
-    moved = target.starts[:1] + 1e3 * np.eye(target.dimension)[idle]
-    if (
-        len(idle)
-        and (
-            is_idle := (target.evaluate(moved, None).log_likelihood == found.log_likelihood[0]).all(
-                axis=1
-            )
-        ).any()
-    ):
+    if len(idle):
+        moved = target.evaluate(target.starts[:1] + 1e3 * np.eye(target.dimension)[idle], None)
+        idle = idle[(moved.log_likelihood == found.log_likelihood[0]).all(axis=1)]
+    if len(idle):
         raise ValueError(
-            f"{listed(prior.space.names_of(idle[is_idle]))} has a flat prior, and the history does "
+            f"{listed(prior.space.names_of(idle))} has a flat prior, and the history does "
             "not inform it, so C(a0) is infinite at every a0. Make it a variable of its own, or "
             "give it a proper prior."
         )
@@ -69,7 +54,7 @@ def require_starts(
 ) -> Array:
     starts = density.find_starts(powers, rng, data)
     if not len(starts):
-        raise NoStartError(
+        raise NotFiniteError(
             "The log density or its gradient is not finite at any starting point tried. Look for "
             "NaN in the covariates and for times of 0, see model.debug(), or give an initval."
         )
@@ -102,11 +87,3 @@ def make_target(
     starts = require_starts(density, np.ones(density.size), rng)
     base_terms = density.size - len(prior.log_likelihoods)
     return density.target(base_terms, starts, prior.is_normalized, rounds=rounds)
-
-
-def history_target(history: History, prior: PowerPrior, rng: np.random.Generator) -> Target:
-    try:
-        return make_target(prior, rng)
-    except NoStartError:
-        require_possible_rows(history)
-        raise

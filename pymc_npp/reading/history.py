@@ -5,21 +5,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.rewriting.utils import rewrite_graph
 
-from pymc_npp.backend.graphs import Graph, frozen, frozen_numbers, reached, substitute
-from pymc_npp.common import Array, listed
+from pymc_npp.backend.graphs import Graph, frozen, frozen_numbers, reached, substitute, summed
+from pymc_npp.common import Array, Model, Roles, listed
 from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.markers import terms_in
 from pymc_npp.reading.observed import Observation, observation
 from pymc_npp.reading.priors import Mass, mass_of
 from pymc_npp.reading.sources import Historical, Rows, parse_sources
 from pymc_npp.reading.space import Space
-from pymc_npp.reading.variables import Model, given_data, needed_parameters, require_model
-
-Roles = Mapping[str, str]
+from pymc_npp.reading.variables import given_data, needed_parameters, require_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +31,10 @@ class Piece:
     live: Graph  # their log likelihood, following any pm.Data
     fixed: Graph  # the same with the data's present values, and only the parameters it needs
     folded: tuple[str, ...] = ()  # scalar data whose present values switch a parameter off
+
+    @property
+    def rows(self) -> Array | None:
+        return None if self.observation.rows is None else self.observation.rows[self.entries]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +53,12 @@ class PowerPrior:
         return Space(self.model, self.parameters)
 
     def potential_prior(self) -> Graph:
-        terms = given_data(self.model, self.prior_potentials)
-        return pt.add(0.0, pt.zeros(()), *(term.sum() for term in terms))
+        return summed(given_data(self.model, self.prior_potentials))
 
     @property
     def is_normalized(self) -> bool:
-        return not self.prior_potentials and all(
-            mass_of(self.model, rv) is Mass.ONE for rv in self.parameters
-        )
+        masses = (mass_of(self.model, rv) for rv in self.parameters)
+        return not self.prior_potentials and all(mass is Mass.ONE for mass in masses)
 
     @property
     def improper(self) -> list[str]:
@@ -86,8 +85,7 @@ class History:
 
     def current_entries(self, found: Observation) -> Array:
         marked = [piece.marked for piece in self.pieces if piece.observation is found]
-        count = 1 if found.rows is None else len(found.rows)
-        return np.setdiff1d(np.arange(count), np.concatenate(marked))
+        return np.setdiff1d(np.arange(len(found.entry_rows)), np.concatenate(marked))
 
     @property
     def row_count(self) -> int:
@@ -123,7 +121,7 @@ def gather_power_prior(
                 priors.append(potential)
         waiting = [potential for potential in waiting if potential not in touching]
         parameters = needed_parameters(model, [*parameters, *priors])
-    sums = [pt.add(0.0, pt.zeros(()), *(term.sum() for term in terms)) for terms in by_source]
+    sums = [summed(terms) for terms in by_source]
     return PowerPrior(model, parameters, priors, sums, [len(t) for t in by_source], used_roles)
 
 
@@ -159,9 +157,7 @@ def parse_roles(
     known = [potential.name for potential in model.root.potentials if potential.name not in taken]
     roles = {full_name(model, name): role for name, role in potentials.items()}
     # The other rows of a stacked Potential are current data, whether or not that is said.
-    roles = {
-        name: role for name, role in roles.items() if (name in taken, role) != (True, "current")
-    }
+    roles = {name: r for name, r in roles.items() if not (name in taken and r == "current")}
     for name, role in roles.items():
         if name not in known:
             raise ValueError(
@@ -198,7 +194,7 @@ def read_history(model: Model, historical: Historical, potentials: Roles | None 
 
 
 def _piece(model: Model, found: Observation, source: int, part: Rows) -> Piece:
-    rows = np.zeros(1, dtype=int) if found.rows is None else found.rows
+    rows = found.entry_rows
     if part.mask is not None and len(part.mask) != found.row_count:
         raise ValueError(
             f"The mask for {found.name!r} has {len(part.mask)} rows, but its log likelihood has "

@@ -11,8 +11,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
 from pymc_npp.backend.graphs import Graph, reached
+from pymc_npp.common import Model
 from pymc_npp.reading.discount import Discount
-from pymc_npp.reading.variables import Model
 
 
 @dataclass(frozen=True)

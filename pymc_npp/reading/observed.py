@@ -11,10 +11,10 @@ from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pymc_npp.backend.graphs import Graph, log_density, substitute, value_of
 from pymc_npp.backend.marginal import marginal_of
 from pymc_npp.backend.subset import take_rows
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Model, listed
 from pymc_npp.reading.priors import family
 from pymc_npp.reading.space import at_start
-from pymc_npp.reading.variables import Model, given_data
+from pymc_npp.reading.variables import given_data
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,10 @@ class Observation:
     data: Graph = None
     dist_rows: Array | None = None  # the rows of `dist` behind `logp`; None if no such map exists
     variables: tuple[Graph, ...] = ()  # what stands for it in the model
+
+    @property
+    def entry_rows(self) -> Array:
+        return np.zeros(1, dtype=int) if self.rows is None else self.rows
 
     def select(self, entries: Array, weights: Array | None) -> Graph:
         """Return the weighted log likelihood of some entries."""
@@ -102,10 +106,8 @@ def observe(
     if not isinstance(dist, pt.TensorVariable):
         raise ValueError(f"{name!r} comes from pymc.dims. Write it with a plain distribution.")
     if missing is not None and family(dist) in ("MvNormal", "MvStudentT") and _is_partial(missing):
-        dist, data = (
-            marginal_of(dist, ~missing),
-            pt.constant(np.where(missing, np.nan, value_of(data))),
-        )
+        dist = marginal_of(dist, ~missing)
+        data = pt.constant(np.where(missing, np.nan, value_of(data)))
         empty = missing.all(axis=-1, keepdims=True)
         missing = np.broadcast_to(empty, missing.shape) if empty.any() else None
     logp = given_data(model, [log_density(dist, data, model.basic_RVs)])[0]
@@ -134,7 +136,7 @@ def _whole_outcomes(name: str, missing: Array, batch_ndim: int) -> Array:
             "MvNormal and MvStudentT. Drop those rows, or write their observed part as a variable "
             "of its own."
         )
-    return np.asarray(missing.all(axis=within))
+    return missing.all(axis=within)
 
 
 def fill_gaps(values: Array, missing: Array) -> Array:

@@ -10,12 +10,12 @@ from pytensor.graph.traversal import ancestors
 from pymc_npp.backend.graphs import Graph, is_rng, reached, shared_inputs, value_of
 from pymc_npp.backend.marginal import MarginalRV
 from pymc_npp.backend.subset import RowsRV, is_lookup
-from pymc_npp.common import Array
+from pymc_npp.common import Array, Model
 from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.observed import Observation, shape_of
 from pymc_npp.reading.priors import display_name, family
 from pymc_npp.reading.space import at_start
-from pymc_npp.reading.variables import Model, needed_parameters
+from pymc_npp.reading.variables import needed_parameters
 
 # Their first parameter is the number of patients.
 _TOTALS = ("Binomial", "BetaBinomial", "Multinomial", "DirichletMultinomial")
@@ -28,6 +28,10 @@ _SPREAD |= {"Gamma": -2, "MvNormal": -1, "MvStudentT": -1}
 _MOST_EQUAL_STUDIES = 20
 # An effect with more levels than this could belong to patients who have several rows.
 _MOST_ARMS = 8
+
+
+def _outermost(dist: Graph) -> Graph:
+    return _outermost(dist.owner.inputs[0]) if isinstance(dist.owner.op, RowsRV) else dist
 
 
 def _plain(dist: Graph) -> tuple[Graph, Array | None]:
@@ -50,9 +54,7 @@ def scale_of(found: Observation) -> dict[str, Graph]:
     """The totals and limits of censoring of each current row, where the data alone fix them."""
     if found.dist is None:
         return {}
-    outer, (plain, rows) = found.dist, _plain(found.dist)
-    while isinstance(outer.owner.op, RowsRV):
-        outer = outer.owner.inputs[0]
+    outer, (plain, rows) = _outermost(found.dist), _plain(found.dist)
     parts = {"totals": plain.owner.inputs[2]} if is_grouped(found) else {}
     if family(outer) == "Censored":
         parts |= zip(("lower limits", "upper limits"), outer.owner.inputs[1:3], strict=True)
@@ -109,10 +111,8 @@ def _rows_are_patients(model: Model, dist: Graph, peers: int) -> bool:
     # At the start all groups have one sd, so rows differ only by standard errors or sizes.
     values = value_of(at_start(model, [spread])[0])
     values = values.reshape(-1, shape[-1] ** 2 if support else 1)
-    is_estimated = bool(needed_parameters(model, [spread]))
-    return bool(np.allclose(values, values[0])) and (
-        is_estimated or count + peers > _MOST_EQUAL_STUDIES
-    )
+    is_no_summary = needed_parameters(model, [spread]) or count + peers > _MOST_EQUAL_STUDIES
+    return bool(np.allclose(values, values[0]) and is_no_summary)
 
 
 def _may_repeat_patients(model: Model, dist: Graph) -> bool:
@@ -130,12 +130,8 @@ def _may_repeat_patients(model: Model, dist: Graph) -> bool:
 def likelihood_name(found: Observation) -> str:
     if found.dist is None:
         return "Potential"
-    outer = found.dist
-    while isinstance(outer.owner.op, RowsRV):
-        outer = outer.owner.inputs[0]
-    return "censored " * (family(outer) == "Censored") + display_name(
-        _plain(found.dist)[0].owner.op
-    )
+    is_censored = family(_outermost(found.dist)) == "Censored"
+    return "censored " * is_censored + display_name(_plain(found.dist)[0].owner.op)
 
 
 def share_an_outcome(model: Model, observations: Sequence[Observation]) -> bool:
@@ -145,9 +141,7 @@ def share_an_outcome(model: Model, observations: Sequence[Observation]) -> bool:
     if len(dists) < len(observations) or len(names) != 1 or not names <= set(_SPREAD):
         return False
     spreads = [dist.owner.inputs[_SPREAD[family(dist)]] for dist in dists]
-    values = np.concatenate(
-        [value.ravel()[:1] for value in map(value_of, at_start(model, spreads))]
-    )
+    values = np.concatenate([value_of(each).ravel()[:1] for each in at_start(model, spreads)])
     parents = {tuple(needed_parameters(model, [spread])) for spread in spreads}
     # Two outcomes of the same patients could have equal known sds, but would share no parameter.
     common = set.intersection(*(set(needed_parameters(model, [f.logp])) for f in observations))

@@ -7,23 +7,16 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_npp.backend.graphs import Graph, value_of
-from pymc_npp.common import Array, listed
+from pymc_npp.backend.graphs import Graph, summed, value_of
+from pymc_npp.common import Array, Model, Roles, listed
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.reading.discount import Discount, Labels
-from pymc_npp.reading.history import (
-    PowerPrior,
-    Roles,
-    full_name,
-    gather_power_prior,
-    parse_roles,
-    role_of,
-)
+from pymc_npp.reading.history import PowerPrior, full_name, gather_power_prior, parse_roles, role_of
 from pymc_npp.reading.markers import FoundTerm, TermInfo, discount_of, find_terms
 from pymc_npp.reading.observed import Observation, data_name, is_joint_gap, observation
 from pymc_npp.reading.patients import is_grouped, patients_by_entry, share_an_outcome
 from pymc_npp.reading.priors import Mass, mass_of
-from pymc_npp.reading.variables import Model, given_data, needed_parameters, require_model
+from pymc_npp.reading.variables import given_data, needed_parameters, require_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +57,10 @@ class Borrowing:
         assert self.discount.values is not None
         return self.discount.values
 
+    def at(self, a0: Array) -> "Borrowing":
+        """The same, with these values of a fixed a0."""
+        return replace(self, discount=replace(self.discount, values=a0))
+
     @cached_property
     def history(self) -> PowerPrior:
         """The power prior over the parameters that the history bears on."""
@@ -80,13 +77,9 @@ class Borrowing:
         """Potentials other than this history. Another normalized power prior is a prior."""
         own = [term.potential for term in self.terms]
         others = [t.potential for t in find_terms(self.model) if t.is_random(self.model)]
-        return [
-            potential
-            for potential in self.model.potentials
-            if potential not in own
-            and role
-            == ("prior" if potential in others else role_of(self.model, potential, self.roles))
-        ]
+        rest = [each for each in self.model.potentials if each not in own]
+        roles = ("prior" if p in others else role_of(self.model, p, self.roles) for p in rest)
+        return [potential for potential, its in zip(rest, roles, strict=True) if its == role]
 
     @cached_property
     def parts(self) -> list[Observation]:
@@ -101,7 +94,7 @@ class Borrowing:
     @cached_property
     def current(self) -> Graph:
         """The log likelihood of the current data."""
-        return pt.add(0.0, pt.zeros(()), *(term.sum() for term in self.current_terms))
+        return summed(self.current_terms)
 
     @property
     def has_current_data(self) -> bool:
@@ -121,12 +114,9 @@ class Borrowing:
     @cached_property
     def core(self) -> PowerPrior:
         """The part of the prior that forward sampling gets wrong; the rest follows from it."""
-        others = [
-            rv
-            for rv in self.model.free_RVs
-            if rv not in self.discount_variables and not is_joint_gap(rv)
-        ]
-        return self.prior_over([rv for rv in others if mass_of(self.model, rv) is not Mass.ONE])
+        free = [rv for rv in self.model.free_RVs if rv not in self.discount_variables]
+        odd = [rv for rv in free if mass_of(self.model, rv) is not Mass.ONE]
+        return self.prior_over([rv for rv in odd if not is_joint_gap(rv)])
 
     def historical_patients(self, weighted: bool = True) -> Array:
         """Each source's count, or NaN."""
@@ -134,10 +124,10 @@ class Borrowing:
         for source in range(self.source_count):
             terms = [term for term in self.terms if term.info.source == source]
             if _can_be_added([term.info.grouped for term in terms]):
-                counts = [None if weighted else term.info.unweighted for term in terms]
-                sizes[source] = sum(
-                    c or value_of(t.patients) for c, t in zip(counts, terms, strict=True)
+                counts = (
+                    (not weighted and t.info.unweighted) or value_of(t.patients) for t in terms
                 )
+                sizes[source] = sum(counts)
         return sizes
 
     def current_patients(self) -> list[Array] | None:
@@ -169,9 +159,8 @@ def read_borrowing(
     if not terms and plain and name is None:
         zero = pt.constant(0.0, dtype="float64")
         empty = FoundTerm(zero, TermInfo(None, 0, None, False), zero, zero[None], zero)
-        return Borrowing(
-            root, [empty], None, Discount(values=np.zeros(1)), parse_roles(model, potentials)
-        )
+        none = Discount(values=np.zeros(1))
+        return Borrowing(root, [empty], None, none, parse_roles(model, potentials))
     if not terms:
         raise ValueError(
             "This model does not borrow. Pass the model that borrow returns, or one whose "
@@ -214,25 +203,17 @@ def known_roles(
     model: Model, terms: Sequence[FoundTerm], normalizer: Normalizer | None
 ) -> dict[str, str]:
     """Collect what was said of the Potentials, at the fit and when the terms were written."""
-    fingerprint = None if normalizer is None else normalizer.fingerprint
-    fitted = (
-        {name.rpartition("::")[2]: role for name, role in fingerprint.roles} if fingerprint else {}
-    )
-    roles = {
-        potential.name: fitted[stem]
-        for potential in model.potentials
-        if (stem := potential.name.rpartition("::")[2]) in fitted
-    }
+    said = normalizer.fingerprint.roles if normalizer and normalizer.fingerprint else ()
+    fitted = {name.rpartition("::")[2]: role for name, role in said}
+    stems = {each.name: each.name.rpartition("::")[2] for each in model.potentials}
+    roles = {name: fitted[stem] for name, stem in stems.items() if stem in fitted}
     return roles | {name: role for term in terms for name, role in term.info.roles}
 
 
 def written_power_prior(
     model: Model, terms: Sequence[FoundTerm], sources: int, roles: Roles
 ) -> PowerPrior:
-    by_source = [
-        [term.log_likelihood for term in terms if term.info.source == source]
-        for source in range(sources)
-    ]
+    by_source = [[t.log_likelihood for t in terms if t.info.source == k] for k in range(sources)]
     own = [term.potential for term in terms]
     others = [potential for potential in model.potentials if potential not in own]
     parameters = needed_parameters(model, [term.log_likelihood for term in terms])

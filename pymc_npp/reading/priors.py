@@ -4,7 +4,7 @@ from enum import Enum
 
 from pymc_npp.backend.graphs import Graph, is_rng
 from pymc_npp.backend.internals import default_transform
-from pymc_npp.reading.variables import Model
+from pymc_npp.common import Model
 
 
 class Mass(Enum):
@@ -23,6 +23,11 @@ NORMALIZED = frozenset(
 # Normalized if their parts are. Censoring and hurdles are not among them: they put mass on a
 # point, which no density over the line can hold.
 WRAPPERS = frozenset(["AutoRegressive", "Mixture", "RandomWalk"])
+_USUAL_NAMES = {
+    "WeibullBeta": "Weibull",
+    "InvGamma": "InverseGamma",
+    "NegBinomial": "NegativeBinomial",
+}
 
 
 def family(dist: Graph) -> str:
@@ -45,11 +50,8 @@ def _parts(model: Model, dist: Graph) -> list[Graph]:
         if value.owner is None or value in seen:
             continue
         seen.add(value)
-        if (
-            family(value)
-            or any(map(is_rng, value.owner.inputs))
-            or hasattr(value.owner.op, "ndim_supp")
-        ):
+        draws = any(map(is_rng, value.owner.inputs))
+        if draws or family(value) or hasattr(value.owner.op, "ndim_supp"):
             parts.append(value)
         else:
             waiting += value.owner.inputs
@@ -98,8 +100,4 @@ def constraint_of(model: Model, rv: Graph) -> str:
 
 def display_name(op: object) -> str:
     name = family_of(op).strip("_")
-    return {
-        "WeibullBeta": "Weibull",
-        "InvGamma": "InverseGamma",
-        "NegBinomial": "NegativeBinomial",
-    }.get(name, name or "custom")
+    return _USUAL_NAMES.get(name, name or "custom")

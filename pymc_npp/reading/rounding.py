@@ -24,7 +24,7 @@ class Rounded:
 
     def __call__(
         self, points: Array, powers: Array | None, data: Sequence[Array]
-    ) -> tuple[Array, Array | None]:
+    ) -> tuple[Array, Array]:
         density, (count, dimension) = self._density, points.shape
         # Fewer points may be those of a finite difference.
         if not self._serves or count < max(_FEWEST_ROUNDED, 4 * dimension):
@@ -39,8 +39,7 @@ class Rounded:
 
         found = np.vstack(parallel_map(rounded, np.array_split(points, 8)))
         again = ~np.isfinite(found).all(axis=1) | (np.arange(count) % _CHECK_EVERY == 0)
-        parts = density.evaluate(points[again], powers, data)
-        exact = np.hstack([part for part in parts if part is not None])
+        exact = np.hstack(density.evaluate(points[again], powers, data))
         terms = exact[:, : density.size]
         self._highest = np.maximum(self._highest, terms.max(axis=0))
         # A point that lies far below the highest counts only under a small power.
@@ -52,4 +51,4 @@ class Rounded:
         if not self._serves:
             return density.evaluate(points, powers, data)
         found[again] = exact
-        return found[:, : density.size], None if powers is None else found[:, density.size :]
+        return found[:, : density.size], found[:, density.size :]

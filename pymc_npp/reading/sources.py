@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, listed, require_distinct
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +95,8 @@ def rows_by(name: str, study: Any, *, current: Any, weights: Any = None) -> dict
     >>> list(npp.rows_by("y", ["a", "a", "b", "new"], current="new"))
     ['a', 'b']
     """
-    column = pd.Series(
-        study if isinstance(study, pd.Series | pd.Categorical) else np.asarray(study)
-    )
+    is_labelled = isinstance(study, pd.Series | pd.Categorical)
+    column = pd.Series(study if is_labelled else np.asarray(study))
     if column.isna().any():
         raise ValueError(
             f"The study column for {name!r} is missing in rows "
@@ -110,9 +109,7 @@ def rows_by(name: str, study: Any, *, current: Any, weights: Any = None) -> dict
         raise ValueError(f"No row has the study {listed(unknown)}. Use one of: {listed(labels)}.")
     if weights is not None and np.ndim(weights) and len(weights) != len(column):
         raise ValueError(f"Give {name!r} one weight for each of its {len(column)} rows.")
-    return {
-        label: rows(name, column == label, weights=weights) for label in labels if label not in kept
-    }
+    return {k: rows(name, column == k, weights=weights) for k in labels if k not in kept}
 
 
 def as_floats(values: Any, what: str) -> Array:
@@ -142,21 +139,18 @@ def parse_sources(historical: Historical) -> tuple[tuple[Hashable, ...] | None, 
         return None, [parse_source(historical)]
     if not historical:
         raise ValueError("historical is an empty dict. Name at least one source.")
-    if len({str(label) for label in historical}) < len(historical):
-        raise ValueError(f"The labels {listed(historical)} read alike. Make them differ as text.")
+    require_distinct(historical)
     return tuple(historical), [parse_source(source) for source in historical.values()]
 
 
 def parse_source(source: Source) -> list[Rows]:
-    parts = list(source) if isinstance(source, list | tuple) else [source]
+    parts: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
     if not parts:
         raise ValueError("A source is an empty list. Name at least one historical variable.")
-    parsed = []
     for part in parts:
         if not isinstance(part, str | Rows):
             raise TypeError(
                 "A historical source is a variable's name, a rows(...), or a list of those, not "
                 f"{type(part).__name__}."
             )
-        parsed.append(Rows(part) if isinstance(part, str) else part)
-    return parsed
+    return [Rows(part) if isinstance(part, str) else part for part in parts]

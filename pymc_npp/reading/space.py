@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 
 from pymc_npp.backend.evaluator import Evaluator
-from pymc_npp.backend.forward import Forward
 from pymc_npp.backend.graphs import (
+    Forward,
     Graph,
     frozen,
     interpret,
@@ -17,23 +17,20 @@ from pymc_npp.backend.graphs import (
     stabilized,
     substitute,
 )
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Model, listed
 from pymc_npp.reading.coordinates import transform_of
 from pymc_npp.reading.priors import Mass, mass_of
-from pymc_npp.reading.variables import Model, given_data, needed_parameters
+from pymc_npp.reading.variables import given_data, needed_parameters, observed_data
 
 
 def _starting_values(model: Model, parameters: Sequence[Graph], transformed: bool) -> list[Graph]:
-    memo = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    detached = substitute(parameters, memo)
+    detached = substitute(parameters, observed_data(model))
     pairs = list(zip(detached, parameters, strict=True))
-    return list(
-        make_initial_point_expression(
-            free_rvs=detached,
-            rvs_to_transforms={new: transform_of(model, old) for new, old in pairs},
-            initval_strategies={new: model.rvs_to_initial_values.get(old) for new, old in pairs},
-            return_transformed=transformed,
-        )
+    return make_initial_point_expression(
+        free_rvs=detached,
+        rvs_to_transforms={new: transform_of(model, old) for new, old in pairs},
+        initval_strategies={new: model.rvs_to_initial_values.get(old) for new, old in pairs},
+        return_transformed=transformed,
     )
 
 
@@ -70,9 +67,7 @@ class Space:
         self.x = pt.vector("x", shape=(len(self.start),), dtype="float64")
 
         self._slices: dict[Graph, slice] = {}
-        self._values: dict[Graph, Graph] = {
-            rv: model.rvs_to_values[rv] for rv in model.observed_RVs
-        }
+        self._values = observed_data(model)
         self._log_jacobians: dict[Graph, Graph] = {}
         offset = 0
         for rv, piece in zip(parameters, pieces, strict=True):
@@ -90,14 +85,12 @@ class Space:
         """Rewrite graphs of the parameters in terms of x, with all data but `keep` fixed."""
         return frozen(substitute(graphs, dict(self._values)), blockers=keep)
 
-    def log_prior(self, only: Sequence[Graph] | None = None) -> Graph:
+    def log_prior(self) -> Graph:
         """The log density of x under the parameters' own distributions, ready for `express`."""
-        chosen = self.parameters if only is None else only
-        return pt.add(self.log_jacobian(chosen), *prior_densities(self.model, chosen))
+        return pt.add(self.log_jacobian(), *prior_densities(self.model, self.parameters))
 
-    def log_jacobian(self, only: Sequence[Graph] | None = None) -> Graph:
-        chosen = self.parameters if only is None else only
-        return pt.add(0.0, pt.zeros(()), *(self._log_jacobians.get(rv, 0.0) for rv in chosen))
+    def log_jacobian(self) -> Graph:
+        return pt.add(0.0, pt.zeros(()), *self._log_jacobians.values())
 
     def evaluator(self, graphs: Sequence[Graph], data: Sequence[Graph] = ()) -> Evaluator:
         """It evaluates graphs at many points, given values for `data`."""
@@ -127,10 +120,8 @@ class Space:
     @cached_property
     def flat(self) -> Array:
         """The coordinates whose own prior is improper."""
-        model = self.model
-        return self.coordinates(
-            [rv for rv in self.parameters if mass_of(model, rv) is Mass.INFINITE]
-        )
+        flat = [rv for rv in self.parameters if mass_of(self.model, rv) is Mass.INFINITE]
+        return self.coordinates(flat)
 
     def draw_prior(self, count: int, rng: np.random.Generator) -> Array | None:
         """Draw x from the prior, or return None if that cannot be done exactly."""
@@ -138,8 +129,7 @@ class Space:
         for rv in self.parameters:
             transform = transform_of(self.model, rv)
             pieces.append((transform.forward(rv, *rv.owner.inputs) if transform else rv).ravel())
-        memo = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
-        forward = Forward([], substitute([pt.concatenate(pieces)], memo))
+        forward = Forward([], substitute([pt.concatenate(pieces)], observed_data(self.model)))
         try:
             points = np.array([forward.draw([], rng)[0] for _ in range(count)])
         except (NotImplementedError, ValueError):

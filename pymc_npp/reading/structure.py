@@ -41,4 +41,4 @@ def _logs(space: Space) -> list[Graph]:
 def _scales(space: Space, rv: Graph) -> Array:
     """Its coordinates; of a Cholesky factor only the sds."""
     is_sd = getattr(transform_of(space.model, rv), "is_sd", slice(None))
-    return np.asarray(space.coordinates([rv])[is_sd])
+    return space.coordinates([rv])[is_sd]

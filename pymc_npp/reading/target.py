@@ -15,7 +15,7 @@ BatchDensity = Callable[[Array], tuple[Array, Array]]
 class Evaluation(NamedTuple):
     log_base: Array  # (point,)
     log_likelihood: Array  # (point, source), finite
-    gradient: Array | None  # (point, dimension), of the log density
+    gradient: Array = np.empty(0)  # (point, dimension), of the log density; empty unless asked for
 
     def log_density(self, a0: Array) -> Array:
         return self.log_base + self.log_likelihood @ a0
@@ -64,12 +64,11 @@ class Target:
             return self.at_own_a0(points, a0)
         log_base, log_likelihood, _ = self.evaluate(np.concatenate(points), None)
         by_group = log_likelihood.reshape(*points.shape[:2], -1) @ a0[..., None]
-        return np.asarray(log_base.reshape(points.shape[:2]) + by_group[..., 0])
+        return log_base.reshape(points.shape[:2]) + by_group[..., 0]
 
     def at(self, a0: Array) -> BatchDensity:
         def density(points: Array) -> tuple[Array, Array]:
             values = self.evaluate(points, a0)
-            assert values.gradient is not None
             return values.log_density(a0), values.gradient
 
         return density

@@ -7,8 +7,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_npp.backend.graphs import Graph, substitute
-
-Model = Any
+from pymc_npp.common import Model
 
 
 def require_model(model: Any) -> None:
@@ -19,11 +18,13 @@ def require_model(model: Any) -> None:
         )
 
 
+def observed_data(model: Model) -> dict[Graph, Graph]:
+    return {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+
+
 def given_data(model: Model, graphs: Sequence[Graph]) -> list[Graph]:
     """Put their data in place of the observed variables that the graphs use."""
-    memo = {rv: rv for rv in model.free_RVs}
-    memo |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    return substitute(graphs, memo)
+    return substitute(graphs, {rv: rv for rv in model.free_RVs} | observed_data(model))
 
 
 def needed_parameters(model: Model, graphs: Sequence[Graph]) -> list[Graph]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from pytensor.graph.basic import Constant
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_npp.backend.graphs import Graph, frozen, is_rng, reached, shared_inputs, value_of
@@ -16,9 +17,8 @@ _TAKE_A_RATE = ("Gamma", "Exponential")
 
 def _argument(graph: Graph, known: Sequence[Graph], inverted: bool) -> str:
     if parents := reached([graph], known):
-        plain = graph in parents or (
-            graph.owner.inputs[0] in parents and graph.owner.op.__class__.__name__ == "DimShuffle"
-        )
+        is_shuffled = graph.owner is not None and isinstance(graph.owner.op, DimShuffle)
+        plain = graph in parents or (is_shuffled and graph.owner.inputs[0] in parents)
         names = ", ".join(rv.name for rv in parents)
         return names if plain and not inverted else f"f({names})"
     if graph.owner is not None and hasattr(graph.owner.op, "ndim_supp"):

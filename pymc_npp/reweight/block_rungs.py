@@ -6,6 +6,7 @@ draws times its own normalized target there. Any shares that sum to one keep C u
 and Guibas, 1995).
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -95,9 +96,7 @@ class BlockRungBuilder:
             gaps = self._for_the_gaps(draws, a0) or rung.proposal
             self.rungs[nearest] = self._draw(self._marginals[nearest], rung, gaps, count)
             return
-        self._typical = self.rng.choice(
-            draws.points, _TYPICAL_POINTS, p=draws.weights_at(a0)
-        ).astype(float)
+        self._typical = draws.sample(a0, _TYPICAL_POINTS, self.rng)
         self.add(a0, rung.proposal, count)
 
     def _for_the_gaps(self, draws: WeightedDraws, a0: Array) -> Proposal | None:
@@ -106,10 +105,9 @@ class BlockRungBuilder:
         weights = flattened(2 * draws.log_weights_at(a0), 20 * dimension * self._each)
         picked = self.rng.choice(len(weights), 100 * dimension, p=weights)
         others = draws.points[picked[:, None], self.proposed].astype(float)
-        try:
+        with suppress(np.linalg.LinAlgError):
             return fit_proposal(others, np.ones(len(others)), None)[0]
-        except np.linalg.LinAlgError:
-            return None
+        return None
 
     def _draw(self, marginal: Marginal, rung: Rung, second: Proposal, count: int) -> Rung:
         """Returns the rung with its proposal refitted to these draws, for the next time.
@@ -128,12 +126,9 @@ class BlockRungBuilder:
             for proposal, share in zip(proposals, _SHARES, strict=True)
         ]
         others = np.vstack(parts)
-        log_proposed = np.logaddexp.reduce(
-            [
-                np.log(len(part) * self._each) + proposal.log_density(others)
-                for proposal, part in zip(proposals, parts, strict=True)
-            ]
-        )
+        pairs = zip(proposals, parts, strict=True)
+        heights = [np.log(len(part) * self._each) + q.log_density(others) for q, part in pairs]
+        log_proposed = np.logaddexp.reduce(heights)
         replicate = np.concatenate([np.arange(len(p)) * REPLICATES // len(p) for p in parts])
         points = self._room_for(len(others) * self._each)
         values = marginal.draw(others, self._each, self.rng, points)
@@ -161,30 +156,25 @@ class BlockRungBuilder:
             return rung
         totals = flattened(np.log(totals + 1e-300), least)
         order = self.rng.permutation(len(others))[:2048]
-        try:
-            return rung._replace(
-                proposal=fit_proposal(others[order], totals[order], None, self._structure)[0]
-            )
-        except np.linalg.LinAlgError:
-            return rung
+        with suppress(np.linalg.LinAlgError):
+            refitted, _ = fit_proposal(others[order], totals[order], None, self._structure)
+            return rung._replace(proposal=refitted)
+        return rung
 
     def _room_for(self, count: int) -> Array:
         """Points are most of the memory, so they go into one array, untouched until it is used."""
         end, dimension = self._stored + count, self.target.dimension
         if end > len(self._points):
-            larger = np.empty(
-                (max(2 * end, _RESERVED_ELEMENTS // dimension), dimension), np.float32
-            )
+            rows = max(2 * end, _RESERVED_ELEMENTS // dimension)
+            larger = np.empty((rows, dimension), np.float32)
             larger[: self._stored] = self._points[: self._stored]
             self._points = larger
         return self._points[self._stored : end]
 
     def solve(self) -> WeightedDraws:
         batches = self._batches
-        a0, strengths = (
-            np.array([b.a0 for b in batches]),
-            np.array([b.log_strength for b in batches]),
-        )
+        a0 = np.array([b.a0 for b in batches])
+        strengths = np.array([b.log_strength for b in batches])
         rates = np.concatenate([b.log_likelihood for b in batches])
         own = [b.log_weights + (b.log_strength + b.log_likelihood @ b.a0) for b in batches]
         log_weights = np.concatenate(own) - log_sum_over(strengths, a0, rates)

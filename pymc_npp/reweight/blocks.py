@@ -1,7 +1,6 @@
 """Split a target into effects that are independent given the rest, and those other parameters."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -35,7 +34,7 @@ def _slopes(target: Target, a0: Array, point: Array, chosen: Array, steps: Array
     points = np.tile(point, (1 + len(steps), 1))
     points[1:, chosen] += steps
     gradients = target.at(a0)(points)[1][:, chosen]
-    return np.asarray(gradients[0] - gradients[1:])
+    return gradients[0] - gradients[1:]
 
 
 def _axes(target: Target, a0: Array, point: Array, effects: Array, others: Array) -> Array:
@@ -43,7 +42,7 @@ def _axes(target: Target, a0: Array, point: Array, effects: Array, others: Array
     moved = point.copy()
     moved[others] += np.linspace(0.3, 0.7, len(others))
     first, second = (_slopes(target, a0, x, effects, np.eye(len(effects))) for x in (point, moved))
-    return np.asarray(linalg.eigh(second, first)[1].T)
+    return linalg.eigh(second, first)[1].T
 
 
 @np.errstate(all="ignore")
@@ -68,9 +67,8 @@ def find_block(target: Target, a0: Array, rng: np.random.Generator) -> Block | N
         within = linked[np.ix_(chosen, chosen)]
         sets = csgraph.connected_components(within, directed=False)[1]
         sizes = np.bincount(sets)
-        if sizes.max() == 1 or (
-            is_normal and sizes.min() == sizes.max() <= _LARGEST_SET < len(chosen)
-        ):
+        are_small_sets = sizes.min() == sizes.max() <= _LARGEST_SET < len(chosen)
+        if sizes.max() == 1 or (is_normal and are_small_sets):
             return Block(chosen[np.argsort(sets, kind="stable")], others, int(sizes[0]), is_normal)
         if not is_normal or (is_small and within.all()):
             return None
@@ -92,13 +90,6 @@ def find_block(target: Target, a0: Array, rng: np.random.Generator) -> Block | N
     if best is None or len(chosen) < max(_FEWEST_EFFECTS, target.dimension / 4):
         return None
     return best
-
-
-class Completed(NamedTuple):
-    """Whole points. The effects' proposal density is divided out of `values.log_base`."""
-
-    points: Array  # a draw for each value of the others, then another for each, and so on
-    values: Evaluation
 
 
 class Marginal:
@@ -127,21 +118,20 @@ class Marginal:
         def slopes(effects: Array, rows: Array) -> Array:
             points = self._whole(others[rows], effects)
             found = self._target.at(self._a0)(points)[1][:, self._block.effects]
-            return np.asarray(found if self._axes is None else found @ self._axes.T)
+            return found if self._axes is None else found @ self._axes.T
 
         if self._block.is_normal:
             return normal_conditional(slopes, len(others), self._center, self._block.members)
         return piecewise_conditional(slopes, len(others), self._center, self._spread)
 
     @np.errstate(all="ignore")
-    def _complete(self, others: Array, z: Array, gradients: bool) -> Completed:
+    def _complete(self, others: Array, z: Array, gradients: bool) -> tuple[Array, Evaluation]:
+        """Whole points, by draw and then by row. The effects' proposal is divided out."""
         effects, log_density = self._conditional(others).transport(z)
         points = self._whole(np.tile(others, (len(z), 1)), effects.reshape(-1, z.shape[2]))
         values = self._target.evaluate(points, self._a0 if gradients else None)
         log_base = values.log_base - log_density.ravel() + self._log_volume
-        return Completed(
-            points, values._replace(log_base=np.where(log_base < np.inf, log_base, -np.inf))
-        )
+        return points, values._replace(log_base=np.where(log_base < np.inf, log_base, -np.inf))
 
     def draw(
         self, others: Array, each: int, rng: np.random.Generator, out: Array | None = None
@@ -163,26 +153,22 @@ class Marginal:
                     mine = out[each * rows[0] : each * (rows[-1] + 1)].reshape(len(rows), each, -1)
                     mine.swapaxes(0, 1)[...] = points.reshape(each, len(rows), -1)
             order = np.arange(len(points)).reshape(each, -1).T.ravel()
-            return Evaluation(values.log_base[order], values.log_likelihood[order], None)
+            return Evaluation(values.log_base[order], values.log_likelihood[order])
 
         parts = parallel_map(complete, list(zip(chunks, rng.spawn(count), strict=True)))
         log_base = np.concatenate([part.log_base for part in parts])
-        return Evaluation(log_base, np.concatenate([part.log_likelihood for part in parts]), None)
+        return Evaluation(log_base, np.concatenate([part.log_likelihood for part in parts]))
 
     def smooth(self, others: Array) -> tuple[Array, Array]:
         """The log density and its gradient, from fixed draws that are exact for normal effects."""
         members, size = self._block.members, len(self._block.effects)
         axes = np.sqrt(members) * np.tile(np.eye(members), size // members)
         z = np.repeat(np.vstack([axes, -axes])[:, None], len(others), axis=1)
-        values = self._complete(others, z, True).values
-        assert values.gradient is not None
+        values = self._complete(others, z, True)[1]
         gradients = values.gradient[:, self._block.others].reshape(len(z), len(others), -1)
         return values.log_density(self._a0).reshape(len(z), -1).mean(axis=0), gradients.mean(axis=0)
 
 
 def structure_of_others(target: Target, block: Block) -> Structure:
-    pivots, bounded, _ = target.structure
-    return Structure(
-        np.flatnonzero(np.isin(block.others, pivots)),
-        np.flatnonzero(np.isin(block.others, bounded)),
-    )
+    pivots, bounded = (np.flatnonzero(np.isin(block.others, each)) for each in target.structure[:2])
+    return Structure(pivots, bounded)

@@ -27,9 +27,9 @@ class Budget:
         self.limit, self.spent = limit, 0
         self._lock = threading.Lock()
 
-    @classmethod
-    def for_draws(cls, max_draws: int) -> "Budget":
-        return cls(_LEAST_EVALUATIONS + _EVALUATIONS_PER_DRAW * max_draws)
+    @staticmethod
+    def for_draws(max_draws: int) -> "Budget":
+        return Budget(_LEAST_EVALUATIONS + _EVALUATIONS_PER_DRAW * max_draws)
 
     @contextmanager
     def lending(self, evaluations: int) -> Iterator["Budget"]:
@@ -55,11 +55,8 @@ class Budget:
 
             return call
 
-        return replace(
-            target,
-            evaluate=counted(target.evaluate),
-            at_own_a0=counted(target.log_densities),
-        )
+        evaluate, at_own_a0 = counted(target.evaluate), counted(target.log_densities)
+        return replace(target, evaluate=evaluate, at_own_a0=at_own_a0)
 
     def error(self, lowest: float, reached: float) -> BudgetSpentError:
         bound = float(f"{reached * 1.05:.2g}")

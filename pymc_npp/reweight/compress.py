@@ -55,9 +55,8 @@ def compress(
     importance = draws.importance(a0, log_c)
     if not only_needed and len(subsets := region.subsets(rng)):
         # They are too many to fit to, but must not be left without terms.
-        importance = np.maximum(
-            importance, draws.importance(subsets, draws.estimate(subsets).log_c)
-        )
+        theirs = draws.importance(subsets, draws.estimate(subsets).log_c)
+        importance = np.maximum(importance, theirs)
     wanted = draws.estimate(unseen).log_c
     order = np.argsort(draws.log_likelihood[:, 0]) if single else _neighbour_order(draws)
 
@@ -132,7 +131,7 @@ def _neighbour_order(draws: WeightedDraws) -> Array:
         return found
 
     table = np.array(parallel_map(ranks, list(columns.T.copy()))).T
-    return np.asarray(KDTree(table, leafsize=4, balanced_tree=False, compact_nodes=False).indices)
+    return KDTree(table, leafsize=4, balanced_tree=False, compact_nodes=False).indices
 
 
 def _thin(
@@ -150,7 +149,7 @@ def _rounded(rates: Array) -> Array:
     places = np.floor(np.log10((rates.max(axis=0) - rates).clip(min=1))) - 4
     # Only whole powers of ten are exact.
     up, down = 10 ** places.clip(min=0), 10 ** (-places).clip(min=0)
-    return np.asarray(np.round(rates / up * down) * up / down)
+    return np.round(rates / up * down) * up / down
 
 
 def _shares(a0: Array, log_c: Array, rates: Array, log_weights: Array, dtype: DTypeLike) -> Array:
@@ -190,12 +189,10 @@ def _fit_smoothly(shares: Array, errors: Array) -> tuple[Array, Array]:
     def factorized(factors: Array) -> tuple[Array, bool]:
         def part(terms: slice) -> Array:
             scaled = shares[:, terms] * np.sqrt(factors[terms])
-            return np.asarray(scaled @ scaled.T)
+            return scaled @ scaled.T
 
-        gram = np.add(
-            *parallel_map(part, [np.s_[: len(factors) // 2], np.s_[len(factors) // 2 :]]),
-            dtype=float,
-        )
+        halves = [np.s_[: len(factors) // 2], np.s_[len(factors) // 2 :]]
+        gram = np.add(*parallel_map(part, halves), dtype=float)
         # The rounding of the products must not outweigh the penalty.
         rounding = 1e-7 * np.trace(gram)
         gram[np.diag_indices_from(gram)] += _PENALTY + rounding

@@ -57,7 +57,7 @@ class Estimates(NamedTuple):
 
     @property
     def stderr(self) -> Array:
-        return np.asarray(np.linalg.norm(self.errors, axis=-1))
+        return np.linalg.norm(self.errors, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,9 @@ class WeightedDraws:
 
     def weights_at(self, a0: Array) -> Array:
         return normalized(self.log_weights_at(a0))
+
+    def sample(self, a0: Array, count: int, rng: np.random.Generator) -> Array:
+        return rng.choice(self.points, count, p=self.weights_at(a0)).astype(float)
 
     @cached_property
     def _columns(self) -> tuple[Array, Array]:
@@ -132,7 +135,7 @@ class WeightedDraws:
     def importance(self, a0: Array, log_c: Array) -> Array:
         """Each point's largest normalized weight, over some a0."""
         tiles = self._by_tile(a0, -log_c, lambda _, log_weights: log_weights.max(axis=0))
-        return np.asarray(np.exp(np.concatenate(tiles, dtype=float)))
+        return np.exp(np.concatenate(tiles, dtype=float))
 
     def over(self, a0: Array, offsets: Array, columns: Array) -> tuple[Array, Array]:
         """The log of each point's weights, times ``exp(offsets)``, summed over some a0.
@@ -161,7 +164,7 @@ class WeightedDraws:
         return np.asarray(products / np.sqrt(np.outer(*[products.diagonal()] * 2)), dtype=float)
 
     def _total_error(self) -> Array:
-        return np.asarray(normalized(self.log_weights).astype(np.float32) @ self.influence)
+        return normalized(self.log_weights).astype(np.float32) @ self.influence
 
     def calibrated(self) -> "WeightedDraws":
         """Make the weights sum to one, as they are known to, by moving the heaviest most.
@@ -184,8 +187,7 @@ class WeightedDraws:
 
     def rescaled(self) -> "WeightedDraws":
         """Divide by C(0), for a prior that is known only up to a constant."""
+        log_weights = self.log_weights - log_sum_exp(self.log_weights)
         return replace(
-            self,
-            log_weights=self.log_weights - log_sum_exp(self.log_weights),
-            influence=self.influence - self._total_error(),
+            self, log_weights=log_weights, influence=self.influence - self._total_error()
         )

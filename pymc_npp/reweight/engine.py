@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import Array, number_between, whole_number
+from pymc_npp.common import DEFAULT_MAX_DRAWS, Array, number_between, whole_number
 from pymc_npp.progress import OnProgress, silent
 from pymc_npp.reading.target import Target
 from pymc_npp.reweight.block_rungs import BlockRungBuilder
@@ -19,8 +19,6 @@ from pymc_npp.reweight.region import Region
 from pymc_npp.reweight.rungs import RungBuilder
 from pymc_npp.reweight.scouting import descend_from_every_mode
 from pymc_npp.threads import single_blas_thread
-
-DEFAULT_MAX_DRAWS = 500_000
 
 _FEWEST_DRAWS, _RUNG_DRAWS, _MOST_DRAWS = 512, 1024, 16_384
 _MOST_WAITING = 200
@@ -43,9 +41,8 @@ class Goal:
 
 def default_tolerance(dimension: int, sources: int) -> float:
     smallest = 0.005 if sources == 1 else 0.01
-    return round(
-        float(np.interp(dimension, [10, 11, 200, 1000], [smallest, 0.011, 0.012, 0.028])), 4
-    )
+    tolerances = [smallest, 0.011, 0.012, 0.028]
+    return round(float(np.interp(dimension, [10, 11, 200, 1000], tolerances)), 4)
 
 
 def _traced_to_origin(need: Array, own_error: Array) -> Array:
@@ -72,8 +69,7 @@ def _walk_down(target: Target, ladder: Ladder, rng: np.random.Generator) -> Buil
 class Explorer:
     """Walks down a region's diagonal at once, and then covers the a0 that it is asked to.
 
-    `anchor` applies what is known about C(0), and `sums_to_one` says that the base is a
-    normalized density.
+    `anchor` applies what is known about C(0).
     """
 
     @single_blas_thread()
@@ -83,13 +79,11 @@ class Explorer:
         region: Region,
         goal: Goal,
         rng: np.random.Generator,
-        *,
-        anchor: Callable[[WeightedDraws], WeightedDraws] | None = None,
-        sums_to_one: bool = False,
         report: OnProgress = silent,
+        anchor: Callable[[WeightedDraws], WeightedDraws] | None = None,
     ) -> None:
         self.region, self.goal, self.report = region, goal, report
-        self._anchor, self._sums_to_one = anchor, sums_to_one
+        self._anchor, self._sums_to_one = anchor, anchor is WeightedDraws.calibrated
         self.budget = Budget.for_draws(goal.max_draws)
         count = min(_RUNG_DRAWS, max(_FEWEST_DRAWS, goal.max_draws // 50))
         ladder = Ladder(region, count, self.budget, report)
@@ -112,7 +106,7 @@ class Explorer:
         shares = np.arange(per_rung)[:, None, None] / per_rung
         between = self._ladder[1:] + shares * (self._ladder[:-1] - self._ladder[1:])
         levels = np.vstack([self._ladder, *between])
-        return np.asarray(levels[levels.max(axis=1) >= min(self.region.resolution, levels.max())])
+        return levels[levels.max(axis=1) >= min(self.region.resolution, levels.max())]
 
     @single_blas_thread()
     def cover(
@@ -130,9 +124,8 @@ class Explorer:
         while True:
             found = self._latest = self._assess(a0[watched], mixture_share)
             need = self._need(found)
-            self.report(
-                0.65 + 0.3 / max(1.0, need.max()), f"error {found.estimates.stderr.max():.2g}"
-            )
+            error = found.estimates.stderr.max()
+            self.report(0.65 + 0.3 / max(1.0, need.max()), f"error {error:.2g}")
             if need.max() > 1 and self._remaining() >= _FEWEST_DRAWS:
                 self._refine(found, need)
                 # More draws seldom spoil an a0 that was served, so those wait for the last look.
@@ -151,9 +144,7 @@ class Explorer:
         kept = ~((found.a0.max(axis=1) > 0) & (found.a0.max(axis=1) < least))
         if kept.any():
             estimates = Estimates(*(column[kept] for column in found.estimates))
-            found = Assessment(
-                found.raw, found.draws, found.a0[kept], estimates, found.pareto_k[kept]
-            )
+            found = Assessment(*found[:2], found.a0[kept], estimates, found.pareto_k[kept])
         checks = check_pool(self._builder, found, self.goal.tolerance, self._sums_to_one)
         return Checks({**checks.figures, "evaluations": self.budget.spent}, checks.findings)
 

@@ -70,7 +70,7 @@ class Ladder:
     def descend(self, builder: Builder, guess: Proposal) -> None:
         lower, upper = self.region.lower, self.region.upper
         rung = builder.add(upper, guess, self.count)
-        level, above = 1.0, None
+        level, above = 1.0, np.inf
         for _ in range(_MOST_RUNGS):
             if np.array_equal(rung.a0, lower):
                 return
@@ -80,9 +80,7 @@ class Ladder:
             step = float(np.clip(_SDS_PER_STEP / max(spread, 1e-9), _SMALLEST_STEP, _LARGEST_STEP))
             level *= np.exp(-step)
             # Near the prior the spread is small and shrinks with a0; elsewhere it holds steady.
-            arrived = spread < _PRIOR_IS_NEAR and (
-                above is None or spread < above / 2 or not spread
-            )
+            arrived = spread < min(_PRIOR_IS_NEAR, above / 2) or not spread
             a0 = lower if arrived or level < _SMALLEST_RUNG else np.maximum(level * upper, lower)
             self.report(0.05 + 0.6 * min(1.0, -np.log10(level) / 6), f"a0 = {a0.max():.2g}")
             # The share of the precision that comes from the history, were all of it normal.

@@ -90,12 +90,8 @@ class Pool:
         """Plain importance sampling, which no fault of a chain can bias."""
         keep = ~self._from_chain if len(self.chain_a0) else slice(None)  # a slice copies nothing
         log_weights = (self.log_base - self._log_proposed)[keep]
-        return WeightedDraws(
-            self._points[keep],
-            self._log_likelihood[keep],
-            log_weights,
-            replicate_influence(self._replicate[keep]),
-        )
+        influence = replicate_influence(self._replicate[keep])
+        return WeightedDraws(self._points[keep], self._log_likelihood[keep], log_weights, influence)
 
     def solve(self) -> WeightedDraws:
         if self._solution is None or self._new_draws:
@@ -106,16 +102,14 @@ class Pool:
     def _bridged(self) -> WeightedDraws:
         log_ratio = self._log_likelihood @ self.chain_a0.T + np.log(self._chain_sizes)
         log_ratio += (self.log_base - self._log_proposed)[:, None]
-        self._chain_log_c, log_excess, shares = _solve_bridge(
-            log_ratio, self._chain_sizes, self._chain_log_c
-        )
+        solved = _solve_bridge(log_ratio, self._chain_sizes, self._chain_log_c)
+        self._chain_log_c, log_excess, shares = solved
         own = replicate_influence(self._replicate).astype(float)
         # An error in one C_k moves the weight of every point that its chain shares in.
-        influence = own + shares @ np.linalg.lstsq(_hessian(shares), shares.T @ own, rcond=None)[0]
+        shifts = np.linalg.lstsq(_hessian(shares), shares.T @ own, rcond=None)[0]
+        influence = (own + shares @ shifts).astype(np.float32)
         log_weights = self.log_base - self._log_proposed - log_excess
-        return WeightedDraws(
-            self._points, self._log_likelihood, log_weights, influence.astype(np.float32)
-        )
+        return WeightedDraws(self._points, self._log_likelihood, log_weights, influence)
 
 
 def _log_mixture(proposals: Counter[Proposal | Margins], points: Array) -> Array:
@@ -133,7 +127,7 @@ def _log_mixture(proposals: Counter[Proposal | Margins], points: Array) -> Array
 
 
 def _hessian(shares: Array) -> Array:
-    return np.asarray(np.diag(shares.sum(axis=0)) - shares.T @ shares)
+    return np.diag(shares.sum(axis=0)) - shares.T @ shares
 
 
 def _solve_bridge(log_ratio: Array, sizes: Array, log_c: Array) -> tuple[Array, Array, Array]:

@@ -38,9 +38,7 @@ class Region:
         return 0.05 if self.sources == 1 else 0.5 if self.sources < 5 else 2
 
     def diagonal(self, count: int, smallest: float) -> Array:
-        levels = np.concatenate(
-            [np.geomspace(smallest, 1, count), np.linspace(0, 1, count // 4 + 2)]
-        )
+        levels = np.r_[np.geomspace(smallest, 1, count), np.linspace(0, 1, count // 4 + 2)]
         return self.inside(levels[:, None] * self.upper)
 
     def scatter(self, count: int, smallest: float, rng: np.random.Generator) -> Array:
@@ -51,9 +49,8 @@ class Region:
         # Low-dimensional faces are the extremes, so every count of idle sources is as likely.
         idle = rng.integers(max(self.sources - 1, 1), size=(count, 1))
         levels *= rng.random(shape).argsort(axis=1) >= idle
-        levels *= np.where(
-            rng.random((count, 1)) < 0.6, 1, smallest ** (rng.random((count, 1)) ** 2)
-        )
+        is_whole, depth = rng.random((count, 1)) < 0.6, rng.random((count, 1)) ** 2
+        levels *= np.where(is_whole, 1, smallest**depth)
         return self.inside(np.where(levels > 0, np.maximum(levels, smallest), 0) * self.upper)
 
     def checkpoints(self, smallest: float, density: int, rng: np.random.Generator) -> Array:
@@ -86,7 +83,7 @@ class Region:
     def _some_corners(self, count: int, rng: np.random.Generator) -> Array:
         """Those with few sources lie furthest out, so every order of magnitude is as likely."""
         sizes = self.sources ** rng.random((count, 1))
-        return np.asarray(rng.random((count, self.sources)).argsort(axis=1) < sizes)
+        return rng.random((count, self.sources)).argsort(axis=1) < sizes
 
     def mixture_share(self, a0: Array) -> Array:
         """How much of an error in the mixture at each a0 reaches log C."""

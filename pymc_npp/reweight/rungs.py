@@ -53,9 +53,7 @@ class RungBuilder:
     def __init__(self, target: Target, lowest: Array, rng: np.random.Generator) -> None:
         """`lowest` is the a0 at which the walk down will end."""
         self.target, self.rng, self._lowest = target, rng, lowest
-        self.pool = Pool(
-            lambda points: target.evaluate(points, None), target.dimension, len(lowest)
-        )
+        self.pool = Pool(lambda x: target.evaluate(x, None), target.dimension, len(lowest))
         self.rungs: list[Rung] = []
         self.search = Search()
         self.proposed = np.arange(target.dimension)
@@ -155,7 +153,7 @@ class RungBuilder:
             log_target = values.log_base + likelihood(values.log_likelihood)
             excess = floored(log_target, self.pool.log_proposed(points)) - typical
             log_target += special.log_expit(excess)
-            return Evaluation(log_target, 0 * values.log_likelihood, None)
+            return Evaluation(log_target, 0 * values.log_likelihood)
 
         return adapt(evaluate, a0, guess, self.target.structure, 2 * self._pilot_size, self.rng, 1)
 
@@ -180,9 +178,8 @@ class RungBuilder:
         def evaluate(points: Array) -> Evaluation:
             return self.target.evaluate(points, a0)
 
-        return adapt(
-            evaluate, a0, proposal, self.target.structure, self._pilot_size, self.rng, rounds
-        )
+        structure = self.target.structure
+        return adapt(evaluate, a0, proposal, structure, self._pilot_size, self.rng, rounds)
 
     def _fit(self, a0: Array, points: Array) -> tuple[Proposal, Proposal, Evaluation]:
         """Fit a proposal to equally weighted draws of the target."""
@@ -242,10 +239,8 @@ class RungBuilder:
     def _run_chains(self, rung: Rung, draws: int) -> Chains:
         if (exact := self._exact_draws(rung.a0, _CHAINS * draws)) is not None:
             return Chains(exact.reshape(_CHAINS, draws, -1), 0.0)
-        density = self.target.at(rung.a0)
-        candidates = np.vstack(
-            [self.rng.permutation(rung.sample)[: 2 * _CHAINS], self.target.starts]
-        )
+        density, some = self.target.at(rung.a0), self.rng.permutation(rung.sample)[: 2 * _CHAINS]
+        candidates = np.vstack([some, self.target.starts])
         heights, gradients = density(candidates)
         usable = candidates[np.isfinite(heights) & np.isfinite(gradients).all(axis=1)]
         starts = np.resize(usable, (_CHAINS, self.target.dimension))

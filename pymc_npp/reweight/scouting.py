@@ -39,9 +39,7 @@ def descend_from_every_mode(builder: RungBuilder, ladder: Ladder) -> None:
 
 
 def _is_new(normal: Proposal, known: list[Proposal | None]) -> bool:
-    return all(
-        np.linalg.norm(normal.whiten(k.mean[None])[0]) > _APART for k in known if k is not None
-    )
+    return all(np.linalg.norm(normal.whiten(k.mean[None])[0]) > _APART for k in known if k)
 
 
 def _is_missed(builder: RungBuilder, point: Array) -> bool:
@@ -71,4 +69,4 @@ def _distinct(builder: RungBuilder, modes: Array) -> Array:
     """Drop repeats, and the modes that lie within the first proposal."""
     z = builder.rungs[0].proposal.whiten(modes)[0]
     first = np.sort(np.unique(np.round(z), axis=0, return_index=True)[1])
-    return np.asarray(modes[first[np.linalg.norm(z[first], axis=1) > _APART]])
+    return modes[first[np.linalg.norm(z[first], axis=1) > _APART]]

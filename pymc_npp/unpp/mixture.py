@@ -19,6 +19,8 @@ LogWeight = Callable[[Array], Array]
 
 _BATCHES = 10
 _FEWEST_IN_COMPONENT = 100
+_TOLERANCES = {"ftol": 1e-12, "gtol": 1e-8, "maxiter": 300}
+_SEARCH = {"method": "L-BFGS-B", "jac": True, "options": _TOLERANCES}
 
 
 @dataclass(frozen=True)
@@ -57,11 +59,8 @@ class _BinnedLikelihood:
         """Return the log shares, the rates, and each component's log mass at the nodes."""
         logits, stretched = np.split(parameters, 2)
         rates = self.unit * np.sinh(stretched)
-        return (
-            special.log_softmax(logits),
-            rates,
-            self.log_measure + rates[:, None, None] * self.nodes,
-        )
+        log_mass = self.log_measure + rates[:, None, None] * self.nodes
+        return special.log_softmax(logits), rates, log_mass
 
     def loss(self, parameters: Array, counts: Array) -> tuple[float, Array]:
         log_shares, _, log_mass = self.unpack(parameters)
@@ -72,20 +71,11 @@ class _BinnedLikelihood:
         totals = claimed.sum(axis=(1, 2))
         by_rate = ((claimed - totals[:, None, None] * mass) * self.nodes).sum(axis=(1, 2))
         by_rate *= self.unit * np.cosh(np.split(parameters, 2)[1])
-        return -counts @ np.log(probability), -np.concatenate(
-            [totals - np.exp(log_shares), by_rate]
-        )
+        return -counts @ np.log(probability), -np.r_[totals - np.exp(log_shares), by_rate]
 
     def maximize(self, start: Array, counts: Array) -> tuple[float, Array]:
-        result = optimize.minimize(
-            self.loss,
-            start,
-            args=(counts,),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(-22, 22)] * (len(start) // 2) + [self.rate_bounds] * (len(start) // 2),
-            options={"ftol": 1e-12, "gtol": 1e-8, "maxiter": 300},
-        )
+        bounds = [(-22, 22)] * (len(start) // 2) + [self.rate_bounds] * (len(start) // 2)
+        result = optimize.minimize(self.loss, start, (counts,), bounds=bounds, **_SEARCH)
         return result.fun, result.x
 
     def curve(self, parameters: Array) -> ExponentialMixture:
@@ -105,8 +95,8 @@ def fit_exponential_mixture(
         logits, stretched = np.split(fits[-1][1], 2)
         ranked = np.sort(stretched)
         new_rates = [ranked[0] - 2, ranked[-1] + 2, *((a + b) / 2 for a, b in pairwise(ranked))]
-        starts = [np.r_[logits, logits.max() - 2, stretched, rate] for rate in new_rates]
-        fits.append(min((likelihood.maximize(s, counts) for s in starts), key=lambda fit: fit[0]))
+        tries = [np.r_[logits, logits.max() - 2, stretched, rate] for rate in new_rates]
+        fits.append(min((likelihood.maximize(s, counts) for s in tries), key=lambda fit: fit[0]))
         # A component costs two parameters.
         if 2 * ess * (fits[-2][0] - fits[-1][0]) <= 2 * np.log(ess) or size == max_components:
             break
@@ -116,9 +106,8 @@ def fit_exponential_mixture(
         likelihood.curve(likelihood.maximize(chosen, likelihood.counts(np.delete(draws, batch)))[1])
         for batch in np.array_split(np.arange(len(draws)), _BATCHES)
     ]
-    groups = np.unique(
-        np.searchsorted(likelihood.edges, np.linspace(draws.min(), draws.max(), 41)[:-1])
-    )
+    starts = np.linspace(draws.min(), draws.max(), 41)[:-1]
+    groups = np.unique(np.searchsorted(likelihood.edges, starts))
     shares = np.add.reduceat(counts, groups)
     log_measure = np.logaddexp.reduceat(special.logsumexp(likelihood.log_measure, axis=1), groups)
     sums = np.histogram(draws, likelihood.edges, weights=draws / len(draws))[0]

@@ -41,11 +41,8 @@ def write_report(path: Path, short: bool, seed: int, workers: int) -> bool:
     verdicts = pd.concat([uniformity, *tables.values()])["as expected"]
     problems = [f"Not as expected: {label}." for label in verdicts.index[~verdicts]]
     record = {"written": datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC")}
-    record |= {
-        "seed": str(seed),
-        "Python": platform.python_version(),
-        "system": platform.platform(),
-    }
+    record |= {"seed": str(seed), "Python": platform.python_version()}
+    record["system"] = platform.platform()
     page = render(
         "validation.html",
         title="Validation of pymc_npp" + ", short form" * short,

@@ -12,18 +12,18 @@ import pymc as pm
 from scipy import stats
 
 from pymc_npp.backend.graphs import Graph, log_density
-from pymc_npp.common import Array, draw_seed
+from pymc_npp.common import Array, Model, draw_seed
 from pymc_npp.crosscheck.history import power_prior_job
 from pymc_npp.crosscheck.nuts import Job, Run, Setting
 from pymc_npp.crosscheck.trials import forward_function, refit_job
 from pymc_npp.reading.power_model import Borrowing, read_borrowing
-from pymc_npp.reading.variables import Model
 from pymc_npp.validation.models import MODELS
 from pymc_npp.verbs.borrow import borrow
 
 LEVEL = 0.01  # for all the tests together
 _KEPT, _THINNING, _BINS = 49, 8, 10
 _A0_PRIOR = (2.0, 2.0)
+_RANKED = ("the parameter", "the likelihood", "a0")
 
 
 def calibrate(name: str, replications: int, seed: int) -> pd.DataFrame:
@@ -47,17 +47,9 @@ def calibrate(name: str, replications: int, seed: int) -> pd.DataFrame:
         runs = [_one_chain(job, setting, _KEPT * _THINNING, rng) for setting in job.settings]
         draws = np.array([run.outputs[0, ::_THINNING, :3] for run in runs])
         p_values = map(_uniformity, (draws < truths[:, None]).sum(axis=1).T)
-        rows.append(
-            {"model": label, "normalized": label == name}
-            | dict(
-                zip(
-                    ("p for the parameter", "p for the likelihood", "p for a0"),
-                    p_values,
-                    strict=True,
-                )
-            )
-            | {"divergent fits": sum(bool(run.doubt) for run in runs)}
-        )
+        row = {"model": label, "normalized": label == name}
+        row |= zip((f"p for {k}" for k in _RANKED), p_values, strict=True)
+        rows.append(row | {"divergent fits": sum(bool(run.doubt) for run in runs)})
     return pd.DataFrame(rows).set_index("model")
 
 

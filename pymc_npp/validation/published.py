@@ -24,8 +24,8 @@ from pymc_npp import (
     report,
     sensitivity,
 )
+from pymc_npp.common import Model
 from pymc_npp.discounts import by_conflict, empirical_bayes, robust
-from pymc_npp.reading.variables import Model
 
 Figures = Iterator[tuple[str, float, float, float]]
 Quiet = dict[str, Any]

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from pymc_npp.analysis.from_data import with_a0_from_data
-from pymc_npp.common import listed, warn_accuracy
+from pymc_npp.common import Model, Roles, listed, warn_accuracy
 from pymc_npp.discounts.parsing import read_discount
 from pymc_npp.findings import Finding
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.process import public_call
 from pymc_npp.reading.bad_rows import require_possible_rows
-from pymc_npp.reading.history import History, Roles, read_history
+from pymc_npp.reading.history import History, read_history
 from pymc_npp.reading.power_model import known_roles, read_borrowing
 from pymc_npp.reading.sources import Historical
-from pymc_npp.reading.variables import Model
 from pymc_npp.verbs.distribution import require_normalizer
 from pymc_npp.verbs.fit import fit_history, read_a0_min, require_same_bounds
 from pymc_npp.verbs.valleys import warn_of_modes
@@ -92,9 +91,8 @@ def borrow(
         prior = history.power_prior(live=True)
         if normalizer is None and options.get("a0_min") is None:
             options["a0_min"] = discount.least_a0_min(prior.improper)
-        discount = discount.above(
-            normalizer.a0_min if normalizer else read_a0_min(options["a0_min"])
-        )
+        lowest = normalizer.a0_min if normalizer else read_a0_min(options["a0_min"])
+        discount = discount.above(lowest)
         fitted = normalizer or fit_history(history, **options)
         verified = verify(fitted.fingerprint, prior, fitted.sources)
         if normalizer is not None:

@@ -1,12 +1,19 @@
 """Fit a normalizer to a model."""
 
-import inspect
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import Seed, listed, number_between, resolve_seed
+from pymc_npp.common import (
+    DEFAULT_MAX_DRAWS,
+    Model,
+    Roles,
+    Seed,
+    listed,
+    number_between,
+    resolve_seed,
+)
 from pymc_npp.estimator import estimate_curve
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.process import public_call
@@ -19,13 +26,14 @@ from pymc_npp.reading.families import (
     require_informed,
     require_parameters,
 )
-from pymc_npp.reading.history import History, PowerPrior, Roles, read_history
+from pymc_npp.reading.history import History, PowerPrior, read_history
 from pymc_npp.reading.sources import Historical
-from pymc_npp.reading.variables import Model
-from pymc_npp.reweight.engine import DEFAULT_MAX_DRAWS, Goal, default_tolerance
+from pymc_npp.reweight.engine import Goal, default_tolerance
 from pymc_npp.reweight.region import MAX_SOURCES, Region, resolution_for
-from pymc_npp.verbs.paper.steps import fit_unpp
+from pymc_npp.verbs.paper.steps import UNPP_OPTIONS, fit_unpp
 from pymc_npp.writing.staleness import take_fingerprint
+
+_OPTIONS = {"reweight": ("tolerance", "max_draws"), "unpp": UNPP_OPTIONS}
 
 
 @public_call
@@ -77,14 +85,7 @@ def fit_normalizer(
     -3.1
     """
     history = read_history(model, historical, potentials)
-    normalizer = fit_history(
-        history,
-        method=method,
-        a0_min=a0_min,
-        random_seed=random_seed,
-        progressbar=progressbar,
-        **options,
-    )
+    normalizer = fit_history(history, method, a0_min, random_seed, progressbar, **options)
     normalizer.warn_of_problems()
     return normalizer
 
@@ -95,64 +96,38 @@ def read_a0_min(a0_min: float | None) -> float:
 
 def fit_history(
     history: History,
-    *,
     method: str = "reweight",
     a0_min: float | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
     **options: Any,
 ) -> Normalizer:
-    estimators: dict[str, Any] = {"reweight": _fit_by_reweighting, "unpp": fit_unpp}
-    if method not in estimators:
+    if method not in _OPTIONS:
         raise ValueError(f"method must be 'reweight' or 'unpp', not {method!r}.")
-    parameters = inspect.signature(estimators[method]).parameters.values()
-    known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    if unknown := [name for name in options if name not in known]:
+    if unknown := [name for name in options if name not in _OPTIONS[method]]:
         raise TypeError(
-            f"method={method!r} has no option {listed(unknown)}. It takes {listed(known)}."
+            f"method={method!r} has no option {listed(unknown)}. It takes "
+            f"{listed(_OPTIONS[method])}."
         )
-    normalizer: Normalizer = estimators[method](
-        history, read_a0_min(a0_min), resolve_seed(random_seed), progressbar, **options
-    )
-    return normalizer
-
-
-def _fit_by_reweighting(
-    history: History,
-    a0_min: float,
-    seed: int,
-    progressbar: bool,
-    *,
-    tolerance: float | None = None,
-    max_draws: int = DEFAULT_MAX_DRAWS,
-) -> Normalizer:
-    prior = history.power_prior()
+    lowest, seed = read_a0_min(a0_min), resolve_seed(random_seed)
+    if method == "unpp":
+        return fit_unpp(history, lowest, seed, progressbar, **options)
+    prior, rows = history.power_prior(), history.row_count
     require_parameters(history, prior)
     with progress_bar("Fitting C(a0)", progressbar) as report:
         try:
-            return _reweight(
-                prior, history.labels, a0_min, seed, report, history.row_count, tolerance, max_draws
-            )
+            return fit_power_prior(prior, history.labels, lowest, seed, report, rows, **options)
         except NotFiniteError:
             require_possible_rows(history, anywhere=True)
             raise
 
 
 def fit_power_prior(
-    prior: PowerPrior, labels: Sequence[Hashable] | None, seed: int, a0_min: float
-) -> Normalizer:
-    """Fit at default settings to the history of a model that already borrows."""
-    normalizer = _reweight(prior, labels, a0_min, seed, silent)
-    normalizer.warn_of_problems()
-    return normalizer
-
-
-def _reweight(
     prior: PowerPrior,
     labels: Sequence[Hashable] | None,
     a0_min: float,
     seed: int,
-    report: OnProgress,
+    report: OnProgress = silent,
     rows: int = 1,
     tolerance: float | None = None,
     max_draws: int = DEFAULT_MAX_DRAWS,
@@ -175,9 +150,9 @@ def _reweight(
     target = make_target(prior, rng)
     require_informed(target, prior)
     curve, checks, draws = estimate_curve(target, region, goal, rng, prior.is_normalized, report)
-    typical = rng.choice(draws.points, size=200, p=draws.weights_at(region.upper)).astype(float)
+    typical = draws.sample(region.upper, 200, rng)
     figures = [*checks.figures.values(), *curve.log_c(region.diagonal(8, 1e-3))]
-    require_finite_fit(target, prior.space, typical, figures, bool(checks.findings))
+    require_finite_fit(target, prior, typical, figures, bool(checks.findings))
     return Normalizer(
         curve,
         "reweight",

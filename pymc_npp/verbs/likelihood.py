@@ -11,13 +11,12 @@ from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_npp.backend.graphs import Graph, interpret, reached, substitute, value_of
-from pymc_npp.common import Array, listed
-from pymc_npp.reading.history import Roles, parse_roles
+from pymc_npp.common import Array, Model, Roles, listed
+from pymc_npp.reading.history import parse_roles
 from pymc_npp.reading.markers import discount_of
 from pymc_npp.reading.observed import Observation, fill_gaps, observe, shape_of
 from pymc_npp.reading.patients import count_patients
 from pymc_npp.reading.sources import as_floats, check_weights
-from pymc_npp.reading.variables import Model
 from pymc_npp.verbs.fit import require_same_bounds
 from pymc_npp.writing.matching import match_written_terms
 from pymc_npp.writing.terms import power_term, term_info
@@ -66,8 +65,7 @@ def power_likelihood(
     root = model.root
     roles = tuple(parse_roles(model, potentials).items())
     found = _observation(root, name, dist, observed)
-    rows = np.zeros(1, dtype=int) if found.rows is None else found.rows
-    row_weights = _row_weights(found, weights)
+    rows, row_weights = found.entry_rows, _row_weights(found, weights)
     discount_rv, entries_of_a0, source_of_row = _read_a0(root, found, a0)
     discount = None if discount_rv is None else discount_of(discount_rv)
     labels = None if discount is None else discount.labels
@@ -90,12 +88,9 @@ def power_likelihood(
     total = pt.add(*terms) if len(terms) > 1 else terms[0]
     if model.name_for(name) in root.named_vars:
         raise ValueError(f"The model already has a variable {name!r}. Choose another name.")
-    if (
-        discount
-        and discount.normalizer
-        and (prior := match_written_terms(root, discount_rv, total))
-    ):
-        require_same_bounds(discount.normalizer, prior)
+    normalizer = discount.normalizer if discount else None
+    if normalizer and (prior := match_written_terms(root, discount_rv, total)):
+        require_same_bounds(normalizer, prior)
     return pm.Potential(name, total)
 
 
@@ -183,9 +178,7 @@ def _read_a0(
     trials = [np.linspace(0.11, 0.83, count), np.linspace(0.97, 0.02, count)]
     results = [np.ravel(evaluate(trial.reshape(discount.shape))[0]) for trial in trials]
     sources = np.abs(results[0][:, None] - trials[0]).argmin(axis=1)
-    unchanged = all(
-        np.allclose(got, trial[sources]) for got, trial in zip(results, trials, strict=True)
-    )
+    unchanged = np.allclose(results, np.array(trials)[:, sources])
     if not unchanged or len(sources) not in (1, found.row_count):
         raise ValueError(
             f"a0 for {found.name!r} must be {rv.name!r} itself, one entry of it, or an entry for "

@@ -39,9 +39,8 @@ def warn_of_modes(borrowing: Borrowing) -> None:
         line = np.linspace(modes[shares.argmax()], modes[other], 60)
         found = target.evaluate(line, None)
         heights = found.log_base + log_sum_exp(found.log_likelihood @ a0.T + log_weights, axis=1)
-        walls = np.minimum(
-            np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1]
-        )
+        highest = np.maximum.accumulate
+        walls = np.minimum(highest(heights), highest(heights[::-1])[::-1])
         if (walls - heights).max() > _DEEP_VALLEY:
             warn_accuracy(
                 "This posterior has separate modes, with borrowing and without, and pm.sample may "

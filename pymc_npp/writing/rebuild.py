@@ -19,7 +19,7 @@ from pymc_npp.backend.graphs import (
 )
 from pymc_npp.backend.internals import set_dimension
 from pymc_npp.backend.subset import rows_of
-from pymc_npp.common import Array
+from pymc_npp.common import Array, Model
 from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.discount import Discount
 from pymc_npp.reading.history import History, PowerPrior, users_of_gaps
@@ -27,7 +27,6 @@ from pymc_npp.reading.markers import PowerTerm
 from pymc_npp.reading.observed import Observation
 from pymc_npp.reading.patients import count_patients
 from pymc_npp.reading.priors import constraint_of
-from pymc_npp.reading.variables import Model
 from pymc_npp.writing.guard import guard_normalizer, guard_rows, guard_values
 from pymc_npp.writing.staleness import Probe
 from pymc_npp.writing.terms import power_term, term_info
@@ -63,9 +62,8 @@ def with_power_prior(
     """
     old, prior = history.model, None if fitted is None else history.power_prior(live=True)
     copy = copy_without_history(history, prior)
-    add_history(
-        copy, history, partial(discount.write, copy.model, group), group, not fitted, discount
-    )
+    write = partial(discount.write, copy.model, group)
+    add_history(copy, history, write, group, not fitted, discount)
     copy.model.npp_annotations = annotations_of(old)
     if discount.is_from_data:
         guard_values(copy.model.data_vars)
@@ -80,10 +78,8 @@ def with_power_prior(
     ]
     hidden = [rv for rv in old.free_RVs if rv not in by_position]
     data = [v for v in shared_inputs(by_position, hidden) if not is_rng(v) and v in copy.memo]
-    lengths = [
-        old.dim_lengths.get(dim) for v in data for dim in old.named_vars_to_dims.get(v.name, ())
-    ]
-    data += [length for length in lengths if isinstance(length, SharedVariable)]
+    dims = [dim for v in data for dim in old.named_vars_to_dims.get(v.name, ())]
+    data += [v for v in map(old.dim_lengths.get, dims) if isinstance(v, SharedVariable)]
     guard_rows(copy.carry(list(dict.fromkeys(data))), copy.model.dim_lengths.values())
     return copy.model
 
@@ -103,9 +99,7 @@ def copy_without_history(
     old = history.model
     new = pm.Model(model=None, check_bounds=old.check_bounds) if into is None else into
     copy = ModelCopy(new, dict(replaced or {}))
-    for length in old.dim_lengths.values():
-        if isinstance(length, SharedVariable):
-            copy.carry([length])
+    copy.carry([v for v in old.dim_lengths.values() if isinstance(v, SharedVariable)])
     observations = history.observations
     as_data = old.observed_RVs if only_prior else [found.variables[0] for found in observations]
     if fixed is not None:
@@ -216,13 +210,9 @@ def _add_current_rows(copy: ModelCopy, history: History, found: Observation) -> 
     current.name = found.name
     if users_of_gaps(history.model, found):
         current.name = unused_name(history.model, f"{found.name}_current")
-    _register_observed(
-        new,
-        current,
-        data[index]
-        if data.owner or shared_inputs([data])
-        else pt.constant(data.data[index], name=current.name),
-    )
+    is_constant = not (data.owner or shared_inputs([data]))
+    values = pt.constant(data.data[index], name=current.name) if is_constant else data[index]
+    _register_observed(new, current, values)
     dims = history.model.named_vars_to_dims.get(found.name)
     if dims and dims[0] is not None and len(dims) == current.ndim:
         dims = (_add_current_dim(new, history.model, dims[0], found.rows[entries]), *dims[1:])

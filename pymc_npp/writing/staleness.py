@@ -17,6 +17,7 @@ from pymc_npp.backend.graphs import (
     shared_inputs,
     stabilized,
     substitute,
+    summed,
 )
 from pymc_npp.backend.numpy_graph import Program
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, listed
@@ -47,9 +48,8 @@ class Probe:
         idle = [rv for rv in reached(graphs, model.free_RVs) if rv not in prior.parameters]
         memo = {rv: rv.type() for rv in prior.parameters}
         self._parameters = list(memo.values())
-        graphs = substitute(
-            graphs, memo | dict(zip(idle, frozen(at_start(model, idle)), strict=True))
-        )
+        memo |= zip(idle, frozen(at_start(model, idle)), strict=True)
+        graphs = substitute(graphs, memo)
         self.shared = [variable for variable in shared_inputs(graphs) if not is_rng(variable)]
         self.data = [variable.get_value() for variable in self.shared]
         self._data = [variable.type() for variable in self.shared]
@@ -77,23 +77,15 @@ class Probe:
     def values(self, points: Array, data: Sequence[Array] | None = None) -> Array:
         """Return a row for each point: the log prior, the support, each log likelihood."""
         data = self.data if data is None else data
-        values = [self._function(*self._split(point), *data) for point in points]
-        return np.nan_to_num(
-            np.array(values, dtype=float),
-            nan=LOG_LIKELIHOOD_FLOOR,
-            neginf=LOG_LIKELIHOOD_FLOOR,
-            posinf=LOG_LIKELIHOOD_FLOOR,
-        ).clip(min=LOG_LIKELIHOOD_FLOOR)
+        values = np.array([self._function(*self._split(x), *data) for x in points], dtype=float)
+        return np.where(np.isfinite(values), values, -np.inf).clip(min=LOG_LIKELIHOOD_FLOOR)
 
 
 def _support(prior: PowerPrior) -> Graph:
     model = prior.model
-    values = [
-        model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs).sum()
-        for rv in prior.parameters
-        if constraint_of(model, rv)
-    ]
-    return pt.add(0.0, pt.zeros(()), *given_data(model, values))
+    bounded = [rv for rv in prior.parameters if constraint_of(model, rv)]
+    values = [model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs) for rv in bounded]
+    return summed(given_data(model, values))
 
 
 def agree(first: Array, second: Array) -> Array:
@@ -161,10 +153,8 @@ def verify(
     probe = Probe(prior)
     if fingerprint is None:
         # Fitted to plain draws: there is nothing to compare, but later changes can still be seen.
-        space = prior.space
-        return probe, _constrained(
-            prior, jittered(space.start, np.random.default_rng(0), each=2)[:6]
-        )
+        near = jittered(prior.space.start, np.random.default_rng(0), each=2)[:6]
+        return probe, _constrained(prior, near)
     present = _describe(prior, probe)
     problem = (
         f"it was fitted to the parameters {_show(fingerprint.parameters)}, and this history has "

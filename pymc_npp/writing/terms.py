@@ -8,11 +8,10 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant
 
 from pymc_npp.backend.graphs import Graph, reached, substitute, value_of
-from pymc_npp.common import Array
+from pymc_npp.common import Array, Model
 from pymc_npp.reading.markers import PowerTerm, TermInfo
 from pymc_npp.reading.observed import Observation
 from pymc_npp.reading.patients import count_patients, is_grouped, likelihood_name
-from pymc_npp.reading.variables import Model
 
 
 def term_info(
@@ -50,9 +49,6 @@ def _shielded(model: Model, total: Graph, a0: Graph) -> Graph:
         # A shield would hide log(sigmoid(x)) and the like from PyTensor's stabilizing rewrites.
         parameters = [rv for rv in parameters if model.rvs_to_transforms[rv] is None]
     memo = {rv: rv for rv in model.free_RVs}
-    memo |= {
-        rv: pt.switch(pt.eq(a0, 0), disconnected_grad(rv), rv)
-        for rv in parameters
-        if rv.dtype.startswith("float")
-    }
+    real = [rv for rv in parameters if rv.dtype.startswith("float")]
+    memo |= {rv: pt.switch(pt.eq(a0, 0), disconnected_grad(rv), rv) for rv in real}
     return substitute([total], memo)[0]

@@ -5,11 +5,10 @@ from collections.abc import Mapping
 import pytensor
 
 from pymc_npp.backend.graphs import Graph, frozen_numbers, shared_inputs
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Model, listed
 from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.history import History, full_name
 from pymc_npp.reading.markers import find_terms
-from pymc_npp.reading.variables import Model
 from pymc_npp.writing.rebuild import copy_without_history
 
 
@@ -20,8 +19,7 @@ def scalar_data(model: Model) -> dict[str, Graph]:
 def with_data(model: Model, values: Mapping[str, Array]) -> Model:
     """A copy with other values of some pm.Data, which no C(a0) may depend on."""
     root = model.root
-    replaced = {root[name]: pytensor.shared(value, name=name) for name, value in values.items()}
-    return _copy(root, replaced)
+    return _copy(root, {root[k]: pytensor.shared(value, name=k) for k, value in values.items()})
 
 
 def _copy(root: Model, replaced: Mapping[Graph, Graph]) -> Model:

@@ -68,9 +68,8 @@ def compared_flow(own: DataFlow, other: Borrowing, reported: Sequence[Graph]) ->
     masked = [slot.name for slot in own.slots if slot.present is not None]
     flow = DataFlow(other, [*data, *outcomes], reported, masked, kept)
     for name in shared:
-        if name in [s.name for s in flow.drawn] or not reached(
-            [flow.terms[name].logp], flow.inputs
-        ):
+        is_drawn = name in [slot.name for slot in flow.drawn]
+        if is_drawn or not reached([flow.terms[name].logp], flow.inputs):
             raise ValueError(
                 f"Its {name!r} cannot take the trial's data. Hold them in pm.Data with the names "
                 "that simulate returns."
@@ -110,9 +109,7 @@ def _require_same_scale(
     for what, graph in scale_of(theirs).items():
         if what not in ours:
             continue
-        read = [
-            {v.name for v in shared_inputs([g])}.intersection(changing) for g in (graph, ours[what])
-        ]
+        read = [{v.name for v in shared_inputs([g])} & {*changing} for g in (graph, ours[what])]
         if read[0] != read[1] or not (read[0] or np.all(value_of(graph) == value_of(ours[what]))):
             raise ValueError(
                 f"Its {name!r} has other {what} than the trial's, so it would misread the "

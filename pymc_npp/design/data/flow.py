@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_npp.backend.dependence import entries_read, moved_from
-from pymc_npp.backend.graphs import Graph, log_density, reached, substitute, value_of
+from pymc_npp.backend.graphs import Graph, log_density, reached, substitute, summed, value_of
 from pymc_npp.backend.subset import take_rows
 from pymc_npp.common import Array, listed
 from pymc_npp.design.plan.looks import Seen, current_parts
@@ -93,13 +93,12 @@ class DataFlow:
         blockers += [] if cut is None else [cut]
         if variable not in reached(graphs, [variable, *blockers]):
             return None
-        total = pt.add(0.0, *(graph.sum() for graph in graphs))
         known = {self._own[name]: found.data for name, found in self._outcomes.items()}
         for slot in self.slots:
             known[slot.input] = pt.constant(slot.placeholder)
             if slot.present is not None:
                 known[slot.present] = pt.ones(slot.present.type.shape, dtype=bool)
-        closed = substitute([entries_read(total, variable, blockers)], known)
+        closed = substitute([entries_read(summed(graphs), variable, blockers)], known)
         mask = value_of(at_start(self.model, closed)[0])
         return mask if mask.any() else None
 
@@ -189,9 +188,8 @@ class DataFlow:
     def _positions(self, found: Observation, home: Graph) -> Array:
         shape = home.get_value().shape
         numbers = np.arange(np.prod(shape, dtype=int)).reshape(shape).astype(home.dtype)
-        return (
-            value_of(substitute([found.data], {home: pt.constant(numbers)})[0]).astype(int).ravel()
-        )
+        [taken] = substitute([found.data], {home: pt.constant(numbers)})
+        return value_of(taken).astype(int).ravel()
 
     def _slot(self, found: Observation) -> Slot:
         slot = Slot(found.name, found.data.type(), value_of(found.data), found)

@@ -70,14 +70,9 @@ class Outcomes:
         self._require_few(len(self.counts), 1)
         self.masses = np.array([chances.mass(self.counts) for chances in self.chances])
 
-    def as_data(self, counts: Array) -> list[Array]:
-        return counts_as_data(self._flow, counts)
-
     def _require_counts(self) -> None:
         if (size := sum(np.prod(shape, dtype=int) for shape in self._shapes)) > _MOST_COUNTS:
-            raise TooManyOutcomesError(
-                f"there are too many outcomes: the current data hold {size} numbers"
-            )
+            raise TooManyOutcomesError(f"there are too many outcomes: the data hold {size} numbers")
         flow = self._flow
         for slot in flow.slots:
             found, others = flow.terms[slot.name], [s for s in flow.slots if s is not slot]
@@ -113,10 +108,8 @@ class Outcomes:
 
     def _chances(self, scenario: Scenario) -> Chances:
         program, draws = self._program(scenario), scenario.size
-        truths = [
-            np.moveaxis(np.broadcast_to(v, (draws, *v.shape[1:])), 0, -1)
-            for v in scenario.values.values()
-        ]
+        each = (np.broadcast_to(v, (draws, *v.shape[1:])) for v in scenario.values.values())
+        truths = [np.moveaxis(values, 0, -1) for values in each]
         step, blocks, total = max(1, 2048 // draws), [], np.zeros(1)
         for start in range(0, min(_LARGEST_COUNT, int(5e7) // draws), step):
             values = np.repeat(np.arange(start, start + step), draws)
@@ -140,4 +133,4 @@ class Outcomes:
         grid = np.stack(np.meshgrid(*ranges, indexing="ij"), axis=-1).reshape(-1, len(ranges))
         mass = chances.mass(grid)
         order = np.argsort(mass)
-        return np.asarray(grid[order[np.cumsum(mass[order]) > _LEFT_OUT]])
+        return grid[order[np.cumsum(mass[order]) > _LEFT_OUT]]

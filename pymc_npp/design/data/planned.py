@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_npp.backend.graphs import interpret, reached, substitute
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Model, listed
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.reading.annotations import TrialPlan, annotations_of
-from pymc_npp.reading.variables import Model
 
 TALLIES = ("size", "events", "duration", "short_of_events")
 
@@ -28,8 +27,7 @@ def read_shares(looks: Any) -> tuple[float, ...]:
     if shares.ndim > 1 or not (np.diff(np.r_[0, shares, 1]) > 0).all():
         raise ValueError(
             "For a planned model, looks must be rising shares between 0 and 1, such as "
-            "[0.4, 0.7], "
-            f"not {looks!r}. The final analysis needs no entry."
+            f"[0.4, 0.7], not {looks!r}. The final analysis needs no entry."
         )
     return tuple(shares.tolist())
 
@@ -46,9 +44,8 @@ class PlannedTrials:
         for scenario in scenarios:
             given = {variable: variable.type() for variable in scenario.variables(model)}
             among = [*given, *model.free_RVs]
-            if missing := [
-                n for n in self._names if not set(reached([model[n]], among)) <= set(given)
-            ]:
+            needs = {name: set(reached([model[name]], among)) for name in self._names}
+            if missing := [name for name in needs if not needs[name] <= set(given)]:
                 raise ValueError(
                     f"Scenario {scenario.label!r} has no true value for {listed(missing)}. Add it, "
                     "or start from npp.like_history(model, ...)."

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_npp.backend.forward import Forward
-from pymc_npp.backend.graphs import Graph
+from pymc_npp.backend.graphs import Forward, Graph
 from pymc_npp.common import Array, listed
 from pymc_npp.design.data.flow import DataFlow, Slot
 from pymc_npp.design.data.planned import TALLIES, PlannedTrials
@@ -85,9 +84,7 @@ class Supplied:
         is_same = given.dtype == old.dtype or (values == given).all()
         if not (is_same or np.allclose(values, given, rtol=1e-6, atol=0)):
             raise ValueError(f"{what} has values that are not {old.dtype}.")
-        if self.unchanging is not None and not np.allclose(
-            values[self.unchanging], old[self.unchanging]
-        ):
+        if (held := self.unchanging) is not None and not np.allclose(values[held], old[held]):
             raise ValueError(
                 f"simulate changes entries of {self.name!r} that the current rows share with the "
                 "history, a prior or the rows already seen, as they do through a mean. Write that "
@@ -111,8 +108,9 @@ def supplied_data(
         )
     parts: list[Any] = []
     versions = None
-    for scenario in scenarios if simulate else ():
-        assert simulate is not None
+    for scenario in scenarios:
+        if simulate is None:
+            break
         rng = _generator(seed, PILOTS, scenario, 0)
         try:
             returned = simulate(scenario.draw(rng), rng)
@@ -201,9 +199,7 @@ class Simulator:
         forward = self._forward[self.scenarios[scenario].full_names]
         drawn = forward.draw([*truth.values(), *supplied[-1][0]], rng)
         truths = np.squeeze([float(drawn.pop()) for _ in range(self._claims)][::-1] or np.nan)
-        drawn = [
-            np.array(v, dtype, order="C") for v, dtype in zip(drawn, self._dtypes, strict=True)
-        ]
+        drawn = [np.array(*each, order="C") for each in zip(drawn, self._dtypes, strict=True)]
         return Trial([[*values, *drawn, *masks] for values, masks in supplied], truths[()], tallies)
 
     def _checked(self, returned: Any) -> tuple[list[Array], list[Array]]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,7 +12,7 @@ from pymc_npp.analysis.conflict import likelihood_ratio
 from pymc_npp.analysis.likelihood_ratio import p_values
 from pymc_npp.analysis.quantity import DatasetLayout, posterior_variables
 from pymc_npp.backend.evaluator import Evaluator
-from pymc_npp.backend.graphs import Graph, frozen, reached
+from pymc_npp.backend.graphs import Graph, frozen, reached, summed
 from pymc_npp.backend.groups import Groups
 from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.backend.single import LARGEST_ROUNDING, WIDE
@@ -60,7 +59,7 @@ class Stage:
     ) -> None:
         """With `tests`, it can check each source for conflict with the data."""
         borrowing, model, self._inputs = flow.borrowing, flow.model, flow.inputs
-        current = pt.add(0.0, pt.zeros(()), *(term.sum() for term in flow.rows(seen)))
+        current = summed(flow.rows(seen))
         variables = analysed_variables(borrowing)
         a0 = [] if borrowing.a0 is None else [borrowing.a0]
         self.layout = DatasetLayout(model, [*variables, *a0])
@@ -169,7 +168,7 @@ class Conditioned:
         repeated = np.broadcast_to(powers[..., None], (*powers.shape, points.shape[2]))
         found = self._of(density.slopes_in_groups(self.single))(trials, points, repeated)
         for at in _not_finite(found):
-            parts: Any = density.evaluate(points[at].T, powers[at], self.data[trials[at]])
+            parts = density.evaluate(points[at].T, powers[at], self.data[trials[at]])
             found[at] = np.hstack(parts).T
         return np.maximum(found[:, : density.size], LOG_LIKELIHOOD_FLOOR), found[:, density.size :]
 

@@ -6,11 +6,10 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_npp.common import listed
+from pymc_npp.common import Model, require_distinct
 from pymc_npp.discounts.parsing import read_discount
 from pymc_npp.reading.discount import Discount
 from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.variables import Model
 from pymc_npp.verbs.fit import fit_power_prior
 
 
@@ -20,8 +19,7 @@ def split_compare(compare: Mapping[Hashable, Any]) -> tuple[dict[Any, Any], dict
         raise TypeError(
             "compare must be a dict from a label to an a0 or a model, such as {'none': 0}."
         )
-    if len({str(label) for label in compare}) < len(compare):
-        raise ValueError(f"The labels {listed(compare)} read alike. Make them differ as text.")
+    require_distinct(compare)
     models = {label: each for label, each in compare.items() if isinstance(each, pm.Model)}
     return {label: each for label, each in compare.items() if label not in models}, models
 
@@ -38,5 +36,6 @@ def read_discounts(borrowing: Borrowing, discounts: Sequence[Any], seed: int) ->
     lowest = min(filter(None, (each.least_a0_min(history.improper) for each in found)), default=0.0)
     found = [each.above(normalizer.a0_min if normalizer else lowest) for each in found]
     if normalizer is None and any(each.needs_c for each in found):
-        normalizer = fit_power_prior(history, borrowing.labels, seed, lowest)
+        normalizer = fit_power_prior(history, borrowing.labels, lowest, seed)
+        normalizer.warn_of_problems()
     return [replace(each, normalizer=normalizer) if each.needs_c else each for each in found]

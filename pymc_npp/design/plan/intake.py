@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Model, listed
 from pymc_npp.reading.sources import as_floats
-from pymc_npp.reading.variables import Model
 
 _DRAW_DIMS = ("chain", "draw", "sample")
 

@@ -7,12 +7,11 @@ import numpy as np
 
 from pymc_npp.backend.graphs import value_of
 from pymc_npp.backend.subset import RowsRV
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Model, listed
 from pymc_npp.reading.history import full_name
 from pymc_npp.reading.observed import Observation
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.sources import Rows, parse_source
-from pymc_npp.reading.variables import Model
 
 # From the name of each current variable or Potential to the entries that have arrived.
 Seen = dict[str, Array]
@@ -23,8 +22,7 @@ def current_parts(borrowing: Borrowing) -> dict[str, Observation]:
 
 
 def everything(borrowing: Borrowing) -> Seen:
-    parts = current_parts(borrowing)
-    return {name: np.arange(1 if f.rows is None else len(f.rows)) for name, f in parts.items()}
+    return {found.name: np.arange(len(found.entry_rows)) for found in borrowing.parts}
 
 
 def patients_in(borrowing: Borrowing, seen: Seen) -> float:
@@ -41,12 +39,10 @@ def read_seen(model: Model, borrowing: Borrowing, source: Any, what: str) -> See
         raise ValueError(f"{what} is empty. Name the data that arrive before it.")
     parts, seen = current_parts(borrowing), dict[str, Array]()
     for part in parse_source(source):
-        found = parts.get(full_name(model, part.name))
+        found = parts.get(name := full_name(model, part.name))
         if found is None:
             historical = {term.potential.name for term in borrowing.terms}
-            problem = (
-                "historical" if full_name(model, part.name) in historical else "not current data"
-            )
+            problem = "historical" if name in historical else "not current data"
             raise ValueError(
                 f"{what} names {part.name!r}, which is {problem}. Choose from: {listed(parts)}."
             )
@@ -57,19 +53,16 @@ def read_seen(model: Model, borrowing: Borrowing, source: Any, what: str) -> See
 
 
 def _entries(found: Observation, part: Rows, what: str) -> Array:
-    rows = np.zeros(1, dtype=int) if found.rows is None else found.rows
+    rows = found.entry_rows
     if part.weights is not None:
         raise ValueError(
             f"{what} has weights, which apply to historical rows only. Leave them out."
         )
     mask = np.ones(found.row_count, dtype=bool) if part.mask is None else part.mask
-    if (
-        len(mask) != found.row_count
-        and found.dist is not None
-        and isinstance(found.dist.owner.op, RowsRV)
-    ):
+    is_stacked = found.dist is not None and isinstance(found.dist.owner.op, RowsRV)
+    if is_stacked and len(mask) != found.row_count:
         # A mask may be written for the stacked table, as the history's was.
-        _, current, stacked = map(_value_if_data, found.dist.owner.inputs[:3])
+        current, stacked = map(value_of, found.dist.owner.inputs[1:3])
         if len(mask) == len(stacked):
             if np.delete(mask, current).any():
                 raise ValueError(
@@ -84,10 +77,6 @@ def _entries(found: Observation, part: Rows, what: str) -> Array:
     if not mask[rows].any():
         raise ValueError(f"{what} is empty: its rows of {found.name!r} hold no outcome.")
     return np.flatnonzero(mask[rows])
-
-
-def _value_if_data(graph: Any) -> Any:
-    return None if hasattr(getattr(graph.owner, "op", None), "ndim_supp") else value_of(graph)
 
 
 def _require_new(seen: Seen, arriving: Seen, what: str) -> None:

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import Array, Seed, number_between, require_executor, whole_number
-from pymc_npp.reading.history import Roles
+from pymc_npp.common import Array, Roles, Seed, number_between, require_executor, whole_number
 
 # It returns the data of the trial, or a list with those of each analysis.
 Simulate = Callable[[dict[str, Array], np.random.Generator], Any]
@@ -38,9 +37,7 @@ class Options:
     @classmethod
     def among(cls, arguments: Mapping[str, Any], **changes: Any) -> "Options":
         """Take those of a call's arguments that are options, unless they are None."""
-        given = {
-            f.name: arguments[f.name] for f in fields(cls) if arguments.get(f.name) is not None
-        }
+        given = {f.name: value for f in fields(cls) if (value := arguments.get(f.name)) is not None}
         return cls(**given | changes)
 
     def __post_init__(self) -> None:

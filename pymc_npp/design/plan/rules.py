@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_npp.analysis.claims import Claim, read_claim
 from pymc_npp.common import number_between
+from pymc_npp.design.plan.options import Options
 
 Decide = Callable[[xr.Dataset], Any]
 # A bound on the claim's probability, a function of the posterior, or no way to stop.
@@ -28,6 +29,10 @@ class Rule:
     def functions(self, stage: int) -> list[Decide | None]:
         return [c if callable(c) else None for c in (self.success[stage], self.futility[stage])]
 
+    @property
+    def has_futility(self) -> bool:
+        return any(each is not None for each in self.futility)
+
     def bounds(self, stage: int) -> list[float | None]:
         return [None if callable(c) else c for c in (self.success[stage], self.futility[stage])]
 
@@ -43,9 +48,8 @@ def _for_each(name: str, value: Any, analyses: int) -> list[Any]:
     return list(value)
 
 
-def read_rule(
-    quantity: str | None, claim: Any, threshold: Any, success: Any, futility: Any, analyses: int
-) -> Rule:
+def read_rule(quantity: str | None, options: Options, analyses: int) -> Rule:
+    claim, threshold, success = options.claim, options.threshold, options.success
     if success is not None and (claim is not None or threshold is not None):
         raise ValueError(
             "Two rules were given at once. Pass either success, or claim and threshold."
@@ -56,9 +60,8 @@ def read_rule(
             "success function."
         )
     if success is None:
-        bounds = _for_each(
-            "threshold", DEFAULT_THRESHOLD if threshold is None else threshold, analyses
-        )
+        threshold = DEFAULT_THRESHOLD if threshold is None else threshold
+        bounds = _for_each("threshold", threshold, analyses)
         wins = [None if b is None else number_between("threshold", b, 0, 1, "(]") for b in bounds]
     else:
         wins = _for_each("success", success, analyses)
@@ -68,7 +71,7 @@ def read_rule(
             )
     if all(each is None for each in wins):
         raise ValueError("No analysis can end in success. Give at least one of them a rule.")
-    losses = _for_each("futility", futility, analyses)
+    losses = _for_each("futility", options.futility, analyses)
     for index, each in enumerate(losses):
         if each is not None and not callable(each):
             losses[index] = number_between("futility", each, 0, 1, "[)")

@@ -7,25 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from pymc_npp.analysis.claims import read_claim
-from pymc_npp.backend.forward import Forward
 from pymc_npp.backend.graphs import (
+    Forward,
     Graph,
     interpret,
     is_rng,
-    named_ancestors,
     reached,
     shared_inputs,
     substitute,
 )
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Model, listed, require_distinct
 from pymc_npp.design.plan.intake import axes_of, take_in
 from pymc_npp.reading.history import full_name
 from pymc_npp.reading.observed import shape_of
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.space import outside_support
-from pymc_npp.reading.variables import Model
 
 # A sampling prior given as a distribution is held as this many of its draws.
 _DISTRIBUTION_DRAWS = 20_000
@@ -107,8 +106,7 @@ def read_scenarios(
         raise ValueError(
             "scenarios must be a dict from a label to true values, such as {'null': {'p': 0.1}}."
         )
-    if len({str(label) for label in scenarios}) < len(scenarios):
-        raise ValueError(f"The labels {listed(scenarios)} read alike. Make them differ as text.")
+    require_distinct(scenarios)
 
     def read(label: Hashable, truth: Any) -> Scenario:
         if isinstance(truth, Restricted):
@@ -188,7 +186,7 @@ def _drawn(
     """Draw the distributions. Those that share a random variable share its draws."""
     groups: list[tuple[list[str], set[Graph]]] = []
     for name, graph in graphs.items():
-        used = [v for v in named_ancestors(graph) if v.name in truth and v.name != name]
+        used = [v for v in ancestors([graph]) if v.name and v.name in truth and v.name != name]
         if apart := [v.name for v in used if truth[v.name] is not v]:
             raise ValueError(
                 f"In scenario {label!r}, {name!r} is written from the model's {listed(apart)}, "

@@ -37,11 +37,8 @@ class Precision(NamedTuple):
     settles_ties: bool = False
 
     def aimed_at(self, thresholds: Array | None) -> "Precision":
-        if thresholds is None:
-            return self._replace(thresholds=None)
-        return self._replace(
-            thresholds=tuple(map(tuple, thresholds.reshape(len(thresholds), -1).tolist()))
-        )
+        rows = [] if thresholds is None else thresholds.reshape(len(thresholds), -1).tolist()
+        return self._replace(thresholds=tuple(map(tuple, rows)) or None)
 
     def threshold(self, analysis: int, stage: int) -> float | None:
         return None if self.thresholds is None else self.thresholds[analysis][: stage + 1][-1]
@@ -221,15 +218,11 @@ class Analyst:
         shared = space.coordinates(self.stages[judge.stage].space.parameters)
         for trial in range(len(records)):
             with batch.isolating(trial):
-                guess, mean, root = (
-                    guess_for(trial),
-                    space.start.copy(),
-                    1.5 * np.eye(len(space.start)),
-                )
+                guess = guess_for(trial)
+                mean, root = space.start.copy(), 1.5 * np.eye(len(space.start))
                 mean[shared], root[np.ix_(shared, shared)] = guess.mean, guess.factor
-                points = by_chains(
-                    batch, trial, NO_HISTORY, [Proposal(mean, root, 6.0)], self.draws
-                )
+                guesses = [Proposal(mean, root, 6.0)]
+                points = by_chains(batch, trial, NO_HISTORY, guesses, self.draws)
                 records[[trial]] = judge(Posterior(batch, points, NO_HISTORY))[0]
         records[list(batch.reasons)] = np.nan
         return records, batch.reasons

@@ -35,10 +35,8 @@ def by_chains(
     starts = guess.whiten(starts[:_CHAINS])[0]
     for tune in (150, 1000):
         chains = sample_nuts(guess.whitened(density), starts, tune=tune, draws=each, rng=rng)
-        if (
-            largest_rhat(chains.points) <= _LARGEST_RHAT
-            and chains.divergent_share <= _MOST_DIVERGENT
-        ):
+        has_mixed = largest_rhat(chains.points) <= _LARGEST_RHAT
+        if has_mixed and chains.divergent_share <= _MOST_DIVERGENT:
             values = guess.color(chains.points.reshape(_CHAINS * each, -1))
             trials, ones = np.array([trial]), np.ones((1, len(values)))
             history = problem.terms_alone(trial, values)[None, 1:]

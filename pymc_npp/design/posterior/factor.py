@@ -61,11 +61,9 @@ class Factor:
 
     def moments_at(self, log_likelihood: Array) -> Moments:
         """`log_likelihood` has a row for each point."""
-        count, sources = log_likelihood.shape
-        mean = self.nodes.repeat(count, axis=0)
-        return Moments(
-            (log_likelihood * mean).sum(axis=1), mean, np.zeros((count, sources, sources))
-        )
+        mean = self.nodes.repeat(len(log_likelihood), axis=0)
+        covariance = np.zeros((*mean.shape, mean.shape[1]))
+        return Moments((log_likelihood * mean).sum(axis=1), mean, covariance)
 
     def exactly(self, log_likelihood: Array) -> tuple[float, Array]:
         """Return log M and the mean of a0, at one point."""
@@ -132,10 +130,10 @@ def _summed(nodes: Array, exponents: Array) -> Marginalized:
 
     def draw(row: int, at: Array, rng: np.random.Generator) -> Array:
         below = np.cumsum(shares[row][:-1, at], axis=0) < rng.random(len(at)) * total[row, at]
-        return np.asarray(nodes[row][:, below.sum(axis=0), at].T)
+        return nodes[row][:, below.sum(axis=0), at].T
 
     def mean(weights: Array) -> Array:
-        return np.asarray(np.vecdot(nodes, (shares * (weights / total)[:, None])[:, None]).sum(2))
+        return np.vecdot(nodes, (shares * (weights / total)[:, None])[:, None]).sum(2)
 
     return Marginalized(top + np.log(total), mean, draw)
 
@@ -187,9 +185,7 @@ class _Tabulated(Factor):
         slope = self._slope.take(cell)
 
         def draw(row: int, at: Array, rng: np.random.Generator) -> Array:
-            rows = (
-                (position[row, at] + rng.random(len(at))).clip(0, _TABLE_SIZE - 1).astype(np.intp)
-            )
+            rows = (position[row, at] + rng.random(len(at))).clip(0, _TABLE_SIZE - 1).astype(int)
             return self._quantiles[rows, rng.integers(_QUANTILES, size=len(at)), None].astype(float)
 
         log_factor = self._log_factor.take(cell) + slope * (values - self._grid.take(cell))
@@ -216,9 +212,7 @@ class _Sampled(Factor):
         # Each point's nodes are an eighth of the bank apart, and so are spread over its order.
         picked = rng.permuted(picked.reshape(_NODES_EACH, -1), axis=1).ravel()
         result = copy.copy(self)
-        result._bank = np.vstack(
-            [self.nodes[picked].T, (self.log_weights - np.log(chance))[picked]]
-        )
+        result._bank = np.vstack([self.nodes.T, self.log_weights - np.log(chance)]).take(picked, 1)
         result.typical = needed @ self.nodes
         return result
 

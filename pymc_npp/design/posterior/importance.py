@@ -37,14 +37,14 @@ def _net(dimension: int, size: int) -> Array:
 
 @cache
 def _normal_scores() -> Array:
-    return np.asarray(special.ndtri((np.arange(_LEVELS) + 0.5) / _LEVELS))
+    return special.ndtri((np.arange(_LEVELS) + 0.5) / _LEVELS)
 
 
 @lru_cache(maxsize=32)
 def _student_scales(df: float) -> Array:
     scores = np.linspace(-4.5, 4.5, 901)
     scales = np.sqrt(df / 2 / special.gammaincinv(df / 2, special.ndtr(scores)))
-    return np.asarray(np.interp(_normal_scores(), scores, scales))
+    return np.interp(_normal_scores(), scores, scales)
 
 
 def standard_points(shifts: Array, size: int, df: float) -> tuple[Array, Array, Array]:
@@ -85,7 +85,7 @@ class Points(ByTrial):
         """In the flattened arrays, the positions by rising quantity."""
         assert self.quantity is not None
         count, size = self.quantity.shape
-        return np.asarray(np.argsort(self.quantity) + size * np.arange(count)[:, None])
+        return np.argsort(self.quantity) + size * np.arange(count)[:, None]
 
 
 @np.errstate(all="ignore")
@@ -130,7 +130,7 @@ def pooled(parts: Sequence[Points], fits: Sequence[Normals], factor: Factor) -> 
 
     def log_base(index: int) -> Array:
         exponents = a0 @ parts[index].log_likelihood + log_shares
-        return np.asarray(parts[index].log_base + exponents[:, index] - log_sum_exp(exponents, 1))
+        return parts[index].log_base + exponents[:, index] - log_sum_exp(exponents, 1)
 
     def mixed(arrays: Sequence[Array]) -> Array:
         """Each run gets its share of every part."""
@@ -186,7 +186,7 @@ class Posterior:
         is_even, is_enough = self.efficiency >= _EVEN, self.ess >= _LEAST_ESS
         for row in np.flatnonzero(~is_even & is_enough & (self.weights.max(1) >= MATERIAL_WEIGHT)):
             is_enough[row] = pareto_k(self.log_weights[row]) <= LARGEST_PARETO_K
-        return np.asarray(is_even | is_enough)
+        return is_even | is_enough
 
     def error(self, centered: Array, is_placed: bool = False) -> Array:
         """Of the weighted mean of some values whose estimate has been taken off.
@@ -222,7 +222,7 @@ class Posterior:
     def quantile(self, level: float) -> Array:
         (left, right), (low, high) = self._around(self._distribution[1] < level, 1)
         share = ((special.ndtri(level) - low) / (high - low + 1e-300)).clip(0, 1)
-        return np.asarray(left + share * (right - left))
+        return left + share * (right - left)
 
     def chance_below(self, bound: float) -> Array:
         """By interpolation, or NaN if the quantity is not continuous around the bound."""

@@ -109,9 +109,8 @@ class Inference:
         if factor.rule is None or factor.rule.needs_c:
             return [(factor, self._all)]
         normals, groups = self._fit(factor.parts[0], self._all), dict[Any, list[int]]()
-        for trial, at in enumerate(
-            zip(normals.central(normals.means), normals.spread, strict=True)
-        ):
+        places = zip(normals.central(normals.means), normals.spread, strict=True)
+        for trial, at in enumerate(places):
             with self._batch.isolating(trial):
                 a0 = factor.rule.choose(Evidence(partial(self._batch.problem.conflict, trial, *at)))
                 groups.setdefault(tuple(a0), []).append(trial)
@@ -177,9 +176,7 @@ class Inference:
         is_poor = is_short & ((posterior.efficiency < _POOR_EFFICIENCY) | ~posterior.is_sound)
         may_refit = size >= _FEWEST_TO_REFIT and refits < _MOST_REFITS and fits[0].pivot is None
         if may_refit and is_poor.any():
-            alone = [
-                Posterior(batch, s.take(is_poor), p) for s, p in zip(samples, parts, strict=True)
-            ]
+            alone = map(partial(Posterior, batch), [s.take(is_poor) for s in samples], parts)
             better = list(map(_refitted, alone, step.take(is_poor).fits))
             yield _Step(better, min(size * (2 - refits % 2), largest), False, refits + 1)
             is_short &= ~is_poor
@@ -191,9 +188,8 @@ class Inference:
             fits = list(map(partial(fit, batch.problem), parts, fits)) if is_rough else fits
             growth = 2 ** np.ceil(np.log2(np.fmin(shortfall[is_short], 16)))
             for times in np.unique(growth).tolist():
-                yield _Step(fits, min(size * int(times), largest), False, refits).take(
-                    growth == times
-                )
+                larger = _Step(fits, min(size * int(times), largest), False, refits)
+                yield larger.take(growth == times)
 
     def _by_chains(
         self, factor: Factor, judge: Judge, trial: int, records: Array, insists: bool

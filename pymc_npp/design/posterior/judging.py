@@ -66,9 +66,7 @@ class Judge:
         found = np.where(is_sound, shortfall, _UNSOUND)
         if self.has_function:
             is_due = is_sound & ((found <= 1) | (posterior.ess >= self.draws / 2))
-            for row in (
-                k for k in np.flatnonzero(is_due).tolist() if trials[k] not in batch.reasons
-            ):
+            for row in np.flatnonzero(is_due & ~np.isin(trials, [*batch.reasons])).tolist():
                 with batch.isolating(trials[row]):
                     found[row] = max(found[row], self._call_functions(posterior, row, records[row]))
             records["success"][~is_due] = np.nan
@@ -98,7 +96,7 @@ class Judge:
             records[end] = posterior.quantile((1 + sign * self.interval) / 2)
         if self.rule.claim is not None:
             records["probability"], records["error"] = _probability(posterior, self.rule.claim)
-        return np.asarray(posterior.error(values) / (sd + 1e-300))
+        return posterior.error(values) / (sd + 1e-300)
 
     def _call_functions(self, posterior: Posterior, row: int, record: Array) -> float:
         """A function shows no margin. It is in doubt if parts of the sample, alone, disagree."""

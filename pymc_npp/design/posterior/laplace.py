@@ -83,7 +83,7 @@ class Normals(ByTrial):
 
     def central(self, values: Array) -> Array:
         """Those of the node where the mass is."""
-        return np.asarray(values[np.arange(len(values)), self.log_masses.argmax(axis=1)])
+        return values[np.arange(len(values)), self.log_masses.argmax(axis=1)]
 
     @cached_property
     def central_factor(self) -> Array:
@@ -91,13 +91,13 @@ class Normals(ByTrial):
         if self.pivot is None:
             return self.factors[:, 0]
         units, log_sds = map(self.central, self._cholesky)
-        return np.asarray(units * np.exp(log_sds)[:, None])
+        return units * np.exp(log_sds)[:, None]
 
     @property
     def spread(self) -> Array:
         """Roughly the sd of each coordinate."""
         along_grid = np.ptp(self.means, axis=1) / 6
-        return np.asarray(np.linalg.norm(self.central_factor, axis=2) + along_grid)
+        return np.linalg.norm(self.central_factor, axis=2) + along_grid
 
     def place(self, z: Array, scores: Array) -> tuple[Array, Array]:
         """Turn standard points, and scores for the pivot, into points and log |dz/dx|."""
@@ -113,7 +113,7 @@ class Normals(ByTrial):
 
 
 def _interpolated(at_nodes: Array, passed: Array) -> Array:
-    return np.asarray(at_nodes[:, :1].mT + np.diff(at_nodes, axis=1).mT @ passed)
+    return at_nodes[:, :1].mT + np.diff(at_nodes, axis=1).mT @ passed
 
 
 def first_guess(points: Array, a0: Array, pivot: int | None = None) -> Normals:
@@ -244,4 +244,4 @@ def newton(
 
 def _expected(values: Array) -> Array:
     """From values at the centre and one sd each way on each axis. It is exact for a cubic."""
-    return np.asarray(values[..., 0] + (values[..., 1:] - values[..., :1]).sum(axis=-1) / 2)
+    return values[..., 0] + (values[..., 1:] - values[..., :1]).sum(axis=-1) / 2

@@ -9,18 +9,8 @@ from pymc_npp.common import Array
 
 # Of one analysis at one stage. "error" is that of the probability; for a rule that is a function,
 # it is 1 if the decision is in doubt. The mean of each source's a0 follows these.
-FIELDS = (
-    "success",
-    "futility",
-    "route",
-    "probability",
-    "error",
-    "estimate",
-    "sd",
-    "lower",
-    "upper",
-)
-STOPS = FIELDS[:2]
+STOPS: tuple[str, ...] = ("success", "futility")
+FIELDS = (*STOPS, "route", "probability", "error", "estimate", "sd", "lower", "upper")
 
 # A probability within this many errors of a bound could lie on its other side.
 DOUBTFUL_ERRORS = 3.5
@@ -40,9 +30,8 @@ class Route(IntEnum):
 def record_type(sources: int, claims: int = 1) -> np.dtype[np.void]:
     """With several claims, each has its own fields too."""
     fields: list[Any] = [(name, "<f8") for name in FIELDS]
-    return np.dtype(
-        [*fields, ("a0", "<f8", (sources,)), *[("claims", fields, (claims,))] * (claims > 1)]
-    )
+    several = [("claims", fields, (claims,))] * (claims > 1)
+    return np.dtype([*fields, ("a0", "<f8", (sources,)), *several])
 
 
 def trial_type(
@@ -50,11 +39,8 @@ def trial_type(
 ) -> np.dtype[np.void]:
     """The true quantity, a checksum of the data, the records, and any tallies of a plan."""
     shape = record["claims"].shape if "claims" in (record.names or ()) else ()
-    fields: list[Any] = [
-        ("truth", "<f8", shape),
-        ("checksum", "<f8"),
-        ("records", record, (analyses, stages)),
-    ]
+    fields: list[Any] = [("truth", "<f8", shape), ("checksum", "<f8")]
+    fields.append(("records", record, (analyses, stages)))
     return np.dtype(fields + [("tallies", "<f8", (stages, tallies))] * bool(tallies))
 
 
@@ -62,9 +48,8 @@ def of_any_claim(each: Array) -> Array:
     """Join records that have the claims last: one success will do, but futility takes all."""
     if each.shape[-1] == 1:
         return each[..., 0]
-    joined = np.full(
-        each.shape[:-1], np.nan, record_type(each.dtype["a0"].shape[0], each.shape[-1])
-    )
+    *shape, claims = each.shape
+    joined = np.full(shape, np.nan, record_type(each.dtype["a0"].shape[0], claims))
     best = np.take_along_axis(each, each["probability"].argmax(axis=-1)[..., None], -1)[..., 0]
     for name in ("probability", "error", "a0"):
         joined[name] = best[name]
@@ -104,9 +89,8 @@ def with_threshold(records: Array, threshold: float | Array) -> Array:
     if "claims" in (records.dtype.names or ()):
         parts.append((decided["claims"], np.asarray(threshold)[..., None]))
     for part, bound in parts:
-        part["success"] = np.where(
-            np.isnan(part["probability"]), np.nan, part["probability"] >= bound
-        )
+        probability = part["probability"]
+        part["success"] = np.where(np.isnan(probability), np.nan, probability >= bound)
     return decided
 
 

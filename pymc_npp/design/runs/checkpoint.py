@@ -43,11 +43,8 @@ class Checkpoint:
         return Checkpoint(self.path, "_" + re.sub(r"\W", "_", repr(size)))
 
     def _has_design(self, database: sqlite3.Connection) -> bool:
-        return bool(
-            database.execute(
-                "SELECT * FROM sqlite_master WHERE name = ?", (self._design,)
-            ).fetchall()
-        )
+        query = "SELECT * FROM sqlite_master WHERE name = ?"
+        return bool(database.execute(query, (self._design,)).fetchall())
 
     @contextmanager
     def _transaction(self, creates: bool = False) -> Iterator[sqlite3.Connection]:
@@ -116,14 +113,9 @@ class Checkpoint:
         reasons = json.dumps({trial: why[min(why)] for trial, why in batch.errors.items()})
         values = batch.task, batch.trials.astype("<i8").tobytes(), rows.tobytes(), reasons
         with self._transaction() as database:
-            is_ours = (
-                f"INSERT INTO {self._batches} SELECT ?, ?, ?, ? FROM {self._design} WHERE "
-                "identity = ?"
-            )
-            if not (
-                self._has_design(database)
-                and database.execute(is_ours, (*values, self._claimed)).rowcount
-            ):
+            query = f"INSERT INTO {self._batches} SELECT ?, ?, ?, ? FROM {self._design}"
+            if_ours = f"{query} WHERE identity = ?", (*values, self._claimed)
+            if not (self._has_design(database) and database.execute(*if_ours).rowcount):
                 raise UnwritableError(f"The checkpoint {str(self.path)!r} was replaced.")
 
     def trials(self, task: int, row_type: np.dtype[np.void]) -> Iterator[Finished | None]:
@@ -135,9 +127,7 @@ class Checkpoint:
                 rows = np.frombuffer(results, "<f8").reshape(len(trials), -1)
                 rows = widened(rows) if self.version == 1 else rows
                 kept = ~np.isin(trials, [*map(int, json.loads(errors))])
-                fits = rows.nbytes == len(trials) * row_type.itemsize
-                yield (
-                    Finished(task, trials[kept], np.frombuffer(rows, row_type)[kept], {})
-                    if fits
-                    else None
-                )
+                if rows.nbytes == len(trials) * row_type.itemsize:
+                    yield Finished(task, trials[kept], np.frombuffer(rows, row_type)[kept], {})
+                else:
+                    yield None

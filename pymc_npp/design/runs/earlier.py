@@ -94,10 +94,8 @@ def matches_1_or_2(
     if not any(scenario.is_drawn for scenario in design.scenarios):
         parts["scenarios"] = [(str(each.label), each.values) for each in design.scenarios]
     same = {part: digest(value) in (None, saved[part]) for part, value in parts.items()}
-    has_futility = any(each is not None for each in rule.futility)
-    same["futility"] = has_futility == bool(saved.get("futility")) and (
-        not has_futility or digest(rule.futility) in (None, saved["futility"])
-    )
+    is_alike = not rule.has_futility or digest(rule.futility) in (None, saved.get("futility"))
+    same["futility"] = rule.has_futility == bool(saved.get("futility")) and is_alike
     same["claim"] = (saved.get("claim") or [None])[0] == (rule.claim and rule.claim.text)
     # The sd of a prior for several sources was not always kept.
     means = [each[:-1] for each in saved.get("compare") or []]
@@ -107,29 +105,27 @@ def matches_1_or_2(
     # They kept the joint density, less the current data and C, and the current likelihood.
     joint, borrowing = Stage(flow, design.seen[-1], [], joint=True), flow.borrowing
     model, space = borrowing.model, joint.space
-    has_moved = any(
-        transform_of(model, v) is not model.rvs_to_transforms[v] for v in space.parameters
-    )
+    given = model.rvs_to_transforms
+    has_moved = any(transform_of(model, rv) is not given[rv] for rv in space.parameters)
     if alike and has_moved == saved.get("own coordinates", False):
         points, old = jittered(space.start, np.random.default_rng(0), each=4)[:12], saved["model"]
         old, a0 = np.reshape(old, (12, -1)), [] if borrowing.a0 is None else [borrowing.a0]
         axes, a0_at = np.eye(len(space.start))[space.coordinates(a0)], space.evaluator(a0)
 
+        total = old.sum(axis=1)
+
         def whole(shift: Array) -> Array:
             found = joint.density.evaluate(points + shift @ axes, None, pilot)[0][:, 0]
             for values in a0_at(points + shift @ axes) if a0 else ():
                 found += borrowing.normalizer.log_c(values.clip(borrowing.normalizer.a0_min, 1))
-            return np.where(np.isfinite(found), found, old.sum(axis=1))
+            return np.where(np.isfinite(found), found, total)
 
         # The points lie about a start for a0 that was drawn and not kept, so it is solved for.
         shifts = np.outer([0, -0.4, 0.4], np.ones(len(axes)))
-        tried = (
-            least_squares(lambda s: whole(s) - old.sum(axis=1), s).x if a0 else s for s in shifts
-        )
+        tried = (least_squares(lambda s: whole(s) - total, s).x if a0 else s for s in shifts)
         current = joint.likelihood.evaluate(points, None, pilot)[0][:, 0].clip(min=-1e15)
-        same["model"] = bool(agree(old[:, -1], current).all()) and any(
-            agree(old.sum(axis=1), whole(shift)).all() for shift in tried
-        )
+        fits = (agree(total, whole(shift)).all() for shift in tried)
+        same["model"] = bool(agree(old[:, -1], current).all()) and any(fits)
     return same
 
 
@@ -145,31 +141,24 @@ def is_scenario_3(old: list[Any], scenario: Scenario) -> bool:
     columns = np.hstack([np.zeros((scenario.size, 1)), *(v.reshape(len(v), -1) for v in drawn)])
     low, middle, high = np.quantile(columns, [0.16, 0.5, 0.84], axis=0)
     spread = (high - low) / 2
-    return old[:2] == given_in(scenario) and are_near(
-        old[2:], [middle, spread], _QUANTILE_DIGITS * spread
-    )
+    is_near = are_near(old[2:], [middle, spread], _QUANTILE_DIGITS * spread)
+    return old[:2] == given_in(scenario) and is_near
 
 
 def a0_matches_3(saved: list[list[float]], analyst: Analyst) -> list[bool]:
     """It kept the prior mean of each a0, and the sum of their sds."""
     factors = [factor for each, _ in analyst.everyone for factor in each.factors]
-    return [
-        are_near(
-            old,
-            [*new.prior_mean, new.prior_sd],
-            _A0_DIGITS * len(old[1:]) ** 0.5 * (new.prior_sd > 0),
-        )
-        for old, new in zip(saved, factors, strict=False)
-    ] + [len(saved) == len(factors)]
+    found = []
+    for old, new in zip(saved, factors, strict=False):
+        slack = _A0_DIGITS * len(old[1:]) ** 0.5 * (new.prior_sd > 0)
+        found.append(are_near(old, [*new.prior_mean, new.prior_sd], slack))
+    return [*found, len(saved) == len(factors)]
 
 
 def widened(old: Array) -> Array:
     """From rows of version 1, which had one analysis at one stage, to those of today."""
-    rows = np.full(
-        len(old),
-        np.nan,
-        trial_type(record_type(old.shape[1] - len(_VERSION_1)), 1, 1, 0),
-    )
+    record = record_type(old.shape[1] - len(_VERSION_1))
+    rows = np.full(len(old), np.nan, trial_type(record, 1, 1, 0))
     records = rows["records"][:, 0, 0]
     for name, column in zip(_VERSION_1, old.T, strict=False):
         (rows if name == "truth" else records)[name] = column
@@ -181,8 +170,7 @@ def widened(old: Array) -> Array:
 
 def narrowed(rows: Array) -> Array:
     records = rows["records"][:, 0, 0]
-    old = np.column_stack(
-        [*((rows if n == "truth" else records)[n] for n in _VERSION_1), records["a0"]]
-    )
+    columns = [(rows if name == "truth" else records)[name] for name in _VERSION_1]
+    old = np.column_stack([*columns, records["a0"]])
     old[:, 1] = (old[:, 1] != Route.NUTS) + 0 * old[:, 1]
     return old

@@ -60,10 +60,8 @@ class _Reader:
                 and [*getattr(node, "decorator_list", ()), node][0].lineno == code.co_firstlineno
             ]
             bodies = [
-                [node.body]
-                if isinstance(node, ast.Lambda)
-                else node.body[bool(ast.get_docstring(node)) :]
-                for node in found
+                [n.body] if isinstance(n, ast.Lambda) else n.body[bool(ast.get_docstring(n)) :]
+                for n in found
             ]
             nodes = [node for body in bodies for part in body for node in ast.walk(part)]
             arguments = [*code.co_varnames[: code.co_argcount]] * (self._is_full and bool(nodes))
@@ -74,23 +72,18 @@ class _Reader:
         value = node.value if isinstance(node, ast.Constant) else getattr(node, "attr", None)
         # Empty fields are left out, since each Python adds some.
         fields = [
-            (
-                name,
-                each if isinstance(each, str | int) else len(each) if isinstance(each, list) else 1,
-            )
-            for name, each in ast.iter_fields(node)
-            if each not in (None, [])
+            (name, v if isinstance(v, str | int) else len(v) if isinstance(v, list) else 1)
+            for name, v in ast.iter_fields(node)
+            if v not in (None, [])
         ]
-        return (
-            f"{type(node).__name__} {getattr(node, 'id', value)!r}" + repr(fields) * self._is_full
-        )
+        details = repr(fields) * self._is_full
+        return f"{type(node).__name__} {getattr(node, 'id', value)!r}{details}"
 
     def tokens(self, value: Any, outer: frozenset[int]) -> Iterator[str]:
+        is_opaque = isinstance(value, type) or hasattr(value, "owner")
         if value is None or isinstance(value, str | bytes | int | float | complex | np.generic):
             yield repr(value.item() if isinstance(value, np.generic) else value)
-        elif hasattr(value, "__array__") and not (
-            isinstance(value, type) or hasattr(value, "owner")
-        ):
+        elif hasattr(value, "__array__") and not is_opaque:
             array = np.asarray(value)
             content = repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
             yield f"{array.shape}{hashlib.sha256(content).hexdigest()}"
@@ -125,10 +118,7 @@ class _Reader:
 
     def _read_by(self, function: types.FunctionType) -> list[Any]:
         codes, known = list(_with_inner(function.__code__)), function.__globals__
-        names, cells = (
-            sorted({n for code in codes for n in code.co_names}),
-            [*cell_values(function)],
-        )
+        names, cells = sorted({n for c in codes for n in c.co_names}), [*cell_values(function)]
         numbers = sorted({c for code in codes for c in code.co_consts if isinstance(c, float)})
         # A library's functions are known by their names in the source.
         used = [

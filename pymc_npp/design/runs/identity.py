@@ -15,7 +15,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_npp.backend.graphs import Graph, interpret, substitute, value_of
+from pymc_npp.backend.graphs import Graph, interpret, substitute, summed, value_of
 from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, package_versions
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.data.planned import PlannedTrials
@@ -39,13 +39,8 @@ _DRAWING = ("pymc", "pytensor", "numpy", "scipy")
 def sample_of_draws() -> str:
     """It changes if NumPy comes to draw other numbers from a seed."""
     [rng] = np.random.default_rng([1, 2]).spawn(1)
-    draws: list[Any] = [
-        rng.integers(99),
-        rng.normal(),
-        rng.gamma(2),
-        rng.binomial(99, 0.3),
-        rng.poisson(30),
-    ]
+    draws: list[Any] = [rng.integers(99), rng.normal(), rng.gamma(2)]
+    draws += [rng.binomial(99, 0.3), rng.poisson(30)]
     return f"{sum(draws) + rng.exponential() + rng.beta(2, 3) + rng.random():.6f}"
 
 
@@ -98,14 +93,13 @@ class Identity:
     def description(self) -> dict[str, Any]:
         """In JSON values."""
         discounts = [*self.discounts, *(flow.borrowing.discount for flow in self.flows[1:])]
+        marks = [each.identity() for each in discounts]
         return (self._shared | self._functions(VERSION)) | {
             "software": [sample_of_draws(), package_versions()],
             "scenarios": [_described(scenario) for scenario in self.scenarios],
             "models": [_probe(*model) for model in self._models],
-            "a0": [[v for v in each.identity() if isinstance(v, float)] for each in discounts],
-            "kinds of a0": [
-                [v for v in each.identity() if isinstance(v, bool | str)] for each in discounts
-            ],
+            "a0": [[v for v in each if isinstance(v, float)] for each in marks],
+            "kinds of a0": [[v for v in each if isinstance(v, bool | str)] for each in marks],
         }
 
     def draws_alike(self, saved: Mapping[str, Any]) -> bool:
@@ -140,13 +134,9 @@ class Identity:
             priors = earlier.a0_matches_3(saved["a0"], self.workload.analyst)
         else:
             scenarios = [_is_scenario(*pair, alike) for pair in pairs]
-            olds, news = (
-                [*zip(each["a0"], each["kinds of a0"], strict=True)] for each in (saved, present)
-            )
-            priors = [
-                are_near(a[0], b[0], 0, 1e-6) and a[1] == b[1]
-                for a, b in zip(olds, news, strict=False)
-            ]
+            olds, news = ([*zip(d["a0"], d["kinds of a0"], strict=True)] for d in (saved, present))
+            both = zip(olds, news, strict=False)
+            priors = [are_near(a[0], b[0], 0, 1e-6) and a[1] == b[1] for a, b in both]
             priors.append(len(olds) == len(news))
         same["scenarios"] = all(scenarios) and len(saved["scenarios"]) == len(self.scenarios)
         same["model"] = models[0] and priors[0]
@@ -170,14 +160,13 @@ def _heights(dist: Graph, values: list[Any]) -> list[float] | None:
 
 def _is_scenario(old: list[Any], scenario: Scenario, draws_alike: bool) -> bool:
     given, firsts, _ = _described(scenario)
-    return old[0] == given and all(
-        (not draws_alike or are_near(points, firsts[name]))
-        and (
-            None in (heights, new := _heights(scenario.dists[name], points))
-            or are_near(heights, new, 1e-6)
-        )
-        for (name, points), heights in zip(old[1].items(), old[2], strict=True)
-    )
+
+    def agrees(name: str, points: list[Any], heights: Any) -> bool:
+        both = heights, _heights(scenario.dists[name], points)
+        is_as_dense = None in both or are_near(*both, 1e-6)
+        return is_as_dense and (not draws_alike or are_near(points, firsts[name]))
+
+    return old[0] == given and all(map(agrees, old[1], old[1].values(), old[2]))
 
 
 def _probe(flow: DataFlow, stage: Stage, data: Sequence[Array]) -> dict[str, Any]:
@@ -203,8 +192,7 @@ def _densities(flow: DataFlow, stage: Stage, probe: Mapping[str, Any]) -> Array:
     prior = prior_densities(model, [p for p in parameters if p not in borrowing.discount_variables])
     prior += given_data(model, borrowing.potentials("prior"))
     current = [found.logp for found in flow.terms.values()]
-    terms = [pt.add(0.0, pt.zeros(()), *(each.sum() for each in part)) for part in (prior, current)]
-    terms += given_data(model, borrowing.history.log_likelihoods)
+    terms = [summed(prior), summed(current), *given_data(model, borrowing.history.log_likelihoods)]
     inputs = {rv: rv.type() for rv in parameters}
     function = interpret([*inputs.values(), *flow.inputs], substitute(terms, dict(inputs)))
     points = zip(*(probe["points"][rv.name] for rv in parameters), strict=True)

@@ -46,17 +46,12 @@ class Task(ABC):
         return bool((np.isclose(saved, found, 1e-6, 1e-9) | np.isnan(saved)).all())
 
     def is_quick(self, workload: Workload) -> bool:
-        return not workload.analyst.by_nuts and all(
-            p.efficiency > 0.05 for p in self.plans.values()
-        )
+        is_efficient = all(plan.efficiency > 0.05 for plan in self.plans.values())
+        return is_efficient and not workload.analyst.by_nuts
 
     def row_type(self, workload: Workload) -> np.dtype[np.void]:
-        return trial_type(
-            workload.analyst.blank().dtype,
-            workload.analyst.count,
-            len(self.plans),
-            workload.simulator.tallies,
-        )
+        simulator, analyst = workload
+        return trial_type(analyst.blank().dtype, analyst.count, len(self.plans), simulator.tallies)
 
     def run(self, workload: Workload, numbers: Array) -> tuple[Array, dict[int, dict[int, str]]]:
         """Return a row for each trial, and the reason for each analysis that failed."""

@@ -32,9 +32,8 @@ class FitOptions:
         if isinstance(self.breakpoint, str) and self.breakpoint != "max":
             raise ValueError(f"breakpoint must be 'max' or a number, not {self.breakpoint!r}.")
         if self.breakpoint not in (None, "max"):
-            object.__setattr__(
-                self, "breakpoint", number_between("breakpoint", self.breakpoint, 0, 1)
-            )
+            number = number_between("breakpoint", self.breakpoint, 0, 1)
+            object.__setattr__(self, "breakpoint", number)
             if self.breakpoint_fraction != 1:
                 raise ValueError("Give breakpoint as a number, or breakpoint_fraction, not both.")
         if self.wants_line and not self.extrapolate:
@@ -80,9 +79,7 @@ def fit_draws(
 ) -> Normalizer:
     chains = _as_a0(values, recipe.scale)
     draws, far_end, weighting = chains.ravel(), recipe.far_end, recipe.weighting
-    halves = np.array(
-        [half[: chains.shape[1] // 2] for c in chains for half in np.array_split(c, 2)]
-    )
+    halves = np.array([h[: len(chain) // 2] for chain in chains for h in np.array_split(chain, 2)])
     rhat = largest_rhat(halves[..., None])
     coverage = Coverage(np.sort(draws), float(np.clip(chain_ess(chains), 10, len(draws))))
     if options.wants_line and far_end is None:
@@ -106,7 +103,7 @@ def fit_draws(
             "miss": 2 * stderr.max(),
             "first": draws.min(),
             "last": draws.max(),
-            "cause": cause,
+            "why": cause,
         }
         findings.append(Finding("few draws of a0", figures, ((doubtful.min(), doubtful.max()),)))
     if rhat > _LARGEST_RHAT:

@@ -6,15 +6,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_npp.common import Array, listed, whole_number
+from pymc_npp.common import Array, Model, listed
 from pymc_npp.normalizer.fingerprint import Fingerprint
-from pymc_npp.progress import OnProgress
+from pymc_npp.progress import progress_bar
 from pymc_npp.reading.density import Density
 from pymc_npp.reading.families import require_starts
 from pymc_npp.reading.history import History, PowerPrior
 from pymc_npp.reading.space import Space
 from pymc_npp.reading.target import Structure
-from pymc_npp.reading.variables import Model, needed_parameters
+from pymc_npp.reading.variables import needed_parameters
 from pymc_npp.unpp.laplace import FarEnd
 from pymc_npp.unpp.sampling import sample_chains
 from pymc_npp.verbs.paper.scales import scale_named
@@ -67,27 +67,18 @@ def build_unpp(history: History, prior: PowerPrior, recipe: Recipe) -> UnppModel
     return model
 
 
-def check_run_length(draws: int, tune: int, chains: int) -> None:
-    whole_number("draws", draws, minimum=100)
-    whole_number("tune", tune, minimum=200)
-    whole_number("chains", chains, minimum=1)
-
-
 def run_unpp(
-    model: Model, draws: int, tune: int, chains: int, seed: int, report: OnProgress
+    model: Model, seed: int, progressbar: bool, draws: int, tune: int, chains: int
 ) -> UnppDraws:
     rng = np.random.default_rng(seed)
     space = Space(model, model.free_RVs)
     density = Density(space, [pt.add(space.log_prior(), *(p.sum() for p in model.potentials))])
     target = density.target(1, require_starts(density, np.ones(1), rng), exact_prior=False)
     variable = model[scale_named(model.recipe.scale).variable]
-    pivots = np.union1d(
-        space.coordinates(needed_parameters(model, [variable])), target.structure.pivots
-    )
+    own = space.coordinates(needed_parameters(model, [variable]))
+    pivots = np.union1d(own, target.structure.pivots)
     target = replace(target, structure=Structure(pivots, pivots))
     evaluate = space.evaluator([variable])
-    values = [
-        evaluate(chain)[0]
-        for chain in sample_chains(target, density.at(np.ones(1)), chains, tune, draws, rng, report)
-    ]
-    return UnppDraws(np.array(values), model.recipe, seed)
+    with progress_bar("Sampling a0", progressbar) as report:
+        runs = sample_chains(target, density.at(np.ones(1)), chains, tune, draws, rng, report)
+        return UnppDraws(np.array([evaluate(chain)[0] for chain in runs]), model.recipe, seed)

@@ -1,34 +1,47 @@
 """The paper's three steps, and all of them in one."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import Seed, draw_seed, listed, number_between, resolve_seed
+from pymc_npp.common import (
+    Model,
+    Roles,
+    Seed,
+    draw_seed,
+    listed,
+    number_between,
+    resolve_seed,
+    whole_number,
+)
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.process import public_call
-from pymc_npp.progress import progress_bar
-from pymc_npp.reading.families import history_target, require_parameters
-from pymc_npp.reading.history import History, Roles, read_history
+from pymc_npp.reading.bad_rows import require_possible_rows
+from pymc_npp.reading.families import NotFiniteError, make_target, require_parameters
+from pymc_npp.reading.history import History, read_history
 from pymc_npp.reading.sources import Historical
-from pymc_npp.reading.variables import Model
 from pymc_npp.unpp.laplace import FarEnd, laplace
 from pymc_npp.verbs.paper.draws import FitOptions, fit_draws
-from pymc_npp.verbs.paper.model import (
-    Recipe,
-    UnppDraws,
-    UnppModel,
-    build_unpp,
-    check_run_length,
-    run_unpp,
-)
+from pymc_npp.verbs.paper.model import Recipe, UnppDraws, UnppModel, build_unpp, run_unpp
 from pymc_npp.verbs.paper.scales import scale_named
 from pymc_npp.verbs.paper.weighting import Weight, Weighting, check_weighting
 from pymc_npp.writing.staleness import take_fingerprint
 
 _TUNE, _CHAINS = 450, 4
 _PILOT_DRAWS = 5000
+_OF_THE_FIT = [each.name for each in fields(FitOptions)]
+UNPP_OPTIONS = (
+    "scale",
+    "weight",
+    "tau",
+    "pilot",
+    "log_c1",
+    "draws",
+    "tune",
+    "chains",
+    *_OF_THE_FIT,
+)
 
 
 @public_call
@@ -76,10 +89,8 @@ def unpp_model(
     >>> npp.unpp_model(model, "pilot").free_RVs
     [p, a0]
     """
-    history = read_history(model, historical, potentials)
-    return _derive(
-        history, scale, weight, tau, pilot, log_c1, resolve_seed(random_seed), progressbar
-    )
+    history, seed = read_history(model, historical, potentials), resolve_seed(random_seed)
+    return _derive(history, seed, progressbar, scale, weight, tau, pilot, log_c1)
 
 
 @public_call
@@ -108,10 +119,10 @@ def sample_unpp(
     """
     if not isinstance(model, UnppModel):
         raise TypeError("sample_unpp takes the model that unpp_model returns.")
-    draws = _chain_length(draws, model.recipe.weighting.weight, model.recipe.weighting.tau)
-    check_run_length(draws, tune, chains)
-    with progress_bar("Sampling a0", progressbar) as report:
-        return run_unpp(model, draws, tune, chains, resolve_seed(random_seed), report)
+    length = _run_length(
+        draws, tune, chains, model.recipe.weighting.weight, model.recipe.weighting.tau
+    )
+    return run_unpp(model, resolve_seed(random_seed), progressbar, **length)
 
 
 @public_call
@@ -179,41 +190,27 @@ def fit_mixture(
 
 
 def fit_unpp(
-    history: History,
-    a0_min: float,
-    seed: int,
-    progressbar: bool,
-    *,
-    scale: str = "identity",
-    weight: Weight = None,
-    tau: float = 1.0,
-    pilot: Normalizer | None = None,
-    log_c1: float | None = None,
-    draws: int | None = None,
-    tune: int = _TUNE,
-    chains: int = _CHAINS,
-    breakpoint: float | str | None = None,
-    breakpoint_fraction: float = 1.0,
-    extrapolate: bool = True,
-    max_components: int = 6,
+    history: History, a0_min: float, seed: int, progressbar: bool, **options: Any
 ) -> Normalizer:
+    """The options are those of the three steps."""
     if a0_min:
         raise ValueError("method='unpp' is anchored at a0 = 0. For a0_min, use method='reweight'.")
-    draws = _chain_length(draws, weight, tau)
-    check_run_length(draws, tune, chains)
-    options = FitOptions(breakpoint, breakpoint_fraction, extrapolate, max_components)
-    model = _derive(history, scale, weight, tau, pilot, log_c1, seed, progressbar)
-    with progress_bar("Sampling a0", progressbar) as report:
-        sampled = run_unpp(model, draws, tune, chains, seed, report)
-    settings = {"random_seed": seed, "draws": draws, "tune": tune, "chains": chains}
-    return fit_draws(sampled.values, model.recipe, options, settings)
+    run = options.pop("draws", None), options.pop("tune", _TUNE), options.pop("chains", _CHAINS)
+    length = _run_length(*run, options.get("weight"), options.get("tau", 1))
+    fitting = FitOptions(**{name: options.pop(name) for name in _OF_THE_FIT if name in options})
+    model = _derive(history, seed, progressbar, **options)
+    sampled = run_unpp(model, seed, progressbar, **length)
+    return fit_draws(sampled.values, model.recipe, fitting, {"random_seed": seed, **length})
 
 
-def _chain_length(draws: int | None, weight: Weight, tau: float) -> int:
+def _run_length(draws: Any, tune: int, chains: int, weight: Weight, tau: float) -> dict[str, int]:
     """Weights move draws away from 0, where BIC needs many to keep the steepest component."""
-    if draws is not None:
-        return draws
-    return 50_000 if weight is None and tau == 1 else 200_000
+    usual = 50_000 if weight is None and tau == 1 else 200_000
+    return {
+        "draws": whole_number("draws", usual if draws is None else draws, minimum=100),
+        "tune": whole_number("tune", tune, minimum=200),
+        "chains": whole_number("chains", chains, minimum=1),
+    }
 
 
 def _given_far_end(log_c1: float | None) -> FarEnd | None:
@@ -222,13 +219,13 @@ def _given_far_end(log_c1: float | None) -> FarEnd | None:
 
 def _derive(
     history: History,
-    scale: str,
-    weight: Weight,
-    tau: float,
-    pilot: Normalizer | None,
-    log_c1: float | None,
     seed: int,
     progressbar: bool,
+    scale: str = "identity",
+    weight: Weight = None,
+    tau: float = 1.0,
+    pilot: Normalizer | None = None,
+    log_c1: float | None = None,
 ) -> UnppModel:
     scale_named(scale)
     check_weighting(weight, tau)
@@ -243,8 +240,11 @@ def _derive(
             "method='reweight' with a0_min above 0, or a proper prior."
         )
     rng = np.random.default_rng([seed, 1])
-    target = history_target(history, prior, rng)
-    far_end, near_mode = laplace(target, rng)
+    try:
+        far_end, near_mode = laplace(make_target(prior, rng), rng)
+    except NotFiniteError:
+        require_possible_rows(history)
+        raise
     if given is not None:
         far_end = replace(given, slope=None if far_end is None else far_end.slope)
     elif not prior.is_normalized:
@@ -253,9 +253,8 @@ def _derive(
     recipe = Recipe(scale, Weighting(), far_end, take_fingerprint(prior, near_mode, rng))
 
     if tau < 1 and pilot is None:
-        with progress_bar("Pilot run", progressbar) as report:
-            plain = build_unpp(history, prior, recipe)
-            sampled = run_unpp(plain, _PILOT_DRAWS, _TUNE, 2, draw_seed(rng), report)
+        plain = build_unpp(history, prior, recipe)
+        sampled = run_unpp(plain, draw_seed(rng), progressbar, _PILOT_DRAWS, _TUNE, 2)
         pilot = fit_draws(sampled.values, recipe, FitOptions(), {})
     weighting = Weighting(weight, None if far_end is None else far_end.log_c, tau, pilot)
     return build_unpp(history, prior, replace(recipe, weighting=weighting))
