@@ -109,8 +109,10 @@ def stabilized(graphs: Sequence[Graph]) -> list[Graph]:
 
 def _rewritten(graphs: Sequence[Graph], include: list[str]) -> list[Graph]:
     copies = substitute(graphs, {}, copy_all=True)
-    # It turns a cube into a fused operation, which has no gradient.
-    exclude, include = ["local_pow_to_nested_squaring"], [*include, "inline_ofg_expansion"]
+    # The first fuses a cube into an operation with no gradient. The second makes PyTensor 2 warn
+    # of a missing BLAS, which these graphs do not use.
+    exclude = ["local_pow_to_nested_squaring", "local_usmm"]
+    include = [*include, "inline_ofg_expansion"]
     return list(rewrite_graph(copies, include=include, exclude=exclude, clone=False))
 
 
