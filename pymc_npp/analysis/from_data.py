@@ -1,7 +1,5 @@
 """Find the fixed a0 that a rule takes from the current data."""
 
-from functools import cache
-
 import numpy as np
 
 from pymc_npp.analysis.conflict import conflict_tests
@@ -24,9 +22,8 @@ def with_a0_from_data(borrowing: Borrowing, seed: Seed, progressbar: bool) -> Bo
 
 def chosen_a0(study: Study, effective_draws: float = _EFFECTIVE_DRAWS) -> Array:
     rule, ones = study.borrowing.discount, np.ones(study.sources)
-    tests = cache(lambda: p_values(conflict_tests(study)))
     if rule.normalizer is None:
-        return rule.choose(Evidence(tests))
+        return rule.choose(Evidence(lambda: p_values(conflict_tests(study))))
     if study.posterior.region.lower.any():
         raise ValueError(
             "The current data alone do not determine the posterior, so they are equally likely "
@@ -35,7 +32,7 @@ def chosen_a0(study: Study, effective_draws: float = _EFFECTIVE_DRAWS) -> Array:
     a0 = np.outer([rule.normalizer.a0_min, 0.05, 0.3, 1], ones)
     for _ in range(3):
         draws = study.posterior.cover(np.atleast_2d(a0))
-        a0 = rule.choose(Evidence(tests, draws.log_weights, draws.log_likelihood.T))
+        [a0] = rule.choose(Evidence(list, draws.log_weights[None], draws.log_likelihood.T[None]))
         if study.posterior.goal.least_ess < effective_draws:
             study.posterior.change_goal(least_ess=effective_draws)
     return a0

@@ -22,6 +22,7 @@ NO_MAXIMUM = "a likelihood has no maximum, as under separation"
 TOO_FEW_ROWS = "with so many parameters for the patients, the test would not hold its level"
 
 _MOST_PARAMETERS, _FEW_PARAMETERS = 45, 3
+_STEP, _CURVATURES = 1e-4, (0.05, 1e4)  # in posterior sds
 # So little of the prior leaves a mode where it is, and keeps one at the edge from running off.
 _TRACE_OF_PRIOR, _NO_INFORMATION = 1e-6, 1e-3
 # Overfitting may raise the statistic by so many of its sds, with Bartlett's correction or without.
@@ -49,6 +50,7 @@ class _Mode(NamedTuple):
     rows: int
     is_quadratic: bool
     top: Array
+    curvature: Array  # there
     derivatives: Callable[[Array], tuple[Array, Array]]  # the slope and curvature at any point
 
     def excess(self, patients: float) -> float:
@@ -122,12 +124,18 @@ class LikelihoodRatio:
             return (-value, -gradients[0] * spread) if usable else (1e300, 0 * z)
 
         def derivatives(at: Array) -> tuple[Array, Array]:
-            def gradients(points: Array) -> list[Array]:
-                return [np.asarray(self.density.evaluate(points, powers, data)[1]) * spread]
+            steps = np.diag(_STEP * spread)
+            gradients = self.density.evaluate(
+                np.vstack([at, at + steps, at - steps]), powers, data
+            )[1]
+            ahead, behind = np.split(gradients[1:] * spread, 2)
+            return gradients[0] * spread, (ahead - behind).T / (2 * _STEP)
 
-            return gradients(at[None])[0][0], slopes(gradients, at, spread)[0]
-
-        found = optimize.minimize(objective, 0 * point, jac=True, method="BFGS", tol=1e-5)
+        # The curvature at the start saves half the steps.
+        sizes, axes = np.linalg.eigh(np.nan_to_num(derivatives(point)[1], posinf=0, neginf=0))
+        inverse = axes / np.abs(sizes).clip(*_CURVATURES) @ axes.T
+        options = {"hess_inv0": (inverse + inverse.T) / 2, "gtol": 1e-5}
+        found = optimize.minimize(objective, 0 * point, jac=True, method="BFGS", options=options)
         top = point + spread * found.x
         [terms] = self.density.evaluate(top[None], None, data)[0]
         # A likelihood that rises without end is stopped only by the prior, or by rounding.
@@ -138,12 +146,10 @@ class LikelihoodRatio:
         if rank < scores.any(axis=0).sum():
             # One row can identify several parameters, as a multinomial does.
             rank = max(rank, _rank(curvature, 1e-3))
-        is_quadratic = np.allclose(
-            curvature, derivatives(top + 3 * spread)[1], 1e-4, 1e-4 * abs(curvature).max()
-        )
-        return _Mode(
-            float(terms[1 + sets].sum()), rank, len(scores), is_quadratic, top, derivatives
-        )
+        further = derivatives(top + 3 * spread)[1]
+        is_quadratic = np.allclose(curvature, further, 1e-4, 1e-4 * abs(curvature).max())
+        height = float(terms[1 + sets].sum())
+        return _Mode(height, rank, len(scores), is_quadratic, top, curvature, derivatives)
 
 
 def _score_at_an_edge(apart: Sequence[_Mode], pooled: Array) -> float:
@@ -154,7 +160,7 @@ def _score_at_an_edge(apart: Sequence[_Mode], pooled: Array) -> float:
         sizes, axes = np.linalg.eigh(np.nan_to_num(-curvature))
         known = sizes > 1e-4 * sizes.max()
         whitener = axes[:, known] / np.sqrt(sizes[known])
-        own = np.nan_to_num(-mode.derivatives(mode.top)[1])
+        own = np.nan_to_num(-mode.curvature)
         is_edge |= bool((np.linalg.eigvalsh(whitener.T @ own @ whitener) < _NO_INFORMATION).any())
         statistic += np.sum((slope @ whitener) ** 2)
     return statistic if is_edge and np.isfinite(statistic) else np.inf

@@ -8,11 +8,13 @@ import numpy as np
 from scipy import optimize
 
 from pymc_npp.common import Array
+from pymc_npp.convergence import log_sum_exp, normalized
 from pymc_npp.discounts.mixture import spanning
 from pymc_npp.nodes import Nodes
 from pymc_npp.reading.discount import Discount, Evidence
 
-_STEP = 1e-6
+_STEP, _GRIDS = 1e-6, 7  # the last grid places a0 to within a thousandth of itself
+_SEARCH = {"jac": True, "method": "L-BFGS-B", "options": {"ftol": 1e-10, "gtol": 1e-5}}
 _OFFSET = 1e-3  # the search is over log(a0 + this), whose slope vanishes nowhere
 
 
@@ -78,27 +80,36 @@ class EmpiricalBayes(FromData):
         return "by empirical Bayes"
 
     def choose(self, evidence: Evidence) -> Array:
+        """Search where all sources have one a0, on ever finer grids. Several go on from there."""
         assert self.normalizer is not None
         log_c, ends = self.normalizer.curve.log_c, np.array([self.normalizer.a0_min, 1])
+        bounds, ones = np.log(ends + _OFFSET), np.ones(self.sources)
 
-        def loss(x: Array, origin: float = 0.0) -> tuple[float, Array]:
-            a0 = (np.exp(x) - _OFFSET).clip(*ends)
-            exponents = evidence.log_weights + a0 @ evidence.log_likelihood
-            weights = np.exp(exponents - exponents.max())
+        def to_a0(x: Array) -> Array:
+            at_ends = [x < bounds[0] + 1e-9, x > bounds[1] - 1e-9]
+            return np.select(at_ends, list(ends), np.exp(x) - _OFFSET)
+
+        def loss(x: Array, row: int, origin: float = 0.0) -> tuple[float, Array]:
+            a0, log_likelihood = to_a0(x), evidence.log_likelihood[row]
+            exponents = evidence.log_weights[row] + a0 @ log_likelihood
             steps = np.where(a0 < 0.5, _STEP, -_STEP)
             here, *beside = log_c(np.vstack([a0, a0 + np.diag(steps)]))
-            slope = (beside - here) / steps - evidence.log_likelihood @ weights / weights.sum()
-            return here - exponents.max() - np.log(weights.sum()) - origin, np.exp(x) * slope
+            slope = (beside - here) / steps - log_likelihood @ normalized(exponents)
+            return here - log_sum_exp(exponents) - origin, np.exp(x) * slope
 
-        bounds = np.log(ends + _OFFSET)
-        starts = np.outer(np.log([0.002, 0.04, 0.25, 0.9]).clip(*bounds), np.ones(self.sources))
-        origin, best = min((loss(x)[0], k) for k, x in enumerate(starts))
-        # L-BFGS-B's ftol is relative to the loss, whose constant means nothing.
-        options = {"jac": True, "method": "L-BFGS-B", "options": {"ftol": 1e-10, "gtol": 1e-5}}
-        x = optimize.minimize(
-            loss, starts[best], origin, bounds=[bounds] * self.sources, **options
-        ).x
-        return np.select([x <= bounds[0], x >= bounds[1]], list(ends), np.exp(x) - _OFFSET)
+        totals = evidence.log_likelihood.sum(axis=1, keepdims=True)
+        best = np.full((len(totals), 1), bounds.mean())
+        for reach in np.ptp(bounds) / 2 / 3.0 ** np.arange(_GRIDS):
+            grid = (best + np.linspace(-reach, reach, 7)).clip(*bounds)
+            a0 = to_a0(grid)[..., None]
+            heights = log_sum_exp(evidence.log_weights[:, None] + a0 * totals, 2) - log_c(a0 * ones)
+            best = np.take_along_axis(grid, heights.argmax(axis=1, keepdims=True), 1)
+        found = best * ones
+        for row, start in enumerate(found if self.sources > 1 else ()):
+            # L-BFGS-B's ftol is relative to the loss, whose constant means nothing.
+            given, box = (row, loss(start, row)[0]), [bounds] * self.sources
+            found[row] = optimize.minimize(loss, start, given, bounds=box, **_SEARCH).x
+        return to_a0(found)
 
 
 @dataclass(eq=False, kw_only=True)

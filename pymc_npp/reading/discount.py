@@ -21,11 +21,11 @@ Integrator = Callable[[np.random.Generator, int, Callable[[Array], Array] | None
 
 
 class Evidence(NamedTuple):
-    """What a rule may see of the current data. Only one that `needs_c` gets the draws."""
+    """What a rule may see. One that `needs_c` gets draws for several data sets, and no tests."""
 
-    p_values: Callable[[], Sequence[float]]  # of each source's conflict check
-    log_weights: Array = np.empty(0)  # of draws from the posterior without borrowing
-    log_likelihood: Array = np.empty(0)  # (source, draw)
+    p_values: Callable[[], Sequence[float]] = list  # of each source's conflict check
+    log_weights: Array = np.empty(0)  # (set, draw), for the posterior without borrowing
+    log_likelihood: Array = np.empty(0)  # (set, source, draw)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -74,6 +74,7 @@ class Discount:
         return np.reshape(self._known, self.shape), None
 
     def choose(self, evidence: Evidence) -> Array:
+        """An a0 for each source; from draws, a row of those for each set."""
         return self._known
 
     def integrator(self) -> Integrator:

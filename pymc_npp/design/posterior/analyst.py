@@ -203,10 +203,9 @@ class Analyst:
         for (other, hand), its_plan in zip(self.others, plan.others, strict=True):
             other.try_rule(stage, its_plan, hand(data), rng)
         batch = Batch(self.stages[stage].given([data]), [rng.bytes(16)], raises=True)
-        for factor in plan.factors:
-            Inference(batch, plan).by_conflict(factor)
+        factors = [Inference(batch, plan).by_conflict(each)[0][0] for each in plan.factors]
         points = draw_points(batch, plan.start.repeated(np.arange(1)), plan.size, 1, plan.df)
-        posterior = Posterior(batch, points, plan.factors[0])
+        posterior = Posterior(batch, points, factors[0])
         for function in filter(None, self.rule.functions(stage)):
             as_bool(function(*draws_of(posterior, 0, self.draws, [slice(0, plan.size)])))
 

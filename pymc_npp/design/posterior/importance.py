@@ -166,18 +166,7 @@ class Posterior:
         if factor.rule is None:
             return factor.marginalize(points.log_likelihood, partial(batch.bits, points.trials))
 
-        def p_values(row: int) -> list[float]:
-            values = points.values[row]
-            return batch.problem.conflict(points.trials[row], np.median(values, 1), values.std(1))
-
-        a0 = np.zeros(points.log_likelihood.shape[:2])
-        for row, trial in enumerate(points.trials.tolist()):
-            with batch.isolating(trial):
-                a0[row] = factor.rule.choose(
-                    Evidence(
-                        partial(p_values, row), points.log_base[row], points.log_likelihood[row]
-                    )
-                )
+        a0 = factor.rule.choose(Evidence(list, points.log_base, points.log_likelihood))
         return at_fixed(a0, points.log_likelihood)
 
     @cached_property
