@@ -92,7 +92,8 @@ def draw_seed(rng: np.random.Generator) -> int:
 
 def as_count(value: Any) -> Any:
     """R passes whole numbers as floats."""
-    return int(value) if isinstance(value, float | np.floating) and value.is_integer() else value
+    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return int(value) if is_whole else value
 
 
 def whole_number(name: str, value: Any, minimum: int) -> int:

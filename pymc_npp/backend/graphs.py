@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.basic import conditional_logp
 from pymc.pytensorf import find_rng_nodes
-from pytensor.compile import SharedVariable
+from pytensor.compile import SharedVariable, optdb
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -19,6 +19,9 @@ from pymc_npp.backend.tails import cancelled_complements, exact_differences
 from pymc_npp.common import Array, Graph
 
 _CHECKS_TO_INFINITY = "local_check_parameter_to_ninf_switch"
+# The first fuses a cube into an operation with no gradient. The second makes PyTensor 2 warn of a
+# missing BLAS, which these graphs do not use.
+_UNWANTED = ("local_pow_to_nested_squaring", "local_usmm")
 
 
 def substitute(
@@ -109,9 +112,8 @@ def stabilized(graphs: Sequence[Graph]) -> list[Graph]:
 
 def _rewritten(graphs: Sequence[Graph], include: list[str]) -> list[Graph]:
     copies = substitute(graphs, {}, copy_all=True)
-    # The first fuses a cube into an operation with no gradient. The second makes PyTensor 2 warn
-    # of a missing BLAS, which these graphs do not use.
-    exclude = ["local_pow_to_nested_squaring", "local_usmm"]
+    # To name a rewrite before PyTensor has registered it would break that registration.
+    exclude = [name for name in _UNWANTED if name in optdb["specialize"]]
     include = [*include, "inline_ofg_expansion"]
     return list(rewrite_graph(copies, include=include, exclude=exclude, clone=False))
 

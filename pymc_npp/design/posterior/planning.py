@@ -35,7 +35,7 @@ def make_plan(
     own, pilots = factors[0].parts[0], np.arange(problem.count)
     starts = problem.starts(0, own.typical, rng)[[0, 1, -1]]
     for a0 in (p.nodes[0] for each in factors for p in each.parts if len(p.nodes) == 1):
-        if not a0.all() and all(problem.is_improper(k, starts[0], a0) for k in pilots[:2]):
+        if not a0.all() and all(problem.is_improper(k, starts[0], a0) for k in pilots[:2].tolist()):
             raise ValueError(
                 "Without borrowing the posterior is improper: the current data leave a flat prior "
                 "without bounds. Keep every a0 above 0, or use a proper prior."
