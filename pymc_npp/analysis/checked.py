@@ -11,10 +11,10 @@ from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.quantity import Quantity, posterior_variables
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study, studying
-from pymc_npp.backend.graphs import Graph
 from pymc_npp.common import (
     DEFAULT_MAX_DRAWS,
     Array,
+    Graph,
     Model,
     Roles,
     Seed,

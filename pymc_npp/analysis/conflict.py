@@ -13,8 +13,7 @@ import pandas as pd
 
 from pymc_npp.analysis.likelihood_ratio import UNIDENTIFIED, LikelihoodRatio, Test
 from pymc_npp.analysis.study import Study
-from pymc_npp.backend.graphs import Graph
-from pymc_npp.common import Array
+from pymc_npp.common import Array, Graph
 from pymc_npp.reading.density import Density
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.variables import needed_parameters

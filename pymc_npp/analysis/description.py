@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_npp.backend.graphs import Graph, reached
+from pymc_npp.backend.graphs import reached
+from pymc_npp.common import Graph
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.reading.observed import shape_of
 from pymc_npp.reading.patients import likelihood_name

@@ -20,8 +20,8 @@ from pymc_npp.analysis.from_data import chosen_a0
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import Weighting
-from pymc_npp.backend.graphs import Graph, reached, value_of
-from pymc_npp.common import Array, Seed, draw_seed, resolve_seed
+from pymc_npp.backend.graphs import reached, value_of
+from pymc_npp.common import Array, Graph, Seed, draw_seed, resolve_seed
 from pymc_npp.estimator import estimate_curve
 from pymc_npp.findings import Finding
 from pymc_npp.progress import OnProgress, silent

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_npp.analysis.claims import require_drawwise
-from pymc_npp.backend.graphs import Graph, reached
-from pymc_npp.common import Array, Model, listed
+from pymc_npp.backend.graphs import reached
+from pymc_npp.common import Array, Graph, Model, listed
 from pymc_npp.reading.history import full_name
 from pymc_npp.reading.observed import is_joint_gap, shape_of
 

@@ -9,8 +9,17 @@ import pymc as pm
 from pymc_npp.analysis.quantity import DatasetLayout
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.analysis.weighted import Weighting
-from pymc_npp.backend.graphs import Forward, Graph, reached, substitute
-from pymc_npp.common import DEFAULT_MAX_DRAWS, Array, Model, Roles, Seed, listed, whole_number
+from pymc_npp.backend.graphs import Forward, reached, substitute
+from pymc_npp.common import (
+    DEFAULT_MAX_DRAWS,
+    Array,
+    Graph,
+    Model,
+    Roles,
+    Seed,
+    listed,
+    whole_number,
+)
 from pymc_npp.convergence import as_inference_data, normalized, weight_ess
 from pymc_npp.nodes import Nodes
 from pymc_npp.process import public_call

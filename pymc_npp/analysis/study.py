@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.weighted import Weighting
-from pymc_npp.backend.graphs import Graph
-from pymc_npp.common import Array, Seed, resolve_seed, warn_accuracy, whole_number
+from pymc_npp.common import Array, Graph, Seed, resolve_seed, warn_accuracy, whole_number
 from pymc_npp.findings import Finding
 from pymc_npp.nodes import Nodes
 from pymc_npp.normalizer.curves import ExponentialMixture

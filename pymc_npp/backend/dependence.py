@@ -16,8 +16,9 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_npp.backend.graphs import Graph, substitute
+from pymc_npp.backend.graphs import substitute
 from pymc_npp.backend.subset import is_lookup
+from pymc_npp.common import Graph
 
 # Operations that only move entries, with the positions of the inputs that they take them from.
 _MOVES = {

@@ -11,11 +11,10 @@ import pytensor
 from numba import NumbaWarning
 
 from pymc_npp.backend.delegate import NUMERICAL_ERRORS
-from pymc_npp.backend.graphs import Graph
 from pymc_npp.backend.groups import Groups
 from pymc_npp.backend.numpy_graph import Program
 from pymc_npp.backend.shortcuts import with_shortcuts
-from pymc_npp.common import Array
+from pymc_npp.common import Array, Graph
 from pymc_npp.threads import is_alone, parallel_map
 
 _CHUNK_ELEMENTS = 400_000  # few calls, each long enough for threads to overlap

@@ -19,10 +19,10 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_npp.backend.batching import axes_of, dot, rule_name
 from pymc_npp.backend.elementwise import elementwise_function, scalar_name
-from pymc_npp.backend.graphs import Graph, substitute
+from pymc_npp.backend.graphs import substitute
 from pymc_npp.backend.numpy_graph import Call, Program
 from pymc_npp.backend.single import QUICK, by_logs, in_single
-from pymc_npp.common import Array
+from pymc_npp.common import Array, Graph
 
 # A block fits the cache, unless that would make NumPy's inner loop too short.
 _BLOCK_BYTES, _FEWEST_POINTS, _MOST_BYTES = 800_000, 128, 4_000_000

@@ -7,9 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 
-from pymc_npp.backend.graphs import Graph, value_of
+from pymc_npp.backend.graphs import value_of
 from pymc_npp.backend.internals import logprob_rules
-from pymc_npp.common import Array
+from pymc_npp.common import Array, Graph
 
 
 class MarginalRV(SymbolicRandomVariable):

@@ -16,9 +16,9 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import All, Dot
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_npp.backend.graphs import Graph, substitute, value_of
+from pymc_npp.backend.graphs import substitute, value_of
 from pymc_npp.backend.internals import logprob_rules
-from pymc_npp.common import Array
+from pymc_npp.common import Array, Graph
 
 
 def take_rows(graph: Graph, index: Array, known: dict[Graph, Graph] | None = None) -> Graph:

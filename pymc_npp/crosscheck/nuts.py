@@ -21,8 +21,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pymc_npp.backend.graphs import Graph
-from pymc_npp.common import Array, draw_seed
+from pymc_npp.common import Array, Graph, draw_seed
 from pymc_npp.convergence import chain_ess, largest_rhat
 from pymc_npp.progress import OnProgress
 

@@ -11,8 +11,8 @@ import numpy as np
 from pymc_npp.analysis.description import describe_model
 from pymc_npp.analysis.quantity import Quantity, elements
 from pymc_npp.analysis.sample_size import informing_patients
-from pymc_npp.backend.graphs import Graph, reached
-from pymc_npp.common import Array, Model, listed, number_between, resolve_seed
+from pymc_npp.backend.graphs import reached
+from pymc_npp.common import Array, Graph, Model, listed, number_between, resolve_seed
 from pymc_npp.design.data.compared import Handover, compared_flow, compared_looks
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.data.planned import PlannedTrials

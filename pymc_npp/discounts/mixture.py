@@ -14,8 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from pymc_npp.backend.graphs import Graph
-from pymc_npp.common import Array, Model, listed, number_between
+from pymc_npp.common import Array, Graph, Model, listed, number_between
 from pymc_npp.discounts.prior import Prior, is_prior
 from pymc_npp.nodes import Nodes
 from pymc_npp.reading.discount import Discount, Integrator, Labels

@@ -11,9 +11,9 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size, convert_dims, convert_shape
 from scipy import special
 
-from pymc_npp.backend.graphs import Graph, interpret, value_of
+from pymc_npp.backend.graphs import interpret, value_of
 from pymc_npp.backend.internals import default_transform
-from pymc_npp.common import Array, Model, listed
+from pymc_npp.common import Array, Graph, Model, listed
 from pymc_npp.discounts.integration import integrate, order_statistics
 from pymc_npp.discounts.support import read_a0_prior
 from pymc_npp.discounts.variable import BoxTransform, discount_rv, log_prior_of_a0

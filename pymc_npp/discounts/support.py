@@ -13,7 +13,6 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_npp.backend.graphs import (
     Forward,
-    Graph,
     copy_shared,
     interpret,
     is_rng,
@@ -21,7 +20,7 @@ from pymc_npp.backend.graphs import (
     substitute,
     value_of,
 )
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Graph, listed
 
 _DRAWS = 33
 

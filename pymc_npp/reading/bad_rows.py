@@ -9,8 +9,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Dot, Sum
 
 from pymc_npp.backend.evaluator import Evaluator
-from pymc_npp.backend.graphs import Graph, gradient_of, stabilized, summed
-from pymc_npp.common import Array, Model, listed
+from pymc_npp.backend.graphs import gradient_of, stabilized, summed
+from pymc_npp.common import Array, Graph, Model, listed
 from pymc_npp.reading.density import jittered
 from pymc_npp.reading.history import History
 from pymc_npp.reading.observed import data_name, observation

@@ -7,8 +7,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from pymc_npp.backend.graphs import Graph, value_of
-from pymc_npp.common import Model
+from pymc_npp.backend.graphs import value_of
+from pymc_npp.common import Graph, Model
 
 
 class SdsAndCorrelations(Transform):

@@ -8,13 +8,13 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 
 from pymc_npp.backend.evaluator import Evaluator
-from pymc_npp.backend.graphs import Graph, gradient_of, stabilized
+from pymc_npp.backend.graphs import gradient_of, stabilized
 from pymc_npp.backend.groups import Groups
 from pymc_npp.backend.guards import without_idle_guards
 from pymc_npp.backend.indexing import Shape
 from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.backend.shortcuts import with_shortcuts
-from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
+from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, Graph
 from pymc_npp.reading.rounding import MANY_ROWS, Rounded
 from pymc_npp.reading.space import Space
 from pymc_npp.reading.structure import find_structure

@@ -9,8 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from pymc_npp.backend.graphs import Graph
-from pymc_npp.common import Array, Model
+from pymc_npp.common import Array, Graph, Model
 from pymc_npp.nodes import Nodes
 from pymc_npp.normalizer.fitted import Normalizer
 

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_npp.backend.graphs import Graph
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Graph, listed
 from pymc_npp.reading.density import Density
 from pymc_npp.reading.history import History, PowerPrior
 from pymc_npp.reading.target import Target

@@ -8,8 +8,8 @@ import numpy as np
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.rewriting.utils import rewrite_graph
 
-from pymc_npp.backend.graphs import Graph, frozen, frozen_numbers, reached, substitute, summed
-from pymc_npp.common import Array, Model, Roles, listed
+from pymc_npp.backend.graphs import frozen, frozen_numbers, reached, substitute, summed
+from pymc_npp.common import Array, Graph, Model, Roles, listed
 from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.markers import terms_in
 from pymc_npp.reading.observed import Observation, observation

@@ -10,8 +10,8 @@ from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
-from pymc_npp.backend.graphs import Graph, reached
-from pymc_npp.common import Model
+from pymc_npp.backend.graphs import reached
+from pymc_npp.common import Graph, Model
 from pymc_npp.reading.discount import Discount
 
 

@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 
-from pymc_npp.backend.graphs import Graph, log_density, substitute, value_of
+from pymc_npp.backend.graphs import log_density, substitute, value_of
 from pymc_npp.backend.marginal import marginal_of
 from pymc_npp.backend.subset import take_rows
-from pymc_npp.common import Array, Model, listed
+from pymc_npp.common import Array, Graph, Model, listed
 from pymc_npp.reading.priors import family
 from pymc_npp.reading.space import at_start
 from pymc_npp.reading.variables import given_data

@@ -7,10 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_npp.backend.graphs import Graph, is_rng, reached, shared_inputs, value_of
+from pymc_npp.backend.graphs import is_rng, reached, shared_inputs, value_of
 from pymc_npp.backend.marginal import MarginalRV
 from pymc_npp.backend.subset import RowsRV, is_lookup
-from pymc_npp.common import Array, Model
+from pymc_npp.common import Array, Graph, Model
 from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.observed import Observation, shape_of
 from pymc_npp.reading.priors import display_name, family

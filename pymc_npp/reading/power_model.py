@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_npp.backend.graphs import Graph, summed, value_of
-from pymc_npp.common import Array, Model, Roles, listed
+from pymc_npp.backend.graphs import summed, value_of
+from pymc_npp.common import Array, Graph, Model, Roles, listed
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.reading.discount import Discount, Labels
 from pymc_npp.reading.history import PowerPrior, full_name, gather_power_prior, parse_roles, role_of

@@ -2,9 +2,9 @@
 
 from enum import Enum
 
-from pymc_npp.backend.graphs import Graph, is_rng
+from pymc_npp.backend.graphs import is_rng
 from pymc_npp.backend.internals import default_transform
-from pymc_npp.common import Model
+from pymc_npp.common import Graph, Model
 
 
 class Mass(Enum):

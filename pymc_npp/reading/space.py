@@ -8,16 +8,8 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 
 from pymc_npp.backend.evaluator import Evaluator
-from pymc_npp.backend.graphs import (
-    Forward,
-    Graph,
-    frozen,
-    interpret,
-    log_density,
-    stabilized,
-    substitute,
-)
-from pymc_npp.common import Array, Model, listed
+from pymc_npp.backend.graphs import Forward, frozen, interpret, log_density, stabilized, substitute
+from pymc_npp.common import Array, Graph, Model, listed
 from pymc_npp.reading.coordinates import transform_of
 from pymc_npp.reading.priors import Mass, mass_of
 from pymc_npp.reading.variables import given_data, needed_parameters, observed_data

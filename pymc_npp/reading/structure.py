@@ -4,8 +4,8 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_npp.backend.elementwise import scalar_kind
-from pymc_npp.backend.graphs import Graph, reached
-from pymc_npp.common import Array
+from pymc_npp.backend.graphs import reached
+from pymc_npp.common import Array, Graph
 from pymc_npp.reading.coordinates import transform_of
 from pymc_npp.reading.space import Space
 from pymc_npp.reading.target import Group, Structure

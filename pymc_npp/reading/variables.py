@@ -6,8 +6,8 @@ from typing import Any
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from pymc_npp.backend.graphs import Graph, substitute
-from pymc_npp.common import Model
+from pymc_npp.backend.graphs import substitute
+from pymc_npp.common import Graph, Model
 
 
 def require_model(model: Any) -> None:

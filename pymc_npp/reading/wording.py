@@ -7,7 +7,8 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_npp.backend.graphs import Graph, frozen, is_rng, reached, shared_inputs, value_of
+from pymc_npp.backend.graphs import frozen, is_rng, reached, shared_inputs, value_of
+from pymc_npp.common import Graph
 from pymc_npp.reading.priors import display_name, family, family_of
 
 _MOST_VALUES_SHOWN = 8

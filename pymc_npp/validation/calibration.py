@@ -11,8 +11,8 @@ import pandas as pd
 import pymc as pm
 from scipy import stats
 
-from pymc_npp.backend.graphs import Graph, log_density
-from pymc_npp.common import Array, Model, draw_seed
+from pymc_npp.backend.graphs import log_density
+from pymc_npp.common import Array, Graph, Model, draw_seed
 from pymc_npp.crosscheck.history import power_prior_job
 from pymc_npp.crosscheck.nuts import Job, Run, Setting
 from pymc_npp.crosscheck.trials import forward_function, refit_job

@@ -10,8 +10,8 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_npp.backend.graphs import Graph, interpret, reached, substitute, value_of
-from pymc_npp.common import Array, Model, Roles, listed
+from pymc_npp.backend.graphs import interpret, reached, substitute, value_of
+from pymc_npp.common import Array, Graph, Model, Roles, listed
 from pymc_npp.reading.history import parse_roles
 from pymc_npp.reading.markers import discount_of
 from pymc_npp.reading.observed import Observation, fill_gaps, observe, shape_of

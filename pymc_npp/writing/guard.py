@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pymc_npp.backend.graphs import Graph, value_of
-from pymc_npp.common import Array
+from pymc_npp.backend.graphs import value_of
+from pymc_npp.common import Array, Graph
 from pymc_npp.writing.staleness import Probe, agree
 
 

@@ -1,7 +1,6 @@
 """Check the historical terms of a hand-written model against its normalizer, as they are added."""
 
-from pymc_npp.backend.graphs import Graph
-from pymc_npp.common import Model, Roles
+from pymc_npp.common import Graph, Model, Roles
 from pymc_npp.reading.history import PowerPrior
 from pymc_npp.reading.markers import discount_of, find_terms, terms_in
 from pymc_npp.reading.power_model import Borrowing, known_roles, read_borrowing, written_power_prior

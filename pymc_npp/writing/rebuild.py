@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 
 from pymc_npp.backend.graphs import (
-    Graph,
     as_constant,
     copy_shared,
     frozen,
@@ -19,7 +18,7 @@ from pymc_npp.backend.graphs import (
 )
 from pymc_npp.backend.internals import set_dimension
 from pymc_npp.backend.subset import rows_of
-from pymc_npp.common import Array, Model
+from pymc_npp.common import Array, Graph, Model
 from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.discount import Discount
 from pymc_npp.reading.history import History, PowerPrior, users_of_gaps

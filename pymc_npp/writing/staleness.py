@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import toposort
 
 from pymc_npp.backend.graphs import (
-    Graph,
     frozen,
     interpret,
     is_rng,
@@ -20,7 +19,7 @@ from pymc_npp.backend.graphs import (
     summed,
 )
 from pymc_npp.backend.numpy_graph import Program
-from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, listed
+from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, Graph, listed
 from pymc_npp.normalizer.fingerprint import Fingerprint, Parameter
 from pymc_npp.reading.density import jittered
 from pymc_npp.reading.history import PowerPrior

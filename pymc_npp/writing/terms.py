@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant
 
-from pymc_npp.backend.graphs import Graph, reached, substitute, value_of
-from pymc_npp.common import Array, Model
+from pymc_npp.backend.graphs import reached, substitute, value_of
+from pymc_npp.common import Array, Graph, Model
 from pymc_npp.reading.markers import PowerTerm, TermInfo
 from pymc_npp.reading.observed import Observation
 from pymc_npp.reading.patients import count_patients, is_grouped, likelihood_name

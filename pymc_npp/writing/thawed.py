@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import pytensor
 
-from pymc_npp.backend.graphs import Graph, frozen_numbers, shared_inputs
-from pymc_npp.common import Array, Model, listed
+from pymc_npp.backend.graphs import frozen_numbers, shared_inputs
+from pymc_npp.common import Array, Graph, Model, listed
 from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.history import History, full_name
 from pymc_npp.reading.markers import find_terms

@@ -72,7 +72,7 @@ def test_a_sas_transport_file(clean, tmp_path):
         path = tmp_path / "data.xpt"
         frame = frame.assign(arm=frame["arm"].map(ARMS), cnsr=1 - frame["event"])
         pytest.importorskip("pyreadstat").write_xport(frame, path, file_format_version=5)
-        return pd.read_sas(path)
+        return pd.read_sas(path, encoding=None)
 
     formula = "Surv(time, cnsr == 0) ~ arm + age + sex"
     model = survival(through_sas(CURRENT), through_sas(OLD), formula, control="placebo")

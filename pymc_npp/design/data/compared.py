@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_npp.backend.dependence import moved_from
-from pymc_npp.backend.graphs import Graph, interpret, reached, shared_inputs, value_of
-from pymc_npp.common import Array, listed, warn_accuracy
+from pymc_npp.backend.graphs import interpret, reached, shared_inputs, value_of
+from pymc_npp.common import Array, Graph, listed, warn_accuracy
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.data.simulation import Supplied
 from pymc_npp.design.plan.intake import axes_of

@@ -12,9 +12,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_npp.backend.dependence import entries_read, moved_from
-from pymc_npp.backend.graphs import Graph, log_density, reached, substitute, summed, value_of
+from pymc_npp.backend.graphs import log_density, reached, substitute, summed, value_of
 from pymc_npp.backend.subset import take_rows
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Graph, listed
 from pymc_npp.design.plan.looks import Seen, current_parts
 from pymc_npp.reading.observed import Observation, shape_of
 from pymc_npp.reading.power_model import Borrowing

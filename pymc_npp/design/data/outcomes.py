@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_npp.backend.graphs import Graph, frozen, log_density, stabilized, substitute
+from pymc_npp.backend.graphs import frozen, log_density, stabilized, substitute
 from pymc_npp.backend.numpy_graph import Program
-from pymc_npp.common import Array
+from pymc_npp.common import Array, Graph
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.plan.scenarios import Scenario
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_npp.backend.graphs import Forward, Graph
-from pymc_npp.common import Array, listed
+from pymc_npp.backend.graphs import Forward
+from pymc_npp.common import Array, Graph, listed
 from pymc_npp.design.data.flow import DataFlow, Slot
 from pymc_npp.design.data.planned import TALLIES, PlannedTrials
 from pymc_npp.design.plan.intake import axes_of, take_in

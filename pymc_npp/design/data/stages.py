@@ -12,11 +12,11 @@ from pymc_npp.analysis.conflict import likelihood_ratio
 from pymc_npp.analysis.likelihood_ratio import p_values
 from pymc_npp.analysis.quantity import DatasetLayout, posterior_variables
 from pymc_npp.backend.evaluator import Evaluator
-from pymc_npp.backend.graphs import Graph, frozen, reached, summed
+from pymc_npp.backend.graphs import frozen, reached, summed
 from pymc_npp.backend.groups import Groups
 from pymc_npp.backend.sampler import LogDensity
 from pymc_npp.backend.single import LARGEST_ROUNDING, WIDE
-from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array
+from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, Graph
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.plan.looks import Seen, patients_in
 from pymc_npp.reading.density import Density

@@ -10,16 +10,8 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pymc_npp.analysis.claims import read_claim
-from pymc_npp.backend.graphs import (
-    Forward,
-    Graph,
-    interpret,
-    is_rng,
-    reached,
-    shared_inputs,
-    substitute,
-)
-from pymc_npp.common import Array, Model, listed, require_distinct
+from pymc_npp.backend.graphs import Forward, interpret, is_rng, reached, shared_inputs, substitute
+from pymc_npp.common import Array, Graph, Model, listed, require_distinct
 from pymc_npp.design.plan.intake import axes_of, take_in
 from pymc_npp.reading.history import full_name
 from pymc_npp.reading.observed import shape_of

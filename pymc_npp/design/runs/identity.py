@@ -15,8 +15,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_npp.backend.graphs import Graph, interpret, substitute, summed, value_of
-from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, package_versions
+from pymc_npp.backend.graphs import interpret, substitute, summed, value_of
+from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, Graph, package_versions
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.data.planned import PlannedTrials
 from pymc_npp.design.data.simulation import PILOTS

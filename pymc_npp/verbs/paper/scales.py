@@ -7,8 +7,7 @@ import numpy as np
 import pymc as pm
 from scipy import special
 
-from pymc_npp.backend.graphs import Graph
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Graph, listed
 
 
 class Scale(NamedTuple):

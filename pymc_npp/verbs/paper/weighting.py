@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_npp.backend.graphs import Graph, interpret, stabilized
-from pymc_npp.common import Array, number_between
+from pymc_npp.backend.graphs import interpret, stabilized
+from pymc_npp.common import Array, Graph, number_between
 from pymc_npp.normalizer.fitted import Normalizer
 
 Weight = str | Callable[[Graph], Graph] | None
