@@ -29,13 +29,14 @@ _PILOT_DRAWS_PER_DIMENSION, _SMALLEST_PILOT, _LARGEST_PILOT = 24, 256, 4096
 _NEEDS_CHAINS = 0.1
 # Below these, by dimension, their draws join the pool as well. In tens of dimensions a proposal
 # can miss a tail and show no heavy weight. Beyond that, low efficiency is ordinary.
+# A larger pilot is no substitute: it passes this test, and still misses the tail.
 _NEEDS_BRIDGE = (10, 14, 30, 60), (0.02, 0.25, 0.25, 0.05)
 # An old proposal is drawn from again if it cuts the variance by this share of the ideal cut.
 # One new proposal cannot serve separate modes, so there the old ones are preferred.
 _USEFUL, _USEFUL_BESIDE_GAPS, _USEFUL_AMONG_MODES = 0.5, 0.7, 0.1
 # In more dimensions, a fit to the heaviest draws fits their luck, which biases C downward.
 _GAPS_UP_TO = 10
-_MOST_WARM_UPS, _LARGER_PILOTS = 6, 4
+_MOST_WARM_UPS = 6
 
 
 def _even_mixture(a0: Array, draws: WeightedDraws) -> tuple[Callable[[Array], Array], Array]:
@@ -105,10 +106,7 @@ class RungBuilder:
         if (exact := self._exact_draws(a0, self._pilot_size)) is not None:
             guess = self._fit(a0, exact)[0]
         rung = self._adapt(a0, guess)
-        if rung.efficiency < (enough := max(_NEEDS_CHAINS, self._needs_bridge)):
-            # Chains cost far more than larger pilots do.
-            rung = self._adapt(a0, rung.proposal, times=_LARGER_PILOTS)
-        if rung.efficiency < enough:
+        if rung.efficiency < max(_NEEDS_CHAINS, self._needs_bridge):
             rung = self._learn_from_chains(rung)
         if not self.target.surely_finite:
             require_finite(self.target, a0, rung.sample)
@@ -177,12 +175,12 @@ class RungBuilder:
         ideal = np.mean(1 - 1 / (1 + count * weights[picked]))
         return self.rungs[int(np.argmax(cuts))], float(max(cuts) / ideal)
 
-    def _adapt(self, a0: Array, proposal: Proposal, rounds: int = 4, times: int = 1) -> Rung:
+    def _adapt(self, a0: Array, proposal: Proposal, rounds: int = 4) -> Rung:
         def evaluate(points: Array) -> Evaluation:
             return self.target.evaluate(points, a0)
 
-        size = max(self._pilot_size, min(times * self._pilot_size, _LARGEST_PILOT))
-        return adapt(evaluate, a0, proposal, self.target.structure, size, self.rng, rounds)
+        structure = self.target.structure
+        return adapt(evaluate, a0, proposal, structure, self._pilot_size, self.rng, rounds)
 
     def _fit(self, a0: Array, points: Array) -> tuple[Proposal, Proposal, Evaluation]:
         """Fit a proposal to equally weighted draws of the target."""
