@@ -124,6 +124,7 @@ def test_several_sources(vaccine, joint_normalizer):
     assert npp.plots.sensitivity(alone)[-1].get_xlabel() == "a0 of d"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift", [0, 0.6])
 def test_the_conflict_check_on_a_regression(drift):
     """The current study repeats the history, drifted or not, and has a parameter of its own."""

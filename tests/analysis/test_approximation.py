@@ -40,6 +40,7 @@ def test_the_elir_of_rbests_mixture():
     assert Mixture("beta", *parts).elir() == pytest.approx(36.8, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["beta", "gamma", "normal"])
 def test_the_sample_size_is_predictively_consistent(prior, family):
     """After n patients, it is on average n larger."""
@@ -82,6 +83,7 @@ def test_a_normal_or_gamma_prior_asks_for_one_patient():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("current, error, favoured", [(0.09, 0.05, 0.210), (0.44, 0.04, 0.0487)])
 def test_the_published_estimate_of_pawel_et_al(current, error, favoured):
     with pm.Model() as model:

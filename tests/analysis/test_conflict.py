@@ -26,6 +26,7 @@ def statistic(old, new, n=100, m=100):
     return np.where((old % n == 0) | (new % m == 0), np.minimum(deviance, pearson), deviance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior_sd", [0.2, 1, 10])
 @pytest.mark.parametrize("old, new", [(1, 10), (0, 7), (27, 34)])
 def test_the_prior_plays_no_part(prior_sd, old, new):
@@ -66,6 +67,7 @@ def regression_statistic(x, y, old):
     return 2 * (height(old) + height(~old) - height(old | ~old)) / inflation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior_sd", [0.3, 10])
 def test_the_level_holds_with_many_coefficients_on_few_rows(prior_sd):
     rng, old = np.random.default_rng(SEED), np.arange(300) < 200
@@ -79,6 +81,7 @@ def test_the_level_holds_with_many_coefficients_on_few_rows(prior_sd):
     assert found[["statistic", "df"]].iloc[0].tolist() == pytest.approx([statistics[0], 11], 1e-3)
 
 
+@pytest.mark.slow
 def test_one_row_may_share_several_parameters():
     counts = np.array([[30, 50, 20], [45, 35, 20]])
     with pm.Model() as model:
@@ -89,6 +92,7 @@ def test_one_row_may_share_several_parameters():
     assert conflict(model, "p[0]")[["p_value", "df"]].tolist() == pytest.approx([exact[1], 2], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centred", [True, False])
 @pytest.mark.parametrize("drift", [0, 1.5])
 def test_studies_with_random_effects_are_compared_by_their_parent(centred, drift):

@@ -88,6 +88,7 @@ def test_the_tipping_point_of_the_weight(mixed):
     assert npp.plots.sensitivity(found)[-1].get_xlabel().count("weight")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("threshold", "weight"), [(0.8, 0.0509), (0.9, 0.2735), (0.975, 0.7083)])
 def test_the_example_of_tipmap(threshold, weight):
     with pm.Model() as model:
@@ -104,6 +105,7 @@ def test_the_example_of_tipmap(threshold, weight):
     assert found.tipping_points == pytest.approx([weight], abs=4.5 * found.tipping_mcse[0] + 0.004)
 
 
+@pytest.mark.slow
 def test_each_of_four_sources_has_its_own_weight(vaccine, joint_normalizer):
     model = npp.borrow(
         vaccine.model, vaccine.historical, a0=robust(0.5), normalizer=joint_normalizer

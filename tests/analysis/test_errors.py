@@ -9,6 +9,7 @@ from tests import stated_errors
 from tests.tools import QUIET, SEED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count, kind", [(2, "robust"), (6, "uniform")])
 def test_no_figure_is_far_outside_its_error(count, kind):
     for part, figures in stated_errors.z_scores(count, kind, SEED).items():

@@ -33,6 +33,7 @@ def single_arm(form, a0=0.5, **options):
     return npp.borrow(model, "old", a0=a0, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["two means", "a sum", "proper"])
 def test_a_single_arm_against_old_controls(form):
     report = npp.report(single_arm(form), "d", **CLAIM, **QUIET)
@@ -153,6 +154,7 @@ def early_failures():
     return rng.normal(60, 10, 80), rng.weibull(0.6, 80), rng.uniform(1, 8, 80)
 
 
+@pytest.mark.slow
 def test_a_patient_censored_at_0_is_named_or_harmless():
     age, wait, end = early_failures()
     end[5] = 0
@@ -174,6 +176,7 @@ def test_a_patient_censored_at_0_is_named_or_harmless():
         assert with_the_row == pytest.approx(fit(end > 0), abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [pm.LogNormal, pm.Weibull])
 def test_intervals_from_0_work_or_get_their_cause_and_a_form_that_does(family):
     low = np.floor(3 * early_failures()[1])

@@ -15,6 +15,7 @@ def sizes(model, historical, quantity, a0=1, **options):
     return found.borrowed_size, " ".join(repr(found).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["separate", "stacked", "contrast"])
 def test_the_treated_arm_is_not_counted_for_the_control_rate(form):
     with pm.Model() as model:
@@ -36,6 +37,7 @@ def test_the_treated_arm_is_not_counted_for_the_control_rate(form):
     assert "n = 100" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("equal", [False, True])
 def test_published_means_are_not_patients(equal):
     patients = np.full(6, 100) if equal else np.array([74, 166, 328, 20, 25, 58])

@@ -57,12 +57,12 @@ def saved_estimates(path, column):
     "version, design, a0",
     [
         (1, counts, None),
-        (1, regression, None),
-        (1, regression, 0.5),
+        pytest.param(1, regression, None, marks=pytest.mark.slow),
+        pytest.param(1, regression, 0.5, marks=pytest.mark.slow),
         (2, counts, None),
         (2, counts, 0.5),
-        (2, regression, None),
-        (2, regression, 0.5),
+        pytest.param(2, regression, None, marks=pytest.mark.slow),
+        pytest.param(2, regression, 0.5, marks=pytest.mark.slow),
     ],
 )
 def test_a_released_checkpoint_keeps_its_trials_and_takes_more(version, design, a0, tmp_path):
@@ -75,6 +75,7 @@ def test_a_released_checkpoint_keeps_its_trials_and_takes_more(version, design, 
     assert len(saved_estimates(path, 0)) == len(saved) + 5
 
 
+@pytest.mark.slow
 def test_released_checkpoints_with_looks_and_of_exact_sums(tmp_path):
     for name, a0, method in [("staged_random", None, "auto"), ("exact_fixed", 0.5, "exact")]:
         path = shutil.copy(FIXTURES / f"checkpoint_v2_{name}.sqlite", tmp_path)
@@ -108,6 +109,7 @@ def current(model, tmp_path_factory):
     return path, counts(None, model, checkpoint=path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", OTHERS)
 def test_another_design_is_refused_by_every_version(change, model, current, tmp_path):
     options = {"model": model} | resumed(**OTHERS[change]())
@@ -117,6 +119,7 @@ def test_another_design_is_refused_by_every_version(change, model, current, tmp_
             counts(None, checkpoint=shutil.copy(path, tmp_path), **options)
 
 
+@pytest.mark.slow
 def test_software_that_draws_other_numbers_still_resumes(model, current, tmp_path, monkeypatch):
     monkeypatch.setattr(simulation, "_generator", lambda *key: np.random.default_rng([9, key[3]]))
     monkeypatch.setattr(identity, "sample_of_draws", lambda: "other")
@@ -136,6 +139,7 @@ def test_the_identity_of_functions_is_the_same_on_every_python(tmp_path):
         regression(None, checkpoint=path, **resumed(success=lambda d: saved_designs.works(d)))
 
 
+@pytest.mark.slow
 def test_of_two_runs_that_start_on_one_new_file_the_later_is_refused(model, tmp_path, monkeypatch):
     path, planned = tmp_path / "shared.sqlite", Design.simulated
     rule = {"success": None, "claim": "< 0.17", "checkpoint": path}
@@ -201,6 +205,7 @@ SETTINGS = types.ModuleType("settings")
 SETTINGS.threshold = 0.975
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", ["class", "object", "frozen distribution", "module", "module data"]
 )
@@ -322,6 +327,7 @@ def test_a_trial_that_failed_is_tried_again(model, tmp_path):
     unbound = None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mishap", ["moved", "read-only", "held open"])
 def test_a_file_that_cannot_be_written_loses_no_trial(
     mishap, model, current, tmp_path, monkeypatch

@@ -209,6 +209,7 @@ def test_the_predictive_probability_under_each_discount(kind):
     assert found.estimate == pytest.approx(expected, abs=4.5 * found.stderr + 0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "nuts"])
 def test_separate_modes_are_weighed_or_the_trial_fails(method):
     with pm.Model() as model:

@@ -35,6 +35,7 @@ def stacked(mean, a0=1, prior_sd=lambda x: 10):
     return npp.borrow(model, npp.rows("y", np.arange(200) < 100), a0=a0, **QUIET), covariate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("a0", [1, None])
 @pytest.mark.parametrize(
     "written",
@@ -80,6 +81,7 @@ def chained(through, seen=None):
     return npp.borrow(model, "old", a0=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through", ["variable", "data", "table"])
 def test_an_outcome_that_is_a_covariate_too(through):
     expected = power(0.5 * np.sqrt(stats.chi2.ppf((np.arange(99) + 0.5) / 99, 50))).mean()
@@ -139,6 +141,7 @@ def test_a_change_from_baseline_is_drawn_when_only_the_baseline_is_supplied():
     assert rate(npp.borrow(model, "old", a0=0), {"b": 0.2}, **options) == near(power(0.4 * 30**0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through", ["variable", "data"])
 def test_predictions_are_drawn_from_the_values_seen(through):
     with pm.Model() as model:
@@ -202,6 +205,7 @@ def test_an_interrupted_prediction_gives_advice_that_can_be_followed():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_a_distribution_that_is_used_twice_is_drawn_once(method):
     with pm.Model() as model:
@@ -222,6 +226,7 @@ def test_a_distribution_that_is_used_twice_is_drawn_once(method):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_a_deterministic_may_stand_for_its_parent_but_not_contradict_it(method):
     with pm.Model() as model:
@@ -328,6 +333,7 @@ def test_a_placeholder_of_nan_is_told_to_be_zeros():
         rate(npp.borrow(model, "old", a0=0), {"mu": 0}, quantity="mu", claim="> 0")
 
 
+@pytest.mark.slow
 def test_site_effects_are_drawn_as_the_error_says():
     with pm.Model() as model:
         mu = pm.Normal("mu", 0, 100)

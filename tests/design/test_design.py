@@ -134,6 +134,7 @@ def test_reweighting_decides_as_nuts_does_on_new_covariates():
     assert 0 < full["success"].sum() < 16
 
 
+@pytest.mark.slow
 def test_new_censoring_times_reach_the_simulation_and_the_likelihood():
     with pm.Model() as model:
         exponential = pm.Exponential.dist(pm.Gamma("rate", 1, 1))

@@ -181,6 +181,7 @@ def test_a_likelihood_with_kinks():
     )
 
 
+@pytest.mark.slow
 def test_a_likelihood_with_edges():
     against_quadrature(
         lambda name, t, y: pm.Uniform(name, -8, 3 + t, observed=y),

@@ -104,7 +104,11 @@ def new_x(truth, rng):
     return {"x": np.array([1.5, -0.5])}
 
 
-@pytest.mark.parametrize("seen", [(0, 0, 0), (2, 1, 0)], ids=["from the start", "from an interim"])
+@pytest.mark.parametrize(
+    "seen",
+    [pytest.param((0, 0, 0), marks=pytest.mark.slow), (2, 1, 0)],
+    ids=["from the start", "from an interim"],
+)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_data_are_drawn_as_pymc_draws_them(seed, seen):
     recipe, x = Recipe.random(seed), np.array([-1.0, 0.4])
@@ -137,6 +141,7 @@ def test_each_look_has_the_density_of_a_model_built_on_its_data(seed):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS[:3])
 def test_listed_outcomes_have_the_chances_that_pymc_gives(seed):
     recipe, x = Recipe.random(seed, counts=True), np.array([-1.0, 0.4])

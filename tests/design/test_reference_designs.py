@@ -31,6 +31,7 @@ def two_arms(controls=20, treated=40):
     return npp.borrow(model, "old", a0=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stated", [True, False])
 def test_the_exact_design_of_schmidli_et_al(stated):
     scenarios = {
@@ -92,6 +93,7 @@ def test_comparisons_are_paired_and_count_the_patients_borrowed(binomial):
     assert row["borrowed_mean"] < row["borrowed_max"] < 80 and row["a0_times_n0_max"] == 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_under_the_analysis_prior_a_success_is_true_as_often_as_the_threshold_says(
     binomial, method
@@ -163,6 +165,7 @@ def in_stages(first=40, second=60, a0=0.5):
     return npp.borrow(model, npp.rows("y", [True, False, False]), a0=a0)
 
 
+@pytest.mark.slow
 def test_totals_by_stage_exactly(tmp_path):
     options = {"quantity": "p", "claim": "< 0.2", "threshold": [0.95, 0.9], "futility": [0.3, None]}
     options |= {"method": "exact", "checkpoint": tmp_path / "exact.sqlite", **QUIET}

@@ -55,7 +55,7 @@ def search(normalizer, rows, looks, sizes, **options):
 
 
 @pytest.mark.parametrize("looks", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("rows", [False, True])
+@pytest.mark.parametrize("rows", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_figures_belong_to_one_rule(normalizer, rows, looks):
     sizes = (52, 56, 60, 64, 68) if rows else range(20, 80, 4)
     found = search(normalizer, rows, looks, sizes, trials=3000)

@@ -118,6 +118,7 @@ def test_a_report_says_what_was_fitted(family, tmp_path):
         assert (abs(fit["observed"] - fit["predicted"]) < fit["upper"] - fit["lower"]).all()
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize(
     "a0, expected",

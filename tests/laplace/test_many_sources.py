@@ -70,6 +70,7 @@ def test_pairs_of_the_logistic_studies_that_lie_furthest_out():
     assert np.abs(normalizer.log_c(a0) - case.truth(a0)).max() < 0.025
 
 
+@pytest.mark.slow
 def test_a_search_that_still_finds_a_large_bias_warns(monkeypatch, nine_studies):
     learn = Learner.learn
 
@@ -146,6 +147,7 @@ def test_nuts_and_the_report_find_the_exact_posterior(nine_studies, blended):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [nullcontext, single_thread])
 def test_a_seed_repeats_a_blend(nine_studies, blended, threads):
     with threads():
@@ -164,6 +166,7 @@ def test_two_parameters_that_need_polynomials_of_high_degree():
     assert np.abs(normalizer.log_c(a0) - case.truth(a0)).max() < 0.04
 
 
+@pytest.mark.slow
 def test_a_plain_sum_serves_the_sets_of_sources_between_its_checkpoints():
     case, rng = study_cases.hazards(24, 1, 60.0, spread=0.8), np.random.default_rng(SEED)
     a0 = 1.0 * (rng.random((2000, 24)).argsort(axis=1) < rng.integers(2, 24, (2000, 1)))

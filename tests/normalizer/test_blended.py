@@ -25,6 +25,7 @@ def slopes(function, a0, step=1e-7):
     return np.stack([function(a0 + h) - function(a0 - h) for h in step * np.eye(9)], -1) / 2 / step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mode", ["NUMBA", "JAX", Mode("py", "fast_compile")], ids=["numba", "jax", "py"]
 )

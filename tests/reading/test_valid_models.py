@@ -91,6 +91,7 @@ def test_a_gap_in_a_historical_covariate_is_a_parameter_of_the_history():
     assert np.isfinite(npp.log_marginal_likelihood(result, **QUIET).estimate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu", [None, 5])
 @pytest.mark.parametrize("scale_by_row", [False, True])
 def test_partly_missing_outcomes_are_marginalized(nu, scale_by_row):

@@ -50,6 +50,7 @@ def gamma_target(counts, exposures):
     return Target(evaluate, starts), log_c
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts, exposures", [([180], [60]), ([0, 30, 200], [40, 20, 50])])
 def test_two_standard_errors_cover_the_truth_95_percent_of_the_time(counts, exposures):
     target, log_c = gamma_target(counts, exposures)

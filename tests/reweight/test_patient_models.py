@@ -40,6 +40,7 @@ def test_within_the_promised_error(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", range(3))
 def test_the_tail_where_the_sd_of_the_effects_collapses(run):
     # Below a0 = 0.4 the mass moves to sds near 0, whose exponential tail a proposal can miss.
@@ -48,6 +49,7 @@ def test_the_tail_where_the_sd_of_the_effects_collapses(run):
     assert normalizer.log_c(a0) == pytest.approx(case.truth(a0), abs=0.05)
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.filterwarnings("ignore:.*a0 (in .0|= 0)[^ ]*(, 0.0| |$):pymc_npp.AccuracyWarning")
 def test_the_published_cure_model_from_its_bad_default_start():

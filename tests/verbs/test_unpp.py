@@ -120,6 +120,7 @@ def test_the_line_joins_the_mixture_at_the_breakpoint(steep, options):
     assert evaluate(fit.expression(cases.GRID)) == pytest.approx(fit.log_c(cases.GRID))
 
 
+@pytest.mark.slow
 def test_a_rising_c_is_extrapolated_to_the_left():
     case = cases.rising()
     with pytest.warns(npp.AccuracyWarning, match="straight line"):

@@ -167,6 +167,7 @@ def test_the_bounds_of_a_prior_are_part_of_it(saved, tmp_path):
             npp.borrow(cases.bounded(*bounds), "old", normalizer=fitted)
 
 
+@pytest.mark.slow
 def test_a_bounded_prior_gets_its_own_posterior_of_a0():
     report = npp.report(npp.borrow(cases.bounded(0, 3), "old", **QUIET), "t", **QUIET)
     assert report.a0["mean"].item() == pytest.approx(0.452, abs=0.006)
