@@ -34,15 +34,17 @@ class DatasetLayout:
         used = {dim for dims in self._dims.values() for dim in dims}
         labels = {dim: list(v) for dim, v in model.coords.items() if v and dim in used}
         indexes = {dim: pd.Index(v, tupleize_cols=False) for dim, v in labels.items()}
-        self._coords, self._like = xr.Coordinates(indexes), dict[int, xr.Dataset]()
+        self._coords = xr.Coordinates(indexes)
+        self._like: xr.Dataset | None = None
 
     def dataset(self, values: Sequence[Array]) -> xr.Dataset:
         """Copying the labels of an earlier one takes a fifth of the time."""
         data = {name: value[None] for name, value in zip(self._dims, values, strict=True)}
-        if (count := len(values[0])) not in self._like:
+        like = self._like  # read once, since another thread may replace it
+        if like is None or like.sizes["draw"] != len(values[0]):
             named = {name: (self._dims[name], value) for name, value in data.items()}
-            self._like = {count: xr.Dataset(named, coords=self._coords)}
-        return self._like[count].copy(data=data)
+            like = self._like = xr.Dataset(named, coords=self._coords)
+        return like.copy(data=data)
 
 
 def posterior_variables(model: Model, without: Sequence[Graph] = ()) -> list[Graph]:
