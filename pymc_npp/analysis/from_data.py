@@ -32,7 +32,8 @@ def chosen_a0(study: Study, effective_draws: float = _EFFECTIVE_DRAWS) -> Array:
     a0 = np.outer([rule.normalizer.a0_min, 0.05, 0.3, 1], ones)
     for _ in range(3):
         draws = study.posterior.cover(np.atleast_2d(a0))
-        [a0] = rule.choose(Evidence(list, draws.log_weights[None], draws.log_likelihood.T[None]))
+        weights, likelihood = draws.log_weights[None], draws.log_likelihood.T[None]
+        [a0] = rule.choose(Evidence(log_weights=weights, log_likelihood=likelihood))
         if study.posterior.goal.least_ess < effective_draws:
             study.posterior.change_goal(least_ess=effective_draws)
     return a0

@@ -166,8 +166,8 @@ class Posterior:
         if factor.rule is None:
             return factor.marginalize(points.log_likelihood, partial(batch.bits, points.trials))
 
-        a0 = factor.rule.choose(Evidence(list, points.log_base, points.log_likelihood))
-        return at_fixed(a0, points.log_likelihood)
+        evidence = Evidence(log_weights=points.log_base, log_likelihood=points.log_likelihood)
+        return at_fixed(factor.rule.choose(evidence), points.log_likelihood)
 
     @cached_property
     def is_sound(self) -> Array:
