@@ -16,10 +16,10 @@ from pymc_npp.design.predictive import predictive_probability
 from pymc_npp.design.results import OperatingCharacteristics
 from pymc_npp.design.search import FoundDesign, find_design
 from pymc_npp.docstrings import fill_examples
-from pymc_npp.formula.balance import Balance, balance
 from pymc_npp.formula.building import from_formula
 from pymc_npp.formula.plan import Planned, planned
 from pymc_npp.formula.r import teach_reticulate
+from pymc_npp.formula.weighting.balance import Balance, balance
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.reading.annotations import annotate
 from pymc_npp.reading.discount import Discount

@@ -9,6 +9,7 @@ from pymc_npp.backend.graphs import reached
 from pymc_npp.common import DEFAULT_MAX_DRAWS, Model, listed, number_between
 from pymc_npp.process import public_call
 from pymc_npp.reading.annotations import annotations_of
+from pymc_npp.reading.observed import shape_of
 from pymc_npp.reading.power_model import read_borrowing
 from pymc_npp.reading.variables import needed_parameters
 
@@ -29,6 +30,7 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
         Added to `Intercept`, and so to the current trial's linear predictor.
     **values
         True values in place of the history's, and for what it does not show, such as `effect`.
+        An `effect` that is given holds for every patient: its interactions are 0 unless given too.
 
     Returns
     -------
@@ -47,6 +49,9 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
     known = list(stated) or [v.name for v in own if v not in borrowing.discount_variables]
     if unknown := [name for name in values if name not in known]:
         raise ValueError(f"{listed(unknown)} is not a parameter. Choose from: {listed(known, 40)}.")
+    for name, effect in annotations_of(root).interactions:
+        if effect in values:
+            values.setdefault(name, np.zeros(shape_of(root, root[name]))[()])
     sources = stated or {rv.name: [rv.name] for rv in history.parameters}
     sources = {name: each for name, each in sources.items() if name not in values}
     names = sorted({name for each in sources.values() if not callable(each) for name in each})

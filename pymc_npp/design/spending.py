@@ -9,8 +9,11 @@ from scipy import special
 from pymc_npp.common import Array
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.calibration import Weighted, calibrate
+from pymc_npp.design.data.planned import TALLIES
+from pymc_npp.design.data.simulation import PILOTS
 from pymc_npp.design.posterior.records import NEVER, at_stop, with_threshold
 
+_TRIALS_FOR_EVENTS = 400
 _FUNCTIONS = {
     "obrien_fleming": lambda alpha, share: 2 * special.ndtr(special.ndtri(alpha / 2) / share**0.5),
     "pocock": lambda alpha, share: alpha * np.log1p((np.e - 1) * share),
@@ -19,8 +22,7 @@ _FUNCTIONS = {
 
 def cumulative_errors(spending: Any, alpha: float, design: Design) -> Array:
     if isinstance(spending, str) and spending in _FUNCTIONS:
-        planned = design.planned
-        shares = design.sizes / design.sizes[-1] if planned is None else np.r_[planned.shares, 1]
+        shares = _information(design)
         if len(shares) > 1 and np.isnan(shares).any():
             raise ValueError(
                 "The information at each look is unknown, since the model does not show its "
@@ -34,6 +36,18 @@ def cumulative_errors(spending: Any, alpha: float, design: Design) -> Array:
             f"one for each analysis, that rise to at most alpha. It is {spending!r}."
         )
     return errors
+
+
+def _information(design: Design) -> Array:
+    """The share of it at each analysis: of the patients or, for survival, of the events."""
+    if design.planned is None:
+        return np.asarray(design.sizes / design.sizes[-1])
+    if not getattr(design.planned.plan, "has_looks_by_entry", False):
+        return np.r_[design.planned.shares, 1]
+    # Under the first null scenario, where the error is spent.
+    pilots = (design.simulator.trial(PILOTS, 0, k) for k in range(_TRIALS_FOR_EVENTS))
+    events = np.mean([trial.tallies for trial in pilots], axis=0)[:, TALLIES.index("events")]
+    return np.asarray(np.maximum(events, 1e-9) / max(events[-1], 1e-9))
 
 
 def spend(

@@ -1,25 +1,29 @@
 """From a formula and data frames to a PyMC model."""
 
-from collections.abc import Sequence
+import numbers
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_npp.common import listed
-from pymc_npp.formula.balance import Balance
-from pymc_npp.formula.estimands import add_estimands, under_each_arm
-from pymc_npp.formula.frames import CURRENT, Studies
-from pymc_npp.formula.notes import notes_of
+from pymc_npp.common import listed, warn_accuracy
+from pymc_npp.formula.model.inputs import real_inputs
+from pymc_npp.formula.model.parameters import Parameters
+from pymc_npp.formula.model.scenarios import interactions_of, scenario_sources
+from pymc_npp.formula.model.writing import add_estimands, write_study
 from pymc_npp.formula.plan import Planned
-from pymc_npp.formula.predictor import Predictor
-from pymc_npp.formula.priors import Graph
-from pymc_npp.formula.prospective import write_planned
-from pymc_npp.formula.stand_in import stand_in
-from pymc_npp.formula.syntax import parse
-from pymc_npp.formula.trial import Trial, read_trial
+from pymc_npp.formula.planning.inputs import planned_inputs
+from pymc_npp.formula.planning.stand_in import stand_in
+from pymc_npp.formula.reading import read_trial
+from pymc_npp.formula.request import Request, read_request
+from pymc_npp.formula.sections.notes import horizon_problem, notes_of
+from pymc_npp.formula.studies.arms import require_patients_in_arms
+from pymc_npp.formula.studies.frames import CURRENT, Studies, Study
+from pymc_npp.formula.trial import TrialData
+from pymc_npp.formula.weighting.balance import Balance
+from pymc_npp.formula.weighting.matching import row_weights
 from pymc_npp.process import public_call
 from pymc_npp.reading.annotations import annotate
 from pymc_npp.reading.sources import rows
@@ -37,11 +41,13 @@ def from_formula(
     control: Any = None,
     separate: str | Sequence[str] = (),
     priors: Any = None,
+    default_priors: str = "vague",
     balance: Balance | None = None,
     horizon: float | None = None,
     breaks: Sequence[float] | None = None,
     subject: str | None = None,
     visit: str | None = None,
+    vouch: str | Sequence[str] = (),
     **options: Any,
 ) -> pm.Model:
     """Write a trial's model from R's kind of formula, and borrow from its history.
@@ -64,8 +70,10 @@ def from_formula(
     separate : str or list of str
         The parameters of which each study has its own, such as "Intercept", "sigma" or "baseline".
     priors : dict or distribution, optional
-        A ``.dist()`` by name, or one for all the coefficients as the formula writes them. The
-        defaults are weak, follow the units of the data, and never look at the current outcomes.
+        A ``.dist()`` by name, or one for all the coefficients as the formula writes them.
+    default_priors : {"vague", "weakly_informative"}
+        For the other parameters. Both follow the units of the data, and never look at the current
+        outcomes. The second keeps every parameter near the history's scale, and so shrinks.
     balance : Balance, optional
         Weights for the historical rows, from `balance` on the same frames.
     horizon : float, optional
@@ -74,6 +82,8 @@ def from_formula(
         Between the pieces. By default they share out the history's events.
     subject, visit : str, optional
         The columns that place each row of repeated measures.
+    vouch : str or list of str
+        Columns that are right as they stand, though they look suspect and would be refused.
     **options
         Passed to `borrow`, as `a0` is.
 
@@ -95,62 +105,85 @@ def from_formula(
         raise ValueError(
             f"With no history, there is no use for {listed(unused)}. Pass historical=."
         )
-    own: dict[str, Any] = {"horizon": horizon, "breaks": breaks, "subject": subject, "visit": visit}
-    plan, parsed = data if isinstance(data, Planned) else None, parse(formula)
-    studies = (
-        Studies.of(data, historical)
-        if plan is None
-        else stand_in(plan, parsed, historical, treatment, control, subject, visit)
+    request = read_request(
+        formula,
+        family,
+        treatment,
+        control,
+        separate,
+        vouch,
+        default_priors,
+        borrows=historical is not None and not _is_zero(options.get("a0")),
+        horizon=horizon,
+        breaks=breaks,
+        subject=subject,
+        visit=visit,
     )
-    trial = read_trial(parsed, studies, family, treatment, control, balance, **own)
+    plan = data if isinstance(data, Planned) else None
+    trial = _read(request, data, Studies.histories(historical), balance)
     with pm.Model(model=None) as model:
-        predictor = Predictor(
-            trial, priors, [separate] if isinstance(separate, str) else separate or ()
-        )
-        bias = 0.0 if historical is None else pm.Data("bias", np.float64(0))
-        names, etas, simulator = [predictor.priors.unused("current")], [], None
-        if plan is not None:
-            read = partial(_read_seen, formula, studies, family, treatment, control, own)
-            simulator, arms = write_planned(names[CURRENT], predictor, plan, read)
-        else:
-            etas.append(_observe(names[CURRENT], predictor, CURRENT, 0))
-            arms = under_each_arm(predictor) if treatment else []
-        for study in range(1, len(studies.frames)):
-            label = f"_{studies.labels[study - 1]}" if studies.labels else ""
-            names.append(predictor.priors.unused(f"historical{label}"))
-            etas.append(_observe(names[-1], predictor, study, bias))
-        meanings = add_estimands(predictor, arms) if arms else {}
-        annotate(
-            patients=names[: bool(plan)] if family == "binomial" else names,
-            potentials={names[CURRENT]: "current"} if trial.family.is_potential or plan else {},
-            notes=notes_of(predictor, None if plan else etas, meanings, balance),
-            parameters=predictor.parameters(),
-            plan=simulator,
-        )
+        names = _write(trial, plan, priors, balance)
     if historical is None:
         return model
-    parts: list[Any] = names[1:]
-    for k, name in enumerate(parts if balance else ()):
-        own_rows = trial.data.iloc[trial.rows_of(k + 1)]
-        weights = (own_rows.drop_duplicates("subject") if visit else own_rows)["weight"]
-        parts[k] = rows(name, np.ones(len(weights), dtype=bool), weights=weights)
-    sources = dict(zip(studies.labels, parts, strict=True)) if studies.labels else parts[0]
-    return borrow(model, sources, **options)
-
-
-def _observe(name: str, predictor: Predictor, study: int, bias: Graph) -> Graph:
-    """Return the study's linear predictor."""
-    trial, at = predictor.trial, predictor.trial.rows_of(study)
-    eta, outcomes = predictor.eta(at, study) + bias, trial.data.iloc[at]
-    eta += outcomes["offset"].to_numpy() if trial.parsed.offsets else 0
-    trial.family.observe(name, eta, outcomes, predictor.extras(study))
-    return eta
-
-
-def _read_seen(
-    formula: str, studies: Studies, family: str, treatment: Any, control: Any, own: Any, seen: Any
-) -> Trial:
-    studies = replace(studies, frames=[seen, *studies.frames[1:]], is_planned=False)
-    return read_trial(
-        parse(formula), studies, family, treatment, control, None, **own | {"horizon": None}
+    sources = [_source(trial, k, name) if balance else name for k, name in enumerate(names)][1:]
+    labels = trial.studies.labels
+    return borrow(
+        model, dict(zip(labels, sources, strict=True)) if labels else sources[0], **options
     )
+
+
+def _is_zero(a0: Any) -> bool:
+    if isinstance(a0, Mapping):
+        a0 = list(a0.values())
+    each = a0 if isinstance(a0, list | tuple) else [a0]
+    return all(isinstance(value, numbers.Real) and value == 0 for value in each)
+
+
+def _read(request: Request, data: Any, histories: Studies, balance: Any) -> TrialData:
+    if isinstance(data, Planned):
+        current = stand_in(data, request, histories)
+    else:
+        current = Study.of(data, "the current data")
+    trial = read_trial(request, histories.led_by(current))
+    if request.treatment is not None:
+        require_patients_in_arms(trial.table[request.treatment], trial.studies)
+    if problem := horizon_problem(trial):
+        warn_accuracy(problem, UserWarning)
+    if balance is None:
+        return trial
+    return replace(trial, rows=trial.rows.assign(weight=row_weights(balance, trial)))
+
+
+def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) -> list[str]:
+    """Fill the model that is open. Return the name of each study's likelihood."""
+    parameters, labels = Parameters(trial, priors), trial.studies.labels
+    bias = pm.Data("bias", np.float64(0)) if len(trial.studies) > 1 else None
+    simulator = None
+    if plan is None:
+        inputs = [real_inputs(parameters, CURRENT)]
+    else:
+        simulator, current = planned_inputs(parameters, plan)
+        inputs = [current]
+    inputs += [real_inputs(parameters, study) for study in range(1, len(trial.studies))]
+    stems = [f"historical_{label}" for label in labels] if labels else ["historical"]
+    names, etas = [], []
+    for study, (stem, own) in enumerate(zip(["current", *stems], inputs, strict=False)):
+        names.append(parameters.priors.unused(stem))
+        etas.append(write_study(names[-1], parameters, study, own, bias if study else None))
+    meanings = add_estimands(parameters, inputs[CURRENT]) if trial.arms else {}
+    potentials = [each.name for each in pm.modelcontext(None).potentials]
+    annotate(
+        patients=[n for n, own in zip(names, inputs, strict=True) if own.outcome.totals is None],
+        potentials={names[CURRENT]: "current"} if names[CURRENT] in potentials else {},
+        notes=notes_of(parameters, etas, meanings, balance),
+        parameters=scenario_sources(parameters),
+        interactions=interactions_of(parameters),
+        plan=simulator,
+    )
+    return names
+
+
+def _source(trial: TrialData, study: int, name: str) -> Any:
+    """A history's likelihood, with the weight of each of its patients."""
+    weights = trial.rows[trial.rows["study"] == study].drop_duplicates("patient")["weight"]
+    return rows(name, np.ones(len(weights), dtype=bool), weights=weights)

@@ -9,6 +9,8 @@ import pandas as pd
 
 from pymc_npp.common import Array, number_between, whole_number
 
+MOST_PATIENTS = 200_000
+
 
 @dataclass(frozen=True, eq=False)
 class Planned:
@@ -23,6 +25,7 @@ class Planned:
     follow_up: float | None
     events: int | None
     dropout: float
+    shuffle: bool
 
     def entries(self, rng: np.random.Generator, already: int = 0) -> Array:
         """Rising times of entry, from the moment when `already` patients had entered."""
@@ -54,6 +57,7 @@ def planned(
     follow_up: float | None = None,
     events: int | None = None,
     dropout: float = 0.0,
+    shuffle: bool = True,
 ) -> Planned:
     """Describe patients yet to come, as `data` for `from_formula`. Times are in the history's unit.
 
@@ -69,11 +73,14 @@ def planned(
         The length of a uniform entry. Or rates in patients for each unit of time: a list for one
         unit after another, or a dict by the time at which each starts. The last rate goes on.
     follow_up : float, optional
-        The trial ends so long after the last entry,
+        The trial ends so long after the last entry. For counts, it is each patient's exposure.
     events : int, optional
-        or at so many events, whichever comes first.
+        A survival trial ends at so many events, if that comes first.
     dropout : float
         For survival, a hazard. Otherwise the share that is lost by the last visit.
+    shuffle : bool
+        Whether the patients of a function enter in random order. If not, they take the arms in
+        turn as they come, which suits a function that stratifies them itself.
 
     Returns
     -------
@@ -85,31 +92,39 @@ def planned(
     >>> plan = npp.planned(400, allocation=(1, 2), accrual=2, events=200, dropout=0.02)
     """
     size = whole_number("size", size, minimum=2)
+    if size > MOST_PATIENTS:
+        raise ValueError(
+            f"A plan has at most {MOST_PATIENTS:,} patients, not {size:,}. Plan fewer."
+        )
     if events is not None and (events := whole_number("events", events, minimum=1)) > size:
         raise ValueError(f"{size} patients cannot have {events} events. Plan more patients.")
-    is_named = isinstance(allocation, Mapping | pd.Series)
-    by_arm = dict(allocation) if is_named else dict(enumerate(np.ravel(allocation).tolist()))  # type: ignore[arg-type]
-    ratio = [number_between("allocation", part, 0, np.inf, "[)") for part in by_arm.values()]
+    arms, shares = None, allocation
+    if isinstance(allocation, Mapping | pd.Series):
+        arms, shares = list(allocation.keys()), list(dict(allocation).values())
+    ratio = [number_between("allocation", v, 0, np.inf, "[)") for v in np.ravel(shares).tolist()]
     if not sum(ratio):
         raise ValueError("allocation gives no arm any patients. Pass a ratio, such as (1, 2).")
     return Planned(
         size,
         np.array(ratio),
-        list(by_arm) if is_named else None,
+        arms,
         covariates,
         None if accrual is None else _read_accrual(accrual, size),
         None if follow_up is None else number_between("follow_up", follow_up, 0, np.inf, "[)"),
         events,
         number_between("dropout", dropout, 0, np.inf, "[)"),
+        bool(shuffle),
     )
 
 
 def _read_accrual(accrual: Any, size: int) -> tuple[Array, Array]:
-    if not isinstance(accrual, Mapping) and not np.ndim(accrual):
-        return np.array([0, number_between("accrual", accrual, 0, np.inf, "[)")]), np.array(
-            [0, size]
-        )
-    by_start = accrual if isinstance(accrual, Mapping) else dict(enumerate(accrual))
+    if isinstance(accrual, Mapping | pd.Series):
+        by_start = dict(accrual)
+    elif np.ndim(accrual):
+        by_start = dict(enumerate(accrual))
+    else:
+        length = number_between("accrual", accrual, 0, np.inf, "[)")
+        return np.array([0, length]), np.array([0, size])
     starts = np.array([*map(float, by_start)])
     rates = np.array(
         [number_between("A rate", rate, 0, np.inf, "[)") for rate in by_start.values()]

@@ -1,19 +1,55 @@
-"""The parameters of a formula model, each with the user's prior or a default, in words too.
+"""Make the variables of a formula model, each with the user's prior or a default, in words too.
 
 A default is written for a standard variable, so that no unit of the data upsets a sampler.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
-from pymc_npp.common import Array, listed
+from pymc_npp.common import Array, Graph, listed
 
-Graph = Any
+_DEGREES_OF_FREEDOM = 3  # of a default with heavy tails
+
+
+class PriorScale(NamedTuple):
+    """Where a family's linear predictor lies. The widths of its priors are in this `unit`."""
+
+    center: float = 0.0
+    unit: float = 1.0
+    intercept_width: float = 5.0
+    covariate_width: float = 5.0
+    effect_width: float = 5.0  # of the terms that have the treatment
+    has_heavy_tails: bool = False
+
+
+# For the log of a rate, whose unit of time nothing tells.
+ANY_RATE = PriorScale(intercept_width=20.0)
+
+
+class DefaultPrior(NamedTuple):
+    """A coefficient plus `beside` is `center`, plus `unit` times a variable of this `width`."""
+
+    width: float
+    center: float = 0.0
+    unit: Array | float = 1.0
+    beside: Graph | None = None
+    meaning: str = ""  # of that sum
+    has_heavy_tails: bool = False
+    widening: Graph | None = None  # a parameter's factor on the width
+
+    def words(self) -> str:
+        numbers = f"{numbers_text(self.center)}, {numbers_text(self.width * np.asarray(self.unit))}"
+        text = f"Normal({numbers})"
+        if self.has_heavy_tails:
+            text = f"Student-t({numbers}) with {_DEGREES_OF_FREEDOM} degrees of freedom"
+        if self.widening is not None:
+            text += ", and wider as sigma grows"
+        return text + self.meaning
 
 
 def numbers_text(values: Any) -> str:
@@ -25,42 +61,31 @@ class Priors:
     """Makes variables in the model that is open. `words` then has each one's prior."""
 
     def __init__(self, given: Any, aliases: Mapping[str, str], reserved: Sequence[str]) -> None:
-        """`aliases` lead from every name that a user may give to the variable's own."""
-        self.aliases, self._reserved = aliases, set(reserved)
-        self._for_all, self._by_name = None, {}
+        """`aliases` lead from every name that a user may give to the parameter's own key."""
+        self._aliases = {name.replace(" ", ""): key for name, key in aliases.items()}
+        self._reserved = set(reserved)
+        self._for_all: Graph | None = None
+        self._by_key: dict[str, Graph] = {}
         if isinstance(given, Mapping):
-            self._by_name = {self.known(name, "priors"): dist for name, dist in given.items()}
-        else:
-            self._for_all = given
-        for dist in [*self._by_name.values(), *([] if self._for_all is None else [given])]:
-            if (
-                not hasattr(getattr(getattr(dist, "owner", None), "op", None), "ndim_supp")
-                or dist.name
-            ):
-                raise TypeError(
-                    f"A prior must be made with .dist(), as pm.Normal.dist(0, 10) is, not {dist!r}."
-                )
+            self._by_key = {self.key_of(k, "priors"): _unnamed(v) for k, v in given.items()}
+        elif given is not None:
+            self._for_all = _unnamed(given)
         self.words: dict[str, str | None] = {}  # None for the user's own
 
-    def known(self, name: str, option: str) -> str:
-        if (found := self.aliases.get(str(name).replace(" ", ""))) is None:
+    def key_of(self, name: str, option: str) -> str:
+        if (found := self._aliases.get(str(name).replace(" ", ""))) is None:
             raise ValueError(
                 f"{option} names {name!r}, which this model lacks. Choose from: "
-                f"{listed(dict.fromkeys(self.aliases.values()), 40)}."
+                f"{listed(dict.fromkeys(self._aliases.values()), 40)}."
             )
         return found
 
     def unused(self, stem: str, is_ours: bool = True) -> str:
         """A name for a variable or a dim. PyMC gives some characters a meaning."""
-        model, name = (
-            pm.modelcontext(None),
-            stem.replace("/", " over ").replace("::", ":").strip(":"),
-        )
-        while (
-            name in model.named_vars
-            or name in model.coords
-            or (not is_ours and name in self._reserved)
-        ):
+        model = pm.modelcontext(None)
+        taken = {*model.named_vars, *model.coords, *(() if is_ours else self._reserved)}
+        name = stem.replace("/", " over ").replace("::", ":").strip(":")
+        while name in taken:
             name += "_"
         return name
 
@@ -73,9 +98,9 @@ class Priors:
         return name
 
     def given(self, key: str, is_coefficient: bool = False) -> Graph | None:
-        return self._by_name.get(key, self._for_all if is_coefficient else None)
+        return self._by_key.get(key, self._for_all if is_coefficient else None)
 
-    def _own(self, dist: Graph, name: str, dims: tuple[str, ...]) -> Graph:
+    def variable(self, dist: Graph, name: str, dims: tuple[str, ...] = ()) -> Graph:
         model = pm.modelcontext(None)
         shape = tuple(len(model.coords[dim]) for dim in dims)
         if dist.ndim and dist.type.shape != shape:
@@ -83,56 +108,52 @@ class Priors:
                 f"The prior of {name!r} has shape {dist.type.shape}. Give one number, or "
                 f"the shape {shape}."
             )
-        self.words[name] = None
+        self.words.setdefault(name, None)
         return model.register_rv(change_dist_size(dist, shape), name, dims=dims or None)
 
-    def coefficient(
-        self,
-        key: str,
-        name: str,
-        dims: tuple[str, ...],
-        center: float,
-        unit: Array | float,
-        width: float,
-        less: Graph = None,
-        meaning: str = "",
-    ) -> Graph:
-        """By default, it plus `less` is Normal(center, width * unit)."""
-        if (dist := self.given(key, is_coefficient=True)) is not None:
-            return self._own(dist, name, dims)
-        self.words[name] = (
-            f"Normal({numbers_text(center)}, {numbers_text(width * np.asarray(unit))}){meaning}"
-        )
-        if less is None and center == 0 and np.all(unit == 1):
-            return pm.Normal(name, 0, width, dims=dims or None)
-        standard = pm.Normal(self.unused(f"{name}_standard"), 0, width, dims=dims or None)
-        value = np.float64(center) + standard * np.asarray(unit, dtype=float)
-        return pm.Deterministic(name, value if less is None else value - less, dims=dims or None)
+    def coefficient(self, prior: Graph | DefaultPrior, name: str, dims: tuple[str, ...]) -> Graph:
+        if not isinstance(prior, DefaultPrior):
+            return self.variable(prior, name, dims)
+        self.words[name] = prior.words()
+        is_standard = prior.beside is None and prior.center == 0 and np.all(prior.unit == 1)
+        own_name = name if is_standard else self.unused(f"{name}_standard")
+        width = prior.width if prior.widening is None else prior.width * prior.widening
+        if prior.has_heavy_tails:
+            standard = pm.StudentT(own_name, nu=_DEGREES_OF_FREEDOM, sigma=width, dims=dims or None)
+        else:
+            standard = pm.Normal(own_name, 0, width, dims=dims or None)
+        if is_standard:
+            return standard
+        value = np.float64(prior.center) + standard * np.asarray(prior.unit, dtype=float)
+        if prior.beside is not None:
+            value -= prior.beside
+        return pm.Deterministic(name, value, dims=dims or None)
 
-    def positive(
-        self,
-        key: str,
-        name: str,
-        median: float,
-        log_sd: float,
-        sigma: Graph = None,
-        make: Callable[[Graph], Graph] | None = None,
+    def positive_distribution(
+        self, key: str, name: str, median: float, log_sd: float, sigma: Graph | None = None
     ) -> Graph:
         """By default it is log-normal, with its median in units of any `sigma`."""
-        dist = self.given(key)
-        if (
-            dist is not None
-            and np.exp(pm.logp(dist, pt.constant(-1e-9)).eval(mode="FAST_COMPILE")).any()
-        ):
-            raise ValueError(
-                f"The prior of {name!r} must keep it positive, as pm.HalfNormal.dist does."
-            )
-        center = np.log(median) if sigma is None else pt.log(median * sigma.ravel()[0])
-        prior = pm.LogNormal.dist(center, log_sd) if dist is None else dist
-        result = self._own(prior, name, ()) if make is None else make(prior)
-        if dist is None:
-            middle = f"{median:.4g}" + " times sigma" * (sigma is not None)
-            self.words[name] = (
-                f"log-normal, with median {middle} and sd {log_sd:g} on the log scale"
-            )
-        return result
+        if (dist := self.given(key)) is not None:
+            if np.exp(pm.logp(dist, pt.constant(-1e-9)).eval(mode="FAST_COMPILE")).any():
+                raise ValueError(
+                    f"The prior of {name!r} must keep it positive, as pm.HalfNormal.dist does."
+                )
+            return dist
+        middle = f"{median:.4g}" if sigma is None else f"{median:.4g} times sigma"
+        self.words[name] = f"log-normal, with median {middle} and sd {log_sd:g} on the log scale"
+        return pm.LogNormal.dist(
+            np.log(median) if sigma is None else pt.log(median * sigma), log_sd
+        )
+
+    def positive(
+        self, key: str, name: str, median: float, log_sd: float, sigma: Graph | None = None
+    ) -> Graph:
+        return self.variable(self.positive_distribution(key, name, median, log_sd, sigma), name)
+
+
+def _unnamed(dist: Any) -> Graph:
+    if not hasattr(getattr(getattr(dist, "owner", None), "op", None), "ndim_supp") or dist.name:
+        raise TypeError(
+            f"A prior must be made with .dist(), as pm.Normal.dist(0, 10) is, not {dist!r}."
+        )
+    return dist

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from pymc_npp.plots.canvas import GREY, as_text, require_result, stacked_axes
 
 if TYPE_CHECKING:
-    from pymc_npp.formula.balance import Balance
+    from pymc_npp.formula.weighting.balance import Balance
 
 
 def balance_heights(result: Balance) -> list[float]:

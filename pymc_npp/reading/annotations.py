@@ -10,7 +10,12 @@ from pymc_npp.common import Array, Model, listed
 
 
 class TrialPlan(Protocol):
-    """How trials come about. `looks` are the user's shares, one for each interim analysis."""
+    """How trials come about. `looks` are the user's shares, one for each interim analysis.
+
+    A plan may have two more attributes. `identity` holds the values that decide its trials, by
+    which a checkpoint knows it; without that, it is known by its words. `has_looks_by_entry` says
+    that the information at a look is its share of the events, and not the share that was given.
+    """
 
     @property
     def data(self) -> Sequence[str]:
@@ -34,6 +39,7 @@ class Annotations(NamedTuple):
     notes: tuple[tuple[str, Any], ...] = ()
     parameters: tuple[tuple[str, Any], ...] = ()
     plan: TrialPlan | None = None
+    interactions: tuple[tuple[str, str], ...] = ()
 
 
 def annotations_of(model: Model) -> Annotations:
@@ -46,6 +52,7 @@ def annotate(
     potentials: Mapping[str, str] | None = None,
     notes: Mapping[str, Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
+    interactions: Mapping[str, str] | None = None,
     plan: TrialPlan | None = None,
 ) -> None:
     """Inside a model, say what its graph does not show. `borrow` passes this on to its copy.
@@ -65,6 +72,9 @@ def annotate(
     parameters : dict, optional
         The variables in which a scenario is written. Each maps to the names of those whose mean
         `like_history` takes for it, or to a function of the values found so far.
+    interactions : dict, optional
+        From a parameter to the effect that it modifies. If `like_history` is given that effect, it
+        is the same in every patient: the parameter is 0, unless it is given too.
     plan : optional
         It draws trials from the `parameters`, in place of a design's `simulate`. It has `data`,
         `describe`, `simulate` and `under_way`, as the class in this argument's annotation says.
@@ -82,7 +92,7 @@ def annotate(
     model = pm.modelcontext(None)
     patients = list(map(model.name_for, [patients] if isinstance(patients, str) else patients))
     roles = {model.name_for(name): role for name, role in (potentials or {}).items()}
-    named = [*patients, *roles, *(parameters or ())]
+    named = [*patients, *roles, *(parameters or ()), *(interactions or ())]
     if unknown := [name for name in named if name not in model.root.named_vars]:
         raise ValueError(f"The model has no {listed(unknown)}. Write it before you annotate it.")
     if not set(roles.values()) <= {"prior", "current"}:
@@ -96,4 +106,5 @@ def annotate(
         (*old.notes, *(notes or {}).items()),
         (*old.parameters, *(parameters or {}).items()),
         plan or old.plan,
+        (*old.interactions, *(interactions or {}).items()),
     )

@@ -173,8 +173,3 @@ def both(**columns):
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises(ValueError, match=message):
         survival(**options)
-
-
-def test_other_units_in_the_history_warn():
-    with pytest.warns(UserWarning, match="'time' is .* times as large in the history"):
-        survival(old=OLD.assign(time=365 * OLD["time"]))

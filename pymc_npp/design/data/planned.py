@@ -40,6 +40,7 @@ class PlannedTrials:
     ) -> None:
         self.plan, self.shares = plan, read_shares(looks)
         self.sentences, self.timings = plan.describe(self.shares)
+        self.values = getattr(plan, "identity", None)
         self._names, self._programs = [name for name, _ in annotations_of(model).parameters], {}
         for scenario in scenarios:
             given = {variable: variable.type() for variable in scenario.variables(model)}

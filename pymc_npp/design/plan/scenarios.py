@@ -13,6 +13,7 @@ from pymc_npp.analysis.claims import read_claim
 from pymc_npp.backend.graphs import Forward, interpret, is_rng, reached, shared_inputs, substitute
 from pymc_npp.common import Array, Graph, Model, listed, require_distinct
 from pymc_npp.design.plan.intake import axes_of, take_in
+from pymc_npp.reading.annotations import annotations_of
 from pymc_npp.reading.history import full_name
 from pymc_npp.reading.observed import shape_of
 from pymc_npp.reading.power_model import Borrowing
@@ -141,7 +142,7 @@ def _read(model: Model, borrowing: Borrowing, label: Hashable, truth: Any, seed:
         present = [v for name, v in known.items() if name in truth]
         # A Deterministic is taken only where the parameters that it follows from are absent.
         needed = [v for v in present if v in root.free_RVs or _is_open(root, v, present)]
-        truth = {v.name: truth[v.name] for v in needed}
+        truth = {v.name: truth[v.name] for v in needed if _can_matter(root, v)}
     if not isinstance(truth, Mapping):
         raise TypeError(f"Scenario {label!r} must be a dict of true values, or a Dataset of draws.")
     names = tuple(full_name(model, name) for name in truth)
@@ -149,6 +150,11 @@ def _read(model: Model, borrowing: Borrowing, label: Hashable, truth: Any, seed:
         raise ValueError(
             f"Scenario {label!r} names {listed(unknown)}, which is not a parameter. Choose from: "
             f"{listed(known)}."
+        )
+    if idle := [name for name in names if not _can_matter(root, known[name])]:
+        raise ValueError(
+            f"Scenario {label!r} names {listed(idle)}, which belongs to the history alone. That "
+            "is the same in every trial, so leave it out."
         )
     dists = {name: value for name, value in truth.items() if hasattr(value, "owner")}
     drawn = _drawn(label, dists, truth, seed)
@@ -170,6 +176,14 @@ def _read(model: Model, borrowing: Borrowing, label: Hashable, truth: Any, seed:
         )
     _require_consistent(root, scenario, by_variable)
     return scenario
+
+
+def _can_matter(model: Model, variable: Graph) -> bool:
+    """A model that lists the parameters of its trial has no use for the history's own."""
+    stated = [model[name] for name, _ in annotations_of(model).parameters]
+    if not stated or annotations_of(model).plan is None:
+        return True
+    return set(reached([variable], model.free_RVs)) <= set(reached(stated, model.free_RVs))
 
 
 def _drawn(

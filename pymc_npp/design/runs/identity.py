@@ -76,13 +76,20 @@ class Identity:
             "success": analyst.rule.success,
             "futility": analyst.rule.futility,
             "claim": claim if callable(claim) else analyst.rule.claim and analyst.rule.claim.text,
-            # A plan is known by its words, since an upgrade may change its code.
-            "simulate": [simulate.sentences, simulate.timings]
-            if isinstance(simulate, PlannedTrials)
-            else simulate,
+            "simulate": simulate,
             "a0 from the data": [rule and rule.identity()[0] for rule in rules],
         }
+        # A plan is known by its values, or else by its words. An upgrade may change its code.
+        if self._has_plan_values:
+            parts |= {"simulate": None, "plan": [simulate.values, simulate.shares]}
+        elif isinstance(simulate, PlannedTrials):
+            parts["simulate"] = [simulate.sentences, simulate.timings]
         return {part: digests(value, version) for part, value in parts.items()}
+
+    @property
+    def _has_plan_values(self) -> bool:
+        simulate = self.workload.simulator.simulate
+        return isinstance(simulate, PlannedTrials) and simulate.values is not None
 
     @cached_property
     def _models(self) -> list[tuple[DataFlow, Stage, Sequence[Array]]]:
@@ -105,7 +112,10 @@ class Identity:
     def draws_alike(self, saved: Mapping[str, Any]) -> bool:
         """Whether the same design would draw the same data as it did."""
         draws, versions = saved.get("software", (earlier.DRAWS, present := package_versions()))
-        return draws == sample_of_draws() and all(versions[k] == present[k] for k in _DRAWING)
+        # Such a plan draws by NumPy alone, unless a scenario has a distribution.
+        is_by_numpy = self._has_plan_values and not any(each.dists for each in self.scenarios)
+        is_same_software = all(versions[k] == present[k] for k in _DRAWING)
+        return draws == sample_of_draws() and (is_by_numpy or is_same_software)
 
     def differences(self, saved: Mapping[str, Any], version: int) -> list[str]:
         same = {part: saved.get(part) == value for part, value in self._shared.items()}
@@ -120,7 +130,11 @@ class Identity:
 
     def _matches(self, saved: Mapping[str, Any], version: int) -> dict[str, bool]:
         present, alike = self.description, self.draws_alike(saved)
-        same = {part: are_alike(saved[part], new) for part, new in self._functions(version).items()}
+        functions = self._functions(version)
+        if self._has_plan_values and "plan" not in saved:
+            # Such a file has only a digest of the plan's wording. Its trials are drawn again instead.
+            del functions["plan"], functions["simulate"]
+        same = {part: are_alike(saved[part], new) for part, new in functions.items()}
         models = [
             _shapes(old) == _shapes(new)
             and _agree(np.array(old["densities"]), _densities(flow, stage, old))

@@ -40,9 +40,13 @@ class Task(ABC):
         return np.ones(len(numbers), dtype=bool)
 
     def draws_the_same(self, workload: Workload, numbers: Array, rows: Array) -> bool:
-        trials = (self.trial(workload, number) for number in numbers.tolist())
+        trials = [self.trial(workload, number) for number in numbers.tolist()]
         found = np.reshape([(np.sum(trial.truth), trial.checksum) for trial in trials], (-1, 2))
         saved = np.column_stack([[np.sum(truth) for truth in rows["truth"]], rows["checksum"]])
+        if trials and trials[0].tallies is not None:
+            # The checksum is of the last analysis alone, and the tallies show the looks.
+            found = np.hstack([found, [np.ravel(trial.tallies) for trial in trials]])
+            saved = np.hstack([saved, rows["tallies"].reshape(len(trials), -1)])
         return bool((np.isclose(saved, found, 1e-6, 1e-9) | np.isnan(saved)).all())
 
     def is_quick(self, workload: Workload) -> bool:

@@ -1,0 +1,18 @@
+"""The families. Each is one class, and no file outside this folder asks which one it has."""
+
+from pymc_npp.formula.families.binary import Bernoulli, Binomial
+from pymc_npp.formula.families.counts import NegativeBinomial, Poisson
+from pymc_npp.formula.families.family import Family
+from pymc_npp.formula.families.normal import Gaussian, RepeatedMeasures
+from pymc_npp.formula.families.survival import PiecewiseExponential, Weibull
+
+FAMILIES: dict[str, type[Family]] = {
+    "gaussian": Gaussian,
+    "bernoulli": Bernoulli,
+    "binomial": Binomial,
+    "poisson": Poisson,
+    "negativebinomial": NegativeBinomial,
+    "weibull": Weibull,
+    "piecewise": PiecewiseExponential,
+    "mmrm": RepeatedMeasures,
+}

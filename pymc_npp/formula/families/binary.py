@@ -1,0 +1,66 @@
+"""Logistic regression, of single patients or of totals."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special
+
+from pymc_npp.common import Array, Graph
+from pymc_npp.formula.families.family import Arms, Estimands, Extras, Family, Outcome
+from pymc_npp.formula.priors import PriorScale
+from pymc_npp.formula.studies.outcomes import LeftSide
+
+
+class Bernoulli(Family):
+    words, effect, ratio = "logistic regression", "conditional log odds ratio", "an odds ratio"
+
+    @staticmethod
+    def read(left: LeftSide) -> pd.DataFrame:
+        [y] = left.parts("", "one outcome, or use family='binomial' for counts,")
+        return pd.DataFrame({"y": left.flags(y)})
+
+    def prior_scale(self, is_shared: bool) -> PriorScale:
+        old = self.history
+        if not (is_shared and len(old)):
+            return PriorScale()
+        patients = old["n"].sum() if "n" in old else len(old)
+        return PriorScale(
+            special.logit((old["y"].sum() + 0.5) / (patients + 1)) - old["offset"].mean()
+        )
+
+    def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
+        if outcome.totals is None:
+            return pm.Bernoulli.dist(logit_p=eta)
+        return pm.Binomial.dist(outcome.totals.astype(int), logit_p=eta)
+
+    def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
+        return rng.logistic(size=eta.shape) < eta
+
+    def mean(self, eta: Graph) -> Graph:
+        return pt.sigmoid(eta)
+
+    def estimands(self, arms: Arms, extras: Extras) -> Estimands:
+        control, treated = arms.means(pt.sigmoid)
+        # 1 less a risk would round to 0.
+        spared_control, spared_treated = arms.means(lambda eta: pt.sigmoid(-eta))
+        return {
+            "risk_difference": (
+                treated - control,
+                "the mean risk if treated, less that under control",
+            ),
+            "risk_ratio": (treated / control, "the mean risk if treated, over that under control"),
+            "odds_ratio": (
+                treated / control * spared_control / spared_treated,
+                "the odds of the mean risk if treated, over those under control",
+            ),
+        }
+
+
+class Binomial(Bernoulli):
+    @staticmethod
+    def read(left: LeftSide) -> pd.DataFrame:
+        if not left.formula.wrapper:
+            return Bernoulli.read(left).assign(n=1.0)
+        events, others = map(left.counts, left.parts("cbind", "cbind(events, others)"))
+        return pd.DataFrame({"y": events, "n": events + others})

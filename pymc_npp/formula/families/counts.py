@@ -1,0 +1,69 @@
+"""Counts of events, over an exposure that the formula's offset gives."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special
+
+from pymc_npp.common import Array, Graph
+from pymc_npp.formula.families.family import (
+    Arms,
+    Estimands,
+    Extras,
+    Family,
+    Outcome,
+    rate_mismatch,
+)
+from pymc_npp.formula.priors import ANY_RATE, Priors, PriorScale
+from pymc_npp.formula.studies.outcomes import LeftSide
+
+
+class Poisson(Family):
+    words, effect, ratio = "Poisson regression", "log rate ratio", "a rate ratio"
+    has_exposure = True
+
+    @staticmethod
+    def read(left: LeftSide) -> pd.DataFrame:
+        [y] = left.parts("", "one count")
+        return pd.DataFrame({"y": left.counts(y)})
+
+    def mismatch(self, first: pd.DataFrame, second: pd.DataFrame) -> tuple[str, float] | None:
+        events = np.array([rows["y"].sum() for rows in (first, second)])
+        exposures = np.array([np.exp(rows["offset"]).sum() for rows in (first, second)])
+        return rate_mismatch("rate of events", events, exposures)
+
+    def prior_scale(self, is_shared: bool) -> PriorScale:
+        old = self.history
+        if not (is_shared and len(old)):
+            return ANY_RATE
+        return PriorScale(np.log(old["y"].sum() + 0.5) - special.logsumexp(old["offset"]))
+
+    def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
+        return pm.Poisson.dist(pt.exp(eta))
+
+    def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
+        return rng.poisson(np.exp(eta))
+
+    def mean(self, eta: Graph) -> Graph:
+        return pt.exp(eta)
+
+    def estimands(self, arms: Arms, extras: Extras) -> Estimands:
+        ratio = pt.exp(arms.difference)
+        if not arms.is_constant:
+            control, treated = arms._replace(offset=0).means(pt.exp)
+            ratio = treated / control
+        return {"rate_ratio": (ratio, "the mean rate if treated, over that under control")}
+
+
+class NegativeBinomial(Poisson):
+    words, extras = "negative binomial regression, with variance mu + mu² / alpha", ("alpha",)
+
+    def extra(self, priors: Priors, key: str, name: str) -> tuple[Graph, str]:
+        return priors.positive(key, name, median=2.0, log_sd=1.5), name
+
+    def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
+        return pm.NegativeBinomial.dist(pt.exp(eta), extras["alpha"])
+
+    def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
+        return rng.poisson(np.exp(eta) * rng.gamma(extras["alpha"], 1 / extras["alpha"], eta.shape))

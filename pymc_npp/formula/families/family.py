@@ -1,0 +1,169 @@
+"""What a family says of its outcome: how to read, compare, score, draw, summarize and check it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_npp.common import Array, Graph
+from pymc_npp.formula.families.courses import AtFixedTimes, Course
+from pymc_npp.formula.families.fits import Fit, table_of_means
+from pymc_npp.formula.priors import Priors, PriorScale
+from pymc_npp.formula.studies.outcomes import LeftSide
+from pymc_npp.formula.studies.units import OTHER_UNIT
+
+Extras = dict[str, Any]  # a family's own parameters by name, as graphs or as arrays
+Estimands = dict[str, tuple[Graph, str]]  # each with its meaning in words
+
+
+class Outcome(NamedTuple):
+    """Of one study: arrays if it is real, and pm.Data if it is planned."""
+
+    y: Graph
+    event: Graph = None
+    totals: Array | None = None  # the patients of each row, if a row is not one patient
+    visits: Array | None = None  # the row of each patient's each visit, with -1 for a missed one
+    present: Graph = None  # whether a planned row is in the analysis
+
+
+class Arms(NamedTuple):
+    """The current patients' predictor if all were controls, and if all had one treatment."""
+
+    control: Graph
+    treated: Graph
+    difference: Graph  # their mean difference
+    is_constant: bool  # whether that is the same for every patient
+    offset: Graph
+    shares: Graph
+
+    def means(self, function: Callable[[Graph], Graph]) -> tuple[Graph, Graph]:
+        control, treated = (function(eta + self.offset) for eta in (self.control, self.treated))
+        return pt.dot(self.shares, control), pt.dot(self.shares, treated)
+
+
+@dataclass(eq=False)
+class Family(ABC):
+    """Its tables of rows have the columns that `read` gives, and `offset`, `study` and `weight`."""
+
+    history: pd.DataFrame
+    is_vague: bool = True  # or else its default priors are weakly informative
+    horizon: float | None = None
+    breaks: Any = None
+    visits: pd.Index | None = None  # in order, under the name of their column
+
+    effect: ClassVar[str]  # what the treatment's coefficient is
+    ratio: ClassVar[str] = ""  # what its exponential is
+    options: ClassVar[tuple[str, ...]] = ()  # those of from_formula that it takes
+    course: ClassVar[Course] = AtFixedTimes()  # how a planned trial runs
+    has_exposure: ClassVar[bool] = False  # whether an offset is the log of a time at risk
+    has_informative_rows: ClassVar[bool] = False  # whether a few rows pin down a site's level
+
+    @property
+    @abstractmethod
+    def words(self) -> str: ...
+
+    # Reading, and comparing studies
+
+    @staticmethod
+    @abstractmethod
+    def read(left: LeftSide) -> pd.DataFrame:
+        """The column `y` and, where they apply, `event` and the totals `n`."""
+
+    def mismatch(self, first: pd.DataFrame, second: pd.DataFrame) -> tuple[str, float] | None:
+        """A measure of the outcome and its ratio in two studies, if that suggests another unit."""
+        return None
+
+    def absorbs_units(self, separate: Collection[str], shares_coefficients: bool) -> bool:
+        """Whether each study may have its own unit, when these parameters are separate."""
+        return "Intercept" in separate
+
+    def separated(self, name: str) -> list[str]:
+        """The parameters that this name in `separate` stands for."""
+        return [name]
+
+    def require_in_range(self, rows: pd.DataFrame) -> None:  # noqa: B027
+        """Raise if the default priors do not reach these outcomes."""
+
+    # Priors
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """Its parameters beside the coefficients."""
+        return ()
+
+    def extra(self, priors: Priors, key: str, name: str) -> tuple[Graph, str]:
+        """Make one of the `extras`. Also name the variable by which a scenario gives it."""
+        raise KeyError(key)
+
+    @abstractmethod
+    def prior_scale(self, is_shared: bool) -> PriorScale:
+        """For the coefficients that the history informs, or for those that it does not."""
+
+    def widening(self, extras: Extras) -> Graph | None:
+        """A factor by which the priors of shared coefficients grow with the outcome's spread."""
+        return None
+
+    def in_intercept(self, extras: Extras, is_shared: bool) -> tuple[Graph | None, str]:
+        """What the intercept's default prior has beside it, and that in words."""
+        return None, ""
+
+    def site_unit(self, extras: Extras) -> Graph | None:
+        """The parameter in whose units the sd between sites has its default prior, if any."""
+        return None
+
+    # The likelihood
+
+    def observe(self, name: str, eta: Graph, outcome: Outcome, extras: Extras) -> None:
+        distribution = self.distribution(eta, outcome, extras)
+        if outcome.present is None:
+            observed = outcome.y.astype(distribution.dtype)
+            pm.modelcontext(None).register_rv(distribution, name, observed=observed)
+        else:
+            pm.Potential(name, pm.logp(distribution, outcome.y) * outcome.present)
+
+    def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
+        """PyMC's own, for a family that has one. Any other writes `observe` itself."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
+        """With a row for each patient and a column for each visit, after their times `so_far`."""
+
+    @abstractmethod
+    def estimands(self, arms: Arms, extras: Extras) -> Estimands: ...
+
+    # The report
+
+    def tallies(self, rows: pd.DataFrame) -> dict[str, float]:
+        """What the table of patients counts, beside the patients."""
+        return {"events": int(rows["y"].sum())}
+
+    def mean(self, eta: Graph) -> Graph:
+        return eta
+
+    def fit(self, eta: Graph, rows: pd.DataFrame, extras: Extras) -> tuple[Graph, Any]:
+        """What the model predicts for some rows, and what was seen there."""
+        sizes = (rows["weight"] * rows.get("n", 1)).to_numpy()
+        return pt.dot(sizes / sizes.sum(), self.mean(eta)), rows["weight"] @ rows["y"] / sizes.sum()
+
+    def show_fits(self, fits: Sequence[Fit]) -> list[Any]:
+        return table_of_means(fits)
+
+
+def rate_mismatch(what: str, events: Array, exposures: Array) -> tuple[str, float] | None:
+    """For two studies. Their ratio must be large, and surely so."""
+    if not (exposures > 0).all():
+        return None
+    logs = np.log((events + 0.5) / exposures)
+    return beyond_chance(what, logs[0] - logs[1], np.sqrt(np.sum(1 / (events + 0.5))))
+
+
+def beyond_chance(what: str, log_ratio: float, error: float) -> tuple[str, float] | None:
+    is_large = abs(log_ratio) > np.log(OTHER_UNIT)
+    is_sure = abs(log_ratio) - 2 * error > np.log(OTHER_UNIT / 2)
+    return (what, float(np.exp(log_ratio))) if is_large and is_sure else None

@@ -1,0 +1,62 @@
+"""The two ways in which a report sets a fit beside its data: as means, and as survival curves."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pymc_npp.common import Array
+from pymc_npp.plots.canvas import as_text
+
+_MOST_PANELS = 6
+
+
+class Fit(NamedTuple):
+    """For the patients of one study and arm."""
+
+    study: int
+    arm: int
+    label: str
+    observed: Any
+    predicted: Array  # the posterior mean, and the ends of its 95% interval
+
+
+def table_of_means(fits: Sequence[Fit]) -> list[Any]:
+    table = pd.DataFrame(
+        [[fit.observed, *fit.predicted] for fit in fits],
+        pd.Index([fit.label for fit in fits], name="study and arm"),
+        ["observed", "predicted", "lower", "upper"],
+    )
+    return [
+        "The mean outcome, and the model's mean for the same patients, with a 95% interval.",
+        table,
+    ]
+
+
+def kaplan_meier(rows: pd.DataFrame) -> tuple[Array, Array]:
+    rows = rows[rows["weight"] > 0].assign(lost=rows["event"] * rows["weight"])
+    by_time = rows.groupby("y")[["lost", "weight"]].sum()
+    at_risk = by_time["weight"][::-1].cumsum()[::-1]
+    return np.r_[0, by_time.index], np.r_[1, (1 - by_time["lost"] / at_risk).cumprod()]
+
+
+def survival_curves(fits: Sequence[Fit]) -> list[Any]:
+    """Each fit has observed the times of its predictions, and a Kaplan-Meier curve."""
+    count = min(max(fit.study for fit in fits) + 1, _MOST_PANELS)
+    figure = Figure(figsize=(6.8, 0.5 + 2.3 * count), layout="constrained")
+    figure.set_label(
+        "Kaplan-Meier curves, under the model's curves for the same patients, with 95% intervals."
+    )
+    panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    for fit in (fit for fit in fits if fit.study < count):
+        (times, steps), (mean, low, high) = fit.observed, fit.predicted
+        panel, color = panels[fit.study], f"C{fit.arm}"
+        panel.fill_between(times, low, high, color=color, alpha=0.15, lw=0)
+        panel.plot(times, mean, color=color, ls="--", lw=1)
+        panel.step(*steps, where="post", color=color, lw=1.3, label=as_text(fit.label))
+        panel.set(ylabel="share with no event", ylim=(0, 1.02))
+        panel.legend()
+    panels[-1].set_xlabel("time")
+    return [figure]

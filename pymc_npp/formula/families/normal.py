@@ -1,0 +1,179 @@
+"""Normal outcomes, measured once or at several visits.
+
+They have no natural unit. The history's sd gives one, but the trial's may be quite another.
+"""
+
+from collections.abc import Collection
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_npp.common import Array, Graph, listed
+from pymc_npp.formula.families.courses import AtFixedTimes
+from pymc_npp.formula.families.family import (
+    Arms,
+    Estimands,
+    Extras,
+    Family,
+    Outcome,
+    beyond_chance,
+)
+from pymc_npp.formula.priors import Priors, PriorScale
+from pymc_npp.formula.studies.outcomes import LeftSide
+
+_FLAT, _LARGEST_OUTCOME = 1e8, 1e7  # in units
+_FEWEST_FOR_AN_SD = 5
+
+
+class Gaussian(Family):
+    words, effect, extras = "normal regression", "difference in means", ("sigma",)
+    course, has_informative_rows = AtFixedTimes(counts_events=False), True
+
+    @staticmethod
+    def read(left: LeftSide) -> pd.DataFrame:
+        [y] = left.parts("", "one outcome")
+        return pd.DataFrame({"y": left.numbers(y)})
+
+    def mismatch(self, first: pd.DataFrame, second: pd.DataFrame) -> tuple[str, float] | None:
+        sds = [(rows["y"] - rows["offset"]).std() for rows in (first, second)]
+        if min(len(first), len(second)) < _FEWEST_FOR_AN_SD or not min(sds) > 0:
+            return None
+        error = np.sqrt(1 / (2 * len(first)) + 1 / (2 * len(second)))
+        return beyond_chance("sd", np.log(sds[0] / sds[1]), error)
+
+    def absorbs_units(self, separate: Collection[str], shares_coefficients: bool) -> bool:
+        return "Intercept" in separate and "sigma" in separate and not shares_coefficients
+
+    @cached_property
+    def _old_values(self) -> pd.Series:
+        return self.history["y"] - self.history["offset"]
+
+    @property
+    def _has_unit(self) -> bool:
+        return bool(self._old_values.std() > 0)
+
+    def prior_scale(self, is_shared: bool) -> PriorScale:
+        if not self._has_unit:
+            return PriorScale(0, 1, _FLAT, _FLAT, _FLAT)
+        center, unit = self._old_values.mean(), self._old_values.std()
+        if not self.is_vague:
+            return PriorScale(center, unit)
+        if not is_shared:
+            return PriorScale(center, unit, _FLAT, _FLAT, _FLAT)
+        # Flat priors would do here too, but under them a robust mixture hardly ever lets go.
+        return PriorScale(center, unit, 10, 10, 10, has_heavy_tails=True)
+
+    def require_in_range(self, rows: pd.DataFrame) -> None:
+        scale = self.prior_scale(is_shared=False)
+        if (rows["y"] - scale.center).abs().max() > _LARGEST_OUTCOME * scale.unit:
+            raise ValueError(
+                f"An outcome must stay within {_LARGEST_OUTCOME:g} of 0, or with a history, within "
+                "so many of its sds. Use a larger unit."
+            )
+
+    def _sigma(self, extras: Extras) -> Graph:
+        return extras["sigma"]
+
+    def widening(self, extras: Extras) -> Graph | None:
+        if not (self.is_vague and self._has_unit):
+            return None
+        return pt.sqrt(1 + pt.sqr(self._sigma(extras) / (2 * self._old_values.std())))
+
+    def site_unit(self, extras: Extras) -> Graph | None:
+        return self._sigma(extras) if self.is_vague or not self._has_unit else None
+
+    @property
+    def _sigma_prior(self) -> dict[str, float]:
+        if not self._has_unit:
+            return {"median": 1.0, "log_sd": 10.0}
+        return {"median": self._old_values.std(), "log_sd": 3.0 if self.is_vague else 1.5}
+
+    def extra(self, priors: Priors, key: str, name: str) -> tuple[Graph, str]:
+        return priors.positive(key, name, **self._sigma_prior), name
+
+    def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
+        return pm.Normal.dist(eta, extras["sigma"])
+
+    def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
+        return rng.normal(eta, extras["sigma"])
+
+    def estimands(self, arms: Arms, extras: Extras) -> Estimands:
+        words = "the mean outcome if treated, less that under control"
+        return {"mean_difference": (arms.difference, words)}
+
+    def tallies(self, rows: pd.DataFrame) -> dict[str, float]:
+        return {}
+
+
+class RepeatedMeasures(Gaussian):
+    """Its extra `sigma` is the lower Cholesky factor of the covariance of the visits."""
+
+    words = "normal repeated measures, with an unstructured covariance"
+    effect, options = "difference in means at each visit", ("subject", "visit")
+
+    def _sigma(self, extras: Extras) -> Graph:
+        return extras["sigma"][0, 0]
+
+    def extra(self, priors: Priors, key: str, name: str) -> tuple[Graph, str]:
+        assert self.visits is not None
+        count, packed_name = len(self.visits), priors.unused(f"{name}_cholesky")
+        sds = priors.positive_distribution(key, name, **self._sigma_prior)
+        packed = pm.LKJCholeskyCov(packed_name, n=count, eta=1, sd_dist=sds, compute_corr=False)
+        is_default = priors.given(key) is None
+        priors.words[packed_name] = "uniform over correlation matrices" if is_default else None
+        lower = pm.math.expand_packed_triangular(count, packed)
+        dim = priors.dim(str(self.visits.name), list(self.visits))
+        pm.Deterministic(name, pt.sqrt(pt.sqr(lower).sum(axis=1)), dims=dim)
+        return lower, packed_name
+
+    def observe(self, name: str, eta: Graph, outcome: Outcome, extras: Extras) -> None:
+        """With a row for each patient. Those who have the same gaps share one factor."""
+        assert outcome.visits is not None
+        rows, residuals, lower = outcome.visits, outcome.y - eta, extras["sigma"]
+        is_seen = rows >= 0
+        # The visits before a dropout have the leading part of the full factor, and need no other.
+        is_gap = ~is_seen & (np.cumsum(is_seen[:, ::-1], axis=1)[:, ::-1] > 0)
+        patterns, pattern_of = np.unique(is_gap, axis=0, return_inverse=True)
+        parts = []
+        for index, gaps in enumerate(patterns):
+            own = rows[np.ix_(pattern_of.ravel() == index, ~gaps)]
+            kept = lower[np.flatnonzero(~gaps)]
+            factor = pt.linalg.cholesky(kept @ kept.T) if gaps.any() else lower
+            counted = (own.T >= 0).astype(float)
+            if outcome.present is not None:
+                counted = _by_visit(outcome.present, own)
+            parts.append((_given_earlier(factor, _by_visit(residuals, own)) * counted).sum(axis=0))
+        order = np.argsort(np.argsort(pattern_of.ravel(), kind="stable"))
+        pm.Potential(name, pt.concatenate(parts)[order] if len(parts) > 1 else parts[0])
+
+    def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
+        lower = np.zeros((eta.shape[1],) * 2)
+        lower[np.tril_indices(len(lower))] = extras["sigma"]
+        return np.asarray(eta + rng.normal(size=eta.shape) @ lower.T)
+
+    def estimands(self, arms: Arms, extras: Extras) -> Estimands:
+        assert self.visits is not None
+        words = (
+            f"the mean outcome at the last visit, {listed(self.visits[-1:])}, if treated, less "
+            "that under control"
+        )
+        return {"mean_difference": (arms.difference, words)}
+
+    def tallies(self, rows: pd.DataFrame) -> dict[str, float]:
+        return {"visits": len(rows)}
+
+
+def _by_visit(values: Graph, rows: Array) -> Graph:
+    """With a row for each visit, and a column for each patient."""
+    if np.array_equal(rows.ravel(), np.arange(rows.size)):
+        return values[: rows.size].reshape(rows.shape).T
+    return values[rows.T.clip(min=0)]
+
+
+def _given_earlier(factor: Graph, residuals: Graph) -> Graph:
+    """The log density of each visit, given the patient's earlier ones."""
+    z = pt.linalg.solve_triangular(factor, residuals, lower=True)
+    return -pt.sqr(z) / 2 - pt.log(pt.diagonal(factor))[:, None] - np.log(2 * np.pi) / 2

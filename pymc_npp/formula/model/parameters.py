@@ -1,0 +1,221 @@
+"""The parameters of a formula model, in the model that is open."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_npp.common import Graph, listed
+from pymc_npp.formula.families.family import Extras
+from pymc_npp.formula.language.matrix import Term, dependent_columns
+from pymc_npp.formula.model.centring import Centring
+from pymc_npp.formula.priors import DefaultPrior, Priors
+from pymc_npp.formula.studies.frames import CURRENT
+from pymc_npp.formula.trial import TrialData
+
+_INTERCEPT = Term("Intercept", frozenset(), np.array([0]), ["Intercept"])
+# A term with one of these names gets an underscore after it.
+_RESERVED = (
+    *("Intercept", "effect", "bias", "sigma", "alpha", "shape", "baseline", "a0"),
+    *("current", "historical", "chain", "draw"),
+    *("mean_difference", "risk_difference", "survival_difference", "rmst_difference"),
+    *("risk_ratio", "odds_ratio", "rate_ratio", "hazard_ratio"),
+)
+
+
+class Sites(NamedTuple):
+    """Some random intercepts of one column."""
+
+    group: str
+    levels: list[Any]
+    variable: Graph
+    sd: Graph
+    is_standard: bool  # whether the variable is still to be multiplied by the sd
+    is_shared: bool  # whether a history has these sites
+
+    @property
+    def factors(self) -> list[Graph]:
+        return [self.variable, self.sd] if self.is_standard else [self.variable]
+
+
+class Parameters:
+    """Each has a key, such as "effect". It is made when a study first needs it.
+
+    The studies use the current trial's variable, unless that key is separate.
+    """
+
+    def __init__(self, trial: TrialData, given_priors: Any) -> None:
+        self.trial, self.terms = trial, {"Intercept": _INTERCEPT}
+        for term in trial.design.terms:
+            key = f"{term.name}_" if term.name in _RESERVED else term.name
+            self.terms["effect" if term is trial.effect else key] = term
+        groups, treatment = trial.formula.groups, trial.request.treatment
+        aliases = {term.name: key for key, term in self.terms.items()}
+        aliases |= {treatment: "effect"} if treatment else {}
+        aliases |= {k: k for k in [*self.terms, *trial.family.extras, *(f"{g}_sd" for g in groups)]}
+        self.priors = Priors(given_priors, aliases, _RESERVED)
+        self.separate = {
+            name if name in groups else self.priors.key_of(name, "separate")
+            for given in trial.request.separate
+            for name in trial.family.separated(given)
+        }
+        self._require_identified()
+        self._centring = Centring(trial, self.terms)
+        self._made: dict[tuple[str, int], Graph] = {}
+        # The variable by which a scenario gives each, by its key and the study that owns it.
+        self.names: dict[tuple[str, int], str] = {}
+        # Made first, so that the dim has the column's name, and the visits' means give way.
+        visits = trial.family.visits
+        self._visit_dims = () if visits is None else (self.priors.dim(visits.name, list(visits)),)
+
+    @property
+    def arm_dims(self) -> tuple[str, ...]:
+        treated, treatment = self.trial.arms[1:], str(self.trial.request.treatment)
+        return (self.priors.dim(treatment, treated),) if len(treated) > 1 else ()
+
+    def _require_identified(self) -> None:
+        trial, columns, labels = self.trial, [], []
+        for key, term in self.terms.items():
+            for at, label in zip(term.at, term.labels, strict=True):
+                column = trial.design.matrix[:, at]
+                if key not in self.separate:
+                    columns.append(column)
+                    labels.append(label)
+                    continue
+                for position, study in enumerate(trial.studies):
+                    if (own := column * (trial.rows["study"] == position).to_numpy()).any():
+                        columns.append(own)
+                        labels.append(f"{label} of {study.name}")
+        if dependent := [labels[k] for k in dependent_columns(np.column_stack(columns))]:
+            *others, last = dependent
+            cause = f"is collinear with {listed(others)}" if others else "has no patients"
+            raise trial.formula.error(
+                f"{last!r} {cause}, in {trial.studies[CURRENT].name} and any history, so no data "
+                "can tell its coefficient. Drop a term, merge levels, or separate less."
+            )
+
+    def owner(self, key: str, study: int) -> int:
+        """The study whose variable this one uses."""
+        return study if key in self.separate else CURRENT
+
+    def _stem(self, key: str, owner: int) -> str:
+        if owner == CURRENT:
+            return key
+        labels = self.trial.studies.labels
+        return f"{key}_{'historical' if labels is None else labels[owner - 1]}"
+
+    def make(self, keys: Iterable[str], study: int) -> None:
+        """A study's extras, and then these coefficients, so that every model has one order."""
+        self.extras(study)
+        for key in keys:
+            self.coefficient(key, study)
+
+    def extras(self, study: int) -> Extras:
+        found = {}
+        for key in self.trial.family.extras:
+            made = key, self.owner(key, study)
+            if made not in self._made:
+                name = self.priors.unused(self._stem(*made))
+                self._made[made], self.names[made] = self.trial.family.extra(self.priors, key, name)
+            found[key] = self._made[made]
+        return found
+
+    def coefficient(self, key: str, study: int) -> Graph:
+        """As a vector, in the order of its columns."""
+        made, term = (key, self.owner(key, study)), self.terms[key]
+        if made not in self._made:
+            dims = self._dims(key)
+            prior = self.priors.given(key, is_coefficient=True)
+            if prior is None:
+                prior = self._default(*made, dims)
+            name = self.names[made] = self.priors.unused(self._stem(*made))
+            variable = self.priors.coefficient(prior, name, dims)
+            self._made[made] = variable.T.reshape((len(term.at),))
+        return self._made[made]
+
+    def _dims(self, key: str) -> tuple[str, ...]:
+        """The first runs fastest through the columns."""
+        term = self.terms[key]
+        if key == "effect":
+            return (*self.arm_dims, *self._visit_dims)
+        return (self.priors.dim(f"{term.name}_level", term.labels),) if len(term.at) > 1 else ()
+
+    def _is_shared(self, key: str, owner: int) -> bool:
+        """Whether a history informs it, or a term whose prior it is part of."""
+        if owner != CURRENT or not self.trial.request.is_vague:
+            return True
+        old = self.trial.design.matrix[self.trial.rows["study"] != CURRENT]
+        related = [key, *self._centring.lower[key]]
+        return any(k not in self.separate and old[:, self.terms[k].at].any() for k in related)
+
+    def _default(self, key: str, owner: int, dims: tuple[str, ...]) -> DefaultPrior:
+        family, is_shared = self.trial.family, self._is_shared(key, owner)
+        scale, extras = family.prior_scale(is_shared), self.extras(owner)
+        shape = [len(pm.modelcontext(None).coords[dim]) for dim in reversed(dims)]
+        higher = self._centring.higher(key)
+        beside = [
+            pt.dot(self._centring.of(other).slopes[key], self.coefficient(other, owner))
+            .reshape(shape)
+            .T
+            for other in higher
+        ]
+        meaning = f", at the mean of {', '.join(higher)}" if higher else ""
+        if key == "Intercept":
+            default = DefaultPrior(scale.intercept_width, scale.center, scale.unit)
+            part, words = family.in_intercept(extras, is_shared)
+            beside, meaning = beside if part is None else [*beside, part], words + meaning
+        else:
+            is_treated = self.trial.request.treatment in self.terms[key].columns
+            width = scale.effect_width if is_treated else scale.covariate_width
+            default = DefaultPrior(
+                width, 0, scale.unit / self._centring.of(key).units.reshape(shape).T
+            )
+        return default._replace(
+            beside=sum(beside[1:], beside[0]) if beside else None,
+            meaning=meaning,
+            has_heavy_tails=scale.has_heavy_tails,
+            widening=family.widening(extras) if is_shared else None,
+        )
+
+    def sites(self, study: int) -> list[Sites]:
+        """Those that only the current trial has get a variable apart, which C need not cover."""
+        found, studies = [], self.trial.rows["study"]
+        for group in self.trial.formula.groups:
+            sd, labels = self._site_sd(group, study), self.trial.table[group]
+            if group in self.separate:
+                found.append(self._sites(group, study, labels[studies == study], sd, False))
+                continue
+            is_old = labels.isin(labels[studies != CURRENT])
+            for is_shared in (True, False):
+                among = labels[is_old == is_shared]
+                if (studies[among.index] == study).any():
+                    found.append(self._sites(group, CURRENT, among, sd, is_shared))
+        return found
+
+    def _site_sd(self, group: str, study: int) -> Graph:
+        key, family = f"{group}_sd", self.trial.family
+        made = key, self.owner(key, study)
+        if made not in self._made:
+            name = self.names[made] = self.priors.unused(self._stem(*made))
+            sigma = family.site_unit(self.extras(made[1]))
+            unit = family.prior_scale(is_shared=True).unit if sigma is None else 1.0
+            self._made[made] = self.priors.positive(key, name, 0.4 * unit, 1.0, sigma)
+        return self._made[made]
+
+    def _sites(self, group: str, owner: int, labels: Any, sd: Graph, is_shared: bool) -> Sites:
+        levels = list(labels.cat.remove_unused_categories().cat.categories)
+        stem = self._stem(group, owner) + ("_shared" if is_shared else "")
+        # Centred effects suit rows that say much of each site, and standard ones suit the others.
+        is_standard = not self.trial.family.has_informative_rows
+        if (made := (f"1 | {stem}", owner)) not in self._made:
+            name = self.priors.unused(f"{stem}_intercept{'_standard' if is_standard else ''}")
+            dim = self.priors.dim(stem, levels)
+            self._made[made] = pm.Normal(name, 0, 1.0 if is_standard else sd, dims=dim)
+            self.priors.words[name] = (
+                f"Normal(0, 1), and then times {sd.name}"
+                if is_standard
+                else f"Normal(0, {sd.name})"
+            )
+        return Sites(group, levels, self._made[made], sd, is_standard, is_shared)

@@ -1,0 +1,1 @@
+"""The sections that a formula model adds to its report."""

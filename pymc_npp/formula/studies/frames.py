@@ -1,0 +1,82 @@
+"""The data frame of each study, and the way in which a message points into one."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_npp.common import Array, listed, require_distinct
+
+CURRENT = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    frame: pd.DataFrame
+    name: str  # in a sentence, such as "the history 'registry'"
+    title: str = "current"  # in a table
+    is_planned: bool = False  # if so, the frame has covariates and no outcomes
+    is_copy: bool = False  # whether those covariates are the histories' own
+
+    @classmethod
+    def of(cls, data: Any, name: str, title: str = "current") -> "Study":
+        if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
+            data = data.to_pandas()
+        if not isinstance(data, pd.DataFrame):
+            raise TypeError(f"Pass {name} as a data frame, not as {type(data).__name__}.")
+        if not len(data):
+            raise ValueError(f"There are no rows in {name}. Pass a data frame that has some.")
+        return cls(data.rename(columns=lambda column: str(column).strip()), name, title)
+
+
+@dataclass(frozen=True, eq=False)
+class Studies:
+    """Their rows are numbered in one stack. Any current trial comes first."""
+
+    each: tuple[Study, ...]
+    labels: tuple[Hashable, ...] | None = None  # of the histories, if they came as a dict
+
+    @classmethod
+    def histories(cls, historical: Any) -> "Studies":
+        if historical is None:
+            return cls(())
+        if not isinstance(historical, Mapping):
+            return cls((Study.of(historical, "the history", "history"),))
+        if not historical:
+            raise ValueError("historical is an empty dict. Leave it out, or add a data frame.")
+        require_distinct(["current", *historical])
+        each = [Study.of(v, f"the history {k!r}", str(k)) for k, v in historical.items()]
+        return cls(tuple(each), tuple(historical))
+
+    def led_by(self, current: Study) -> "Studies":
+        return replace(self, each=(current, *self.each))
+
+    def __getitem__(self, study: int) -> Study:
+        return self.each[study]
+
+    def __iter__(self) -> Iterator[Study]:
+        return iter(self.each)
+
+    def __len__(self) -> int:
+        return len(self.each)
+
+    @cached_property
+    def study_of_row(self) -> Array:
+        return np.repeat(np.arange(len(self)), [len(study.frame) for study in self])
+
+    def split(self, column: pd.Series) -> dict[int, pd.Series]:
+        """The known values of each study that has some, and is no copy of the others."""
+        known = column.dropna()
+        parts = known.groupby(self.study_of_row[known.index])
+        return {int(study): part for study, part in parts if not self[study].is_copy}
+
+    def where(self, flags: Any, rows: pd.Index) -> str:
+        """Name a study among some flagged rows of the stack, and its rows by their own labels."""
+        at = np.asarray(rows)[np.asarray(flags, dtype=bool)]
+        # A planned trial may only have copied the rows at fault.
+        study = self.study_of_row[at[-1] if self[0].is_copy else at[0]]
+        own = at[self.study_of_row[at] == study] - np.searchsorted(self.study_of_row, study)
+        return f"{self[study].name}, in rows {listed(self[study].frame.index[own], 5)}"

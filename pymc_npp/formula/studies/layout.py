@@ -1,0 +1,44 @@
+"""Doubts about what a row of a frame is, from the columns in which CDISC says so."""
+
+from collections.abc import Collection, Iterator
+
+from pymc_npp.common import listed
+from pymc_npp.formula.studies.columns import spelling, typed_column
+from pymc_npp.formula.studies.doubts import Doubt
+from pymc_npp.formula.studies.frames import Studies, Study
+
+
+def layout_doubts(studies: Studies, read: Collection[str], has_visits: bool) -> Iterator[Doubt]:
+    """A column that the model reads is no surprise to it."""
+    endpoints: dict[str, tuple[str, str]] = {}
+    for study in studies:
+        if name := _unread(study, "PARAMCD", read):
+            codes = typed_column(study, name).dropna().unique()
+            if len(codes) > 1:
+                yield Doubt(
+                    [name],
+                    f"The column {name!r} of {study.name} has the endpoints {listed(codes)}, "
+                    "whose rows would all count as patients.",
+                    "Keep the rows of one.",
+                )
+                continue
+            for code in codes:
+                endpoints.setdefault(spelling(code), (name, f"{code!r} in {study.name}"))
+        name = _unread(study, "USUBJID", read)
+        if name and not has_visits and (twice := study.frame[name].dropna().duplicated()).any():
+            ids = typed_column(study, name).dropna()[twice.to_numpy()].unique()
+            yield Doubt(
+                [name],
+                f"The column {name!r} of {study.name} has {listed(ids, 3)} more than once, and "
+                "each row would count as a patient.",
+                "Keep one row for each.",
+            )
+    if len(endpoints) > 1:
+        names, stated = zip(*endpoints.values(), strict=True)
+        finding = f"The endpoint {names[0]!r} is {', and '.join(stated)}."
+        yield Doubt(names, finding, "Keep the rows of the same one in every study.")
+
+
+def _unread(study: Study, standard: str, read: Collection[str]) -> str | None:
+    names = (name for name in study.frame.columns if name.upper() == standard)
+    return next((name for name in names if name not in read), None)

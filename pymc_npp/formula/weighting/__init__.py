@@ -1,0 +1,1 @@
+"""Weights that make external patients resemble the trial's."""
