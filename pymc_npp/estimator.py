@@ -114,9 +114,9 @@ def _estimate_blend(
     survey.refine(goal, budget)
     mixture, (figures, findings), draws = _estimate_mixture(explorer, near_zero, rng)
     survey.settle(draws)
-    correction = survey.fit.weights, survey.fit.influence, survey.misfit
+    misfit, found = survey.conclude(goal.tolerance, worst)
+    correction = survey.fit.weights, survey.fit.influence, misfit
     curve = BlendedMixture(mixture, finder, band.shares, lowest, *correction)
-    found = survey.check(goal.tolerance, worst)
     figures |= {name: max(figures[name], value) for name, value in found.figures.items()}
     figures["polynomial_terms"] = len(finder.polynomials.powers)
     return curve, Checks(figures, findings + found.findings), draws

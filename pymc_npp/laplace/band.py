@@ -12,6 +12,7 @@ from pymc_npp.reweight.region import Region
 
 _CANDIDATES, _CANDIDATES_OF_FEW = 5, 8
 _RATIOS = 4  # tried for each pair of sources, in each order
+_LARGEST_SMALL_SET = 5
 _LEVEL_RATIO = 1.8  # between neighbours on the diagonal
 
 
@@ -71,6 +72,24 @@ class Band:
                 self.few_and_far(count // 6, finder, rng),
             ]
         )
+
+    def small_sets(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
+        """About `count` a0 at which only a few sources count, most with modes that lie far out."""
+        shape = (_CANDIDATES_OF_FEW * count, len(self.shares))
+        sizes = rng.integers(2, _LARGEST_SMALL_SET + 1, (shape[0], 1))
+        corners = self._within(1.0 * (rng.random(shape).argsort(axis=1) < sizes))
+        # At a lower level, the same sets have the posteriors that are least like a normal.
+        depths = rng.random((len(corners), 1))
+        lowered = corners * (self.lowest / (corners @ self.shares))[:, None] ** depths
+        lowered = self._within(lowered)
+        parts = [
+            corners[: count // 8],
+            lowered[: count // 8],
+            self._far(count // 4, corners, finder, rng),
+            self._far(count // 4, lowered, finder, rng),
+            self.few_and_far(count // 4, finder, rng),
+        ]
+        return np.unique(np.vstack(parts), axis=0)
 
     def _within(self, a0: Array) -> Array:
         a0 = np.maximum(a0, self.region.lower)

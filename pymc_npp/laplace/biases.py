@@ -66,11 +66,13 @@ class Audit(NamedTuple):
     def joined(self, other: "Audit") -> "Audit":
         return Audit(*map(np.concatenate, zip(self, other, strict=True)))
 
+    def take(self, rows: Array) -> "Audit":
+        return Audit(*(values[rows] for values in self))
+
     def worst(self, count: int) -> "Audit":
         """The largest biases, among the a0 whose modes were reached."""
         rows = np.argsort(-np.abs(self.biases))
-        rows = rows[self.shortfalls[rows] <= LARGEST_SHORTFALL][:count]
-        return Audit(*(values[rows] for values in self))
+        return self.take(rows[self.shortfalls[rows] <= LARGEST_SHORTFALL][:count])
 
 
 def audit(target: Target, frame: Frame, finder: ModeFinder, a0: Array, shares: Array) -> Audit:

@@ -9,6 +9,7 @@ from pymc_npp.laplace.band import Band
 from pymc_npp.laplace.biases import MOST_MONOMIALS, Audit, audit, moves_to
 from pymc_npp.laplace.correction import POWERS, Correction, fit_correction
 from pymc_npp.laplace.frame import Frame
+from pymc_npp.laplace.misses import Misses, widened
 from pymc_npp.laplace.regularity import IrregularError
 from pymc_npp.laplace.transport import Transport
 from pymc_npp.normalizer.blended import (
@@ -25,6 +26,8 @@ from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.engine import Goal
 
 _POINTS, _FIRST_PAIRS = 3200, 8
+_SPOTS, _SPOT_PAIRS = 128, 128
+_SUSPECTS, _SUSPECT_PAIRS = 16, 1024
 _MOST_ROUNDS = 4
 _SURE = 0.8  # tolerances; the rest is left for the misfit and the diagonal
 _AIM, _STEEPNESS, _MOST_GROWTH = 0.7, 3, 16
@@ -60,6 +63,7 @@ class Survey:
     ) -> None:
         """`draws` serve the band's diagonal."""
         self._rng, self._band, diagonal = rng, band, band.diagonal
+        self._target, self._frame, self._finder = target, frame, finder
         moves, _ = moves_to(finder.mode(diagonal), finder, frame)
         self._diagonal, self._known = diagonal, draws.estimate(diagonal)
         # Chance alone would leave gaps in some source's own features, where no error is seen.
@@ -67,7 +71,7 @@ class Survey:
         a0 = np.vstack([band.draw(max(_POINTS - len(alone), _POINTS // 2), finder, rng), alone])
         # Noise hides what sets one source apart, and the fit then claims that nothing does.
         self._noise_allowed = np.repeat([_NOISY, _NOISY_ALONE], [len(a0) - len(alone), len(alone)])
-        self._origins = np.abs(np.log((a0 @ band.shares)[:, None] / diagonal[:, 0])).argmin(axis=1)
+        self._origins = self._nearest_on_diagonal(a0, np.arange(len(diagonal)))
         self._describe(audit(target, frame, finder, a0, band.shares), finder, band)
         self._transport = Transport(target, draws, diagonal, moves, rng)
         found = self._measure(np.arange(len(a0)), _FIRST_PAIRS)
@@ -75,6 +79,10 @@ class Survey:
         self._pairs = np.full(len(a0), float(_FIRST_PAIRS))
         self.misfit = np.zeros(self._variance_terms.shape[1])
         self.fit = self._regress(None)
+
+    def _nearest_on_diagonal(self, a0: Array, among: Array) -> Array:
+        ratios = (a0 @ self._band.shares)[:, None] / self._diagonal[among, 0]
+        return among[np.abs(np.log(ratios)).argmin(axis=1)]
 
     def _describe(self, seen: Audit, finder: ModeFinder, band: Band) -> None:
         if not (seen.shortfalls <= LARGEST_SHORTFALL).all():
@@ -154,16 +162,53 @@ class Survey:
         noise = np.sqrt(np.maximum(self._noise(), self._variance) + self.fit.variances)
         return self._share * (np.abs(self.fit.residuals) - 4 * noise).clip(min=0)
 
-    def check(self, tolerance: float, sought: Audit) -> Checks:
-        """`sought` are rare biases of the polynomials, which the survey's own a0 would miss."""
-        stderr = self._share * np.sqrt(self.fit.variances + self._variance_terms @ self.misfit)
-        share = laplace_share(sought.a0 @ self._band.shares, self._band.lowest)
+    def _as_misses(self, seen: Audit, sizes: Array) -> Misses:
+        shares, lowest = self._band.shares, self._band.lowest
+        terms = variance_terms(seen.a0, seen.modes, shares, lowest)
+        return Misses(seen.a0, terms, laplace_share(seen.a0 @ shares, lowest) * sizes)
+
+    def _measure_misses(self, seen: Audit, pairs: int) -> Misses:
+        """Compare the corrected formula with the model, at a0 that it was not fitted to."""
+        origins = self._nearest_on_diagonal(seen.a0, np.unique(self._origins))
+        log_ratio, variance, shared = self._transport.measure_on_earlier_samples(
+            seen.a0, seen.moves, origins, np.full(len(origins), pairs)
+        )
+        powers = level_powers(seen.a0 @ self._band.shares, self._band.lowest, POWERS)
+        formula = seen.laplace + (seen.features @ self.fit.weights * powers).sum(axis=1)
+        gaps = np.abs(self._known.log_c[origins] + log_ratio - formula)
+        return self._as_misses(seen, (gaps - np.sqrt(variance + shared)).clip(min=0))
+
+    def _spot_check(self) -> Misses:
+        """Measure closely where few sources count: the survey's noise hides a misfit there."""
+        a0 = self._band.small_sets(_SPOTS, self._finder, self._rng)
+        seen = audit(self._target, self._frame, self._finder, a0, self._band.shares)
+        # Elsewhere log C refuses, so it needs no error.
+        seen = seen.take(seen.shortfalls <= LARGEST_SHORTFALL)
+        rough = self._measure_misses(seen, _SPOT_PAIRS)
+        stated = np.sqrt(rough.terms @ self.misfit + _LEAST_MISFIT**2)
+        # The largest of many is partly luck, so only a second measurement counts.
+        suspects = seen.take(np.argsort(-rough.sizes / stated)[:_SUSPECTS])
+        return self._measure_misses(suspects, _SUSPECT_PAIRS)
+
+    def _stderr(self, misfit: Array) -> Array:
+        return self._share * np.sqrt(self.fit.variances + self._variance_terms @ misfit)
+
+    def conclude(self, tolerance: float, sought: Audit) -> tuple[Array, Checks]:
+        """Return the misfit to state, and the checks. A rare miss is covered, or is warned of.
+
+        `sought` are rare biases of the polynomials, which the survey's own a0 would miss.
+        """
+        rare = self._spot_check().joined(self._as_misses(sought, np.abs(sought.biases)))
+        stderr = self._stderr(self.misfit)
         miss = np.maximum(self._misses(), self._share * np.abs(self.fit.biases))
-        miss, a0 = np.r_[miss, share * np.abs(sought.biases)], np.vstack([self._seen.a0, sought.a0])
-        figures = {"max_stderr": float(stderr.max()), "compression_error": float(miss.max())}
+        miss, a0 = np.r_[miss, rare.sizes], np.vstack([self._seen.a0, rare.a0])
         poor = miss > _MISS_ALLOWED * tolerance
         poor[: len(stderr)] |= stderr > _STDERR_ALLOWED * tolerance
-        if not poor.any():
-            return Checks(figures, ())
-        worst = max(miss.max(), 2 * stderr.max())
-        return Checks(figures, (Finding.at("laplace", a0[poor], miss=worst),))
+        misfit, findings = self.misfit, []
+        if poor.any():
+            findings.append(Finding.at("laplace", a0[poor], miss=max(miss.max(), 2 * stderr.max())))
+        else:
+            misfit = widened(misfit, rare, self._variance_terms)
+        largest = float(self._stderr(misfit).max())
+        figures = {"max_stderr": largest, "compression_error": float(miss.max())}
+        return misfit, Checks(figures, tuple(findings))

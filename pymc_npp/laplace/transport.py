@@ -58,6 +58,7 @@ class Transport:
         """`draws` serve each a0 of `diagonal`, and `moves` are to those."""
         self._target, self._diagonal, self._moves, self._rng = target, diagonal, moves, rng
         self._proposals = []
+        self._largest_samples: dict[int, _Sample] = {}
         for a0 in diagonal:
             picked = draws.sample(a0, _FITTED_DRAWS, rng)
             fitted, _ = fit_proposal(picked, np.ones(len(picked)), None, target.structure)
@@ -92,6 +93,20 @@ class Transport:
             wanted = pairs[origins == origin]
             size = max(wanted.sum() // _USES, 2 * wanted.max())
             samples[origin] = self._sample(origin, int(np.clip(size, *_SAMPLE_PAIRS)))
+            earlier = self._largest_samples.get(origin)
+            if earlier is None or len(earlier.weights) < len(samples[origin].weights):
+                self._largest_samples[origin] = samples[origin]
+        return self._measure_on(samples, a0, moves, origins, pairs)
+
+    def measure_on_earlier_samples(
+        self, a0: Array, moves: Array, origins: Array, pairs: Array
+    ) -> Array:
+        """The same, at `origins` that `measure` has had. A new sample would need every source."""
+        return self._measure_on(self._largest_samples, a0, moves, origins, pairs)
+
+    def _measure_on(
+        self, samples: dict[int, _Sample], a0: Array, moves: Array, origins: Array, pairs: Array
+    ) -> Array:
         log_ratio, variance = in_blocks(
             lambda rows, count: self._measure(a0[rows], moves[rows], origins[rows], samples, count),
             pairs,

@@ -8,6 +8,7 @@ import pytest
 
 import pymc_npp as npp
 from pymc_npp import estimator
+from pymc_npp.laplace.misses import Misses, widened
 from pymc_npp.laplace.surrogate import Learner
 from pymc_npp.reweight.region import Region
 from pymc_npp.threads import single_thread
@@ -52,6 +53,29 @@ def test_within_the_promised_error(name):
 
 
 @pytest.mark.slow
+def test_the_stated_error_holds_where_a_few_small_studies_count():
+    # Their posteriors are far from normal, and the survey's noise hides what that costs.
+    case, rng = study_cases.dose_finding(), np.random.default_rng(SEED)
+    a0 = 1.0 * (rng.random((1000, 30)).argsort(axis=1) < rng.integers(2, 5, (1000, 1)))
+    normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
+    in_errors = np.abs(normalizer.log_c(a0) - case.truth(a0)) / normalizer.stderr(a0)
+    assert np.mean(in_errors < 2) > 0.85
+    assert in_errors.max() < 5
+    assert normalizer.stderr(np.full(30, 0.5)) < 0.005
+
+
+def test_a_miss_widens_the_error_only_at_a0_like_its_own():
+    # The terms at many sources, at two that agree, and at two whose mode lies far out.
+    terms = np.array([[1, 0.03, 0, 0.01], [1, 0.5, 0.01, 0.1], [1, 0.5, 0.01, 4]])
+    misfit, usual = np.array([1e-6, 1e-5, 0, 0]), np.repeat(terms, [50, 50, 1], axis=0)
+    small, large = (Misses(np.ones((1, 2)), terms[2:], np.array([size])) for size in (0.005, 0.03))
+    assert widened(misfit, small, usual) == pytest.approx(misfit)
+    stderr = np.sqrt(terms @ widened(misfit, large, usual))
+    assert stderr[2] == pytest.approx(0.03 / 2.5)
+    assert (stderr[:2] < 1.3 * np.sqrt(terms[:2] @ misfit)).all()
+
+
+@pytest.mark.slow
 def test_the_corners_whose_modes_lie_furthest_out():
     # A few studies that all lack events in one interval pull its hazard far below any one's own.
     case, rng = study_cases.hazards(30, 10, 4.0, spread=0.4), np.random.default_rng(SEED)
@@ -67,7 +91,9 @@ def test_the_corners_whose_modes_lie_furthest_out():
 def test_pairs_of_the_logistic_studies_that_lie_furthest_out():
     case, a0 = study_cases.logistic(), np.eye(30)[15] + np.eye(30)[[5, 16, 18, 19, 21]]
     normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
-    assert np.abs(normalizer.log_c(a0) - case.truth(a0)).max() < 0.025
+    errors = np.abs(normalizer.log_c(a0) - case.truth(a0))
+    assert errors.max() < 0.025
+    assert (errors < 3.5 * np.hypot(normalizer.stderr(a0), 0.003)).all()  # the truth has an error
 
 
 @pytest.mark.slow
