@@ -18,6 +18,9 @@ _MOST_DIVERGENT = 0.01
 _MOST_TAILS = 12
 # The 90th percentile of a distance over its median: 2.4 for a normal, and 6.3 for a Cauchy.
 _WIDEST_TAIL = 8.0
+# The same, before a funnel is straightened. Draws follow one for about 15 decades, and at this
+# ratio 0.0003 of the mass lies further out.
+_WIDEST_FUNNEL = 1000.0
 
 
 class Checks(NamedTuple):
@@ -93,15 +96,21 @@ def _check_tails(builder: Builder, draws: WeightedDraws) -> list[Finding]:
     """
     lowest = min((rung.a0 for rung in builder.rungs), key=np.sum)
     weights = draws.weights_at(lowest)
-    points = draws.points[systematic(weights, 2000, 0.5)]
-    ratios = []
+    points = draws.points[systematic(weights, 2000, 0.5)][:, builder.proposed]
+    straightened = []
     for rung in builder.rungs:
         if np.array_equal(rung.a0, lowest):
-            proposed = points[:, builder.proposed]
-            z = rung.proposal.chart.straighten(proposed)[0] if rung.proposal.chart else proposed
-            far, middle = np.quantile(np.abs(z - np.median(z, axis=0)), [0.9, 0.5], axis=0)
-            ratios.append(np.nan_to_num(far / middle, nan=np.inf).max())
-    return [] if min(ratios) <= _WIDEST_TAIL else [Finding.at("tails", lowest[None])]
+            chart = rung.proposal.chart
+            straightened.append(chart.straighten(points)[0] if chart else points)
+    if min(map(_tail_ratio, straightened)) > _WIDEST_TAIL or _tail_ratio(points) > _WIDEST_FUNNEL:
+        return [Finding.at("tails", lowest[None])]
+    return []
+
+
+def _tail_ratio(points: Array) -> float:
+    """The 90th percentile of the distance from the centre over its median, on the worst axis."""
+    far, middle = np.quantile(np.abs(points - np.median(points, axis=0)), [0.9, 0.5], axis=0)
+    return float(np.nan_to_num(far / middle, nan=np.inf).max())
 
 
 def _check_rounding(

@@ -144,6 +144,32 @@ def test_an_infinite_c_is_an_error(which):
         npp.fit_normalizer(model, "old", a0_min=a0_min, **QUIET)
 
 
+def flat_regression(degrees):
+    """A model, its exact log C, and the a0 at which the coefficients are a t with these degrees."""
+    x = np.column_stack([np.ones(20), np.random.default_rng(1).normal(size=(20, 3))])
+    with pm.Model() as model:
+        pm.Normal("old", x @ pm.Flat("beta", shape=4), pm.HalfFlat("sd"), observed=Y)
+    a0, squares = (5 + degrees) / 20, np.linalg.lstsq(x, Y)[1][0]
+    over_beta = 2 * np.log(2 * np.pi / a0) - np.linalg.slogdet(x.T @ x)[1] / 2
+    over_sd = special.gammaln(degrees / 2) - degrees / 2 * np.log(a0 * squares / 2) - np.log(2)
+    return model, over_beta + over_sd - 10 * a0 * np.log(2 * np.pi), a0
+
+
+def test_a_funnel_that_the_draws_cannot_follow_warns():
+    # Given the sd, the tails are normal. Yet log C comes out up to 0.03 too low.
+    model, _, a0_min = flat_regression(0.1)
+    with pytest.warns(npp.AccuracyWarning) as caught:
+        npp.fit_normalizer(model, "old", a0_min=a0_min, max_draws=30_000, **QUIET)
+    assert any("tails of the power prior reach" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("degrees", [0.5, 1])
+def test_a_funnel_just_clear_of_that_warning_is_right(degrees):
+    model, exact, a0_min = flat_regression(degrees)
+    normalizer = npp.fit_normalizer(model, "old", a0_min=a0_min, **QUIET)
+    assert normalizer.log_c(a0_min) == pytest.approx(exact, abs=4 * normalizer.stderr(a0_min))
+
+
 def test_ordered_cutpoints_meet_the_tolerance_well_within_the_budget():
     """All the error here comes from C(0), the mass that the ordering leaves to the prior."""
     with pm.Model() as model:
