@@ -13,6 +13,7 @@ from pymc_npp.common import (
     listed,
     number_between,
     resolve_seed,
+    whole_number,
 )
 from pymc_npp.estimator import estimate_curve
 from pymc_npp.normalizer.fitted import Normalizer
@@ -34,6 +35,8 @@ from pymc_npp.verbs.paper.steps import UNPP_OPTIONS, fit_unpp
 from pymc_npp.writing.staleness import take_fingerprint
 
 _OPTIONS = {"reweight": ("tolerance", "max_draws"), "unpp": UNPP_OPTIONS}
+_LARGEST_MAX_DRAWS = 10_000_000
+_SMALLEST_TOLERANCE = 1e-7  # the draws' weights are single floats
 
 
 @public_call
@@ -66,8 +69,8 @@ def fit_normalizer(
     progressbar : bool
     **options
         For ``"reweight"``: `tolerance`, the standard error of log C to reach at every a0, and
-        `max_draws`, the budget for that. For ``"unpp"``: the options of `unpp_model`,
-        `sample_unpp` and `fit_mixture`.
+        `max_draws`, the budget for that: at least 1e-7, and at most 10,000,000. For ``"unpp"``:
+        the options of `unpp_model`, `sample_unpp` and `fit_mixture`.
 
     Returns
     -------
@@ -145,7 +148,7 @@ def fit_power_prior(
         )
     if tolerance is None:
         tolerance = default_tolerance(len(prior.space.start), sources)
-    goal, rng = Goal(tolerance, max_draws), np.random.default_rng(seed)
+    goal, rng = _read_goal(tolerance, max_draws), np.random.default_rng(seed)
     region = Region(np.full(sources, a0_min), np.ones(sources), resolution_for(rows))
     target = make_target(prior, rng)
     require_informed(target, prior)
@@ -163,6 +166,20 @@ def fit_power_prior(
         settings={"random_seed": seed, "tolerance": float(tolerance), "max_draws": int(max_draws)},
         fingerprint=take_fingerprint(prior, typical, rng),
     )
+
+
+def _read_goal(tolerance: float, max_draws: int) -> Goal:
+    if number_between("tolerance", tolerance, 0, np.inf) < _SMALLEST_TOLERANCE:
+        raise ValueError(
+            f"tolerance must be at least {_SMALLEST_TOLERANCE:g}, not {tolerance}: a smaller error "
+            "is lost in rounding. Leave it out, or for a very precise fit pass tolerance=0.001."
+        )
+    if whole_number("max_draws", max_draws, minimum=1000) > _LARGEST_MAX_DRAWS:
+        raise ValueError(
+            f"max_draws must be at most {_LARGEST_MAX_DRAWS:,}, since every draw is kept in "
+            "memory. Pass fewer. If those do not reach the tolerance, raise tolerance or a0_min."
+        )
+    return Goal(tolerance, max_draws)
 
 
 def require_same_bounds(normalizer: Normalizer, prior: PowerPrior) -> None:

@@ -30,6 +30,8 @@ from pymc_npp.writing.staleness import take_fingerprint
 
 _TUNE, _CHAINS = 450, 4
 _PILOT_DRAWS = 5000
+_MOST_CHAINS = 100
+_MOST_DRAWS, _MOST_TUNING = 20_000_000, 200_000  # of all the chains together
 _OF_THE_FIT = [each.name for each in fields(FitOptions)]
 UNPP_OPTIONS = (
     "scale",
@@ -105,7 +107,8 @@ def sample_unpp(
 ) -> UnppDraws:
     """Sample a model from `unpp_model` with nutpie.
 
-    `draws` is for each chain: by default 50,000, or 200,000 with a weight or tempering.
+    `draws` is for each chain: by default 50,000, or 200,000 with a weight or tempering. Up to 100
+    chains may together have 20,000,000 draws and 200,000 steps of tuning.
     The result has the draws as ``.a0``, and tells `fit_mixture` their scale, weight and log C(1).
 
     Returns
@@ -206,11 +209,24 @@ def fit_unpp(
 def _run_length(draws: Any, tune: int, chains: int, weight: Weight, tau: float) -> dict[str, int]:
     """Weights move draws away from 0, where BIC needs many to keep the steepest component."""
     usual = 50_000 if weight is None and tau == 1 else 200_000
-    return {
-        "draws": whole_number("draws", usual if draws is None else draws, minimum=100),
-        "tune": whole_number("tune", tune, minimum=200),
-        "chains": whole_number("chains", chains, minimum=1),
-    }
+    draws = whole_number("draws", usual if draws is None else draws, minimum=100)
+    tune = whole_number("tune", tune, minimum=200)
+    chains = whole_number("chains", chains, minimum=1)
+    if chains > _MOST_CHAINS:
+        raise ValueError(
+            f"chains must be at most {_MOST_CHAINS}, not {chains:,}. For more draws, raise draws."
+        )
+    if draws * chains > _MOST_DRAWS:
+        raise ValueError(
+            f"draws times chains must be at most {_MOST_DRAWS:,}, not {draws * chains:,}. Pass "
+            "fewer draws. For a more precise log C, use method='reweight'."
+        )
+    if tune * chains > _MOST_TUNING:
+        raise ValueError(
+            f"tune times chains must be at most {_MOST_TUNING:,}, not {tune * chains:,}. Pass a "
+            "smaller tune. If the chains do not mix, temper with tau, or use method='reweight'."
+        )
+    return {"draws": draws, "tune": tune, "chains": chains}
 
 
 def _given_far_end(log_c1: float | None) -> FarEnd | None:
