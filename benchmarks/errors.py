@@ -20,7 +20,7 @@ def _covered(count: int, kind: str, seeds: int) -> dict[str, Any]:
         for part in found.values():
             for figure, values in part.items():
                 scores[figure] += list(values)
-        scores["the borrowing row"] += [values[2] for values in found["estimates"].values()]
+        scores["the borrowing row"] += [values[-2] for values in found["estimates"].values()]
     shares = {name: np.mean(np.abs(values) <= 2) for name, values in scores.items() if values}
     return {"Sources": count, "a0": kind} | {
         name.capitalize(): f"{share:.0%}" for name, share in shares.items()

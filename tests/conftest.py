@@ -16,10 +16,10 @@ from tests.tools import QUIET
 BY_SERIES = re.compile(
     r"tests/(backend|reading|writing|normalizer/test_(blended|storage)|test_process"
     r"|verbs/test_(borrow|distribution|samplers)"
-    r"|analysis/test_(posterior_draws|over_data|cross_check.py::test_a_right)"
+    r"|analysis/test_(posterior_draws|over_data|heavy_tails|cross_check.py::test_a_right)"
     r"|design/test_(batches|data|properties|checkpoints.py::test_(a_)?(released|two_sources))"
     r"|design/test_claims.py::test_dunnetts_error"
-    r"|formula/test_(families.py::.*(hand|fitted.weibull)|terms.py::test_the_page_for_r))"
+    r"|formula/test_(families.py::.*(hand|fitted.weibull)|saved|terms.py::test_the_page_for_r))"
 )
 # Slow tests that CI has no time for.
 FOR_A_RELEASE = re.compile(

@@ -1,5 +1,6 @@
 """Refuse a `pm.set_data` that a borrowing model could not follow."""
 
+import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_npp.backend.graphs import value_of
-from pymc_npp.common import Array, Graph
+from pymc_npp.common import Array, Graph, Model
 from pymc_npp.writing.staleness import Probe, agree
 
 
@@ -101,6 +102,27 @@ def guard_normalizer(
     guard_rows(held, held)
     for position, original in enumerate(probe.shared):
         _attach(copies.get(original), _KeepsNormalizer(probe, points, position))
+
+
+def held_data(model: Model, probe: Probe) -> tuple[tuple[str, str], ...]:
+    return tuple((v.name, _digest(v)) for v in probe.shared if v in model.data_vars)
+
+
+def _digest(data: Graph) -> str:
+    return hashlib.sha256(np.asarray(value_of(data), dtype=float).tobytes()).hexdigest()
+
+
+def require_held(model: Model, held: Iterable[tuple[str, str]]) -> None:
+    """`pm.do` puts another variable in the place of a guarded one, and so passes the guard by."""
+    for name, digest in held:
+        data = model.named_vars.get(name)
+        if data is None or isinstance(data, GuardedData):
+            continue
+        if data not in model.data_vars or _digest(data) != digest:
+            raise ValueError(
+                f"{name!r} was replaced after C(a0) was fitted to it, and the history would not "
+                "follow. Change it in the original model, and borrow again."
+            )
 
 
 def frozen_readers(variable: Graph) -> list[tuple[list[Graph], list[Graph], Graph]]:

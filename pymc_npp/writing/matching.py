@@ -4,7 +4,7 @@ from pymc_npp.common import Graph, Model, Roles
 from pymc_npp.reading.history import PowerPrior
 from pymc_npp.reading.markers import discount_of, find_terms, terms_in
 from pymc_npp.reading.power_model import Borrowing, known_roles, read_borrowing, written_power_prior
-from pymc_npp.writing.guard import guard_normalizer
+from pymc_npp.writing.guard import guard_normalizer, require_held
 from pymc_npp.writing.staleness import verify
 
 
@@ -44,5 +44,6 @@ def checked_borrowing(
     """Read a borrowing model, and raise if its normalizer was fitted to something else."""
     borrowing = read_borrowing(model, name, potentials, plain)
     if normalizer := borrowing.discount.normalizer:
+        require_held(borrowing.model, borrowing.terms[0].info.held)
         verify(normalizer.fingerprint, borrowing.history, normalizer.sources)
     return borrowing

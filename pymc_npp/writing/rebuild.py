@@ -26,7 +26,7 @@ from pymc_npp.reading.markers import PowerTerm
 from pymc_npp.reading.observed import Observation
 from pymc_npp.reading.patients import count_patients
 from pymc_npp.reading.priors import constraint_of
-from pymc_npp.writing.guard import guard_normalizer, guard_rows, guard_values
+from pymc_npp.writing.guard import guard_normalizer, guard_rows, guard_values, held_data
 from pymc_npp.writing.staleness import Probe
 from pymc_npp.writing.terms import power_term, term_info
 
@@ -62,7 +62,8 @@ def with_power_prior(
     old, prior = history.model, None if fitted is None else history.power_prior(live=True)
     copy = copy_without_history(history, prior)
     write = partial(discount.write, copy.model, group)
-    add_history(copy, history, write, group, not fitted, discount)
+    held = () if fitted is None else held_data(old, fitted[0])
+    add_history(copy, history, write, group, not fitted, discount, held)
     copy.model.npp_annotations = annotations_of(old)
     if discount.is_from_data:
         guard_values(copy.model.data_vars)
@@ -239,6 +240,7 @@ def add_history(
     group: str,
     live: bool,
     discount: Discount | None = None,
+    held: tuple[tuple[str, str], ...] = (),
 ) -> None:
     """Add a Potential for each piece of history, with the a0 of `Discount.write`."""
     stacked = [f for f in history.observations if len(history.current_entries(f))]
@@ -257,7 +259,7 @@ def add_history(
         rows = found, piece.entries, piece.weights
         info = term_info(history.model, *rows, group, piece.source, label, tuple(roles.items()))
         info = replace(info, discount=discount, is_summed=total is not None)
-        info = info if live else replace(info, folded=piece.folded)
+        info = info if live else replace(info, folded=piece.folded, held=held)
         if total is not None:
             # The first term holds the whole sum, and the others only mark their rows.
             zero = pt.zeros((), dtype=total.dtype)

@@ -59,7 +59,7 @@ def search(checkpoint, executor=None, dropout=0.1):
 
 
 def analysis(formula, family, **options):
-    trial = history(150)[90:].assign(arm=np.arange(60) % 2)
+    trial = history(150)[90:].drop(columns="years").assign(arm=np.arange(60) % 2)
     return formula_model(formula, family, trial, **options)
 
 

@@ -131,15 +131,9 @@ def test_a_single_arm_from_frames_to_report(tmp_path):
         mean == pytest.approx(difference, abs=0.005)
         and "no borrowing" not in report.estimates.index
     )
-    size, _, rest = (
-        report.notes["Hidden bias"][0]
-        .partition("Allowing for a difference in means of ")[2]
-        .partition(" ")
-    )
-    assert (
-        float(size) == pytest.approx(-upper, abs=0.02)
-        and rest == "or more would overturn the claim."
-    )
+    text = report.notes["Hidden bias"][0]
+    size, _, rest = text.partition("Allowing for a difference in means from ")[2].partition(" to ")
+    assert float(size) == pytest.approx(-upper, abs=0.02) and "would overturn the claim." in rest
     report.save(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
     assert all(
@@ -192,3 +186,33 @@ def test_poor_overlap_warns(trial, old, message):
 def test_weights_for_other_rows_are_refused(old, message):
     with pytest.raises(ValueError, match=message):
         model_of("gaussian", (TRIAL, old), balance=npp.balance(TRIAL, OLD, ["age"]))
+
+
+def test_weights_for_other_patients_are_refused():
+    found = npp.balance(TRIAL, OLD, ["age"])
+    model_of("gaussian", (TRIAL[::-1], OLD), "arm", balance=found)
+    with pytest.raises(ValueError, match="resemble 150 patients whose 'age' are not those"):
+        model_of("gaussian", (TRIAL.query("age > 60"), OLD), "arm", balance=found)
+    with pytest.raises(ValueError, match="cannot be matched to the history, which lacks 'age'"):
+        old = OLD.sort_values("weight").drop(columns="age")
+        model_of("gaussian", (TRIAL, old), "arm", balance=found)
+    with pytest.raises(
+        ValueError, match="took each row for one patient, but the outcome is a total"
+    ):
+        model_of("binomial", (TRIAL, OLD), "arm", balance=found)
+
+
+def test_every_level_of_a_factor_is_shown():
+    trial = pd.DataFrame({"stage": np.repeat([*"abcde"], [60, 10, 10, 10, 10])})
+    old = pd.DataFrame({"stage": np.repeat([*"abcde"], 40)})
+    found = npp.balance(trial, old, ["stage"])
+    assert found.table["before"]["stage[a]"] == pytest.approx(0.4 / np.sqrt(0.24 * 100 / 99))
+    assert len(found.table) == 5 and "0.81 before, and 0.00 after" in found.conclusion
+
+
+def test_a_stratum_with_under_ten_old_patients_borrows_none():
+    trial = pd.DataFrame({"stage": np.repeat([*"abc"], 40)})
+    old = pd.DataFrame({"stage": np.repeat([*"abc"], [4, 10, 100])})
+    with pytest.warns(UserWarning, match="still differs"):
+        found = npp.balance(trial, old, ["stage"], method="strata")
+    assert not found.weights[:4].any() and found.weights[4:14].all()

@@ -10,6 +10,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_npp as npp
+from pymc_npp.design.assembly import Design
+from pymc_npp.design.plan.options import Options
+from pymc_npp.design.spending import cumulative_errors
 from tests.formula.trials import ESTIMAND, LEFT, model_of, patients, some_quick, studies
 from tests.tools import QUIET, SEED
 
@@ -238,3 +241,85 @@ def test_a_baseline_on_both_sides_is_still_drawn_anew():
     assert len(np.unique(model["planned age values"].get_value())) == 50
     with pytest.raises(ValueError, match=r"the history.*negative"):
         model_of("weibull", (plan_of("weibull"), history.assign(time=-history["time"])))
+
+
+def test_counts_are_taken_over_the_plans_follow_up():
+    history = studies("poisson")[1].assign(years=2.0, count=np.arange(120) % 5)
+    model = model_of("poisson", (npp.planned(200, follow_up=0.25), history), "arm", a0=0)
+    row = table_of(model, {"Intercept": 0, "effect": -0.5}, 400)
+    expected = 25 * np.exp([0, -0.5])
+    assert near(row, "expected_events", expected.sum())
+    assert near(row, "success", special.ndtr(0.5 / np.sqrt(np.sum(1 / expected)) - 1.96), 0.03)
+    for plan, right in [
+        (npp.planned(200, follow_up=0.25, covariates=history), "offset(log(years))"),
+        (npp.planned(200, follow_up=0.25), "offset(log(years / 2))"),
+    ]:
+        with pytest.raises(ValueError, match=r"follows each patient for 0\.25.*vouch='years'"):
+            npp.from_formula(f"count ~ {right}", plan, history, family="poisson", a0=0)
+
+
+def test_an_effect_that_is_given_holds_for_every_patient():
+    history = patients(200, 2).assign(weight=lambda f: f["weight"] + 0.1 * f["arm"] * f["age"])
+    model = model_of("gaussian", (npp.planned(100), history), "arm * age", a0=0)
+    assert npp.like_history(model)["arm:age"] == pytest.approx(0.1, abs=0.03)
+    assert npp.like_history(model, effect=0, **{"arm:age": 0.2})["arm:age"] == 0.2
+    null = npp.like_history(model, effect=0)
+    assert near(table_of(model, null, quantity="mean_difference", claim="> 0"), "success", 0.025)
+
+
+def test_a_function_that_alternates_is_not_confounded_with_the_arm():
+    plan = npp.planned(100, covariates=lambda count, rng: {"sex": np.resize(["F", "M"], count)})
+    model = npp.from_formula("y ~ arm + sex", plan, family="gaussian", treatment="arm")
+    row = table_of(model, {"Intercept": 0, "effect": -0.6, "sex": 1, "sigma": 1})
+    assert near(row, "success", stats.nct.cdf(-1.985, 97, -3), 0.01)
+
+
+def test_rates_of_accrual_may_be_a_series():
+    plan = npp.planned(100, accrual=pd.Series({0: 5, 12: 20}))
+    assert plan.accrual[0].tolist() == [0, 12, 14]
+
+
+def test_a_scenario_may_not_name_what_only_the_history_has():
+    model = planned("gaussian", separate="sigma")
+    with pytest.raises(ValueError, match="'sigma_historical', which belongs to the history alone"):
+        table_of(model, npp.like_history(model, effect=0) | {"sigma_historical": 3})
+
+
+def test_a_trial_under_way_must_say_its_arms_and_who_is_at_risk():
+    model = planned("weibull", control="Placebo")
+    seen = patients(40, 1).assign(arm=lambda f: f["arm"].map({0: "Placebo", 1: "Drug"}))
+    plan = model.npp_annotations.plan
+    with pytest.raises(ValueError, match=r"plan has dropout.*at_risk="):
+        npp.predictive_probability(model, seen, **FEWER)
+    for arms in ("placebo", "Usual care", seen["arm"].str.lower()):
+        with pytest.raises(ValueError, match="but the plan has 'Placebo', 'treated'"):
+            npp.predictive_probability(model, seen.assign(arm=arms), at_risk=True, **FEWER)
+    data, _ = plan.under_way(seen, True)
+    assert data["planned arm values"][:40, 0].tolist() == [0, 1] * 20
+
+
+def test_a_patient_with_no_outcome_yet_is_awaited_only_if_at_risk():
+    model = planned("bernoulli", "arm", npp.planned(40, dropout=1e-9))
+    seen = patients(30, 1).assign(cured=lambda f: f["cured"].where(f["id"] < 10))
+    _, plan = model.npp_annotations.plan.under_way(seen, seen["id"] < 20)
+    [(data, _)] = plan.simulate({"Intercept": 0.0, "effect": 0.0}, np.random.default_rng(SEED), [])
+    assert data["planned presence"].tolist() == [1] * 20 + [0] * 10 + [1] * 10
+    assert data["planned outcome"][:10].tolist() == seen["cured"][:10].tolist()
+
+
+def test_a_survival_trial_spends_its_error_by_its_events():
+    model = exponential(npp.planned(200, accrual=2, follow_up=3))
+    options = Options(quantity="effect", claim="< 0", looks=[0.75], random_seed=SEED)
+    design = Design(model, {"null": {"Intercept": -1.5, "effect": 0}}, options)
+    entries, rate = np.linspace(0, 2, 200), np.exp(-1.5)
+    events = [-np.expm1(-rate * (date - entries).clip(min=0)).sum() for date in (1.5, 5)]
+    expected = 0.025 * np.log1p((np.e - 1) * events[0] / events[1])
+    assert cumulative_errors("pocock", 0.025, design) == pytest.approx([expected, 0.025], rel=0.04)
+
+
+def test_a_plan_that_is_too_large_is_refused_by_its_limit():
+    with pytest.raises(ValueError, match="at most 200,000 patients"):
+        npp.planned(1e9)
+    sites = pd.DataFrame({"site": np.arange(5000)})
+    with pytest.raises(ValueError, match="over the limit of 50,000,000"):
+        model_of("bernoulli", (npp.planned(10_000, covariates=sites),), "arm + (1 | site)")

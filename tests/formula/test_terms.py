@@ -45,7 +45,7 @@ def test_sites_agree_with_a_mixed_model():
     data["site"] = data["id"] // 2 % 6 * 2 + (rng.random(240) < 0.2 + 0.6 * data["arm"])
     data["weight"] += rng.normal(0, 1, 12)[data["site"]]
     fit = smf.mixedlm("weight ~ arm", data, groups=data["site"]).fit()
-    model = model_of("gaussian", (data[:120], data[120:]), "arm + (1 | site)", a0=1)
+    model = model_of("gaussian", (data[:120], data[120:]), "arm + (1 | site)", a0=1, vouch="site")
     expected = [fit.params["arm"], fit.bse["arm"]]
     for each in (model, model_of("gaussian", (data,), "arm + (1 | site)")):
         assert summary(each, "effect") == pytest.approx(expected, abs=0.2 * expected[1])

@@ -6,6 +6,9 @@ import pytest
 from scipy import special
 
 import pymc_npp as npp
+from pymc_npp.formula.reading import read_trial
+from pymc_npp.formula.request import read_request
+from pymc_npp.formula.studies.frames import Studies, Study
 from tests.tools import QUIET, SEED
 
 LEFT = {
@@ -71,3 +74,11 @@ def model_of(family, frames=None, right="arm + age + sex", **options):
 def summary(model, *names):
     draws = npp.sample_posterior(model, 2000, **QUIET).posterior
     return np.array([[draws[name].mean(), draws[name].std()] for name in names]).squeeze()
+
+
+def read(formula, data, historical=None, family="gaussian", **options):
+    """The rows and the design matrix, as `from_formula` reads them."""
+    given = dict.fromkeys(["treatment", "control", "separate", "vouch", "horizon", "breaks"])
+    given |= {"subject": None, "visit": None, "default_priors": "vague", "borrows": True}
+    studies = Studies.histories(historical).led_by(Study.of(data, "the current data"))
+    return read_trial(read_request(formula, family, **given | options), studies)

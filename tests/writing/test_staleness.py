@@ -171,3 +171,16 @@ def test_the_bounds_of_a_prior_are_part_of_it(saved, tmp_path):
 def test_a_bounded_prior_gets_its_own_posterior_of_a0():
     report = npp.report(npp.borrow(cases.bounded(0, 3), "old", **QUIET), "t", **QUIET)
     assert report.a0["mean"].item() == pytest.approx(0.452, abs=0.006)
+
+
+def test_an_analysis_notices_historical_data_that_pm_do_replaced():
+    with pm.Model() as model:
+        mean = pm.Normal("mean", 0, 3)
+        pm.Normal("old", mean + pm.Data("bias", 0.0), 0.2, observed=1.0)
+        pm.Normal("new", mean + pm.Data("shift", 0.0), 0.2, observed=1.2)
+    borrowing = npp.borrow(model, "old", **QUIET)
+    with pytest.raises(ValueError, match="'bias' was replaced"):
+        npp.sample_posterior(pm.do(borrowing, {"bias": 0.5}), **QUIET)
+    # The current data may change. Here the two studies then agree on 1.
+    draws = npp.sample_posterior(pm.do(borrowing, {"shift": 0.2}), **QUIET).posterior
+    assert draws["mean"].mean() == pytest.approx(1, abs=0.02)

@@ -131,8 +131,9 @@ class Identity:
     def _matches(self, saved: Mapping[str, Any], version: int) -> dict[str, bool]:
         present, alike = self.description, self.draws_alike(saved)
         functions = self._functions(version)
-        if self._has_plan_values and "plan" not in saved:
-            # Such a file has only a digest of the plan's wording. Its trials are drawn again instead.
+        is_redrawn = self._has_plan_values and "plan" not in saved
+        if is_redrawn:
+            # Such a file has only a digest of the plan's words. Its trials are drawn again.
             del functions["plan"], functions["simulate"]
         same = {part: are_alike(saved[part], new) for part, new in functions.items()}
         models = [
@@ -147,7 +148,7 @@ class Identity:
             scenarios = [earlier.is_scenario_3(*pair) for pair in pairs]
             priors = earlier.a0_matches_3(saved["a0"], self.workload.analyst)
         else:
-            scenarios = [_is_scenario(*pair, alike) for pair in pairs]
+            scenarios = [_is_scenario(*pair, alike, is_redrawn) for pair in pairs]
             olds, news = ([*zip(d["a0"], d["kinds of a0"], strict=True)] for d in (saved, present))
             both = zip(olds, news, strict=False)
             priors = [are_near(a[0], b[0], 0, 1e-6) and a[1] == b[1] for a, b in both]
@@ -159,10 +160,11 @@ class Identity:
 
 
 def _described(scenario: Scenario) -> list[Any]:
-    """What is given; the first draws of each distribution; and its log density there."""
+    """What is given; the first draws of each distribution; its log density there; the points."""
     firsts = {name: scenario.values[name][:4].tolist() for name in sorted(scenario.dists)}
     heights = [_heights(scenario.dists[name], values) for name, values in firsts.items()]
-    return [[*earlier.given_in(scenario), scenario.claim_holds], firsts, heights]
+    points = {name: v.tolist() for name, v in scenario.values.items() if len(v) == 1}
+    return [[*earlier.given_in(scenario), scenario.claim_holds], firsts, heights, points]
 
 
 def _heights(dist: Graph, values: list[Any]) -> list[float] | None:
@@ -172,15 +174,24 @@ def _heights(dist: Graph, values: list[Any]) -> list[float] | None:
     return None
 
 
-def _is_scenario(old: list[Any], scenario: Scenario, draws_alike: bool) -> bool:
-    given, firsts, _ = _described(scenario)
+def _is_scenario(old: list[Any], scenario: Scenario, draws_alike: bool, is_redrawn: bool) -> bool:
+    """The last bits of `like_history` differ between machines, so points need only be near."""
+    (label, digest, holds), firsts, _, points = _described(scenario)
+    if old[0][0] != label or old[0][2] != holds:
+        return False
+    if old[0][1] != digest and not (is_redrawn and draws_alike):
+        known = old[3] if len(old) > 3 else {}
+        if {*known, *old[1]} != set(scenario.values) or known.keys() != points.keys():
+            return False
+        if not all(are_near(known[name], points[name], 1e-12) for name in points):
+            return False
 
     def agrees(name: str, points: list[Any], heights: Any) -> bool:
         both = heights, _heights(scenario.dists[name], points)
         is_as_dense = None in both or are_near(*both, 1e-6)
         return is_as_dense and (not draws_alike or are_near(points, firsts[name]))
 
-    return old[0] == given and all(map(agrees, old[1], old[1].values(), old[2]))
+    return all(map(agrees, old[1], old[1].values(), old[2]))
 
 
 def _probe(flow: DataFlow, stage: Stage, data: Sequence[Array]) -> dict[str, Any]:

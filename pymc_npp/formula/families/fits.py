@@ -11,6 +11,7 @@ from pymc_npp.common import Array
 from pymc_npp.plots.canvas import as_text
 
 _MOST_PANELS = 6
+_QUANTILE_ERROR = 2.67  # of a normal's 2.5% point, in errors of its mean
 
 
 class Fit(NamedTuple):
@@ -20,15 +21,22 @@ class Fit(NamedTuple):
     arm: int
     label: str
     observed: Any
-    predicted: Array  # the posterior mean, and the ends of its 95% interval
+    predicted: Array  # posterior draws
+
+
+def _mean_and_interval(draws: Array) -> list[Array]:
+    return [draws.mean(axis=0), *np.quantile(draws, [0.025, 0.975], axis=0)]
 
 
 def table_of_means(fits: Sequence[Fit]) -> list[Any]:
     table = pd.DataFrame(
-        [[fit.observed, *fit.predicted] for fit in fits],
+        [[fit.observed, *_mean_and_interval(fit.predicted)] for fit in fits],
         pd.Index([fit.label for fit in fits], name="study and arm"),
         ["observed", "predicted", "lower", "upper"],
     )
+    errors = np.array([fit.predicted.std() / np.sqrt(len(fit.predicted)) for fit in fits])
+    table["predicted_mcse"] = errors
+    table["lower_mcse"] = table["upper_mcse"] = _QUANTILE_ERROR * errors
     return [
         "The mean outcome, and the model's mean for the same patients, with a 95% interval.",
         table,
@@ -51,7 +59,7 @@ def survival_curves(fits: Sequence[Fit]) -> list[Any]:
     )
     panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
     for fit in (fit for fit in fits if fit.study < count):
-        (times, steps), (mean, low, high) = fit.observed, fit.predicted
+        (times, steps), (mean, low, high) = fit.observed, _mean_and_interval(fit.predicted)
         panel, color = panels[fit.study], f"C{fit.arm}"
         panel.fill_between(times, low, high, color=color, alpha=0.15, lw=0)
         panel.plot(times, mean, color=color, ls="--", lw=1)

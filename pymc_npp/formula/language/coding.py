@@ -41,7 +41,7 @@ def coded_terms(
             found[tuple(v for v in term if v != arm)] = _merged(term, of_controls, full)
         if of_treated := [contrast for contrast in new if arm in contrast]:
             found[term] = _merged(term, of_treated, full)
-    _require_margins_of_splines(formula, spanned)
+    _require_margins(formula, factors, spanned)
     return dict(sorted(found.items(), key=lambda item: len(item[0])))
 
 
@@ -69,13 +69,15 @@ def _merged(term: Product, contrasts: list[Contrast], full: Sequence[Node]) -> l
     return [Coded(tuple(v for v in term if v in variables), every) for variables, every in pieces]
 
 
-def _require_margins_of_splines(formula: Formula, spanned: set[Contrast]) -> None:
-    """Without them R pins the curves together at the lowest value, which nobody means."""
-    for spline in (variable for variable in formula.variables if is_call(variable, "ns")):
-        for contrast in spanned:
-            if spline in contrast and contrast - {spline} not in spanned:
-                others = ":".join(v.text for v in formula.variables if v in contrast - {spline})
+def _require_margins(formula: Formula, factors: Collection[Node], spanned: set[Contrast]) -> None:
+    """Without one, the model depends on a factor's first level, or on a spline's lowest value."""
+    for variable in formula.variables:
+        if variable not in factors and not is_call(variable, "ns"):
+            continue
+        for contrast in sorted(spanned, key=len):
+            if variable in contrast and contrast - {variable} not in spanned:
+                others = ":".join(v.text for v in formula.variables if v in contrast - {variable})
                 raise formula.error(
-                    f"{spline.text!r} is crossed with {others!r}, which is no term itself. Add "
+                    f"{variable.text!r} is crossed with {others!r}, which is no term itself. Add "
                     "it, or write * in place of the colon."
                 )

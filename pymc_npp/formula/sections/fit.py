@@ -44,7 +44,7 @@ def _section(
 
 
 def _predicted(variables: Sequence[Graph], graphs: Sequence[Graph], asked: Any) -> Array:
-    """For each graph: its mean, and the ends of its 95% interval."""
+    """The draws of each graph."""
     posterior = asked.posterior
     inputs = {rv: rv.type() for rv in variables if rv.name in posterior}
     # The graphs are from before `borrow` made its copy, whose bias may have been set since.
@@ -56,4 +56,4 @@ def _predicted(variables: Sequence[Graph], graphs: Sequence[Graph], asked: Any) 
     )
     columns = [posterior[rv.name].to_numpy()[0, :_DRAWS] for rv in inputs]
     values = np.array([function(*draw)[0] for draw in zip(*columns, strict=True)])
-    return np.stack([values.mean(axis=0), *np.quantile(values, [0.025, 0.975], axis=0)], axis=1)
+    return values.swapaxes(0, 1)

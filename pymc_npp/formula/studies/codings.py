@@ -33,18 +33,18 @@ def coding_doubts(column: pd.Series, studies: Studies) -> Iterator[Doubt]:
 
 def level_doubts(column: pd.Series, studies: Studies) -> Iterator[Doubt]:
     """For a covariate, whose values must mean the same in every study."""
-    parts = studies.split(column[~is_blank(column)])
+    known = column[~is_blank(column)]
+    parts = studies.split(known if has_labels(known) else known.astype(float))
     seen = {study: set(part.unique()) for study, part in parts.items()}
     for study in list(parts)[1:]:
         first = next(iter(parts))
         own, theirs = seen[study], seen[first]
         if has_labels(column):
-            # One label in each study is a mark of the study, and no other coding.
-            differ = not own & theirs and len(own | theirs) > 2
+            differ = not own & theirs
         else:
-            are_codes = is_coded(parts[study]) and is_coded(parts[first])
-            differ = are_codes and not (own <= theirs or theirs <= own) and len(own | theirs) > 2
-        if differ:
+            differ = _is_coded(parts[study]) and _is_coded(parts[first]) and _recoded(own, theirs)
+        # One value in each study is a mark of the study, and no other coding.
+        if differ and len(own | theirs) > 2:
             yield Doubt(
                 [str(column.name)],
                 f"The column {column.name!r} has the levels {_shown(own)} in "
@@ -53,7 +53,13 @@ def level_doubts(column: pd.Series, studies: Studies) -> Iterator[Doubt]:
             )
 
 
-def is_coded(values: pd.Series) -> bool:
+def _recoded(own: set[float], theirs: set[float]) -> bool:
+    """As 0 and 1 may be 1 and 2. Counts differ between studies too, but in no such way."""
+    shifted = {code - min(own) + min(theirs) for code in own}
+    return own != theirs and (shifted == theirs or len(own) == len(theirs) == 2 or not own & theirs)
+
+
+def _is_coded(values: pd.Series) -> bool:
     """Whether these are a few small whole numbers, which come again and again."""
     distinct = values.unique().astype(float)
     is_small = (distinct % 1 == 0).all() and np.abs(distinct).max() <= _LARGEST_CODE

@@ -26,8 +26,11 @@ def label_doubts(evaluator: Evaluator, table: pd.DataFrame, studies: Studies) ->
                 continue
             side, constant = sorted(arguments_of(node), key=lambda each: not columns_of(each))
             if columns_of(side) and not columns_of(constant):
-                wanted = [text for text in evaluator.value(constant, table).texts() if text]
-                value = evaluator.value(side, table)
+                value, among = evaluator.value(side, table), evaluator.value(constant, table)
+                if not (value.has_labels or among.has_labels):
+                    # Here TRUE is 1, and not a label.
+                    among = Value(Kind.NUMBER, among.data)
+                wanted = [text for text in among.texts() if text]
                 yield from _unmet(side, value, wanted, studies, root in formula.outcomes)
 
 
