@@ -9,31 +9,28 @@ import numpy as np
 import pandas as pd
 
 # These are on the scale of a row's sd, or of its interval.
-_LOCATIONS = ("mean", "sd", "lower", "upper", "predicted", "observed")
+_LOCATIONS = ("mean", "sd", "median", "lower", "upper", "predicted", "observed")
 _AS_GIVEN = ("threshold", "size", "df")
+# A last digit outside these decimal places is written with an exponent, and not with many zeros.
+_PLAIN_PLACES = range(-3, 10)
+_FLOAT_DIGITS = 15
+_EXACT = Context(prec=1000)
 
 
 def shown(value: float, spread: float = np.nan, error: float = np.nan) -> str:
-    """Round to three digits of the spread, but stop at the first digit of the Monte Carlo error.
+    """Round at the first digit of the Monte Carlo error, and never beyond it.
 
-    The spread keeps two digits whatever the error. With neither, the value keeps four.
+    Where the error allows more, three digits of the spread are enough, so long as the value keeps
+    three of its own. With neither an error nor a spread, the value keeps four.
     """
     if not np.isfinite(value):
         return f"{value:g}"
-    places = [
-        digits - 1 - int(np.floor(np.log10(scale)))
-        for scale, digits in ((spread, 3), (error, 1))
-        if 0 < scale < np.inf
-    ]
-    if not places:
-        if float(value).is_integer() and abs(value) < 1e9:
-            return f"{value:,.0f}"
-        return f"{value:,.1f}" if 100 <= abs(value) < 1e9 else f"{value:.4g}"
-    place = max(min(places), places[0] - 1) if 0 < spread < np.inf else places[0]
-    if not -6 <= place <= 9:
-        digits = place + int(np.floor(np.log10(abs(value) or 10.0**-place)))
-        return f"{value:.{np.clip(digits, 0, 15)}e}"
-    return f"{round(value, place) + 0:.{max(place, 0)}f}"
+    place = _last_place(value, spread, error)
+    if place is not None:
+        return _written(_rounded(value, place), place)
+    if float(value).is_integer() and abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value:,.1f}" if 100 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
 def with_error(value: float, error: float, spread: float = np.nan) -> str:
@@ -41,10 +38,44 @@ def with_error(value: float, error: float, spread: float = np.nan) -> str:
     text = shown(value, spread, error)
     if not (0 < error < np.inf and np.isfinite(value)):
         return text
-    unit = Decimal(1).scaleb(int(Decimal(text).as_tuple().exponent))
-    margin = max(Decimal(float(error)).quantize(unit, context=Context(400)), unit)
-    margin = margin if margin < 1000 or "e" in text else Context(2).plus(margin)
-    return f"{text} ± {margin:{'e' if 'e' in text else 'f'}}"
+    place = _last_place(value, spread, error)
+    assert place is not None
+    margin = max(_rounded(error, place), Decimal(1).scaleb(-place))
+    return f"{text} ± {_written(margin, place)}"
+
+
+def _place_of(digit: int, number: float) -> int:
+    """The decimal place of a number's first, second or later digit. Tens have the place -1."""
+    return digit - 1 - Decimal(repr(float(number))).adjusted()
+
+
+def _last_place(value: float, spread: float, error: float) -> int | None:
+    places = []
+    if 0 < error < np.inf:
+        places.append(_place_of(1, error))
+    if 0 < spread < np.inf:
+        enough = _place_of(3, spread)
+        # The lower end of a ratio's interval can be known well, and yet be tiny beside the upper.
+        if value and np.isfinite(error):
+            enough = max(enough, _place_of(3, value))
+        places.append(enough)
+    if places and value:
+        places.append(_place_of(_FLOAT_DIGITS, value))
+    return min(places, default=None)
+
+
+def _rounded(value: float, place: int) -> Decimal:
+    rounded = Decimal(float(value)).quantize(Decimal(1).scaleb(-place), context=_EXACT)
+    return rounded if rounded else abs(rounded)  # not -0
+
+
+def _written(number: Decimal, place: int) -> str:
+    if place in _PLAIN_PLACES:
+        return f"{number:f}"
+    if not number:
+        return "0"
+    digits, exponent = f"{number:e}".split("e")
+    return f"{digits}e{int(exponent):+03d}"
 
 
 def as_given(value: float) -> str:
@@ -54,6 +85,41 @@ def as_given(value: float) -> str:
 
 def percent(share: float) -> str:
     return f"{as_given(100 * share)}%"
+
+
+def shown_figure(
+    row: Mapping[Any, Any], column: Any, missing: str, with_errors: bool = False
+) -> str:
+    """Round one number of a table's row by its own error, which is in `<column>_mcse`."""
+    value = float(row[column])
+    error = row.get(f"{column}_mcse", np.nan)
+    if column in ("estimate", "stderr"):
+        error = row.get("stderr", error)
+    if column == "observed":
+        error = 0.0
+    spread = _spread_of(row) if column in _LOCATIONS else np.nan
+    if np.isnan(value) or _is_lost(row, column, error):
+        return missing
+    if with_errors and f"{column}_mcse" in row:
+        return with_error(value, error, spread)
+    return shown(value, spread, error)
+
+
+def _spread_of(row: Mapping[Any, Any]) -> float:
+    if np.isfinite(sd := row.get("sd", np.nan)):
+        return float(sd)
+    return (float(row.get("upper", np.nan)) - float(row.get("lower", np.nan))) / 4
+
+
+def _is_lost(row: Mapping[Any, Any], column: Any, error: float) -> bool:
+    """Whether a figure's error exceeds it, although its interval shows that it is not near 0.
+
+    Under a vague prior, a ratio's upper end may be 1e80 or 1e90. Rounding would make that 0.
+    """
+    if column not in _LOCATIONS or not error > abs(row[column]):
+        return False
+    lower, upper = row.get("lower", np.nan), row.get("upper", np.nan)
+    return bool(0 <= lower < row[column] or row[column] < upper <= 0)
 
 
 def shown_table(frame: pd.DataFrame, missing: str, with_errors: bool) -> pd.DataFrame:
@@ -70,13 +136,7 @@ def shown_table(frame: pd.DataFrame, missing: str, with_errors: bool) -> pd.Data
             return str(value)
         if column in _AS_GIVEN:
             return as_given(float(value))
-        spread = row.get("sd", (row.get("upper", np.nan) - row.get("lower", np.nan)) / 4)
-        error = row[errors[column]] if column in errors else np.nan
-        error = row.get("stderr", error) if column in ("estimate", "stderr") else error
-        spread = spread if column in _LOCATIONS else np.nan
-        if with_errors and column in errors:
-            return with_error(float(value), error, spread)
-        return shown(float(value), spread, error)
+        return shown_figure(row, column, missing, with_errors)
 
     columns = [column for column in frame if column not in errors.values()]
     rows = [dict(zip(frame.columns, row, strict=True)) for row in frame.astype(object).to_numpy()]

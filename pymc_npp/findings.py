@@ -39,8 +39,11 @@ WORDS = {
     "{last:.2g}], and {why} The default, method='reweight', covers every a0.",
     "mixing of a0": "The draws of a0 did not mix (R-hat {rhat:.2f}), so log C is in doubt for "
     "every a0. Sample longer, temper with tau, or use method='reweight'.",
-    "precision": "The error of a mean is {reached:.2g} posterior sds, above the precision of "
-    "{wanted:.2g}. Raise max_draws, or for a random a0 fit C with a smaller tolerance.",
+    "precision": "The error of an estimate is {reached:.2g} posterior sds, above the precision "
+    "of {wanted:.2g}. Raise max_draws, or for a random a0 fit C with a smaller tolerance.",
+    "small pool": "The {draws:,.0f} draws are worth at most {ess:,.0f} independent ones, the "
+    "effective size of the pool that they were taken from. ArviZ cannot see that, so its ESS is "
+    "too high and its errors too small. Raise max_draws.",
     "failed trials": "{failed} of {trials} trials failed in {place}. The table leaves them out; "
     "with them the success rate lies in [{low:.3f}, {high:.3f}]. The commonest reason: {reason}",
     "short of events": "In {place}, {count:.0f} of {trials} trials never reached their events. "

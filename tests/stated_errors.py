@@ -13,7 +13,7 @@ import pymc_npp as npp
 SD, NEW, NEW_SE, BOUND, THRESHOLD = 88.0, -76.0, 88 / 40**0.5, -50.0, 0.9
 MEANS = np.resize([-51.0, -49, -36, -47, -90, -54, -60], 20)
 SIZES = np.resize([74, 166, 328, 20, 25, 58], 20)
-FIGURES = ["mean", "sd", "lower", "upper", "probability"]
+FIGURES = ["mean", "sd", "median", "lower", "upper", "probability"]
 MOST_ROBUST = 6
 KINDS = {
     "fixed": lambda count: 0.5,
@@ -55,7 +55,7 @@ def figures(a0, log_prior=0.0, prior_only=False):
     def below(x):
         return weights @ special.ndtr((x - means) / sds)
 
-    ends = [optimize.brentq(lambda x, p=p: below(x) - p, -500, 500) for p in (0.025, 0.975)]
+    ends = [optimize.brentq(lambda x, p=p: below(x) - p, -500, 500) for p in (0.5, 0.025, 0.975)]
     return [mean, np.sqrt(weights @ (sds**2 + (means - mean) ** 2)), *ends, below(BOUND)]
 
 
@@ -78,7 +78,12 @@ def robust_nodes(count, weight=0.5):
 def _rows(table, truths):
     errors = table[[f"{name}_mcse" for name in FIGURES]].to_numpy()
     scores = (table[FIGURES].to_numpy() - np.array(truths)) / (errors + 1e-12)
-    return dict(zip(FIGURES, scores.T, strict=True))
+    found = dict(zip(FIGURES, scores.T, strict=True))
+    # A prior in which a0 can be near 0 has heavy tails, so that row alone may withhold these.
+    for name in ("mean", "sd"):
+        is_withheld = (table.index == "prior only") & table[name].isna()
+        found[name] = found[name][~is_withheld]
+    return found
 
 
 def _curve(found, at):

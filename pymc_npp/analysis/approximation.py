@@ -9,6 +9,7 @@ import pymc as pm
 
 from pymc_npp.analysis.conjugate_mixtures import FAMILIES, Mixture, binned, fit_conjugate_mixture
 from pymc_npp.analysis.display import Sections, Shown
+from pymc_npp.analysis.limits import read_max_components, read_max_draws
 from pymc_npp.analysis.quantity import QuantityLike, read_quantity
 from pymc_npp.analysis.sampling import power_prior, require_proper_prior
 from pymc_npp.analysis.study import studying
@@ -21,7 +22,6 @@ from pymc_npp.common import (
     listed,
     number_between,
     warn_accuracy,
-    whole_number,
 )
 from pymc_npp.process import public_call
 from pymc_npp.reading.families import make_target
@@ -106,7 +106,7 @@ class ApproximatePrior(Shown):
 
     def _sections(self) -> Sections:
         try:
-            size = f"It is worth {self.ess:.1f} patients (ELIR)."
+            size = f"It is worth about {float(f'{self.ess:.2g}'):.10g} patients (ELIR)."
             shapes = np.array([self.mixture.a, self.mixture.b])[list(FAMILIES[self.family].shapes)]
             if (shapes < _NEARLY_1).any():
                 size += (
@@ -169,7 +169,7 @@ def approximate_prior(
     >>> npp.approximate_prior(borrowing, "p").family
     'beta'
     """
-    whole_number("max_components", max_components, minimum=1)
+    max_components, max_draws = read_max_components(max_components), read_max_draws(max_draws)
     borrowing = checked_borrowing(model, name, potentials)
     require_proper_prior(borrowing, "there is no density to approximate")
     found = read_quantity(model, quantity, without=borrowing.discount_variables)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from pymc_npp.analysis.display import Sections, Shown
+from pymc_npp.analysis.limits import read_max_draws
 from pymc_npp.analysis.quantity import Quantity, posterior_variables
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study, studying
@@ -141,9 +142,15 @@ class AnalysisCheck:
         for question in self.questions:
             quantity, ours = question.quantity, question.summary(study, draws).row(weights)
             values = quantity.values([next(drawn) for _ in quantity.graphs]).reshape(a0.shape[:2])
-            mean = Figure(ours["mean"], ours["mean_mcse"])
-            found.append((f"posterior mean of {quantity.name}", mean, mean_of(values)))
+            # NUTS has no error for a mean unless the quantity has an sd.
+            if np.isfinite(ours["sd"]):
+                mean = Figure(ours["mean"], ours["mean_mcse"])
+                found.append((f"posterior mean of {quantity.name}", mean, mean_of(values)))
             if len(np.unique(values)) > values.size / 10:
+                if question.is_ratio or np.isnan(ours["sd"]):
+                    half = Figure(0.5, 0.5 / np.sqrt(ours["ess"]))
+                    below = chance_of(values <= ours["median"], 0.5)
+                    found.append((f"mass below the median of {quantity.name}", half, below))
                 level = question.interval
                 inside = (ours["lower"] <= values) & (values <= ours["upper"])
                 mass = Figure(level, np.sqrt(level * (1 - level) / ours["ess"]))
@@ -232,6 +239,7 @@ def cross_check(
     True
     """
     require_executor(executor)
+    max_draws = read_max_draws(max_draws)
     borrowing = checked_borrowing(model, name, potentials)
     check = AnalysisCheck(borrowing)
     with studying(

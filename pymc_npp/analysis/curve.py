@@ -10,9 +10,10 @@ from scipy import optimize
 
 from pymc_npp.analysis.a0_densities import A0Densities
 from pymc_npp.analysis.display import Sections, Shown
+from pymc_npp.analysis.point_estimate import point_estimate, unsupported_note
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
-from pymc_npp.common import Array
+from pymc_npp.common import Array, listed
 from pymc_npp.digits import as_given, percent, shown, with_error
 
 
@@ -23,11 +24,19 @@ class Sensitivity(Shown):
     Attributes
     ----------
     table : DataFrame
-        A row for each value: `mean`, `sd`, `lower`, `upper` and, with a claim, `probability`; the
-        Monte Carlo error of each, as `mean_mcse` and so on; and `ess`.
+        A row for each value: `mean`, `sd`, `median`, `lower`, `upper` and, with a claim,
+        `probability`; the Monte Carlo error of each, as `mean_mcse` and so on; and `ess`. A figure
+        that the draws cannot support is NaN, as the mean and the sd are if the tails are heavy.
+    point_estimate : str
+        "median" for a ratio, or if any mean is NaN. Otherwise "mean".
     tipping_points : tuple of float, or None
         Each value at which the claim's probability crosses the threshold. None without a claim.
     tipping_mcse : tuple of float, or None
+    analysed : tuple of float
+        Over a pm.Data, the values that were analysed. The curve between them is interpolated.
+    absorbed_by : tuple of str
+        Any parameters that take up a change in that pm.Data. The curve is then no evidence, and
+        no tipping point is sought.
     held : dict
         The a0 of the sources that did not move.
     surface : DataFrame or None
@@ -51,6 +60,9 @@ class Sensitivity(Shown):
     holds_at_first: bool = False
     surface: pd.DataFrame | None = None
     problems: tuple[str, ...] = ()
+    point_estimate: str = "mean"
+    analysed: tuple[float, ...] = ()
+    absorbed_by: tuple[str, ...] = ()
 
     @property
     def over(self) -> str:
@@ -62,15 +74,23 @@ class Sensitivity(Shown):
         pairs = zip(self.tipping_points or (), self.tipping_mcse or (), strict=True)
         ends = [shown(at, error=error) for at, error in pairs]
         spans = list(pairwise([None, *ends, None]))[not self.holds_at_first :: 2]
-        return " or ".join(
-            f"between {a} and {b}" if a and b else f"above {a}" if a else f"below {b}"
-            for a, b in spans
-        )
+        return " or ".join(self._span(low, high) for low, high in spans)
+
+    def _span(self, low: str | None, high: str | None) -> str:
+        """None is an end of the curve. That of a0 is natural, but a pm.Data's is the user's."""
+        if low and high:
+            return f"between {low} and {high}"
+        if not (low or high):
+            return "at every value searched"
+        if low:
+            return f"above {low}" + (f", up to {self.analysed[-1]:g}" if self.analysed else "")
+        return f"below {high}" + (f", down to {self.analysed[0]:g}" if self.analysed else "")
 
     def _sections(self) -> Sections:
         title = f"Sensitivity of {self.quantity} to {self.over}"
         title += f", with {percent(self.interval)} intervals"
-        return [(title, [self.conclusion, self.table.drop(columns="ess").set_index(self.over)])]
+        table = self.table.drop(columns="ess").set_index(self.over)
+        return [(title, [self.conclusion, table, unsupported_note(table)])]
 
 
 def traced(
@@ -82,7 +102,22 @@ def traced(
 ) -> Sensitivity:
     asked = question.quantity.name, question.claim.text if question.claim else None
     levels = question.threshold, question.interval
-    return Sensitivity(table, *asked, *levels, source, study.borrowing.labels, densities)
+    result = Sensitivity(table, *asked, *levels, source, study.borrowing.labels, densities)
+    return replace(result, point_estimate=point_estimate(question.is_ratio, table))
+
+
+def as_absorbed(result: Sensitivity, parameters: tuple[str, ...]) -> Sensitivity:
+    """Such a curve is flat, so it could cross the threshold only by Monte Carlo error."""
+    conclusion = (
+        f"This curve is no evidence that the result can bear a change in {result.over}. The model "
+        f"absorbs any such change in {listed(parameters)}, which leaves {result.quantity} as it "
+        "was, whatever the data."
+    )
+    result = replace(result, conclusion=conclusion, absorbed_by=parameters)
+    if result.claim is None:
+        return result
+    holds = bool(result.table["probability"].mean() >= result.threshold)
+    return replace(result, tipping_points=(), tipping_mcse=(), holds_at_first=holds)
 
 
 def with_tipping(
@@ -105,14 +140,20 @@ def with_tipping(
         mcse.append(float(probability(point)[1] / abs(slope)))
         way, where = "rises" if slope > 0 else "falls", with_error(point, mcse[-1])
         phrases.append(f"{way} through {as_given(threshold)} at {over} = {where}")
+    span = f"from {over} = {levels[0]:g} to {levels[-1]:g}"
     if not phrases:
-        side, span = "above" if above[0] else "below", f"{over} = {levels[0]:g} to {levels[-1]:g}"
+        side, count = "above" if above[0] else "below", len(result.analysed or levels)
         close = (np.abs(values - threshold) < 2 * errors).any()
         phrases.append(
-            f"stays {side} {as_given(threshold)} from {span}: there is no tipping point"
+            f"is {side} {as_given(threshold)} at each of the {count} values searched, {span}: no "
+            "tipping point was found"
             + (", though it comes within Monte Carlo error of one" if close else "")
         )
     conclusion = f"{result.conclusion} P({result.claim}) {', and '.join(phrases)}.".strip()
+    if result.analysed and points:
+        conclusion += f" The search covered {len(result.analysed)} values, {span}."
+    elif result.analysed:
+        conclusion += " A narrow dip or peak between two of them would be missed."
     return replace(
         result,
         conclusion=conclusion,

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pymc_npp.analysis.limits import read_max_draws
 from pymc_npp.analysis.sampling import require_proper_prior, unbounded_parameters
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.common import DEFAULT_MAX_DRAWS, Array, Model, Roles, Seed
@@ -62,6 +63,7 @@ def log_marginal_likelihood(
     >>> round(npp.log_marginal_likelihood(borrowing).estimate, 1)
     -5.0
     """
+    max_draws = read_max_draws(max_draws)
     borrowing = checked_borrowing(model, name, potentials)
     require_proper_prior(borrowing, _UNDEFINED)
     with studying(borrowing, "Marginal likelihood", max_draws, random_seed, progressbar) as study:

@@ -86,5 +86,9 @@ class EvidenceCurve:
         for name, (divided, posterior) in found.items():
             errors = self.log_c(divided.values, posterior.mean[None])[1]
             row = summary.row(Weighting.over(draws, divided, np.zeros(1), errors))
-            rows[name] = {"a0": posterior.mean.mean(), **row}
+            # The nodes and C have errors, and so has C_D, which these draws give.
+            parts = [posterior.influence, errors, draws.estimate(posterior.values).errors]
+            a0 = Weighting(posterior.weights, np.hstack(parts))
+            mean, error = a0.mean_and_error(posterior.values.mean(axis=1))
+            rows[name] = {"a0": mean, **row, "a0_mcse": error}
         return pd.DataFrame.from_dict(rows, orient="index").reindex(list(OTHER_PRIORS))

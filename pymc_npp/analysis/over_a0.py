@@ -30,8 +30,9 @@ def trace_weight(
     draws, weigh = _along_weight(study, source)
     summary, rows = question.summary(study, draws), []
     for level in np.arange(21) / 20 if levels is None else levels:
-        weights, posterior = weigh(level)
-        rows.append({"weight": level, "posterior_weight": posterior, **summary.row(weights)})
+        weights, posterior, error = weigh(level)
+        row = {"weight": level, "posterior_weight": posterior, **summary.row(weights)}
+        rows.append(row | {"posterior_weight_mcse": error})
     search = np.unique(np.r_[_SEARCH_LEVELS, 1 - _SEARCH_LEVELS].round(9))
     result = traced(study, question, pd.DataFrame(rows), source, A0Densities(study.a0_prior))
     return with_tipping(result, lambda at: summary.probability(weigh(at)[0]), search)
@@ -65,7 +66,7 @@ def trace_sensitivity(
     held = dict(itertools.compress(means, ~moving))
     notes = ["All sources move together."] if labels and source is None else []
     if held:
-        values = ", ".join(f"{label} = {value:.3g}" for label, value in held.items())
+        values = ", ".join(f"{label} = {value:.2g}" for label, value in held.items())
         values = values if len(held) <= 6 else "the values in .held"
         notes.append(f"Only {source} moves; the others are held at {values}.")
     if question.claim is not None:
@@ -84,10 +85,11 @@ def trace_sensitivity(
 
 def _along_weight(
     study: Study, source: Hashable | None
-) -> tuple[WeightedDraws, Callable[[float], tuple[Weighting, float]]]:
+) -> tuple[WeightedDraws, Callable[[float], tuple[Weighting, float, float]]]:
     """Return draws, and a function from the weight to their weighting and the posterior weight.
 
-    The posterior is a mixture over how many of the moving sources are informative.
+    That weight comes with its error. The posterior is a mixture over how many of the moving
+    sources are informative.
     """
     discount, normalizer = study.borrowing.discount, study.borrowing.normalizer
     moving = np.array([source in (None, label) for label in discount.labels or [None]])
@@ -107,13 +109,16 @@ def _along_weight(
     ]
     by_count = np.array([part.weights for part in parts])
     influence = np.stack([part.influence for part in parts], axis=1)
+    errors_of_totals = np.array([part.weights @ part.influence for part in parts])
 
-    def weigh(weight: float) -> tuple[Weighting, float]:
+    def weigh(weight: float) -> tuple[Weighting, float, float]:
         vague = total - informative
         log_prior = special.xlogy(informative, weight) + special.xlogy(vague, 1 - weight)
         shares = normalized(log_prior + [part.log_total for part in parts])
         weights = shares @ by_count
         origin = (shares[:, None] * by_count / (weights + 1e-300)).T.astype(influence.dtype)
-        return Weighting(weights, (origin[:, None] @ influence)[:, 0]), shares @ informative / total
+        posterior = shares @ informative / total
+        error = np.linalg.norm((shares * (informative / total - posterior)) @ errors_of_totals)
+        return Weighting(weights, (origin[:, None] @ influence)[:, 0]), posterior, float(error)
 
     return draws, weigh

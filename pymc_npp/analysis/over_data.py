@@ -15,7 +15,9 @@ import numpy as np
 import pandas as pd
 from scipy import interpolate, optimize, special
 
-from pymc_npp.analysis.curve import Sensitivity, traced, with_tipping
+from pymc_npp.analysis.a0_summary import A0Summary
+from pymc_npp.analysis.absorption import absorbing_parameters, is_flat
+from pymc_npp.analysis.curve import Sensitivity, as_absorbed, traced, with_tipping
 from pymc_npp.analysis.from_data import chosen_a0
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
@@ -89,18 +91,30 @@ class DataCurve:
         for done, value in enumerate(searched.tolist()):
             report(done / (len(searched) + 1), f"{self.data.name} = {value:g}")
             study = self._analyse(value, levels if value in asked else None)
-        for low, high in pairwise(searched.tolist()) if interpolates else ():
-            self._close_in(low, high)
+        absorbed_by = self._absorbed_by(study, searched)
+        if interpolates and not absorbed_by:
+            for low, high in pairwise(searched.tolist()):
+                self._close_in(low, high)
         table = pd.DataFrame([self._rows[value] for value in asked.tolist()])
         over = self.data.name + "_" * (self.data.name in table)
         table.insert(0, over, asked)
-        result = traced(study, self.question, table, None, None)
-        if claim and len(searched) > 1:
-            known = sorted(self._rows)
+        known = sorted(self._rows)
+        result = replace(traced(study, self.question, table, None, None), analysed=tuple(known))
+        if absorbed_by:
+            result = as_absorbed(result, absorbed_by)
+        elif claim and len(searched) > 1:
             fine = np.interp(np.arange(16 * len(known) - 15) / 16, range(len(known)), known)
             result = with_tipping(result, self._interpolated(), fine)
         surface = pd.DataFrame(self._surface).rename(columns={"": over})
         return replace(result, surface=surface if len(surface) else None, problems=self._problems())
+
+    def _absorbed_by(self, study: Study, searched: Array) -> tuple[str, ...]:
+        """`study` is that of the last value searched."""
+        can_move = len(searched) > 1 and self.data.dtype.startswith("float")
+        if not (can_move and is_flat(pd.DataFrame(self._rows.values()))):
+            return ()
+        quantity = self.question.quantity
+        return absorbing_parameters(study, quantity, self.data, searched[-1], np.ptp(searched))
 
     def _read(self, values: Any) -> Array:
         name = self.data.name
@@ -231,6 +245,8 @@ class _StudyAtValue(Study):
         summary = self._curve.question.summary(self, draws)
         rows = [summary.row(weighting)]
         if discount.is_random or discount.is_from_data:
-            rows[0] |= zip(discount.columns, self.a0_posterior.mean, strict=True)
+            of_a0 = A0Summary(self)
+            for name, values in zip(discount.columns, self.a0_posterior.values.T, strict=True):
+                rows[0][name], rows[0][f"{name}_mcse"] = of_a0.mean_and_error(values)
         rows += [{"a0": each[0], **summary.row(Weighting.at(draws, each))} for each in a0]
         return rows, pd.DataFrame(rows)

@@ -1,6 +1,7 @@
 """A quantity under each way of using the history, and what the error in C does to it."""
 
 import contextlib
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,16 +9,23 @@ import pandas as pd
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.sampling import draw_prior, unbounded_parameters
 from pymc_npp.analysis.study import Study
-from pymc_npp.analysis.weighted import Weighting
+from pymc_npp.analysis.weighted import WeightedSummary, Weighting
+from pymc_npp.common import Array
 from pymc_npp.convergence import normalized
 from pymc_npp.resampling import REPLICATES
+from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.reweight.finite import InfiniteIntegralError
 
 _FEWEST_PRIOR_DRAWS, _MOST_PRIOR_DRAWS = 4000, 200_000
 
 
-def summarize_posteriors(study: Study, question: Question) -> tuple[pd.DataFrame, pd.Series | None]:
-    """Return the table of estimates, and the shifts that the normalizer's error could cause."""
+class Posteriors(NamedTuple):
+    estimates: pd.DataFrame
+    variance_ratio: tuple[float, float]  # without borrowing over with it, and its error
+    normalizer_effect: pd.Series | None
+
+
+def summarize_posteriors(study: Study, question: Question) -> Posteriors:
     ones = np.ones(study.sources)
     study.posterior.cover(np.array([ones, study.posterior.region.lower]))
     draws, mixed = study.posterior_draws()
@@ -26,22 +34,49 @@ def summarize_posteriors(study: Study, question: Question) -> tuple[pd.DataFrame
     ways = {"no borrowing": Weighting.at(draws, 0 * ones)} if is_proper else {}
     ways |= {"borrowing": mixed, "pooling": Weighting.at(draws, ones)}
     table = pd.DataFrame(map(summary.row, ways.values()), index=list(ways))
-    if (normalizer := study.borrowing.normalizer) is None:
-        return table, None
+    variance_ratio = np.nan, np.nan
+    if is_proper and (table.loc[["no borrowing", "borrowing"], "sd"] > 0).all():
+        variance_ratio = summary.variance_ratio(ways["no borrowing"], mixed)
+    if study.borrowing.normalizer is None:
+        return Posteriors(table, variance_ratio, None)
+    shifts = _shifts_of_quantity(question, summary, mixed.trimmed(), table.loc["borrowing"])
+    return Posteriors(table, variance_ratio, pd.Series(shifts | _shifts_of_a0(study, draws)))
 
-    bounded = np.where(abs(summary.values) < 1e20, summary.values, 0)
-    figures = {f"the mean of {question.quantity.name}": bounded}
-    if question.claim is not None and summary.holds is not None:
-        figures[f"P({question.claim.text})"] = summary.holds
+
+def _shifts_of_quantity(
+    question: Question, summary: WeightedSummary, mixed: Weighting, row: pd.Series
+) -> dict[str, float]:
+    """How far two standard errors in log C could move each figure. NaN for one that is unknown."""
     by_c = mixed.weights[:, None] * mixed.influence[:, 2 * REPLICATES :]
-    shifts = {k: 2 * np.linalg.norm((v - mixed.weights @ v) @ by_c) for k, v in figures.items()}
+
+    def shift_of_mean(values: Array) -> float:
+        values = np.where(mixed.weights > 0, values, 0)
+        return float(2 * np.linalg.norm((values - mixed.weights @ values) @ by_c))
+
+    of_mean = of_median = np.nan
+    if np.isfinite(row["mean"]):
+        of_mean = shift_of_mean(summary.values)
+    if np.isfinite(row["median"]):
+        moved_mass = shift_of_mean(summary.values <= row["median"])
+        low, high = summary.ranking(mixed).around(0.5, moved_mass)
+        of_median = (high - low) / 2
+    name = question.quantity.name
+    shifts = {f"the mean of {name}": of_mean, f"the median of {name}": of_median}
+    if question.claim is not None and summary.holds is not None:
+        shifts[f"P({question.claim.text})"] = shift_of_mean(summary.holds)
+    return shifts
+
+
+def _shifts_of_a0(study: Study, draws: WeightedDraws) -> dict[str, float]:
+    normalizer = study.borrowing.normalizer
+    assert normalizer is not None
     # A poor C moves a0 too far for a slope to tell, so each part of its error is tried both ways.
     nodes = study.thinned(study.a0_posterior, draws)
     parts = 2 * normalizer.curve.errors(nodes.values).T
     means = [[normalized(nodes.log_weights + e) @ nodes.values for e in (-p, p)] for p in parts]
     moves = np.linalg.norm(np.abs(means - nodes.mean).max(axis=1), axis=0)
     names = [f"the mean of {name}" for name in study.borrowing.discount.columns]
-    return table, pd.Series(shifts | dict(zip(names, moves, strict=True)))
+    return dict(zip(names, moves, strict=True))
 
 
 def summarize_prior(study: Study, question: Question, precision: float | None) -> pd.DataFrame:
@@ -49,7 +84,7 @@ def summarize_prior(study: Study, question: Question, precision: float | None) -
     count = int(np.clip(3 / (precision or 1) ** 2, _FEWEST_PRIOR_DRAWS, _MOST_PRIOR_DRAWS))
     with contextlib.suppress(InfiniteIntegralError):
         if not unbounded_parameters(study.borrowing):
-            drawn, weighting = draw_prior(study, question.quantity.graphs, count)
+            drawn, weighting, _ = draw_prior(study, question.quantity.graphs, count)
             row = question.summary_of(question.quantity.values(drawn)).row(weighting)
             return pd.DataFrame([row], index=["prior only"])
     return pd.DataFrame()

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pymc_npp.analysis.heavy_tails import supported_moments
 from pymc_npp.analysis.study import Study
 from pymc_npp.backend.graphs import Forward, substitute, value_of
 from pymc_npp.common import Array
@@ -11,6 +12,7 @@ from pymc_npp.reading.patients import is_grouped
 
 _REPLICATES, _FEWEST_REPLICATES, _MOST_VALUES = 400, 100, 4_000_000
 _MOST_TOTALS = 12
+_BULK = (0.025, 0.975)
 # The sd of fewer rows, with their mean, would give them away.
 _FEWEST_ROWS_FOR_SD = 5
 
@@ -48,8 +50,23 @@ def predict_current_data(study: Study, interval: float) -> pd.DataFrame | None:
             predicted = pd.DataFrame(_statistics(found, each, present) for each in drawn)
         except (NotImplementedError, ValueError):
             continue
-        ends = predicted.quantile([(1 - interval) / 2, (1 + interval) / 2])
         for name, value in _statistics(found, data, present).items():
-            rows[name] = [value, predicted[name].mean(), *ends[name]]
-    columns = ["observed", "predicted", "lower", "upper"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns) if rows else None
+            rows[name] = {"observed": value, **_summary(predicted[name].to_numpy(), interval)}
+    return pd.DataFrame.from_dict(rows, orient="index") if rows else None
+
+
+def _summary(predicted: Array, interval: float) -> dict[str, float]:
+    """The mean and the interval of independent draws, with their errors."""
+    count, tail = len(predicted), (1 - interval) / 2
+    lower, upper = np.quantile(predicted, [tail, 1 - tail])
+    row = {"predicted": predicted.mean(), "lower": lower, "upper": upper}
+    row["predicted_mcse"] = predicted.std() / np.sqrt(count)
+    distances, width = abs(predicted - np.median(predicted)), np.ptp(np.quantile(predicted, _BULK))
+    # A count that is nearly always 0 has no width, and no heavy tail either.
+    if width and not supported_moments(distances, np.full(count, 1 / count), width):
+        row["predicted"] = row["predicted_mcse"] = np.nan
+    margin = 2 * np.sqrt(tail * (1 - tail) / count)
+    for name, level in (("lower", tail), ("upper", 1 - tail)):
+        around = np.quantile(predicted, np.clip([level - margin, level + margin], 0, 1))
+        row[f"{name}_mcse"] = np.ptp(around) / 4
+    return row

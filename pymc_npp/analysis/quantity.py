@@ -66,6 +66,7 @@ class Quantity:
     name: str
     graphs: list[Graph]
     combine: Callable[[Sequence[Array]], Any]
+    is_function: bool = False  # the user's own, whose `graphs` are all that it may read
 
     def values(self, draws: Sequence[Array]) -> Array:
         """Return one number for each draw, from the draws of `graphs`."""
@@ -96,7 +97,7 @@ def read_quantity(model: Model, quantity: QuantityLike, without: Sequence[Graph]
             return combine(draws)
 
         name = getattr(quantity, "__name__", "<lambda>").replace("<lambda>", "quantity")
-        return Quantity(name, layout.variables, checked)
+        return Quantity(name, layout.variables, checked, is_function=True)
     if not isinstance(quantity, str):
         raise TypeError(f"quantity must be a name or a function of a Dataset, not {quantity!r}.")
     graph, name = element(model, quantity)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_npp.analysis.claims import Claim, ClaimLike, read_claim
+from pymc_npp.analysis.point_estimate import is_ratio
 from pymc_npp.analysis.quantity import Quantity, QuantityLike, read_quantity
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import WeightedSummary
@@ -19,6 +20,7 @@ class Question:
     claim: Claim | None
     threshold: float
     interval: float
+    is_ratio: bool = False
 
     def summary(self, study: Study, draws: WeightedDraws) -> WeightedSummary:
         """A quantity that averages over patients is costly, so its values are kept."""
@@ -52,8 +54,5 @@ def read_question(
         read_claim(claim, found.name),
         number_between("threshold", threshold, 0, 1),
         number_between("interval", interval, 0, 1),
+        is_ratio(model, found),
     )
-
-
-def read_precision(precision: float | None) -> float | None:
-    return None if precision is None else number_between("precision", precision, 0, 1)

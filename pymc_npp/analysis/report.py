@@ -3,12 +3,13 @@
 import contextlib
 import os
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_npp.analysis.a0_summary import A0Summary
 from pymc_npp.analysis.checked import AnalysisCheck, CrossCheck, concluded
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.conflict import check_conflict
@@ -17,21 +18,23 @@ from pymc_npp.analysis.description import ModelDescription, describe_model
 from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.evidence import evidence_table
 from pymc_npp.analysis.likelihood_ratio import UNIDENTIFIED
+from pymc_npp.analysis.limits import read_max_draws, read_precision
 from pymc_npp.analysis.notes import written_notes
 from pymc_npp.analysis.other_priors import EvidenceCurve
 from pymc_npp.analysis.over_a0 import trace_sensitivity
+from pymc_npp.analysis.point_estimate import point_estimate, unsupported_note
 from pymc_npp.analysis.posterior import summarize_posteriors, summarize_prior
 from pymc_npp.analysis.predictions import predict_current_data
 from pymc_npp.analysis.quantity import QuantityLike
-from pymc_npp.analysis.question import read_precision, read_question
+from pymc_npp.analysis.question import read_question
 from pymc_npp.analysis.sample_size import (
-    borrowed_sizes,
     informing_patients,
     needs_history,
     read_historical_sizes,
+    size_by_discount,
+    size_by_variance,
 )
-from pymc_npp.analysis.study import Study, studying
-from pymc_npp.analysis.weighted import WeightedSummary, Weighting
+from pymc_npp.analysis.study import studying
 from pymc_npp.common import (
     DEFAULT_MAX_DRAWS,
     Model,
@@ -41,7 +44,7 @@ from pymc_npp.common import (
     number_between,
     package_versions,
 )
-from pymc_npp.digits import as_given, percent, shown
+from pymc_npp.digits import as_given, percent, shown_figure
 from pymc_npp.files import write_atomically
 from pymc_npp.pages.report_page import analysis_page
 from pymc_npp.process import public_call
@@ -56,12 +59,13 @@ class Report(Shown):
     Attributes
     ----------
     estimates : DataFrame
-        The quantity under "prior only", "no borrowing", "borrowing" and "pooling".
+        The quantity under "prior only", "no borrowing", "borrowing" and "pooling". The columns are
+        those of `Sensitivity.table`, with NaN for a figure that the draws cannot support.
     a0 : DataFrame
         The prior mean and the posterior of each source's a0. For a robust mixture, also the
         `posterior_weight` of its informative part, and the `posterior_vague_weight`.
-    borrowed_size : Series
-        Patients borrowed, by `variance_ratio` and by `a0_times_n0`.
+    borrowed_size, borrowed_size_mcse : Series
+        Patients borrowed, by `variance_ratio` and by `a0_times_n0`, and their Monte Carlo errors.
     conflict : DataFrame
         For each source, a test that it shares its parameters with the current study.
     evidence : DataFrame
@@ -76,7 +80,8 @@ class Report(Shown):
         Summaries of the current data, beside their posterior predictions.
     sensitivity : Sensitivity
     conclusion : str
-        The result in plain words.
+        The result in plain words. It gives a ratio by its median, as it does any quantity whose
+        mean the draws cannot support.
     diagnostics : dict
         Of the posterior draws.
     problems : tuple of str
@@ -90,6 +95,7 @@ class Report(Shown):
     estimates: pd.DataFrame
     a0: pd.DataFrame
     borrowed_size: pd.Series
+    borrowed_size_mcse: pd.Series
     conflict: pd.DataFrame | None
     evidence: pd.DataFrame
     normalizer_effect: pd.Series | None
@@ -116,31 +122,33 @@ class Report(Shown):
     @property
     def conclusion(self) -> str:
         asked, estimates = self.sensitivity, self.estimates
-        row = estimates.loc["borrowing"]
+        row, point = estimates.loc["borrowing"], asked.point_estimate
         sentences = []
 
         def figure(values: pd.Series, column: str) -> str:
-            spread = np.nan if column == "probability" else values["sd"]
-            return shown(values[column], spread, values[f"{column}_mcse"])
+            return shown_figure(values.to_dict(), column, "a value that the draws cannot place")
 
         if asked.claim:
             gap = row["probability"] - asked.threshold
-            verdict = "met" if gap >= 0 else "not met"
+            verdict = "is met" if gap >= 0 else "is not met"
+            if np.isnan(gap):
+                verdict = "cannot be judged"
             if abs(gap) < 2 * row["probability_mcse"]:
                 verdict += ", but within Monte Carlo error"
             sentences.append(
-                f"The criterion is {verdict}: with borrowing, P({asked.claim}) is "
+                f"The criterion {verdict}: with borrowing, P({asked.claim}) is "
                 f"{figure(row, 'probability')}, against a threshold of {as_given(asked.threshold)}."
             )
+        kind = ", its posterior median," if point == "median" else ""
         sentences.append(
-            f"The estimate of {asked.quantity} is {figure(row, 'mean')}, with a "
+            f"The estimate of {asked.quantity}{kind} is {figure(row, point)}, with a "
             f"{percent(asked.interval)} interval from {figure(row, 'lower')} to "
             f"{figure(row, 'upper')}."
         )
         if "no borrowing" in estimates.index:
             alone = estimates.loc["no borrowing"]
             chance = f", and the probability {figure(alone, 'probability')}" if asked.claim else ""
-            sentences.append(f"Without borrowing it would be {figure(alone, 'mean')}{chance}.")
+            sentences.append(f"Without borrowing it would be {figure(alone, point)}{chance}.")
         else:
             sentences.append(
                 "There is no estimate without borrowing: the current data alone do not give one."
@@ -152,9 +160,8 @@ class Report(Shown):
             )
         elif asked.claim:
             lowest = asked.table["a0"].min()
-            span = f" from {lowest:.2g} to 1" if lowest else ""
             together = ", with all sources moved together" if len(self.a0) > 1 else ""
-            sentences.append(f"No fixed a0{span} is a tipping point{together}.")
+            sentences.append(f"No tipping point was found for a0 from {lowest:.2g} to 1{together}.")
         if self.conflict is not None and self.conflict["conflict"].any():
             names = listed(self.conflict.index[self.conflict["conflict"]])
             names = names if asked.labels else "the history"
@@ -162,11 +169,24 @@ class Report(Shown):
         return " ".join(sentences)
 
     @property
+    def estimates_note(self) -> str:
+        """Why some figures of `estimates` are left out, if any are."""
+        return unsupported_note(self.estimates)
+
+    @property
+    def other_priors_note(self) -> str:
+        """The same for `other_priors`, apart from any prior whose posterior was not found."""
+        if self.other_priors is None or not len(found := self.other_priors.dropna(how="all")):
+            return ""
+        return unsupported_note(found)
+
+    @property
     def error_note(self) -> str:
         if self.normalizer_effect is None:
             return ""
-        sources, effect = len(self.a0), self.normalizer_effect
-        moves = dict(effect.iloc[:-sources])
+        sources, effect, asked = len(self.a0), self.normalizer_effect, self.sensitivity
+        unused = "median" if asked.point_estimate == "mean" else "mean"
+        moves = dict(effect.iloc[:-sources].drop(f"the {unused} of {asked.quantity}").dropna())
         moves[f"the mean of {'any ' * (sources > 1)}a0"] = effect.iloc[-sources:].max()
         parts = ", ".join(f"{name} by {move:.2g}" for name, move in moves.items())
         return f"Two standard errors in log C could move {parts}."
@@ -177,7 +197,7 @@ class Report(Shown):
         title += f" and P({asked.claim})" if asked.claim else ""
         sections: Sections = [
             (self.title or "Conclusion", [self.conclusion]),
-            (title, [self.estimates.drop(columns="ess")]),
+            (title, [self.estimates.drop(columns="ess"), self.estimates_note]),
             ("Discount a0", [self.a0, "; ".join(dict.fromkeys(self.description.sources["a0"]))]),
             ("Patients borrowed", list(self.size_notes)),
         ]
@@ -251,12 +271,13 @@ def report(
     >>> npp.report(borrowing, "p", claim="< 0.15", random_seed=1).conclusion[:25]
     'The criterion is not met:'
     """
+    precision, max_draws = read_precision(precision), read_max_draws(max_draws)
     borrowing = checked_borrowing(model, name, potentials)
     question = read_question(model, borrowing, quantity, claim, threshold, interval)
     historical_sizes = read_historical_sizes(borrowing, n0)
     n = None if n is None else number_between("n", n, 0, np.inf)
     index = pd.Index(borrowing.labels or ["history"], tupleize_cols=False)
-    wanted, precision = question.quantity.graphs, read_precision(precision)
+    wanted = question.quantity.graphs
     with studying(borrowing, "Report", max_draws, random_seed, progressbar, wanted) as study:
         by_a0 = EvidenceCurve(study)
 
@@ -264,13 +285,17 @@ def report(
             curve, others = trace_sensitivity(study, question, None, None), None
             with contextlib.suppress(InfiniteIntegralError):
                 others = by_a0.under_other_priors(question)
-            estimates, effect = summarize_posteriors(study, question)
-            return (curve, others, estimates, effect), pd.concat([curve.table, others, estimates])
+            found = summarize_posteriors(study, question)
+            return (curve, others, found), pd.concat([curve.table, others, found.estimates])
 
-        curve, other_priors, estimates, effect = study.to_precision(precision, compute)
+        curve, other_priors, posteriors = study.to_precision(precision, compute)
+        estimates = posteriors.estimates
+        if point_estimate(question.is_ratio, estimates) == "median":
+            curve = replace(curve, point_estimate="median")
         estimates = pd.concat([summarize_prior(study, question, precision), estimates])
         (conflict, conflict_note), evidence = check_conflict(study), evidence_table(study)
-        a0 = _a0_table(study, interval).set_axis(index)
+        a0_summary = A0Summary(study)
+        a0 = a0_summary.table(interval).set_axis(index)
         favoured, favoured_note = None, ""
         if other_priors is not None and borrowing.has_current_data:
             favoured_note = "The evidence is flat: the current data favour no a0."
@@ -300,9 +325,11 @@ def report(
         if cross_check:
             checked = concluded(AnalysisCheck(borrowing, question).table(study, None))
     rows = borrowing.historical_patients(weighted=False) if n0 is None else historical_sizes
-    sizes, size_notes = borrowed_sizes(
-        estimates["sd"], study.a0_posterior.mean, n, historical_sizes, rows
-    )
+    discounted = a0_summary.mean_and_error(study.a0_posterior.values @ historical_sizes)
+    sizes = {
+        "variance_ratio": size_by_variance(estimates["sd"], posteriors.variance_ratio, n),
+        "a0_times_n0": size_by_discount(*discounted, historical_sizes, rows),
+    }
     inherited = study.relevant(borrowing.normalizer.findings if borrowing.normalizer else ())
     seeds: dict[str, int | None] = {"report": study.seed}
     if borrowing.normalizer is not None:
@@ -310,15 +337,16 @@ def report(
     return Report(
         estimates,
         a0,
-        sizes,
+        pd.Series({name: size.patients for name, size in sizes.items()}),
+        pd.Series({name: size.error for name, size in sizes.items()}),
         None if conflict is None else conflict.set_axis(index),
         evidence,
-        effect,
+        posteriors.normalizer_effect,
         curve,
         (*(checked.problems if checked else ()), *inherited, *study.problems, *noted),
         seeds,
         package_versions(),
-        size_notes,
+        tuple(size.note for size in sizes.values()),
         other_priors,
         favoured,
         favoured_note,
@@ -330,15 +358,3 @@ def report(
         notes,
         checked,
     )
-
-
-def _a0_table(study: Study, interval: float) -> pd.DataFrame:
-    nodes, discount = study.a0_posterior, study.borrowing.discount
-    weighting = Weighting(nodes.weights, nodes.influence)
-    rows = [WeightedSummary(values, None, interval).row(weighting) for values in nodes.values.T]
-    table = pd.DataFrame(rows)[["mean", "sd", "lower", "upper"]]
-    table.insert(0, "prior_mean", discount.mean(study.a0_prior))
-    if discount.weights is not None:
-        table["posterior_weight"] = (nodes.weights @ np.asarray(nodes.informative)).round(12)
-        table["posterior_vague_weight"] = 1 - table["posterior_weight"]
-    return table

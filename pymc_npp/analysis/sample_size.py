@@ -1,12 +1,14 @@
 """How many patients the history was worth."""
 
 from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.quantity import Quantity
 from pymc_npp.common import Array, listed, number_between
+from pymc_npp.digits import with_error
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.space import Space
 
@@ -14,6 +16,13 @@ _LARGEST_JACOBIAN = 10_000_000
 _NEGLIGIBLE = 1e-6
 # An arm whose patients count for less than this share of the average only helps with nuisances.
 _LEAST_RELEVANCE = 0.1
+_UNCLEAR = "unknown, since the model does not show which rows are the patients concerned; pass"
+
+
+class BorrowedSize(NamedTuple):
+    patients: float
+    error: float
+    note: str
 
 
 def read_historical_sizes(
@@ -61,13 +70,16 @@ def informing_patients(
     if np.linalg.norm(design @ parts - wanted) > 1e-3 * np.linalg.norm(wanted):
         return np.nan
     informs = np.abs(parts) > _NEGLIGIBLE * np.abs(parts).max()
+    # A patient who is censored at time 0 informs nothing, but is one of the trial's all the same.
+    is_whole_trial = (informs | ~scores.any(axis=1)).all()
+    count = patients.sum() if is_whole_trial else patients[informs].sum()
     shares, patients = parts[informs] ** 2, patients[informs]
     for uses in (scores[informs] != 0).T:
         for arm in (uses, ~uses):
             fair = shares.sum() * patients[arm].sum() / patients.sum()
             if shares[arm].sum() < _LEAST_RELEVANCE * fair:
                 return np.nan
-    return float(patients.sum())
+    return float(count)
 
 
 def needs_history(
@@ -95,34 +107,49 @@ def needs_history(
     return bool(np.isfinite(wanted).all()) and spans(scores) and not spans(current)
 
 
-def borrowed_sizes(
-    sd: pd.Series, a0: Array, n: float, n0: Array, unweighted: Array
-) -> tuple[pd.Series, tuple[str, ...]]:
-    """Return both definitions of the borrowed size, and a sentence on each."""
-    by_variance = n * ((sd.get("no borrowing", np.nan) / sd["borrowing"]) ** 2 - 1)
-    by_discount = float(a0 @ n0)
-    unclear = "unknown, since the model does not show which rows are the patients concerned; pass"
+def size_by_variance(sd: pd.Series, variance_ratio: tuple[float, float], n: float) -> BorrowedSize:
+    """`sd` has the quantity's under each way of using the history."""
+    ratio, ratio_error = variance_ratio
+    size = error = np.nan
     if "no borrowing" not in sd:
-        first = "it has no meaning, since there is no estimate without borrowing."
-    elif np.isnan(n):
-        first = f"{unclear} n."
-    else:
-        first = (
-            f"{by_variance:.1f}. That is n x (variance without borrowing / variance with it) - n, "
-            f"for n = {n:g}."
+        note = "it has no meaning, since there is no estimate without borrowing."
+    elif sd[["no borrowing", "borrowing"]].isna().any():
+        note = (
+            "unknown, since the quantity's tails reach too far for the draws to support a "
+            "variance. For a ratio, report its log."
         )
-    if by_variance < -0.05:
-        first += (
+    elif np.isnan(ratio):
+        note = "it has no meaning, since the quantity does not vary."
+    elif np.isnan(n):
+        note = f"{_UNCLEAR} n."
+    else:
+        size, error = n * (ratio - 1), n * ratio_error
+        note = (
+            f"{_patients(size, error)}. That is n x (variance without borrowing / variance with "
+            f"it) - n, for n = {n:.10g} current patients."
+        )
+    if size < -max(2 * error, 0.05):
+        note += (
             " It is negative because borrowing widened the posterior: the history pulls away from "
             "the current data, or toward values where the quantity varies more."
         )
-    second = (
-        f"{unclear} n0."
-        if np.isnan(by_discount)
-        else f"{by_discount:.1f} of {round(n0.sum(), 1):g}. That is the mean of a0 times the "
-        "historical sample size, summed over sources."
-    )
+    return BorrowedSize(size, error, f"By the variance ratio: {note}")
+
+
+def size_by_discount(size: float, error: float, n0: Array, unweighted: Array) -> BorrowedSize:
+    """`size` is the posterior mean of ``a0 @ n0``."""
+    if np.isnan(size):
+        note = f"{_UNCLEAR} n0."
+    else:
+        note = (
+            f"{_patients(size, error)} of {round(n0.sum(), 1):.10g}. That is the mean of a0 times "
+            "the historical sample size, summed over sources."
+        )
     if not np.array_equal(n0, unweighted, equal_nan=True):
-        second += f" Its {unweighted.sum():g} patients have weights, and that size is their sum."
-    sizes = pd.Series({"variance_ratio": by_variance, "a0_times_n0": by_discount})
-    return sizes, (f"By the variance ratio: {first}", f"By a0 x n0: {second}")
+        note += f" Its {unweighted.sum():.10g} patients have weights, and that size is their sum."
+    return BorrowedSize(size, error, f"By a0 x n0: {note}")
+
+
+def _patients(size: float, error: float) -> str:
+    """Nobody needs less than a tenth of a patient."""
+    return f"{round(size, 1) + 0:.1f}" if error < 0.05 else with_error(size, error)

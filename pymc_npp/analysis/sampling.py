@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_npp.analysis.limits import read_draws, read_max_draws, require_room_for
 from pymc_npp.analysis.quantity import DatasetLayout
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.analysis.weighted import Weighting
@@ -18,19 +19,22 @@ from pymc_npp.common import (
     Roles,
     Seed,
     listed,
-    whole_number,
 )
 from pymc_npp.convergence import as_inference_data, normalized, weight_ess
+from pymc_npp.findings import Finding
 from pymc_npp.nodes import Nodes
 from pymc_npp.process import public_call
 from pymc_npp.reading.history import PowerPrior
-from pymc_npp.reading.observed import is_joint_gap
+from pymc_npp.reading.observed import is_joint_gap, shape_of
 from pymc_npp.reading.power_model import Borrowing
 from pymc_npp.reading.target import Target
 from pymc_npp.reading.variables import observed_data
 from pymc_npp.resampling import systematic
 from pymc_npp.reweight.draws import WeightedDraws
 from pymc_npp.writing.matching import checked_borrowing
+
+_POOL_PER_DRAW = 10  # the least budget of weighted draws for each one that is returned
+_USUAL_DRAWS = 4000  # as many as the usual nodes of a0 serve
 
 
 @public_call
@@ -53,12 +57,14 @@ def sample_prior(
     model : pm.Model
         From `borrow`, or written with `power_likelihood`.
     draws : int
+        Up to 1,000,000.
     name : str, optional
         Which a0, if the model has several.
     potentials : dict, optional
         ``"prior"`` or ``"current"`` for Potentials that have no role yet.
     max_draws : int
-        The budget of weighted draws behind the answer.
+        The budget of weighted draws behind the answer, up to 10,000,000. Where draws are returned,
+        it is raised to ten for each of them.
     random_seed : int or Generator, optional
     progressbar : bool
 
@@ -66,6 +72,7 @@ def sample_prior(
     -------
     InferenceData or DataTree
         With the groups ``prior`` and, if there are current data, ``prior_predictive``.
+        ``.prior.attrs["pool_ess"]`` is the effective size of the pool that they were taken from.
 
     Examples
     --------
@@ -73,14 +80,20 @@ def sample_prior(
     >>> npp.sample_prior(borrowing, 500).prior["p"].size
     500
     """
-    draws = whole_number("draws", draws, minimum=1)
+    draws = read_draws(draws)
+    max_draws = _budget_for(draws, max_draws)
     borrowing = checked_borrowing(model, name, potentials)
     root, helpers = borrowing.model, borrowing.discount_variables[1:]
     variables = [v for v in [*root.basic_RVs, *root.deterministics] if v not in helpers]
+    require_room_for(draws, _sizes(root, variables))
     with studying(borrowing, "Sampling the prior", max_draws, random_seed, progressbar) as study:
-        values = draw_prior(study, variables, draws)[0]
+        study.raise_effort(max(1, draws / _USUAL_DRAWS))
+        values, _, pool_ess = draw_prior(study, variables, draws)
+        _check_worth(study, draws, pool_ess)
     named = {variable.name: value for variable, value in zip(variables, values, strict=True)}
-    return pm.to_inference_data(prior=named, model=root)
+    result = pm.to_inference_data(prior=named, model=root)
+    result.prior.attrs["pool_ess"] = pool_ess
+    return result
 
 
 @public_call
@@ -98,12 +111,13 @@ def sample_posterior(
 
     The arguments are those of `sample_prior`, and the model need not borrow. The draws are
     resampled from a weighted pool that is worth twice as many, so they form one chain, with no
-    R-hat. The pool's own checks warn instead.
+    R-hat. The pool's own checks warn instead, as they do if it is worth fewer than `draws`.
 
     Returns
     -------
     InferenceData or DataTree
-        With the group ``posterior``: the parameters, a0 and the Deterministics.
+        With the group ``posterior``: the parameters, a0 and the Deterministics. Its
+        ``attrs["pool_ess"]`` is the effective size of the pool, which ArviZ cannot see.
 
     Examples
     --------
@@ -111,17 +125,35 @@ def sample_posterior(
     >>> print(npp.sample_posterior(borrowing).posterior["p"].values.mean().round(2))
     0.12
     """
-    draws = whole_number("draws", draws, minimum=1)
+    draws = read_draws(draws)
+    max_draws = _budget_for(draws, max_draws)
     borrowing = checked_borrowing(model, name, potentials, plain=True)
     root, wanted = borrowing.model, borrowing.core.parameters
     # Visits that were summed out of a joint outcome have no draws.
     gaps = [rv for rv in root.free_RVs if is_joint_gap(rv)]
     variables = [v for v in [*root.free_RVs, *root.deterministics] if not reached([v], gaps)]
     variables = [v for v in variables if v not in borrowing.discount_variables[1:]]
+    require_room_for(draws, _sizes(root, variables))
     with studying(borrowing, "Sampling", max_draws, random_seed, progressbar, wanted) as study:
-        values = draw_posterior(study, variables, draws, 2 * draws)[0]
-    dataset = DatasetLayout(root, variables).dataset(values)
+        study.raise_effort(max(1, draws / _USUAL_DRAWS))
+        values, pool_ess = draw_posterior(study, variables, draws, 2 * draws)
+        _check_worth(study, draws, pool_ess)
+    dataset = DatasetLayout(root, variables).dataset(values).assign_attrs(pool_ess=pool_ess)
     return as_inference_data(dataset.assign_coords(chain=[0], draw=np.arange(draws)))
+
+
+def _budget_for(draws: int, max_draws: int) -> int:
+    """Repeats of a few points would pass for independent draws, so the pool grows with them."""
+    return max(read_max_draws(max_draws), _POOL_PER_DRAW * draws)
+
+
+def _sizes(model: Model, variables: Sequence[Graph]) -> dict[str, int]:
+    return {variable.name: int(np.prod(shape_of(model, variable))) for variable in variables}
+
+
+def _check_worth(study: Study, draws: int, pool_ess: float) -> None:
+    if pool_ess < draws:
+        study.doubt(Finding.at("small pool", draws=draws, ess=pool_ess))
 
 
 def unbounded_parameters(borrowing: Borrowing, borrows: bool | None = None) -> list[str]:
@@ -153,12 +185,19 @@ def power_prior(
     return draws, nodes.tilted(-log_c), Weighting.over(draws, nodes, log_c)
 
 
-def draw_prior(study: Study, graphs: Sequence[Graph], count: int) -> tuple[list[Array], Weighting]:
-    """Draw a0 and the core parameters from their pool, and all else forward from those."""
+def draw_prior(
+    study: Study, graphs: Sequence[Graph], count: int
+) -> tuple[list[Array], Weighting, float]:
+    """Draw a0 and the core parameters from their pool, and all else forward from those.
+
+    Also return the weighting of the draws, and the effective size of the pool.
+    """
     require_proper_prior(study.borrowing, "there is nothing to draw from")
     core, target = study.prior_family
     least_ess = max(count, 1000) * (8 if study.borrowing.a0 is None else 1)
-    return _drawn(study, core, *power_prior(study, target, least_ess), graphs, count, {})
+    pool, nodes, weighting = power_prior(study, target, least_ess)
+    values, equal = _drawn(study, core, pool, nodes, weighting, graphs, count, {})
+    return values, equal, weight_ess(weighting.weights)
 
 
 def draw_posterior(

@@ -8,10 +8,18 @@ import numpy as np
 
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.curve import Sensitivity
+from pymc_npp.analysis.limits import (
+    MOST_DATA_VALUES,
+    MOST_LEVELS,
+    MOST_SURFACE_LEVELS,
+    read_max_draws,
+    read_precision,
+    require_few_values,
+)
 from pymc_npp.analysis.over_a0 import trace_sensitivity, trace_weight
 from pymc_npp.analysis.over_data import DataCurve
 from pymc_npp.analysis.quantity import QuantityLike
-from pymc_npp.analysis.question import read_precision, read_question
+from pymc_npp.analysis.question import read_question
 from pymc_npp.analysis.study import studying
 from pymc_npp.common import DEFAULT_MAX_DRAWS, Array, Model, Roles, Seed, listed, warn_accuracy
 from pymc_npp.process import public_call
@@ -70,7 +78,8 @@ def sensitivity(
         values, C and any a0 from the data are found again.
     precision : float, optional
         Draw until the error of each mean is this share of its posterior sd, or warn if `max_draws`
-        cannot buy that. By default about 4,000 effective draws give 0.02 or better.
+        cannot buy that. By default about 4,000 effective draws give 0.02 or better. Where the tails
+        leave no sd, it holds for the median, and half the shorter arm of the interval.
     name, potentials, max_draws, random_seed, progressbar
         As for `sample_prior`.
 
@@ -85,8 +94,10 @@ def sensitivity(
     [0.1, 0.14]
     """
     require_model(model)
-    precision = read_precision(precision)
+    precision, max_draws = read_precision(precision), read_max_draws(max_draws)
     is_data = over not in ("a0", "weight") or (over == "weight" and over in scalar_data(model))
+    require_few_values("values", values, MOST_DATA_VALUES if is_data else MOST_LEVELS)
+    require_few_values("a0", a0, MOST_SURFACE_LEVELS if is_data else MOST_LEVELS)
     borrowing = checked_borrowing(model, name, potentials, plain=is_data)
     levels = None if a0 is None else _read_levels(a0)
     if source is not None and source not in (borrowing.labels or ()):

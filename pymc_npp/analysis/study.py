@@ -13,8 +13,10 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from pymc_npp.analysis.limits import read_max_draws
+from pymc_npp.analysis.point_estimate import relative_errors
 from pymc_npp.analysis.weighted import Weighting
-from pymc_npp.common import Array, Graph, Seed, resolve_seed, warn_accuracy, whole_number
+from pymc_npp.common import Array, Graph, Seed, resolve_seed, warn_accuracy
 from pymc_npp.findings import Finding
 from pymc_npp.nodes import Nodes
 from pymc_npp.normalizer.curves import ExponentialMixture
@@ -55,7 +57,7 @@ class Study:
         self.rng = np.random.default_rng(seed)
         self.sources = borrowing.source_count
         self.a0_min = 0.0 if borrowing.normalizer is None else borrowing.normalizer.a0_min
-        self._wanted, self._max_draws = wanted, whole_number("max_draws", max_draws, minimum=1000)
+        self._wanted, self._max_draws = wanted, read_max_draws(max_draws)
         self._explorers: list[tuple[str, Explorer]] = []
         self._findings: list[Finding] = []
         self.evaluated: dict[object, tuple[Array, Array]] = {}  # a question's points and values
@@ -188,24 +190,32 @@ class Study:
         log_c, errors = self.evidence[1].log_c(nodes.values), normalizer.curve.errors(nodes.values)
         return draws, Weighting.over(draws, nodes, log_c, errors)
 
+    def raise_effort(self, factor: float) -> None:
+        """Take so many times as many nodes of a0, up to a limit."""
+        self.effort = min(self.effort * factor, _MOST_EFFORT)
+
     def to_precision(
         self, precision: float | None, compute: Callable[[], tuple[Result, pd.DataFrame]]
     ) -> Result:
-        """Repeat with more draws, until each mean of the table is that precise, in its sds."""
+        """Repeat with more draws, until each row's estimate is that precise, in its sds."""
         reached = np.inf
         while True:
             result, table = compute()
-            earlier, reached = reached, (table["mean_mcse"] / table["sd"]).max()
+            earlier, reached = reached, relative_errors(table).max()
             if precision is None or not reached > precision:
                 return result
             if self.effort == _MOST_EFFORT and reached > 0.9 * earlier:
-                self._findings.append(Finding.at("precision", reached=reached, wanted=precision))
+                self.doubt(Finding.at("precision", reached=reached, wanted=precision))
                 return result
             factor = np.clip(1.3 * (reached / precision) ** 2, 2, 8)
-            self.effort = min(self.effort * factor, _MOST_EFFORT)
+            self.raise_effort(factor)
             least = max(self.posterior.goal.least_ess, table["ess"].min())
             self.posterior.change_goal(least_ess=factor * least)
             vars(self).pop("evidence", None)
+
+    def doubt(self, finding: Finding) -> None:
+        """Add to what is warned of at the end."""
+        self._findings.append(finding)
 
     @cached_property
     def _smallest_reached(self) -> float:

@@ -1,5 +1,6 @@
 """How large a hidden bias the conclusion of a formula model can bear."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from pymc_npp.analysis.sensitivity import sensitivity
+from pymc_npp.common import listed
 from pymc_npp.digits import as_given, shown
 from pymc_npp.plots.canvas import as_text
 
@@ -34,29 +36,53 @@ def bias_note(ratio: str, unit: float, asked: Any) -> list[Any]:
     )
     asked.problems += curve.problems
     scaled, kind = (np.exp, ratio) if ratio else (np.asarray, "a difference in means")
-    low, high = scaled(values[[0, -1]])
-    sentences = [
+    meaning = (
         f"A hidden bias is {kind}, of the history's patients to patients of the trial who are "
         "alike in all that the model knows."
-    ]
-    is_met = bool(curve.holds_at_first)
-    for point, error in zip(curve.tipping_points or (), curve.tipping_mcse or (), strict=True):
-        size = shown(float(scaled(point)), error=error * (np.exp(point) if ratio else 1))
-        # Seen from no bias, the criterion is as it is on the nearer side.
-        outcome = "overturn the claim" if is_met == (point > 0) else "meet the criterion"
-        way = "or more" if point > 0 else "or less"
-        sentences.append(f"Allowing for {kind} of {size} {way} would {outcome}.")
-        is_met = not is_met
-    if not curve.tipping_points:
-        outcome = "overturns the claim" if is_met else "would meet the criterion"
-        sentences.append(f"No bias from {low:.3g} to {high:.3g} {outcome}.")
-    elif len(curve.tipping_points) > 1:
-        sentences.append("Each of these holds up to the next, away from no bias.")
+    )
+    if curve.absorbed_by:
+        return [
+            f"{meaning} This model absorbs any constant bias in {listed(curve.absorbed_by)}, so "
+            "varying the bias gives no evidence about the conclusion."
+        ]
     table = curve.table.drop(columns="ess").set_index("bias")
     table.index = pd.Index(
         [f"{value:.3g}" for value in scaled(values)], name=kind.partition(" ")[2]
     )
-    return [" ".join(sentences), table, _picture(curve, table.index)]
+    return [
+        f"{meaning} {_what_was_seen(curve, kind, bool(ratio))}",
+        table,
+        _picture(curve, table.index),
+    ]
+
+
+def _what_was_seen(curve: Any, kind: str, is_ratio: bool) -> str:
+    """Name each stretch of the biases analysed over which the decision is not as with no bias."""
+
+    def size(bias: float, error: float | None = None) -> str:
+        value, slope = (np.exp(bias), np.exp(bias)) if is_ratio else (bias, 1.0)
+        return f"{value:.3g}" if error is None else shown(value, error=error * slope)
+
+    points = curve.tipping_points
+    low, high = size(curve.analysed[0]), size(curve.analysed[-1])
+    ends = [low, *map(size, points, curve.tipping_mcse), high]
+    # The decision turns at each tipping point, so every other stretch is like that of no bias.
+    unbiased = sum(point < 0 for point in points)
+    is_met = curve.holds_at_first == (unbiased % 2 == 0)
+    changed = [
+        f"from {start} to {stop}"
+        for position, (start, stop) in enumerate(pairwise(ends))
+        if (position - unbiased) % 2
+    ]
+    outcome = "overturn the claim" if is_met else "meet the criterion"
+    found = f"None of them would {outcome}."
+    if changed:
+        found = f"Allowing for {kind} {' or '.join(changed)} would {outcome}."
+    return (
+        f"The analysis was repeated at {len(curve.analysed)} biases, from {low} to {high}. {found} "
+        "That says nothing of a bias outside this range, and a narrow change between two of the "
+        "values would be missed."
+    )
 
 
 def _picture(curve: Any, labels: pd.Index) -> Figure:

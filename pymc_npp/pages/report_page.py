@@ -56,7 +56,7 @@ def analysis_page(report: Report, title: str | None) -> str:
         asked=asked,
         model=report.description,
         estimates=report.estimates[shown],
-        other_priors=None if others is None else others.reindex(columns=["a0", *shown]),
+        other_priors=None if others is None else others.reindex(columns=["a0", "a0_mcse", *shown]),
         diagnostics=diagnostics_table(figures),
         pictures=pictures,
         record={f"seed of the {name}": seed for name, seed in report.seeds.items()}

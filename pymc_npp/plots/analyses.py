@@ -7,9 +7,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
-from pymc_npp.digits import as_given, percent
+from pymc_npp.digits import as_given, percent, shown
 from pymc_npp.plots.canvas import GREY, as_text, one_axes, require_result, stacked_axes
 
 if TYPE_CHECKING:
@@ -20,6 +21,23 @@ if TYPE_CHECKING:
 
 # Beyond this many sources, curves and colours can no longer be told apart.
 MOST_CURVES = 8
+_WIDE = 20  # intervals that span more than this factor are drawn on a log scale
+_LARGEST_DRAWN = 1e100  # Matplotlib's margins and ticks overflow well before floats do
+
+
+def _drawable(table: pd.DataFrame) -> pd.DataFrame:
+    """Under a vague prior, a ratio's interval can end beyond any axis."""
+    figures = table[["mean", "median", "lower", "upper"]]
+    figures = figures.clip(-_LARGEST_DRAWN, _LARGEST_DRAWN)
+    figures = figures.mask((figures > 0) & (figures < 1 / _LARGEST_DRAWN), 1 / _LARGEST_DRAWN)
+    return table.assign(**figures)
+
+
+def _scale_for(result: Sensitivity, table: pd.DataFrame) -> str:
+    """On a linear scale, a long upper tail would squeeze the median against the axis."""
+    lowest, highest = table["lower"].min(), table["upper"].max()
+    is_wide = lowest > 0 and highest > _WIDE * lowest
+    return "log" if result.point_estimate == "median" and is_wide else "linear"
 
 
 def _a0_density(ax: Axes, densities: A0Densities, source: int, **style: Any) -> None:
@@ -124,29 +142,34 @@ def sensitivity(
     """
     result = cast("Sensitivity", getattr(result, "sensitivity", result))
     require_result(result, "Sensitivity", "sensitivity or report")
-    densities, table = result.a0_densities, result.table.sort_values(result.over)
+    densities, table = result.a0_densities, _drawable(result.table.sort_values(result.over))
     heights = [2.0, 2.0] if result.claim else [3.0]
     panels = stacked_axes(axes, heights + [1.2] * (densities is not None))
     x, top, bottom = table[result.over], panels[0], panels[-1]
     band: dict[str, Any] = {"alpha": 0.2, "lw": 0}
     label = f"{percent(result.interval)} interval"
+    top.set_yscale(_scale_for(result, table))
     top.fill_between(x, table["lower"], table["upper"], label=label, **band)
-    top.plot(x, table["mean"], label="mean")
+    top.plot(x, table[result.point_estimate], label=result.point_estimate)
     top.set_ylabel(as_text(result.quantity))
-    top.legend(ncols=2)
+    absorbed = f"no evidence: the model absorbs {as_text(result.over)}"
+    top.legend(ncols=2, title=absorbed if result.absorbed_by else None)
     if result.claim:
         middle, chance, margin = panels[1], table["probability"], 2 * table["probability_mcse"]
         middle.fill_between(x, chance - margin, chance + margin, **band)
         middle.plot(x, chance)
         label = f"threshold {as_given(result.threshold)}"
         middle.axhline(result.threshold, color=GREY, ls="--", lw=1, label=label)
-        for point in result.tipping_points or ():
-            label = f"tips at {as_text(result.over)} = {point:.2g}"
+        for point, error in zip(
+            result.tipping_points or (), result.tipping_mcse or (), strict=True
+        ):
+            label = f"tips at {as_text(result.over)} = {shown(point, error=error)}"
             middle.plot(point, result.threshold, "C3o", label=label)
             for panel in panels:
                 panel.axvline(point, color="C3", ls=":", lw=1)
         middle.set_ylabel(as_text(f"P({result.claim})"))
-        middle.legend(title=None if result.tipping_points else "no tipping point")
+        title = None if result.tipping_points else "no tipping point found"
+        middle.legend(title=None if result.absorbed_by else title)
     if densities is None:
         bottom.set_xlabel(as_text(result.over))
         return panels
@@ -155,10 +178,12 @@ def sensitivity(
         bottom.set(xlabel="prior weight", ylabel="posterior\nweight", xlim=(0, 1), ylim=(0, 1))
         return panels
     labels = result.labels or ("a0",)
-    shown = [k for k, label in enumerate(labels) if result.source is None or label == result.source]
-    if len(shown) > MOST_CURVES:
+    moving = [
+        k for k, label in enumerate(labels) if result.source is None or label == result.source
+    ]
+    if len(moving) > MOST_CURVES:
         bottom.vlines(densities.nodes.mean, 0, 0.6, label="the mean for each source")
-    for source in shown if len(shown) <= MOST_CURVES else ():
+    for source in moving if len(moving) <= MOST_CURVES else ():
         _a0_density(bottom, densities, source, color=f"C{source}", label=as_text(labels[source]))
     _cap_spikes(bottom)
     for panel in panels:
@@ -174,7 +199,9 @@ def sensitivity(
 
 
 def forest(report: Report, *, ax: Axes | None = None) -> Axes:
-    """Plot the quantity's mean and interval without borrowing, with it, and with pooling.
+    """Plot the quantity's estimate and interval without borrowing, with it, and with pooling.
+
+    The estimate is that of the report's conclusion: the mean, or for a ratio the median.
 
     Returns
     -------
@@ -186,13 +213,15 @@ def forest(report: Report, *, ax: Axes | None = None) -> Axes:
     >>> ax = npp.plots.forest(npp.report(borrowing, "p"))
     """
     require_result(report, "Report", "report")
-    ax, table = one_axes(ax, 2.4), report.estimates.drop("prior only", errors="ignore")
+    ax, table = one_axes(ax, 2.4), _drawable(report.estimates.drop("prior only", errors="ignore"))
+    asked = report.sensitivity
+    ax.set_xscale(_scale_for(asked, table))
     colors = ["C0" if label == "borrowing" else GREY for label in table.index]
     positions = -np.arange(len(table))
     ax.hlines(positions, table["lower"], table["upper"], colors=colors, lw=2)
-    ax.scatter(table["mean"], positions, c=colors, zorder=3)
+    ax.scatter(table[asked.point_estimate], positions, c=colors, zorder=3)
     ax.set_yticks(positions, table.index)
-    asked = report.sensitivity
-    ax.set_xlabel(f"{as_text(asked.quantity)}: mean and {percent(asked.interval)} interval")
+    drawn = f"{asked.point_estimate} and {percent(asked.interval)} interval"
+    ax.set_xlabel(f"{as_text(asked.quantity)}: {drawn}")
     ax.set_ylim(0.4 - len(table), 0.6)
     return ax

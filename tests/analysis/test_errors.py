@@ -28,7 +28,14 @@ def test_two_errors_cover_nine_figures_in_ten(kind):
 def test_precision_buys_smaller_errors():
     model = stated_errors.borrowing(2, "uniform", SEED)
     usual, precise = (npp.report(model, "mu", precision=p, **QUIET) for p in (None, 0.006))
-    for table in (precise.estimates, precise.other_priors, precise.sensitivity.table):
+    # With a0 near 0 the prior's tails may leave it no sd. Its true one stands in.
+    prior_sd = stated_errors.figures(stated_errors.beta_nodes(2), prior_only=True)[1]
+    assert precise.estimates.loc["prior only", "mean_mcse"] <= 0.006 * prior_sd
+    for table in (
+        precise.estimates.drop("prior only"),
+        precise.other_priors,
+        precise.sensitivity.table,
+    ):
         assert (table["mean_mcse"] <= 0.006 * table["sd"]).all()
     assert (usual.estimates["mean_mcse"] > 0.006 * usual.estimates["sd"]).any()
     with pytest.warns(npp.AccuracyWarning, match="above the precision of 1e-05"):

@@ -1,5 +1,7 @@
 """Sensitivity to a pm.Data, against closed forms and against models built afresh."""
 
+from types import SimpleNamespace
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
@@ -7,6 +9,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_npp as npp
+from pymc_npp.formula.bias import _what_was_seen
+from tests.formula.trials import model_of
 from tests.tools import QUIET
 
 SETTINGS = {"bias": 0.0, "scale": 1.0, "sd": 0.15}
@@ -70,7 +74,7 @@ def test_a_single_arm_tips_where_the_closed_form_does():
     curve = npp.sensitivity(npp.borrow(model, "external", a0=0.5), "difference", **asked, **QUIET)
     [point], [error] = curve.tipping_points, curve.tipping_mcse
     assert abs(point + 0.0751) < 4 * error < 0.03
-    assert curve.where_it_holds.startswith("above -0.0")
+    assert curve.where_it_holds.startswith("above -0.0") and "up to 1" in curve.where_it_holds
     grid = curve.surface
     assert (
         len(grid) == 4 and (abs(grid["mean"] - 0.36 - grid["bias"]) < 4 * grid["mean_mcse"]).all()
@@ -152,3 +156,58 @@ def test_bad_input_names_its_cause(options, message):
 def test_what_cannot_follow_the_value_is_refused():
     with pytest.raises(ValueError, match="switches a parameter of the history off"):
         npp.sensitivity(stacked(0.0, None, tilt=0.0), "effect", over="tilt", values=1, **QUIET)
+
+
+def with_a_level_of_its_own(tie):
+    """The history's level is the trial's, give or take `tie`."""
+    with pm.Model() as model:
+        control, effect = pm.Normal("control", 0, 100), pm.Normal("effect", 0, 100)
+        pm.Normal("old", pm.Normal("level", control, tie) + pm.Data("bias", 0.0), 0.1, observed=0.0)
+        pm.Normal("new", control + effect * np.array([0, 1]), 0.2, observed=[0.0, 3.0])
+    return npp.borrow(model, "old", a0=0.5)
+
+
+def test_a_bias_that_the_model_absorbs_is_no_evidence():
+    asked = {"claim": "> 0", "over": "bias", "values": [-1, 1], **QUIET}
+    free = npp.sensitivity(with_a_level_of_its_own(100), "effect", **asked)
+    assert free.absorbed_by == ("level",)
+    assert "no evidence" in free.conclusion and "tipping" not in free.conclusion
+    assert "no evidence" in npp.plots.sensitivity(free)[0].get_legend().get_title().get_text()
+    plt.close("all")
+    # Here the prior passes the bias on, and the trial's controls have 0.04 / 0.07 of it.
+    tied = npp.sensitivity(with_a_level_of_its_own(0.1), "effect", **asked)
+    assert (abs(tied.table["mean"] - [3 - 4 / 7, 3 + 4 / 7]) < 4 * tied.table["mean_mcse"]).all()
+    assert not tied.absorbed_by
+    assert "each of the 7 values searched, from bias = -1 to 1" in tied.conclusion
+
+
+def test_a_curve_that_is_flat_since_little_is_borrowed_is_evidence():
+    model = npp.borrow(normal(), "old", a0=1e-4)
+    assert not npp.sensitivity(model, "mu", over="bias", values=[-1, 1], **QUIET).absorbed_by
+
+
+@pytest.mark.slow
+def test_a_separate_baseline_absorbs_the_bias():
+    model = model_of("piecewise", separate="baseline")
+    curve = npp.sensitivity(model, "hazard_ratio", over="bias", values=[-1, 1], **QUIET)
+    assert curve.absorbed_by == ("Intercept_historical",)
+
+
+@pytest.mark.parametrize(
+    "points, holds_at_first, words",
+    [
+        ([], True, "None of them would overturn the claim"),
+        ([0.98], True, "from 0.333 to 0.98 would meet the criterion"),
+        ([0.5, 2], False, "from 0.333 to 0.50 or from 2.00 to 3 would overturn the claim"),
+        ([1.5, 2], True, "from 1.50 to 2.00 would overturn the claim"),
+    ],
+)
+def test_a_report_claims_only_the_biases_that_it_saw(points, holds_at_first, words):
+    curve = SimpleNamespace(
+        analysed=np.log([1 / 3, 1, 3]),
+        tipping_points=np.log(points),
+        tipping_mcse=[0.03] * len(points),
+        holds_at_first=holds_at_first,
+    )
+    text = _what_was_seen(curve, "an odds ratio", is_ratio=True)
+    assert words in text and "3 biases, from 0.333 to 3" in text

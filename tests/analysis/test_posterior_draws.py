@@ -62,3 +62,21 @@ def test_every_variable_has_its_dims_and_arviz_takes_them():
     az.plot_trace(result, var_names=["a0"])
     assert plt.get_fignums()
     plt.close("all")
+
+
+@pytest.mark.parametrize("group, shapes", [("posterior", (31, 221)), ("prior", (11, 41))])
+def test_the_pool_grows_with_the_draws(binomial, group, shapes):
+    model = npp.borrow(binomial.model, "pilot", a0=0.5)
+    count = 20_000 if group == "posterior" else 5000
+    draws = getattr(npp, f"sample_{group}")(model, count, max_draws=1024, **QUIET)[group]
+    p = draws["p"].values.ravel()
+    assert draws.attrs["pool_ess"] >= count and len(np.unique(p)) > 0.9 * count
+    assert stats.kstest(p, stats.beta(*shapes).cdf).pvalue > 1e-4
+
+
+def test_draws_that_the_pool_cannot_serve_say_their_worth(borrowing, monkeypatch):
+    monkeypatch.setattr("pymc_npp.analysis.sampling._POOL_PER_DRAW", 0)
+    with pytest.warns(npp.AccuracyWarning) as given:
+        draws = npp.sample_posterior(borrowing, 4000, max_draws=3000, **QUIET).posterior
+    worth = f"4,000 draws are worth at most {draws.attrs['pool_ess']:,.0f}"
+    assert any(worth in str(each.message) for each in given)

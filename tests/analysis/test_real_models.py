@@ -10,7 +10,6 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_npp as npp
-from pymc_npp.digits import shown
 from pymc_npp.findings import Finding
 from pymc_npp.reading.power_model import read_borrowing
 from tests import study_cases
@@ -114,22 +113,6 @@ def test_printed_digits_follow_the_spread_and_levels_are_as_given():
     )
     for text in (repr(report), report._repr_html_()):
         assert "97.5% intervals" in text and "0.99997" in text and " 98%" not in text
-
-
-@pytest.mark.parametrize(
-    "arguments, text",
-    [
-        ((140.1312, 0.18, 0.002), "140.131"),
-        ((140.1312, 0.18, 0.03), "140.13"),
-        ((140.1312, 0.18, 1e-9), "140.131"),
-        ((0.92312, np.nan, 0.003), "0.923"),
-        ((123456.7, 2500, 40), "123460"),
-        ((-0.00001, 1, 0.01), "0.00"),
-        ((3.14159e-12, 1e-13), "3.142e-12"),
-    ],
-)
-def test_digits(arguments, text):
-    assert shown(*arguments) == text
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,11 @@
 """A count of patients is right, or unknown."""
 
+import re
+
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import special, stats
 
 import pymc_npp as npp
 from tests.tools import QUIET
@@ -69,3 +72,31 @@ def test_the_count_follows_the_data_of_a_fixed_a0():
     result = npp.borrow(model, "old", a0=0.5)
     pm.set_data({"n0": 140}, model=result)
     assert npp.report(result, "p", **QUIET).borrowed_size["a0_times_n0"] == 70
+
+
+def test_the_sizes_have_errors_and_only_their_digits():
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, 10)
+        pm.Normal("old", mu, 4000**-0.5, observed=0.0)
+        pm.Normal("new", mu, 4000**-0.5, observed=0.02)
+    report = npp.report(npp.borrow(model, "old", **QUIET), "mu", n=4000, n0=4000, **QUIET)
+    a0 = (np.arange(20_000) + 0.5) / 20_000
+    prior = 0.01 + 4000 * a0
+    weights = special.softmax(stats.norm.logpdf(0.02, 0, np.sqrt(1 / prior + 1 / 4000)))
+    means = 80 / (prior + 4000)
+    variance = weights @ (1 / (prior + 4000) + (means - weights @ means) ** 2)
+    truths = [4000 * (1 / 4000.01 / variance - 1), 4000 * weights @ a0]
+    errors = report.borrowed_size_mcse
+    assert (abs(report.borrowed_size - truths) < 4 * errors).all() and (errors < [100, 10]).all()
+    assert re.match(r"By the variance ratio: \d+ ± \d0?\. ", report.size_notes[0])
+
+
+def test_patients_censored_at_0_are_counted():
+    years = np.random.default_rng(0).exponential(size=(2, 30)) * (np.arange(30) >= 3)
+    with pm.Model() as model:
+        rate = pm.LogNormal("rate")
+        for name, times in zip(["old", "new"], years, strict=True):
+            pm.Potential(name, (times > 0) * pm.math.log(rate) - rate * times)
+        npp.annotate(patients=["old", "new"], potentials={"new": "current"})
+    found, text = sizes(model, "old", "rate")
+    assert found["a0_times_n0"] == 30 and "n = 30 current patients" in text

@@ -1,0 +1,80 @@
+"""Do a model's own parameters take up any change in a pm.Data, and leave the quantity as it was?
+
+A history with a level of its own does so with a constant bias. A curve over that bias is then flat
+whatever the data are, and shows no robustness. Two things must both hold:
+
+- Some change in the parameters keeps the quantity, and gives every row the log likelihood that a
+  change in the pm.Data gives it.
+- The posterior did not move. A prior that ties those parameters to the others would move it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from pymc_npp.analysis.quantity import Quantity
+from pymc_npp.analysis.study import Study
+from pymc_npp.common import Array, Graph
+
+_STEP = 1e-4  # in posterior sds, or in spans of the pm.Data's values
+_POINTS = 3
+_MOST_SLOPES = 5_000_000  # beyond this, evenly spaced rows stand for all
+_NEGLIGIBLE, _EXPLAINED = 1e-6, 1e-3
+# A vague prior still pulls a little. As a share of the interval, this is a tenth of an sd.
+_SLIGHT = 0.025
+
+
+def is_flat(table: pd.DataFrame) -> bool:
+    """Whether the median and the interval are the same in every row, within their errors."""
+    slack = _SLIGHT * (table["upper"] - table["lower"]).min()
+    for name in ("median", "lower", "upper"):
+        margin = 3 * table[f"{name}_mcse"]
+        if (table[name] - margin).max() > (table[name] + margin).min() + slack:
+            return False
+    return True
+
+
+def absorbing_parameters(
+    study: Study, quantity: Quantity, data: Graph, value: float, span: float
+) -> tuple[str, ...]:
+    """Name them, if there are any. `study` is of the model with its `data` at `value`."""
+    borrowing, space = study.borrowing, study.full_prior.space
+    draws, weighting = study.posterior_draws()
+    points = study.rng.choice(draws.points, 200, p=weighting.weights).astype(float)
+    steps = _STEP * np.r_[points.std(axis=0), span]
+    terms = [*borrowing.current_terms, *(term.log_likelihood for term in borrowing.terms)]
+    rows, wanted = space.evaluator(terms, [data]), space.evaluator(quantity.graphs, [data])
+    most_rows = max(1, _MOST_SLOPES // (len(steps) * len(terms)))
+
+    def outputs(at: Array) -> Array:
+        """Of the parameters and then the pm.Data: the rows' log likelihoods, then the quantity."""
+        arguments = at[None, :-1], np.array(at[-1], data.dtype)
+        by_term = [each.ravel()[:: 1 + each.size // most_rows] for each in rows(*arguments)]
+        return np.concatenate([*by_term, quantity.combine(wanted(*arguments))], axis=None)
+
+    used = np.zeros(len(steps) - 1, dtype=bool)
+    for point in points[:_POINTS]:
+        change = _matching_change(_slopes(outputs, np.r_[point, value], steps))
+        if change is None:
+            return ()
+        used |= abs(change) > _EXPLAINED * abs(change).max()
+    return tuple(rv.name for rv in space.parameters if used[space.coordinates([rv])].any())
+
+
+@np.errstate(all="ignore")
+def _slopes(outputs: Callable[[Array], Array], at: Array, steps: Array) -> Array:
+    return np.column_stack([outputs(at + step) - outputs(at - step) for step in np.diag(steps)])
+
+
+def _matching_change(slopes: Array) -> Array | None:
+    """The change in the parameters that does to every output what the last column does, if any."""
+    if not (np.isfinite(slopes).all() and slopes[:-1, -1].any()):
+        return None
+    # The span of the values is arbitrary, so it must not decide which rows count.
+    slopes[:, -1] *= np.linalg.norm(slopes[:-1, :-1]) / np.linalg.norm(slopes[:-1, -1])
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+    by_parameters, by_data = slopes[:, :-1], slopes[:, -1]
+    change = np.linalg.lstsq(by_parameters, by_data, rcond=_NEGLIGIBLE)[0]
+    is_matched = abs(by_parameters @ change - by_data).max() < _EXPLAINED * abs(by_data).max()
+    return change if is_matched else None
