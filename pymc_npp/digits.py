@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from decimal import Context, Decimal
+from decimal import ROUND_UP, Context, Decimal
 from typing import Any
 
 import numpy as np
@@ -98,8 +98,10 @@ def shown_figure(
     if column == "observed":
         error = 0.0
     spread = _spread_of(row) if column in _LOCATIONS else np.nan
-    if np.isnan(value) or _is_lost(row, column, error):
+    if np.isnan(value):
         return missing
+    if _is_lost(row, column, error):
+        return _bound(value, error)
     if with_errors and f"{column}_mcse" in row:
         return with_error(value, error, spread)
     return shown(value, spread, error)
@@ -120,6 +122,13 @@ def _is_lost(row: Mapping[Any, Any], column: Any, error: float) -> bool:
         return False
     lower, upper = row.get("lower", np.nan), row.get("upper", np.nan)
     return bool(0 <= lower < row[column] or row[column] < upper <= 0)
+
+
+def _bound(value: float, error: float) -> str:
+    """Such an error is all on the far side, so four of them reach the end of what is likely."""
+    far = Context(prec=1, rounding=ROUND_UP).create_decimal(abs(value) + 4 * float(error))
+    text = _written(far, -far.adjusted())
+    return f"below {text}" if value > 0 else f"above -{text}"
 
 
 def shown_table(frame: pd.DataFrame, missing: str, with_errors: bool) -> pd.DataFrame:

@@ -52,8 +52,8 @@ def test_a_figure_has_the_digits_of_its_error(size, sign, log_relative_error, sp
     assert float(margin) >= error / 1.501
 
 
-def test_a_table_rounds_each_figure_by_its_own_error_and_hides_what_would_be_lost():
+def test_a_table_rounds_each_figure_by_its_own_error_and_bounds_what_would_be_lost():
     figures = {"mean": np.nan, "sd": np.nan, "median": 11.83, "lower": 0.002614, "upper": 3e85}
     errors = {"median_mcse": 0.2, "lower_mcse": 0.0001, "upper_mcse": 2e88}
     [cells] = shown_table(pd.DataFrame([figures | errors]), "?", with_errors=True).to_numpy()
-    assert cells.tolist() == ["?", "?", "11.8 ± 0.2", "0.0026 ± 0.0001", "?"]
+    assert cells.tolist() == ["?", "?", "11.8 ± 0.2", "0.0026 ± 0.0001", "below 9e+88"]

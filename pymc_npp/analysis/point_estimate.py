@@ -16,7 +16,6 @@ from pytensor.tensor.subtensor import Subtensor
 
 from pymc_npp.analysis.quantity import Quantity
 from pymc_npp.common import Graph, Model
-from pymc_npp.digits import shown_table
 from pymc_npp.reading.variables import needed_parameters
 
 _RATIO_NAME = re.compile(r"(.*[\W_])?(ratio|relative.risk|hr|or|rr|irr)", re.IGNORECASE)
@@ -62,8 +61,7 @@ def relative_errors(table: pd.DataFrame) -> pd.Series:
 
 def unsupported_note(table: pd.DataFrame) -> str:
     """Say why some figures of a table are left out, if any are."""
-    texts = shown_table(table, "", with_errors=False)
-    absent = list(dict.fromkeys(word for k, word in _FIGURES.items() if (texts[k] == "").any()))
+    absent = list(dict.fromkeys(word for k, word in _FIGURES.items() if table[k].isna().any()))
     if not absent:
         return ""
     names = absent[0] if len(absent) == 1 else f"{', '.join(absent[:-1])} or {absent[-1]}"

@@ -145,6 +145,8 @@ class Report(Shown):
             f"{percent(asked.interval)} interval from {figure(row, 'lower')} to "
             f"{figure(row, 'upper')}."
         )
+        if point == "median" and row["lower"] == row["upper"] and row["median"] in (0, np.inf):
+            sentences.append("These may be too small or large for a float: report the log instead.")
         if "no borrowing" in estimates.index:
             alone = estimates.loc["no borrowing"]
             chance = f", and the probability {figure(alone, 'probability')}" if asked.claim else ""

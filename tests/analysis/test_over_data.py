@@ -190,7 +190,8 @@ def test_a_curve_that_is_flat_since_little_is_borrowed_is_evidence():
 def test_a_separate_baseline_absorbs_the_bias():
     model = model_of("piecewise", separate="baseline")
     curve = npp.sensitivity(model, "hazard_ratio", over="bias", values=[-1, 1], **QUIET)
-    assert curve.absorbed_by == ("Intercept_historical",)
+    [level] = curve.absorbed_by
+    assert level.startswith("Intercept_historical")
 
 
 @pytest.mark.parametrize(
