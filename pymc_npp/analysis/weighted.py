@@ -60,7 +60,8 @@ class Ranking(NamedTuple):
     below: Array
 
     def quantile(self, level: float) -> float:
-        return float(self.values[min(np.searchsorted(self.below, level), len(self.values) - 1)])
+        position = int(np.searchsorted(self.below, level))
+        return float(self.values[min(position, len(self.values) - 1)])
 
     def around(self, level: float, margin: float) -> tuple[float, float]:
         """The quantiles at a margin to either side of a level."""
