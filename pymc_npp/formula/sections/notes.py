@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 import pymc_npp.plots as plots
 from pymc_npp.common import Graph
-from pymc_npp.formula.bias import bias_note
 from pymc_npp.formula.language.syntax import columns_of
 from pymc_npp.formula.model.parameters import Parameters
+from pymc_npp.formula.sections.bias import bias_note
 from pymc_npp.formula.sections.fit import fit_beside_data
 from pymc_npp.formula.studies.baseline import baseline_table
 from pymc_npp.formula.studies.columns import has_labels, is_blank
