@@ -76,8 +76,9 @@ def predictive_probability(
         As for `operating_characteristics`. An outcome that it returns is taken whole, so that it
         can extend the follow-up of patients already seen. It must then keep what was seen. Rows
         whose outcomes it leaves to the model keep their covariates.
-    at_risk : str or array_like of bool, optional
-        For a planned survival trial, who is still followed. By default all who have had no event.
+    at_risk : str, bool or array_like of bool, optional
+        For a planned trial, who is still followed, of those with no event or no outcome yet. By
+        default all are, but a plan with dropout must be told.
     draws, executor, name, potentials, random_seed, progressbar
         As for `operating_characteristics`.
 
