@@ -20,7 +20,7 @@ from pymc_npp.formula.reading import read_trial
 from pymc_npp.formula.request import Request, read_request
 from pymc_npp.formula.sections.notes import horizon_problem, notes_of
 from pymc_npp.formula.studies.arms import require_patients_in_arms
-from pymc_npp.formula.studies.frames import CURRENT, Studies, Study
+from pymc_npp.formula.studies.frames import CURRENT, Studies, StudyFrame
 from pymc_npp.formula.trial import TrialData
 from pymc_npp.formula.weighting.balance import Balance
 from pymc_npp.formula.weighting.matching import row_weights
@@ -143,7 +143,7 @@ def _read(request: Request, data: Any, histories: Studies, balance: Any) -> Tria
     if isinstance(data, Planned):
         current = stand_in(data, request, histories)
     else:
-        current = Study.of(data, "the current data")
+        current = StudyFrame.of(data, "the current data")
     trial = read_trial(request, histories.led_by(current))
     if request.treatment is not None:
         require_patients_in_arms(trial.table[request.treatment], trial.studies)

@@ -98,10 +98,11 @@ def planned(
         )
     if events is not None and (events := whole_number("events", events, minimum=1)) > size:
         raise ValueError(f"{size} patients cannot have {events} events. Plan more patients.")
-    arms, shares = None, allocation
+    arms, shares = None, np.ravel(np.asarray(allocation, dtype=object)).tolist()
     if isinstance(allocation, Mapping | pd.Series):
-        arms, shares = list(allocation.keys()), list(dict(allocation).values())
-    ratio = [number_between("allocation", v, 0, np.inf, "[)") for v in np.ravel(shares).tolist()]
+        by_arm = pd.Series(allocation, dtype=object)
+        arms, shares = by_arm.index.tolist(), by_arm.tolist()
+    ratio = [number_between("allocation", v, 0, np.inf, "[)") for v in shares]
     if not sum(ratio):
         raise ValueError("allocation gives no arm any patients. Pass a ratio, such as (1, 2).")
     return Planned(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.formula.families.family import Family
-from pymc_npp.formula.language.evaluation import Evaluator
+from pymc_npp.formula.language.evaluation import FormulaEvaluator
 from pymc_npp.formula.language.matrix import term_values, without_blanks
 from pymc_npp.formula.language.syntax import Node, columns_of
 from pymc_npp.formula.language.values import Value
@@ -29,7 +29,7 @@ from pymc_npp.formula.trial import TrialData
 def read_trial(request: Request, studies: Studies, plan: TrialData | None = None) -> TrialData:
     """The patients of a trial under way are read as its `plan` was, with its arms and its knots."""
     formula, doubts = request.formula, Doubts.of(request.vouch, studies, request.borrows)
-    evaluator = Evaluator(formula) if plan is None else plan.evaluator
+    evaluator = FormulaEvaluator(formula) if plan is None else plan.evaluator
     placing = _placing_columns(request, studies, doubts, plan.arms if plan else None)
     whole = compared_table(evaluator, studies, doubts, placing, request.separate)
     for name in columns_of(*formula.variables):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_npp.common import Array
 from pymc_npp.formula.families.family import Family
-from pymc_npp.formula.language.evaluation import Evaluator
+from pymc_npp.formula.language.evaluation import FormulaEvaluator
 from pymc_npp.formula.language.matrix import ModelMatrix, Term, require_varying
 from pymc_npp.formula.language.syntax import Node
 from pymc_npp.formula.language.terms import Formula
@@ -37,7 +37,7 @@ class TrialData:
 
     request: Request
     studies: Studies
-    evaluator: Evaluator
+    evaluator: FormulaEvaluator
     family: Family
     table: pd.DataFrame
     rows: pd.DataFrame

@@ -302,7 +302,9 @@ def test_a_patient_with_no_outcome_yet_is_awaited_only_if_at_risk():
     model = planned("bernoulli", "arm", npp.planned(40, dropout=1e-9))
     seen = patients(30, 1).assign(cured=lambda f: f["cured"].where(f["id"] < 10))
     _, plan = model.npp_annotations.plan.under_way(seen, seen["id"] < 20)
-    [(data, _)] = plan.simulate({"Intercept": 0.0, "effect": 0.0}, np.random.default_rng(SEED), [])
+    [(data, _)] = plan.simulate(
+        dict.fromkeys(["Intercept", "effect"], np.zeros(())), np.random.default_rng(SEED), []
+    )
     assert data["planned presence"].tolist() == [1] * 20 + [0] * 10 + [1] * 10
     assert data["planned outcome"][:10].tolist() == seen["cured"][:10].tolist()
 

@@ -8,7 +8,7 @@ from scipy import special
 import pymc_npp as npp
 from pymc_npp.formula.reading import read_trial
 from pymc_npp.formula.request import read_request
-from pymc_npp.formula.studies.frames import Studies, Study
+from pymc_npp.formula.studies.frames import Studies, StudyFrame
 from tests.tools import QUIET, SEED
 
 LEFT = {
@@ -80,5 +80,5 @@ def read(formula, data, historical=None, family="gaussian", **options):
     """The rows and the design matrix, as `from_formula` reads them."""
     given = dict.fromkeys(["treatment", "control", "separate", "vouch", "horizon", "breaks"])
     given |= {"subject": None, "visit": None, "default_priors": "vague", "borrows": True}
-    studies = Studies.histories(historical).led_by(Study.of(data, "the current data"))
+    studies = Studies.histories(historical).led_by(StudyFrame.of(data, "the current data"))
     return read_trial(read_request(formula, family, **given | options), studies)

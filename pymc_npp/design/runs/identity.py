@@ -80,7 +80,7 @@ class Identity:
             "a0 from the data": [rule and rule.identity()[0] for rule in rules],
         }
         # A plan is known by its values, or else by its words. An upgrade may change its code.
-        if self._has_plan_values:
+        if isinstance(simulate, PlannedTrials) and self._has_plan_values:
             parts |= {"simulate": None, "plan": [simulate.values, simulate.shares]}
         elif isinstance(simulate, PlannedTrials):
             parts["simulate"] = [simulate.sentences, simulate.timings]

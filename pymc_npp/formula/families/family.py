@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from pymc_npp.common import Array, Graph
 from pymc_npp.formula.families.courses import AtFixedTimes, Course
-from pymc_npp.formula.families.fits import Fit, table_of_means
+from pymc_npp.formula.families.fits import ArmFit, table_of_means
 from pymc_npp.formula.priors import Priors, PriorScale
 from pymc_npp.formula.studies.outcomes import LeftSide
 from pymc_npp.formula.studies.units import OTHER_UNIT
@@ -151,7 +151,7 @@ class Family(ABC):
         sizes = (rows["weight"] * rows.get("n", 1)).to_numpy()
         return pt.dot(sizes / sizes.sum(), self.mean(eta)), rows["weight"] @ rows["y"] / sizes.sum()
 
-    def show_fits(self, fits: Sequence[Fit]) -> list[Any]:
+    def show_fits(self, fits: Sequence[ArmFit]) -> list[Any]:
         return table_of_means(fits)
 
 

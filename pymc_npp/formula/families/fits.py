@@ -14,7 +14,7 @@ _MOST_PANELS = 6
 _QUANTILE_ERROR = 2.67  # of a normal's 2.5% point, in errors of its mean
 
 
-class Fit(NamedTuple):
+class ArmFit(NamedTuple):
     """For the patients of one study and arm."""
 
     study: int
@@ -28,7 +28,7 @@ def _mean_and_interval(draws: Array) -> list[Array]:
     return [draws.mean(axis=0), *np.quantile(draws, [0.025, 0.975], axis=0)]
 
 
-def table_of_means(fits: Sequence[Fit]) -> list[Any]:
+def table_of_means(fits: Sequence[ArmFit]) -> list[Any]:
     table = pd.DataFrame(
         [[fit.observed, *_mean_and_interval(fit.predicted)] for fit in fits],
         pd.Index([fit.label for fit in fits], name="study and arm"),
@@ -50,7 +50,7 @@ def kaplan_meier(rows: pd.DataFrame) -> tuple[Array, Array]:
     return np.r_[0, by_time.index], np.r_[1, (1 - by_time["lost"] / at_risk).cumprod()]
 
 
-def survival_curves(fits: Sequence[Fit]) -> list[Any]:
+def survival_curves(fits: Sequence[ArmFit]) -> list[Any]:
     """Each fit has observed the times of its predictions, and a Kaplan-Meier curve."""
     count = min(max(fit.study for fit in fits) + 1, _MOST_PANELS)
     figure = Figure(figsize=(6.8, 0.5 + 2.3 * count), layout="constrained")

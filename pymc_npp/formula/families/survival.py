@@ -21,7 +21,7 @@ from pymc_npp.formula.families.family import (
     Outcome,
     rate_mismatch,
 )
-from pymc_npp.formula.families.fits import Fit, kaplan_meier, survival_curves
+from pymc_npp.formula.families.fits import ArmFit, kaplan_meier, survival_curves
 from pymc_npp.formula.language.syntax import Column, unbracketed
 from pymc_npp.formula.priors import ANY_RATE, DefaultPrior, Priors, PriorScale, numbers_text
 from pymc_npp.formula.studies.outcomes import LeftSide
@@ -114,7 +114,7 @@ class Survival(Family):
         shares = (rows["weight"] / rows["weight"].sum()).to_numpy()
         return pt.dot(shares, self.survival(eta, times, extras)), (times, kaplan_meier(rows))
 
-    def show_fits(self, fits: Sequence[Fit]) -> list[Any]:
+    def show_fits(self, fits: Sequence[ArmFit]) -> list[Any]:
         return survival_curves(fits)
 
 

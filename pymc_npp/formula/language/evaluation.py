@@ -13,7 +13,7 @@ from pymc_npp.formula.language.terms import Formula
 from pymc_npp.formula.language.values import Kind, Value, WrongValueError
 
 
-class Evaluator:
+class FormulaEvaluator:
     """Levels, centres and knots are found on the first table, and then hold for any other."""
 
     def __init__(self, formula: Formula) -> None:

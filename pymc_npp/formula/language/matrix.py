@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_npp.common import Array, listed
 from pymc_npp.formula.language.coding import Coded, coded_terms
-from pymc_npp.formula.language.evaluation import Evaluator
+from pymc_npp.formula.language.evaluation import FormulaEvaluator
 from pymc_npp.formula.language.syntax import Column, Node, columns_of
 from pymc_npp.formula.language.values import Kind, Value
 
@@ -25,7 +25,7 @@ class Term:
     labels: list[str]
 
 
-def term_values(evaluator: Evaluator, table: pd.DataFrame) -> dict[Node, Value]:
+def term_values(evaluator: FormulaEvaluator, table: pd.DataFrame) -> dict[Node, Value]:
     """The variables of the right side."""
     return {node: evaluator.rows(node, table) for node in evaluator.formula.variables}
 
@@ -42,7 +42,11 @@ class ModelMatrix:
     """`values` are those of the rows that are analysed, in all the studies. They fix the levels."""
 
     def __init__(
-        self, evaluator: Evaluator, values: Mapping[Node, Value], rows: int, treatment: str | None
+        self,
+        evaluator: FormulaEvaluator,
+        values: Mapping[Node, Value],
+        rows: int,
+        treatment: str | None,
     ) -> None:
         self._evaluator = evaluator
         self._are_logical = {node for node, value in values.items() if value.kind is Kind.LOGICAL}
@@ -126,7 +130,7 @@ class ModelMatrix:
 def require_varying(values: Mapping[Node, Value], where: str) -> None:
     for node, value in values.items():
         if (value.data == value.data[0]).all():
-            shown = "" if value.kind is Kind.CURVE else f", at {listed(value.at([0]).texts())}"
+            shown = "" if value.kind is Kind.CURVE else f", at {listed(value.texts()[:1])}"
             raise ValueError(
                 f"{node.text!r} is constant{shown}, in {where}. Take it out of the formula."
             )

@@ -35,7 +35,8 @@ def real_inputs(parameters: Parameters, study: int) -> Inputs:
     rows = trial.rows.iloc[positions]
     covariates = _covariates(parameters, study, positions, trial.design.matrix[positions])
     given = {name: rows[name].to_numpy() for name in ("event", "n") if name in rows}
-    visits = _rows_by_visit(rows, len(trial.family.visits)) if "visit" in rows else None
+    labels = trial.family.visits
+    visits = _rows_by_visit(rows, len(labels)) if labels is not None else None
     outcome = Outcome(rows["y"].to_numpy(), given.get("event"), given.get("n"), visits)
     if study != CURRENT or not trial.arms:
         return Inputs(covariates, outcome, [], None)

@@ -16,7 +16,7 @@ from pymc_npp.formula.language.values import Value, as_label
 from pymc_npp.formula.plan import Planned
 from pymc_npp.formula.planning.stand_in import ORIGIN, drawn_patients
 from pymc_npp.formula.studies.columns import as_numbers, has_labels, is_blank
-from pymc_npp.formula.studies.frames import CURRENT, Studies, Study
+from pymc_npp.formula.studies.frames import CURRENT, Studies, StudyFrame
 from pymc_npp.formula.studies.stacking import stacked
 from pymc_npp.formula.trial import TrialData
 
@@ -60,7 +60,7 @@ class Cohort:
         # The arms go in turn, so any pattern in the function's order would follow them.
         return drawn[:, rng.permutation(count)] if self._plan.shuffle else drawn
 
-    def of(self, study: Study, what: str) -> Array:
+    def of(self, study: StudyFrame, what: str) -> Array:
         """Other patients, with the types and levels of the pool."""
         table = pd.DataFrame(index=range(len(study.frame)))
         for name, like in self.patients.items():

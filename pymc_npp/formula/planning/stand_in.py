@@ -16,7 +16,7 @@ from pymc_npp.formula.request import Request
 from pymc_npp.formula.studies.arms import MOST_ARMS, find_control, given_arms
 from pymc_npp.formula.studies.columns import as_numbers, plain_label
 from pymc_npp.formula.studies.doubts import Doubt, Doubts, as_names
-from pymc_npp.formula.studies.frames import Studies, Study
+from pymc_npp.formula.studies.frames import Studies, StudyFrame
 from pymc_npp.formula.studies.stacking import stacked, stacked_ids
 from pymc_npp.formula.studies.visits import read_visits
 
@@ -24,12 +24,12 @@ _POOL = 2000  # patients of a function, by which its levels are known
 ORIGIN = "place in the pool"  # a column of the stand-in
 
 
-def stand_in(plan: Planned, request: Request, histories: Studies) -> Study:
+def stand_in(plan: Planned, request: Request, histories: Studies) -> StudyFrame:
     source, treatment, visit = histories, request.treatment, request.visit
     if callable(plan.covariates):
         source = Studies((drawn_patients(plan.covariates, _POOL, np.random.default_rng(0)),))
     elif plan.covariates is not None:
-        source = Studies((Study.of(plan.covariates, "the covariates"),))
+        source = Studies((StudyFrame.of(plan.covariates, "the covariates"),))
     exposures = _planned_exposures(plan, request, source)
     placing = (treatment, visit, request.subject, *exposures)
     names = [name for name in request.formula.covariates if name not in placing]
@@ -47,12 +47,16 @@ def stand_in(plan: Planned, request: Request, histories: Studies) -> Study:
     if visit is not None:
         frame[request.subject] = np.arange(len(frame))
         frame = frame.merge(_visits(histories or source, request), how="cross")
-    return Study(frame, "the planned trial", is_planned=True, is_copy=plan.covariates is None)
+    return StudyFrame(frame, "the planned trial", is_planned=True, is_copy=plan.covariates is None)
 
 
-def drawn_patients(function: Callable[..., Any], count: int, rng: np.random.Generator) -> Study:
+def drawn_patients(
+    function: Callable[..., Any], count: int, rng: np.random.Generator
+) -> StudyFrame:
     found = function(count, rng)
-    study = Study.of(pd.DataFrame(found) if isinstance(found, dict) else found, "the covariates")
+    study = StudyFrame.of(
+        pd.DataFrame(found) if isinstance(found, dict) else found, "the covariates"
+    )
     if len(study.frame) != count:
         raise ValueError(f"covariates returned {len(study.frame)} rows, when asked for {count}.")
     return study

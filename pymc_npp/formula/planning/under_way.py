@@ -12,7 +12,7 @@ from pymc_npp.formula.plan import Planned
 from pymc_npp.formula.planning.cohort import Cohort
 from pymc_npp.formula.reading import read_trial
 from pymc_npp.formula.studies.arms import could_be_control, find_control, given_arms
-from pymc_npp.formula.studies.frames import CURRENT, Studies, Study
+from pymc_npp.formula.studies.frames import CURRENT, Studies, StudyFrame
 from pymc_npp.formula.trial import TrialData
 
 
@@ -25,7 +25,7 @@ class Enrolled(NamedTuple):
 def read_enrolled(
     plan: Planned, planned: TrialData, cohort: Cohort, ratio: Array, seen: Any, at_risk: Any
 ) -> Enrolled:
-    study, treatment = Study.of(seen, "the patients seen"), planned.request.treatment
+    study, treatment = StudyFrame.of(seen, "the patients seen"), planned.request.treatment
     count = len(study.frame)
     if planned.family.visits is not None:
         raise ValueError("Repeated measures cannot be continued. Write the model in PyMC.")
@@ -55,7 +55,9 @@ def read_enrolled(
     )
 
 
-def _arms(study: Study, treatment: str, plan: Planned, planned: TrialData, ratio: Array) -> Array:
+def _arms(
+    study: StudyFrame, treatment: str, plan: Planned, planned: TrialData, ratio: Array
+) -> Array:
     """The position of each patient's arm among the plan's."""
     column = given_arms(Studies((study,)), treatment, ())
     if column.isna().any():
@@ -78,7 +80,7 @@ def _arms(study: Study, treatment: str, plan: Planned, planned: TrialData, ratio
     return np.array([planned.arms.index(matches[label]) for label in labels])[column.cat.codes]
 
 
-def _at_risk(plan: Planned, study: Study, is_unfinished: Array, at_risk: Any) -> Array:
+def _at_risk(plan: Planned, study: StudyFrame, is_unfinished: Array, at_risk: Any) -> Array:
     if at_risk is None and plan.dropout and is_unfinished.any():
         raise ValueError(
             f"The plan has dropout, and {is_unfinished.sum()} of {study.name} have had no event "

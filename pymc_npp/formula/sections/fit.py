@@ -12,7 +12,7 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_npp.common import Array, Graph
 from pymc_npp.formula.families.family import Family
-from pymc_npp.formula.families.fits import Fit
+from pymc_npp.formula.families.fits import ArmFit
 from pymc_npp.formula.model.parameters import Parameters
 
 _DRAWS = 200
@@ -32,12 +32,16 @@ def fit_beside_data(parameters: Parameters, etas: Sequence[Graph]) -> Callable[[
                 eta = etas[study][own.get_indexer(rows.index)]
                 graph, observed = trial.family.fit(eta, rows, parameters.extras(study))
                 graphs.append(graph)
-                fits.append(Fit(study, arm, label, observed, np.zeros(0)))
+                fits.append(ArmFit(study, arm, label, observed, np.zeros(0)))
     return partial(_section, trial.family, [*model.free_RVs, *model.data_vars], graphs, fits)
 
 
 def _section(
-    family: Family, variables: Sequence[Graph], graphs: Sequence[Graph], fits: list[Fit], asked: Any
+    family: Family,
+    variables: Sequence[Graph],
+    graphs: Sequence[Graph],
+    fits: list[ArmFit],
+    asked: Any,
 ) -> list[Any]:
     pairs = zip(fits, _predicted(variables, graphs, asked), strict=True)
     return family.show_fits([fit._replace(predicted=predicted) for fit, predicted in pairs])

@@ -11,7 +11,7 @@ from pymc_npp.common import listed
 from pymc_npp.formula.language.values import as_label
 from pymc_npp.formula.studies.columns import is_blank, plain_label, spelling, typed_column
 from pymc_npp.formula.studies.doubts import Doubt
-from pymc_npp.formula.studies.frames import CURRENT, Studies, Study
+from pymc_npp.formula.studies.frames import CURRENT, Studies, StudyFrame
 from pymc_npp.formula.studies.labels import NO, YES
 from pymc_npp.formula.studies.stacking import stacked
 
@@ -109,7 +109,7 @@ def arm_doubts(arms: pd.Series, studies: Studies, read: Collection[str]) -> Iter
                 )
 
 
-def _few_labels(study: Study, name: str) -> list[Any]:
+def _few_labels(study: StudyFrame, name: str) -> list[Any]:
     """Empty for a column that cannot be one of arms."""
     try:
         column = typed_column(study, name)
@@ -119,7 +119,7 @@ def _few_labels(study: Study, name: str) -> list[Any]:
     return [plain_label(label) for label in distinct] if len(distinct) <= MOST_ARMS else []
 
 
-def _may_hold_treated(name: str, labels: list[Any], arms: pd.Series, trial: Study) -> bool:
+def _may_hold_treated(name: str, labels: list[Any], arms: pd.Series, trial: StudyFrame) -> bool:
     control, *treated = map(spelling, arms.cat.categories)
     found = set(map(spelling, labels))
     if (own_control := _control_in_twin(name, arms, trial)) is not None:
@@ -131,7 +131,7 @@ def _may_hold_treated(name: str, labels: list[Any], arms: pd.Series, trial: Stud
     return name not in trial.frame and bool(found & telling)
 
 
-def _control_in_twin(name: str, arms: pd.Series, trial: Study) -> str | None:
+def _control_in_twin(name: str, arms: pd.Series, trial: StudyFrame) -> str | None:
     """The controls' label in a column of the trial that matches its arms one to one."""
     if name not in trial.frame or len(trial.frame) < _FEWEST_ROWS or not _few_labels(trial, name):
         return None

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_npp.formula.language.values import as_label
 from pymc_npp.formula.r import is_called_from_r
-from pymc_npp.formula.studies.frames import Study
+from pymc_npp.formula.studies.frames import StudyFrame
 
 _SAS_ZERO = 16.0**-65  # what pandas reads from a transport file for 0
 _R_MISSING_INTEGER = -(2**31)
@@ -17,7 +17,7 @@ _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _TEXTS = ("string", "bytes", "mixed", "mixed-integer")
 
 
-def typed_column(study: Study, name: str) -> pd.Series:
+def typed_column(study: StudyFrame, name: str) -> pd.Series:
     """Floats, nullable Booleans, str objects or a Categorical, with its rows numbered from 0."""
     column, what = study.frame[name], f"The column {name!r} of {study.name}"
     if isinstance(column, pd.DataFrame):

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
-from pymc_npp.formula.language.evaluation import Evaluator, require_known_functions
+from pymc_npp.formula.language.evaluation import FormulaEvaluator, require_known_functions
 from pymc_npp.formula.language.syntax import Column, columns_of
 from pymc_npp.formula.language.terms import Formula
 from pymc_npp.formula.studies.codings import (
@@ -24,7 +24,7 @@ from pymc_npp.formula.studies.units import size_doubts, stated_unit_doubts
 
 
 def compared_table(
-    evaluator: Evaluator,
+    evaluator: FormulaEvaluator,
     studies: Studies,
     doubts: Doubts,
     placing: Mapping[str, pd.Series],

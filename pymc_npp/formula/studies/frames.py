@@ -14,7 +14,7 @@ CURRENT = 0
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class StudyFrame:
     frame: pd.DataFrame
     name: str  # in a sentence, such as "the history 'registry'"
     title: str = "current"  # in a table
@@ -22,7 +22,7 @@ class Study:
     is_copy: bool = False  # whether those covariates are the histories' own
 
     @classmethod
-    def of(cls, data: Any, name: str, title: str = "current") -> "Study":
+    def of(cls, data: Any, name: str, title: str = "current") -> "StudyFrame":
         if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
             data = data.to_pandas()
         if not isinstance(data, pd.DataFrame):
@@ -36,7 +36,7 @@ class Study:
 class Studies:
     """Their rows are numbered in one stack. Any current trial comes first."""
 
-    each: tuple[Study, ...]
+    each: tuple[StudyFrame, ...]
     labels: tuple[Hashable, ...] | None = None  # of the histories, if they came as a dict
 
     @classmethod
@@ -44,20 +44,20 @@ class Studies:
         if historical is None:
             return cls(())
         if not isinstance(historical, Mapping):
-            return cls((Study.of(historical, "the history", "history"),))
+            return cls((StudyFrame.of(historical, "the history", "history"),))
         if not historical:
             raise ValueError("historical is an empty dict. Leave it out, or add a data frame.")
         require_distinct(["current", *historical])
-        each = [Study.of(v, f"the history {k!r}", str(k)) for k, v in historical.items()]
+        each = [StudyFrame.of(v, f"the history {k!r}", str(k)) for k, v in historical.items()]
         return cls(tuple(each), tuple(historical))
 
-    def led_by(self, current: Study) -> "Studies":
+    def led_by(self, current: StudyFrame) -> "Studies":
         return replace(self, each=(current, *self.each))
 
-    def __getitem__(self, study: int) -> Study:
+    def __getitem__(self, study: int) -> StudyFrame:
         return self.each[study]
 
-    def __iter__(self) -> Iterator[Study]:
+    def __iter__(self) -> Iterator[StudyFrame]:
         return iter(self.each)
 
     def __len__(self) -> int:

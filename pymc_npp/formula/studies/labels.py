@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.common import listed
-from pymc_npp.formula.language.evaluation import Evaluator
+from pymc_npp.formula.language.evaluation import FormulaEvaluator
 from pymc_npp.formula.language.syntax import Node, arguments_of, columns_of, is_call, walk
 from pymc_npp.formula.language.values import Kind, Value
 from pymc_npp.formula.studies.columns import is_blank, spelling
@@ -18,7 +18,9 @@ YES = {"1", "y", "yes", "true"}
 _MOST_CODES = 6  # a column of numbers with more values than this is a measurement
 
 
-def label_doubts(evaluator: Evaluator, table: pd.DataFrame, studies: Studies) -> Iterator[Doubt]:
+def label_doubts(
+    evaluator: FormulaEvaluator, table: pd.DataFrame, studies: Studies
+) -> Iterator[Doubt]:
     formula = evaluator.formula
     for root in [*formula.outcomes, *formula.variables, *formula.offsets]:
         for node in walk(root):
@@ -40,9 +42,9 @@ def _unmet(
     parts = studies.split(pd.Series(value.texts(), dtype=object))
     seen = {study: set(part) for study, part in parts.items()}
     columns = columns_of(side)
-    for position, study in enumerate(studies):
-        if position not in seen and not study.is_planned:
-            yield Doubt(columns, f"{side.text!r} is empty in {study.name}.", "Fill it in.")
+    for study in range(len(studies)):
+        if study not in seen and not studies[study].is_planned:
+            yield Doubt(columns, f"{side.text!r} is empty in {studies[study].name}.", "Fill it in.")
     is_measured = any(len(own) > _MOST_CODES for own in seen.values())
     if value.kind is Kind.LOGICAL and set(wanted) <= {"TRUE", "FALSE", "0", "1"}:
         return

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from pymc_npp.common import listed
 from pymc_npp.formula.studies.columns import spelling, typed_column
 from pymc_npp.formula.studies.doubts import Doubt
-from pymc_npp.formula.studies.frames import Studies, Study
+from pymc_npp.formula.studies.frames import Studies, StudyFrame
 
 
 def layout_doubts(studies: Studies, read: Collection[str], has_visits: bool) -> Iterator[Doubt]:
@@ -39,6 +39,6 @@ def layout_doubts(studies: Studies, read: Collection[str], has_visits: bool) -> 
         yield Doubt(names, finding, "Keep the rows of the same one in every study.")
 
 
-def _unread(study: Study, standard: str, read: Collection[str]) -> str | None:
+def _unread(study: StudyFrame, standard: str, read: Collection[str]) -> str | None:
     names = (name for name in study.frame.columns if name.upper() == standard)
     return next((name for name in names if name not in read), None)

@@ -10,7 +10,7 @@ from scipy import special
 
 from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.common import Array, listed, number_between, warn_accuracy
-from pymc_npp.formula.studies.frames import CURRENT, Studies, Study
+from pymc_npp.formula.studies.frames import CURRENT, Studies, StudyFrame
 from pymc_npp.formula.weighting.covariates import Patients, read_covariates, row_digests
 from pymc_npp.formula.weighting.propensity import (
     FEWEST_OLD,
@@ -127,7 +127,7 @@ def balance(
         raise ValueError(f"method must be 'weights' or 'strata', not {method!r}.")
     if total is not None and method != "strata":
         raise ValueError("total is for method='strata'. To borrow less with weights, lower a0.")
-    studies = Studies.histories(historical).led_by(Study.of(current, "the current data"))
+    studies = Studies.histories(historical).led_by(StudyFrame.of(current, "the current data"))
     if len(studies) < 2:
         raise TypeError("Pass the history as a data frame, or as a dict of them.")
     patients = read_covariates(covariates, studies, subject, vouch)

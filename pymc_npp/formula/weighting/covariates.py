@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.common import Array
-from pymc_npp.formula.language.evaluation import Evaluator
+from pymc_npp.formula.language.evaluation import FormulaEvaluator
 from pymc_npp.formula.language.matrix import (
     ModelMatrix,
     require_varying,
@@ -19,7 +19,7 @@ from pymc_npp.formula.language.terms import Formula, read_formula
 from pymc_npp.formula.language.values import Value
 from pymc_npp.formula.studies.comparison import compared_table
 from pymc_npp.formula.studies.doubts import Doubts, as_names
-from pymc_npp.formula.studies.frames import Studies, Study
+from pymc_npp.formula.studies.frames import Studies, StudyFrame
 from pymc_npp.formula.studies.gaps import gaps_of
 from pymc_npp.formula.studies.layout import layout_doubts
 from pymc_npp.formula.studies.stacking import stacked, stacked_ids
@@ -38,7 +38,7 @@ class Patients(NamedTuple):
 def read_covariates(covariates: Any, studies: Studies, subject: str | None, vouch: Any) -> Patients:
     formula, doubts = _formula(covariates), Doubts.of(vouch, studies)
     doubts.settle(layout_doubts(studies, formula.covariates, has_visits=subject is not None))
-    evaluator = Evaluator(formula)
+    evaluator = FormulaEvaluator(formula)
     table = compared_table(evaluator, studies, doubts, {})
     first_row = _first_rows(studies, table, subject)
     table = table.iloc[np.unique(first_row)]
@@ -93,7 +93,7 @@ def _first_rows(studies: Studies, table: pd.DataFrame, subject: str | None) -> A
     return np.asarray(first)
 
 
-def row_digests(study: Study, names: Sequence[str]) -> pd.DataFrame:
+def row_digests(study: StudyFrame, names: Sequence[str]) -> pd.DataFrame:
     """They stand for the values, whatever type the frame has for them."""
     hashed = {}
     for name in names:

@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_npp.common import Array, listed
 from pymc_npp.formula.language.syntax import columns_of
 from pymc_npp.formula.studies.doubts import Doubt
-from pymc_npp.formula.studies.frames import CURRENT, Study
+from pymc_npp.formula.studies.frames import CURRENT, StudyFrame
 from pymc_npp.formula.trial import TrialData
 from pymc_npp.formula.weighting.balance import Balance
 from pymc_npp.formula.weighting.covariates import row_digests
@@ -52,7 +52,7 @@ def _require_single_patients(trial: TrialData) -> None:
         trial.doubts.settle([doubt])
 
 
-def _digests(known: pd.DataFrame, study: Study) -> pd.DataFrame:
+def _digests(known: pd.DataFrame, study: StudyFrame) -> pd.DataFrame:
     if lacking := [name for name in known.columns if name not in study.frame]:
         raise ValueError(
             f"The weights cannot be matched to {study.name}, which lacks {listed(lacking)}. Keep "
@@ -61,7 +61,7 @@ def _digests(known: pd.DataFrame, study: Study) -> pd.DataFrame:
     return row_digests(study, list(known.columns))
 
 
-def _require_the_same_rows(known: pd.DataFrame, study: Study) -> None:
+def _require_the_same_rows(known: pd.DataFrame, study: StudyFrame) -> None:
     found = _digests(known, study)
     if len(found) != len(known):
         problem = f"it has {len(found)} rows, and they are for {len(known)}"
@@ -75,7 +75,7 @@ def _require_the_same_rows(known: pd.DataFrame, study: Study) -> None:
     )
 
 
-def _require_the_same_trial(balance: Balance, study: Study) -> None:
+def _require_the_same_trial(balance: Balance, study: StudyFrame) -> None:
     """Its patients may come in any order."""
     found = _digests(balance.trial_digests, study)
     if balance.subject is not None and balance.subject in study.frame:
