@@ -27,6 +27,8 @@ from pymc_npp.reading.variables import given_data, needed_parameters
 
 Data = Sequence[Array]
 
+_PRIOR_DRAWS = 24
+
 
 def analysed_variables(borrowing: Borrowing) -> list[Graph]:
     """What a rule may see, other than a0."""
@@ -103,6 +105,11 @@ class Stage:
     def quantity(self) -> Evaluator:
         stacked = pt.stack([each.astype("float64") for each in self._quantity])
         return self.space.evaluator([stacked], self._inputs)
+
+    @cached_property
+    def prior_draws(self) -> Array:
+        draws = self.space.draw_prior(_PRIOR_DRAWS, np.random.default_rng(0))
+        return np.empty((0, len(self.space.start))) if draws is None else draws
 
     def accepts(self, data: Data) -> bool:
         try:
@@ -199,6 +206,9 @@ class Conditioned:
 
     def starts(self, trial: int, a0: Array, rng: np.random.Generator) -> Array:
         return require_starts(self.stage.density, np.append(1.0, a0), rng, self.data[trial])
+
+    def prior_draws(self) -> Array:
+        return self.stage.prior_draws
 
     def is_improper(self, trial: int, point: Array, a0: Array) -> bool:
         return self.stage.density.is_level(point, np.append(1.0, a0), self.data[trial])

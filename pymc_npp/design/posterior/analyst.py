@@ -189,7 +189,7 @@ class Analyst:
             for index, factor in enumerate(plan.factors):
                 aim = precision.threshold(index, stage), precision.settles_ties
                 judge = Judge(self.rule, self.own_a0, stage, self.interval, self.draws, *aim)
-                if index or not self.joint_stages:
+                if index or not self.joint_stages or plan.search is not None:
                     found, why = inference.analyse(factor, judge, self.by_nuts)
                 else:
                     joint = Batch(self.joint_stages[stage].given(sets).using(False, claim), seeds)

@@ -92,6 +92,13 @@ class Points(ByTrial):
 def draw_points(
     batch: Batch, normals: Normals, size: int, runs: int, df: float, route: Route = Route.POOL
 ) -> Points:
+    """`size` points for each mode."""
+    if normals.modes > 1:
+        samples = [
+            draw_points(batch, normals.only(mode), size, runs, df, route)
+            for mode in range(normals.modes)
+        ]
+        return _shared_among_modes(samples, normals, df)
     problem, trials, root = batch.problem, normals.trials, normals.central_factor
     z, log_density, scores = standard_points(batch.bits(trials, 2 + root.shape[2], runs), size, df)
     square = z[:, 0] ** 2
@@ -113,6 +120,20 @@ def _reflect(z: Array, direction: Array) -> None:
     z -= normal[..., None] * (normal[:, None] @ z)
 
 
+def _shared_among_modes(samples: Sequence[Points], normals: Normals, df: float) -> Points:
+    """Each point keeps the share of its weight that its own mode's density has among them all.
+
+    The shares at any place sum to 1, so nothing counts twice where the samples overlap.
+    """
+    whitening, log_volumes = np.linalg.inv(normals.factors), np.linalg.slogdet(normals.factors)[1]
+    log_bases = []
+    for mode, sample in enumerate(samples):
+        z = whitening @ (sample.values[:, None] - normals.means[..., None])
+        heights = log_t(np.square(z).sum(axis=2), df, z.shape[2]) - log_volumes[..., None]
+        log_bases.append(sample.log_base + heights[:, mode] - log_sum_exp(heights, 1))
+    return _joined(samples, log_bases)
+
+
 def pooled(parts: Sequence[Points], fits: Sequence[Normals], factor: Factor) -> Points:
     """Join equal samples for fixed a0, by the balance heuristic of Veach and Guibas (1995).
 
@@ -121,7 +142,7 @@ def pooled(parts: Sequence[Points], fits: Sequence[Normals], factor: Factor) -> 
     """
     if len(parts) == 1:
         return parts[0]
-    a0, runs = np.array(factor.anchors), parts[0].runs
+    a0 = np.array(factor.anchors)
     matches = (a0[:, None] == factor.nodes).all(axis=2)
     if matches.any(axis=0).all() and matches.any(axis=1).all():
         log_shares = factor.log_weights[matches.argmax(axis=1), None]
@@ -132,6 +153,12 @@ def pooled(parts: Sequence[Points], fits: Sequence[Normals], factor: Factor) -> 
         exponents = a0 @ parts[index].log_likelihood + log_shares
         return parts[index].log_base + exponents[:, index] - log_sum_exp(exponents, 1)
 
+    return _joined(parts, [log_base(index) for index in range(len(parts))])
+
+
+def _joined(parts: Sequence[Points], log_bases: Sequence[Array]) -> Points:
+    runs, count = parts[0].runs, len(parts) * parts[0].parts
+
     def mixed(arrays: Sequence[Array]) -> Array:
         """Each run gets its share of every part."""
         lead = arrays[0].shape[:-1]
@@ -139,8 +166,7 @@ def pooled(parts: Sequence[Points], fits: Sequence[Normals], factor: Factor) -> 
 
     names = ["values", "log_likelihood", "trend", *["quantity"] * (parts[0].quantity is not None)]
     joined = {name: mixed([getattr(each, name) for each in parts]) for name in names}
-    base = mixed([log_base(index) for index in range(len(parts))])
-    return replace(parts[0], log_base=base, parts=len(parts), **joined)  # type: ignore[arg-type]
+    return replace(parts[0], log_base=mixed(log_bases), parts=count, **joined)  # type: ignore[arg-type]
 
 
 class Posterior:

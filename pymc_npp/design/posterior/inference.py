@@ -3,8 +3,10 @@
 Newton's method fits a proposal. An importance sample from it starts small, and grows while its
 estimates are rough or its decision is in doubt. If its weights fail their check the proposal is
 refitted to them, and if that fails too, NUTS takes over. Trials that need the same go on together.
+If the pilots showed separate modes, each trial is searched for its own, and each gets a proposal.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
@@ -20,6 +22,7 @@ from pymc_npp.design.posterior.factor import Factor, fixed_factor
 from pymc_npp.design.posterior.importance import MANY_RUNS, Points, Posterior, draw_points, pooled
 from pymc_npp.design.posterior.judging import PARTS, Judge
 from pymc_npp.design.posterior.laplace import Normals, fit
+from pymc_npp.design.posterior.modes import Search, fit_modes, has_several_modes
 from pymc_npp.design.posterior.records import Route
 from pymc_npp.proposals.fitting import flattened
 from pymc_npp.proposals.student import Proposal
@@ -51,6 +54,7 @@ class Plan:
     probes: Array | None = None
     examples: dict[bytes, Sequence[Array]] = field(default_factory=dict)
     others: Sequence["Plan"] = ()  # for the models that are compared
+    search: Search | None = None  # if the pilots showed separate modes
 
     def first_size(self, has_function: bool) -> int:
         return max(self.size, _FEWEST_FOR_FUNCTIONS * has_function)
@@ -59,6 +63,8 @@ class Plan:
         """That one step may take, with so many points each."""
         _, nodes, dimension, free = self.start.factors.shape
         entries = max(size * (dimension + 4 * self.start.a0.size), 2 * nodes * dimension * free)
+        if self.search is not None:
+            entries *= self.search.nodes
         return max(1, _MOST_ENTRIES // entries)
 
 
@@ -82,6 +88,7 @@ class Inference:
         self._fits: dict[Hashable, Normals] = {}
         self._samples: dict[Hashable, Points] = {}
         self._finished: dict[Hashable, tuple[Array, dict[int, str]]] = {}
+        self._with_too_many_modes: defaultdict[Hashable, set[int]] = defaultdict(set)
 
     def analyse(self, factor: Factor, judge: Judge, by_nuts: bool) -> tuple[Array, dict[int, str]]:
         """Return a record for each trial, and the reasons of those that failed."""
@@ -98,17 +105,29 @@ class Inference:
     def _solve(
         self, factor: Factor, judge: Judge, trials: Array, records: Array, by_nuts: bool
     ) -> None:
-        if not by_nuts or factor.rule is not None:
-            self._by_samples(factor, judge, trials, records)
-        for trial in trials.tolist() if by_nuts else ():
+        # A chain stays at one mode, so a trial with several is sampled whatever the method.
+        for_chains = trials[~self._has_several_modes(factor, trials)] if by_nuts else trials[:0]
+        for_samples = np.setdiff1d(trials, for_chains) if factor.rule is None else trials
+        if len(for_samples):
+            self._by_samples(factor, judge, for_samples, records)
+        for part in factor.parts:
+            for trial in self._with_too_many_modes[_key(part)].intersection(trials.tolist()):
+                self._batch.reasons[trial] = "Its posterior has far more modes than the pilots'."
+        for trial in for_chains.tolist():
             own = factor if factor.rule is None else fixed_factor(records["a0"][trial].copy())
             self._by_chains(own, judge, trial, records, insists=False)
+
+    def _has_several_modes(self, factor: Factor, trials: Array) -> Array:
+        if self._plan.search is None:
+            return np.zeros(len(trials), dtype=bool)
+        return np.any([has_several_modes(self._fit(part, trials)) for part in factor.parts], axis=0)
 
     def by_conflict(self, factor: Factor) -> list[tuple[Factor, Array]]:
         """Group the trials by the a0 of a rule that needs no sample, as it goes by the check."""
         if factor.rule is None or factor.rule.needs_c:
             return [(factor, self._all)]
         normals, groups = self._fit(factor.parts[0], self._all), dict[Any, list[int]]()
+        normals = normals.only(0) if normals.modes > 1 else normals
         places = zip(normals.central(normals.means), normals.spread, strict=True)
         for trial, at in enumerate(places):
             with self._batch.isolating(trial):
@@ -129,14 +148,23 @@ class Inference:
             is_near = start.pivot is None and self._plan.efficiency > GOOD_EFFICIENCY
             return fit(self._batch.problem, part, start, _NEAR_SLACK if is_near else 1)
 
+        if self._plan.search is not None:
+            return _kept(self._fits, part, trials, partial(self._modes, part, self._plan.search))
         if _key(part) == _key(self._plan.factors[0].parts[0]):
             return self._first.of(trials)
         return _kept(self._fits, part, trials, make)
 
+    def _modes(self, part: Factor, search: Search, trials: Array) -> Normals:
+        normals, has_more = fit_modes(self._batch.problem, part, search, trials)
+        self._with_too_many_modes[_key(part)].update(trials[has_more].tolist())
+        return normals
+
     def _by_samples(self, factor: Factor, judge: Judge, trials: Array, records: Array) -> None:
         # A discount's posterior may be near enough to an earlier one's to use its points.
         earlier = [_key(part) for each in self._plan.factors for part in each.parts]
-        for key in dict.fromkeys([_key(factor), *earlier]) if len(factor.parts) == 1 else ():
+        has_one_mode = self._plan.search is None
+        may_share = has_one_mode and len(factor.parts) == 1
+        for key in dict.fromkeys([_key(factor), *earlier]) if may_share else ():
             known = self._samples.get(key)
             if known and len(shared := np.intersect1d(trials, known.trials)):
                 records[shared], shortfall = judge(Posterior(self._batch, known.of(shared), factor))
@@ -145,7 +173,7 @@ class Inference:
             return
         fits, size = [self._fit(p, trials) for p in factor.parts], self._plan.first_size
         is_rough = self._plan.slack > 1 or list(map(_key, factor.parts)) != earlier[:1]
-        steps = [_Step(fits, size(judge.has_function), is_rough)]
+        steps = [_Step(fits, size(judge.has_function), is_rough and has_one_mode)]
         while steps:
             step = steps.pop()
             if len(step.fits[0].trials) > (most := self._plan.most_trials(step.size)):
@@ -200,6 +228,8 @@ class Inference:
         with self._batch.isolating(trial):
             if factor.rule is not None:
                 raise RuntimeError("Importance sampling failed, so the rule has no a0.")
+            if self._has_several_modes(factor, np.array([trial]))[0]:
+                raise RuntimeError("Importance sampling failed, and NUTS cannot weigh its modes.")
             guesses = [self.guess(part, trial) for part in factor.parts]
             for draws in (judge.draws, _LONGER_CHAINS * judge.draws):
                 points = by_chains(self._batch, trial, factor, guesses, draws)
@@ -208,7 +238,9 @@ class Inference:
                     break
 
     def guess(self, part: Factor, trial: int) -> Proposal:
-        normals = fit(self._batch.problem, part, self._fit(part, np.array([trial])))
+        normals = self._fit(part, np.array([trial]))
+        normals = normals.highest() if normals.modes > 1 else normals
+        normals = fit(self._batch.problem, part, normals)
         if normals.pivot is None:
             mean, covariance = normals.means[0, 0], (normals.factors @ normals.factors.mT)[0, 0]
         else:
@@ -242,12 +274,16 @@ def _power_of_two(least: float) -> int:
 
 
 def _refitted(posterior: Posterior, normals: Normals) -> Normals:
-    """Match the weighted moments, with the weights tempered if too few count."""
+    """Match each mode's weighted moments, with the weights tempered if too few count."""
     means, factors = normals.means.copy(), normals.factors.copy()
+    positions = np.arange(posterior.weights.shape[1])
+    by_mode = positions.reshape(posterior.points.runs, normals.modes, -1).swapaxes(0, 1)
     for row in np.flatnonzero(posterior.ess):
-        values = posterior.points.values[row].T
-        weights = flattened(posterior.log_weights[row], 10 * (values.shape[1] + 2))
-        centered = values - (mean := weights @ values)
-        with suppress(np.linalg.LinAlgError):
-            factors[row], means[row] = np.linalg.cholesky((centered.T * weights) @ centered), mean
+        for mode, own in enumerate(by_mode):
+            values = posterior.points.values[row].take(own.ravel(), axis=1).T
+            weights = flattened(posterior.log_weights[row, own.ravel()], 10 * (values.shape[1] + 2))
+            centered = values - (mean := weights @ values)
+            with suppress(np.linalg.LinAlgError):
+                factors[row, mode] = np.linalg.cholesky((centered.T * weights) @ centered)
+                means[row, mode] = mean
     return replace(normals, means=means, factors=factors)

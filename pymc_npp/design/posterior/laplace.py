@@ -25,11 +25,15 @@ _SHORT_STEP, _SAME_SCALE = 0.6, 0.5  # in sds for each coordinate, and in log pr
 _NODES = np.linspace(-2.8, 2.8, 9)  # as normal scores of the pivot
 _LAST_FALL = 25.0
 _MANY_COORDINATES, _CENTERING_STEPS = 12, 3
+_BY_NODE = ("means", "factors", "log_masses")
 
 
 @dataclass(frozen=True)
 class Normals(ByTrial):
-    """For each trial one normal distribution, or one for each node of the pivot, which it holds."""
+    """For each trial, a normal distribution at each of some nodes.
+
+    With a pivot, the nodes are values at which it is held. Without, they are the modes: mostly one.
+    """
 
     means: Array  # (trial, node, coordinate)
     factors: Array  # (trial, node, coordinate, free coordinate): covariance = factor @ factor.T
@@ -40,6 +44,18 @@ class Normals(ByTrial):
     def repeated(self, trials: Array) -> "Normals":
         """The first, for each of some trials."""
         return replace(self.take(0 * trials), trials=trials)
+
+    @property
+    def modes(self) -> int:
+        return self.means.shape[1] if self.pivot is None else 1
+
+    def only(self, node: int) -> "Normals":
+        parts = {name: getattr(self, name)[:, [node]] for name in _BY_NODE}
+        return replace(self, **parts)
+
+    def highest(self) -> "Normals":
+        """Of one trial's modes, that with the most mass."""
+        return self.only(int(np.nan_to_num(self.log_masses, nan=-np.inf).argmax()))
 
     @cached_property
     def pivot_marginal(self) -> Piecewise:

@@ -12,6 +12,7 @@ from pymc_npp.design.posterior.importance import Posterior, draw_points
 from pymc_npp.design.posterior.inference import GOOD_EFFICIENCY, Plan
 from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
 from pymc_npp.design.posterior.laplace import Normals, first_guess, fit, newton
+from pymc_npp.design.posterior.modes import fit_modes, plan_search
 from pymc_npp.design.posterior.problem import Problem
 from pymc_npp.resampling import systematic
 
@@ -20,6 +21,7 @@ _PILOT_POINTS, _ROUNDED_POINTS, _FIRST_STEPS = 1024, 16, 100
 _SLACK, _NEARLY = 3.0, 0.96
 # The first sample costs about this many array entries, unless the model is large.
 _FIRST_WORK, _WORK_OF_A_POINT, _FIRST_SIZES = 40_000, 200, (64, 4096)
+_FEWEST_AT_A_MODE = 256
 # A grid on a pivot costs time, so it must make a poor proposal this many times better.
 _POOR_EFFICIENCY, _HOPELESS, _LEAST_GAIN = 0.4, 0.02, 1.5
 
@@ -40,7 +42,7 @@ def make_plan(
                 "Without borrowing the posterior is improper: the current data leave a flat prior "
                 "without bounds. Keep every a0 above 0, or use a proper prior."
             )
-    first = _highest(newton(problem, own, first_guess(starts, own.typical), _FIRST_STEPS))
+    first = newton(problem, own, first_guess(starts, own.typical), _FIRST_STEPS).highest()
     fits, dimension = fit(problem, own, first.repeated(pilots)), starts.shape[1]
     near = fits.factors[:, 0] @ rng.normal(size=(dimension, _ROUNDED_POINTS)) + fits.means.mT
     problem = problem.using(single := problem.suits_single(pilots, near))
@@ -83,13 +85,27 @@ def make_plan(
     # The first axis alone costs a tenth of the efficiency, and no error.
     needed = (1 / best - 1.1) / ESTIMATE_ERROR**2
     size = np.clip(max(_FIRST_WORK / work, needed), fewest, max(_FIRST_SIZES[1], fewest))
-    return Plan(start, factors, 2 ** round(np.log2(size)), df, slack, best, single)
+    plan = Plan(start, factors, 2 ** round(np.log2(size)), df, slack, best, single)
 
-
-def _highest(found: Normals) -> Normals:
-    best = [int(np.nan_to_num(found.log_masses, nan=-np.inf).argmax())]
-    parts = {name: getattr(found, name)[:, best] for name in ("means", "factors", "log_masses")}
-    return replace(found, **parts)
+    # The search has a stream of its own, so a design with one mode draws as it would without it.
+    [stream], double = rng.spawn(1), problem.using(single=False)
+    search = plan_search(double, factors, fits, stream)
+    scale = int(pivots[-1]) if dimension > 1 and len(pivots) else None
+    may_hide_modes = best < _POOR_EFFICIENCY or fits.pivot is not None
+    if search is None and may_hide_modes and scale not in (None, fits.pivot):
+        # These fits may lie down the neck of a funnel, or hold the parameter that has the modes.
+        held = first_guess(starts, own.typical, scale).repeated(pilots)
+        search = plan_search(double, factors, newton(double, own, held), stream)
+    if search is None:
+        return plan
+    best = efficiency(sampled(fit_modes(double, own, search, pilots)[0], usual_df / 2))
+    if best < _HOPELESS:
+        raise ValueError(
+            "The posterior has separate modes, which are too far from normal to be weighed. Try "
+            "non-centred random effects, ordered mixture components or tighter priors."
+        )
+    size = max(plan.size, _FEWEST_AT_A_MODE)
+    return replace(plan, size=size, df=usual_df / 2, efficiency=best, single=False, search=search)
 
 
 def _typical(fits: Normals) -> Normals:

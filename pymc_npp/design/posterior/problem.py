@@ -42,6 +42,9 @@ class Problem(Protocol):
     def starts(self, trial: int, a0: Array, rng: np.random.Generator) -> Array:
         """Some points at which the density is finite."""
 
+    def prior_draws(self) -> Array:
+        """A few, always the same. There are none if the prior cannot be drawn from."""
+
     def is_improper(self, trial: int, point: Array, a0: Array) -> bool:
         """Whether the density is seen not to fall along some line."""
 
