@@ -19,6 +19,7 @@ from pymc_npp.design.data.planned import PlannedTrials
 from pymc_npp.design.data.simulation import PILOTS, PLAN, Simulator, supplied_data
 from pymc_npp.design.data.stages import Data, Stage, analysed_variables, entangles_a0
 from pymc_npp.design.plan.alternatives import read_discounts, split_compare
+from pymc_npp.design.plan.limits import require_few, require_room
 from pymc_npp.design.plan.looks import Seen, patients_in, read_looks
 from pymc_npp.design.plan.options import Options
 from pymc_npp.design.plan.rules import Rule, read_rule
@@ -85,6 +86,7 @@ class Design:
         `arrived` are the data of a trial under way, which every simulated one keeps. `plan` stands
         in for the model's own, and `store` for the checkpoint of the options.
         """
+        require_few("scenarios", scenarios)
         self.options = options
         self.borrowing = borrowing = checked_borrowing(
             model, options.name, options.potentials, plain=True
@@ -96,6 +98,7 @@ class Design:
         if like and like.has_the_parameters_of(borrowing):
             scenarios = {each.label: each for each in like.scenarios}
         found = {} if options.quantity is None else elements(model, options.quantity)
+        require_few("claims", found)
         self.quantity, self.elements = list(found.values()), list(found)
         self.quantity_name = self.elements[0] if len(found) == 1 else options.quantity
         if len(found) > 1 and options.claim is None:
@@ -116,6 +119,7 @@ class Design:
             borrowing, self.scenarios, options.simulate, self.seed, reported
         )
         self.seen = read_looks(model, borrowing, options.looks, versions)
+        require_few("looks", self.seen[:-1])
         for number, seen in enumerate(self.seen[:-1], 1):
             self.flow.require_arrived(seen, f"Look {number}")
         if arrived:
@@ -223,6 +227,17 @@ class Design:
         own, theirs = self.borrowing.discount, other.discount
         same = own.identity() == theirs.identity() and own.normalizer is theirs.normalizer
         return bool(same and first.sources.equals(second.sources) and priors[0].equals(priors[1]))
+
+    def require_room_for(self, trials: int) -> None:
+        analyses = len(self.seen) * self.analyst.count * max(len(self.quantity), 1)
+        require_room(trials, len(self.scenarios), analyses)
+
+    @property
+    def quantity_names(self) -> list[str]:
+        """Of each of its elements."""
+        if len(self.elements) > 1:
+            return [f"{self.quantity_name}[{label}]" for label in self.elements]
+        return list(self.elements)
 
     def runner(self, report: OnProgress, resumable: bool = False) -> Runner:
         identity = Identity(

@@ -67,7 +67,9 @@ def until_settled(thresholds: Array, settle: Callable[[Array], Array]) -> Array:
     return thresholds
 
 
-def calibrated_thresholds(samples: Sequence[Sample], description: Protocol) -> Array:
+def calibrated_thresholds(
+    samples: Sequence[Sample], description: Protocol, keeps_ties: bool = False
+) -> Array:
     """For each analysis, the threshold that holds the stated type I error; NaN if there is none."""
     nulls = [each is True for each in description.nulls]
     thresholds, rate = np.full(samples[0].records.shape[1], np.nan), _stated_rate(description)
@@ -76,7 +78,8 @@ def calibrated_thresholds(samples: Sequence[Sample], description: Protocol) -> A
         # A trial that an earlier release saved was not analysed after it succeeded.
         finals = [at_stop(with_threshold(records, NEVER))[1] for records, _ in scenarios]
         if all(len(each) and not np.isnan(each["success"]).any() for each in finals):
-            thresholds[analysis] = calibrate([*compress(scenarios, nulls)], scenarios, rate or 0)
+            of_nulls = [*compress(scenarios, nulls)]
+            thresholds[analysis] = calibrate(of_nulls, scenarios, rate or 0, keeps_ties)
     return thresholds
 
 
@@ -88,12 +91,14 @@ def calibrated_columns(
     if rate is None or not any(nulls):
         return {}
     columns = np.full((3, len(samples), len(analyses)), np.nan)
-    columns[0] = thresholds = calibrated_thresholds(samples, description)[list(analyses)]
+    # Exact sums have settled their outcomes. Noise alone would part those that still tie.
+    is_exact = samples[0].exact_error is not None
+    columns[0] = thresholds = calibrated_thresholds(samples, description, is_exact)[list(analyses)]
     for column in np.flatnonzero(~np.isnan(thresholds)).tolist():
         scenarios = _scenarios(samples, analyses[column], description)
         found = np.array([success_rate(each, thresholds[column], 0) for each in scenarios])
-        count = len(scenarios[0][1]) if samples[0].exact_error is None else np.inf
-        columns[1:, :, column] = found, _errors(scenarios, nulls, rate, count)
+        count = np.inf if is_exact else len(scenarios[0][1])
+        columns[1:, :, column] = found, _errors(scenarios, nulls, rate, count, found)
     names = ("calibrated_threshold", "calibrated_success", "calibrated_success_mcse")
     return dict(zip(names, columns.reshape(3, -1), strict=True))
 
@@ -115,12 +120,13 @@ def _scenarios(samples: Sequence[Sample], analysis: int, description: Protocol) 
 
 
 def _errors(
-    scenarios: Sequence[Weighted], is_null: Sequence[bool], rate: float, count: float
+    scenarios: Sequence[Weighted], is_null: Sequence[bool], rate: float, count: float, found: Array
 ) -> Array:
-    """Of each calibrated rate, from `count` trials. The threshold passes on its own error.
+    """Of the calibrated rates `found`, from `count` trials. The threshold passes on its own error.
 
     A parametric bootstrap moves every probability by its error, and calibrates again. One likely
-    outcome that may lie on either side of a null's can count for more than all the rest.
+    outcome that may lie on either side of a null's can count for more than all the rest. The
+    bootstrap may miss that, so two errors must also reach whatever such a tie could give.
     """
     weights, rng = [each for _, each in scenarios], np.random.default_rng(0)
     scores, errors = np.hstack([_decisive(records) for records, _ in scenarios])
@@ -133,11 +139,37 @@ def _errors(
         low = max(_upper_quantile(*null, level) for null in compress(pairs, is_null))
         return np.array([weight @ (score > low) for score, weight in pairs])
 
-    found, margin = rates(scores, rate), np.sqrt(rate * (1 - rate) / count)
+    margin = np.sqrt(rate * (1 - rate) / count)
     noises = (_CAUTION * errors * rng.normal(size=len(distinct))[which] for _ in range(_REPLICATES))
     variance = np.mean([(rates(scores + noise, rate) - found) ** 2 for noise in noises], axis=0)
+    groups = np.split(which, np.cumsum([*map(len, weights)]))
+    masses = np.array(
+        [np.bincount(*each, len(distinct)) for each in zip(groups, weights, strict=False)]
+    )
+    own_errors = np.zeros(len(distinct))
+    np.maximum.at(own_errors, which, errors)
+    if np.isinf(count) or len(distinct) < len(scores) / 2:  # outcomes are discrete
+        ends = _range_at_tie(distinct, own_errors, masses, np.array(is_null), rate)
+        variance = np.maximum(variance, np.square(ends - found).max(axis=0) / 4)
     variance += (rates(scores, rate + margin) - rates(scores, rate - margin)) ** 2 / 4
     return np.sqrt(variance + (found * (1 - found) + 1 / count) / count)
+
+
+def _range_at_tie(
+    scores: Array, errors: Array, masses: Array, is_null: Array, rate: float
+) -> Array:
+    """Each scenario's least and greatest rate, over any order of the outcomes that nearly tie.
+
+    The scores are distinct and rising, and `masses` has their chances in each scenario.
+    """
+    low = max(_upper_quantile(scores, null, rate) for null in masses[is_null])
+    # Rough samples overstate their errors, and the bootstrap allows for those.
+    errors = np.where(errors < SETTLED, errors, 0)
+    its_error = errors[np.searchsorted(scores, low)]
+    ties = np.abs(scores - low) <= DOUBTFUL_ERRORS * np.hypot(errors, its_error)
+    least = masses @ ((scores > low) & ~ties)
+    fits = (least[is_null, None] + masses[is_null] <= rate).all(axis=0)
+    return np.array([least, least + masses @ (ties & fits)])
 
 
 def _doubt(records: Array, errors: float) -> Array:

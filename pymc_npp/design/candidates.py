@@ -86,6 +86,8 @@ class Candidate:
             except TooManyOutcomesError:
                 if design.options.method == "exact":
                     raise
+        if self._listed is None:
+            design.require_room_for(2 * targets.trials)  # with those that confirm
         self._tasks: list[Simulated] = []
         self._samples: list[Sample] = []
         self.confirmation: Verdict | None = None
@@ -96,6 +98,11 @@ class Candidate:
     def steps(self) -> list[tuple[str, Verdict]]:
         fresh = [("confirmation", self.confirmation)] if self.confirmation else []
         return [*(("search", verdict) for verdict in self.verdicts), *fresh]
+
+    @property
+    def misses(self) -> list[Verdict]:
+        """The verdicts that fell short. One that passed the search fell short on fresh trials."""
+        return [verdict for _, verdict in self.steps if not verdict.meets]
 
     @property
     def sawtooth(self) -> float:

@@ -15,7 +15,7 @@ from pymc_npp.design.assembly import Design
 from pymc_npp.design.data.outcomes import counts_as_data
 from pymc_npp.design.data.simulation import TRIALS
 from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
-from pymc_npp.design.posterior.records import at_stop
+from pymc_npp.design.posterior.records import at_stop, has_no_mean
 from pymc_npp.design.samples import Averages, Sample
 from pymc_npp.progress import OnProgress
 from pymc_npp.reading.observed import imputed_parts
@@ -118,7 +118,8 @@ def _refitted(design: Design, picked: _Picked, run: Run) -> list[Row]:
         values, is_one = run.outputs[..., at], len(design.elements) == 1
         own, of = (record, "") if is_one else (record["claims"][at], f" of {label}")
         estimate = Figure(own["estimate"], ESTIMATE_ERROR * own["sd"])
-        found.append((f"estimate{of}", estimate, mean_of(values)))
+        if not has_no_mean(own):
+            found.append((f"estimate{of}", estimate, mean_of(values)))
         if claim is not None:
             chance = Figure(own["probability"], own["error"] % 1)
             holds = claim.holds(values.ravel()).reshape(values.shape)

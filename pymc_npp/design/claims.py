@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from pymc_npp.common import Array
 from pymc_npp.design.assembly import Design
+from pymc_npp.design.estimation import estimation
 from pymc_npp.design.posterior.records import at_stop
 from pymc_npp.design.samples import Averages, Sample, by_scenario
 
@@ -16,7 +18,9 @@ def _accepted(sample: Sample, analysis: int) -> Array:
 
 def familywise_error(sample: Sample, over: Averages, analysis: int) -> dict[str, float]:
     assert sample.holds is not None
-    return over.rate("familywise_error", (_accepted(sample, analysis) & ~sample.holds).any(axis=1))
+    is_wrong = (_accepted(sample, analysis) & ~sample.holds).any(axis=1)
+    has_no_false_claim = sample.has_fixed_claims and bool(sample.holds[over.good].all())
+    return over.rate("familywise_error", is_wrong, is_certain=has_no_false_claim)
 
 
 def claims_table(design: Design, samples: Sequence[Sample]) -> pd.DataFrame:
@@ -27,7 +31,9 @@ def claims_table(design: Design, samples: Sequence[Sample]) -> pd.DataFrame:
         parts = zip(_accepted(sample, 0).T, final.T, sample.truths.T, sample.holds.T, strict=True)
         for accepted, own, truth, holds in parts:
             row = {"truth": over.mean(truth), "holds": over.mean(holds)}
-            row |= over.rate("success", accepted) | over.average("bias", own["estimate"] - truth)
+            row |= over.rate("success", accepted)
+            figures = estimation(own, truth, np.zeros(len(truth)), over)
+            row |= {name: figures[name] for name in ("bias", "bias_mcse")}
             covers = (own["lower"] <= truth) & (truth <= own["upper"])
             rows.append(row | over.rate("coverage", covers))
     return by_scenario(design, rows, "element", design.elements)

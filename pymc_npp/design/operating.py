@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from pymc_npp.analysis.claims import ClaimLike
-from pymc_npp.common import Array, Model, Roles, Seed, whole_number
+from pymc_npp.common import Array, Model, Roles, Seed
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.calibration import calibrated_thresholds, until_settled
 from pymc_npp.design.checked import check_design
 from pymc_npp.design.exact import Enumeration
+from pymc_npp.design.plan.limits import read_trials
 from pymc_npp.design.plan.options import Options, Simulate
 from pymc_npp.design.plan.rules import Criterion, Decide
 from pymc_npp.design.posterior.records import STOPS
@@ -120,7 +121,7 @@ def operating_characteristics(
     if method != "exact":
         if trials is None:
             raise TypeError("Pass the number of trials to simulate, or method='exact'.")
-        whole_number("trials", trials, minimum=1)
+        trials = read_trials(trials, minimum=1)
     with progress_bar("Analysing trials", progressbar) as report:
         design = Design(model, scenarios, options)
         # A calibrated threshold may take back a stop for success.
@@ -156,6 +157,7 @@ def _sum_all(design: Design, report: OnProgress, stops: tuple[str, ...]) -> list
 def simulate_all(
     design: Design, trials: int, report: OnProgress, stops: tuple[str, ...], resumable: bool
 ) -> list[Sample]:
+    design.require_room_for(trials)
     runner, tasks = design.runner(report, resumable), {}
     for index, scenario in enumerate(design.scenarios):
         report(0, f"pilot trials of {scenario.label}")

@@ -18,10 +18,10 @@ from pymc_npp.common import (
     Seed,
     draw_seed,
     resolve_seed,
-    whole_number,
 )
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.operating import simulate_all
+from pymc_npp.design.plan.limits import read_trials
 from pymc_npp.design.plan.looks import current_parts, everything, read_seen
 from pymc_npp.design.plan.options import Options, Simulate
 from pymc_npp.design.plan.rules import Decide, read_rule
@@ -90,7 +90,7 @@ def predictive_probability(
     >>> <design>
     >>> chance = npp.predictive_probability(model, "pilot", trials=200, **rule).estimate
     """
-    whole_number("trials", trials, minimum=1)
+    trials = read_trials(trials, minimum=1)
     read_rule(quantity, options := Options.among(locals()), 1)
     borrowing = checked_borrowing(model, name, potentials, plain=True)
     rng, plan = np.random.default_rng(resolve_seed(random_seed)), annotations_of(model).plan

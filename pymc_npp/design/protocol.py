@@ -35,6 +35,7 @@ class Protocol:
     compared: dict[str, str]  # each analysis of a comparison, in words
     binding: bool
     plan: list[str]  # in words, for a planned model
+    quantities: tuple[str, ...] = ()  # the name of each element of the quantity
 
 
 def discount_text(discount: Discount) -> str:
@@ -138,4 +139,5 @@ def describe_design(
         _compared(design),
         binding,
         design.planned.sentences if design.planned else [],
+        tuple(design.quantity_names),
     )

@@ -17,7 +17,15 @@ from pymc_npp.design.assembly import Design
 from pymc_npp.design.calibration import calibrated_columns
 from pymc_npp.design.claims import claims_table, familywise_error
 from pymc_npp.design.data.planned import TALLIES
-from pymc_npp.design.posterior.records import DOUBTFUL_ERRORS, SETTLED, Route, at_stop, margins
+from pymc_npp.design.estimation import FAR_TAILS, estimation, true_quantities
+from pymc_npp.design.posterior.records import (
+    DOUBTFUL_ERRORS,
+    SETTLED,
+    Route,
+    at_stop,
+    has_no_mean,
+    margins,
+)
 from pymc_npp.design.protocol import Protocol, describe_design
 from pymc_npp.design.samples import Averages, Sample, by_scenario
 from pymc_npp.digits import shown_table
@@ -26,7 +34,6 @@ from pymc_npp.findings import Finding
 from pymc_npp.pages.design_page import design_page
 
 OWN = "model"  # the label of the model's own analysis in a comparison
-_WIDTH_ERROR = 0.002  # the share by which intervals from few points may be off, on average
 _LIKELY_TIE, _FEWEST_TIED = 0.002, 5  # the chance of an outcome, and its number of trials
 
 
@@ -52,6 +59,8 @@ class OperatingCharacteristics(Shown):
         For a planned model: the mean size, events and date of each analysis, were there no stop.
     problems : tuple of str
         The warnings raised.
+    notes : tuple of str
+        Why any figure is left out.
     random_seed : int
     cross_check : CrossCheck or None
     """
@@ -65,6 +74,7 @@ class OperatingCharacteristics(Shown):
     cross_check: CrossCheck | None = None
     claims: pd.DataFrame | None = None
     looks: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
 
     def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write one HTML file. An existing file is replaced whole, or not at all."""
@@ -72,7 +82,7 @@ class OperatingCharacteristics(Shown):
 
     def _sections(self) -> Sections:
         texts = partial(shown_table, missing="-", with_errors=True)
-        parts = [texts(self.table).T, f"Seed {self.random_seed}."]
+        parts = [texts(self.table).T, *self.notes, f"Seed {self.random_seed}."]
         sections: Sections = [("Operating characteristics", parts)]
         if self.claims is not None:
             sections.append(("Each claim", [texts(self.claims)]))
@@ -95,14 +105,10 @@ def _measures(design: Design, sample: Sample, over: Averages, analysis: int) -> 
     if sample.holds is not None:
         row |= familywise_error(sample, over, analysis)
     elif design.quantity:
-        miss = final["estimate"] - sample.truth
-        row |= over.average("bias", miss)
-        row["rmse"] = over.mean(miss**2 + sample.truth_variance) ** 0.5
-        row["rmse_mcse"] = over.error(miss**2) / (2 * row["rmse"] + 1e-300)
+        figures = estimation(final, sample.truth, sample.truth_variance, over)
+        row |= {name: figures[name] for name in ("bias", "bias_mcse", "rmse", "rmse_mcse")}
         row |= over.rate("coverage", sample.covered[:, analysis])
-        widths = final["upper"] - final["lower"]
-        row["width"] = over.mean(widths)
-        row["width_mcse"] = float(np.hypot(over.error(widths), _WIDTH_ERROR * row["width"]))
+        row |= {name: figures[name] for name in ("width", "width_mcse")}
     return row
 
 
@@ -127,7 +133,8 @@ def _further_measures(
     success, rule = final["success"], design.analyst.rule
     row: dict[str, float] = {}
     if len(design.seen) > 1 or rule.has_futility:
-        row |= over.rate("futility", final["futility"])
+        # No probability is below a bound of 0.
+        row |= over.rate("futility", final["futility"], is_certain=not any(rule.futility))
         stops = {"success": at_stop(sample.judged[:, analysis]), "futility": (stage, final)}
         for name, (at, ends) in stops.items():
             for index in range(len(design.seen)):
@@ -140,19 +147,24 @@ def _further_measures(
     if rule.claim is not None and any(scenario.size > 1 for scenario in design.scenarios):
         row["benefit"] = over.mean(sample.benefit)
         row |= over.rate("power_given_benefit", success, sample.benefit)
-        row |= over.rate("true_given_success", sample.benefit, success)
-        row |= over.rate("false_success", success * (1 - sample.benefit))
+        is_settled = sample.has_fixed_claims and row["benefit"] in (0, 1)
+        row |= over.rate("true_given_success", sample.benefit, success, is_certain=is_settled)
+        is_true = is_settled and row["benefit"] == 1
+        row |= over.rate("false_success", success * (1 - sample.benefit), is_certain=is_true)
     if sample.records.shape[1] > 1 and not design.borrowing.is_plain:
         sizes = {"a0_times_n0": final["a0"] @ design.borrowing.historical_patients()}
         if design.unborrowed is not None and design.quantity:
             alone = sample.records["sd"][np.arange(len(stage)), design.unborrowed, stage]
-            sizes["borrowed"] = design.informing[stage] * ((alone / final["sd"]) ** 2 - 1)
-        # Outcomes rarer than this would seldom be seen among 10,000 simulated trials.
-        plausible = over.good & (sample.weights > 1e-5 * over.is_exact)
+            # It is a ratio of variances, which a posterior with no mean does not have.
+            has_no_variance = np.isinf(alone) | has_no_mean(final)
+            ratios = np.where(has_no_variance, np.nan, alone) / final["sd"]
+            if has_no_variance[over.plausible].any():
+                ratios[:] = np.nan
+            sizes["borrowed"] = design.informing[stage] * (ratios**2 - 1)
         for name, values in sizes.items():
             known = ~np.isnan(values)
             row[f"{name}_mean"] = over.mean(np.where(known, values, 0), known)
-            row[f"{name}_max"] = pd.Series(values[plausible]).max()
+            row[f"{name}_max"] = pd.Series(values[over.plausible]).max()
     return row
 
 
@@ -163,6 +175,7 @@ def _summary(design: Design, index: int, sample: Sample) -> dict[str, Any]:
     row["reweighted"] = over.mean(route != Route.NUTS)
     values = design.scenarios[index].values
     row |= {f"true_{name}": value.item() for name, value in values.items() if value.size == 1}
+    row |= true_quantities(design, index, sample)
     row |= _further_measures(design, sample, over, 0)
     row |= {f"by_{each.name.lower()}": over.mean(route == each) for each in Route}
     if over.is_exact:
@@ -198,7 +211,8 @@ def _trials(design: Design, index: int, sample: Sample) -> pd.DataFrame:
     columns |= _tallies(sample, stage)
     if len(design.quantity) == 1:
         columns["truth"] = sample.truth
-        columns |= {name: final[name] for name in ("estimate", "lower", "upper")}
+        columns["estimate"] = np.where(has_no_mean(final), np.nan, final["estimate"])
+        columns |= {name: final[name] for name in ("lower", "upper")}
     columns |= dict(zip(_a0_columns(design), final["a0"].T, strict=False))
     columns["error"] = pd.Series(_reasons(sample, 0), index=range(count), dtype=object)
     if design.analyst.rule.claim is not None:
@@ -265,11 +279,30 @@ def _findings(
         yield from sorted(ties, key=lambda each: each.figures["chance"])[-1:]
 
 
+def _has_left_out_figures(*tables: pd.DataFrame | None) -> bool:
+    """A row with no coverage is one whose trials all failed."""
+    for table in tables:
+        if table is not None and "coverage" in table:
+            figures = table[table["coverage"].notna()].filter(["bias", "rmse", "width"])
+            if figures.isna().any(axis=None):
+                return True
+    return False
+
+
 def tabulate(
     design: Design, samples: Sequence[Sample], description: Protocol | None = None
 ) -> OperatingCharacteristics:
     description = description or describe_design(design)
+    samples = [
+        sample._replace(has_fixed_claims=scenario.size == 1 or scenario.claim_holds is not None)
+        for sample, scenario in zip(samples, design.scenarios, strict=True)
+    ]
     table = by_scenario(design, [_summary(design, *each) for each in enumerate(samples)])
+    for column in (f"true_{name}" for name in design.quantity_names):
+        if f"{column}_mcse" in table:
+            # Where the quantity does not vary, it is known exactly.
+            errors = table.pop(f"{column}_mcse").fillna(0 * table[column])
+            table.insert(list(table).index(column) + 1, f"{column}_mcse", errors)
     trials = pd.concat([_trials(design, *each) for each in enumerate(samples)], ignore_index=True)
     comparison = None
     if samples[0].records.shape[1] > 1:
@@ -281,6 +314,7 @@ def tabulate(
         warn_accuracy(problem)
     # Those of the normalizer were given as it entered the model.
     problems += design.borrowing.normalizer.problems if design.borrowing.normalizer else ()
+    claims = claims_table(design, samples) if len(design.quantity) > 1 else None
     return OperatingCharacteristics(
         table,
         trials,
@@ -288,6 +322,7 @@ def tabulate(
         comparison,
         tuple(problems),
         description,
-        claims=claims_table(design, samples) if len(design.quantity) > 1 else None,
+        claims=claims,
+        notes=(FAR_TAILS,) if _has_left_out_figures(table, comparison, claims) else (),
         looks=_looks(design, samples) if design.planned else None,
     )

@@ -1,5 +1,6 @@
 """The trials of one scenario, and means over them."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from pymc_npp.common import Array
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.posterior.records import at_stop, without_futility
 from pymc_npp.design.runs.dispatch import Finished
+
+_RARE = 1e-5
 
 
 class Sample(NamedTuple):
@@ -27,6 +30,7 @@ class Sample(NamedTuple):
     tallies: Array | None = None  # of a plan: (trial, stage, tally)
     truths: Array | None = None  # with several claims: (trial, element)
     holds: Array | None = None  # whether each of those is true
+    has_fixed_claims: bool = False  # whether the scenario itself settles which claims are true
 
     def only(self, analysis: int) -> "Sample":
         error = None if self.exact_error is None else self.exact_error[[analysis]]
@@ -70,6 +74,13 @@ class Averages:
         self.is_exact, self._weights = sample.exact_error is not None, sample.weights[self.good]
         if not self.is_exact:
             self._weights = np.ones(self.good.sum())  # so that a rate is an exact ratio
+        # Listed outcomes that are rarer than this would seldom be seen in 10,000 simulated trials.
+        self.plausible = self.good & (sample.weights > _RARE * self.is_exact)
+
+    def without(self, flags: Array) -> "Averages":
+        rest = copy.copy(self)
+        rest.good, rest._weights = self.good & ~flags, self._weights[~flags[self.good]]
+        return rest
 
     def mean(self, values: Array, given: Array | float = 1.0) -> float:
         weights = self._weights * np.broadcast_to(given, self.good.shape)[self.good]
@@ -87,10 +98,13 @@ class Averages:
     def average(self, name: str, values: Array) -> dict[str, float]:
         return {name: self.mean(values), f"{name}_mcse": self.error(values)}
 
-    def rate(self, name: str, flags: Array, given: Array | float = 1.0) -> dict[str, float]:
+    def rate(
+        self, name: str, flags: Array, given: Array | float = 1.0, is_certain: bool = False
+    ) -> dict[str, float]:
+        """With `is_certain`, the design itself makes it 0 or 1, so it has no error."""
         mean = self.mean(flags, given)
         count = np.broadcast_to(given, self.good.shape)[self.good].sum()
-        if np.isnan(mean) or self.is_exact:
+        if np.isnan(mean) or self.is_exact or is_certain:
             return {name: mean, f"{name}_mcse": 0 * mean}
         return {name: mean, f"{name}_mcse": rate_error(mean, count)}
 

@@ -21,11 +21,17 @@ from pymc_npp.common import (
     number_between,
     resolve_seed,
     warn_accuracy,
-    whole_number,
 )
 from pymc_npp.design.assembly import Design
-from pymc_npp.design.candidates import Candidate, Targets, Verdict
+from pymc_npp.design.candidates import Candidate, Targets
+from pymc_npp.design.conclusion import (
+    conclude_met,
+    conclude_unmet,
+    in_patients_and_time,
+    name_design,
+)
 from pymc_npp.design.plan.alternatives import split_compare
+from pymc_npp.design.plan.limits import read_trials, require_few
 from pymc_npp.design.plan.options import Options
 from pymc_npp.design.plan.rules import Criterion
 from pymc_npp.design.plan.scenarios import Restricted
@@ -34,9 +40,8 @@ from pymc_npp.design.protocol import discount_text
 from pymc_npp.design.results import OperatingCharacteristics
 from pymc_npp.design.runs.checkpoint import Checkpoint
 from pymc_npp.design.smallest import best_verdict, smallest
-from pymc_npp.digits import as_given, shown, with_error
 from pymc_npp.files import write_atomically
-from pymc_npp.pages.design_page import search_page
+from pymc_npp.pages.design_page import search_page, search_table
 from pymc_npp.process import public_call
 from pymc_npp.progress import progress_bar
 from pymc_npp.reading.discount import Discount
@@ -56,9 +61,11 @@ class FoundDesign(Shown):
         The chosen candidate, as given. Without candidates, the model's a0 if it is fixed.
     table : DataFrame
         A row for each size and a0 that was tried, and for each confirmation on fresh trials.
+        `size` is what `build` was given, and `patients` those of the whole trial, or NaN.
     characteristics : OperatingCharacteristics or None
         Of the chosen design.
     conclusion : str
+        It says so if the fresh trials miss a target, as they may by Monte Carlo error.
     """
 
     size: Any
@@ -76,7 +83,7 @@ class FoundDesign(Shown):
         write_atomically(path, search_page(self, title))
 
     def _sections(self) -> Sections:
-        return [("Design", [self.conclusion, self.table.set_index("size")])]
+        return [("Design", [self.conclusion, search_table(self)])]
 
 
 @public_call
@@ -160,6 +167,8 @@ def find_design(
     """
     if not callable(build):
         raise TypeError("build must be a function from a size to a model.")
+    require_few("sizes", sizes)
+    require_few("discounts or models to compare", a0)
     ordered = sorted(set(map(as_count, np.atleast_1d(sizes).tolist())))
     for size in ordered:
         number_between("A size", size, 0, np.inf)
@@ -175,7 +184,7 @@ def find_design(
         number_between("power", power, 0, 1),
         threshold is None,
         bool(binding),
-        whole_number("trials", trials, minimum=100),
+        read_trials(trials, minimum=100),
         range(1, len(given) + 1) if given else range(1),
         spending,
     )
@@ -220,27 +229,29 @@ def find_design(
         for index, candidate in sorted(tried.items())
         for step, verdict in candidate.steps
     ).drop(columns=["analysis", "margin"])
+    patients = {ordered[index]: each.design.sizes[-1] for index, each in tried.items()}
+    table["patients"] = table["size"].map(patients)
     if threshold is not None:
         table["threshold"] = [threshold] * len(table)
     index, verdict = chosen or min(
-        ((k, v) for k, each in tried.items() for v in each.verdicts),
+        ((k, v) for k, each in tried.items() for v in each.misses),
         key=lambda e: e[1].shortfall(targets),
     )
     bound = verdict.threshold if threshold is None else threshold
     if spending is not None:
         bound = [None if each == NEVER else each for each in verdict.threshold]
-    text = _describe(ordered[index], names[verdict.analysis] if given else None, bound, verdict)
-    goals = f"power of {power:g} with a type I error of at most {alpha:g}"
+    discount = names[verdict.analysis] if given else None
+    named = name_design(ordered[index], patients[ordered[index]], discount, bound)
     if found is None:
-        conclusion = f"No design meets the targets: {goals}. The closest is {text}"
+        conclusion = conclude_unmet(named, verdict, targets)
         warn_accuracy(conclusion, UserWarning)
         return FoundDesign(None, None, None, table, None, conclusion, alpha, power, seed)
     borrowing = tried[index].design.borrowing
     is_fixed = borrowing.a0 is None and not (borrowing.is_plain or borrowing.discount.is_from_data)
     own = borrowing.fixed.squeeze().tolist() if is_fixed else None
-    conclusion = f"The smallest design that reaches a {goals} is {text}"
+    conclusion = conclude_met(named, verdict, targets)
     if tried[index].design.planned is not None:
-        conclusion += _in_patients_and_time(found)
+        conclusion += in_patients_and_time(found)
     best = given[verdict.analysis - 1] if given else own
     return FoundDesign(ordered[index], bound, best, table, found, conclusion, alpha, power, seed)
 
@@ -259,22 +270,6 @@ def _claim(store: Checkpoint, targets: Targets, seed: Seed) -> int:
     return own
 
 
-def _in_patients_and_time(found: OperatingCharacteristics) -> str:
-    assert found.looks is not None
-    words = {
-        "size": "{:.0f} patients",
-        "events": "{:.0f} events",
-        "duration": "a duration of {:.3g}",
-    }
-    full, row = found.looks.iloc[-1], found.table.iloc[-1]
-    texts = [
-        ", ".join(words[name].format(values[prefix + name]) for name in words if name in full)
-        for values, prefix in ((full, ""), (row, "expected_"))
-    ]
-    early = f" With early stops, that falls to {texts[1]}." * (texts[0] != texts[1])
-    return f" Under the alternative, the full trial has on average {texts[0]}.{early}"
-
-
 def _label(a0: Any, discount: Discount) -> Any:
     return a0 if isinstance(a0, int | float) else discount_text(discount)
 
@@ -284,6 +279,7 @@ def _scenarios(null: Any, alternative: Any) -> dict[Hashable, Any]:
     # A dict by label is one true value, and its keys are no parameters.
     values = list(null.values()) if isinstance(null, dict) else []
     if isinstance(null, list | tuple):
+        require_few("scenarios", null)
         nulls = {f"null {number}": each for number, each in enumerate(null, 1)}
     elif values and all(isinstance(each, Mapping | Restricted) for each in values):
         nulls = {f"null: {label}": each for label, each in null.items()}
@@ -292,17 +288,3 @@ def _scenarios(null: Any, alternative: Any) -> dict[Hashable, Any]:
     if not nulls:
         raise ValueError("null is empty. Give at least one scenario in which the claim is false.")
     return {**nulls, "alternative": alternative}
-
-
-def _describe(size: Any, a0: Any, threshold: Any, verdict: Verdict) -> str:
-    def rate(value: float, error: float) -> str:
-        return with_error(value, error) if verdict.trials else shown(value, error=1e-4)
-
-    basis = f"from {verdict.trials:,} trials" if verdict.trials else "by summing over the outcomes"
-    bound = as_given(threshold) if np.ndim(threshold) == 0 else str(list(threshold))
-    return (
-        f"size {size:g}{'' if a0 is None else f', with a0 = {a0}'} and the threshold {bound}. Its "
-        f"power is {rate(verdict.power, verdict.power_mcse)}, and its type I error "
-        f"{rate(verdict.type_one_error, verdict.type_one_error_mcse)}"
-        f", {basis}."
-    )

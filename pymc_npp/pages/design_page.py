@@ -12,7 +12,7 @@ import pymc_npp.plots as plots
 from pymc_npp.digits import with_error
 from pymc_npp.pages.rendering import picture, render
 from pymc_npp.pages.report_page import diagnostics_table
-from pymc_npp.plots.designs import true_values
+from pymc_npp.plots.designs import size_label, true_values
 
 if TYPE_CHECKING:
     from pymc_npp.design.protocol import Protocol
@@ -90,7 +90,7 @@ def _conclusion(result: OperatingCharacteristics) -> list[str]:
 def _curves(result: OperatingCharacteristics) -> list[tuple[str, str]]:
     """Against a true value that tells all the scenarios apart, or else against their labels."""
     table = result.table
-    truths = true_values(table)
+    truths = true_values(result)
     x = next((c for c in truths if table[c].nunique() == len(table) > 2), "scenario")
     by = None if result.comparison is None else "analysis"
     long = table if result.comparison is None else result.comparison.reset_index("analysis")
@@ -112,6 +112,25 @@ def _draw(table: pd.DataFrame, x: str, y: str, by: str | None, ax: Any) -> None:
     plots.operating_characteristics(table, x, y=y, by=by, ax=ax)
 
 
+def _scenarios(result: OperatingCharacteristics) -> pd.DataFrame:
+    """The values that were given, and the true quantity where it follows from them."""
+    scenarios, table = result.description.scenarios.copy(), result.table
+    for name in result.description.quantities:
+        if name in scenarios and scenarios[name].notna().all():
+            continue
+        values = table[f"true_{name}"]
+        errors = table.get(f"true_{name}_mcse", 0 * values)
+        texts = [
+            f"mean {with_error(value, error)}" if error > 0 else f"{value:.5g}"
+            for value, error in zip(values, errors, strict=True)
+        ]
+        found = pd.Series(texts, scenarios.index)
+        scenarios[f"true {name}"] = (
+            scenarios.pop(name).fillna(found) if name in scenarios else found
+        )
+    return scenarios.fillna("")
+
+
 def _context(result: OperatingCharacteristics) -> dict[str, Any]:
     table, description = result.table, result.description
     by_source = table.filter(regex=r"^a0\[")
@@ -130,6 +149,8 @@ def _context(result: OperatingCharacteristics) -> dict[str, Any]:
         "problems": result.problems,
         "summary": _conclusion(result),
         "design": description,
+        "scenarios": _scenarios(result),
+        "notes": result.notes,
         "model": description.model,
         "tables": {title: part for title, part in tables.items() if part.shape[1]},
         "routes": table.filter(regex="^(trials|failed|left_out)$").join(
@@ -151,10 +172,19 @@ def design_page(result: OperatingCharacteristics, title: str | None) -> str:
     return render("design.html", title=title, search=None, **_context(result))
 
 
+def search_table(found: FoundDesign) -> pd.DataFrame:
+    """By size, with the patients of the whole trial beside it if those are known and differ."""
+    table = found.table.set_index("size").rename_axis(size_label(found))
+    patients = table.pop("patients")
+    if patients.notna().any() and (patients != table.index).any():
+        table.insert(0, "patients in all", patients.to_numpy())
+    return table
+
+
 def search_page(found: FoundDesign, title: str | None) -> str:
     search = {
         "conclusion": found.conclusion,
-        "table": found.table.set_index("size"),
+        "table": search_table(found),
         "picture": picture(lambda axes: plots.design_search(found, axes=axes), [1.9, 1.5]),
     }
     unmet = {"problems": [found.conclusion], "design": None, "record": {"seed": found.random_seed}}

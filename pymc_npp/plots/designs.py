@@ -17,8 +17,20 @@ if TYPE_CHECKING:
     from pymc_npp.design.search import FoundDesign
 
 
-def true_values(table: pd.DataFrame) -> list[str]:
-    return [c for c in table if c.startswith("true_") and not c.startswith("true_given_success")]
+def true_values(result: OperatingCharacteristics) -> list[str]:
+    """The columns of values that scenarios give.
+
+    A true quantity that follows from those is left out: it may differ between scenarios by Monte
+    Carlo error alone, and so makes no axis.
+    """
+    given = {f"true_{name}" for name in result.description.scenarios}
+    return [column for column in result.table if column in given]
+
+
+def size_label(found: FoundDesign) -> str:
+    """A size is whatever `build` takes, which need not be the number of patients."""
+    is_total = (found.table["size"] == found.table["patients"]).all()
+    return "size, in patients" if is_total else "size, as given to build"
 
 
 def operating_characteristics(
@@ -98,7 +110,7 @@ def comparison(
         raise ValueError("This plot needs a claim, and scenarios in which it is false and true.")
     table = result.table.reset_index()
     table["scenario"] = table["scenario"].map(str)
-    truths = true_values(table)
+    truths = true_values(result)
     telling = [c for c in truths if all(table[c][k].nunique() == k.sum() for k in kinds)]
     # Drift runs over the same values under the null and the alternative, if any does.
     x = x or min(telling, key=lambda column: table[column].nunique(), default="scenario")
@@ -143,7 +155,7 @@ def design_search(found: FoundDesign, *, axes: Sequence[Axes] | None = None) -> 
             ax.axvline(found.size, color="C3", ls=":", lw=1, label="chosen")
     panels[0].set(xlabel="")
     panels[0].legend()
-    panels[1].set(ylabel="type I error")
+    panels[1].set(xlabel=size_label(found), ylabel="type I error")
     if by:
         panels[1].legend().remove()
     return panels

@@ -309,7 +309,8 @@ def test_a_near_tie_at_the_calibrated_threshold_is_in_the_error():
     weights = np.array([[0.0245, 0, 0.0015, 0.974], [0.45, 0.03, 0, 0.52]])
     for error, low, high in [(1.5e-5, 0.01, 0.03), (1e-6, 0, 1e-9)]:
         records["error"] = error
-        found = calibration._errors([(records, w) for w in weights], [True, False], 0.025, np.inf)
+        scenarios, rates = [(records, w) for w in weights], weights[:, :2].sum(axis=1)
+        found = calibration._errors(scenarios, [True, False], 0.025, np.inf, rates)
         assert low <= found[1] <= high
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_npp as npp
-from tests.tools import QUIET
+from tests.tools import QUIET, SEED
 
 SEARCH = {"null": {"p": 0.3}, "alternative": {"p": 0.15}, "quantity": "p", "claim": "< 0.3"}
 SEARCH |= {"alpha": 0.05, "power": 0.8, **QUIET}
@@ -101,6 +101,27 @@ def test_outcomes_that_tie_by_symmetry():
         for a, b in rates
     ]
     assert found.characteristics.table["success"].tolist() == pytest.approx(exact, abs=2e-4)
+
+
+@pytest.mark.parametrize("seeds", [2, pytest.param(10, marks=pytest.mark.slow)])
+def test_a_calibrated_threshold_does_not_part_a_tie(seeds):
+    """Of two mirrored outcomes, the type I error has room for one. No threshold takes only one."""
+    y, grid = np.arange(17), (np.arange(4000) + 0.5) / 4000
+    posterior = stats.beta(1 + y[:, None], 17 - y[:, None])
+    chance = (posterior.cdf(grid) @ posterior.pdf(grid).T / 4000).round(9)
+    rates = {"null": (0.5, 0.5), "alternative": (0.4, 0.85)}
+    null, alternative = (np.outer(*stats.binom.pmf(y, 16, np.c_[[*p]])) for p in rates.values())
+    exact = max(
+        alternative[chance >= t].sum() for t in chance.flat if null[chance >= t].sum() <= 0.05
+    )
+    scenarios = {label: {"control": c, "test": t} for label, (c, t) in rates.items()}
+    options = {"quantity": "gain", "claim": "> 0", "threshold": 0.95, "compare": {"none": 0}}
+    options |= {"method": "exact", "progressbar": False}
+    for seed in range(SEED, SEED + seeds):
+        found = npp.operating_characteristics(mirrored(16), scenarios, random_seed=seed, **options)
+        row = found.comparison.loc["alternative", "model"]
+        assert row["calibrated_success"] == pytest.approx(exact, abs=2e-4)
+        assert 0.002 < row["calibrated_success_mcse"] < 0.02
 
 
 @pytest.mark.parametrize("method", ["exact", "auto"])

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import Array, Roles, Seed, number_between, require_executor, whole_number
+from pymc_npp.common import Array, Roles, Seed, number_between, require_executor
+from pymc_npp.design.plan.limits import read_draws, require_few
 
 # It returns the data of the trial, or a list with those of each analysis.
 Simulate = Callable[[dict[str, Array], np.random.Generator], Any]
@@ -51,4 +52,6 @@ class Options:
             )
         require_executor(self.executor)
         number_between("interval", self.interval, 0, 1)
-        whole_number("draws", self.draws, minimum=400)
+        read_draws(self.draws)
+        require_few("looks", self.looks)
+        require_few("discounts or models to compare", self.compare)

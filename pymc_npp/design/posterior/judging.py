@@ -20,6 +20,9 @@ _OFF_AXIS = 0.2  # of the weight of one point: the error in placing a turn betwe
 ESTIMATE_ERROR = 0.03  # in posterior sds
 # A decision in doubt is pursued until its probability has this error, or this share of the tail.
 _PROBABILITY_ERROR, _TAIL_SHARE = 0.0016, 0.07
+# Where a tail with a tenth of the chance begins 10 times as far from the median, there is no mean.
+# From half of that, no sample gives it to a known error. The last chance takes so many points.
+_HEAVY, _TAILS, _ENOUGH_FOR_TAILS = 5.0, (0.1, 0.01, 0.001), 2048
 _UNSOUND = 3.0  # the shortfall of a sample that cannot be judged
 
 
@@ -46,9 +49,15 @@ class Judge:
         batch, trials = posterior.batch, posterior.points.trials.tolist()
         records, is_sound = self.blank(len(trials)), posterior.is_sound
         shortfall: Array = np.zeros(len(trials))
+        hides_tail = np.zeros(len(trials), dtype=bool)
         records["route"], records["a0"] = posterior.points.route, self._mean_a0(posterior)
         if posterior.points.quantity is not None:
             shortfall = (self._summarize(posterior, records) / ESTIMATE_ERROR) ** 2
+            if posterior.weights.shape[1] >= _ENOUGH_FOR_TAILS:
+                has_no_mean = _has_heavy_tail(posterior, _TAILS)
+                records["sd"][has_no_mean], shortfall[has_no_mean] = np.inf, 0
+            else:
+                hides_tail = _has_heavy_tail(posterior, _TAILS[:2])
             for row in np.flatnonzero(is_sound & ~np.isfinite(records["estimate"])).tolist():
                 with batch.isolating(trials[row]):
                     raise ValueError("The quantity is NaN or infinite at some posterior draws.")
@@ -63,6 +72,7 @@ class Judge:
                 in_doubt = np.abs(probability - bound) < DOUBTFUL_ERRORS * error
                 shortfall = np.maximum(shortfall, np.where(in_doubt, wanted, 0))
         shortfall *= self.draws / _USUAL_DRAWS if not self.settles_ties else 1
+        shortfall[hides_tail] = np.maximum(shortfall[hides_tail], 4)
         found = np.where(is_sound, shortfall, _UNSOUND)
         if self.has_function:
             is_due = is_sound & ((found <= 1) | (posterior.ess >= self.draws / 2))
@@ -116,6 +126,17 @@ class Judge:
             record["error"] = 1
             record["success"] = record["success"] if is_full else np.nan
         return float(max(1.1 * self.draws / 2 / ess, 4 * is_full)) if in_doubt else 0
+
+
+def _has_heavy_tail(posterior: Posterior, chances: tuple[float, ...]) -> Array:
+    """Whether on one side, each tail with one of these chances begins much further out."""
+    median = posterior.quantile(0.5)
+    is_heavy = np.zeros(len(median), dtype=bool)
+    for levels in (chances, [1 - chance for chance in chances]):
+        distances = np.abs([posterior.quantile(level) - median for level in levels])
+        # A quantity that mostly has one value, such as an indicator, has no tail.
+        is_heavy |= (distances[0] > 0) & (distances[1:] > _HEAVY * distances[:-1]).all(axis=0)
+    return is_heavy
 
 
 def _probability(posterior: Posterior, claim: Claim) -> tuple[Array, Array]:

@@ -67,6 +67,11 @@ def of_false_claims(records: Array, holds: Array, stops: bool) -> Array:
     return found
 
 
+def has_no_mean(records: Array) -> Array:
+    """Whether the far tail of the posterior carries the estimate. An infinite sd marks that."""
+    return np.isinf(records["sd"])
+
+
 def has_ended(records: Array, stops: tuple[str, ...] = STOPS) -> Array:
     """By one of these decisions, or by a failure."""
     return np.any([np.isnan(records["success"]), *(records[name] == 1 for name in stops)], axis=0)
