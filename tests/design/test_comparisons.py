@@ -259,7 +259,7 @@ def test_another_model_sees_the_same_patients_at_every_look(tmp_path):
 
 def test_models_that_do_not_fit_are_refused_before_any_trial(model):
     def run(other, own=model):
-        npp.operating_characteristics(own, SCENARIOS, compare={"x": other}, trials=10**9, **RULE)
+        npp.operating_characteristics(own, SCENARIOS, compare={"x": other}, trials=10**6, **RULE)
 
     def other(quantity="difference", name="control", observed=0):
         with pm.Model() as made:

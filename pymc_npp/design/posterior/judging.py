@@ -21,8 +21,9 @@ ESTIMATE_ERROR = 0.03  # in posterior sds
 # A decision in doubt is pursued until its probability has this error, or this share of the tail.
 _PROBABILITY_ERROR, _TAIL_SHARE = 0.0016, 0.07
 # Where a tail with a tenth of the chance begins 10 times as far from the median, there is no mean.
-# From half of that, no sample gives it to a known error. The last chance takes so many points.
-_HEAVY, _TAILS, _ENOUGH_FOR_TAILS = 5.0, (0.1, 0.01, 0.001), 2048
+# From half of that, no sample gives it to a known error. Few points may understate the ratio.
+_TAILS, _HEAVY, _SUSPECT = (0.1, 0.01, 0.001), 5.0, 3.0
+_POINTS_TO_FIND, _POINTS_TO_RULE_OUT = 2048, 16384  # such a tail
 _UNSOUND = 3.0  # the shortfall of a sample that cannot be judged
 
 
@@ -53,11 +54,8 @@ class Judge:
         records["route"], records["a0"] = posterior.points.route, self._mean_a0(posterior)
         if posterior.points.quantity is not None:
             shortfall = (self._summarize(posterior, records) / ESTIMATE_ERROR) ** 2
-            if posterior.weights.shape[1] >= _ENOUGH_FOR_TAILS:
-                has_no_mean = _has_heavy_tail(posterior, _TAILS)
-                records["sd"][has_no_mean], shortfall[has_no_mean] = np.inf, 0
-            else:
-                hides_tail = _has_heavy_tail(posterior, _TAILS[:2])
+            has_no_mean, hides_tail = _check_tails(posterior)
+            records["sd"][has_no_mean], shortfall[has_no_mean] = np.inf, 0
             for row in np.flatnonzero(is_sound & ~np.isfinite(records["estimate"])).tolist():
                 with batch.isolating(trials[row]):
                     raise ValueError("The quantity is NaN or infinite at some posterior draws.")
@@ -128,14 +126,26 @@ class Judge:
         return float(max(1.1 * self.draws / 2 / ess, 4 * is_full)) if in_doubt else 0
 
 
-def _has_heavy_tail(posterior: Posterior, chances: tuple[float, ...]) -> Array:
-    """Whether on one side, each tail with one of these chances begins much further out."""
+def _check_tails(posterior: Posterior) -> tuple[Array, Array]:
+    """Whether the quantity has no mean to give, and whether more points are needed to tell."""
+    count, size = posterior.weights.shape
+    none = np.zeros(count, dtype=bool)
+    if size < _POINTS_TO_FIND:
+        return none, _has_heavy_tail(posterior, _TAILS[:2], _SUSPECT)
+    has_no_mean = _has_heavy_tail(posterior, _TAILS, _HEAVY)
+    if size >= _POINTS_TO_RULE_OUT:
+        return has_no_mean, none
+    return has_no_mean, _has_heavy_tail(posterior, _TAILS[:2], _HEAVY) & ~has_no_mean
+
+
+def _has_heavy_tail(posterior: Posterior, chances: tuple[float, ...], ratio: float) -> Array:
+    """Whether on one side, each tail with one of these chances begins `ratio` times further out."""
     median = posterior.quantile(0.5)
     is_heavy = np.zeros(len(median), dtype=bool)
     for levels in (chances, [1 - chance for chance in chances]):
         distances = np.abs([posterior.quantile(level) - median for level in levels])
         # A quantity that mostly has one value, such as an indicator, has no tail.
-        is_heavy |= (distances[0] > 0) & (distances[1:] > _HEAVY * distances[:-1]).all(axis=0)
+        is_heavy |= (distances[0] > 0) & (distances[1:] > ratio * distances[:-1]).all(axis=0)
     return is_heavy
 
 
