@@ -21,8 +21,9 @@ ESTIMATE_ERROR = 0.03  # in posterior sds
 # A decision in doubt is pursued until its probability has this error, or this share of the tail.
 _PROBABILITY_ERROR, _TAIL_SHARE = 0.0016, 0.07
 # Where a tail with a tenth of the chance begins 10 times as far from the median, there is no mean.
-# From half of that, no sample gives it to a known error. Few points may understate the ratio.
-_TAILS, _HEAVY, _SUSPECT = (0.1, 0.01, 0.001), 5.0, 3.0
+# Samples understate that ratio, and most of all far out. So these are the least that count, from
+# a tenth to a hundredth and on to a thousandth; and a small sample grows if its first is suspect.
+_HEAVY, _SUSPECT = (6.5, 3.0), (3.0,)
 _POINTS_TO_FIND, _POINTS_TO_RULE_OUT = 2048, 16384  # such a tail
 _UNSOUND = 3.0  # the shortfall of a sample that cannot be judged
 
@@ -131,21 +132,22 @@ def _check_tails(posterior: Posterior) -> tuple[Array, Array]:
     count, size = posterior.weights.shape
     none = np.zeros(count, dtype=bool)
     if size < _POINTS_TO_FIND:
-        return none, _has_heavy_tail(posterior, _TAILS[:2], _SUSPECT)
-    has_no_mean = _has_heavy_tail(posterior, _TAILS, _HEAVY)
+        return none, _has_heavy_tail(posterior, _SUSPECT)
+    has_no_mean = _has_heavy_tail(posterior, _HEAVY)
     if size >= _POINTS_TO_RULE_OUT:
         return has_no_mean, none
-    return has_no_mean, _has_heavy_tail(posterior, _TAILS[:2], _HEAVY) & ~has_no_mean
+    return has_no_mean, _has_heavy_tail(posterior, _HEAVY[:1]) & ~has_no_mean
 
 
-def _has_heavy_tail(posterior: Posterior, chances: tuple[float, ...], ratio: float) -> Array:
-    """Whether on one side, each tail with one of these chances begins `ratio` times further out."""
-    median = posterior.quantile(0.5)
+def _has_heavy_tail(posterior: Posterior, ratios: tuple[float, ...]) -> Array:
+    """Whether on one side, the tails of 0.1, 0.01 and so on begin further out by these ratios."""
+    median, chances = posterior.quantile(0.5), 0.1 ** np.arange(1, len(ratios) + 2)
     is_heavy = np.zeros(len(median), dtype=bool)
-    for levels in (chances, [1 - chance for chance in chances]):
+    for levels in (chances, 1 - chances):
         distances = np.abs([posterior.quantile(level) - median for level in levels])
+        are_further = distances[1:] > np.array(ratios)[:, None] * distances[:-1]
         # A quantity that mostly has one value, such as an indicator, has no tail.
-        is_heavy |= (distances[0] > 0) & (distances[1:] > ratio * distances[:-1]).all(axis=0)
+        is_heavy |= (distances[0] > 0) & are_further.all(axis=0)
     return is_heavy
 
 
