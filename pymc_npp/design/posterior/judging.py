@@ -20,6 +20,11 @@ _OFF_AXIS = 0.2  # of the weight of one point: the error in placing a turn betwe
 ESTIMATE_ERROR = 0.03  # in posterior sds
 # A decision in doubt is pursued until its probability has this error, or this share of the tail.
 _PROBABILITY_ERROR, _TAIL_SHARE = 0.0016, 0.07
+# Where a tail with a tenth of the chance begins 10 times as far from the median, there is no mean.
+# Samples understate that ratio, and most of all far out. So these are the least that count, from
+# a tenth to a hundredth and on to a thousandth; and a small sample grows if its first is suspect.
+_HEAVY, _SUSPECT = (6.5, 3.0), (3.0,)
+_POINTS_TO_FIND, _POINTS_TO_RULE_OUT = 2048, 16384  # such a tail
 _UNSOUND = 3.0  # the shortfall of a sample that cannot be judged
 
 
@@ -46,9 +51,12 @@ class Judge:
         batch, trials = posterior.batch, posterior.points.trials.tolist()
         records, is_sound = self.blank(len(trials)), posterior.is_sound
         shortfall: Array = np.zeros(len(trials))
+        hides_tail = np.zeros(len(trials), dtype=bool)
         records["route"], records["a0"] = posterior.points.route, self._mean_a0(posterior)
         if posterior.points.quantity is not None:
             shortfall = (self._summarize(posterior, records) / ESTIMATE_ERROR) ** 2
+            has_no_mean, hides_tail = _check_tails(posterior)
+            records["sd"][has_no_mean], shortfall[has_no_mean] = np.inf, 0
             for row in np.flatnonzero(is_sound & ~np.isfinite(records["estimate"])).tolist():
                 with batch.isolating(trials[row]):
                     raise ValueError("The quantity is NaN or infinite at some posterior draws.")
@@ -63,6 +71,7 @@ class Judge:
                 in_doubt = np.abs(probability - bound) < DOUBTFUL_ERRORS * error
                 shortfall = np.maximum(shortfall, np.where(in_doubt, wanted, 0))
         shortfall *= self.draws / _USUAL_DRAWS if not self.settles_ties else 1
+        shortfall[hides_tail] = np.maximum(shortfall[hides_tail], 4)
         found = np.where(is_sound, shortfall, _UNSOUND)
         if self.has_function:
             is_due = is_sound & ((found <= 1) | (posterior.ess >= self.draws / 2))
@@ -116,6 +125,30 @@ class Judge:
             record["error"] = 1
             record["success"] = record["success"] if is_full else np.nan
         return float(max(1.1 * self.draws / 2 / ess, 4 * is_full)) if in_doubt else 0
+
+
+def _check_tails(posterior: Posterior) -> tuple[Array, Array]:
+    """Whether the quantity has no mean to give, and whether more points are needed to tell."""
+    count, size = posterior.weights.shape
+    none = np.zeros(count, dtype=bool)
+    if size < _POINTS_TO_FIND:
+        return none, _has_heavy_tail(posterior, _SUSPECT)
+    has_no_mean = _has_heavy_tail(posterior, _HEAVY)
+    if size >= _POINTS_TO_RULE_OUT:
+        return has_no_mean, none
+    return has_no_mean, _has_heavy_tail(posterior, _HEAVY[:1]) & ~has_no_mean
+
+
+def _has_heavy_tail(posterior: Posterior, ratios: tuple[float, ...]) -> Array:
+    """Whether on one side, the tails of 0.1, 0.01 and so on begin further out by these ratios."""
+    median, chances = posterior.quantile(0.5), 0.1 ** np.arange(1, len(ratios) + 2)
+    is_heavy = np.zeros(len(median), dtype=bool)
+    for levels in (chances, 1 - chances):
+        distances = np.abs([posterior.quantile(level) - median for level in levels])
+        are_further = distances[1:] > np.array(ratios)[:, None] * distances[:-1]
+        # A quantity that mostly has one value, such as an indicator, has no tail.
+        is_heavy |= (distances[0] > 0) & are_further.all(axis=0)
+    return is_heavy
 
 
 def _probability(posterior: Posterior, claim: Claim) -> tuple[Array, Array]:
