@@ -142,8 +142,11 @@ def _further_measures(
         row["expected_size"] = over.mean(design.sizes[stage])
         row["expected_size_mcse"] = over.error(design.sizes[stage]) + 0 * row["expected_size"]
     for name, values in _tallies(sample, stage).items():
-        is_rate = name == "short_of_events"
-        row |= over.rate(name, values) if is_rate else over.average(f"expected_{name}", values)
+        if name == "short_of_events":
+            assert design.planned is not None
+            row |= over.rate(name, values, is_certain=design.planned.always_reaches_its_events)
+        else:
+            row |= over.average(f"expected_{name}", values)
     if rule.claim is not None and any(scenario.size > 1 for scenario in design.scenarios):
         row["benefit"] = over.mean(sample.benefit)
         row |= over.rate("power_given_benefit", success, sample.benefit)

@@ -42,7 +42,7 @@ def _information(design: Design) -> Array:
     """The share of it at each analysis: of the patients or, for survival, of the events."""
     if design.planned is None:
         return np.asarray(design.sizes / design.sizes[-1])
-    if not getattr(design.planned.plan, "has_looks_by_entry", False):
+    if not design.planned.has_looks_by_entry:
         return np.r_[design.planned.shares, 1]
     # Under the first null scenario, where the error is spent.
     pilots = (design.simulator.trial(PILOTS, 0, k) for k in range(_TRIALS_FOR_EVENTS))

@@ -10,11 +10,15 @@ from pymc_npp.common import Array, Model, listed
 
 
 class TrialPlan(Protocol):
-    """How trials come about. `looks` are the user's shares, one for each interim analysis.
+    """How trials come about, as the `plan` of `annotate`. It must be possible to pickle one.
 
-    A plan may have two more attributes. `identity` holds the values that decide its trials, by
-    which a checkpoint knows it; without that, it is known by its words. `has_looks_by_entry` says
-    that the information at a look is its share of the events, and not the share that was given.
+    `looks` are the user's shares, one for each interim analysis. A plan may also have:
+
+    - `identity`, the values that decide its trials. A checkpoint knows it by those, or else by its
+      words.
+    - `has_looks_by_entry`, if the information at a look is its share of the events, and not the
+      share that was given.
+    - `always_reaches_its_events`, if `short_of_events` is 0 for certain.
     """
 
     @property

@@ -53,6 +53,7 @@ def test_schoenfelds_formula():
     model = npp.from_formula("Surv(t, d) ~ arm", plan, family="weibull", treatment="arm")
     row = table_of(model, {"Intercept": -1, "shape": 1.2, "effect": np.log(0.7)}, 2000)
     assert near(row, "success", 0.8) and row["expected_events"] == 247
+    assert row["short_of_events_mcse"] > 0
 
 
 @pytest.mark.slow
@@ -93,6 +94,11 @@ def test_a_trial_that_never_reaches_its_events_is_counted():
     with pytest.warns(npp.AccuracyWarning, match="of 200 trials never reached their events"):
         row = table_of(model, {"Intercept": 0, "effect": 0})
     assert near(row, "short_of_events", stats.binom.cdf(19, 40, 0.5))
+
+
+def test_a_trial_that_must_reach_its_events_has_no_error_in_that():
+    row = table_of(exponential(npp.planned(40, events=20)), {"Intercept": 0, "effect": 0}, 20)
+    assert row["short_of_events"] == row["short_of_events_mcse"] == 0
 
 
 def test_a_stop_counts_those_who_entered_while_it_waited():

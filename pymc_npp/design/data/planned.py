@@ -40,7 +40,10 @@ class PlannedTrials:
     ) -> None:
         self.plan, self.shares = plan, read_shares(looks)
         self.sentences, self.timings = plan.describe(self.shares)
+        # A plan need not have these three.
         self.values = getattr(plan, "identity", None)
+        self.has_looks_by_entry = getattr(plan, "has_looks_by_entry", False)
+        self.always_reaches_its_events = getattr(plan, "always_reaches_its_events", False)
         self._names, self._programs = [name for name, _ in annotations_of(model).parameters], {}
         for scenario in scenarios:
             given = {variable: variable.type() for variable in scenario.variables(model)}

@@ -94,6 +94,10 @@ class PlanSimulator:
         return self.trial.family.course.has_looks_by_entry(self.plan)
 
     @property
+    def always_reaches_its_events(self) -> bool:
+        return not self.plan.dropout and self.plan.follow_up is None and self.enrolled is None
+
+    @property
     def identity(self) -> dict[str, Any]:
         """All that decides its trials, beside the model. A checkpoint keeps a digest of it."""
         plan, patients = self.plan, self.cohort.patients
