@@ -13,10 +13,10 @@ import pymc_npp as npp
 from pymc_npp.analysis.conflict import LEVEL, check_conflict
 from pymc_npp.analysis.likelihood_ratio import LikelihoodRatio, Test
 from pymc_npp.analysis.study import studying
-from pymc_npp.reading.density import Density
-from pymc_npp.reading.observed import observation
-from pymc_npp.reading.power_model import read_borrowing
-from pymc_npp.reading.space import Space
+from pymc_npp.model.reading.density import Density
+from pymc_npp.model.reading.observed import observation
+from pymc_npp.model.reading.power_model import read_borrowing
+from pymc_npp.model.reading.space import Space
 
 OLD_ROWS, SAMPLES, SAMPLES_OF_SITES = 300, 500, 100
 SIZES = [(2, 50), (5, 50), (10, 50), (10, 100), (20, 100), (20, 300), (40, 50), (40, 600)]

@@ -12,8 +12,8 @@ from benchmarks import fits, trials
 from benchmarks.timing import QUIET, beside_one_fit
 from pymc_npp.analysis.checked import AnalysisCheck
 from pymc_npp.analysis.study import studying
-from pymc_npp.common import DEFAULT_MAX_DRAWS
-from pymc_npp.reading.power_model import read_borrowing
+from pymc_npp.basics.types import DEFAULT_MAX_DRAWS
+from pymc_npp.model.reading.power_model import read_borrowing
 from tests import cases, trial_cases
 
 NORMALIZERS, RUNS_OF_EACH = 2, 50

@@ -14,7 +14,7 @@ import pandas as pd
 
 import pymc_npp as npp
 from benchmarks.timing import QUIET, beside_one_fit, timed
-from pymc_npp.reading.history import read_history
+from pymc_npp.model.reading.history import read_history
 from tests import cases, patient_cases, study_cases
 
 PATIENT_MODELS = {

@@ -8,28 +8,29 @@ from pymc_npp.analysis.evidence import Estimate, log_marginal_likelihood
 from pymc_npp.analysis.report import Report, report
 from pymc_npp.analysis.sampling import sample_posterior, sample_prior
 from pymc_npp.analysis.sensitivity import sensitivity
-from pymc_npp.common import AccuracyWarning, package_versions
+from pymc_npp.basics.docstrings import fill_examples
+from pymc_npp.basics.versions import package_versions
+from pymc_npp.basics.warning import AccuracyWarning
+from pymc_npp.borrowing.borrow import borrow
+from pymc_npp.borrowing.distribution import NormalizedPowerPrior
+from pymc_npp.borrowing.fit import fit_normalizer
+from pymc_npp.borrowing.likelihood import power_likelihood
 from pymc_npp.design.history import like_history
 from pymc_npp.design.operating import operating_characteristics
 from pymc_npp.design.plan.scenarios import Restricted, restrict
 from pymc_npp.design.predictive import predictive_probability
 from pymc_npp.design.results import OperatingCharacteristics
 from pymc_npp.design.search import FoundDesign, find_design
-from pymc_npp.docstrings import fill_examples
 from pymc_npp.formula.building import from_formula
 from pymc_npp.formula.plan import Planned, planned
 from pymc_npp.formula.r import teach_reticulate
 from pymc_npp.formula.weighting.balance import Balance, balance
+from pymc_npp.model.reading.annotations import annotate
+from pymc_npp.model.reading.discount import Discount
+from pymc_npp.model.reading.sources import Rows, rows, rows_by
 from pymc_npp.normalizer.fitted import Normalizer
-from pymc_npp.reading.annotations import annotate
-from pymc_npp.reading.discount import Discount
-from pymc_npp.reading.sources import Rows, rows, rows_by
-from pymc_npp.verbs.borrow import borrow
-from pymc_npp.verbs.distribution import NormalizedPowerPrior
-from pymc_npp.verbs.fit import fit_normalizer
-from pymc_npp.verbs.likelihood import power_likelihood
-from pymc_npp.verbs.paper.model import UnppDraws
-from pymc_npp.verbs.paper.steps import fit_mixture, sample_unpp, unpp_model
+from pymc_npp.paper.model import UnppDraws
+from pymc_npp.paper.steps import fit_mixture, sample_unpp, unpp_model
 
 __version__ = package_versions()["pymc_npp"]
 

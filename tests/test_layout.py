@@ -1,7 +1,8 @@
-"""Imports point down the list in docs/contributing.md, and never up."""
+"""The package is laid out as the map in docs/contributing.md says."""
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 
 import pytest
@@ -9,92 +10,76 @@ import pytest
 import pymc_npp as npp
 from tests.tools import ROOT
 
-LAYERS = [
-    {"validation"},
-    {"__init__"},
-    {"formula"},
-    {"design"},
-    {"verbs"},
-    {"analysis"},
-    {"plots", "pages"},
-    {"discounts", "crosscheck"},
-    {"estimator"},
-    {"laplace"},
-    {"unpp", "reweight"},
-    {"proposals"},
-    {"writing"},
-    {"reading"},
-    {"backend"},
-    {"normalizer"},
-    {
-        "common",
-        "convergence",
-        "digits",
-        "docstrings",
-        "findings",
-        "nodes",
-        "resampling",
-        "files",
-        "process",
-        "progress",
-        "threads",
-    },
-]
-LEVEL = {place: level for level, places in enumerate(LAYERS) for place in places}
 PACKAGE = ROOT / "pymc_npp"
 FILES = {str(path.relative_to(PACKAGE)): path.read_text() for path in PACKAGE.rglob("*.py")}
+GUIDE = (ROOT / "docs" / "contributing.md").read_text()
+# From the top of the map down. The package's own __init__ lies under the validation report.
+PLACES = re.findall(r"(?m)^\| `(\w+)/` \|", GUIDE)
+LEVELS = [PLACES[0], "__init__", *PLACES[1:]]
+# Within some places, the folders are in an order too. The place's own files come first.
+FOLDERS = {
+    "design": ["", "runs", "posterior", "data", "plan"],
+    "model": ["", "writing", "reading", "graphs"],
+}
+# These are mathematics, on arrays and callables.
+WITHOUT_PYMC = (
+    *("normalizer/estimator.py", "normalizer/target.py", "design/posterior/"),
+    *("normalizer/reweight/", "normalizer/proposals/", "normalizer/many_sources/"),
+)
 
 
-def imports(text):
-    """Those that run. Plots and pages name the classes of results only as types."""
-    for node in ast.walk(ast.parse(re.sub(r"if TYPE_CHECKING:\n(    .*\n)+", "", text))):
+def imports(file):
+    """All of them, whether they run or only name a type."""
+    for node in ast.walk(ast.parse(FILES[file])):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
 
+def ours(file):
+    return [
+        name.removeprefix("pymc_npp.") for name in imports(file) if name.startswith("pymc_npp.")
+    ]
+
+
+def position(name, order, otherwise):
+    return order.index(name if name in order else otherwise)
+
+
+def test_the_map_has_every_place_and_the_tests_mirror_it():
+    assert {file.partition("/")[0] for file in FILES} == {*PLACES, "__init__.py"}
+    mirrored = {
+        path.parent.relative_to(ROOT / "tests").parts[:1]
+        for path in (ROOT / "tests").rglob("test_*.py")
+    }
+    assert mirrored == {(), *((place,) for place in PLACES)}
+    for folder in {file.rpartition("/")[0] for file in FILES} - {""}:
+        assert f"`{folder.rpartition('/')[2]}/`" in GUIDE, folder
+
+
+def test_every_file_that_the_guide_names_is_there():
+    for name in re.findall(r"`([\w/]+\.py)`", GUIDE):
+        assert any(f"/{file}".endswith(f"/{name}") for file in FILES) or (ROOT / name).exists(), (
+            name
+        )
+
+
 @pytest.mark.parametrize("file", sorted(FILES))
-def test_a_file_touches_only_what_its_folder_may(file):
-    place = re.split(r"[/.]", file)[0]
-    for name in imports(FILES[file]):
-        library, *parts = name.split(".")
-        if library == "pymc_npp":
-            assert LEVEL.get(parts[0], LEVEL["__init__"]) >= LEVEL[place], name
-        if place in ("laplace", "unpp", "reweight", "proposals", "estimator"):
-            assert library not in ("pymc", "pytensor"), name
-            assert parts[:1] not in (["reading"], ["writing"]) or parts[1] == "target", name
-        if library != "pymc_npp" and file != "backend/internals.py":
-            assert not any(part.startswith("_") for part in parts), name
-
-
-@pytest.mark.parametrize("file", sorted(file for file in FILES if file.startswith("crosscheck/")))
-def test_the_cross_check_uses_no_evaluator_proposal_or_estimator_of_ours(file):
-    """It may read a model's parts, and ask a normalizer for the values that are on trial."""
-    allowed = r"crosscheck|common|progress|convergence.(largest_rhat|chain_ess)"
-    allowed += r"|normalizer.fitted.Normalizer"
-    allowed += r"|reading.history.PowerPrior|reading.power_model.Borrowing"
-    for name in imports(FILES[file]):
-        assert not name.startswith("pymc_npp") or re.match(rf"pymc_npp\.({allowed})", name), name
-    assert ".space" not in FILES[file]
-
-
-@pytest.mark.parametrize("file", sorted(file for file in FILES if file.startswith("formula/")))
-def test_a_formula_reaches_the_core_only_by_public_names(file):
-    tools = r"formula|common|digits|process|plots|analysis\.display"
-    for name in imports(FILES[file]):
-        if name.startswith("pymc_npp") and not re.match(rf"pymc_npp\.({tools})", name):
-            assert name.rpartition(".")[2] in npp.__all__, name
+def test_imports_point_down_the_map(file):
+    place, folder, *_ = re.split(r"[/.]", file)
+    for name in ours(file):
+        other, other_folder, *_ = f"{name}.".split(".")
+        assert position(other, LEVELS, "__init__") >= LEVELS.index(place), name
+        if other == place and place in FOLDERS:
+            order = FOLDERS[place]
+            assert position(other_folder, order, "") >= position(folder, order, ""), name
 
 
 def test_no_import_goes_round_in_a_circle():
-    modules = {
-        f"pymc_npp/{file}"[:-3].removesuffix("/__init__").replace("/", "."): file for file in FILES
-    }
+    modules = {file[:-3].removesuffix("/__init__").replace("/", "."): file for file in FILES}
     needs = {
-        module: {
-            name if name in modules else name.rpartition(".")[0] for name in imports(FILES[file])
-        }
+        module: {name if name in modules else name.rpartition(".")[0] for name in ours(file)}
         & (modules.keys() - {module})
         for module, file in modules.items()
     }
@@ -102,28 +87,38 @@ def test_no_import_goes_round_in_a_circle():
     assert len(list(TopologicalSorter(needs).static_order())) == len(modules)
 
 
-DESIGN = ["", "runs", "posterior", "data", "plan"]  # the verbs are at the top
+def test_mathematics_knows_no_model():
+    for file in (file for file in FILES if file.startswith(WITHOUT_PYMC)):
+        assert not {name.partition(".")[0] for name in imports(file)} & {"pymc", "pytensor"}, file
+        for name in ours(file):
+            assert not name.startswith("model.") or name.startswith("model.reading.discount."), file
 
 
-def part_of_design(parts):
-    return DESIGN.index(parts[0]) if parts[0] in DESIGN else 0
+def test_private_names_of_other_libraries_are_in_one_file():
+    for file in FILES.keys() - {"basics/internals.py"}:
+        for name in imports(file):
+            assert name.startswith("pymc_npp") or "._" not in name, file
 
 
-@pytest.mark.parametrize("file", sorted(file for file in FILES if file.startswith("design/")))
-def test_a_design_file_touches_only_the_parts_below_it(file):
-    level = part_of_design(file.split("/")[1:])
-    for name in imports(FILES[file]):
-        library, *parts = name.split(".")
-        if library == "pymc_npp" and parts[0] == "design":
-            assert part_of_design(parts[1:]) >= level, name
-        if DESIGN[level] == "posterior":
-            assert library not in ("pymc", "pytensor"), name
-            is_interface = parts[:2] == ["reading", "discount"]
-            assert is_interface or parts[:1] not in (["reading"], ["writing"], ["verbs"]), name
-            assert parts[:2] != ["backend", "graphs"], name
+def test_the_cross_check_uses_no_evaluator_proposal_or_estimator_of_ours():
+    """It may read a model's parts, and ask a normalizer for the values that are on trial."""
+    allowed = r"analysis.crosscheck|basics.(arguments|types|warning|progress)"
+    allowed += r"|basics.convergence.(largest_rhat|chain_ess)|normalizer.fitted.Normalizer"
+    allowed += r"|model.reading.history.PowerPrior|model.reading.power_model.Borrowing"
+    for file in (file for file in FILES if file.startswith("analysis/crosscheck/")):
+        assert all(re.match(allowed, name) for name in ours(file)), file
+        assert ".space" not in FILES[file]
 
 
-def test_the_map_names_every_folder():
-    text = (ROOT / "docs" / "contributing.md").read_text()
-    for folder in {file.rpartition("/")[0] for file in FILES} - {""}:
-        assert f"`{folder}/`" in text, folder
+def test_a_formula_reaches_the_core_only_by_public_names():
+    for file in (file for file in FILES if file.startswith("formula/")):
+        for name in ours(file):
+            is_tool = re.match("formula|basics|plots|results", name)
+            assert is_tool or name.rpartition(".")[2] in npp.__all__, name
+
+
+def test_a_class_name_means_one_thing():
+    names = Counter(
+        name for text in FILES.values() for name in re.findall(r"(?m)^class ([A-Z]\w*)", text)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

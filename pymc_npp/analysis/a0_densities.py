@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_npp.analysis.study import Study
-from pymc_npp.common import Array
-from pymc_npp.convergence import log_sum_exp
+from pymc_npp.basics.convergence import log_sum_exp
+from pymc_npp.basics.nodes import Nodes
+from pymc_npp.basics.types import Array
 from pymc_npp.discounts.integration import order_statistics
-from pymc_npp.nodes import Nodes
-from pymc_npp.normalizer.blended import Curve
+from pymc_npp.normalizer.curves.blended import Curve
 
 _EDGE = 1e-6
 _CONDITIONS, _CONDITIONS_IF_ORDERED = 24, 400

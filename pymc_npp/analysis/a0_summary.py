@@ -5,7 +5,7 @@ import pandas as pd
 
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import Ranking
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 
 
 class A0Summary:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from pymc_npp.analysis.quantity import Quantity
 from pymc_npp.analysis.study import Study
-from pymc_npp.common import Array, Graph
+from pymc_npp.basics.types import Array, Graph
 
 _STEP = 1e-4  # in posterior sds, or in spans of the pm.Data's values
 _POINTS = 3

@@ -7,25 +7,23 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_npp.analysis.conjugate_mixtures import FAMILIES, Mixture, binned, fit_conjugate_mixture
-from pymc_npp.analysis.display import Sections, Shown
+from pymc_npp.analysis.conjugate_mixtures import (
+    FAMILIES,
+    ConjugateMixture,
+    binned,
+    fit_conjugate_mixture,
+)
 from pymc_npp.analysis.limits import read_max_components, read_max_draws
 from pymc_npp.analysis.quantity import QuantityLike, read_quantity
 from pymc_npp.analysis.sampling import power_prior, require_proper_prior
 from pymc_npp.analysis.study import studying
-from pymc_npp.common import (
-    DEFAULT_MAX_DRAWS,
-    Array,
-    Model,
-    Roles,
-    Seed,
-    listed,
-    number_between,
-    warn_accuracy,
-)
-from pymc_npp.process import public_call
-from pymc_npp.reading.families import make_target
-from pymc_npp.writing.matching import checked_borrowing
+from pymc_npp.basics.arguments import listed, number_between
+from pymc_npp.basics.process import public_call
+from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Array, Model, Roles, Seed
+from pymc_npp.basics.warning import warn_accuracy
+from pymc_npp.model.reading.targets import make_target
+from pymc_npp.model.writing.matching import checked_borrowing
+from pymc_npp.results.display import Sections, Shown
 
 # Largest gaps between the two distribution functions: close enough to stop, and poor.
 _CLOSE, _POOR = 0.003, 0.02
@@ -47,7 +45,7 @@ class ApproximatePrior(Shown):
     """
 
     quantity: str
-    mixture: Mixture
+    mixture: ConjugateMixture
     distance: float
     sd: float | None
     exposure: float | None
@@ -89,7 +87,7 @@ class ApproximatePrior(Shown):
         for digits in range(5, 18):
             rows = [[f"{value:.{digits}g}" for value in row] for row in table]
             weights, a, b = np.array(rows, dtype=float).T
-            written = Mixture(self.family, weights / weights.sum(), a, b)
+            written = ConjugateMixture(self.family, weights / weights.sum(), a, b)
             if np.abs(written.cdf(self.points) - exact).max() <= self.distance / 100:
                 break
         parts = [f"c({', '.join(row)})" for row in rows]
@@ -186,10 +184,10 @@ def approximate_prior(
     values = found.values(evaluate(draws.points[used])).clip(*FAMILIES[family].support)
     x, masses, ends = binned(values, weights[used] / weights[used].sum())
 
-    def distance(mixture: Mixture) -> float:
+    def distance(mixture: ConjugateMixture) -> float:
         return float(np.nan_to_num(np.abs(mixture.cdf(ends) - np.cumsum(masses)).max(), nan=1))
 
-    fits: list[Mixture] = []
+    fits: list[ConjugateMixture] = []
     # Shapes below 1 leave the sample size undefined, so they are a last resort.
     for least_shape in (1.0, 0.0):
         for count in range(1, max_components + 1):

@@ -7,32 +7,31 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from pymc_npp.analysis.display import Sections, Shown
+from pymc_npp.analysis.crosscheck.history import NormalizerCheck, slope_of
+from pymc_npp.analysis.crosscheck.nuts import Job, Run, run_jobs, starts_of
+from pymc_npp.analysis.crosscheck.rows import (
+    Figure,
+    Row,
+    chance_of,
+    confirmed,
+    mean_of,
+    precise_mean_of,
+)
 from pymc_npp.analysis.limits import read_max_draws
 from pymc_npp.analysis.quantity import Quantity, posterior_variables
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study, studying
-from pymc_npp.common import (
-    DEFAULT_MAX_DRAWS,
-    Array,
-    Graph,
-    Model,
-    Roles,
-    Seed,
-    listed,
-    require_executor,
-    warn_accuracy,
-)
-from pymc_npp.crosscheck.history import NormalizerCheck, slope_of
-from pymc_npp.crosscheck.nuts import Job, Run, run_jobs, starts_of
-from pymc_npp.crosscheck.rows import Figure, Row, chance_of, confirmed, mean_of, precise_mean_of
-from pymc_npp.digits import percent, shown
-from pymc_npp.process import public_call
-from pymc_npp.reading.observed import shape_of
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.variables import needed_parameters
-from pymc_npp.resampling import REPLICATES
-from pymc_npp.writing.matching import checked_borrowing
+from pymc_npp.basics.arguments import listed, require_executor
+from pymc_npp.basics.digits import percent, shown
+from pymc_npp.basics.process import public_call
+from pymc_npp.basics.resampling import REPLICATES
+from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Array, Graph, Model, Roles, Seed
+from pymc_npp.basics.warning import warn_accuracy
+from pymc_npp.model.reading.observed import shape_of
+from pymc_npp.model.reading.power_model import Borrowing
+from pymc_npp.model.reading.variables import needed_parameters
+from pymc_npp.model.writing.matching import checked_borrowing
+from pymc_npp.results.display import Sections, Shown
 
 _MOST_PARAMETERS = 6
 _A0_ERROR = 0.02  # in posterior sds: that of integrating over a0

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 
 ClaimLike = str | Callable[[Array], Any]
 

@@ -13,12 +13,12 @@ import pandas as pd
 
 from pymc_npp.analysis.likelihood_ratio import UNIDENTIFIED, LikelihoodRatio, Test
 from pymc_npp.analysis.study import Study
-from pymc_npp.common import Array, Graph
-from pymc_npp.reading.density import Density
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.variables import needed_parameters
-from pymc_npp.reweight.draws import WeightedDraws
-from pymc_npp.reweight.finite import InfiniteIntegralError
+from pymc_npp.basics.types import Array, Graph
+from pymc_npp.model.reading.density import Density
+from pymc_npp.model.reading.power_model import Borrowing
+from pymc_npp.model.reading.variables import needed_parameters
+from pymc_npp.normalizer.reweight.draws import WeightedDraws
+from pymc_npp.normalizer.reweight.finite import InfiniteIntegralError
 
 LEVEL = 0.05
 _MEANING = (

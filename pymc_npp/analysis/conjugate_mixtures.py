@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
-from pymc_npp.common import Array
-from pymc_npp.convergence import log_sum_exp
+from pymc_npp.basics.convergence import log_sum_exp
+from pymc_npp.basics.types import Array
 
 _BINS = 1500
 
 
-class Family(NamedTuple):
+class ConjugateFamily(NamedTuple):
     """Each component has two parameters, a and b, which are arrays over the components."""
 
     names: tuple[str, str]
@@ -29,7 +29,7 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "beta": Family(
+    "beta": ConjugateFamily(
         ("a", "b"),
         (1e-300, 1 - 1e-15),
         stats.beta,
@@ -39,7 +39,7 @@ FAMILIES = {
         lambda x, a, b: ((a - 1) * (1 - x) - (b - 1) * x) / np.sqrt(x * (1 - x)),
         lambda a, b: a + b,
     ),
-    "gamma": Family(
+    "gamma": ConjugateFamily(
         ("shape", "rate"),
         (1e-300, 1e150),
         lambda a, b: stats.gamma(a, scale=1 / b),
@@ -49,7 +49,7 @@ FAMILIES = {
         lambda x, a, b: (a - 1 - b * x) / np.sqrt(x),
         lambda a, b: b,
     ),
-    "normal": Family(
+    "normal": ConjugateFamily(
         ("mean", "sd"),
         (-1e150, 1e150),
         stats.norm,
@@ -63,7 +63,7 @@ FAMILIES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class ConjugateMixture:
     family: str
     weights: Array
     a: Array
@@ -108,7 +108,7 @@ def binned(values: Array, weights: Array) -> tuple[Array, Array, Array]:
 
 def fit_conjugate_mixture(
     family: str, x: Array, masses: Array, count: int, least_shape: float
-) -> Mixture:
+) -> ConjugateMixture:
     """Maximize the likelihood, from nested components and from components side by side."""
     kind = FAMILIES[family]
     low, center, high = np.interp([0.16, 0.5, 0.84], np.cumsum(masses), x)
@@ -136,4 +136,4 @@ def fit_conjugate_mixture(
             fits.append(optimize.minimize(loss, start, method="BFGS", options={"maxiter": 300}))
     weights, a, b = unpack(min(fits, key=lambda fit: np.nan_to_num(fit.fun, nan=np.inf)).x)
     order = np.argsort(-weights)
-    return Mixture(family, weights[order], a[order], b[order])
+    return ConjugateMixture(family, weights[order], a[order], b[order])

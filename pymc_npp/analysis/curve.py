@@ -9,12 +9,13 @@ import pandas as pd
 from scipy import optimize
 
 from pymc_npp.analysis.a0_densities import A0Densities
-from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.point_estimate import point_estimate, unsupported_note
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
-from pymc_npp.common import Array, listed
-from pymc_npp.digits import as_given, percent, shown, with_error
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.digits import as_given, percent, shown, with_error
+from pymc_npp.basics.types import Array
+from pymc_npp.results.display import Sections, Shown
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,14 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_npp.backend.graphs import reached
-from pymc_npp.common import Graph
+from pymc_npp.basics.types import Graph
+from pymc_npp.model.graphs.tools import reached
+from pymc_npp.model.reading.observed import shape_of
+from pymc_npp.model.reading.patients import likelihood_name
+from pymc_npp.model.reading.power_model import Borrowing
+from pymc_npp.model.reading.priors import constraint_of
+from pymc_npp.model.reading.wording import distribution_text
 from pymc_npp.normalizer.fitted import Normalizer
-from pymc_npp.reading.observed import shape_of
-from pymc_npp.reading.patients import likelihood_name
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.priors import constraint_of
-from pymc_npp.reading.wording import distribution_text
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import pandas as pd
 from pymc_npp.analysis.limits import read_max_draws
 from pymc_npp.analysis.sampling import require_proper_prior, unbounded_parameters
 from pymc_npp.analysis.study import Study, studying
-from pymc_npp.common import DEFAULT_MAX_DRAWS, Array, Model, Roles, Seed
-from pymc_npp.digits import shown
+from pymc_npp.basics.digits import shown
+from pymc_npp.basics.process import public_call
+from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Array, Model, Roles, Seed
+from pymc_npp.model.writing.matching import checked_borrowing
 from pymc_npp.normalizer.fitted import Normalizer
-from pymc_npp.process import public_call
-from pymc_npp.reweight.engine import Explorer
-from pymc_npp.reweight.finite import InfiniteIntegralError
-from pymc_npp.writing.matching import checked_borrowing
+from pymc_npp.normalizer.reweight.engine import Explorer
+from pymc_npp.normalizer.reweight.finite import InfiniteIntegralError
 
 _UNDEFINED = "the marginal likelihood is undefined"
 _NODES = 1024

@@ -5,9 +5,9 @@ import numpy as np
 from pymc_npp.analysis.conflict import conflict_tests
 from pymc_npp.analysis.likelihood_ratio import p_values
 from pymc_npp.analysis.study import Study, studying
-from pymc_npp.common import DEFAULT_MAX_DRAWS, Array, Seed
-from pymc_npp.reading.discount import Evidence
-from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Array, Seed
+from pymc_npp.model.reading.discount import Evidence
+from pymc_npp.model.reading.power_model import Borrowing
 
 _EFFECTIVE_DRAWS = 20_000
 

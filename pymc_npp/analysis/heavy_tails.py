@@ -7,8 +7,8 @@ tend to come out far too small, since the draws that would make up most of it we
 
 import numpy as np
 
-from pymc_npp.common import Array
-from pymc_npp.convergence import MATERIAL_WEIGHT, pareto_k
+from pymc_npp.basics.convergence import MATERIAL_WEIGHT, pareto_k
+from pymc_npp.basics.types import Array
 
 _LARGEST_PARETO_K = 0.5
 _LARGEST_SHARE = 0.1  # of the sum, in one term

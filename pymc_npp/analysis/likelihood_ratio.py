@@ -14,8 +14,8 @@ import numpy as np
 from scipy import linalg, optimize, stats
 
 from pymc_npp.analysis.sample_size import slopes
-from pymc_npp.common import Array
-from pymc_npp.reading.density import Density
+from pymc_npp.basics.types import Array
+from pymc_npp.model.reading.density import Density
 
 UNIDENTIFIED = "no parameter is identified by both the source and the current data"
 NO_MAXIMUM = "a likelihood has no maximum, as under separation"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import number_between, whole_number
+from pymc_npp.basics.arguments import number_between, whole_number
 
 MOST_DRAWS = 1_000_000
 LARGEST_POOL = 10_000_000

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from pymc_npp.analysis.quantity import DatasetLayout
 from pymc_npp.analysis.sampling import draw_posterior
 from pymc_npp.analysis.study import Study
-from pymc_npp.common import draw_seed
-from pymc_npp.reading.annotations import annotations_of
+from pymc_npp.basics.arguments import draw_seed
+from pymc_npp.model.reading.annotations import annotations_of
 
 _DRAWS = 400
 

@@ -10,12 +10,12 @@ from scipy.stats import qmc
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import Weighting
-from pymc_npp.common import Array
-from pymc_npp.convergence import weight_ess
-from pymc_npp.nodes import Nodes
-from pymc_npp.proposals.fitting import flattened
-from pymc_npp.resampling import REPLICATES, SOBOL_BITS, shifted
-from pymc_npp.reweight.engine import Explorer
+from pymc_npp.basics.convergence import weight_ess
+from pymc_npp.basics.nodes import Nodes
+from pymc_npp.basics.resampling import REPLICATES, SOBOL_BITS, shifted
+from pymc_npp.basics.types import Array
+from pymc_npp.normalizer.proposals.fitting import flattened
+from pymc_npp.normalizer.reweight.engine import Explorer
 
 OTHER_PRIORS = {"Beta(1, 3)": (1, 3), "Beta(1, 1)": (1, 1), "Beta(3, 1)": (3, 1)}
 _NODES, _LEAST_EFFICIENCY, _ROUNDS = 512, 0.2, 5

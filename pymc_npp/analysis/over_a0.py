@@ -15,9 +15,9 @@ from pymc_npp.analysis.curve import Sensitivity, traced, with_tipping
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import Weighting
-from pymc_npp.common import Array
-from pymc_npp.convergence import normalized
-from pymc_npp.reweight.draws import WeightedDraws
+from pymc_npp.basics.convergence import normalized
+from pymc_npp.basics.types import Array
+from pymc_npp.normalizer.reweight.draws import WeightedDraws
 
 _WEIGHT_NODES = 1024
 _DEFAULT_LEVELS = np.unique(np.r_[0.001, 0.003, 0.01, 0.025, np.arange(21) / 20])

@@ -22,19 +22,20 @@ from pymc_npp.analysis.from_data import chosen_a0
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import Weighting
-from pymc_npp.backend.graphs import reached, value_of
-from pymc_npp.common import Array, Graph, Seed, draw_seed, resolve_seed
-from pymc_npp.estimator import estimate_curve
-from pymc_npp.findings import Finding
-from pymc_npp.progress import OnProgress, silent
-from pymc_npp.reading.density import Density
-from pymc_npp.reading.discount import Discount, Integrator
-from pymc_npp.reading.families import make_density, make_target
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.sources import as_floats
-from pymc_npp.reading.target import Target
-from pymc_npp.reweight.engine import Explorer, Goal, default_tolerance
-from pymc_npp.reweight.region import Region
+from pymc_npp.basics.arguments import draw_seed, resolve_seed
+from pymc_npp.basics.findings import Finding
+from pymc_npp.basics.progress import OnProgress, silent
+from pymc_npp.basics.types import Array, Graph, Seed
+from pymc_npp.model.graphs.tools import reached, value_of
+from pymc_npp.model.reading.density import Density
+from pymc_npp.model.reading.discount import Discount, Integrator
+from pymc_npp.model.reading.power_model import Borrowing
+from pymc_npp.model.reading.sources import as_floats
+from pymc_npp.model.reading.targets import make_density, make_target
+from pymc_npp.normalizer.estimator import estimate_curve
+from pymc_npp.normalizer.reweight.engine import Explorer, Goal, default_tolerance
+from pymc_npp.normalizer.reweight.region import Region
+from pymc_npp.normalizer.target import Target
 
 _FEWEST_SEARCHED, _MOST_STEPS = 7, 6
 _NEAR = 3.0  # errors from the threshold, within which a value places a tipping point

@@ -15,8 +15,8 @@ from pytensor.tensor.shape import Reshape
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_npp.analysis.quantity import Quantity
-from pymc_npp.common import Graph, Model
-from pymc_npp.reading.variables import needed_parameters
+from pymc_npp.basics.types import Graph, Model
+from pymc_npp.model.reading.variables import needed_parameters
 
 _RATIO_NAME = re.compile(r"(.*[\W_])?(ratio|relative.risk|hr|or|rr|irr)", re.IGNORECASE)
 _FIGURES = {"mean": "mean", "sd": "sd", "median": "median", "lower": "bound", "upper": "bound"}

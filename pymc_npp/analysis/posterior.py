@@ -10,11 +10,11 @@ from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.sampling import draw_prior, unbounded_parameters
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import WeightedSummary, Weighting
-from pymc_npp.common import Array
-from pymc_npp.convergence import normalized
-from pymc_npp.resampling import REPLICATES
-from pymc_npp.reweight.draws import WeightedDraws
-from pymc_npp.reweight.finite import InfiniteIntegralError
+from pymc_npp.basics.convergence import normalized
+from pymc_npp.basics.resampling import REPLICATES
+from pymc_npp.basics.types import Array
+from pymc_npp.normalizer.reweight.draws import WeightedDraws
+from pymc_npp.normalizer.reweight.finite import InfiniteIntegralError
 
 _FEWEST_PRIOR_DRAWS, _MOST_PRIOR_DRAWS = 4000, 200_000
 

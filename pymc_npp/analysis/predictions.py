@@ -5,10 +5,10 @@ import pandas as pd
 
 from pymc_npp.analysis.heavy_tails import supported_moments
 from pymc_npp.analysis.study import Study
-from pymc_npp.backend.graphs import Forward, substitute, value_of
-from pymc_npp.common import Array
-from pymc_npp.reading.observed import Observation
-from pymc_npp.reading.patients import is_grouped
+from pymc_npp.basics.types import Array
+from pymc_npp.model.graphs.tools import Forward, substitute, value_of
+from pymc_npp.model.reading.observed import Observation
+from pymc_npp.model.reading.patients import is_grouped
 
 _REPLICATES, _FEWEST_REPLICATES, _MOST_VALUES = 400, 100, 4_000_000
 _MOST_TOTALS = 12

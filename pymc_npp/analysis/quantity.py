@@ -10,10 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from pymc_npp.analysis.claims import require_drawwise
-from pymc_npp.backend.graphs import reached
-from pymc_npp.common import Array, Graph, Model, listed
-from pymc_npp.reading.history import full_name
-from pymc_npp.reading.observed import is_joint_gap, shape_of
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array, Graph, Model
+from pymc_npp.model.graphs.tools import reached
+from pymc_npp.model.reading.history import full_name
+from pymc_npp.model.reading.observed import is_joint_gap, shape_of
 
 QuantityLike = str | Callable[[xr.Dataset], Any]
 

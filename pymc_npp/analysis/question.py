@@ -9,9 +9,10 @@ from pymc_npp.analysis.point_estimate import is_ratio
 from pymc_npp.analysis.quantity import Quantity, QuantityLike, read_quantity
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import WeightedSummary
-from pymc_npp.common import Array, Model, number_between
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reweight.draws import WeightedDraws
+from pymc_npp.basics.arguments import number_between
+from pymc_npp.basics.types import Array, Model
+from pymc_npp.model.reading.power_model import Borrowing
+from pymc_npp.normalizer.reweight.draws import WeightedDraws
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,13 +15,13 @@ from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.conflict import check_conflict
 from pymc_npp.analysis.curve import Sensitivity
 from pymc_npp.analysis.description import ModelDescription, describe_model
-from pymc_npp.analysis.display import Sections, Shown
 from pymc_npp.analysis.evidence import evidence_table
 from pymc_npp.analysis.likelihood_ratio import UNIDENTIFIED
 from pymc_npp.analysis.limits import read_max_draws, read_precision
 from pymc_npp.analysis.notes import written_notes
 from pymc_npp.analysis.other_priors import EvidenceCurve
 from pymc_npp.analysis.over_a0 import trace_sensitivity
+from pymc_npp.analysis.page import analysis_page
 from pymc_npp.analysis.point_estimate import point_estimate, unsupported_note
 from pymc_npp.analysis.posterior import summarize_posteriors, summarize_prior
 from pymc_npp.analysis.predictions import predict_current_data
@@ -35,21 +35,15 @@ from pymc_npp.analysis.sample_size import (
     size_by_variance,
 )
 from pymc_npp.analysis.study import studying
-from pymc_npp.common import (
-    DEFAULT_MAX_DRAWS,
-    Model,
-    Roles,
-    Seed,
-    listed,
-    number_between,
-    package_versions,
-)
-from pymc_npp.digits import as_given, percent, shown_figure
-from pymc_npp.files import write_atomically
-from pymc_npp.pages.report_page import analysis_page
-from pymc_npp.process import public_call
-from pymc_npp.reweight.finite import InfiniteIntegralError
-from pymc_npp.writing.matching import checked_borrowing
+from pymc_npp.basics.arguments import listed, number_between
+from pymc_npp.basics.digits import as_given, percent, shown_figure
+from pymc_npp.basics.files import write_atomically
+from pymc_npp.basics.process import public_call
+from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Model, Roles, Seed
+from pymc_npp.basics.versions import package_versions
+from pymc_npp.model.writing.matching import checked_borrowing
+from pymc_npp.normalizer.reweight.finite import InfiniteIntegralError
+from pymc_npp.results.display import Sections, Shown
 
 
 @dataclass(frozen=True, eq=False, repr=False)

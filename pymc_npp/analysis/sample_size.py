@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.quantity import Quantity
-from pymc_npp.common import Array, listed, number_between
-from pymc_npp.digits import with_error
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.space import Space
+from pymc_npp.basics.arguments import listed, number_between
+from pymc_npp.basics.digits import with_error
+from pymc_npp.basics.types import Array
+from pymc_npp.model.reading.power_model import Borrowing
+from pymc_npp.model.reading.space import Space
 
 _LARGEST_JACOBIAN = 10_000_000
 _NEGLIGIBLE = 1e-6

@@ -10,28 +10,21 @@ from pymc_npp.analysis.limits import read_draws, read_max_draws, require_room_fo
 from pymc_npp.analysis.quantity import DatasetLayout
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.analysis.weighted import Weighting
-from pymc_npp.backend.graphs import Forward, reached, substitute
-from pymc_npp.common import (
-    DEFAULT_MAX_DRAWS,
-    Array,
-    Graph,
-    Model,
-    Roles,
-    Seed,
-    listed,
-)
-from pymc_npp.convergence import as_inference_data, normalized, weight_ess
-from pymc_npp.findings import Finding
-from pymc_npp.nodes import Nodes
-from pymc_npp.process import public_call
-from pymc_npp.reading.history import PowerPrior
-from pymc_npp.reading.observed import is_joint_gap, shape_of
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.target import Target
-from pymc_npp.reading.variables import observed_data
-from pymc_npp.resampling import systematic
-from pymc_npp.reweight.draws import WeightedDraws
-from pymc_npp.writing.matching import checked_borrowing
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.convergence import as_inference_data, normalized, weight_ess
+from pymc_npp.basics.findings import Finding
+from pymc_npp.basics.nodes import Nodes
+from pymc_npp.basics.process import public_call
+from pymc_npp.basics.resampling import systematic
+from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Array, Graph, Model, Roles, Seed
+from pymc_npp.model.graphs.tools import Forward, reached, substitute
+from pymc_npp.model.reading.history import PowerPrior
+from pymc_npp.model.reading.observed import is_joint_gap, shape_of
+from pymc_npp.model.reading.power_model import Borrowing
+from pymc_npp.model.reading.variables import observed_data
+from pymc_npp.model.writing.matching import checked_borrowing
+from pymc_npp.normalizer.reweight.draws import WeightedDraws
+from pymc_npp.normalizer.target import Target
 
 _POOL_PER_DRAW = 10  # the least budget of weighted draws for each one that is returned
 _USUAL_DRAWS = 4000  # as many as the usual nodes of a0 serve

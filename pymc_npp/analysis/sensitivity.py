@@ -21,14 +21,16 @@ from pymc_npp.analysis.over_data import DataCurve
 from pymc_npp.analysis.quantity import QuantityLike
 from pymc_npp.analysis.question import read_question
 from pymc_npp.analysis.study import studying
-from pymc_npp.common import DEFAULT_MAX_DRAWS, Array, Model, Roles, Seed, listed, warn_accuracy
-from pymc_npp.process import public_call
-from pymc_npp.progress import progress_bar
-from pymc_npp.reading.history import full_name
-from pymc_npp.reading.power_model import read_borrowing
-from pymc_npp.reading.variables import require_model
-from pymc_npp.writing.matching import checked_borrowing
-from pymc_npp.writing.thawed import scalar_data, thawed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.process import public_call
+from pymc_npp.basics.progress import progress_bar
+from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Array, Model, Roles, Seed
+from pymc_npp.basics.warning import warn_accuracy
+from pymc_npp.model.reading.history import full_name
+from pymc_npp.model.reading.power_model import read_borrowing
+from pymc_npp.model.reading.variables import require_model
+from pymc_npp.model.writing.matching import checked_borrowing
+from pymc_npp.model.writing.thawed import scalar_data, thawed
 
 
 @public_call

@@ -16,23 +16,25 @@ import pandas as pd
 from pymc_npp.analysis.limits import read_max_draws
 from pymc_npp.analysis.point_estimate import relative_errors
 from pymc_npp.analysis.weighted import Weighting
-from pymc_npp.common import Array, Graph, Seed, resolve_seed, warn_accuracy
-from pymc_npp.findings import Finding
-from pymc_npp.nodes import Nodes
-from pymc_npp.normalizer.curves import ExponentialMixture
-from pymc_npp.progress import OnProgress, progress_bar
-from pymc_npp.reading.density import Density
-from pymc_npp.reading.discount import Integrator
-from pymc_npp.reading.families import make_density, make_target
-from pymc_npp.reading.history import PowerPrior
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.target import Target
-from pymc_npp.resampling import systematic
-from pymc_npp.reweight.compress import compress, rough_curve
-from pymc_npp.reweight.draws import WeightedDraws
-from pymc_npp.reweight.engine import Explorer, Goal, default_tolerance
-from pymc_npp.reweight.finite import InfiniteIntegralError
-from pymc_npp.reweight.region import Region
+from pymc_npp.basics.arguments import resolve_seed
+from pymc_npp.basics.findings import Finding
+from pymc_npp.basics.nodes import Nodes
+from pymc_npp.basics.progress import OnProgress, progress_bar
+from pymc_npp.basics.resampling import systematic
+from pymc_npp.basics.types import Array, Graph, Seed
+from pymc_npp.basics.warning import warn_accuracy
+from pymc_npp.model.reading.density import Density
+from pymc_npp.model.reading.discount import Integrator
+from pymc_npp.model.reading.history import PowerPrior
+from pymc_npp.model.reading.power_model import Borrowing
+from pymc_npp.model.reading.targets import make_density, make_target
+from pymc_npp.normalizer.curves.forms import ExponentialMixture
+from pymc_npp.normalizer.reweight.compress import compress, rough_curve
+from pymc_npp.normalizer.reweight.draws import WeightedDraws
+from pymc_npp.normalizer.reweight.engine import Explorer, Goal, default_tolerance
+from pymc_npp.normalizer.reweight.finite import InfiniteIntegralError
+from pymc_npp.normalizer.reweight.region import Region
+from pymc_npp.normalizer.target import Target
 
 _LEAST_ESS, _A0_SAMPLE, _NODES, _MOST_EFFORT = 4000, 4096, 2048, 8
 _FEW_SOURCES = 8

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_npp.analysis.heavy_tails import supported_moments
-from pymc_npp.common import Array
-from pymc_npp.convergence import log_sum_exp, normalized, weight_ess
-from pymc_npp.nodes import Nodes
-from pymc_npp.reweight.draws import WeightedDraws
+from pymc_npp.basics.convergence import log_sum_exp, normalized, weight_ess
+from pymc_npp.basics.nodes import Nodes
+from pymc_npp.basics.types import Array
+from pymc_npp.normalizer.reweight.draws import WeightedDraws
 
 _UNKNOWN = (np.nan, np.nan)  # a figure and its error
 _NEIGHBOURS = np.arange(-6, 6)

@@ -11,8 +11,10 @@ import numpy as np
 from pymc_npp.analysis.description import describe_model
 from pymc_npp.analysis.quantity import Quantity, elements
 from pymc_npp.analysis.sample_size import informing_patients
-from pymc_npp.backend.graphs import reached
-from pymc_npp.common import Array, Graph, Model, listed, number_between, resolve_seed
+from pymc_npp.basics.arguments import listed, number_between, resolve_seed
+from pymc_npp.basics.progress import OnProgress
+from pymc_npp.basics.threads import single_thread
+from pymc_npp.basics.types import Array, Graph, Model
 from pymc_npp.design.data.compared import Handover, compared_flow, compared_looks
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.data.planned import PlannedTrials
@@ -32,15 +34,14 @@ from pymc_npp.design.runs.checkpoint import Checkpoint
 from pymc_npp.design.runs.identity import Identity
 from pymc_npp.design.runs.runner import Runner
 from pymc_npp.design.runs.tasks import Simulated, Workload
-from pymc_npp.progress import OnProgress
-from pymc_npp.reading.annotations import TrialPlan, annotations_of
-from pymc_npp.reading.discount import Discount
-from pymc_npp.reading.markers import find_terms
-from pymc_npp.reading.observed import shape_of
-from pymc_npp.reading.patients import is_grouped
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.threads import single_thread
-from pymc_npp.writing.matching import checked_borrowing
+from pymc_npp.model.graphs.tools import reached
+from pymc_npp.model.reading.annotations import TrialPlan, annotations_of
+from pymc_npp.model.reading.discount import Discount
+from pymc_npp.model.reading.markers import find_terms
+from pymc_npp.model.reading.observed import shape_of
+from pymc_npp.model.reading.patients import is_grouped
+from pymc_npp.model.reading.power_model import Borrowing
+from pymc_npp.model.writing.matching import checked_borrowing
 
 _PILOTS_FOR_TIES = 128  # among so many, an outcome with a chance of 0.1% may well repeat
 

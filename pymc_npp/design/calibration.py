@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
     LIKELY,

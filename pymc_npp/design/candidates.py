@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.progress import OnProgress
+from pymc_npp.basics.resampling import systematic
+from pymc_npp.basics.types import Array
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.calibration import Weighted, calibrate, success_rate, until_settled
 from pymc_npp.design.data.outcomes import TooManyOutcomesError
@@ -26,8 +28,6 @@ from pymc_npp.design.results import OperatingCharacteristics, tabulate
 from pymc_npp.design.runs.tasks import Simulated
 from pymc_npp.design.samples import Sample, covering, rate_error, simulated_sample
 from pymc_npp.design.spending import cumulative_errors, spend
-from pymc_npp.progress import OnProgress
-from pymc_npp.resampling import systematic
 
 _FIRST_TRIALS, _GROWTH = 400, 4
 _CLEAR = 2.5  # Monte Carlo errors from a target, beyond which more trials would not change it

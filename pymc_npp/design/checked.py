@@ -6,19 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_npp.analysis.checked import CrossCheck, concluded, normalizer_checks
-from pymc_npp.backend.graphs import interpret
-from pymc_npp.common import Array, draw_seed
-from pymc_npp.crosscheck.nuts import Run, run_jobs
-from pymc_npp.crosscheck.rows import Figure, Row, chance_of, confirmed, mean_of
-from pymc_npp.crosscheck.trials import TrialData, drawn_rows, refit_job
+from pymc_npp.analysis.crosscheck.nuts import Run, run_jobs
+from pymc_npp.analysis.crosscheck.rows import Figure, Row, chance_of, confirmed, mean_of
+from pymc_npp.analysis.crosscheck.trials import TrialData, drawn_rows, refit_job
+from pymc_npp.basics.arguments import draw_seed
+from pymc_npp.basics.progress import OnProgress
+from pymc_npp.basics.types import Array
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.data.outcomes import counts_as_data
 from pymc_npp.design.data.simulation import TRIALS
 from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
 from pymc_npp.design.posterior.records import at_stop, has_no_mean
 from pymc_npp.design.samples import Averages, Sample
-from pymc_npp.progress import OnProgress
-from pymc_npp.reading.observed import imputed_parts
+from pymc_npp.model.graphs.tools import interpret
+from pymc_npp.model.reading.observed import imputed_parts
 
 _NEAREST, _OTHERS = 5, 3  # trials that are refitted
 _DRAWN_TRIALS, _MOST_SCENARIOS = 1000, 4

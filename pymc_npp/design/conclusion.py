@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_npp.basics.digits import as_given, shown, with_error
 from pymc_npp.design.candidates import Targets, Verdict
 from pymc_npp.design.results import OperatingCharacteristics
-from pymc_npp.digits import as_given, shown, with_error
 
 
 def name_design(size: float, patients: float, a0: Any, threshold: Any) -> str:

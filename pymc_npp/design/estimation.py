@@ -7,7 +7,7 @@ so it is not stated.
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.posterior.records import has_no_mean
 from pymc_npp.design.samples import Averages, Sample

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.data.outcomes import Outcomes, TooManyOutcomesError, counts_as_data
 from pymc_npp.design.data.simulation import PLAN

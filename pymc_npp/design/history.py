@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from pymc_npp.analysis.study import Study, studying
-from pymc_npp.backend.graphs import reached
-from pymc_npp.common import DEFAULT_MAX_DRAWS, Model, listed, number_between
-from pymc_npp.process import public_call
-from pymc_npp.reading.annotations import annotations_of
-from pymc_npp.reading.observed import shape_of
-from pymc_npp.reading.power_model import read_borrowing
-from pymc_npp.reading.variables import needed_parameters
+from pymc_npp.basics.arguments import listed, number_between
+from pymc_npp.basics.process import public_call
+from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Model
+from pymc_npp.model.graphs.tools import reached
+from pymc_npp.model.reading.annotations import annotations_of
+from pymc_npp.model.reading.observed import shape_of
+from pymc_npp.model.reading.power_model import read_borrowing
+from pymc_npp.model.reading.variables import needed_parameters
 
 _EFFECTIVE_DRAWS = 20_000
 

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from pymc_npp.analysis.claims import ClaimLike
-from pymc_npp.common import Array, Model, Roles, Seed
+from pymc_npp.basics.process import public_call
+from pymc_npp.basics.progress import OnProgress, progress_bar
+from pymc_npp.basics.types import Array, Model, Roles, Seed
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.calibration import calibrated_thresholds, until_settled
 from pymc_npp.design.checked import check_design
@@ -21,8 +23,6 @@ from pymc_npp.design.posterior.records import STOPS
 from pymc_npp.design.protocol import describe_design
 from pymc_npp.design.results import OperatingCharacteristics, tabulate
 from pymc_npp.design.samples import Sample, simulated_sample
-from pymc_npp.process import public_call
-from pymc_npp.progress import OnProgress, progress_bar
 
 
 @public_call

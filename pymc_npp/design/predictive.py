@@ -11,14 +11,10 @@ from pymc_npp.analysis.evidence import Estimate
 from pymc_npp.analysis.from_data import with_a0_from_data
 from pymc_npp.analysis.sampling import draw_posterior
 from pymc_npp.analysis.study import studying
-from pymc_npp.common import (
-    DEFAULT_MAX_DRAWS,
-    Model,
-    Roles,
-    Seed,
-    draw_seed,
-    resolve_seed,
-)
+from pymc_npp.basics.arguments import draw_seed, resolve_seed
+from pymc_npp.basics.process import public_call
+from pymc_npp.basics.progress import progress_bar
+from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Model, Roles, Seed
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.operating import simulate_all
 from pymc_npp.design.plan.limits import read_trials
@@ -28,12 +24,10 @@ from pymc_npp.design.plan.rules import Decide, read_rule
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.design.posterior.records import STOPS
 from pymc_npp.design.results import tabulate
-from pymc_npp.process import public_call
-from pymc_npp.progress import progress_bar
-from pymc_npp.reading.annotations import annotations_of
-from pymc_npp.reading.power_model import read_borrowing
-from pymc_npp.writing.matching import checked_borrowing
-from pymc_npp.writing.thawed import with_data
+from pymc_npp.model.reading.annotations import annotations_of
+from pymc_npp.model.reading.power_model import read_borrowing
+from pymc_npp.model.writing.matching import checked_borrowing
+from pymc_npp.model.writing.thawed import with_data
 
 _POSTERIOR_DRAWS = 20_000
 

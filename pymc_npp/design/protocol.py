@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.description import ModelDescription, describe_model
-from pymc_npp.backend.graphs import reached
-from pymc_npp.common import Array, package_versions
+from pymc_npp.basics.digits import as_given, shown
+from pymc_npp.basics.types import Array
+from pymc_npp.basics.versions import package_versions
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.plan.rules import Criterion
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.design.posterior.records import NEVER
-from pymc_npp.digits import as_given, shown
-from pymc_npp.reading.discount import Discount
-from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.model.graphs.tools import reached
+from pymc_npp.model.reading.discount import Discount
+from pymc_npp.model.reading.power_model import Borrowing
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,17 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.checked import CrossCheck
-from pymc_npp.analysis.display import Sections, Shown
-from pymc_npp.common import Array, warn_accuracy
+from pymc_npp.basics.digits import shown_table
+from pymc_npp.basics.files import write_atomically
+from pymc_npp.basics.findings import Finding
+from pymc_npp.basics.types import Array
+from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.calibration import calibrated_columns
 from pymc_npp.design.claims import claims_table, familywise_error
 from pymc_npp.design.data.planned import TALLIES
 from pymc_npp.design.estimation import FAR_TAILS, estimation, true_quantities
+from pymc_npp.design.page import design_page
 from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
     SETTLED,
@@ -28,10 +32,7 @@ from pymc_npp.design.posterior.records import (
 )
 from pymc_npp.design.protocol import Protocol, describe_design
 from pymc_npp.design.samples import Averages, Sample, by_scenario
-from pymc_npp.digits import shown_table
-from pymc_npp.files import write_atomically
-from pymc_npp.findings import Finding
-from pymc_npp.pages.design_page import design_page
+from pymc_npp.results.display import Sections, Shown
 
 OWN = "model"  # the label of the model's own analysis in a comparison
 _LIKELY_TIE, _FEWEST_TIED = 0.002, 5  # the chance of an outcome, and its number of trials

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.posterior.records import at_stop, without_futility
 from pymc_npp.design.runs.dispatch import Finished

@@ -12,16 +12,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.claims import ClaimLike
-from pymc_npp.analysis.display import Sections, Shown
-from pymc_npp.common import (
-    Model,
-    Roles,
-    Seed,
-    as_count,
-    number_between,
-    resolve_seed,
-    warn_accuracy,
-)
+from pymc_npp.basics.arguments import as_count, number_between, resolve_seed
+from pymc_npp.basics.files import write_atomically
+from pymc_npp.basics.process import public_call
+from pymc_npp.basics.progress import progress_bar
+from pymc_npp.basics.types import Model, Roles, Seed
+from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.candidates import Candidate, Targets
 from pymc_npp.design.conclusion import (
@@ -30,6 +26,7 @@ from pymc_npp.design.conclusion import (
     in_patients_and_time,
     name_design,
 )
+from pymc_npp.design.page import search_page, search_table
 from pymc_npp.design.plan.alternatives import split_compare
 from pymc_npp.design.plan.limits import read_trials, require_few
 from pymc_npp.design.plan.options import Options
@@ -40,11 +37,8 @@ from pymc_npp.design.protocol import discount_text
 from pymc_npp.design.results import OperatingCharacteristics
 from pymc_npp.design.runs.checkpoint import Checkpoint
 from pymc_npp.design.smallest import best_verdict, smallest
-from pymc_npp.files import write_atomically
-from pymc_npp.pages.design_page import search_page, search_table
-from pymc_npp.process import public_call
-from pymc_npp.progress import progress_bar
-from pymc_npp.reading.discount import Discount
+from pymc_npp.model.reading.discount import Discount
+from pymc_npp.results.display import Sections, Shown
 
 
 @dataclass(frozen=True, eq=False, repr=False)

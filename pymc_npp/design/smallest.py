@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.design.candidates import Candidate, Targets, Verdict
 
 _ERRORS_OF_DOUBT = 2.0

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from pymc_npp.common import Array
-from pymc_npp.convergence import log_sum_exp, normalized
+from pymc_npp.basics.convergence import log_sum_exp, normalized
+from pymc_npp.basics.nodes import Nodes
+from pymc_npp.basics.types import Array
 from pymc_npp.discounts.mixture import spanning
-from pymc_npp.nodes import Nodes
-from pymc_npp.reading.discount import Discount, Evidence
+from pymc_npp.model.reading.discount import Discount, Evidence
 
 _STEP, _GRIDS = 1e-6, 7  # the last grid places a0 to within a thousandth of itself
 _SEARCH = {"jac": True, "method": "L-BFGS-B", "options": {"ftol": 1e-10, "gtol": 1e-5}}

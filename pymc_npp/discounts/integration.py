@@ -7,13 +7,13 @@ import numpy as np
 from scipy import stats
 from scipy.integrate import cumulative_trapezoid
 
-from pymc_npp.common import Array
-from pymc_npp.convergence import floored, normalized, weight_ess
-from pymc_npp.nodes import Nodes
-from pymc_npp.proposals.fitting import fit_proposal, flattened
-from pymc_npp.proposals.student import Margins, Proposal
-from pymc_npp.reading.target import Evaluation
-from pymc_npp.reweight.pool import Pool
+from pymc_npp.basics.convergence import floored, normalized, weight_ess
+from pymc_npp.basics.nodes import Nodes
+from pymc_npp.basics.types import Array
+from pymc_npp.normalizer.proposals.fitting import fit_proposal, flattened
+from pymc_npp.normalizer.proposals.student import Margins, Proposal
+from pymc_npp.normalizer.reweight.pool import Pool
+from pymc_npp.normalizer.target import Evaluation
 
 _ADAPTED = 0.3  # the efficiency from which one more fit is enough
 _FEW_SOURCES = 4

@@ -14,11 +14,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from pymc_npp.common import Array, Graph, Model, listed, number_between
+from pymc_npp.basics.arguments import listed, number_between
+from pymc_npp.basics.nodes import Nodes
+from pymc_npp.basics.types import Array, Graph, Model
 from pymc_npp.discounts.prior import Prior, is_prior
-from pymc_npp.nodes import Nodes
-from pymc_npp.reading.discount import Discount, Integrator, Labels
-from pymc_npp.writing.rebuild import source_dim
+from pymc_npp.model.reading.discount import Discount, Integrator, Labels
+from pymc_npp.model.writing.rebuild import source_dim
 
 _MOST_SWITCHES, _FEWEST_NODES = 10, 32
 

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_npp.discounts.mixture import Mixture
 from pymc_npp.discounts.prior import Prior, is_prior
 from pymc_npp.discounts.support import by_source
-from pymc_npp.reading.discount import Discount, Labels
+from pymc_npp.model.reading.discount import Discount, Labels
 
 
 def read_discount(a0: Any, labels: Labels, ordered: bool = False) -> Discount:

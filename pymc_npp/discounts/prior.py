@@ -11,18 +11,19 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size, convert_dims, convert_shape
 from scipy import special
 
-from pymc_npp.backend.graphs import interpret, value_of
-from pymc_npp.backend.internals import default_transform
-from pymc_npp.common import Array, Graph, Model, listed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.internals import default_transform
+from pymc_npp.basics.nodes import Nodes
+from pymc_npp.basics.types import Array, Graph, Model
 from pymc_npp.discounts.integration import integrate, order_statistics
 from pymc_npp.discounts.support import read_a0_prior
 from pymc_npp.discounts.variable import BoxTransform, discount_rv, log_prior_of_a0
-from pymc_npp.nodes import Nodes
-from pymc_npp.reading.density import Density
-from pymc_npp.reading.discount import Discount, Integrator
-from pymc_npp.reading.space import Space
-from pymc_npp.reading.wording import distribution_text
-from pymc_npp.writing.rebuild import unused_name
+from pymc_npp.model.graphs.tools import interpret, value_of
+from pymc_npp.model.reading.density import Density
+from pymc_npp.model.reading.discount import Discount, Integrator
+from pymc_npp.model.reading.space import Space
+from pymc_npp.model.reading.wording import distribution_text
+from pymc_npp.model.writing.rebuild import unused_name
 
 
 def is_prior(value: Any) -> bool:

@@ -11,7 +11,9 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pymc_npp.backend.graphs import (
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array, Graph
+from pymc_npp.model.graphs.tools import (
     Forward,
     copy_shared,
     interpret,
@@ -20,7 +22,6 @@ from pymc_npp.backend.graphs import (
     substitute,
     value_of,
 )
-from pymc_npp.common import Array, Graph, listed
 
 _DRAWS = 33
 

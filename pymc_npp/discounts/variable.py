@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.logprob.transforms import Transform
 
-from pymc_npp.backend.internals import logprob_rules, support_point_rules
-from pymc_npp.common import Array, Graph
+from pymc_npp.basics.internals import logprob_rules, support_point_rules
+from pymc_npp.basics.types import Array, Graph
 
 Prior = Any  # the discount that makes the variable
 

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_npp.common import listed, warn_accuracy
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.process import public_call
+from pymc_npp.basics.warning import warn_accuracy
+from pymc_npp.borrowing.borrow import borrow
 from pymc_npp.formula.model.inputs import real_inputs
 from pymc_npp.formula.model.parameters import Parameters
 from pymc_npp.formula.model.scenarios import interactions_of, scenario_sources
@@ -24,10 +27,8 @@ from pymc_npp.formula.studies.frames import CURRENT, Studies, StudyFrame
 from pymc_npp.formula.trial import TrialData
 from pymc_npp.formula.weighting.balance import Balance
 from pymc_npp.formula.weighting.matching import row_weights
-from pymc_npp.process import public_call
-from pymc_npp.reading.annotations import annotate
-from pymc_npp.reading.sources import rows
-from pymc_npp.verbs.borrow import borrow
+from pymc_npp.model.reading.annotations import annotate
+from pymc_npp.model.reading.sources import rows
 
 
 @public_call

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import Array, number_between, whole_number
+from pymc_npp.basics.arguments import number_between, whole_number
+from pymc_npp.basics.types import Array
 
 MOST_PATIENTS = 200_000
 

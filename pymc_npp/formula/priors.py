@@ -11,7 +11,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
-from pymc_npp.common import Array, Graph, listed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array, Graph
 
 _DEGREES_OF_FREEDOM = 3  # of a default with heavy tails
 

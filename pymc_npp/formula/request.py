@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import listed, number_between
+from pymc_npp.basics.arguments import listed, number_between
 from pymc_npp.formula.families import FAMILIES
 from pymc_npp.formula.families.family import Family
 from pymc_npp.formula.language.syntax import Column, Node, arguments_of, columns_of, is_call

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.formula.families.family import Family
 from pymc_npp.formula.language.evaluation import FormulaEvaluator
 from pymc_npp.formula.language.matrix import ModelMatrix, Term, require_varying

@@ -1,1 +1,1 @@
-"""The fitted curve, its fingerprint and its file."""
+"""The normalizing function C(a0): all that fits it by default, its curve, file and exports."""

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.normalizer import export_blended
-from pymc_npp.normalizer.blended import BlendedMixture, Curve
-from pymc_npp.normalizer.curves import ExponentialMixture, ExtrapolatedMixture
+from pymc_npp.normalizer.curves.blended import BlendedMixture, Curve
+from pymc_npp.normalizer.curves.forms import ExponentialMixture, ExtrapolatedMixture
 from pymc_npp.normalizer.fingerprint import Fingerprint
 
 _MOST_VALUES_SHOWN = 12

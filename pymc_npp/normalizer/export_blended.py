@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_npp.common import Array
-from pymc_npp.normalizer.blended import BLEND_RATIO, LARGEST_SHORTFALL, BlendedMixture
+from pymc_npp.basics.types import Array
+from pymc_npp.normalizer.curves.blended import BLEND_RATIO, LARGEST_SHORTFALL, BlendedMixture
 
 Numbers = Callable[[Array], str]
 

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pymc_npp.common import Array, ReadOnlyArrays
+from pymc_npp.basics.frozen import ReadOnlyArrays
+from pymc_npp.basics.types import Array
 
 
 class Parameter(NamedTuple):

@@ -10,11 +10,15 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from pymc_npp.common import Array, FrozenDict, listed, package_versions, warn_accuracy
-from pymc_npp.digits import shown, shown_diagnostics
-from pymc_npp.findings import Finding
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.digits import shown, shown_diagnostics
+from pymc_npp.basics.findings import Finding
+from pymc_npp.basics.frozen import FrozenDict
+from pymc_npp.basics.types import Array
+from pymc_npp.basics.versions import package_versions
+from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.normalizer import export, storage
-from pymc_npp.normalizer.blended import BlendedMixture, Curve
+from pymc_npp.normalizer.curves.blended import BlendedMixture, Curve
 from pymc_npp.normalizer.fingerprint import Fingerprint
 
 
@@ -73,7 +77,7 @@ class Normalizer:
             raise self.shape_error(a0.type.shape)
         if isinstance(self.curve, BlendedMixture):
             # Only here, since it loads PyTensor's back ends.
-            from pymc_npp.normalizer import blended_op
+            from pymc_npp.normalizer.curves import blended_op
 
             return blended_op.expression(self.curve, a0)
         return self.curve.expression(a0)

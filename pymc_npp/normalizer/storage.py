@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import Array
-from pymc_npp.files import write_atomically
-from pymc_npp.findings import Finding
-from pymc_npp.normalizer.blended import BlendedMixture, Curve
-from pymc_npp.normalizer.curves import ExponentialMixture, ExtrapolatedMixture
+from pymc_npp.basics.files import write_atomically
+from pymc_npp.basics.findings import Finding
+from pymc_npp.basics.types import Array
+from pymc_npp.normalizer.curves.blended import BlendedMixture, Curve
+from pymc_npp.normalizer.curves.forms import ExponentialMixture, ExtrapolatedMixture
+from pymc_npp.normalizer.curves.polynomials import ModeFinder, Polynomials
 from pymc_npp.normalizer.fingerprint import Fingerprint, Parameter
-from pymc_npp.normalizer.polynomials import ModeFinder, Polynomials
 
 FORMAT = "pymc_npp.normalizer"
 VERSION = 2

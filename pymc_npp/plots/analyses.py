@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pymc_npp.digits import as_given, percent, shown
+from pymc_npp.basics.digits import as_given, percent, shown
 from pymc_npp.plots.canvas import GREY, as_text, one_axes, require_result, stacked_axes
 
 if TYPE_CHECKING:

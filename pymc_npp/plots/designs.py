@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pymc_npp.common import listed
+from pymc_npp.basics.arguments import listed
 from pymc_npp.plots.canvas import GREY, as_text, one_axes, require_result, stacked_axes
 
 if TYPE_CHECKING:

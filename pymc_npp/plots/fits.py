@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pymc_npp.common import Array
-from pymc_npp.digits import shown_diagnostics
+from pymc_npp.basics.digits import shown_diagnostics
+from pymc_npp.basics.types import Array
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.plots.canvas import as_text, require_result, stacked_axes
 

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from pymc_npp.common import package_versions
-from pymc_npp.files import require_folder, write_atomically
-from pymc_npp.pages.rendering import render
-from pymc_npp.progress import progress_bar
+from pymc_npp.basics.files import require_folder, write_atomically
+from pymc_npp.basics.progress import progress_bar
+from pymc_npp.basics.versions import package_versions
+from pymc_npp.results.rendering import render
 from pymc_npp.validation import calibration, published
 from pymc_npp.validation.models import MODELS
 

@@ -11,14 +11,15 @@ import pandas as pd
 import pymc as pm
 from scipy import stats
 
-from pymc_npp.backend.graphs import log_density
-from pymc_npp.common import Array, Graph, Model, draw_seed
-from pymc_npp.crosscheck.history import power_prior_job
-from pymc_npp.crosscheck.nuts import Job, Run, Setting
-from pymc_npp.crosscheck.trials import forward_function, refit_job
-from pymc_npp.reading.power_model import Borrowing, read_borrowing
+from pymc_npp.analysis.crosscheck.history import power_prior_job
+from pymc_npp.analysis.crosscheck.nuts import Job, Run, Setting
+from pymc_npp.analysis.crosscheck.trials import forward_function, refit_job
+from pymc_npp.basics.arguments import draw_seed
+from pymc_npp.basics.types import Array, Graph, Model
+from pymc_npp.borrowing.borrow import borrow
+from pymc_npp.model.graphs.tools import log_density
+from pymc_npp.model.reading.power_model import Borrowing, read_borrowing
 from pymc_npp.validation.models import MODELS
-from pymc_npp.verbs.borrow import borrow
 
 LEVEL = 0.01  # for all the tests together
 _KEPT, _THINNING, _BINS = 49, 8, 10

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 
 Sources = str | dict[str, str]
 _ROWS = 40

@@ -24,7 +24,7 @@ from pymc_npp import (
     report,
     sensitivity,
 )
-from pymc_npp.common import Model
+from pymc_npp.basics.types import Model
 from pymc_npp.discounts import by_conflict, empirical_bayes, robust
 
 Figures = Iterator[tuple[str, float, float, float]]

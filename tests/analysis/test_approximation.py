@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_npp as npp
-from pymc_npp.analysis.conjugate_mixtures import Mixture
+from pymc_npp.analysis.conjugate_mixtures import ConjugateMixture
 from tests import cases
 from tests.patient_cases import many_binomials
 from tests.tools import QUIET, evaluate
@@ -37,7 +37,7 @@ def test_the_papers_binomial_prior(prior):
 
 def test_the_elir_of_rbests_mixture():
     parts = np.array([[0.6167, 0.3833], [19.19, 3.528], [57.78, 9.374]])
-    assert Mixture("beta", *parts).elir() == pytest.approx(36.8, abs=0.1)
+    assert ConjugateMixture("beta", *parts).elir() == pytest.approx(36.8, abs=0.1)
 
 
 @pytest.mark.slow
@@ -58,10 +58,11 @@ def test_the_sample_size_is_predictively_consistent(prior, family):
     joint = chances * weights + 1e-300
     rows = [k for k, row in enumerate(joint) if row.sum() > 1e-7]
     mean = sum(
-        joint[k].sum() * Mixture(family, joint[k] / joint[k].sum(), after[0][k], after[1][k]).elir()
+        joint[k].sum()
+        * ConjugateMixture(family, joint[k] / joint[k].sum(), after[0][k], after[1][k]).elir()
         for k in rows
     )
-    assert mean - n == pytest.approx(Mixture(family, weights, a, b).elir(), rel=0.01)
+    assert mean - n == pytest.approx(ConjugateMixture(family, weights, a, b).elir(), rel=0.01)
 
 
 def test_a_normal_or_gamma_prior_asks_for_one_patient():

@@ -11,7 +11,7 @@ import pytest
 import pymc_npp as npp
 from pymc_npp.design.data.simulation import Simulator
 from pymc_npp.discounts import by_conflict, empirical_bayes, robust
-from pymc_npp.normalizer.curves import ExponentialMixture
+from pymc_npp.normalizer.curves.forms import ExponentialMixture
 from tests import cases, trial_cases
 from tests.tools import QUIET
 

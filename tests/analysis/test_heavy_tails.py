@@ -14,7 +14,7 @@ import pymc_npp as npp
 from pymc_npp.analysis.point_estimate import is_ratio
 from pymc_npp.analysis.quantity import read_quantity
 from pymc_npp.analysis.weighted import WeightedSummary, Weighting
-from pymc_npp.resampling import REPLICATES, replicate_influence
+from pymc_npp.basics.resampling import REPLICATES, replicate_influence
 from tests.tools import QUIET, SEED
 
 LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}

@@ -10,8 +10,8 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_npp as npp
-from pymc_npp.findings import Finding
-from pymc_npp.reading.power_model import read_borrowing
+from pymc_npp.basics.findings import Finding
+from pymc_npp.model.reading.power_model import read_borrowing
 from tests import study_cases
 from tests.tools import QUIET, SEED
 

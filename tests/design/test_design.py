@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import pymc_npp as npp
-from pymc_npp.proposals.student import Proposal
+from pymc_npp.normalizer.proposals.student import Proposal
 from tests import cases
 from tests.design.test_checkpoints import Counting
 from tests.tools import QUIET

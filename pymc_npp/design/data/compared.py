@@ -6,16 +6,18 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_npp.backend.dependence import moved_from
-from pymc_npp.backend.graphs import interpret, reached, shared_inputs, value_of
-from pymc_npp.common import Array, Graph, listed, warn_accuracy
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array, Graph
+from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.data.simulation import Supplied
 from pymc_npp.design.plan.intake import axes_of
 from pymc_npp.design.plan.looks import Seen, current_parts, everything
-from pymc_npp.reading.observed import Observation
-from pymc_npp.reading.patients import scale_of
-from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.model.graphs.dependence import moved_from
+from pymc_npp.model.graphs.tools import interpret, reached, shared_inputs, value_of
+from pymc_npp.model.reading.observed import Observation
+from pymc_npp.model.reading.patients import scale_of
+from pymc_npp.model.reading.power_model import Borrowing
 
 
 class Handover:

@@ -11,15 +11,16 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_npp.backend.dependence import entries_read, moved_from
-from pymc_npp.backend.graphs import log_density, reached, substitute, summed, value_of
-from pymc_npp.backend.subset import take_rows
-from pymc_npp.common import Array, Graph, listed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array, Graph
 from pymc_npp.design.plan.looks import Seen, current_parts
-from pymc_npp.reading.observed import Observation, shape_of
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.space import at_start
-from pymc_npp.writing.guard import frozen_readers
+from pymc_npp.model.graphs.dependence import entries_read, moved_from
+from pymc_npp.model.graphs.subset import take_rows
+from pymc_npp.model.graphs.tools import log_density, reached, substitute, summed, value_of
+from pymc_npp.model.reading.observed import Observation, shape_of
+from pymc_npp.model.reading.power_model import Borrowing
+from pymc_npp.model.reading.space import at_start
+from pymc_npp.model.writing.guard import frozen_readers
 
 
 @dataclass(eq=False)

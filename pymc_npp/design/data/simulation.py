@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_npp.backend.graphs import Forward
-from pymc_npp.common import Array, Graph, listed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array, Graph
 from pymc_npp.design.data.flow import DataFlow, Slot
 from pymc_npp.design.data.planned import TALLIES, PlannedTrials
 from pymc_npp.design.plan.intake import axes_of, take_in
 from pymc_npp.design.plan.looks import Seen
 from pymc_npp.design.plan.options import Simulate
 from pymc_npp.design.plan.scenarios import Scenario, require_complete
-from pymc_npp.reading.observed import fill_gaps
-from pymc_npp.reading.power_model import Borrowing
+from pymc_npp.model.graphs.tools import Forward
+from pymc_npp.model.reading.observed import fill_gaps
+from pymc_npp.model.reading.power_model import Borrowing
 
 # Separate streams of random numbers under one seed.
 TRIALS, PILOTS, PLAN = range(3)

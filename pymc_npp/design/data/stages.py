@@ -11,19 +11,19 @@ import xarray as xr
 from pymc_npp.analysis.conflict import likelihood_ratio
 from pymc_npp.analysis.likelihood_ratio import p_values
 from pymc_npp.analysis.quantity import DatasetLayout, posterior_variables
-from pymc_npp.backend.evaluator import Evaluator
-from pymc_npp.backend.graphs import frozen, reached, summed
-from pymc_npp.backend.groups import Groups
-from pymc_npp.backend.sampler import LogDensity
-from pymc_npp.backend.single import LARGEST_ROUNDING, WIDE
-from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, Graph
+from pymc_npp.basics.nuts import LogDensity
+from pymc_npp.basics.types import LOG_LIKELIHOOD_FLOOR, Array, Graph
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.plan.looks import Seen, patients_in
-from pymc_npp.reading.density import Density
-from pymc_npp.reading.families import require_starts
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.space import Space
-from pymc_npp.reading.variables import given_data, needed_parameters
+from pymc_npp.model.graphs.evaluator import Evaluator
+from pymc_npp.model.graphs.groups import Groups
+from pymc_npp.model.graphs.single import LARGEST_ROUNDING, WIDE
+from pymc_npp.model.graphs.tools import frozen, reached, summed
+from pymc_npp.model.reading.density import Density
+from pymc_npp.model.reading.power_model import Borrowing
+from pymc_npp.model.reading.space import Space
+from pymc_npp.model.reading.targets import require_starts
+from pymc_npp.model.reading.variables import given_data, needed_parameters
 
 Data = Sequence[Array]
 

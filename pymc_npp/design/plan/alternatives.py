@@ -6,11 +6,12 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_npp.common import Model, require_distinct
+from pymc_npp.basics.arguments import require_distinct
+from pymc_npp.basics.types import Model
+from pymc_npp.borrowing.fit import fit_power_prior
 from pymc_npp.discounts.parsing import read_discount
-from pymc_npp.reading.discount import Discount
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.verbs.fit import fit_power_prior
+from pymc_npp.model.reading.discount import Discount
+from pymc_npp.model.reading.power_model import Borrowing
 
 
 def split_compare(compare: Mapping[Hashable, Any]) -> tuple[dict[Any, Any], dict[Any, Model]]:

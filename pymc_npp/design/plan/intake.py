@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_npp.common import Array, Model, listed
-from pymc_npp.reading.sources import as_floats
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array, Model
+from pymc_npp.model.reading.sources import as_floats
 
 _DRAW_DIMS = ("chain", "draw", "sample")
 

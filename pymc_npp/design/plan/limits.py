@@ -3,7 +3,7 @@
 from collections.abc import Sized
 from typing import Any
 
-from pymc_npp.common import whole_number
+from pymc_npp.basics.arguments import whole_number
 
 _MOST_TRIALS, _MOST_DRAWS = 10_000_000, 1_000_000
 _MOST_RECORDS = 50_000_000  # one for each analysis of each trial, of about 100 bytes

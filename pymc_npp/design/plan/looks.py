@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.backend.graphs import value_of
-from pymc_npp.backend.subset import RowsRV
-from pymc_npp.common import Array, Model, listed
-from pymc_npp.reading.history import full_name
-from pymc_npp.reading.observed import Observation
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.sources import Rows, parse_source
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array, Model
+from pymc_npp.model.graphs.subset import RowsRV
+from pymc_npp.model.graphs.tools import value_of
+from pymc_npp.model.reading.history import full_name
+from pymc_npp.model.reading.observed import Observation
+from pymc_npp.model.reading.power_model import Borrowing
+from pymc_npp.model.reading.sources import Rows, parse_source
 
 # From the name of each current variable or Potential to the entries that have arrived.
 Seen = dict[str, Array]

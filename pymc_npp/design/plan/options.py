@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import Array, Roles, Seed, number_between, require_executor
+from pymc_npp.basics.arguments import number_between, require_executor
+from pymc_npp.basics.types import Array, Roles, Seed
 from pymc_npp.design.plan.limits import read_draws, require_few
 
 # It returns the data of the trial, or a list with those of each analysis.

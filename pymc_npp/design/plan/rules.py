@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_npp.analysis.claims import Claim, read_claim
-from pymc_npp.common import number_between
+from pymc_npp.basics.arguments import number_between
 from pymc_npp.design.plan.options import Options
 
 Decide = Callable[[xr.Dataset], Any]

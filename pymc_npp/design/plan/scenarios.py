@@ -10,14 +10,22 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pymc_npp.analysis.claims import read_claim
-from pymc_npp.backend.graphs import Forward, interpret, is_rng, reached, shared_inputs, substitute
-from pymc_npp.common import Array, Graph, Model, listed, require_distinct
+from pymc_npp.basics.arguments import listed, require_distinct
+from pymc_npp.basics.types import Array, Graph, Model
 from pymc_npp.design.plan.intake import axes_of, take_in
-from pymc_npp.reading.annotations import annotations_of
-from pymc_npp.reading.history import full_name
-from pymc_npp.reading.observed import shape_of
-from pymc_npp.reading.power_model import Borrowing
-from pymc_npp.reading.space import outside_support
+from pymc_npp.model.graphs.tools import (
+    Forward,
+    interpret,
+    is_rng,
+    reached,
+    shared_inputs,
+    substitute,
+)
+from pymc_npp.model.reading.annotations import annotations_of
+from pymc_npp.model.reading.history import full_name
+from pymc_npp.model.reading.observed import shape_of
+from pymc_npp.model.reading.power_model import Borrowing
+from pymc_npp.model.reading.space import outside_support
 
 # A sampling prior given as a distribution is held as this many of its draws.
 _DISTRIBUTION_DRAWS = 20_000

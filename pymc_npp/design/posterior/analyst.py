@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.design.data.stages import Data, Stage
 from pymc_npp.design.plan.rules import Rule, as_bool
 from pymc_npp.design.posterior.batch import Batch, describe
@@ -20,7 +20,7 @@ from pymc_npp.design.posterior.inference import Inference, Plan
 from pymc_npp.design.posterior.judging import Judge, draws_of
 from pymc_npp.design.posterior.planning import PILOT_TRIALS, make_plan
 from pymc_npp.design.posterior.records import of_any_claim, record_type
-from pymc_npp.proposals.student import Proposal
+from pymc_npp.normalizer.proposals.student import Proposal
 
 Reasons = dict[tuple[int, int], str]  # by data set and analysis
 

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.problem import Problem
 
 

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_npp.backend.sampler import LogDensity, is_finite, sample_nuts
-from pymc_npp.common import Array
-from pymc_npp.convergence import largest_rhat
+from pymc_npp.basics.convergence import largest_rhat
+from pymc_npp.basics.nuts import LogDensity, is_finite, sample_nuts
+from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.batch import Batch
 from pymc_npp.design.posterior.factor import Factor
 from pymc_npp.design.posterior.importance import MANY_RUNS, Points
 from pymc_npp.design.posterior.problem import Problem
 from pymc_npp.design.posterior.records import Route
-from pymc_npp.proposals.student import Proposal
+from pymc_npp.normalizer.proposals.student import Proposal
 
 _CHAINS = 4
 _LARGEST_RHAT, _MOST_DIVERGENT = 1.05, 0.05

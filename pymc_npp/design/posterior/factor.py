@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_npp.common import Array
-from pymc_npp.convergence import log_sum_exp, normalized
-from pymc_npp.nodes import Nodes
-from pymc_npp.reading.discount import Discount
-from pymc_npp.resampling import systematic
+from pymc_npp.basics.convergence import log_sum_exp, normalized
+from pymc_npp.basics.nodes import Nodes
+from pymc_npp.basics.resampling import systematic
+from pymc_npp.basics.types import Array
+from pymc_npp.model.reading.discount import Discount
 
 _TABLE_SIZE, _QUANTILES = 900, 128
 _TABLE_RANGE = (-1e8, 1e4)  # of l, less its mean at a0 = 1

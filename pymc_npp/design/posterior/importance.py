@@ -14,15 +14,15 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from pymc_npp.common import Array
-from pymc_npp.convergence import MATERIAL_WEIGHT, floored, log_sum_exp, pareto_k
+from pymc_npp.basics.convergence import MATERIAL_WEIGHT, floored, log_sum_exp, pareto_k
+from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.batch import Batch, ByTrial
 from pymc_npp.design.posterior.factor import Factor, Marginalized, at_fixed
 from pymc_npp.design.posterior.laplace import Normals
 from pymc_npp.design.posterior.records import Route
-from pymc_npp.proposals.student import log_t
-from pymc_npp.reading.discount import Evidence
-from pymc_npp.reweight.checks import LARGEST_PARETO_K
+from pymc_npp.model.reading.discount import Evidence
+from pymc_npp.normalizer.proposals.student import log_t
+from pymc_npp.normalizer.reweight.checks import LARGEST_PARETO_K
 
 MANY_RUNS = 16  # with this many independent runs, their spread gives the errors
 _LEVELS = 2**16  # of every axis but the first, so that a table gives its quantiles

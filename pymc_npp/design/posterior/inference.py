@@ -15,18 +15,18 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.batch import Batch, ByTrial
 from pymc_npp.design.posterior.chains import by_chains
 from pymc_npp.design.posterior.factor import Factor, fixed_factor
 from pymc_npp.design.posterior.importance import MANY_RUNS, Points, Posterior, draw_points, pooled
 from pymc_npp.design.posterior.judging import PARTS, Judge
 from pymc_npp.design.posterior.laplace import Normals, fit
-from pymc_npp.design.posterior.modes import Search, fit_modes, has_several_modes
+from pymc_npp.design.posterior.modes import ModeSearch, fit_modes, has_several_modes
 from pymc_npp.design.posterior.records import Route
-from pymc_npp.proposals.fitting import flattened
-from pymc_npp.proposals.student import Proposal
-from pymc_npp.reading.discount import Evidence
+from pymc_npp.model.reading.discount import Evidence
+from pymc_npp.normalizer.proposals.fitting import flattened
+from pymc_npp.normalizer.proposals.student import Proposal
 
 Kept = TypeVar("Kept", bound=ByTrial)
 
@@ -54,7 +54,7 @@ class Plan:
     probes: Array | None = None
     examples: dict[bytes, Sequence[Array]] = field(default_factory=dict)
     others: Sequence["Plan"] = ()  # for the models that are compared
-    search: Search | None = None  # if the pilots showed separate modes
+    search: ModeSearch | None = None  # if the pilots showed separate modes
 
     def first_size(self, has_function: bool) -> int:
         return max(self.size, _FEWEST_FOR_FUNCTIONS * has_function)
@@ -154,7 +154,7 @@ class Inference:
             return self._first.of(trials)
         return _kept(self._fits, part, trials, make)
 
-    def _modes(self, part: Factor, search: Search, trials: Array) -> Normals:
+    def _modes(self, part: Factor, search: ModeSearch, trials: Array) -> Normals:
         normals, has_more = fit_modes(self._batch.problem, part, search, trials)
         self._with_too_many_modes[_key(part)].update(trials[has_more].tolist())
         return normals

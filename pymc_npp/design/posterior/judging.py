@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_npp.analysis.claims import Claim
-from pymc_npp.common import Array
+from pymc_npp.basics.resampling import systematic
+from pymc_npp.basics.types import Array
 from pymc_npp.design.plan.rules import Rule, as_bool
 from pymc_npp.design.posterior.importance import Posterior
 from pymc_npp.design.posterior.records import DOUBTFUL_ERRORS, STOPS, record_type
-from pymc_npp.resampling import systematic
 
 PARTS = 4  # of a sample, on each of which a rule that is a function is tried
 _USUAL_DRAWS = 4000

@@ -13,11 +13,11 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.batch import ByTrial
 from pymc_npp.design.posterior.factor import Factor
 from pymc_npp.design.posterior.problem import Problem
-from pymc_npp.proposals.conditional import Piecewise
+from pymc_npp.normalizer.proposals.conditional import Piecewise
 
 _MOST_STEPS, _MOST_GRIDS = 20, 8
 _CURVATURES = (0.1, 1e6)  # in units of the last fit: one step may widen it threefold

@@ -10,11 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.factor import Factor, fixed_factor
 from pymc_npp.design.posterior.laplace import Normals, newton
 from pymc_npp.design.posterior.problem import Problem
-from pymc_npp.proposals.modes import climb, laplace_proposal
+from pymc_npp.normalizer.proposals.modes import climb, laplace_proposal
 
 MOST_MODES = 8
 _SPARE_NODES, _WIDER = 2, 4.0  # for modes that no pilot had; a node that is not needed is so wide
@@ -27,7 +27,7 @@ _LABEL_UNIT = 2.0**-40
 
 
 @dataclass(frozen=True)
-class Search:
+class ModeSearch:
     """How to find the modes of each trial. Climbs take place at ``origin + axes @ z``."""
 
     origin: Array
@@ -43,7 +43,7 @@ class _Landscape:
 
     problem: Problem
     factor: Factor
-    search: Search
+    search: ModeSearch
 
     def points(self, z: Array) -> Array:
         """As the problem takes them: (row, coordinate, 1)."""
@@ -110,10 +110,10 @@ def _distinct(ends: Array, heights: Array) -> list[int]:
 @np.errstate(all="ignore")
 def plan_search(
     problem: Problem, factors: Sequence[Factor], fits: Normals, rng: np.random.Generator
-) -> Search | None:
+) -> ModeSearch | None:
     """`fits` are the pilots'. Return None if they show no other mode that could matter."""
     centers = fits.central(fits.means)
-    search = Search(centers[0], fits.central_factor[0], fits.spread[0], np.empty(0), 1)
+    search = ModeSearch(centers[0], fits.central_factor[0], fits.spread[0], np.empty(0), 1)
     to_z = np.linalg.pinv(search.axes).T
     homes = (centers - search.origin) @ to_z
     scouts = (_scouts(problem, search, rng) - search.origin) @ to_z
@@ -146,7 +146,7 @@ def plan_search(
     return replace(search, starts=starts, nodes=int(most) + _SPARE_NODES)
 
 
-def _scouts(problem: Problem, search: Search, rng: np.random.Generator) -> Array:
+def _scouts(problem: Problem, search: ModeSearch, rng: np.random.Generator) -> Array:
     """Draws of the prior if it has any, and points ever further from the first pilot's fit."""
     count, (dimension, free) = _SCOUTS_EACH * problem.count, search.axes.shape
     in_sds = rng.choice([3, 10, 30], (count, 1)) * rng.normal(size=(count, free)) @ search.axes.T
@@ -196,7 +196,7 @@ def _may_matter(heights: Sequence[Array]) -> bool:
 
 @np.errstate(all="ignore")
 def fit_modes(
-    problem: Problem, factor: Factor, search: Search, trials: Array
+    problem: Problem, factor: Factor, search: ModeSearch, trials: Array
 ) -> tuple[Normals, Array]:
     """Return a normal at each mode of each trial, and whether a trial has more than that holds.
 

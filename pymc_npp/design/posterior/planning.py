@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.resampling import systematic
+from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.batch import Batch
 from pymc_npp.design.posterior.factor import Factor
 from pymc_npp.design.posterior.importance import Posterior, draw_points
@@ -14,7 +15,6 @@ from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
 from pymc_npp.design.posterior.laplace import Normals, first_guess, fit, newton
 from pymc_npp.design.posterior.modes import fit_modes, plan_search
 from pymc_npp.design.posterior.problem import Problem
-from pymc_npp.resampling import systematic
 
 PILOT_TRIALS = 8
 _PILOT_POINTS, _ROUNDED_POINTS, _FIRST_STEPS = 1024, 16, 100

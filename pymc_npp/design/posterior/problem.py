@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 import xarray as xr
 
-from pymc_npp.backend.sampler import LogDensity
-from pymc_npp.common import Array
+from pymc_npp.basics.nuts import LogDensity
+from pymc_npp.basics.types import Array
 
 
 class Problem(Protocol):

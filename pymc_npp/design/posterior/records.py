@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 
 # Of one analysis at one stage. "error" is that of the probability; for a rule that is a function,
 # it is 1 if the decision is in doubt. The mean of each source's a0 follows these.

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
-from pymc_npp.common import Array
+from pymc_npp.basics.threads import single_thread
+from pymc_npp.basics.types import Array
 from pymc_npp.design.runs.tasks import Task, Workload
-from pymc_npp.threads import single_thread
 
 Batch = tuple[int, Array]  # a task, and the numbers of some of its trials
 

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.design.data.stages import Stage
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.design.posterior.analyst import Analyst
 from pymc_npp.design.posterior.records import Route, record_type, trial_type
 from pymc_npp.design.runs.functions import cell_values, digests
-from pymc_npp.reading.coordinates import transform_of
-from pymc_npp.reading.density import jittered
-from pymc_npp.writing.staleness import agree
+from pymc_npp.model.reading.coordinates import transform_of
+from pymc_npp.model.reading.density import jittered
+from pymc_npp.model.writing.staleness import agree
 
 # What `sample_of_draws` gives with the NumPy under which versions 1 and 2 were written.
 DRAWS = "113.396696"

@@ -15,8 +15,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_npp.backend.graphs import interpret, substitute, summed, value_of
-from pymc_npp.common import LOG_LIKELIHOOD_FLOOR, Array, Graph, package_versions
+from pymc_npp.basics.types import LOG_LIKELIHOOD_FLOOR, Array, Graph
+from pymc_npp.basics.versions import package_versions
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.data.planned import PlannedTrials
 from pymc_npp.design.data.simulation import PILOTS
@@ -28,9 +28,10 @@ from pymc_npp.design.runs import earlier
 from pymc_npp.design.runs.earlier import are_near
 from pymc_npp.design.runs.functions import are_alike, digests
 from pymc_npp.design.runs.tasks import Workload
-from pymc_npp.reading.discount import Discount
-from pymc_npp.reading.space import prior_densities
-from pymc_npp.reading.variables import given_data
+from pymc_npp.model.graphs.tools import interpret, substitute, summed, value_of
+from pymc_npp.model.reading.discount import Discount
+from pymc_npp.model.reading.space import prior_densities
+from pymc_npp.model.reading.variables import given_data
 
 VERSION = 4
 _DRAWING = ("pymc", "pytensor", "numpy", "scipy")

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import Array, listed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.progress import OnProgress
+from pymc_npp.basics.types import Array
 from pymc_npp.design.runs.checkpoint import Checkpoint, UnwritableError
 from pymc_npp.design.runs.dispatch import Batch, Finished, run_batches
 from pymc_npp.design.runs.identity import Identity
 from pymc_npp.design.runs.tasks import Task, Workload
-from pymc_npp.progress import OnProgress
 
 # Batches take a few seconds: that much is lost at an interruption.
 _QUICK_BATCH, _SLOW_BATCH, _FEWEST_BATCHES = 500, 10, 20

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.design.data.simulation import TRIALS, Simulator, Trial
 from pymc_npp.design.posterior.analyst import Analyst, Precision
 from pymc_npp.design.posterior.batch import describe

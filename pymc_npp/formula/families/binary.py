@@ -6,7 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
-from pymc_npp.common import Array, Graph
+from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.family import Arms, Estimands, Extras, Family, Outcome
 from pymc_npp.formula.priors import PriorScale
 from pymc_npp.formula.studies.outcomes import LeftSide

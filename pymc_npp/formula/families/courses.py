@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.formula.plan import Planned
 
 OUTCOME, EVENT, PRESENT = "planned outcome", "planned event", "planned presence"

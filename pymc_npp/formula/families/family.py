@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_npp.common import Array, Graph
+from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.courses import AtFixedTimes, Course
 from pymc_npp.formula.families.fits import ArmFit, table_of_means
 from pymc_npp.formula.priors import Priors, PriorScale

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.plots.canvas import as_text
 
 _MOST_PANELS = 6

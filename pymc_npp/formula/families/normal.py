@@ -11,16 +11,10 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_npp.common import Array, Graph, listed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.courses import AtFixedTimes
-from pymc_npp.formula.families.family import (
-    Arms,
-    Estimands,
-    Extras,
-    Family,
-    Outcome,
-    beyond_chance,
-)
+from pymc_npp.formula.families.family import Arms, Estimands, Extras, Family, Outcome, beyond_chance
 from pymc_npp.formula.priors import Priors, PriorScale
 from pymc_npp.formula.studies.outcomes import LeftSide
 

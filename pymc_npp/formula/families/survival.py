@@ -11,16 +11,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
-from pymc_npp.common import Array, Graph
+from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.courses import UntilAnEvent
-from pymc_npp.formula.families.family import (
-    Arms,
-    Estimands,
-    Extras,
-    Family,
-    Outcome,
-    rate_mismatch,
-)
+from pymc_npp.formula.families.family import Arms, Estimands, Extras, Family, Outcome, rate_mismatch
 from pymc_npp.formula.families.fits import ArmFit, kaplan_meier, survival_curves
 from pymc_npp.formula.language.syntax import Column, unbracketed
 from pymc_npp.formula.priors import ANY_RATE, DefaultPrior, Priors, PriorScale, numbers_text

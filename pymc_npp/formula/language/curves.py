@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.formula.language.values import Kind, Value, WrongValueError
 
 MOST_DEGREE, MOST_KNOTS = 10, 50

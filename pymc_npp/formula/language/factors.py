@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.common import Array, listed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array
 from pymc_npp.formula.language.values import Kind, Value, WrongValueError, as_label
 
 MOST_INTERVALS = 100

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_npp.common import Array, listed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array
 from pymc_npp.formula.language import curves, factors
 from pymc_npp.formula.language.values import Kind, Value, WrongValueError, logical, numbers_of
 

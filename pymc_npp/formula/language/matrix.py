@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import Array, listed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array
 from pymc_npp.formula.language.coding import Coded, coded_terms
 from pymc_npp.formula.language.evaluation import FormulaEvaluator
 from pymc_npp.formula.language.syntax import Column, Node, columns_of

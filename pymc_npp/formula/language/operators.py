@@ -6,7 +6,7 @@ from functools import partial, reduce
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.formula.language.values import Kind, Value, WrongValueError, logical, numbers_of
 
 _LONGEST_SEQUENCE = 10_000

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 
 
 class Kind(StrEnum):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.formula.language.matrix import Term, dependent_columns
 from pymc_npp.formula.studies.frames import CURRENT
 from pymc_npp.formula.trial import TrialData

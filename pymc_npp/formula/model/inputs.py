@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import Array, Graph
+from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.family import Outcome
 from pymc_npp.formula.model.parameters import Parameters, Sites
 from pymc_npp.formula.studies.frames import CURRENT

@@ -7,7 +7,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_npp.common import Graph, listed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Graph
 from pymc_npp.formula.families.family import Extras
 from pymc_npp.formula.language.matrix import Term, dependent_columns
 from pymc_npp.formula.model.centring import Centring

@@ -5,7 +5,7 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_npp.common import Array, Graph
+from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.model.parameters import Parameters
 from pymc_npp.formula.studies.frames import CURRENT
 

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_npp.common import Graph
+from pymc_npp.basics.types import Graph
 from pymc_npp.formula.families.family import Arms
 from pymc_npp.formula.model.inputs import Covariates, Inputs
 from pymc_npp.formula.model.parameters import Parameters

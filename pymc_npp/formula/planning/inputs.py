@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_npp.common import Array, Graph, listed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.courses import EVENT, OUTCOME, PRESENT
 from pymc_npp.formula.families.family import Outcome
 from pymc_npp.formula.model.inputs import Covariates, Inputs

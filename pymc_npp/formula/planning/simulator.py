@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.formula.families.courses import Analysis
 from pymc_npp.formula.plan import Planned, assigned
 from pymc_npp.formula.planning.cohort import Cohort

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import listed
+from pymc_npp.basics.arguments import listed
 from pymc_npp.formula.language.syntax import Column, arguments_of, columns_of, is_call
 from pymc_npp.formula.plan import Planned
 from pymc_npp.formula.request import Request

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import Array, listed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array
 from pymc_npp.formula.families.courses import SoFar
 from pymc_npp.formula.plan import Planned
 from pymc_npp.formula.planning.cohort import Cohort

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 from pymc_npp.formula.language.syntax import columns_of
 from pymc_npp.formula.plan import Planned
 from pymc_npp.formula.planning.cohort import Cohort

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from pymc_npp.analysis.sensitivity import sensitivity
-from pymc_npp.common import listed
-from pymc_npp.digits import as_given, shown
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.digits import as_given, shown
 from pymc_npp.plots.canvas import as_text
 
 _RATIOS = np.array([1 / 3, 0.6, 0.8, 1, 1.25, 1 / 0.6, 3])

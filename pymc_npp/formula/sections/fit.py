@@ -10,7 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 
-from pymc_npp.common import Array, Graph
+from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.family import Family
 from pymc_npp.formula.families.fits import ArmFit
 from pymc_npp.formula.model.parameters import Parameters

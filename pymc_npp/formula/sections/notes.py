@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pymc_npp.plots as plots
-from pymc_npp.common import Graph
+from pymc_npp.basics.types import Graph
 from pymc_npp.formula.language.syntax import columns_of
 from pymc_npp.formula.model.parameters import Parameters
 from pymc_npp.formula.sections.bias import bias_note

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import listed
+from pymc_npp.basics.arguments import listed
 from pymc_npp.formula.language.values import as_label
 from pymc_npp.formula.studies.columns import is_blank, plain_label, spelling, typed_column
 from pymc_npp.formula.studies.doubts import Doubt

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from pymc_npp.digits import shown
+from pymc_npp.basics.digits import shown
 from pymc_npp.formula.language.values import Value
 from pymc_npp.formula.studies.columns import is_number
 

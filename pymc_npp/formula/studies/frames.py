@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import Array, listed, require_distinct
+from pymc_npp.basics.arguments import listed, require_distinct
+from pymc_npp.basics.types import Array
 
 CURRENT = 0
 

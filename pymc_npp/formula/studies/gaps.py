@@ -5,7 +5,9 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import Array, listed, warn_accuracy
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array
+from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.formula.language.syntax import Literal, Node, columns_of, walk
 from pymc_npp.formula.language.terms import Formula
 from pymc_npp.formula.language.values import Value

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import listed
+from pymc_npp.basics.arguments import listed
 from pymc_npp.formula.language.evaluation import FormulaEvaluator
 from pymc_npp.formula.language.syntax import Node, arguments_of, columns_of, is_call, walk
 from pymc_npp.formula.language.values import Kind, Value

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 
-from pymc_npp.common import listed
+from pymc_npp.basics.arguments import listed
 from pymc_npp.formula.studies.columns import spelling, typed_column
 from pymc_npp.formula.studies.doubts import Doubt
 from pymc_npp.formula.studies.frames import Studies, StudyFrame

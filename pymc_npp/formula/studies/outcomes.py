@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import listed
+from pymc_npp.basics.arguments import listed
 from pymc_npp.formula.language.syntax import Node, columns_of
 from pymc_npp.formula.language.terms import Formula
 from pymc_npp.formula.language.values import Kind, Value

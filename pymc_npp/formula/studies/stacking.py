@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import listed, warn_accuracy
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.formula.language.values import as_label
 from pymc_npp.formula.r import is_called_from_r
 from pymc_npp.formula.studies.columns import (

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from pymc_npp.common import listed
+from pymc_npp.basics.arguments import listed
 from pymc_npp.formula.studies.columns import is_number, spelling, typed_column
 from pymc_npp.formula.studies.doubts import Doubt
 from pymc_npp.formula.studies.frames import Studies

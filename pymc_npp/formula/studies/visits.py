@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import listed
+from pymc_npp.basics.arguments import listed
 from pymc_npp.formula.studies.columns import has_labels, is_blank, plain_label
 from pymc_npp.formula.studies.frames import CURRENT, Studies
 from pymc_npp.formula.studies.stacking import stacked

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_npp.analysis.display import Sections, Shown
-from pymc_npp.common import Array, listed, number_between, warn_accuracy
+from pymc_npp.basics.arguments import listed, number_between
+from pymc_npp.basics.process import public_call
+from pymc_npp.basics.types import Array
+from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.formula.studies.frames import CURRENT, Studies, StudyFrame
 from pymc_npp.formula.weighting.covariates import Patients, read_covariates, row_digests
 from pymc_npp.formula.weighting.propensity import (
@@ -19,7 +21,7 @@ from pymc_npp.formula.weighting.propensity import (
     propensity,
     stratum_weights,
 )
-from pymc_npp.process import public_call
+from pymc_npp.results.display import Sections, Shown
 
 _LARGE_DIFFERENCE = 0.25  # in sds
 _MOST_BEYOND = 0.1  # of the trial's scores, above all of the history's

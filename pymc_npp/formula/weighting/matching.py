@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_npp.common import Array, listed
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array
 from pymc_npp.formula.language.syntax import columns_of
 from pymc_npp.formula.studies.doubts import Doubt
 from pymc_npp.formula.studies.frames import CURRENT, StudyFrame

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from pymc_npp.common import Array
+from pymc_npp.basics.types import Array
 
 _MOST_STEPS = 200
 # Where the groups can be told apart for certain, the log odds run off beyond this.

@@ -1,0 +1,1 @@
+"""The calls that make a model borrow: `borrow`, `fit_normalizer` and the distribution."""

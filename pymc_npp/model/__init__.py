@@ -1,0 +1,1 @@
+"""A user's PyMC model: its graphs, its parts as they are read, and its copy as it is written."""

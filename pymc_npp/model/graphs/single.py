@@ -1,0 +1,121 @@
+"""Graphs in single precision, where NumPy vectorizes exp and log on every processor.
+
+The functions here are built on those two, and have an absolute error near 1e-6. Outside their
+range they give NaN or an infinity, so that the caller knows to go back to double precision.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Apply
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.math import Sum
+from pytensor.tensor.type import TensorType
+
+from pymc_npp.basics.types import Array
+from pymc_npp.model.graphs.elementwise import scalar_kind
+from pymc_npp.model.graphs.tools import substitute
+
+WIDE = 32  # entries for each point, from which single precision is worth having
+LARGEST_ROUNDING = 0.004  # in a log likelihood, and so as a share of a weight
+
+
+def _log1p(x: Array) -> Array:
+    result = x + 1
+    return np.asarray(np.log(result, out=result))
+
+
+def _softplus(x: Array) -> Array:
+    result = _log1p(np.exp(x))
+    return result if x.max(initial=0) <= 80 else np.where(x > 80, x, result)
+
+
+def _gammaln(x: Array) -> Array:
+    """Stirling's series, three steps up."""
+    z = x + 3
+    series = (1 / 12 - 1 / 360 / (z * z)) / z + 0.9189385332
+    return np.asarray((z - 0.5) * np.log(z) - z + series - np.log(x * (x + 1) * (x + 2)))
+
+
+def _digamma(x: Array) -> Array:
+    z = x + 3
+    return np.asarray(np.log(z) - (0.5 + 1 / 12 / z) / z - 1 / x - 1 / (x + 1) - 1 / (x + 2))
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    # A constant exponent may be a whole number, which a negative base can take.
+    return np.asarray(base**exponent if exponent.size == 1 else np.exp(exponent * np.log(base)))
+
+
+QUICK: dict[str, Callable[..., Array]] = {
+    "Log1p": _log1p,
+    "Softplus": _softplus,
+    "Log1mexp": lambda x: np.log(1 - np.exp(x)),
+    "Pow": _power,
+    "GammaLn": _gammaln,
+    "Psi": _digamma,
+}
+
+
+def _log(value: Any) -> Any | None:
+    """The logarithm of a product with an exponential in it, as a sum; else None."""
+    kind = scalar_kind(value)
+    if kind not in ("Mul", "TrueDiv"):
+        return value.owner.inputs[0] if kind == "Exp" else None
+    logs = [_log(factor) for factor in value.owner.inputs]
+    if all(log is None for log in logs):
+        return None
+    pairs = zip(logs, value.owner.inputs, strict=True)
+    logs = [pt.log(factor.astype(value.dtype)) if log is None else log for log, factor in pairs]
+    return pt.add(*logs) if kind == "Mul" else pt.sub(*logs)
+
+
+def by_logs(outputs: Sequence[Any]) -> list[Any]:
+    """Spare the exp and the log in a power of a hazard or a rate."""
+    memo: dict[Any, Any] = {}
+    for node in toposort(outputs):
+        kind = scalar_kind(output := node.outputs[0])
+        if kind in ("Log", "Pow") and (log := _log(node.inputs[0])) is not None:
+            shorter = log if kind == "Log" else pt.exp(node.inputs[1] * log)
+            if shorter.type == output.type:
+                [memo[output]] = substitute([shorter], memo)
+    return substitute(outputs, memo)
+
+
+def _is_wide(variable: Any) -> bool:
+    shape = getattr(variable.type, "shape", ())
+    return None in shape or bool(np.prod(shape) >= WIDE)
+
+
+def _copied(variable: Any, narrows: bool) -> Any:
+    narrows &= isinstance(variable.type, TensorType) and variable.dtype == "float64"
+    kind = variable.type.clone(dtype="float32") if narrows else variable.type
+    if not isinstance(variable, Constant):
+        return kind.make_variable()
+    if not narrows:
+        return variable
+    # A product with a tall matrix is quicker if its long axis is contiguous.
+    is_tall = variable.ndim == 2 and len(variable.data) > WIDE * variable.data.shape[1]
+    with np.errstate(over="ignore"):
+        return kind.make_constant(variable.data.astype("float32", "F" if is_tall else "C"))
+
+
+def in_single(inputs: Sequence[Any], outputs: Sequence[Any]) -> dict[Any, Any]:
+    """Copy all that reads the inputs, with the steps over many rows in single precision.
+
+    The copies break PyTensor's rules of type, so only a `Program` can run them.
+    """
+    copies = {variable: _copied(variable, _is_wide(variable)) for variable in inputs}
+    for node in (node for node in toposort(outputs) if not copies.keys().isdisjoint(node.inputs)):
+        # A total keeps its digits.
+        narrows = any(map(_is_wide, node.outputs + node.inputs * (not isinstance(node.op, Sum))))
+        operands = [
+            _copied(v, narrows) if isinstance(v, Constant) else copies.get(v, v)
+            for v in node.inputs
+        ]
+        copy = Apply(node.op, operands, [_copied(v, narrows) for v in node.outputs])
+        copies.update(zip(node.outputs, copy.outputs, strict=True))
+    return copies

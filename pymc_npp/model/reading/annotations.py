@@ -1,0 +1,115 @@
+"""What a model's author knows, and its graph does not show."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pymc as pm
+
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Array, Model
+
+
+class TrialPlan(Protocol):
+    """How trials come about, as the `plan` of `annotate`. It must be possible to pickle one.
+
+    `looks` are the user's shares, one for each interim analysis. A plan may also have:
+
+    - `identity`, the values that decide its trials. A checkpoint knows it by those, or else by its
+      words.
+    - `has_looks_by_entry`, if the information at a look is its share of the events, and not the
+      share that was given.
+    - `always_reaches_its_events`, if `short_of_events` is 0 for certain.
+    """
+
+    @property
+    def data(self) -> Sequence[str]:
+        """The names of the pm.Data that each trial fills."""
+
+    def describe(self, looks: Sequence[float]) -> tuple[list[str], list[str]]:
+        """Sentences for a protocol, and when each analysis takes place."""
+
+    def simulate(
+        self, truth: Mapping[str, Array], rng: np.random.Generator, looks: Sequence[float]
+    ) -> list[tuple[dict[str, Array], dict[str, float]]]:
+        """For each analysis: the data; and any of size, events, duration and short_of_events."""
+
+    def under_way(self, seen: Any, at_risk: Any) -> tuple[dict[str, Array], "TrialPlan"]:
+        """The data of a real interim analysis, and a plan that goes on from those."""
+
+
+class Annotations(NamedTuple):
+    patients: tuple[str, ...] = ()
+    potentials: tuple[tuple[str, str], ...] = ()
+    notes: tuple[tuple[str, Any], ...] = ()
+    parameters: tuple[tuple[str, Any], ...] = ()
+    plan: TrialPlan | None = None
+    interactions: tuple[tuple[str, str], ...] = ()
+
+
+def annotations_of(model: Model) -> Annotations:
+    return getattr(model.root, "npp_annotations", Annotations())
+
+
+def annotate(
+    *,
+    patients: Sequence[str] = (),
+    potentials: Mapping[str, str] | None = None,
+    notes: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    interactions: Mapping[str, str] | None = None,
+    plan: TrialPlan | None = None,
+) -> None:
+    """Inside a model, say what its graph does not show. `borrow` passes this on to its copy.
+
+    Parameters
+    ----------
+    patients : list of str
+        The observed variables and Potentials that have a row for each patient, and no other rows.
+    potentials : dict, optional
+        ``"prior"`` or ``"current"`` for some Potentials, so that no later call needs to be told.
+    notes : dict, optional
+        Sections for `report`, by title. Each is a list of texts, DataFrames and matplotlib Figures,
+        whose labels are their captions. It may be a function that returns such a list, from an
+        object with the report's `model`, `quantity`, `claim`, `threshold` and `random_seed`, its
+        `estimates`, some `posterior` draws of the parameters, and their `priors` in words. Whatever
+        it adds to the list `problems` is shown with the report's warnings.
+    parameters : dict, optional
+        The variables in which a scenario is written. Each maps to the names of those whose mean
+        `like_history` takes for it, or to a function of the values found so far.
+    interactions : dict, optional
+        From a parameter to the effect that it modifies. If `like_history` is given that effect, it
+        is the same in every patient: the parameter is 0, unless it is given too.
+    plan : optional
+        It draws trials from the `parameters`, in place of a design's `simulate`. It has `data`,
+        `describe`, `simulate` and `under_way`, as the class in this argument's annotation says.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> <model>
+    >>> with model:
+    ...     npp.annotate(notes={"Population": ["All who were randomized."]})
+    """
+    model = pm.modelcontext(None)
+    patients = list(map(model.name_for, [patients] if isinstance(patients, str) else patients))
+    roles = {model.name_for(name): role for name, role in (potentials or {}).items()}
+    named = [*patients, *roles, *(parameters or ()), *(interactions or ())]
+    if unknown := [name for name in named if name not in model.root.named_vars]:
+        raise ValueError(f"The model has no {listed(unknown)}. Write it before you annotate it.")
+    if not set(roles.values()) <= {"prior", "current"}:
+        raise ValueError(
+            f"A Potential's role is 'prior' or 'current', not {listed(roles.values())}."
+        )
+    old = annotations_of(model)
+    model.root.npp_annotations = Annotations(
+        (*old.patients, *patients),
+        (*old.potentials, *roles.items()),
+        (*old.notes, *(notes or {}).items()),
+        (*old.parameters, *(parameters or {}).items()),
+        plan or old.plan,
+        (*old.interactions, *(interactions or {}).items()),
+    )

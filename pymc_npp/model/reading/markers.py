@@ -1,0 +1,98 @@
+"""The marks by which a history and its a0 are found again, in any copy of a model."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Op, node_rewriter
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
+
+from pymc_npp.basics.types import Graph, Model
+from pymc_npp.model.graphs.tools import reached
+from pymc_npp.model.reading.discount import Discount
+
+
+@dataclass(frozen=True)
+class TermInfo:
+    group: str | None  # the name of the a0 that discounts it; None for a number given by hand
+    source: int
+    label: Hashable | None  # None for a single source
+    grouped: bool  # whether its patients may be added to other terms'
+    roles: tuple[tuple[str, str], ...] = ()  # what the user said of other Potentials
+    family: str = ""  # the name of its distribution
+    discount: Discount | None = None  # as `borrow` read it
+    is_summed: bool = False  # whether the first term holds the whole history, with a0 summed out
+    unweighted: float | None = None  # its patients, if they have weights
+    folded: tuple[str, ...] = ()  # scalar pm.Data that it no longer shows
+    held: tuple[tuple[str, str], ...] = ()  # each pm.Data that C(a0) was fitted to, and its digest
+
+
+class PowerTerm(Op):
+    """Passes on a0 * log likelihood, and keeps its factors and patients until compiled."""
+
+    __props__ = ("info",)
+
+    def __init__(self, info: TermInfo) -> None:
+        self.info = info
+
+    def make_node(self, product: Graph, a0: Graph, log_likelihood: Graph, patients: Graph) -> Graph:
+        return Apply(self, [product, a0, log_likelihood, patients], [product.type()])
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
+        outputs[0][0] = np.array(inputs[0])
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[True], [False], [False], [False]]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Graph]) -> list[Graph]:
+        return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
+
+    if not hasattr(Op, "pullback"):
+        L_op = pullback  # its name before PyTensor 3
+
+
+def _drop_marker(fgraph: Any, node: Any) -> list[Graph]:
+    return [node.inputs[0]]
+
+
+register_useless(
+    register_canonicalize(node_rewriter([PowerTerm])(_drop_marker), name="npp_drop_marker"),
+    name="npp_drop_marker",
+)
+
+
+@dataclass(frozen=True)
+class FoundTerm:
+    potential: Graph
+    info: TermInfo
+    a0: Graph
+    log_likelihood: Graph  # by row
+    patients: Graph  # NaN if unknown
+
+    def is_random(self, model: Model) -> bool:
+        return self.info.is_summed or bool(reached([self.a0], model.free_RVs))
+
+
+def terms_in(potential: Graph) -> list[FoundTerm]:
+    return [
+        FoundTerm(potential, variable.owner.op.info, *variable.owner.inputs[1:])
+        for variable in ancestors([potential])
+        if variable.owner and isinstance(variable.owner.op, PowerTerm)
+    ]
+
+
+def find_terms(model: Model) -> list[FoundTerm]:
+    return [term for potential in model.potentials for term in terms_in(potential)]
+
+
+def discount_of(rv: Graph) -> Discount | None:
+    """Return what a variable knows as a `NormalizedPowerPrior`, if it is one."""
+    inner_outputs = getattr(rv.owner.op, "inner_outputs", []) if rv.owner else []
+    for variable in ancestors(list(inner_outputs)):
+        found = getattr(variable.owner.op, "discount", None) if variable.owner else None
+        if isinstance(found, Discount):
+            return found
+    return None

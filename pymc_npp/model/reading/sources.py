@@ -1,0 +1,157 @@
+"""How users say which data are historical."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_npp.basics.arguments import listed, require_distinct
+from pymc_npp.basics.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Part of an observed variable. Made by `rows`."""
+
+    name: str
+    mask: Array | None = None
+    weights: Array | None = None  # one for each row of the variable
+
+
+Source = str | Rows | Sequence[str | Rows]
+Historical = Source | Mapping[Any, Source]
+
+
+def rows(name: str, mask: Any, *, weights: Any = None) -> Rows:
+    """Mark some rows of a variable as historical, for data stacked in one table.
+
+    Parameters
+    ----------
+    name : str
+        An observed variable, or a Potential with an entry for each row.
+    mask : array_like of bool
+        True for the historical rows. It is matched by position; a pandas index is ignored.
+    weights : array_like, optional
+        Multiply each row's log likelihood. Give one for every row, or for every marked row.
+
+    Returns
+    -------
+    Rows
+
+    Examples
+    --------
+    >>> import pymc_npp as npp
+    >>> history = npp.rows("y", [True, True, False], weights=[1.0, 0.5])
+    """
+    if not isinstance(name, str):
+        raise TypeError(f"rows takes the variable's name, such as 'y', not {type(name).__name__}.")
+    flags = np.array(mask)
+    if flags.dtype == object and all(isinstance(flag, bool | np.bool_) for flag in flags.flat):
+        flags = flags.astype(bool)
+    if flags.dtype != bool or flags.ndim != 1 or np.ma.is_masked(mask):
+        raise ValueError(
+            f"The mask for {name!r} must hold one True or False for each row, with none missing, "
+            f"such as data['study'] == 'old'; this one is {flags.dtype} of shape {flags.shape}."
+        )
+    if not flags.any():
+        raise ValueError(f"The mask for {name!r} marks no row. Mark the historical rows True.")
+    if weights is None:
+        return Rows(name, flags)
+    given = as_floats(weights, f"The weights for {name!r}")
+    if given.shape not in ((), flags.shape, (flags.sum(),)):
+        raise ValueError(
+            f"The weights for {name!r} have shape {given.shape}. Give one for each of its "
+            f"{len(flags)} rows, or for each of the {flags.sum()} marked rows."
+        )
+    every_row = np.zeros(len(flags))
+    every_row[flags] = given[flags] if given.shape == flags.shape else given
+    check_weights(name, every_row)
+    return Rows(name, flags, every_row)
+
+
+def rows_by(name: str, study: Any, *, current: Any, weights: Any = None) -> dict[Any, Rows]:
+    """Make one source for each value of a study column, except the current study's.
+
+    Parameters
+    ----------
+    name : str
+        The observed variable that holds all the studies.
+    study : array_like
+        The study of each row. Sources come in the order of its categories, if it has any,
+        and otherwise in order of first appearance.
+    current : value or list of values
+        The current study. Pass ``[]`` if every row is historical.
+    weights : array_like, optional
+        One for every row, as in `rows`.
+
+    Returns
+    -------
+    dict of Rows
+
+    Examples
+    --------
+    >>> import pymc_npp as npp
+    >>> list(npp.rows_by("y", ["a", "a", "b", "new"], current="new"))
+    ['a', 'b']
+    """
+    is_labelled = isinstance(study, pd.Series | pd.Categorical)
+    column = pd.Series(study if is_labelled else np.asarray(study))
+    if column.isna().any():
+        raise ValueError(
+            f"The study column for {name!r} is missing in rows "
+            f"{listed(np.flatnonzero(column.isna()))}. Give every row a study."
+        )
+    labels = column.drop_duplicates()
+    labels = (labels.sort_values() if column.dtype == "category" else labels).tolist()
+    kept = list(current) if pd.api.types.is_list_like(current) else [current]
+    if unknown := [value for value in kept if value not in labels]:
+        raise ValueError(f"No row has the study {listed(unknown)}. Use one of: {listed(labels)}.")
+    if weights is not None and np.ndim(weights) and len(weights) != len(column):
+        raise ValueError(f"Give {name!r} one weight for each of its {len(column)} rows.")
+    return {k: rows(name, column == k, weights=weights) for k in labels if k not in kept}
+
+
+def as_floats(values: Any, what: str) -> Array:
+    """Convert any array-like to floats, with NaN for whatever it marks as missing."""
+    try:
+        array = np.array(values)
+        gaps = pd.isna(array) | (np.ma.getmaskarray(values) if np.ma.is_masked(values) else False)
+        return np.where(gaps, np.nan, array).astype(float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{what} must be an array of numbers.") from None
+
+
+def check_weights(name: str, weights: Array) -> None:
+    bad = ~(np.isfinite(weights) & (weights >= 0))
+    if bad.any():
+        raise ValueError(
+            f"The weights for {name!r} must be finite and not negative; see rows "
+            f"{listed(np.flatnonzero(bad))}."
+        )
+    if not weights.any():
+        raise ValueError(f"Every weight for {name!r} is 0. To borrow nothing, set a0=0.")
+
+
+def parse_sources(historical: Historical) -> tuple[tuple[Hashable, ...] | None, list[list[Rows]]]:
+    """Return the sources' labels (None for a single source) and the parts of each."""
+    if not isinstance(historical, Mapping):
+        return None, [parse_source(historical)]
+    if not historical:
+        raise ValueError("historical is an empty dict. Name at least one source.")
+    require_distinct(historical)
+    return tuple(historical), [parse_source(source) for source in historical.values()]
+
+
+def parse_source(source: Source) -> list[Rows]:
+    parts: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
+    if not parts:
+        raise ValueError("A source is an empty list. Name at least one historical variable.")
+    for part in parts:
+        if not isinstance(part, str | Rows):
+            raise TypeError(
+                "A historical source is a variable's name, a rows(...), or a list of those, not "
+                f"{type(part).__name__}."
+            )
+    return [Rows(part) if isinstance(part, str) else part for part in parts]

@@ -1,0 +1,282 @@
+"""Copy a model with its historical data taken out of the likelihood."""
+
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+
+from pymc_npp.basics.internals import set_dimension
+from pymc_npp.basics.types import Array, Graph, Model
+from pymc_npp.model.graphs.subset import rows_of
+from pymc_npp.model.graphs.tools import (
+    as_constant,
+    copy_shared,
+    frozen,
+    is_rng,
+    shared_inputs,
+    substitute,
+)
+from pymc_npp.model.reading.annotations import annotations_of
+from pymc_npp.model.reading.discount import Discount
+from pymc_npp.model.reading.history import History, PowerPrior, users_of_gaps
+from pymc_npp.model.reading.markers import PowerTerm
+from pymc_npp.model.reading.observed import Observation
+from pymc_npp.model.reading.patients import count_patients
+from pymc_npp.model.reading.priors import constraint_of
+from pymc_npp.model.writing.guard import guard_normalizer, guard_rows, guard_values, held_data
+from pymc_npp.model.writing.staleness import Probe
+from pymc_npp.model.writing.terms import power_term, term_info
+
+
+@dataclass
+class ModelCopy:
+    """A new model, with the means to carry further graphs of the old one into it."""
+
+    model: Model
+    memo: dict[Graph, Graph]
+
+    def carry(self, graphs: Sequence[Graph]) -> list[Graph]:
+        for variable in shared_inputs(graphs, blockers=list(self.memo)):
+            if variable not in self.memo:
+                self.memo[variable] = copy_shared(variable)
+        return substitute(graphs, self.memo, copy_all=True)
+
+
+def unused_name(model: Model, stem: str, reserved: Collection[str] = ()) -> str:
+    while stem in model.named_vars or stem in model.coords or stem in reserved:
+        stem += "_"
+    return stem
+
+
+def with_power_prior(
+    history: History, discount: Discount, group: str, fitted: tuple[Probe, Array] | None
+) -> Model:
+    """Copy a model, discount its history, and guard its data. Every borrowing model is made here.
+
+    `fitted` is what `verify` returned, if there is a C(a0): the history and its prior are then held
+    at their present values.
+    """
+    old, prior = history.model, None if fitted is None else history.power_prior(live=True)
+    copy = copy_without_history(history, prior)
+    write = partial(discount.write, copy.model, group)
+    held = () if fitted is None else held_data(old, fitted[0])
+    add_history(copy, history, write, group, not fitted, discount, held)
+    copy.model.npp_annotations = annotations_of(old)
+    if discount.is_from_data:
+        guard_values(copy.model.data_vars)
+    if fitted is not None:
+        guard_normalizer(*fitted, copy.memo, old.dim_lengths.values())
+    by_position = [
+        graph
+        for piece in history.pieces
+        if (found := piece.observation).rows is not None
+        and (piece.weights is not None or len(piece.entries) < found.row_count)
+        for graph in (found.logp, found.variables[0])
+    ]
+    hidden = [rv for rv in old.free_RVs if rv not in by_position]
+    data = [v for v in shared_inputs(by_position, hidden) if not is_rng(v) and v in copy.memo]
+    dims = [dim for v in data for dim in old.named_vars_to_dims.get(v.name, ())]
+    data += [v for v in map(old.dim_lengths.get, dims) if isinstance(v, SharedVariable)]
+    guard_rows(copy.carry(list(dict.fromkeys(data))), copy.model.dim_lengths.values())
+    return copy.model
+
+
+def copy_without_history(
+    history: History,
+    fixed: PowerPrior | None,
+    only_prior: bool = False,
+    into: Model = None,
+    replaced: Mapping[Graph, Graph] | None = None,
+) -> ModelCopy:
+    """Copy the model, less its historical rows.
+
+    The priors in `fixed` stop following any pm.Data, since a C(a0) was fitted to them. With
+    `only_prior`, nothing else is copied.
+    """
+    old = history.model
+    new = pm.Model(model=None, check_bounds=old.check_bounds) if into is None else into
+    copy = ModelCopy(new, dict(replaced or {}))
+    copy.carry([v for v in old.dim_lengths.values() if isinstance(v, SharedVariable)])
+    observations = history.observations
+    as_data = old.observed_RVs if only_prior else [found.variables[0] for found in observations]
+    if fixed is not None:
+        _freeze_prior(copy, fixed)
+    for rv in as_data:
+        if rv in old.observed_RVs:
+            copy.memo[rv] = copy.carry([old.rvs_to_values[rv]])[0]
+
+    if only_prior:
+        assert fixed is not None
+        kept = {*fixed.parameters, *fixed.prior_potentials}
+        remainders = {}
+    else:
+        # Gaps that something else uses, as a covariate's, stay in the model as parameters.
+        dropped = [f.variables[: 1 if users_of_gaps(old, f) else None] for f in observations]
+        kept = set(old.named_vars.values()).difference(*dropped)
+        remainders = {found.variables[0]: found for found in observations}
+
+    for dim, length in old.dim_lengths.items():
+        set_dimension(new, dim, old.coords[dim], length)
+    for variable in old.named_vars.values():
+        if variable in remainders:
+            _add_current_rows(copy, history, remainders[variable])
+        elif variable in kept:
+            _add_variable(copy, old, variable)
+    for dim, length in old.dim_lengths.items():
+        set_dimension(new, dim, old.coords[dim], copy.carry([length])[0])
+    return copy
+
+
+def _freeze_prior(copy: ModelCopy, prior: PowerPrior) -> None:
+    old = prior.model
+    roots = [*prior.parameters, *prior.prior_potentials]
+    data = [v for v in shared_inputs(roots) if not is_rng(v) and v not in copy.memo]
+    memo = {variable: as_constant(variable) for variable in data}
+    for rv in old.observed_RVs:
+        memo[rv] = frozen([old.rvs_to_values[rv]])[0]
+    carried = ModelCopy(copy.model, copy.memo | memo).carry(roots)
+    copy.memo.update(zip(roots, carried, strict=True))
+
+
+def _add_variable(copy: ModelCopy, old: Model, variable: Graph) -> None:
+    new = copy.model
+    [carried] = copy.carry([variable])
+    if variable in old.free_RVs:
+        _require_portable_bounds(old, variable)
+        new.free_RVs.append(carried)
+        new.create_value_var(
+            carried,
+            transform=old.rvs_to_transforms[variable],
+            default_transform=None,
+            value_var=old.rvs_to_values[variable].clone(),
+        )
+        initval = old.rvs_to_initial_values.get(variable)
+        new.set_initval(carried, copy.carry([initval])[0] if hasattr(initval, "owner") else initval)
+    elif variable in old.observed_RVs:
+        _register_observed(new, carried, copy.carry([old.rvs_to_values[variable]])[0])
+    else:
+        if carried is variable and not variable.owner:
+            carried = copy.memo[variable] = variable.clone()
+        for kind in ("deterministics", "potentials", "data_vars"):
+            if variable in getattr(old, kind):
+                getattr(new, kind).append(carried)
+    new.add_named_variable(carried, old.named_vars_to_dims.get(variable.name))
+
+
+def _require_portable_bounds(model: Model, rv: Graph) -> None:
+    """A transform is shared with the copy, so it must not reach into the original model."""
+    bounds = getattr(model.rvs_to_transforms[rv], "args_fn", None)
+    if bounds is None or not constraint_of(model, rv):
+        return
+    ends = [end for end in bounds(*(v.type() for v in rv.owner.inputs)) if hasattr(end, "owner")]
+    if shared_inputs(ends):
+        raise ValueError(
+            f"The bounds of {rv.name!r} use variables of the model other than its own parameters, "
+            "and cannot be copied. Use constant bounds, or pm.Truncated."
+        )
+
+
+def _register_observed(model: Model, rv: Graph, data: Graph) -> None:
+    rv.tag.observations = data
+    model.observed_RVs.append(rv)
+    model.create_value_var(rv, transform=None, default_transform=None, value_var=data)
+
+
+def _add_current_rows(copy: ModelCopy, history: History, found: Observation) -> None:
+    """Keep the rows that are not historical, under the variable's own name."""
+    entries = history.current_entries(found)
+    if not len(entries):
+        return
+    new, original = copy.model, found.variables[0]
+    if original in history.model.potentials:
+        pm.Potential(found.name, copy.carry([found.select(entries, None)])[0].copy(), model=new)
+        return
+    if found.dist is None or found.dist_rows is None or found.rows is None:
+        raise ValueError(
+            f"{found.name!r} has missing outcomes on several axes, so its rows cannot be split. "
+            "Put the data in long form, with one outcome a row."
+        )
+    # The copy of the variable itself is about to be its data, so its node is copied apart.
+    node = found.dist.owner.clone()
+    node.inputs = copy.carry(node.inputs)
+    dist = node.outputs[found.dist.index]
+    dist.name = None
+    [data] = copy.carry([found.data])
+    index = found.dist_rows[entries]
+    current = rows_of(dist, index, data)
+    current.name = found.name
+    if users_of_gaps(history.model, found):
+        current.name = unused_name(history.model, f"{found.name}_current")
+    is_constant = not (data.owner or shared_inputs([data]))
+    values = pt.constant(data.data[index], name=current.name) if is_constant else data[index]
+    _register_observed(new, current, values)
+    dims = history.model.named_vars_to_dims.get(found.name)
+    if dims and dims[0] is not None and len(dims) == current.ndim:
+        dims = (_add_current_dim(new, history.model, dims[0], found.rows[entries]), *dims[1:])
+    else:
+        dims = None
+    new.add_named_variable(current, dims)
+    if len(found.variables) == 1:
+        copy.memo[original] = pt.set_subtensor(data[index], current)
+
+
+def _add_current_dim(new: Model, old: Model, dim: str, rows: Array) -> str:
+    labels = old.coords[dim]
+    values = tuple(rows.tolist() if labels is None else (labels[row] for row in rows))
+    name = f"{dim}_current"
+    if new.coords.get(name) != values:
+        name = unused_name(new, name, old.named_vars)
+        new.add_coord(name, values)
+    return name
+
+
+def add_history(
+    copy: ModelCopy,
+    history: History,
+    write: Callable[[Graph], tuple[Graph, Graph | None]],
+    group: str,
+    live: bool,
+    discount: Discount | None = None,
+    held: tuple[tuple[str, str], ...] = (),
+) -> None:
+    """Add a Potential for each piece of history, with the a0 of `Discount.write`."""
+    stacked = [f for f in history.observations if len(history.current_entries(f))]
+    potentials = [f.name for f in stacked if f.variables[0] in history.model.potentials]
+    roles = history.potentials | dict.fromkeys(potentials, "current")
+    carried = []
+    for piece in history.pieces:
+        count = count_patients(history.model, piece.observation, piece.entries, piece.weights)
+        carried.append(copy.carry([piece.live, count] if live else [piece.fixed, *frozen([count])]))
+    sums = [pt.zeros(())] * history.source_count
+    for piece, (rows, _) in zip(history.pieces, carried, strict=True):
+        sums[piece.source] += rows.sum()
+    a0, total = write(pt.stack(sums))
+    for piece, parts in zip(history.pieces, carried, strict=True):
+        found, label = piece.observation, history.labels[piece.source] if history.labels else None
+        rows = found, piece.entries, piece.weights
+        info = term_info(history.model, *rows, group, piece.source, label, tuple(roles.items()))
+        info = replace(info, discount=discount, is_summed=total is not None)
+        info = info if live else replace(info, folded=piece.folded, held=held)
+        if total is not None:
+            # The first term holds the whole sum, and the others only mark their rows.
+            zero = pt.zeros((), dtype=total.dtype)
+            term = PowerTerm(info)(total if parts is carried[0] else zero, zero, *parts)
+        else:
+            entry = a0[piece.source] if history.labels else a0
+            term = power_term(copy.model, entry, parts[0], parts[1], info)
+        name = found.name
+        if name in copy.model.named_vars or sum(p.observation is found for p in history.pieces) > 1:
+            suffix = f"_{piece.source}" if history.labels else ""
+            name = unused_name(copy.model, f"{name}_historical{suffix}")
+        pm.Potential(name, term, model=copy.model)
+
+
+def source_dim(model: Model, name: str, labels: Sequence[Hashable]) -> str:
+    """The dimension of a0's sources, which is added if it is new."""
+    if (dim := f"{name}_source") in model.coords and tuple(model.coords[dim]) == tuple(labels):
+        return dim
+    model.add_coord(dim := unused_name(model, dim), labels)
+    return dim

@@ -1,0 +1,1 @@
+"""The forms that a fitted log C takes."""

@@ -1,0 +1,67 @@
+"""Bound all the work of a fit, by counting the points at which the model is evaluated."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from pymc_npp.basics.types import Array
+from pymc_npp.normalizer.target import Target
+
+_EVALUATIONS_PER_DRAW = 10
+_LEAST_EVALUATIONS = 200_000
+
+
+class BudgetSpentError(ValueError):
+    pass
+
+
+class Budget:
+    """Draws, pilots, chains and searches for modes all count.
+
+    It is consulted between steps of bounded size, so that threads cannot change where a run ends.
+    """
+
+    def __init__(self, limit: int) -> None:
+        self.limit, self.spent = limit, 0
+        self._lock = threading.Lock()
+
+    @staticmethod
+    def for_draws(max_draws: int) -> "Budget":
+        return Budget(_LEAST_EVALUATIONS + _EVALUATIONS_PER_DRAW * max_draws)
+
+    @contextmanager
+    def lending(self, evaluations: int) -> Iterator["Budget"]:
+        """Set some aside for one part of the work. It returns what it does not spend."""
+        loan = Budget(evaluations)
+        self.limit -= loan.limit
+        try:
+            yield loan
+        finally:
+            self.limit += loan.limit
+            self.spent += loan.spent
+
+    @property
+    def is_spent(self) -> bool:
+        return self.spent >= self.limit
+
+    def metered(self, target: Target) -> Target:
+        def counted(function: Callable[..., Any]) -> Callable[..., Any]:
+            def call(points: Array, *a0: Any) -> Any:
+                with self._lock:
+                    self.spent += points.size // target.dimension
+                return function(points, *a0)
+
+            return call
+
+        evaluate, at_own_a0 = counted(target.evaluate), counted(target.log_densities)
+        return replace(target, evaluate=evaluate, at_own_a0=at_own_a0)
+
+    def error(self, lowest: float, reached: float) -> BudgetSpentError:
+        bound = float(f"{reached * 1.05:.2g}")
+        remedy = f"Pass a0_min={bound:g}, or raise" if bound < 1 else "Simplify the model, or raise"
+        return BudgetSpentError(
+            f"The budget of {self.limit:,} evaluations of the model was spent before a0 in "
+            f"[{lowest:g}, {reached:.2g}) was covered. {remedy} max_draws."
+        )

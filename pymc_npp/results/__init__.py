@@ -1,0 +1,1 @@
+"""Results as plain records, and the ways to show them as text and as HTML."""

@@ -1,0 +1,82 @@
+"""Fill a template, with everything escaped."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+
+import jinja2
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pymc_npp.basics.digits import percent, shown_table
+from pymc_npp.basics.process import SharedSetting
+
+_NUMBER = r"[-+.,\de]*|not run"
+
+
+class Table(NamedTuple):
+    corner: str
+    columns: list[str]
+    rows: list[tuple[str, list[tuple[str, bool]]]]  # each cell says whether it is a number
+
+
+def table(frame: pd.DataFrame) -> Table:
+    texts = shown_table(frame, "unknown", with_errors=True)
+    is_number = [
+        frame[c].dtype.kind in "iuf" or all(texts[c].str.fullmatch(_NUMBER)) for c in texts
+    ]
+    rows = zip(texts.index, texts.to_numpy(), strict=True)
+    return Table(
+        str(frame.index.name or ""),
+        [str(column) for column in texts.columns],
+        [(_label(label), list(zip(cells, is_number, strict=True))) for label, cells in rows],
+    )
+
+
+def _label(key: Any) -> str:
+    return ": ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+
+
+@SharedSetting
+@contextmanager
+def _text_as_text() -> Iterator[None]:
+    """The browser then draws it, with fonts for scripts that matplotlib's lack."""
+    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        yield
+
+
+def picture(draw: Callable[[Any], Any], heights: list[float], shares_x: bool = True) -> str:
+    """Draw on stacked axes, or on one, apart from pyplot's figures."""
+    figure = Figure(figsize=(6.8, sum(heights) + 0.6), layout="constrained")
+    draw(figure.subplots(len(heights), sharex=shares_x, height_ratios=heights))
+    return data_url(figure)
+
+
+def data_url(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    with _text_as_text.held():
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("pymc_npp.results"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"table": table, "percent": percent, "data_url": data_url}
+    return environment
+
+
+def render(template: str, **context: Any) -> str:
+    return _environment().get_template(template).render(**context)

@@ -1,1 +1,0 @@
-"""The calls that make a borrowing model or a normalizer."""

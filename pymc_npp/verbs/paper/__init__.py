@@ -1,1 +1,0 @@
-"""The steps of Chen and Lu's method, on a PyMC model."""
