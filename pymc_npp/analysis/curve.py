@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from pymc_npp.analysis.a0_densities import A0Densities
 from pymc_npp.analysis.point_estimate import point_estimate, unsupported_note
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.digits import as_given, percent, shown, with_error
 from pymc_npp.basics.types import Array
+from pymc_npp.results.a0_densities import A0Densities
 from pymc_npp.results.display import Sections, Shown
 
 

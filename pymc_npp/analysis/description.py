@@ -1,6 +1,5 @@
 """A borrowing model in words, for a report. It holds none of the data."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -12,14 +11,7 @@ from pymc_npp.model.reading.patients import likelihood_name
 from pymc_npp.model.reading.power_model import Borrowing
 from pymc_npp.model.reading.priors import constraint_of
 from pymc_npp.model.reading.wording import distribution_text
-from pymc_npp.normalizer.fitted import Normalizer
-
-
-@dataclass(frozen=True)
-class ModelDescription:
-    variables: pd.DataFrame
-    sources: pd.DataFrame
-    normalizer: Normalizer | None
+from pymc_npp.results.description import ModelDescription
 
 
 def describe_model(borrowing: Borrowing) -> ModelDescription:

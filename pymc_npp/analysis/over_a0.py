@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_npp.analysis.a0_densities import A0Densities, a0_densities
+from pymc_npp.analysis.a0_densities import a0_densities
 from pymc_npp.analysis.curve import Sensitivity, traced, with_tipping
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
@@ -18,6 +18,7 @@ from pymc_npp.analysis.weighted import Weighting
 from pymc_npp.basics.convergence import normalized
 from pymc_npp.basics.types import Array
 from pymc_npp.normalizer.reweight.draws import WeightedDraws
+from pymc_npp.results.a0_densities import A0Densities
 
 _WEIGHT_NODES = 1024
 _DEFAULT_LEVELS = np.unique(np.r_[0.001, 0.003, 0.01, 0.025, np.arange(21) / 20])

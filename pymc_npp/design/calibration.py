@@ -14,8 +14,8 @@ from pymc_npp.design.posterior.records import (
     at_stop,
     with_threshold,
 )
-from pymc_npp.design.protocol import Protocol
 from pymc_npp.design.samples import Averages, Sample
+from pymc_npp.results.design import Protocol
 
 _ROUNDING, _WIDEST_TIE = 1e-12, 0.03  # the second is a share of the tail
 # So far out, a sample places a tail only within a factor, and understates its own error.

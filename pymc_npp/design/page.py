@@ -15,9 +15,9 @@ from pymc_npp.plots.designs import size_label, true_values
 from pymc_npp.results.rendering import picture, render
 
 if TYPE_CHECKING:
-    from pymc_npp.design.protocol import Protocol
     from pymc_npp.design.results import OperatingCharacteristics
     from pymc_npp.design.search import FoundDesign
+    from pymc_npp.results.design import Protocol
 
 # The title of each table, and the columns that it holds.
 _GROUPS = {

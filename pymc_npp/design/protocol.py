@@ -3,14 +3,14 @@
 import inspect
 import textwrap
 import tokenize
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_npp.analysis.description import ModelDescription, describe_model
+from pymc_npp.analysis.description import describe_model
 from pymc_npp.basics.digits import as_given, shown
 from pymc_npp.basics.types import Array
 from pymc_npp.basics.versions import package_versions
@@ -21,22 +21,7 @@ from pymc_npp.design.posterior.records import NEVER
 from pymc_npp.model.graphs.tools import reached
 from pymc_npp.model.reading.discount import Discount
 from pymc_npp.model.reading.power_model import Borrowing
-
-
-@dataclass(frozen=True)
-class Protocol:
-    model: ModelDescription
-    scenarios: pd.DataFrame
-    analyses: pd.DataFrame
-    bounds: list[list[float | None]]  # for success and for futility, at each analysis
-    nulls: list[bool | None]  # whether the claim is false in each scenario; None if it varies
-    code: dict[str, str]
-    settings: dict[str, Any]
-    versions: dict[str, str]
-    compared: dict[str, str]  # each analysis of a comparison, in words
-    binding: bool
-    plan: list[str]  # in words, for a planned model
-    quantities: tuple[str, ...] = ()  # the name of each element of the quantity
+from pymc_npp.results.design import Protocol
 
 
 def discount_text(discount: Discount) -> str:

@@ -30,8 +30,9 @@ from pymc_npp.design.posterior.records import (
     has_no_mean,
     margins,
 )
-from pymc_npp.design.protocol import Protocol, describe_design
+from pymc_npp.design.protocol import describe_design
 from pymc_npp.design.samples import Averages, Sample, by_scenario
+from pymc_npp.results.design import Protocol
 from pymc_npp.results.display import Sections, Shown
 
 OWN = "model"  # the label of the model's own analysis in a comparison

@@ -14,10 +14,10 @@ from pymc_npp.basics.digits import as_given, percent, shown
 from pymc_npp.plots.canvas import GREY, as_text, one_axes, require_result, stacked_axes
 
 if TYPE_CHECKING:
-    from pymc_npp.analysis.a0_densities import A0Densities
     from pymc_npp.analysis.approximation import ApproximatePrior
     from pymc_npp.analysis.curve import Sensitivity
     from pymc_npp.analysis.report import Report
+    from pymc_npp.results.a0_densities import A0Densities
 
 # Beyond this many sources, curves and colours can no longer be told apart.
 MOST_CURVES = 8
