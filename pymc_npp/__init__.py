@@ -2,7 +2,7 @@
 
 from pymc_npp import discounts, plots
 from pymc_npp.analysis.approximation import ApproximatePrior, approximate_prior
-from pymc_npp.analysis.checked import CrossCheck, cross_check
+from pymc_npp.analysis.checked import cross_check
 from pymc_npp.analysis.curve import Sensitivity
 from pymc_npp.analysis.evidence import Estimate, log_marginal_likelihood
 from pymc_npp.analysis.report import Report, report
@@ -25,12 +25,13 @@ from pymc_npp.formula.building import from_formula
 from pymc_npp.formula.plan import Planned, planned
 from pymc_npp.formula.r import teach_reticulate
 from pymc_npp.formula.weighting.balance import Balance, balance
-from pymc_npp.model.reading.annotations import annotate
+from pymc_npp.model.reading.annotations import TrialPlan, annotate
 from pymc_npp.model.reading.discount import Discount
 from pymc_npp.model.reading.sources import Rows, rows, rows_by
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.paper.model import UnppDraws
 from pymc_npp.paper.steps import fit_mixture, sample_unpp, unpp_model
+from pymc_npp.results.cross_check import CrossCheck
 
 __version__ = package_versions()["pymc_npp"]
 
@@ -50,6 +51,7 @@ __all__ = [
     "Restricted",
     "Rows",
     "Sensitivity",
+    "TrialPlan",
     "UnppDraws",
     "annotate",
     "approximate_prior",

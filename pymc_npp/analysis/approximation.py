@@ -7,12 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_npp.analysis.conjugate_mixtures import (
-    FAMILIES,
-    ConjugateMixture,
-    binned,
-    fit_conjugate_mixture,
-)
+from pymc_npp.analysis.conjugate_mixtures import binned, fit_conjugate_mixture
 from pymc_npp.analysis.limits import read_max_components, read_max_draws
 from pymc_npp.analysis.quantity import QuantityLike, read_quantity
 from pymc_npp.analysis.sampling import power_prior, require_proper_prior
@@ -23,7 +18,9 @@ from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Array, Model, Roles, Seed
 from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.model.reading.targets import make_target
 from pymc_npp.model.writing.matching import checked_borrowing
+from pymc_npp.results.analysis import ApproximatePriorRecord
 from pymc_npp.results.display import Sections, Shown
+from pymc_npp.results.mixture import FAMILIES, ConjugateMixture
 
 # Largest gaps between the two distribution functions: close enough to stop, and poor.
 _CLOSE, _POOR = 0.003, 0.02
@@ -32,7 +29,7 @@ _NEARLY_1 = 1.1  # a shape
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ApproximatePrior(Shown):
+class ApproximatePrior(ApproximatePriorRecord, Shown):
     """The result of `approximate_prior`.
 
     Attributes
@@ -43,14 +40,6 @@ class ApproximatePrior(Shown):
     distance : float
         The largest gap between the mixture's distribution function and the power prior's.
     """
-
-    quantity: str
-    mixture: ConjugateMixture
-    distance: float
-    sd: float | None
-    exposure: float | None
-    points: Array  # where the power prior's distribution function is known
-    cumulative: Array
 
     @property
     def family(self) -> str:

@@ -1,7 +1,6 @@
 """Set the analysis, and log C, beside what plain PyMC gives."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -21,8 +20,8 @@ from pymc_npp.analysis.limits import read_max_draws
 from pymc_npp.analysis.quantity import Quantity, posterior_variables
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study, studying
-from pymc_npp.basics.arguments import listed, require_executor
-from pymc_npp.basics.digits import percent, shown
+from pymc_npp.basics.arguments import require_executor
+from pymc_npp.basics.digits import percent
 from pymc_npp.basics.process import public_call
 from pymc_npp.basics.resampling import REPLICATES
 from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Array, Graph, Model, Roles, Seed
@@ -31,63 +30,10 @@ from pymc_npp.model.reading.observed import shape_of
 from pymc_npp.model.reading.power_model import Borrowing
 from pymc_npp.model.reading.variables import needed_parameters
 from pymc_npp.model.writing.matching import checked_borrowing
-from pymc_npp.results.display import Sections, Shown
+from pymc_npp.results.cross_check import CrossCheck
 
 _MOST_PARAMETERS = 6
 _A0_ERROR = 0.02  # in posterior sds: that of integrating over a0
-_EXPLANATION = (
-    "Each figure is found again by PyMC's own log density, its random draws and NUTS. mcse is the "
-    "error of the difference. A row would fail nine times in ten if it were off by its detectable "
-    "size. A right result fails fewer than one table in a hundred."
-)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class CrossCheck(Shown):
-    """The result of `cross_check`.
-
-    Attributes
-    ----------
-    table : DataFrame
-        A row for each check: the package's `value`, the same `by_pymc`, the Monte Carlo error
-        `mcse` of their difference, the size of error that is `detectable`, and the `verdict`. That
-        is "pass", "fail" or "inconclusive"; for the last, `note` says why.
-    passed : bool
-        Whether every row passed.
-    """
-
-    table: pd.DataFrame
-
-    @property
-    def passed(self) -> bool:
-        return bool((self.table["verdict"] == "pass").all())
-
-    @property
-    def conclusion(self) -> str:
-        verdicts, total = self.table["verdict"], len(self.table)
-        if (failed := verdicts == "fail").any():
-            return (
-                f"Plain PyMC contradicts {failed.sum()} of {total} figures: "
-                f"{listed(verdicts.index[failed], 3)}. Do not use this result until that is "
-                "explained. If log C is among them, fit the normalizer afresh."
-            )
-        if not self.passed:
-            notes = self.table["note"][verdicts != "pass"]
-            return (
-                f"{len(notes)} of {total} checks are inconclusive: {notes.iloc[0]}. Write any "
-                "random effects in non-centred form, or give the parameters tighter priors."
-            )
-        return f"Plain PyMC confirms all {total} figures."
-
-    @property
-    def problems(self) -> tuple[str, ...]:
-        return () if self.passed else (self.conclusion,)
-
-    def _sections(self) -> Sections:
-        texts = self.table.loc[:, (self.table != "").any()].copy()
-        for column in ("value", "by_pymc", "mcse", "detectable"):
-            texts[column] = [shown(v, error=e) for v, e in self.table[[column, "mcse"]].to_numpy()]
-        return [("Cross-check", [self.conclusion, texts.replace("nan", "-"), _EXPLANATION])]
 
 
 def concluded(table: pd.DataFrame) -> CrossCheck:

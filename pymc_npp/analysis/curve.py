@@ -1,25 +1,26 @@
 """A posterior along some setting, and where its conclusion tips."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from pymc_npp.analysis.point_estimate import point_estimate, unsupported_note
+from pymc_npp.analysis.point_estimate import point_estimate
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
+from pymc_npp.analysis.wording import unsupported_note, where_it_holds
 from pymc_npp.basics.arguments import listed
-from pymc_npp.basics.digits import as_given, percent, shown, with_error
+from pymc_npp.basics.digits import as_given, percent, with_error
 from pymc_npp.basics.types import Array
 from pymc_npp.results.a0_densities import A0Densities
+from pymc_npp.results.analysis import SensitivityRecord
 from pymc_npp.results.display import Sections, Shown
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(Shown):
+class Sensitivity(SensitivityRecord, Shown):
     """The result of `sensitivity`.
 
     Attributes
@@ -46,46 +47,10 @@ class Sensitivity(Shown):
         The warnings raised.
     """
 
-    table: pd.DataFrame
-    quantity: str
-    claim: str | None
-    threshold: float
-    interval: float
-    source: Hashable | None
-    labels: tuple[Hashable, ...] | None
-    a0_densities: A0Densities | None  # None over a pm.Data
-    held: dict[Hashable, float] = field(default_factory=dict)
-    conclusion: str = ""
-    tipping_points: tuple[float, ...] | None = None
-    tipping_mcse: tuple[float, ...] | None = None
-    holds_at_first: bool = False
-    surface: pd.DataFrame | None = None
-    problems: tuple[str, ...] = ()
-    point_estimate: str = "mean"
-    analysed: tuple[float, ...] = ()
-    absorbed_by: tuple[str, ...] = ()
-
-    @property
-    def over(self) -> str:
-        return str(self.table.columns[0])
-
     @property
     def where_it_holds(self) -> str:
         """The sides of the tipping points on which the criterion is met."""
-        pairs = zip(self.tipping_points or (), self.tipping_mcse or (), strict=True)
-        ends = [shown(at, error=error) for at, error in pairs]
-        spans = list(pairwise([None, *ends, None]))[not self.holds_at_first :: 2]
-        return " or ".join(self._span(low, high) for low, high in spans)
-
-    def _span(self, low: str | None, high: str | None) -> str:
-        """None is an end of the curve. That of a0 is natural, but a pm.Data's is the user's."""
-        if low and high:
-            return f"between {low} and {high}"
-        if not (low or high):
-            return "at every value searched"
-        if low:
-            return f"above {low}" + (f", up to {self.analysed[-1]:g}" if self.analysed else "")
-        return f"below {high}" + (f", down to {self.analysed[0]:g}" if self.analysed else "")
+        return where_it_holds(self)
 
     def _sections(self) -> Sections:
         title = f"Sensitivity of {self.quantity} to {self.over}"
@@ -101,10 +66,19 @@ def traced(
     source: Hashable | None,
     densities: A0Densities | None,
 ) -> Sensitivity:
-    asked = question.quantity.name, question.claim.text if question.claim else None
-    levels = question.threshold, question.interval
-    result = Sensitivity(table, *asked, *levels, source, study.borrowing.labels, densities)
-    return replace(result, point_estimate=point_estimate(question.is_ratio, table))
+    """The curve of a table whose first column is the setting, before any search for tipping."""
+    return Sensitivity(
+        table=table,
+        over=str(table.columns[0]),
+        quantity=question.quantity.name,
+        claim=question.claim.text if question.claim else None,
+        threshold=question.threshold,
+        interval=question.interval,
+        source=source,
+        labels=study.borrowing.labels,
+        a0_densities=densities,
+        point_estimate=point_estimate(question.is_ratio, table),
+    )
 
 
 def as_absorbed(result: Sensitivity, parameters: tuple[str, ...]) -> Sensitivity:

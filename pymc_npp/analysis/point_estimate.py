@@ -19,7 +19,6 @@ from pymc_npp.basics.types import Graph, Model
 from pymc_npp.model.reading.variables import needed_parameters
 
 _RATIO_NAME = re.compile(r"(.*[\W_])?(ratio|relative.risk|hr|or|rr|irr)", re.IGNORECASE)
-_FIGURES = {"mean": "mean", "sd": "sd", "median": "median", "lower": "bound", "upper": "bound"}
 
 
 def is_ratio(model: Model, quantity: Quantity) -> bool:
@@ -57,15 +56,3 @@ def relative_errors(table: pd.DataFrame) -> pd.Series:
     shorter_arm = np.fmin(table["median"] - table["lower"], table["upper"] - table["median"])
     of_median = table["median_mcse"] / (shorter_arm / 2)
     return (table["mean_mcse"] / table["sd"]).where(table["sd"].notna(), of_median.to_numpy())
-
-
-def unsupported_note(table: pd.DataFrame) -> str:
-    """Say why some figures of a table are left out, if any are."""
-    absent = list(dict.fromkeys(word for k, word in _FIGURES.items() if table[k].isna().any()))
-    if not absent:
-        return ""
-    names = absent[0] if len(absent) == 1 else f"{', '.join(absent[:-1])} or {absent[-1]}"
-    return (
-        f"Where a row gives no {names}, the quantity's tails reach too far for the draws to "
-        "support one. The true figure could be far from what they suggest, or not exist."
-    )

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_npp.analysis import wording
 from pymc_npp.analysis.a0_summary import A0Summary
-from pymc_npp.analysis.checked import AnalysisCheck, CrossCheck, concluded
+from pymc_npp.analysis.checked import AnalysisCheck, concluded
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.conflict import check_conflict
 from pymc_npp.analysis.curve import Sensitivity
-from pymc_npp.analysis.description import ModelDescription, describe_model
+from pymc_npp.analysis.description import describe_model
 from pymc_npp.analysis.evidence import evidence_table
 from pymc_npp.analysis.likelihood_ratio import UNIDENTIFIED
 from pymc_npp.analysis.limits import read_max_draws, read_precision
@@ -22,7 +23,7 @@ from pymc_npp.analysis.notes import written_notes
 from pymc_npp.analysis.other_priors import EvidenceCurve
 from pymc_npp.analysis.over_a0 import trace_sensitivity
 from pymc_npp.analysis.page import analysis_page
-from pymc_npp.analysis.point_estimate import point_estimate, unsupported_note
+from pymc_npp.analysis.point_estimate import point_estimate
 from pymc_npp.analysis.posterior import summarize_posteriors, summarize_prior
 from pymc_npp.analysis.predictions import predict_current_data
 from pymc_npp.analysis.quantity import QuantityLike
@@ -35,19 +36,20 @@ from pymc_npp.analysis.sample_size import (
     size_by_variance,
 )
 from pymc_npp.analysis.study import studying
-from pymc_npp.basics.arguments import listed, number_between
-from pymc_npp.basics.digits import as_given, percent, shown_figure
+from pymc_npp.basics.arguments import number_between
+from pymc_npp.basics.digits import percent
 from pymc_npp.basics.files import write_atomically
 from pymc_npp.basics.process import public_call
 from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Model, Roles, Seed
 from pymc_npp.basics.versions import package_versions
 from pymc_npp.model.writing.matching import checked_borrowing
 from pymc_npp.normalizer.reweight.finite import InfiniteIntegralError
+from pymc_npp.results.analysis import ReportRecord
 from pymc_npp.results.display import Sections, Shown
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Report(Shown):
+class Report(ReportRecord, Shown):
     """The result of `report`. A row or table that is undefined for the model is absent or None.
 
     Attributes
@@ -86,28 +88,7 @@ class Report(Shown):
     cross_check : CrossCheck or None
     """
 
-    estimates: pd.DataFrame
-    a0: pd.DataFrame
-    borrowed_size: pd.Series
-    borrowed_size_mcse: pd.Series
-    conflict: pd.DataFrame | None
-    evidence: pd.DataFrame
-    normalizer_effect: pd.Series | None
     sensitivity: Sensitivity
-    problems: tuple[str, ...]
-    seeds: dict[str, int | None]
-    versions: dict[str, str]
-    size_notes: tuple[str, ...]
-    other_priors: pd.DataFrame | None
-    favoured_a0: float | None
-    favoured_note: str
-    predictions: pd.DataFrame | None
-    diagnostics: dict[str, float]
-    description: ModelDescription
-    title: str | None
-    conflict_note: str
-    notes: dict[str, list[Any]]
-    cross_check: CrossCheck | None = None
 
     def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write one HTML file. An existing file is replaced whole, or not at all."""
@@ -115,93 +96,38 @@ class Report(Shown):
 
     @property
     def conclusion(self) -> str:
-        asked, estimates = self.sensitivity, self.estimates
-        row, point = estimates.loc["borrowing"], asked.point_estimate
-        sentences = []
-
-        def figure(values: pd.Series, column: str) -> str:
-            return shown_figure(values.to_dict(), column, "a value that the draws cannot place")
-
-        if asked.claim:
-            gap = row["probability"] - asked.threshold
-            verdict = "is met" if gap >= 0 else "is not met"
-            if np.isnan(gap):
-                verdict = "cannot be judged"
-            if abs(gap) < 2 * row["probability_mcse"]:
-                verdict += ", but within Monte Carlo error"
-            sentences.append(
-                f"The criterion {verdict}: with borrowing, P({asked.claim}) is "
-                f"{figure(row, 'probability')}, against a threshold of {as_given(asked.threshold)}."
-            )
-        kind = ", its posterior median," if point == "median" else ""
-        sentences.append(
-            f"The estimate of {asked.quantity}{kind} is {figure(row, point)}, with a "
-            f"{percent(asked.interval)} interval from {figure(row, 'lower')} to "
-            f"{figure(row, 'upper')}."
-        )
-        if point == "median" and row["lower"] == row["upper"] and row["median"] in (0, np.inf):
-            sentences.append("These may be too small or large for a float: report the log instead.")
-        if "no borrowing" in estimates.index:
-            alone = estimates.loc["no borrowing"]
-            chance = f", and the probability {figure(alone, 'probability')}" if asked.claim else ""
-            sentences.append(f"Without borrowing it would be {figure(alone, point)}{chance}.")
-        else:
-            sentences.append(
-                "There is no estimate without borrowing: the current data alone do not give one."
-            )
-        if asked.tipping_points:
-            sentences.append(
-                "The decision depends on how much is borrowed: the criterion is met for a0 "
-                f"{asked.where_it_holds}."
-            )
-        elif asked.claim:
-            lowest = asked.table["a0"].min()
-            together = ", with all sources moved together" if len(self.a0) > 1 else ""
-            sentences.append(f"No tipping point was found for a0 from {lowest:.2g} to 1{together}.")
-        if self.conflict is not None and self.conflict["conflict"].any():
-            names = listed(self.conflict.index[self.conflict["conflict"]])
-            names = names if asked.labels else "the history"
-            sentences.append(f"The current data conflict with {names}.")
-        return " ".join(sentences)
+        return wording.conclusion(self)
 
     @property
     def estimates_note(self) -> str:
         """Why some figures of `estimates` are left out, if any are."""
-        return unsupported_note(self.estimates)
+        return wording.unsupported_note(self.estimates)
 
     @property
     def other_priors_note(self) -> str:
         """The same for `other_priors`, apart from any prior whose posterior was not found."""
-        if self.other_priors is None or not len(found := self.other_priors.dropna(how="all")):
-            return ""
-        return unsupported_note(found)
+        return wording.other_priors_note(self)
 
     @property
     def error_note(self) -> str:
-        if self.normalizer_effect is None:
-            return ""
-        sources, effect, asked = len(self.a0), self.normalizer_effect, self.sensitivity
-        unused = "median" if asked.point_estimate == "mean" else "mean"
-        moves = dict(effect.iloc[:-sources].drop(f"the {unused} of {asked.quantity}").dropna())
-        moves[f"the mean of {'any ' * (sources > 1)}a0"] = effect.iloc[-sources:].max()
-        parts = ", ".join(f"{name} by {move:.2g}" for name, move in moves.items())
-        return f"Two standard errors in log C could move {parts}."
+        return wording.error_note(self)
 
     def _sections(self) -> Sections:
         asked = self.sensitivity
         title = f"{asked.quantity}, with {percent(asked.interval)} intervals"
-        title += f" and P({asked.claim})" if asked.claim else ""
+        if asked.claim:
+            title += f" and P({asked.claim})"
+        distinct_priors = dict.fromkeys(self.description.sources["a0"])
         sections: Sections = [
             (self.title or "Conclusion", [self.conclusion]),
             (title, [self.estimates.drop(columns="ess"), self.estimates_note]),
-            ("Discount a0", [self.a0, "; ".join(dict.fromkeys(self.description.sources["a0"]))]),
+            ("Discount a0", [self.a0, "; ".join(distinct_priors)]),
             ("Patients borrowed", list(self.size_notes)),
         ]
-        sections += [
-            (name, texts)
-            for name, parts in self.notes.items()
-            if (texts := [p for p in parts if isinstance(p, str | pd.DataFrame)])
-        ]
+        for name, parts in self.notes.items():
+            without_figures = [part for part in parts if isinstance(part, str | pd.DataFrame)]
+            if without_figures:
+                sections.append((name, without_figures))
         if asked.claim:
             sections.append(("Sensitivity to a0", [asked.conclusion]))
         tables = [] if self.conflict is None else [self.conflict]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_npp.analysis.checked import CrossCheck, concluded, normalizer_checks
+from pymc_npp.analysis.checked import concluded, normalizer_checks
 from pymc_npp.analysis.crosscheck.nuts import Run, run_jobs
 from pymc_npp.analysis.crosscheck.rows import Figure, Row, chance_of, confirmed, mean_of
 from pymc_npp.analysis.crosscheck.trials import TrialData, drawn_rows, refit_job
@@ -20,6 +20,7 @@ from pymc_npp.design.posterior.records import at_stop, has_no_mean
 from pymc_npp.design.samples import Averages, Sample
 from pymc_npp.model.graphs.tools import interpret
 from pymc_npp.model.reading.observed import imputed_parts
+from pymc_npp.results.cross_check import CrossCheck
 
 _NEAREST, _OTHERS = 5, 3  # trials that are refitted
 _DRAWN_TRIALS, _MOST_SCENARIOS = 1000, 4

@@ -1,23 +1,17 @@
 """The page of a design."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import pymc_npp.plots as plots
-from pymc_npp.analysis.page import diagnostics_table
 from pymc_npp.basics.digits import with_error
 from pymc_npp.plots.designs import size_label, true_values
+from pymc_npp.results.design import CharacteristicsRecord, Protocol, SearchRecord
+from pymc_npp.results.diagnostics import diagnostics_table
 from pymc_npp.results.rendering import picture, render
-
-if TYPE_CHECKING:
-    from pymc_npp.design.results import OperatingCharacteristics
-    from pymc_npp.design.search import FoundDesign
-    from pymc_npp.results.design import Protocol
 
 # The title of each table, and the columns that it holds.
 _GROUPS = {
@@ -33,7 +27,6 @@ _COMPARED = (
 _ROUTES = {
     "by_pool": "importance sampling",
     "by_own_pool": "with a refitted proposal",
-    "by_low_rank": "by an earlier release",
     "by_nuts": "NUTS",
 }
 _MOST_NAMED_SCENARIOS = 4
@@ -49,7 +42,7 @@ def _rule(description: Protocol) -> str:
     return f"The trial succeeds if {rule}{' says so' * (rule in description.code)}{stops}."
 
 
-def _conclusion(result: OperatingCharacteristics) -> list[str]:
+def _conclusion(result: CharacteristicsRecord) -> list[str]:
     table, nulls = result.table, result.description.nulls
 
     def rate(rows: pd.DataFrame, position: Any) -> str:
@@ -87,7 +80,7 @@ def _conclusion(result: OperatingCharacteristics) -> list[str]:
     return sentences
 
 
-def _curves(result: OperatingCharacteristics) -> list[tuple[str, str]]:
+def _curves(result: CharacteristicsRecord) -> list[tuple[str, str]]:
     """Against a true value that tells all the scenarios apart, or else against their labels."""
     table = result.table
     truths = true_values(result)
@@ -112,7 +105,7 @@ def _draw(table: pd.DataFrame, x: str, y: str, by: str | None, ax: Any) -> None:
     plots.operating_characteristics(table, x, y=y, by=by, ax=ax)
 
 
-def _scenarios(result: OperatingCharacteristics) -> pd.DataFrame:
+def _scenarios(result: CharacteristicsRecord) -> pd.DataFrame:
     """The values that were given, and the true quantity where it follows from them."""
     scenarios, table = result.description.scenarios.copy(), result.table
     for name in result.description.quantities:
@@ -131,7 +124,7 @@ def _scenarios(result: OperatingCharacteristics) -> pd.DataFrame:
     return scenarios.fillna("")
 
 
-def _context(result: OperatingCharacteristics) -> dict[str, Any]:
+def _context(result: CharacteristicsRecord) -> dict[str, Any]:
     table, description = result.table, result.description
     by_source = table.filter(regex=r"^a0\[")
     table = table.assign(**{"mean a0": by_source.mean(axis=1)}) if by_source.shape[1] else table
@@ -167,12 +160,12 @@ def _context(result: OperatingCharacteristics) -> dict[str, Any]:
     }
 
 
-def design_page(result: OperatingCharacteristics, title: str | None) -> str:
+def design_page(result: CharacteristicsRecord, title: str | None) -> str:
     title = title or "Operating characteristics"
     return render("design.html", title=title, search=None, **_context(result))
 
 
-def search_table(found: FoundDesign) -> pd.DataFrame:
+def search_table(found: SearchRecord) -> pd.DataFrame:
     """By size, with the patients of the whole trial beside it if those are known and differ."""
     table = found.table.set_index("size").rename_axis(size_label(found))
     patients = table.pop("patients")
@@ -181,7 +174,7 @@ def search_table(found: FoundDesign) -> pd.DataFrame:
     return table
 
 
-def search_page(found: FoundDesign, title: str | None) -> str:
+def search_page(found: SearchRecord, title: str | None) -> str:
     search = {
         "conclusion": found.conclusion,
         "table": search_table(found),

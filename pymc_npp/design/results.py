@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_npp.analysis.checked import CrossCheck
 from pymc_npp.basics.digits import shown_table
 from pymc_npp.basics.files import write_atomically
 from pymc_npp.basics.findings import Finding
@@ -32,7 +31,7 @@ from pymc_npp.design.posterior.records import (
 )
 from pymc_npp.design.protocol import describe_design
 from pymc_npp.design.samples import Averages, Sample, by_scenario
-from pymc_npp.results.design import Protocol
+from pymc_npp.results.design import CharacteristicsRecord, Protocol
 from pymc_npp.results.display import Sections, Shown
 
 OWN = "model"  # the label of the model's own analysis in a comparison
@@ -40,7 +39,7 @@ _LIKELY_TIE, _FEWEST_TIED = 0.002, 5  # the chance of an outcome, and its number
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OperatingCharacteristics(Shown):
+class OperatingCharacteristics(CharacteristicsRecord, Shown):
     """The result of `operating_characteristics`.
 
     Attributes
@@ -66,17 +65,6 @@ class OperatingCharacteristics(Shown):
     random_seed : int
     cross_check : CrossCheck or None
     """
-
-    table: pd.DataFrame
-    trials: pd.DataFrame
-    random_seed: int
-    comparison: pd.DataFrame | None
-    problems: tuple[str, ...]
-    description: Protocol
-    cross_check: CrossCheck | None = None
-    claims: pd.DataFrame | None = None
-    looks: pd.DataFrame | None = None
-    notes: tuple[str, ...] = ()
 
     def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write one HTML file. An existing file is replaced whole, or not at all."""

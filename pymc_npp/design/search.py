@@ -38,11 +38,12 @@ from pymc_npp.design.results import OperatingCharacteristics
 from pymc_npp.design.runs.checkpoint import Checkpoint
 from pymc_npp.design.smallest import best_verdict, smallest
 from pymc_npp.model.reading.discount import Discount
+from pymc_npp.results.design import SearchRecord
 from pymc_npp.results.display import Sections, Shown
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FoundDesign(Shown):
+class FoundDesign(SearchRecord, Shown):
     """The result of `find_design`.
 
     Attributes
@@ -62,15 +63,7 @@ class FoundDesign(Shown):
         It says so if the fresh trials miss a target, as they may by Monte Carlo error.
     """
 
-    size: Any
-    threshold: Any
-    a0: Any
-    table: pd.DataFrame
     characteristics: OperatingCharacteristics | None
-    conclusion: str
-    alpha: float
-    power: float
-    random_seed: int
 
     def save(self, path: str | os.PathLike[str], *, title: str | None = None) -> None:
         """Write one HTML file. An existing file is replaced whole, or not at all."""

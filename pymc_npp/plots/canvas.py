@@ -7,6 +7,8 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
 GREY = "0.45"
+HIDDEN = "_nolegend_"  # the label of a line that a legend leaves out
+_WIDTH = 6.5  # in inches, as all heights are
 
 
 def as_text(value: object) -> str:
@@ -16,14 +18,16 @@ def as_text(value: object) -> str:
 
 
 def one_axes(ax: Axes | None, height: float = 4.0) -> Axes:
-    return plt.subplots(figsize=(6.5, height), layout="constrained")[1] if ax is None else ax
+    if ax is None:
+        _, ax = plt.subplots(figsize=(_WIDTH, height), layout="constrained")
+    return ax
 
 
 def stacked_axes(
     axes: Sequence[Axes] | None, heights: list[float], shares_x: bool = True
 ) -> tuple[Axes, ...]:
     if axes is None:
-        figure = plt.figure(figsize=(6.5, sum(heights) + 0.8), layout="constrained")
+        figure = plt.figure(figsize=(_WIDTH, sum(heights) + 0.8), layout="constrained")
         axes = figure.subplots(len(heights), sharex=shares_x, height_ratios=heights)
     if np.shape(np.array(axes, dtype=object)) != (len(heights),):
         raise ValueError(f"This plot has {len(heights)} panels. Pass that many axes.")
@@ -31,6 +35,7 @@ def stacked_axes(
     return tuple(axes)
 
 
-def require_result(value: object, kind: str, maker: str) -> None:
-    if kind not in (each.__name__ for each in type(value).__mro__):
+def require_result(value: object, kind: type, maker: str) -> None:
+    """`maker` names the public function that returns such a result."""
+    if not isinstance(value, kind):
         raise TypeError(f"This plot takes the result of {maker}, not {type(value).__name__}.")

@@ -1,9 +1,6 @@
 """Plots of a design."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,13 +8,14 @@ from matplotlib.axes import Axes
 
 from pymc_npp.basics.arguments import listed
 from pymc_npp.plots.canvas import GREY, as_text, one_axes, require_result, stacked_axes
+from pymc_npp.results.analysis import SensitivityRecord
+from pymc_npp.results.design import CharacteristicsRecord, SearchRecord
 
-if TYPE_CHECKING:
-    from pymc_npp.design.results import OperatingCharacteristics
-    from pymc_npp.design.search import FoundDesign
+_MOST_MARKERS = 39  # on one line
+_MOST_LEVEL_LABELS = 6  # more are turned upright
 
 
-def true_values(result: OperatingCharacteristics) -> list[str]:
+def true_values(result: CharacteristicsRecord) -> list[str]:
     """The columns of values that scenarios give.
 
     A true quantity that follows from those is left out: it may differ between scenarios by Monte
@@ -27,14 +25,14 @@ def true_values(result: OperatingCharacteristics) -> list[str]:
     return [column for column in result.table if column in given]
 
 
-def size_label(found: FoundDesign) -> str:
+def size_label(found: SearchRecord) -> str:
     """A size is whatever `build` takes, which need not be the number of patients."""
     is_total = (found.table["size"] == found.table["patients"]).all()
     return "size, in patients" if is_total else "size, as given to build"
 
 
 def operating_characteristics(
-    table: pd.DataFrame | OperatingCharacteristics,
+    table: pd.DataFrame | CharacteristicsRecord,
     x: str,
     *,
     y: str = "success",
@@ -55,38 +53,46 @@ def operating_characteristics(
     >>> result = npp.operating_characteristics(borrowing, scenarios, trials=100, **rule)
     >>> ax = npp.plots.operating_characteristics(result, "true_p")
     """
-    table = table if isinstance(table, pd.DataFrame) else cast(Any, getattr(table, "table", table))
-    require_result(table, "DataFrame", "operating_characteristics")
+    if isinstance(table, CharacteristicsRecord | SearchRecord | SensitivityRecord):
+        table = table.table
+    require_result(table, pd.DataFrame, "operating_characteristics")
     table = table.reset_index()
-    if missing := [column for column in (x, y, by) if column is not None and column not in table]:
+    missing = [column for column in (x, y, by) if column is not None and column not in table]
+    if missing:
         raise ValueError(
             f"The table has no column {listed(missing)}. Choose from: {listed(table, 30)}."
         )
     ax = one_axes(ax)
     groups = list(table.groupby(by, sort=False)) if by else [(None, table)]
-    numeric = pd.api.types.is_numeric_dtype(table[x])
-    names = [*dict.fromkeys(table[x].map(as_text))]
+    is_numeric = pd.api.types.is_numeric_dtype(table[x])
+    ticks = list(dict.fromkeys(table[x].map(as_text)))
     for number, (label, part) in enumerate(groups):
-        part = part.sort_values(x) if numeric else part
+        has_markers = len(part) <= _MOST_MARKERS
+        if is_numeric:
+            part = part.sort_values(x)
+            positions = part[x]
+            style = "o-" if has_markers else "-"
+        else:
+            # Points at one tick stand side by side.
+            aside = (number - (len(groups) - 1) / 2) * min(0.08, 0.6 / len(groups))
+            positions = part[x].map(as_text).map(ticks.index) + aside
+            style = "o" if has_markers else " "
         margin = 2 * part[f"{y}_mcse"] if f"{y}_mcse" in part else None
-        # Points at one label stand side by side.
-        aside = (number - (len(groups) - 1) / 2) * min(0.08, 0.6 / len(groups))
-        positions = part[x] if numeric else part[x].map(as_text).map(names.index) + aside
-        style = "o" * (len(part) < 40) + "-" * numeric or " "
         name = as_text(label) if by else None
         ax.errorbar(positions, part[y], margin, fmt=style, ms=4, capsize=2, label=name)
     ax.set(xlabel=as_text(x), ylabel=as_text(y))
-    if not numeric:
-        ax.set_xticks(range(len(names)), names)
+    if not is_numeric:
+        ax.set_xticks(range(len(ticks)), ticks)
         ax.margins(x=0.15)
-        ax.tick_params(axis="x", labelrotation=90 * (table[x].nunique() > 6))
+        is_crowded = table[x].nunique() > _MOST_LEVEL_LABELS
+        ax.tick_params(axis="x", labelrotation=90 if is_crowded else 0)
     if by:
         ax.legend()
     return ax
 
 
 def comparison(
-    result: OperatingCharacteristics, x: str | None = None, *, axes: Sequence[Axes] | None = None
+    result: CharacteristicsRecord, x: str | None = None, *, axes: Sequence[Axes] | None = None
 ) -> tuple[Axes, ...]:
     """Plot type I error and power against drift, with a line for each analysis.
 
@@ -103,27 +109,34 @@ def comparison(
     >>> result = npp.operating_characteristics(borrowing, scenarios, trials=100, **rule)
     >>> axes = npp.plots.comparison(result)
     """
-    require_result(result, "OperatingCharacteristics", "operating_characteristics")
+    require_result(result, CharacteristicsRecord, "operating_characteristics")
     nulls = np.array(result.description.nulls)
-    kinds = [np.equal(nulls, True), np.equal(nulls, False)]
-    if not all(kind.any() for kind in kinds):
+    is_null, is_alternative = np.equal(nulls, True), np.equal(nulls, False)
+    if not (is_null.any() and is_alternative.any()):
         raise ValueError("This plot needs a claim, and scenarios in which it is false and true.")
     table = result.table.reset_index()
     table["scenario"] = table["scenario"].map(str)
-    truths = true_values(result)
-    telling = [c for c in truths if all(table[c][k].nunique() == k.sum() for k in kinds)]
-    # Drift runs over the same values under the null and the alternative, if any does.
-    x = x or min(telling, key=lambda column: table[column].nunique(), default="scenario")
+
+    def tells_apart(column: str) -> bool:
+        kinds = (is_null, is_alternative)
+        return all(table[column][kind].nunique() == kind.sum() for kind in kinds)
+
+    if not x:
+        # A drift has the fewest values, since the null and the alternative share them.
+        candidates = filter(tells_apart, true_values(result))
+        x = min(candidates, key=lambda column: table[column].nunique(), default="scenario")
     if x not in table:
         raise ValueError(f"The table has no column {x!r}. Choose from: {listed(table, 30)}.")
-    long, by = (table, None) if result.comparison is None else (result.comparison, "analysis")
-    count = len(long) // len(table)
-    long = long.reset_index().assign(**{x: table[x].to_numpy().repeat(count)})
-    shown = [("success", 0, "type I error"), ("success", 1, "power")]
-    shown += [("calibrated_success", 1, "calibrated power")] * ("calibrated_success" in long)
-    panels = stacked_axes(axes, [2.0] * len(shown), shares_x=x != "scenario")
-    for ax, (column, kind, label) in zip(panels, shown, strict=True):
-        operating_characteristics(long[kinds[kind].repeat(count)], x, y=column, by=by, ax=ax)
+    by = None if result.comparison is None else "analysis"
+    rows = table if result.comparison is None else result.comparison
+    analyses = len(rows) // len(table)
+    rows = rows.reset_index().assign(**{x: table[x].to_numpy().repeat(analyses)})
+    contents = [("success", is_null, "type I error"), ("success", is_alternative, "power")]
+    if "calibrated_success" in rows:
+        contents.append(("calibrated_success", is_alternative, "calibrated power"))
+    panels = stacked_axes(axes, [2.0] * len(contents), shares_x=x != "scenario")
+    for ax, (column, scenarios, label) in zip(panels, contents, strict=True):
+        operating_characteristics(rows[scenarios.repeat(analyses)], x, y=column, by=by, ax=ax)
         ax.set(ylabel=label, xlabel=as_text(x) if ax is panels[-1] else "")
         if by and ax is panels[0]:
             ax.legend(ncols=3, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1))
@@ -132,7 +145,7 @@ def comparison(
     return panels
 
 
-def design_search(found: FoundDesign, *, axes: Sequence[Axes] | None = None) -> tuple[Axes, ...]:
+def design_search(found: SearchRecord, *, axes: Sequence[Axes] | None = None) -> tuple[Axes, ...]:
     """Plot power and type I error at each size that `find_design` tried, beside their targets.
 
     Returns
@@ -144,8 +157,9 @@ def design_search(found: FoundDesign, *, axes: Sequence[Axes] | None = None) -> 
     >>> <search>
     >>> axes = npp.plots.design_search(found)
     """
-    require_result(found, "FoundDesign", "find_design")
-    panels, table = stacked_axes(axes, [2.4, 1.8]), found.table.query("step == 'search'")
+    require_result(found, SearchRecord, "find_design")
+    panels = stacked_axes(axes, [2.4, 1.8])
+    table = found.table.query("step == 'search'")
     by = "a0" if table["a0"].nunique() > 1 else None
     targets = {"power": found.power, "type_one_error": found.alpha}
     for ax, (column, target) in zip(panels, targets.items(), strict=True):

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_npp.results.cross_check import CrossCheck
 from pymc_npp.results.description import ModelDescription
 
 
@@ -24,3 +25,30 @@ class Protocol:
     binding: bool
     plan: list[str]  # in words, for a planned model
     quantities: tuple[str, ...] = ()  # the name of each element of the quantity
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CharacteristicsRecord:
+    table: pd.DataFrame
+    trials: pd.DataFrame
+    random_seed: int
+    comparison: pd.DataFrame | None
+    problems: tuple[str, ...]
+    description: Protocol
+    cross_check: CrossCheck | None = None
+    claims: pd.DataFrame | None = None
+    looks: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SearchRecord:
+    size: Any
+    threshold: Any
+    a0: Any
+    table: pd.DataFrame
+    characteristics: CharacteristicsRecord | None
+    conclusion: str
+    alpha: float
+    power: float
+    random_seed: int

@@ -11,11 +11,18 @@ from pymc_npp.basics.digits import shown_table
 Sections = list[tuple[str, list[Any]]]  # titles, each with its texts and tables
 
 
+def row_label(key: Any) -> str:
+    """The key of a table's row, which is a tuple if the index has several levels."""
+    return ": ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+
+
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     return shown_table(table, "-", with_errors=False)
 
 
 class Shown:
+    """Makes both the text and the HTML of a result from its `_sections`."""
+
     def _sections(self) -> Sections:
         raise NotImplementedError
 

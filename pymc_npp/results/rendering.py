@@ -15,8 +15,9 @@ from matplotlib.figure import Figure
 
 from pymc_npp.basics.digits import percent, shown_table
 from pymc_npp.basics.process import SharedSetting
+from pymc_npp.results.display import row_label
 
-_NUMBER = r"[-+.,\de]*|not run"
+_NUMBER = r"[-+.,\de]*|not run"  # a column of such texts is aligned as numbers are
 
 
 class Table(NamedTuple):
@@ -28,24 +29,21 @@ class Table(NamedTuple):
 def table(frame: pd.DataFrame) -> Table:
     texts = shown_table(frame, "unknown", with_errors=True)
     is_number = [
-        frame[c].dtype.kind in "iuf" or all(texts[c].str.fullmatch(_NUMBER)) for c in texts
+        frame[column].dtype.kind in "iuf" or all(texts[column].str.fullmatch(_NUMBER))
+        for column in texts
     ]
     rows = zip(texts.index, texts.to_numpy(), strict=True)
     return Table(
         str(frame.index.name or ""),
         [str(column) for column in texts.columns],
-        [(_label(label), list(zip(cells, is_number, strict=True))) for label, cells in rows],
+        [(row_label(label), list(zip(cells, is_number, strict=True))) for label, cells in rows],
     )
-
-
-def _label(key: Any) -> str:
-    return ": ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 @SharedSetting
 @contextmanager
 def _text_as_text() -> Iterator[None]:
-    """The browser then draws it, with fonts for scripts that matplotlib's lack."""
+    """Leave an SVG's text to the browser, whose fonts cover more scripts than matplotlib's."""
     with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         yield

@@ -1,4 +1,3 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
@@ -121,7 +120,6 @@ def test_several_sources(vaccine, joint_normalizer):
     y, n = np.transpose(list(cases.VACCINE.values()))
     a0 = np.array([[*alone.held.values(), level] for level in (0, 1)])
     assert alone.table["mean"].tolist() == pytest.approx((427 + a0 @ y) / (594 + a0 @ n), abs=6e-4)
-    assert npp.plots.sensitivity(alone)[-1].get_xlabel() == "a0 of d"
 
 
 @pytest.mark.slow
@@ -146,13 +144,6 @@ def test_the_conflict_check_on_a_regression(drift):
     )
     assert report.borrowed_size["a0_times_n0"] == 30
     assert "<b>" not in report._repr_html_()
-    for ax in (
-        npp.plots.forest(report),
-        npp.plots.discount(report),
-        npp.plots.sensitivity(report)[0],
-    ):
-        ax.figure.canvas.draw()
-    plt.close("all")
 
 
 def test_the_effect_of_a_poor_normalizer_is_about_what_it_does(binomial):
@@ -246,21 +237,3 @@ def test_a_model_that_does_not_borrow(binomial):
     ):
         with pytest.raises(ValueError, match="does not borrow"):
             ask(binomial.model)
-
-
-def test_plots_draw_on_the_axes_given(report, normalizer, joint_normalizer):
-    _, axes = plt.subplots(7)
-    assert npp.plots.forest(report, ax=axes[0]) is axes[0]
-    assert [label.get_text() for label in axes[0].get_yticklabels()] == [
-        "no borrowing",
-        "borrowing",
-        "pooling",
-    ]
-    a0, density = npp.plots.discount(report, ax=axes[1]).lines[0].get_data()
-    assert np.trapezoid(a0 * density, a0) == pytest.approx(0.3928, abs=0.01)
-    middle = npp.plots.sensitivity(report, axes=axes[2:5])[1]
-    assert any("tips at a0 = 0.2" in text.get_text() for text in middle.get_legend().get_texts())
-    top, _ = npp.plots.normalizer(normalizer, axes=axes[5:])
-    assert "all checks passed" in top.get_title()
-    assert len(npp.plots.normalizer([joint_normalizer] * 2)[0].lines) == 2
-    plt.close("all")

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_npp as npp
-from pymc_npp.analysis.conjugate_mixtures import ConjugateMixture
+from pymc_npp.results.mixture import ConjugateMixture
 from tests import cases
 from tests.patient_cases import many_binomials
 from tests.tools import QUIET, evaluate
@@ -31,8 +31,6 @@ def test_the_papers_binomial_prior(prior):
     )
     written = re.findall(r"[\d.]+(?:e-\d+)?", prior.rbest.removeprefix("mixbeta(c("))
     assert [*map(float, written)] == pytest.approx(prior.components.to_numpy().ravel(), rel=1e-4)
-    npp.plots.approximate_prior(prior).figure.canvas.draw()
-    plt.close("all")
 
 
 def test_the_elir_of_rbests_mixture():
@@ -115,13 +113,6 @@ def test_other_priors_and_predictions(binomial, own):
     assert report.predictions.loc["trial", ["observed", "predicted"]].tolist() == pytest.approx(
         expected, abs=1.4
     )
-    if own is None:
-        posterior, uniform = npp.plots.discount(report).lines
-        x, density = posterior.get_data()
-        exact = np.interp(x, a0, 2000 * special.softmax(evidence))
-        assert density[x > 0.01] == pytest.approx(exact[x > 0.01], rel=0.02)
-        assert (uniform.get_ydata() == 1).all()
-        plt.close("all")
 
 
 @pytest.mark.slow

@@ -1,6 +1,6 @@
 """Weight external patients so that they resemble the trial's."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from pymc_npp.formula.weighting.propensity import (
     propensity,
     stratum_weights,
 )
+from pymc_npp.results.balance import BalanceRecord
 from pymc_npp.results.display import Sections, Shown
 
 _LARGE_DIFFERENCE = 0.25  # in sds
@@ -29,7 +30,7 @@ _FEW = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Balance(Shown):
+class Balance(BalanceRecord, Shown):
     """The result of `balance`. With several histories, each table starts with their labels.
 
     Attributes
@@ -49,18 +50,6 @@ class Balance(Shown):
     problems : tuple of str
         The warnings raised.
     """
-
-    weights: pd.Series
-    ess: Any
-    table: pd.DataFrame
-    strata: pd.DataFrame | None
-    scores: pd.DataFrame
-    problems: tuple[str, ...]
-    method: str
-    subject: str | None
-    # For each history, a digest of each row's covariates, by which `from_formula` knows its rows.
-    digests: dict[Hashable, pd.DataFrame]
-    trial_digests: pd.DataFrame  # the same for each patient of the trial
 
     @property
     def conclusion(self) -> str:

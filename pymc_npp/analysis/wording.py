@@ -1,0 +1,142 @@
+"""The sentences of a report, which its text and its page share."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.digits import as_given, percent, shown, shown_figure
+from pymc_npp.results.analysis import ReportRecord, SensitivityRecord
+
+_WORD_FOR_COLUMN = {
+    "mean": "mean",
+    "sd": "sd",
+    "median": "median",
+    "lower": "bound",
+    "upper": "bound",
+}
+
+
+def conclusion(report: ReportRecord) -> str:
+    asked = report.sensitivity
+    row = report.estimates.loc["borrowing"]
+    sentences = []
+    if asked.claim:
+        sentences.append(_verdict(asked, row))
+    sentences += [_estimate(asked, row), _without_borrowing(asked, report.estimates)]
+    if asked.claim:
+        sentences.append(_tipping(asked, sources=len(report.a0)))
+    if report.conflict is not None and report.conflict["conflict"].any():
+        in_conflict = report.conflict.index[report.conflict["conflict"]]
+        names = listed(in_conflict) if asked.labels else "the history"
+        sentences.append(f"The current data conflict with {names}.")
+    return " ".join(sentences)
+
+
+def _figure(row: pd.Series, column: str) -> str:
+    return shown_figure(row.to_dict(), column, "a value that the draws cannot place")
+
+
+def _verdict(asked: SensitivityRecord, row: pd.Series) -> str:
+    gap = row["probability"] - asked.threshold
+    if np.isnan(gap):
+        verdict = "cannot be judged"
+    elif gap >= 0:
+        verdict = "is met"
+    else:
+        verdict = "is not met"
+    if abs(gap) < 2 * row["probability_mcse"]:
+        verdict += ", but within Monte Carlo error"
+    return (
+        f"The criterion {verdict}: with borrowing, P({asked.claim}) is "
+        f"{_figure(row, 'probability')}, against a threshold of {as_given(asked.threshold)}."
+    )
+
+
+def _estimate(asked: SensitivityRecord, row: pd.Series) -> str:
+    is_median = asked.point_estimate == "median"
+    kind = ", its posterior median," if is_median else ""
+    text = (
+        f"The estimate of {asked.quantity}{kind} is {_figure(row, asked.point_estimate)}, with a "
+        f"{percent(asked.interval)} interval from {_figure(row, 'lower')} to "
+        f"{_figure(row, 'upper')}."
+    )
+    if is_median and row["lower"] == row["upper"] and row["median"] in (0, np.inf):
+        text += " These may be too small or large for a float: report the log instead."
+    return text
+
+
+def _without_borrowing(asked: SensitivityRecord, estimates: pd.DataFrame) -> str:
+    if "no borrowing" not in estimates.index:
+        return "There is no estimate without borrowing: the current data alone do not give one."
+    row = estimates.loc["no borrowing"]
+    chance = f", and the probability {_figure(row, 'probability')}" if asked.claim else ""
+    return f"Without borrowing it would be {_figure(row, asked.point_estimate)}{chance}."
+
+
+def _tipping(asked: SensitivityRecord, sources: int) -> str:
+    if asked.tipping_points:
+        return (
+            "The decision depends on how much is borrowed: the criterion is met for a0 "
+            f"{where_it_holds(asked)}."
+        )
+    lowest = asked.table["a0"].min()
+    together = ", with all sources moved together" if sources > 1 else ""
+    return f"No tipping point was found for a0 from {lowest:.2g} to 1{together}."
+
+
+def where_it_holds(curve: SensitivityRecord) -> str:
+    """The criterion is met on every second stretch between the tipping points."""
+    pairs = zip(curve.tipping_points or (), curve.tipping_mcse or (), strict=True)
+    points = [shown(point, error=error) for point, error in pairs]
+    stretches = list(pairwise([None, *points, None]))
+    met = stretches[::2] if curve.holds_at_first else stretches[1::2]
+    return " or ".join(_stretch(low, high, curve.analysed) for low, high in met)
+
+
+def _stretch(low: str | None, high: str | None, analysed: tuple[float, ...]) -> str:
+    """None is an end of the curve. Over a pm.Data the user chose the ends, so they are named."""
+    if low and high:
+        return f"between {low} and {high}"
+    if low:
+        return f"above {low}, up to {analysed[-1]:g}" if analysed else f"above {low}"
+    if high:
+        return f"below {high}, down to {analysed[0]:g}" if analysed else f"below {high}"
+    return "at every value searched"
+
+
+def unsupported_note(table: pd.DataFrame) -> str:
+    """Say why some figures of a table are left out, if any are."""
+    words = [word for column, word in _WORD_FOR_COLUMN.items() if table[column].isna().any()]
+    if not words:
+        return ""
+    *others, last = dict.fromkeys(words)
+    names = f"{', '.join(others)} or {last}" if others else last
+    return (
+        f"Where a row gives no {names}, the quantity's tails reach too far for the draws to "
+        "support one. The true figure could be far from what they suggest, or not exist."
+    )
+
+
+def other_priors_note(report: ReportRecord) -> str:
+    if report.other_priors is None:
+        return ""
+    # An empty row is a posterior that was not found, for which the tails are not to blame.
+    found = report.other_priors.dropna(how="all")
+    return unsupported_note(found) if len(found) else ""
+
+
+def error_note(report: ReportRecord) -> str:
+    """Say how far the error in log C could move the figures that the conclusion uses."""
+    effect = report.normalizer_effect
+    if effect is None:
+        return ""
+    asked = report.sensitivity
+    sources = len(report.a0)
+    on_quantity, on_a0 = effect.iloc[:-sources], effect.iloc[-sources:]
+    unused = "median" if asked.point_estimate == "mean" else "mean"
+    moves = dict(on_quantity.drop(f"the {unused} of {asked.quantity}").dropna())
+    moves["the mean of any a0" if sources > 1 else "the mean of a0"] = on_a0.max()
+    parts = ", ".join(f"{name} by {move:.2g}" for name, move in moves.items())
+    return f"Two standard errors in log C could move {parts}."
