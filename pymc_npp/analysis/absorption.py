@@ -14,13 +14,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.quantity import Quantity
+from pymc_npp.analysis.scores import unit_rows
 from pymc_npp.analysis.study import Study
 from pymc_npp.basics.types import Array, Graph
 
 _STEP = 1e-4  # in posterior sds, or in spans of the pm.Data's values
-_POINTS = 3
+_DRAWS = 200  # of the posterior, for its sds
+_POINTS = 3  # of those draws, at all of which the change must be taken up
 _MOST_SLOPES = 5_000_000  # beyond this, evenly spaced rows stand for all
-_NEGLIGIBLE, _EXPLAINED = 1e-6, 1e-3
+_NEGLIGIBLE = 1e-6  # a singular value, beside the largest
+_EXPLAINED = 1e-3  # a remainder, beside the largest slope or change
 # A vague prior still pulls a little. As a share of the interval, this is a tenth of an sd.
 _SLIGHT = 0.025
 
@@ -38,17 +41,18 @@ def is_flat(table: pd.DataFrame) -> bool:
 def absorbing_parameters(
     study: Study, quantity: Quantity, data: Graph, value: float, span: float
 ) -> tuple[str, ...]:
-    """Name them, if there are any. `study` is of the model with its `data` at `value`."""
+    """Name any parameters that take up a change in `data`, which `study` has at `value`."""
     borrowing, space = study.borrowing, study.full_prior.space
     draws, weighting = study.posterior_draws()
-    points = study.rng.choice(draws.points, 200, p=weighting.weights).astype(float)
+    points = study.rng.choice(draws.points, _DRAWS, p=weighting.weights).astype(float)
     steps = _STEP * np.r_[points.std(axis=0), span]
     terms = [*borrowing.current_terms, *(term.log_likelihood for term in borrowing.terms)]
-    rows, wanted = space.evaluator(terms, [data]), space.evaluator(quantity.graphs, [data])
+    rows = space.evaluator(terms, [data])
+    wanted = space.evaluator(quantity.graphs, [data])
     most_rows = max(1, _MOST_SLOPES // (len(steps) * len(terms)))
 
     def outputs(at: Array) -> Array:
-        """Of the parameters and then the pm.Data: the rows' log likelihoods, then the quantity."""
+        """The rows' log likelihoods, and last the quantity. `at` ends with the pm.Data's value."""
         arguments = at[None, :-1], np.array(at[-1], data.dtype)
         by_term = [each.ravel()[:: 1 + each.size // most_rows] for each in rows(*arguments)]
         return np.concatenate([*by_term, quantity.combine(wanted(*arguments))], axis=None)
@@ -69,11 +73,12 @@ def _slopes(outputs: Callable[[Array], Array], at: Array, steps: Array) -> Array
 
 def _matching_change(slopes: Array) -> Array | None:
     """The change in the parameters that does to every output what the last column does, if any."""
-    if not (np.isfinite(slopes).all() and slopes[:-1, -1].any()):
+    data_moves_rows = slopes[:-1, -1].any()
+    if not (np.isfinite(slopes).all() and data_moves_rows):
         return None
     # The span of the values is arbitrary, so it must not decide which rows count.
     slopes[:, -1] *= np.linalg.norm(slopes[:-1, :-1]) / np.linalg.norm(slopes[:-1, -1])
-    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+    slopes = unit_rows(slopes)
     by_parameters, by_data = slopes[:, :-1], slopes[:, -1]
     change = np.linalg.lstsq(by_parameters, by_data, rcond=_NEGLIGIBLE)[0]
     is_matched = abs(by_parameters @ change - by_data).max() < _EXPLAINED * abs(by_data).max()

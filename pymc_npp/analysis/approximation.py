@@ -22,10 +22,15 @@ from pymc_npp.results.analysis import ApproximatePriorRecord
 from pymc_npp.results.display import Sections, Shown
 from pymc_npp.results.mixture import FAMILIES, ConjugateMixture
 
-# Largest gaps between the two distribution functions: close enough to stop, and poor.
-_CLOSE, _POOR = 0.003, 0.02
+# The largest gap between the two distribution functions.
+_CLOSE = 0.003  # enough to add no more components
+_POOR = 0.02  # enough to warn
 _EFFECTIVE_DRAWS = 20_000
 _NEARLY_1 = 1.1  # a shape
+_PROBES = 400  # points that show a quantity's range
+_REACHES = [15, 15, 1e3, 1e6, 1e12]  # how far out those go, in turn, on the unconstrained scale
+_RANGES = {"beta": (0, 1), "gamma": (0, np.inf), "normal": (-np.inf, np.inf)}  # narrowest first
+_RBEST_FUNCTIONS = {"beta": "mixbeta", "gamma": "mixgamma", "normal": "mixnorm"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +67,8 @@ class ApproximatePrior(ApproximatePriorRecord, Shown):
             raise ValueError(
                 "The sample size of a rate needs one patient's exposure. Pass it as exposure=."
             )
-        if np.isnan(size := self.mixture.elir()):
+        size = self.mixture.elir()
+        if np.isnan(size):
             raise ValueError(
                 "The ELIR sample size is undefined, since the density is infinite at an end. Use "
                 "an initial prior whose shapes are at least 1, or approximate the logit or the log."
@@ -72,7 +78,8 @@ class ApproximatePrior(ApproximatePriorRecord, Shown):
     @property
     def rbest(self) -> str:
         """The call that makes this mixture in R's RBesT, with the digits that `distance` needs."""
-        exact, table = self.mixture.cdf(self.points), self.components.to_numpy()
+        exact = self.mixture.cdf(self.points)
+        table = self.components.to_numpy()
         for digits in range(5, 18):
             rows = [[f"{value:.{digits}g}" for value in row] for row in table]
             weights, a, b = np.array(rows, dtype=float).T
@@ -80,8 +87,9 @@ class ApproximatePrior(ApproximatePriorRecord, Shown):
             if np.abs(written.cdf(self.points) - exact).max() <= self.distance / 100:
                 break
         parts = [f"c({', '.join(row)})" for row in rows]
-        parts += [f"sigma = {self.sd:.15g}"] if self.sd else []
-        return f"mix{self.family.removesuffix('al')}({', '.join(parts)})"
+        if self.sd:
+            parts.append(f"sigma = {self.sd:.15g}")
+        return f"{_RBEST_FUNCTIONS[self.family]}({', '.join(parts)})"
 
     def dist(self, **kwargs: Any) -> Any:
         """Return the mixture as an unnamed PyMC distribution."""
@@ -93,9 +101,9 @@ class ApproximatePrior(ApproximatePriorRecord, Shown):
 
     def _sections(self) -> Sections:
         try:
-            size = f"It is worth about {float(f'{self.ess:.2g}'):.10g} patients (ELIR)."
-            shapes = np.array([self.mixture.a, self.mixture.b])[list(FAMILIES[self.family].shapes)]
-            if (shapes < _NEARLY_1).any():
+            to_two_digits = float(f"{self.ess:.2g}")
+            size = f"It is worth about {to_two_digits:.10g} patients (ELIR)."
+            if (self.mixture.shapes < _NEARLY_1).any():
                 size += (
                     " RBesT's ess() will differ: the ELIR jumps where a shape is exactly 1, and a "
                     "shape here is at or near 1. This figure is its limit from above."
@@ -156,25 +164,29 @@ def approximate_prior(
     >>> npp.approximate_prior(borrowing, "p").family
     'beta'
     """
-    max_components, max_draws = read_max_components(max_components), read_max_draws(max_draws)
+    max_components = read_max_components(max_components)
+    max_draws = read_max_draws(max_draws)
     borrowing = checked_borrowing(model, name, potentials)
     require_proper_prior(borrowing, "there is no density to approximate")
     found = read_quantity(model, quantity, without=borrowing.discount_variables)
     prior = borrowing.prior_over(found.graphs)
     evaluate = prior.space.evaluator(found.graphs)
-    steps = np.random.default_rng(0).uniform(-1, 1, (400, len(prior.space.start)))
-    far = prior.space.start + steps * np.resize([15, 15, 1e3, 1e6, 1e12], (400, 1))
+    steps = np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(prior.space.start)))
+    far = prior.space.start + steps * np.resize(_REACHES, (_PROBES, 1))
     family = _read_family(family, found.values(evaluate(far)), found.name, sd, exposure)
 
     with studying(borrowing, "The power prior", max_draws, random_seed, progressbar) as study:
         target = make_target(prior, study.rng)
-        draws, _, (weights, *_) = power_prior(study, target, _EFFECTIVE_DRAWS)
+        draws, _, weighting = power_prior(study, target, _EFFECTIVE_DRAWS)
+    weights = weighting.weights
     used = weights > 1e-10
     values = found.values(evaluate(draws.points[used])).clip(*FAMILIES[family].support)
     x, masses, ends = binned(values, weights[used] / weights[used].sum())
+    cumulative = np.cumsum(masses)
 
     def distance(mixture: ConjugateMixture) -> float:
-        return float(np.nan_to_num(np.abs(mixture.cdf(ends) - np.cumsum(masses)).max(), nan=1))
+        gap = np.abs(mixture.cdf(ends) - cumulative).max()
+        return float(np.nan_to_num(gap, nan=1))
 
     fits: list[ConjugateMixture] = []
     # Shapes below 1 leave the sample size undefined, so they are a last resort.
@@ -183,27 +195,32 @@ def approximate_prior(
             fits.append(fit_conjugate_mixture(family, x, masses, count, least_shape))
             if distance(fits[-1]) < _CLOSE:
                 break
-        if distance(best := min(fits, key=distance)) < _POOR:
+        best = min(fits, key=distance)
+        if distance(best) < _POOR:
             break
     else:
         warn_accuracy(
             f"The {family} mixture misses the power prior's distribution function by up to "
             f"{distance(best):.2g}. Raise max_components, or approximate another scale."
         )
-    return ApproximatePrior(found.name, best, distance(best), sd, exposure, ends, np.cumsum(masses))
+    return ApproximatePrior(found.name, best, distance(best), sd, exposure, ends, cumulative)
 
 
 def _read_family(family: str | None, far: Array, name: str, sd: Any, exposure: Any) -> str:
     """`far` are the quantity's values far out in every direction, which show its range."""
-    ends = {"beta": (0, 1), "gamma": (0, np.inf), "normal": (-np.inf, np.inf)}
-    possible = [k for k, (low, high) in ends.items() if not ((far < low) | (far > high)).any()]
+    possible = [
+        kind for kind, (low, high) in _RANGES.items() if not ((far < low) | (far > high)).any()
+    ]
     family = family or possible[0]
     if family not in possible:
         raise ValueError(
             f"For the range of {name!r}, family must be one of {listed(possible)}, not {family!r}."
         )
     for option, value, owner in (("sd", sd, "normal"), ("exposure", exposure, "gamma")):
-        if value is not None and number_between(option, value, 0, np.inf) and family != owner:
+        if value is None:
+            continue
+        number_between(option, value, 0, np.inf)
+        if family != owner:
             raise ValueError(
                 f"{option} applies to a {owner} mixture, and this one is {family}. Leave it out."
             )

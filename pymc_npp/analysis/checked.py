@@ -1,5 +1,6 @@
 """Set the analysis, and log C, beside what plain PyMC gives."""
 
+from collections.abc import Iterator
 from concurrent.futures import Executor
 
 import numpy as np
@@ -37,6 +38,7 @@ _A0_ERROR = 0.02  # in posterior sds: that of integrating over a0
 
 
 def concluded(table: pd.DataFrame) -> CrossCheck:
+    """Make the result, and warn unless every row passed."""
     result = CrossCheck(table)
     for problem in result.problems:
         warn_accuracy(problem)
@@ -49,19 +51,23 @@ def normalizer_checks(borrowing: Borrowing) -> list[NormalizerCheck]:
 
 
 class AnalysisCheck:
-    """Without a question, it checks some parameters that the history bears on."""
+    """Checks the answer to a question or, without one, some parameters that the data bear on."""
 
     def __init__(self, borrowing: Borrowing, question: Question | None = None) -> None:
-        self._borrowing, model = borrowing, borrowing.model
+        self._borrowing = borrowing
+        model = borrowing.model
         self.questions = [question] if question else _some_parameters(borrowing)
         self.graphs = [graph for each in self.questions for graph in each.quantity.graphs]
         a0 = pt.as_tensor(borrowing.fixed) if borrowing.a0 is None else borrowing.a0
         outputs = [pt.flatten(a0), pt.stack(borrowing.history.log_likelihoods), *self.graphs]
-        self._shapes = [(borrowing.source_count,)] * 2 + [shape_of(model, g) for g in self.graphs]
-        # Without current data, a random a0 leaves only the funnel that the prior is.
-        self._normalizers, self._jobs = normalizer_checks(borrowing), list[Job]()
+        by_source = (borrowing.source_count,)
+        self._shapes = [by_source, by_source, *(shape_of(model, graph) for graph in self.graphs)]
+        self._normalizers = normalizer_checks(borrowing)
+        self._jobs: list[Job] = []
+        # Without current data, a model with a random a0 is a funnel, in which NUTS fails.
         if borrowing.has_current_data or borrowing.a0 is None:
-            starts, logp = starts_of(model, model.free_RVs), model.logp()
+            starts = starts_of(model, model.free_RVs)
+            logp = model.logp()
             self._jobs.append(Job.of(starts, logp, model.replace_rvs_by_values(outputs)))
 
     def table(self, study: Study, executor: Executor | None) -> pd.DataFrame:
@@ -72,57 +78,69 @@ class AnalysisCheck:
         rng = np.random.default_rng([study.seed, draws])
         runs = run_jobs(jobs, draws, rng, executor, study.report)
         rows = [row for each in self._normalizers for row in each.rows(runs[0])]
-        return rows + (self._posterior_rows(study, runs[-1][0]) if self._jobs else [])
+        if self._jobs:
+            [posterior_run] = runs[-1]
+            rows += self._posterior_rows(study, posterior_run)
+        return rows
 
     def _posterior_rows(self, study: Study, run: Run) -> list[Row]:
         if np.isnan(run.points).all():
             return [Row("the posterior", Figure(np.nan, 0), Figure(np.nan, 0), run.doubt)]
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes])
         a0, history, *columns = np.split(run.outputs, ends[:-1], axis=2)
-        drawn = iter(c.reshape(-1, *s) for c, s in zip(columns, self._shapes[2:], strict=True))
+        drawn = (
+            column.reshape(-1, *shape)
+            for column, shape in zip(columns, self._shapes[2:], strict=True)
+        )
         draws, weighting = study.posterior_draws()
-        # NUTS has the same C, so its error excuses no difference.
-        weights = weighting._replace(influence=weighting.influence[:, : 2 * REPLICATES])
-        found = self._a0_rows(study, a0, history, run)
+        # NUTS has the same C, so the error of C excuses no difference.
+        without_c = weighting._replace(influence=weighting.influence[:, : 2 * REPLICATES])
+        rows = list(self._a0_rows(study, a0, history, run))
         for question in self.questions:
-            quantity, ours = question.quantity, question.summary(study, draws).row(weights)
-            values = quantity.values([next(drawn) for _ in quantity.graphs]).reshape(a0.shape[:2])
-            # NUTS has no error for a mean unless the quantity has an sd.
-            if np.isfinite(ours["sd"]):
-                mean = Figure(ours["mean"], ours["mean_mcse"])
-                found.append((f"posterior mean of {quantity.name}", mean, mean_of(values)))
-            if len(np.unique(values)) > values.size / 10:
-                if question.is_ratio or np.isnan(ours["sd"]):
-                    half = Figure(0.5, 0.5 / np.sqrt(ours["ess"]))
-                    below = chance_of(values <= ours["median"], 0.5)
-                    found.append((f"mass below the median of {quantity.name}", half, below))
-                level = question.interval
-                inside = (ours["lower"] <= values) & (values <= ours["upper"])
-                mass = Figure(level, np.sqrt(level * (1 - level) / ours["ess"]))
-                check = f"mass of the {percent(level)} interval of {quantity.name}"
-                found.append((check, mass, chance_of(inside, level)))
-            if question.claim is not None:
-                chance = Figure(ours["probability"], ours["probability_mcse"])
-                holds = question.claim.holds(values.ravel()).reshape(values.shape)
-                found.append((f"P({question.claim.text})", chance, chance_of(holds, chance.value)))
-        return [Row(*each, run.doubt) for each in found]
+            ours = question.summary(study, draws).row(without_c)
+            of_graphs = [next(drawn) for _ in question.quantity.graphs]
+            values = question.quantity.values(of_graphs).reshape(a0.shape[:2])
+            rows += _question_rows(question, ours, values)
+        return [row._replace(doubt=run.doubt) for row in rows]
 
-    def _a0_rows(
-        self, study: Study, a0: Array, history: Array, run: Run
-    ) -> list[tuple[str, Figure, Figure]]:
-        borrowing, nodes, found = self._borrowing, study.a0_posterior, []
-        normalizer = None if borrowing.a0 is not None else borrowing.discount.normalizer
+    def _a0_rows(self, study: Study, a0: Array, history: Array, run: Run) -> Iterator[Row]:
+        borrowing, nodes = self._borrowing, study.a0_posterior
+        # A fixed a0 has a normalizer only if it was chosen to maximize the evidence.
+        normalizer = borrowing.discount.normalizer if borrowing.a0 is None else None
         for source, name in enumerate(borrowing.discount.columns):
             mean = nodes.mean[source]
-            if (sd := np.sqrt(nodes.weights @ (nodes.values[:, source] - mean) ** 2)) > 1e-9:
+            sd = np.sqrt(nodes.weights @ (nodes.values[:, source] - mean) ** 2)
+            if sd > 1e-9:
                 ours = Figure(mean, _A0_ERROR * sd + 1 / a0[..., 0].size)
-                found.append((f"posterior mean of {name}", ours, mean_of(a0[..., source])))
+                yield Row(f"posterior mean of {name}", ours, mean_of(a0[..., source]))
             elif normalizer is not None and max(normalizer.a0_min, 0.01) < mean < 1:
                 # Where the evidence peaks, its slope, E[l] less that of log C, is 0.
                 ours = slope_of(normalizer, nodes.mean, source)
                 theirs = precise_mean_of(history[..., source], run)
-                found.append((f"mean log likelihood at the best {name}", ours, theirs))
-        return found
+                yield Row(f"mean log likelihood at the best {name}", ours, theirs)
+
+
+def _question_rows(question: Question, ours: dict[str, float], values: Array) -> Iterator[Row]:
+    """`values` are the quantity's draws by NUTS, with the axes (chain, draw)."""
+    name = question.quantity.name
+    # NUTS has no error for a mean unless the quantity has an sd.
+    if np.isfinite(ours["sd"]):
+        mean = Figure(ours["mean"], ours["mean_mcse"])
+        yield Row(f"posterior mean of {name}", mean, mean_of(values))
+    is_continuous = len(np.unique(values)) > values.size / 10
+    if is_continuous:
+        if question.is_ratio or np.isnan(ours["sd"]):
+            half = Figure(0.5, 0.5 / np.sqrt(ours["ess"]))
+            below = chance_of(values <= ours["median"], 0.5)
+            yield Row(f"mass below the median of {name}", half, below)
+        level = question.interval
+        mass = Figure(level, np.sqrt(level * (1 - level) / ours["ess"]))
+        inside = chance_of((ours["lower"] <= values) & (values <= ours["upper"]), level)
+        yield Row(f"mass of the {percent(level)} interval of {name}", mass, inside)
+    if question.claim is not None:
+        chance = Figure(ours["probability"], ours["probability_mcse"])
+        holds = question.claim.holds(values.ravel()).reshape(values.shape)
+        yield Row(f"P({question.claim.text})", chance, chance_of(holds, chance.value))
 
 
 def _some_parameters(borrowing: Borrowing) -> list[Question]:
@@ -141,7 +159,8 @@ def _some_parameters(borrowing: Borrowing) -> list[Question]:
     def question(variable: Graph, index: tuple[int, ...]) -> Question:
         name = variable.name + (str(list(index)) if index else "")
         graph = variable[index] if index else variable
-        return Question(Quantity(name, [graph], lambda draws: draws[0]), None, 0.95, 0.95)
+        quantity = Quantity(name, [graph], lambda draws: draws[0])
+        return Question(quantity, claim=None, threshold=0.95, interval=0.95)
 
     return [question(variables[k], index) for _, k, index in entries[:_MOST_PARAMETERS]]
 

@@ -31,9 +31,10 @@ class Claim:
         return flags
 
     def truly_holds(self, truths: Array) -> Array:
-        """A null is often written on the boundary, which rounding may put on either side."""
-        on_bound = self.bound is not None and np.isclose(truths, self.bound, 1e-6, 1e-9)
-        return self.holds(truths) & ~np.asarray(on_bound)
+        """A true value on the bound is a null, whichever side rounding has put it on."""
+        if self.bound is None:
+            return self.holds(truths)
+        return self.holds(truths) & ~np.isclose(truths, self.bound, rtol=1e-6, atol=1e-9)
 
 
 @np.errstate(all="ignore")
@@ -42,13 +43,16 @@ def require_drawwise(
 ) -> None:
     """Raise if the value at a draw depends on the other draws, which here have unequal weights."""
     few = min(len(draws[0]) // 4, 32)
-    most, some, again = (
-        np.asarray(function([each[:count] for each in draws]), dtype=float).ravel()
-        for count in (4 * few, few, few)
-    )
+
+    def on_first(count: int) -> Array:
+        return np.asarray(function([each[:count] for each in draws]), dtype=float).ravel()
+
+    most, some, again = on_first(4 * few), on_first(few), on_first(few)
     # A function that draws random numbers cannot be judged.
     is_repeatable = len(most) == 4 * len(some) and np.array_equal(some, again, equal_nan=True)
-    if is_repeatable and not np.allclose(most[: len(some)], some, 1e-6, 1e-12, equal_nan=True):
+    if not is_repeatable:
+        return
+    if not np.allclose(most[: len(some)], some, rtol=1e-6, atol=1e-12, equal_nan=True):
         raise ValueError(
             f"{what} mixes draws, as .mean() and .std() do, but these draws are weighted. Write it "
             "for each draw alone, or apply it to the result of sample_posterior."
@@ -60,7 +64,7 @@ def read_claim(claim: ClaimLike | None, quantity: str) -> Claim | None:
         return None
     if callable(claim):
         parsed = Claim(f"the claim on {quantity}", claim)
-        parsed.holds(np.array([0.25, 0.5]))
+        parsed.holds(np.array([0.25, 0.5]))  # raises unless it returns flags
         probes = np.outer([1, -1], np.geomspace(1e-3, 1e3, 64)).ravel()
         require_drawwise("The claim", lambda draws: claim(draws[0]), [probes])
         return parsed
@@ -70,5 +74,7 @@ def read_claim(claim: ClaimLike | None, quantity: str) -> Claim | None:
             f"claim must be a comparison such as '< 0.15', or a function of the quantity's "
             f"values, not {claim!r}."
         )
-    compare, bound = _COMPARISONS[match[1]], float(match[2])
-    return Claim(f"{quantity} {match[1]} {match[2]}", lambda values: compare(values, bound), bound)
+    sign, number = match.groups()
+    compare = _COMPARISONS[sign]
+    bound = float(number)
+    return Claim(f"{quantity} {sign} {number}", lambda values: compare(values, bound), bound)

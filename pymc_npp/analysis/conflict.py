@@ -5,8 +5,8 @@ plays no part. Otherwise, as with random effects, it is a Wald test on what the 
 share, from each one's posterior with the prior divided out.
 """
 
-import contextlib
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,8 +26,8 @@ _MEANING = (
     f"study had the same parameters. Below {LEVEL} it is a conflict."
 )
 
-# In units of the prior's precision: less is noise. A difference must be known to 0.7 prior sds.
-_LEAST_INFORMATION, _LARGEST_VARIANCE = 0.05, 0.5
+_LEAST_INFORMATION = 0.05  # in units of the prior's precision; less is noise
+_LARGEST_VARIANCE = 0.5  # of a difference that is tested, in units of the prior's variance
 _MOST_WALD_DF = 3  # with more, the normal approximations add up to a wrong level
 
 
@@ -36,10 +36,15 @@ def conflict_tests(study: Study) -> list[Test | str]:
     borrowing = study.borrowing
     ratio = likelihood_ratio(borrowing, study.density, borrowing.current_terms)
     tests = ratio.tests(*study.typical)
-    with contextlib.suppress(InfiniteIntegralError):
-        for source, other in enumerate(_wald(study) if UNIDENTIFIED in tests else ()):
-            if tests[source] == UNIDENTIFIED and other and other.df <= _MOST_WALD_DF:
-                tests[source] = other
+    if UNIDENTIFIED not in tests:
+        return tests
+    try:
+        wald_tests = _wald(study)
+    except InfiniteIntegralError:
+        return tests
+    for source, wald in enumerate(wald_tests):
+        if tests[source] == UNIDENTIFIED and wald is not None and wald.df <= _MOST_WALD_DF:
+            tests[source] = wald
     return tests
 
 
@@ -51,7 +56,11 @@ def check_conflict(study: Study) -> tuple[pd.DataFrame | None, str]:
     reasons = "; ".join(dict.fromkeys(test for test in tests if isinstance(test, str)))
     if all(isinstance(test, str) for test in tests):
         return None, f"Unknown: {reasons}."
-    rows = [(np.nan,) * 3 if isinstance(t, str) else (*t, t.p_value) for t in tests]
+    unknown = (np.nan, np.nan, np.nan)
+    rows = [
+        unknown if isinstance(test, str) else (test.statistic, test.df, test.p_value)
+        for test in tests
+    ]
     table = pd.DataFrame(rows, columns=["statistic", "df", "p_value"], dtype=float)
     note = _MEANING + (f" Where it is unknown, {reasons}." if reasons else "")
     return table.assign(conflict=table["p_value"] < LEVEL), note
@@ -64,71 +73,95 @@ def likelihood_ratio(
     inputs: Sequence[Graph] = (),
     patients: float | None = None,
 ) -> LikelihoodRatio:
-    """`current` are the terms by row, of any `inputs`, and of so many `patients` if not all."""
+    """`current` are the current log likelihoods by row, which may read some `inputs`.
+
+    `patients` is the number that they cover. By default it is all the current patients.
+    """
     graphs = [*current, *(term.log_likelihood for term in borrowing.terms)]
     if patients is None:
         counts = borrowing.current_patients()
         patients = np.nan if counts is None else sum(map(np.sum, counts))
     return LikelihoodRatio(
-        density,
-        density.space.evaluator(graphs, inputs),
-        [0] * len(current) + [1 + term.info.source for term in borrowing.terms],
-        np.append(patients, borrowing.historical_patients()),
-        all(found.data.ndim == 1 for found in borrowing.observations),
-        len(density.space.coordinates(needed_parameters(borrowing.model, graphs))),
+        density=density,
+        rows=density.space.evaluator(graphs, inputs),
+        owners=[0] * len(current) + [1 + term.info.source for term in borrowing.terms],
+        patients=np.append(patients, borrowing.historical_patients()),
+        is_regression=all(found.data.ndim == 1 for found in borrowing.observations),
+        needed=len(density.space.coordinates(needed_parameters(borrowing.model, graphs))),
     )
 
 
-def _moments(draws: WeightedDraws, a0: Array, coordinates: Array) -> tuple[Array, Array]:
+class _Moments(NamedTuple):
+    mean: Array
+    covariance: Array
+
+
+def _moments(draws: WeightedDraws, a0: Array, coordinates: Array) -> _Moments:
     weights = draws.weights_at(a0)
     used = weights > 1e-9 * weights.max()
-    points, weights = draws.points[used][:, coordinates], weights[used] / weights[used].sum()
+    points = draws.points[used][:, coordinates]
+    weights = weights[used] / weights[used].sum()
     mean = weights @ points
-    return mean, ((points - mean).T * weights) @ (points - mean)
+    return _Moments(mean, ((points - mean).T * weights) @ (points - mean))
 
 
 def _wald(study: Study) -> list[Test | None]:
-    borrowing, full = study.borrowing, study.full_prior.space
-    alone, zero = np.eye(study.sources), np.zeros(study.sources)
-    if study.posterior.region.lower.any():
-        raise InfiniteIntegralError(zero)
+    borrowing = study.borrowing
     history = borrowing.history
+    zeros, ones = np.zeros(study.sources), np.ones(study.sources)
+    each_alone = np.eye(study.sources)
+    if study.posterior.region.lower.any():
+        raise InfiniteIntegralError(zeros)
     current = needed_parameters(borrowing.model, [borrowing.current])
     both = [rv for rv in current if rv in history.parameters]
-    here, there = full.coordinates(both), history.space.coordinates(both)
-    lowest = zero + bool(history.improper)
-    explorer = study.explore("the history", study.history_target, lowest, 1 + zero)
-    old = explorer.cover(np.vstack([alone, lowest]))
-    new = study.posterior.cover(zero[None])
-    point = study.typical[0][None]
+    in_new = study.full_prior.space.coordinates(both)
+    in_old = history.space.coordinates(both)
+    # An improper prior has no draws at a0 = 0.
+    lowest = ones if history.improper else zeros
+    explorer = study.explore("the history", study.history_target, lowest, ones)
+    old = explorer.cover(np.vstack([each_alone, lowest]))
+    new = study.posterior.cover(zeros[None])
+    point, _ = study.typical
 
     def used_by(term: int) -> Array:
-        return study.density.evaluate(point, np.eye(2 + study.sources)[term])[1][0, here] != 0
+        """The density's terms are the prior, the current data, and then each source."""
+        powers = np.eye(2 + study.sources)[term]
+        _, [gradient] = study.density.evaluate(point[None], powers)
+        return gradient[in_new] != 0
 
     tests: list[Test | None] = []
-    for source, a0 in enumerate(alone):
+    for source, a0 in enumerate(each_alone):
         # What one likelihood uses and the other does not is that study's own effect.
         shared = used_by(1) == used_by(2 + source)
         if not shared.any():
             tests.append(None)
             continue
-        sides = [_moments(old, a0, there[shared]), _moments(new, zero, here[shared])]
-        flat = sides[0][0], 1e6 * (sides[0][1] + sides[1][1])
-        tests.append(_compare(sides, flat if lowest.any() else _moments(old, zero, there[shared])))
+        of_source = _moments(old, a0, in_old[shared])
+        of_current = _moments(new, zeros, in_new[shared])
+        if history.improper:
+            # A very wide normal stands in for the flat prior.
+            prior = _Moments(of_source.mean, 1e6 * (of_source.covariance + of_current.covariance))
+        else:
+            prior = _moments(old, zeros, in_old[shared])
+        tests.append(_compare([of_source, of_current], prior))
     return tests
 
 
-def _compare(posteriors: Sequence[tuple[Array, Array]], prior: tuple[Array, Array]) -> Test | None:
-    """Each argument is a mean and a covariance."""
-    whitener = np.linalg.inv(np.linalg.cholesky(prior[1]))
-    estimates, variances = [], []
+def _compare(posteriors: Sequence[_Moments], prior: _Moments) -> Test | None:
+    """Divide the prior out of two posteriors, and test the difference of what is left.
+
+    Where the prior is a standard normal, a posterior with mean m and variance v comes from the
+    information ``i = 1 / v - 1`` and the estimate ``m / (v * i)``.
+    """
+    whitener = np.linalg.inv(np.linalg.cholesky(prior.covariance))
+    estimates, covariances = [], []
     for mean, covariance in posteriors:
-        left, axes = np.linalg.eigh(whitener @ covariance @ whitener.T)
-        information = np.maximum(1 / left - 1, _LEAST_INFORMATION)
-        shift = axes.T @ whitener @ (mean - prior[0]) / left
+        variance, axes = np.linalg.eigh(whitener @ covariance @ whitener.T)
+        information = np.maximum(1 / variance - 1, _LEAST_INFORMATION)
+        shift = axes.T @ whitener @ (mean - prior.mean) / variance
         estimates.append(axes @ np.where(information > _LEAST_INFORMATION, shift / information, 0))
-        variances.append(axes / information @ axes.T)
-    variance, axes = np.linalg.eigh(variances[0] + variances[1])
+        covariances.append(axes / information @ axes.T)
+    variance, axes = np.linalg.eigh(covariances[0] + covariances[1])
     known = variance < _LARGEST_VARIANCE
     squares = (axes.T @ (estimates[0] - estimates[1])) ** 2 / variance
     return Test(float(squares[known].sum()), int(known.sum())) if known.any() else None

@@ -82,7 +82,7 @@ def traced(
 
 
 def as_absorbed(result: Sensitivity, parameters: tuple[str, ...]) -> Sensitivity:
-    """Such a curve is flat, so it could cross the threshold only by Monte Carlo error."""
+    """Mark a curve as no evidence. It is flat, so only Monte Carlo error could make it tip."""
     conclusion = (
         f"This curve is no evidence that the result can bear a change in {result.over}. The model "
         f"absorbs any such change in {listed(parameters)}, which leaves {result.quantity} as it "
@@ -98,10 +98,13 @@ def as_absorbed(result: Sensitivity, parameters: tuple[str, ...]) -> Sensitivity
 def with_tipping(
     result: Sensitivity, probability: Callable[[float], tuple[float, float]], levels: Array
 ) -> Sensitivity:
-    """Find where the claim's probability crosses the threshold, between some rising levels."""
+    """Find where the claim's probability crosses the threshold, between some rising levels.
+
+    `probability` also gives its error, which over the slope is the error of a tipping point.
+    """
     if result.claim is None:
         return result
-    threshold, over = result.threshold, result.over
+    threshold = result.threshold
     values, errors = np.transpose([probability(level) for level in levels])
     above = values >= threshold
     points, mcse, phrases = [], [], []
@@ -113,18 +116,22 @@ def with_tipping(
         slope = (values[index + 1] - values[index]) / (high - low)
         points.append(float(point))
         mcse.append(float(probability(point)[1] / abs(slope)))
-        way, where = "rises" if slope > 0 else "falls", with_error(point, mcse[-1])
-        phrases.append(f"{way} through {as_given(threshold)} at {over} = {where}")
-    span = f"from {over} = {levels[0]:g} to {levels[-1]:g}"
-    if not phrases:
-        side, count = "above" if above[0] else "below", len(result.analysed or levels)
-        close = (np.abs(values - threshold) < 2 * errors).any()
-        phrases.append(
+        way = "rises" if slope > 0 else "falls"
+        where = with_error(point, mcse[-1])
+        phrases.append(f"{way} through {as_given(threshold)} at {result.over} = {where}")
+    span = f"from {result.over} = {levels[0]:g} to {levels[-1]:g}"
+    if points:
+        course = ", and ".join(phrases)
+    else:
+        side = "above" if above[0] else "below"
+        count = len(result.analysed or levels)
+        course = (
             f"is {side} {as_given(threshold)} at each of the {count} values searched, {span}: no "
             "tipping point was found"
-            + (", though it comes within Monte Carlo error of one" if close else "")
         )
-    conclusion = f"{result.conclusion} P({result.claim}) {', and '.join(phrases)}.".strip()
+        if (np.abs(values - threshold) < 2 * errors).any():
+            course += ", though it comes within Monte Carlo error of one"
+    conclusion = f"{result.conclusion} P({result.claim}) {course}.".strip()
     if result.analysed and points:
         conclusion += f" The search covered {len(result.analysed)} values, {span}."
     elif result.analysed:

@@ -15,7 +15,8 @@ from pymc_npp.results.description import ModelDescription
 
 
 def describe_model(borrowing: Borrowing) -> ModelDescription:
-    model, rows = borrowing.model, list[dict[str, Any]]()
+    model = borrowing.model
+    rows: list[dict[str, Any]] = []
 
     def add(name: str, role: str, text: str, graph: Graph) -> None:
         size = " x ".join(map(str, shape_of(model, graph))) or "1"
@@ -26,22 +27,28 @@ def describe_model(borrowing: Borrowing) -> ModelDescription:
 
     for rv in model.free_RVs:
         if rv not in borrowing.discount_variables:
-            cut = f", with the transform {name}" if (name := constraint_of(model, rv)) else ""
-            add(rv.name, "parameter", distribution_text(rv, model.basic_RVs) + cut, rv)
-    for term in [] if borrowing.is_plain else borrowing.terms:
-        text = f"{term.info.family} given {uses(term.log_likelihood)}"
-        add(term.potential.name, "history", text, term.log_likelihood)
+            text = distribution_text(rv, model.basic_RVs)
+            if transform := constraint_of(model, rv):
+                text += f", with the transform {transform}"
+            add(rv.name, "parameter", text, rv)
+    if not borrowing.is_plain:
+        for term in borrowing.terms:
+            text = f"{term.info.family} given {uses(term.log_likelihood)}"
+            add(term.potential.name, "history", text, term.log_likelihood)
     for found in borrowing.observations:
         text = f"{likelihood_name(found)} given {uses(found.logp)}"
         add(found.name, "current data", text, found.logp)
     for role in ("prior", "current"):
         for potential in borrowing.potentials(role):
             add(potential.name, role, f"Potential of {uses(potential)}", potential)
+    variables = pd.DataFrame(rows).set_index("variable")
+    return ModelDescription(variables, _sources(borrowing), borrowing.normalizer)
 
+
+def _sources(borrowing: Borrowing) -> pd.DataFrame:
     labels = pd.Index([str(label) for label in borrowing.labels or ["history"]], name="source")
     counts = {"patients": borrowing.historical_patients(weighted=False)}
     if any(term.info.unweighted is not None for term in borrowing.terms):
         counts["sum of their weights"] = borrowing.historical_patients()
     sources = pd.DataFrame(counts | {"a0": borrowing.discount.describe()}, index=labels)
-    sources = sources[:0] if borrowing.is_plain else sources
-    return ModelDescription(pd.DataFrame(rows).set_index("variable"), sources, borrowing.normalizer)
+    return sources.head(0) if borrowing.is_plain else sources

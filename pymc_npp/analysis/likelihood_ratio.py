@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize, stats
 
-from pymc_npp.analysis.sample_size import slopes
+from pymc_npp.analysis.scores import slopes, unit_rows
 from pymc_npp.basics.types import Array
 from pymc_npp.model.reading.density import Density
 
@@ -21,12 +21,16 @@ UNIDENTIFIED = "no parameter is identified by both the source and the current da
 NO_MAXIMUM = "a likelihood has no maximum, as under separation"
 TOO_FEW_ROWS = "with so many parameters for the patients, the test would not hold its level"
 
-_MOST_PARAMETERS, _FEW_PARAMETERS = 45, 3
-_STEP, _CURVATURES = 1e-4, (0.05, 1e4)  # in posterior sds
+_MOST_PARAMETERS = 45  # that one test compares
+_FEW_PARAMETERS = 3  # so few are never overfitted
+_STEP = 1e-4  # in posterior sds
+_CURVATURES = (0.05, 1e4)  # the range of those that a search starts with, in the same units
 # So little of the prior leaves a mode where it is, and keeps one at the edge from running off.
-_TRACE_OF_PRIOR, _NO_INFORMATION = 1e-6, 1e-3
+_TRACE_OF_PRIOR = 1e-6
+_NO_INFORMATION = 1e-3  # at a data set's own maximum, as a share of that at the pooled one
 # Overfitting may raise the statistic by so many of its sds, with Bartlett's correction or without.
-_LARGEST_EXCESS = {True: 0.22, False: 0.1}
+_LARGEST_EXCESS_CORRECTED = 0.22
+_LARGEST_EXCESS = 0.1
 
 
 class Test(NamedTuple):
@@ -50,7 +54,7 @@ class _Mode(NamedTuple):
     rows: int
     is_quadratic: bool
     top: Array
-    curvature: Array  # there
+    curvature: Array  # at the top
     derivatives: Callable[[Array], tuple[Array, Array]]  # the slope and curvature at any point
 
     def excess(self, patients: float) -> float:
@@ -80,10 +84,8 @@ class LikelihoodRatio:
 
         @cache
         def mode(*sets: int) -> _Mode | None:
-            rows = np.vstack(
-                [each for each, k in zip(scores, self.owners, strict=True) if k in sets]
-            )
-            return self._mode(np.array(sets), rows, point, spread, data)
+            owned = [rows for rows, owner in zip(scores, self.owners, strict=True) if owner in sets]
+            return self._mode(np.array(sets), np.vstack(owned), point, spread, data)
 
         def test(source: int) -> Test | str:
             whole = mode(*range(1 + sources))
@@ -92,42 +94,49 @@ class LikelihoodRatio:
             current, alone, pooled = mode(0), mode(source), mode(0, source)
             if current is None or alone is None or pooled is None:
                 return NO_MAXIMUM
-            if (df := current.rank + alone.rank - pooled.rank) < 1:
-                return UNIDENTIFIED
-            statistic = max(2 * (current.height + alone.height - pooled.height), 0.0)
-            statistic = min(statistic, _score_at_an_edge([current, alone], pooled.top))
-            rows = np.array([current.rows, alone.rows])
-            sizes = np.where(np.isnan(self.patients[[0, source]]), rows, self.patients[[0, source]])
-            excess = current.excess(sizes[0]) + alone.excess(sizes[1]) - pooled.excess(sizes.sum())
-            # Totals and published estimates are not overfitted as rows are.
-            corrects = self.is_regression and bool((self.patients[[0, source]] == rows).all())
-            is_exact = pooled.is_quadratic or pooled.rank <= _FEW_PARAMETERS
-            is_overfitted = df > _MOST_PARAMETERS or excess > _LARGEST_EXCESS[corrects] * np.sqrt(
-                2 * df
-            )
-            if is_overfitted and not is_exact:
-                return TOO_FEW_ROWS
-            return Test(statistic / (1 + corrects * max(excess, 0) / df), df)
+            return self._test(source, current, alone, pooled)
 
         return [test(1 + source) for source in range(sources)]
+
+    def _test(self, source: int, current: _Mode, alone: _Mode, pooled: _Mode) -> Test | str:
+        df = current.rank + alone.rank - pooled.rank
+        if df < 1:
+            return UNIDENTIFIED
+        statistic = max(2 * (current.height + alone.height - pooled.height), 0.0)
+        statistic = min(statistic, _score_at_an_edge([current, alone], pooled.top))
+        patients = self.patients[[0, source]]
+        rows = np.array([current.rows, alone.rows])
+        sizes = np.where(np.isnan(patients), rows, patients)
+        excess = current.excess(sizes[0]) + alone.excess(sizes[1]) - pooled.excess(sizes.sum())
+        # Totals and published estimates are not overfitted as rows are.
+        corrects = self.is_regression and (patients == rows).all()
+        allowed_sds = _LARGEST_EXCESS_CORRECTED if corrects else _LARGEST_EXCESS
+        is_overfitted = df > _MOST_PARAMETERS or excess > allowed_sds * np.sqrt(2 * df)
+        is_exact = pooled.is_quadratic or pooled.rank <= _FEW_PARAMETERS
+        if is_overfitted and not is_exact:
+            return TOO_FEW_ROWS
+        if corrects:
+            statistic /= 1 + max(excess, 0) / df
+        return Test(statistic, df)
 
     def _mode(
         self, sets: Array, scores: Array, point: Array, spread: Array, data: Sequence[Array]
     ) -> _Mode | None:
+        """Maximize the likelihood of some data sets together. None if it has no maximum."""
         powers = np.zeros(1 + len(self.patients))
-        powers[0], powers[1 + sets] = _TRACE_OF_PRIOR, 1
+        powers[0] = _TRACE_OF_PRIOR
+        powers[1 + sets] = 1
 
         def objective(z: Array) -> tuple[float, Array]:
             [terms], gradients = self.density.evaluate((point + spread * z)[None], powers, data)
             value = terms[powers > 0] @ powers[powers > 0]
             usable = np.isfinite(value) and np.isfinite(gradients).all()
-            return (-value, -gradients[0] * spread) if usable else (1e300, 0 * z)
+            return (-value, -gradients[0] * spread) if usable else (1e300, np.zeros_like(z))
 
         def derivatives(at: Array) -> tuple[Array, Array]:
             steps = np.diag(_STEP * spread)
-            gradients = self.density.evaluate(
-                np.vstack([at, at + steps, at - steps]), powers, data
-            )[1]
+            points = np.vstack([at, at + steps, at - steps])
+            _, gradients = self.density.evaluate(points, powers, data)
             ahead, behind = np.split(gradients[1:] * spread, 2)
             return gradients[0] * spread, (ahead - behind).T / (2 * _STEP)
 
@@ -135,26 +144,34 @@ class LikelihoodRatio:
         sizes, axes = np.linalg.eigh(np.nan_to_num(derivatives(point)[1], posinf=0, neginf=0))
         inverse = axes / np.abs(sizes).clip(*_CURVATURES) @ axes.T
         options = {"hess_inv0": (inverse + inverse.T) / 2, "gtol": 1e-5}
-        found = optimize.minimize(objective, 0 * point, jac=True, method="BFGS", options=options)
+        found = optimize.minimize(
+            objective, np.zeros_like(point), jac=True, method="BFGS", options=options
+        )
         top = point + spread * found.x
-        [terms] = self.density.evaluate(top[None], None, data)[0]
+        [terms], _ = self.density.evaluate(top[None], None, data)
         # A likelihood that rises without end is stopped only by the prior, or by rounding.
-        if not abs(terms[0]) * _TRACE_OF_PRIOR < 0.05 or np.abs(found.jac).max() > 0.05:
+        prior_is_slight = abs(terms[0]) * _TRACE_OF_PRIOR < 0.05
+        still_rises = np.abs(found.jac).max() > 0.05
+        if still_rises or not prior_is_slight:
             return None
-        rank = _rank(scores / (np.linalg.norm(scores, axis=1, keepdims=True) + 1e-300), 1e-5)
+        rank = _rank(unit_rows(scores), 1e-5)
         curvature = derivatives(top)[1]
         if rank < scores.any(axis=0).sum():
             # One row can identify several parameters, as a multinomial does.
             rank = max(rank, _rank(curvature, 1e-3))
         further = derivatives(top + 3 * spread)[1]
-        is_quadratic = np.allclose(curvature, further, 1e-4, 1e-4 * abs(curvature).max())
+        is_quadratic = np.allclose(curvature, further, rtol=1e-4, atol=1e-4 * abs(curvature).max())
         height = float(terms[1 + sets].sum())
         return _Mode(height, rank, len(scores), is_quadratic, top, curvature, derivatives)
 
 
 def _score_at_an_edge(apart: Sequence[_Mode], pooled: Array) -> float:
-    """Infinite, unless a data set has far less information at its own maximum than when pooled."""
-    statistic, is_edge = 0.0, False
+    """Rao's statistic if a maximum lies at an edge, and otherwise infinity.
+
+    At an edge, a data set has far less information than it has at the pooled maximum.
+    """
+    statistic = 0.0
+    is_edge = False
     for mode in apart:
         slope, curvature = mode.derivatives(pooled)
         sizes, axes = np.linalg.eigh(np.nan_to_num(-curvature))

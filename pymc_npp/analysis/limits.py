@@ -12,8 +12,8 @@ LARGEST_POOL = 10_000_000
 MOST_DRAWN_NUMBERS = 500_000_000  # 4 GB
 FINEST_PRECISION = 1e-5
 MOST_LEVELS = 2_000  # of a0 or of a weight, which all share one pool
-MOST_DATA_VALUES = 500  # each has an analysis of its own
-MOST_SURFACE_LEVELS = 200  # of a0, at each of those
+MOST_DATA_VALUES = 500  # of a pm.Data, each with an analysis of its own
+MOST_SURFACE_LEVELS = 200  # of a0, at each value of a pm.Data
 MOST_COMPONENTS = 20
 
 
@@ -52,7 +52,7 @@ def read_precision(precision: float | None) -> float | None:
 
 
 def require_few_values(name: str, values: Any, limit: int) -> None:
-    """Count them without making an array, which for a long range would fill the memory."""
+    """Count the values without making an array, which for a long range would fill the memory."""
     if hasattr(values, "shape"):
         count = int(np.prod(values.shape))
     else:

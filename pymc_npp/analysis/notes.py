@@ -16,11 +16,13 @@ _DRAWS = 400
 
 
 def written_notes(study: Study, **asked: Any) -> dict[str, list[Any]]:
+    """A note that is a function is given `asked`, some posterior draws and a seed."""
     model, parameters = study.borrowing.model, study.full_prior.parameters
-    notes, written = annotations_of(model).notes, {}
+    notes = annotations_of(model).notes
     if any(callable(parts) for _, parts in notes):
-        drawn = draw_posterior(study, parameters, _DRAWS, 0)[0]
-        asked |= {"posterior": DatasetLayout(model, parameters).dataset(drawn)}
+        drawn, _ = draw_posterior(study, parameters, _DRAWS, least_ess=0)
+        asked["posterior"] = DatasetLayout(model, parameters).dataset(drawn)
+    written = {}
     for title, given in notes:
         parts = given
         if callable(given):

@@ -37,11 +37,14 @@ from pymc_npp.normalizer.reweight.engine import Explorer, Goal, default_toleranc
 from pymc_npp.normalizer.reweight.region import Region
 from pymc_npp.normalizer.target import Target
 
-_FEWEST_SEARCHED, _MOST_STEPS = 7, 6
+_FEWEST_SEARCHED = 7  # values, in a search for tipping points
+_MOST_STEPS = 6  # toward one tipping point
 _NEAR = 3.0  # errors from the threshold, within which a value places a tipping point
-_USUAL_ESS, _LEAST_ESS = 2500, 600
+_FINE_STEPS = 16  # between two values that were analysed, at which the curve is interpolated
+_USUAL_ESS = 2500
+_LEAST_ESS = 600
 _TOLERANCE = 0.03  # of log C; the stated errors include it
-_EDGE = 1e-7
+_EDGE = 1e-7  # keeps the probit of a probability finite
 
 
 class DataCurve:
@@ -56,8 +59,12 @@ class DataCurve:
         max_draws: int,
         seed: Seed,
     ) -> None:
-        self.borrowing, self.data, self.question = borrowing, data, question
-        self.max_draws, self._precision = max_draws, precision
+        self.borrowing = borrowing
+        self.data = data
+        self.question = question
+        self.max_draws = max_draws
+        self._precision = precision
+        self._is_continuous = data.dtype.startswith("float")
         self.ess = np.clip(1 / (precision or 0.01) ** 2, _LEAST_ESS, _USUAL_ESS)
         self.rng = np.random.default_rng(resolve_seed(seed))
         self.full_prior = borrowing.prior_over([borrowing.current, *question.quantity.graphs])
@@ -71,7 +78,8 @@ class DataCurve:
         self.density = make_density(full, borrowing.current, [data])
         self.quantity = full.space.evaluator(question.quantity.graphs, [data])
         self._rows: dict[float, dict[str, float]] = {}
-        self._surface: list[dict[str, float]] = []
+        self._surface: list[tuple[float, dict[str, float]]] = []  # each value, with a row
+        # By their place and kind, and then by value.
         self._findings: dict[tuple[str, str], dict[float, Finding]] = defaultdict(dict)
 
     @cached_property
@@ -84,11 +92,12 @@ class DataCurve:
 
     def trace(self, values: Any, levels: Array | None, report: OnProgress) -> Sensitivity:
         """`levels` are the fixed a0 of a surface."""
-        asked, claim = self._read(values), self.question.claim
-        searched, interpolates = np.unique(asked), claim and self.data.dtype.startswith("float")
-        while interpolates and 1 < len(searched) < _FEWEST_SEARCHED:
-            gap = np.diff(searched).argmax()
-            searched = np.insert(searched, gap + 1, searched[gap : gap + 2].mean())
+        asked = self._read(values)
+        claim = self.question.claim
+        interpolates = claim is not None and self._is_continuous
+        searched = np.unique(asked)
+        if interpolates:
+            searched = _filled_in(searched)
         for done, value in enumerate(searched.tolist()):
             report(done / (len(searched) + 1), f"{self.data.name} = {value:g}")
             study = self._analyse(value, levels if value in asked else None)
@@ -97,21 +106,25 @@ class DataCurve:
             for low, high in pairwise(searched.tolist()):
                 self._close_in(low, high)
         table = pd.DataFrame([self._rows[value] for value in asked.tolist()])
-        over = self.data.name + "_" * (self.data.name in table)
+        over = self.data.name
+        if over in table:
+            over += "_"  # a pm.Data may be called "mean" or "sd"
         table.insert(0, over, asked)
         known = sorted(self._rows)
         result = replace(traced(study, self.question, table, None, None), analysed=tuple(known))
         if absorbed_by:
             result = as_absorbed(result, absorbed_by)
         elif claim and len(searched) > 1:
-            fine = np.interp(np.arange(16 * len(known) - 15) / 16, range(len(known)), known)
+            positions = np.arange(_FINE_STEPS * (len(known) - 1) + 1) / _FINE_STEPS
+            fine = np.interp(positions, range(len(known)), known)
             result = with_tipping(result, self._interpolated(), fine)
-        surface = pd.DataFrame(self._surface).rename(columns={"": over})
+        surface = pd.DataFrame([row for _, row in self._surface])
+        surface.insert(0, over, [value for value, _ in self._surface], allow_duplicates=True)
         return replace(result, surface=surface if len(surface) else None, problems=self._problems())
 
     def _absorbed_by(self, study: Study, searched: Array) -> tuple[str, ...]:
         """`study` is that of the last value searched."""
-        can_move = len(searched) > 1 and self.data.dtype.startswith("float")
+        can_move = len(searched) > 1 and self._is_continuous
         if not (can_move and is_flat(pd.DataFrame(self._rows.values()))):
             return ()
         quantity = self.question.quantity
@@ -122,14 +135,14 @@ class DataCurve:
         asked = np.atleast_1d(as_floats([] if values is None else values, "values"))
         if asked.ndim > 1 or not asked.size or not np.isfinite(asked).all():
             raise ValueError(f"over={name!r} needs values=, a list of finite numbers.")
-        if not np.allclose(asked.astype(self.data.dtype), asked, 1e-6, 0):
+        if not np.allclose(asked.astype(self.data.dtype), asked, rtol=1e-6, atol=0):
             raise ValueError(
                 f"{name!r} holds whole numbers. Make it a float, as in pm.Data({name!r}, 0.0)."
             )
         return asked
 
     def _discount(self) -> Discount:
-        """As it is at the present value."""
+        """The discount at the pm.Data's present value, with C fitted again if that moves it."""
         borrowing, discount = self.borrowing, self.borrowing.discount
         if borrowing.a0 is None and not discount.is_from_data:
             by_source = {term.info.source: term.a0 for term in borrowing.terms}
@@ -137,12 +150,15 @@ class DataCurve:
             if not 0 <= min(values) <= max(values) <= 1:
                 raise ValueError("a0 must lie in [0, 1].")
             return replace(discount, values=np.array(values, dtype=float))
-        if not self._moves_c or (old := discount.normalizer) is None:
+        old = discount.normalizer
+        if not self._moves_c or old is None:
             return discount
-        prior, ones = borrowing.history, np.ones(discount.sources)
+        prior = borrowing.history
+        ones = np.ones(discount.sources)
         target = make_target(prior, self.rng, self.history_density)
         usual = default_tolerance(target.dimension, discount.sources)
-        goal = Goal(max(usual, min(_TOLERANCE, 2 * (self._precision or 1))), self.max_draws)
+        wanted = _TOLERANCE if self._precision is None else min(_TOLERANCE, 2 * self._precision)
+        goal = Goal(max(usual, wanted), self.max_draws)
         region = Region(old.a0_min * ones, ones)
         curve, checks, _ = estimate_curve(target, region, goal, self.rng, prior.is_normalized)
         return replace(discount, normalizer=replace(old, curve=curve, findings=checks.findings))
@@ -155,10 +171,13 @@ class DataCurve:
         except ValueError as error:
             raise ValueError(f"At {self.data.name} = {value:g}: {error}") from error
         self._rows[value] = row
-        self._surface += [{"": value} | each for each in others]
-        normalizer = study.borrowing.discount.normalizer if self._moves_c else None
-        of_c = [replace(f, place="C") for f in (normalizer.findings if normalizer else ())]
-        for finding in [*study.findings, *(f for f in of_c if study.relevant([f]))]:
+        self._surface += [(value, each) for each in others]
+        findings = list(study.findings)
+        normalizer = study.borrowing.discount.normalizer
+        if self._moves_c and normalizer is not None:
+            of_c = [replace(finding, place="C") for finding in normalizer.findings]
+            findings += [finding for finding in of_c if study.relevant([finding])]
+        for finding in findings:
             self._findings[finding.place, finding.kind][value] = finding
         return study
 
@@ -168,10 +187,11 @@ class DataCurve:
         for _ in range(_MOST_STEPS):
             ends = [self._rows[end] for end in (low, high)]
             below = [row["probability"] < threshold for row in ends]
-            if below[0] == below[1] or any(
+            is_placed = any(
                 abs(row["probability"] - threshold) < _NEAR * row["probability_mcse"]
                 for row in ends
-            ):
+            )
+            if below[0] == below[1] or is_placed:
                 return
             value = optimize.brentq(lambda at: self._interpolated()(at)[0] - threshold, low, high)
             self._analyse(value)
@@ -186,31 +206,45 @@ class DataCurve:
         probit = interpolate.PchipInterpolator(values, scores)
 
         def probability(value: float) -> tuple[float, float]:
-            chance, nearest = special.ndtr(probit(value)), np.abs(values - value).argmin()
+            chance = special.ndtr(probit(value))
+            nearest = np.abs(values - value).argmin()
             gap = (chance - chances[nearest]) / (2 * _NEAR)
             return float(chance), float(np.hypot(known["probability_mcse"].iloc[nearest], gap))
 
         return probability
 
     def _problems(self) -> tuple[str, ...]:
-        """One for each kind, with the figures of its first value."""
+        """One warning for each kind of finding, with the figures of its lowest value."""
         texts = []
         for (place, _), found in self._findings.items():
             where = f"{self.data.name} = {', '.join(f'{value:.3g}' for value in sorted(found))}"
-            texts.append(str(replace(found[min(found)], place=f"{place or 'the rows'} at {where}")))
+            first = found[min(found)]
+            texts.append(str(replace(first, place=f"{place or 'the rows'} at {where}")))
         return tuple(texts)
 
 
+def _filled_in(values: Array) -> Array:
+    """Halve the widest gap between some rising values, until there are enough for a search."""
+    while 1 < len(values) < _FEWEST_SEARCHED:
+        gap = np.diff(values).argmax()
+        values = np.insert(values, gap + 1, values[gap : gap + 2].mean())
+    return values
+
+
 class _StudyAtValue(Study):
+    """The analysis at the pm.Data's present value, with what the curve has compiled."""
+
     def __init__(self, curve: DataCurve, discount: Discount, levels: Array | None) -> None:
         borrowing = replace(curve.borrowing, discount=discount)
         super().__init__(borrowing, [], draw_seed(curve.rng), curve.max_draws, silent)
         self._curve = curve
         self._a0 = np.outer([] if levels is None else levels, np.ones(self.sources))
+        # These fill the study's cached properties, so that it builds none of its own.
         vars(self).update(full_prior=curve.full_prior, density=curve.density)
         if discount.is_random:
             vars(self).update(_integrator=curve.integrator)
         if discount.is_from_data:
+            # The choice reads this study, which needs some a0 until then.
             self.borrowing = borrowing.at(np.ones(self.sources))
             self.borrowing = borrowing.at(chosen_a0(self, 2 * curve.ess))
 
@@ -230,13 +264,15 @@ class _StudyAtValue(Study):
             needed = np.vstack([self.borrowing.fixed, self._a0])
             lower, upper = np.maximum(needed.min(axis=0), lower), needed.max(axis=0)
         goal = Goal(_TOLERANCE, self._max_draws, self._curve.ess)
-        self._explorers.append((place, Explorer(target, Region(lower, upper), goal, self.rng)))
-        return self._explorers[-1][1]
+        explorer = Explorer(target, Region(lower, upper), goal, self.rng)
+        self._explorers.append((place, explorer))
+        return explorer
 
     def figures(self) -> tuple[list[dict[str, float]], pd.DataFrame]:
         """A row for the model's own a0, and one for each level."""
         a0, discount = self._a0, self.borrowing.discount
-        if (a0 < (lower := self.posterior.region.lower)).any():
+        lower = self.posterior.region.lower
+        if (a0 < lower).any():
             raise ValueError(
                 f"Without borrowing this posterior is improper. Keep a0 at {lower.max():g} or more."
             )

@@ -10,8 +10,10 @@ from pymc_npp.model.graphs.tools import Forward, substitute, value_of
 from pymc_npp.model.reading.observed import Observation
 from pymc_npp.model.reading.patients import is_grouped
 
-_REPLICATES, _FEWEST_REPLICATES, _MOST_VALUES = 400, 100, 4_000_000
-_MOST_TOTALS = 12
+_REPLICATES = 400
+_FEWEST_REPLICATES = 100
+_MOST_VALUES = 4_000_000  # drawn for one variable, over all its replicates
+_MOST_TOTALS = 12  # that are shown one by one
 _BULK = (0.025, 0.975)
 # The sd of fewer rows, with their mean, would give them away.
 _FEWEST_ROWS_FOR_SD = 5
@@ -30,10 +32,12 @@ def _statistics(found: Observation, values: Array, present: Array) -> dict[str, 
 
 def predict_current_data(study: Study, interval: float) -> pd.DataFrame | None:
     """None if no current variable can be drawn from, as a Potential cannot."""
-    prior, rng, rows = study.full_prior, study.rng, {}
-    pool, (weights, *_) = study.posterior_draws()
-    points = rng.choice(pool.points, _REPLICATES, p=weights)
-    parameters = [*zip(*prior.space.evaluator(prior.parameters)(points), strict=True)]
+    prior, rng = study.full_prior, study.rng
+    pool, weighting = study.posterior_draws()
+    points = rng.choice(pool.points, _REPLICATES, p=weighting.weights)
+    by_parameter = prior.space.evaluator(prior.parameters)(points)
+    by_replicate = list(zip(*by_parameter, strict=True))
+    rows = {}
     drawable = [found for found in study.borrowing.observations if found.dist is not None]
     for found in drawable:
         # The other outcomes are held at their data, as they are in the likelihood.
@@ -46,7 +50,7 @@ def predict_current_data(study: Study, interval: float) -> pd.DataFrame | None:
             present[np.setdiff1d(np.arange(len(data)), found.dist_rows)] = False
         count = int(np.clip(_MOST_VALUES // data.size, _FEWEST_REPLICATES, _REPLICATES))
         try:
-            drawn = (forward.draw(values, rng)[0] for values in parameters[:count])
+            drawn = (forward.draw(values, rng)[0] for values in by_replicate[:count])
             predicted = pd.DataFrame(_statistics(found, each, present) for each in drawn)
         except (NotImplementedError, ValueError):
             continue
@@ -57,14 +61,17 @@ def predict_current_data(study: Study, interval: float) -> pd.DataFrame | None:
 
 def _summary(predicted: Array, interval: float) -> dict[str, float]:
     """The mean and the interval of independent draws, with their errors."""
-    count, tail = len(predicted), (1 - interval) / 2
+    count = len(predicted)
+    tail = (1 - interval) / 2
     lower, upper = np.quantile(predicted, [tail, 1 - tail])
     row = {"predicted": predicted.mean(), "lower": lower, "upper": upper}
     row["predicted_mcse"] = predicted.std() / np.sqrt(count)
-    distances, width = abs(predicted - np.median(predicted)), np.ptp(np.quantile(predicted, _BULK))
+    distances = abs(predicted - np.median(predicted))
+    width = np.ptp(np.quantile(predicted, _BULK))
     # A count that is nearly always 0 has no width, and no heavy tail either.
     if width and not supported_moments(distances, np.full(count, 1 / count), width):
         row["predicted"] = row["predicted_mcse"] = np.nan
+    # Two binomial errors either side of a level span four errors of its quantile.
     margin = 2 * np.sqrt(tail * (1 - tail) / count)
     for name, level in (("lower", tail), ("upper", 1 - tail)):
         around = np.quantile(predicted, np.clip([level - margin, level + margin], 0, 1))

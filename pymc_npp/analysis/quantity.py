@@ -33,13 +33,16 @@ class DatasetLayout:
             named = [dim or f"{variable.name}_dim_{axis}" for axis, dim in enumerate(given)]
             self._dims[variable.name] = ("chain", "draw", *named)
         used = {dim for dims in self._dims.values() for dim in dims}
-        labels = {dim: list(v) for dim, v in model.coords.items() if v and dim in used}
-        indexes = {dim: pd.Index(v, tupleize_cols=False) for dim, v in labels.items()}
+        indexes = {
+            dim: pd.Index(list(labels), tupleize_cols=False)
+            for dim, labels in model.coords.items()
+            if labels and dim in used
+        }
         self._coords = xr.Coordinates(indexes)
         self._like: xr.Dataset | None = None
 
     def dataset(self, values: Sequence[Array]) -> xr.Dataset:
-        """Copying the labels of an earlier one takes a fifth of the time."""
+        """The last Dataset's labels are copied, which takes a fifth of the time of new ones."""
         data = {name: value[None] for name, value in zip(self._dims, values, strict=True)}
         like = self._like  # read once, since another thread may replace it
         if like is None or like.sizes["draw"] != len(values[0]):
@@ -53,13 +56,15 @@ def posterior_variables(model: Model, without: Sequence[Graph] = ()) -> list[Gra
     free = [rv for rv in model.free_RVs if rv not in without and rv.dtype.startswith("float")]
     free = [rv for rv in free if not is_joint_gap(rv)]
     barred = [rv for rv in model.basic_RVs if rv not in free]
-    return [rv for rv in free if not reached([rv], barred)] + [
+    parameters = [rv for rv in free if not reached([rv], barred)]
+    deterministics = [
         variable
         for variable in model.deterministics
         if variable not in without
         and not reached([variable], barred)
         and np.prod(shape_of(model, variable)) <= LARGEST_DETERMINISTIC
     ]
+    return parameters + deterministics
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,12 +124,13 @@ def elements(model: Model, text: str) -> dict[Any, Graph]:
 
 
 def element(model: Model, text: str) -> tuple[Graph, str]:
-    """Also return its name, which spells out any label that could be read as a position."""
+    """Return an element and its name, which spells out a label that could pass for a position."""
     root = model.root
     known = {variable.name: variable for variable in [*root.free_RVs, *root.deterministics]}
     name, labels = text, None
-    if full_name(model, text) not in known and (match := re.fullmatch(r"(.+?)\[(.*)\]", text)):
-        name, labels = match.groups()
+    indexed = re.fullmatch(r"(.+?)\[(.*)\]", text)
+    if indexed and full_name(model, text) not in known:
+        name, labels = indexed.groups()
     variable = known.get(full_name(model, name))
     if variable is None:
         raise ValueError(
@@ -133,19 +139,24 @@ def element(model: Model, text: str) -> tuple[Graph, str]:
         )
     shape = shape_of(root, variable)
     if labels is None and np.prod(shape) == 1:
-        return variable.ravel()[0] if shape else variable, text
+        scalar = variable.ravel()[0] if shape else variable
+        return scalar, text
     dims = root.named_vars_to_dims.get(variable.name) or [None] * len(shape)
     axes = [root.coords.get(dim) or range(length) for dim, length in zip(dims, shape, strict=True)]
-    parts = [labels or ""] if len(axes) == 1 else [p.strip() for p in (labels or "").split(",")]
+    parts = [labels or ""]  # a vector's label may itself hold a comma
+    if len(axes) != 1:
+        parts = [part.strip() for part in parts[0].split(",")]
     if len(parts) == len(axes):
         parts = [part.removeprefix(f"{dim}=") for part, dim in zip(parts, dims, strict=True)]
-        index = list(map(_position, parts, axes))
-        if min(index, default=-1) >= 0:
-            taken = [
+        index = [at for at in map(_position, parts, axes) if at is not None]
+        if len(index) == len(axes):
+            spelled = [
                 f"{dim}={axis[at]}" if _is_ambiguous(part, axis, at) else part
                 for part, dim, axis, at in zip(parts, dims, axes, index, strict=True)
             ]
-            return variable[tuple(index)], text if taken == parts else f"{name}[{', '.join(taken)}]"
+            if spelled != parts:
+                text = f"{name}[{', '.join(spelled)}]"
+            return variable[tuple(index)], text
     example = f"{name}[{', '.join(str(axis[0]) for axis in axes)}]" if axes else name
     raise ValueError(
         f"The quantity {text!r} must be one element of {name!r}, such as {example!r}. Its labels "
@@ -160,18 +171,20 @@ def _number(text: Any) -> float:
         return np.nan
 
 
-def _position(part: str, labels: Sequence[Any]) -> int:
+def _position(part: str, labels: Sequence[Any]) -> int | None:
     """Match a label by its text, then by its value. Failing that, a whole number is a position."""
     texts = list(map(str, labels))
     if part in texts:
         return texts.index(part)
-    if (equal := np.isclose(list(map(_number, texts)), _number(part), 1e-12, 0)).any():
+    equal = np.isclose(list(map(_number, texts)), _number(part), rtol=1e-12, atol=0)
+    if equal.any():
         return int(equal.argmax())
     is_position = part.isdigit() and int(part) < len(texts) and not texts[0].isdigit()
-    return int(part) if is_position else -1
+    return int(part) if is_position else None
 
 
 def _is_ambiguous(part: str, labels: Sequence[Any], position: int) -> bool:
+    """Whether `part` could be a position, on an axis whose labels are other numbers."""
     is_position = part.isdigit() and int(part) < len(labels)
     label = _number(labels[position])
     return is_position and not np.isnan(label) and label != position

@@ -27,7 +27,7 @@ class Question:
         """A quantity that averages over patients is costly, so its values are kept."""
         points, values = study.evaluated.get(self, (draws.points[:0], np.empty(0)))
         if not np.array_equal(points, draws.points[: len(points)]):
-            values = values[:0]
+            values = values[:0]  # the pool was replaced, and not just extended
         if len(values) < len(draws.points):
             evaluate = study.evaluator(self.quantity.graphs)
             values = np.r_[values, self.quantity.values(evaluate(draws.points[len(values) :]))]
@@ -49,7 +49,9 @@ def read_question(
 ) -> Question:
     found = read_quantity(model, quantity, without=borrowing.discount_variables)
     space = borrowing.prior_over([borrowing.current, *found.graphs]).space
-    found.values(space.evaluator(found.graphs)(space.start + np.linspace(-0.1, 0.1, 8)[:, None]))
+    # A faulty quantity raises here, before any sampling.
+    near_start = space.start + np.linspace(-0.1, 0.1, 8)[:, None]
+    found.values(space.evaluator(found.graphs)(near_start))
     return Question(
         found,
         read_claim(claim, found.name),

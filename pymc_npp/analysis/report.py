@@ -1,6 +1,5 @@
 """One summary of a borrowing analysis."""
 
-import contextlib
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -193,37 +192,38 @@ def report(
     >>> npp.report(borrowing, "p", claim="< 0.15", random_seed=1).conclusion[:25]
     'The criterion is not met:'
     """
-    precision, max_draws = read_precision(precision), read_max_draws(max_draws)
+    precision = read_precision(precision)
+    max_draws = read_max_draws(max_draws)
     borrowing = checked_borrowing(model, name, potentials)
     question = read_question(model, borrowing, quantity, claim, threshold, interval)
     historical_sizes = read_historical_sizes(borrowing, n0)
     n = None if n is None else number_between("n", n, 0, np.inf)
-    index = pd.Index(borrowing.labels or ["history"], tupleize_cols=False)
+    sources = pd.Index(borrowing.labels or ["history"], tupleize_cols=False)
     wanted = question.quantity.graphs
     with studying(borrowing, "Report", max_draws, random_seed, progressbar, wanted) as study:
         by_a0 = EvidenceCurve(study)
 
         def compute() -> tuple[Any, pd.DataFrame]:
-            curve, others = trace_sensitivity(study, question, None, None), None
-            with contextlib.suppress(InfiniteIntegralError):
+            curve = trace_sensitivity(study, question, None, None)
+            try:
                 others = by_a0.under_other_priors(question)
+            except InfiniteIntegralError:
+                others = None
             found = summarize_posteriors(study, question)
             return (curve, others, found), pd.concat([curve.table, others, found.estimates])
 
         curve, other_priors, posteriors = study.to_precision(precision, compute)
-        estimates = posteriors.estimates
-        if point_estimate(question.is_ratio, estimates) == "median":
+        if point_estimate(question.is_ratio, posteriors.estimates) == "median":
             curve = replace(curve, point_estimate="median")
-        estimates = pd.concat([summarize_prior(study, question, precision), estimates])
-        (conflict, conflict_note), evidence = check_conflict(study), evidence_table(study)
+        estimates = pd.concat([summarize_prior(study, question, precision), posteriors.estimates])
+        conflict, conflict_note = check_conflict(study)
+        evidence = evidence_table(study)
         a0_summary = A0Summary(study)
-        a0 = a0_summary.table(interval).set_axis(index)
+        a0 = a0_summary.table(interval).set_axis(sources)
         favoured, favoured_note = None, ""
         if other_priors is not None and borrowing.has_current_data:
-            favoured_note = "The evidence is flat: the current data favour no a0."
-            if (favoured := by_a0.favoured()) is not None:
-                shared = ", if all sources share one value" if len(a0) > 1 else ""
-                favoured_note = f"The current data are most likely at a0 = {favoured:.2g}{shared}."
+            favoured = by_a0.favoured()
+            favoured_note = wording.favoured_note(favoured, len(sources))
         predictions = predict_current_data(study, interval)
         space = study.full_prior.space
         if needs_history(borrowing, space, question.quantity, *study.typical):
@@ -232,7 +232,7 @@ def report(
         if n is None:
             n = informing_patients(borrowing, space, question.quantity, *study.typical)
         description = describe_model(borrowing)
-        noted: list[str] = []
+        problems_of_notes: list[str] = []
         notes = written_notes(
             study,
             model=model,
@@ -240,43 +240,44 @@ def report(
             claim=claim,
             threshold=question.threshold,
             estimates=estimates,
-            problems=noted,
+            problems=problems_of_notes,
             priors=description.variables["distribution"].to_dict(),
         )
         checked = None
         if cross_check:
             checked = concluded(AnalysisCheck(borrowing, question).table(study, None))
-    rows = borrowing.historical_patients(weighted=False) if n0 is None else historical_sizes
+    unweighted = borrowing.historical_patients(weighted=False) if n0 is None else historical_sizes
     discounted = a0_summary.mean_and_error(study.a0_posterior.values @ historical_sizes)
     sizes = {
         "variance_ratio": size_by_variance(estimates["sd"], posteriors.variance_ratio, n),
-        "a0_times_n0": size_by_discount(*discounted, historical_sizes, rows),
+        "a0_times_n0": size_by_discount(*discounted, historical_sizes, unweighted),
     }
-    inherited = study.relevant(borrowing.normalizer.findings if borrowing.normalizer else ())
+    problems_of_check = checked.problems if checked else ()
+    problems_of_c = study.relevant(borrowing.normalizer.findings if borrowing.normalizer else ())
     seeds: dict[str, int | None] = {"report": study.seed}
     if borrowing.normalizer is not None:
         seeds["normalizer"] = borrowing.normalizer.settings.get("random_seed")
     return Report(
-        estimates,
-        a0,
-        pd.Series({name: size.patients for name, size in sizes.items()}),
-        pd.Series({name: size.error for name, size in sizes.items()}),
-        None if conflict is None else conflict.set_axis(index),
-        evidence,
-        posteriors.normalizer_effect,
-        curve,
-        (*(checked.problems if checked else ()), *inherited, *study.problems, *noted),
-        seeds,
-        package_versions(),
-        tuple(size.note for size in sizes.values()),
-        other_priors,
-        favoured,
-        favoured_note,
-        predictions,
-        study.posterior.check(study.smallest_asked).figures,
-        description,
-        title,
-        conflict_note,
-        notes,
-        checked,
+        estimates=estimates,
+        a0=a0,
+        borrowed_size=pd.Series({name: size.patients for name, size in sizes.items()}),
+        borrowed_size_mcse=pd.Series({name: size.error for name, size in sizes.items()}),
+        conflict=None if conflict is None else conflict.set_axis(sources),
+        evidence=evidence,
+        normalizer_effect=posteriors.normalizer_effect,
+        sensitivity=curve,
+        problems=(*problems_of_check, *problems_of_c, *study.problems, *problems_of_notes),
+        seeds=seeds,
+        versions=package_versions(),
+        size_notes=tuple(size.note for size in sizes.values()),
+        other_priors=other_priors,
+        favoured_a0=favoured,
+        favoured_note=favoured_note,
+        predictions=predictions,
+        diagnostics=study.posterior.check(study.smallest_asked).figures,
+        description=description,
+        title=title,
+        conflict_note=conflict_note,
+        notes=notes,
+        cross_check=checked,
     )

@@ -1,12 +1,13 @@
 """How many patients the history was worth."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.quantity import Quantity
+from pymc_npp.analysis.scores import slopes, unit_rows
 from pymc_npp.basics.arguments import listed, number_between
 from pymc_npp.basics.digits import with_error
 from pymc_npp.basics.types import Array
@@ -15,6 +16,7 @@ from pymc_npp.model.reading.space import Space
 
 _LARGEST_JACOBIAN = 10_000_000
 _NEGLIGIBLE = 1e-6
+_UNEXPLAINED = 1e-3  # the share of a quantity's slopes that the scores need not span
 # An arm whose patients count for less than this share of the average only helps with nuisances.
 _LEAST_RELEVANCE = 0.1
 _UNCLEAR = "unknown, since the model does not show which rows are the patients concerned; pass"
@@ -42,11 +44,10 @@ def read_historical_sizes(
     return np.array([number_between("n0", n0, 0, np.inf)])
 
 
-def slopes(evaluate: Callable[[Array], list[Array]], point: Array, spread: Array) -> list[Array]:
-    """Differentiate each output by each coordinate, in units of its spread: (entry, coordinate)."""
-    steps = 1e-4 * np.diag(spread)
-    values = evaluate(np.vstack([point + steps, point - steps]))
-    return [np.subtract(*np.split(each.reshape(len(each), -1), 2)).T / 2e-4 for each in values]
+def _quantity_slopes(space: Space, quantity: Quantity, point: Array, spread: Array) -> Array:
+    evaluate = space.evaluator(quantity.graphs)
+    [[found]] = slopes(lambda points: [quantity.values(evaluate(points))], point, spread)
+    return found
 
 
 def informing_patients(
@@ -61,26 +62,32 @@ def informing_patients(
         return np.nan
     patients = np.concatenate(counts)
     rows = space.evaluator([found.logp for found in borrowing.parts])
-    scores, values = np.vstack(slopes(rows, point, spread)), space.evaluator(quantity.graphs)
-    [[wanted]] = slopes(lambda points: [quantity.values(values(points))], point, spread)
+    scores = np.vstack(slopes(rows, point, spread))
+    wanted = _quantity_slopes(space, quantity, point, spread)
     if not (np.isfinite(scores).all() and np.isfinite(wanted).all() and wanted.any()):
         return np.nan
-    scores /= np.linalg.norm(scores, axis=1, keepdims=True) + 1e-300
+    scores = unit_rows(scores)
     design = scores.T * np.sqrt(patients)
     parts = np.linalg.lstsq(design, wanted, rcond=_NEGLIGIBLE)[0]
-    if np.linalg.norm(design @ parts - wanted) > 1e-3 * np.linalg.norm(wanted):
+    if np.linalg.norm(design @ parts - wanted) > _UNEXPLAINED * np.linalg.norm(wanted):
         return np.nan
     informs = np.abs(parts) > _NEGLIGIBLE * np.abs(parts).max()
     # A patient who is censored at time 0 informs nothing, but is one of the trial's all the same.
     is_whole_trial = (informs | ~scores.any(axis=1)).all()
     count = patients.sum() if is_whole_trial else patients[informs].sum()
-    shares, patients = parts[informs] ** 2, patients[informs]
-    for uses in (scores[informs] != 0).T:
+    if _has_a_minor_arm(scores[informs], parts[informs] ** 2, patients[informs]):
+        return np.nan
+    return float(count)
+
+
+def _has_a_minor_arm(scores: Array, shares: Array, patients: Array) -> bool:
+    """Whether the rows that use some parameter, or those that do not, count for very little."""
+    for uses in (scores != 0).T:
         for arm in (uses, ~uses):
             fair = shares.sum() * patients[arm].sum() / patients.sum()
             if shares[arm].sum() < _LEAST_RELEVANCE * fair:
-                return np.nan
-    return float(count)
+                return True
+    return False
 
 
 def needs_history(
@@ -90,26 +97,26 @@ def needs_history(
     graphs = [*borrowing.current_terms, *(term.log_likelihood for term in borrowing.terms)]
     if not borrowing.has_current_data:
         return False
-    rows, values = space.evaluator(graphs), space.evaluator(quantity.graphs)
+    rows = space.evaluator(graphs)
     if sum(each.size for each in rows(point[None])) * len(point) > _LARGEST_JACOBIAN:
         return False
     # A row may identify several parameters, which its scores at a few points then span.
     points = point + spread * np.cos(np.outer(np.arange(3), 1 + np.arange(len(point))))
-    [[wanted]] = slopes(lambda at: [quantity.values(values(at))], point, spread)
-    scores = list(map(np.vstack, zip(*(slopes(rows, at, spread) for at in points), strict=True)))
+    wanted = _quantity_slopes(space, quantity, point, spread)
+    by_point = [slopes(rows, at, spread) for at in points]
+    scores = [np.vstack(of_term) for of_term in zip(*by_point, strict=True)]
 
     def spans(parts: list[Array]) -> bool:
-        matrix = np.nan_to_num(np.vstack(parts), posinf=0, neginf=0)
-        matrix /= np.linalg.norm(matrix, axis=1, keepdims=True) + 1e-300
+        matrix = unit_rows(np.nan_to_num(np.vstack(parts), posinf=0, neginf=0))
         fitted = matrix.T @ np.linalg.lstsq(matrix.T, wanted, rcond=_NEGLIGIBLE)[0]
-        return bool(np.linalg.norm(fitted - wanted) <= 1e-3 * np.linalg.norm(wanted))
+        return bool(np.linalg.norm(fitted - wanted) <= _UNEXPLAINED * np.linalg.norm(wanted))
 
     current = scores[: len(borrowing.current_terms)]
     return bool(np.isfinite(wanted).all()) and spans(scores) and not spans(current)
 
 
 def size_by_variance(sd: pd.Series, variance_ratio: tuple[float, float], n: float) -> BorrowedSize:
-    """`sd` has the quantity's under each way of using the history."""
+    """`sd` has the quantity's posterior sd under each way of using the history."""
     ratio, ratio_error = variance_ratio
     size = error = np.nan
     if "no borrowing" not in sd:
@@ -153,4 +160,4 @@ def size_by_discount(size: float, error: float, n0: Array, unweighted: Array) ->
 
 def _patients(size: float, error: float) -> str:
     """Nobody needs less than a tenth of a patient."""
-    return f"{round(size, 1) + 0:.1f}" if error < 0.05 else with_error(size, error)
+    return f"{round(size, 1):z.1f}" if error < 0.05 else with_error(size, error)

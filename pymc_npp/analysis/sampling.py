@@ -27,7 +27,7 @@ from pymc_npp.normalizer.reweight.draws import WeightedDraws
 from pymc_npp.normalizer.target import Target
 
 _POOL_PER_DRAW = 10  # the least budget of weighted draws for each one that is returned
-_USUAL_DRAWS = 4000  # as many as the usual nodes of a0 serve
+_USUAL_DRAWS = 4000  # more draws than this need more nodes of a0
 
 
 @public_call
@@ -76,7 +76,8 @@ def sample_prior(
     draws = read_draws(draws)
     max_draws = _budget_for(draws, max_draws)
     borrowing = checked_borrowing(model, name, potentials)
-    root, helpers = borrowing.model, borrowing.discount_variables[1:]
+    root = borrowing.model
+    helpers = borrowing.discount_variables[1:]  # all but a0 itself
     variables = [v for v in [*root.basic_RVs, *root.deterministics] if v not in helpers]
     require_room_for(draws, _sizes(root, variables))
     with studying(borrowing, "Sampling the prior", max_draws, random_seed, progressbar) as study:
@@ -121,11 +122,13 @@ def sample_posterior(
     draws = read_draws(draws)
     max_draws = _budget_for(draws, max_draws)
     borrowing = checked_borrowing(model, name, potentials, plain=True)
-    root, wanted = borrowing.model, borrowing.core.parameters
+    root = borrowing.model
+    helpers = borrowing.discount_variables[1:]  # all but a0 itself
+    wanted = borrowing.core.parameters
     # Visits that were summed out of a joint outcome have no draws.
     gaps = [rv for rv in root.free_RVs if is_joint_gap(rv)]
     variables = [v for v in [*root.free_RVs, *root.deterministics] if not reached([v], gaps)]
-    variables = [v for v in variables if v not in borrowing.discount_variables[1:]]
+    variables = [v for v in variables if v not in helpers]
     require_room_for(draws, _sizes(root, variables))
     with studying(borrowing, "Sampling", max_draws, random_seed, progressbar, wanted) as study:
         study.raise_effort(max(1, draws / _USUAL_DRAWS))
@@ -196,13 +199,15 @@ def draw_prior(
 def draw_posterior(
     study: Study, graphs: Sequence[Graph], count: int, least_ess: float
 ) -> tuple[list[Array], float]:
-    """Also return the effective size of the pool."""
-    nodes, data = study.a0_posterior, observed_data(study.borrowing.model)
+    """Return draws of each graph, and the effective size of the pool that they are from."""
+    nodes = study.a0_posterior
+    data = observed_data(study.borrowing.model)
     if study.borrowing.a0 is not None:
+        # Each point brings its own likelihood, so the integral over points is divided out.
         nodes = nodes.tilted(-study.evidence[1].log_c(nodes.values))
     study.posterior.change_goal(least_ess=max(least_ess, study.posterior.goal.least_ess))
     pool, weighting = study.posterior_draws()
-    values = _drawn(study, study.full_prior, pool, nodes, weighting, graphs, count, data)[0]
+    values, _ = _drawn(study, study.full_prior, pool, nodes, weighting, graphs, count, data)
     return values, weight_ess(weighting.weights)
 
 
@@ -216,13 +221,21 @@ def _drawn(
     count: int,
     data: dict[Graph, Graph],
 ) -> tuple[list[Array], Weighting]:
-    """Pick points, then a0 at each from nodes whose weights are divided by C, and go forward."""
-    rng, a0, given = study.rng, study.borrowing.a0, list(prior.parameters)
+    """Pick points of the pool, then an a0 given each point, and draw all else forward from those.
+
+    The weights of `nodes` are the prior of a0 divided by C, so that given a point whose historical
+    log likelihoods are l, a node's chance is proportional to ``weight * exp(a0 @ l)``.
+    """
+    rng = study.rng
+    a0 = study.borrowing.a0
+    given = list(prior.parameters)
     picked = rng.permutation(systematic(weighting.weights, count, rng.random()))
     values = prior.space.evaluator(given)(pool.points[picked])
     if a0 is not None and reached(graphs, [a0]):
-        tilts = (nodes.values @ row for row in pool.log_likelihood[picked])
-        at = [systematic(normalized(nodes.log_weights + t), 1, rng.random())[0] for t in tilts]
+        at = []
+        for log_likelihood in pool.log_likelihood[picked]:
+            chances = normalized(nodes.log_weights + nodes.values @ log_likelihood)
+            at.append(systematic(chances, 1, rng.random())[0])
         given.append(a0)
         values.append(nodes.values[at] if a0.ndim else nodes.values[at, 0])
     equal = Weighting(np.full(count, 1 / count), weighting.influence[picked])

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_npp.analysis.claims import ClaimLike
 from pymc_npp.analysis.curve import Sensitivity
@@ -96,8 +97,10 @@ def sensitivity(
     [0.1, 0.14]
     """
     require_model(model)
-    precision, max_draws = read_precision(precision), read_max_draws(max_draws)
-    is_data = over not in ("a0", "weight") or (over == "weight" and over in scalar_data(model))
+    precision = read_precision(precision)
+    max_draws = read_max_draws(max_draws)
+    # "weight" may name a pm.Data too. A robust mixture's weight then comes first.
+    is_data = over in scalar_data(model) if over == "weight" else over != "a0"
     require_few_values("values", values, MOST_DATA_VALUES if is_data else MOST_LEVELS)
     require_few_values("a0", a0, MOST_SURFACE_LEVELS if is_data else MOST_LEVELS)
     borrowing = checked_borrowing(model, name, potentials, plain=is_data)
@@ -106,11 +109,12 @@ def sensitivity(
         raise ValueError(
             f"There is no source {source!r}. Choose from: {listed(borrowing.labels or ())}."
         )
-    if is_data and not (over == "weight" and borrowing.discount.weights is not None):
-        if source is not None or (levels is not None and borrowing.is_plain):
-            raise ValueError(
-                f"With over={over!r}, leave out {'a0' if source is None else 'source'}."
-            )
+    is_mixture_weight = over == "weight" and borrowing.discount.weights is not None
+    if is_data and not is_mixture_weight:
+        if source is not None:
+            raise ValueError(f"With over={over!r}, leave out source.")
+        if levels is not None and borrowing.is_plain:
+            raise ValueError(f"With over={over!r}, leave out a0.")
         copy, data = thawed(model, over)
         own = read_borrowing(copy, borrowing.terms[0].info.group, borrowing.roles, plain=True)
         asked = full_name(model, quantity) if isinstance(quantity, str) else quantity
@@ -128,9 +132,12 @@ def sensitivity(
     wanted = question.quantity.graphs
     with studying(borrowing, "Sensitivity", max_draws, random_seed, progressbar, wanted) as study:
         trace = trace_sensitivity if over == "a0" else trace_weight
-        result = study.to_precision(
-            precision, lambda: (found := trace(study, question, levels, source), found.table)
-        )
+
+        def compute() -> tuple[Sensitivity, pd.DataFrame]:
+            found = trace(study, question, levels, source)
+            return found, found.table
+
+        result = study.to_precision(precision, compute)
     return replace(result, problems=tuple(study.problems))
 
 

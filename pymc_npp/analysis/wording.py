@@ -140,3 +140,10 @@ def error_note(report: ReportRecord) -> str:
     moves["the mean of any a0" if sources > 1 else "the mean of a0"] = on_a0.max()
     parts = ", ".join(f"{name} by {move:.2g}" for name, move in moves.items())
     return f"Two standard errors in log C could move {parts}."
+
+
+def favoured_note(a0: float | None, sources: int) -> str:
+    if a0 is None:
+        return "The evidence is flat: the current data favour no a0."
+    shared = ", if all sources share one value" if sources > 1 else ""
+    return f"The current data are most likely at a0 = {a0:.2g}{shared}."

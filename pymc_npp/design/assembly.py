@@ -58,6 +58,11 @@ def _own_factor(borrowing: Borrowing, quantity: Sequence[Graph], is_varied: bool
     return NO_HISTORY
 
 
+def _only_the_last(size: float, analyses: int) -> Array:
+    """The sizes of a trial whose patients can be counted at its final analysis alone."""
+    return np.r_[np.full(analyses - 1, np.nan), size]
+
+
 class Design:
     """A model, its scenarios and its rule, ready to run.
 
@@ -66,7 +71,12 @@ class Design:
     labels : list
         Of the analyses in `compare`.
     positions : list of int
-        In the records, of the model's own analysis and of each of those.
+        Where the records keep the model's own analysis, and then each of `labels`. They have an
+        analysis for each factor, and then one for each compared model.
+    discounts : list of Discount
+        The model's own, and then those in `compare`.
+    factors : list of Factor
+        One for each discount, and perhaps one more for a0 = 0.
     unborrowed : int or None
         The position of an analysis with a0 = 0, which the borrowed sample size needs.
     """
@@ -93,14 +103,14 @@ class Design:
             model, options.name, options.potentials, plain=True
         )
         self.store = store if options.checkpoint is None else Checkpoint(options.checkpoint)
-        saved = self.store.saved_design() if self.store and options.random_seed is None else None
-        self.seed = resolve_seed(saved["random_seed"] if saved else options.random_seed)
+        self.seed = self._resolve_seed()
 
         if like and like.has_the_parameters_of(borrowing):
             scenarios = {each.label: each for each in like.scenarios}
         found = {} if options.quantity is None else elements(model, options.quantity)
         require_few("claims", found)
-        self.quantity, self.elements = list(found.values()), list(found)
+        self.quantity = list(found.values())
+        self.elements = list(found)
         self.quantity_name = self.elements[0] if len(found) == 1 else options.quantity
         if len(found) > 1 and options.claim is None:
             raise ValueError(
@@ -112,7 +122,8 @@ class Design:
             model, borrowing, scenarios, self.seed, self.quantity, options.claim
         )
         self.planned = None
-        if options.simulate is None and (plan := plan or annotations_of(model).plan):
+        plan = plan or annotations_of(model).plan
+        if options.simulate is None and plan:
             self.planned = PlannedTrials(borrowing.model, plan, self.scenarios, options.looks)
             self.options = options = replace(options, simulate=self.planned, looks=None)
         reported = [*self.quantity, *analysed_variables(borrowing)]
@@ -137,22 +148,17 @@ class Design:
         if like and like.has_the_a0_of(borrowing) and not entangles_a0(borrowing, self.quantity):
             self.discounts, self.factors = like.discounts, like.factors
         else:
-            own, kind = _own_factor(borrowing, self.quantity, bool(discounts)), borrowing.discount
-            self.discounts = [replace(kind, values=None) if kind.is_from_data else kind]
-            self.discounts += read_discounts(borrowing, [*discounts.values()], self.seed)
-            self.factors = [own, *map(factor_of, self.discounts[1:])]
-            wanted = measures_borrowing and options.compare and len(self.quantity) == 1
-            is_missing = all(factor.nodes.any() for factor in self.factors)
-            if wanted and is_missing and not borrowing.history.improper:
-                self.factors.append(fixed_factor(np.zeros(borrowing.source_count)))
-        alone = (k for k, factor in enumerate(self.factors) if not factor.nodes.any())
-        self.unborrowed = next(alone, None)
-        at = {label: 1 + k for k, label in enumerate(discounts)}
-        at |= {label: len(self.factors) + k for k, label in enumerate(models)}
-        self.labels, self.positions = [*options.compare], [0, *map(at.__getitem__, options.compare)]
+            self.discounts, self.factors = self._read_discounts(discounts, measures_borrowing)
+        at_zero = [k for k, factor in enumerate(self.factors) if not factor.nodes.any()]
+        self.unborrowed = at_zero[0] if at_zero else None
+        position_of = {label: 1 + k for k, label in enumerate(discounts)}
+        position_of |= {label: len(self.factors) + k for k, label in enumerate(models)}
+        self.labels = list(options.compare)
+        self.positions = [0, *(position_of[label] for label in self.labels)]
 
         self.analyst = self._analyst(self.flow, self.seen, self.quantity, self.factors, rule)
-        self.flows, others = [self.flow], []
+        self.flows = [self.flow]
+        others = []
         for label, other in models.items():
             try:
                 others.append(self._compared(other, rule))
@@ -162,6 +168,32 @@ class Design:
         self.workload = Workload(self.simulator, self.analyst)
         self._typical: Plan | None = None
 
+    def _resolve_seed(self) -> int:
+        """Without a seed of its own, a design that resumes takes that of its checkpoint."""
+        seed = self.options.random_seed
+        if seed is None and self.store:
+            saved = self.store.saved_design()
+            if saved:
+                seed = saved["random_seed"]
+        return resolve_seed(seed)
+
+    def _read_discounts(
+        self, compared: Mapping[Hashable, Any], measures_borrowing: bool
+    ) -> tuple[list[Discount], list[Factor]]:
+        borrowing = self.borrowing
+        factors = [_own_factor(borrowing, self.quantity, is_varied=bool(compared))]
+        own = borrowing.discount
+        if own.is_from_data:
+            own = replace(own, values=None)  # each trial finds its own
+        others = read_discounts(borrowing, list(compared.values()), self.seed)
+        factors += [factor_of(discount) for discount in others]
+        # The patients borrowed are measured against an analysis with a0 = 0.
+        needs_zero = measures_borrowing and self.options.compare and len(self.quantity) == 1
+        all_borrow = all(factor.nodes.any() for factor in factors)
+        if needs_zero and all_borrow and not borrowing.history.improper:
+            factors.append(fixed_factor(np.zeros(borrowing.source_count)))
+        return [own, *others], factors
+
     def _analyst(
         self,
         flow: DataFlow,
@@ -170,15 +202,23 @@ class Design:
         factors: Sequence[Factor],
         rule: Rule,
     ) -> Analyst:
-        borrowing, by_nuts = flow.borrowing, self.options.method == "nuts"
-        entangled, tests = entangles_a0(borrowing, quantity), any(each.rule for each in factors)
-        is_apart = not (entangled or borrowing.terms[0].info.is_summed or factors[0].rule)
+        borrowing = flow.borrowing
+        by_nuts = self.options.method == "nuts"
+        entangled = entangles_a0(borrowing, quantity)
+        has_a0_rule = any(factor.rule for factor in factors)
         # Analyses of the same rows, with more follow-up, share what is compiled.
         distinct = {id(seen): seen for seen in looks}
-        stages = {k: Stage(flow, seen, quantity, entangled, tests) for k, seen in distinct.items()}
+        stages = {
+            key: Stage(flow, seen, quantity, entangled, has_a0_rule)
+            for key, seen in distinct.items()
+        }
+        joint_stages = []
+        is_a0_apart = not (entangled or borrowing.terms[0].info.is_summed or factors[0].rule)
+        if by_nuts and is_a0_apart:
+            joint_stages = [Stage(flow, seen, quantity, joint=True) for seen in looks]
         return Analyst(
             [stages[id(seen)] for seen in looks],
-            [Stage(flow, seen, quantity, joint=True) for seen in looks if by_nuts and is_apart],
+            joint_stages,
             factors,
             rule,
             self.options.interval,
@@ -190,7 +230,7 @@ class Design:
 
     def _compared(self, model: Model, rule: Rule) -> tuple[Analyst, Handover]:
         discounted = [term.potential for term in find_terms(model.root)]
-        # It makes no odds whether a Potential that keeps its own data is called prior or data.
+        # A Potential that keeps its own data is the same in every trial, so it may count as prior.
         roles = {
             each.name: "current" if each.name in self.flow.terms else "prior"
             for each in model.root.potentials
@@ -198,17 +238,20 @@ class Design:
         }
         borrowing = checked_borrowing(model, None, roles, plain=True)
         found = elements(model, self.options.quantity) if self.options.quantity else {}
-        quantity, plan = list(found.values()), annotations_of(model).plan
-        if max(len(found), len(self.elements)) > 1 and list(found) != self.elements:
+        quantity = list(found.values())
+        has_vector = len(found) > 1 or len(self.elements) > 1
+        if has_vector and list(found) != self.elements:
             raise ValueError(f"Its quantity has other elements than {listed(self.elements)}.")
         supplied = {slot.name for slot in self.flow.supplied}
-        if plan is not None and (lacking := sorted(set(plan.data) - supplied)):
+        plan = annotations_of(model).plan
+        lacking = [] if plan is None else sorted(set(plan.data) - supplied)
+        if lacking:
             raise ValueError(
                 f"The trials have no {listed(lacking)}. Give it only terms that the design's own "
                 "formula has."
             )
         flow = compared_flow(self.flow, borrowing, [*quantity, *analysed_variables(borrowing)])
-        factor = _own_factor(borrowing, quantity, False)
+        factor = _own_factor(borrowing, quantity, is_varied=False)
         self.flows.append(flow)
         looks = compared_looks(self.seen, flow)
         analyst = self._analyst(flow, looks, quantity, [factor], rule)
@@ -218,24 +261,33 @@ class Design:
         names = sorted({name for scenario in self.scenarios for name in scenario.full_names})
 
         def shapes(model: Model) -> list[Any]:
-            return [name in model.named_vars and shape_of(model, model[name]) for name in names]
+            return [
+                shape_of(model, model[name]) if name in model.named_vars else None for name in names
+            ]
 
         return shapes(self.borrowing.model) == shapes(other.model)
 
     def has_the_a0_of(self, other: Borrowing) -> bool:
-        first, second = (describe_model(each) for each in (self.borrowing, other))
-        priors = [each.variables.query("role == 'parameter'") for each in (first, second)]
         own, theirs = self.borrowing.discount, other.discount
-        same = own.identity() == theirs.identity() and own.normalizer is theirs.normalizer
-        return bool(same and first.sources.equals(second.sources) and priors[0].equals(priors[1]))
+        if own.identity() != theirs.identity() or own.normalizer is not theirs.normalizer:
+            return False
+        first, second = describe_model(self.borrowing), describe_model(other)
+        first_priors = first.variables.query("role == 'parameter'")
+        second_priors = second.variables.query("role == 'parameter'")
+        return bool(first.sources.equals(second.sources) and first_priors.equals(second_priors))
 
     def require_room_for(self, trials: int) -> None:
         analyses = len(self.seen) * self.analyst.count * max(len(self.quantity), 1)
         require_room(trials, len(self.scenarios), analyses)
 
     @property
+    def may_stop(self) -> bool:
+        """Whether there is an interim analysis, or a rule for futility."""
+        return len(self.seen) > 1 or self.analyst.rule.has_futility
+
+    @property
     def quantity_names(self) -> list[str]:
-        """Of each of its elements."""
+        """A name for each element of the quantity."""
         if len(self.elements) > 1:
             return [f"{self.quantity_name}[{label}]" for label in self.elements]
         return list(self.elements)
@@ -249,7 +301,7 @@ class Design:
 
     @single_thread()
     def plan(self, stage: int, pilots: Sequence[Data], rng: np.random.Generator) -> Plan:
-        """Also try the rule, so that a fault which no pilot escapes shows at once."""
+        """Plan a stage from pilot trials. A rule that fails on all of them raises at once."""
         plan = self._typical = self.analyst.plan(stage, pilots, rng)
         for pilot in pilots[1:PILOT_TRIALS]:
             with contextlib.suppress(Exception):  # the user's rule may raise anything
@@ -260,7 +312,8 @@ class Design:
 
     def simulated(self, scenario: int, stops: tuple[str, ...]) -> Simulated:
         """Plan the trials of a scenario. `stops` are the decisions that end one."""
-        simulator, plans = self.simulator, {}
+        simulator = self.simulator
+        plans = {}
         kinds = [slot.input.dtype for slot in self.flow.slots if slot.outcome is not None]
         may_tie = not any(kind.startswith("float") for kind in kinds)
         try:
@@ -297,8 +350,7 @@ class Design:
             return np.full(len(self.seen), np.nan)
         sizes = np.array([patients_in(borrowing, seen) for seen in self.seen])
         # Data made for each look may stand for patients who are not yet enrolled.
-        sizes[:-1] *= np.nan if simulator.versions else 1
-        return sizes
+        return _only_the_last(sizes[-1], len(sizes)) if simulator.versions else sizes
 
     @cached_property
     def informing(self) -> Array:
@@ -308,6 +360,7 @@ class Design:
         space, start = self.analyst.stages[-1].space, self._typical.start
         quantity = Quantity("", self.quantity, lambda draws: draws[0])
         [spread], [means] = start.spread, start.means
+        # A little aside, since at its own mode a row's score is 0, as if it said nothing.
         point = np.median(means, axis=0) + spread * np.cos(1 + np.arange(len(spread)))
         count = informing_patients(self.borrowing, space, quantity, point, spread)
-        return self.sizes if count == self.sizes[-1] else np.r_[self.sizes[:-1] * np.nan, count]
+        return self.sizes if count == self.sizes[-1] else _only_the_last(count, len(self.sizes))

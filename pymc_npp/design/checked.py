@@ -22,8 +22,11 @@ from pymc_npp.model.graphs.tools import interpret
 from pymc_npp.model.reading.observed import imputed_parts
 from pymc_npp.results.cross_check import CrossCheck
 
-_NEAREST, _OTHERS = 5, 3  # trials that are refitted
-_DRAWN_TRIALS, _MOST_SCENARIOS = 1000, 4
+_NEAREST = 5  # trials that are refitted for being near a threshold
+_OTHERS = 3  # trials that are refitted at random
+_RAREST = 1000  # an outcome that is refitted is at most so many times rarer than the likeliest
+_DRAWN_TRIALS = 1000
+_MOST_SCENARIOS = 4  # whose simulated data are checked
 _A0_ERROR = 0.01
 _NOTHING = Figure(np.nan, np.nan)
 
@@ -36,53 +39,65 @@ class _Picked(NamedTuple):
 
 
 def check_design(design: Design, samples: Sequence[Sample], report: OnProgress) -> CrossCheck:
-    """It checks the model's own analysis, not those that are compared with it."""
-    borrowing, rng = design.borrowing, np.random.default_rng([design.seed, 1])
-    checks, picked = normalizer_checks(borrowing), _pick(design, samples, rng)
-    outputs = [*design.quantity, *([] if borrowing.a0 is None else [borrowing.a0])]
+    """Only the model's own analysis is checked, and none that is compared with it."""
+    borrowing = design.borrowing
+    rng = np.random.default_rng([design.seed, 1])
+    checks = normalizer_checks(borrowing)
+    picked = _pick(design, samples, rng)
+    outputs = list(design.quantity)
+    if borrowing.a0 is not None:
+        outputs.append(borrowing.a0)
     has_gaps = any(imputed_parts(borrowing.model, name) for name in design.flow.terms)
-    reasons = {
-        "the model imputes missing outcomes, which a refit cannot be given": has_gaps,
-        "there is no quantity to compare": not outputs,
-        "no trial was analysed": not picked,
-    }
-    doubt = next((text for text, holds in reasons.items() if holds), "")
     jobs = [each.job for each in checks]
-    if not doubt:
-        trials = _named(design, samples, picked)
-        jobs.append(refit_job(borrowing, outputs, trials, [p.record["a0"] for p in picked]))
-    spread = np.unique(np.linspace(0, len(samples) - 1, _MOST_SCENARIOS).round().astype(int))
-    drawn = spread.tolist() if design.flow.drawn and not has_gaps else []
-    others = [row for index in drawn for row in _drawn(design, index, samples[index], rng)]
+    doubt = ""
+    if has_gaps:
+        doubt = "the model imputes missing outcomes, which a refit cannot be given"
+    elif not outputs:
+        doubt = "there is no quantity to compare"
+    elif not picked:
+        doubt = "no trial was analysed"
+    else:
+        trials = _trial_data(design, samples, picked)
+        jobs.append(refit_job(borrowing, outputs, trials, [each.record["a0"] for each in picked]))
+    of_data: list[Row] = []
+    if design.flow.drawn and not has_gaps:
+        evenly = np.linspace(0, len(samples) - 1, _MOST_SCENARIOS).round().astype(int)
+        for index in np.unique(evenly).tolist():
+            of_data += _drawn(design, index, samples[index], rng)
 
     def rows_from(draws: int) -> list[Row]:
         runs = run_jobs(jobs, draws, rng, design.options.executor, report)
         rows = [row for each in checks for row in each.rows(runs[0])]
         if doubt:
-            return [*rows, Row("refitted trials", _NOTHING, _NOTHING, doubt), *others]
+            return [*rows, Row("refitted trials", _NOTHING, _NOTHING, doubt), *of_data]
         for each, run in zip(picked, runs[-1], strict=True):
             rows += _refitted(design, each, run)
-        return rows + others
+        return rows + of_data
 
     return concluded(confirmed(rows_from))
 
 
 def _pick(design: Design, samples: Sequence[Sample], rng: np.random.Generator) -> list[_Picked]:
     """The trials nearest to a threshold, and some at random, each as of its stop."""
-    found, gaps = [], []
+    found = []
+    gaps = []
     bounds = np.array([design.analyst.rule.bounds(k) for k in range(len(design.seen))], dtype=float)
     for scenario, sample in enumerate(samples):
         stage, final = at_stop(sample.records[:, 0])
-        is_likely = sample.weights >= sample.weights.max() / 1000
+        is_likely = sample.weights >= sample.weights.max() / _RAREST
         usable = np.flatnonzero(Averages(sample, 0).good & is_likely)
-        # Trials with the same data are one.
-        usable = usable[np.unique(final[usable].view(f"V{final.itemsize}"), return_index=True)[1]]
+        # Trials with the same data have the same record, byte for byte, and count once.
+        as_bytes = final[usable].view(f"V{final.itemsize}")
+        _, firsts = np.unique(as_bytes, return_index=True)
+        usable = usable[firsts]
         found += [_Picked(scenario, k, stage[k], final[k]) for k in usable.tolist()]
         distances = np.abs(final["probability"][usable, None] - bounds[stage[usable]])
         gaps += np.nan_to_num(distances, nan=1).min(axis=1).tolist()
-    order = rng.permutation(len(found))
+    order = rng.permutation(len(found))  # to break ties at random
     order = order[np.argsort(np.array(gaps)[order], kind="stable")]
-    return [found[k] for k in [*order[:_NEAREST], *rng.permutation(order[_NEAREST:])[:_OTHERS]]]
+    nearest = order[:_NEAREST]
+    others = rng.permutation(order[_NEAREST:])[:_OTHERS]
+    return [found[k] for k in [*nearest, *others]]
 
 
 def _data(design: Design, sample: Sample, scenario: int, trial: int, stage: int) -> Sequence[Array]:
@@ -92,40 +107,59 @@ def _data(design: Design, sample: Sample, scenario: int, trial: int, stage: int)
 
 
 def _by_name(design: Design, trials: Sequence[Sequence[Array]]) -> list[dict[str, Array]]:
-    """With any pm.Data that both holds outcomes and is read elsewhere."""
+    """Name each trial's data, and add any pm.Data that holds outcomes and is read elsewhere."""
     flow = design.flow
     homes = list(dict.fromkeys(slot.home for slot in flow.slots if slot.positions is not None))
     graphs = [*(slot.input for slot in flow.slots), *flow.express(homes)]
-    names, values = [each.name for each in [*flow.slots, *homes]], interpret(flow.inputs, graphs)
-    return [dict(zip(names, values(*data), strict=True)) for data in trials]
+    names = [each.name for each in [*flow.slots, *homes]]
+    evaluate = interpret(flow.inputs, graphs)
+    return [dict(zip(names, evaluate(*data), strict=True)) for data in trials]
 
 
-def _named(design: Design, samples: Sequence[Sample], picked: Sequence[_Picked]) -> list[TrialData]:
-    flow, found = design.flow, []
-    trials = [_data(design, samples[each.scenario], *each[:3]) for each in picked]
-    for each, data, values in zip(picked, trials, _by_name(design, trials), strict=True):
-        weights = {}
-        for name, term in flow.terms.items():
-            seen = np.isin(np.arange(term.row_count), design.seen[each.stage].get(name, []))
-            weights[name] = seen.reshape(() if term.rows is None else -1)
-        for slot in (slot for slot in flow.slots if slot.present is not None):
-            weights[slot.name] = (weights[slot.name] & data[flow.inputs.index(slot.present)].T).T
-        found.append((values, weights))
-    return list(found)
+def _trial_data(
+    design: Design, samples: Sequence[Sample], picked: Sequence[_Picked]
+) -> list[TrialData]:
+    trials = [
+        _data(design, samples[each.scenario], each.scenario, each.trial, each.stage)
+        for each in picked
+    ]
+    return [
+        (named, _counted_rows(design, each.stage, data))
+        for each, data, named in zip(picked, trials, _by_name(design, trials), strict=True)
+    ]
+
+
+def _counted_rows(design: Design, stage: int, data: Sequence[Array]) -> dict[str, Array]:
+    """For each current term, flag the rows that have arrived by this stage and are not missing."""
+    flow = design.flow
+    counted = {}
+    for name, term in flow.terms.items():
+        seen = np.isin(np.arange(term.row_count), design.seen[stage].get(name, []))
+        counted[name] = seen.reshape(() if term.rows is None else -1)
+    for slot in flow.slots:
+        if slot.present is not None:
+            present = data[flow.inputs.index(slot.present)]
+            counted[slot.name] = (counted[slot.name] & present.T).T  # rows are the first axis
+    return counted
 
 
 def _refitted(design: Design, picked: _Picked, run: Run) -> list[Row]:
-    record, claim, found = picked.record, design.analyst.rule.claim, []
+    record, claim = picked.record, design.analyst.rule.claim
+    found = []
     for at, label in enumerate(design.elements):
-        values, is_one = run.outputs[..., at], len(design.elements) == 1
-        own, of = (record, "") if is_one else (record["claims"][at], f" of {label}")
-        estimate = Figure(own["estimate"], ESTIMATE_ERROR * own["sd"])
+        values = run.outputs[..., at]
+        own, suffix = record, ""
+        if len(design.elements) > 1:
+            own, suffix = record["claims"][at], f" of {label}"
         if not has_no_mean(own):
-            found.append((f"estimate{of}", estimate, mean_of(values)))
+            estimate = Figure(own["estimate"], ESTIMATE_ERROR * own["sd"])
+            found.append((f"estimate{suffix}", estimate, mean_of(values)))
         if claim is not None:
-            chance = Figure(own["probability"], own["error"] % 1)
+            # An error of 1 is no error of the probability: it marks a function's doubtful decision.
+            error = 0.0 if own["error"] == 1 else own["error"]
+            chance = Figure(own["probability"], error)
             holds = claim.holds(values.ravel()).reshape(values.shape)
-            found.append((f"probability{of}", chance, chance_of(holds, chance.value)))
+            found.append((f"probability{suffix}", chance, chance_of(holds, chance.value)))
     if design.borrowing.a0 is not None:
         a0 = run.outputs[..., -design.borrowing.source_count :].mean(axis=2)
         found.append(("mean a0", Figure(record["a0"].mean(), _A0_ERROR), mean_of(a0)))
@@ -143,12 +177,15 @@ def _drawn(design: Design, index: int, sample: Sample, rng: np.random.Generator)
         numbers = rng.choice(len(sample.counts), len(numbers), p=chances)
     last = len(design.seen) - 1
     trials = _by_name(design, [_data(design, sample, index, k, last) for k in numbers.tolist()])
-    outcomes = {s.name: np.array([each.pop(s.name) for each in trials]) for s in design.flow.drawn}
+    outcomes = {
+        slot.name: np.array([trial.pop(slot.name) for trial in trials])
+        for slot in design.flow.drawn
+    }
     given = [
         dict(zip(scenario.full_names, truth.values(), strict=True)) | rest
         for truth, rest in zip(truths, trials, strict=True)
     ]
-    rows = drawn_rows(design.borrowing, str(scenario.label), given, outcomes, draw_seed(rng))
     # A listed outcome comes with no draw of a sampling prior to be paired with.
     is_paired = sample.counts is None or scenario.size == 1
-    return [row for number, row in enumerate(rows) if is_paired or number % 3 < 2]
+    title = str(scenario.label)
+    return drawn_rows(design.borrowing, title, given, outcomes, draw_seed(rng), is_paired)

@@ -13,7 +13,9 @@ from pymc_npp.design.samples import Averages, Sample, by_scenario
 
 
 def _accepted(sample: Sample, analysis: int) -> Array:
-    return at_stop(sample.judged[:, analysis])[1]["claims"]["success"] == 1
+    """Flags with the axes (trial, element)."""
+    _, final = at_stop(sample.judged[:, analysis])
+    return final["claims"]["success"] == 1
 
 
 def familywise_error(sample: Sample, over: Averages, analysis: int) -> dict[str, float]:
@@ -27,11 +29,14 @@ def claims_table(design: Design, samples: Sequence[Sample]) -> pd.DataFrame:
     rows = []
     for sample in samples:
         assert sample.holds is not None and sample.truths is not None
-        over, final = Averages(sample, 0), at_stop(sample.records[:, 0])[1]["claims"]
-        parts = zip(_accepted(sample, 0).T, final.T, sample.truths.T, sample.holds.T, strict=True)
-        for accepted, own, truth, holds in parts:
+        over = Averages(sample, 0)
+        _, final = at_stop(sample.records[:, 0])
+        accepted = _accepted(sample, 0)
+        for element in range(len(design.elements)):
+            own = final["claims"][:, element]
+            truth, holds = sample.truths[:, element], sample.holds[:, element]
             row = {"truth": over.mean(truth), "holds": over.mean(holds)}
-            row |= over.rate("success", accepted)
+            row |= over.rate("success", accepted[:, element])
             figures = estimation(own, truth, np.zeros(len(truth)), over)
             row |= {name: figures[name] for name in ("bias", "bias_mcse")}
             covers = (own["lower"] <= truth) & (truth <= own["upper"])

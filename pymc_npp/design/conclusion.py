@@ -6,7 +6,13 @@ import numpy as np
 
 from pymc_npp.basics.digits import as_given, shown, with_error
 from pymc_npp.design.candidates import Targets, Verdict
-from pymc_npp.design.results import OperatingCharacteristics
+from pymc_npp.results.design import CharacteristicsRecord
+
+_TALLY_TEXTS = {
+    "size": "{:.0f} patients",
+    "events": "{:.0f} events",
+    "duration": "a duration of {:.3g}",
+}
 
 
 def name_design(size: float, patients: float, a0: Any, threshold: Any) -> str:
@@ -59,17 +65,14 @@ def _figures(verdict: Verdict) -> str:
     )
 
 
-def in_patients_and_time(found: OperatingCharacteristics) -> str:
+def in_patients_and_time(found: CharacteristicsRecord) -> str:
+    """For a planned trial. The alternative is the last scenario of a search."""
     assert found.looks is not None
-    words = {
-        "size": "{:.0f} patients",
-        "events": "{:.0f} events",
-        "duration": "a duration of {:.3g}",
-    }
-    full, row = found.looks.iloc[-1], found.table.iloc[-1]
-    texts = [
-        ", ".join(words[name].format(values[prefix + name]) for name in words if name in full)
-        for values, prefix in ((full, ""), (row, "expected_"))
-    ]
-    early = f" With early stops, that falls to {texts[1]}." if texts[0] != texts[1] else ""
-    return f" Under the alternative, the full trial has on average {texts[0]}.{early}"
+    last_look, alternative = found.looks.iloc[-1], found.table.iloc[-1]
+    texts = {name: text for name, text in _TALLY_TEXTS.items() if name in last_look}
+    full = ", ".join(text.format(last_look[name]) for name, text in texts.items())
+    stopped = ", ".join(
+        text.format(alternative[f"expected_{name}"]) for name, text in texts.items()
+    )
+    early = f" With early stops, that falls to {stopped}." if stopped != full else ""
+    return f" Under the alternative, the full trial has on average {full}.{early}"

@@ -124,8 +124,9 @@ def operating_characteristics(
         trials = read_trials(trials, minimum=1)
     with progress_bar("Analysing trials", progressbar) as report:
         design = Design(model, scenarios, options)
-        # A calibrated threshold may take back a stop for success.
-        stops = ("futility",) if design.labels and success is None else STOPS
+        # A comparison also calibrates its thresholds, which may take back a stop for success.
+        calibrates = bool(design.labels) and success is None
+        stops = ("futility",) if calibrates else STOPS
         if method == "exact":
             samples = _sum_all(design, report, stops)
         else:
@@ -138,14 +139,15 @@ def operating_characteristics(
 
 
 def _sum_all(design: Design, report: OnProgress, stops: tuple[str, ...]) -> list[Sample]:
-    listed = Enumeration(design, design.runner(report, resumable=True))
+    """Sum over all outcomes. Those near a calibrated threshold are analysed again, more finely."""
+    outcomes = Enumeration(design, design.runner(report, resumable=True))
 
     def samples() -> list[Sample]:
-        records = listed.decide(stops=stops)
-        return [listed.sample(index, records) for index in range(len(design.scenarios))]
+        records = outcomes.decide(stops=stops)
+        return [outcomes.sample(index, records) for index in range(len(design.scenarios))]
 
     def settle(thresholds: Array) -> Array:
-        listed.decide(thresholds, stops=stops)
+        outcomes.decide(thresholds, stops=stops)
         return calibrated_thresholds(samples(), description)
 
     if design.labels:
@@ -158,7 +160,8 @@ def simulate_all(
     design: Design, trials: int, report: OnProgress, stops: tuple[str, ...], resumable: bool
 ) -> list[Sample]:
     design.require_room_for(trials)
-    runner, tasks = design.runner(report, resumable), {}
+    runner = design.runner(report, resumable)
+    tasks = {}
     for index, scenario in enumerate(design.scenarios):
         report(0, f"pilot trials of {scenario.label}")
         tasks[index] = design.simulated(index, stops)

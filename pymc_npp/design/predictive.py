@@ -18,7 +18,7 @@ from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Model, Roles, Seed
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.operating import simulate_all
 from pymc_npp.design.plan.limits import read_trials
-from pymc_npp.design.plan.looks import current_parts, everything, read_seen
+from pymc_npp.design.plan.looks import Seen, current_parts, everything, read_seen
 from pymc_npp.design.plan.options import Options, Simulate
 from pymc_npp.design.plan.rules import Decide, read_rule
 from pymc_npp.design.plan.scenarios import Scenario
@@ -86,22 +86,25 @@ def predictive_probability(
     >>> chance = npp.predictive_probability(model, "pilot", trials=200, **rule).estimate
     """
     trials = read_trials(trials, minimum=1)
-    read_rule(quantity, options := Options.among(locals()), 1)
+    options = Options.among(locals())
+    read_rule(quantity, options, 1)  # to refuse a bad rule before any sampling
     borrowing = checked_borrowing(model, name, potentials, plain=True)
-    rng, plan = np.random.default_rng(resolve_seed(random_seed)), annotations_of(model).plan
+    rng = np.random.default_rng(resolve_seed(random_seed))
+    plan = annotations_of(model).plan
     if plan is not None and simulate is None:
-        arrived, (data, plan) = None, plan.under_way(seen, at_risk)
+        arrived = None
+        data, plan = plan.under_way(seen, at_risk)
         interim = read_borrowing(with_data(model, data), name, borrowing.roles, plain=True)
     elif at_risk is not None:
         raise ValueError("at_risk is for a model made from npp.planned. Leave it out.")
     else:
-        arrived, parts = read_seen(model, borrowing, seen, "seen"), current_parts(borrowing)
-        counts = [sum(map(len, each.values())) for each in (arrived, everything(borrowing))]
-        if simulate is None and counts[0] == counts[1]:
+        arrived = read_seen(model, borrowing, seen, "seen")
+        if simulate is None and _row_count(arrived) == _row_count(everything(borrowing)):
             raise ValueError(
                 "seen names all the current data, so nothing is left to predict. Write the model "
                 "at its final size, with zeros and not NaN as placeholders for the data to come."
             )
+        parts = current_parts(borrowing)
         terms = [parts[each].select(entries, None) for each, entries in arrived.items()]
         interim = replace(borrowing, only=tuple(terms))
     whole = replace(interim, only=None)
@@ -119,6 +122,10 @@ def predictive_probability(
         samples = simulate_all(design, trials, report, STOPS, resumable=False)
     result = tabulate(design, samples)
     rate, error = result.table[["success", "success_mcse"]].iloc[0]
-    # At most all of the outcome's variance comes from the parameters.
+    # The posterior draws add an error too. This bounds it, as if they decided every trial.
     from_posterior = rate * (1 - rate) / min(effective, _POSTERIOR_DRAWS)
     return Estimate(float(rate), float(np.sqrt(error**2 + from_posterior)))
+
+
+def _row_count(seen: Seen) -> int:
+    return sum(len(rows) for rows in seen.values())

@@ -19,7 +19,7 @@ from pymc_npp.basics.progress import progress_bar
 from pymc_npp.basics.types import Model, Roles, Seed
 from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.design.assembly import Design
-from pymc_npp.design.candidates import Candidate, Targets
+from pymc_npp.design.candidates import Candidate, Targets, Verdict
 from pymc_npp.design.conclusion import (
     conclude_met,
     conclude_unmet,
@@ -34,12 +34,14 @@ from pymc_npp.design.plan.rules import Criterion
 from pymc_npp.design.plan.scenarios import Restricted
 from pymc_npp.design.posterior.records import NEVER
 from pymc_npp.design.protocol import discount_text
-from pymc_npp.design.results import OperatingCharacteristics
+from pymc_npp.design.results import OWN, OperatingCharacteristics
 from pymc_npp.design.runs.checkpoint import Checkpoint
 from pymc_npp.design.smallest import best_verdict, smallest
 from pymc_npp.model.reading.discount import Discount
 from pymc_npp.results.design import SearchRecord
 from pymc_npp.results.display import Sections, Shown
+
+_SIZES_AHEAD = 3  # for the progress bar: a guess at how many more will be tried
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -156,100 +158,147 @@ def find_design(
         raise TypeError("build must be a function from a size to a model.")
     require_few("sizes", sizes)
     require_few("discounts or models to compare", a0)
-    ordered = sorted(set(map(as_count, np.atleast_1d(sizes).tolist())))
-    for size in ordered:
-        number_between("A size", size, 0, np.inf)
-    if not ordered:
-        raise ValueError("sizes is empty. List the sample sizes to choose from.")
-    given = [] if a0 is None else list(a0.values() if isinstance(a0, Mapping) else a0)
-    if a0 is not None and not given:
-        raise ValueError("a0 lists no candidate. Leave it out, to use the model's own.")
-    if split_compare(dict(enumerate(given)))[1]:
-        raise TypeError("a0 lists discounts, not models. Call find_design for each model.")
+    ordered = _read_sizes(sizes)
+    discounts = _read_discounts(a0)
     targets = Targets(
-        number_between("alpha", alpha, 0, 1),
-        number_between("power", power, 0, 1),
-        threshold is None,
-        bool(binding),
-        read_trials(trials, minimum=100),
-        range(1, len(given) + 1) if given else range(1),
-        spending,
+        alpha=number_between("alpha", alpha, 0, 1),
+        power=number_between("power", power, 0, 1),
+        calibrates=threshold is None,
+        binding=bool(binding),
+        trials=read_trials(trials, minimum=100),
+        # Analysis 0 has the model's own a0, and the candidates follow.
+        analyses=range(1, len(discounts) + 1) if discounts else range(1),
+        spending=spending,
     )
     if spending is not None and threshold is not None:
         raise ValueError("spending calibrates the thresholds. Leave threshold out, or spending.")
     scenarios = _scenarios(null, alternative)
     store = None if checkpoint is None else Checkpoint(checkpoint)
-    seed = resolve_seed(random_seed) if store is None else _claim(store, targets, random_seed)
-    changes = {"compare": dict(enumerate(given)), "looks": None, "checkpoint": None}
-    options = Options.among(locals(), random_seed=seed, **changes)
-    takes_size = simulate is not None and "size" in inspect.signature(simulate).parameters
-    tried: dict[int, Candidate] = {}
+    seed = resolve_seed(random_seed) if store is None else _open(store, targets, random_seed)
+    options = Options.among(
+        locals(), random_seed=seed, compare=dict(enumerate(discounts)), looks=None, checkpoint=None
+    )
+    tried: dict[int, Candidate] = {}  # by the index of the size
     with progress_bar("Finding a design", progressbar) as report:
 
-        def at(index: int) -> Candidate:
-            if index not in tried:
-                size = ordered[index]
-                own = replace(options, looks=looks(size) if callable(looks) else looks)
-                if simulate is not None and takes_size:
-                    own = replace(own, simulate=partial(simulate, size=size))
-                like = next((candidate.design for candidate in tried.values()), None)
-                part, done = store and store.part(size), len(tried) / (len(tried) + 3)
-                design = Design(
-                    build(size), scenarios, own, measures_borrowing=False, like=like, store=part
-                )
+        def candidate_at(index: int) -> Candidate:
+            if index in tried:
+                return tried[index]
+            size = ordered[index]
+            sized_options = _options_at(size, options, looks)
+            first = next((candidate.design for candidate in tried.values()), None)
+            part = None if store is None else store.part(size)
+            design = Design(
+                build(size),
+                scenarios,
+                sized_options,
+                measures_borrowing=False,
+                like=first,
+                store=part,
+            )
+            done = len(tried) / (len(tried) + _SIZES_AHEAD)
+            candidate = Candidate(
+                design, targets, lambda _, step: report(done, f"size {size}: {step}")
+            )
+            tried[index] = candidate
+            report(done, f"size {size} has power {best_verdict(candidate, targets).power:.3f}:")
+            return candidate
 
-                def tell(_: float, step: str) -> None:
-                    report(done, f"size {size}: {step}")
+        chosen = smallest(candidate_at, np.array(ordered, dtype=float), targets)
+        index, verdict = chosen or _closest(tried, targets)
+        found = None if chosen is None else tried[index].characteristics(verdict)
 
-                tried[index] = found = Candidate(design, targets, tell)
-                report(done, f"size {size} has power {best_verdict(found, targets).power:.3f}:")
-            return tried[index]
-
-        chosen = smallest(at, np.array(ordered, dtype=float), targets)
-        found = None if chosen is None else tried[chosen[0]].characteristics(chosen[1])
-
-    priors = next(iter(tried.values())).design.discounts[1:]
-    labels = a0 if isinstance(a0, Mapping) else map(_label, given, priors)
-    names = ["model", *labels]
-    table = pd.DataFrame(
-        {"size": ordered[index], "a0": names[verdict.analysis], **verdict._asdict(), "step": step}
-        for index, candidate in sorted(tried.items())
-        for step, verdict in candidate.steps
-    ).drop(columns=["analysis", "margin"])
-    patients = {ordered[index]: each.design.sizes[-1] for index, each in tried.items()}
-    table["patients"] = table["size"].map(patients)
+    size, design = ordered[index], tried[index].design
+    first_tried = next(iter(tried.values())).design
+    labels = a0 if isinstance(a0, Mapping) else map(_label, discounts, first_tried.discounts[1:])
+    names = [OWN, *labels]
+    table = _steps_table({ordered[k]: tried[k] for k in sorted(tried)}, names)
+    bound: Any
     if threshold is not None:
         table["threshold"] = [threshold] * len(table)
-    index, verdict = chosen or min(
-        ((k, v) for k, each in tried.items() for v in each.misses),
-        key=lambda e: e[1].shortfall(targets),
-    )
-    bound = verdict.threshold if threshold is None else threshold
-    if spending is not None:
+        bound = threshold
+    elif spending is not None:
         bound = [None if each == NEVER else each for each in verdict.threshold]
-    discount = names[verdict.analysis] if given else None
-    named = name_design(ordered[index], patients[ordered[index]], discount, bound)
+    else:
+        bound = verdict.threshold
+    label = names[verdict.analysis] if discounts else None
+    named = name_design(size, design.sizes[-1], label, bound)
     if found is None:
         conclusion = conclude_unmet(named, verdict, targets)
         warn_accuracy(conclusion, UserWarning)
         return FoundDesign(None, None, None, table, None, conclusion, alpha, power, seed)
-    borrowing = tried[index].design.borrowing
-    is_fixed = borrowing.a0 is None and not (borrowing.is_plain or borrowing.discount.is_from_data)
-    own = borrowing.fixed.squeeze().tolist() if is_fixed else None
     conclusion = conclude_met(named, verdict, targets)
-    if tried[index].design.planned is not None:
+    if design.planned is not None:
         conclusion += in_patients_and_time(found)
-    best = given[verdict.analysis - 1] if given else own
-    return FoundDesign(ordered[index], bound, best, table, found, conclusion, alpha, power, seed)
+    best = discounts[verdict.analysis - 1] if discounts else _fixed_a0(design)
+    return FoundDesign(size, bound, best, table, found, conclusion, alpha, power, seed)
 
 
-def _claim(store: Checkpoint, targets: Targets, seed: Seed) -> int:
+def _read_sizes(sizes: Sequence[float]) -> list[Any]:
+    ordered = sorted(set(map(as_count, np.atleast_1d(sizes).tolist())))
+    for size in ordered:
+        number_between("A size", size, 0, np.inf)
+    if not ordered:
+        raise ValueError("sizes is empty. List the sample sizes to choose from.")
+    return ordered
+
+
+def _read_discounts(a0: Sequence[Any] | Mapping[Hashable, Any] | None) -> list[Any]:
+    if a0 is None:
+        return []
+    discounts = list(a0.values() if isinstance(a0, Mapping) else a0)
+    if not discounts:
+        raise ValueError("a0 lists no candidate. Leave it out, to use the model's own.")
+    _, models = split_compare(dict(enumerate(discounts)))
+    if models:
+        raise TypeError("a0 lists discounts, not models. Call find_design for each model.")
+    return discounts
+
+
+def _options_at(size: Any, options: Options, looks: Any) -> Options:
+    """Give the size to `looks` and to `simulate`, if they take it."""
+    simulate = options.simulate
+    if simulate is not None and "size" in inspect.signature(simulate).parameters:
+        takes_size: Callable[..., Any] = simulate
+        simulate = partial(takes_size, size=size)
+    return replace(options, looks=looks(size) if callable(looks) else looks, simulate=simulate)
+
+
+def _closest(tried: Mapping[int, Candidate], targets: Targets) -> tuple[int, Verdict]:
+    misses = [(index, miss) for index, candidate in tried.items() for miss in candidate.misses]
+    return min(misses, key=lambda pair: pair[1].shortfall(targets))
+
+
+def _steps_table(by_size: Mapping[Any, Candidate], names: Sequence[Any]) -> pd.DataFrame:
+    """`names` has the label of each analysis's a0."""
+    table = pd.DataFrame(
+        {"size": size, "a0": names[verdict.analysis], **verdict._asdict(), "step": step}
+        for size, candidate in by_size.items()
+        for step, verdict in candidate.steps
+    ).drop(columns=["analysis", "margin"])
+    patients = {size: candidate.design.sizes[-1] for size, candidate in by_size.items()}
+    table["patients"] = table["size"].map(patients)
+    return table
+
+
+def _fixed_a0(design: Design) -> Any:
+    """The model's own a0, or None unless that is fixed in advance."""
+    borrowing = design.borrowing
+    if borrowing.a0 is not None or borrowing.is_plain or borrowing.discount.is_from_data:
+        return None
+    return borrowing.fixed.squeeze().tolist()
+
+
+def _open(store: Checkpoint, targets: Targets, seed: Seed) -> int:
     """Start or resume the file of a search, and return its seed. Each size checks its own part."""
     stated = [targets.alpha, targets.power, targets.calibrates, targets.binding, targets.trials]
     saved = store.saved_design()
-    own = resolve_seed(saved["random_seed"] if saved and seed is None else seed)
+    if saved and seed is None:
+        seed = saved["random_seed"]
+    own = resolve_seed(seed)
     identity = {"random_seed": own, "search": [*stated, np.asarray(targets.spending).tolist()]}
-    if (store.claim(identity) or identity) != identity:
+    earlier = store.claim(identity)
+    if earlier and earlier != identity:
         raise ValueError(
             f"The checkpoint {str(store.path)!r} is of another call: it differs in its seed, "
             "targets or trials, or is of no search. Restore that, or give a new path."
@@ -263,7 +312,7 @@ def _label(a0: Any, discount: Discount) -> Any:
 
 def _scenarios(null: Any, alternative: Any) -> dict[Hashable, Any]:
     nulls: dict[Hashable, Any]
-    # A dict by label is one true value, and its keys are no parameters.
+    # A dict whose values are all scenarios labels them. Any other dict is one scenario.
     values = list(null.values()) if isinstance(null, dict) else []
     if isinstance(null, list | tuple):
         require_few("scenarios", null)

@@ -14,10 +14,20 @@ from pymc_npp.design.data.simulation import PILOTS
 from pymc_npp.design.posterior.records import NEVER, at_stop, with_threshold
 
 _TRIALS_FOR_EVENTS = 400
-_FUNCTIONS = {
-    "obrien_fleming": lambda alpha, share: 2 * special.ndtr(special.ndtri(alpha / 2) / share**0.5),
-    "pocock": lambda alpha, share: alpha * np.log1p((np.e - 1) * share),
-}
+_ROUNDING = 1e-12  # by which the last cumulative error may exceed alpha
+
+
+def _obrien_fleming(alpha: float, share: Array) -> Array:
+    """``2 * Phi(z / sqrt(share))``, where ``Phi(z) = alpha / 2``."""
+    return 2 * special.ndtr(special.ndtri(alpha / 2) / share**0.5)
+
+
+def _pocock(alpha: float, share: Array) -> Array:
+    """``alpha * log(1 + (e - 1) * share)``."""
+    return alpha * np.log1p((np.e - 1) * share)
+
+
+_FUNCTIONS = {"obrien_fleming": _obrien_fleming, "pocock": _pocock}
 
 
 def cumulative_errors(spending: Any, alpha: float, design: Design) -> Array:
@@ -30,7 +40,8 @@ def cumulative_errors(spending: Any, alpha: float, design: Design) -> Array:
             )
         return _FUNCTIONS[spending](alpha, np.nan_to_num(shares, nan=1))
     errors = np.array([np.nan] if isinstance(spending, str) else spending, dtype=float).ravel()
-    if len(errors) != len(design.seen) or not (np.diff(np.r_[0, errors, alpha + 1e-12]) >= 0).all():
+    rise_to_alpha = (np.diff(np.r_[0, errors, alpha + _ROUNDING]) >= 0).all()
+    if len(errors) != len(design.seen) or not rise_to_alpha:
         raise ValueError(
             f"spending must be 'obrien_fleming', 'pocock' or {len(design.seen)} cumulative errors, "
             f"one for each analysis, that rise to at most alpha. It is {spending!r}."
@@ -39,12 +50,12 @@ def cumulative_errors(spending: Any, alpha: float, design: Design) -> Array:
 
 
 def _information(design: Design) -> Array:
-    """The share of it at each analysis: of the patients or, for survival, of the events."""
+    """Each analysis's share of the information: of the patients, or for survival the events."""
     if design.planned is None:
         return np.asarray(design.sizes / design.sizes[-1])
     if not design.planned.has_looks_by_entry:
         return np.r_[design.planned.shares, 1]
-    # Under the first null scenario, where the error is spent.
+    # Events are counted under the first null scenario, where the error is spent.
     pilots = (design.simulator.trial(PILOTS, 0, k) for k in range(_TRIALS_FOR_EVENTS))
     events = np.mean([trial.tallies for trial in pilots], axis=0)[:, TALLIES.index("events")]
     return np.asarray(np.maximum(events, 1e-9) / max(events[-1], 1e-9))
@@ -57,14 +68,18 @@ def spend(
     thresholds = np.full(len(errors), NEVER)
 
     def at(stage: int, trials: Weighted) -> Weighted:
-        """That stage alone, where a trial that has ended counts as certain."""
-        stop, final = at_stop(with_threshold(trials[0], thresholds))
-        records, has_ended = trials[0][:, [stage]], stop < stage
+        """Keep one stage. A trial that ended earlier keeps its decision, whatever the bound."""
+        all_stages, weights = trials
+        stop, final = at_stop(with_threshold(all_stages, thresholds))
+        has_ended = stop < stage
+        records = all_stages[:, [stage]]
         records["probability"][has_ended, 0] = final["success"][has_ended]
         records["error"][has_ended] = 0
-        return records, trials[1]
+        return records, weights
 
-    for stage in np.flatnonzero(np.diff(np.r_[0, errors]) > 0).tolist():
-        parts = ([at(stage, each) for each in group] for group in (nulls, others))
-        thresholds[stage] = calibrate(next(parts), next(parts), errors[stage], keeps_ties)
+    increments = np.diff(np.r_[0, errors])
+    for stage in np.flatnonzero(increments > 0).tolist():
+        nulls_there = [at(stage, each) for each in nulls]
+        others_there = [at(stage, each) for each in others]
+        thresholds[stage] = calibrate(nulls_there, others_there, errors[stage], keeps_ties)
     return thresholds

@@ -20,24 +20,29 @@ class A0Densities:
     nodes: Nodes  # of the posterior
     grid: Array | None = None  # None if a0 has no density
     base: Array | None = None  # (source, grid): the density of each prior, before any ordering
-    curves: tuple[Curve, Curve] | None = None  # C_D and C
-    ordered: bool = False
+    curves: tuple[Curve, Curve] | None = None  # the integral with the current data, and C
+    ordered: bool = False  # whether the sources' a0 must rise in their order
 
     def priors(self) -> Array:
         assert self.base is not None and self.grid is not None
         return order_statistics(self.base, self.grid) if self.ordered else self.base
 
     def posterior(self, source: int) -> Array:
-        """Average the exact density given the other sources, over some of their values."""
+        """Average the exact density given the other sources, over some of their values.
+
+        That density is proportional to ``prior(a0) * (integral with the current data) / C(a0)``.
+        """
         assert self.grid is not None and self.base is not None and self.curves is not None
         count = _CONDITIONS_IF_ORDERED if self.ordered else _CONDITIONS
         a0 = self.nodes.typical(count if len(self.base) > 1 else 1)
         a0 = np.repeat(a0[:, None], len(self.grid), axis=1)
         a0[..., source] = self.grid
-        log_density = self.curves[0].log_c(a0) - self.curves[1].log_c(a0)
+        with_data, without_data = self.curves
+        log_density = with_data.log_c(a0) - without_data.log_c(a0)
         log_density += np.log(self.base[source] + 1e-300)
         if self.ordered:
-            log_density[(np.diff(a0) < 0).any(axis=-1)] -= 1e4
+            is_out_of_order = (np.diff(a0) < 0).any(axis=-1)
+            log_density[is_out_of_order] -= 1e4  # finite, so that every row can be normalized
         totals = log_sum_exp(log_density + np.log(np.gradient(self.grid)), axis=1)
         density = np.exp(log_density - totals[:, None]).sum(axis=0)
         return density / np.trapezoid(density, self.grid)

@@ -20,7 +20,8 @@ _LEVELS = (1.0, 0.7, 0.4, 0.15, 0.04)
 _LOWEST_DRAWN = 0.05
 _STEP = 1e-5
 # Shortening a fit makes it wiggle. Its slope may be off by this many of its errors, over a0.
-_WIGGLE, _LEAST_ERROR = 1.5, 0.005
+_WIGGLE = 1.5
+_LEAST_ERROR = 0.005  # in log C
 # A fit that owns up to a larger error in log C is not confirmed by being within it.
 _MOST_ERROR = 0.1
 
@@ -28,18 +29,19 @@ _MOST_ERROR = 0.1
 def power_prior_job(
     prior: PowerPrior, ranges: Sequence[Sequence[Array]], normalizer: Normalizer | None = None
 ) -> Job:
-    """a0 is uniform between the ends of each range, which may be equal.
+    """Sample the power prior, with a0 uniform between the ends of each range. They may be equal.
 
     The outputs are a0, each source's log likelihood, and the parameters.
     """
-    model, count = prior.model, len(prior.log_likelihoods)
+    model = prior.model
+    count = len(prior.log_likelihoods)
     low, high, logit = (pt.vector(shape=(count,), dtype="float64") for _ in range(3))
     a0 = low + (high - low) * pt.sigmoid(logit)
     shaping, history, *parameters = model.replace_rvs_by_values(
         [prior.potential_prior(), pt.stack(prior.log_likelihoods), *prior.parameters]
     )
     logp = model.logp(prior.parameters) + shaping + (a0 * history).sum()
-    logp -= (pt.softplus(logit) + pt.softplus(-logit)).sum()
+    logp -= (pt.softplus(logit) + pt.softplus(-logit)).sum()  # the sigmoid's log Jacobian
     if normalizer is not None:
         logp -= normalizer.expression(a0[0] if normalizer.sources is None else a0)
     starts = starts_of(model, prior.parameters) | {logit: np.zeros(count)}
@@ -49,12 +51,13 @@ def power_prior_job(
 def slope_of(normalizer: Normalizer, a0: Array, source: int) -> Figure:
     step = _STEP * (np.arange(len(a0)) == source)
     ends = np.clip([a0 - step, a0 + step], normalizer.a0_min, 1)
-    slope, errors = (
-        np.diff(values(ends), axis=0)[0] / np.ptp(ends[:, source])
-        for values in (normalizer.curve.log_c, normalizer.curve.errors)
-    )
-    wiggle, most = _WIGGLE * np.array([_error(normalizer, a0), _MOST_ERROR]) / a0[source]
-    return Figure(float(slope), float(min(np.hypot(np.linalg.norm(errors), wiggle), most)))
+    width = np.ptp(ends[:, source])
+    [slope] = np.diff(normalizer.curve.log_c(ends), axis=0) / width
+    [errors] = np.diff(normalizer.curve.errors(ends), axis=0) / width
+    wiggle = _WIGGLE * _error(normalizer, a0) / a0[source]
+    most = _WIGGLE * _MOST_ERROR / a0[source]
+    error = min(np.hypot(np.linalg.norm(errors), wiggle), most)
+    return Figure(float(slope), float(error))
 
 
 def _error(normalizer: Normalizer, a0: Array) -> float:
@@ -64,32 +67,38 @@ def _error(normalizer: Normalizer, a0: Array) -> float:
 
 class NormalizerCheck:
     def __init__(self, prior: PowerPrior, normalizer: Normalizer) -> None:
-        self._normalizer, ones = normalizer, np.ones(len(prior.log_likelihoods))
+        self._normalizer = normalizer
+        ones = np.ones(len(prior.log_likelihoods))
         fixed = [level * ones for level in _LEVELS]
         if len(ones) > 1:
             # Off the diagonal too, with every source once high and once low.
             is_odd = np.arange(len(ones)) % 2 == 1
             fixed += [np.where(is_odd, 0.1, 0.9), np.where(is_odd, 0.9, 0.1)]
         fixed = list(np.unique(np.maximum(fixed, normalizer.a0_min), axis=0))
-        drawn = max(_LOWEST_DRAWN, normalizer.a0_min) * ones, ones
-        self.job = power_prior_job(prior, [*((a0, a0) for a0 in fixed), drawn], normalizer)
+        ranges = [(a0, a0) for a0 in fixed]
+        ranges.append((max(_LOWEST_DRAWN, normalizer.a0_min) * ones, ones))
+        self.job = power_prior_job(prior, ranges, normalizer)
 
     def rows(self, runs: Sequence[Run]) -> list[Row]:
-        normalizer, found = self._normalizer, []
+        normalizer = self._normalizer
+        found = []
         names = [f"a0[{label}]" for label in normalizer.sources or ()] or ["a0"]
         for (low, high), run in zip(self.job.settings, runs, strict=True):
+            # A run that found no start has one column of NaN, which stands for all.
             width = 2 * len(names)
             outputs = np.broadcast_to(run.outputs[..., :width], (*run.outputs.shape[:2], width))
+            a0, log_likelihood = np.split(outputs, 2, axis=2)
             for source, name in enumerate(names):
                 if (low == high).all():
-                    others = "" if not np.ptp(low) else ", with others unequal"
+                    others = ", with others unequal" if np.ptp(low) else ""
                     check = f"slope of log C at {name} = {low[source]:g}{others}"
                     ours = slope_of(normalizer, low, source)
-                    theirs = precise_mean_of(outputs[..., len(names) + source], run)
+                    theirs = precise_mean_of(log_likelihood[..., source], run)
                 else:
                     check = f"mean of {name}, uniform from {low[0]:g}, with no current data"
                     # An error in log C moves the mean by at most its size times a0's sd.
                     error = _error(normalizer, high) * (1 - low[0]) / 12**0.5
-                    ours, theirs = Figure((low[0] + 1) / 2, error), mean_of(outputs[..., source])
+                    ours = Figure((low[0] + 1) / 2, error)
+                    theirs = mean_of(a0[..., source])
                 found.append(Row(check, ours, theirs, run.doubt))
         return found

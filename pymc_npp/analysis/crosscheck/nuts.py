@@ -29,8 +29,11 @@ from pymc_npp.basics.types import Array, Graph
 Setting = Sequence[Array]  # a value for each input of a job
 
 _ACCEPTANCE = (0.85, 0.99)  # the second is tried if the first diverges
-_LARGEST_RHAT, _LEAST_ESS, _COORDINATES_CHECKED = 1.03, 250, 5
-_RUNS_FOR_A_WORKER, _MOST_OPERANDS = 4, 31
+_LARGEST_RHAT = 1.03
+_LEAST_ESS = 250
+_COORDINATES_CHECKED = 5  # those that mix most slowly
+_RUNS_FOR_A_WORKER = 4
+_MOST_OPERANDS = 31  # of one operation, in PyTensor's Python mode
 # Compiling changes PyTensor's settings and puts them back, which goes wrong if threads overlap.
 _compiling = threading.Lock()
 
@@ -87,15 +90,15 @@ class Job:
                 variable: x[end - np.size(value) : end].reshape(np.shape(value))
                 for (variable, value), end in zip(starts.items(), ends, strict=True)
             }
-            for k, (variable, value) in enumerate(zip(inputs, settings[0], strict=True)):
-                held = pm.Data(f"input_{k}", np.array(value, dtype=float).ravel())
+            for number, (variable, value) in enumerate(zip(inputs, settings[0], strict=True)):
+                held = pm.Data(f"input_{number}", np.array(value, dtype=float).ravel())
                 pieces[variable] = held.reshape(np.shape(value))
             flat = pt.concatenate([pt.flatten(each).astype("float64") for each in outputs])
             typed = {old: new.astype(old.dtype) for old, new in pieces.items()}
             logp, flat = with_constants([logp, flat], typed)
             pm.Potential("density", logp)
             pm.Deterministic("outputs", flat)
-        # A default start can be absurd, as a shape of 100 is, so the origin may stand in.
+        # A default start can be absurd, such as a shape of 100. The origin serves if it is higher.
         height = for_few_calls(lambda mode: pytensor.function([x], logp, mode=mode))
         with np.errstate(all="ignore"):
             tried = [np.nan_to_num(start, posinf=0, neginf=0), np.zeros(len(start))]
@@ -152,8 +155,10 @@ def _sample(compiled: Any, seed: int, chains: int, draws: int, acceptance: float
         flat = [np.asarray(each.flatten() if hasattr(each, "flatten") else each) for each in arrays]
         return np.reshape(flat, (chains, draws, -1))
 
-    points, doubt = column(values, "x"), ""
-    if divergences := int(column(stats, "diverging").sum()):
+    points = column(values, "x")
+    divergences = int(column(stats, "diverging").sum())
+    doubt = ""
+    if divergences:
         doubt = f"NUTS diverged {divergences} times"
     elif chains > 1:
         doubt = _mixing_doubt(points)
@@ -163,9 +168,11 @@ def _sample(compiled: Any, seed: int, chains: int, draws: int, acceptance: float
 def _mixing_doubt(points: Array) -> str:
     """In a funnel, chains can be biased with no divergence. They then mix slowly in its scale."""
     centered = points - points.mean(axis=(0, 1))
-    lagged = (centered[:, 1:] * centered[:, :-1]).sum(axis=(0, 1)) / (centered**2).sum(axis=(0, 1))
-    slowest = points[..., np.argsort(-lagged)[:_COORDINATES_CHECKED]]
-    if (rhat := largest_rhat(slowest)) > _LARGEST_RHAT:
+    lagged = (centered[:, 1:] * centered[:, :-1]).sum(axis=(0, 1))
+    autocorrelation = lagged / (centered**2).sum(axis=(0, 1))
+    slowest = points[..., np.argsort(-autocorrelation)[:_COORDINATES_CHECKED]]
+    rhat = largest_rhat(slowest)
+    if rhat > _LARGEST_RHAT:
         return f"the chains disagree, with R-hat {rhat:.2f}"
     ess = min(map(chain_ess, np.moveaxis(slowest, 2, 0)))
     return f"the chains have only {ess:.0f} effective draws" if ess < _LEAST_ESS else ""
@@ -173,7 +180,9 @@ def _mixing_doubt(points: Array) -> str:
 
 def _run_packed(payload: bytes, seeds: Sequence[int], draws: int) -> list[Run]:
     job = cloudpickle.loads(payload)
-    return [job.run(*each, draws) for each in zip(job.settings, seeds, strict=True)]
+    return [
+        job.run(setting, seed, draws) for setting, seed in zip(job.settings, seeds, strict=True)
+    ]
 
 
 def run_jobs(

@@ -12,8 +12,11 @@ from pymc_npp.basics.types import Array
 
 _BATCHES = 10  # of each chain
 _FALSE_ALARMS = 0.002  # for the whole table, which leaves room for errors that are not normal
-_POWER = 0.9
-_DRAWS, _MORE_DRAWS = 1000, 4000
+_POWER = 0.9  # the chance that a row fails, if it is off by its detectable size
+_DRAWS = 1000  # of each chain
+_MORE_DRAWS = 4000
+_CHAINS = 4
+_DRAWS_FOR_A_CONTROL = 40  # with fewer, fitting the control variates would add noise
 
 
 class Figure(NamedTuple):
@@ -29,7 +32,7 @@ class Row(NamedTuple):
 
 
 def mean_of(values: Array) -> Figure:
-    """Of (chain, draw) values, with the error by batch means."""
+    """The mean of (chain, draw) values, with the error by batch means."""
     means = values.reshape(len(values) * _BATCHES, -1).mean(axis=1)
     return Figure(float(means.mean()), float(means.std(ddof=1) / np.sqrt(len(means))))
 
@@ -42,7 +45,7 @@ def chance_of(flags: Array, expected: float) -> Figure:
 
 
 def precise_mean_of(values: Array, run: Run) -> Figure:
-    """With the zero-variance control variates of Mira, Solgi and Imparato (2013).
+    """The mean, with the zero-variance control variates of Mira, Solgi and Imparato (2013).
 
     Under any density p, ``grad log p`` and ``x * grad log p + 1`` have mean 0.
     """
@@ -50,7 +53,7 @@ def precise_mean_of(values: Array, run: Run) -> Figure:
     points = run.points.reshape(gradients.shape)
     products = (points - np.median(points, axis=0)) * gradients + 1
     controls = np.hstack([gradients, products])
-    if controls.shape[1] > values.size / 40:
+    if controls.shape[1] > values.size / _DRAWS_FOR_A_CONTROL:
         controls = products.sum(axis=1, keepdims=True)
     if not (np.isfinite(controls).all() and np.isfinite(values).all()):
         return mean_of(values)
@@ -70,18 +73,26 @@ def confirmed(rows_from: Callable[[int], Sequence[Row]]) -> pd.DataFrame:
 
 def judged(rows: Sequence[Row]) -> pd.DataFrame:
     """Bonferroni's bound keeps false alarms rare however many rows there are."""
-    limit = stats.t.isf(_FALSE_ALARMS / 2 / len(rows), 4 * _BATCHES - 1)
+    limit = stats.t.isf(_FALSE_ALARMS / 2 / len(rows), _CHAINS * _BATCHES - 1)
 
     def entry(row: Row) -> dict[str, float | str]:
-        error, gap = np.hypot(row.ours.error, row.theirs.error), row.ours.value - row.theirs.value
-        doubt = row.doubt or ("" if np.isfinite(gap + error) else "a value is not finite")
-        agrees = abs(gap) <= limit * error + 1e-9 * abs(row.ours.value)
+        error = np.hypot(row.ours.error, row.theirs.error)
+        gap = row.ours.value - row.theirs.value
+        doubt = row.doubt
+        if not doubt and not np.isfinite(gap + error):
+            doubt = "a value is not finite"
+        if doubt:
+            verdict = "inconclusive"
+        elif abs(gap) <= limit * error + 1e-9 * abs(row.ours.value):
+            verdict = "pass"
+        else:
+            verdict = "fail"
         return {
             "value": row.ours.value,
             "by_pymc": row.theirs.value,
             "mcse": error,
             "detectable": np.nan if doubt else (limit + stats.norm.ppf(_POWER)) * error,
-            "verdict": "inconclusive" if doubt else "pass" if agrees else "fail",
+            "verdict": verdict,
             "note": doubt,
         }
 

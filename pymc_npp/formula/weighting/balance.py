@@ -26,7 +26,9 @@ from pymc_npp.results.display import Sections, Shown
 
 _LARGE_DIFFERENCE = 0.25  # in sds
 _MOST_BEYOND = 0.1  # of the trial's scores, above all of the history's
-_FEW = 10
+_CHANCE_BEYOND = 4  # over the history's size: a share that may lie beyond by chance alone
+_FEW = 10  # patients
+_LEAST_PULL = 0.4  # of a covariate that is named as telling the studies apart, beside the strongest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,6 +132,7 @@ def balance(
         warn_accuracy(problem, UserWarning)
 
     def joined(parts: list[Any]) -> Any:
+        """Stack one table of each history under its label, if they have labels."""
         if studies.labels is None or parts[0] is None:
             return parts[0]
         return pd.concat(parts, keys=studies.labels, names=["history"])
@@ -162,10 +165,12 @@ class _OfOneHistory(NamedTuple):
 def _balanced(
     patients: Patients, studies: Studies, study: int, method: str, total: float
 ) -> _OfOneHistory:
-    is_new, is_old, name = patients.study == CURRENT, patients.study == study, studies[study].name
+    is_new, is_old = patients.study == CURRENT, patients.study == study
+    name = studies[study].name
     scores = propensity(patients.scored[is_new].to_numpy(), patients.scored[is_old].to_numpy())
     culprits = _culprits(scores, patients.scored.columns)
-    if scores.current.min() > scores.old.max() or scores.unmatched[1].all():
+    _, old_unmatched = scores.unmatched
+    if scores.current.min() > scores.old.max() or old_unmatched.all():
         raise ValueError(
             f"There is no overlap between {name} and the current data: {culprits} tells them "
             "apart, and no weights can help. Check its coding and units, or use another history."
@@ -182,9 +187,9 @@ def _balanced(
     table = _differences(patients.shown[is_new], patients.shown[is_old], weights)
     by_patient = pd.Series(weights, patients.scored.index[is_old])
     by_row = by_patient[patients.first_row[studies.study_of_row == study]].to_numpy()
-    every = {
+    columns = {
         "score": special.expit(np.r_[scores.current, scores.old]),
-        "current": np.r_[is_new[is_new], is_new[is_old]],
+        "current": np.repeat([True, False], [is_new.sum(), is_old.sum()]),
         "weight": np.r_[np.ones(is_new.sum()), weights],
     }
     return _OfOneHistory(
@@ -192,7 +197,7 @@ def _balanced(
         float(weights.sum()),
         table,
         strata,
-        pd.DataFrame(every),
+        pd.DataFrame(columns),
         _problems(scores, weights, table, name, culprits),
     )
 
@@ -201,41 +206,49 @@ def _differences(trial: pd.DataFrame, old: pd.DataFrame, weights: Array) -> pd.D
     table = pd.DataFrame({"current": trial.mean(), "historical": old.mean()})
     table["weighted"] = weights @ old.to_numpy() / weights.sum()
     # What is constant in the trial has only the history's sd.
-    sds = trial.std().where(trial.nunique() > 1, old.std().where(old.nunique() > 1, 1))
-    before, after = ((table["current"] - table[name]) / sds for name in ("historical", "weighted"))
-    return table.assign(before=before, after=after)
+    old_sds = old.std().where(old.nunique() > 1, 1)
+    sds = trial.std().where(trial.nunique() > 1, old_sds)
+    table["before"] = (table["current"] - table["historical"]) / sds
+    table["after"] = (table["current"] - table["weighted"]) / sds
+    return table
 
 
 def _culprits(scores: Scores, names: pd.Index) -> str:
+    """List the covariates that most tell a history from the trial."""
     pulls = pd.Series(np.abs(scores.pulls), names).sort_values(ascending=False)
-    return listed(pulls.index[pulls >= 0.4 * pulls.iloc[0]], 5)
+    return listed(pulls.index[pulls >= _LEAST_PULL * pulls.iloc[0]], 5)
 
 
 def _problems(
-    scores: Scores, weights: Array, table: pd.DataFrame, study: str, names: str
+    scores: Scores, weights: Array, table: pd.DataFrame, study: str, culprits: str
 ) -> list[str]:
-    """`names` are the covariates that most tell the two apart."""
     found = []
-    new, old = scores.unmatched
-    beyond = new | (scores.current > scores.old.max())
-    if new.any() or beyond.mean() > max(_MOST_BEYOND, 4 / len(weights)):
+    new_unmatched, old_unmatched = scores.unmatched
+    new_count, old_count = len(scores.current), len(scores.old)
+    beyond = new_unmatched | (scores.current > scores.old.max())
+    if new_unmatched.any() or beyond.mean() > max(_MOST_BEYOND, _CHANCE_BEYOND / old_count):
         found.append(
-            f"The overlap is poor: {beyond.sum()} of the trial's {len(new)} patients have no like "
-            f"in {study}, mainly by {names}. It says nothing of such patients. Restrict the trial "
-            "to the others, or borrow less."
+            f"The overlap is poor: {beyond.sum()} of the trial's {new_count} patients have no "
+            f"like in {study}, mainly by {culprits}. It says nothing of such patients. Restrict "
+            "the trial to the others, or borrow less."
         )
-    if old.any():
+    if old_unmatched.any():
         found.append(
-            f"{old.sum()} patients of {study} are separated from the trial's, mainly by {names}, "
-            "and get no weight. Apply the trial's entry criteria to it first."
+            f"{old_unmatched.sum()} patients of {study} are separated from the trial's, mainly by "
+            f"{culprits}, and get no weight. Apply the trial's entry criteria to it first."
         )
-    half = 1 + int(np.searchsorted(np.cumsum(np.sort(weights)[::-1]), weights.sum() / 2))
-    if half < max(0.1 * min(len(new), len(old)), min(_FEW, 0.15 * len(old))):
+    heaviest_first = np.sort(weights)[::-1]
+    holders = 1 + int(np.searchsorted(np.cumsum(heaviest_first), weights.sum() / 2))
+    # Half of the weight should rest on a tenth of the smaller study, and on more than a few.
+    fewest = max(0.1 * min(new_count, old_count), min(_FEW, 0.15 * old_count))
+    if holders < fewest:
         found.append(
-            f"Only {half} of the {len(old)} patients of {study} have half of its weight, mainly by "
-            f"{names}. The result rests on those few. Use method='strata', or another history."
+            f"Only {holders} of the {old_count} patients of {study} have half of its weight, "
+            f"mainly by {culprits}. The result rests on those few. Use method='strata', or another "
+            "history."
         )
-    if len(left := table.index[table["after"].abs() > _LARGE_DIFFERENCE]):
+    left = table.index[table["after"].abs() > _LARGE_DIFFERENCE]
+    if len(left):
         found.append(
             f"After weighting, {study} still differs from the trial by more than "
             f"{_LARGE_DIFFERENCE} sd in {listed(left)}. Put that in the outcome's formula too."
