@@ -25,7 +25,7 @@ def design_findings(
     analyses = design.positions[: samples[0].records.shape[1]]
     for analysis, suffix in zip(analyses, suffixes, strict=False):
         is_own = analysis == 0
-        ties = []
+        ties: list[Finding] = []
         for scenario, sample in zip(design.scenarios, samples, strict=True):
             place = f"scenario {scenario.label!r}{suffix}"
             if is_own or failure_reasons(sample, analysis) != failure_reasons(sample, 0):

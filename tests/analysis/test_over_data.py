@@ -6,10 +6,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
-from pymc_npp.formula.bias import _what_was_seen
 from scipy import special, stats
 
 import pymc_npp as npp
+from pymc_npp.formula.sections.bias import _what_was_seen
 from tests.formula.trials import model_of
 from tests.tools import QUIET
 
