@@ -173,8 +173,9 @@ def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) ->
         etas.append(write_study(names[-1], parameters, study, own, bias if study else None))
     meanings = add_estimands(parameters, inputs[CURRENT]) if trial.arms else {}
     potentials = [each.name for each in pm.modelcontext(None).potentials]
+    by_patient = [n for n, own in zip(names, inputs, strict=True) if own.outcome.totals is None]
     annotate(
-        patients=[n for n, own in zip(names, inputs, strict=True) if own.outcome.totals is None],
+        patients=by_patient if trial.scores_patients else [],
         potentials={names[CURRENT]: "current"} if names[CURRENT] in potentials else {},
         notes=notes_of(parameters, etas, meanings, balance),
         parameters=scenario_sources(parameters),
@@ -186,5 +187,6 @@ def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) ->
 
 def _source(trial: TrialData, study: int, name: str) -> Any:
     """A history's likelihood, with the weight of each of its patients."""
-    weights = trial.rows[trial.rows["study"] == study].drop_duplicates("patient")["weight"]
+    own = trial.rows[trial.rows["study"] == study]
+    weights = (own.drop_duplicates("patient") if trial.scores_patients else own)["weight"]
     return rows(name, np.ones(len(weights), dtype=bool), weights=weights)

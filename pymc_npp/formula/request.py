@@ -8,6 +8,7 @@ import numpy as np
 from pymc_npp.basics.arguments import listed, number_between
 from pymc_npp.formula.families import FAMILIES
 from pymc_npp.formula.families.family import Family
+from pymc_npp.formula.language.evaluation import require_known_functions
 from pymc_npp.formula.language.syntax import Column, Node, arguments_of, columns_of, is_call
 from pymc_npp.formula.language.terms import Formula, Product, read_formula
 from pymc_npp.formula.studies.doubts import as_names
@@ -62,6 +63,7 @@ def read_request(
     if options["horizon"] is not None:
         options["horizon"] = number_between("horizon", options["horizon"], 0, np.inf)
     formula = _with_arms_and_visits(formula, treatment, options["visit"])
+    require_known_functions(formula)
     _require_outcome_unread(formula)
     is_vague = default_priors == "vague"
     return Request(
@@ -84,7 +86,10 @@ def _with_arms_and_visits(formula: Formula, treatment: str | None, visit: str | 
         others = [node for term in terms for node in term if node != arm]
         has_effect = any(arm in term and set(term) <= set(placing) for term in terms)
         if not has_effect or treatment in [*columns_of(*others, *formula.offsets), *formula.groups]:
-            raise formula.error(f"the treatment must be a term as it stands. Write + {treatment}.")
+            raise formula.error(
+                "the treatment must be a term as it stands, and inside no function. Write "
+                f"+ {treatment}, or for an interaction {treatment} * x."
+            )
     if visit is not None:
         terms = [(Column(visit),), placing, *(t for t in terms if not set(t) <= set(placing))]
     distinct: dict[frozenset[Node], Product] = {}

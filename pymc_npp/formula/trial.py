@@ -83,4 +83,10 @@ class TrialData:
     def patients_of(self, rows: pd.DataFrame) -> pd.Series:
         """How many patients each one's first row stands for."""
         firsts = rows.drop_duplicates("patient")
-        return firsts["n"] if "n" in firsts else pd.Series(1.0, firsts.index)
+        has_totals = "n" in firsts and self.rows["patient"].is_unique
+        return firsts["n"] if has_totals else pd.Series(1.0, firsts.index)
+
+    @property
+    def scores_patients(self) -> bool:
+        """Whether each row of the likelihood is one patient's, if it is no total."""
+        return self.family.visits is not None or self.rows["patient"].is_unique

@@ -97,6 +97,7 @@ def columns_of(right):
         ("relevel(factor(site), ref = 2)", pd.get_dummies(DATA["site"])[[*"acd"]]),
         ("factor(grade, labels = c('low', 'high', 'high'))", DATA["grade"] > 1),
         ("cut(age, c(0, 60, Inf))", DATA["old"]),
+        ("(age > 60)", DATA["old"]),
         ("I(-2^2 + age)", DATA["age"] - 4),
     ],
 )
@@ -132,6 +133,7 @@ def test_a_slope_in_each_arm_is_the_model_of_an_interaction(right):
         ("log(sex)", "needs numbers, and is given text"),
         ("log(age, 2, 3)", r"written as log\(x, base\)"),
         ("cut(age, c(50, 60, 70))", "has no level for the current data, in rows"),
+        ("age + age^2", r"write I\(age\^2\)"),
         ("age + weight - weight", "taken out again"),
     ],
 )

@@ -42,8 +42,9 @@ def test_every_family_recovers_its_estimand(family):
     """With no borrowing, a wrong simulator or likelihood shows as bias or as poor coverage."""
     model = planned(family, "arm * sex + age", a0=0)
     truth = npp.like_history(model, effect=-0.5, **{"arm:sex": 0.3})
-    row = table_of(model, truth, 150, quantity=ESTIMAND[family])
-    assert near(row, "bias", 0, 0.15 * row["rmse"]) and near(row, "coverage", 0.95)
+    row = table_of(model, truth, 600, quantity=ESTIMAND[family])
+    assert near(row, "bias", 0, 0.15 * row["rmse"])
+    assert row["coverage"] == pytest.approx(0.95, abs=3.5 * np.sqrt(0.95 * 0.05 / 600))
     assert row["expected_size"] <= 100 and not row["failed"]
 
 

@@ -78,6 +78,10 @@ class Family(ABC):
         """A measure of the outcome and its ratio in two studies, if that suggests another unit."""
         return None
 
+    def misfit(self, rows: pd.DataFrame) -> tuple[str, str] | None:
+        """A finding and its remedy, if a default that the history set does not suit the trial."""
+        return None
+
     def absorbs_units(self, separate: Collection[str], shares_coefficients: bool) -> bool:
         """Whether each study may have its own unit, when these parameters are separate."""
         return "Intercept" in separate

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,7 +21,9 @@ from pymc_npp.formula.priors import ANY_RATE, DefaultPrior, Priors, PriorScale, 
 from pymc_npp.formula.studies.outcomes import LeftSide
 
 MOST_BREAKS = 100
-_DEFAULT_PIECES, _EVENTS_FOR_A_PIECE = 5, 15
+_DEFAULT_PIECES = 5
+# A default piece is in doubt if it holds this share of the trial's events, and its halves differ.
+_CROWDED, _UNEQUAL_HAZARDS, _SURE = 0.45, 1.5, 3.0
 _QUADRATURE_NODES, _PLOTTED_TIMES = 16, 41
 
 
@@ -51,6 +54,9 @@ class Survival(Family):
                 f"{flag.text} marks censored times, not events. Write Surv({time.text}, "
                 f"{flag.text} == 0)."
             )
+        if isinstance(flag, Column) and "censored" in flag.text.casefold():
+            finding = f"The event {flag.text!r} is named as if it marked censored times."
+            left.suspect(flag, finding, f"If so, write Surv({time.text}, {flag.text} == 0).")
         times = left.numbers(time)
         left.require(time, times >= 0, "A time cannot be negative. Correct or drop those rows.")
         return pd.DataFrame({"y": times, "event": left.events(event)})
@@ -189,7 +195,8 @@ class PiecewiseExponential(Survival):
             return _given_starts(self.breaks)
         times = self.history["y"][self.history["event"] == 1].to_numpy()
         if len(times):
-            return _starts_among(times)
+            # Wide pieces assume much of the hazard, so a vague model takes them only if it must.
+            return _starts_among(times, events_for_a_piece=2 if self.is_vague else 15)
         if self.horizon is None:
             raise ValueError(
                 "The default breaks come from the history's events, or from the horizon, and there "
@@ -207,6 +214,22 @@ class PiecewiseExponential(Survival):
     @property
     def extras(self) -> tuple[str, ...]:
         return ("baseline",) if len(self.starts) > 1 else ()
+
+    def misfit(self, rows: pd.DataFrame) -> tuple[str, str] | None:
+        """A short history, or a quick one, can leave most of the trial in a single piece."""
+        times = rows["y"][rows["event"] == 1].to_numpy()
+        if self.breaks is not None or not len(times) or not self.history["event"].any():
+            return None
+        for start, end in pairwise([*self.starts, np.inf]):
+            own = times[(times > start) & (times <= end)]
+            if len(own) > _CROWDED * len(times) and _hazard_changes(rows["y"], own, start, end):
+                finding = (
+                    "The default breaks, which follow the history's events, leave "
+                    f"{len(own) / len(times):.0%} of the trial's in the piece from {start:.4g}, "
+                    "over which its hazard is far from constant."
+                )
+                return finding, "Pass breaks=, as the protocol states them."
+        return None
 
     def absorbs_units(self, separate: Collection[str], shares_coefficients: bool) -> bool:
         """The breaks are in one unit for all."""
@@ -249,6 +272,17 @@ class PiecewiseExponential(Survival):
         return (self.survival(eta, self.starts[used], extras) * within).sum(axis=1)
 
 
+def _hazard_changes(followed: pd.Series, event_times: Array, start: float, end: float) -> bool:
+    """Between the two halves of the events in one piece."""
+    middle = np.median(event_times)
+    events = np.array([(event_times <= middle).sum(), (event_times > middle).sum()])
+    exposures = [(followed.clip(a, b) - a).sum() for a, b in ((start, middle), (middle, end))]
+    if not (events.all() and all(exposures)):
+        return False
+    gap = abs(np.diff(np.log(events / exposures))[0])
+    return bool(gap > max(np.log(_UNEQUAL_HAZARDS), _SURE * np.sqrt(np.sum(1 / events))))
+
+
 def _given_starts(given: Any) -> Array:
     """A first break at 0, or a last one at infinity, only marks an end."""
     if np.size(given) > MOST_BREAKS:
@@ -264,9 +298,9 @@ def _given_starts(given: Any) -> Array:
     return starts
 
 
-def _starts_among(times: Array) -> Array:
+def _starts_among(times: Array, events_for_a_piece: int) -> Array:
     """Of pieces that share out the times of some events."""
-    count = np.clip(len(times) // _EVENTS_FOR_A_PIECE, 1, _DEFAULT_PIECES)
+    count = np.clip(len(times) // events_for_a_piece, 1, _DEFAULT_PIECES)
     distinct = np.unique(times)
     at = np.searchsorted(distinct, np.quantile(times, np.arange(1, count) / count, method="lower"))
     at = np.unique(at[at < len(distinct) - 1])

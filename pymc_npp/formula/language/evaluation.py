@@ -12,6 +12,14 @@ from pymc_npp.formula.language.syntax import Call, Column, Literal, Node, column
 from pymc_npp.formula.language.terms import Formula
 from pymc_npp.formula.language.values import Kind, Value, WrongValueError
 
+# These of R's describe a model, and no column could stand in for them.
+_ADVICE = {
+    "strata": "There is one baseline hazard for each study. As a term, its column only shifts it.",
+    "us": "family='mmrm' always has an unstructured covariance, so leave it out.",
+    **dict.fromkeys(("cluster", "frailty"), "For a random intercept, write (1 | column)."),
+    **dict.fromkeys(("s", "rcs", "pspline"), "For a curve, write ns(column, 3)."),
+}
+
 
 class FormulaEvaluator:
     """Levels, centres and knots are found on the first table, and then hold for any other."""
@@ -68,10 +76,8 @@ def require_known_functions(formula: Formula) -> None:
     for root in [*formula.outcomes, *formula.variables, *formula.offsets]:
         for node in walk(root):
             if isinstance(node, Call) and node.name not in (*FUNCTIONS, *OPERATORS, "("):
-                raise formula.error(
-                    f"{node.name!r} is unknown. Make a column of {node.text!r}, or use these "
-                    f"functions: {', '.join(FUNCTIONS)}."
-                )
+                usual = f"The functions are: {', '.join(FUNCTIONS)}."
+                raise formula.error(f"{node.name!r} is unknown. {_ADVICE.get(node.name, usual)}")
 
 
 def _constant(literal: float | str | bool | None) -> Value:

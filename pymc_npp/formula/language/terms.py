@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pymc_npp.formula.language.syntax import (
+    COMPARISONS,
     Call,
     Column,
     Literal,
@@ -66,9 +67,12 @@ def _with_outcomes(formula: Formula, left: Node) -> Formula:
         return replace(formula, outcomes=(left,))
     outcomes = left.arguments
     if left.name == "Surv":
-        if not set(left.keywords) <= {"", "time", "event"} or len(outcomes) > 2:
+        keywords = left.keywords
+        if keywords[-1:] == ("type",) and outcomes[-1] == Literal("right", ""):
+            outcomes, keywords = outcomes[:-1], keywords[:-1]
+        if not set(keywords) <= {"", "time", "event"} or len(outcomes) > 2:
             raise formula.error("Surv takes a time and an event alone: times are right-censored.")
-        if left.keywords[:1] == ("event",) or left.keywords[-1:] == ("time",):
+        if keywords[:1] == ("event",) or keywords[-1:] == ("time",):
             outcomes = outcomes[::-1]
     return replace(formula, wrapper=left.name, outcomes=outcomes)
 
@@ -105,6 +109,8 @@ class _RightSide:
             if name == "(" and is_call(arguments[0], "|"):
                 self._read_group(arguments[0], is_added)
                 return []
+            if name == "(" and is_call(arguments[0], *COMPARISONS, "&", "!"):
+                return self._variable(arguments[0], is_added)
             return self._distinct(t for each in arguments for t in self._terms(each, is_added))
         if name == "-":
             return self._difference(arguments, is_added)
@@ -167,6 +173,12 @@ class _RightSide:
         if not (isinstance(order, float) and order.is_integer() and order >= 1):
             raise self._formula.error(
                 "a power of terms must be a whole number. For a power of values, write I(x^0.5)."
+            )
+        if len(base) == 1:
+            name = ":".join(variable.text for variable in base[0])
+            raise self._formula.error(
+                f"R would take {name}^{exponent.text} for {name} alone. For its power, write "
+                f"I({name}^{exponent.text})."
             )
         terms = base
         # Beyond as many factors as there are terms, no product is new.

@@ -41,7 +41,7 @@ def notes_of(
     bias: Any = []
     if "Intercept" in parameters.separate:
         bias = ["Each study has an intercept of its own, which takes up any constant bias."]
-    elif len(trial.studies) > 1:
+    elif trial.request.borrows:
         bias = partial(bias_note, trial.family.ratio, trial.family.prior_scale(is_shared=True).unit)
     return {
         "The model and the estimand": estimand,

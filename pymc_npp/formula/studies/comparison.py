@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
-from pymc_npp.formula.language.evaluation import FormulaEvaluator, require_known_functions
+from pymc_npp.formula.language.evaluation import FormulaEvaluator
 from pymc_npp.formula.language.syntax import Column, columns_of
 from pymc_npp.formula.language.terms import Formula
 from pymc_npp.formula.studies.codings import (
@@ -35,7 +35,6 @@ def compared_table(
     `placing` has those that are read already: the arm, the visit and the patient of each row.
     """
     formula = evaluator.formula
-    require_known_functions(formula)
     covariates, planned = formula.covariates, [k for k, s in enumerate(studies) if s.is_planned]
     columns = dict(placing)
     for name in dict.fromkeys([*columns_of(*formula.outcomes), *covariates]):

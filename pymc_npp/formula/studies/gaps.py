@@ -1,6 +1,6 @@
 """Find the rows that can be analysed. As in R, that is after the formula is worked out."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array
 from pymc_npp.basics.warning import warn_accuracy
-from pymc_npp.formula.language.syntax import Literal, Node, columns_of, walk
+from pymc_npp.formula.language.syntax import Literal, Node, columns_of, is_call, walk
 from pymc_npp.formula.language.terms import Formula
 from pymc_npp.formula.language.values import Value
 from pymc_npp.formula.studies.columns import is_blank
@@ -35,6 +35,17 @@ def gaps_of(
             )
         gaps[blank.columns] |= blank & value.is_missing[:, None]
     return gaps
+
+
+def blank_outcomes(formula: Formula, table: pd.DataFrame) -> Iterator[tuple[Node, str, pd.Series]]:
+    """A comparison gives a blank an outcome. That is plain only in a flag with one label."""
+    for node in formula.outcomes:
+        if any(is_call(each, "is.na", "ifelse", "pmin", "pmax", "&", "|") for each in walk(node)):
+            continue  # the user has said what a gap means
+        for name in columns_of(node):
+            blank = is_blank(table[name])
+            if blank.any() and table[name][~blank].nunique() > 1:
+                yield node, name, blank
 
 
 def complete_rows(

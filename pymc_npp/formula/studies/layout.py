@@ -2,10 +2,14 @@
 
 from collections.abc import Collection, Iterator
 
+import pandas as pd
+
 from pymc_npp.basics.arguments import listed
 from pymc_npp.formula.studies.columns import spelling, typed_column
 from pymc_npp.formula.studies.doubts import Doubt
 from pymc_npp.formula.studies.frames import Studies, StudyFrame
+
+_MOSTLY = 0.9
 
 
 def layout_doubts(studies: Studies, read: Collection[str], has_visits: bool) -> Iterator[Doubt]:
@@ -37,6 +41,27 @@ def layout_doubts(studies: Studies, read: Collection[str], has_visits: bool) -> 
         names, stated = zip(*endpoints.values(), strict=True)
         finding = f"The endpoint {names[0]!r} is {', and '.join(stated)}."
         yield Doubt(names, finding, "Keep the rows of the same one in every study.")
+
+
+def shared_patient_doubts(studies: Studies, outcomes: pd.DataFrame) -> Iterator[Doubt]:
+    """Studies may number their patients alike, so their outcomes must be the same too."""
+    earlier: list[tuple[StudyFrame, pd.DataFrame]] = []
+    for position, study in enumerate(studies):
+        if (name := _unread(study, "USUBJID", ())) is None:
+            continue
+        own = outcomes[studies.study_of_row == position].astype(str).add_prefix("outcome ")
+        own = own.assign(id=typed_column(study, name).astype(str).to_numpy())
+        for other, theirs in earlier:
+            shared = own["id"].isin(theirs["id"]).sum()
+            same = own.merge(theirs.drop_duplicates())["id"]
+            if len(same) > _MOSTLY * shared:
+                yield Doubt(
+                    [name],
+                    f"The column {name!r} has {listed(same.unique(), 3)}, with the same outcomes, "
+                    f"in {other.name} and in {study.name}. They would count twice.",
+                    "Keep each patient in one study.",
+                )
+        earlier.append((study, own))
 
 
 def _unread(study: StudyFrame, standard: str, read: Collection[str]) -> str | None:

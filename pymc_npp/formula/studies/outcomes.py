@@ -43,6 +43,9 @@ class LeftSide:
                 f"{self._studies.where(~is_good, self._rows)}. {remedy}"
             )
 
+    def suspect(self, node: Node, finding: str, remedy: str) -> None:
+        self._doubts.settle([Doubt(columns_of(node), finding, remedy)])
+
     def _as_numbers(self, node: Node) -> pd.Series:
         value = self._values[node]
         if value.kind is Kind.CURVE:
@@ -75,8 +78,7 @@ class LeftSide:
                     f"{node.text!r} is 1 for all of {self._studies[study].name}. That would be "
                     f"censored, since {self._studies[shifted[0]].name} has 2 for an event."
                 )
-                remedy = "Code it as 0 and 1 in every study."
-                self._doubts.settle([Doubt(columns_of(node), finding, remedy)])
+                self.suspect(node, finding, "Code it as 0 and 1 in every study.")
             if not (part == 0).any():
                 codes[part.index] -= 1
         return self._require_flags(node, codes)
@@ -101,10 +103,9 @@ class LeftSide:
 
     def _require_flags(self, node: Node, codes: pd.Series) -> pd.Series:
         value = self._values[node]
-        example = value.at(np.arange(len(codes))[:1]).texts() if value.has_labels else [1]
-        remedy = (
-            f"Code it as 0 and 1, or say which value is the event, as in {node.text} == "
-            f"{listed(example)}."
-        )
+        # Each is offered, since nothing tells which one is meant.
+        labels = value.as_factor().levels_used()[:3]
+        choices = [f"{node.text} == {repr(v) if value.has_labels else v}" for v in labels]
+        remedy = f"Code it as 0 and 1, or say which value is the event: {', or '.join(choices)}."
         self.require(node, codes.isin([0, 1]), remedy)
         return codes

@@ -3,9 +3,9 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pymc_npp.basics.arguments import listed
@@ -14,8 +14,7 @@ from pymc_npp.formula.studies.frames import CURRENT, Studies
 from pymc_npp.formula.studies.stacking import stacked
 
 MOST_VISITS = 30
-# One number between fixed words. A hyphen before it may be a minus, so that is no such label.
-_NUMBERED = re.compile(r"([^\d-]*)(\d+(?:\.\d+)?)(\D*)")
+_NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
 def read_visits(studies: Studies, visit: str) -> pd.Series:
@@ -42,22 +41,21 @@ def read_visits(studies: Studies, visit: str) -> pd.Series:
     return column.cat.reorder_categories(levels, ordered=True)
 
 
-def _numbered_series(levels: Sequence[Any]) -> list[dict[Any, float]]:
-    """The number of each label, among those that have the same words around it."""
-    series: dict[tuple[str, str], dict[Any, float]] = defaultdict(dict)
+def _numbered_series(levels: Sequence[Any]) -> list[dict[Any, list[float]]]:
+    """The numbers of each label, among those that have the same words around them."""
+    series: dict[str, dict[Any, list[float]]] = defaultdict(dict)
     for level in levels:
         if not isinstance(level, str):
-            series["", ""][level] = float(level)
-        elif match := _NUMBERED.fullmatch(level):
-            before, after = (
-                part.strip().casefold().removesuffix("s") for part in match.group(1, 3)
-            )
-            series[before, after][level] = float(match[2])
+            series[""][level] = [float(level)]
+        # A hyphen before a number may be a minus.
+        elif (numbers := _NUMBER.findall(level)) and not re.search(r"-\s*\d", level):
+            words = re.sub(r"s\b|\s", "", _NUMBER.sub(" # ", level.casefold()))
+            series[words][level] = list(map(float, numbers))
     return list(series.values())
 
 
-def _rises(numbers: Sequence[float]) -> bool:
-    return bool((np.diff(numbers) > 0).all())
+def _rises(numbers: Sequence[list[float]]) -> bool:
+    return all(earlier < later for earlier, later in pairwise(numbers))
 
 
 def require_outcomes_at_the_last_visit(

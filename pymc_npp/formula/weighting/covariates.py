@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.basics.types import Array
-from pymc_npp.formula.language.evaluation import FormulaEvaluator
+from pymc_npp.formula.language.evaluation import FormulaEvaluator, require_known_functions
 from pymc_npp.formula.language.matrix import (
     ModelMatrix,
     require_varying,
@@ -73,6 +73,7 @@ def _formula(covariates: Any) -> Formula:
         formula = Formula(f"~ {' + '.join(names)}", tuple((Column(name),) for name in names))
     if not formula.terms or formula.offsets or formula.groups:
         raise ValueError("covariates must list some columns, with no offset or random effect.")
+    require_known_functions(formula)
     return formula
 
 
