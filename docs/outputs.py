@@ -13,22 +13,25 @@ import pandas as pd
 _BLOCK = re.compile(r"(?s)(```python\n(.*?)```\n)(\n```text\n.*?```\n)?")
 
 
-def refresh(page: Path) -> None:
+def refreshed(page: Path) -> str:
+    """The text of a page, with what each block of its code prints now."""
     namespace = {"__name__": "page"}
 
     def run(block: re.Match[str]) -> str:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(compile(block[2], page.name, "exec"), namespace)
+        if "print(" not in block[2]:
+            return block[1]
         text = "\n".join(map(str.rstrip, printed.getvalue().splitlines()))
-        return block[1] + (f"\n```text\n{text}\n```\n" if "print(" in block[2] else "")
+        return f"{block[1]}\n```text\n{text}\n```\n"
 
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        text = _BLOCK.sub(run, page.read_text(encoding="utf-8"))
-    page.write_text(text, encoding="utf-8")
+    wide = pd.option_context("display.width", 100, "display.max_columns", 20)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), wide:
+        return _BLOCK.sub(run, page.read_text(encoding="utf-8"))
 
 
 if __name__ == "__main__":
     matplotlib.use("Agg")
-    pd.set_option("display.width", 100, "display.max_columns", 20)
     for name in sys.argv[1:]:
-        refresh(Path(name).resolve())
+        path = Path(name).resolve()
+        path.write_text(refreshed(path), encoding="utf-8")

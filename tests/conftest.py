@@ -25,9 +25,9 @@ BY_SERIES = re.compile(
 FOR_A_RELEASE = re.compile(
     r"test_(a_tilt_is_caught_in_a_regression|a_product_of_single|a_large_stated_error"
     r"|the_papers_method_loaded|a_sum_of_more_terms|every_kind_of_discount.a0[12]"
-    r"|cross_check.py::test_many_sources|two_errors_cover_nine_figures_in_ten.(?!uniform)"
+    r"|cross_check.py::test_many_sources"
     r"|thirty_sources_are_fitted|plain_pymc_takes_it.mmrm|the_stent_design_exactly"
-    r"|trials_agree_with_long_runs_of_nutpie.(20|near)|pairs_of_the_logistic"
+    r"|pairs_of_the_logistic"
     r"|logistic_studies_that_lie_far_apart|counts_under_wide_priors)"
 )
 

@@ -1,34 +1,62 @@
 """The code in the README, the docs and the docstrings runs as printed."""
 
+import difflib
 import doctest
 import inspect
 import re
 import warnings
+from decimal import Decimal
 
 import matplotlib.pyplot as plt
-import pymc as pm
 import pytest
 
 import pymc_npp as npp
+from docs.outputs import refreshed
 from tests.tools import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = {page.name: re.findall(r"(?s)```python\n(.*?)```", page.read_text()) for page in PAGES}
 
 
+NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:e[-+]\d+)?")
+
+
+def differences(shown, printed):
+    """Words must be the same. Other hardware may draw otherwise, and move a number's last digit."""
+    words = ["".join(NUMBER.sub("#", text).split()) for text in (shown, printed)]
+    if words[0] != words[1]:
+        return [
+            line
+            for line in difflib.ndiff(shown.splitlines(), printed.splitlines())
+            if line[0] in "+-"
+        ]
+    found = []
+    for old, new in zip(NUMBER.findall(shown), NUMBER.findall(printed), strict=True):
+        unit = max(10.0 ** Decimal(each).as_tuple().exponent for each in (old, new))
+        # A whole number is a count or a size, which has no error.
+        slack = 0 if old.isdigit() and new.isdigit() else max(3.01 * unit, 0.01 * abs(float(old)))
+        if abs(float(old) - float(new)) > slack:
+            found.append((old, new))
+    return found
+
+
+def test_a_stale_output_would_be_noticed():
+    shown = "size 60, power 0.8194 ± 0.0004"
+    assert not differences(shown, "size 60,  power 0.8196 ± 0.0003")
+    for stale in ("size 61, power 0.8194 ± 0.0004", "size 60, power 0.8394 ± 0.0004", "size 60"):
+        assert differences(shown, stale)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page, blocks in CODE.items() if blocks])
-def test_the_code_runs(page, tmp_path, monkeypatch):
-    if "import bambi" in "".join(CODE[page]):
+@pytest.mark.parametrize("page", [page for page in PAGES if CODE[page.name]], ids=lambda p: p.name)
+def test_the_code_prints_what_the_page_shows(page):
+    if "import bambi" in "".join(CODE[page.name]):
         pytest.importorskip("bambi")
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "page"}
-    if page == "choosing.md":  # as that page says
+    if page.name == "choosing.md":  # as that page says
         warnings.filterwarnings("ignore", ".*too close to the bound")
-    for block in CODE[page]:
-        exec(compile(block, page, "exec"), namespace)
+    printed = refreshed(page)
     plt.close("all")
-    assert isinstance(namespace["model"], pm.Model)
+    assert not differences(page.read_text(encoding="utf-8"), printed)
 
 
 PUBLIC = {name: getattr(npp, name) for name in npp.__all__}

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import pymc_npp as npp
 from pymc_npp.design.assembly import Design
@@ -50,6 +50,18 @@ def test_dunnetts_error():
     row = result.table.iloc[0]
     assert abs(row["familywise_error"] - 0.0454) < 4 * row["familywise_error_mcse"]
     assert result.cross_check.passed
+
+
+@pytest.mark.slow
+def test_claims_are_correlated_through_their_one_control():
+    """Independent claims have nearly Dunnett's error at 0.975, but here they would have 0.64."""
+    options = {"threshold": 0.6, "trials": 2500}
+    row = npp.operating_characteristics(
+        doses(), {"null": truth(0, 0)}, **options, **RULE
+    ).table.iloc[0]
+    bound = special.ndtri(0.6)
+    expected = 1 - stats.multivariate_normal(cov=[[1, 0.5], [0.5, 1]]).cdf([bound, bound])
+    assert abs(row["familywise_error"] - expected) < 4 * row["familywise_error_mcse"] < 0.04
 
 
 def exact_records(z):
