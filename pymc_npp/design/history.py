@@ -1,5 +1,6 @@
 """A scenario that takes after the history."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,10 @@ import numpy as np
 from pymc_npp.analysis.study import Study, studying
 from pymc_npp.basics.arguments import listed, number_between
 from pymc_npp.basics.process import public_call
-from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Model
+from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Array, Model
 from pymc_npp.model.graphs.tools import reached
 from pymc_npp.model.reading.annotations import annotations_of
-from pymc_npp.model.reading.observed import shape_of
-from pymc_npp.model.reading.power_model import read_borrowing
+from pymc_npp.model.reading.power_model import Borrowing, read_borrowing
 from pymc_npp.model.reading.variables import needed_parameters
 
 _EFFECTIVE_DRAWS = 20_000
@@ -32,6 +32,7 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
     **values
         True values in place of the history's, and for what it does not show, such as `effect`.
         An `effect` that is given holds for every patient: its interactions are 0 unless given too.
+        Another slope or shape moves `Intercept`, so that the level stays the history's.
 
     Returns
     -------
@@ -44,32 +45,30 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
     0.21
     """
     borrowing, drift = read_borrowing(model), number_between("drift", drift, -np.inf, np.inf)
-    history, root = borrowing.history, borrowing.model
-    stated = dict(annotations_of(root).parameters)
+    root, annotations = borrowing.model, annotations_of(borrowing.model)
+    # Where each true value comes from: some variables of the history, or a function.
+    sources = dict(annotations.parameters)
     own = [*root.free_RVs, *root.deterministics]
-    known = list(stated) or [v.name for v in own if v not in borrowing.discount_variables]
+    known = list(sources) or [v.name for v in own if v not in borrowing.discount_variables]
     if unknown := [name for name in values if name not in known]:
         raise ValueError(f"{listed(unknown)} is not a parameter. Choose from: {listed(known, 40)}.")
-    for name, effect in annotations_of(root).interactions:
-        if effect in values:
-            values.setdefault(name, np.zeros(shape_of(root, root[name]))[()])
-    sources = stated or {rv.name: [rv.name] for rv in history.parameters}
-    sources = {name: each for name, each in sources.items() if name not in values}
-    names = sorted({name for each in sources.values() if not callable(each) for name in each})
-    shown = [n for n in names if set(needed_parameters(root, [root[n]])) <= set(history.parameters)]
-    _require_shown([n for n, v in sources.items() if not (callable(v) or (v and {*v} <= {*shown}))])
-    with studying(borrowing, "", DEFAULT_MAX_DRAWS, 0, False) as study:
-        ones = np.ones(study.sources)
-        explorer = study.explore("the history", study.history_target, ones, ones, _EFFECTIVE_DRAWS)
-        draws = explorer.cover(ones[None])
-    _require_shown([name for name in _idle(study) if name in sources and not stated])
-    weights = draws.weights_at(ones)
-    used = weights > 1e-12 * weights.max()
-    found = history.space.evaluator([root[n] for n in names])(draws.points[used]) if names else []
-    means = {n: np.tensordot(weights[used], v, 1) for n, v in zip(names, found, strict=True)}
+    sources = sources or {rv.name: [rv.name] for rv in borrowing.history.parameters}
+    means = _means_given_the_history(borrowing, sources, is_stated=bool(annotations.parameters))
     scenario = dict(values)
-    for name, each in sorted(sources.items(), key=lambda item: callable(item[1])):
-        scenario[name] = each(scenario) if callable(each) else np.mean([means[n] for n in each], 0)
+    if annotations.implied is not None:
+        for name, value in annotations.implied(values, means).items():
+            scenario.setdefault(name, value)
+    for name, mean in means.items():
+        scenario.setdefault(name, mean)
+    if lacking := [
+        n for n, source in sources.items() if n not in scenario and not callable(source)
+    ]:
+        raise ValueError(
+            f"The history does not show all of {listed(lacking)}. Pass a true value by that name."
+        )
+    for name, source in sources.items():
+        if name not in scenario:
+            scenario[name] = source(scenario)
     if drift:
         if "Intercept" not in scenario:
             raise ValueError(
@@ -79,11 +78,32 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
     return scenario
 
 
-def _require_shown(lacking: list[str]) -> None:
-    if lacking:
-        raise ValueError(
-            f"The history does not show all of {listed(lacking)}. Pass a true value by that name."
-        )
+def _means_given_the_history(
+    borrowing: Borrowing, sources: Mapping[str, Any], is_stated: bool
+) -> dict[str, Array]:
+    """Of each parameter that it shows. One with several variables gets the mean of theirs."""
+    history, root = borrowing.history, borrowing.model
+
+    def is_shown(source: Any) -> bool:
+        if callable(source) or not source:
+            return False
+        needed = needed_parameters(root, [root[name] for name in source])
+        return set(needed) <= set(history.parameters)
+
+    with studying(borrowing, "", DEFAULT_MAX_DRAWS, 0, False) as study:
+        ones = np.ones(study.sources)
+        explorer = study.explore("the history", study.history_target, ones, ones, _EFFECTIVE_DRAWS)
+        draws = explorer.cover(ones[None])
+    idle = [] if is_stated else _idle(study)
+    shown = {name: each for name, each in sources.items() if is_shown(each) and name not in idle}
+    variables = sorted({variable for each in shown.values() for variable in each})
+    if not variables:
+        return {}
+    weights = draws.weights_at(ones)
+    used = weights > 1e-12 * weights.max()
+    found = history.space.evaluator([root[name] for name in variables])(draws.points[used])
+    means = {n: np.tensordot(weights[used], v, 1) for n, v in zip(variables, found, strict=True)}
+    return {name: np.mean([means[n] for n in each], axis=0) for name, each in shown.items()}
 
 
 def _idle(study: Study) -> list[str]:

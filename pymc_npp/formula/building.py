@@ -14,7 +14,7 @@ from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.borrowing.borrow import borrow
 from pymc_npp.formula.model.inputs import real_inputs
 from pymc_npp.formula.model.parameters import Parameters
-from pymc_npp.formula.model.scenarios import interactions_of, scenario_sources
+from pymc_npp.formula.model.scenarios import Implied, scenario_sources
 from pymc_npp.formula.model.writing import add_estimands, write_study
 from pymc_npp.formula.plan import Planned
 from pymc_npp.formula.planning.inputs import planned_inputs
@@ -179,7 +179,7 @@ def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) ->
         potentials={names[CURRENT]: "current"} if names[CURRENT] in potentials else {},
         notes=notes_of(parameters, etas, meanings, balance),
         parameters=scenario_sources(parameters),
-        interactions=interactions_of(parameters),
+        implied=Implied.of(parameters),
         plan=simulator,
     )
     return names

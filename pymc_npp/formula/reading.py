@@ -30,13 +30,14 @@ from pymc_npp.formula.studies.stacking import stacked, stacked_ids
 from pymc_npp.formula.studies.units import overlap_doubts
 from pymc_npp.formula.trial import TrialData
 
-_PATIENT = re.compile(r"u?subj(ect)?[_.]?(id)?|(pat(ient)?|participant|person)[_.]?(id)?|p?t?id")
 _LOGGED = re.compile(r"^l|log|ln|off")  # as in lbase, log_years and offset
 
 
 def read_trial(request: Request, studies: Studies, plan: TrialData | None = None) -> TrialData:
     """The patients of a trial under way are read as its `plan` was, with its arms and its knots."""
-    formula, doubts = request.formula, Doubts.of(request.vouch, studies, request.borrows)
+    # A plan is in the history's units, even if it borrows nothing.
+    borrows = request.borrows or plan is not None
+    formula, doubts = request.formula, Doubts.of(request.vouch, studies, borrows)
     evaluator = FormulaEvaluator(formula) if plan is None else plan.evaluator
     placing = _placing_columns(request, studies, doubts, plan.arms if plan else None)
     whole = compared_table(evaluator, studies, doubts, placing, request.separate)
@@ -56,7 +57,8 @@ def read_trial(request: Request, studies: Studies, plan: TrialData | None = None
         gaps[name] |= whole[name].isna()
     # A missed visit is no fault of the data, and nor is an outcome that is yet to come.
     is_excused = request.visit is not None or plan is not None
-    kept, left_out = complete_rows(gaps, studies, columns_of(*outcomes) if is_excused else ())
+    excused = columns_of(*outcomes, *(offsets if plan else ())) if is_excused else ()
+    kept, left_out = complete_rows(gaps, studies, excused)
     table, real = whole.iloc[kept], kept[is_real[kept]]
 
     left = LeftSide(
@@ -109,8 +111,7 @@ def _placing_columns(
 
 def _patient_numbers(request: Request, table: pd.DataFrame, study: pd.Series) -> pd.Series:
     """Rows are one patient's if they share a subject, or a random intercept that is named so."""
-    named = [name for name in request.formula.groups if _PATIENT.fullmatch(name.casefold())]
-    if (column := request.subject or next(iter(named), None)) is None:
+    if (column := request.subject or request.patient_group) is None:
         return pd.Series(np.arange(len(table)), table.index)
     return table.groupby([study, column], observed=True, sort=False).ngroup()
 

@@ -1,5 +1,6 @@
 """What the user asked of `from_formula`, checked before any data are read."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from pymc_npp.formula.language.terms import Formula, Product, read_formula
 from pymc_npp.formula.studies.doubts import as_names
 
 _DEFAULT_PRIORS = ("vague", "weakly_informative")
+_PATIENT = re.compile(r"u?subj(ect)?[_.]?(id)?|(pat(ient)?|participant|person)[_.]?(id)?|p?t?id")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,20 @@ class Request:
     breaks: Any
     subject: str | None
     visit: str | None
+
+    @property
+    def patient_group(self) -> str | None:
+        """The column of a random intercept, if it is named as one of patients."""
+        return next((g for g in self.formula.groups if _PATIENT.fullmatch(g.casefold())), None)
+
+    @property
+    def exposure(self) -> str | None:
+        """The column of times at risk, if the offset of a count is just its log."""
+        if not self.family.has_exposure or len(self.formula.offsets) != 1:
+            return None
+        inner = arguments_of(self.formula.offsets[0])
+        is_plain = is_call(self.formula.offsets[0], "log") and len(inner) == 1
+        return inner[0].text if is_plain and isinstance(inner[0], Column) else None
 
 
 def read_request(

@@ -296,6 +296,8 @@ def test_a_trial_under_way_must_say_its_arms_and_who_is_at_risk():
     model = planned("weibull", control="Placebo")
     seen = patients(40, 1).assign(arm=lambda f: f["arm"].map({0: "Placebo", 1: "Drug"}))
     plan = model.npp_annotations.plan
+    with pytest.raises(ValueError, match="times as large"):
+        plan.under_way(seen.assign(time=12 * seen["time"]), True)
     with pytest.raises(ValueError, match=r"plan has dropout.*at_risk="):
         npp.predictive_probability(model, seen, **FEWER)
     for arms in ("placebo", "Usual care", seen["arm"].str.lower()):
@@ -308,12 +310,44 @@ def test_a_trial_under_way_must_say_its_arms_and_who_is_at_risk():
 def test_a_patient_with_no_outcome_yet_is_awaited_only_if_at_risk():
     model = planned("bernoulli", "arm", npp.planned(40, dropout=1e-9))
     seen = patients(30, 1).assign(cured=lambda f: f["cured"].where(f["id"] < 10))
-    _, plan = model.npp_annotations.plan.under_way(seen, seen["id"] < 20)
+    # The flags are matched to the rows by their index.
+    flags = (seen["id"] < 20).map({True: "Y", False: ""})[::-1]
+    _, plan = model.npp_annotations.plan.under_way(seen, flags)
     [(data, _)] = plan.simulate(
         dict.fromkeys(["Intercept", "effect"], np.zeros(())), np.random.default_rng(SEED), []
     )
     assert data["planned presence"].tolist() == [1] * 20 + [0] * 10 + [1] * 10
     assert data["planned outcome"][:10].tolist() == seen["cured"][:10].tolist()
+
+
+def test_an_awaited_count_gets_the_whole_exposure_and_a_partial_one_is_refused():
+    plan = planned("poisson", "arm", npp.planned(40, follow_up=2)).npp_annotations.plan
+    seen = patients(20, 1).assign(years=lambda f: np.where(f["id"] < 10, 2, 0.1))
+    data, _ = plan.under_way(seen.assign(count=seen["count"].where(seen["id"] < 10)), None)
+    assert np.exp(data["planned offset"]) == pytest.approx(2)
+    seen["count"] = seen["count"].where(seen["id"] < 10, 0)
+    for at_risk, message in [(None, "Say who is still followed"), (True, "cannot be continued")]:
+        with pytest.raises(ValueError, match=message):
+            plan.under_way(seen, at_risk)
+    assert np.exp(plan.under_way(seen, False)[0]["planned offset"]).min() == pytest.approx(0.1)
+
+
+def test_another_slope_or_shape_leaves_the_historys_level():
+    history = studies("weibull")[1].assign(time=lambda f: 365 * f["time"])
+    model = model_of("weibull", (plan_of("weibull"), history), "arm + age", horizon=None)
+
+    def expected_events(truth):
+        eta = truth["Intercept"] + truth["age"] * history["age"]
+        return (np.exp(eta) * history["time"] ** truth["shape"]).sum()
+
+    other = npp.like_history(model, effect=0, shape=1, age=0.01)
+    assert expected_events(other) == pytest.approx(history["event"].sum(), rel=0.1)
+    assert npp.like_history(model, effect=0, shape=1, Intercept=-5)["Intercept"] == -5
+
+
+def test_a_plan_takes_no_random_intercept_for_patients():
+    with pytest.raises(ValueError, match="taken for sites"):
+        planned("gaussian", "arm + (1 | id)")
 
 
 def test_a_survival_trial_spends_its_error_by_its_events():

@@ -116,6 +116,10 @@ class Family(ABC):
         """What the intercept's default prior has beside it, and that in words."""
         return None, ""
 
+    def levers(self) -> dict[str, float]:
+        """How far a unit of one of its `extras` moves the history's level."""
+        return {}
+
     def site_unit(self, extras: Extras) -> Graph | None:
         """The parameter in whose units the sd between sites has its default prior, if any."""
         return None

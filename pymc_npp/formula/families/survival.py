@@ -158,6 +158,9 @@ class Weibull(Survival):
         time = self._typical_time(is_shared)
         return extras["shape"] * np.log(time), f", as the log cumulative hazard at time {time:.4g}"
 
+    def levers(self) -> dict[str, float]:
+        return {"shape": np.log(self._typical_time(is_shared=True))}
+
     def cumulative(self, times: Graph, extras: Extras) -> Graph:
         power = pt.exp(extras["shape"] * _log(times))
         return power * (times > 0) if isinstance(times, np.ndarray) and not times.all() else power

@@ -1,8 +1,12 @@
 """Tell `like_history` where in the history each parameter of the current trial shows."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 
 from pymc_npp.basics.types import Array, Graph
@@ -42,11 +46,52 @@ def _new_sites(sd: str | None, count: int, values: dict[str, Any]) -> Graph:
     return pm.Normal.dist(0, 1 if sd is None else values[sd], shape=count)
 
 
-def interactions_of(parameters: Parameters) -> dict[str, str]:
-    """The coefficients by which the effect differs between patients."""
-    treatment, names = parameters.trial.request.treatment, parameters.names
-    return {
-        names[key, CURRENT]: names["effect", CURRENT]
-        for key, term in parameters.terms.items()
-        if treatment in term.columns and key != "effect" and (key, CURRENT) in names
-    }
+@dataclass(frozen=True)
+class Implied:
+    """What follows from the values that a user gives to `like_history`."""
+
+    # The shape of each coefficient by which the effect differs between patients.
+    interactions: dict[str, tuple[int, ...]]
+    # How far each parameter moves the history's level: by the mean of its covariate, for a slope.
+    levers: dict[str, pd.Series]
+
+    @classmethod
+    def of(cls, parameters: Parameters) -> "Implied":
+        trial, model = parameters.trial, pm.modelcontext(None)
+        is_old = (trial.rows["study"] != CURRENT).to_numpy()
+        patients = (trial.rows["weight"] * trial.rows.get("n", 1))[is_old].to_numpy()
+        interactions, levers = {}, {k: pd.Series([v]) for k, v in trial.family.levers().items()}
+        for key, term in parameters.terms.items():
+            if key in ("Intercept", "effect") or (key, CURRENT) not in parameters.names:
+                continue
+            name = parameters.names[key, CURRENT]
+            if trial.request.treatment in term.columns:
+                interactions[name] = (len(term.at),) if model[name].ndim else ()
+            elif patients.any() and trial.request.visit not in term.columns:
+                means = np.average(trial.design.matrix[is_old][:, term.at], 0, patients)
+                levers[name] = pd.Series(means, term.labels)
+        return cls(interactions, levers)
+
+    def __call__(self, given: Mapping[str, Any], history: Mapping[str, Array]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        if "effect" in given:
+            found = {name: np.zeros(shape)[()] for name, shape in self.interactions.items()}
+        # Intercept is at age 0 and time 1, so it must move to keep the patients' level.
+        for name in (name for name in given if name in self.levers and name in history):
+            if "Intercept" in history:
+                move = _moved(self.levers[name], history[name]) - _moved(
+                    self.levers[name], given[name]
+                )
+                found["Intercept"] = found.get("Intercept", history["Intercept"]) + move
+        return found
+
+
+def _moved(lever: pd.Series, value: Any) -> Any:
+    """A value may be a point, draws or a distribution, and a vector may have labels."""
+    if isinstance(value, Mapping | pd.Series) and len(lever) > 1:
+        value = pd.Series(value).reindex(lever.index).to_numpy(float)
+    if not hasattr(value, "owner"):
+        value = np.asarray(value, dtype=float)
+    if len(lever) == 1:
+        return value * lever.iloc[0]
+    return (value * lever.to_numpy()).sum(axis=-1)

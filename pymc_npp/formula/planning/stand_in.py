@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.basics.arguments import listed
-from pymc_npp.formula.language.syntax import Column, arguments_of, columns_of, is_call
+from pymc_npp.formula.language.syntax import columns_of
 from pymc_npp.formula.plan import Planned
 from pymc_npp.formula.request import Request
 from pymc_npp.formula.studies.arms import MOST_ARMS, find_control, given_arms
@@ -25,6 +25,11 @@ ORIGIN = "place in the pool"  # a column of the stand-in
 
 
 def stand_in(plan: Planned, request: Request, histories: Studies) -> StudyFrame:
+    if request.patient_group is not None:
+        raise ValueError(
+            f"A plan has one row for each patient, so (1 | {request.patient_group}) would be taken "
+            "for sites. For repeated measures, use family='mmrm'."
+        )
     source, treatment, visit = histories, request.treatment, request.visit
     if callable(plan.covariates):
         source = Studies((drawn_patients(plan.covariates, _POOL, np.random.default_rng(0)),))
@@ -93,8 +98,7 @@ def _planned_exposures(plan: Planned, request: Request, source: Studies) -> dict
     columns, doubts = columns_of(*offsets), Doubts(as_names(request.vouch))
     if not columns or set(columns) & set(doubts.vouched):
         return {}
-    is_plain = len(offsets) == 1 and is_call(offsets[0], "log")
-    is_plain = is_plain and arguments_of(offsets[0]) == (Column(columns[0]),)
+    is_plain = request.exposure is not None
     is_given = plan.covariates is not None and set(columns) <= set(source[0].frame.columns)
     if is_plain and not is_given:
         return {columns[0]: plan.follow_up}

@@ -63,7 +63,7 @@ def complete_rows(
                 f"{', which is empty' if empty else ''}. Fill that in, or take it out of the "
                 "formula."
             )
-        if study.is_copy:
+        if study.is_planned:
             continue
         reasons = pd.Series([", ".join(own.columns[row]) for row in own.to_numpy()], dtype=object)
         counts += [(study.title, f"no value of {k}", n) for k, n in reasons.value_counts().items()]

@@ -56,8 +56,8 @@ def _unmet(
         if value.kind is Kind.FACTOR and label in value.labels and not known:
             continue
         for study, own in seen.items():
-            # A lone number does not show its coding: 1 may be an event, or none.
-            is_lone_code = is_outcome and len(own) == 1 and own != {"0"} and _are_numbers([*own])
+            # A lone 1 does not show its coding: it may be an event, or else censored beside 2.
+            is_lone_code = is_outcome and own == {"1"} and label != "0"
             if label not in own and (not known or own - known - {""} - {*wanted} or is_lone_code):
                 yield Doubt(
                     columns,

@@ -1,6 +1,6 @@
 """What a model's author knows, and its graph does not show."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -8,6 +8,8 @@ import pymc as pm
 
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Model
+
+Implied = Callable[[Mapping[str, Any], Mapping[str, Array]], Mapping[str, Any]]
 
 
 class TrialPlan(Protocol):
@@ -44,7 +46,7 @@ class Annotations(NamedTuple):
     notes: tuple[tuple[str, Any], ...] = ()
     parameters: tuple[tuple[str, Any], ...] = ()
     plan: TrialPlan | None = None
-    interactions: tuple[tuple[str, str], ...] = ()
+    implied: Implied | None = None
 
 
 def annotations_of(model: Model) -> Annotations:
@@ -57,7 +59,7 @@ def annotate(
     potentials: Mapping[str, str] | None = None,
     notes: Mapping[str, Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
-    interactions: Mapping[str, str] | None = None,
+    implied: Implied | None = None,
     plan: TrialPlan | None = None,
 ) -> None:
     """Inside a model, say what its graph does not show. `borrow` passes this on to its copy.
@@ -77,9 +79,9 @@ def annotate(
     parameters : dict, optional
         The variables in which a scenario is written. Each maps to the names of those whose mean
         `like_history` takes for it, or to a function of the values found so far.
-    interactions : dict, optional
-        From a parameter to the effect that it modifies. If `like_history` is given that effect, it
-        is the same in every patient: the parameter is 0, unless it is given too.
+    implied : callable, optional
+        From a dict of the values that `like_history` is given, and one of the history's, to further
+        values that follow from them. Those take the place of the history's.
     plan : optional
         It draws trials from the `parameters`, in place of a design's `simulate`. It has `data`,
         `describe`, `simulate` and `under_way`, as the class in this argument's annotation says.
@@ -97,7 +99,7 @@ def annotate(
     model = pm.modelcontext(None)
     patients = list(map(model.name_for, [patients] if isinstance(patients, str) else patients))
     roles = {model.name_for(name): role for name, role in (potentials or {}).items()}
-    named = [*patients, *roles, *(parameters or ()), *(interactions or ())]
+    named = [*patients, *roles, *(parameters or ())]
     if unknown := [name for name in named if name not in model.root.named_vars]:
         raise ValueError(f"The model has no {listed(unknown)}. Write it before you annotate it.")
     if not set(roles.values()) <= {"prior", "current"}:
@@ -111,5 +113,5 @@ def annotate(
         (*old.notes, *(notes or {}).items()),
         (*old.parameters, *(parameters or {}).items()),
         plan or old.plan,
-        (*old.interactions, *(interactions or {}).items()),
+        implied or old.implied,
     )
