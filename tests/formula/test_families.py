@@ -79,6 +79,16 @@ def test_the_density_is_that_of_a_model_written_by_hand(family):
     assert sum(map(np.sum, at(model, terms, point))) == pytest.approx(moved)
 
 
+@pytest.mark.parametrize("family", [each for each in LEFT if each not in ("binomial", "mmrm")])
+def test_a_plan_that_holds_real_patients_has_their_density(family):
+    current, history = studies(family, 30)
+    plan = npp.planned(30, **({"events": 30} if "Surv" in LEFT[family] else {}))
+    model = model_of(family, (plan, history), priors=WIDE)
+    pm.set_data(model.npp_annotations.plan.under_way(current, None)[0], model=model)
+    [found] = at(model, [model["current"]], POINT)
+    assert found.sum() == pytest.approx(by_hand(family, current))
+
+
 @pytest.mark.parametrize("family", ["bernoulli", "poisson", "gaussian", "weibull", "piecewise"])
 def test_estimands_average_over_the_patients_even_with_an_interaction(family):
     current = patients(30, 1)

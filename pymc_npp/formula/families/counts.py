@@ -58,5 +58,12 @@ class NegativeBinomial(Poisson):
     def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
         return pm.NegativeBinomial.dist(pt.exp(eta), extras["alpha"])
 
+    def log_density(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
+        """PyMC's also works out a Poisson density, for a huge alpha, and takes twice as long."""
+        y, alpha = outcome.y, extras["alpha"]
+        log_odds = eta - pt.log(alpha)
+        ways = pt.gammaln(y + alpha) - pt.gammaln(alpha) - pt.gammaln(y + 1)
+        return ways + y * log_odds - (y + alpha) * pt.softplus(log_odds)
+
     def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
         return rng.poisson(np.exp(eta) * rng.gamma(extras["alpha"], 1 / extras["alpha"], eta.shape))

@@ -127,12 +127,16 @@ class Family(ABC):
     # The likelihood
 
     def observe(self, name: str, eta: Graph, outcome: Outcome, extras: Extras) -> None:
-        distribution = self.distribution(eta, outcome, extras)
+        """Real data are an observed variable. A plan's rows come and go, so it is a Potential."""
         if outcome.present is None:
+            distribution = self.distribution(eta, outcome, extras)
             observed = outcome.y.astype(distribution.dtype)
             pm.modelcontext(None).register_rv(distribution, name, observed=observed)
         else:
-            pm.Potential(name, pm.logp(distribution, outcome.y) * outcome.present)
+            pm.Potential(name, self.log_density(eta, outcome, extras) * outcome.present)
+
+    def log_density(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
+        return pm.logp(self.distribution(eta, outcome, extras), outcome.y)
 
     def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
         """PyMC's own, for a family that has one. Any other writes `observe` itself."""
