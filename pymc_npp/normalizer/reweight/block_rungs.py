@@ -19,19 +19,24 @@ from pymc_npp.normalizer.proposals.adaptation import Rung, adapt
 from pymc_npp.normalizer.proposals.fitting import fit_proposal, flattened
 from pymc_npp.normalizer.proposals.modes import climb, laplace_proposal
 from pymc_npp.normalizer.proposals.student import Margins, Proposal
-from pymc_npp.normalizer.reweight.blocks import Block, Marginal, structure_of_others
+from pymc_npp.normalizer.reweight.blocks import Block, structure_of_others
 from pymc_npp.normalizer.reweight.draws import WeightedDraws, log_sum_over
 from pymc_npp.normalizer.reweight.finite import require_finite
 from pymc_npp.normalizer.reweight.ladder import Search, spread_at
+from pymc_npp.normalizer.reweight.marginal import Marginal
 from pymc_npp.normalizer.target import Evaluation, Target
 
 # Building the effects' proposal costs several draws, so each is used this many times.
-_DRAWS_EACH_IF_NORMAL, _DRAWS_EACH = 4, 8
+_DRAWS_EACH = 8
+_DRAWS_EACH_IF_NORMAL = 4
 _SHARES = (1, 1 / 4, 1 / 8, 1 / 8)  # of the draws asked for, from each proposal of `_draw`
 _SAME_RUNG = 0.5  # the sd of the log weights between two a0 that one rung serves
-_RIVAL_DISTANCE, _RIVAL_DEPTH = 5.0, 15.0  # in sds, and in log density
+# A second mode counts if it is this many sds from the highest, and lower by less than this.
+_RIVAL_DISTANCE = 5.0
+_RIVAL_DEPTH = 15.0
 _TYPICAL_POINTS = 64
 _REFIT_DRAWS_PER_DIMENSION = 50
+_MOST_REFIT_DRAWS = 2048
 _RESERVED_ELEMENTS = 2**27
 
 
@@ -44,6 +49,8 @@ class _Batch(NamedTuple):
 
 
 class BlockRungBuilder:
+    """A `Builder` whose rungs propose only the parameters outside a block."""
+
     def __init__(self, target: Target, block: Block, rng: np.random.Generator) -> None:
         self.target, self.rng, self._block = target, rng, block
         self.rungs: list[Rung] = []
@@ -55,7 +62,8 @@ class BlockRungBuilder:
         self._batches: list[_Batch] = []
         self._typical = target.starts
         self._each = _DRAWS_EACH_IF_NORMAL if block.is_normal else _DRAWS_EACH
-        self._points, self._stored = np.empty((0, target.dimension), np.float32), 0
+        self._points = np.empty((0, target.dimension), np.float32)
+        self._stored = 0
         self._structure = structure_of_others(target, block)
 
     def first_proposal(self, a0: Array) -> Proposal | None:
@@ -68,8 +76,9 @@ class BlockRungBuilder:
             return Proposal(top, 0.3 * np.eye(len(top)), df=5.0)
         apart = np.linalg.norm(proposal.whiten(modes)[0], axis=1) > _RIVAL_DISTANCE
         rivals = modes[apart & (heights > heights.max() - _RIVAL_DEPTH)]
-        if any(laplace_proposal(density, rival, 8.0, 0.01, strict=True) for rival in rivals):
-            return None
+        for rival in rivals:
+            if laplace_proposal(density, rival, df=8.0, step=0.01, strict=True) is not None:
+                return None
         return proposal
 
     def add(self, a0: Array, guess: Proposal, count: int) -> Rung:
@@ -110,10 +119,10 @@ class BlockRungBuilder:
         return None
 
     def _draw(self, marginal: Marginal, rung: Rung, second: Proposal, count: int) -> Rung:
-        """Returns the rung with its proposal refitted to these draws, for the next time.
+        """Pool about `count` draws. Returns the rung with its proposal refitted to them.
 
         No other rung makes up for a tail that this one misses. So some draws come from a `second`
-        opinion, and some from wider proposals, with the fitted dependence and without it.
+        proposal, and some from wider ones, with the fitted dependence and without it.
         """
         proposals: list[Proposal | Margins] = [
             rung.proposal,
@@ -143,27 +152,33 @@ class BlockRungBuilder:
             points[: kept.sum()] = points[kept]
             points = points[: kept.sum()]
         self._stored += len(points)
-        log_weights, rates = log_weights[kept], values.log_likelihood[kept]
-        own = log_weights + rates @ rung.a0
-        weights = normalized(own)
+        log_weights, log_likelihood = log_weights[kept], values.log_likelihood[kept]
+        at_rung = log_weights + log_likelihood @ rung.a0
+        weights = normalized(at_rung)
         self._typical = self.rng.choice(points, _TYPICAL_POINTS, p=weights).astype(float)
-        strength = np.log(weight_ess(weights)) - log_sum_exp(own)
+        log_strength = np.log(weight_ess(weights)) - log_sum_exp(at_rung)
         replicate = np.repeat(replicate, self._each)[kept]
-        self._batches.append(_Batch(rung.a0, log_weights, rates, replicate, strength))
+        self._batches.append(_Batch(rung.a0, log_weights, log_likelihood, replicate, log_strength))
+        # A value of the others has the weight of all the points that complete it.
         totals = np.bincount(np.flatnonzero(kept) // self._each, weights, len(others))
-        least = _REFIT_DRAWS_PER_DIMENSION * others.shape[1]
-        if len(others) < 2 * least:
+        return self._refitted(rung, others, totals)
+
+    def _refitted(self, rung: Rung, others: Array, weights: Array) -> Rung:
+        """Fit the rung's proposal to weighted values of the others, if they are enough."""
+        least_ess = _REFIT_DRAWS_PER_DIMENSION * others.shape[1]
+        if len(others) < 2 * least_ess:
             return rung
-        totals = flattened(np.log(totals + 1e-300), least)
-        order = self.rng.permutation(len(others))[:2048]
+        weights = flattened(np.log(weights + 1e-300), least_ess)
+        some = self.rng.permutation(len(others))[:_MOST_REFIT_DRAWS]
         with suppress(np.linalg.LinAlgError):
-            refitted, _ = fit_proposal(others[order], totals[order], None, self._structure)
+            refitted, _ = fit_proposal(others[some], weights[some], None, self._structure)
             return rung._replace(proposal=refitted)
         return rung
 
     def _room_for(self, count: int) -> Array:
         """Points are most of the memory, so they go into one array, untouched until it is used."""
-        end, dimension = self._stored + count, self.target.dimension
+        dimension = self.target.dimension
+        end = self._stored + count
         if end > len(self._points):
             rows = max(2 * end, _RESERVED_ELEMENTS // dimension)
             larger = np.empty((rows, dimension), np.float32)
@@ -174,12 +189,13 @@ class BlockRungBuilder:
     def solve(self) -> WeightedDraws:
         batches = self._batches
         a0 = np.array([b.a0 for b in batches])
-        strengths = np.array([b.log_strength for b in batches])
-        rates = np.concatenate([b.log_likelihood for b in batches])
+        log_strengths = np.array([b.log_strength for b in batches])
+        log_likelihood = np.concatenate([b.log_likelihood for b in batches])
+        # A point keeps the share of its weight that its own batch has among all the batches.
         own = [b.log_weights + (b.log_strength + b.log_likelihood @ b.a0) for b in batches]
-        log_weights = np.concatenate(own) - log_sum_over(strengths, a0, rates)
+        log_weights = np.concatenate(own) - log_sum_over(log_strengths, a0, log_likelihood)
         influence = replicate_influence(np.concatenate([b.replicate for b in batches]))
-        return WeightedDraws(self._points[: self._stored], rates, log_weights, influence)
+        return WeightedDraws(self._points[: self._stored], log_likelihood, log_weights, influence)
 
     def unbridged(self) -> None:
         return None

@@ -14,17 +14,18 @@ _LEAST_EVALUATIONS = 200_000
 
 
 class BudgetSpentError(ValueError):
-    pass
+    """The budget ran out before the walk down reached the smallest a0."""
 
 
 class Budget:
-    """Draws, pilots, chains and searches for modes all count.
+    """A limit on evaluations of the model. Draws, pilots, chains and searches for modes all count.
 
     It is consulted between steps of bounded size, so that threads cannot change where a run ends.
     """
 
     def __init__(self, limit: int) -> None:
-        self.limit, self.spent = limit, 0
+        self.limit = limit
+        self.spent = 0
         self._lock = threading.Lock()
 
     @staticmethod
@@ -33,7 +34,7 @@ class Budget:
 
     @contextmanager
     def lending(self, evaluations: int) -> Iterator["Budget"]:
-        """Set some aside for one part of the work. It returns what it does not spend."""
+        """Set some evaluations aside for one part of the work. Those it does not use come back."""
         loan = Budget(evaluations)
         self.limit -= loan.limit
         try:
@@ -47,6 +48,8 @@ class Budget:
         return self.spent >= self.limit
 
     def metered(self, target: Target) -> Target:
+        """Return the target with its evaluations charged to this budget."""
+
         def counted(function: Callable[..., Any]) -> Callable[..., Any]:
             def call(points: Array, *a0: Any) -> Any:
                 with self._lock:
@@ -55,8 +58,9 @@ class Budget:
 
             return call
 
-        evaluate, at_own_a0 = counted(target.evaluate), counted(target.log_densities)
-        return replace(target, evaluate=evaluate, at_own_a0=at_own_a0)
+        return replace(
+            target, evaluate=counted(target.evaluate), at_own_a0=counted(target.log_densities)
+        )
 
     def error(self, lowest: float, reached: float) -> BudgetSpentError:
         bound = float(f"{reached * 1.05:.2g}")

@@ -14,8 +14,10 @@ from pymc_npp.normalizer.reweight.ladder import Builder, Search
 LEAST_ESS = 100
 LARGEST_PARETO_K = 0.7
 LARGEST_RHAT = 1.1
-_MOST_DIVERGENT = 0.01
-_MOST_TAILS = 12
+_MOST_DIVERGENT = 0.01  # a share of a chain's transitions
+_MOST_TAILS = 12  # a0 at which Pareto k is estimated
+_LARGEST_FIGURE = 99  # keeps k and R-hat finite, as a saved file needs
+_ROUNDING_DEPTH = 20  # an edge this far below the mode, in log likelihood, is due to rounding
 # The 90th percentile of a distance over its median: 2.4 for a normal, and 6.3 for a Cauchy.
 _WIDEST_TAIL = 8.0
 # The same, before a funnel is straightened. Draws follow one for about 15 decades, and at this
@@ -48,6 +50,7 @@ def tail_indices(draws: WeightedDraws, a0: Array, estimates: Estimates) -> Array
 
 
 def check_pool(builder: Builder, found: Assessment, tolerance: float, sums_to_one: bool) -> Checks:
+    """`sums_to_one` says that the prior is normalized, so that the raw weights should sum to 1."""
     raw, draws, a0, estimates, k = found
     stderr, ess = estimates.stderr, estimates.ess
     modes, first_rhat = builder.search.modes, builder.search.first_rhat
@@ -58,12 +61,14 @@ def check_pool(builder: Builder, found: Assessment, tolerance: float, sums_to_on
         "modes": modes,
         "max_stderr": float(stderr.max()),
         "min_ess": float(ess.min()),
-        "max_pareto_k": float(min(k.max(), 99)),
-        "max_rhat": float(min(max([first_rhat, *builder.search.rhats]), 99)),
+        "max_pareto_k": float(min(k.max(), _LARGEST_FIGURE)),
+        "max_rhat": float(min(max([first_rhat, *builder.search.rhats]), _LARGEST_FIGURE)),
     }
 
-    top, findings = builder.rungs[0].a0, []
-    if (rough := stderr > tolerance).any():
+    top = builder.rungs[0].a0
+    findings = []
+    rough = stderr > tolerance
+    if rough.any():
         sizes = {"stderr": stderr.max(), "tolerance": tolerance, "draws": builder.size}
         findings.append(Finding.at("tolerance", a0[rough], **sizes))
     if (ess < LEAST_ESS).any():
@@ -74,7 +79,8 @@ def check_pool(builder: Builder, found: Assessment, tolerance: float, sums_to_on
         findings.append(Finding.at("modes", near=top.max(), modes=modes))
     elif first_rhat > LARGEST_RHAT:
         findings.append(Finding.at("mixing", top[None], rhat=first_rhat))
-    if unbridged := builder.unbridged():
+    unbridged = builder.unbridged()
+    if unbridged is not None:
         findings += _check_chains(builder.search, raw, *unbridged)
     findings += _check_rounding(builder, draws, a0, estimates, tolerance)
     if not builder.target.surely_finite:
@@ -128,8 +134,11 @@ def _check_rounding(
     mode = draws.log_weights_at(a0.max(axis=0)).argmax()
     # Each source has its own edge, on the way from the mode to a draw that it rules out.
     draw, source = np.nonzero(~possible[chosen])
-    rays, top = draws.points[chosen[draw]] - draws.points[mode], draws.log_likelihood[mode, source]
-    near, far, edge = np.zeros(len(rays)), np.ones(len(rays)), top.copy()
+    rays = draws.points[chosen[draw]] - draws.points[mode]
+    top = draws.log_likelihood[mode, source]
+    # Bisect each ray. `edge` is the last log likelihood before it is ruled out.
+    near, far = np.zeros(len(rays)), np.ones(len(rays))
+    edge = top.copy()
     for _ in range(12):
         middle = (near + far) / 2
         found = builder.target.evaluate(draws.points[mode] + middle[:, None] * rays, None)
@@ -137,8 +146,9 @@ def _check_rounding(
         inside = own > LOG_LIKELIHOOD_FLOOR
         near, far = np.where(inside, middle, near), np.where(inside, far, middle)
         edge[inside] = own[inside]
-    if np.median(edge - top) > -20:
+    if np.median(edge - top) > -_ROUNDING_DEPTH:
         return []
+    # Continue each log likelihood by a line past its edge, to see how much of C was lost.
     continued = draws.log_likelihood[chosen]
     continued[draw, source] = np.maximum(top + (edge - top) / far, LOG_LIKELIHOOD_FLOOR)
     # Where the a0 of those sources is 0, a draw is counted already.
@@ -152,7 +162,9 @@ def _check_rounding(
 def _check_chains(
     search: Search, raw: WeightedDraws, a0: Array, unbridged: WeightedDraws
 ) -> list[Finding]:
-    findings, rhats = [], np.array(search.rhats)
+    """`a0` are those of the chains in the pool, and `unbridged` is the pool without the chains."""
+    findings = []
+    rhats = np.array(search.rhats)
     if (rhats > LARGEST_RHAT).any():
         findings.append(Finding.at("mixing", a0[rhats > LARGEST_RHAT], rhat=rhats.max()))
     bridged, plain = raw.estimate(a0), unbridged.estimate(a0)
@@ -161,4 +173,6 @@ def _check_chains(
     disagree = gap > np.maximum(4 * np.linalg.norm(plain.errors - bridged.errors, axis=1), 0.04)
     diverged = np.array(search.divergent_shares) > _MOST_DIVERGENT
     doubtful = disagree | (diverged & (plain.ess < LEAST_ESS))
-    return findings + ([Finding.at("bridge", a0[doubtful])] if doubtful.any() else [])
+    if doubtful.any():
+        findings.append(Finding.at("bridge", a0[doubtful]))
+    return findings

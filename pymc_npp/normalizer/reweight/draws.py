@@ -17,10 +17,12 @@ from pymc_npp.basics.convergence import log_sum_exp, normalized
 from pymc_npp.basics.threads import parallel_map
 from pymc_npp.basics.types import Array
 
-_BLOCK_ELEMENTS, _TILE_ELEMENTS = 500_000, 250_000
+_BLOCK_ELEMENTS = 500_000
+# The table of log weights, by a0 and by point, is made in tiles that fit the cache.
+_TILE_ELEMENTS = 250_000
 _TILE_ROWS = 128
 _SUBSAMPLE = 16_384
-_LARGEST_SINGLE = 2000.0  # rounds to within 1e-4
+_LARGEST_SINGLE = 2000.0  # a float32 of this size rounds to within 1e-4
 
 Summary = TypeVar("Summary")
 
@@ -30,7 +32,7 @@ def _runs(count: int, step: int) -> list[slice]:
 
 
 def exponentiate(values: Array) -> tuple[Array, Array]:
-    """Scale each row by its largest entry, in place. Returns that entry's log, and the sum."""
+    """Replace each row by ``exp(row - top)``, for its maximum `top`. Returns the tops and sums."""
     top = values.max(axis=1, keepdims=True)
     values -= top
     # Clipping avoids the slow path of exp, and subnormal squares.
@@ -50,6 +52,8 @@ def log_sum_over(intercepts: Array, slopes: Array, at: Array) -> Array:
 
 
 class Estimates(NamedTuple):
+    """Each has an entry for each a0."""
+
     log_c: Array
     errors: Array  # (a0, replicate)
     ess: Array
@@ -80,9 +84,10 @@ class WeightedDraws:
 
     @cached_property
     def _columns(self) -> tuple[Array, Array]:
-        """A high log likelihood of each source, and the columns that give log weights less that.
+        """A high log likelihood of each source, `best`, and a table with a column for each point.
 
-        Weights need few digits, so they are single floats unless their logs are large.
+        A column is ``[log_likelihood - best, log_weight, 1]``, so one product gives log weights at
+        many a0. Weights need few digits, so the table is float32 unless their logs are large.
         """
         some = np.s_[:: 1 + len(self.points) // _SUBSAMPLE]
         best = self.log_likelihood[some].max(axis=0)
@@ -93,7 +98,8 @@ class WeightedDraws:
         @np.errstate(over="ignore")
         def fill(rows: slice) -> None:
             np.subtract(self.log_likelihood[rows], best, out=table[rows, :-2], casting="same_kind")
-            table[rows, -2], table[rows, -1] = self.log_weights[rows], 1
+            table[rows, -2] = self.log_weights[rows]
+            table[rows, -1] = 1
             if is_small:
                 table[rows].clip(-1e30, 1e30, out=table[rows])
 
@@ -103,7 +109,7 @@ class WeightedDraws:
     def _by_tile(
         self, a0: Array, offsets: Array, summarize: Callable[[slice, Array], Summary]
     ) -> list[Summary]:
-        """Call `summarize` with some of the points, and their log weights at every a0."""
+        """Call `summarize` with each run of points, and their log weights plus `offsets`, by a0."""
         best, columns = self._columns
         rows = np.column_stack([a0, np.ones(len(a0)), a0 @ best + offsets]).astype(columns.dtype)
         tiles = _runs(len(self.points), max(256, _TILE_ELEMENTS // len(a0)))
@@ -121,15 +127,19 @@ class WeightedDraws:
             # The bound avoids subnormal squares, which are slow.
             weights = log_weights.clip(-40, 0, out=log_weights).astype(np.float32, copy=False)
             np.exp(weights, out=weights)
-            sums = np.einsum("ij->i", weights), np.vecdot(weights, weights)
-            return np.column_stack([top, *sums, weights @ self.influence[points]])
+            total = np.einsum("ij->i", weights)
+            squares = np.vecdot(weights, weights)
+            return np.column_stack([top, total, squares, weights @ self.influence[points]])
 
-        scale = a0 @ self._columns[0]
-        tiles = np.array(self._by_tile(a0, -scale, summarize), dtype=float)
-        log_c = log_sum_exp(tiles[..., 0] + np.log(tiles[..., 1]), axis=0)
-        heaviest = np.exp(tiles[..., 0] - log_c)
-        errors = np.einsum("ta,tar->ar", heaviest, tiles[..., 3:])
-        ess = 1 / (heaviest**2 * tiles[..., 2]).sum(axis=0)
+        best, _ = self._columns
+        scale = a0 @ best
+        tiles = np.array(self._by_tile(a0, -scale, summarize), dtype=float)  # (tile, a0, summary)
+        tops, totals, squares = tiles[..., 0], tiles[..., 1], tiles[..., 2]
+        influences = tiles[..., 3:]
+        log_c = log_sum_exp(tops + np.log(totals), axis=0)
+        heaviest = np.exp(tops - log_c)
+        errors = np.einsum("ta,tar->ar", heaviest, influences)
+        ess = 1 / (heaviest**2 * squares).sum(axis=0)
         return Estimates(log_c + scale, errors, ess, heaviest.max(axis=0))
 
     def importance(self, a0: Array, log_c: Array) -> Array:
@@ -138,9 +148,10 @@ class WeightedDraws:
         return np.exp(np.concatenate(tiles, dtype=float))
 
     def over(self, a0: Array, offsets: Array, columns: Array) -> tuple[Array, Array]:
-        """The log of each point's weights, times ``exp(offsets)``, summed over some a0.
+        """Sum each point's weights over some a0: ``log sum_k exp(offsets[k]) weight(a0[k])``.
 
-        `columns` have a row for each a0. Their mean over the terms of each sum is returned too.
+        `columns` has a row for each a0. Also returns, for each point, the mean of those rows when
+        they are weighted by the terms of its sum.
         """
         columns = np.column_stack([np.ones(len(a0)), columns]).astype(self._columns[1].dtype)
 
@@ -161,7 +172,8 @@ class WeightedDraws:
         roots -= roots.max(axis=1, keepdims=True)
         np.exp(roots.clip(-20, 0, out=roots), out=roots)
         products = roots @ roots.T
-        return np.asarray(products / np.sqrt(np.outer(*[products.diagonal()] * 2)), dtype=float)
+        squares = products.diagonal()
+        return np.asarray(products / np.sqrt(np.outer(squares, squares)), dtype=float)
 
     def _total_error(self) -> Array:
         return normalized(self.log_weights).astype(np.float32) @ self.influence
@@ -174,13 +186,16 @@ class WeightedDraws:
         lever = normalized(self.log_weights)
         lever /= lever @ lever
 
-        tilt, log_weights = 0.0, self.log_weights
+        tilt = 0.0
+        log_weights = self.log_weights
+        log_total = log_sum_exp(log_weights)
         # The log of the total is convex and rising in the tilt, which suits Newton's method.
-        while abs(log_total := log_sum_exp(log_weights)) > 1e-9:
+        while abs(log_total) > 1e-9:
             tilt -= log_total / (np.exp(log_weights - log_total) @ lever)
             if not abs(tilt) < 1:
                 return self
             log_weights = self.log_weights + tilt * lever
+            log_total = log_sum_exp(log_weights)
         influence = lever.astype(np.float32)[:, None] @ -self._total_error()[None]
         influence += self.influence
         return replace(self, log_weights=log_weights, influence=influence)

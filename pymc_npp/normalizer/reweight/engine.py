@@ -27,10 +27,14 @@ from pymc_npp.normalizer.reweight.rungs import RungBuilder
 from pymc_npp.normalizer.reweight.scouting import descend_from_every_mode
 from pymc_npp.normalizer.target import Target
 
-_FEWEST_DRAWS, _RUNG_DRAWS, _MOST_DRAWS = 512, 1024, 16_384
-_MOST_WAITING = 200
-_FEW_SOURCES, _LARGEST_GROUP, _NEIGHBOURS = 4, 24, 0.3
-_SERVED = 0.7  # the overlap (Bhattacharyya's) at which draws for one a0 serve another
+_FEWEST_DRAWS, _MOST_DRAWS = 512, 16_384  # from one proposal at a time
+_RUNG_DRAWS = 1024  # at each rung of the first walk down
+_MOST_WAITING = 200  # a0 that one round of refinement attends to
+_FEW_SOURCES = 4  # with more, neighbouring a0 share a proposal
+_LARGEST_GROUP = 24  # of a0 that share one
+# Overlaps (Bhattacharyya's) between the targets at two a0.
+_NEIGHBOURS = 0.3  # from here, they may share a proposal
+_SERVED = 0.7  # from here, the draws for one serve the other
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,10 @@ def default_tolerance(dimension: int, sources: int) -> float:
 
 
 def _traced_to_origin(need: Array, own_error: Array) -> Array:
-    """Dividing by C(0), the first entry, passes its error on. Only draws there can cut that."""
+    """Move the need of each a0 whose error is mostly that of C(0) to a0 = 0, the first entry.
+
+    Dividing by C(0) passes its error on to every a0, and only draws at 0 can cut that.
+    """
     inherited = own_error <= own_error[0]
     traced = np.where(inherited, 0.0, need)
     traced[0] = need[inherited].max()
@@ -61,11 +68,14 @@ def _traced_to_origin(need: Array, own_error: Array) -> Array:
 
 
 def _walk_down(target: Target, ladder: Ladder, rng: np.random.Generator) -> Builder:
+    """Make the first pool: by a block of effects if there is one and it has one mode."""
     top = ladder.region.upper
     ladder.report(0.02, "finding the mode")
-    if block := find_block(target, top, rng):
+    block = find_block(target, top, rng)
+    if block is not None:
         by_block = BlockRungBuilder(target, block, rng)
-        if guess := by_block.first_proposal(top):
+        guess = by_block.first_proposal(top)
+        if guess is not None:
             ladder.descend(by_block, guess)
             return by_block
     jointly = RungBuilder(target, ladder.region.lower, rng)
@@ -90,7 +100,8 @@ class Explorer:
         anchor: Callable[[WeightedDraws], WeightedDraws] | None = None,
     ) -> None:
         self.region, self.goal, self.report = region, goal, report
-        self._anchor, self._sums_to_one = anchor, anchor is WeightedDraws.calibrated
+        self._anchor = anchor
+        self._sums_to_one = anchor is WeightedDraws.calibrated
         self.budget = Budget.for_draws(goal.max_draws)
         count = min(_RUNG_DRAWS, max(_FEWEST_DRAWS, goal.max_draws // 50))
         ladder = Ladder(region, count, self.budget, report)
@@ -105,8 +116,9 @@ class Explorer:
         return self._builder.search.modes == 1 and not self._builder.search.rhats
 
     def change_goal(self, **changes: Any) -> None:
-        """The a0 covered so far are no longer watched."""
-        self.goal, self._latest = replace(self.goal, **changes), None
+        """Change fields of the goal. The a0 covered so far are no longer held to it."""
+        self.goal = replace(self.goal, **changes)
+        self._latest = None
 
     def along_ladder(self, per_rung: int) -> Array:
         """Values of a0 that are close together wherever the target changes quickly."""
@@ -123,7 +135,7 @@ class Explorer:
 
         `mixture_share` gives the part of the error at each a0 that counts.
         """
-        known = a0[:0] if self._latest is None else self._latest.a0
+        known = np.empty((0, a0.shape[1])) if self._latest is None else self._latest.a0
         a0 = np.unique(np.vstack([known, a0]), axis=0)
         if self._latest is not None and len(a0) == len(known):
             return self._latest.draws
@@ -135,7 +147,8 @@ class Explorer:
             self.report(0.65 + 0.3 / max(1.0, need.max()), f"error {error:.2g}")
             if need.max() > 1 and self._remaining() >= _FEWEST_DRAWS:
                 self._refine(found, need)
-                # More draws seldom spoil an a0 that was served, so those wait for the last look.
+                # More draws seldom spoil an a0 that is well served, so it waits for the last look.
+                # The first a0 is always watched, since it may be the origin.
                 watched = np.union1d(watched[need > 0.7], [0])
             elif len(watched) < len(a0):
                 watched = np.arange(len(a0))
@@ -148,10 +161,14 @@ class Explorer:
             self.cover(self.region.upper[None])
         assert self._latest is not None
         found = self._latest
-        kept = ~((found.a0.max(axis=1) > 0) & (found.a0.max(axis=1) < least))
+        largest = found.a0.max(axis=1)
+        kept = ~((largest > 0) & (largest < least))
         if kept.any():
-            estimates = Estimates(*(column[kept] for column in found.estimates))
-            found = Assessment(*found[:2], found.a0[kept], estimates, found.pareto_k[kept])
+            found = found._replace(
+                a0=found.a0[kept],
+                estimates=Estimates(*(column[kept] for column in found.estimates)),
+                pareto_k=found.pareto_k[kept],
+            )
         checks = check_pool(self._builder, found, self.goal.tolerance, self._sums_to_one)
         return Checks({**checks.figures, "evaluations": self.budget.spent}, checks.findings)
 
@@ -175,10 +192,12 @@ class Explorer:
         return np.where(found.pareto_k > LARGEST_PARETO_K, need.clip(min=2), need)
 
     def _refine(self, found: Assessment, need: Array) -> None:
-        """Add draws at the neediest a0, then at the neediest that it does not help, and so on."""
+        """Add draws at the neediest a0, then at the neediest that those do not help, and so on."""
         waiting = np.argsort(-need)[: min(_MOST_WAITING, int((need > 1).sum()))]
         overlap = found.draws.overlaps(found.a0[waiting], self._builder.rng)
-        wanted = (np.maximum(found.estimates.ess, 600) * np.minimum(need - 0.5, 4))[waiting]
+        # Ask for a little more than is lacking, but at most four times what an a0 has.
+        growth = np.minimum(need - 0.5, 4)
+        wanted = (np.maximum(found.estimates.ess, 600) * growth)[waiting]
         helped = np.zeros(len(waiting), dtype=bool)
         for position in range(len(waiting)):
             if helped[position] or self._remaining() < _FEWEST_DRAWS:
@@ -189,5 +208,6 @@ class Explorer:
                 group = np.flatnonzero(~helped & (overlap[position] > _NEIGHBOURS))[:_LARGEST_GROUP]
             count = wanted[position] / np.mean(overlap[position, group] ** 2)
             count = np.clip(count, _FEWEST_DRAWS, min(_MOST_DRAWS, self._remaining()))
-            self._builder.improve(found.a0[waiting[group]], 2 ** int(np.log2(count)), found.draws)
+            power_of_two = 2 ** int(np.log2(count))
+            self._builder.improve(found.a0[waiting[group]], power_of_two, found.draws)
             helped |= (overlap[group] > _SERVED).any(axis=0)

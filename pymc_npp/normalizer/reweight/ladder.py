@@ -27,7 +27,7 @@ class Search:
     """What the walk down has seen, for the checks."""
 
     modes: int = 1
-    first_rhat: float = 1.0
+    first_rhat: float = 1.0  # of the chains at the largest a0, if any were needed there
     rhats: list[float] = field(default_factory=list)  # of the chains in the pool
     divergent_shares: list[float] = field(default_factory=list)
 
@@ -70,7 +70,8 @@ class Ladder:
     def descend(self, builder: Builder, guess: Proposal) -> None:
         lower, upper = self.region.lower, self.region.upper
         rung = builder.add(upper, guess, self.count)
-        level, above = 1.0, np.inf
+        level = 1.0  # a0 as a share of `upper`
+        spread_above = np.inf
         for _ in range(_MOST_RUNGS):
             if np.array_equal(rung.a0, lower):
                 return
@@ -80,13 +81,17 @@ class Ladder:
             step = float(np.clip(_SDS_PER_STEP / max(spread, 1e-9), _SMALLEST_STEP, _LARGEST_STEP))
             level *= np.exp(-step)
             # Near the prior the spread is small and shrinks with a0; elsewhere it holds steady.
-            arrived = spread < min(_PRIOR_IS_NEAR, above / 2) or not spread
-            a0 = lower if arrived or level < _SMALLEST_RUNG else np.maximum(level * upper, lower)
+            is_near_prior = spread < min(_PRIOR_IS_NEAR, spread_above / 2) or spread == 0
+            if is_near_prior or level < _SMALLEST_RUNG:
+                a0 = lower
+            else:
+                a0 = np.maximum(level * upper, lower)
             self.report(0.05 + 0.6 * min(1.0, -np.log10(level) / 6), f"a0 = {a0.max():.2g}")
             # The share of the precision that comes from the history, were all of it normal.
             informed = min(1.0, 2 * spread**2 / len(rung.proposal.mean))
-            rung = builder.add(a0, rung.proposal.widened(np.exp(informed * step / 2)), self.count)
-            above = spread
+            guess = rung.proposal.widened(np.exp(informed * step / 2))
+            rung = builder.add(a0, guess, self.count)
+            spread_above = spread
         raise self.budget.error(float(lower.max()), float(rung.a0.max()))
 
 

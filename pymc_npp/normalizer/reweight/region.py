@@ -26,7 +26,7 @@ class Region:
     lower: Array
     upper: Array
     resolution: float = 1e-4
-    most_terms: ClassVar[int] = 16_000  # of its mixture; each costs time in every gradient
+    most_terms: ClassVar[int] = 16_000  # of the fitted mixture; each costs time in every gradient
 
     @property
     def sources(self) -> int:
@@ -34,10 +34,13 @@ class Region:
 
     @property
     def slack(self) -> float:
-        """The error that shortening its mixture may add, in tolerances."""
-        return 0.05 if self.sources == 1 else 0.5 if self.sources < 5 else 2
+        """The error that shortening the mixture may add, as a multiple of the tolerance."""
+        if self.sources == 1:
+            return 0.05
+        return 0.5 if self.sources < 5 else 2
 
     def diagonal(self, count: int, smallest: float) -> Array:
+        """Points from 0 to `upper`, spaced evenly both in the log and, more sparsely, in a0."""
         levels = np.r_[np.geomspace(smallest, 1, count), np.linspace(0, 1, count // 4 + 2)]
         return self.inside(levels[:, None] * self.upper)
 
@@ -49,7 +52,9 @@ class Region:
         # Low-dimensional faces are the extremes, so every count of idle sources is as likely.
         idle = rng.integers(max(self.sources - 1, 1), size=(count, 1))
         levels *= rng.random(shape).argsort(axis=1) >= idle
-        is_whole, depth = rng.random((count, 1)) < 0.6, rng.random((count, 1)) ** 2
+        # The rest of the points are scaled down toward the origin.
+        is_whole = rng.random((count, 1)) < 0.6
+        depth = rng.random((count, 1)) ** 2
         levels *= np.where(is_whole, 1, smallest**depth)
         return self.inside(np.where(levels > 0, np.maximum(levels, smallest), 0) * self.upper)
 
@@ -57,7 +62,8 @@ class Region:
         """Spread points over the box; their number grows with `density`."""
         if self.sources == 1:
             return self.diagonal(36 * density, smallest)
-        checked, identity = min(self.sources, _FULLY_CHECKED), np.eye(self.sources)
+        checked = min(self.sources, _FULLY_CHECKED)
+        identity = np.eye(self.sources)
         if self.sources == checked:
             corners = np.array(list(itertools.product([0.0, 1.0], repeat=self.sources)))
         else:
@@ -76,12 +82,15 @@ class Region:
 
     def subsets(self, rng: np.random.Generator) -> Array:
         """Further sets of sources, where those are too many for `checkpoints` to hold them all."""
-        count = _SUBSETS_PER_SOURCE * self.sources * (self.sources > _FULLY_CHECKED)
+        count = _SUBSETS_PER_SOURCE * self.sources if self.sources > _FULLY_CHECKED else 0
         active = self._some_corners(count, rng)
         return self.inside(active * np.minimum(rng.uniform(0, 2.5, active.shape), 1) * self.upper)
 
     def _some_corners(self, count: int, rng: np.random.Generator) -> Array:
-        """Those with few sources lie furthest out, so every order of magnitude is as likely."""
+        """Random corners of the unit box, as masks of the sources that count.
+
+        Posteriors of few sources lie furthest out, so their number is uniform in the log.
+        """
         sizes = self.sources ** rng.random((count, 1))
         return rng.random((count, self.sources)).argsort(axis=1) < sizes
 
@@ -90,4 +99,5 @@ class Region:
         return np.ones(len(a0))
 
     def inside(self, a0: Array) -> Array:
+        """Move these a0 into the region, and drop repeats."""
         return np.unique(np.clip(a0, self.lower, self.upper), axis=0)

@@ -27,30 +27,39 @@ _BRIDGE_DRAWS = 64  # of each chain
 _PILOT_DRAWS_PER_DIMENSION, _SMALLEST_PILOT, _LARGEST_PILOT = 24, 256, 4096
 # Below this efficiency a proposal is refitted to chains, which reach what it misses.
 _NEEDS_CHAINS = 0.1
-# Below these, by dimension, their draws join the pool as well. In tens of dimensions a proposal
-# can miss a tail and show no heavy weight. Beyond that, low efficiency is ordinary.
-# A larger pilot is no substitute: it passes this test, and still misses the tail.
-_NEEDS_BRIDGE = (10, 14, 30, 60), (0.02, 0.25, 0.25, 0.05)
+# Below an efficiency that depends on the dimension, the chains' draws join the pool as well. In
+# tens of dimensions a proposal can miss a tail and show no heavy weight. Beyond that, low
+# efficiency is ordinary. A larger pilot is no substitute: it passes, and still misses the tail.
+_BRIDGE_DIMENSIONS = (10, 14, 30, 60)
+_BRIDGE_EFFICIENCIES = (0.02, 0.25, 0.25, 0.05)
 # An old proposal is drawn from again if it cuts the variance by this share of the ideal cut.
-# One new proposal cannot serve separate modes, so there the old ones are preferred.
-_USEFUL, _USEFUL_BESIDE_GAPS, _USEFUL_AMONG_MODES = 0.5, 0.7, 0.1
-# In more dimensions, a fit to the heaviest draws fits their luck, which biases C downward.
+_USEFUL = 0.5
+_USEFUL_BESIDE_GAPS = 0.7  # where the alternative is a proposal fitted to the pool's gaps
+_USEFUL_AMONG_MODES = 0.1  # one new proposal cannot serve separate modes
+# The largest dimension in which proposals are fitted to the gaps. In more, a fit to the heaviest
+# draws fits their luck, which biases C downward.
 _GAPS_UP_TO = 10
 _MOST_WARM_UPS = 6
+_FIRST_DF = 14.0  # of the proposal that a walk starts from
 
 
 def _even_mixture(a0: Array, draws: WeightedDraws) -> tuple[Callable[[Array], Array], Array]:
-    """Make one log likelihood from the sources', whose posterior mixes those of some a0 evenly.
+    """Make one log likelihood, whose posterior is an even mixture of those at the rows of a0.
 
-    The draws' log weights under it are returned too.
+        log L = log sum_k exp(a0_k @ l) / C(a0_k)
+
+    Returns it as a function of the sources' l, and the draws' log weights under it.
     """
     if len(a0) == 1:
         return lambda log_likelihood: log_likelihood @ a0[0], draws.log_weights_at(a0[0])
     offsets = -draws.estimate(a0).log_c
-    return partial(log_sum_over, offsets, a0), draws.over(a0, offsets, a0[:, :0])[0]
+    log_weights, _ = draws.over(a0, offsets, columns=np.empty((len(a0), 0)))
+    return partial(log_sum_over, offsets, a0), log_weights
 
 
 class RungBuilder:
+    """A `Builder` whose rungs propose all the parameters."""
+
     def __init__(self, target: Target, lowest: Array, rng: np.random.Generator) -> None:
         """`lowest` is the a0 at which the walk down will end."""
         self.target, self.rng, self._lowest = target, rng, lowest
@@ -58,7 +67,9 @@ class RungBuilder:
         self.rungs: list[Rung] = []
         self.search = Search()
         self.proposed = np.arange(target.dimension)
-        self._needs_bridge = float(np.interp(target.dimension, *_NEEDS_BRIDGE))
+        self._needs_bridge = float(
+            np.interp(target.dimension, _BRIDGE_DIMENSIONS, _BRIDGE_EFFICIENCIES)
+        )
         wanted = _PILOT_DRAWS_PER_DIMENSION * target.dimension
         self._pilot_size = int(np.clip(wanted, _SMALLEST_PILOT, _LARGEST_PILOT))
 
@@ -79,13 +90,15 @@ class RungBuilder:
     def first_proposal(self, a0: Array, mode: Array) -> Proposal:
         """Start from Laplace's normal, or where that fails, from chains that leave the mode."""
         density = self.target.at(a0)
-        if proposal := laplace_proposal(density, mode, df=14.0):
+        proposal = laplace_proposal(density, mode, _FIRST_DF)
+        if proposal is not None:
             rung = self._adapt(a0, proposal)
             if rung.efficiency > GOOD_EFFICIENCY / 2:
                 return rung.proposal
         starts = np.resize(self.target.starts, (_CHAINS, len(mode)))
-        if proposal is None or laplace_proposal(density, mode, df=14.0, strict=True) is None:
-            proposal = Proposal(mode, 0.3 * np.eye(len(mode)), df=14.0)
+        if proposal is None or laplace_proposal(density, mode, _FIRST_DF, strict=True) is None:
+            # The point is no true mode, so half of the chains start elsewhere.
+            proposal = Proposal(mode, 0.3 * np.eye(len(mode)), _FIRST_DF)
             starts[: _CHAINS // 2] = mode
         else:
             starts[:] = mode
@@ -103,7 +116,8 @@ class RungBuilder:
         return self._fit(a0, chains[:, ::4].reshape(-1, len(mode)))[0]
 
     def add(self, a0: Array, guess: Proposal, count: int) -> Rung:
-        if (exact := self._exact_draws(a0, self._pilot_size)) is not None:
+        exact = self._exact_draws(a0, self._pilot_size)
+        if exact is not None:
             guess = self._fit(a0, exact)[0]
         rung = self._adapt(a0, guess)
         if rung.efficiency < max(_NEEDS_CHAINS, self._needs_bridge):
@@ -130,15 +144,18 @@ class RungBuilder:
                 typical = log_sum_exp(log_weights) - np.log(weight_ess(weights))
                 log_weights += special.log_expit(log_weights - typical)
                 guess = self._from_pool(draws, log_weights, rung.proposal)
-                self.rungs.append(rung := self._for_gaps(a0[0], likelihood, guess, typical))
+                rung = self._for_gaps(a0[0], likelihood, guess, typical)
+                self.rungs.append(rung)
         elif usefulness <= (_USEFUL if self.search.modes == 1 else _USEFUL_AMONG_MODES):
             guess = self._from_pool(draws, log_weights, rung.proposal)
-            self.rungs.append(rung := self._adapt(a0[0], guess, 2))
+            rung = self._adapt(a0[0], guess, rounds=2)
+            self.rungs.append(rung)
         self.draw_from(rung.proposal, count)
 
     def _from_pool(self, draws: WeightedDraws, log_weights: Array, otherwise: Proposal) -> Proposal:
-        """The pool's own view of a target is the best first guess."""
-        size, chances = 2 * self._pilot_size, flattened(log_weights, 10 * self.target.dimension)
+        """Fit a first guess to the pool's draws under these weights, if they allow it."""
+        size = 2 * self._pilot_size
+        chances = flattened(log_weights, least_ess=10 * self.target.dimension)
         points = self.rng.choice(draws.points, size, p=chances)
         with suppress(np.linalg.LinAlgError):
             return fit_proposal(points, np.full(size, 1 / size), None, self.target.structure)[0]
@@ -154,9 +171,11 @@ class RungBuilder:
             log_target = values.log_base + likelihood(values.log_likelihood)
             excess = floored(log_target, self.pool.log_proposed(points)) - typical
             log_target += special.log_expit(excess)
-            return Evaluation(log_target, 0 * values.log_likelihood)
+            # All of the density is in the base, so a0 has no effect.
+            return Evaluation(log_target, np.zeros_like(values.log_likelihood))
 
-        return adapt(evaluate, a0, guess, self.target.structure, 2 * self._pilot_size, self.rng, 1)
+        size = 2 * self._pilot_size
+        return adapt(evaluate, a0, guess, self.target.structure, size, self.rng, rounds=1)
 
     def _most_useful_rung(
         self, draws: WeightedDraws, weights: Array, count: int
@@ -165,6 +184,7 @@ class RungBuilder:
 
         Returns it with that cut, as a share of the cut from draws of the target itself.
         """
+        # Each draw adds to the variance in proportion to its squared weight.
         picked = self.rng.choice(len(weights), size=128, p=weights**2 / (weights @ weights))
         points = draws.points[picked]
         log_pooled = self.pool.log_base[picked] - draws.log_weights[picked]
@@ -183,7 +203,7 @@ class RungBuilder:
         return adapt(evaluate, a0, proposal, structure, self._pilot_size, self.rng, rounds)
 
     def _fit(self, a0: Array, points: Array) -> tuple[Proposal, Proposal, Evaluation]:
-        """Fit a proposal to equally weighted draws of the target."""
+        """Fit equally weighted draws. Returns both fits of `fit_proposal`, and the target there."""
         if not self.target.surely_finite:
             require_finite(self.target, a0, points)
         values = self.target.evaluate(points, a0)
@@ -200,6 +220,7 @@ class RungBuilder:
             ) from None
 
     def _learn_from_chains(self, rung: Rung) -> Rung:
+        """Refit a poor proposal to chains. If it stays poor, pool the draws of chains as well."""
         a0, dimension = rung.a0, self.target.dimension
         chains = self._run_chains(rung, max(16, dimension // 2))
         points = chains.points.reshape(-1, dimension)
@@ -218,9 +239,8 @@ class RungBuilder:
         rung = Rung(a0, proposal, efficiency, points, values.log_likelihood)
         if efficiency < self._needs_bridge:
             chains = self._run_chains(rung, _BRIDGE_DRAWS)
-            guess = float(np.median(log_density - half_fit.log_density(points[held])))
-            points = chains.points.reshape(-1, dimension)
-            self.pool.add_chains(a0, points, guess)
+            log_c_guess = float(np.median(log_density - half_fit.log_density(points[held])))
+            self.pool.add_chains(a0, chains.points.reshape(-1, dimension), log_c_guess)
             self.search.rhats.append(self._rhat(a0, chains.points))
             self.search.divergent_shares.append(chains.divergent_share)
         return rung
@@ -234,14 +254,18 @@ class RungBuilder:
         return largest_rhat(watched.reshape(*chains.shape[:2], -1)) if watched.size else np.inf
 
     def _exact_draws(self, a0: Array, count: int) -> Array | None:
-        draw = self.target.draw_base
-        return None if a0.any() or draw is None else draw(count, self.rng)
+        """Independent draws of the target, which can be had only where it is the prior."""
+        if a0.any() or self.target.draw_base is None:
+            return None
+        return self.target.draw_base(count, self.rng)
 
     def _run_chains(self, rung: Rung, draws: int) -> Chains:
-        if (exact := self._exact_draws(rung.a0, _CHAINS * draws)) is not None:
-            return Chains(exact.reshape(_CHAINS, draws, -1), 0.0)
-        density, some = self.target.at(rung.a0), self.rng.permutation(rung.sample)[: 2 * _CHAINS]
-        candidates = np.vstack([some, self.target.starts])
+        exact = self._exact_draws(rung.a0, _CHAINS * draws)
+        if exact is not None:
+            return Chains(exact.reshape(_CHAINS, draws, -1), divergent_share=0.0)
+        density = self.target.at(rung.a0)
+        from_rung = self.rng.permutation(rung.sample)[: 2 * _CHAINS]
+        candidates = np.vstack([from_rung, self.target.starts])
         heights, gradients = density(candidates)
         usable = candidates[np.isfinite(heights) & np.isfinite(gradients).all(axis=1)]
         starts = np.resize(usable, (_CHAINS, self.target.dimension))

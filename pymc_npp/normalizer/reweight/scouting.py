@@ -12,14 +12,14 @@ from pymc_npp.normalizer.reweight.rungs import RungBuilder
 _SCOUTS = 12
 _MOST_MODES = 6
 _APART = 1.5  # sds between two modes that count as two
-# A mode is missed if one pooled draw there would carry this share of C at some rung,
-_MATERIAL_SHARE = 0.002
-# and its log weight exceeds those of that rung's own draws by this much.
-_STANDS_OUT = 2.0
+# The two conditions of `_is_missed`.
+_MATERIAL_SHARE = 0.002  # of C at a rung, that one pooled draw at the mode would carry
+_STANDS_OUT = 2.0  # how far its log weight would exceed those of the rung's own draws
 
 
 def descend_from_every_mode(builder: RungBuilder, ladder: Ladder) -> None:
-    target, a0 = builder.target, ladder.region.upper
+    target = builder.target
+    a0 = ladder.region.upper
     density = target.at(a0)
     modes, heights = climb(density, target.starts)
     modes = modes[np.argsort(-heights)]
@@ -39,17 +39,21 @@ def descend_from_every_mode(builder: RungBuilder, ladder: Ladder) -> None:
 
 
 def _is_new(normal: Proposal, known: list[Proposal | None]) -> bool:
-    return all(np.linalg.norm(normal.whiten(k.mean[None])[0]) > _APART for k in known if k)
+    means = [other.mean for other in known if other is not None]
+    return all(np.linalg.norm(normal.whiten(mean[None])[0]) > _APART for mean in means)
 
 
 def _is_missed(builder: RungBuilder, point: Array) -> bool:
-    """A mode that is negligible at a0 = 1 may matter lower down, and still stand apart."""
+    """Whether the pool lacks draws about this point, at any rung.
+
+    A mode that is negligible at a0 = 1 may matter lower down, and still stand apart.
+    """
     pool, target = builder.pool, builder.target
     a0 = np.array([rung.a0 for rung in builder.rungs])
     values = target.evaluate(point[None], None)
     log_weights = values.log_base - pool.log_proposed(point[None]) + a0 @ values.log_likelihood[0]
-    excess = log_weights - pool.solve().estimate(a0).log_c
-    for index in np.flatnonzero(excess > np.log(_MATERIAL_SHARE)):
+    log_shares = log_weights - pool.solve().estimate(a0).log_c
+    for index in np.flatnonzero(log_shares > np.log(_MATERIAL_SHARE)):
         sample = builder.rungs[index].sample[-100:]
         own = target.log_density(sample, a0[index]) - pool.log_proposed(sample)
         if log_weights[index] > np.quantile(own, 0.9) + _STANDS_OUT:

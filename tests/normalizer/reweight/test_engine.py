@@ -19,10 +19,11 @@ from pymc_npp.normalizer.proposals.skew import SkewedChart
 from pymc_npp.normalizer.proposals.student import Proposal
 from pymc_npp.normalizer.reweight.budget import Budget
 from pymc_npp.normalizer.reweight.checks import Assessment, check_pool, tail_indices
-from pymc_npp.normalizer.reweight.compress import _fit_smoothly, _rounded
+from pymc_npp.normalizer.reweight.compress import _rounded
 from pymc_npp.normalizer.reweight.engine import Goal
 from pymc_npp.normalizer.reweight.ladder import Search
 from pymc_npp.normalizer.reweight.pool import Pool
+from pymc_npp.normalizer.reweight.refit import fit_smoothly
 from pymc_npp.normalizer.reweight.region import Region
 from pymc_npp.normalizer.reweight.rungs import RungBuilder
 from pymc_npp.normalizer.target import Evaluation, Structure, Target
@@ -197,7 +198,7 @@ def test_shortening_survives_a_matrix_that_rounding_spoiled(monkeypatch):
     monkeypatch.setattr(linalg, "cho_factor", rounded)
     with pytest.raises(np.linalg.LinAlgError):
         rounded(shares @ shares.T + 1e-6 * np.eye(40))
-    factors, _ = _fit_smoothly(3 * shares, np.zeros((40, 1)))
+    factors, _ = fit_smoothly(3 * shares, np.zeros((40, 1)))
     assert 3 * shares @ factors == pytest.approx(1, abs=0.005)
 
 
