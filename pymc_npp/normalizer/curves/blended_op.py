@@ -22,11 +22,14 @@ _STEP = 1e-7  # in a0, for second derivatives
 
 
 def _call(a0: Array, *data: Any) -> Any:
-    """The arrays are inputs, and not constants of the code, so that it is compiled once."""
-    steps, largest_shortfall, lowest, ratio = data[-1]
-    finder = data[1], data[2], data[3], data[4], int(steps), largest_shortfall
-    rest = data[10], lowest, data[11]
-    return values_and_gradients(a0, data[0], finder, data[5:10], rest, ratio)
+    """`data` is what `_inputs` returns."""
+    mixture_terms, coefficients, precisions, shifts, reach = data[:5]
+    derivatives = data[5:10]
+    shares, correction, numbers = data[10:]
+    steps, largest_shortfall, lowest, ratio = numbers
+    finder = coefficients, precisions, shifts, reach, int(steps), largest_shortfall
+    blend = shares, lowest, correction
+    return values_and_gradients(a0, mixture_terms, finder, derivatives, blend, ratio)
 
 
 class BlendedLogC(Op):
@@ -46,17 +49,22 @@ class BlendedLogC(Op):
         outputs[0][0], outputs[1][0] = _call(*inputs)
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        shape = arguments[-1][0]
-        return [shape[:1], shape]
+        input_shapes = arguments[-1]
+        a0_shape = input_shapes[0]
+        return [a0_shape[:1], a0_shape]
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[index == 0] * 2 for index in range(len(node.inputs))]
+        """Both outputs have a gradient in a0, and in no other input."""
+        return [[True, True], *([False, False] for _ in node.inputs[1:])]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Any]) -> list[Any]:
-        (a0, *data), (by_value, by_gradient), parts = inputs, cotangents, []
+        a0, *data = inputs
+        by_value, by_gradient = cotangents
+        parts = []
         if not isinstance(by_value.type, DisconnectedType):
             parts.append(by_value[:, None] * outputs[1])
         if not isinstance(by_gradient.type, DisconnectedType):
+            # The Hessian times a vector, by a finite difference of the gradient.
             step = _STEP / (pt.abs(by_gradient).max(axis=1, keepdims=True) + 1e-300)
             parts.append((self(a0 + step * by_gradient, *data)[1] - outputs[1]) / step)
         return [sum(parts), *(DisconnectedType()() for _ in data)]
@@ -65,12 +73,13 @@ class BlendedLogC(Op):
         L_op = pullback  # its name before PyTensor 3
 
 
-def expression(curve: BlendedMixture, a0: Any) -> Any:
-    finder, sources = curve.finder, len(curve.shares)
-    data = [
+def _inputs(curve: BlendedMixture) -> list[Array]:
+    """The curve's arrays are inputs, and not constants of the code, so that it is compiled once."""
+    finder = curve.finder
+    return [
         np.vstack([curve.mixture.rates.T, curve.mixture.log_weights]),
         finder.polynomials.coefficients,
-        finder.precisions.reshape(sources + 1, -1),
+        finder.precisions.reshape(len(finder.precisions), -1),
         finder.shifts,
         finder.reach,
         *finder.polynomials.derivatives,
@@ -78,8 +87,12 @@ def expression(curve: BlendedMixture, a0: Any) -> Any:
         curve.correction,
         np.array([finder.steps, LARGEST_SHORTFALL, curve.lowest, BLEND_RATIO]),
     ]
-    constants = [pt.constant(np.array(array, order="C"), dtype=array.dtype) for array in data]
-    # The compiled loops do not check this.
+
+
+def expression(curve: BlendedMixture, a0: Any) -> Any:
+    sources = len(curve.shares)
+    constants = [pt.constant(np.array(x, order="C"), dtype=x.dtype) for x in _inputs(curve)]
+    # The compiled loops do not check the number of sources.
     a0 = pt.specify_shape(a0.astype("float64"), (*a0.type.shape[:-1], sources))
     if a0.ndim < 3:
         values = BlendedLogC(curve)(pt.atleast_2d(a0), *constants)[0]

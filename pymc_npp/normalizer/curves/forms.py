@@ -32,8 +32,10 @@ class ExponentialMixture(ReadOnlyArrays):
     def _evaluate(self, a0: Array, per_term: Array) -> tuple[Array, Array]:
         """Return log C, and the mean of `per_term` under the terms' shares of C."""
         flat = a0.reshape(-1, a0.shape[-1])
-        log_c, means = np.empty(len(flat)), np.empty((len(flat), per_term.shape[1]))
-        step, by_source = max(1, _BLOCK_ELEMENTS // len(self.rates)), self.rates.T.copy()
+        log_c = np.empty(len(flat))
+        means = np.empty((len(flat), per_term.shape[1]))
+        by_source = self.rates.T.copy()
+        step = max(1, _BLOCK_ELEMENTS // len(self.rates))
         for start in range(0, len(flat), step):
             rows = slice(start, start + step)
             # Not by BLAS, whose rounding varies with the batch.
@@ -41,11 +43,12 @@ class ExponentialMixture(ReadOnlyArrays):
             top = exponents.max(axis=1, keepdims=True)
             shares = np.exp(np.maximum(exponents - top, -200))
             total = shares.sum(axis=1, keepdims=True)
-            log_c[rows], means[rows] = (top + np.log(total))[:, 0], shares @ per_term / total
+            log_c[rows] = (top + np.log(total))[:, 0]
+            means[rows] = shares @ per_term / total
         return log_c.reshape(a0.shape[:-1]), means.reshape(*a0.shape[:-1], per_term.shape[1])
 
     def log_c(self, a0: Array) -> Array:
-        return self._evaluate(a0, self.rates[:, :0])[0]
+        return self._evaluate(a0, per_term=np.empty((len(self.rates), 0)))[0]
 
     def slope(self, a0: Array) -> Array:
         return self._evaluate(a0, self.rates)[1]
@@ -78,6 +81,7 @@ class ExtrapolatedMixture(ReadOnlyArrays):
     error_table: Array  # (a0, component)
 
     def slopes(self) -> tuple[float, float]:
+        """Of the line left of `start`, and of the line right of `stop`."""
         at_start, at_stop = self.mixture.log_c(np.array([[self.start], [self.stop]]))
         left = at_start / self.start if self.start > 0 else 0.0
         right = (self.log_c1 - at_stop) / (1 - self.stop) if self.stop < 1 else 0.0

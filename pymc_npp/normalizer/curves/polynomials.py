@@ -15,7 +15,11 @@ from pymc_npp.basics.types import Array
 
 
 def factors_of(powers: Array) -> Array:
-    """List each monomial's coordinates down a column, padded with one past the last."""
+    """List each monomial's coordinates down a column, padded with the index one past the last.
+
+    In two dimensions and up to degree 4, ``z0 ** 2 * z1`` has the column [0, 0, 1, 2]. The padding
+    picks the 1 that `with_one` appends.
+    """
     ends = np.cumsum(powers, axis=1)
     return (ends <= np.arange(max(1, int(ends.max())))[:, None, None]).sum(axis=2)
 
@@ -27,6 +31,7 @@ def locator(powers: Array) -> Callable[[Array], list[int]]:
 
 
 def with_one(values: Any, xp: Any = np) -> Any:
+    """Append a 1 on the last axis. After an a0, it is the power of the prior."""
     return xp.concatenate([values, xp.ones_like(values[..., :1])], axis=-1)
 
 
@@ -35,30 +40,37 @@ def solved(matrix: Any, vector: Any, xp: Any = np) -> Any:
 
 
 class Derivatives(NamedTuple):
-    """How to read the Hessian off the coefficients. By Euler's identity it gives all the rest."""
+    """How to read the Hessian off the coefficients.
+
+    The Hessian H gives the rest, by Euler's identity. For the terms of a degree d of 2 or more,
+
+        gradient = H @ z / (d - 1),   value = z @ H @ z / (d (d - 1))
+    """
 
     factors: Array  # of the monomials that the Hessian holds, by rising degree
     terms: Array  # (pair of coordinates, monomial): the term that leaves this monomial
     multiples: Array  # the same shape: what differentiating multiplies it by; 0 for no term
-    pairs: Array  # (dimension, dimension)
-    divisors: Array  # (3, monomial): turn the Hessian's terms into the gradient's and the value's
+    pairs: Array  # (dimension, dimension): the row of `terms` for each entry of the Hessian
+    divisors: Array  # (3, monomial): 1, d - 1 and d (d - 1)
 
 
 class Expansion(NamedTuple):
+    """A polynomial log density and its derivatives, at the point z."""
+
     z: Any
     value: Any
     gradient: Any
     precision: Any  # minus the Hessian
-    monomials: Any
+    monomials: Any  # the value of each that the Hessian holds
     table: Any  # (pair of coordinates, monomial): the Hessian's coefficients
 
 
 @dataclass(frozen=True, eq=False)
 class Polynomials(ReadOnlyArrays):
-    """One for each source, and then the log prior's.
+    """A polynomial for each source's log likelihood, and then one for the log prior.
 
-    The terms start with the constant and the coordinates in order, and rise in degree. With any
-    term they hold all that divide it.
+    They share their terms, which start with the constant and the coordinates in order, and rise in
+    degree. Every divisor of a term is a term too.
     """
 
     powers: Array  # (term, dimension)
@@ -84,19 +96,23 @@ class Polynomials(ReadOnlyArrays):
         degree = powers[held].sum(axis=1) + 2.0
         divisors = np.array([np.ones(len(degree)), degree - 1, degree * (degree - 1)])
         factors = factors_of(powers[held])
-        return Derivatives(factors, terms[:, held], multiples[:, held] * 1.0, pairs, divisors)
+        return Derivatives(
+            factors, terms[:, held], multiples[:, held].astype(float), pairs, divisors
+        )
 
     def at(self, a0: Any, xp: Any = np) -> Callable[[Any], Expansion]:
         """Return a function that expands the log density of this a0 about a point."""
         factors, terms, multiples, pairs, divisors = self.derivatives
         combined = with_one(a0, xp) @ self.coefficients
-        constant, linear = combined[..., 0], combined[..., 1 : 1 + len(pairs)]
+        constant = combined[..., 0]
+        linear = combined[..., 1 : 1 + len(pairs)]
         # Indexing would put the rows of a0 last in memory, where BLAS cannot multiply them.
         table = xp.take(combined, terms, axis=-1, mode="clip")
         table *= multiples
 
         def expand(z: Any) -> Expansion:
             basis = xp.take(with_one(z, xp), factors, axis=-1, mode="clip").prod(axis=-2)
+            # The last axis follows `divisors`: for the Hessian, the gradient and the value.
             matrices = (table @ (basis[..., None] / divisors.T))[..., pairs, :]
             slopes = linear[..., None] + (matrices * z[..., None, :, None]).sum(axis=-2)
             value = constant + (slopes[..., 2] * z).sum(axis=-1)
@@ -110,7 +126,8 @@ class Polynomials(ReadOnlyArrays):
         by_pair = covariance.reshape(-1, pairs.size) @ np.eye(len(terms))[pairs.ravel()]
         parts = (by_pair[:, None] @ here.table)[:, 0] * here.monomials
         powers = (factors[..., None] == np.arange(len(pairs))).sum(axis=0)
-        return parts @ powers / np.where(here.z, here.z, np.inf)
+        # A monomial's slope is its value times power / z. Where z is exactly 0, it is taken as 0.
+        return parts @ powers / np.where(here.z != 0, here.z, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,11 +149,13 @@ class ModeFinder(ReadOnlyArrays):
         return xp.clip(solved(self.start_precision(a0, xp), shift, xp), *self.reach)
 
     def path(self, a0: Any, xp: Any = np) -> list[Expansion]:
+        """The start, and the point after each step."""
         expand = self.polynomials.at(a0, xp)
         path = [expand(self.start(a0, xp))]
         for _ in range(self.steps):
-            z, _, gradient, precision, *_ = path[-1]
-            path.append(expand(xp.clip(z + solved(precision, gradient, xp), *self.reach)))
+            here = path[-1]
+            newton = here.z + solved(here.precision, here.gradient, xp)
+            path.append(expand(xp.clip(newton, *self.reach)))
         return path
 
     def mode(self, a0: Any, xp: Any = np) -> Expansion:

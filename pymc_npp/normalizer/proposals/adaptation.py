@@ -15,11 +15,13 @@ from pymc_npp.normalizer.target import Evaluation, Structure
 GOOD_EFFICIENCY = 0.45
 _EXCELLENT = 0.7  # no refit could gain much
 _PREDICTABLE = 0.3  # from here on, one pilot can judge the refit made from it
-_LEAST_GAIN = 1.1
+_LEAST_GAIN = 1.1  # a smaller ratio between two efficiencies counts as no change
 _LEAST_SHARE_OF_PILOT = 1 / 8  # weights are flattened until this much of a pilot counts
 
 
 class Rung(NamedTuple):
+    """A proposal that was adapted to the target at one a0."""
+
     a0: Array
     proposal: Proposal
     efficiency: float
@@ -37,9 +39,10 @@ def adapt(
     rounds: int = 4,
     passable: float = 0.1,
 ) -> Rung:
-    """None of the draws is kept for the estimate, which they would bias.
+    """Draw a pilot of `size` points, and refit the proposal to it, up to `rounds` times.
 
-    A `passable` efficiency is accepted once it stops improving.
+    An efficiency above `passable` is accepted once it stops improving. No pilot is kept for the
+    estimate of C, which it would bias.
     """
     best = None
     for _ in range(rounds):
@@ -48,13 +51,14 @@ def adapt(
         log_density = values.log_density(a0)
         log_weights = floored(log_density, proposal.log_density(points))
         weights = normalized(log_weights)
-        efficiency = weight_ess(weights) / len(points) if log_weights.max() > -1e300 else 0.0
+        has_mass = log_weights.max() > -1e300
+        efficiency = weight_ess(weights) / len(points) if has_mass else 0.0
         picked = rng.choice(len(points), size=size, p=weights)
         rung = Rung(a0, proposal, efficiency, points[picked], values.log_likelihood[picked])
         stalled = best is not None and passable < efficiency < _LEAST_GAIN * best.efficiency
         if best is None or efficiency > best.efficiency:
             best = rung
-        if stalled or not efficiency:
+        if stalled or efficiency == 0:
             break
         try:
             tamed = flattened(log_weights, _LEAST_SHARE_OF_PILOT * len(points))

@@ -13,6 +13,8 @@ from pymc_npp.basics.types import Array
 
 # Beyond this many sd of a pivot, the chart stops changing.
 _REACH = 10.0
+_LOG_RESIDUAL_STEPS, _SCORING_STEPS = 3, 4  # of the fit, in this order
+_MEAN_LOG_NORMAL = -0.635  # the mean of log |z|, for a standard normal z
 
 
 def times(points: Array, matrix: Array) -> Array:
@@ -23,8 +25,8 @@ def times(points: Array, matrix: Array) -> Array:
 @dataclass(frozen=True)
 class Chart:
     pivots: Array
-    center: Array
-    spread: Array
+    center: Array  # (pivot,)
+    spread: Array  # (pivot,)
     piecewise: bool  # whether a pivot's effect may differ between its two tails
     offset: Array  # (dimension,)
     location: Array  # (feature, dimension)
@@ -63,6 +65,7 @@ class Chart:
 
 
 def _features(standardized: Array, piecewise: bool) -> Array:
+    """The standardized pivots and, if `piecewise`, a smooth absolute value of each."""
     if not piecewise:
         return standardized
     return np.concatenate([standardized, np.hypot(1, standardized)], axis=-1)
@@ -73,7 +76,8 @@ def fit_chart(points: Array, weights: Array, pivots: Array, piecewise: bool) -> 
     dimension = points.shape[1]
     center = weights @ points[:, pivots]
     spread = np.sqrt(weights @ (points[:, pivots] - center) ** 2)
-    features = _features(((points[:, pivots] - center) / spread).clip(-_REACH, _REACH), piecewise)
+    standardized = ((points[:, pivots] - center) / spread).clip(-_REACH, _REACH)
+    features = _features(standardized, piecewise)
     design = np.column_stack([np.ones(len(points)), features])
     width = design.shape[1]
     products = (design[:, :, None] * design[:, None, :]).reshape(len(points), -1)
@@ -82,19 +86,22 @@ def fit_chart(points: Array, weights: Array, pivots: Array, piecewise: bool) -> 
     rest = np.setdiff1d(np.arange(dimension), pivots)
     values = points[:, rest]
     log_sd = np.zeros((width, len(rest)))
-    for iteration in range(7):
+    for iteration in range(_LOG_RESIDUAL_STEPS + _SCORING_STEPS):
+        # Weighted least squares gives each mean, and its residuals then give each log sd.
         precision = weights[:, None] * np.exp(-2 * (design @ log_sd).clip(-150, 150))
         precision /= precision.sum(axis=0)
         gram = (precision.T @ products).reshape(-1, width, width) + 1e-12 * np.eye(width)
-        mean = np.linalg.solve(gram, ((precision * values).T @ design)[..., None])[..., 0].T
+        moments = (precision * values).T @ design
+        mean = np.linalg.solve(gram, moments[..., None])[..., 0].T
         squares = (values - design @ mean) ** 2
-        if iteration < 3:
+        if iteration < _LOG_RESIDUAL_STEPS:
             # Regressing the log residual is noisier, but converges from anywhere.
-            log_sd = projection @ (0.5 * np.log(squares + 1e-300) + 0.635)
+            log_sd = projection @ (0.5 * np.log(squares + 1e-300) - _MEAN_LOG_NORMAL)
         else:
             ratio = squares * np.exp(-2 * (design @ log_sd).clip(-150, 150))
             log_sd = log_sd + 0.5 * projection @ (np.minimum(ratio, 25) - 1)
 
     location, log_scale = np.zeros((2, width, dimension))
-    location[:, rest], log_scale[:, rest] = mean, log_sd
+    location[:, rest] = mean
+    log_scale[:, rest] = log_sd
     return Chart(pivots, center, spread, piecewise, location[0], location[1:], log_scale[1:])

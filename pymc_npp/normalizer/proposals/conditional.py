@@ -20,7 +20,8 @@ Slopes = Callable[[Array, Array], Array]
 # Nodes lie where the log density has fallen as far as a normal's does at this many sds.
 _NODE_FALLS = np.array([0.65, 1.3, 2.1, 3.1, 4.5]) ** 2 / 2
 _LAST_FALL = 40.0  # of the exponential tail beyond them
-_MOST_SEARCH_STEPS, _MOST_RETREATS = 40, 6
+_MOST_SEARCH_STEPS = 40  # toward a mode
+_MOST_RETREATS = 6  # of a step that went far beyond its node
 _MODE_TOLERANCE = 0.1  # in log density
 _RESOLUTION = 1e-11  # the smallest sd, relative to the mean
 
@@ -56,7 +57,8 @@ def normal_conditional(slopes: Slopes, count: int, center: Array, members: int) 
     rows = np.tile(np.arange(count), members + 1)
     found = slopes(np.repeat((center + steps).T, count, axis=1).T, rows)
     found = np.ascontiguousarray(found.T).reshape(-1, members, members + 1, count)
-    slope, precision = found[:, :, :1], found[:, :, :1] - found[:, :, 1:]
+    slope = found[:, :, :1]  # at the centre
+    precision = slope - found[:, :, 1:]
     if members == 1:
         factor, shift = np.sqrt(precision), slope / precision
     else:
@@ -73,10 +75,11 @@ class Piecewise(NamedTuple):
 
     nodes: Array  # (node, point, effect), rising
     heights: Array  # the normalized log density there
-    cumulative: Array
+    cumulative: Array  # the probability below each node
 
     @classmethod
     def through(cls, nodes: Array, heights: Array) -> "Piecewise":
+        """Join these unnormalized log densities by lines."""
         rise = np.diff(heights, axis=0) + 1e-9
         masses = np.diff(nodes, axis=0) * np.exp(heights[:-1]) * np.expm1(rise) / rise
         cumulative = np.concatenate([0 * masses[:1], np.cumsum(masses, axis=0)])
@@ -87,44 +90,63 @@ class Piecewise(NamedTuple):
         piece = np.zeros(z.shape, dtype=np.int8)
         for bound in self.cumulative[1:-1]:
             piece += level > bound
-        first = piece.astype(np.intp) * z[0].size + np.arange(z[0].size).reshape(z.shape[1:])
-        (left, right), (low, high), (below, above) = (
-            (values.take(first), values.take(first + z[0].size)) for values in self
-        )
+        # Flat positions of the nodes at the two ends of each draw's piece.
+        per_node = z[0].size
+        start = piece.astype(np.intp) * per_node + np.arange(per_node).reshape(z.shape[1:])
+        end = start + per_node
+        left, right = self.nodes.take(start), self.nodes.take(end)
+        low, high = self.heights.take(start), self.heights.take(end)
+        below, above = self.cumulative.take(start), self.cumulative.take(end)
+        # Within a piece the density is exponential, so its distribution function has an inverse.
         rise = high - low + 1e-9
         climbed = np.log1p(((level - below) / (above - below)).clip(0, 1) * np.expm1(rise))
         return left + (right - left) * climbed / rise, (low + climbed).sum(axis=-1)
 
 
 def piecewise_conditional(slopes: Slopes, count: int, center: Array, spread: Array) -> Piecewise:
-    """`center` and `spread` are rough guesses, from which each mode is searched for."""
+    """Find each effect's mode from the rough guesses `center` and `spread`, and walk away from it.
+
+    Only gradients are known, so the fall in log density over each step is by the trapezoid rule.
+    """
     mode, slope, width = _find_modes(slopes, count, center, spread)
     # The two sides are walked together, as twice as many points.
-    points, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)[:, None]
-    mode, width = np.vstack([mode, mode]), np.vstack([width, width])
-    distances, falls = [0 * mode], [0 * mode]
-    descent, curvature, step = -side * np.vstack([slope, slope]), width**-2, width
+    points = np.tile(np.arange(count), 2)
+    side = np.repeat([-1.0, 1.0], count)[:, None]
+    mode = np.vstack([mode, mode])
+    step = np.vstack([width, width])
+    descent = -side * np.vstack([slope, slope])  # how fast the log density falls outward
+    curvature = step**-2
+    # A mode that was lost is NaN, and makes all its nodes NaN.
+    at_mode = np.where(np.isfinite(mode), 0.0, np.nan)
+    distances, falls = [at_mode], [at_mode]
     for wanted in _NODE_FALLS:
-        gap, steep = np.maximum(wanted - falls[-1], 0.1), np.maximum(descent, 0)
+        # Solve gap = steep * step + curvature * step ** 2 / 2 for the step.
+        gap = np.maximum(wanted - falls[-1], 0.1)
+        steep = np.maximum(descent, 0)
         step = np.minimum(2 * gap / (steep + np.sqrt(steep**2 + 2 * curvature * gap)), 6 * step)
-        ahead, rows = np.empty(step.shape), np.arange(len(step))
+        descent_ahead = np.empty(step.shape)
+        rows = np.arange(len(step))
         for retreat in range(_MOST_RETREATS + 1):
             there = mode[rows] + side[rows] * (distances[-1][rows] + step[rows])
-            ahead[rows] = -side[rows] * slopes(there, points[rows])
-            fall = step * (descent + ahead) / 2
+            descent_ahead[rows] = -side[rows] * slopes(there, points[rows])
+            fall = step * (descent + descent_ahead) / 2
             too_far = ~(np.abs(fall) < 3 * gap + 0.3) & np.isfinite(mode)
             rows = np.flatnonzero(too_far.any(axis=1))
             if not len(rows) or retreat == _MOST_RETREATS:
                 break
             step = np.where(too_far, step / 3, step)
-        fall, ahead = np.where(too_far, 3 * gap, fall), np.where(too_far, 6 * gap / step, ahead)
-        curvature, descent = np.maximum((ahead - descent) / step, 0), ahead
+        # A step that still goes too far has met a wall. A steep slope stands in for that.
+        fall = np.where(too_far, 3 * gap, fall)
+        descent_ahead = np.where(too_far, 6 * gap / step, descent_ahead)
+        curvature = np.maximum((descent_ahead - descent) / step, 0)
+        descent = descent_ahead
         distances.append(distances[-1] + step)
         falls.append(falls[-1] + fall)
     distances.append(distances[-1] + _LAST_FALL / np.maximum(descent / 2, 0.3 / distances[-1]))
     falls.append(falls[-1] + _LAST_FALL)
 
     def joined(sides: Array) -> Array:
+        """The left side from its far end inward, and then the mode and the right side."""
         return np.concatenate([sides[:0:-1, :count], sides[:, count:]])
 
     return Piecewise.through(joined(mode + side * np.array(distances)), joined(-np.array(falls)))
@@ -135,21 +157,27 @@ def _find_modes(
 ) -> tuple[Array, Array, Array]:
     """Bracket each zero of the gradient, and close in. Returns points, gradients and rough sds."""
     shape = (count, len(center))
-    at, stride = np.tile(center, (count, 1)), np.tile(spread, (count, 1))
+    at = np.tile(center, (count, 1))
+    stride = np.tile(spread, (count, 1))
+    # The ends of each bracket, and the size of the gradient at each.
     low, high = np.full(shape, -np.inf), np.full(shape, np.inf)
     rising, falling = np.full(shape, np.inf), np.full(shape, np.inf)
     rows = np.arange(count)
     for iteration in range(_MOST_SEARCH_STEPS):
-        here, slope = at[rows], slopes(at[rows], rows)
+        here = at[rows]
+        slope = slopes(at[rows], rows)
         # Where the gradient overflows, the way back is toward the guess.
         slope = np.where(np.isnan(slope), np.sign(center - here) * 1e300, slope).clip(-1e300, 1e300)
         up = slope > 0
-        low[rows], rising[rows] = np.where(up, [here, slope], [low[rows], rising[rows]])
-        high[rows], falling[rows] = np.where(up, [high[rows], falling[rows]], [here, -slope])
+        low[rows] = np.where(up, here, low[rows])
+        rising[rows] = np.where(up, slope, rising[rows])
+        high[rows] = np.where(up, high[rows], here)
+        falling[rows] = np.where(up, falling[rows], -slope)
         length = high[rows] - low[rows]
         share = rising[rows] / (rising[rows] + falling[rows])
         # Every other secant is held away from the ends, or a wall would stall it.
-        share = share.clip(0.3, 0.7) if iteration % 2 and iteration > 2 else share
+        if iteration > 2 and iteration % 2 == 1:
+            share = share.clip(0.3, 0.7)
         outward = here + np.where(up, stride[rows], -stride[rows])
         done = length * np.minimum(rising[rows], falling[rows]) < _MODE_TOLERANCE
         at[rows] = np.select([done, np.isinf(length)], [here, outward], low[rows] + share * length)
@@ -157,8 +185,8 @@ def _find_modes(
         rows = rows[~done.all(axis=1) & np.isfinite(here).all(axis=1)]
         if not len(rows):
             break
-    lower = rising < falling
+    is_low_flatter = rising < falling
     width = np.sqrt((high - low) / (rising + falling))
-    mode = np.where(lower, low, high)
+    mode = np.where(is_low_flatter, low, high)
     mode[width < _RESOLUTION * np.abs(mode)] = np.nan
-    return mode, np.where(lower, rising, -falling), width
+    return mode, np.where(is_low_flatter, rising, -falling), width

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -17,6 +18,19 @@ _DEGREES_OF_FREEDOM = np.array([1.5, 3.0, 5.0, 8.0, 14.0, 25.0, 50.0, 120.0])
 _WIDENINGS = np.array([0.5, 0.6, 0.7, 0.78, 0.85, 0.92, 0.96, 1.0, 1.04, 1.1, 1.2, 1.4, 1.7])
 # The score that each kind of chart gives up. Those that extrapolate safely win a near tie.
 _HANDICAPS = {"none": 0.0, "skewed": 0.0, "linear": 0.02, "piecewise": 0.04}
+
+
+class _Points(NamedTuple):
+    points: Array
+    weights: Array  # normalized
+    gradients: Array | None  # of the target's log density
+
+
+class _Candidate(NamedTuple):
+    score: float
+    kind: str  # of chart
+    by_gradient: bool
+    proposal: Proposal
 
 
 def flattened(log_weights: Array, least_ess: float) -> Array:
@@ -43,30 +57,38 @@ def fit_proposal(
     if gradients is not None and not (gradients.size and np.isfinite(gradients[used]).all()):
         gradients = None
 
-    def part(keep: Array) -> tuple[Array, Array, Array | None]:
+    def part(keep: Array) -> _Points:
         share = weights[keep] / weights[keep].sum()
-        return points[keep], share, None if gradients is None else gradients[keep]
+        return _Points(points[keep], share, None if gradients is None else gradients[keep])
 
-    training, (held_out, held_weights, _) = part(used & first), part(used & ~first)
-    kinds = ["none", "linear", "piecewise"] if 0 < len(structure.pivots) < dimension else ["none"]
-    kinds += ["skewed"] if len(structure.bounded) > 1 else []
-    scored = []
+    kinds = ["none"]
+    if 0 < len(structure.pivots) < dimension:
+        kinds += ["linear", "piecewise"]
+    if len(structure.bounded) > 1:
+        kinds.append("skewed")
+
+    training, held_out = part(used & first), part(used & ~first)
+    candidates = []
     for kind in kinds:
-        for by_gradient, candidate in _gaussian_fits(*training, structure, kind).items():
-            score, tuned = _tune_tails(candidate, held_out, held_weights)
-            scored.append((score - _HANDICAPS[kind], kind, by_gradient, tuned))
-    if not scored:
+        for by_gradient, normal in _gaussian_fits(training, structure, kind).items():
+            score, tuned = _tune_tails(normal, held_out)
+            candidates.append(_Candidate(score - _HANDICAPS[kind], kind, by_gradient, tuned))
+    if not candidates:
         raise np.linalg.LinAlgError("The points do not span the space.")
-    _, kind, by_gradient, half_fit = max(scored, key=lambda entry: entry[0])
+    best = max(candidates, key=lambda candidate: candidate.score)
+
     everything = part(used)
-    refit = _gaussian_fits(*everything, structure, kind).get(by_gradient, half_fit)
-    return _tune_tails(refit, *everything[:2])[1], half_fit
+    refit = _gaussian_fits(everything, structure, best.kind).get(best.by_gradient, best.proposal)
+    _, whole_fit = _tune_tails(refit, everything)
+    return whole_fit, best.proposal
 
 
-def _gaussian_fits(
-    points: Array, weights: Array, gradients: Array | None, structure: Structure, kind: str
-) -> dict[bool, Proposal]:
-    """Fit by moments (False) and with gradients (True), leaving out a fit that breaks down."""
+def _gaussian_fits(sample: _Points, structure: Structure, kind: str) -> dict[bool, Proposal]:
+    """Normals in a chart of this kind, keyed by whether they use the gradients.
+
+    A fit that breaks down is left out.
+    """
+    points, weights, gradients = sample
     fits: dict[bool, Proposal] = {}
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, ValueError):
         chart = None if kind == "none" else _fit_chart(points, weights, structure, kind)
@@ -101,8 +123,9 @@ def _moments(points: Array, weights: Array) -> tuple[Array, Array]:
     return mean, covariance + 1e-10 * np.diag(np.diag(covariance))
 
 
-def _tune_tails(proposal: Proposal, points: Array, weights: Array) -> tuple[float, Proposal]:
-    """Choose the width and degrees of freedom by weighted likelihood."""
+def _tune_tails(proposal: Proposal, sample: _Points) -> tuple[float, Proposal]:
+    """Choose the width and degrees of freedom. Returns their weighted log likelihood too."""
+    points, weights, _ = sample
     dimension = points.shape[1]
     with np.errstate(all="ignore"):
         z, log_volume = proposal.whiten(points)

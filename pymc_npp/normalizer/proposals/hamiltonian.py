@@ -27,26 +27,30 @@ def run_chains(
     spherical = proposal.pulled_back(density)
     z = proposal.whiten(starts)[0]
     height, slope = spherical(z)
-    size, kept, diverged = z.shape[1] ** -0.25, [], []
+    step_size = z.shape[1] ** -0.25
+    kept, diverged = [], []
     for iteration in range(tune + draws):
         # Steps of many lengths let each chain pass through narrow places now and then.
-        step = size * np.exp(rng.uniform(-1.0, 0.4, (len(z), 1)))
+        step = step_size * np.exp(rng.uniform(-1.0, 0.4, (len(z), 1)))
         momentum = rng.standard_normal(z.shape)
         energy = (momentum**2).sum(axis=1) / 2 - height
         new_z, new_height, new_slope = z, height, slope
-        for _ in range(int(np.clip(np.ceil(_PATH_LENGTH / size), 2, _MOST_STEPS))):
+        leapfrogs = int(np.clip(np.ceil(_PATH_LENGTH / step_size), 2, _MOST_STEPS))
+        for _ in range(leapfrogs):
             momentum = momentum + step / 2 * new_slope
             new_z = np.nan_to_num(new_z + step * momentum, posinf=0, neginf=0)
             new_height, new_slope = spherical(new_z)
             momentum = momentum + step / 2 * new_slope
-        loss = np.nan_to_num((momentum**2).sum(axis=1) / 2 - new_height - energy, nan=np.inf)
-        accept = loss < rng.exponential(size=len(z))
-        z, slope = np.where(accept[:, None], new_z, z), np.where(accept[:, None], new_slope, slope)
+        new_energy = (momentum**2).sum(axis=1) / 2 - new_height
+        energy_error = np.nan_to_num(new_energy - energy, nan=np.inf)
+        accept = energy_error < rng.exponential(size=len(z))
+        z = np.where(accept[:, None], new_z, z)
+        slope = np.where(accept[:, None], new_slope, slope)
         height = np.where(accept, new_height, height)
         if iteration < tune:
-            rate = np.exp(-np.maximum(loss, 0)).mean()
-            size *= np.exp(2 * (rate - _ACCEPTANCE) / np.sqrt(1 + iteration / 3))
+            acceptance = np.exp(-np.maximum(energy_error, 0)).mean()
+            step_size *= np.exp(2 * (acceptance - _ACCEPTANCE) / np.sqrt(1 + iteration / 3))
         else:
             kept.append(z)
-            diverged.append(loss > _DIVERGENCE)
+            diverged.append(energy_error > _DIVERGENCE)
     return Chains(proposal.color(np.stack(kept, axis=1)), float(np.mean(diverged)))

@@ -11,14 +11,21 @@ import numpy as np
 from pymc_npp.basics.types import Array
 from pymc_npp.normalizer.proposals.chart import Chart
 
-# Powers below the centre and above it. 1 changes nothing, and 0.5 makes a tail exponential.
-# Yeo and Johnson's sum to 2. The last two pairs suit a cliff, as the log of a vague gamma has.
-_POWERS = np.array([*((2 - p, p) for p in np.linspace(0.2, 1.8, 13)), (0.5, 3.2), (3.2, 0.5)]).T
+# Pairs of powers, for below the centre and above it. 1 changes nothing, and 0.5 makes a tail
+# exponential.
+_YEO_JOHNSON = [(2 - power, power) for power in np.linspace(0.2, 1.8, 13)]
+_CLIFFS = [(0.5, 3.2), (3.2, 0.5)]  # as the log of a vague gamma has
+_POWERS = np.array(_YEO_JOHNSON + _CLIFFS).T
 
 
 @dataclass(frozen=True)
 class SkewedChart:
-    """Follows another chart, if there is one. It has the methods of `Chart`."""
+    """Takes the skew out of some coordinates, after the `inner` chart if there is one.
+
+        y = sign(u) ((1 + |u|) ** power - 1) / power,   u = (x - center) / spread
+
+    Its methods mean the same as those of `Chart`.
+    """
 
     inner: Chart | None
     coordinates: Array
@@ -58,7 +65,8 @@ class SkewedChart:
 
 def _symmetrize(values: Array, power: Array) -> tuple[Array, Array]:
     """Return the transformed values, and the log slope of the inverse there."""
-    sign, reach = np.sign(values), np.log1p(np.abs(values))
+    sign = np.sign(values)
+    reach = np.log1p(np.abs(values))
     power = np.where(values < 0, power[0], power[1])
     return sign * np.expm1(power * reach) / power, (1 - power) * reach
 

@@ -1,5 +1,6 @@
 """Normalized Student-t proposals: their density and their draws."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -15,7 +16,7 @@ from pymc_npp.normalizer.proposals.chart import times
 from pymc_npp.normalizer.proposals.skew import SkewedChart
 from pymc_npp.normalizer.target import BatchDensity
 
-_GRAIN = 2.0**-16
+_GRAIN = 2.0**-16  # NUTS sees log densities and gradients rounded to multiples of this
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,7 @@ class Proposal:
         return z, log_volume + np.log(np.diag(self.factor)).sum()
 
     def color(self, z: Array) -> Array:
+        """The inverse of `whiten`: from spherical coordinates z to x."""
         y = self.mean + z @ self.factor.T
         return self.chart.restore(y)[0] if self.chart else y
 
@@ -57,7 +59,7 @@ class Proposal:
         return spherical
 
     def whitened(self, density: LogDensity) -> LogDensity:
-        """The same for NUTS, which takes one point at a time."""
+        """Like `pulled_back`, for NUTS, which takes one point at a time."""
         spherical = self.pulled_back(cast(BatchDensity, density))
         return lambda z: _coarsened(*spherical(z))
 
@@ -77,6 +79,7 @@ class Proposal:
         power = max(0, int(np.ceil(np.log2(count / (2 * REPLICATES)))))
         net = qmc.Sobol(dimension + 1, bits=SOBOL_BITS, seed=rng).random_base2(power)
         uniform = shifted(net, REPLICATES, rng)
+        # For a Student-t, df / (df + radius ** 2) has a beta distribution.
         share = special.betaincinv(self.df / 2, dimension / 2, uniform[..., :1])
         direction = special.ndtri(uniform[..., 1:])
         direction /= np.linalg.norm(direction, axis=-1, keepdims=True)
@@ -110,7 +113,8 @@ class Margins:
         return np.nan_to_num(terms, nan=-np.inf).sum(axis=1)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        shape = (REPLICATES * -(-count // REPLICATES), len(self.center))
+        """Draw at least `count` points: a multiple of `REPLICATES`."""
+        shape = (REPLICATES * math.ceil(count / REPLICATES), len(self.center))
         return self.center + self.scale * rng.standard_t(self.df, shape)
 
 
@@ -120,6 +124,7 @@ def _coarsened(value: Array, gradient: Array) -> tuple[float, Array]:
 
 
 def log_t(squared_radius: Array, df: float, dimension: int) -> Array:
+    """The log density of a standard multivariate Student-t, from the squared distance to 0."""
     constant = special.gammaln((df + dimension) / 2) - special.gammaln(df / 2)
     constant -= dimension / 2 * np.log(df * np.pi)
     return constant - (df + dimension) / 2 * np.log1p(squared_radius / df)
