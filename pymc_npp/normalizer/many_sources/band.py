@@ -10,6 +10,7 @@ from pymc_npp.normalizer.curves.blended import BLEND_RATIO, evenness, laplace_sh
 from pymc_npp.normalizer.curves.polynomials import ModeFinder
 from pymc_npp.normalizer.reweight.region import Region
 
+# How many a0 are drawn for each that is wanted, so as to choose those whose modes lie far out.
 _CANDIDATES, _CANDIDATES_OF_FEW = 5, 8
 _RATIOS = 4  # tried for each pair of sources, in each order
 _LARGEST_SMALL_SET = 5
@@ -17,17 +18,27 @@ _LEVEL_RATIO = 1.8  # between neighbours on the diagonal
 
 
 def _some_sources(count: int, shares: Array, rng: np.random.Generator) -> Array:
-    """Few sources stray furthest, so every order of magnitude in their number is as likely."""
+    """Random a0, at each of which some of the sources count, wholly or in part.
+
+    Posteriors of few sources lie furthest out, so their number is uniform in the log.
+    """
     shape = (count, len(shares))
     ranks = rng.permuted(np.broadcast_to(np.arange(1, len(shares) + 1), shape), axis=1)
     active = ranks <= (len(shares) + 1) ** rng.random((count, 1))
-    row, source = np.nonzero(active & (rng.random(shape) >= rng.choice([0, 0.5, 1], (count, 1))))
+    # In a row, all the active sources are discounted, or about half of them, or none.
+    is_discounted = rng.random(shape) >= rng.choice([0, 0.5, 1], (count, 1))
+    row, source = np.nonzero(active & is_discounted)
     a0 = active.astype(float)
     a0[row, source] = (1 - rng.random(len(row))) ** rng.choice([1, 4, 10], count)[row]
-    # In half, no source outweighs a chosen one, or a large study would hide all the others.
+    # In half of the rows no source outweighs a chosen one, or a large study would hide the others.
     chosen = shares[ranks.argmin(axis=1)]
     most = np.where(rng.random(count) < 0.5, chosen, 1)
     return a0 * np.minimum(most[:, None] / shares, 1)
+
+
+def _sets_of(sizes: Array, sources: int, rng: np.random.Generator) -> Array:
+    """For each of a column of sizes, an a0 that is 1 for that many random sources, and else 0."""
+    return (rng.random((len(sizes), sources)).argsort(axis=1) < sizes).astype(float)
 
 
 @dataclass(frozen=True)
@@ -39,8 +50,9 @@ class Band:
     lowest: float
 
     def draw(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
-        """A tenth are chosen for modes that lie far out, where polynomials are least sure."""
+        """Random a0. A tenth are chosen for far modes, where polynomials are least sure."""
         many = self._draw(_CANDIDATES * count, rng)
+        # The a0 with the lowest and the highest mode on each axis, then the next lowest, and so on.
         order = np.argsort(finder.start(many), axis=0)
         ranked = np.hstack([order, order[::-1]])[:count].ravel()
         distinct = ranked[np.sort(np.unique(ranked, return_index=True)[1])]
@@ -48,7 +60,7 @@ class Band:
         return rng.permutation(np.vstack([extreme, many[: count - len(extreme)]]))
 
     def few_and_far(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
-        """Favour the furthest modes, where polynomials have the fewest neighbours to learn from."""
+        """Random a0 that favour the furthest modes, where polynomials have least to learn from."""
         return self._far(count, self._draw(_CANDIDATES_OF_FEW * count, rng), finder, rng)
 
     def hardest(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
@@ -56,14 +68,16 @@ class Band:
 
         A bias grows with a0, so most are on corners, which `draw` seldom hits.
         """
-        each = np.eye(len(self.shares))
+        sources = len(self.shares)
+        each = np.eye(sources)
+        # A row for each ordered pair of different sources.
         first, second = each[np.array(np.nonzero(1 - each))]
         # Between two sources the mode follows a curve, and a bias may lie anywhere along it.
         steps = (np.arange(_RATIOS)[:, None] + rng.random((_RATIOS, len(first)))) / _RATIOS
         uneven = np.concatenate(first + steps[..., None] ** 2 * second)
         sizes = 3 + rng.poisson(1.3, (2 * count, 1))
-        sets = 1.0 * (rng.random((len(sizes), len(each))).argsort(axis=1) < sizes)
-        sets[: count // 2] *= np.minimum(rng.uniform(0, 2, (count // 2, len(each))), 1)
+        sets = _sets_of(sizes, sources, rng)
+        sets[: count // 2] *= np.minimum(rng.uniform(0, 2, (count // 2, sources)), 1)
         return np.vstack(
             [
                 self._within(np.unique(first + second, axis=0)),
@@ -75,9 +89,8 @@ class Band:
 
     def small_sets(self, count: int, finder: ModeFinder, rng: np.random.Generator) -> Array:
         """About `count` a0 at which only a few sources count, most with modes that lie far out."""
-        shape = (_CANDIDATES_OF_FEW * count, len(self.shares))
-        sizes = rng.integers(2, _LARGEST_SMALL_SET + 1, (shape[0], 1))
-        corners = self._within(1.0 * (rng.random(shape).argsort(axis=1) < sizes))
+        sizes = rng.integers(2, _LARGEST_SMALL_SET + 1, (_CANDIDATES_OF_FEW * count, 1))
+        corners = self._within(_sets_of(sizes, len(self.shares), rng))
         # At a lower level, the same sets have the posteriors that are least like a normal.
         depths = rng.random((len(corners), 1))
         lowered = corners * (self.lowest / (corners @ self.shares))[:, None] ** depths
@@ -96,14 +109,16 @@ class Band:
         return a0[a0 @ self.shares >= self.lowest]
 
     def _far(self, count: int, a0: Array, finder: ModeFinder, rng: np.random.Generator) -> Array:
+        """Pick some of these a0, favouring far modes that lie between a few sources."""
         a0 = np.unique(a0, axis=0)
-        distance, level = np.linalg.norm(finder.start(a0), axis=1), a0 @ self.shares
+        distance = np.linalg.norm(finder.start(a0), axis=1)
+        level = a0 @ self.shares
         favour = evenness(a0, self.shares) * distance**4 * np.sqrt(1 + level * len(self.shares))
         chances = (favour + 1e-9) / (favour + 1e-9).sum()
         return rng.choice(a0, min(count, len(a0)), replace=False, p=chances)
 
     def _draw(self, count: int, rng: np.random.Generator) -> Array:
-        found = self.region.upper[None][:0]
+        found = np.empty((0, self.region.sources))
         while len(found) < count:
             a0 = _some_sources(count - len(found) + count // 8, self.shares, rng)
             # Half stay as they are, and half are spread down to the lowest level.
@@ -137,17 +152,24 @@ class NearZero(Region):
 
     @property
     def highest(self) -> float:
-        """Past the middle of the blend, the mixture's share falls faster than its error grows."""
+        """The highest level, which is the middle of the blend.
+
+        Beyond it, the mixture's share of log C falls faster than its error grows.
+        """
         return self.lowest * (1 + BLEND_RATIO) / 2
 
     @property
     def slack(self) -> float:
-        """Terms are cheap here, and some pair of sources fares twice as badly as any a0 checked."""
+        """Less than a whole region's, since terms cost little where a sampler seldom comes.
+
+        That also leaves room for some pair of sources to miss by twice as much as any a0 checked.
+        """
         return min(super().slack, 1.2)
 
     def mixture_share(self, a0: Array) -> Array:
         # Laplace's method is corrected against the diagonal, so errors there count in full.
-        return np.where(np.ptp(a0, axis=1), 1 - laplace_share(a0 @ self.shares, self.lowest), 1)
+        is_on_diagonal = np.ptp(a0, axis=1) == 0
+        return np.where(is_on_diagonal, 1, 1 - laplace_share(a0 @ self.shares, self.lowest))
 
     def scatter(self, count: int, smallest: float, rng: np.random.Generator) -> Array:
         a0 = _some_sources(count, self.shares, rng)
@@ -164,10 +186,11 @@ class NearZero(Region):
         return self.inside(np.vstack([self.diagonal(16 * density, smallest), scattered, *axes]))
 
     def subsets(self, rng: np.random.Generator) -> Array:
-        """None, since the posteriors here overlap."""
+        """No further sets of sources are needed, since the posteriors here overlap."""
         return np.empty((0, self.sources))
 
     def inside(self, a0: Array) -> Array:
+        """Move these a0 toward the lowest corner, until their level is at most `highest`."""
         above = np.clip(a0, self.lower, self.upper) - self.lower
         room = max(self.highest - self.lower @ self.shares, 0)
         kept = np.minimum(room / (above @ self.shares + 1e-300), 1)

@@ -23,7 +23,7 @@ _STEP = 0.05  # of finite differences, in sds
 def moves_to(mode: Expansion, finder: ModeFinder, frame: Frame) -> tuple[Array, Array]:
     """For each a0, the matrix that takes ``[1, *standard]`` to a point of its posterior.
 
-    Also its skew: to first order, the mean lies that many sds from the mode.
+    Also returns each posterior's skew: to first order, its mean lies that many sds from the mode.
     """
     covariance = np.linalg.inv(mode.precision)
     factor = np.linalg.cholesky(covariance).swapaxes(1, 2)
@@ -47,21 +47,24 @@ def _measure_biases(target: Target, a0: Array, heights: Array, moves: Array, ske
     """
     values = target.log_densities(_stencil(moves, skew), a0)
     top, ahead, behind = np.hsplit(values.clip(min=-1e100), [1, 1 + target.dimension])
-    slopes, curvatures = (ahead - behind) / (2 * _STEP), (2 * top - ahead - behind) / _STEP**2
+    slopes = (ahead - behind) / (2 * _STEP)
+    curvatures = (2 * top - ahead - behind) / _STEP**2
     # The model's mode lies a little aside, where it is higher and has another curvature.
     by_axis = slopes * (slopes / 2 + skew) - np.log(curvatures.clip(min=0.01)) / 2
     return top[:, 0] - heights + by_axis.sum(axis=1)
 
 
 class Audit(NamedTuple):
+    """How the polynomials do at some a0. Every field has a row for each."""
+
     a0: Array
     modes: Array
-    shortfalls: Array  # where one is infinite, the rest means nothing
+    shortfalls: Array  # infinite where no mode was found; the rest of that row then means nothing
     laplace: Array  # log C on the polynomials
-    features: Array  # that its error depends on
-    moves: Array
+    features: Array  # on which the error of `laplace` is regressed
+    moves: Array  # see `moves_to`
     skew: Array
-    biases: Array
+    biases: Array  # Laplace's log C on the model, less `laplace`
 
     def joined(self, other: "Audit") -> "Audit":
         return Audit(*map(np.concatenate, zip(self, other, strict=True)))
@@ -79,9 +82,11 @@ def audit(target: Target, frame: Frame, finder: ModeFinder, a0: Array, shares: A
     def describe(rows: Array) -> tuple[Array, ...]:
         mode = finder.mode(rows)
         shortfalls = shortfall(mode)
+        # Where there is no mode, any precision that can be inverted will do.
         mode.precision[np.isinf(shortfalls)] = np.eye(target.dimension)
-        laplace = laplace_and_features(mode, rows, shares, MOST_MONOMIALS)
-        return mode.value, mode.z, shortfalls, *laplace, *moves_to(mode, finder, frame)
+        laplace, features = laplace_and_features(mode, rows, shares, MOST_MONOMIALS)
+        moves, skew = moves_to(mode, finder, frame)
+        return mode.value, mode.z, shortfalls, laplace, features, moves, skew
 
     blocks = zip(*by_blocks(describe, a0, finder), strict=True)
     heights, modes, shortfalls, laplace, features, moves, skew = map(np.concatenate, blocks)

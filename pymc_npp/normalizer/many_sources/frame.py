@@ -7,7 +7,7 @@ from scipy import linalg
 
 from pymc_npp.basics.types import Array
 
-_CORRELATED = 0.15
+_CORRELATED = 0.15  # a smaller correlation is taken for noise
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,8 @@ class Frame:
         correlation = np.corrcoef(points[:, order].T)
         # Turning the axes by mere noise would tie independent parameters together.
         sparse = np.where(np.abs(correlation) > _CORRELATED, correlation, 0)
-        correlation = sparse if np.linalg.eigvalsh(sparse)[0] > _CORRELATED else correlation
+        if np.linalg.eigvalsh(sparse)[0] > _CORRELATED:
+            correlation = sparse
         factor = linalg.cholesky(correlation) * points[:, order].std(axis=0)
         return cls(points.mean(axis=0), factor[:, np.argsort(order)])
 

@@ -11,7 +11,7 @@ from scipy import optimize
 
 from pymc_npp.basics.types import Array
 
-# The worst that was seen stands for many a0 that were not, of which some are worse.
+# A miss may be this many standard errors. Some of the many a0 that were not seen miss by more.
 _ERRORS_ALLOWED = 2.5
 
 

@@ -18,13 +18,16 @@ from pymc_npp.normalizer.many_sources.sparse import Fit, smoothed_design
 
 _LARGEST_BIAS = 0.5  # beyond this, the first order says little
 _RIDGE = 0.01
-_LEAST_PART, _LEAST_EXPLAINED = 0.02, 0.8  # of the variance of a bias
-_SLABS = 6
+# Shares of the variance of a bias.
+_LEAST_PART = 0.02  # a polynomial with less is left alone for that bias
+_LEAST_EXPLAINED = 0.8  # a bias is left alone unless the other polynomials have this much
+_SLABS = 6  # of columns, in which a triangular matrix is multiplied
 
 
 def _sensitivities(fit: Fit, modes: Array, axes: Array, skew: Array) -> Array:
     """The slope of a bias in a polynomial's coefficients, where their error is spherical."""
-    covariances, drifts = axes.swapaxes(1, 2) @ axes, (skew[:, None] @ axes)[:, 0]
+    covariances = axes.swapaxes(1, 2) @ axes
+    drifts = (skew[:, None] @ axes)[:, 0]
     terms = smoothed_design(fit.polynomials, modes, drifts, covariances).astype(fit.root.dtype)
     # The root is triangular, so nearly half the products are skipped.
     cuts = pairwise(np.linspace(0, len(fit.root), _SLABS + 1).astype(int))
@@ -35,21 +38,24 @@ class Polisher:
     """Each pass makes the least change that removes new biases, and brings back none of the old."""
 
     def __init__(self, fit: Fit, frame: Frame) -> None:
-        self._fit, self._frame, self.polynomials = fit, frame, fit.polynomials
-        self._explained = np.empty(0)
+        self._fit, self._frame = fit, frame
+        self.polynomials = fit.polynomials
+        self._explained = np.empty(0)  # for each bias taken in so far
         # For each polynomial, the biases in which it counts, and their slopes.
         self._rows = [np.empty(0, int)] * len(fit.residuals)
         self._slopes = [np.empty((0, len(fit.root)), fit.root.dtype)] * len(fit.residuals)
 
     def remove(self, seen: Audit) -> Polynomials:
-        """`seen` is an audit of the latest `polynomials`."""
-        fit, wanted = self._fit, np.zeros(len(self._explained))
-        wanted = np.r_[wanted, self._take_in(seen)].clip(-_LARGEST_BIAS, _LARGEST_BIAS)
+        """Remove the biases in `seen`, which must be an audit of the latest `polynomials`."""
+        fit = self._fit
+        already_removed = np.zeros(len(self._explained))
+        new_biases = self._take_in(seen)
+        wanted = np.r_[already_removed, new_biases].clip(-_LARGEST_BIAS, _LARGEST_BIAS)
         kernel = np.zeros((len(wanted), len(wanted)), np.float32)
         products = parallel_map(lambda slopes: slopes @ slopes.T, self._slopes)
         for rows, product in zip(self._rows, products, strict=True):
             kernel[np.ix_(rows, rows)] += product
-        # The ridge lets single floats do.
+        # With the ridge, float32 is precise enough.
         kernel[np.diag_indices_from(kernel)] *= _RIDGE + 1 / self._explained
         factor = linalg.cho_factor(kernel.T, overwrite_a=True, check_finite=False)
         dual = linalg.cho_solve(factor, wanted.astype(np.float32))
@@ -61,18 +67,20 @@ class Polisher:
 
     def _take_in(self, seen: Audit) -> Array:
         """Keep the slopes of those biases that a few polynomials explain, and return the biases."""
-        fit, known = self._fit, len(self._explained)
+        fit = self._fit
+        known = len(self._explained)
         # A polynomial gives way in proportion to its residual, and only where it counts.
         give = with_one(seen.a0) * fit.residuals
         parts = give**2 / (give**2).sum(axis=1, keepdims=True)
-        counts = parts > _LEAST_PART
-        explained = (parts * counts).sum(axis=1)
+        matters = parts > _LEAST_PART
+        explained = (parts * matters).sum(axis=1)
         used = explained > _LEAST_EXPLAINED
-        give, counts, modes, skew = give[used], counts[used], seen.modes[used], seen.skew[used]
+        give, matters = give[used], matters[used]
+        modes, skew = seen.modes[used], seen.skew[used]
         axes = seen.moves[used, 1:] @ np.linalg.inv(self._frame.axes)
 
         def extend(index: int) -> None:
-            rows = np.flatnonzero(counts[:, index])
+            rows = np.flatnonzero(matters[:, index])
             slopes = _sensitivities(fit, modes[rows], axes[rows], skew[rows])
             slopes *= give[rows, index, None] / fit.residual
             self._rows[index] = np.r_[self._rows[index], known + rows]

@@ -9,8 +9,12 @@ from pymc_npp.basics.types import Array
 from pymc_npp.normalizer.curves.blended import by_blocks, shortfall
 from pymc_npp.normalizer.curves.polynomials import ModeFinder, with_one
 
-_MOST_STEPS, _CONVERGED = 6, 1e-6
-_RIVAL_DEPTH, _VALLEY, _MOST_RIVALS = 8.0, 0.1, 2000  # the first two in log density
+_MOST_STEPS = 6
+_CONVERGED = 1e-6  # a shortfall of the mode
+# A point is a rival if its log density is within the first of these of the mode's, and the log
+# density halfway between the two is lower by the second.
+_RIVAL_DEPTH, _VALLEY = 8.0, 0.1
+_MOST_RIVALS = 2000  # that are looked at
 
 
 class IrregularError(Exception):
@@ -18,6 +22,8 @@ class IrregularError(Exception):
 
 
 def with_enough_steps(finder: ModeFinder, a0: Array) -> ModeFinder:
+    """Give the finder the fewest steps that reach the modes of these a0."""
+
     def block(rows: Array) -> Array:
         path = replace(finder, steps=_MOST_STEPS).path(rows)
         return np.column_stack([shortfall(here) for here in path])
@@ -40,12 +46,14 @@ def has_rival_mode(
     own_modes: Array,
     rng: np.random.Generator,
 ) -> bool:
-    """Sources with heavy tails that disagree keep their `own_modes`, with a valley between.
+    """Whether, at some a0, a source's own mode is a second mode of the posterior.
 
-    `values_at` gives the sources' log likelihoods, and then the log prior.
+    That happens where sources with heavy tails disagree. `values_at` gives the sources' log
+    likelihoods, and then the log prior.
     """
     powers = with_one(a0)
-    tops, heights = (values_at(modes) * powers).sum(axis=1), powers @ values_at(own_modes).T
+    tops = (values_at(modes) * powers).sum(axis=1)
+    heights = powers @ values_at(own_modes).T  # (a0, source)
     rivals = np.argwhere((heights > tops[:, None] - _RIVAL_DEPTH) & (a0 > 0))
     if not len(rivals):
         return False

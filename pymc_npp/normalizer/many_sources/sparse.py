@@ -12,15 +12,17 @@ from pymc_npp.normalizer.curves.polynomials import Polynomials, factors_of, loca
 _HIGHEST_DEGREE = 20
 _NORMAL_DEGREE = 10  # beyond this, the normal equations lose every digit
 _RIDGE = 1e-13
-_SIGNIFICANT = 6.0
+_SIGNIFICANT = 6.0  # a term is kept if its loss is this many times that of a needless term
 
 
 def _ordered(powers: Array) -> Array:
+    """By rising degree, and then with the earlier coordinates first."""
     return powers[np.lexsort([*-powers.T[::-1], powers.sum(axis=1)])]
 
 
 def _distinct(powers: Array) -> tuple[Array, Array]:
     """The rows that differ, and how often each occurs."""
+    # Each row is viewed as one string of bytes, which is quicker to sort.
     rows = np.ascontiguousarray(powers, dtype=np.int8).view(f"V{powers.shape[1]}")
     found, counts = np.unique(rows, return_counts=True)
     return found.view(np.int8).reshape(-1, powers.shape[1]).astype(int), counts
@@ -31,11 +33,13 @@ def grown(powers: Array) -> Array:
     dimension = powers.shape[1]
     steps = powers[powers.sum(axis=1) < _HIGHEST_DEGREE, None] + np.eye(dimension, dtype=int)
     reached, routes = _distinct(steps.reshape(-1, dimension))
+    # A monomial is reached once from each divisor, and has one for each coordinate in it.
     complete = reached[routes == np.count_nonzero(reached, axis=1)]
     return _ordered(_distinct(np.vstack([powers, complete]))[0])
 
 
 def with_divisors(powers: Array) -> Array:
+    """Add every monomial that divides one of these."""
     while True:
         lower = (powers[:, None] - np.eye(powers.shape[1], dtype=int)).reshape(-1, powers.shape[1])
         more = _distinct(np.vstack([powers, lower[(lower >= 0).all(axis=1)]]))[0]
@@ -45,12 +49,15 @@ def with_divisors(powers: Array) -> Array:
 
 
 def up_to_degree(dimension: int, degree: int) -> Array:
-    return grown(up_to_degree(dimension, degree - 1)) if degree else np.zeros((1, dimension), int)
+    powers = np.zeros((1, dimension), int)
+    for _ in range(degree):
+        powers = grown(powers)
+    return powers
 
 
 class Fit(NamedTuple):
     polynomials: Polynomials
-    residuals: Array  # of each: the root mean square of its weighted error at new points
+    residuals: Array  # for each polynomial, the root mean square weighted error at new points
     losses: Array  # for each term, the rise in the sum of squares without it
     root: Array  # ``root @ root.T`` is the coefficients' covariance, for a residual of 1
 
@@ -68,13 +75,15 @@ class Fit(NamedTuple):
 
 
 def design_at(z: Array, weights: Array, powers: Array) -> Array:
-    """By term. Each monomial is an earlier one times a coordinate."""
-    design, columns = np.empty((len(powers), len(z))), z.T.copy()
+    """Each monomial at each point, times that point's weight: (term, point)."""
+    design = np.empty((len(powers), len(z)))
+    columns = z.T.copy()
     design[0] = weights
+    # Each monomial is an earlier one times a coordinate.
     axes = factors_of(powers)[0, 1:]
     earlier = locator(powers)(powers[1:] - np.eye(z.shape[1], dtype=int)[axes])
     for row, divisor, axis in zip(design[1:], earlier, axes, strict=True):
-        np.multiply(design[divisor], columns[axis], row)
+        np.multiply(design[divisor], columns[axis], out=row)
     return design
 
 
@@ -83,7 +92,8 @@ def smoothed_design(polynomials: Polynomials, z: Array, drifts: Array, covarianc
     factors, terms, multiples, pairs, divisors = polynomials.derivatives
     basis = with_one(z).T.copy()[factors].prod(axis=0)
     design = np.zeros((len(polynomials.powers), len(z)))
-    design[0], design[1 : 1 + len(pairs)] = 1, (z + drifts).T
+    design[0] = 1
+    design[1 : 1 + len(pairs)] = (z + drifts).T
     for i, j in zip(*np.triu_indices(len(pairs)), strict=True):
         held = np.flatnonzero(multiples[pairs[i, j]])
         crossed = (drifts[:, i] * z[:, j] + drifts[:, j] * z[:, i]) / 2
@@ -100,19 +110,20 @@ def values_at(polynomials: Polynomials, z: Array) -> Array:
 
 
 def _by_normal_equations(designs: list[Array], wanted: list[Array]) -> tuple[Array, Array]:
-    """Return the triangular factor of the design, and the coefficients."""
+    """Return the design's triangular factor, and the coefficients. Each list has two halves."""
     grams = parallel_map(lambda design: design @ design.T, designs)
     gram = np.add(grams[0], grams[1], out=grams[0])
     gram[np.diag_indices_from(gram)] *= 1 + _RIDGE * len(gram) ** 0.5
     factor = linalg.cholesky(gram.T, overwrite_a=True, check_finite=False)
-    moments = np.add(*map(np.matmul, designs, wanted))
+    moments = designs[0] @ wanted[0] + designs[1] @ wanted[1]
     return factor, linalg.cho_solve((factor, False), moments, check_finite=False)
 
 
 def _by_qr(designs: list[Array], wanted: list[Array]) -> tuple[Array, Array]:
-    """The same, several times slower and with twice the digits."""
+    """Like `_by_normal_equations`, several times slower and with twice the digits."""
+    terms = len(designs[0])
     table = np.hstack([np.hstack(designs).T, np.vstack(wanted)])
-    factor, rotated = np.hsplit(np.linalg.qr(table, mode="r")[: len(designs[0])], [len(designs[0])])
+    factor, rotated = np.hsplit(np.linalg.qr(table, mode="r")[:terms], [terms])
     return factor, linalg.solve_triangular(factor, rotated)
 
 
@@ -129,6 +140,7 @@ def fit_polynomials(z: Array, values: Array, weights: Array, powers: Array) -> F
     root = linalg.lapack.dtrtri(factor, overwrite_c=True)[0]
     losses = (coefficients**2).sum(axis=1) / np.einsum("ij,ij->i", root, root)
     residuals = wanted - np.vstack([design.T @ coefficients for design in designs])
+    # The plane has its constant last, and the polynomials have theirs first.
     coefficients[: 1 + z.shape[1]] += np.roll(plane, 1, axis=0)
     # Generalized cross-validation.
     typical = np.sqrt(np.mean(residuals**2, axis=0)) / (1 - len(powers) / len(z))

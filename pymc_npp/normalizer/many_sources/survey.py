@@ -25,23 +25,39 @@ from pymc_npp.normalizer.reweight.draws import WeightedDraws
 from pymc_npp.normalizer.reweight.engine import Goal
 from pymc_npp.normalizer.target import Target
 
-_POINTS, _FIRST_PAIRS = 3200, 8
-_SPOTS, _SPOT_PAIRS = 128, 128
-_SUSPECTS, _SUSPECT_PAIRS = 16, 1024
-_MOST_ROUNDS = 4
-_SURE = 0.8  # tolerances; the rest is left for the misfit and the diagonal
-_AIM, _STEEPNESS, _MOST_GROWTH = 0.7, 3, 16
-DRAWS_PER_DRAW = 3  # of max_draws: most sources are skipped, and no draw is kept
-_LEAST_MISFIT, _HIDDEN_BY_NOISE = 0.002, 0.04  # the second is a share of its variance
-_NOISY, _NOISY_ALONE, _STDERR_ALLOWED, _MISS_ALLOWED = 2.0, 1.0, 2.0, 4.0  # tolerances
+# How many a0 are measured, and with how many antithetic pairs of draws each.
+_POINTS, _FIRST_PAIRS = 3200, 8  # for the regression, at first
+_SPOTS, _SPOT_PAIRS = 128, 128  # to check it where few sources count
+_SUSPECTS, _SUSPECT_PAIRS = 16, 1024  # the worst of those, again
+
+_MOST_ROUNDS = 4  # of refinement
+_AIM = 0.7  # a round aims at this share of the error that is allowed
+# The draws at an a0 grow as this power of its error. It is more than the square, since neighbours
+# that gain no draws supply part of the fit.
+_STEEPNESS = 3
+_MOST_GROWTH = 16
+DRAWS_PER_DRAW = 3  # of max_draws: these are cheap, as most sources are skipped and none is kept
+_LEAST_MISFIT = 0.002  # an sd
+_HIDDEN_BY_NOISE = 0.04  # a misfit with this share of the noise's variance would not be seen
+
+# In multiples of the tolerance.
+_SURE = 0.8  # the correction's standard error; the rest is left for the misfit and the diagonal
+_NOISY = 2.0  # the noise of one measurement
+_NOISY_ALONE = 1.0  # the same, where one source counts alone
+_STDERR_ALLOWED = 2.0  # before the fit warns
+_MISS_ALLOWED = 4.0
 
 
 def _explained(squares: Array, variance_terms: Array, scales: Array) -> Array:
+    """Non-negative weights of the terms that best give these squares, relative to `scales`."""
     return optimize.nnls(variance_terms / scales[:, None], squares / scales)[0]
 
 
 def _variance_of(biases: Array, variance_terms: Array) -> Array:
-    """They have no noise, so each square is weighted by its own expected size."""
+    """The weights of the terms in the variance of the biases.
+
+    Biases have no noise, so each square is weighted by its own expected size.
+    """
     found = np.zeros(variance_terms.shape[1])
     for _ in range(3):
         scales = variance_terms @ found + np.mean(biases**2) + 1e-20
@@ -62,17 +78,18 @@ class Survey:
         rng: np.random.Generator,
     ) -> None:
         """`draws` serve the band's diagonal."""
-        self._rng, self._band, diagonal = rng, band, band.diagonal
         self._target, self._frame, self._finder = target, frame, finder
+        self._rng, self._band = rng, band
+        self._diagonal = diagonal = band.diagonal
+        self._known = draws.estimate(diagonal)
         moves, _ = moves_to(finder.mode(diagonal), finder, frame)
-        self._diagonal, self._known = diagonal, draws.estimate(diagonal)
         # Chance alone would leave gaps in some source's own features, where no error is seen.
         alone = band.alone
         a0 = np.vstack([band.draw(max(_POINTS - len(alone), _POINTS // 2), finder, rng), alone])
-        # Noise hides what sets one source apart, and the fit then claims that nothing does.
+        # A source alone is allowed less noise, which would hide what sets it apart from the rest.
         self._noise_allowed = np.repeat([_NOISY, _NOISY_ALONE], [len(a0) - len(alone), len(alone)])
         self._origins = self._nearest_on_diagonal(a0, np.arange(len(diagonal)))
-        self._describe(audit(target, frame, finder, a0, band.shares), finder, band)
+        self._describe(audit(target, frame, finder, a0, band.shares))
         self._transport = Transport(target, draws, diagonal, moves, rng)
         found = self._measure(np.arange(len(a0)), _FIRST_PAIRS)
         self._log_ratio, self._variance, self._shared = found
@@ -81,17 +98,24 @@ class Survey:
         self.fit = self._regress(None)
 
     def _nearest_on_diagonal(self, a0: Array, among: Array) -> Array:
+        """For each a0, the one `among` these positions on the diagonal that is nearest in level."""
         ratios = (a0 @ self._band.shares)[:, None] / self._diagonal[among, 0]
         return among[np.abs(np.log(ratios)).argmin(axis=1)]
 
-    def _describe(self, seen: Audit, finder: ModeFinder, band: Band) -> None:
+    def _describe(self, seen: Audit) -> None:
+        """Keep what the regression needs to know of the surveyed a0."""
         if not (seen.shortfalls <= LARGEST_SHORTFALL).all():
             raise IrregularError
+        band = self._band
         sources, dimension = len(band.shares), seen.modes.shape[1]
-        degrees = (finder.polynomials.derivatives.factors < dimension).sum(axis=0)[:MOST_MONOMIALS]
+        # Features of a kind share a penalty. A monomial's kind is its degree, and the five other
+        # kinds in `laplace_and_features` are numbered from -1 down.
+        factors = self._finder.polynomials.derivatives.factors
+        degrees = (factors < dimension).sum(axis=0)[:MOST_MONOMIALS]
         counts = [dimension, dimension, 1, sources, sources]
-        self._kinds = np.r_[degrees, np.repeat(-np.arange(1, 6), counts)]
-        self._seen, level = seen, seen.a0 @ band.shares
+        self._kinds = np.r_[degrees, np.repeat([-1, -2, -3, -4, -5], counts)]
+        self._seen = seen
+        level = seen.a0 @ band.shares
         self._powers = level_powers(level, band.lowest, POWERS)
         self._variance_terms = variance_terms(seen.a0, seen.modes, band.shares, band.lowest)
         self._share = laplace_share(level, band.lowest)
@@ -113,7 +137,6 @@ class Survey:
             noisy = self._share * np.sqrt(self._noise()) / (self._noise_allowed * goal.tolerance)
             if unsure.max() < 1 and np.mean(noisy > 1) < 0.01:
                 return
-            # More than the square, since neighbours that gain no draws supply part of the fit.
             growth = np.minimum(np.maximum(unsure / _AIM, noisy) ** _STEEPNESS, _MOST_GROWTH)
             wanted = np.where(growth > 1, self._pairs * growth, 0)
             room = DRAWS_PER_DRAW * goal.max_draws // 2 - self._pairs.sum()
@@ -124,6 +147,7 @@ class Survey:
             pairs = 2 ** np.log2(wanted[chosen]).astype(int)
             log_ratio, variance, shared = self._measure(chosen, pairs)
             self._pairs[chosen] += pairs
+            # Pool old and new measurements, of which the new have this share of the pairs.
             new = pairs / self._pairs[chosen]
             self._log_ratio[chosen] += np.log1p(new * np.expm1(log_ratio - self._log_ratio[chosen]))
             self._variance[chosen] = (1 - new) ** 2 * self._variance[chosen] + new**2 * variance
@@ -131,10 +155,16 @@ class Survey:
             self.fit = self._regress(self.fit)
 
     def _noise(self) -> Array:
-        """Draws that miss a tail have a low mean and a low variance, so only the trend is used."""
+        """The variance of each measurement, smoothed over the a0.
+
+        Draws that miss a tail have a low mean and a low variance, so only the trend is used.
+        """
         own = self._variance * self._pairs + _LEAST_MISFIT**2
-        log_level, log_few = np.log(self._powers[:, 2]), np.log(self._variance_terms[:, 1])
-        trend = np.c_[self._seen.features, log_level, log_level**2, log_few, self._pairs**-0.5]
+        log_level = np.log(self._powers[:, 2])  # of lowest / level
+        log_concentration = np.log(self._variance_terms[:, 1])
+        trend = np.c_[
+            self._seen.features, log_level, log_level**2, log_concentration, self._pairs**-0.5
+        ]
         trend /= np.linalg.norm(trend, axis=0)
         ridge = 1e-7 * np.eye(trend.shape[1])
         fitted = trend @ np.linalg.solve(trend.T @ trend + ridge, np.log(own) @ trend)
@@ -142,19 +172,28 @@ class Survey:
         return usual * np.mean(own / usual) / self._pairs
 
     def _regress(self, earlier: Correction | None) -> Correction:
+        """Fit the correction, and update `misfit` from its residuals."""
         noise = self._noise()
         variances = noise + self._variance_terms @ self.misfit + _LEAST_MISFIT**2
         errors = self._known.log_c[self._origins] + self._log_ratio - self._seen.laplace
-        design = self._seen.features, self._kinds, self._powers
-        parts = self._known.errors[self._origins], self._seen.biases
-        fit = fit_correction(*design, errors, variances, *parts, self._rng, earlier)
+        fit = fit_correction(
+            self._seen.features,
+            self._kinds,
+            self._powers,
+            errors,
+            variances,
+            inherited=self._known.errors[self._origins],
+            biases=self._seen.biases,
+            rng=self._rng,
+            earlier=earlier,
+        )
         excess = (fit.residuals - fit.biases) ** 2 - self._variance - fit.variances
         # The last variance term is for the polynomials, and noise alone could make much of it.
-        noisy = _explained(excess, self._variance_terms[:, :-1], variances)
+        of_laplace = _explained(excess, self._variance_terms[:, :-1], variances)
         # Residuals show neither what neighbours share, nor a misfit that is far below their noise.
         unseen = self._shared + _HIDDEN_BY_NOISE * noise
-        noisy += _explained(unseen, self._variance_terms[:, :-1], variances)
-        self.misfit = np.r_[noisy, 0] + _variance_of(fit.biases, self._variance_terms)
+        of_laplace += _explained(unseen, self._variance_terms[:, :-1], variances)
+        self.misfit = np.r_[of_laplace, 0] + _variance_of(fit.biases, self._variance_terms)
         return fit
 
     def _misses(self) -> Array:
@@ -201,10 +240,12 @@ class Survey:
         rare = self._spot_check().joined(self._as_misses(sought, np.abs(sought.biases)))
         stderr = self._stderr(self.misfit)
         miss = np.maximum(self._misses(), self._share * np.abs(self.fit.biases))
-        miss, a0 = np.r_[miss, rare.sizes], np.vstack([self._seen.a0, rare.a0])
+        miss = np.r_[miss, rare.sizes]
+        a0 = np.vstack([self._seen.a0, rare.a0])
         poor = miss > _MISS_ALLOWED * tolerance
         poor[: len(stderr)] |= stderr > _STDERR_ALLOWED * tolerance
-        misfit, findings = self.misfit, []
+        misfit = self.misfit
+        findings = []
         if poor.any():
             findings.append(Finding.at("laplace", a0[poor], miss=max(miss.max(), 2 * stderr.max())))
         else:

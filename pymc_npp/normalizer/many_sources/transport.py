@@ -22,14 +22,18 @@ from pymc_npp.normalizer.reweight.draws import WeightedDraws
 from pymc_npp.normalizer.target import Target
 
 _FITTED_DRAWS = 1024
-_SAMPLE_PAIRS, _USES = (1024, 16_384), 24  # their range, and how often each is moved
+_FEWEST_PAIRS, _MOST_PAIRS = 1024, 16_384  # in the sample at a point of the diagonal
+_USES = 24  # about how many a0 each of those pairs is moved to
 _WIDE_DF, _WIDENING = 6.0, 1.25
 _LEAST_EFFICIENCY = 0.1
 _BLOCK_PAIRS = 30_000
 
 
 def in_blocks(measure: Callable[[Array, int], Array], pairs: Array) -> Array:
-    """Call `measure` with some rows that have as many pairs, and join its columns in order."""
+    """Call ``measure(rows, count)`` on blocks of rows that all have `count` pairs.
+
+    It returns a column for each row. Those are joined in the order of `pairs`.
+    """
     blocks = []
     for count in np.unique(pairs):
         rows = np.flatnonzero(pairs == count)
@@ -55,7 +59,7 @@ class Transport:
         moves: Array,
         rng: np.random.Generator,
     ) -> None:
-        """`draws` serve each a0 of `diagonal`, and `moves` are to those."""
+        """`draws` serve each a0 of `diagonal`, and `moves` are the `moves_to` their posteriors."""
         self._target, self._diagonal, self._moves, self._rng = target, diagonal, moves, rng
         self._proposals = []
         self._largest_samples: dict[int, _Sample] = {}
@@ -65,12 +69,17 @@ class Transport:
             self._proposals.append(fitted)
 
     def _sample(self, origin: int, pairs: int) -> _Sample:
-        """Some come from a wide proposal, as a source may leave a parameter to its prior."""
+        """Draw at a point of the diagonal.
+
+        Half come from a wide proposal, as a source may leave a parameter to its prior.
+        """
         fitted, move = self._proposals[origin], self._moves[origin]
         proposals = fitted, replace(fitted, df=_WIDE_DF).widened(_WIDENING)
-        shape = REPLICATES, 2, -1, len(move[0])
+        dimension = self._target.dimension
+        # Each replicate has its points and then their mirror images. Put each next to its image.
+        shape = REPLICATES, 2, -1, dimension
         parts = [proposal.draw(pairs, self._rng).reshape(shape) for proposal in proposals]
-        points = np.concatenate(parts, axis=2).swapaxes(1, 2).reshape(-1, len(move[0]))
+        points = np.concatenate(parts, axis=2).swapaxes(1, 2).reshape(-1, dimension)
         log_proposed = np.logaddexp(*(proposal.log_density(points) for proposal in proposals))
         log_target = self._target.log_density(points, self._diagonal[origin])
         log_weights = floored(log_target, log_proposed).reshape(-1, 2)
@@ -92,7 +101,7 @@ class Transport:
         for origin in np.unique(origins):
             wanted = pairs[origins == origin]
             size = max(wanted.sum() // _USES, 2 * wanted.max())
-            samples[origin] = self._sample(origin, int(np.clip(size, *_SAMPLE_PAIRS)))
+            samples[origin] = self._sample(origin, int(np.clip(size, _FEWEST_PAIRS, _MOST_PAIRS)))
             earlier = self._largest_samples.get(origin)
             if earlier is None or len(earlier.weights) < len(samples[origin].weights):
                 self._largest_samples[origin] = samples[origin]
@@ -101,7 +110,7 @@ class Transport:
     def measure_on_earlier_samples(
         self, a0: Array, moves: Array, origins: Array, pairs: Array
     ) -> Array:
-        """The same, at `origins` that `measure` has had. A new sample would need every source."""
+        """Like `measure`, at `origins` that it has had. A new sample would need every source."""
         return self._measure_on(self._largest_samples, a0, moves, origins, pairs)
 
     def _measure_on(
@@ -117,6 +126,7 @@ class Transport:
     def _measure(
         self, a0: Array, moves: Array, origins: Array, samples: dict[int, _Sample], pairs: int
     ) -> Array:
+        """Each a0's log ratio and the variance of one pair, from weights `before` and `after` T."""
         dimension = self._target.dimension
         standard = np.empty((len(a0), pairs, 2, dimension))
         log_density = np.empty((len(a0), pairs, 2))
@@ -124,7 +134,8 @@ class Transport:
         for origin, sample in samples.items():
             mine = origins == origin
             picked = self._rng.integers(len(sample.weights), size=(mine.sum(), pairs))
-            standard[mine], log_density[mine] = sample.standard[picked], sample.log_density[picked]
+            standard[mine] = sample.standard[picked]
+            log_density[mine] = sample.log_density[picked]
             before[mine] = sample.weights[picked]
         points = moves[:, :1] + standard.reshape(len(a0), -1, dimension) @ moves[:, 1:]
         moved = self._target.log_densities(points, a0)
@@ -133,7 +144,8 @@ class Transport:
         top = log_ratios.max(axis=(1, 2))
         after = np.exp(log_ratios - top[:, None, None]).sum(axis=2)
         log_ratio = top + np.log(after.mean(axis=1) / before.mean(axis=1))
-        after, before = (each / each.mean(axis=1, keepdims=True) for each in (after, before))
+        after = after / after.mean(axis=1, keepdims=True)
+        before = before / before.mean(axis=1, keepdims=True)
         spread = after - before
         # Dividing by a noisy mean has a bias of this size.
         bias = (-spread * before).sum(axis=1) / (pairs - 1) / pairs
