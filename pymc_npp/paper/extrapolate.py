@@ -9,11 +9,13 @@ from pymc_npp.normalizer.curves.forms import ExponentialMixture, ExtrapolatedMix
 from pymc_npp.paper.laplace import FarEnd
 from pymc_npp.paper.mixture import MixtureFit
 
-_EDGE_DRAWS = 30
+_EDGE_DRAWS = 30  # effective draws, by which an end is judged
 
 
 @dataclass(frozen=True)
 class Coverage:
+    """How much of [0, 1] the draws of a0 cover."""
+
     draws: Array  # sorted
     ess: float
 
@@ -21,7 +23,8 @@ class Coverage:
         """Whether the draws run on up to this end, rather than thin out or stray there."""
         distances = np.sort(np.abs(self.draws - end))
         rank = min(int(_EDGE_DRAWS * len(distances) / self.ess), len(distances) // 2)
-        return bool(distances[0] < 0.25 * distances[rank] and distances[rank] < 0.1)
+        edge = distances[rank]
+        return bool(edge < 0.1 and distances[0] < 0.25 * edge)
 
     @property
     def piled_at_one(self) -> bool:
@@ -51,15 +54,22 @@ def join(
     fit: MixtureFit, coverage: Coverage, start: float, stop: float, far_end: FarEnd | None
 ) -> tuple[ExtrapolatedMixture, float]:
     """Return the whole curve, and the constant that anchored the mixture."""
-    anchor, height = (1.0, far_end.log_c) if start > 0 and far_end else (0.0, 0.0)
+    # The mixture is known up to a constant, which is set at the end that has no line.
+    if start > 0 and far_end is not None:
+        anchor, height = 1.0, far_end.log_c
+    else:
+        anchor, height = 0.0, 0.0
 
     def shift(mixture: ExponentialMixture) -> float:
         return float(height - mixture.log_c(np.array([anchor])))
 
     def whole(mixture: ExponentialMixture, change: float = 0.0) -> ExtrapolatedMixture:
-        """Shift first: the line's slope depends on it. `change` moves log C(1)."""
+        """Anchor a mixture, and then add the line. `change` is added to log C(1)."""
         moved = replace(mixture, log_weights=mixture.log_weights + shift(mixture) + anchor * change)
-        log_c1 = far_end.log_c + change if far_end and stop < 1 else float(moved.log_c(np.ones(1)))
+        if far_end is not None and stop < 1:
+            log_c1 = far_end.log_c + change
+        else:
+            log_c1 = float(moved.log_c(np.ones(1)))
         return ExtrapolatedMixture(moved, start, stop, log_c1, np.zeros(1), np.zeros((1, 1)))
 
     curve = whole(fit.best)
@@ -68,6 +78,7 @@ def join(
     grid = np.unique(np.concatenate([grid, np.quantile(coverage.draws, np.linspace(0, 1, 41))]))
     fitted = curve.log_c(grid[:, None])
 
+    # The error comes from the draws, the number of components, thin tails, the line and log C(1).
     resampled = np.array([whole(mixture).log_c(grid[:, None]) for mixture in fit.jackknife])
     components = [
         *((resampled - resampled.mean(axis=0)) * np.sqrt(1 - 1 / len(resampled))),
@@ -108,12 +119,12 @@ def _thin_tail_error(curve: ExtrapolatedMixture, coverage: Coverage, grid: Array
 
 
 def _convexity_gap(curve: ExtrapolatedMixture, far_end: FarEnd | None, grid: Array) -> Array:
-    """log C is convex, so it lies under each line and over every tangent."""
+    """How far the line may be from log C, which is convex, and so lies over every tangent."""
     nearest = grid.clip(curve.start, curve.stop)[:, None]
     lowest = curve.log_c(nearest) + (curve.mixture.slope(nearest) * (grid[:, None] - nearest))[:, 0]
     if far_end is not None and far_end.slope is not None:
         tangent = far_end.log_c + far_end.slope * (grid - 1)
         lowest = np.where(grid > curve.stop, np.maximum(lowest, tangent), lowest)
-        # On the left the two are nearly one line, and the mixture's is the noisier.
+        # On the left, the tangents at the join and at 1 are nearly one, and the first is noisier.
         lowest = np.where(grid < curve.start, np.minimum(lowest, tangent), lowest)
     return np.where((grid > 0) & (grid < 1), np.abs(curve.log_c(grid[:, None]) - lowest), 0)

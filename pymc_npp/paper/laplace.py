@@ -38,16 +38,19 @@ def laplace(target: Target, rng: np.random.Generator) -> tuple[FarEnd | None, Ar
     if normal is None:
         return None, target.starts
     mode, factor = normal.mean, normal.factor
-    log_c = target.log_density(mode[None], one)[0] + np.log(np.diag(factor)).sum()
+    log_volume = np.log(np.diag(factor)).sum()
+    log_c = target.log_density(mode[None], one)[0] + log_volume
     log_c += len(mode) / 2 * np.log(2 * np.pi)
 
     standard = stats.multivariate_t(np.zeros(len(mode)), df=8)
     z = standard.rvs(_CHECK_DRAWS, random_state=rng).reshape(_CHECK_DRAWS, -1)
     points = mode + z @ factor.T
     values = target.evaluate(points, None)
-    log_weights = values.log_density(one) - standard.logpdf(z) + np.log(np.diag(factor)).sum()
+    log_weights = values.log_density(one) - standard.logpdf(z) + log_volume
     weights = normalized(log_weights)
-    sampled = special.logsumexp(log_weights) - np.log(_CHECK_DRAWS)
-    error = np.hypot(log_c - sampled, np.sqrt(weights @ weights - 1 / _CHECK_DRAWS))
-    far_end = FarEnd(float(log_c), float(error), float(weights @ values.log_likelihood[:, 0]))
+    sampled_log_c = special.logsumexp(log_weights) - np.log(_CHECK_DRAWS)
+    sampling_error = np.sqrt(weights @ weights - 1 / _CHECK_DRAWS)
+    error = np.hypot(log_c - sampled_log_c, sampling_error)
+    slope = weights @ values.log_likelihood[:, 0]  # of log C: the mean log likelihood
+    far_end = FarEnd(float(log_c), float(error), float(slope))
     return far_end, rng.choice(points, size=200, p=weights)

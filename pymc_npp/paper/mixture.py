@@ -8,6 +8,7 @@ Chen and Lu (2026).
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -17,8 +18,10 @@ from pymc_npp.normalizer.curves.forms import ExponentialMixture
 
 LogWeight = Callable[[Array], Array]
 
-_BATCHES = 10
-_FEWEST_IN_COMPONENT = 100
+_BATCHES = 10  # of the jackknife
+_FEWEST_IN_COMPONENT = 100  # effective draws
+_LARGEST_LOGIT = 22
+_HISTOGRAM_BARS = 40
 _TOLERANCES = {"ftol": 1e-12, "gtol": 1e-8, "maxiter": 300}
 _SEARCH = {"method": "L-BFGS-B", "jac": True, "options": _TOLERANCES}
 
@@ -34,8 +37,17 @@ class MixtureFit:
     histogram_log_c: Array
 
 
+class _Optimum(NamedTuple):
+    loss: float  # minus the mean log likelihood of a draw
+    parameters: Array
+
+
 class _BinnedLikelihood:
-    """Bins narrow enough to lose nothing, so that the cost does not grow with the draws."""
+    """The likelihood of the draws' counts in bins, so that its cost does not grow with the draws.
+
+    The bins are narrow enough to lose nothing, and each is integrated at three nodes. The
+    parameters are each component's logit, and then its stretched rate, ``arcsinh(rate / unit)``.
+    """
 
     def __init__(self, draws: Array, ess: float, log_weight: LogWeight) -> None:
         low, high = draws.min(), draws.max()
@@ -63,6 +75,7 @@ class _BinnedLikelihood:
         return special.log_softmax(logits), rates, log_mass
 
     def loss(self, parameters: Array, counts: Array) -> tuple[float, Array]:
+        """Minus the mean log likelihood, and its gradient."""
         log_shares, _, log_mass = self.unpack(parameters)
         mass = special.softmax(log_mass, axis=(1, 2))
         joint = np.exp(log_shares)[:, None, None] * mass
@@ -73,10 +86,11 @@ class _BinnedLikelihood:
         by_rate *= self.unit * np.cosh(np.split(parameters, 2)[1])
         return -counts @ np.log(probability), -np.r_[totals - np.exp(log_shares), by_rate]
 
-    def maximize(self, start: Array, counts: Array) -> tuple[float, Array]:
-        bounds = [(-22, 22)] * (len(start) // 2) + [self.rate_bounds] * (len(start) // 2)
+    def maximize(self, start: Array, counts: Array) -> _Optimum:
+        size = len(start) // 2
+        bounds = [(-_LARGEST_LOGIT, _LARGEST_LOGIT)] * size + [self.rate_bounds] * size
         result = optimize.minimize(self.loss, start, (counts,), bounds=bounds, **_SEARCH)
-        return result.fun, result.x
+        return _Optimum(result.fun, result.x)
 
     def curve(self, parameters: Array) -> ExponentialMixture:
         log_shares, rates, log_mass = self.unpack(parameters)
@@ -90,32 +104,48 @@ def fit_exponential_mixture(
     """Choose the size by BIC, counting the `ess` effective draws. `draws` are in chain order."""
     likelihood = _BinnedLikelihood(draws, ess, log_weight)
     counts = likelihood.counts(draws)
-    fits = [likelihood.maximize(np.zeros(2), counts)]
+    chosen = likelihood.maximize(np.zeros(2), counts)
     for size in range(1, max_components + 1):
-        logits, stretched = np.split(fits[-1][1], 2)
-        ranked = np.sort(stretched)
-        new_rates = [ranked[0] - 2, ranked[-1] + 2, *((a + b) / 2 for a, b in pairwise(ranked))]
-        tries = [np.r_[logits, logits.max() - 2, stretched, rate] for rate in new_rates]
-        fits.append(min((likelihood.maximize(s, counts) for s in tries), key=lambda fit: fit[0]))
-        # A component costs two parameters.
-        if 2 * ess * (fits[-2][0] - fits[-1][0]) <= 2 * np.log(ess) or size == max_components:
+        larger = _with_one_more(likelihood, chosen, counts)
+        # BIC charges log(ess) for each of a component's two parameters.
+        gain = 2 * ess * (chosen.loss - larger.loss)
+        if gain <= 2 * np.log(ess) or size == max_components:
             break
-    chosen = fits[-2][1]
+        chosen = larger
 
-    jackknife = [
-        likelihood.curve(likelihood.maximize(chosen, likelihood.counts(np.delete(draws, batch)))[1])
-        for batch in np.array_split(np.arange(len(draws)), _BATCHES)
-    ]
-    starts = np.linspace(draws.min(), draws.max(), 41)[:-1]
+    jackknife = []
+    for batch in np.array_split(np.arange(len(draws)), _BATCHES):
+        refitted = likelihood.maximize(
+            chosen.parameters, likelihood.counts(np.delete(draws, batch))
+        )
+        jackknife.append(likelihood.curve(refitted.parameters))
+    histogram_a0, histogram_log_c = _histogram(likelihood, draws, counts)
+    return MixtureFit(
+        likelihood.curve(chosen.parameters),
+        likelihood.curve(larger.parameters),
+        jackknife,
+        histogram_a0,
+        histogram_log_c,
+    )
+
+
+def _with_one_more(likelihood: _BinnedLikelihood, fit: _Optimum, counts: Array) -> _Optimum:
+    """Try a new component beyond each end of the rates, and between each two. Keep the best."""
+    logits, stretched = np.split(fit.parameters, 2)
+    ranked = np.sort(stretched)
+    new_rates = [ranked[0] - 2, ranked[-1] + 2, *((a + b) / 2 for a, b in pairwise(ranked))]
+    starts = [np.r_[logits, logits.max() - 2, stretched, rate] for rate in new_rates]
+    optima = [likelihood.maximize(start, counts) for start in starts]
+    return min(optima, key=lambda optimum: optimum.loss)
+
+
+def _histogram(likelihood: _BinnedLikelihood, draws: Array, counts: Array) -> tuple[Array, Array]:
+    """For each bar that has draws, their mean, and the log of their density over the weight."""
+    starts = np.linspace(draws.min(), draws.max(), _HISTOGRAM_BARS + 1)[:-1]
     groups = np.unique(np.searchsorted(likelihood.edges, starts))
     shares = np.add.reduceat(counts, groups)
     log_measure = np.logaddexp.reduceat(special.logsumexp(likelihood.log_measure, axis=1), groups)
     sums = np.histogram(draws, likelihood.edges, weights=draws / len(draws))[0]
     filled = shares > 0
-    return MixtureFit(
-        likelihood.curve(chosen),
-        likelihood.curve(fits[-1][1]),
-        jackknife,
-        np.add.reduceat(sums, groups)[filled] / shares[filled],
-        np.log(shares[filled]) - log_measure[filled],
-    )
+    means = np.add.reduceat(sums, groups)[filled] / shares[filled]
+    return (means, np.log(shares[filled]) - log_measure[filled])

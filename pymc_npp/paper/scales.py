@@ -12,10 +12,10 @@ from pymc_npp.basics.types import Array, Graph
 
 
 class Scale(NamedTuple):
-    variable: str
+    variable: str  # the name of what is sampled
     add_to_model: Callable[[], Graph]  # returns a0, uniform once the Jacobian is counted
     to_a0: Callable[[Array], Array]
-    bounds: tuple[float, float]
+    bounds: tuple[float, float]  # of that variable
 
 
 def _identity() -> Graph:

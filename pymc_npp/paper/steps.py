@@ -14,28 +14,21 @@ from pymc_npp.model.reading.sources import Historical
 from pymc_npp.model.reading.targets import NotFiniteError, make_target, require_parameters
 from pymc_npp.model.writing.staleness import take_fingerprint
 from pymc_npp.normalizer.fitted import Normalizer
-from pymc_npp.paper.draws import FitOptions, fit_draws
+from pymc_npp.paper.fitting import FitOptions, fit_draws
 from pymc_npp.paper.laplace import FarEnd, laplace
-from pymc_npp.paper.model import Recipe, UnppDraws, UnppModel, build_unpp, run_unpp
+from pymc_npp.paper.model import Recipe, UnppDraws, UnppModel, build_unpp
+from pymc_npp.paper.sampling import run_unpp
 from pymc_npp.paper.scales import scale_named
 from pymc_npp.paper.weighting import SamplingWeight, Weight, check_weighting
 
 _TUNE, _CHAINS = 450, 4
-_PILOT_DRAWS = 5000
+_PILOT_DRAWS, _PILOT_CHAINS = 5000, 2
 _MOST_CHAINS = 100
 _MOST_DRAWS, _MOST_TUNING = 20_000_000, 200_000  # of all the chains together
-_OF_THE_FIT = [each.name for each in fields(FitOptions)]
-UNPP_OPTIONS = (
-    "scale",
-    "weight",
-    "tau",
-    "pilot",
-    "log_c1",
-    "draws",
-    "tune",
-    "chains",
-    *_OF_THE_FIT,
-)
+_MODEL_OPTIONS = ("scale", "weight", "tau", "pilot", "log_c1")
+_SAMPLING_OPTIONS = ("draws", "tune", "chains")
+_FIT_OPTIONS = tuple(each.name for each in fields(FitOptions))
+UNPP_OPTIONS = (*_MODEL_OPTIONS, *_SAMPLING_OPTIONS, *_FIT_OPTIONS)
 
 
 @public_call
@@ -83,7 +76,8 @@ def unpp_model(
     >>> npp.unpp_model(model, "pilot").free_RVs
     [p, a0]
     """
-    history, seed = read_history(model, historical, potentials), resolve_seed(random_seed)
+    history = read_history(model, historical, potentials)
+    seed = resolve_seed(random_seed)
     return _derive(history, seed, progressbar, scale, weight, tau, pilot, log_c1)
 
 
@@ -187,19 +181,22 @@ def fit_mixture(
 def fit_unpp(
     history: History, a0_min: float, seed: int, progressbar: bool, **options: Any
 ) -> Normalizer:
-    """The options are those of the three steps."""
+    """Take all three steps. `options` are any of `UNPP_OPTIONS`."""
     if a0_min:
         raise ValueError("method='unpp' is anchored at a0 = 0. For a0_min, use method='reweight'.")
-    run = options.pop("draws", None), options.pop("tune", _TUNE), options.pop("chains", _CHAINS)
-    length = _run_length(*run, options.get("weight"), options.get("tau", 1))
-    fitting = FitOptions(**{name: options.pop(name) for name in _OF_THE_FIT if name in options})
+    draws = options.pop("draws", None)
+    tune = options.pop("tune", _TUNE)
+    chains = options.pop("chains", _CHAINS)
+    length = _run_length(draws, tune, chains, options.get("weight"), options.get("tau", 1))
+    fitting = FitOptions(**{name: options.pop(name) for name in _FIT_OPTIONS if name in options})
     model = _derive(history, seed, progressbar, **options)
     sampled = run_unpp(model, seed, progressbar, **length)
     return fit_draws(sampled.values, model.recipe, fitting, {"random_seed": seed, **length})
 
 
 def _run_length(draws: Any, tune: int, chains: int, weight: Weight, tau: float) -> dict[str, int]:
-    """Weights move draws away from 0, where BIC needs many to keep the steepest component."""
+    """Check the length of a run, and fill in its default."""
+    # Weights move draws away from 0, where BIC needs many to keep the steepest component.
     usual = 50_000 if weight is None and tau == 1 else 200_000
     draws = whole_number("draws", usual if draws is None else draws, minimum=100)
     tune = whole_number("tune", tune, minimum=200)
@@ -235,7 +232,7 @@ def _derive(
     pilot: Normalizer | None = None,
     log_c1: float | None = None,
 ) -> UnppModel:
-    scale_named(scale)
+    scale_named(scale)  # refuses an unknown scale before any work
     check_weighting(weight, tau)
     given = _given_far_end(log_c1)
     if history.labels is not None:
@@ -262,7 +259,7 @@ def _derive(
 
     if tau < 1 and pilot is None:
         plain = build_unpp(history, prior, recipe)
-        sampled = run_unpp(plain, draw_seed(rng), progressbar, _PILOT_DRAWS, _TUNE, 2)
+        sampled = run_unpp(plain, draw_seed(rng), progressbar, _PILOT_DRAWS, _TUNE, _PILOT_CHAINS)
         pilot = fit_draws(sampled.values, recipe, FitOptions(), {})
     weighting = SamplingWeight(weight, None if far_end is None else far_end.log_c, tau, pilot)
     return build_unpp(history, prior, replace(recipe, weighting=weighting))

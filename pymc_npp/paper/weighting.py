@@ -22,9 +22,12 @@ def check_weighting(weight: Weight, tau: float) -> None:
 
 @dataclass(frozen=True)
 class SamplingWeight:
-    """The draws follow ``(w C) ** tau``, as far as the pilot is right, and C times this exactly.
+    """A known factor on the density of a0, which the fit of the mixture divides out.
 
-    Raising the joint density to tau would not temper the marginal of a0; the pilot's C does.
+        factor = w ** tau * pilot ** (tau - 1)
+
+    The draws follow C times this exactly, which is ``(w C) ** tau`` as far as the pilot's C is
+    right. Raising the joint density to tau instead would not temper the marginal of a0.
     """
 
     weight: Weight = None

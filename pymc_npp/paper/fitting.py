@@ -1,4 +1,4 @@
-"""From draws of a0 to a normalizer."""
+"""Step 3: from draws of a0 to a normalizer."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +9,7 @@ from pymc_npp.basics.arguments import number_between, whole_number
 from pymc_npp.basics.convergence import chain_ess, largest_rhat
 from pymc_npp.basics.findings import Finding
 from pymc_npp.basics.types import Array
+from pymc_npp.normalizer.curves.forms import ExtrapolatedMixture
 from pymc_npp.normalizer.fitted import Normalizer
 from pymc_npp.paper.extrapolate import Coverage, choose_joins, join
 from pymc_npp.paper.mixture import fit_exponential_mixture
@@ -60,7 +61,8 @@ def _as_a0(values: Any, scale: str) -> Array:
             f"{np.sum(~np.isfinite(chains))} of the draws are not finite. Find out why the "
             "sampler gave them, and sample again."
         )
-    chains = chains.T if chains.shape[1:] == (1,) else chains
+    if chains.shape[1:] == (1,):
+        chains = chains.T  # a single column is one chain
     if chains.ndim > 2 or chains.shape[0] > chains.shape[1]:
         raise ValueError(f"draws has shape {chains.shape}. Pass (draw,) or (chain, draw).")
     low, high = scale_named(scale).bounds
@@ -75,13 +77,45 @@ def _as_a0(values: Any, scale: str) -> Array:
     return a0
 
 
+def _split_rhat(chains: Array) -> float:
+    """R-hat of the two halves of each chain, so that one chain has one too."""
+    length = chains.shape[1] // 2
+    halves = [half[:length] for chain in chains for half in np.array_split(chain, 2)]
+    return largest_rhat(np.array(halves)[..., None])
+
+
+def _too_few_draws(curve: ExtrapolatedMixture, stderr: Array, coverage: Coverage) -> Finding:
+    """Say where the error is too large, and why. `stderr` is on the curve's grid."""
+    if (curve.start, curve.stop) != (0, 1):
+        cause = "a straight line stands in for the convex curve beyond them."
+    elif coverage.reaches(0) and coverage.reaches(1):
+        cause = "the mixture is poorly determined. Take more draws."
+    else:
+        cause = "the mixture alone is a guess beyond them. Extrapolate to log C(1), with log_c1."
+    figures = {
+        "miss": 2 * stderr.max(),
+        "first": coverage.draws[0],
+        "last": coverage.draws[-1],
+        "why": cause,
+    }
+    doubtful = curve.error_grid[stderr > _LARGEST_STDERR]
+    return Finding("few draws of a0", figures, ((doubtful.min(), doubtful.max()),))
+
+
+def _breakpoint(curve: ExtrapolatedMixture) -> float | None:
+    """Where the line meets the mixture, if there is a line."""
+    if curve.start > 0:
+        return curve.start
+    return curve.stop if curve.stop < 1 else None
+
+
 def fit_draws(
     values: Any, recipe: Recipe, options: FitOptions, settings: dict[str, Any]
 ) -> Normalizer:
     chains = _as_a0(values, recipe.scale)
-    draws, far_end, weighting = chains.ravel(), recipe.far_end, recipe.weighting
-    halves = np.array([h[: len(chain) // 2] for chain in chains for h in np.array_split(chain, 2)])
-    rhat = largest_rhat(halves[..., None])
+    draws = chains.ravel()
+    far_end, weighting = recipe.far_end, recipe.weighting
+    rhat = _split_rhat(chains)
     coverage = Coverage(np.sort(draws), float(np.clip(chain_ess(chains), 10, len(draws))))
     if options.wants_line and far_end is None:
         raise ValueError("A breakpoint needs log C(1) for the line to end at. Pass it as log_c1.")
@@ -94,19 +128,7 @@ def fit_draws(
     stderr = np.linalg.norm(curve.error_table, axis=1)
     findings = []
     if stderr.max() > _LARGEST_STDERR:
-        doubtful = curve.error_grid[stderr > _LARGEST_STDERR]
-        cause = "the mixture alone is a guess beyond them. Extrapolate to log C(1), with log_c1."
-        if (start, stop) != (0, 1):
-            cause = "a straight line stands in for the convex curve beyond them."
-        elif coverage.reaches(0) and coverage.reaches(1):
-            cause = "the mixture is poorly determined. Take more draws."
-        figures = {
-            "miss": 2 * stderr.max(),
-            "first": draws.min(),
-            "last": draws.max(),
-            "why": cause,
-        }
-        findings.append(Finding("few draws of a0", figures, ((doubtful.min(), doubtful.max()),)))
+        findings.append(_too_few_draws(curve, stderr, coverage))
     if rhat > _LARGEST_RHAT:
         findings.append(Finding.at("mixing of a0", rhat=rhat))
     diagnostics = {
@@ -116,7 +138,7 @@ def fit_draws(
         "components": len(fit.best.rates),
         "max_stderr": float(stderr.max()),
         "log_c1": None if far_end is None else far_end.log_c,
-        "breakpoint": start if start > 0 else stop if stop < 1 else None,
+        "breakpoint": _breakpoint(curve),
         "histogram_a0": fit.histogram_a0.tolist(),
         "histogram_log_c": (fit.histogram_log_c + shift).tolist(),
     }
