@@ -13,14 +13,15 @@ from pymc_npp.normalizer.curves.blended import BlendedMixture, Curve
 from pymc_npp.normalizer.curves.forms import ExponentialMixture, ExtrapolatedMixture
 from pymc_npp.normalizer.fingerprint import Fingerprint
 
-_MOST_VALUES_SHOWN = 12
+_MOST_VALUES_SHOWN = 12  # of the parameters, at the point that a user can check
+_WIDTH = 92
 
 
 def _mixture(curve: Curve) -> ExponentialMixture:
     return curve if isinstance(curve, ExponentialMixture) else curve.mixture
 
 
-def _lines(curve: Curve) -> dict[str, float]:
+def _extrapolation(curve: Curve) -> dict[str, float]:
     """Outside [start, stop], the paper's method continues log C with these slopes."""
     if not isinstance(curve, ExtrapolatedMixture):
         return {}
@@ -38,12 +39,13 @@ def terms_table(curve: Curve, sources: Sequence[str] | None, a0_min: float) -> p
     names = ["rate"] if sources is None else [f"rate_{k}" for k in range(1, len(sources) + 1)]
     table = pd.DataFrame(mixture.rates, columns=names)
     table.insert(0, "log_weight", mixture.log_weights)
-    # A spreadsheet would run a label that starts like a formula.
-    labels = {
-        f"source_{k}": "'" * label.startswith(("=", "+", "-", "@", "\t", "\r")) + label
-        for k, label in enumerate(sources or (), 1)
-    }
-    return table.assign(**_lines(curve), a0_min=a0_min, a0_max=1.0, **labels)
+    labels = {f"source_{k}": _as_cell(label) for k, label in enumerate(sources or (), 1)}
+    return table.assign(**_extrapolation(curve), a0_min=a0_min, a0_max=1.0, **labels)
+
+
+def _as_cell(label: str) -> str:
+    """A spreadsheet would run a label that starts like a formula, unless a quote comes first."""
+    return f"'{label}" if label.startswith(("=", "+", "-", "@", "\t", "\r")) else label
 
 
 def describe(
@@ -78,53 +80,58 @@ def describe(
 
 
 def _comment(paragraphs: Iterable[str], mark: str) -> list[str]:
-    wrapped = [textwrap.wrap(text, 92, break_long_words=False) for text in paragraphs]
+    wrapped = [textwrap.wrap(text, _WIDTH, break_long_words=False) for text in paragraphs]
     return [f"{mark} {line}" for lines in wrapped for line in lines]
 
 
 def _numbers(values: Array) -> str:
     text = ", ".join(map(repr, values.tolist()))
-    return "\n      ".join(textwrap.wrap(text, 92, break_on_hyphens=False))
+    return "\n      ".join(textwrap.wrap(text, _WIDTH, break_on_hyphens=False))
 
 
-def _entries(count: int, is_vector: bool) -> list[str]:
-    return [f"a0[{k}]" for k in range(1, count + 1)] if is_vector else ["inside"]
+def _entries(sources: int) -> list[str]:
+    return [f"a0[{k}]" for k in range(1, sources + 1)]
 
 
 def stan(curve: Curve, is_vector: bool, a0_min: float, notes: Sequence[str]) -> str:
-    mixture, lines = _mixture(curve), _lines(curve)
-    size, count = mixture.rates.shape
+    mixture, line = _mixture(curve), _extrapolation(curve)
+    size, sources = mixture.rates.shape
     usage = (
         f"Declare a0 with <lower={a0_min!r}, upper=1>: log_c rejects any other value. "
         "Stan's ~ drops constants, so write the history with target += and an _lpdf or _lpmf: "
         "target += a0 * binomial_lpmf(y0 | n0, p) - log_c(a0);"
     )
     body = [f"vector[{size}] terms = [{_numbers(mixture.log_weights)}]';"]
-    if not is_vector:
-        inside = f"fmin(fmax(a0, {lines['start']!r}), {lines['stop']!r})" if lines else "a0"
+    if is_vector:
+        entries = _entries(sources)
+        low, high = "min(a0)", "max(a0)"
+    else:
+        inside = f"fmin(fmax(a0, {line['start']!r}), {line['stop']!r})" if line else "a0"
         body.append(f"real inside = {inside};")
-    low, high = ("min(a0)", "max(a0)") if is_vector else ("a0", "a0")
+        entries = ["inside"]
+        low = high = "a0"
     body.append(f"if ({low} < {a0_min!r} || {high} > 1)")
     body.append(f'  reject("log C is known only for a0 in [{a0_min!r}, 1], not ", a0);')
-    for entry, rates in zip(_entries(count, is_vector), mixture.rates.T, strict=True):
+    for entry, rates in zip(entries, mixture.rates.T, strict=True):
         body.append(f"terms += {entry} * [{_numbers(rates)}]';")
-    beyond = ""
-    if lines:
-        slope = f"a0 < inside ? {lines['left_slope']!r} : {lines['right_slope']!r}"
-        beyond = f" + (a0 - inside) * ({slope})"
+
+    mixed = "log_sum_exp(terms)"
+    if line:
+        slope = f"a0 < inside ? {line['left_slope']!r} : {line['right_slope']!r}"
+        mixed += f" + (a0 - inside) * ({slope})"
     if isinstance(curve, BlendedMixture):
-        block = export_blended.stan(curve, "log_sum_exp(terms)", _numbers)
-        body += ["{", *(f"  {line}".replace("@", "npp_") for line in block), "}"]
+        block = export_blended.stan(curve, mixed, _numbers)
+        body += ["{", *(f"  {text}".replace("@", "npp_") for text in block), "}"]
     else:
-        body.append(f"return log_sum_exp(terms){beyond};")
+        body.append(f"return {mixed};")
     head = ["functions {", f"  real log_c({'vector' if is_vector else 'real'} a0) {{"]
-    function = [*head, *(f"    {line}" for line in body), "  }", "}", ""]
+    function = [*head, *(f"    {text}" for text in body), "  }", "}", ""]
     return "\n".join([*_comment([*notes, usage], "//"), *function])
 
 
 def jags(curve: Curve, is_vector: bool, a0_min: float, notes: Sequence[str]) -> str:
-    mixture, lines = _mixture(curve), _lines(curve)
-    size, count = mixture.rates.shape
+    mixture, line = _mixture(curve), _extrapolation(curve)
+    size, sources = mixture.rates.shape
     usage = (
         "Put these lines in the model block. They define log_c from a0, whose prior must keep it "
         f"in range, as dunif({a0_min!r}, 1) does: JAGS rejects any other value. Its logdensity "
@@ -133,24 +140,27 @@ def jags(curve: Curve, is_vector: bool, a0_min: float, notes: Sequence[str]) -> 
     )
     body = [f"npp_log_weight <- c({_numbers(mixture.log_weights)})"]
     body += [f"npp_rate_{k} <- c({_numbers(rates)})" for k, rates in enumerate(mixture.rates.T, 1)]
-    if not is_vector:
-        inside = f"min(max(a0, {lines['start']!r}), {lines['stop']!r})" if lines else "a0"
+    if is_vector:
+        entries = _entries(sources)
+    else:
+        inside = f"min(max(a0, {line['start']!r}), {line['stop']!r})" if line else "a0"
         body.append(f"npp_inside <- {inside}")
-    entries = [entry.replace("inside", "npp_inside") for entry in _entries(count, is_vector)]
+        entries = ["npp_inside"]
     products = " + ".join(f"{entry} * npp_rate_{k}" for k, entry in enumerate(entries, 1))
-    # It is NaN outside the range. A product with 0 would not do: JAGS takes that to be 0.
+    # npp_outside is 0 within the range of a0, and NaN outside it. A product with 0 would not do,
+    # since JAGS takes that to be 0.
     body.append(f"npp_margin <- sqrt(min(min(a0) - {a0_min!r}, 1 - max(a0)))")
     body.append("npp_outside <- npp_margin - npp_margin")
     body += [f"npp_terms <- npp_log_weight + {products}", "npp_top <- max(npp_terms)"]
     share = "npp_share[npp_i] <- exp(npp_terms[npp_i] - npp_top)"
     body.append(f"for (npp_i in 1:{size}) {{ {share} }}")
-    beyond = ""
-    if lines:
-        slope = f"ifelse(a0 < npp_inside, {lines['left_slope']!r}, {lines['right_slope']!r})"
-        beyond = f" + (a0 - npp_inside) * {slope}"
-    mixed = f"npp_top + log(sum(npp_share)){beyond}"
+
+    mixed = "npp_top + log(sum(npp_share))"
+    if line:
+        slope = f"ifelse(a0 < npp_inside, {line['left_slope']!r}, {line['right_slope']!r})"
+        mixed += f" + (a0 - npp_inside) * {slope}"
     if isinstance(curve, BlendedMixture):
-        body += [line.replace("@", "npp_") for line in export_blended.jags(curve, mixed, _numbers)]
+        body += [text.replace("@", "npp_") for text in export_blended.jags(curve, mixed, _numbers)]
     else:
         body.append(f"log_c <- npp_outside + {mixed}")
     return "\n".join([*_comment([*notes, usage], "#"), *body, ""])

@@ -15,15 +15,29 @@ from pymc_npp.normalizer.curves.blended import BLEND_RATIO, LARGEST_SHORTFALL, B
 
 Numbers = Callable[[Array], str]
 
-_STAN = {"<<": "[", ">>": "]'", "%*%": "*", "inprod": "dot_product"}
-# Unlike log_determinant, this rejects a point that is no mode.
-_STAN["logdet(@precision)"] = "2 * sum(log(diagonal(cholesky_decompose(@precision))))"
-_JAGS = {"<<": "c(", ">>": ")", "{": "c(", "}": ")", ".*": "*", "./": "/"}
-_JAGS |= {"fmin": "min", "fmax": "max"}
+_STAN = {
+    "<<": "[",
+    ">>": "]'",
+    "%*%": "*",
+    "inprod": "dot_product",
+    # Unlike log_determinant, this rejects a point that is no mode.
+    "logdet(@precision)": "2 * sum(log(diagonal(cholesky_decompose(@precision))))",
+}
+_JAGS = {
+    "<<": "c(",
+    ">>": ")",
+    "{": "c(",
+    "}": ")",
+    ".*": "*",
+    "./": "/",
+    "fmin": "min",
+    "fmax": "max",
+}
+_STAN_TYPES = ("real", "vector", "matrix")  # by the number of axes
 
 
 class _Definition(NamedTuple):
-    """If the expression has the indices ``@i`` and ``@j``, it gives one entry."""
+    """A named value. An expression with the index ``@i`` gives one entry, and is put in loops."""
 
     name: str
     expression: str
@@ -43,22 +57,26 @@ class _Definition(NamedTuple):
 
 def _template(curve: BlendedMixture, numbers: Numbers) -> Iterator[_Definition]:
     """From a0, define `blend`, the share of Laplace's method in log C, and its value `laplace`."""
-    finder, sources, monomials = curve.finder, len(curve.shares), curve.monomials
+    finder = curve.finder
     factors, terms, multiples, pairs, divisors = finder.polynomials.derivatives
-    size, count, lowest = len(pairs), factors.shape[1], repr(curve.lowest)
-    cell = f"((@i - 1) * {size} + @j)"
+    sources = len(curve.shares)
+    size = len(pairs)  # the number of parameters
+    count = factors.shape[1]  # of the monomials that the Hessian holds
+    lowest = repr(curve.lowest)
+    cell = f"((@i - 1) * {size} + @j)"  # the place of an entry in a flattened matrix
 
     def vector(values: Array) -> str:
         return f"<<{numbers(values.astype(float).ravel())}>>"
 
     def combined(name: str, rows: Array, weights: Sequence[str]) -> _Definition:
-        """The last row has the weight 1."""
+        """A weighted sum of rows. The last row has the weight 1, which `weights` leaves out."""
         parts = [f"{weight} * {vector(row)}" for weight, row in zip(weights, rows, strict=False)]
         return _Definition(name, "\n      + ".join([vector(rows[-1]), *parts]), (rows[0].size,))
 
     def hessian(basis: str) -> str:
         return f"inprod(@cells[(({cell} - 1) * {count} + 1):({cell} * {count})], {basis})"
 
+    # The share of Laplace's method. Where that is 0, a0 is raised so that the rest stays finite.
     yield _Definition("shares", vector(curve.shares), (sources,))
     along = f"(inprod(a0, @shares) / {lowest} - 1) / {BLEND_RATIO - 1!r}"
     yield _Definition("along", f"fmin(fmax({along}, 0), 1)")
@@ -66,6 +84,8 @@ def _template(curve: BlendedMixture, numbers: Numbers) -> Iterator[_Definition]:
     yield _Definition("a0", f"a0 + fmax({lowest} - inprod(a0, @shares), 0)", (sources,))
     yield _Definition("level", "inprod(@a0, @shares)")
     yield _Definition("parts", "@a0 .* @shares / @level", (sources,))
+
+    # The polynomial of this a0, as in `Polynomials.at`.
     a0 = [f"@a0[{k}]" for k in range(1, sources + 1)]
     yield combined("combined", finder.polynomials.coefficients, a0)
     yield _Definition("linear", f"@combined[2:{size + 1}]", (size,))
@@ -75,12 +95,15 @@ def _template(curve: BlendedMixture, numbers: Numbers) -> Iterator[_Definition]:
     for name, ends in zip(("low", "high"), finder.reach, strict=True):
         yield _Definition(name, vector(np.append(ends, 1)), (size + 1,))
 
+    # Newton's steps, as in `ModeFinder.path`. Names end in the step's number, except at the mode.
     yield combined("normal", (finder.precisions + finder.precisions.swapaxes(1, 2)) / 2, a0)
     yield _Definition("precision0", f"@normal[{cell}]", (size, size))
     yield combined("slope0", finder.shifts, a0)
-    before, start = "0", ""
+    before = "0"
     for step in [*map(str, range(1, finder.steps + 1)), ""]:
-        newton = f"{start}inverse(@precision{before}) %*% @slope{before}"
+        newton = f"inverse(@precision{before}) %*% @slope{before}"
+        if before != "0":
+            newton = f"@z{before} + {newton}"
         yield _Definition(f"next{step}", newton, (size,))
         boxed = f"fmin(fmax(@next{step}[min(@i, {size})], @low[@i]), @high[@i])"
         yield _Definition(f"padded{step}", boxed, (size + 1,))
@@ -91,39 +114,48 @@ def _template(curve: BlendedMixture, numbers: Numbers) -> Iterator[_Definition]:
         yield _Definition(f"once{step}", f"@basis{step} ./ {vector(divisors[1])}", (count,))
         yield _Definition(f"to_slope{step}", hessian(f"@once{step}"), (size, size))
         yield _Definition(f"slope{step}", f"@linear + @to_slope{step} %*% @z{step}", (size,))
-        before, start = step, f"@z{step} + "
+        before = step
     yield _Definition("shortfall", "inprod(@slope, inverse(@precision) %*% @slope) / 2")
     yield _Definition("twice", f"@basis ./ {vector(divisors[2])}", (count,))
     yield _Definition("to_value", hessian("@twice"), (size, size))
     yield _Definition("diagonal", "@precision[@i, @i]", (size,))
     yield _Definition("logdet", "logdet(@precision)")
 
+    # The correction. Its 0th power is 1, so that row goes last.
     powers = [f"({lowest} / @level)^{p / 2}" for p in range(1, curve.correction.shape[1])]
     yield combined("weights", np.roll(curve.correction.T, -1, axis=0), powers)
+    # As in `laplace_and_features`: each vector has its length, and the one scalar has None.
     features = {
-        f"@basis[1:{monomials}]": monomials,
+        f"@basis[1:{curve.monomials}]": curve.monomials,
         "log(@diagonal / @level)": size,
         "1.0 ./ @diagonal": size,
-        f"(@logdet - {size} * log(@level))": 1,
+        f"(@logdet - {size} * log(@level))": None,
         "@parts": sources,
         "@parts .* @parts": sources,
     }
-    summands, end = ["@combined[1] + inprod(@linear + @to_value %*% @z, @z) - @logdet / 2"], 0
+    summands = ["@combined[1] + inprod(@linear + @to_value %*% @z, @z) - @logdet / 2"]
+    first = 1
     for feature, length in features.items():
-        end += length
-        several = f"inprod(@weights[{end - length + 1}:{end}], {feature})"
-        summands.append(several if feature[0] != "(" else f"@weights[{end}] * {feature}")
+        if length is None:
+            summands.append(f"@weights[{first}] * {feature}")
+            first += 1
+        else:
+            summands.append(f"inprod(@weights[{first}:{first + length - 1}], {feature})")
+            first += length
     yield _Definition("laplace", "\n      + ".join(summands))
 
 
 def stan(curve: BlendedMixture, mixed: str, numbers: Numbers) -> list[str]:
     """`mixed` is the mixture's log C. Older versions of Stan want the declarations first."""
-    definitions, lines = list(_template(curve, numbers)), []
+    definitions = list(_template(curve, numbers))
+    lines = []
     for name, _, shape in definitions:
-        lines.append(f"{('real', 'vector', 'matrix')[len(shape)]}{list(shape) or ''} @{name};")
-    for each in definitions:
-        lines.append(each.written("=", _STAN))
-        lines += [f"if (@blend == 0) return {mixed};"] * (each.name == "blend")
+        sizes = str(list(shape)) if shape else ""
+        lines.append(f"{_STAN_TYPES[len(shape)]}{sizes} @{name};")
+    for definition in definitions:
+        lines.append(definition.written("=", _STAN))
+        if definition.name == "blend":
+            lines.append(f"if (@blend == 0) return {mixed};")
     return [
         *lines,
         f"if (!(@shortfall <= {LARGEST_SHORTFALL!r}))",

@@ -76,7 +76,7 @@ class Normalizer:
         elif a0.ndim == 0 or a0.type.shape[-1] not in (None, len(self.sources)):
             raise self.shape_error(a0.type.shape)
         if isinstance(self.curve, BlendedMixture):
-            # Only here, since it loads PyTensor's back ends.
+            # Imported late, since it loads PyTensor's back ends.
             from pymc_npp.normalizer.curves import blended_op
 
             return blended_op.expression(self.curve, a0)
@@ -113,17 +113,21 @@ class Normalizer:
         if language == "csv":
             return str(self.terms.to_csv(index=False, lineterminator="\n"))
         levels = np.geomspace(max(self.a0_min, 1e-4), 1, 200)
-        along = self.stderr(self._diagonal(levels))
-        stderr = max(along.max(), self.diagnostics.get("max_stderr", 0))
+        on_diagonal = self.stderr(self._diagonal(levels))
+        stderr = max(on_diagonal.max(), self.diagnostics.get("max_stderr", 0))
         notes = export.describe(self.sources, self.a0_min, stderr, self.problems, self.fingerprint)
         write = export.stan if language == "stan" else export.jags
-        return write(self.curve, self.sources is not None, self.a0_min, notes)
+        is_vector = self.sources is not None
+        return write(self.curve, is_vector, self.a0_min, notes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a JSON file. An existing file is replaced whole, or not at all."""
         content = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        spans = [each.span for each in content.pop("findings")]
-        content |= {"problems": self.problems} | ({"spans": spans} if any(spans) else {})
+        # The file has each finding as its words, and the range of a0 that it is about.
+        spans = [finding.span for finding in content.pop("findings")]
+        content["problems"] = self.problems
+        if any(spans):
+            content["spans"] = spans
         storage.write(path, content)
 
     @classmethod
@@ -164,9 +168,12 @@ class Normalizer:
         lines = [f"Normalizer ({self.method}) for {which}, a0 in [{self.a0_min:g}, 1]"]
         lines.append(f"  {'every a0' if self.sources else 'a0':>8} {'log C':>12} {'stderr':>9}")
         for level in sorted({max(level, self.a0_min) for level in (1e-4, 0.01, 0.1, 0.5, 1.0)}):
-            log_c, error = (float(f(self._diagonal(level))) for f in (self.log_c, self.stderr))
+            a0 = self._diagonal(level)
+            log_c, error = float(self.log_c(a0)), float(self.stderr(a0))
             lines.append(f"  {level:8g} {shown(log_c, error=error):>12} {error:9.2g}")
         figures = [f"{name}={text}" for name, text in shown_diagnostics(self.diagnostics).items()]
         notes = [", ".join(figures), *(f"Warning: {problem}" for problem in self.problems)]
-        notes += [] if self.problems else ["All checks passed."]
-        return "\n".join([*lines, *(textwrap.indent(textwrap.fill(n, 86), "  ") for n in notes)])
+        if not self.problems:
+            notes.append("All checks passed.")
+        lines += [textwrap.indent(textwrap.fill(note, 86), "  ") for note in notes]
+        return "\n".join(lines)

@@ -21,8 +21,10 @@ from pymc_npp.normalizer.fingerprint import Fingerprint, Parameter
 
 FORMAT = "pymc_npp.normalizer"
 VERSION = 2
-_MOST_STEPS = _HIGHEST_DEGREE = 32
 LARGEST_FILE = 64 * 2**20
+# Far beyond what a fit makes, so a file with more is damaged.
+_MOST_STEPS = 32
+_HIGHEST_DEGREE = 32
 _REFIT = "Restore it from a copy, or fit the normalizer again."
 
 
@@ -52,7 +54,9 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         # From bytes, json recognizes UTF-8, -16 and -32, with or without a byte-order mark.
         document = json.loads(raw)
     except (ValueError, RecursionError) as error:
-        if raw.strip() and FORMAT.encode() not in raw[:200].replace(b"\0", b""):
+        # The name of the format is near the start. UTF-16 and -32 pad it with zeros.
+        names_our_format = FORMAT.encode() in raw[:200].replace(b"\0", b"")
+        if raw.strip() and not names_our_format:
             raise ValueError(foreign) from None
         raise ValueError(f"{name} is truncated or damaged ({error}). {_REFIT}") from None
     if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
@@ -75,6 +79,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    """Turn records and arrays into what JSON can hold. A record's None fields are left out."""
     if is_dataclass(value):
         entries = {entry.name: getattr(value, entry.name) for entry in fields(value)}
         return {name: _plain(entry) for name, entry in entries.items() if entry is not None}
@@ -82,16 +87,20 @@ def _plain(value: Any) -> Any:
         return {key: _plain(entry) for key, entry in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    return [_plain(entry) for entry in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return value
 
 
 def _checksum(body: Mapping[str, Any]) -> str:
     """Hash the values, not the text, so that layout, key order and 1 against 1.0 do not count."""
+    # Adding 0.0 turns -0.0 into 0.0.
     values = json.loads(json.dumps(body), parse_int=float, parse_float=lambda x: float(x) + 0.0)
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 
 def _array(values: Any, *shape: int | None) -> Array:
+    """Read a finite array of this shape, in which None allows any length."""
     array = np.array(values, dtype=float)
     fits = array.ndim == len(shape) and all(
         wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
@@ -119,7 +128,8 @@ def _parse(body: Mapping[str, Any]) -> dict[str, Any]:
 
 def _parse_finding(text: str, span: Any) -> Finding:
     """The words are kept as they were saved, with any range of a0 that was recorded."""
-    return Finding("text", {"text": str(text)}, tuple((float(a), float(b)) for a, b in span or ()))
+    ranges = tuple((float(low), float(high)) for low, high in span or ())
+    return Finding("text", {"text": str(text)}, ranges)
 
 
 def _parse_curve(curve: Mapping[str, Any], sources: int) -> Curve:
@@ -136,16 +146,20 @@ def _parse_curve(curve: Mapping[str, Any], sources: int) -> Curve:
 
 
 def _parse_blend(curve: Mapping[str, Any], sources: int) -> BlendedMixture:
-    stored, rows = curve["finder"], sources + 1
+    stored = curve["finder"]
+    rows = sources + 1  # the last is the prior's
     powers = _array(stored["polynomials"]["powers"], None, None)
-    size, steps = powers.shape[1], int(stored["steps"])
-    is_sound = np.array_equal(powers[: size + 1], np.eye(size + 1, size, k=-1))
-    if not (is_sound and 0 <= powers.min() <= powers.max() <= _HIGHEST_DEGREE):
+    size = powers.shape[1]
+    steps = int(stored["steps"])
+    # The terms start with the constant, and then the coordinates in order.
+    starts_rightly = np.array_equal(powers[: size + 1], np.eye(size + 1, size, k=-1))
+    if not (starts_rightly and 0 <= powers.min() <= powers.max() <= _HIGHEST_DEGREE):
         raise ValueError("its polynomials have impossible powers")
     coefficients = _array(stored["polynomials"]["coefficients"], rows, len(powers))
     polynomials = Polynomials(powers, coefficients)
     precisions = _array(stored["precisions"], rows, size, size)
-    shifts, reach = _array(stored["shifts"], rows, size), _array(stored["reach"], 2, size)
+    shifts = _array(stored["shifts"], rows, size)
+    reach = _array(stored["reach"], 2, size)
     correction = _array(curve["correction"], None, None)
     blend = BlendedMixture(
         _parse_mixture(curve["mixture"], sources),
@@ -154,11 +168,11 @@ def _parse_blend(curve: Mapping[str, Any], sources: int) -> BlendedMixture:
         float(curve["lowest"]),
         correction,
         _array(curve["influence"], None, *correction.shape),
-        _array(curve["misfit"], 3 if len(curve["misfit"]) == 3 else 4),
+        _array(curve["misfit"], 3 if len(curve["misfit"]) == 3 else 4),  # early files have three
     )
     # Compiled code reads these arrays without checking its positions.
-    most = polynomials.derivatives.terms.shape[1]
-    if not (0 <= steps <= _MOST_STEPS and 0 < blend.monomials <= most):
+    most_monomials = polynomials.derivatives.terms.shape[1]
+    if not (0 <= steps <= _MOST_STEPS and 0 < blend.monomials <= most_monomials):
         raise ValueError("the parts of its curve do not belong together")
     return blend
 
@@ -174,7 +188,10 @@ def _parse_mixture(mixture: Mapping[str, Any], sources: int) -> ExponentialMixtu
 
 
 def _parse_fingerprint(stored: Mapping[str, Any], sources: int) -> Fingerprint:
-    parameters = tuple(Parameter(str(a), int(n), str(b)) for a, n, b in stored["parameters"])
+    parameters = tuple(
+        Parameter(str(name), int(size), str(constraint))
+        for name, size, constraint in stored["parameters"]
+    )
     points = _array(stored["points"], None, sum(parameter.size for parameter in parameters))
     return Fingerprint(
         parameters,

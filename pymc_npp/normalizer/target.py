@@ -25,7 +25,7 @@ class Group(NamedTuple):
     """A variable on which no other's prior depends."""
 
     coordinates: Array
-    is_effect: bool  # whether its own prior has a bounded parameter, such as an sd
+    is_effect: bool  # whether its prior has a bounded parameter, as a random effect has an sd
 
 
 class Structure(NamedTuple):
@@ -43,9 +43,11 @@ NO_STRUCTURE = Structure(np.empty(0, dtype=int), np.empty(0, dtype=int))
 class Target:
     """``base(x) * exp(a0 @ l(x))`` on an unconstrained space; its integral is C(a0)."""
 
-    evaluate: Callable[[Array, Array | None], Evaluation]  # of points; with gradients at an a0
+    # Takes points, and an a0 if the gradient at that a0 is wanted.
+    evaluate: Callable[[Array, Array | None], Evaluation]
     starts: Array  # dispersed points of finite density
     structure: Structure = NO_STRUCTURE
+    # Takes a count, and returns that many exact draws of the base, or None if it cannot.
     draw_base: Callable[[int, np.random.Generator], Array | None] | None = None
     surely_finite: bool = True  # whether C is known to be finite
     # A quicker way to `log_densities`, where a0 has many zeros.
@@ -59,7 +61,7 @@ class Target:
         return self.evaluate(points, None).log_density(a0)
 
     def log_densities(self, points: Array, a0: Array) -> Array:
-        """Of points with the shape (group, point, dimension), given an a0 for each group."""
+        """Log densities of points of shape (group, point, dimension), with an a0 for each group."""
         if self.at_own_a0 is not None:
             return self.at_own_a0(points, a0)
         log_base, log_likelihood, _ = self.evaluate(np.concatenate(points), None)

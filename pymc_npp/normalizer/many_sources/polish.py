@@ -20,7 +20,7 @@ _LARGEST_BIAS = 0.5  # beyond this, the first order says little
 _RIDGE = 0.01
 # Shares of the variance of a bias.
 _LEAST_PART = 0.02  # a polynomial with less is left alone for that bias
-_LEAST_EXPLAINED = 0.8  # a bias is left alone unless the other polynomials have this much
+_LEAST_EXPLAINED = 0.8  # a bias is left alone unless the polynomials that remain have this much
 _SLABS = 6  # of columns, in which a triangular matrix is multiplied
 
 

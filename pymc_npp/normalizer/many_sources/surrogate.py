@@ -128,7 +128,8 @@ class Learner:
 
     def __init__(self, target: Target, typical: Array, rng: np.random.Generator) -> None:
         """`typical` are draws of a posterior about as wide as that of one source."""
-        self.target, self._rng = target, rng
+        self.target = target
+        self._rng = rng
         self._was_surprised = False
         self.frame = Frame.of(typical, target.structure.bounded)
         z = self.frame.to_z(typical) / 2

@@ -14,7 +14,7 @@ from pymc_npp.basics.types import Array
 # Beyond this many sd of a pivot, the chart stops changing.
 _REACH = 10.0
 _LOG_RESIDUAL_STEPS, _SCORING_STEPS = 3, 4  # of the fit, in this order
-_MEAN_LOG_NORMAL = -0.635  # the mean of log |z|, for a standard normal z
+_MEAN_LOG_SIZE = -0.635  # the mean of log |z|, for a standard normal z
 
 
 def times(points: Array, matrix: Array) -> Array:
@@ -96,7 +96,7 @@ def fit_chart(points: Array, weights: Array, pivots: Array, piecewise: bool) -> 
         squares = (values - design @ mean) ** 2
         if iteration < _LOG_RESIDUAL_STEPS:
             # Regressing the log residual is noisier, but converges from anywhere.
-            log_sd = projection @ (0.5 * np.log(squares + 1e-300) - _MEAN_LOG_NORMAL)
+            log_sd = projection @ (0.5 * np.log(squares + 1e-300) - _MEAN_LOG_SIZE)
         else:
             ratio = squares * np.exp(-2 * (design @ log_sd).clip(-150, 150))
             log_sd = log_sd + 0.5 * projection @ (np.minimum(ratio, 25) - 1)

@@ -82,7 +82,7 @@ class Piecewise(NamedTuple):
         """Join these unnormalized log densities by lines."""
         rise = np.diff(heights, axis=0) + 1e-9
         masses = np.diff(nodes, axis=0) * np.exp(heights[:-1]) * np.expm1(rise) / rise
-        cumulative = np.concatenate([0 * masses[:1], np.cumsum(masses, axis=0)])
+        cumulative = np.concatenate([np.zeros_like(masses[:1]), np.cumsum(masses, axis=0)])
         return cls(nodes, heights - np.log(cumulative[-1]), cumulative / cumulative[-1])
 
     def transport(self, z: Array) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from pymc_npp.normalizer.proposals.student import Margins, Proposal
 from pymc_npp.normalizer.reweight.draws import WeightedDraws, exponentiate
 from pymc_npp.normalizer.target import Evaluation
 
-_SPARE_ROOM = 4  # it takes no memory until it is written to
+_SPARE_ROOM = 4  # times the rows in use; room takes no memory until it is written to
 
 
 class Pool:
@@ -26,7 +26,8 @@ class Pool:
     def __init__(
         self, evaluate: Callable[[Array], Evaluation], dimension: int, sources: int
     ) -> None:
-        self._evaluate, self.size = evaluate, 0
+        self._evaluate = evaluate
+        self.size = 0
         self.chain_a0 = np.empty((0, sources))
         self._chain_sizes = np.empty(0)
         self._chain_log_c = np.empty(0)
@@ -62,7 +63,9 @@ class Pool:
 
     def _take_in_new_draws(self) -> None:
         added = _log_mixture(self._new_proposals, self._points)
-        batches, self._new_draws, self._new_proposals = self._new_draws, [], Counter()
+        batches = self._new_draws
+        self._new_draws = []
+        self._new_proposals = Counter()
         points = np.concatenate([points for points, _ in batches])
         log_base, log_likelihood, _ = self._evaluate(points)
         sizes = [len(points) for points, _ in batches]
@@ -78,11 +81,11 @@ class Pool:
         self._from_chain = np.concatenate([self._from_chain, from_chain[keep]])
 
     def _append_likelihoods(self, rows: Array) -> None:
-        """With many sources they are most of the pool, so they are seldom copied."""
-        old, start = self._log_likelihood, len(self._log_likelihood)
+        """With many sources the likelihoods are most of the pool, so they are seldom copied."""
+        start = len(self._log_likelihood)
         if start + len(rows) > len(self._room):
             self._room = np.empty((_SPARE_ROOM * (start + len(rows)), rows.shape[1]))
-            self._room[:start] = old
+            self._room[:start] = self._log_likelihood
         self._log_likelihood = self._room[: start + len(rows)]
         self._log_likelihood[start:] = rows
 
@@ -154,5 +157,6 @@ def _solve_bridge(log_ratio: Array, sizes: Array, log_c: Array) -> tuple[Array, 
             trial = state(log_c + step)
             if trial[0] < value:
                 break
-        log_c, (value, log_excess, shares) = log_c + step, trial
+        log_c = log_c + step
+        value, log_excess, shares = trial
     return log_c, log_excess, shares

@@ -56,7 +56,7 @@ def test_within_the_promised_error(name):
 def test_the_stated_error_holds_where_a_few_small_studies_count():
     # Their posteriors are far from normal, and the survey's noise hides what that costs.
     case, rng = study_cases.dose_finding(), np.random.default_rng(SEED)
-    a0 = 1.0 * (rng.random((1000, 30)).argsort(axis=1) < rng.integers(2, 5, (1000, 1)))
+    a0 = (rng.random((1000, 30)).argsort(axis=1) < rng.integers(2, 5, (1000, 1))).astype(float)
     normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
     in_errors = np.abs(normalizer.log_c(a0) - case.truth(a0)) / normalizer.stderr(a0)
     assert np.mean(in_errors < 2) > 0.85
@@ -195,7 +195,7 @@ def test_two_parameters_that_need_polynomials_of_high_degree():
 @pytest.mark.slow
 def test_a_plain_sum_serves_the_sets_of_sources_between_its_checkpoints():
     case, rng = study_cases.hazards(24, 1, 60.0, spread=0.8), np.random.default_rng(SEED)
-    a0 = 1.0 * (rng.random((2000, 24)).argsort(axis=1) < rng.integers(2, 24, (2000, 1)))
+    a0 = (rng.random((2000, 24)).argsort(axis=1) < rng.integers(2, 24, (2000, 1))).astype(float)
     normalizer = npp.fit_normalizer(case.model, case.historical, **QUIET)
     assert np.quantile(normalizer.stderr(a0), 0.99) < 1.2 * normalizer.settings["tolerance"]
     assert np.abs(normalizer.log_c(a0) - case.truth(a0)).max() < 0.04

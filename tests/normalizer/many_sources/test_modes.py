@@ -26,7 +26,7 @@ def test_only_heavy_tails_that_are_far_apart_keep_a_mode_each(df, gap, expected)
     own_modes, a0 = np.array([[0.0], [gap]]), np.array([[1, 0.8], [0.7, 1], [1, 0]])
 
     def values_at(x):
-        return np.hstack([stats.t.logpdf(x - own_modes.T, df), 0 * x])
+        return np.hstack([stats.t.logpdf(x - own_modes.T, df), np.zeros_like(x)])
 
     line = np.linspace(0, gap, 2001)[:, None]
     modes = line[(values_at(line)[:, :2] @ a0.T).argmax(axis=0)]
