@@ -157,7 +157,8 @@ def _read(request: Request, data: Any, histories: Studies, balance: Any) -> Tria
 
 def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) -> list[str]:
     """Fill the model that is open. Return the name of each study's likelihood."""
-    parameters, labels = Parameters(trial, priors), trial.studies.labels
+    parameters = Parameters(trial, priors)
+    labels = trial.studies.labels
     bias = pm.Data("bias", np.float64(0)) if len(trial.studies) > 1 else None
     simulator = None
     if plan is None:
@@ -167,7 +168,8 @@ def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) ->
         inputs = [current]
     inputs += [real_inputs(parameters, study) for study in range(1, len(trial.studies))]
     stems = [f"historical_{label}" for label in labels] if labels else ["historical"]
-    names, etas = [], []
+    names = []
+    etas = []
     for study, (stem, own) in enumerate(zip(["current", *stems], inputs, strict=False)):
         names.append(parameters.priors.unused(stem))
         etas.append(write_study(names[-1], parameters, study, own, bias if study else None))

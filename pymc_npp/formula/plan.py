@@ -99,10 +99,12 @@ def planned(
         )
     if events is not None and (events := whole_number("events", events, minimum=1)) > size:
         raise ValueError(f"{size} patients cannot have {events} events. Plan more patients.")
-    arms, shares = None, np.ravel(np.asarray(allocation, dtype=object)).tolist()
+    arms = None
+    shares = np.ravel(np.asarray(allocation, dtype=object)).tolist()
     if isinstance(allocation, Mapping | pd.Series):
         by_arm = pd.Series(allocation, dtype=object)
-        arms, shares = by_arm.index.tolist(), by_arm.tolist()
+        arms = by_arm.index.tolist()
+        shares = by_arm.tolist()
     ratio = [number_between("allocation", v, 0, np.inf, "[)") for v in shares]
     if not sum(ratio):
         raise ValueError("allocation gives no arm any patients. Pass a ratio, such as (1, 2).")

@@ -63,7 +63,8 @@ def read_request(
     formula = read_formula(text)
     if not isinstance(family, str) or family not in FAMILIES:
         raise ValueError(f"family must be one of {listed(FAMILIES)}, not {family!r}.")
-    kind, given = FAMILIES[family], [name for name, v in options.items() if v is not None]
+    kind = FAMILIES[family]
+    given = [name for name, v in options.items() if v is not None]
     if unused := [name for name in given if name not in kind.options]:
         raise ValueError(f"family={family!r} has no use for {listed(unused)}. Leave it out.")
     if "visit" in kind.options and not {"subject", "visit"} <= set(given):

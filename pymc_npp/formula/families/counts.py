@@ -50,7 +50,8 @@ class Poisson(Family):
 
 
 class NegativeBinomial(Poisson):
-    words, extras = "negative binomial regression, with variance mu + mu² / alpha", ("alpha",)
+    words = "negative binomial regression, with variance mu + mu² / alpha"
+    extras = ("alpha",)
 
     def extra(self, priors: Priors, key: str, name: str) -> tuple[Graph, str]:
         return priors.positive(key, name, median=2.0, log_sd=1.5), name
@@ -60,7 +61,8 @@ class NegativeBinomial(Poisson):
 
     def log_density(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
         """PyMC's also works out a Poisson density, for a huge alpha, and takes twice as long."""
-        y, alpha = outcome.y, extras["alpha"]
+        y = outcome.y
+        alpha = extras["alpha"]
         log_odds = eta - pt.log(alpha)
         ways = pt.gammaln(y + alpha) - pt.gammaln(alpha) - pt.gammaln(y + 1)
         return ways + y * log_odds - (y + alpha) * pt.softplus(log_odds)

@@ -89,7 +89,8 @@ class AtFixedTimes(Course):
         outcomes[np.flatnonzero(is_known), 0] = so_far.outcomes[is_known]
         stays[np.flatnonzero(~so_far.at_risk)] = False
         stays[np.flatnonzero(is_known)] = True
-        entries, found = plan.entries(rng), []
+        entries = plan.entries(rng)
+        found = []
         for count in counts:
             present = stays & (np.arange(plan.size) < count)[:, None]
             tallies = {"size": float(count)}
@@ -138,7 +139,8 @@ class UntilAnEvent(Course):
     ) -> list[Analysis]:
         """Under way, the calendar starts now, and those at risk go on from their time so far."""
         to_come = np.zeros(plan.size - len(so_far.outcomes))
-        followed, is_open = np.r_[so_far.outcomes, to_come], np.r_[so_far.at_risk, to_come == 0]
+        followed = np.r_[so_far.outcomes, to_come]
+        is_open = np.r_[so_far.at_risk, to_come == 0]
         entries = np.r_[-so_far.outcomes, plan.entries(rng, len(so_far.outcomes))]
         times = draw(followed)[:, 0]
         lost = followed + rng.exponential(size=plan.size) / (plan.dropout + 1e-300)
@@ -157,7 +159,8 @@ class UntilAnEvent(Course):
             else:
                 due = entries[count - 1] if count < plan.size else end
             date = max(min(due, end), 0.0)
-            entered, events = entries <= date, is_event & (dates <= date)
+            entered = entries <= date
+            events = is_event & (dates <= date)
             tallies = {"size": entered.sum(), "events": events.sum(), "duration": date}
             if plan.events:
                 tallies["short_of_events"] = due > date

@@ -59,8 +59,10 @@ def survival_curves(fits: Sequence[ArmFit]) -> list[Any]:
     )
     panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
     for fit in (fit for fit in fits if fit.study < count):
-        (times, steps), (mean, low, high) = fit.observed, _mean_and_interval(fit.predicted)
-        panel, color = panels[fit.study], f"C{fit.arm}"
+        (times, steps) = fit.observed
+        (mean, low, high) = _mean_and_interval(fit.predicted)
+        panel = panels[fit.study]
+        color = f"C{fit.arm}"
         panel.fill_between(times, low, high, color=color, alpha=0.15, lw=0)
         panel.plot(times, mean, color=color, ls="--", lw=1)
         panel.step(*steps, where="post", color=color, lw=1.3, label=as_text(fit.label))

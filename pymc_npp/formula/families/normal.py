@@ -23,8 +23,11 @@ _FEWEST_FOR_AN_SD = 5
 
 
 class Gaussian(Family):
-    words, effect, extras = "normal regression", "difference in means", ("sigma",)
-    course, has_informative_rows = AtFixedTimes(counts_events=False), True
+    words = "normal regression"
+    effect = "difference in means"
+    extras = ("sigma",)
+    course = AtFixedTimes(counts_events=False)
+    has_informative_rows = True
 
     @staticmethod
     def read(left: LeftSide) -> pd.DataFrame:
@@ -52,7 +55,8 @@ class Gaussian(Family):
     def prior_scale(self, is_shared: bool) -> PriorScale:
         if not self._has_unit:
             return PriorScale(0, 1, _FLAT, _FLAT, _FLAT)
-        center, unit = self._old_values.mean(), self._old_values.std()
+        center = self._old_values.mean()
+        unit = self._old_values.std()
         if not self.is_vague:
             return PriorScale(center, unit)
         if not is_shared:
@@ -106,14 +110,16 @@ class RepeatedMeasures(Gaussian):
     """Its extra `sigma` is the lower Cholesky factor of the covariance of the visits."""
 
     words = "normal repeated measures, with an unstructured covariance"
-    effect, options = "difference in means at each visit", ("subject", "visit")
+    effect = "difference in means at each visit"
+    options = ("subject", "visit")
 
     def _sigma(self, extras: Extras) -> Graph:
         return extras["sigma"][0, 0]
 
     def extra(self, priors: Priors, key: str, name: str) -> tuple[Graph, str]:
         assert self.visits is not None
-        count, packed_name = len(self.visits), priors.unused(f"{name}_cholesky")
+        count = len(self.visits)
+        packed_name = priors.unused(f"{name}_cholesky")
         sds = priors.positive_distribution(key, name, **self._sigma_prior)
         packed = pm.LKJCholeskyCov(packed_name, n=count, eta=1, sd_dist=sds, compute_corr=False)
         is_default = priors.given(key) is None
@@ -126,7 +132,9 @@ class RepeatedMeasures(Gaussian):
     def observe(self, name: str, eta: Graph, outcome: Outcome, extras: Extras) -> None:
         """With a row for each patient. Those who have the same gaps share one factor."""
         assert outcome.visits is not None
-        rows, residuals, lower = outcome.visits, outcome.y - eta, extras["sigma"]
+        rows = outcome.visits
+        residuals = outcome.y - eta
+        lower = extras["sigma"]
         is_seen = rows >= 0
         # The visits before a dropout have the leading part of the full factor, and need no other.
         is_gap = ~is_seen & (np.cumsum(is_seen[:, ::-1], axis=1)[:, ::-1] > 0)

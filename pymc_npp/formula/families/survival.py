@@ -28,7 +28,9 @@ _QUADRATURE_NODES, _PLOTTED_TIMES = 16, 41
 
 
 class Survival(Family):
-    effect, ratio, course = "log hazard ratio", "a hazard ratio", UntilAnEvent()
+    effect = "log hazard ratio"
+    ratio = "a hazard ratio"
+    course = UntilAnEvent()
     options: ClassVar[tuple[str, ...]] = ("horizon",)
 
     @abstractmethod

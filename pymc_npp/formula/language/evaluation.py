@@ -57,7 +57,8 @@ class FormulaEvaluator:
 
     def _call(self, node: Call, values: list[Value]) -> Value:
         function = FUNCTIONS[node.name]
-        many, options = [], {}
+        many = []
+        options = {}
         for name, argument, value in zip(
             _names(function, node), node.arguments, values, strict=True
         ):
@@ -112,7 +113,8 @@ def _require_source(argument: Node, value: Value, source: str) -> None:
 
 def _names(function: Function, node: Call) -> list[str]:
     """The parameter of each argument. As in R, those with a name are placed first."""
-    named, names = [keyword for keyword in node.keywords if keyword], list(function.parameters)
+    named = [keyword for keyword in node.keywords if keyword]
+    names = list(function.parameters)
     free = [name for name in names[: function.by_position] if name not in named]
     if "..." in names:
         free = ["..."] * len(node.arguments)

@@ -100,7 +100,8 @@ def _edges(x: Array, breaks: Array) -> Array:
         raise WrongValueError(f"it must make from 2 to {MOST_INTERVALS} intervals")
     edges = np.sort(breaks)
     if len(breaks) == 1:
-        low, high = np.nanmin(x), np.nanmax(x)
+        low = np.nanmin(x)
+        high = np.nanmax(x)
         edges = np.linspace(low, high, int(count) + 1)
         edges[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
     if not (np.diff(edges) > 0).all():

@@ -101,7 +101,8 @@ def _ifelse(test: Array, yes: Value, no: Value) -> Value:
 def _as_numeric(x: Value) -> Value:
     if not x.has_labels:
         return Value(Kind.NUMBER, x.data)
-    numbers, is_blank = x.parsed(), x.texts() == ""
+    numbers = x.parsed()
+    is_blank = x.texts() == ""
     if x.kind is Kind.FACTOR:
         # Positions are what is meant for levels such as "mild" and "severe", if they are ordered.
         if x.is_ordered and np.isnan(numbers).all() and not is_blank.any():

@@ -85,7 +85,9 @@ class _Parser:
     """Precedence climbing, with one token of lookahead."""
 
     def __init__(self, text: str) -> None:
-        self._text, self._tokens, self._at = text, list(_TOKEN.finditer(text)), 0
+        self._text = text
+        self._tokens = list(_TOKEN.finditer(text))
+        self._at = 0
 
     @property
     def word(self) -> str:

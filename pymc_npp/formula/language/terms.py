@@ -69,7 +69,8 @@ def _with_outcomes(formula: Formula, left: Node) -> Formula:
     if left.name == "Surv":
         keywords = left.keywords
         if keywords[-1:] == ("type",) and outcomes[-1] == Literal("right", ""):
-            outcomes, keywords = outcomes[:-1], keywords[:-1]
+            outcomes = outcomes[:-1]
+            keywords = keywords[:-1]
         if not set(keywords) <= {"", "time", "event"} or len(outcomes) > 2:
             raise formula.error("Surv takes a time and an event alone: times are right-censored.")
         if keywords[:1] == ("event",) or keywords[-1:] == ("time",):

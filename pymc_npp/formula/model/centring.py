@@ -37,7 +37,8 @@ class Centring:
 
     def _is_lower(self, other: str, key: str) -> bool:
         treatment, visit = self._trial.request.treatment, self._trial.request.visit
-        low, high = self._terms[other].columns, self._terms[key].columns
+        low = self._terms[other].columns
+        high = self._terms[key].columns
         # The controls' terms stay apart from the treatment's, so a history of controls needs none.
         if (treatment in low) != (treatment in high):
             return False
@@ -51,7 +52,8 @@ class Centring:
         lower = [self._terms[other] for other in self.lower[key]]
         below = np.array([column for term in lower for column in term.at], dtype=int)
         rows = self._rows(below, self._terms[key].at)
-        base, own = rows[:, : len(below)], rows[:, len(below) :]
+        base = rows[:, : len(below)]
+        own = rows[:, len(below) :]
         sizes = np.linalg.norm(base, axis=0)
         slopes = np.linalg.lstsq(base / sizes, own)[0] / sizes[:, None]
         residuals = own - base @ slopes
@@ -65,7 +67,8 @@ class Centring:
         """The history's wherever it can stand for the trial, so that a protocol can state them."""
         matrix = self._trial.design.matrix[:, np.r_[below, own]]
         is_old = (self._trial.rows["study"] != CURRENT).to_numpy()
-        new, old = matrix[~is_old], matrix[is_old]
+        new = matrix[~is_old]
+        old = matrix[is_old]
         if not len(old) or dependent_columns(old):
             return matrix
         is_unlike = self._trial.request.is_vague and _are_unlike(new, old)

@@ -48,7 +48,8 @@ class Parameters:
     """
 
     def __init__(self, trial: TrialData, given_priors: Any) -> None:
-        self.trial, self.terms = trial, {"Intercept": _INTERCEPT}
+        self.trial = trial
+        self.terms = {"Intercept": _INTERCEPT}
         for term in trial.design.terms:
             key = f"{term.name}_" if term.name in _RESERVED else term.name
             self.terms["effect" if term is trial.effect else key] = term
@@ -73,11 +74,14 @@ class Parameters:
 
     @property
     def arm_dims(self) -> tuple[str, ...]:
-        treated, treatment = self.trial.arms[1:], str(self.trial.request.treatment)
+        treated = self.trial.arms[1:]
+        treatment = str(self.trial.request.treatment)
         return (self.priors.dim(treatment, treated),) if len(treated) > 1 else ()
 
     def _require_identified(self) -> None:
-        trial, columns, labels = self.trial, [], []
+        trial = self.trial
+        columns = []
+        labels = []
         for key, term in self.terms.items():
             for at, label in zip(term.at, term.labels, strict=True):
                 column = trial.design.matrix[:, at]
@@ -125,7 +129,8 @@ class Parameters:
 
     def coefficient(self, key: str, study: int) -> Graph:
         """As a vector, in the order of its columns."""
-        made, term = (key, self.owner(key, study)), self.terms[key]
+        made = (key, self.owner(key, study))
+        term = self.terms[key]
         if made not in self._made:
             dims = self._dims(key)
             prior = self.priors.given(key, is_coefficient=True)
@@ -152,8 +157,10 @@ class Parameters:
         return any(k not in self.separate and old[:, self.terms[k].at].any() for k in related)
 
     def _default(self, key: str, owner: int, dims: tuple[str, ...]) -> DefaultPrior:
-        family, is_shared = self.trial.family, self._is_shared(key, owner)
-        scale, extras = family.prior_scale(is_shared), self.extras(owner)
+        family = self.trial.family
+        is_shared = self._is_shared(key, owner)
+        scale = family.prior_scale(is_shared)
+        extras = self.extras(owner)
         shape = [len(pm.modelcontext(None).coords[dim]) for dim in reversed(dims)]
         higher = self._centring.higher(key)
         beside = [
@@ -166,7 +173,8 @@ class Parameters:
         if key == "Intercept":
             default = DefaultPrior(scale.intercept_width, scale.center, scale.unit)
             part, words = family.in_intercept(extras, is_shared)
-            beside, meaning = beside if part is None else [*beside, part], words + meaning
+            beside = beside if part is None else [*beside, part]
+            meaning = words + meaning
         else:
             is_treated = self.trial.request.treatment in self.terms[key].columns
             width = scale.effect_width if is_treated else scale.covariate_width
@@ -182,9 +190,11 @@ class Parameters:
 
     def sites(self, study: int) -> list[Sites]:
         """Those that only the current trial has get a variable apart, which C need not cover."""
-        found, studies = [], self.trial.rows["study"]
+        found = []
+        studies = self.trial.rows["study"]
         for group in self.trial.formula.groups:
-            sd, labels = self._site_sd(group, study), self.trial.table[group]
+            sd = self._site_sd(group, study)
+            labels = self.trial.table[group]
             if group in self.separate:
                 found.append(self._sites(group, study, labels[studies == study], sd, False))
                 continue
@@ -196,7 +206,8 @@ class Parameters:
         return found
 
     def _site_sd(self, group: str, study: int) -> Graph:
-        key, family = f"{group}_sd", self.trial.family
+        key = f"{group}_sd"
+        family = self.trial.family
         made = key, self.owner(key, study)
         if made not in self._made:
             name = self.names[made] = self.priors.unused(self._stem(*made))

@@ -57,10 +57,12 @@ class Implied:
 
     @classmethod
     def of(cls, parameters: Parameters) -> "Implied":
-        trial, model = parameters.trial, pm.modelcontext(None)
+        trial = parameters.trial
+        model = pm.modelcontext(None)
         is_old = (trial.rows["study"] != CURRENT).to_numpy()
         patients = (trial.rows["weight"] * trial.rows.get("n", 1))[is_old].to_numpy()
-        interactions, levers = {}, {k: pd.Series([v]) for k, v in trial.family.levers().items()}
+        interactions = {}
+        levers = {k: pd.Series([v]) for k, v in trial.family.levers().items()}
         for key, term in parameters.terms.items():
             if key in ("Intercept", "effect") or (key, CURRENT) not in parameters.names:
                 continue

@@ -37,14 +37,16 @@ def _predictor(parameters: Parameters, study: int, covariates: Covariates) -> Gr
             products.append((places, pt.mul(1.0, *sites.factors)))
         else:
             # A row of some other set of sites has the position -1.
-            chosen, is_here = sites.variable[places.clip(min=0)], (places >= 0).astype(float)
+            chosen = sites.variable[places.clip(min=0)]
+            is_here = (places >= 0).astype(float)
             looked_up.append(pt.mul(chosen, is_here, *sites.factors[1:]))
     return reduce(add, [*_joined_products(products), *looked_up])
 
 
 def _joined_products(products: list[tuple[Graph, Graph]]) -> list[Graph]:
     """One product of a wide matrix is much quicker than many narrow ones."""
-    arrays, data = defaultdict(list), []
+    arrays = defaultdict(list)
+    data = []
     for columns, coefficient in products:
         if isinstance(columns, np.ndarray):
             arrays[len(columns)].append((columns, coefficient))
@@ -60,7 +62,9 @@ def _joined_products(products: list[tuple[Graph, Graph]]) -> list[Graph]:
 
 def add_estimands(parameters: Parameters, inputs: Inputs) -> dict[str, str]:
     """Predict each current patient under every arm. Return each estimand in words."""
-    family, extras, dims = parameters.trial.family, parameters.extras(CURRENT), parameters.arm_dims
+    family = parameters.trial.family
+    extras = parameters.extras(CURRENT)
+    dims = parameters.arm_dims
     by_arm = [family.estimands(arms, extras) for arms in _against_control(parameters, inputs)]
     for name in by_arm[0]:
         graphs = [estimands[name][0] for estimands in by_arm]
@@ -70,7 +74,8 @@ def add_estimands(parameters: Parameters, inputs: Inputs) -> dict[str, str]:
 
 def _against_control(parameters: Parameters, inputs: Inputs) -> list[Arms]:
     trial, (untreated, *treated) = parameters.trial, inputs.by_arm
-    control, shares = _predictor(parameters, CURRENT, untreated), inputs.shares
+    control = _predictor(parameters, CURRENT, untreated)
+    shares = inputs.shares
     of_treatment = [k for k, t in parameters.terms.items() if trial.request.treatment in t.columns]
     if all(term.columns <= set(trial.placing) for term in parameters.terms.values()):
         if not untreated.sites and untreated.offset is None:
@@ -78,7 +83,8 @@ def _against_control(parameters: Parameters, inputs: Inputs) -> list[Arms]:
             shares = np.ones(1)
     elif control.type.shape == (1,):
         control += pt.zeros_like(shares)
-    offset, found = 0.0 if untreated.offset is None else untreated.offset, []
+    offset = 0.0 if untreated.offset is None else untreated.offset
+    found = []
     for own in treated:
         # The treatment is always a contrast, so its terms are 0 under control.
         terms = {key: own.terms[key] for key in of_treatment if key in own.terms}

@@ -23,7 +23,8 @@ def planned_inputs(parameters: Parameters, plan: Planned) -> tuple[PlanSimulator
     parameters.make(parameters.terms, CURRENT)
     sites = parameters.sites(CURRENT)
     terms = {key: _columns_of_term(parameters, key) for key in parameters.terms}
-    flags, start = [], trial.design.matrix.shape[1]
+    flags = []
+    start = trial.design.matrix.shape[1]
     for each in sites:
         names = tuple(variable.name for variable in each.factors)
         flags.append(
@@ -71,7 +72,9 @@ def planned_inputs(parameters: Parameters, plan: Planned) -> tuple[PlanSimulator
 
 
 def _columns_of_term(parameters: Parameters, key: str) -> Columns:
-    trial, term, names = parameters.trial, parameters.terms[key], (parameters.names[key, CURRENT],)
+    trial = parameters.trial
+    term = parameters.terms[key]
+    names = (parameters.names[key, CURRENT],)
     if key == "Intercept":
         return Columns(term.at, names)
     data = parameters.priors.unused(f"planned {term.name} values")

@@ -48,7 +48,8 @@ class PlanSimulator:
 
     def placeholders(self) -> dict[str, Array]:
         """The patients so far, and the others with no outcome."""
-        pool, to_come = self.cohort.pool, self.plan.size - len(self._so_far.arms)
+        pool = self.cohort.pool
+        to_come = self.plan.size - len(self._so_far.arms)
         data, rows = self._covariates(pool[:, np.arange(to_come) % pool.shape[1]])
         return data | self.trial.family.course.known(self._so_far.course, rows.shape[:2])
 

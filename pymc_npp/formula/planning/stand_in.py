@@ -83,7 +83,8 @@ def _pool(source: Studies, names: list[str], request: Request) -> pd.DataFrame:
 
 def _visits(source: Studies, request: Request) -> pd.DataFrame:
     """Those at which a history has outcomes, or else all that the covariates have."""
-    visits, outcomes = read_visits(source, str(request.visit)), request.formula.outcomes
+    visits = read_visits(source, str(request.visit))
+    outcomes = request.formula.outcomes
     for name in columns_of(*outcomes):
         if all(name in study.frame for study in source):
             visits = visits.mask(stacked(source, name).isna())
@@ -95,7 +96,8 @@ def _planned_exposures(plan: Planned, request: Request, source: Studies) -> dict
     offsets = request.formula.offsets
     if plan.follow_up is None or not offsets or not request.family.has_exposure:
         return {}
-    columns, doubts = columns_of(*offsets), Doubts(as_names(request.vouch))
+    columns = columns_of(*offsets)
+    doubts = Doubts(as_names(request.vouch))
     if not columns or set(columns) & set(doubts.vouched):
         return {}
     is_plain = request.exposure is not None

@@ -33,7 +33,8 @@ class Enrolled(NamedTuple):
 def read_enrolled(
     plan: Planned, planned: TrialData, cohort: Cohort, ratio: Array, seen: Any, at_risk: Any
 ) -> Enrolled:
-    study, treatment = StudyFrame.of(seen, "the patients seen"), planned.request.treatment
+    study = StudyFrame.of(seen, "the patients seen")
+    treatment = planned.request.treatment
     count = len(study.frame)
     if planned.family.visits is not None:
         raise ValueError("Repeated measures cannot be continued. Write the model in PyMC.")
@@ -93,7 +94,8 @@ def _is_short(plan: Planned, real: TrialData, rows: pd.DataFrame) -> Array:
 
 
 def _with_exposures_to_come(plan: Planned, real: TrialData, is_awaited: Array) -> StudyFrame:
-    study, name = real.studies[CURRENT], real.request.exposure
+    study = real.studies[CURRENT]
+    name = real.request.exposure
     if plan.follow_up is None or name is None:
         return study
     exposures = np.where(is_awaited, plan.follow_up, typed_column(study, name))

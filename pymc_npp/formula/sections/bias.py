@@ -64,7 +64,8 @@ def _what_was_seen(curve: Any, kind: str, is_ratio: bool) -> str:
         return f"{value:.3g}" if error is None else shown(value, error=error * slope)
 
     points = curve.tipping_points
-    low, high = size(curve.analysed[0]), size(curve.analysed[-1])
+    low = size(curve.analysed[0])
+    high = size(curve.analysed[-1])
     ends = [low, *map(size, points, curve.tipping_mcse), high]
     # The decision turns at each tipping point, so every other stretch is like that of no bias.
     unbiased = sum(point < 0 for point in points)
@@ -92,7 +93,8 @@ def _picture(curve: Any, labels: pd.Index) -> Figure:
         f"P({curve.claim}) over the bias and a fixed a0. A black line marks where it crosses the "
         f"threshold, {as_given(curve.threshold)}; in the blue part the criterion is met."
     )
-    ax, middle = figure.subplots(), special.ndtri(curve.threshold)
+    ax = figure.subplots()
+    middle = special.ndtri(curve.threshold)
     # The probit is nearly linear between the values analysed.
     heights = special.ndtri(grid.to_numpy().clip(1e-6, 1 - 1e-6))
     steps = middle + np.arange(-3, 4) / 2

@@ -20,7 +20,10 @@ _DRAWS = 200
 
 def fit_beside_data(parameters: Parameters, etas: Sequence[Graph]) -> Callable[[Any], list[Any]]:
     """`etas` has each study's linear predictor."""
-    trial, model, graphs, fits = parameters.trial, pm.modelcontext(None), [], []
+    trial = parameters.trial
+    model = pm.modelcontext(None)
+    graphs = []
+    fits = []
     visits = trial.family.visits
     for study, arm, title, whole in trial.by_study_and_arm():
         own = trial.rows.index[trial.positions_of(study)]

@@ -112,7 +112,8 @@ def _estimand(model: str, meanings: dict[str, str], problems: list[str], asked: 
 
 
 def _patients(trial: TrialData) -> list[Any]:
-    counts, is_weighted = {}, (trial.rows["weight"] != 1).any()
+    counts = {}
+    is_weighted = (trial.rows["weight"] != 1).any()
     for _, _, title, rows in trial.by_study_and_arm():
         patients = trial.patients_of(rows)
         counts[title] = {"patients": int(patients.sum()), **trial.family.tallies(rows)}

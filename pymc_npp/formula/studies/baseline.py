@@ -21,7 +21,8 @@ def baseline_table(covariates: pd.DataFrame, groups: Mapping[str, pd.Series]) ->
             rows[f"{name}, mean (sd)"] = [_mean(column, sizes) for sizes in groups.values()]
         else:
             factor = Value.of_column(column).as_factor()
-            levels, texts = factor.levels_used(), pd.Series(factor.texts(), column.index)
+            levels = factor.levels_used()
+            texts = pd.Series(factor.texts(), column.index)
             for level in levels[:_MOST_LEVELS]:
                 label = f"{name} = {level}" if level else f"{name} blank"
                 rows[f"{label}, n (%)"] = _shares(texts == level, groups)

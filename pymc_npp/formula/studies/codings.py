@@ -38,7 +38,8 @@ def level_doubts(column: pd.Series, studies: Studies) -> Iterator[Doubt]:
     seen = {study: set(part.unique()) for study, part in parts.items()}
     for study in list(parts)[1:]:
         first = next(iter(parts))
-        own, theirs = seen[study], seen[first]
+        own = seen[study]
+        theirs = seen[first]
         if has_labels(column):
             differ = not own & theirs
         else:
@@ -99,7 +100,8 @@ def _shown(values: set[Any]) -> str:
 
 
 def _numbers_as_labels(known: pd.Series, studies: Studies) -> Iterator[Doubt]:
-    name, labels = str(known.name), pd.Series(known.unique(), dtype=object)
+    name = str(known.name)
+    labels = pd.Series(known.unique(), dtype=object)
     texts = labels.map(as_label)
     has_comma = texts.str.fullmatch(_DECIMAL_COMMA.pattern).astype(bool)
     spells_number = as_numbers(labels).notna()
@@ -165,7 +167,8 @@ def _lies_apart(end: float, part: pd.Series) -> bool:
         return False
     if end < 0 <= rest.min():
         return True
-    gap, span = max(rest.min() - end, end - rest.max()), rest.max() - rest.min()
+    gap = max(rest.min() - end, end - rest.max())
+    span = rest.max() - rest.min()
     # A count may well reach 9, and a skewed measurement may once be 99.
     is_plausible = abs(end) < 10 or (part == end).sum() == 1
     return bool(gap > (2 if is_plausible else 0.75) * span)

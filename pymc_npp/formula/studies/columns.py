@@ -19,7 +19,8 @@ _TEXTS = ("string", "bytes", "mixed", "mixed-integer")
 
 def typed_column(study: StudyFrame, name: str) -> pd.Series:
     """Floats, nullable Booleans, str objects or a Categorical, with its rows numbered from 0."""
-    column, what = study.frame[name], f"The column {name!r} of {study.name}"
+    column = study.frame[name]
+    what = f"The column {name!r} of {study.name}"
     if isinstance(column, pd.DataFrame):
         raise ValueError(f"{what} is there twice. Rename one.")
     column = column.reset_index(drop=True)

@@ -19,6 +19,7 @@ from pymc_npp.formula.studies.codings import (
 from pymc_npp.formula.studies.doubts import Doubt, Doubts
 from pymc_npp.formula.studies.frames import Studies
 from pymc_npp.formula.studies.labels import label_doubts
+from pymc_npp.formula.studies.layout import shared_patient_doubts
 from pymc_npp.formula.studies.stacking import stacked, stacked_ids
 from pymc_npp.formula.studies.units import size_doubts, stated_unit_doubts
 
@@ -35,7 +36,8 @@ def compared_table(
     `placing` has those that are read already: the arm, the visit and the patient of each row.
     """
     formula = evaluator.formula
-    covariates, planned = formula.covariates, [k for k, s in enumerate(studies) if s.is_planned]
+    covariates = formula.covariates
+    planned = [k for k, s in enumerate(studies) if s.is_planned]
     columns = dict(placing)
     for name in dict.fromkeys([*columns_of(*formula.outcomes), *covariates]):
         if name in formula.groups and name not in columns:
@@ -49,6 +51,7 @@ def compared_table(
             doubts.settle(_column_doubts(column, formula, studies))
     table = pd.DataFrame(columns, pd.RangeIndex(len(studies.study_of_row)))
     doubts.settle(label_doubts(evaluator, table, studies))
+    doubts.settle(shared_patient_doubts(studies, table[columns_of(*formula.outcomes)]))
     return table
 
 

@@ -68,6 +68,11 @@ class Studies:
     def study_of_row(self) -> Array:
         return np.repeat(np.arange(len(self)), [len(study.frame) for study in self])
 
+    @cached_property
+    def is_real_row(self) -> Array:
+        """As against the stand-in of a plan."""
+        return np.array([not study.is_planned for study in self])[self.study_of_row]
+
     def split(self, column: pd.Series) -> dict[int, pd.Series]:
         """The known values of each study that has some, and is no copy of the others."""
         known = column.dropna()

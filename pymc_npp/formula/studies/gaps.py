@@ -24,7 +24,8 @@ def gaps_of(
         blank = table[columns_of(node)].apply(is_blank)
         is_explained = blank.any(axis=1).to_numpy()
         if Literal(None, "NA") in walk(node):
-            blank.loc[~is_explained], is_explained = True, np.ones(len(table), dtype=bool)
+            blank.loc[~is_explained] = True
+            is_explained = np.ones(len(table), dtype=bool)
         is_infinite = np.isinf(value.data).reshape(len(table), -1).any(axis=1)
         # R would drop such a row, though the data are there.
         if (is_bad := is_infinite | (value.is_missing & ~is_explained)).any():
@@ -52,7 +53,8 @@ def complete_rows(
     gaps: pd.DataFrame, studies: Studies, excused: Collection[str] = ()
 ) -> tuple[Array, pd.DataFrame]:
     """Return them, and count the others. Those warn, unless they lack only `excused` columns."""
-    is_complete, counts = ~gaps.any(axis=1).to_numpy(), []
+    is_complete = ~gaps.any(axis=1).to_numpy()
+    counts = []
     for position, study in enumerate(studies):
         own = gaps[(studies.study_of_row == position) & ~is_complete]
         columns = listed(own.columns[own.any()])

@@ -28,7 +28,8 @@ def label_doubts(
                 continue
             side, constant = sorted(arguments_of(node), key=lambda each: not columns_of(each))
             if columns_of(side) and not columns_of(constant):
-                value, among = evaluator.value(side, table), evaluator.value(constant, table)
+                value = evaluator.value(side, table)
+                among = evaluator.value(constant, table)
                 if not (value.has_labels or among.has_labels):
                     # Here TRUE is 1, and not a label.
                     among = Value(Kind.NUMBER, among.data)

@@ -47,7 +47,7 @@ def shared_patient_doubts(studies: Studies, outcomes: pd.DataFrame) -> Iterator[
     """Studies may number their patients alike, so their outcomes must be the same too."""
     earlier: list[tuple[StudyFrame, pd.DataFrame]] = []
     for position, study in enumerate(studies):
-        if (name := _unread(study, "USUBJID", ())) is None:
+        if (name := _unread(study, "USUBJID", ())) is None or outcomes.empty:
             continue
         own = outcomes[studies.study_of_row == position].astype(str).add_prefix("outcome ")
         own = own.assign(id=typed_column(study, name).astype(str).to_numpy())

@@ -84,7 +84,8 @@ class LeftSide:
         return self._require_flags(node, codes)
 
     def _codes(self, node: Node) -> pd.Series:
-        value, codes = self._values[node], self._as_numbers(node)
+        value = self._values[node]
+        codes = self._as_numbers(node)
         if not value.has_labels:
             return codes
         words = pd.Series(value.texts(), self._rows, dtype=object).str.casefold()

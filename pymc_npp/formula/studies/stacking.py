@@ -26,7 +26,8 @@ Parts = dict[int, pd.Series]  # by study, under the numbers of their rows in the
 
 def stacked(studies: Studies, name: str, may_lack: Collection[int] = ()) -> pd.Series:
     """The studies in `may_lack` need not have the column, which is then missing for them."""
-    parts, rows = _parts(studies, name, may_lack), pd.RangeIndex(len(studies.study_of_row))
+    parts = _parts(studies, name, may_lack)
+    rows = pd.RangeIndex(len(studies.study_of_row))
     if any(has_labels(part) for part in parts.values()):
         parts = _as_one_type(studies, name, parts)
     kinds = {str(part.dtype) for part in parts.values()}

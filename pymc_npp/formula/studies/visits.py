@@ -67,7 +67,8 @@ def require_outcomes_at_the_last_visit(
             f"The column {given.name!r} has outcomes at one visit only, {listed(kept[:1])}. Add "
             "the other visits, or use family='gaussian' on that one."
         )
-    last, is_current = given.cat.categories[-1], studies.study_of_row[kept.index] == CURRENT
+    last = given.cat.categories[-1]
+    is_current = studies.study_of_row[kept.index] == CURRENT
     reached = set(arms[is_current & (kept == last)])
     if lacking := [arm for arm in arms[is_current].unique() if arm not in reached]:
         whose = f" for the arm {listed(lacking)}" if reached else ""

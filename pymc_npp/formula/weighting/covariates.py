@@ -36,7 +36,8 @@ class Patients(NamedTuple):
 
 
 def read_covariates(covariates: Any, studies: Studies, subject: str | None, vouch: Any) -> Patients:
-    formula, doubts = _formula(covariates), Doubts.of(vouch, studies)
+    formula = _formula(covariates)
+    doubts = Doubts.of(vouch, studies)
     doubts.settle(layout_doubts(studies, formula.covariates, has_visits=subject is not None))
     evaluator = FormulaEvaluator(formula)
     table = compared_table(evaluator, studies, doubts, {})

@@ -22,7 +22,8 @@ def row_weights(balance: Any, trial: TrialData) -> Array:
     studies, subject = trial.studies, trial.request.subject
     labels = list(studies.labels or [None] * (len(studies) - 1))
     if not labels or not set(labels) <= set(balance.digests):
-        made, given = _in_words(list(balance.digests)), _in_words(labels)
+        made = _in_words(list(balance.digests))
+        given = _in_words(labels)
         raise ValueError(f"balance was made for {made}, but historical gives {given}.")
     if subject is not None and balance.subject != subject:
         raise ValueError(f"Pass the same frames to balance, with subject={subject!r}.")

@@ -30,19 +30,19 @@ class Scores(NamedTuple):
 
 def propensity(current: Array, old: Array) -> Scores:
     """Maximum likelihood, by Newton's method. It follows a separated fit toward its limit."""
-    covariates, is_current = (
-        np.vstack([current, old]),
-        np.arange(len(current) + len(old)) < len(current),
-    )
+    covariates = np.vstack([current, old])
+    is_current = np.arange(len(current) + len(old)) < len(current)
     covariates = (covariates - covariates.mean(axis=0)) / (covariates.std(axis=0) + 1e-300)
     matrix = np.column_stack([np.ones(len(covariates)), covariates])
-    signs, beta = np.where(is_current, 1.0, -1.0), np.zeros(matrix.shape[1])
+    signs = np.where(is_current, 1.0, -1.0)
+    beta = np.zeros(matrix.shape[1])
 
     def height(beta: Array) -> float:
         return float(special.log_expit(signs * (matrix @ beta)).sum())
 
     for _ in range(_MOST_STEPS):
-        wrong, before = special.expit(-signs * (matrix @ beta)), height(beta)
+        wrong = special.expit(-signs * (matrix @ beta))
+        before = height(beta)
         hessian = (matrix.T * (wrong * (1 - wrong))) @ matrix
         step = np.linalg.lstsq(hessian, matrix.T @ (signs * wrong), rcond=1e-14)[0]
         while height(beta + step) < before:
@@ -63,10 +63,12 @@ def odds_weights(scores: Scores) -> Array:
 
 def stratum_weights(scores: Scores, total: float) -> tuple[Array, pd.DataFrame]:
     """The method of Wang et al. (2019). Ties among the scores may leave fewer than five strata."""
-    current, old = special.expit(scores.current), special.expit(scores.old)
+    current = special.expit(scores.current)
+    old = special.expit(scores.old)
     tops = np.unique(np.quantile(current, np.arange(1, _STRATA + 1) / _STRATA))
     tops = tops[np.unique(np.searchsorted(tops, current))]
-    own, theirs = np.searchsorted(tops, current), np.searchsorted(tops, old)
+    own = np.searchsorted(tops, current)
+    theirs = np.searchsorted(tops, old)
     theirs[old < current.min()] = len(tops)
     table = pd.DataFrame(
         {

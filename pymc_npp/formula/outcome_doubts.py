@@ -1,0 +1,81 @@
+"""Doubts about the outcomes, which can be raised only once their family has read them."""
+
+import re
+from collections.abc import Iterator
+
+import pandas as pd
+
+from pymc_npp.basics.warning import warn_accuracy
+from pymc_npp.formula.families.family import Family
+from pymc_npp.formula.language.syntax import Column, columns_of
+from pymc_npp.formula.language.terms import Formula
+from pymc_npp.formula.request import Request
+from pymc_npp.formula.studies.columns import is_number
+from pymc_npp.formula.studies.doubts import Doubt
+from pymc_npp.formula.studies.frames import CURRENT, Studies
+from pymc_npp.formula.studies.gaps import blank_outcomes
+from pymc_npp.formula.trial import TrialData
+
+_LOGGED = re.compile(r"^l|log|ln|off")  # as in lbase, log_years and offset
+
+
+def outcome_doubts(trial: TrialData) -> Iterator[Doubt]:
+    rows = trial.rows[trial.rows["y"].notna()]  # a plan has no outcomes
+    yield from _blank_doubts(trial.formula, trial.table.loc[rows.index], rows, trial.studies)
+    yield from _exposure_doubts(trial.request, trial.table)
+    yield from _size_doubts(trial.request, trial.studies, trial.family, rows)
+    if misfit := trial.family.misfit(rows[rows["study"] == CURRENT]):
+        yield Doubt(columns_of(*trial.formula.outcomes), *misfit)
+
+
+def _blank_doubts(
+    formula: Formula, table: pd.DataFrame, rows: pd.DataFrame, studies: Studies
+) -> Iterator[Doubt]:
+    """To count a gap as no event is usual, and warns. To count it as one is seldom meant."""
+    for node, name, is_gap in blank_outcomes(formula, table):
+        finding = f"{name!r} has no value for {studies.where(is_gap, table.index)}, and {node.text}"
+        remedy = "If those outcomes are unknown, drop the rows."
+        if rows.get("event", rows["y"])[is_gap].any():
+            yield Doubt([name], f"{finding} counts an event there.", remedy)
+        else:
+            warn_accuracy(f"{finding} counts no event there. {remedy}", UserWarning)
+
+
+def _exposure_doubts(request: Request, table: pd.DataFrame) -> Iterator[Doubt]:
+    for node in request.formula.offsets if request.family.has_exposure else ():
+        is_plain = isinstance(node, Column) and not _LOGGED.search(node.text.casefold())
+        if is_plain and is_number(table[node.text]) and table[node.text].min() > 0:
+            yield Doubt(
+                [node.text],
+                f"The offset {node.text!r} looks like an exposure, and not like its log.",
+                f"Write offset(log({node.text})).",
+            )
+
+
+def _size_doubts(
+    request: Request, studies: Studies, family: Family, rows: pd.DataFrame
+) -> Iterator[Doubt]:
+    """Set each study beside the first, in an arm that both have if there is one."""
+    formula = request.formula
+    separate = {each for name in request.separate for each in family.separated(name)}
+    has_covariates = bool({*columns_of(*formula.variables)} - {request.treatment, request.visit})
+    has_old_treated = bool(rows["arm"][rows["study"] != CURRENT].any())
+    if family.absorbs_units(separate, has_covariates or has_old_treated):
+        return
+    by_study = list(rows.groupby("study"))
+    for study, own in by_study[1:]:
+        first, theirs = by_study[0]
+        if common := sorted({*own["arm"]} & {*theirs["arm"]}):
+            own = own[own["arm"] == common[0]]
+            theirs = theirs[theirs["arm"] == common[0]]
+        if mismatch := family.mismatch(own, theirs):
+            measure, ratio = mismatch
+            high, low = (study, first) if ratio > 1 else (first, study)
+            columns = columns_of(*formula.outcomes, *formula.offsets)
+            yield Doubt(
+                columns,
+                f"By {', '.join(map(repr, columns))}, the {measure} is {max(ratio, 1 / ratio):.3g} "
+                f"times as large in {studies[high].name} as in {studies[low].name}.",
+                "If their units or codings differ, convert one.",
+                is_of_size=True,
+            )
