@@ -1,6 +1,6 @@
 """A scenario that takes after the history."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from pymc_npp.basics.process import public_call
 from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Array, Model
 from pymc_npp.model.graphs.tools import reached
 from pymc_npp.model.reading.annotations import annotations_of
-from pymc_npp.model.reading.observed import shape_of
 from pymc_npp.model.reading.power_model import Borrowing, read_borrowing
 from pymc_npp.model.reading.variables import needed_parameters
 
@@ -33,6 +32,7 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
     **values
         True values in place of the history's, and for what it does not show, such as `effect`.
         An `effect` that is given holds for every patient: its interactions are 0 unless given too.
+        Another slope or shape moves `Intercept`, so that the level stays the history's.
 
     Returns
     -------
@@ -44,39 +44,31 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
     >>> round(float(npp.like_history(borrowing)["p"]), 2)
     0.21
     """
-    borrowing = read_borrowing(model)
-    drift = number_between("drift", drift, -np.inf, np.inf)
-    root = borrowing.model
-    annotations = annotations_of(root)
-    stated = dict(annotations.parameters)
-    variables = [*root.free_RVs, *root.deterministics]
-    known = list(stated) or [v.name for v in variables if v not in borrowing.discount_variables]
+    borrowing, drift = read_borrowing(model), number_between("drift", drift, -np.inf, np.inf)
+    root, annotations = borrowing.model, annotations_of(borrowing.model)
+    # Where each true value comes from: some variables of the history, or a function.
+    sources = dict(annotations.parameters)
+    own = [*root.free_RVs, *root.deterministics]
+    known = list(sources) or [v.name for v in own if v not in borrowing.discount_variables]
     if unknown := [name for name in values if name not in known]:
         raise ValueError(f"{listed(unknown)} is not a parameter. Choose from: {listed(known, 40)}.")
-    for name, effect in annotations.interactions:
-        if effect in values:
-            shape = shape_of(root, root[name])
-            values.setdefault(name, np.zeros(shape) if shape else np.float64(0))
-
-    # Each value that is not given is the mean of some variables, or a function of the other values.
-    recipes = stated or {rv.name: [rv.name] for rv in borrowing.history.parameters}
-    recipes = {name: recipe for name, recipe in recipes.items() if name not in values}
-    averages = {name: recipe for name, recipe in recipes.items() if not callable(recipe)}
-    functions = {name: recipe for name, recipe in recipes.items() if callable(recipe)}
-    _refuse_unshown([name for name, parts in averages.items() if not _shows(borrowing, parts)])
-    with studying(borrowing, "", DEFAULT_MAX_DRAWS, 0, False) as study:
-        ones = np.ones(study.sources)
-        explorer = study.explore("the history", study.history_target, ones, ones, _EFFECTIVE_DRAWS)
-        draws = explorer.cover(ones[None])
-    if not stated:
-        _refuse_unshown([name for name in _idle(study) if name in recipes])
-    needed = sorted({part for parts in averages.values() for part in parts})
-    means = _posterior_means(borrowing, needed, draws.points, draws.weights_at(ones))
+    sources = sources or {rv.name: [rv.name] for rv in borrowing.history.parameters}
+    means = _means_given_the_history(borrowing, sources, is_stated=bool(annotations.parameters))
     scenario = dict(values)
-    for name, parts in averages.items():
-        scenario[name] = np.mean([means[part] for part in parts], axis=0)
-    for name, function in functions.items():
-        scenario[name] = function(scenario)
+    if annotations.implied is not None:
+        for name, value in annotations.implied(values, means).items():
+            scenario.setdefault(name, value)
+    for name, mean in means.items():
+        scenario.setdefault(name, mean)
+    if lacking := [
+        n for n, source in sources.items() if n not in scenario and not callable(source)
+    ]:
+        raise ValueError(
+            f"The history does not show all of {listed(lacking)}. Pass a true value by that name."
+        )
+    for name, source in sources.items():
+        if name not in scenario:
+            scenario[name] = source(scenario)
     if drift:
         if "Intercept" not in scenario:
             raise ValueError(
@@ -86,36 +78,37 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
     return scenario
 
 
-def _shows(borrowing: Borrowing, names: Sequence[str]) -> bool:
-    """Whether there are such variables, and they follow from the history's parameters alone."""
-    model = borrowing.model
-    needed = needed_parameters(model, [model[name] for name in names])
-    return bool(names) and set(needed) <= set(borrowing.history.parameters)
-
-
-def _posterior_means(
-    borrowing: Borrowing, names: Sequence[str], points: Array, weights: Array
+def _means_given_the_history(
+    borrowing: Borrowing, sources: Mapping[str, Any], is_stated: bool
 ) -> dict[str, Array]:
-    if not names:
+    """Of each parameter that it shows. One with several variables gets the mean of theirs."""
+    history, root = borrowing.history, borrowing.model
+
+    def is_shown(source: Any) -> bool:
+        if callable(source) or not source:
+            return False
+        needed = needed_parameters(root, [root[name] for name in source])
+        return set(needed) <= set(history.parameters)
+
+    with studying(borrowing, "", DEFAULT_MAX_DRAWS, 0, False) as study:
+        ones = np.ones(study.sources)
+        explorer = study.explore("the history", study.history_target, ones, ones, _EFFECTIVE_DRAWS)
+        draws = explorer.cover(ones[None])
+    idle = [] if is_stated else _idle(study)
+    shown = {name: each for name, each in sources.items() if is_shown(each) and name not in idle}
+    variables = sorted({variable for each in shown.values() for variable in each})
+    if not variables:
         return {}
+    weights = draws.weights_at(ones)
     used = weights > 1e-12 * weights.max()
-    evaluate = borrowing.history.space.evaluator([borrowing.model[name] for name in names])
-    means = [np.tensordot(weights[used], draws, 1) for draws in evaluate(points[used])]
-    return dict(zip(names, means, strict=True))
-
-
-def _refuse_unshown(lacking: list[str]) -> None:
-    if lacking:
-        raise ValueError(
-            f"The history does not show all of {listed(lacking)}. Pass a true value by that name."
-        )
+    found = history.space.evaluator([root[name] for name in variables])(draws.points[used])
+    means = {n: np.tensordot(weights[used], v, 1) for n, v in zip(variables, found, strict=True)}
+    return {name: np.mean([means[n] for n in each], axis=0) for name, each in shown.items()}
 
 
 def _idle(study: Study) -> list[str]:
     """Parameters with an element that the historical rows multiply by zero."""
-    history, target = study.borrowing.history, study.history_target
-    _, with_history = target.at(np.ones(study.sources))(target.starts)
-    _, without_history = target.at(np.zeros(study.sources))(target.starts)
-    has_slope = (with_history - without_history).any(axis=0)
-    read = reached(history.log_likelihoods, history.parameters)
-    return [rv.name for rv in read if not has_slope[history.space.coordinates([rv])].all()]
+    history, target, ones = study.borrowing.history, study.history_target, np.ones(study.sources)
+    pull = target.at(ones)(target.starts)[1] - target.at(0 * ones)(target.starts)[1]
+    direct, at = reached(history.log_likelihoods, history.parameters), history.space.coordinates
+    return [rv.name for rv in direct if not pull[:, at([rv])].any(axis=0).all()]

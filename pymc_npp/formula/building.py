@@ -14,7 +14,7 @@ from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.borrowing.borrow import borrow
 from pymc_npp.formula.model.inputs import real_inputs
 from pymc_npp.formula.model.parameters import Parameters
-from pymc_npp.formula.model.scenarios import interactions_of, scenario_sources
+from pymc_npp.formula.model.scenarios import Implied, scenario_sources
 from pymc_npp.formula.model.writing import add_estimands, write_study
 from pymc_npp.formula.plan import Planned
 from pymc_npp.formula.planning.inputs import planned_inputs
@@ -157,7 +157,8 @@ def _read(request: Request, data: Any, histories: Studies, balance: Any) -> Tria
 
 def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) -> list[str]:
     """Fill the model that is open. Return the name of each study's likelihood."""
-    parameters, labels = Parameters(trial, priors), trial.studies.labels
+    parameters = Parameters(trial, priors)
+    labels = trial.studies.labels
     bias = pm.Data("bias", np.float64(0)) if len(trial.studies) > 1 else None
     simulator = None
     if plan is None:
@@ -167,18 +168,20 @@ def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) ->
         inputs = [current]
     inputs += [real_inputs(parameters, study) for study in range(1, len(trial.studies))]
     stems = [f"historical_{label}" for label in labels] if labels else ["historical"]
-    names, etas = [], []
+    names = []
+    etas = []
     for study, (stem, own) in enumerate(zip(["current", *stems], inputs, strict=False)):
         names.append(parameters.priors.unused(stem))
         etas.append(write_study(names[-1], parameters, study, own, bias if study else None))
     meanings = add_estimands(parameters, inputs[CURRENT]) if trial.arms else {}
     potentials = [each.name for each in pm.modelcontext(None).potentials]
+    by_patient = [n for n, own in zip(names, inputs, strict=True) if own.outcome.totals is None]
     annotate(
-        patients=[n for n, own in zip(names, inputs, strict=True) if own.outcome.totals is None],
+        patients=by_patient if trial.scores_patients else [],
         potentials={names[CURRENT]: "current"} if names[CURRENT] in potentials else {},
         notes=notes_of(parameters, etas, meanings, balance),
         parameters=scenario_sources(parameters),
-        interactions=interactions_of(parameters),
+        implied=Implied.of(parameters),
         plan=simulator,
     )
     return names
@@ -186,5 +189,6 @@ def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) ->
 
 def _source(trial: TrialData, study: int, name: str) -> Any:
     """A history's likelihood, with the weight of each of its patients."""
-    weights = trial.rows[trial.rows["study"] == study].drop_duplicates("patient")["weight"]
+    own = trial.rows[trial.rows["study"] == study]
+    weights = (own.drop_duplicates("patient") if trial.scores_patients else own)["weight"]
     return rows(name, np.ones(len(weights), dtype=bool), weights=weights)

@@ -1,5 +1,6 @@
 """What the user asked of `from_formula`, checked before any data are read."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,11 +9,13 @@ import numpy as np
 from pymc_npp.basics.arguments import listed, number_between
 from pymc_npp.formula.families import FAMILIES
 from pymc_npp.formula.families.family import Family
+from pymc_npp.formula.language.evaluation import require_known_functions
 from pymc_npp.formula.language.syntax import Column, Node, arguments_of, columns_of, is_call
 from pymc_npp.formula.language.terms import Formula, Product, read_formula
 from pymc_npp.formula.studies.doubts import as_names
 
 _DEFAULT_PRIORS = ("vague", "weakly_informative")
+_PATIENT = re.compile(r"u?subj(ect)?[_.]?(id)?|(pat(ient)?|participant|person)[_.]?(id)?|p?t?id")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,20 @@ class Request:
     subject: str | None
     visit: str | None
 
+    @property
+    def patient_group(self) -> str | None:
+        """The column of a random intercept, if it is named as one of patients."""
+        return next((g for g in self.formula.groups if _PATIENT.fullmatch(g.casefold())), None)
+
+    @property
+    def exposure(self) -> str | None:
+        """The column of times at risk, if the offset of a count is just its log."""
+        if not self.family.has_exposure or len(self.formula.offsets) != 1:
+            return None
+        inner = arguments_of(self.formula.offsets[0])
+        is_plain = is_call(self.formula.offsets[0], "log") and len(inner) == 1
+        return inner[0].text if is_plain and isinstance(inner[0], Column) else None
+
 
 def read_request(
     text: Any,
@@ -46,7 +63,8 @@ def read_request(
     formula = read_formula(text)
     if not isinstance(family, str) or family not in FAMILIES:
         raise ValueError(f"family must be one of {listed(FAMILIES)}, not {family!r}.")
-    kind, given = FAMILIES[family], [name for name, v in options.items() if v is not None]
+    kind = FAMILIES[family]
+    given = [name for name, v in options.items() if v is not None]
     if unused := [name for name in given if name not in kind.options]:
         raise ValueError(f"family={family!r} has no use for {listed(unused)}. Leave it out.")
     if "visit" in kind.options and not {"subject", "visit"} <= set(given):
@@ -62,6 +80,7 @@ def read_request(
     if options["horizon"] is not None:
         options["horizon"] = number_between("horizon", options["horizon"], 0, np.inf)
     formula = _with_arms_and_visits(formula, treatment, options["visit"])
+    require_known_functions(formula)
     _require_outcome_unread(formula)
     is_vague = default_priors == "vague"
     return Request(
@@ -84,7 +103,10 @@ def _with_arms_and_visits(formula: Formula, treatment: str | None, visit: str | 
         others = [node for term in terms for node in term if node != arm]
         has_effect = any(arm in term and set(term) <= set(placing) for term in terms)
         if not has_effect or treatment in [*columns_of(*others, *formula.offsets), *formula.groups]:
-            raise formula.error(f"the treatment must be a term as it stands. Write + {treatment}.")
+            raise formula.error(
+                "the treatment must be a term as it stands, and inside no function. Write "
+                f"+ {treatment}, or for an interaction {treatment} * x."
+            )
     if visit is not None:
         terms = [(Column(visit),), placing, *(t for t in terms if not set(t) <= set(placing))]
     distinct: dict[frozenset[Node], Product] = {}

@@ -50,13 +50,22 @@ class Poisson(Family):
 
 
 class NegativeBinomial(Poisson):
-    words, extras = "negative binomial regression, with variance mu + mu² / alpha", ("alpha",)
+    words = "negative binomial regression, with variance mu + mu² / alpha"
+    extras = ("alpha",)
 
     def extra(self, priors: Priors, key: str, name: str) -> tuple[Graph, str]:
         return priors.positive(key, name, median=2.0, log_sd=1.5), name
 
     def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
         return pm.NegativeBinomial.dist(pt.exp(eta), extras["alpha"])
+
+    def log_density(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
+        """PyMC's also works out a Poisson density, for a huge alpha, and takes twice as long."""
+        y = outcome.y
+        alpha = extras["alpha"]
+        log_odds = eta - pt.log(alpha)
+        ways = pt.gammaln(y + alpha) - pt.gammaln(alpha) - pt.gammaln(y + 1)
+        return ways + y * log_odds - (y + alpha) * pt.softplus(log_odds)
 
     def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
         return rng.poisson(np.exp(eta) * rng.gamma(extras["alpha"], 1 / extras["alpha"], eta.shape))

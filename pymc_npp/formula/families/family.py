@@ -78,6 +78,10 @@ class Family(ABC):
         """A measure of the outcome and its ratio in two studies, if that suggests another unit."""
         return None
 
+    def misfit(self, rows: pd.DataFrame) -> tuple[str, str] | None:
+        """A finding and its remedy, if a default that the history set does not suit the trial."""
+        return None
+
     def absorbs_units(self, separate: Collection[str], shares_coefficients: bool) -> bool:
         """Whether each study may have its own unit, when these parameters are separate."""
         return "Intercept" in separate
@@ -112,6 +116,10 @@ class Family(ABC):
         """What the intercept's default prior has beside it, and that in words."""
         return None, ""
 
+    def levers(self) -> dict[str, float]:
+        """How far a unit of one of its `extras` moves the history's level."""
+        return {}
+
     def site_unit(self, extras: Extras) -> Graph | None:
         """The parameter in whose units the sd between sites has its default prior, if any."""
         return None
@@ -119,12 +127,16 @@ class Family(ABC):
     # The likelihood
 
     def observe(self, name: str, eta: Graph, outcome: Outcome, extras: Extras) -> None:
-        distribution = self.distribution(eta, outcome, extras)
+        """Real data are an observed variable. A plan's rows come and go, so it is a Potential."""
         if outcome.present is None:
+            distribution = self.distribution(eta, outcome, extras)
             observed = outcome.y.astype(distribution.dtype)
             pm.modelcontext(None).register_rv(distribution, name, observed=observed)
         else:
-            pm.Potential(name, pm.logp(distribution, outcome.y) * outcome.present)
+            pm.Potential(name, self.log_density(eta, outcome, extras) * outcome.present)
+
+    def log_density(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
+        return pm.logp(self.distribution(eta, outcome, extras), outcome.y)
 
     def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
         """PyMC's own, for a family that has one. Any other writes `observe` itself."""

@@ -12,6 +12,14 @@ from pymc_npp.formula.language.syntax import Call, Column, Literal, Node, column
 from pymc_npp.formula.language.terms import Formula
 from pymc_npp.formula.language.values import Kind, Value, WrongValueError
 
+# These of R's describe a model, and no column could stand in for them.
+_ADVICE = {
+    "strata": "There is one baseline hazard for each study. As a term, its column only shifts it.",
+    "us": "family='mmrm' always has an unstructured covariance, so leave it out.",
+    **dict.fromkeys(("cluster", "frailty"), "For a random intercept, write (1 | column)."),
+    **dict.fromkeys(("s", "rcs", "pspline"), "For a curve, write ns(column, 3)."),
+}
+
 
 class FormulaEvaluator:
     """Levels, centres and knots are found on the first table, and then hold for any other."""
@@ -49,7 +57,8 @@ class FormulaEvaluator:
 
     def _call(self, node: Call, values: list[Value]) -> Value:
         function = FUNCTIONS[node.name]
-        many, options = [], {}
+        many = []
+        options = {}
         for name, argument, value in zip(
             _names(function, node), node.arguments, values, strict=True
         ):
@@ -68,10 +77,8 @@ def require_known_functions(formula: Formula) -> None:
     for root in [*formula.outcomes, *formula.variables, *formula.offsets]:
         for node in walk(root):
             if isinstance(node, Call) and node.name not in (*FUNCTIONS, *OPERATORS, "("):
-                raise formula.error(
-                    f"{node.name!r} is unknown. Make a column of {node.text!r}, or use these "
-                    f"functions: {', '.join(FUNCTIONS)}."
-                )
+                usual = f"The functions are: {', '.join(FUNCTIONS)}."
+                raise formula.error(f"{node.name!r} is unknown. {_ADVICE.get(node.name, usual)}")
 
 
 def _constant(literal: float | str | bool | None) -> Value:
@@ -106,7 +113,8 @@ def _require_source(argument: Node, value: Value, source: str) -> None:
 
 def _names(function: Function, node: Call) -> list[str]:
     """The parameter of each argument. As in R, those with a name are placed first."""
-    named, names = [keyword for keyword in node.keywords if keyword], list(function.parameters)
+    named = [keyword for keyword in node.keywords if keyword]
+    names = list(function.parameters)
     free = [name for name in names[: function.by_position] if name not in named]
     if "..." in names:
         free = ["..."] * len(node.arguments)

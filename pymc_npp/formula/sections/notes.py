@@ -41,7 +41,7 @@ def notes_of(
     bias: Any = []
     if "Intercept" in parameters.separate:
         bias = ["Each study has an intercept of its own, which takes up any constant bias."]
-    elif len(trial.studies) > 1:
+    elif trial.request.borrows:
         bias = partial(bias_note, trial.family.ratio, trial.family.prior_scale(is_shared=True).unit)
     return {
         "The model and the estimand": estimand,
@@ -112,7 +112,8 @@ def _estimand(model: str, meanings: dict[str, str], problems: list[str], asked: 
 
 
 def _patients(trial: TrialData) -> list[Any]:
-    counts, is_weighted = {}, (trial.rows["weight"] != 1).any()
+    counts = {}
+    is_weighted = (trial.rows["weight"] != 1).any()
     for _, _, title, rows in trial.by_study_and_arm():
         patients = trial.patients_of(rows)
         counts[title] = {"patients": int(patients.sum()), **trial.family.tallies(rows)}
