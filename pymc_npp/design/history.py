@@ -44,8 +44,10 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
     >>> round(float(npp.like_history(borrowing)["p"]), 2)
     0.21
     """
-    borrowing, drift = read_borrowing(model), number_between("drift", drift, -np.inf, np.inf)
-    root, annotations = borrowing.model, annotations_of(borrowing.model)
+    borrowing = read_borrowing(model)
+    drift = number_between("drift", drift, -np.inf, np.inf)
+    root = borrowing.model
+    annotations = annotations_of(root)
     # Where each true value comes from: some variables of the history, or a function.
     sources = dict(annotations.parameters)
     own = [*root.free_RVs, *root.deterministics]
@@ -60,9 +62,8 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
             scenario.setdefault(name, value)
     for name, mean in means.items():
         scenario.setdefault(name, mean)
-    if lacking := [
-        n for n, source in sources.items() if n not in scenario and not callable(source)
-    ]:
+    lacking = [name for name in sources if name not in scenario and not callable(sources[name])]
+    if lacking:
         raise ValueError(
             f"The history does not show all of {listed(lacking)}. Pass a true value by that name."
         )
@@ -81,7 +82,7 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
 def _means_given_the_history(
     borrowing: Borrowing, sources: Mapping[str, Any], is_stated: bool
 ) -> dict[str, Array]:
-    """Of each parameter that it shows. One with several variables gets the mean of theirs."""
+    """For each parameter that the history shows. One with several variables gets their mean."""
     history, root = borrowing.history, borrowing.model
 
     def is_shown(source: Any) -> bool:
@@ -108,7 +109,9 @@ def _means_given_the_history(
 
 def _idle(study: Study) -> list[str]:
     """Parameters with an element that the historical rows multiply by zero."""
-    history, target, ones = study.borrowing.history, study.history_target, np.ones(study.sources)
-    pull = target.at(ones)(target.starts)[1] - target.at(0 * ones)(target.starts)[1]
-    direct, at = reached(history.log_likelihoods, history.parameters), history.space.coordinates
-    return [rv.name for rv in direct if not pull[:, at([rv])].any(axis=0).all()]
+    history, target = study.borrowing.history, study.history_target
+    _, with_history = target.at(np.ones(study.sources))(target.starts)
+    _, without_history = target.at(np.zeros(study.sources))(target.starts)
+    has_slope = (with_history - without_history).any(axis=0)
+    read = reached(history.log_likelihoods, history.parameters)
+    return [rv.name for rv in read if not has_slope[history.space.coordinates([rv])].all()]
