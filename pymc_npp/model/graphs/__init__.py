@@ -1,1 +1,1 @@
-"""PyTensor graphs, their evaluation, and nutpie. Nothing here knows a model."""
+"""PyTensor graphs, their rewrites and their evaluation. Nothing here knows a model."""

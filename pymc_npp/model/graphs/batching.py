@@ -1,6 +1,6 @@
 """How each array operation acts on many points, which lie along a last axis.
 
-There they leave every index and axis of the operation as it is, and give NumPy a long inner
+A last axis leaves the operation's own indices and axes as they are, and gives NumPy a long inner
 loop however small the model. The tests hold every rule against PyTensor.
 """
 
@@ -19,7 +19,8 @@ from pymc_npp.model.graphs.indexing import gather, scatter
 
 Function = Callable[..., Any]
 
-_ROWS_FOR_BLAS = 32  # it adds that many in half the time
+_ROWS_FOR_BLAS = 32  # from here on, a product with ones takes half the time of a sum
+_ROW_AXIS, _COLUMN_AXIS = -3, -2  # of matrices that have a last axis of points
 
 
 class BatchRule(NamedTuple):
@@ -28,6 +29,7 @@ class BatchRule(NamedTuple):
 
 
 def _core(node: Any) -> Any:
+    """The operation itself, if a Blockwise applies it to a stack of arrays."""
     return getattr(node.op, "core_op", node.op)
 
 
@@ -38,27 +40,30 @@ def axes_of(node: Any) -> tuple[int, ...]:
 
 def _reduction(function: np.ufunc, node: Any) -> Function:
     axes, dtype = axes_of(node), node.outputs[0].dtype
-    exact = getattr(node.op, "acc_dtype", None) or dtype
+    accumulator = getattr(node.op, "acc_dtype", None) or dtype
     rows = node.inputs[0].type
     is_plain_sum = function is np.add and axes == (0,) and rows.dtype == dtype == "float64"
     if is_plain_sum and rows.ndim == 1 and (rows.shape[0] or 0) >= _ROWS_FOR_BLAS:
         return np.ones(rows.shape[0]).dot
-    return lambda array: function.reduce(array, axes, exact).astype(dtype, copy=False)
+    return lambda array: function.reduce(array, axes, accumulator).astype(dtype, copy=False)
 
 
 def shuffle(node: Any) -> Function:
-    """It serves an array with or without the last axis."""
+    """Reorder, add and drop axes, of an array with or without the last axis of points."""
     op = node.op
     kept = [axis for axis in op.new_order if axis != "x"]
-    index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *[0] * len(op.drop))
+    adding = [None if axis == "x" else slice(None) for axis in op.new_order]
+    dropping = [0] * len(op.drop)
+    index = (*adding, *dropping)
     order = [*kept, *op.drop]
     if order == sorted(order) and not op.drop:
         return lambda array: np.asarray(array)[index]
-    orders = order, [*order, len(order)]
-    return lambda array: np.asarray(array).transpose(orders[np.ndim(array) - len(order)])[index]
+    order_by_ndim = {len(order): order, len(order) + 1: [*order, len(order)]}
+    return lambda array: np.asarray(array).transpose(order_by_ndim[np.ndim(array)])[index]
 
 
 def _widened(arrays: Sequence[Array]) -> list[Array]:
+    """Give them all the same number of points."""
     count = max(array.shape[-1] for array in arrays)
     return [np.broadcast_to(array, (*array.shape[:-1], count)) for array in arrays]
 
@@ -75,6 +80,7 @@ def _stack(node: Any) -> Function:
 
 def _join(node: Any) -> Function:
     dtype, ndim = node.outputs[0].dtype, node.outputs[0].ndim
+    # The axis is a property of the operation or its first input, by the version of PyTensor.
     if hasattr(node.op, "axis"):
         return lambda *parts: np.concatenate(_widened(parts), node.op.axis % ndim, dtype=dtype)
     return lambda axis, *parts: np.concatenate(_widened(parts), axis.item() % ndim, dtype=dtype)
@@ -90,8 +96,9 @@ def _split(node: Any) -> Function:
 
 
 def _on_matrices(function: Function, node: Any, vectors: Sequence[int | None]) -> Function:
-    """`vectors` says, for each input that is a vector, where it lacks an axis: -3 or -2."""
-    dtype, lacking = node.outputs[0].dtype, tuple(axis for axis in vectors if axis)
+    """Apply a function of matrices. `vectors` has the axis that each input lacks, or None."""
+    dtype = node.outputs[0].dtype
+    lacking = tuple(axis for axis in vectors if axis is not None)
 
     def apply(*arrays: Array) -> Array:
         matrices = [
@@ -104,14 +111,15 @@ def _on_matrices(function: Function, node: Any, vectors: Sequence[int | None]) -
 
 
 def dot(node: Any, product: Function = linear_algebra.matmul) -> Function:
-    cores = getattr(node.op, "inputs_sig", None) or [range(v.ndim) for v in node.inputs]
-    vectors = [axis if len(core) == 1 else None for core, axis in zip(cores, (-3, -2), strict=True)]
+    signatures = getattr(node.op, "inputs_sig", None)
+    left_ndim, right_ndim = map(len, signatures) if signatures else (v.ndim for v in node.inputs)
+    vectors = [_ROW_AXIS if left_ndim == 1 else None, _COLUMN_AXIS if right_ndim == 1 else None]
     return _on_matrices(product, node, vectors)
 
 
 def _solver(make: Callable[[Any], Function], node: Any) -> Function:
     op = _core(node)
-    return _on_matrices(make(op), node, [None, -2 if op.b_ndim == 1 else None])
+    return _on_matrices(make(op), node, [None, _COLUMN_AXIS if op.b_ndim == 1 else None])
 
 
 def _cholesky(node: Any) -> Function:
@@ -135,6 +143,14 @@ def _accumulate(node: Any) -> Function:
     if axis is None:
         return lambda array: function(array.reshape(-1, array.shape[-1]), 0, dtype)
     return lambda array: function(array, axis % node.inputs[0].ndim, dtype)
+
+
+def _allocate(array: Array, *shape: Any) -> Array:
+    return np.broadcast_to(array, (*shape, array.shape[-1]))
+
+
+def _reshape(array: Array, shape: Array) -> Array:
+    return array.reshape(*shape, array.shape[-1])
 
 
 def _check(node: Any) -> Function:
@@ -165,8 +181,8 @@ RULES: dict[str, BatchRule] = {
     "MakeVector": BatchRule(_stack, _ALL),
     "Join": BatchRule(_join, _ALL),
     "Split": BatchRule(_split, _FIRST),
-    "Alloc": BatchRule(lambda _: lambda a, *to: np.broadcast_to(a, (*to, a.shape[-1])), _FIRST),
-    "Reshape": BatchRule(lambda node: lambda a, shape: a.reshape(*shape, a.shape[-1]), _FIRST),
+    "Alloc": BatchRule(lambda node: _allocate, _FIRST),
+    "Reshape": BatchRule(lambda node: _reshape, _FIRST),
     "Subtensor": BatchRule(gather, _FIRST),
     "AdvancedSubtensor": BatchRule(gather, _FIRST),
     "ExtractDiag": BatchRule(gather, _FIRST),
@@ -202,11 +218,14 @@ def rule_name(node: Any, varies: Sequence[bool]) -> str | None:
     name = _SYNONYMS.get(kind.__name__, kind.__name__)
     if name not in RULES or not kind.__module__.startswith("pytensor."):
         return None
-    if _core(node) is not node.op and name not in _MATRIX_RULES:
+    is_on_a_stack = _core(node) is not node.op
+    if is_on_a_stack and name not in _MATRIX_RULES:
         return None
-    signature = getattr(node.op, "inputs_sig", ())
-    if name == "AllocDiag" and (_core(node).offset or signature != [("i00",)]):
-        return None
+    if name == "AllocDiag":
+        takes_a_vector = getattr(node.op, "inputs_sig", ()) == [("i00",)]
+        if _core(node).offset or not takes_a_vector:
+            return None
     arrays = RULES[name].arrays
-    checked = all(variable.type.dtype in DTYPES for variable in node.inputs[arrays])
-    return name if checked and sum(varies[arrays]) == sum(varies) else None
+    has_checked_types = all(variable.type.dtype in DTYPES for variable in node.inputs[arrays])
+    only_arrays_vary = sum(varies[arrays]) == sum(varies)
+    return name if has_checked_types and only_arrays_vary else None

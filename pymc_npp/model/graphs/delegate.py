@@ -22,7 +22,7 @@ from pymc_npp.basics.types import Array
 Step = Callable[..., Sequence[Any]]  # from a node's inputs to all its outputs
 
 NUMERICAL_ERRORS = (np.linalg.LinAlgError, ArithmeticError)
-# Unrewritten, Python's mode is exact, and a few random draws do not repay compiling.
+# For random draws: without rewrites Python's mode is exact, and a few do not repay compiling.
 _PLAIN_PYTHON = Mode(linker="py", optimizer=None)
 
 
@@ -87,21 +87,23 @@ def plain_step(node: Any) -> Step:
 
 def point_by_point(node: Any, varies: Sequence[bool]) -> Step:
     """Loop over the last axis of the inputs that vary. A point that fails gets NaN."""
-    single = plain_step(node)
+    at_one_point = plain_step(node)
 
     def step(*values: Any) -> list[Array]:
-        pairs = list(zip(values, varies, strict=True))
-        count = next(value.shape[-1] for value, flag in pairs if flag)
+        inputs = list(zip(values, varies, strict=True))
+        count = next(value.shape[-1] for value, is_varying in inputs if is_varying)
         results: list[Sequence[Any] | None] = []
         for point in range(count):
+            at_point = [v[..., point].copy() if is_varying else v for v, is_varying in inputs]
             try:
-                results.append(single(*(v[..., point].copy() if f else v for v, f in pairs)))
+                results.append(at_one_point(*at_point))
             except NUMERICAL_ERRORS:
                 results.append(None)
         example = next((result for result in results if result is not None), None)
         if example is None:
             raise FloatingPointError(f"{node.op} failed at every point.")
         failed = [np.full(np.shape(value), np.nan) for value in example]
-        return [np.stack(c, axis=-1) for c in zip(*(r or failed for r in results), strict=True)]
+        by_output = zip(*(result or failed for result in results), strict=True)
+        return [np.stack(output, axis=-1) for output in by_output]
 
     return step

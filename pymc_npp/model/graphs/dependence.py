@@ -52,6 +52,7 @@ def moved_from(graph: Graph) -> Graph | None:
 
 
 def _trace(graphs: list[Graph], traces: dict[Graph, Graph], blockers: Collection[Graph]) -> None:
+    """Add to `traces` a linear stand-in for each variable that reads one of those already there."""
     for node in toposort(graphs, blockers=blockers):
         if not any(v in traces for v in node.inputs) or isinstance(node.op, Shape | Shape_i):
             continue
@@ -63,13 +64,17 @@ def _trace(graphs: list[Graph], traces: dict[Graph, Graph], blockers: Collection
             pairs = zip(node.outputs, outputs, strict=True)
             traces |= {outer: traces[output] for outer, output in pairs if output in traces}
         elif isinstance(node.op, CheckAndRaise):
-            traces |= dict.fromkeys(node.outputs, traces[first]) if first in traces else {}
+            if first in traces:
+                traces |= dict.fromkeys(node.outputs, traces[first])
         else:
             traces |= {output: _linear(node, output, traces) for output in node.outputs}
 
 
 def _linear(node: Any, output: Graph, traces: dict[Graph, Graph]) -> Graph:
-    op, traced = node.op, [traces[v] for v in node.inputs if v in traces]
+    """A linear graph whose entries depend on the same entries as those of `output` do."""
+    op = node.op
+    name = type(op).__name__
+    traced = [traces[v] for v in node.inputs if v in traces]
     is_array = isinstance(output, pt.TensorVariable)
     blank = pt.zeros(output.shape if is_array else (), dtype="float64")
 
@@ -78,12 +83,12 @@ def _linear(node: Any, output: Graph, traces: dict[Graph, Graph]) -> Graph:
         sums = [each.sum(axis=tuple(range(axes, each.ndim))) for each in rows]
         return blank + pt.shape_padright(pt.add(0.0, *sums), blank.ndim - axes)
 
-    if (sources := _MOVES.get(type(op).__name__)) is not None:
+    if name in _MOVES:
         # Join's first input is its axis, in some versions.
-        moved = [v for v in node.inputs[sources] if v.ndim or type(op).__name__ != "Join"]
+        moved = [v for v in node.inputs[_MOVES[name]] if v.ndim or name != "Join"]
         if all(v in moved for v in node.inputs if v in traces):
             parts = {v: traces.get(v, pt.zeros_like(v, dtype="float64")) for v in moved}
-            if type(op).__name__ == "MakeVector":
+            if name == "MakeVector":
                 return pt.stack([parts[v] for v in node.inputs])
             return op(*(parts.get(v, v) for v in node.inputs))
         if is_lookup(op, node.inputs[1:]) and node.inputs[0] not in traces:
@@ -93,8 +98,11 @@ def _linear(node: Any, output: Graph, traces: dict[Graph, Graph]) -> Graph:
     if isinstance(op, CAReduce):
         return traced[0].sum(axis=op.axis)
     if isinstance(getattr(op, "core_op", op), Dot):
-        first, second = (pt.ones_like(v, dtype="float64") for v in node.inputs)
-        left, right = (traces.get(v) for v in node.inputs)
-        products = [] if left is None else [op(left, second)]
-        return pt.add(blank, *products, *([] if right is None else [op(first, right)]))
+        left, right = node.inputs
+        products = []
+        if left in traces:
+            products.append(op(traces[left], pt.ones_like(right, dtype="float64")))
+        if right in traces:
+            products.append(op(pt.ones_like(left, dtype="float64"), traces[right]))
+        return pt.add(blank, *products)
     return spread(traced, op.batch_ndim(node) if isinstance(op, Blockwise) else 0)

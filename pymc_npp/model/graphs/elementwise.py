@@ -15,7 +15,8 @@ DTYPES = {"bool", "float32", "float64", "uint8"} | {f"int{bits}" for bits in (8,
 
 
 def _softplus(x: Array) -> Array:
-    # In place, since allocating the steps takes as long as computing them. Beyond 40, it is x.
+    # In place, since allocating the steps takes as long as computing them.
+    # Beyond 40, log(1 + exp(x)) rounds to x.
     result = np.asarray(np.minimum(x, 40))
     np.log1p(np.exp(result, out=result), out=result)
     return np.maximum(result, x, out=result)
@@ -37,7 +38,7 @@ def _chained(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *values: functools.reduce(function, sorted(values, key=attrgetter("size")))
 
 
-# Their operands are first cast to the type of the result, as compiled code does.
+# The operands of these functions are first cast to the type of the result, as compiled code does.
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "Add": np.add,
     "Mul": np.multiply,
@@ -58,7 +59,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "Second": lambda template, x: np.broadcast_arrays(template, x)[1],
     "Switch": np.where,
 }
-# The same, where the result is a float.
+# These are cast likewise, and serve only where the result is a float.
 REAL: dict[str, Callable[..., Any]] = {
     "TrueDiv": np.divide,
     "Reciprocal": np.reciprocal,
@@ -109,6 +110,7 @@ def scalar_name(op: Any) -> str:
 
 
 def scalar_kind(variable: Any) -> str | None:
+    """The name of the elementwise operation that makes a variable, if one does."""
     op = variable.owner.op if variable.owner else None
     return type(op.scalar_op).__name__ if isinstance(op, Elemwise) else None
 
@@ -116,21 +118,26 @@ def scalar_kind(variable: Any) -> str | None:
 def elementwise_function(
     node: Any, preferred: Mapping[str, Any] | None = None
 ) -> Callable[..., Any] | None:
-    """Return the NumPy form of an Elemwise node, or None if there is no checked one."""
+    """Return the NumPy form of an Elemwise node, or None if there is no checked one.
+
+    A form in `preferred` takes the place of the usual one of that name.
+    """
     name, dtype = scalar_name(node.op), node.outputs[0].dtype
     if not {variable.dtype for variable in [*node.inputs, *node.outputs]} <= DTYPES:
         return None
     if name in TESTS:
         return TESTS[name]
-    function = ARITHMETIC.get(name) or (REAL.get(name) if dtype.startswith("float") else None)
+    function = ARITHMETIC.get(name)
+    if function is None and dtype.startswith("float"):
+        function = REAL.get(name)
     if function is None or (dtype == "bool" and name in ("Add", "Sub", "Neg", "Sqr", "Sign")):
         return None
     function = (preferred or {}).get(name, function)
     if isinstance(function, np.ufunc) and len(node.inputs) != function.nin:
         function = _chained(function)
-    # A condition, or a template for the shape, keeps its type.
-    wanted = [node.inputs[0].dtype if name in ("Switch", "Second") else dtype]
-    wanted += [dtype] * (len(node.inputs) - 1)
+    wanted = [dtype] * len(node.inputs)
+    if name in ("Switch", "Second"):
+        wanted[0] = node.inputs[0].dtype  # a condition, or a template for the shape, keeps its type
     if wanted == [variable.dtype for variable in node.inputs]:
         return function
     return lambda *values: function(*map(np.asarray, values, wanted))

@@ -24,17 +24,21 @@ _CALLS_WORTH_COMPILING = 20_000
 
 
 class Evaluator:
-    """The back end depends on the work asked for, never on time, so that a seed repeats a run."""
+    """Evaluates graphs of `x` and some other inputs, by NumPy or by compiled code.
+
+    The choice depends on the work asked for, never on time, so that a seed repeats a run.
+    """
 
     def __init__(
         self, x: Graph, others: Sequence[Graph], outputs: Sequence[Graph], as_given: bool = False
     ) -> None:
-        """The graphs may hold no shared variable. They are shortened, unless `as_given`."""
+        """The graphs may hold no shared variable. They get shortcuts, unless `as_given`."""
         outputs = list(outputs) if as_given else with_shortcuts(outputs)
         self.program = Program([x, *others], outputs, varying=[x])
         self._inputs, self._outputs = [x, *others], outputs
         self._sizes: list[int] = []
-        self._calls, self._groups = 0, dict[bool, Groups]()
+        self._calls = 0
+        self._groups: dict[bool, Groups] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_compiled"}
@@ -44,7 +48,7 @@ class Evaluator:
         self._calls = _CALLS_WORTH_COMPILING
 
     def one(self, x: Array, *others: Array) -> Sequence[Array]:
-        """Inputs must be writable, contiguous and of exactly their variables' types."""
+        """Evaluate at one point. Inputs must be writable, contiguous and of exactly their types."""
         self._calls += 1
         if self._calls > _CALLS_WORTH_COMPILING and self.width(x, *others) < _LARGE_DATA:
             with suppress(*NUMERICAL_ERRORS):
@@ -61,21 +65,25 @@ class Evaluator:
         return self._sizes
 
     def width(self, x: Array, *others: Array) -> int:
+        """The size of the largest array that one point needs."""
         return max(self.sizes(x, *others))
 
     def __call__(self, points: Array, *others: Array) -> list[Array]:
         """Return each output with the points on its first axis."""
         width = self.width(points[0], *others)
-        step = 1 if width > _LARGE_DATA else max(_FEWEST_POINTS, _CHUNK_ELEMENTS // width)
-        if len(points) <= max(1, step * 3 // 2 if is_alone() else step // 2):
+        chunk_size = 1 if width > _LARGE_DATA else max(_FEWEST_POINTS, _CHUNK_ELEMENTS // width)
+        # Splitting pays sooner if another core can take a part.
+        most_unsplit = chunk_size * 3 // 2 if is_alone() else chunk_size // 2
+        if len(points) <= max(1, most_unsplit):
             return self._chunk(points, others)
-        # An even number keeps two cores busy to the end.
-        chunks = np.array_split(points, min(len(points), 2 * max(1, round(len(points) / step / 2))))
+        # An even number of chunks keeps two cores busy to the end.
+        pairs = max(1, round(len(points) / chunk_size / 2))
+        chunks = np.array_split(points, min(len(points), 2 * pairs))
         parts = parallel_map(lambda chunk: self._chunk(chunk, others), chunks)
         return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
     def in_groups(self, single: bool = False, varying: int = 1) -> Groups:
-        """The first few inputs then vary by point, and the others by group."""
+        """The same graphs, with the first `varying` inputs by point and the others by group."""
         if single not in self._groups:
             inputs = self._inputs[:varying], self._inputs[varying:]
             self._groups[single] = Groups(*inputs, self._outputs, single)
@@ -104,6 +112,7 @@ class Evaluator:
             ).vm.jit_fn
 
         def first_call(*values: Array) -> Any:
+            """Numba compiles on this call, and warns. Later calls go straight to the function."""
             self.__dict__["_compiled"] = function
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", NumbaWarning)

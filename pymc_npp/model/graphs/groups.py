@@ -5,6 +5,7 @@ the cache. No sum or product spans two groups, so a group's values do not depend
 even in their last digit.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from itertools import product
@@ -30,11 +31,13 @@ _LONG_SUM = 1024  # from here on, single precision would lose digits that count
 
 
 def _switch(condition: Array, first: Array, second: Array) -> Array:
-    """Most conditions guard against what never happens."""
-    if (taken := np.count_nonzero(condition)) not in (0, condition.size):
+    """`np.where`, but quick if the condition is the same everywhere, as most guards are."""
+    true_count = np.count_nonzero(condition)
+    if 0 < true_count < condition.size:
         return np.ascontiguousarray(np.where(condition, first, second))
+    chosen = first if true_count else second
+    shape = np.broadcast(condition, first, second).shape
     # Laid out alike either way, so that a later sum takes the same order.
-    chosen, shape = first if taken else second, np.broadcast(condition, first, second).shape
     return np.ascontiguousarray(chosen if chosen.shape == shape else np.broadcast_to(chosen, shape))
 
 
@@ -45,10 +48,12 @@ class _GroupProgram(Program):
         self, varying: Sequence[Graph], by_group: Sequence[Graph], outputs: Sequence[Graph]
     ) -> None:
         super().__init__([*varying, *by_group], outputs, [*varying, *by_group])
-        self._by_group, self.groups = set(by_group), 1
+        self._by_group = set(by_group)
+        self.groups = 1  # how many the next call has
 
     def _plan(self, node: Any, varies: list[bool]) -> Instruction:
-        op, grouped = node.op, [variable in self._by_group for variable in node.inputs]
+        op = node.op
+        grouped = [variable in self._by_group for variable in node.inputs]
         if not any(varies) or isinstance(op, Shape | Shape_i):
             return super()._plan(node, varies)
         if varies == grouped:
@@ -69,7 +74,7 @@ class _GroupProgram(Program):
         return call._replace(function=self._widening(call.function, node, varies))
 
     def _split(self, array: Array) -> Array:
-        """Into an axis of groups and one of points, either of which may be broadcast."""
+        """Split the last axis into groups and their points, either of which may be broadcast."""
         groups = min(array.shape[-1], self.groups)
         return array.reshape(*array.shape[:-1], groups, array.shape[-1] // groups)
 
@@ -82,7 +87,7 @@ class _GroupProgram(Program):
         return apply if any(grouped) else function
 
     def _widening(self, function: Callable[..., Any], node: Any, varies: list[bool]) -> Any:
-        """Repeat a group's data for each of its points, and give all the result's precision."""
+        """Repeat a group's data for each of its points, and cast to the result's precision."""
         grouped = [k for k, v in enumerate(node.inputs) if v in self._by_group]
         moving = [k for k, flag in enumerate(varies) if flag and k not in grouped]
         is_single = node.outputs[0].dtype == "float32"
@@ -91,7 +96,8 @@ class _GroupProgram(Program):
         def apply(*given: Array) -> Any:
             arrays = [np.asarray(a, "float32") if k in doubles else a for k, a in enumerate(given)]
             for k in grouped:
-                arrays[k] = arrays[k].repeat(arrays[moving[0]].shape[-1] // self.groups, -1)
+                points_per_group = arrays[moving[0]].shape[-1] // self.groups
+                arrays[k] = arrays[k].repeat(points_per_group, -1)
             return function(*arrays)
 
         return apply if grouped or doubles else function
@@ -118,6 +124,7 @@ def _sum(axes: tuple[int, ...], dtype: str, array: Array) -> Array:
 
 
 def _inlined(outputs: Sequence[Graph]) -> list[Graph]:
+    """Put its inner graph in the place of each OpFromGraph."""
     for node in toposort(outputs):
         if isinstance(node.op, OpFromGraph):
             copies = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
@@ -131,6 +138,29 @@ def _inlined(outputs: Sequence[Graph]) -> list[Graph]:
     return list(outputs)
 
 
+def _split_by_dependence(
+    varying: Sequence[Graph], data: Sequence[Graph], outputs: Sequence[Graph]
+) -> tuple[set[Graph], list[Graph]]:
+    """Return all that varies by point, and the inputs of those steps that need only the data."""
+    by_point, by_group = set(varying), set(data)
+    used = []
+    for node in toposort(outputs):
+        if by_point.intersection(node.inputs):
+            by_point.update(node.outputs)
+            used += node.inputs
+        elif by_group.intersection(node.inputs):
+            by_group.update(node.outputs)
+    return by_point, [variable for variable in dict.fromkeys(used) if variable in by_group]
+
+
+def _points_in_a_block(bytes_per_point: int) -> int:
+    in_cache = _BLOCK_BYTES // bytes_per_point
+    for_a_long_loop = min(_FEWEST_POINTS, _MOST_BYTES // bytes_per_point)
+    most = max(in_cache, for_a_long_loop)
+    # With one point at a time, the many rows make the inner loop.
+    return most if most >= _FEWEST_POINTS // 4 else 1
+
+
 class Groups:
     """Vector outputs, from vectors that vary by point and data that vary by group."""
 
@@ -141,30 +171,39 @@ class Groups:
         outputs: Sequence[Graph],
         single: bool,
     ) -> None:
-        outputs = by_logs(_inlined(outputs)) if single else _inlined(outputs)
-        moving, fixed, used = set(varying), set(data), []
-        for node in toposort(outputs):
-            if moving.intersection(node.inputs):
-                moving.update(node.outputs)
-                used += node.inputs
-            elif fixed.intersection(node.inputs):
-                fixed.update(node.outputs)
-        ready = {variable: variable.type() for variable in used if variable in fixed}
-        self._prepare, self._itemsize = Program(data, list(ready)), 4 if single else 8
-        parts = [list(varying), list(ready.values()), substitute(outputs, dict(ready))]
-        copies = in_single(parts[0] + parts[1], parts[2]) if single else {}
-        self._program = _GroupProgram(*([copies.get(v, v) for v in part] for part in parts))
-        self._dtypes = [[getattr(copies.get(v, v), "dtype", None) for v in p] for p in parts[:2]]
-        self._rows, self.width = sum(output.type.shape[0] for output in outputs), 0
-        self._is_plain = all(hasattr(v.type, "dtype") for v in ready) and moving.issuperset(outputs)
+        outputs = _inlined(outputs)
+        if single:
+            outputs = by_logs(outputs)
+        by_point, prepared = _split_by_dependence(varying, data, outputs)
+        self._prepare = Program(data, prepared)
+        self._is_plain = by_point.issuperset(outputs) and all(
+            hasattr(variable.type, "dtype") for variable in prepared
+        )
+        self._itemsize = 4 if single else 8
+        self._rows = sum(output.type.shape[0] for output in outputs)
+        self.width = 0  # of the largest array for one point; the first evaluation finds it
+
+        by_group = [variable.type() for variable in prepared]
+        outputs = substitute(outputs, dict(zip(prepared, by_group, strict=True)))
+        if single:
+            copies = in_single([*varying, *by_group], outputs)
+            varying = [copies[variable] for variable in varying]
+            by_group = [copies[variable] for variable in by_group]
+            outputs = [copies.get(output, output) for output in outputs]
+        self._program = _GroupProgram(varying, by_group, outputs)
+        self._point_dtypes = [getattr(variable, "dtype", None) for variable in varying]
+        self._data_dtypes = [getattr(variable, "dtype", None) for variable in by_group]
 
     @cached_property
     def is_possible(self) -> bool:
         """Whether every step has a NumPy form. An index that is data, for one, has none."""
+        if not self._is_plain:
+            return False
         try:
-            return self._is_plain and callable(self._program.function) and all(self._program.varies)
+            _ = self._program.function  # building it plans each step, and fills in `varies`
         except NotImplementedError:
             return False
+        return all(self._program.varies)
 
     def given(self, data_sets: Sequence[Sequence[Array]]) -> Callable[..., Array]:
         """Make a function of each group's position among the data sets, and of its points.
@@ -174,12 +213,13 @@ class Groups:
         """
         found = [self._prepare(*data) for data in data_sets] if self.is_possible else []
         with np.errstate(over="ignore"):
-            ready = list(map(np.array, zip(*found, strict=True), self._dtypes[1]))
+            ready = list(map(np.array, zip(*found, strict=True), self._data_dtypes))
         return partial(self._evaluate, ready)
 
     @np.errstate(over="ignore")
     def _evaluate(self, ready: Sequence[Array], sets: Array, *points: Array) -> Array:
-        (count, _, size), program = points[0].shape, self._program
+        count, _, size = points[0].shape
+        program = self._program
         result = np.full((count, self._rows, size), np.nan)
         if not self.is_possible:
             return result
@@ -188,18 +228,21 @@ class Groups:
             program.groups = len(sets[groups])
             blocks = (
                 np.array(a[groups, :, part].swapaxes(0, 1), dtype, order="C")
-                for a, dtype in zip(points, self._dtypes[0], strict=True)
+                for a, dtype in zip(points, self._point_dtypes, strict=True)
             )
             data = (a[sets[groups]].transpose(*range(1, a.ndim), 0) for a in ready)
             return [*(block.reshape(len(block), -1) for block in blocks), *data]
 
-        self.width = self.width or max(program.sizes(*inputs(slice(1), slice(2)))) // 2 or 1
-        each = self._itemsize * self.width
-        most = max(_BLOCK_BYTES // each, min(_FEWEST_POINTS, _MOST_BYTES // each))
-        most = most if most >= _FEWEST_POINTS // 4 else 1  # then the rows make the inner loop
-        step, pieces = max(1, most // size), -(-size // most)
+        if not self.width:
+            sizes_for_two_points = program.sizes(*inputs(slice(1), slice(2)))
+            self.width = max(1, max(sizes_for_two_points) // 2)
+        # A block holds several small groups, or a part of a large one.
+        most = _points_in_a_block(self._itemsize * self.width)
+        step = max(1, most // size)
+        runs_of_groups = [slice(first, first + step) for first in range(0, count, step)]
+        pieces = math.ceil(size / most)
         parts = [slice(k * size // pieces, (k + 1) * size // pieces) for k in range(pieces)]
-        for groups, part in product((slice(k, k + step) for k in range(0, count, step)), parts):
+        for groups, part in product(runs_of_groups, parts):
             values = np.concatenate(program(*inputs(groups, part)))
             result[groups, :, part] = values.reshape(self._rows, program.groups, -1).swapaxes(0, 1)
         return result

@@ -13,52 +13,44 @@ import pytensor.tensor as pt
 from pytensor.graph import FunctionGraph, node_rewriter
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import EquilibriumGraphRewriter
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.rewriting.basic import constant_folding, local_useless_switch
 
 from pymc_npp.model.graphs.batching import rule_name
 from pymc_npp.model.graphs.elementwise import TESTS, scalar_kind
+from pymc_npp.model.graphs.logarithms import PRODUCTS, log_as_sum
 from pymc_npp.model.graphs.shortcuts import data_first
 
 # These keep a number finite, short of an overflow that no parameter comes near.
 _POLYNOMIAL = ("Add", "Sub", "Neg", "Mul")
 _LINEAR = ("DimShuffle", "Dot", "Sum", "Subtensor", "AdvancedSubtensor", "Reshape", "SpecifyShape")
-_ORDERS = ("EQ", "GE", "GT", "LE", "LT")
+_COMPARISONS = ("EQ", "GE", "GT", "LE", "LT")
 
 
-def _known_log(product: Any) -> Any:
-    """The log of a product of exponentials and positive data, as a hazard is; else None."""
-    kind = scalar_kind(product)
-    if isinstance(product, Constant):
-        is_positive = np.all((product.data > 0) & (product.data < np.inf))
-        return pt.constant(np.log(product.data.astype(float))) if is_positive else None
-    if kind == "Exp":
-        return product.owner.inputs[0]
-    if isinstance(getattr(product.owner, "op", None), DimShuffle):
-        inner = _known_log(product.owner.inputs[0])
-        return None if inner is None else product.owner.op(inner)
-    if kind not in ("Mul", "TrueDiv"):
-        return None
-    logs = [_known_log(factor) for factor in product.owner.inputs]
-    if any(log is None for log in logs):
-        return None
-    return pt.add(*logs) if kind == "Mul" else pt.sub(*logs)
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, Constant) and not value.data.any()
 
 
 def _filled(like: Any, values: Any) -> Any:
+    """A constant with the shape of `like`, or None if that shape is unknown."""
     shape = like.type.shape
     return None if None in shape else pt.constant(np.broadcast_to(values, shape).copy())
 
 
 def _tested_for_zero(condition: Any) -> Any:
     """Read ``value == 0``, and return the value; else None."""
-    value, zero = condition.owner.inputs if scalar_kind(condition) == "EQ" else (None, None)
-    return value if isinstance(zero, Constant) and not zero.data.any() else None
+    if scalar_kind(condition) != "EQ":
+        return None
+    value, other = condition.owner.inputs
+    return value if _is_zero(other) else None
 
 
 class _Rewriter:
+    """Rewrites one node at a time, on the premise that `x` is finite."""
+
     def __init__(self, x: Any) -> None:
-        self._x, self._is_finite = x, cache(self._find_if_finite)
+        self._x = x
+        self._is_finite = cache(self._find_if_finite)
 
     def _find_if_finite(self, value: Any) -> bool:
         if isinstance(value, Constant):
@@ -70,55 +62,68 @@ class _Rewriter:
         return (is_linear or scalar_kind(value) in _POLYNOMIAL) and all(map(self._is_finite, reals))
 
     def _is_positive(self, value: Any) -> bool:
-        """In exact arithmetic: it may underflow."""
-        log = None if value is None else _known_log(value)
+        """Positive in exact arithmetic, although it may underflow."""
+        log = None if value is None else log_as_sum(value)
         return log is not None and self._is_finite(log)
 
     def _vanishes(self, term: Any, value: Any, rows: Any) -> bool:
-        """Whether a term is 0 in these rows, wherever `value` is."""
+        """Whether a term is 0 in these rows, wherever `value` is 0."""
         if isinstance(term, Constant):
             return not (rows & (term.data != 0)).any()
-        if term is value or scalar_kind(term) not in _POLYNOMIAL:
-            return term is value
+        if term is value:
+            return True
+        kind = scalar_kind(term)
+        if kind not in _POLYNOMIAL:
+            return False
         zeros = [self._vanishes(part, value, rows) for part in term.owner.inputs]
-        return any(zeros) and self._is_finite(term) if scalar_kind(term) == "Mul" else all(zeros)
+        if kind == "Mul":
+            return any(zeros) and self._is_finite(term)
+        return all(zeros)
 
     def _decided(self, node: Any) -> Any:
-        """A comparison with a bound that its operand cannot pass."""
-        (value, bound), [output] = node.inputs, node.outputs
+        """Simplify a comparison with a bound that its operand cannot pass; else return None."""
+        value, bound = node.inputs
+        [output] = node.outputs
         kind = scalar_kind(output)
         if not isinstance(bound, Constant):
             return None
         if kind in ("GE", "LE") and scalar_kind(value) == "Sigmoid":
-            # A sigmoid is a probability, unless it is NaN.
-            if np.all(bound.data == (kind == "LE")):
-                return node.op(value.owner.inputs[0], -np.inf if kind == "GE" else np.inf)
+            # A sigmoid lies in [0, 1] unless its argument is NaN, so test only for that.
+            edge, infinity = (0, -np.inf) if kind == "GE" else (1, np.inf)
+            if np.all(bound.data == edge):
+                return node.op(value.owner.inputs[0], infinity)
         elif np.isinf(bound.data).all() and self._is_finite(value):
             return _filled(output, TESTS[str(kind)](0, bound.data))
-        elif kind == "GE" and not bound.data.any() and self._is_positive(value):
+        elif kind == "GE" and _is_zero(bound) and self._is_positive(value):
             return _filled(output, True)
         return None
 
     def _is_idle(self, condition: Any, guarded: Any, usual: Any) -> bool:
-        """A Poisson likelihood has both kinds of switch on a mean of 0."""
+        """Whether ``switch(condition, guarded, usual)`` always equals `usual`.
+
+        Either the condition tests a positive value for 0, or it tests a value for 0 in some rows,
+        where both branches are then 0. A Poisson likelihood guards its mean in both ways.
+        """
         if self._is_positive(_tested_for_zero(condition)):
             return self._is_finite(usual)
         if scalar_kind(condition) not in ("Mul", "AND") or len(condition.owner.inputs) != 2:
             return False
         rows, test = data_first(condition.owner.inputs)
-        if not isinstance(rows, Constant) or (value := _tested_for_zero(test)) is None:
+        value = _tested_for_zero(test)
+        if not isinstance(rows, Constant) or value is None:
             return False
         return all(self._vanishes(branch, value, rows.data != 0) for branch in (guarded, usual))
 
     def __call__(self, fgraph: Any, node: Any) -> list[Any] | None:
-        [output, *_] = node.outputs
-        kind, shorter = scalar_kind(output), None
-        if kind in _ORDERS:
+        output = node.outputs[0]
+        kind = scalar_kind(output)
+        shorter = None
+        if kind in _COMPARISONS:
             shorter = self._decided(node)
-        elif kind == "Log" and scalar_kind(node.inputs[0]) in ("Mul", "TrueDiv"):
-            shorter = _known_log(node.inputs[0])
+        elif kind == "Log" and scalar_kind(node.inputs[0]) in PRODUCTS:
+            shorter = log_as_sum(node.inputs[0])
         elif kind in ("AND", "Mul") and output.dtype == "bool":
-            if any(isinstance(part, Constant) and not part.data.any() for part in node.inputs):
+            if any(map(_is_zero, node.inputs)):
                 shorter = _filled(output, False)
         elif kind == "Switch" and self._is_idle(*node.inputs):
             shorter = node.inputs[2]
@@ -133,8 +138,8 @@ def without_idle_guards(graphs: Sequence[Any], x: Any) -> list[Any]:
 
     Other inputs may be anything.
     """
-    fgraph, rewriter = FunctionGraph(outputs=list(graphs), copy_inputs=False), _Rewriter(x)
-    own = node_rewriter([Elemwise])(rewriter.__call__)
+    fgraph = FunctionGraph(outputs=list(graphs), copy_inputs=False)
+    own = node_rewriter([Elemwise])(_Rewriter(x).__call__)
     rewriters = [own, constant_folding, local_useless_switch]
     EquilibriumGraphRewriter(rewriters, max_use_ratio=20).rewrite(fgraph)
     return list(fgraph.outputs)

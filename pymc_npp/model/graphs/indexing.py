@@ -1,6 +1,6 @@
 """Move entries about, for every point at once.
 
-PyTensor applies the operation to an array of positions, so the meaning of an index is its own.
+PyTensor applies the operation to an array of positions, so an index means just what it does there.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,8 +21,12 @@ Shape = tuple[int, ...]
 def _locator(
     node: Any, prepare: Callable[[Array, int], Any]
 ) -> Callable[[Shape, Sequence[Any]], Any]:
-    """Make a function that prepares the flat positions which the node reads."""
-    perform, indices = plain_step(node), node.inputs[1:]
+    """Make a function from an array's shape and the indices to the flat positions that are read.
+
+    The positions, and the array's size, pass through `prepare`.
+    """
+    perform = plain_step(node)
+    indices = node.inputs[1:]
 
     def locate(shape: Shape, values: Sequence[Any]) -> Any:
         size = int(np.prod(shape))
@@ -36,6 +40,7 @@ def _locator(
 
 
 def _as_slice(positions: Array) -> Any:
+    """A slice if the positions are consecutive, since that copies nothing; else a flat array."""
     flat = positions.ravel()
     is_run = len(flat) and (np.diff(flat) == 1).all()
     return slice(flat[0], flat[-1] + 1) if is_run else flat
@@ -57,7 +62,9 @@ def gather(node: Any) -> Callable[..., Array]:
 
 
 def _prepare_scatter(positions: Array, size: int) -> tuple[Shape, Any, Any]:
-    flat, adder = positions.ravel(), None
+    """Where a position is repeated, a sparse matrix adds up the values that go to it."""
+    flat = positions.ravel()
+    adder = None
     if len(flat) and np.bincount(flat).max() > 1:
         entries = np.ones(len(flat), "float32"), (flat, np.arange(len(flat)))
         adder = sparse.csr_array(entries, shape=(size, len(flat)))
@@ -67,6 +74,7 @@ def _prepare_scatter(positions: Array, size: int) -> tuple[Shape, Any, Any]:
 def scatter(node: Any) -> Callable[..., Array]:
     """For `set_subtensor` and `inc_subtensor`."""
     op, dtype = node.op, node.outputs[0].dtype
+    # The operation that reads the entries which this one writes.
     kind = getattr(subtensor, type(op).__name__.replace("Inc", ""))
     reader = kind(op.idx_list) if kind.__props__ else kind()
     indices = [v.clone() if isinstance(v, Constant) else v.type() for v in node.inputs[2:]]

@@ -13,7 +13,7 @@ from pymc_npp.model.graphs.tools import value_of
 
 
 class MarginalRV(SymbolicRandomVariable):
-    """It draws whole outcomes, and its density ignores the entries that are not present."""
+    """A variable whose draws are whole outcomes, and whose density ignores the missing entries."""
 
     default_output = 0
     _print_name = ("Marginal", "\\operatorname{Marginal}")
@@ -32,18 +32,20 @@ def _marginal_logp(
 ) -> Graph:
     *degrees, mean, scale = parameters
     present = value_of(mask)
-    patterns, which = present, None
+    patterns = present
+    pattern_of_row = None
     if present.ndim == 2 and all(scale.type.broadcastable[:-2]):
         # Rows that miss the same entries share one factorization.
-        patterns, which = np.unique(present, axis=0, return_inverse=True)
+        patterns, pattern_of_row = np.unique(present, axis=0, return_inverse=True)
     identity = np.eye(present.shape[-1])
     # Unit variance and no residual make a missing entry count for nothing.
     kept = patterns[..., None] & patterns[..., None, :]
     factor = pt.linalg.cholesky(pt.switch(kept, scale, identity))
     whitener = pt.linalg.solve_triangular(factor, identity, lower=True, b_ndim=2)
     log_volume = pt.log((factor * identity).sum(axis=-1)).sum(axis=-1)
-    if which is not None:
-        whitener, log_volume = whitener[which.ravel()], log_volume[which.ravel()]
+    if pattern_of_row is not None:
+        whitener = whitener[pattern_of_row.ravel()]
+        log_volume = log_volume[pattern_of_row.ravel()]
     residual = (pt.switch(present, values[0], 0) - mean) * present.astype(float)
     distance = pt.sqr((whitener * residual[..., None, :]).sum(axis=-1)).sum(axis=-1)
     count = present.sum(axis=-1).astype(float)

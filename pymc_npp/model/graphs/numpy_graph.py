@@ -37,7 +37,7 @@ class Program:
     varies : list of bool
         Whether each output has that axis.
     rules : set of str
-        The NumPy forms that it uses.
+        The names of the NumPy forms in use.
     loops : bool
         Whether PyTensor is called at each point in turn.
     """
@@ -66,7 +66,11 @@ class Program:
 
     @cached_property
     def function(self) -> Callable[..., list[Any]]:
-        """Straight-line source halves the time of a loop. No name of the user's is in it."""
+        """Write the graph as Python source, which takes half the time of a loop over its nodes.
+
+        No name of the user's is in the source. The function's first argument is None, or a list
+        that is to collect the sizes.
+        """
         inputs, outputs, nodes = self._inputs, self._outputs, self._nodes
         results = [output for node in nodes for output in node.outputs]
         variables = dict.fromkeys([*inputs, *ancestors(outputs), *results])
@@ -114,10 +118,12 @@ class Program:
         return namespace["run"]
 
     def _plan(self, node: Any, varies: list[bool]) -> Instruction:
-        op, batched = node.op, any(varies)
+        """Choose how to run a node, given which of its inputs vary by point."""
+        op = node.op
+        batched = any(varies)
         outputs = [batched] * len(node.outputs)
         if isinstance(op, Elemwise):
-            arrays = slice(None if batched else 0)
+            arrays = slice(None) if batched else slice(0)
             if function := elementwise_function(node):
                 self.rules.add(scalar_name(op))
                 return Instruction(function, outputs, arrays)
@@ -135,13 +141,12 @@ class Program:
                 return Instruction(shuffle(node), outputs)
             return Instruction(delegate.plain_step(node), outputs, returns_list=True)
         if isinstance(op, Shape | Shape_i):
-            which = getattr(op, "i", slice(-1))
+            which = op.i if isinstance(op, Shape_i) else slice(-1)  # never the axis of points
             return Instruction(lambda array: np.array(array.shape[which], dtype="int64"), [False])
         if name := rule_name(node, varies):
             self.rules.add(name)
-            return Instruction(
-                RULES[name].make(node), outputs, RULES[name].arrays, len(outputs) > 1
-            )
+            rule = RULES[name]
+            return Instruction(rule.make(node), outputs, rule.arrays, returns_list=len(outputs) > 1)
         self.loops = True
         return Instruction(delegate.point_by_point(node, varies), outputs, returns_list=True)
 

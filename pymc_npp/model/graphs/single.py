@@ -17,10 +17,13 @@ from pytensor.tensor.type import TensorType
 
 from pymc_npp.basics.types import Array
 from pymc_npp.model.graphs.elementwise import scalar_kind
+from pymc_npp.model.graphs.logarithms import log_as_sum
 from pymc_npp.model.graphs.tools import substitute
 
 WIDE = 32  # entries for each point, from which single precision is worth having
 LARGEST_ROUNDING = 0.004  # in a log likelihood, and so as a share of a weight
+_LARGEST_EXPONENT = 80  # exp overflows soon after
+_LOG_ROOT_TWO_PI = 0.9189385332
 
 
 def _log1p(x: Array) -> Array:
@@ -30,17 +33,20 @@ def _log1p(x: Array) -> Array:
 
 def _softplus(x: Array) -> Array:
     result = _log1p(np.exp(x))
-    return result if x.max(initial=0) <= 80 else np.where(x > 80, x, result)
+    if x.max(initial=0) <= _LARGEST_EXPONENT:
+        return result
+    return np.where(x > _LARGEST_EXPONENT, x, result)
 
 
 def _gammaln(x: Array) -> Array:
-    """Stirling's series, three steps up."""
+    """Stirling's series at x + 3, brought back by gamma(x + 1) = x gamma(x)."""
     z = x + 3
-    series = (1 / 12 - 1 / 360 / (z * z)) / z + 0.9189385332
+    series = (1 / 12 - 1 / 360 / (z * z)) / z + _LOG_ROOT_TWO_PI
     return np.asarray((z - 0.5) * np.log(z) - z + series - np.log(x * (x + 1) * (x + 2)))
 
 
 def _digamma(x: Array) -> Array:
+    """The asymptotic series at x + 3, brought back by psi(x + 1) = psi(x) + 1 / x."""
     z = x + 3
     return np.asarray(np.log(z) - (0.5 + 1 / 12 / z) / z - 1 / x - 1 / (x + 1) - 1 / (x + 2))
 
@@ -60,28 +66,20 @@ QUICK: dict[str, Callable[..., Array]] = {
 }
 
 
-def _log(value: Any) -> Any | None:
-    """The logarithm of a product with an exponential in it, as a sum; else None."""
-    kind = scalar_kind(value)
-    if kind not in ("Mul", "TrueDiv"):
-        return value.owner.inputs[0] if kind == "Exp" else None
-    logs = [_log(factor) for factor in value.owner.inputs]
-    if all(log is None for log in logs):
-        return None
-    pairs = zip(logs, value.owner.inputs, strict=True)
-    logs = [pt.log(factor.astype(value.dtype)) if log is None else log for log, factor in pairs]
-    return pt.add(*logs) if kind == "Mul" else pt.sub(*logs)
-
-
 def by_logs(outputs: Sequence[Any]) -> list[Any]:
     """Spare the exp and the log in a power of a hazard or a rate."""
     memo: dict[Any, Any] = {}
     for node in toposort(outputs):
-        kind = scalar_kind(output := node.outputs[0])
-        if kind in ("Log", "Pow") and (log := _log(node.inputs[0])) is not None:
-            shorter = log if kind == "Log" else pt.exp(node.inputs[1] * log)
-            if shorter.type == output.type:
-                [memo[output]] = substitute([shorter], memo)
+        output = node.outputs[0]
+        kind = scalar_kind(output)
+        if kind not in ("Log", "Pow"):
+            continue
+        log = log_as_sum(node.inputs[0], any_sign=True)
+        if log is None:
+            continue
+        shorter = log if kind == "Log" else pt.exp(node.inputs[1] * log)
+        if shorter.type == output.type:
+            [memo[output]] = substitute([shorter], memo)
     return substitute(outputs, memo)
 
 
@@ -90,8 +88,9 @@ def _is_wide(variable: Any) -> bool:
     return None in shape or bool(np.prod(shape) >= WIDE)
 
 
-def _copied(variable: Any, narrows: bool) -> Any:
-    narrows &= isinstance(variable.type, TensorType) and variable.dtype == "float64"
+def _copied(variable: Any, may_narrow: bool) -> Any:
+    is_double = isinstance(variable.type, TensorType) and variable.dtype == "float64"
+    narrows = may_narrow and is_double
     kind = variable.type.clone(dtype="float32") if narrows else variable.type
     if not isinstance(variable, Constant):
         return kind.make_variable()
@@ -109,9 +108,12 @@ def in_single(inputs: Sequence[Any], outputs: Sequence[Any]) -> dict[Any, Any]:
     The copies break PyTensor's rules of type, so only a `Program` can run them.
     """
     copies = {variable: _copied(variable, _is_wide(variable)) for variable in inputs}
-    for node in (node for node in toposort(outputs) if not copies.keys().isdisjoint(node.inputs)):
-        # A total keeps its digits.
-        narrows = any(map(_is_wide, node.outputs + node.inputs * (not isinstance(node.op, Sum))))
+    for node in toposort(outputs):
+        if copies.keys().isdisjoint(node.inputs):
+            continue
+        # A total of many rows keeps its digits, so a sum is judged by its result alone.
+        judged = node.outputs if isinstance(node.op, Sum) else node.outputs + node.inputs
+        narrows = any(map(_is_wide, judged))
         operands = [
             _copied(v, narrows) if isinstance(v, Constant) else copies.get(v, v)
             for v in node.inputs

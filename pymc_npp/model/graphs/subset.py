@@ -48,7 +48,9 @@ class _RowTaker:
         return self._taken[graph]
 
     def _lift(self, graph: Graph) -> Graph | None:
-        op, (first, *rest) = graph.owner.op, graph.owner.inputs
+        """Take the rows of the inputs instead, or return None if the operation mixes rows."""
+        op = graph.owner.op
+        first, *rest = graph.owner.inputs
         if len(graph.owner.outputs) > 1:
             return None
         if isinstance(op, Elemwise) or (isinstance(op, Blockwise) and op.batch_ndim(graph.owner)):
@@ -73,13 +75,13 @@ class _RowTaker:
         op, inputs = condition.owner.op, condition.owner.inputs
         if isinstance(op, All) and condition.ndim == 0 and self._has_rows(inputs[0]):
             return pt.all(self.take(inputs[0]))
-        if isinstance(op, All | MakeVector | ScalarFromTensor) or (
-            isinstance(op, Elemwise) and condition.ndim == 0
-        ):
+        is_scalar_logic = isinstance(op, Elemwise) and condition.ndim == 0
+        if is_scalar_logic or isinstance(op, All | MakeVector | ScalarFromTensor):
             return op(*map(self._restrict, inputs))
         return condition
 
     def _has_rows(self, graph: Graph) -> bool:
+        """Whether a graph's first axis is surely that of the rows."""
         if graph in self._taken:
             return True
         if graph.owner is None or graph.ndim == 0:

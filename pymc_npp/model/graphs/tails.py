@@ -50,7 +50,7 @@ def _complement(log_cdf: Any) -> Any | None:
 def exact_differences(graphs: Sequence[Any]) -> dict[Any, Any]:
     """Map each 1 - exp(x) to -expm1(x).
 
-    In a cure model the former rounds to 0, and so makes a false mode far out in a vague prior.
+    In a cure model 1 - exp(x) rounds to 0, and so makes a false mode far out in a vague prior.
     """
     found = {}
     for variable in ancestors(graphs):

@@ -19,9 +19,10 @@ from pymc_npp.model.graphs.numpy_graph import Program
 from pymc_npp.model.graphs.tails import cancelled_complements, exact_differences
 
 _CHECKS_TO_INFINITY = "local_check_parameter_to_ninf_switch"
-# The first fuses a cube into an operation with no gradient. The second makes PyTensor 2 warn of a
-# missing BLAS, which these graphs do not use.
-_UNWANTED = ("local_pow_to_nested_squaring", "local_usmm")
+_UNWANTED = (
+    "local_pow_to_nested_squaring",  # fuses a cube into an operation with no gradient
+    "local_usmm",  # makes PyTensor 2 warn of a missing BLAS, which these graphs do not use
+)
 
 
 def substitute(
@@ -69,8 +70,8 @@ def as_constant(shared: Graph) -> Graph:
 
 def frozen_numbers(graphs: Iterable[Graph]) -> dict[Graph, str]:
     """The constants that stand for scalar pm.Data, with the names of those."""
-    found = {v: getattr(v.tag, "npp_data", None) for v in ancestors(list(graphs))}
-    return {v: name for v, name in found.items() if name and not v.ndim}
+    names = {v: getattr(v.tag, "npp_data", None) for v in ancestors(list(graphs))}
+    return {constant: name for constant, name in names.items() if name and constant.ndim == 0}
 
 
 def frozen(graphs: Sequence[Graph], blockers: Collection[Graph] = ()) -> list[Graph]:
@@ -96,7 +97,8 @@ def interpret(inputs: Sequence[Graph], outputs: Sequence[Graph]) -> Program:
 
     Random generators that are not inputs are given a fixed state, which leaves the user's alone.
     """
-    outputs, stages = frozen(outputs), [_CHECKS_TO_INFINITY]
+    outputs = frozen(outputs)
+    stages = [_CHECKS_TO_INFINITY]
     if any(map(is_rng, ancestors(outputs))):
         stages.append("fast_compile")  # so that a shape is found without a draw
     outputs = _rewritten(outputs, stages)
@@ -105,7 +107,7 @@ def interpret(inputs: Sequence[Graph], outputs: Sequence[Graph]) -> Program:
 
 
 def stabilized(graphs: Sequence[Graph]) -> list[Graph]:
-    """Apply the rewrites that keep, for one, log(sigmoid(x)) finite. Inputs must be roots."""
+    """Apply the rewrites that keep terms such as log(sigmoid(x)) finite. Inputs must be roots."""
     stages = ["ShapeOpt", "canonicalize", "stabilize", "specialize", _CHECKS_TO_INFINITY]
     return _rewritten(substitute(graphs, exact_differences(graphs)), stages)
 
@@ -127,10 +129,11 @@ def gradient_of(
             return pt.grad(total(form), x, disconnected_inputs="ignore")
         except (NotImplementedError, NullTypeGradError) as error:
             cause = error
+    detail = f" ({cause})" if str(cause) else ""
     raise ValueError(
         "A gradient is needed, and part of the model has none, such as a wrapped Python function"
-        f"{f' ({cause})' if str(cause) else ''}. Write that part with pytensor.tensor, or give its "
-        "Op a gradient. borrow with a fixed a0 takes the model as it is."
+        f"{detail}. Write that part with pytensor.tensor, or give its Op a gradient. borrow with a "
+        "fixed a0 takes the model as it is."
     ) from cause
 
 
@@ -152,7 +155,7 @@ def log_density(rv: Graph, value: Graph, parents: Collection[Graph]) -> Graph:
 
 
 class Forward:
-    """Its draws depend on the generator passed to it, and on nothing drawn before."""
+    """Draws some variables given others. A draw depends on its generator, not on earlier draws."""
 
     def __init__(self, given: Sequence[Graph], outputs: Sequence[Graph]) -> None:
         placeholders = {variable: variable.type() for variable in given}
