@@ -95,7 +95,9 @@ def annotate(
     ...     npp.annotate(notes={"Population": ["All who were randomized."]})
     """
     model = pm.modelcontext(None)
-    patients = list(map(model.name_for, [patients] if isinstance(patients, str) else patients))
+    if isinstance(patients, str):
+        patients = [patients]
+    patients = [model.name_for(name) for name in patients]
     roles = {model.name_for(name): role for name, role in (potentials or {}).items()}
     named = [*patients, *roles, *(parameters or ()), *(interactions or ())]
     if unknown := [name for name in named if name not in model.root.named_vars]:
@@ -106,10 +108,10 @@ def annotate(
         )
     old = annotations_of(model)
     model.root.npp_annotations = Annotations(
-        (*old.patients, *patients),
-        (*old.potentials, *roles.items()),
-        (*old.notes, *(notes or {}).items()),
-        (*old.parameters, *(parameters or {}).items()),
-        plan or old.plan,
-        (*old.interactions, *(interactions or {}).items()),
+        patients=(*old.patients, *patients),
+        potentials=(*old.potentials, *roles.items()),
+        notes=(*old.notes, *(notes or {}).items()),
+        parameters=(*old.parameters, *(parameters or {}).items()),
+        plan=plan or old.plan,
+        interactions=(*old.interactions, *(interactions or {}).items()),
     )

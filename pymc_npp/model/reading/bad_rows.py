@@ -1,7 +1,7 @@
 """Explain a log density that is not finite anywhere."""
 
-import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,6 +19,14 @@ from pymc_npp.model.reading.space import Space
 from pymc_npp.model.reading.variables import needed_parameters
 
 _NEAR_POINTS = 24  # of those tried, the first are within a unit of the start
+_MOST_ROWS_NAMED = 20
+
+
+class _Faults(NamedTuple):
+    """Each entry names a variable, and its rows if it has any."""
+
+    impossible: list[str]
+    without_gradient: list[str]  # although possible
 
 
 def require_possible_rows(history: History, anywhere: bool = False) -> None:
@@ -28,56 +36,85 @@ def require_possible_rows(history: History, anywhere: bool = False) -> None:
     """
     model = history.model
     historical = [(piece.observation.name, piece.fixed, piece.rows) for piece in history.pieces]
-    if not any(own := _faults(model, historical, anywhere)):
+    own = _faults(model, historical, anywhere)
+    if not any(own):
         return
     # Whatever ails these rows is likely to ail current ones too, so name them all at once.
     names = [piece.observation.name for piece in history.pieces]
     names += [data_name(model, rv) for rv in model.observed_RVs]
     everything = [observation(model, name) for name in dict.fromkeys(names)]
     found = _faults(model, [(each.name, each.logp, each.rows) for each in everything], anywhere)
-    impossible, broken = found if any(found) else own
-    causes = [
-        f"The log likelihood is not finite for {'; '.join(impossible)} (counted from 0), at every "
-        "parameter value tried. Drop or correct data that the distribution rules out, such as an "
-        "event at time 0, or give an initval at which they are possible.",
-        f"The log likelihood is finite, but PyMC's gradient of it is NaN, for {'; '.join(broken)} "
-        "(counted from 0). That happens at a time of 0. A patient censored at 0 adds nothing, and "
-        "can be left out. For an interval that starts at 0, write logcdf(hi) alone, in a term of "
-        "its own, in place of logdiffexp(logcdf(hi), logcdf(lo)).",
-    ]
-    raise ValueError(" ".join(itertools.compress(causes, (impossible, broken))))
+    impossible, without_gradient = found if any(found) else own
+    causes = []
+    if impossible:
+        causes.append(
+            f"The log likelihood is not finite for {'; '.join(impossible)} (counted from 0), at "
+            "every parameter value tried. Drop or correct data that the distribution rules out, "
+            "such as an event at time 0, or give an initval at which they are possible."
+        )
+    if without_gradient:
+        causes.append(
+            "The log likelihood is finite, but PyMC's gradient of it is NaN, for "
+            f"{'; '.join(without_gradient)} (counted from 0). That happens at a time of 0. A "
+            "patient censored at 0 adds nothing, and can be left out. For an interval that starts "
+            "at 0, write logcdf(hi) alone, in a term of its own, in place of "
+            "logdiffexp(logcdf(hi), logcdf(lo))."
+        )
+    raise ValueError(" ".join(causes))
 
 
-def _faults(
-    model: Model, terms: list[tuple[str, Graph, Array | None]], anywhere: bool
-) -> tuple[list[str], list[str]]:
-    """Name the rows that are impossible, and those that are possible but have no gradient."""
+def _faults(model: Model, terms: list[tuple[str, Graph, Array | None]], anywhere: bool) -> _Faults:
+    """Each term is a name, a log likelihood, and the user's row behind each of its entries."""
+    faults = _Faults([], [])
     graphs = [graph for _, graph, _ in terms]
     parameters = needed_parameters(model, graphs)
     if not parameters or not all(rv.dtype.startswith("float") for rv in parameters):
-        return [], []
+        return faults
     space = Space(model, parameters)
     points = jittered(space.start, np.random.default_rng(0), each=8)
-    points = np.vstack([points[:_NEAR_POINTS] - space.start, points] if anywhere else [points])
-    found: tuple[list[str], list[str]] = [], []
+    if anywhere:
+        near_zero = points[:_NEAR_POINTS] - space.start
+        points = np.vstack([near_zero, points])
     for (name, _, rows), graph in zip(terms, space.express(graphs), strict=True):
-        check, flags = _row_check(space, graph), []
-        for point in points:
-            flags.append(check(point))
-            if not anywhere and not np.any(flags, axis=1).all(axis=0).any():
-                break
-        values, slopes = np.swapaxes(flags, 0, 1)
-        impossible, broken = values.all(axis=0), (values | slopes).all(axis=0)
-        broken |= anywhere & (slopes & ~values)[: 2 * _NEAR_POINTS].any(axis=0)
-        for texts, marked in zip(found, (impossible, broken & ~impossible), strict=True):
-            if marked.any():
-                where = "" if rows is None else f" in rows {listed(np.unique(rows[marked]), 20)}"
-                texts.append(f"{name!r}{where}")
-    return found
+        impossible, without_gradient = _bad_entries(_row_check(space, graph), points, anywhere)
+        if impossible.any():
+            faults.impossible.append(_named(name, rows, impossible))
+        if without_gradient.any():
+            faults.without_gradient.append(_named(name, rows, without_gradient))
+    return faults
+
+
+def _bad_entries(
+    check: Callable[[Array], Array], points: Array, anywhere: bool
+) -> tuple[Array, Array]:
+    """Flag the entries that are impossible, and those that are possible but have no gradient."""
+    flags = []  # (point, value or gradient, entry)
+    for point in points:
+        flags.append(check(point))
+        always_failed = np.any(flags, axis=1).all(axis=0)
+        if not anywhere and not always_failed.any():
+            break
+    bad_value, bad_gradient = np.swapaxes(flags, 0, 1)
+    impossible = bad_value.all(axis=0)
+    failed = (bad_value | bad_gradient).all(axis=0)
+    if anywhere:
+        ordinary = slice(2 * _NEAR_POINTS)  # the points near 0, and those near the start
+        failed |= (bad_gradient & ~bad_value)[ordinary].any(axis=0)
+    return impossible, failed & ~impossible
+
+
+def _named(name: str, rows: Array | None, flags: Array) -> str:
+    if rows is None:
+        return repr(name)
+    return f"{name!r} in rows {listed(np.unique(rows[flags]), _MOST_ROWS_NAMED)}"
+
+
+def _not_finite_by_row(array: Array) -> Array:
+    return np.asarray(~np.isfinite(array.reshape(len(array), -1)).all(axis=1))
 
 
 def _row_check(space: Space, logp: Graph) -> Callable[[Array], Array]:
-    """Make a function that flags the rows whose logp is not finite, and then their gradient."""
+    """Make a function of a point. It flags the rows with no finite logp, and with no gradient."""
     stable = stabilized([logp])
     try:
         [gradient] = stabilized([gradient_of(summed, [stable, [logp]], space.x)])
@@ -92,9 +129,11 @@ def _row_check(space: Space, logp: Graph) -> Callable[[Array], Array]:
         values, slope, *parts = evaluate.one(point)
         if np.ndim(values) == 0:
             return np.array([~np.isfinite(values), ~np.isfinite(slope).all()])
-        suspects = [] if np.isfinite(slope).all() else parts
-        by_row = [each for each in suspects if np.shape(each)[:1] == values.shape[:1]]
-        bad = [~np.isfinite(each.reshape(len(each), -1)).all(axis=1) for each in [values, *by_row]]
-        return np.array([bad[0], np.any([False & bad[0], *bad[1:]], axis=0)])
+        bad_gradient = np.zeros(len(values), dtype=bool)
+        if not np.isfinite(slope).all():
+            for part in parts:
+                if np.shape(part)[:1] == values.shape[:1]:
+                    bad_gradient |= _not_finite_by_row(part)
+        return np.array([_not_finite_by_row(values), bad_gradient])
 
     return check

@@ -15,6 +15,8 @@ class SdsAndCorrelations(Transform):
     """A packed Cholesky factor, as log sds and the arctanh of partial correlations.
 
     An LKJ prior makes these independent. PyMC's own coordinates have a funnel in every row.
+    With z the coordinates, L[i, j] = exp(z[i, i]) * tanh(z[i, j]) * prod(sech(z[i, k]), k < j),
+    and the diagonal has 1 in place of the tanh.
     """
 
     name = "sds_and_correlations"
@@ -22,7 +24,8 @@ class SdsAndCorrelations(Transform):
     def __init__(self, size: int) -> None:
         row, column = np.tril_indices(size)
         self.is_sd = row == column
-        same_row, order = row[:, None] == row, column[:, None] - column
+        same_row = row[:, None] == row
+        order = column[:, None] - column
         self._scaled_by = (same_row & ((order > 0) | self.is_sd)).astype(float)
         self._later = (same_row & (order < 0)).astype(float)
         self._same_row = same_row.astype(float)

@@ -1,6 +1,6 @@
 """A log density made of terms that can each be raised to a power."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,7 @@ from pymc_npp.model.reading.structure import find_structure
 from pymc_npp.normalizer.target import Evaluation, Structure, Target
 
 _STARTS, _STARTS_AT_ZERO = 8, 2
+_TRIED_AT_ONCE = 8  # candidates for a start
 # Powers of exp(x) overflow beyond the first of these; 1 - sigmoid(x) is lost beyond the second.
 _RELIABLE_UP_TO = (300.0, 24.0)
 
@@ -29,14 +30,16 @@ _RELIABLE_UP_TO = (300.0, 24.0)
 class Density:
     """``sum(powers * terms(x))`` for any powers.
 
-    `data` are further inputs, with their shapes. A call that gives no values for them takes those
-    that they have then, as pm.Data.
+    `data` are further inputs, with their shapes. If a call gives no values for them, they must be
+    pm.Data, and their present values are used.
     """
 
     def __init__(
         self, space: Space, terms: Sequence[Graph], data: Mapping[Graph, Shape] | None = None
     ) -> None:
-        self.space, self.size, data = space, len(terms), data or {}
+        data = data or {}
+        self.space = space
+        self.size = len(terms)
         self._shared = [variable for variable in data if hasattr(variable, "get_value")]
         self._sums = [pt.sum(term).astype("float64") for term in space.express(terms, [*data])]
         # Most shortcuts need the number of rows, which a pm.Data does not tell.
@@ -63,7 +66,8 @@ class Density:
 
     @cached_property
     def _with_gradient(self) -> Evaluator:
-        x, powers = self.space.x, pt.vector("powers", shape=(self.size,), dtype="float64")
+        x = self.space.x
+        powers = pt.vector("powers", shape=(self.size,), dtype="float64")
 
         def total(terms: Sequence[Graph]) -> Graph:
             return pt.add(0.0, *(powers[index] * term for index, term in enumerate(terms)))
@@ -82,11 +86,28 @@ class Density:
     def structure(self) -> Structure:
         return find_structure(self.space)
 
+    def rounded(self) -> Rounded:
+        """A stand-in for `evaluate`, which takes large samples in single precision."""
+        return Rounded(self.evaluate, self._in_single, self.size)
+
+    def _in_single(self, powers: Array | None, data: Sequence[Array]) -> Callable[[Array], Array]:
+        groups = self.terms_in_groups(True) if powers is None else self.slopes_in_groups(True)
+        evaluate = groups.given([self.values(data)])
+
+        def as_one_group(points: Array) -> Array:
+            inputs = [points.T[None]]
+            if powers is not None:
+                inputs.append(np.tile(powers, (1, len(points), 1)).mT)
+            return evaluate(np.zeros(1, int), *inputs)[0].T
+
+        return as_one_group
+
     def work(self, point: Array, data: Sequence[Array] = ()) -> int:
         """The array entries that the terms at one point cost."""
         return sum(self._terms.sizes(point, *data))
 
     def values(self, data: Sequence[Array]) -> Sequence[Array]:
+        """The data given, or else the present values of the pm.Data."""
         return data or [variable.get_value() for variable in self._shared]
 
     def expect_long_run(self) -> None:
@@ -95,7 +116,8 @@ class Density:
     def at(self, powers: Array, data: Sequence[Array] = ()) -> LogDensity:
         powers = np.array(powers, dtype=float)
         active = np.flatnonzero(powers)
-        nonzero, call = powers[active], self._with_gradient.one
+        nonzero = powers[active]
+        call = self._with_gradient.one
 
         def density(x: Array) -> tuple[float, Array]:
             terms, gradient = call(x, powers, *data)
@@ -107,9 +129,10 @@ class Density:
         self, points: Array, powers: Array | None = None, data: Sequence[Array] = ()
     ) -> tuple[Array, Array]:
         """Return the terms, with -inf for any that is not finite; given powers, gradients too."""
-        gradients, data = points[:, :0], self.values(data)
+        data = self.values(data)
         if powers is None:
             [terms] = self._terms(points, *data)
+            gradients = points[:, :0]
         else:
             terms, gradients = self._with_gradient(points, np.array(powers, float), *data)
         for limit in _RELIABLE_UP_TO:
@@ -124,21 +147,24 @@ class Density:
 
     def totals(self, points: Array, powers: Array, data: Sequence[Array] = ()) -> Array:
         """The log density of groups of points, each with its powers. Idle terms are skipped."""
-        shape, data = points.shape[:2], self.values(data)
-        work = [sum(each.sizes(points[0, 0], *data)) for each in (self._terms, *self._each_term)]
+        groups, size, dimension = points.shape
+        data = self.values(data)
+        work_together = self.work(points[0, 0], data)
+        work_apart = [sum(each.sizes(points[0, 0], *data)) for each in self._each_term]
 
         def term(index: int) -> tuple[Array, Array]:
             active = np.flatnonzero(powers[:, index] > 0)
-            chosen = points[active].reshape(-1, points.shape[2])
+            chosen = points[active].reshape(-1, dimension)
             [found] = self._each_term[index](chosen, *data)
-            return active, powers[active, index, None] * found.reshape(-1, shape[1])
+            return active, powers[active, index, None] * found.reshape(-1, size)
 
-        totals = np.full(shape, np.nan)
+        totals = np.full((groups, size), np.nan)
         # Terms that share their work, as the rows of one variable may, are quicker together.
-        if (powers > 0).mean(axis=0) @ work[1:] < work[0]:
+        if (powers > 0).mean(axis=0) @ work_apart < work_together:
             totals[:] = 0
             for active, values in parallel_map(term, np.flatnonzero(powers.any(axis=0)).tolist()):
                 totals[active] += values
+        # The points that are left, or that gave no finite total, take all their terms together.
         group, point = np.nonzero(~np.isfinite(totals))
         if len(group):
             terms = self.evaluate(points[group, point], None, data)[0].clip(LOG_LIKELIHOOD_FLOOR)
@@ -163,16 +189,19 @@ class Density:
 
     def is_level(self, point: Array, powers: Array, data: Sequence[Array] = ()) -> bool:
         """Whether the density is constant along some line through flat parameters: improper."""
-        if not len(flat := self.space.flat):
+        flat = self.space.flat
+        if not len(flat):
             return False
         steps = 0.1 * np.eye(len(point))[flat]
         gradients = self.evaluate(point + np.vstack([steps, -steps]), powers, data)[1]
-        hessian = np.subtract(*np.split(gradients[:, flat], 2))
+        ahead, behind = np.split(gradients[:, flat], 2)
+        hessian = ahead - behind  # up to a factor
         if not np.isfinite(hessian).all():
             return False
         scales = np.sqrt(np.abs(np.diag(hessian)))
         scales[scales == 0] = 1
-        line = np.linalg.svd(hessian / np.outer(scales, scales))[2][-1] / scales
+        # Follow the line of least curvature, far to either side.
+        line = np.linalg.svd(hessian / np.outer(scales, scales)).Vh[-1] / scales
         points = point + np.outer([0, 30, -30], line / np.abs(line).max()) @ (10 * steps)
         heights = self.evaluate(points, None, data)[0][:, powers > 0] @ powers[powers > 0]
         return bool(np.isfinite(heights).all() and np.ptp(heights) < 1e-7 * (1 + abs(heights[0])))
@@ -181,17 +210,19 @@ class Density:
         self, powers: Array, rng: np.random.Generator, data: Sequence[Array] = ()
     ) -> Array:
         """Jitter the initial point, more or less as needed. May return no point at all."""
-        start, found = self.space.start, []
+        start = self.space.start
+        found = []
         # A default start can be absurd, as a shape of 100 is, so some start from 0 instead.
         for center, wanted in ((start, _STARTS - _STARTS_AT_ZERO), (0 * start, _STARTS_AT_ZERO)):
-            usable = start[None][:0]
-            for points in jittered(center, rng).reshape(-1, 8, len(start)):
+            usable = np.empty((0, len(start)))
+            for points in jittered(center, rng).reshape(-1, _TRIED_AT_ONCE, len(start)):
                 terms, gradients = self.evaluate(points, powers, data)
                 finite = np.isfinite(np.hstack([terms[:, powers > 0], gradients])).all(axis=1)
                 usable = np.vstack([usable, points[finite]])[:wanted]
                 if len(usable) == wanted:
                     break
             found += list(usable)
+        # If there are too few, repeat them.
         return np.array((found * _STARTS)[:_STARTS])
 
     def target(
@@ -212,7 +243,7 @@ class Density:
         counted = base_terms - ignored
         base = (np.arange(base_terms) < counted).astype(float)
         rounds = rounds and self._terms.width(starts[0], *self.values(data)) >= MANY_ROWS
-        terms_at = Rounded(self) if rounds else self.evaluate
+        terms_at = self.rounded() if rounds else self.evaluate
 
         def evaluate(points: Array, a0: Array | None) -> Evaluation:
             powers = None if a0 is None else np.concatenate([base, a0])

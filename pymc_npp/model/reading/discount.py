@@ -14,13 +14,16 @@ from pymc_npp.basics.types import Array, Graph, Model
 from pymc_npp.normalizer.fitted import Normalizer
 
 Labels = tuple[Hashable, ...] | None  # None for one source
-# From a generator, a count and a rough log evidence at any a0, to nodes of a0's prior that also
-# serve its posterior.
+# It takes a generator, a count, and perhaps a rough log evidence as a function of a0. It returns
+# nodes of the prior of a0, placed so that they also serve its posterior.
 Integrator = Callable[[np.random.Generator, int, Callable[[Array], Array] | None], Nodes]
 
 
 class Evidence(NamedTuple):
-    """What a rule may see. One that `needs_c` gets draws for several data sets, and no tests."""
+    """What a rule may see when it chooses a0.
+
+    A rule that `needs_c` gets draws for several data sets. Any other gets the p-values.
+    """
 
     p_values: Callable[[], Sequence[float]] = list  # of each source's conflict check
     log_weights: Array = np.empty(0)  # (set, draw), for the posterior without borrowing
@@ -46,12 +49,12 @@ class Discount:
 
     @property
     def sources(self) -> int:
-        return len(self.labels or [None])
+        return len(self.labels) if self.labels else 1
 
     @property
     def columns(self) -> list[str]:
         """What tables call each source's a0."""
-        return [f"a0[{label}]" for label in self.labels or ()] or ["a0"]
+        return [f"a0[{label}]" for label in self.labels] if self.labels else ["a0"]
 
     def for_sources(self, labels: Labels) -> Self:
         return replace(self, labels=labels)
@@ -65,15 +68,15 @@ class Discount:
         return self
 
     def names(self, name: str) -> list[str]:
-        """Of the variables that it may add to a model, with a0 first."""
-        return [name] * self.is_random
+        """The names of the variables that it may add to a model, with a0 first."""
+        return [name] if self.is_random else []
 
     def write(self, model: Model, name: str, log_likelihoods: Graph) -> tuple[Graph, Graph | None]:
         """Add a0 to a model. Also return the history's log density, unless that is a0 @ l."""
         return np.reshape(self._known, self.shape), None
 
     def choose(self, evidence: Evidence) -> Array:
-        """An a0 for each source; from draws, a row of those for each set."""
+        """Choose an a0 for each source. From draws, choose a row of them for each data set."""
         return self._known
 
     def integrator(self) -> Integrator:
@@ -99,7 +102,7 @@ class Discount:
         return self
 
     def describe(self) -> list[str]:
-        """In words, for each source."""
+        """Each source's a0 in words."""
         return [f"fixed at {value:.4g}" for value in self._known]
 
     def identity(self) -> list[Any]:

@@ -115,7 +115,11 @@ def gather_power_prior(
     priors: list[Graph] = []
     used_roles = {}
     waiting = list(other_potentials)
-    while touching := [p for p in waiting if set(needed_parameters(model, [p])) & set(parameters)]:
+
+    def is_touching(potential: Graph) -> bool:
+        return not set(parameters).isdisjoint(needed_parameters(model, [potential]))
+
+    while touching := list(filter(is_touching, waiting)):
         for potential in touching:
             used_roles[potential.name] = role_of(model, potential, roles)
             if used_roles[potential.name] == "prior":
@@ -123,7 +127,8 @@ def gather_power_prior(
         waiting = [potential for potential in waiting if potential not in touching]
         parameters = needed_parameters(model, [*parameters, *priors])
     sums = [summed(terms) for terms in by_source]
-    return PowerPrior(model, parameters, priors, sums, [len(t) for t in by_source], used_roles)
+    term_counts = [len(terms) for terms in by_source]
+    return PowerPrior(model, parameters, priors, sums, term_counts, used_roles)
 
 
 def role_of(model: Model, potential: Graph, roles: Roles) -> str:
@@ -151,7 +156,10 @@ def full_name(model: Model, name: str) -> str:
 def parse_roles(
     model: Model, potentials: Roles | None, taken: Collection[str] = ()
 ) -> dict[str, str]:
-    if not isinstance(potentials := {} if potentials is None else potentials, Mapping):
+    """Check the roles that the user gave, and add the model's own. `taken` are the historical."""
+    if potentials is None:
+        potentials = {}
+    if not isinstance(potentials, Mapping):
         raise TypeError(
             "potentials must be a dict from a Potential's name to 'prior' or 'current'."
         )
@@ -180,18 +188,23 @@ def read_history(model: Model, historical: Historical, potentials: Roles | None 
         for part in parts:
             found = observation(root, full_name(model, part.name))
             piece = _piece(root, observations.setdefault(found.name, found), source, part)
-            for other in pieces:
-                twice = np.intersect1d(other.marked, piece.marked)
-                if other.observation is piece.observation and len(twice):
-                    where = "" if found.rows is None else f" in rows {listed(found.rows[twice])}"
-                    raise ValueError(
-                        f"{found.name!r} is named as historical twice{where}. Give each row to "
-                        "one source only."
-                    )
+            _require_new_rows(piece, pieces)
             pieces.append(piece)
     for found in observations.values():
         _require_separable(root, found)
     return History(root, labels, pieces, parse_roles(model, potentials, observations))
+
+
+def _require_new_rows(piece: Piece, earlier: Sequence[Piece]) -> None:
+    found = piece.observation
+    for other in earlier:
+        twice = np.intersect1d(other.marked, piece.marked)
+        if other.observation is found and len(twice):
+            where = "" if found.rows is None else f" in rows {listed(found.rows[twice])}"
+            raise ValueError(
+                f"{found.name!r} is named as historical twice{where}. Give each row to one source "
+                "only."
+            )
 
 
 def _piece(model: Model, found: Observation, source: int, part: Rows) -> Piece:
@@ -212,6 +225,8 @@ def _piece(model: Model, found: Observation, source: int, part: Rows) -> Piece:
     fixed = frozen([live], blockers=model.free_RVs)[0]
     folded: tuple[str, ...] = ()
     if len(entries) < len(rows):
+        # Keep scalar data as they are, for a sensitivity analysis to vary, unless their present
+        # values switch a parameter off.
         numbers = frozen_numbers([fixed])
         simplest = _simplified(model, fixed, ())
         fixed = _simplified(model, fixed, numbers) if numbers else simplest
@@ -221,7 +236,7 @@ def _piece(model: Model, found: Observation, source: int, part: Rows) -> Piece:
 
 
 def _simplified(model: Model, graph: Graph, kept: Collection[Graph]) -> Graph:
-    """Drop the parameters that these rows multiply by zero or switch off."""
+    """Drop the parameters that these rows switch off. The constants in `kept` are not folded."""
     parameters = {rv: rv.type() for rv in reached([graph], model.free_RVs)}
     hidden = parameters | {constant: constant.type() for constant in kept}
     detached = substitute([graph], dict(hidden), copy_all=True)
@@ -253,8 +268,9 @@ def _require_separable(model: Model, found: Observation) -> None:
 
 def users_of_gaps(model: Model, found: Observation) -> list[str]:
     """Name what depends on a variable's imputed values, as a regression does on a covariate's."""
+    gaps = found.variables[1:2]  # empty if nothing is imputed
     return [
         variable.name
         for variable in [*model.basic_RVs, *model.potentials, *model.deterministics]
-        if variable not in found.variables and reached([variable], found.variables[1:2])
+        if variable not in found.variables and reached([variable], gaps)
     ]

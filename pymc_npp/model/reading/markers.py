@@ -17,6 +17,8 @@ from pymc_npp.model.reading.discount import Discount
 
 @dataclass(frozen=True)
 class TermInfo:
+    """What a historical term records of itself."""
+
     group: str | None  # the name of the a0 that discounts it; None for a number given by hand
     source: int
     label: Hashable | None  # None for a single source
@@ -26,7 +28,7 @@ class TermInfo:
     discount: Discount | None = None  # as `borrow` read it
     is_summed: bool = False  # whether the first term holds the whole history, with a0 summed out
     unweighted: float | None = None  # its patients, if they have weights
-    folded: tuple[str, ...] = ()  # scalar pm.Data that it no longer shows
+    folded: tuple[str, ...] = ()  # scalar pm.Data that were simplified out of its graph
     held: tuple[tuple[str, str], ...] = ()  # each pm.Data that C(a0) was fitted to, and its digest
 
 
@@ -89,7 +91,7 @@ def find_terms(model: Model) -> list[FoundTerm]:
 
 
 def discount_of(rv: Graph) -> Discount | None:
-    """Return what a variable knows as a `NormalizedPowerPrior`, if it is one."""
+    """Return the discount of a `NormalizedPowerPrior`, or None for any other variable."""
     inner_outputs = getattr(rv.owner.op, "inner_outputs", []) if rv.owner else []
     for variable in ancestors(list(inner_outputs)):
         found = getattr(variable.owner.op, "discount", None) if variable.owner else None

@@ -32,7 +32,8 @@ class Observation:
     dist: Graph = None  # None for a Potential
     data: Graph = None
     dist_rows: Array | None = None  # the rows of `dist` behind `logp`; None if no such map exists
-    variables: tuple[Graph, ...] = ()  # what stands for it in the model
+    # What stands for it in the model: one variable, or the observed, missing and joined parts.
+    variables: tuple[Graph, ...] = ()
 
     @property
     def entry_rows(self) -> Array:
@@ -45,7 +46,9 @@ class Observation:
             logp = take_rows(logp, entries)
         if weights is None:
             return logp
-        return logp * (weights.reshape(-1, *[1] * (logp.ndim - 1)) if logp.ndim else weights[0])
+        if logp.ndim == 0:
+            return logp * weights[0]
+        return logp * np.expand_dims(weights, tuple(range(1, logp.ndim)))
 
 
 def shape_of(model: Model, graph: Graph) -> tuple[int, ...]:
@@ -126,10 +129,12 @@ def observe(
 
 
 def _is_partial(missing: Array) -> bool:
+    """Whether some multivariate outcome is missing only in part."""
     return bool((missing.any(axis=-1) != missing.all(axis=-1)).any())
 
 
 def _whole_outcomes(name: str, missing: Array, batch_ndim: int) -> Array:
+    """Flag the outcomes that are missing. Raise if one is missing only in part."""
     within = tuple(range(batch_ndim, missing.ndim))
     if batch_ndim == 0 or (missing.any(axis=within) != missing.all(axis=within)).any():
         raise ValueError(
@@ -152,6 +157,7 @@ def _imputed(model: Model, name: str, joined: Graph, observed: Graph, hidden: Gr
     gaps = shape_of(model, hidden)
 
     def join(known: Any, gap_value: int) -> Array:
+        """The whole array, from these observed values and one number for every gap."""
         memo = {observed: known, hidden: pt.constant(np.full(gaps, gap_value, hidden.dtype))}
         return value_of(at_start(model, substitute([joined], memo))[0])
 

@@ -17,20 +17,22 @@ from pymc_npp.model.reading.priors import display_name, family
 from pymc_npp.model.reading.space import at_start
 from pymc_npp.model.reading.variables import needed_parameters
 
-# Their first parameter is the number of patients.
+# In these families, the first parameter is the number of patients.
 _TOTALS = ("Binomial", "BetaBinomial", "Multinomial", "DirichletMultinomial")
-# A row is one outcome. Counts of events are absent: their exposure could be anyone's.
+# In these, a row is one outcome. Counts of events are absent: their exposure could be anyone's.
 _SINGLE = ("Bernoulli", "Categorical", "Exponential", "WeibullBeta")
-# A row is an outcome or a published summary. This parameter, of the spread, tells which.
+# In these, a row is an outcome or a published summary. The input at this position, which sets the
+# spread, tells which.
 _SPREAD = dict.fromkeys(["Normal", "StudentT", "LogNormal", "Logistic", "Laplace"], -1)
 _SPREAD |= {"Gamma": -2, "MvNormal": -1, "MvStudentT": -1}
-# So many studies never share one known standard error.
+# More rows than this that share one known standard error are patients, and not studies.
 _MOST_EQUAL_STUDIES = 20
 # An effect with more levels than this could belong to patients who have several rows.
 _MOST_ARMS = 8
 
 
 def _outermost(dist: Graph) -> Graph:
+    """The distribution as the user wrote it, before any rows were taken from it."""
     return _outermost(dist.owner.inputs[0]) if isinstance(dist.owner.op, RowsRV) else dist
 
 
@@ -45,6 +47,11 @@ def _plain(dist: Graph) -> tuple[Graph, Array | None]:
     return dist, rows
 
 
+def _at_rows(parameter: Graph, rows: Array | None) -> Graph:
+    is_same_for_all = all(parameter.type.broadcastable)
+    return parameter if rows is None or is_same_for_all else parameter[rows]
+
+
 def is_grouped(found: Observation) -> bool:
     """Whether each entry counts its own patients, as the arms of a trial do."""
     return found.dist is not None and family(_plain(found.dist)[0]) in _TOTALS
@@ -54,12 +61,13 @@ def scale_of(found: Observation) -> dict[str, Graph]:
     """The totals and limits of censoring of each current row, where the data alone fix them."""
     if found.dist is None:
         return {}
-    outer, (plain, rows) = _outermost(found.dist), _plain(found.dist)
+    outer = _outermost(found.dist)
+    plain, rows = _plain(found.dist)
     parts = {"totals": plain.owner.inputs[2]} if is_grouped(found) else {}
     if family(outer) == "Censored":
         parts |= zip(("lower limits", "upper limits"), outer.owner.inputs[1:3], strict=True)
     return {
-        what: graph if rows is None or all(graph.type.broadcastable) else graph[rows]
+        what: _at_rows(graph, rows)
         for what, graph in parts.items()
         if not any(map(is_rng, shared_inputs([graph])))
     }
@@ -80,7 +88,7 @@ def patients_by_entry(model: Model, found: Observation, peers: int = 0) -> Graph
         sizes = dist.owner.inputs[2]
         if needed_parameters(model, [sizes]) or reached([sizes], model.observed_RVs):
             return None
-        each = ones * (sizes if rows is None or all(sizes.type.broadcastable) else sizes[rows])
+        each = ones * _at_rows(sizes, rows)
     elif _rows_are_patients(model, dist, peers):
         each = ones
     else:
@@ -100,7 +108,8 @@ def count_patients(
 
 
 def _rows_are_patients(model: Model, dist: Graph, peers: int) -> bool:
-    name, shape = family(dist), shape_of(model, dist)
+    name = family(dist)
+    shape = shape_of(model, dist)
     support = 1 if name.startswith("Mv") else 0
     count = int(np.prod(shape[: len(shape) - support]))
     if _may_repeat_patients(model, dist) or (count == 1 and name != "Bernoulli"):
@@ -116,6 +125,7 @@ def _rows_are_patients(model: Model, dist: Graph, peers: int) -> bool:
 
 
 def _may_repeat_patients(model: Model, dist: Graph) -> bool:
+    """Whether rows share the levels of an effect that has too many levels to be the arms."""
     for variable in ancestors(dist.owner.inputs, blockers=model.basic_RVs):
         if variable.owner is None or variable in model.basic_RVs:
             continue
@@ -130,8 +140,9 @@ def _may_repeat_patients(model: Model, dist: Graph) -> bool:
 def likelihood_name(found: Observation) -> str:
     if found.dist is None:
         return "Potential"
+    name = display_name(_plain(found.dist)[0].owner.op)
     is_censored = family(_outermost(found.dist)) == "Censored"
-    return "censored " * is_censored + display_name(_plain(found.dist)[0].owner.op)
+    return f"censored {name}" if is_censored else name
 
 
 def share_an_outcome(model: Model, observations: Sequence[Observation]) -> bool:

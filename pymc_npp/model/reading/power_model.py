@@ -28,6 +28,8 @@ from pymc_npp.normalizer.fitted import Normalizer
 
 @dataclass(frozen=True, eq=False)
 class Borrowing:
+    """A model, with the historical terms that one a0 discounts."""
+
     model: Model
     terms: list[FoundTerm]
     a0: Graph | None  # None if it is fixed
@@ -81,12 +83,17 @@ class Borrowing:
         return [observation(self.model, data_name(self.model, rv)) for rv in observed]
 
     def potentials(self, role: str) -> list[Graph]:
-        """Potentials other than this history. Another normalized power prior is a prior."""
+        """The Potentials with this role, other than the terms of this history."""
         own = [term.potential for term in self.terms]
-        others = [t.potential for t in find_terms(self.model) if t.is_random(self.model)]
-        rest = [each for each in self.model.potentials if each not in own]
-        roles = ("prior" if p in others else role_of(self.model, p, self.roles) for p in rest)
-        return [potential for potential, its in zip(rest, roles, strict=True) if its == role]
+        normalized = [t.potential for t in find_terms(self.model) if t.is_random(self.model)]
+
+        def its_role(potential: Graph) -> str:
+            # Another normalized power prior is a prior.
+            return (
+                "prior" if potential in normalized else role_of(self.model, potential, self.roles)
+            )
+
+        return [p for p in self.model.potentials if p not in own and its_role(p) == role]
 
     @cached_property
     def parts(self) -> list[Observation]:
@@ -122,8 +129,8 @@ class Borrowing:
     def core(self) -> PowerPrior:
         """The part of the prior that forward sampling gets wrong; the rest follows from it."""
         free = [rv for rv in self.model.free_RVs if rv not in self.discount_variables]
-        odd = [rv for rv in free if mass_of(self.model, rv) is not Mass.ONE]
-        return self.prior_over([rv for rv in odd if not is_joint_gap(rv)])
+        unnormalized = [rv for rv in free if mass_of(self.model, rv) is not Mass.ONE]
+        return self.prior_over([rv for rv in unnormalized if not is_joint_gap(rv)])
 
     def historical_patients(self, weighted: bool = True) -> Array:
         """Each source's count, or NaN."""
@@ -131,24 +138,29 @@ class Borrowing:
         for source in range(self.source_count):
             terms = [term for term in self.terms if term.info.source == source]
             if _can_be_added([term.info.grouped for term in terms]):
-                counts = (
-                    (not weighted and t.info.unweighted) or value_of(t.patients) for t in terms
-                )
-                sizes[source] = sum(counts)
+                sizes[source] = sum(_patients_of(term, weighted) for term in terms)
         return sizes
 
     def current_patients(self) -> list[Array] | None:
         """The count behind each entry of each current variable, or None if any is unknown."""
         observations = self.parts
-        is_one = share_an_outcome(self.model, observations)
+        is_one_outcome = share_an_outcome(self.model, observations)
         rows = sum(found.row_count for found in observations)
-        counts = [
-            patients_by_entry(self.model, f, is_one * (rows - f.row_count)) for f in observations
-        ]
-        can_be_added = is_one or _can_be_added([is_grouped(found) for found in observations])
+        counts = []
+        for found in observations:
+            peers = rows - found.row_count if is_one_outcome else 0
+            counts.append(patients_by_entry(self.model, found, peers))
+        grouped = [is_grouped(found) for found in observations]
+        can_be_added = is_one_outcome or _can_be_added(grouped)
         if not can_be_added or any(c is None for c in counts):
             return None
         return [np.atleast_1d(value_of(count)) for count in counts]
+
+
+def _patients_of(term: FoundTerm, weighted: bool) -> float | Array:
+    if not weighted and term.info.unweighted:
+        return term.info.unweighted
+    return value_of(term.patients)
 
 
 def _can_be_added(grouped: list[bool]) -> bool:
@@ -173,37 +185,57 @@ def read_borrowing(
             "This model does not borrow. Pass the model that borrow returns, or one whose "
             "history is written with power_likelihood."
         )
-    groups = list(dict.fromkeys(term.info.group for term in terms))
-    random = [g for g in groups if g in root.named_vars and root.named_vars[g] in root.free_RVs]
-    if name is None and len(random or groups) == 1:
-        [group] = random or groups
-    elif name is None or (group := full_name(model, name)) not in groups:
-        raise ValueError(f"Say which a0 is meant, as name=. This model has: {listed(groups)}.")
+    group = _chosen_group(model, terms, name)
     terms = [term for term in terms if term.info.group == group]
     if group is None and len(terms) > 1:
+        # Each term with a number for its a0, written by hand, is a source of its own.
         terms = [
             replace(term, info=replace(term.info, source=source, label=term.potential.name))
             for source, term in enumerate(terms)
         ]
-
-    by_source = {term.info.source: term for term in terms}
-    firsts, marked = [by_source[k] for k in sorted(by_source)], terms[0].info.discount
-    labels = None if firsts[0].info.label is None else tuple(t.info.label for t in firsts)
     if terms[0].is_random(root):
-        a0 = root.named_vars.get(group)
-        discount = marked if terms[0].info.is_summed or a0 is None else discount_of(a0)
-        if a0 is None or discount is None:
-            raise ValueError(
-                f"{group!r} is not a NormalizedPowerPrior. Pass the model that borrow returns."
-            )
-        if discount.incomplete:
-            raise ValueError(discount.incomplete)
+        a0, discount = _random_a0(root, terms[0].info)
     else:
-        values = np.array([*map(value_of, given_data(root, [t.a0 for t in firsts]))], dtype=float)
-        kind = marked if marked and marked.is_from_data else Discount()
-        a0, discount = None, replace(kind, labels=labels, values=values)
+        a0, discount = None, _fixed_discount(root, terms)
     roles = known_roles(root, terms, discount.normalizer) | parse_roles(model, potentials)
     return Borrowing(root, terms, a0, discount, roles)
+
+
+def _chosen_group(model: Model, terms: Sequence[FoundTerm], name: str | None) -> str | None:
+    """The full name of the a0 that is meant: by default the only random one, or the only one."""
+    root = model.root
+    groups = list(dict.fromkeys(term.info.group for term in terms))
+    random = [g for g in groups if g in root.named_vars and root.named_vars[g] in root.free_RVs]
+    candidates = random or groups
+    if name is None and len(candidates) == 1:
+        return candidates[0]
+    if name is not None and full_name(model, name) in groups:
+        return full_name(model, name)
+    raise ValueError(f"Say which a0 is meant, as name=. This model has: {listed(groups)}.")
+
+
+def _random_a0(model: Model, info: TermInfo) -> tuple[Graph, Discount]:
+    a0 = model.named_vars.get(info.group)
+    discount = info.discount if info.is_summed or a0 is None else discount_of(a0)
+    if a0 is None or discount is None:
+        raise ValueError(
+            f"{info.group!r} is not a NormalizedPowerPrior. Pass the model that borrow returns."
+        )
+    if discount.incomplete:
+        raise ValueError(discount.incomplete)
+    return a0, discount
+
+
+def _fixed_discount(model: Model, terms: Sequence[FoundTerm]) -> Discount:
+    """The present values of a0, with the rule that chose them from the data if there is one."""
+    by_source = {term.info.source: term for term in terms}
+    one_each = [by_source[source] for source in sorted(by_source)]
+    labels = None if one_each[0].info.label is None else tuple(t.info.label for t in one_each)
+    graphs = given_data(model, [term.a0 for term in one_each])
+    values = np.array([value_of(graph) for graph in graphs], dtype=float)
+    recorded = terms[0].info.discount
+    kind = recorded if recorded and recorded.is_from_data else Discount()
+    return replace(kind, labels=labels, values=values)
 
 
 def known_roles(

@@ -42,8 +42,9 @@ def family_of(op: object) -> str:
 
 
 def _parts(model: Model, dist: Graph) -> list[Graph]:
-    """The unnamed distributions among its inputs, behind any reshaping."""
-    parts, waiting = [], [value for value in dist.owner.inputs if not is_rng(value)]
+    """The unnamed distributions among a distribution's inputs, behind any reshaping."""
+    parts = []
+    waiting = [value for value in dist.owner.inputs if not is_rng(value)]
     seen = set(model.basic_RVs)
     while waiting:
         value = waiting.pop()
@@ -78,8 +79,8 @@ def _mass_of_distribution(model: Model, dist: Graph) -> Mass:
 def mass_of(model: Model, rv: Graph) -> Mass:
     """The integral of a parameter's own density, given its parents."""
     # A transform can cut the support: of a proper prior, or down to where a flat one is proper.
-    if constraint_of(model, rv):
-        is_unbounded = constraint_of(model, rv) in ("log", "ordered")
+    if constraint := constraint_of(model, rv):
+        is_unbounded = constraint in ("log", "ordered")
         flat = _mass_of_distribution(model, rv) is Mass.INFINITE
         return Mass.INFINITE if flat and is_unbounded else Mass.UNKNOWN
     # Discrete parameters are summed over, and any of PyMC's own sums to one.
@@ -94,8 +95,15 @@ def constraint_of(model: Model, rv: Graph) -> str:
     if transform is None or getattr(transform, "preserves_support", False):
         return ""
     default = default_transform(rv.owner.op, rv)
-    code = [getattr(getattr(t, "args_fn", None), "__code__", None) for t in (transform, default)]
-    return "" if type(transform) is type(default) and code[0] == code[1] else str(transform.name)
+    is_default = type(transform) is type(default) and _bounds_code(transform) == _bounds_code(
+        default
+    )
+    return "" if is_default else str(transform.name)
+
+
+def _bounds_code(transform: object) -> object:
+    """The code that gives an interval's bounds; None for any other transform."""
+    return getattr(getattr(transform, "args_fn", None), "__code__", None)
 
 
 def display_name(op: object) -> str:

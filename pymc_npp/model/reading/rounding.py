@@ -1,7 +1,6 @@
 """Evaluate a density of very many rows in single precision, which takes a third of the time."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,46 +8,53 @@ from pymc_npp.basics.threads import parallel_map
 from pymc_npp.basics.types import Array
 from pymc_npp.model.graphs.single import LARGEST_ROUNDING
 
-if TYPE_CHECKING:
-    from pymc_npp.model.reading.density import Density
+# From points, any powers and the data, to the terms and the gradients.
+Evaluate = Callable[[Array, Array | None, Sequence[Array]], tuple[Array, Array]]
+# From any powers and the data, to a function of points. Its rows hold the terms, then the gradient.
+InSingle = Callable[[Array | None, Sequence[Array]], Callable[[Array], Array]]
 
 MANY_ROWS = 5000
-_FEWEST_ROUNDED, _CHECK_EVERY = 256, 32
+_FEWEST_ROUNDED = 256  # points
+_CHECK_EVERY = 32  # points
+_CHUNKS = 8
 
 
 class Rounded:
-    """It stands in for `Density.evaluate`, for as long as spot checks bear it out."""
+    """Single precision in place of `exact`, for as long as spot checks show that they agree."""
 
-    def __init__(self, density: "Density") -> None:
-        self._density, self._highest, self._serves = density, np.full(density.size, -np.inf), True
+    def __init__(self, exact: Evaluate, in_single: InSingle, term_count: int) -> None:
+        self._exact = exact
+        self._in_single = in_single
+        self._term_count = term_count
+        self._highest = np.full(term_count, -np.inf)  # of each term, among the points checked
+        self._is_trusted = True
 
     def __call__(
         self, points: Array, powers: Array | None, data: Sequence[Array]
     ) -> tuple[Array, Array]:
-        density, (count, dimension) = self._density, points.shape
-        # Fewer points may be those of a finite difference.
-        if not self._serves or count < max(_FEWEST_ROUNDED, 4 * dimension):
-            return density.evaluate(points, powers, data)
-        groups = density.terms_in_groups if powers is None else density.slopes_in_groups
-        evaluate = groups(True).given([density.values(data)])
-        weights = [] if powers is None else [powers]
+        count, dimension = points.shape
+        # A few points may be those of a finite difference, which needs every digit.
+        if not self._is_trusted or count < max(_FEWEST_ROUNDED, 4 * dimension):
+            return self._exact(points, powers, data)
+        rounded = self._in_single(powers, data)
+        found = np.vstack(parallel_map(rounded, np.array_split(points, _CHUNKS)))
+        terms, gradients = np.hsplit(found, [self._term_count])
 
-        def rounded(chunk: Array) -> Array:
-            each = (np.tile(w, (1, len(chunk), 1)).mT for w in weights)
-            return evaluate(np.zeros(1, int), chunk.T[None], *each)[0].T
+        checked = ~np.isfinite(found).all(axis=1) | (np.arange(count) % _CHECK_EVERY == 0)
+        exact_terms, exact_gradients = self._exact(points[checked], powers, data)
+        self._highest = np.maximum(self._highest, exact_terms.max(axis=0))
+        self._is_trusted = self._agree(terms[checked], exact_terms)
+        if not self._is_trusted:
+            return self._exact(points, powers, data)
+        terms[checked] = exact_terms
+        gradients[checked] = exact_gradients
+        return terms, gradients
 
-        found = np.vstack(parallel_map(rounded, np.array_split(points, 8)))
-        again = ~np.isfinite(found).all(axis=1) | (np.arange(count) % _CHECK_EVERY == 0)
-        exact = np.hstack(density.evaluate(points[again], powers, data))
-        terms = exact[:, : density.size]
-        self._highest = np.maximum(self._highest, terms.max(axis=0))
+    def _agree(self, rounded: Array, exact: Array) -> bool:
+        """Whether every rounded term that is finite lies close to the exact one."""
         # A point that lies far below the highest counts only under a small power.
         with np.errstate(invalid="ignore"):
-            gaps = np.abs(found[again, : density.size] - terms)
-            allowed = LARGEST_ROUNDING * (1 + (self._highest - terms) / 100)
-        agrees = np.isfinite(terms) & (gaps <= allowed)
-        self._serves = bool(agrees[np.isfinite(found[again, : density.size])].all())
-        if not self._serves:
-            return density.evaluate(points, powers, data)
-        found[again] = exact
-        return found[:, : density.size], found[:, density.size :]
+            gaps = np.abs(rounded - exact)
+            allowed = LARGEST_ROUNDING * (1 + (self._highest - exact) / 100)
+        is_close = np.isfinite(exact) & (gaps <= allowed)
+        return bool(is_close[np.isfinite(rounded)].all())

@@ -103,8 +103,10 @@ def rows_by(name: str, study: Any, *, current: Any, weights: Any = None) -> dict
             f"The study column for {name!r} is missing in rows "
             f"{listed(np.flatnonzero(column.isna()))}. Give every row a study."
         )
-    labels = column.drop_duplicates()
-    labels = (labels.sort_values() if column.dtype == "category" else labels).tolist()
+    distinct = column.drop_duplicates()
+    if column.dtype == "category":
+        distinct = distinct.sort_values()
+    labels = distinct.tolist()
     kept = list(current) if pd.api.types.is_list_like(current) else [current]
     if unknown := [value for value in kept if value not in labels]:
         raise ValueError(f"No row has the study {listed(unknown)}. Use one of: {listed(labels)}.")

@@ -60,7 +60,7 @@ class Space:
             raise ValueError(f"{listed(named)} comes from pymc.dims. Use a plain distribution.")
         self.model = model
         self.parameters = list(parameters)
-        pieces = interpret([], _starting_values(model, parameters, True))()
+        pieces = interpret([], _starting_values(model, parameters, transformed=True))()
         self.start = np.concatenate([np.ravel(piece) for piece in pieces]).astype(float)
         # A prior with no mean, or a huge one, has no usable default start.
         self.start[~np.isfinite(self.start)] = 0
@@ -71,10 +71,13 @@ class Space:
         self._log_jacobians: dict[Graph, Graph] = {}
         offset = 0
         for rv, piece in zip(parameters, pieces, strict=True):
-            part = self._slices[rv] = slice(offset, offset + np.size(piece))
+            part = slice(offset, offset + np.size(piece))
+            self._slices[rv] = part
             offset = part.stop
             value = self.x[part.start] if np.ndim(piece) == 0 else self.x[part]
-            value = (value.reshape(piece.shape) if np.ndim(piece) > 1 else value).astype(rv.dtype)
+            if np.ndim(piece) > 1:
+                value = value.reshape(piece.shape)
+            value = value.astype(rv.dtype)
             if (transform := transform_of(model, rv)) is not None:
                 inputs = substitute(rv.owner.inputs, self._values)
                 self._log_jacobians[rv] = pt.sum(transform.log_jac_det(value, *inputs))
@@ -93,17 +96,18 @@ class Space:
         return pt.add(0.0, pt.zeros(()), *self._log_jacobians.values())
 
     def evaluator(self, graphs: Sequence[Graph], data: Sequence[Graph] = ()) -> Evaluator:
-        """It evaluates graphs at many points, given values for `data`."""
+        """Make a function that evaluates graphs at many points, given values for `data`."""
         inputs = {variable: variable.type() for variable in data}
         outputs = stabilized(substitute(self.express(graphs, keep=data), dict(inputs)))
         return Evaluator(self.x, list(inputs.values()), outputs)
 
     def coordinates(self, chosen: Sequence[Graph]) -> Array:
+        """The positions in x of these parameters."""
         indices = np.arange(len(self.start))
-        return np.concatenate([indices[:0], *(indices[self._slices[rv]] for rv in chosen)])
+        return np.array([index for rv in chosen for index in indices[self._slices[rv]]], dtype=int)
 
     def names_of(self, coordinates: Array) -> list[str]:
-        """Such as "b[1]", counted in the unconstrained values."""
+        """Name some positions in x, as in "b[1]". The index counts unconstrained values."""
         return [
             f"{rv.name}[{index - part.start}]" if rv.ndim else rv.name
             for rv, part in self._slices.items()
@@ -148,5 +152,8 @@ def outside_support(model: Model, draws: Mapping[Graph, Array]) -> list[str]:
     evaluate = interpret(list(placeholders.values()), at_start(model, densities))
     outside = np.zeros(len(given), dtype=bool)
     for index in range(max(map(len, draws.values()))):
-        outside |= ~(np.array(evaluate(*(v[index % len(v)] for v in draws.values()))) > -np.inf)
+        # A variable with fewer draws starts again from its first.
+        draw = [values[index % len(values)] for values in draws.values()]
+        is_possible = np.array(evaluate(*draw)) > -np.inf
+        outside |= ~is_possible
     return [rv.name for rv, flag in zip(given, outside, strict=True) if flag]

@@ -17,13 +17,14 @@ _LARGEST_PIVOT = 6  # a longer variable is a set of effects, not of scales
 def find_structure(space: Space) -> Structure:
     bounded = [rv for rv in space.parameters if space.model.rvs_to_transforms[rv] is not None]
     parents = _parents(space, space.parameters)
-    scales = [_scales(space, rv) for rv in dict.fromkeys([*parents, *bounded, *_logs(space)])]
+    candidates = dict.fromkeys([*parents, *bounded, *_logs(space)])
+    scales = [_scales(space, rv) for rv in candidates]
     pivots = [index for each in scales if len(each) <= _LARGEST_PIVOT for index in each]
-    groups = [
-        Group(space.coordinates([rv]), bool(set(_parents(space, [rv])) & set(bounded)))
-        for rv in space.parameters
-        if rv not in parents
-    ]
+    groups = []
+    for rv in space.parameters:
+        if rv not in parents:
+            has_bounded_parent = any(parent in bounded for parent in _parents(space, [rv]))
+            groups.append(Group(space.coordinates([rv]), has_bounded_parent))
     return Structure(np.array(pivots[:_MOST_PIVOTS], dtype=int), space.transformed, tuple(groups))
 
 
@@ -39,6 +40,6 @@ def _logs(space: Space) -> list[Graph]:
 
 
 def _scales(space: Space, rv: Graph) -> Array:
-    """Its coordinates; of a Cholesky factor only the sds."""
+    """The coordinates of a parameter, or of a Cholesky factor only those of its sds."""
     is_sd = getattr(transform_of(space.model, rv), "is_sd", slice(None))
     return space.coordinates([rv])[is_sd]

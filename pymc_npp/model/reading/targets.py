@@ -12,17 +12,18 @@ from pymc_npp.normalizer.target import Target
 
 
 class NotFiniteError(ValueError):
-    pass
+    """A log density, or its gradient, is not finite where a fit needs it."""
 
 
 def require_finite_fit(
     target: Target, prior: PowerPrior, draws: Array, figures: Sequence[float], is_doubtful: bool
 ) -> None:
     """Raise if a fit has a NaN in it, or if its doubts come with a gradient of NaN."""
-    if is_doubtful or np.isnan(figures).any():
+    has_nan = np.isnan(figures).any()
+    if is_doubtful or has_nan:
         found = target.evaluate(draws, np.ones(len(prior.log_likelihoods)))
         broken = np.flatnonzero(np.isnan(found.gradient).any(axis=0))
-        if len(broken) or np.isnan(figures).any():
+        if len(broken) or has_nan:
             names = listed(prior.space.names_of(broken) or [rv.name for rv in prior.parameters])
             raise NotFiniteError(
                 f"The fit met NaN in the log density of {names}, or in its gradient, so it has no "
@@ -36,9 +37,13 @@ def require_informed(target: Target, prior: PowerPrior) -> None:
     if not len(flat):
         return
     found = target.evaluate(target.starts, np.ones(len(prior.log_likelihoods)))
-    # The Jacobian of a half-flat prior has a gradient of 1.
-    idle = flat[np.ptp(found.gradient[:, flat], axis=0) + (found.gradient[0, flat] % 1) == 0]
+    # An idle element has the gradient of its Jacobian alone: 0 if it is flat, and 1 if half-flat.
+    slopes = found.gradient[:, flat]
+    is_constant = np.ptp(slopes, axis=0) == 0
+    is_whole_number = slopes[0] == np.round(slopes[0])
+    idle = flat[is_constant & is_whole_number]
     if len(idle):
+        # Make sure of it, by a long step along each.
         moved = target.evaluate(target.starts[:1] + 1e3 * np.eye(target.dimension)[idle], None)
         idle = idle[(moved.log_likelihood == found.log_likelihood[0]).all(axis=1)]
     if len(idle):
@@ -70,7 +75,7 @@ def require_parameters(history: History, prior: PowerPrior) -> None:
 def make_density(
     prior: PowerPrior, current: Graph | None = None, data: Sequence[Graph] = ()
 ) -> Density:
-    """Its terms are the log prior, any current log likelihood, and then each source's."""
+    """The density whose terms are the log prior, any current log likelihood, and each source's."""
     log_prior = prior.space.log_prior() + prior.potential_prior()
     terms = [log_prior, *([] if current is None else [current]), *prior.log_likelihoods]
     return Density(prior.space, terms, dict.fromkeys(data, ()))

@@ -16,7 +16,7 @@ _MOST_VALUES_SHOWN = 8
 _TAKE_A_RATE = ("Gamma", "Exponential")
 
 
-def _argument(graph: Graph, known: Sequence[Graph], inverted: bool) -> str:
+def _argument(graph: Graph, known: Sequence[Graph], inverted: bool = False) -> str:
     if parents := reached([graph], known):
         is_shuffled = graph.owner is not None and isinstance(graph.owner.op, DimShuffle)
         plain = graph in parents or (is_shuffled and graph.owner.inputs[0] in parents)
@@ -27,23 +27,30 @@ def _argument(graph: Graph, known: Sequence[Graph], inverted: bool) -> str:
     if not isinstance(graph, Constant) and any(map(is_rng, shared_inputs([graph]))):
         return "..."
     values = value_of(frozen([graph])[0]).astype(float).ravel()
-    values = 1 / values if inverted else values
-    values = values[:1] if len(np.unique(values)) == 1 else values
+    if inverted:
+        values = 1 / values
+    if len(np.unique(values)) == 1:
+        return f"{values[0]:.4g}"
     if len(values) > _MOST_VALUES_SHOWN:
         return "..."
-    return f"{values[0]:.4g}" if len(values) == 1 else f"[{', '.join(f'{v:.4g}' for v in values)}]"
+    return f"[{', '.join(f'{value:.4g}' for value in values)}]"
 
 
 def distribution_text(dist: Graph, known: Sequence[Graph] = ()) -> str:
     """`known` are the variables of its model, which are given by name."""
-    op, inputs, bounds = dist.owner.op, [v for v in dist.owner.inputs if not is_rng(v)], ""
+    op = dist.owner.op
+    inputs = [v for v in dist.owner.inputs if not is_rng(v)]
+    bounds = ""
     if family(dist) == "Truncated":
         *inputs, lower, upper = inputs
-        ends = (_argument(end, known, False) for end in (lower, upper))
-        op, bounds = op.base_rv_op, f" truncated to [{', '.join(ends)}]"
-    has_size = "[size]" in (getattr(op, "extended_signature", None) or "")
-    inputs = inputs[1:] if has_size or isinstance(op, RandomVariable) else inputs
+        op = op.base_rv_op
+        bounds = f" truncated to [{_argument(lower, known)}, {_argument(upper, known)}]"
+    signature = getattr(op, "extended_signature", None) or ""
+    if "[size]" in signature or isinstance(op, RandomVariable):
+        inputs = inputs[1:]  # the size is no parameter
     inputs = [v for v in inputs if hasattr(v.type, "dtype")]
-    rate = family_of(op) in _TAKE_A_RATE
-    texts = [_argument(v, known, rate and v is inputs[-1]) for v in inputs]
-    return f"{display_name(op)}({', '.join(texts[family_of(op) == 'HalfNormal' :])}){bounds}"
+    takes_a_rate = family_of(op) in _TAKE_A_RATE
+    texts = [_argument(v, known, inverted=takes_a_rate and v is inputs[-1]) for v in inputs]
+    if family_of(op) == "HalfNormal":
+        texts = texts[1:]  # PyTensor gives it a location, which users never write
+    return f"{display_name(op)}({', '.join(texts)}){bounds}"

@@ -15,9 +15,11 @@ from pymc_npp.model.writing.staleness import Probe, agree
 
 @dataclass(frozen=True, eq=False)
 class _KeepsNormalizer:
+    """Allows a change that leaves the prior and the history the same at the probe's points."""
+
     probe: Probe
     points: Array
-    position: int
+    position: int  # of the guarded variable, among the probe's data
 
     reason = "alters the historical data or their prior, so the fitted C(a0) would be wrong"
 
@@ -38,6 +40,8 @@ class _KeepsNormalizer:
 
 @dataclass(frozen=True, eq=False)
 class _KeepsRows:
+    """Allows a change that keeps the shape of some data, or the length of a dimension."""
+
     size: Array
     is_length: bool
 
@@ -52,6 +56,8 @@ class _KeepsRows:
 
 @dataclass(frozen=True, eq=False)
 class _KeepsValues:
+    """Allows no change."""
+
     values: Array
 
     reason = "alters the data from which a0 was found"
@@ -61,7 +67,10 @@ class _KeepsValues:
 
 
 class GuardedData(TensorSharedVariable):
-    """PyMC's model transforms keep a variable's class and tag, so the guards follow it."""
+    """A pm.Data that asks its guards before it changes.
+
+    PyMC's model transforms keep a variable's class and tag, so the guards follow it.
+    """
 
     def set_value(self, new_value: Any, borrow: bool = False) -> None:
         for guard in self.tag.npp_guards:
@@ -85,7 +94,8 @@ def guard_rows(data: Iterable[Graph], lengths: Iterable[Graph]) -> None:
     """Hold data to their shapes. PyMC sets a dimension's length first, so that is held too."""
     lengths = list(lengths)
     for variable in data:
-        value, is_length = variable.get_value(), variable in lengths
+        value = variable.get_value()
+        is_length = variable in lengths
         _attach(variable, _KeepsRows(np.array(value if is_length else value.shape), is_length))
 
 
@@ -97,7 +107,7 @@ def guard_values(data: Iterable[Graph]) -> None:
 def guard_normalizer(
     probe: Probe, points: Array, copies: Mapping[Graph, Graph], lengths: Iterable[Graph]
 ) -> None:
-    """Guard what stands, by `copies`, for each of the data that the probe reads."""
+    """Guard each of the data that the probe reads. `copies` maps them to the new model's."""
     held = [copies[length] for length in lengths if length in probe.shared and length in copies]
     guard_rows(held, held)
     for position, original in enumerate(probe.shared):
@@ -105,6 +115,7 @@ def guard_normalizer(
 
 
 def held_data(model: Model, probe: Probe) -> tuple[tuple[str, str], ...]:
+    """The name and digest of each pm.Data that the probe reads."""
     return tuple((v.name, _digest(v)) for v in probe.shared if v in model.data_vars)
 
 
@@ -113,7 +124,7 @@ def _digest(data: Graph) -> str:
 
 
 def require_held(model: Model, held: Iterable[tuple[str, str]]) -> None:
-    """`pm.do` puts another variable in the place of a guarded one, and so passes the guard by."""
+    """Raise if held data were replaced by others, as `pm.do` can do without meeting a guard."""
     for name, digest in held:
         data = model.named_vars.get(name)
         if data is None or isinstance(data, GuardedData):

@@ -31,7 +31,9 @@ def match_written_terms(model: Model, a0: Graph, new_potential: Graph) -> PowerP
         probe, points = verify(fingerprint, prior, normalizer.sources)
     except ValueError as error:
         expected = fingerprint.term_counts if fingerprint else ()
-        if all(found >= wanted for found, wanted in zip(prior.term_counts, expected, strict=False)):
+        counts = zip(prior.term_counts, expected, strict=False)
+        has_every_term = all(found >= wanted for found, wanted in counts)
+        if has_every_term:
             raise
         discount.incomplete = (
             f"{a0.name!r} was fitted to {sum(expected)} historical terms, and power_likelihood "

@@ -21,7 +21,7 @@ from pymc_npp.model.graphs.tools import (
 )
 from pymc_npp.model.reading.annotations import annotations_of
 from pymc_npp.model.reading.discount import Discount
-from pymc_npp.model.reading.history import History, PowerPrior, users_of_gaps
+from pymc_npp.model.reading.history import History, Piece, PowerPrior, users_of_gaps
 from pymc_npp.model.reading.markers import PowerTerm
 from pymc_npp.model.reading.observed import Observation
 from pymc_npp.model.reading.patients import count_patients
@@ -59,29 +59,35 @@ def with_power_prior(
     `fitted` is what `verify` returned, if there is a C(a0): the history and its prior are then held
     at their present values.
     """
-    old, prior = history.model, None if fitted is None else history.power_prior(live=True)
+    old = history.model
+    prior = None if fitted is None else history.power_prior(live=True)
     copy = copy_without_history(history, prior)
     write = partial(discount.write, copy.model, group)
     held = () if fitted is None else held_data(old, fitted[0])
-    add_history(copy, history, write, group, not fitted, discount, held)
+    add_history(copy, history, write, group, live=fitted is None, discount=discount, held=held)
     copy.model.npp_annotations = annotations_of(old)
     if discount.is_from_data:
         guard_values(copy.model.data_vars)
     if fitted is not None:
         guard_normalizer(*fitted, copy.memo, old.dim_lengths.values())
-    by_position = [
-        graph
-        for piece in history.pieces
-        if (found := piece.observation).rows is not None
-        and (piece.weights is not None or len(piece.entries) < found.row_count)
-        for graph in (found.logp, found.variables[0])
-    ]
+    _guard_marked_rows(copy, history)
+    return copy.model
+
+
+def _guard_marked_rows(copy: ModelCopy, history: History) -> None:
+    """Hold the data to their shapes, where rows are marked or weighted by their position."""
+    old = history.model
+    by_position = []
+    for piece in history.pieces:
+        found = piece.observation
+        is_plain = piece.weights is None and len(piece.entries) >= found.row_count
+        if found.rows is not None and not is_plain:
+            by_position += [found.logp, found.variables[0]]
     hidden = [rv for rv in old.free_RVs if rv not in by_position]
     data = [v for v in shared_inputs(by_position, hidden) if not is_rng(v) and v in copy.memo]
     dims = [dim for v in data for dim in old.named_vars_to_dims.get(v.name, ())]
     data += [v for v in map(old.dim_lengths.get, dims) if isinstance(v, SharedVariable)]
     guard_rows(copy.carry(list(dict.fromkeys(data))), copy.model.dim_lengths.values())
-    return copy.model
 
 
 def copy_without_history(
@@ -113,12 +119,15 @@ def copy_without_history(
         kept = {*fixed.parameters, *fixed.prior_potentials}
         remainders = {}
     else:
-        # Gaps that something else uses, as a covariate's, stay in the model as parameters.
-        dropped = [f.variables[: 1 if users_of_gaps(old, f) else None] for f in observations]
-        kept = set(old.named_vars.values()).difference(*dropped)
+        kept = set(old.named_vars.values())
+        for found in observations:
+            # Gaps that something else uses, as a covariate's, stay in the model as parameters.
+            dropped = found.variables[:1] if users_of_gaps(old, found) else found.variables
+            kept.difference_update(dropped)
         remainders = {found.variables[0]: found for found in observations}
 
     for dim, length in old.dim_lengths.items():
+        # A variable needs its dimensions, but a length may need a variable: it is copied below.
         set_dimension(new, dim, old.coords[dim], length)
     for variable in old.named_vars.values():
         if variable in remainders:
@@ -131,6 +140,7 @@ def copy_without_history(
 
 
 def _freeze_prior(copy: ModelCopy, prior: PowerPrior) -> None:
+    """Copy the prior first, with constants for its data. The rest of the model keeps them live."""
     old = prior.model
     roots = [*prior.parameters, *prior.prior_potentials]
     data = [v for v in shared_inputs(roots) if not is_rng(v) and v not in copy.memo]
@@ -190,7 +200,8 @@ def _add_current_rows(copy: ModelCopy, history: History, found: Observation) -> 
     entries = history.current_entries(found)
     if not len(entries):
         return
-    new, original = copy.model, found.variables[0]
+    new = copy.model
+    original = found.variables[0]
     if original in history.model.potentials:
         pm.Potential(found.name, copy.carry([found.select(entries, None)])[0].copy(), model=new)
         return
@@ -224,6 +235,7 @@ def _add_current_rows(copy: ModelCopy, history: History, found: Observation) -> 
 
 
 def _add_current_dim(new: Model, old: Model, dim: str, rows: Array) -> str:
+    """Return the name of a dimension with the labels of these rows, which is added if it is new."""
     labels = old.coords[dim]
     values = tuple(rows.tolist() if labels is None else (labels[row] for row in rows))
     name = f"{dim}_current"
@@ -242,41 +254,56 @@ def add_history(
     discount: Discount | None = None,
     held: tuple[tuple[str, str], ...] = (),
 ) -> None:
-    """Add a Potential for each piece of history, with the a0 of `Discount.write`."""
-    stacked = [f for f in history.observations if len(history.current_entries(f))]
-    potentials = [f.name for f in stacked if f.variables[0] in history.model.potentials]
-    roles = history.potentials | dict.fromkeys(potentials, "current")
-    carried = []
+    """Add a Potential for each piece of history, with the a0 of `Discount.write`.
+
+    If `live`, the terms follow any pm.Data. Otherwise they keep its present values.
+    """
+    stacked = [found for found in history.observations if len(history.current_entries(found))]
+    potentials = [found.name for found in stacked if found.variables[0] in history.model.potentials]
+    roles = tuple((history.potentials | dict.fromkeys(potentials, "current")).items())
+    carried = []  # each piece's log likelihood and patients, in the new model
     for piece in history.pieces:
         count = count_patients(history.model, piece.observation, piece.entries, piece.weights)
         carried.append(copy.carry([piece.live, count] if live else [piece.fixed, *frozen([count])]))
     sums = [pt.zeros(())] * history.source_count
-    for piece, (rows, _) in zip(history.pieces, carried, strict=True):
-        sums[piece.source] += rows.sum()
+    for piece, (log_likelihood, _) in zip(history.pieces, carried, strict=True):
+        sums[piece.source] += log_likelihood.sum()
     a0, total = write(pt.stack(sums))
-    for piece, parts in zip(history.pieces, carried, strict=True):
-        found, label = piece.observation, history.labels[piece.source] if history.labels else None
-        rows = found, piece.entries, piece.weights
-        info = term_info(history.model, *rows, group, piece.source, label, tuple(roles.items()))
+    for piece, (log_likelihood, patients) in zip(history.pieces, carried, strict=True):
+        found, source = piece.observation, piece.source
+        label = history.labels[source] if history.labels else None
+        info = term_info(
+            history.model, found, piece.entries, piece.weights, group, source, label, roles
+        )
         info = replace(info, discount=discount, is_summed=total is not None)
-        info = info if live else replace(info, folded=piece.folded, held=held)
+        if not live:
+            info = replace(info, folded=piece.folded, held=held)
         if total is not None:
             # The first term holds the whole sum, and the others only mark their rows.
             zero = pt.zeros((), dtype=total.dtype)
-            term = PowerTerm(info)(total if parts is carried[0] else zero, zero, *parts)
+            value = total if piece is history.pieces[0] else zero
+            term = PowerTerm(info)(value, zero, log_likelihood, patients)
         else:
-            entry = a0[piece.source] if history.labels else a0
-            term = power_term(copy.model, entry, parts[0], parts[1], info)
-        name = found.name
-        if name in copy.model.named_vars or sum(p.observation is found for p in history.pieces) > 1:
-            suffix = f"_{piece.source}" if history.labels else ""
-            name = unused_name(copy.model, f"{name}_historical{suffix}")
-        pm.Potential(name, term, model=copy.model)
+            entry = a0[source] if history.labels else a0
+            term = power_term(copy.model, entry, log_likelihood, patients, info)
+        pm.Potential(_term_name(copy.model, history, piece), term, model=copy.model)
+
+
+def _term_name(model: Model, history: History, piece: Piece) -> str:
+    """The name of the piece's variable, unless current rows or other pieces have a claim to it."""
+    name = piece.observation.name
+    piece_count = sum(other.observation is piece.observation for other in history.pieces)
+    if piece_count == 1 and name not in model.named_vars:
+        return name
+    suffix = f"_{piece.source}" if history.labels else ""
+    return unused_name(model, f"{name}_historical{suffix}")
 
 
 def source_dim(model: Model, name: str, labels: Sequence[Hashable]) -> str:
     """The dimension of a0's sources, which is added if it is new."""
-    if (dim := f"{name}_source") in model.coords and tuple(model.coords[dim]) == tuple(labels):
+    dim = f"{name}_source"
+    if dim in model.coords and tuple(model.coords[dim]) == tuple(labels):
         return dim
-    model.add_coord(dim := unused_name(model, dim), labels)
+    dim = unused_name(model, dim)
+    model.add_coord(dim, labels)
     return dim

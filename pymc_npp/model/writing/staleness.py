@@ -31,6 +31,10 @@ from pymc_npp.normalizer.fingerprint import Fingerprint, Parameter
 
 _NEAR_POINTS = 6
 _WIDE_POINTS = 24
+_FURTHEST_TRANSFORMED = 6  # from a typical draw, in logs, logits and the like
+_MOST_ORDERS = 24  # tried, for parameters whose names have changed
+# The columns of `Probe.values`.
+_PRIOR, _SUPPORT, _SOURCES = 0, 1, slice(2, None)
 _REMEDY = "Fit a new normalizer to this model, with fit_normalizer or by leaving it to borrow."
 
 
@@ -55,7 +59,8 @@ class Probe:
         self._data = [variable.type() for variable in self.shared]
         graphs = substitute(graphs, dict(zip(self.shared, self._data, strict=True)))
         # Listed first, and in order, the nodes pickle without deep recursion.
-        self._nodes, self._graphs = list(toposort(graphs)), graphs
+        self._nodes = list(toposort(graphs))
+        self._graphs = graphs
         self._function = Program([*self._parameters, *self._data], stabilized(graphs))
         self.shapes = [shape_of(model, rv) for rv in prior.parameters]
 
@@ -67,12 +72,17 @@ class Probe:
         return list(map(np.reshape, np.split(point, edges), self.shapes))
 
     def readers(self, point: Array, position: int) -> tuple[list[Graph], list[Graph], Graph]:
-        """The prior and the history at one point, and the one of their data that is left shared."""
-        inputs, values = [*self._parameters, *self._data], [*self._split(point), *self.data]
+        """Graphs of the prior and of the history at one point, and the variable that they read.
+
+        That variable stands for the data at `position`. All other data are constants.
+        """
+        inputs = [*self._parameters, *self._data]
+        values = [*self._split(point), *self.data]
         memo = {v: pt.constant(x, dtype=v.dtype) for v, x in zip(inputs, values, strict=True)}
-        variable = memo[self._data[position]] = pytensor.shared(self.data[position])
-        graphs = substitute(self._graphs, memo)
-        return graphs[:2], graphs[2:], variable
+        variable = pytensor.shared(self.data[position])
+        memo[self._data[position]] = variable
+        log_prior, support, *log_likelihoods = substitute(self._graphs, memo)
+        return [log_prior, support], log_likelihoods, variable
 
     def values(self, points: Array, data: Sequence[Array] | None = None) -> Array:
         """Return a row for each point: the log prior, the support, each log likelihood."""
@@ -82,6 +92,7 @@ class Probe:
 
 
 def _support(prior: PowerPrior) -> Graph:
+    """A number that changes with the bounds of any transform that cuts a prior's support."""
     model = prior.model
     bounded = [rv for rv in prior.parameters if constraint_of(model, rv)]
     values = [model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs) for rv in bounded]
@@ -101,7 +112,8 @@ def take_fingerprint(prior: PowerPrior, draws: Array, rng: np.random.Generator) 
     wide = draws.mean(axis=0) + distance * rng.standard_normal(distance.shape)
     # Stay clear of the edges of the support, where rounding differs between formulas.
     center = near[0, space.transformed]
-    wide[:, space.transformed] = wide[:, space.transformed].clip(center - 6, center + 6)
+    lowest, highest = center - _FURTHEST_TRANSFORMED, center + _FURTHEST_TRANSFORMED
+    wide[:, space.transformed] = wide[:, space.transformed].clip(lowest, highest)
     points = _constrained(prior, np.vstack([near, wide]))
     probe = Probe(prior)
     found = probe.values(points)
@@ -110,13 +122,14 @@ def take_fingerprint(prior: PowerPrior, draws: Array, rng: np.random.Generator) 
         term_counts=tuple(prior.term_counts),
         roles=tuple(prior.roles.items()),
         points=points,
-        log_prior=found[:, 0],
-        log_likelihood=found[:_NEAR_POINTS, 2:],
-        support=found[:, 1] if found[:, 1].any() else None,
+        log_prior=found[:, _PRIOR],
+        log_likelihood=found[:_NEAR_POINTS, _SOURCES],
+        support=found[:, _SUPPORT] if found[:, _SUPPORT].any() else None,
     )
 
 
 def _constrained(prior: PowerPrior, unconstrained: Array) -> Array:
+    """The parameters' own values at these points, less the points where any is not finite."""
     evaluate = interpret([prior.space.x], prior.space.express(prior.parameters))
     points = np.array([np.concatenate(list(map(np.ravel, evaluate(x)))) for x in unconstrained])
     return np.asarray(points[np.isfinite(points).all(axis=1)], dtype=float)
@@ -131,15 +144,16 @@ def _describe(prior: PowerPrior, probe: Probe) -> list[Parameter]:
 
 def _arrangements(stored: Sequence[Parameter], present: Sequence[Parameter]) -> Iterator[Array]:
     """Yield ways to read the stored columns as the present parameters; names may have changed."""
-    columns = np.split(np.arange(sum(p.size for p in stored)), np.cumsum([p.size for p in stored]))
-    constraints = np.repeat([p.constraint for p in stored], [p.size for p in stored]).tolist()
+    sizes = [p.size for p in stored]
+    columns = np.split(np.arange(sum(sizes)), np.cumsum(sizes))
+    constraints = np.repeat([p.constraint for p in stored], sizes).tolist()
     wanted = np.repeat([p.constraint for p in present], [p.size for p in present]).tolist()
     position = {p.name.rpartition("::")[2]: index for index, p in enumerate(stored)}
     named = [position.get(p.name.rpartition("::")[2], -1) for p in present]
     if sorted(named) == list(range(len(stored))):
         orders: Iterable[Sequence[int]] = [named]
     else:
-        orders = itertools.islice(itertools.permutations(range(len(stored))), 24)
+        orders = itertools.islice(itertools.permutations(range(len(stored))), _MOST_ORDERS)
     for order in orders:
         arrangement = np.concatenate([columns[index] for index in order])
         if [constraints[column] for column in arrangement] == wanted:
@@ -165,7 +179,8 @@ def verify(
         difference = _difference(fingerprint, probe.values(points), prior, labels)
         if difference is None:
             return probe, points
-        problem = problem if attempt else difference
+        if attempt == 0:  # the likeliest arrangement gives the message
+            problem = difference
     raise ValueError(f"The normalizer does not belong to this model: {problem}. {_REMEDY}")
 
 
@@ -179,13 +194,15 @@ def _show(parameters: Sequence[Parameter]) -> str:
 def _difference(
     fingerprint: Fingerprint, values: Array, prior: PowerPrior, labels: Sequence[str] | None
 ) -> str | None:
-    if not agree(values[:, 0], fingerprint.log_prior).all():
+    """Say how a probe's values differ from the fingerprint, or return None if they agree."""
+    if not agree(values[:, _PRIOR], fingerprint.log_prior).all():
         return f"the prior of {listed(rv.name for rv in prior.parameters)} has changed"
-    if fingerprint.support is not None and not agree(values[:, 1], fingerprint.support).all():
+    support = fingerprint.support
+    if support is not None and not agree(values[:, _SUPPORT], support).all():
         bounded = [rv.name for rv in prior.parameters if constraint_of(prior.model, rv)]
         return f"the bounds of {listed(bounded)} have changed"
     stored = fingerprint.log_likelihood
-    for source, found in enumerate(values[: len(stored), 2:].T):
+    for source, found in enumerate(values[: len(stored), _SOURCES].T):
         if agree(found, stored[:, source]).all():
             continue
         which = f" of source {labels[source]!r}" if labels else ""

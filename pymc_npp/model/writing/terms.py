@@ -33,8 +33,9 @@ def term_info(
 def power_term(
     model: Model, a0: Graph, log_likelihood: Graph, patients: Graph, info: TermInfo
 ) -> Graph:
-    """Return a0 * log likelihood: 0, with no gradient, at a0 = 0 even if the latter is -inf."""
-    a0, total = pt.as_tensor(a0), log_likelihood.sum()
+    """Return a0 * log likelihood. At a0 = 0 it is 0 with no gradient, even if the log is -inf."""
+    a0 = pt.as_tensor(a0)
+    total = log_likelihood.sum()
     if isinstance(a0, Constant):
         product = a0 * total if a0.data else pt.zeros((), dtype=total.dtype)
     else:

@@ -14,6 +14,7 @@ from pymc_npp.model.writing.rebuild import copy_without_history
 
 
 def scalar_data(model: Model) -> dict[str, Graph]:
+    """The model's pm.Data that hold one number, by name."""
     return {v.name: v for v in model.root.data_vars if not v.ndim and shared_inputs([v])}
 
 
@@ -30,9 +31,14 @@ def _copy(root: Model, replaced: Mapping[Graph, Graph]) -> Model:
 
 
 def thawed(model: Model, name: str) -> tuple[Model, Graph]:
-    """Also return the data's stand-in. All that was held at its value for a C(a0) now reads it."""
-    root, known = model.root, scalar_data(model)
-    if (data := known.get(full_name(model, name))) is None:
+    """Return a copy in which a scalar pm.Data may vary, and the variable that stands for it there.
+
+    Even the terms that were held at its value, for the sake of a C(a0), read that variable.
+    """
+    root = model.root
+    known = scalar_data(model)
+    data = known.get(full_name(model, name))
+    if data is None:
         raise ValueError(
             f"over must be 'a0', 'weight' or a scalar pm.Data, not {name!r}. The model's scalar "
             f"pm.Data are: {listed(known) or 'none'}."

@@ -6,14 +6,14 @@ from scipy import stats
 
 from pymc_npp.model.graphs.single import LARGEST_ROUNDING
 from pymc_npp.model.reading.history import read_history
-from pymc_npp.model.reading.rounding import MANY_ROWS, Rounded
+from pymc_npp.model.reading.rounding import MANY_ROWS
 from pymc_npp.model.reading.targets import make_density
 from tests.tools import SEED
 
 
 def log_likelihood(model, points):
     density = make_density(read_history(model, "y").power_prior())
-    return Rounded(density)(points[:, None], None, ())[0][:, 1]
+    return density.rounded()(points[:, None], None, ())[0][:, 1]
 
 
 def test_rounding_is_used_and_is_small():
