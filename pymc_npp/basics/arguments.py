@@ -22,13 +22,14 @@ def draw_seed(rng: np.random.Generator) -> int:
 
 
 def as_count(value: Any) -> Any:
-    """R passes whole numbers as floats."""
+    """Take 5.0 as 5, since R passes whole numbers as floats. Anything else is left as it is."""
     is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return int(value) if is_whole else value
 
 
 def whole_number(name: str, value: Any, minimum: int) -> int:
-    if isinstance(value := as_count(value), bool) or not isinstance(value, numbers.Integral):
+    value = as_count(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}.")

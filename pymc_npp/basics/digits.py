@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-# These are on the scale of a row's sd, or of its interval.
+# The columns that are on the scale of a row's sd, or of its interval.
 _LOCATIONS = ("mean", "sd", "median", "lower", "upper", "predicted", "observed")
+# The columns that are not rounded.
 _AS_GIVEN = ("threshold", "size", "df")
 # A last digit outside these decimal places is written with an exponent, and not with many zeros.
 _PLAIN_PLACES = range(-3, 10)
@@ -34,7 +35,7 @@ def shown(value: float, spread: float = np.nan, error: float = np.nan) -> str:
 
 
 def with_error(value: float, error: float, spread: float = np.nan) -> str:
-    """Both end at the same digit, so an error that is finer than the value is rounded up."""
+    """Write "value ± error" to one last digit. An error that is finer than that is rounded up."""
     text = shown(value, spread, error)
     if not (0 < error < np.inf and np.isfinite(value)):
         return text
@@ -108,7 +109,9 @@ def shown_figure(
 
 
 def _spread_of(row: Mapping[Any, Any]) -> float:
-    if np.isfinite(sd := row.get("sd", np.nan)):
+    """The sd, or else a quarter of the interval."""
+    sd = row.get("sd", np.nan)
+    if np.isfinite(sd):
         return float(sd)
     return (float(row.get("upper", np.nan)) - float(row.get("lower", np.nan))) / 4
 
@@ -125,7 +128,7 @@ def _is_lost(row: Mapping[Any, Any], column: Any, error: float) -> bool:
 
 
 def _bound(value: float, error: float) -> str:
-    """Such an error is all on the far side, so four of them reach the end of what is likely."""
+    """Write a figure that is lost in its error as a bound, four errors further from 0."""
     far = Context(prec=1, rounding=ROUND_UP).create_decimal(abs(value) + 4 * float(error))
     text = _written(far, -far.adjusted())
     return f"below {text}" if value > 0 else f"above -{text}"
@@ -153,8 +156,17 @@ def shown_table(frame: pd.DataFrame, missing: str, with_errors: bool) -> pd.Data
 
 
 def shown_diagnostics(figures: Mapping[str, Any]) -> dict[str, str]:
-    """A check that had no cause to run keeps its best possible value, which is no result."""
-    idle = {"max_rhat": 1.0, "max_pareto_k": 0.0}
-    texts = {k: shown(v) if isinstance(v, int | float) else str(v) for k, v in figures.items()}
-    texts |= {name: "not run" for name, value in figures.items() if idle.get(name) == value}
-    return {name: text for name, text in texts.items() if not isinstance(figures[name], tuple)}
+    """Turn a fit's diagnostics into text, leaving out those that are tuples."""
+    # A check that had no cause to run keeps its best possible value, which is no result.
+    when_not_run = {"max_rhat": 1.0, "max_pareto_k": 0.0}
+    texts = {}
+    for name, value in figures.items():
+        if isinstance(value, tuple):
+            continue
+        if when_not_run.get(name) == value:
+            texts[name] = "not run"
+        elif isinstance(value, int | float):
+            texts[name] = shown(value)
+        else:
+            texts[name] = str(value)
+    return texts

@@ -22,10 +22,15 @@ _SEARCH = """>>> import pymc as pm, pymc_npp as npp
 
 
 def fill_examples(members: Iterable[Any]) -> None:
+    """In their docstrings, put the opening lines in place of a mark such as ``>>> <model>``."""
     openings = {"model": _MODEL, "borrowing": _BORROWING, "design": _DESIGN, "search": _SEARCH}
     for member in members:
-        for mark, lines in openings.items():
-            if f">>> <{mark}>" in (text := member.__doc__ or ""):
-                # Python 3.13 removes the indentation of docstrings.
-                lines = lines if f"    >>> <{mark}>" in text else lines.replace("\n    ", "\n")
-                member.__doc__ = text.replace(f">>> <{mark}>", lines)
+        for name, lines in openings.items():
+            mark = f">>> <{name}>"
+            text = member.__doc__ or ""
+            if mark not in text:
+                continue
+            # Python 3.13 removes the indentation of docstrings.
+            if f"    {mark}" not in text:
+                lines = lines.replace("\n    ", "\n")
+            member.__doc__ = text.replace(mark, lines)

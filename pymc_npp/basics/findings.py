@@ -6,6 +6,8 @@ from typing import Any
 
 from pymc_npp.basics.types import Array
 
+_MOST_SPANS_SHOWN = 4
+_LARGEST_FIGURE = 1e99  # stands in for an infinite figure, or for NaN
 _REPARAMETERIZE = (
     "Try another parameterization (non-centred random effects, ordered mixture components, "
     "standardized covariates) or tighter priors"
@@ -66,18 +68,27 @@ class Finding:
     def at(cls, kind: str, a0: Array | None = None, **figures: float) -> "Finding":
         """`a0` has a row for each value at which a check failed."""
         span = () if a0 is None else zip(a0.min(0).tolist(), a0.max(0).tolist(), strict=True)
-        return cls(kind, {name: min(1e99, float(v)) for name, v in figures.items()}, tuple(span))
+        finite = {name: min(_LARGEST_FIGURE, float(value)) for name, value in figures.items()}
+        return cls(kind, finite, tuple(span))
 
     def lies_below(self, least: float) -> bool:
         """Whether it concerns only a0 that are above 0, and below `least`."""
-        return 0 < max((high for _, high in self.span), default=0) < least
+        return 0 < self._highest_a0() < least
 
     def __str__(self) -> str:
-        ends = [dict.fromkeys(f"{end:.2g}" for end in pair) for pair in self.span]
-        spans = [("[{}, {}]" if len(pair) > 1 else "{}").format(*pair) for pair in ends]
-        a0 = f"a0 {'in' if any(len(pair) > 1 for pair in ends) else '='} {' x '.join(spans)}"
-        if len(spans) > 4:
-            a0 = f"a0 with entries up to {max(high for _, high in self.span):.2g}"
         words = WORDS[self.kind]
-        words = words if "{place}" in words or not self.place else "In {place}: " + words
+        if self.place and "{place}" not in words:
+            words = "In {place}: " + words
+        a0 = self._span_in_words()
         return words.format(**self.figures, a0=a0, place=self.place, remedy=_REPARAMETERIZE)
+
+    def _highest_a0(self) -> float:
+        return max((high for _, high in self.span), default=0)
+
+    def _span_in_words(self) -> str:
+        if len(self.span) > _MOST_SPANS_SHOWN:
+            return f"a0 with entries up to {self._highest_a0():.2g}"
+        ends = [(f"{low:.2g}", f"{high:.2g}") for low, high in self.span]
+        spans = [low if low == high else f"[{low}, {high}]" for low, high in ends]
+        is_one_point = all(low == high for low, high in ends)
+        return f"a0 {'=' if is_one_point else 'in'} {' x '.join(spans)}"

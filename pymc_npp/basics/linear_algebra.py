@@ -23,7 +23,8 @@ def matmul(left: Array, right: Array) -> Array:
         return np.asarray(product.reshape(*product.shape[:-1], *right.shape[-2:]))
     if right.shape[-1] == 1:
         return matmul(right.swapaxes(-2, -3), left.swapaxes(-2, -3)).swapaxes(-2, -3)
-    if min(left.shape[-3:-1] + right.shape[-2:-1]) <= _SMALL_MATRIX:
+    rows, inner, columns = left.shape[-3], left.shape[-2], right.shape[-2]
+    if min(rows, inner, columns) <= _SMALL_MATRIX:
         return np.asarray(np.einsum("...ikp,...kjp->...ijp", left, right))
     return _by_lapack(np.matmul, left, right)
 
@@ -39,6 +40,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def solve_triangular(matrix: Array, values: Array, lower: bool, unit: bool = False) -> Array:
+    """Solve ``matrix @ solution = values``. With `unit`, the diagonal is taken to be 1."""
     size = matrix.shape[-2]
     shape = np.broadcast_shapes(matrix[..., :1, :1, :].shape, values.shape)
     solution = np.empty(shape, np.result_type(matrix, values))
@@ -53,6 +55,7 @@ def solve_triangular(matrix: Array, values: Array, lower: bool, unit: bool = Fal
 
 
 def solve_cholesky(factor: Array, values: Array, lower: bool) -> Array:
+    """Solve ``L @ L.T @ solution = values``, where `factor` is L if `lower`, and else L.T."""
     factor = factor if lower else factor.swapaxes(-2, -3)
     halfway = solve_triangular(factor, values, lower=True)
     return solve_triangular(factor.swapaxes(-2, -3), halfway, lower=False)

@@ -11,10 +11,11 @@ from pymc_npp.basics.arguments import draw_seed
 from pymc_npp.basics.internals import nutpie_model
 from pymc_npp.basics.types import Array
 
-# Where 256 steps are too few, better coordinates help, and longer paths only cost time.
+# A tree this deep has 256 steps. Where those are too few, better coordinates help, and longer paths
+# only cost time.
 _DEEPEST_TREE = 8
 
-
+# From a point to the log density and its gradient.
 LogDensity = Callable[[Array], tuple[float, Array]]
 
 
@@ -48,13 +49,16 @@ def _chain(
         # nutpie panics at a gradient with an exact zero, as on a plateau.
         return value, gradient + 1e-100
 
+    def recorded(x: Array) -> dict[str, Array]:
+        return {"x": np.array(x)}
+
     model = nutpie_model(
-        len(start),
-        lambda: guarded,
-        lambda *seeds: lambda x: {"x": np.array(x)},
-        [np.dtype("float64")],
-        [(len(start),)],
-        ["x"],
+        ndim=len(start),
+        make_logp_fn=lambda: guarded,
+        make_expand_fn=lambda *seeds: recorded,
+        expanded_dtypes=[np.dtype("float64")],
+        expanded_shapes=[(len(start),)],
+        expanded_names=["x"],
         make_initial_point_fn=lambda seed: np.array(start),
     )
     # Not blocking, because a blocking call swallows Ctrl-C and returns a partial trace.

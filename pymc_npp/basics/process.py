@@ -19,8 +19,10 @@ class SharedSetting:
     """A setting of the whole process. The first to enter makes it, and the last undoes it."""
 
     def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._setting, self._users = setting, 0
-        self._lock, self._undo = threading.Lock(), ExitStack()
+        self._setting = setting
+        self._users = 0
+        self._lock = threading.Lock()
+        self._undo = ExitStack()
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -39,13 +41,14 @@ class SharedSetting:
 
 @contextmanager
 def _filters_kept() -> Iterator[None]:
-    """Libraries add filters as they are imported, and leave some behind if two threads race."""
+    """Restore the warning filters. Libraries add some as they are imported, or as threads race."""
     filters = warnings.filters
     content = list(filters)
     try:
         yield
     finally:
-        warnings.filters, filters[:] = filters, content  # type: ignore[index]
+        warnings.filters = filters
+        filters[:] = content  # type: ignore[index]
 
 
 _filters = SharedSetting(_filters_kept)
@@ -57,6 +60,7 @@ def public_call(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         options.update({name: as_count(options[name]) for name in _COUNTS if name in options})
+        # A public call inside another shares its record of warnings.
         known = warned.get()
         token = warned.set(set() if known is None else known)
         try:

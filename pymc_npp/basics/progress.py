@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
-from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -35,16 +34,19 @@ def progress_bar(title: str, enabled: bool) -> Iterator[OnProgress]:
     )
     with Progress(*columns, console=console, redirect_stdout=False, redirect_stderr=False) as bar:
         task = bar.add_task(title, total=1.0, step="compiling")
-        logged: list[Any] = [time.monotonic(), ""]
+        logged_at = time.monotonic()
+        logged_topic = ""
 
         def update(fraction: float, step: str) -> None:
             """A log file shows no bar until the end, so it gets a line now and then."""
+            nonlocal logged_at, logged_topic
             bar.update(task, completed=fraction, step=step)
-            now, topic = time.monotonic(), step.rpartition(":")[0]
-            is_due = now > logged[0] + _SECONDS_BETWEEN_LINES or topic != logged[1]
+            now = time.monotonic()
+            topic = step.rpartition(":")[0]
+            is_due = now > logged_at + _SECONDS_BETWEEN_LINES or topic != logged_topic
             if is_due and not (console.is_terminal or console.is_jupyter):
                 print(f"{title}, {fraction:.0%}: {step.rstrip(':')}", file=console.file, flush=True)
-                logged[:] = now, topic
+                logged_at, logged_topic = now, topic
 
         yield update
         bar.update(task, completed=1.0, step="")

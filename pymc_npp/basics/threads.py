@@ -24,7 +24,7 @@ _alone = ContextVar("alone", default=False)
 
 @contextmanager
 def single_thread() -> Iterator[None]:
-    """For a worker, whose neighbours need the other cores."""
+    """Keep all work in this thread: for a worker, whose neighbours need the other cores."""
     token = _alone.set(True)
     try:
         with single_blas_thread():
@@ -40,20 +40,24 @@ def _cores() -> int:
 
 @cache
 def _helpers(process: int) -> ThreadPoolExecutor:
-    """Keyed by the process, since a forked child inherits no threads."""
+    """The helper threads of one process. A forked child inherits none, so it gets its own."""
     return ThreadPoolExecutor(_MOST_THREADS - 1, initializer=_alone.set, initargs=(True,))
 
 
 def is_alone() -> bool:
-    """Whether the other cores are taken."""
+    """Whether this thread must work alone, because the other cores are taken."""
     return _alone.get()
 
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """NumPy releases the GIL. The caller works too, so a helper that wakes late delays nothing."""
+    """Map in threads, which overlap where NumPy releases the GIL.
+
+    The caller works too, so a helper that wakes late delays nothing.
+    """
     if len(items) < 2 or is_alone():
         return [function(item) for item in items]
-    waiting, results = deque(enumerate(items)), {}
+    waiting = deque(enumerate(items))
+    results: dict[int, Result] = {}
 
     def work() -> None:
         try:
@@ -66,7 +70,9 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
         finally:
             waiting.clear()  # after an error or Ctrl-C, the others take no more
 
-    helpers = [_helpers(os.getpid()).submit(work) for _ in range(min(_cores(), len(items)) - 1)]
+    helper_count = min(_cores(), len(items)) - 1
+    helpers = [_helpers(os.getpid()).submit(work) for _ in range(helper_count)]
+    # While the caller takes its share, it starts no threads of its own.
     context = copy_context()
     context.run(_alone.set, True)
     context.run(work)

@@ -17,12 +17,24 @@ warned: ContextVar[set[str] | None] = ContextVar("warned", default=None)
 
 def warn_accuracy(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn once in a call, pointing at the first caller outside this package."""
-    if (known := warned.get()) is not None:
+    known = warned.get()
+    if known is not None:
         if message in known:
             return
         known.add(message)
+    warnings.warn(message, category, stacklevel=_level_of_user())
+
+
+def _level_of_user() -> int:
+    """The stack level, as our caller counts it, of the first frame outside this package."""
+    # contextlib stands between our own frames, wherever one is a context manager.
     ours = (Path(__file__).parents[1], Path(contextlib.__file__))
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and any(map(Path(frame.f_code.co_filename).is_relative_to, ours)):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    frame = inspect.currentframe()
+    level = 0
+    while frame is not None:
+        file = Path(frame.f_code.co_filename)
+        if not any(file.is_relative_to(path) for path in ours):
+            break
+        frame = frame.f_back
+        level += 1
+    return level

@@ -10,22 +10,24 @@ from pymc_npp.analysis.from_data import with_a0_from_data
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.findings import Finding
 from pymc_npp.basics.process import public_call
-from pymc_npp.basics.types import Model, Roles
+from pymc_npp.basics.types import Array, Model, Roles
 from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.borrowing.distribution import require_normalizer
 from pymc_npp.borrowing.fit import fit_history, read_a0_min, require_same_bounds
 from pymc_npp.borrowing.valleys import warn_of_modes
 from pymc_npp.discounts.parsing import read_discount
 from pymc_npp.model.reading.bad_rows import require_possible_rows
+from pymc_npp.model.reading.discount import Discount
 from pymc_npp.model.reading.history import History, read_history
 from pymc_npp.model.reading.power_model import known_roles, read_borrowing
 from pymc_npp.model.reading.sources import Historical
 from pymc_npp.model.writing.rebuild import with_power_prior
-from pymc_npp.model.writing.staleness import verify
+from pymc_npp.model.writing.staleness import Probe, verify
 from pymc_npp.normalizer.fitted import Normalizer
 
 # These say how to run a fit, so they are harmless where none is needed.
 _RUN_OPTIONS = ("random_seed", "progressbar")
+_TINY_A0 = 1e-3
 
 
 @public_call
@@ -75,7 +77,7 @@ def borrow(
     """
     history = read_history(model, historical, potentials)
     discount = read_discount(a0, history.labels, ordered)
-    unused = [option for option in options if option not in _RUN_OPTIONS]
+    fit_options = [option for option in options if option not in _RUN_OPTIONS]
     verified = None
     if discount.needs_c:
         taken = {*history.model.named_vars, *history.model.coords}
@@ -84,45 +86,61 @@ def borrow(
         if normalizer is not None:
             require_normalizer(normalizer)
             _require_same_sources(normalizer, history)
-            if unused:
+            if fit_options:
                 raise ValueError(
-                    f"{listed(unused)} applies to a new fit. Leave it, or normalizer, out."
+                    f"{listed(fit_options)} applies to a new fit. Leave it, or normalizer, out."
                 )
             roles = known_roles(history.model, [], normalizer) | history.potentials
             history = replace(history, potentials=roles)
-        prior = history.power_prior(live=True)
-        if normalizer is None and options.get("a0_min") is None:
-            options["a0_min"] = discount.least_a0_min(prior.improper)
-        lowest = normalizer.a0_min if normalizer else read_a0_min(options["a0_min"])
-        discount = discount.above(lowest)
-        fitted = normalizer or fit_history(history, **options)
-        verified = verify(fitted.fingerprint, prior, fitted.sources)
-        if normalizer is not None:
-            require_same_bounds(normalizer, prior)
-        _warn_of(fitted.findings)
-        discount = replace(discount, normalizer=fitted)
-    elif unused := unused + ["normalizer"] * (normalizer is not None):
-        raise ValueError(f"A fixed a0 has no use for {listed(unused)}. Leave it out.")
-    elif discount.values is None or discount.values.all():
-        require_possible_rows(history)
+        discount, verified = _with_normalizer(history, discount, normalizer, options)
+    else:
+        unused = fit_options if normalizer is None else [*fit_options, "normalizer"]
+        if unused:
+            raise ValueError(f"A fixed a0 has no use for {listed(unused)}. Leave it out.")
+        # Impossible rows do no harm in a source whose a0 is 0.
+        if discount.values is None or discount.values.all():
+            require_possible_rows(history)
 
     if discount.is_from_data:
         pooled = replace(discount, values=np.ones(discount.sources))
         borrowing = read_borrowing(with_power_prior(history, pooled, name, None), name)
-        run = options.get("random_seed"), options.get("progressbar", True)
-        discount = with_a0_from_data(borrowing, *run).discount
+        seed = options.get("random_seed")
+        progressbar = options.get("progressbar", True)
+        discount = with_a0_from_data(borrowing, seed, progressbar).discount
     result = with_power_prior(history, discount, name, verified)
     if discount.weights is not None:
         warn_of_modes(read_borrowing(result, name))
     return result
 
 
+def _with_normalizer(
+    history: History, discount: Discount, given: Normalizer | None, options: dict[str, Any]
+) -> tuple[Discount, tuple[Probe, Array]]:
+    """Give the discount its C(a0), which is fitted unless given. Also return what `verify` does."""
+    prior = history.power_prior(live=True)
+    if given is None:
+        if options.get("a0_min") is None:
+            options = options | {"a0_min": discount.least_a0_min(prior.improper)}
+        discount = discount.above(read_a0_min(options["a0_min"]))
+        normalizer = fit_history(history, **options)
+    else:
+        discount = discount.above(given.a0_min)
+        normalizer = given
+    verified = verify(normalizer.fingerprint, prior, normalizer.sources)
+    if given is not None:
+        require_same_bounds(given, prior)
+    _warn_of(normalizer.findings)
+    return replace(discount, normalizer=normalizer), verified
+
+
 def _warn_of(findings: Sequence[Finding]) -> None:
-    """Those about a tiny a0 make one warning. None is dropped, since pm.sample may go there."""
-    tiny = [each for each in findings if each.lies_below(1e-3)]
-    for problem in [*(str(f) for f in findings if f not in tiny), " ".join(map(str, tiny))]:
-        if problem:
-            warn_accuracy(problem)
+    """Findings about a tiny a0 share one warning. They are kept, since pm.sample may go there."""
+    tiny = [finding for finding in findings if finding.lies_below(_TINY_A0)]
+    for finding in findings:
+        if finding not in tiny:
+            warn_accuracy(str(finding))
+    if tiny:
+        warn_accuracy(" ".join(map(str, tiny)))
 
 
 def _require_same_sources(normalizer: Normalizer, history: History) -> None:

@@ -29,6 +29,7 @@ from pymc_npp.paper.steps import UNPP_OPTIONS, fit_unpp
 _OPTIONS = {"reweight": ("tolerance", "max_draws"), "unpp": UNPP_OPTIONS}
 _LARGEST_MAX_DRAWS = 10_000_000
 _SMALLEST_TOLERANCE = 1e-7  # the draws' weights are single floats
+_TYPICAL_DRAWS = 200
 
 
 @public_call
@@ -104,10 +105,12 @@ def fit_history(
             f"method={method!r} has no option {listed(unknown)}. It takes "
             f"{listed(_OPTIONS[method])}."
         )
-    lowest, seed = read_a0_min(a0_min), resolve_seed(random_seed)
+    lowest = read_a0_min(a0_min)
+    seed = resolve_seed(random_seed)
     if method == "unpp":
         return fit_unpp(history, lowest, seed, progressbar, **options)
-    prior, rows = history.power_prior(), history.row_count
+    prior = history.power_prior()
+    rows = history.row_count
     require_parameters(history, prior)
     with progress_bar("Fitting C(a0)", progressbar) as report:
         try:
@@ -140,12 +143,13 @@ def fit_power_prior(
         )
     if tolerance is None:
         tolerance = default_tolerance(len(prior.space.start), sources)
-    goal, rng = _read_goal(tolerance, max_draws), np.random.default_rng(seed)
+    goal = _read_goal(tolerance, max_draws)
+    rng = np.random.default_rng(seed)
     region = Region(np.full(sources, a0_min), np.ones(sources), resolution_for(rows))
     target = make_target(prior, rng)
     require_informed(target, prior)
     curve, checks, draws = estimate_curve(target, region, goal, rng, prior.is_normalized, report)
-    typical = draws.sample(region.upper, 200, rng)
+    typical = draws.sample(region.upper, _TYPICAL_DRAWS, rng)
     figures = [*checks.figures.values(), *curve.log_c(region.diagonal(8, 1e-3))]
     require_finite_fit(target, prior, typical, figures, bool(checks.findings))
     return Normalizer(
@@ -179,15 +183,18 @@ def require_same_bounds(normalizer: Normalizer, prior: PowerPrior) -> None:
     fingerprint = normalizer.fingerprint
     if fingerprint is None or fingerprint.support is not None:
         return
+    # These constraints have no bounds that could move.
     if all(parameter.constraint in ("", "ordered", "log") for parameter in fingerprint.parameters):
         return
-    ones, rng = np.ones(len(prior.log_likelihoods)), np.random.default_rng(0)
+    ones = np.ones(len(prior.log_likelihoods))
+    rng = np.random.default_rng(0)
     region = Region(normalizer.a0_min * ones, ones)
     refit = estimate_curve(make_target(prior, rng), region, Goal(0.01), rng, False)[0]
     a0 = region.diagonal(8, 1e-3)
     errors = np.concatenate([curve.errors(a0) for curve in (refit, normalizer.curve)], axis=-1)
     gaps = np.abs(refit.log_c(a0) - normalizer.curve.log_c(a0))
-    if (gaps > 0.02 + 5 * np.linalg.norm(errors, axis=-1)).any():
+    stderr_of_gaps = np.linalg.norm(errors, axis=-1)
+    if (gaps > 0.02 + 5 * stderr_of_gaps).any():
         raise ValueError(
             "The normalizer does not belong to this model: the bounds of its prior have changed, "
             f"which moves log C by {gaps.max():.2g}. Fit a new one, with fit_normalizer."

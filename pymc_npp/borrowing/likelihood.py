@@ -66,32 +66,36 @@ def power_likelihood(
     root = model.root
     roles = tuple(parse_roles(model, potentials).items())
     found = _observation(root, name, dist, observed)
-    rows, row_weights = found.entry_rows, _row_weights(found, weights)
+    rows = found.entry_rows
+    row_weights = _row_weights(found, weights)
     discount_rv, entries_of_a0, source_of_row = _read_a0(root, found, a0)
     discount = None if discount_rv is None else discount_of(discount_rv)
     labels = None if discount is None else discount.labels
+    group = None if discount_rv is None else discount_rv.name
 
     terms = []
     for source in np.unique(source_of_row[rows]):
         keep = source_of_row[rows] == source
-        entries = np.flatnonzero(keep if row_weights is None else keep & (row_weights[rows] > 0))
+        if row_weights is not None:
+            keep &= row_weights[rows] > 0
+        entries = np.flatnonzero(keep)
         if not len(entries):
             continue
-        chosen = None if row_weights is None else row_weights[rows[entries]]
+        entry_weights = None if row_weights is None else row_weights[rows[entries]]
         label = labels[source] if labels else None
-        group = None if discount_rv is None else discount_rv.name
-        info = term_info(root, found, entries, chosen, group, int(source), label, roles)
-        rows_term = found.select(entries, chosen)
-        patients = count_patients(root, found, entries, chosen)
-        terms.append(power_term(root, entries_of_a0[source], rows_term, patients, info))
+        info = term_info(root, found, entries, entry_weights, group, int(source), label, roles)
+        log_likelihood = found.select(entries, entry_weights)
+        patients = count_patients(root, found, entries, entry_weights)
+        terms.append(power_term(root, entries_of_a0[source], log_likelihood, patients, info))
     if not terms:
         raise ValueError(f"No outcome of {name!r} has any weight. Leave it out of the model.")
     total = pt.add(*terms) if len(terms) > 1 else terms[0]
     if model.name_for(name) in root.named_vars:
         raise ValueError(f"The model already has a variable {name!r}. Choose another name.")
-    normalizer = discount.normalizer if discount else None
-    if normalizer and (prior := match_written_terms(root, discount_rv, total)):
-        require_same_bounds(normalizer, prior)
+    if discount is not None and discount.normalizer is not None:
+        complete_prior = match_written_terms(root, discount_rv, total)
+        if complete_prior is not None:
+            require_same_bounds(discount.normalizer, complete_prior)
     return pm.Potential(name, total)
 
 
@@ -148,21 +152,27 @@ def _row_weights(found: Observation, weights: Any) -> Array | None:
     return values
 
 
+def _fixed_a0(name: str, a0: Any) -> Graph:
+    """Check a number, or a pm.Data. The latter is checked again whenever it is used."""
+    is_graph = isinstance(a0, Variable)
+    value = value_of(a0) if is_graph else as_floats(a0, "a0")
+    if value.ndim:
+        raise ValueError(f"A fixed a0 for {name!r} is one number. Use weights for rows.")
+    message = f"a0 for {name!r} must lie in [0, 1]"
+    if not 0 <= value <= 1:
+        raise ValueError(f"{message}, not {value}.")
+    if is_graph:
+        return CheckAndRaise(ValueError, f"{message}.")(a0, (a0 >= 0) & (a0 <= 1))
+    return value
+
+
 def _read_a0(
     model: Model, found: Observation, a0: Any
 ) -> tuple[Graph | None, Sequence[Graph], Array]:
     """Return the NormalizedPowerPrior if any, a0's distinct entries, and each row's entry."""
     random = reached([a0], model.basic_RVs) if isinstance(a0, Variable) else []
     if not random:
-        values = value_of(a0) if isinstance(a0, Variable) else as_floats(a0, "a0")
-        if values.ndim:
-            raise ValueError(f"A fixed a0 for {found.name!r} is one number. Use weights for rows.")
-        message = f"a0 for {found.name!r} must lie in [0, 1]"
-        if not 0 <= values <= 1:
-            raise ValueError(f"{message}, not {values}.")
-        if isinstance(a0, Variable):
-            a0 = CheckAndRaise(ValueError, f"{message}.")(a0, (a0 >= 0) & (a0 <= 1))
-        return None, [a0 if isinstance(a0, Variable) else values], np.zeros(found.row_count, int)
+        return None, [_fixed_a0(found.name, a0)], np.zeros(found.row_count, int)
 
     rv = random[0]
     discount = discount_of(rv)

@@ -18,14 +18,24 @@ from pymc_npp.results.rendering import render
 from pymc_npp.validation import calibration, published
 from pymc_npp.validation.models import MODELS
 
-_REPLICATIONS, _SHORT_REPLICATIONS, _SHORT_MODELS = 1000, 200, 2
+_REPLICATIONS = 1000
+_SHORT_REPLICATIONS = 200
+_SHORT_MODELS = 2
 
 
 def write_report(path: Path, short: bool, seed: int, workers: int) -> bool:
+    """Run the checks and write their page. Return whether every one came out as expected."""
     require_folder(path)
-    cases = published.QUICK_CASES + ([] if short else published.SLOW_CASES)
-    models = list(MODELS)[: _SHORT_MODELS if short else None]
-    count = _SHORT_REPLICATIONS if short else _REPLICATIONS
+    if short:
+        title = "Validation of pymc_npp, short form"
+        cases = published.QUICK_CASES
+        models = list(MODELS)[:_SHORT_MODELS]
+        count = _SHORT_REPLICATIONS
+    else:
+        title = "Validation of pymc_npp"
+        cases = published.QUICK_CASES + published.SLOW_CASES
+        models = list(MODELS)
+        count = _REPLICATIONS
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
     try:
         with progress_bar("Validating", True) as report:
@@ -40,12 +50,15 @@ def write_report(path: Path, short: bool, seed: int, workers: int) -> bool:
     uniformity = calibration.judged(pd.concat(future.result() for future in ranks))
     verdicts = pd.concat([uniformity, *tables.values()])["as expected"]
     problems = [f"Not as expected: {label}." for label in verdicts.index[~verdicts]]
-    record = {"written": datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC")}
-    record |= {"seed": str(seed), "Python": platform.python_version()}
-    record["system"] = platform.platform()
+    record = {
+        "written": datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC"),
+        "seed": str(seed),
+        "Python": platform.python_version(),
+        "system": platform.platform(),
+    }
     page = render(
         "validation.html",
-        title="Validation of pymc_npp" + ", short form" * short,
+        title=title,
         problems=problems,
         total=len(verdicts),
         versions=pd.Series(package_versions()).to_frame("version"),
@@ -73,7 +86,7 @@ def main() -> None:
     except OSError as error:
         sys.exit(str(error))
     print(f"{'Every check passed' if passed else 'Some checks FAILED'}: see {options.path}.")
-    sys.exit(not passed)
+    sys.exit(0 if passed else 1)
 
 
 if __name__ == "__main__":

@@ -2,8 +2,9 @@
 
 a0 is drawn from its prior, and the parameters by NUTS at that fixed a0, which needs no C. PyMC
 draws the current data from them. If the borrowing model is right, each true value then has a
-uniform rank among the draws from that model's posterior. So it has among draws from the prior, and
-the current log likelihood is ranked too, which tells those apart (Modrák et al., 2025).
+uniform rank among the draws from that model's posterior. A parameter's rank is also uniform among
+draws from the prior, so the current log likelihood is ranked too: that catches a posterior which
+ignores the data (Modrák et al., 2025).
 """
 
 import numpy as np
@@ -22,13 +23,19 @@ from pymc_npp.model.reading.power_model import Borrowing, read_borrowing
 from pymc_npp.validation.models import MODELS
 
 LEVEL = 0.01  # for all the tests together
-_KEPT, _THINNING, _BINS = 49, 8, 10
+_KEPT = 49  # draws from each posterior, which make 50 ranks
+_THINNING = 8
+_BINS = 10
+_PRIOR_DRAWS = 10  # of which the last is taken as the truth
 _A0_PRIOR = (2.0, 2.0)
 _RANKED = ("the parameter", "the likelihood", "a0")
 
 
 def calibrate(name: str, replications: int, seed: int) -> pd.DataFrame:
-    """The first model is also analysed without C, as the unnormalized prior would have it."""
+    """Return a row with the p-value for the ranks of each quantity, in the model of this name.
+
+    The first model gets a second row, for an analysis without C. That one should fail.
+    """
     rng = np.random.default_rng([seed, *name.encode()])
     with pm.Model(model=None) as plain:
         sources = MODELS[name](rng)
@@ -46,15 +53,17 @@ def calibrate(name: str, replications: int, seed: int) -> pd.DataFrame:
     rows = []
     for label, job in jobs.items():
         runs = [_one_chain(job, setting, _KEPT * _THINNING, rng) for setting in job.settings]
-        draws = np.array([run.outputs[0, ::_THINNING, :3] for run in runs])
-        p_values = map(_uniformity, (draws < truths[:, None]).sum(axis=1).T)
-        row = {"model": label, "normalized": label == name}
-        row |= zip((f"p for {k}" for k in _RANKED), p_values, strict=True)
+        draws = np.array([run.outputs[0, ::_THINNING, : len(_RANKED)] for run in runs])
+        ranks = (draws < truths[:, None]).sum(axis=1)  # (replication, quantity)
+        row: dict[str, object] = {"model": label, "normalized": label == name}
+        for quantity, its_ranks in zip(_RANKED, ranks.T, strict=True):
+            row[f"p for {quantity}"] = _uniformity(its_ranks)
         rows.append(row | {"divergent fits": sum(bool(run.doubt) for run in runs)})
     return pd.DataFrame(rows).set_index("model")
 
 
 def _ranked(model: Model) -> list[Graph]:
+    """The parameter in focus, and the log likelihood of the current data."""
     return [model["focus"], log_density(model["new"], model["new"], model.basic_RVs).sum()]
 
 
@@ -72,11 +81,16 @@ def _from_the_prior(
     draw = forward_function(parameters, [*_ranked(model), model["new"]], draw_seed(rng))
     shapes = [tuple(rv.shape.eval(mode="FAST_COMPILE")) for rv in parameters]
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
-    found = []
-    for setting in job.settings:
-        values = _one_chain(job, setting, 10, rng).outputs[0, -1, 2 * a0.shape[1] :]
-        found.append(draw(list(map(np.reshape, np.split(values, ends[:-1]), shapes))))
-    return np.column_stack([[each[:2] for each in found], a0[:, 0]]), [each[2] for each in found]
+    # The job's outputs are each source's a0, then its log likelihood, and then the parameters.
+    first_parameter = 2 * borrowing.source_count
+    truths, data = [], []
+    for setting, its_a0 in zip(job.settings, a0, strict=True):
+        flat = _one_chain(job, setting, _PRIOR_DRAWS, rng).outputs[0, -1, first_parameter:]
+        values = list(map(np.reshape, np.split(flat, ends[:-1]), shapes))
+        focus, log_likelihood, outcomes = draw(values)
+        truths.append([focus, log_likelihood, its_a0[0]])
+        data.append(outcomes)
+    return np.array(truths, dtype=float), data
 
 
 def _posterior_job(borrowing: Borrowing, data: list[Array]) -> Job:
@@ -91,8 +105,9 @@ def _uniformity(ranks: Array) -> float:
 
 
 def judged(table: pd.DataFrame) -> pd.DataFrame:
-    """With Bonferroni's bound. The unnormalized prior is expected to fail."""
+    """Add the verdicts, by Bonferroni's bound. The unnormalized prior is expected to fail."""
     p_values = table.filter(like="p for")
-    is_uniform = p_values.min(axis=1) > LEVEL / p_values[table["normalized"]].size
+    test_count = p_values[table["normalized"]].size
+    is_uniform = p_values.min(axis=1) > LEVEL / test_count
     found = {"uniform": is_uniform, "as expected": is_uniform == table["normalized"]}
     return table.drop(columns="normalized").assign(**found)

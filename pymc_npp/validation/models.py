@@ -1,6 +1,7 @@
 """The models on which the posterior is calibrated.
 
-Each has a history "old", current data "new", and a number "focus" whose rank is tested.
+Each function writes a history, current data "new", and a number "focus" whose rank is tested. It
+returns the historical sources.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,7 @@ def _covariates(rng: np.random.Generator) -> Array:
 
 
 def _regression(rng: np.random.Generator, sd: float) -> dict[str, Any]:
+    """The linear predictor of each study, whose coefficients have priors with this sd."""
     beta = pm.Normal("beta", 0, sd, shape=3)
     pm.Deterministic("focus", beta[1])
     return {name: pm.math.dot(_covariates(rng), beta) for name in ("old", "new")}
@@ -33,7 +35,8 @@ def _rate(rng: np.random.Generator) -> Sources:
 
 
 def _linear(rng: np.random.Generator) -> Sources:
-    means, sd = _regression(rng, 3), pm.LogNormal("sd", 0, 0.7)
+    means = _regression(rng, 3)
+    sd = pm.LogNormal("sd", 0, 0.7)
     for name, mean in means.items():
         pm.Normal(name, mean, sd, observed=rng.normal(0.5, 1, _ROWS))
     return "old"
@@ -53,14 +56,16 @@ def _logistic(rng: np.random.Generator) -> Sources:
 
 
 def _counts(rng: np.random.Generator) -> Sources:
-    means, size = _regression(rng, 1), pm.LogNormal("size", 1, 0.5)
+    means = _regression(rng, 1)
+    size = pm.LogNormal("size", 1, 0.5)
     for name, mean in means.items():
         pm.NegativeBinomial(name, pm.math.exp(mean), size, observed=rng.poisson(2, _ROWS))
     return "old"
 
 
 def _survival(rng: np.random.Generator) -> Sources:
-    scales, shape = _regression(rng, 1), pm.LogNormal("shape", 0, 0.3)
+    scales = _regression(rng, 1)
+    shape = pm.LogNormal("shape", 0, 0.3)
     for name, scale in scales.items():
         times = np.minimum(rng.weibull(1.2, _ROWS), 1.5)
         pm.Censored(name, pm.Weibull.dist(shape, pm.math.exp(scale)), None, 1.5, observed=times)
@@ -68,7 +73,8 @@ def _survival(rng: np.random.Generator) -> Sources:
 
 
 def _sites(rng: np.random.Generator) -> Sources:
-    mean, spread = pm.Normal("focus", 0, 1.5), pm.HalfNormal("spread", 0.5)
+    mean = pm.Normal("focus", 0, 1.5)
+    spread = pm.HalfNormal("spread", 0.5)
     for name in ("old", "new"):
         logit = mean + spread * pm.Normal(f"{name}_sites", shape=6)
         pm.Binomial(name, 20, logit_p=logit, observed=rng.binomial(20, 0.3, 6))
@@ -76,8 +82,10 @@ def _sites(rng: np.random.Generator) -> Sources:
 
 
 def _random_intercepts(rng: np.random.Generator) -> Sources:
-    slope, spread = pm.Normal("focus", 0, 2), pm.HalfNormal("spread", 1)
-    sd, visits = pm.LogNormal("sd", 0, 0.3), np.linspace(-1, 1, 3)
+    slope = pm.Normal("focus", 0, 2)
+    spread = pm.HalfNormal("spread", 1)
+    sd = pm.LogNormal("sd", 0, 0.3)
+    visits = np.linspace(-1, 1, 3)
     for name in ("old", "new"):
         mean = spread * pm.Normal(f"{name}_patients", shape=(10, 1)) + slope * visits
         outcomes = rng.normal(0, 0.7, (10, 1)) + rng.normal(0.5 * visits, 1, (10, 3))

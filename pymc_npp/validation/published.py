@@ -28,7 +28,7 @@ from pymc_npp.basics.types import Model
 from pymc_npp.discounts import by_conflict, empirical_bayes, robust
 
 Figures = Iterator[tuple[str, float, float, float]]
-Quiet = dict[str, Any]
+Quiet = dict[str, Any]  # the options that give a call its seed, and no progress bar
 
 
 def _rate(**studies: tuple[int, int]) -> Model:
@@ -54,6 +54,10 @@ def _scenarios(rates: Sequence[tuple[float, float]]) -> dict[Any, Any]:
     return {f"{c:g} and {t:g}": {"control": c, "test": t} for c, t in rates}
 
 
+def _first(tipping_points: Sequence[float] | None) -> float:
+    return tipping_points[0] if tipping_points else np.nan
+
+
 def _paper(quiet: Quiet) -> Figures:
     """The binomial example of Chen and Lu, by closed forms"""
     model = borrow(_rate(old=(20, 100), new=(20, 200)), "old", **quiet)
@@ -66,7 +70,7 @@ def _paper(quiet: Quiet) -> Figures:
     yield "mean of p", 0.11864, found.estimates.loc["borrowing", "mean"], 4e-4
     yield "sd of p", 0.02254, found.estimates.loc["borrowing", "sd"], 3e-4
     yield "log evidence", -5.0153, log_marginal_likelihood(model, **quiet).estimate, 0.02
-    yield "tipping point", 0.2192, (found.sensitivity.tipping_points or [np.nan])[0], 0.02
+    yield "tipping point", 0.2192, _first(found.sensitivity.tipping_points), 0.02
     yield "conflict p-value", 0.0191, found.conflict["p_value"].item(), 1e-4
     yield "ELIR sample size", 38.6, approximate_prior(model, "p", **quiet).ess or np.nan, 2
 
@@ -81,8 +85,11 @@ def _regression(quiet: Quiet) -> Figures:
         pm.Normal("old", x @ pm.Normal("beta", 0, 10 * sd, shape=4), sd, observed=y)
     fit = fit_normalizer(model, "old", **quiet)
     for a0 in (0.001, 0.01, 0.1, 0.5, 1):
-        precision, pull = np.eye(4) / 100 + a0 * x.T @ x, a0 * x.T @ y
-        shape, scale = 2 + 50 * a0, 2 + (a0 * y @ y - pull @ np.linalg.solve(precision, pull)) / 2
+        # The posterior at this a0, under the prior beta ~ N(0, 100 variance), variance ~ IG(2, 2).
+        precision = np.eye(4) / 100 + a0 * x.T @ x
+        pull = a0 * x.T @ y
+        shape = 2 + 50 * a0
+        scale = 2 + (a0 * y @ y - pull @ np.linalg.solve(precision, pull)) / 2
         expected = special.gammaln(shape) - shape * np.log(scale) + 2 * np.log(2)
         expected -= 50 * a0 * np.log(2 * np.pi) + np.linalg.slogdet(100 * precision)[1] / 2
         yield f"log C({a0})", expected, float(fit.log_c(a0)), 0.035
@@ -91,16 +98,22 @@ def _regression(quiet: Quiet) -> Figures:
 def _vaccine(quiet: Quiet) -> Figures:
     """Four rotavirus vaccine trials (Liu, 2018), by closed forms"""
     old = {"a": (417, 576), "b": (90, 111), "c": (49, 62), "d": (376, 487)}
-    plain, sources = _rate(**old, new=(426, 592)), {name: name for name in old}
+    plain = _rate(**old, new=(426, 592))
+    sources = {name: name for name in old}
     fit = fit_normalizer(plain, sources, **quiet)
     yield "log C(1, 1, 1, 1)", -17.4062, float(fit.log_c([1, 1, 1, 1])), 0.02
     yield "log C(0.5, 0, 1, 0.1)", -7.7037, float(fit.log_c([0.5, 0, 1, 0.1])), 0.02
-    for a0, column, expected, mean in [
-        (None, "mean", [0.605, 0.455, 0.484, 0.431], 0.73447),
-        (robust(0.5), "posterior_weight", [0.8687, 0.4112, 0.4849, 0.3635], 0.73142),
+    for kind, a0, column, expected, mean in [
+        ("uniform a0", None, "mean", [0.605, 0.455, 0.484, 0.431], 0.73447),
+        (
+            "robust mixture",
+            robust(0.5),
+            "posterior_weight",
+            [0.8687, 0.4112, 0.4849, 0.3635],
+            0.73142,
+        ),
     ]:
         found = report(borrow(plain, sources, a0=a0, normalizer=fit), "p", **quiet)
-        kind = "robust mixture" if a0 else "uniform a0"
         for label, value in zip(old, expected, strict=True):
             yield f"{kind}: {column} for {label}", value, found.a0.loc[label, column], 0.015
         yield f"{kind}: mean of p", mean, found.estimates.loc["borrowing", "mean"], 8e-4
@@ -131,15 +144,16 @@ def _tipmap(quiet: Quiet) -> Figures:
     model = borrow(model, "adults", a0=robust(0.5), **quiet)
     for level, expected in [(0.8, 0.0509), (0.9, 0.2735), (0.95, 0.5093), (0.975, 0.7083)]:
         found = sensitivity(model, "effect", claim="> 0", threshold=level, over="weight", **quiet)
-        yield f"weight for {level}", expected, (found.tipping_points or [np.nan])[0], 0.012
+        yield f"weight for {level}", expected, _first(found.tipping_points), 0.012
 
 
 def _schmidli(quiet: Quiet) -> Figures:
     """Type I error and power in the design of Schmidli et al. (2014), by enumeration"""
     model = borrow(_two_arms({"old": (6, 36)}, 20, 40), "old", a0=0.5)
     scenarios = _scenarios([(k / 10, k / 10 + gain) for gain in (0, 0.3) for k in range(1, 7)])
-    rule: Quiet = {"quantity": "difference", "claim": "> 0", "threshold": 0.975, "method": "exact"}
-    rates = operating_characteristics(model, scenarios, **rule, **quiet).table["success"]
+    rule: dict[str, Any] = {"quantity": "difference", "claim": "> 0", "threshold": 0.975}
+    found = operating_characteristics(model, scenarios, method="exact", **rule, **quiet)
+    rates = found.table["success"]
     percents = [0.07, 1.65, 6.06, 13.35, 26.10, 44.88, 81.52, 87.21, 93.19, 97.87, 99.68, 99.99]
     for (label, rate), expected in zip(rates.items(), percents, strict=True):
         yield f"success at the rates {label}", expected / 100, rate, 0.002
@@ -147,12 +161,14 @@ def _schmidli(quiet: Quiet) -> Figures:
 
 def _prediction(quiet: Quiet) -> Figures:
     """The predictive probability of success in the vignette of the R package RBesT"""
-    seen, errors, left = [2.96, 3.03], np.array([0.193, 0.207]), np.array([9, 7])
+    seen = [2.96, 3.03]
+    errors = np.array([0.193, 0.207])
+    patients_left = np.array([9, 7])
     with pm.Model(model=None) as model:
         mean = pm.Normal("mean", np.log(20), 0.47, shape=2)
         pm.Deterministic("difference", mean[0] - mean[1])
         pm.Normal("seen", mean, errors, observed=seen)
-        pm.Normal("rest", mean, 0.7282 / np.sqrt(left), observed=np.zeros(2))
+        pm.Normal("rest", mean, 0.7282 / np.sqrt(patients_left), observed=np.zeros(2))
 
     def succeeds(posterior: Any) -> Any:
         difference = posterior["difference"].to_numpy()
@@ -170,13 +186,19 @@ def _two_stages(quiet: Quiet) -> Figures:
         for stage in ("first", "second"):
             means = pm.math.stack([control, control + gain])
             pm.Normal(stage, means, 88 / np.sqrt([10, 20]), observed=np.zeros(2))
+
+    def succeeds(posterior: Any) -> bool:
+        gain = posterior["gain"].to_numpy()
+        return bool(np.mean(gain > 0) >= 0.975 and np.mean(gain > 50) >= 0.5)
+
+    def is_futile(posterior: Any) -> bool:
+        return bool(np.mean(posterior["gain"].to_numpy() < 40) >= 0.9)
+
     found = operating_characteristics(
         borrow(model, "old", a0=1),
         {gain: {"control": 50, "gain": gain} for gain in (0, 40, 60)},
-        success=lambda d: bool(
-            np.mean(d["gain"].values > 0) >= 0.975 and np.mean(d["gain"].values > 50) >= 0.5
-        ),
-        futility=lambda d: bool(np.mean(d["gain"].values < 40) >= 0.9),
+        success=succeeds,
+        futility=is_futile,
         looks=["first"],
         trials=2000,
         **quiet,
@@ -194,9 +216,11 @@ def _two_stages(quiet: Quiet) -> Figures:
 
 def _stent(quiet: Quiet) -> Figures:
     """The stent design of Chen et al. (2011), and its size as in the R package BayesPPD"""
-    old, rule = {"a": (44, 535), "b": (33, 304)}, {"quantity": "difference", "claim": "< 0.041"}
-    sources, scenarios = {name: name for name in old}, _scenarios([(0.092, 0.092), (0.092, 0.133)])
-    options: Quiet = rule | {"threshold": 0.95, "method": "exact"} | quiet
+    old = {"a": (44, 535), "b": (33, 304)}
+    sources = {name: name for name in old}
+    scenarios = _scenarios([(0.092, 0.092), (0.092, 0.133)])
+    rule = {"quantity": "difference", "claim": "< 0.041", "threshold": 0.95}
+    options: dict[str, Any] = {**rule, "method": "exact", **quiet}
     model = borrow(_two_arms(old, 250, 750), sources, **quiet)
     table = operating_characteristics(
         model, scenarios, compare={0: 0, 0.3: 0.3}, **options
@@ -218,9 +242,9 @@ def _stent(quiet: Quiet) -> Figures:
     )
     yield "test patients for a power of 0.8", 660, found.size, 0
     assert found.characteristics is not None
-    size, power = found.characteristics.table["success"]
+    type_i_error, power = found.characteristics.table["success"]
     yield "its power", 0.8067, power, 0.003
-    yield "its type I error", 0.0289, size, 0.002
+    yield "its type I error", 0.0289, type_i_error, 0.002
 
 
 def _five_discounts(quiet: Quiet) -> Figures:
@@ -250,11 +274,16 @@ SLOW_CASES: list[Case] = [_prediction, _two_stages, _stent, _five_discounts]
 
 
 def reproduce(case: Case, seed: int) -> tuple[str, pd.DataFrame]:
+    """Run a case. Return its title, and a table of its figures with a verdict on each."""
     # The expected values judge these results, so a warning would add nothing.
     with warnings.catch_warnings(action="ignore"):
         rows = list(case({"random_seed": seed, "progressbar": False}))
     table = pd.DataFrame(rows, columns=["figure", "expected", "obtained", "tolerance"])
     table["as expected"] = (table["obtained"] - table["expected"]).abs() <= table["tolerance"]
-    for column in ("expected", "obtained", "tolerance"):
-        table[column] = table[column].map(("{:.2g}" if column == "tolerance" else "{:.6g}").format)
+    for column, digits in {
+        "expected": "{:.6g}",
+        "obtained": "{:.6g}",
+        "tolerance": "{:.2g}",
+    }.items():
+        table[column] = table[column].map(digits.format)
     return str(case.__doc__), table.set_index("figure")
