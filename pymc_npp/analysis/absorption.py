@@ -1,10 +1,11 @@
 """Do a model's own parameters take up any change in a pm.Data, and leave the quantity as it was?
 
 A history with a level of its own does so with a constant bias. A curve over that bias is then flat
-whatever the data are, and shows no robustness. Two things must both hold:
+whatever the data are, and shows no robustness. Three things must all hold:
 
 - Some change in the parameters keeps the quantity, and gives every row the log likelihood that a
   change in the pm.Data gives it.
+- The prior hardly resists that change, as it does where random effects would have to move together.
 - The posterior did not move. A prior that ties those parameters to the others would move it.
 """
 
@@ -26,6 +27,8 @@ _NEGLIGIBLE = 1e-6  # a singular value, beside the largest
 _EXPLAINED = 1e-3  # a remainder, beside the largest slope or change
 # A vague prior still pulls a little. As a share of the interval, this is a tenth of an sd.
 _SLIGHT = 0.025
+_FREE = 0.05  # the prior's curvature along the change, beside the likelihood's in the pm.Data
+_CURVATURE_STEPS = 100
 
 
 def is_flat(table: pd.DataFrame) -> bool:
@@ -60,10 +63,22 @@ def absorbing_parameters(
     used = np.zeros(len(steps) - 1, dtype=bool)
     for point in points[:_POINTS]:
         change = _matching_change(_slopes(outputs, np.r_[point, value], steps))
-        if change is None:
+        if change is None or _is_resisted(study, point, value, _CURVATURE_STEPS * steps, change):
             return ()
         used |= abs(change) > _EXPLAINED * abs(change).max()
     return tuple(rv.name for rv in space.parameters if used[space.coordinates([rv])].any())
+
+
+def _is_resisted(study: Study, point: Array, value: float, steps: Array, change: Array) -> bool:
+    """By second differences. The first term of the density is the prior, and the rest are data."""
+    signs, second_difference = np.array([-1, 0, 1]), np.array([1, -2, 1])
+
+    def terms(points: Array, data: float) -> Array:
+        return study.density.evaluate(points, None, [np.array(data)])[0]
+
+    prior = terms(point + np.outer(signs, change * steps[:-1]), value)[:, 0]
+    likelihood = [terms(point[None], value + sign * steps[-1])[0, 1:].sum() for sign in signs]
+    return bool(abs(second_difference @ prior) > _FREE * abs(second_difference @ likelihood))
 
 
 @np.errstate(all="ignore")
@@ -77,9 +92,10 @@ def _matching_change(slopes: Array) -> Array | None:
     if not (np.isfinite(slopes).all() and data_moves_rows):
         return None
     # The span of the values is arbitrary, so it must not decide which rows count.
-    slopes[:, -1] *= np.linalg.norm(slopes[:-1, :-1]) / np.linalg.norm(slopes[:-1, -1])
+    stretch = np.linalg.norm(slopes[:-1, :-1]) / np.linalg.norm(slopes[:-1, -1])
+    slopes[:, -1] *= stretch
     slopes = unit_rows(slopes)
     by_parameters, by_data = slopes[:, :-1], slopes[:, -1]
     change = np.linalg.lstsq(by_parameters, by_data, rcond=_NEGLIGIBLE)[0]
     is_matched = abs(by_parameters @ change - by_data).max() < _EXPLAINED * abs(by_data).max()
-    return change if is_matched else None
+    return change / stretch if is_matched else None

@@ -14,6 +14,7 @@ _LOCATIONS = ("mean", "sd", "median", "lower", "upper", "predicted", "observed")
 _AS_GIVEN = ("threshold", "size", "df")
 # A last digit outside these decimal places is written with an exponent, and not with many zeros.
 _PLAIN_PLACES = range(-3, 10)
+_SURE = 1e-6  # nearer to 0 or 1 than this, a probability's digits tell a reader nothing
 _FLOAT_DIGITS = 15
 _EXACT = Context(prec=1000)
 
@@ -101,6 +102,8 @@ def shown_figure(
     spread = _spread_of(row) if column in _LOCATIONS else np.nan
     if np.isnan(value):
         return missing
+    if column == "probability" and min(value, 1 - value) + 2 * error < _SURE:
+        return f"below {_SURE:f}" if value < 0.5 else f"above {1 - _SURE:f}"
     if _is_lost(row, column, error):
         return _bound(value, error)
     if with_errors and f"{column}_mcse" in row:

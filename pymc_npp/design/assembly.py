@@ -63,6 +63,18 @@ def _only_the_last(size: float, analyses: int) -> Array:
     return np.r_[np.full(analyses - 1, np.nan), size]
 
 
+def _require_the_same_plan(own: Any, other: Any) -> None:
+    """A compared model analyses the design's own trials, though it may read fewer covariates."""
+    if not (isinstance(own, Mapping) and isinstance(other, Mapping)):
+        return
+    parts = [part for part in own if part != "covariates" and part in other]
+    if changed := [part for part in parts if str(own[part]) != str(other[part])]:
+        raise ValueError(
+            f"It would analyse the same trials, but its plan differs in {listed(changed)}. Give "
+            "both one plan, or run it as a design of its own."
+        )
+
+
 class Design:
     """A model, its scenarios and its rule, ready to run.
 
@@ -244,6 +256,8 @@ class Design:
             raise ValueError(f"Its quantity has other elements than {listed(self.elements)}.")
         supplied = {slot.name for slot in self.flow.supplied}
         plan = annotations_of(model).plan
+        if self.planned is not None and plan is not None:
+            _require_the_same_plan(self.planned.values, getattr(plan, "identity", None))
         lacking = [] if plan is None else sorted(set(plan.data) - supplied)
         if lacking:
             raise ValueError(

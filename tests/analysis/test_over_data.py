@@ -212,3 +212,15 @@ def test_a_report_claims_only_the_biases_that_it_saw(points, holds_at_first, wor
     )
     text = _what_was_seen(curve, "an odds ratio", is_ratio=True)
     assert words in text and "3 biases, from 0.333 to 3" in text
+
+
+def test_random_effects_that_could_all_move_absorb_nothing():
+    """The history is balanced, so the curve is flat. But the prior holds its patients."""
+    with pm.Model() as model:
+        effect, arms = pm.Normal("effect", 0, 5), np.array([-0.5, 0.5] * 5)
+        patients = pm.Normal("patients", 0, 1, shape=10)
+        pm.Normal("old", patients + effect * arms + pm.Data("bias", 0.0), 1, observed=arms)
+        pm.Normal("new", effect, 1, observed=1)
+    borrowing = npp.borrow(model, "old", a0=1)
+    curve = npp.sensitivity(borrowing, "effect", over="bias", values=[-1, 1], **QUIET)
+    assert np.ptp(curve.table["mean"]) < 0.05 and not curve.absorbed_by

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_npp.basics.digits import shown, shown_table, with_error
+from pymc_npp.basics.digits import shown, shown_figure, shown_table, with_error
 
 SIZES = st.builds(
     lambda digits, power: digits * 10.0**power, st.floats(1, 10), st.integers(-40, 40)
@@ -57,3 +57,11 @@ def test_a_table_rounds_each_figure_by_its_own_error_and_bounds_what_would_be_lo
     errors = {"median_mcse": 0.2, "lower_mcse": 0.0001, "upper_mcse": 2e88}
     [cells] = shown_table(pd.DataFrame([figures | errors]), "?", with_errors=True).to_numpy()
     assert cells.tolist() == ["?", "?", "11.8 ± 0.2", "0.0026 ± 0.0001", "below 9e+88"]
+
+
+def test_a_probability_that_is_all_but_certain_is_a_bound():
+    def text(value, error):
+        return shown_figure({"probability": value, "probability_mcse": error}, "probability", "-")
+
+    assert text(1 - 2e-13, 1e-13) == "above 0.999999" and text(4e-9, 3e-9) == "below 0.000001"
+    assert text(0.99992, 0.00002) == "0.99992"

@@ -345,6 +345,12 @@ def test_another_slope_or_shape_leaves_the_historys_level():
     assert npp.like_history(model, effect=0, shape=1, Intercept=-5)["Intercept"] == -5
 
 
+def test_a_compared_model_may_not_have_another_plan():
+    model, longer = (exponential(npp.planned(40, events=events)) for events in (10, 30))
+    with pytest.raises(ValueError, match="its plan differs in 'end'"):
+        table_of(model, {"Intercept": 0, "effect": 0}, compare={"longer": longer})
+
+
 def test_a_plan_takes_no_random_intercept_for_patients():
     with pytest.raises(ValueError, match="taken for sites"):
         planned("gaussian", "arm + (1 | id)")
