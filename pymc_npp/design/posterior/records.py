@@ -7,9 +7,10 @@ import numpy as np
 
 from pymc_npp.basics.types import Array
 
-# Of one analysis at one stage. "error" is that of the probability; for a rule that is a function,
-# it is 1 if the decision is in doubt. The mean of each source's a0 follows these.
 STOPS: tuple[str, ...] = ("success", "futility")
+# A record is of one analysis at one stage. It has these fields, and the mean of each source's a0.
+# "error" is that of the probability. For a rule that is a function, it is 1 if the decision is in
+# doubt.
 FIELDS = (*STOPS, "route", "probability", "error", "estimate", "sd", "lower", "upper")
 
 # A probability within this many errors of a bound could lie on its other side.
@@ -18,30 +19,41 @@ DOUBTFUL_ERRORS = 3.5
 SETTLED = 2e-4
 NEVER = 2.0  # a threshold that no probability reaches
 LIKELY = 1e-4  # the chance of an outcome whose doubt is worth settling
+_TINY_ERROR = 1e-12  # added to an error, which may be 0, before dividing by it
 
 
 class Route(IntEnum):
-    LOW_RANK = 0  # only in trials that an earlier release saved
-    POOL = 1
-    OWN_POOL = 2
-    NUTS = 3
+    """How a posterior was found, from the cheapest way to the dearest. Files keep these codes."""
+
+    POOL = 0
+    OWN_POOL = 1
+    NUTS = 2
 
 
 def record_type(sources: int, claims: int = 1) -> np.dtype[np.void]:
     """With several claims, each has its own fields too."""
     fields: list[Any] = [(name, "<f8") for name in FIELDS]
-    several = [("claims", fields, (claims,))] * (claims > 1)
-    return np.dtype([*fields, ("a0", "<f8", (sources,)), *several])
+    whole = [*fields, ("a0", "<f8", (sources,))]
+    if claims > 1:
+        whole.append(("claims", fields, (claims,)))
+    return np.dtype(whole)
+
+
+def has_claims(record: np.dtype[np.void]) -> bool:
+    """Whether a type of record has fields for each of several claims."""
+    return "claims" in (record.names or ())
 
 
 def trial_type(
     record: np.dtype[np.void], analyses: int, stages: int, tallies: int
 ) -> np.dtype[np.void]:
     """The true quantity, a checksum of the data, the records, and any tallies of a plan."""
-    shape = record["claims"].shape if "claims" in (record.names or ()) else ()
+    shape = record["claims"].shape if has_claims(record) else ()
     fields: list[Any] = [("truth", "<f8", shape), ("checksum", "<f8")]
     fields.append(("records", record, (analyses, stages)))
-    return np.dtype(fields + [("tallies", "<f8", (stages, tallies))] * bool(tallies))
+    if tallies:
+        fields.append(("tallies", "<f8", (stages, tallies)))
+    return np.dtype(fields)
 
 
 def of_any_claim(each: Array) -> Array:
@@ -50,21 +62,32 @@ def of_any_claim(each: Array) -> Array:
         return each[..., 0]
     *shape, claims = each.shape
     joined = np.full(shape, np.nan, record_type(each.dtype["a0"].shape[0], claims))
-    best = np.take_along_axis(each, each["probability"].argmax(axis=-1)[..., None], -1)[..., 0]
+    likeliest = _picked(each, each["probability"].argmax(axis=-1))
     for name in ("probability", "error", "a0"):
-        joined[name] = best[name]
-    joined["claims"], joined["futility"] = each[list(FIELDS)], each["futility"].min(axis=-1)
-    joined["success"], joined["route"] = each["success"].max(axis=-1), each["route"].max(axis=-1)
+        joined[name] = likeliest[name]
+    joined["claims"] = each[list(FIELDS)]
+    joined["success"] = each["success"].max(axis=-1)
+    joined["futility"] = each["futility"].min(axis=-1)
+    joined["route"] = each["route"].max(axis=-1)
     return joined
 
 
+def _picked(records: Array, positions: Array) -> Array:
+    """One record from along the last axis, for each place on the other axes."""
+    return np.take_along_axis(records, positions[..., None], axis=-1)[..., 0]
+
+
 def of_false_claims(records: Array, holds: Array, stops: bool) -> Array:
-    """As if only those were tested. With `stops`, a true one that is accepted ends the trial."""
-    found, claims, is_false = records.copy(), records["claims"], ~holds[:, None, None, :]
-    found["futility"] = np.maximum(records["futility"], records["success"] * stops)
+    """The records as if only the false claims were tested. `holds` marks each trial's true ones.
+
+    With `stops`, a success for any claim ends the trial, and so also counts as a stop for futility.
+    """
+    judged = records.copy()
+    is_false = ~holds[:, None, None, :]
+    judged["futility"] = np.maximum(records["futility"], records["success"] * stops)
     for name in ("success", "probability"):
-        found[name] = (claims[name] * is_false).max(axis=-1)
-    return found
+        judged[name] = (records["claims"][name] * is_false).max(axis=-1)
+    return judged
 
 
 def has_no_mean(records: Array) -> Array:
@@ -73,7 +96,7 @@ def has_no_mean(records: Array) -> Array:
 
 
 def has_ended(records: Array, stops: tuple[str, ...] = STOPS) -> Array:
-    """By one of these decisions, or by a failure."""
+    """Mark the analyses that failed, or that made one of the decisions in `stops`."""
     return np.any([np.isnan(records["success"]), *(records[name] == 1 for name in stops)], axis=0)
 
 
@@ -82,8 +105,8 @@ def at_stop(records: Array) -> tuple[Array, Array]:
     stops = has_ended(records)
     stops[..., -1] = True
     stage = stops.argmax(axis=-1)
-    final = np.take_along_axis(records, stage[..., None], axis=-1)[..., 0]
-    final["futility"] *= 1 - final["success"]
+    final = _picked(records, stage)
+    final["futility"] *= 1 - final["success"]  # success goes before futility
     return stage, final
 
 
@@ -91,7 +114,7 @@ def with_threshold(records: Array, threshold: float | Array) -> Array:
     """Decide again by another threshold, or one for each stage. All must have been analysed."""
     decided = records.copy()
     parts = [(decided, threshold)]
-    if "claims" in (records.dtype.names or ()):
+    if has_claims(records.dtype):
         parts.append((decided["claims"], np.asarray(threshold)[..., None]))
     for part, bound in parts:
         probability = part["probability"]
@@ -101,13 +124,16 @@ def with_threshold(records: Array, threshold: float | Array) -> Array:
 
 def without_futility(records: Array) -> Array:
     decided = records.copy()
-    decided["futility"] *= 0
+    decided["futility"][~np.isnan(records["futility"])] = 0
     return decided
 
 
 def margins(records: Array, *bounds: float | Array | None) -> Array:
     """How many of its errors each record's decision is from going the other way."""
-    found = np.where(records["error"] == 1, 0.0, np.inf)
-    for bound in (bound for bound in bounds if bound is not None):
-        found = np.fmin(found, np.abs(records["probability"] - bound) / (records["error"] + 1e-12))
-    return found
+    is_in_doubt = records["error"] == 1  # as a rule that is a function marks it
+    least = np.where(is_in_doubt, 0.0, np.inf)
+    for bound in bounds:
+        if bound is not None:
+            distance = np.abs(records["probability"] - bound)
+            least = np.fmin(least, distance / (records["error"] + _TINY_ERROR))
+    return least

@@ -4,11 +4,12 @@ import hashlib
 import itertools
 import threading
 from collections import OrderedDict
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from typing import Any, NamedTuple
 
 import cloudpickle
+import numpy as np
 
 from pymc_npp.basics.threads import single_thread
 from pymc_npp.basics.types import Array
@@ -16,11 +17,13 @@ from pymc_npp.design.runs.tasks import Task, Workload
 
 Batch = tuple[int, Array]  # a task, and the numbers of some of its trials
 
-_MOST_IN_FLIGHT, _MOST_BYTES_IN_FLIGHT = 512, 1e9
+# Limits on the batches that an executor holds at once. Each carries its own copy of the payloads.
+_FEWEST_IN_FLIGHT, _MOST_IN_FLIGHT = 8, 512
+_MOST_BYTES_IN_FLIGHT = 1e9
 _ATTEMPTS = 3
 
 # A worker keeps its last few payloads. Its threads take turns, as they would for the GIL.
-_KEPT = 6
+_PAYLOADS_KEPT = 6
 _unpacked: OrderedDict[str, Any] = OrderedDict()
 _turn = threading.Lock()
 
@@ -33,24 +36,42 @@ class Finished(NamedTuple):
     values: Array
     errors: dict[int, dict[int, str]]  # by trial and analysis
 
+    def only(self, kept: Array) -> "Finished":
+        return self._replace(trials=self.trials[kept], values=self.values[kept])
+
+
+def joined(task: int, batches: Sequence[Finished], row_type: np.dtype[np.void]) -> Finished:
+    """The trials of some batches, in order. Of two with one number, the later stands."""
+    numbers = np.concatenate([np.empty(0, dtype=int), *(batch.trials for batch in batches)])
+    rows = np.concatenate([np.empty(0, row_type), *(batch.values for batch in batches)])
+    numbers, latest = np.unique(numbers[::-1], return_index=True)
+    errors = {trial: reasons for batch in batches for trial, reasons in batch.errors.items()}
+    return Finished(task, numbers, rows[::-1][latest], errors)
+
 
 def run_here(workload: Workload, task: Task, batch: Batch) -> Finished:
+    index, numbers = batch
     with single_thread():
-        return Finished(*batch, *task.run(workload, batch[1]))
+        rows, errors = task.run(workload, numbers)
+    return Finished(index, numbers, rows, errors)
 
 
 def run_batch(
     keys: tuple[str, str], payloads: tuple[bytes, bytes], batch: Batch, attempt: int
 ) -> Finished:
-    """Run in a worker. `attempt` keeps a scheduler from answering a retry from its cache."""
+    """Run in a worker. The payloads are the workload and the task, and the keys are their hashes.
+
+    `attempt` keeps a scheduler from answering a retry from its cache.
+    """
     with _turn:
         for key, payload in zip(keys, payloads, strict=True):
             if key not in _unpacked:
                 _unpacked[key] = cloudpickle.loads(payload)
             _unpacked.move_to_end(key)
-        while len(_unpacked) > _KEPT:
+        while len(_unpacked) > _PAYLOADS_KEPT:
             _unpacked.popitem(last=False)
-        return run_here(_unpacked[keys[0]], _unpacked[keys[1]], batch)
+        workload, task = (_unpacked[key] for key in keys)
+        return run_here(workload, task, batch)
 
 
 def _packed(value: Any) -> tuple[str, bytes]:
@@ -64,6 +85,10 @@ def _packed(value: Any) -> tuple[str, bytes]:
     return hashlib.sha256(payload).hexdigest(), payload
 
 
+def _has_failed(future: Future[Finished]) -> bool:
+    return future.cancelled() or future.exception() is not None
+
+
 def run_batches(
     workload: Workload,
     tasks: Mapping[int, Task],
@@ -74,15 +99,17 @@ def run_batches(
     if executor is None:
         yield from (run_here(workload, tasks[batch[0]], batch) for batch in batches)
         return
-    common, packed = _packed(workload), {index: _packed(task) for index, task in tasks.items()}
-    largest = len(common[1]) + max(len(payload) for _, payload in packed.values())
-    most = int(max(8, min(_MOST_IN_FLIGHT, _MOST_BYTES_IN_FLIGHT / largest)))
+    workload_key, workload_payload = _packed(workload)
+    packed_tasks = {index: _packed(task) for index, task in tasks.items()}
+    largest = len(workload_payload) + max(len(payload) for _, payload in packed_tasks.values())
+    most = int(max(_FEWEST_IN_FLIGHT, min(_MOST_IN_FLIGHT, _MOST_BYTES_IN_FLIGHT / largest)))
     waiting = iter(batches)
     running: dict[Future[Finished], tuple[Batch, int]] = {}
 
     def submit(batch: Batch, attempt: int) -> None:
-        key, payload = packed[batch[0]]
-        future = executor.submit(run_batch, (common[0], key), (common[1], payload), batch, attempt)
+        task_key, task_payload = packed_tasks[batch[0]]
+        keys, payloads = (workload_key, task_key), (workload_payload, task_payload)
+        future = executor.submit(run_batch, keys, payloads, batch, attempt)
         running[future] = batch, attempt
 
     try:
@@ -93,7 +120,7 @@ def run_batches(
                 return
             done = wait(running, return_when=FIRST_COMPLETED).done
             # Results first, so that they are kept even if another batch ends the run.
-            for future in sorted(done, key=lambda f: f.cancelled() or f.exception() is not None):
+            for future in sorted(done, key=_has_failed):
                 batch, attempt = running.pop(future)
                 try:
                     finished = future.result()

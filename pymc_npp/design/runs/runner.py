@@ -14,14 +14,15 @@ from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.progress import OnProgress
 from pymc_npp.basics.types import Array
 from pymc_npp.design.runs.checkpoint import Checkpoint, UnwritableError
-from pymc_npp.design.runs.dispatch import Batch, Finished, run_batches
-from pymc_npp.design.runs.identity import Identity
+from pymc_npp.design.runs.dispatch import Batch, Finished, joined, run_batches
+from pymc_npp.design.runs.identity import TRIAL_SOFTWARE, Identity
 from pymc_npp.design.runs.tasks import Task, Workload
+from pymc_npp.design.runs.upgrade.tables import Upgrade
 
-# Batches take a few seconds: that much is lost at an interruption.
-_QUICK_BATCH, _SLOW_BATCH, _FEWEST_BATCHES = 500, 10, 20
-_WORTH_A_BATCH = 100  # fewer are slower, unless they keep workers busy
-_FIRST_TRIALS = 32  # whose data are drawn again, and compared with those that were saved
+# The most trials in a batch, so that an interruption loses only a few seconds of work.
+_QUICK_BATCH, _SLOW_BATCH = 500, 10
+_FEWEST_BATCHES = 20
+_WORTH_A_BATCH = 100  # trials. Smaller batches are slower, and serve only to keep workers busy.
 
 
 class Runner:
@@ -35,90 +36,106 @@ class Runner:
         store: Checkpoint | None,
         report: OnProgress,
     ) -> None:
-        self._workload, self._identity, self._executor = workload, identity, executor
-        self._store, self._report = store, report
+        self._workload = workload
+        self._identity = identity
+        self._executor = executor
+        self._store = store
+        self._report = report
         self._finished: defaultdict[int, list[Finished]] = defaultdict(list)
-        self._is_claimed = self._draws_alike = False
-        if store is not None and (saved := store.saved_design()) is not None:
-            self._resume(saved)
-
-    def _resume(self, saved: Mapping[str, Any]) -> None:
-        assert self._store is not None and self._identity is not None
-        if changed := self._identity.differences(saved, self._store.version):
-            raise self._other_design(listed(changed))
-        self._is_claimed, self._draws_alike = True, self._identity.draws_alike(saved)
-
-    def _other_design(self, part: str) -> ValueError:
-        assert self._store is not None
-        return ValueError(
-            f"The checkpoint {str(self._store.path)!r} is of another design: it differs in "
-            f"{part}. Restore that, or give a new path."
-        )
-
-    def _joined(self, index: int, task: Task) -> Finished:
-        """All the finished trials of a task, in order."""
-        batches, row_type = self._finished[index], task.row_type(self._workload)
-        numbers = np.concatenate([np.empty(0, dtype=int), *(batch.trials for batch in batches)])
-        rows = np.concatenate([np.empty(0, row_type), *(batch.values for batch in batches)])
-        # Of two rows with one number, the later stands.
-        numbers, last = np.unique(numbers[::-1], return_index=True)
-        errors = {trial: reason for batch in batches for trial, reason in batch.errors.items()}
-        self._finished[index] = [Finished(index, numbers, rows[::-1][last], errors)]
-        return self._finished[index][0]
-
-    def _load(self, store: Checkpoint, index: int, task: Task) -> None:
-        saved = list(store.trials(index, task.row_type(self._workload)))
-        if any(batch is None for batch in saved):
-            raise self._other_design("its analyses or its sources")
-        self._finished[index] = [batch for batch in saved if batch is not None]
-        _, numbers, rows, _ = self._joined(index, task)
-        kept = task.recognized(self._workload, numbers, rows)
-        self._finished[index] = [Finished(index, numbers[kept], rows[kept], {})]
-        first = numbers[kept][:_FIRST_TRIALS], rows[kept][:_FIRST_TRIALS]
-        if self._draws_alike and not task.draws_the_same(self._workload, *first):
-            raise self._other_design("the simulated data")
+        # The identity in the checkpoint, once that is known to be this design's.
+        self._claimed: Mapping[str, Any] | None = None
+        self._upgrade: Upgrade | None = None
+        if store is not None:
+            self._open()
 
     def collect(
         self, tasks: Mapping[int, Task], wanted: Mapping[int, Array]
     ) -> dict[int, Finished]:
         """Return the wanted trials of each task, running those that are not yet known."""
-        # Not before, so that a design which fails its first checks leaves no file.
-        if self._store is not None and self._identity is not None and not self._is_claimed:
-            try:
-                saved = self._store.claim(self._identity.description)
-            except UnwritableError as error:
-                raise ValueError(f"{error} Give another path.") from error
-            if saved is not None:
-                self._resume(saved)
-            self._is_claimed = True
+        # The file is first written here, so that a design which fails its checks leaves none.
+        if self._store is not None and self._claimed is None:
+            self._claim(tasks)
         batches: list[Batch] = []
         for index, task in tasks.items():
             if self._store is not None and index not in self._finished:
-                self._load(self._store, index, task)
-            most = _QUICK_BATCH if task.is_quick(self._workload) else _SLOW_BATCH
-            fewest = _WORTH_A_BATCH if self._executor is None else 1
-            size = min(most, max(len(wanted[index]) // _FEWEST_BATCHES, fewest))
-            missing = np.setdiff1d(wanted[index], self._joined(index, task).trials)
-            batches += [(index, missing[at : at + size]) for at in range(0, len(missing), size)]
+                self._load(index, task)
+            batches += self._missing(index, task, wanted[index])
         try:
             self._run(tasks, batches)
         except UnwritableError as error:
-            raise ValueError(f"{error} {self._kept(None)}") from error
+            raise ValueError(f"{error} {self._keep(needs_new_file=True)}") from error
         except BaseException as error:
-            if advice := self._kept(self._store):
+            has_file = self._store is not None and self._store.path.exists()
+            if advice := self._keep(needs_new_file=not has_file):
                 error.add_note(advice)
             raise
         results = {}
         for index, task in tasks.items():
-            known = self._joined(index, task)
+            known = self._known(index, task)
             rows = known.values[np.searchsorted(known.trials, wanted[index])]
             results[index] = Finished(index, wanted[index], rows, known.errors)
         return results
 
+    def _open(self) -> None:
+        """Refuse the checkpoint if it holds another design."""
+        store, identity = self._store, self._identity
+        assert store is not None and identity is not None
+        saved = store.read()
+        if saved is None:
+            return
+        if not saved.is_current:
+            self._upgrade = Upgrade(store, identity, saved)
+        elif changed := identity.differences(saved.identity):
+            raise store.other_design(listed(changed))
+        else:
+            self._claimed = saved.identity
+
+    def _claim(self, tasks: Mapping[int, Task]) -> None:
+        """Start the checkpoint, or upgrade it. Another run may have done either meanwhile."""
+        assert self._store is not None and self._identity is not None
+        description = self._identity.description
+        try:
+            if self._upgrade is None:
+                if self._store.claim(description) is None:
+                    self._claimed = description
+                    return
+                self._open()
+            if self._upgrade is not None:
+                self._store = self._upgrade.finish(tasks)
+                self._open()
+            if self._claimed is None:
+                raise self._store.replaced()
+        except UnwritableError as error:
+            raise ValueError(f"{error} Give another path.") from error
+
+    def _load(self, index: int, task: Task) -> None:
+        store, identity = self._store, self._identity
+        assert store is not None and identity is not None and self._claimed is not None
+        saved = store.trials(index, task, self._workload)
+        can_compare = identity.draws_alike(self._claimed[TRIAL_SOFTWARE])
+        if can_compare and not task.draws_the_same(self._workload, saved.trials, saved.values):
+            raise store.other_design("the simulated data")
+        self._finished[index] = [saved]
+
+    def _known(self, index: int, task: Task) -> Finished:
+        """All the finished trials of a task, in order."""
+        known = joined(index, self._finished[index], task.row_type(self._workload))
+        self._finished[index] = [known]
+        return known
+
+    def _missing(self, index: int, task: Task, wanted: Array) -> list[Batch]:
+        """The wanted trials that are not yet known, in batches."""
+        most = _QUICK_BATCH if task.is_quick(self._workload) else _SLOW_BATCH
+        fewest = _WORTH_A_BATCH if self._executor is None else 1
+        size = min(most, max(len(wanted) // _FEWEST_BATCHES, fewest))
+        missing = np.setdiff1d(wanted, self._known(index, task).trials)
+        return [(index, missing[start : start + size]) for start in range(0, len(missing), size)]
+
     def _run(self, tasks: Mapping[int, Task], batches: list[Batch]) -> None:
-        done, total = 0, sum(len(numbers) for _, numbers in batches)
         if not batches:
             return
+        total = sum(len(numbers) for _, numbers in batches)
+        done = 0
         with closing(run_batches(self._workload, tasks, batches, self._executor)) as finished:
             for batch in finished:
                 self._finished[batch.task].append(batch)
@@ -127,18 +144,19 @@ class Runner:
                 done += len(batch.trials)
                 self._report(done / total, f"{done:,} of {total:,}")
 
-    def _kept(self, store: Checkpoint | None) -> str:
-        """Keep what is finished, in a new file if need be, and say how to resume from it."""
-        batches = [each for group in self._finished.values() for each in group if len(each.trials)]
+    def _keep(self, needs_new_file: bool) -> str:
+        """Make sure that the finished trials are in a file, and say how to resume from it."""
+        store = self._store
         if self._identity is None:
             return "Nothing is kept. To end sooner, pass fewer trials or an executor."
-        if self._store is not None and self._store.suffix:
-            return f"The search resumes from the trials in checkpoint={str(self._store.path)!r}."
+        if store is not None and store.suffix:
+            return f"The search resumes from the trials in checkpoint={str(store.path)!r}."
+        batches = [each for group in self._finished.values() for each in group if len(each.trials)]
         if not batches:
             return ""
-        if store is None or not store.path.exists():
+        if store is None or needs_new_file:
             store = Checkpoint(Path(tempfile.mkdtemp(prefix="pymc_npp_")) / "trials.sqlite")
-            store.claim(self._identity.description)
+            store.claim(self._claimed or self._identity.description)
             for batch in batches:
                 store.add(batch)
         kept = sum(len(batch.trials) for batch in batches)

@@ -16,6 +16,8 @@ from pymc_npp.design.posterior.inference import Plan
 from pymc_npp.design.posterior.records import has_ended, trial_type
 
 _MOST_BYTES = 8_000_000  # of the data of the trials that are analysed together
+_FIRST_TRIALS = 32  # whose data are drawn again, and compared with those that were saved
+_QUICK_EFFICIENCY = 0.05  # a plan that is less efficient makes slow trials
 
 
 class Workload(NamedTuple):
@@ -40,17 +42,19 @@ class Task(ABC):
         return np.ones(len(numbers), dtype=bool)
 
     def draws_the_same(self, workload: Workload, numbers: Array, rows: Array) -> bool:
-        trials = [self.trial(workload, number) for number in numbers.tolist()]
+        """Whether the first saved trials come out the same again. A saved NaN matches anything."""
+        rows = rows[:_FIRST_TRIALS]
+        trials = [self.trial(workload, number) for number in numbers[:_FIRST_TRIALS].tolist()]
         found = np.reshape([(np.sum(trial.truth), trial.checksum) for trial in trials], (-1, 2))
         saved = np.column_stack([[np.sum(truth) for truth in rows["truth"]], rows["checksum"]])
         if trials and trials[0].tallies is not None:
             # The checksum is of the last analysis alone, and the tallies show the looks.
             found = np.hstack([found, [np.ravel(trial.tallies) for trial in trials]])
             saved = np.hstack([saved, rows["tallies"].reshape(len(trials), -1)])
-        return bool((np.isclose(saved, found, 1e-6, 1e-9) | np.isnan(saved)).all())
+        return bool((np.isclose(saved, found, rtol=1e-6, atol=1e-9) | np.isnan(saved)).all())
 
     def is_quick(self, workload: Workload) -> bool:
-        is_efficient = all(plan.efficiency > 0.05 for plan in self.plans.values())
+        is_efficient = all(plan.efficiency > _QUICK_EFFICIENCY for plan in self.plans.values())
         return is_efficient and not workload.analyst.by_nuts
 
     def row_type(self, workload: Workload) -> np.dtype[np.void]:
@@ -59,16 +63,19 @@ class Task(ABC):
 
     def run(self, workload: Workload, numbers: Array) -> tuple[Array, dict[int, dict[int, str]]]:
         """Return a row for each trial, and the reason for each analysis that failed."""
-        rows, analyst = np.full(len(numbers), np.nan, self.row_type(workload)), workload.analyst
+        analyst = workload.analyst
+        rows = np.full(len(numbers), np.nan, self.row_type(workload))
         errors: defaultdict[int, dict[int, str]] = defaultdict(dict)
         waiting: dict[int, Trial] = {}
         for row, number in enumerate(numbers.tolist()):
             try:
-                waiting[row] = trial = self.trial(workload, number)
+                trial = self.trial(workload, number)
             except Exception as error:  # the user's function may raise anything
                 errors[number] = dict.fromkeys(range(analyst.count), describe(error))
                 continue
-            rows["truth"][row], rows["checksum"][row] = trial.truth, trial.checksum
+            waiting[row] = trial
+            rows["truth"][row] = trial.truth
+            rows["checksum"][row] = trial.checksum
             if trial.tallies is not None:
                 rows["tallies"][row] = trial.tallies
             if len(waiting) * sum(array.nbytes for array in trial.versions[-1]) > _MOST_BYTES:
@@ -86,17 +93,20 @@ class Task(ABC):
         errors: Mapping[int, dict[int, str]],
     ) -> None:
         """Fill in the records of some rows, stage by stage, until all their analyses have ended."""
-        at, going = np.array([*trials], dtype=int), np.ones((len(trials), analyst.count), bool)
+        open_rows = np.array(list(trials), dtype=int)
+        is_going = np.ones((len(trials), analyst.count), dtype=bool)  # by open row and analysis
         for column, (stage, plan) in enumerate(self.plans.items()):
-            if not len(at):
+            if not len(open_rows):
                 break
-            sets = [trials[row].data(stage) for row in at.tolist()]
-            found, why = analyst.analyse(self.scenario, stage, plan, sets, self.precision)
-            rows["records"][at, :, column] = found
-            for k, analysis in (each for each in why if going[each]):
-                errors[int(numbers[at[k]])][analysis] = why[k, analysis]
-            going &= ~has_ended(found, self.stops)
-            at, going = at[going.any(axis=1)], going[going.any(axis=1)]
+            data = [trials[row].data(stage) for row in open_rows.tolist()]
+            records, failures = analyst.analyse(self.scenario, stage, plan, data, self.precision)
+            rows["records"][open_rows, :, column] = records
+            for (position, analysis), reason in failures.items():
+                if is_going[position, analysis]:
+                    errors[int(numbers[open_rows[position]])][analysis] = reason
+            is_going &= ~has_ended(records, self.stops)
+            stays_open = is_going.any(axis=1)
+            open_rows, is_going = open_rows[stays_open], is_going[stays_open]
 
 
 @dataclass(frozen=True)
@@ -116,4 +126,4 @@ class Listed(Task):
         """Other software may list the outcomes in another order."""
         count = len(self.outcomes[0])
         sums = [self.trial(workload, n).checksum if n < count else np.nan for n in numbers]
-        return np.isclose(rows["checksum"], sums, 1e-13, 0)
+        return np.isclose(rows["checksum"], sums, rtol=1e-13, atol=0)
