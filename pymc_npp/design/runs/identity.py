@@ -87,6 +87,7 @@ class Identity:
         if not callable(claim):
             claim = analyst.rule.claim and analyst.rule.claim.text
         # A plan is known by its values, or else by its words, since a release may change its code.
+        plan: list[Any] | None
         if planned is None:
             plan = None
         elif planned.values is None:

@@ -197,6 +197,7 @@ def _matches_model_1_or_2(identity: Identity, saved: Saved) -> bool:
     a0_axes = np.eye(len(space.start))[space.coordinates([borrowing.a0])]
     a0_at = space.evaluator([borrowing.a0])
     normalizer = borrowing.normalizer
+    assert normalizer is not None
 
     def total_after(shift: Array) -> Array:
         shifted = points + shift @ a0_axes
