@@ -10,7 +10,7 @@ from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph
 from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.design.data.flow import DataFlow
-from pymc_npp.design.data.simulation import Supplied
+from pymc_npp.design.data.simulation import Supplied, checked_data
 from pymc_npp.design.plan.intake import axes_of
 from pymc_npp.design.plan.looks import Seen, current_parts, everything
 from pymc_npp.model.graphs.dependence import moved_from
@@ -18,6 +18,8 @@ from pymc_npp.model.graphs.tools import interpret, reached, shared_inputs, value
 from pymc_npp.model.reading.observed import Observation
 from pymc_npp.model.reading.patients import scale_of
 from pymc_npp.model.reading.power_model import Borrowing
+
+_FEWEST_IN_A_COPY = 3  # fewer values may be equal by chance
 
 
 class Handover:
@@ -29,9 +31,9 @@ class Handover:
         self._values = interpret(own.inputs, values)
 
     def __call__(self, data: Sequence[Array]) -> list[Array]:
-        values = self._values(*data)
-        pairs = [each.checked(np.asarray(v)) for each, v in zip(self._checks, values, strict=True)]
-        return [value for value, _ in pairs] + [mask for _, masks in pairs for mask in masks]
+        handed = [np.asarray(each) for each in self._values(*data)]
+        values, masks = checked_data(self._checks, handed)
+        return values + masks
 
 
 def compared_flow(own: DataFlow, other: Borrowing, reported: Sequence[Graph]) -> DataFlow:
@@ -44,8 +46,10 @@ def compared_flow(own: DataFlow, other: Borrowing, reported: Sequence[Graph]) ->
         )
     _require_same_shapes(own, shared)
     history = [term.potential.name for term in own.borrowing.terms]
-    unused, kept = own.terms.keys() - shared.keys(), theirs.keys() - shared.keys()
-    if unused and (strange := sorted(kept - set(history))):
+    unused = own.terms.keys() - shared.keys()
+    kept = theirs.keys() - shared.keys()
+    strange = sorted(kept - set(history))
+    if unused and strange:
         warn_accuracy(
             f"A compared model has no {listed(sorted(unused))}, and keeps its own data for "
             f"{listed(strange)} in every trial. If these are the same, give them one name.",
@@ -63,8 +67,10 @@ def compared_flow(own: DataFlow, other: Borrowing, reported: Sequence[Graph]) ->
     for name, found in shared.items():
         if found.data is None or own.terms[name].data is None:
             continue
-        home, roots = moved_from(found.data), reached([found.data], other.model.data_vars)
-        if home is not None or not {root.name for root in roots} <= set(data):
+        # An outcome is handed over itself, unless it is a formula of the data that are.
+        home = moved_from(found.data)
+        roots = {root.name for root in reached([found.data], other.model.data_vars)}
+        if home is not None or not roots <= set(data):
             outcomes.append(name)
             data = [each for each in data if read[each] is not home]
     masked = [slot.name for slot in own.slots if slot.present is not None]
@@ -89,12 +95,14 @@ def compared_looks(seen: Sequence[Seen], other: DataFlow) -> list[Seen]:
 def _require_same_shapes(own: DataFlow, shared: dict[str, Observation]) -> None:
     for name, theirs in shared.items():
         ours = own.terms[name]
-        has_values = ours.data is not None and theirs.data is not None
-        shapes = [value_of(f.data).shape if has_values else (f.row_count,) for f in (theirs, ours)]
-        if shapes[0] != shapes[1]:
+        if ours.data is not None and theirs.data is not None:
+            their_shape, our_shape = value_of(theirs.data).shape, value_of(ours.data).shape
+        else:
+            their_shape, our_shape = (theirs.row_count,), (ours.row_count,)
+        if their_shape != our_shape:
             raise ValueError(
-                f"Its {name!r} has shape {shapes[0]}, but the trial's has shape {shapes[1]}. Give "
-                "them one shape, and any history a variable of its own."
+                f"Its {name!r} has shape {their_shape}, but the trial's has shape {our_shape}. "
+                "Give them one shape, and any history a variable of its own."
             )
         if not np.array_equal(np.asarray(ours.rows), np.asarray(theirs.rows)):
             raise ValueError(
@@ -107,12 +115,18 @@ def _require_same_scale(
     name: str, own: Borrowing, theirs: Observation, changing: Collection[str]
 ) -> None:
     """A count means nothing without its total, nor a time without the limits that censor it."""
+
+    def changing_in(graph: Graph) -> set[str]:
+        return {v.name for v in shared_inputs([graph])} & set(changing)
+
     ours = scale_of(current_parts(own)[name])
     for what, graph in scale_of(theirs).items():
         if what not in ours:
             continue
-        read = [{v.name for v in shared_inputs([g])} & {*changing} for g in (graph, ours[what])]
-        if read[0] != read[1] or not (read[0] or np.all(value_of(graph) == value_of(ours[what]))):
+        is_same = changing_in(graph) == changing_in(ours[what])
+        if is_same and not changing_in(graph):
+            is_same = bool(np.all(value_of(graph) == value_of(ours[what])))
+        if not is_same:
             raise ValueError(
                 f"Its {name!r} has other {what} than the trial's, so it would misread the "
                 "outcomes. Give it the same, in the same pm.Data if simulate changes them."
@@ -121,7 +135,7 @@ def _require_same_scale(
 
 def _require_no_copy(name: str, values: Array, graphs: Sequence[Graph], other: Borrowing) -> None:
     """A fixed copy of a covariate would go stale as soon as `simulate` drew a new one."""
-    if values.size < 3 or not np.ptp(values):
+    if values.size < _FEWEST_IN_A_COPY or not np.ptp(values):
         return
     for leaf in graph_inputs(graphs, blockers=other.model.free_RVs):
         if hasattr(leaf.type, "shape") and leaf.owner is None:
@@ -135,6 +149,7 @@ def _require_no_copy(name: str, values: Array, graphs: Sequence[Graph], other: B
 
 
 def _handed(own: DataFlow, other: DataFlow, name: str) -> Graph:
+    """The value that the other model takes under a name, in terms of the trial's inputs."""
     slot = next((slot for slot in own.slots if slot.name == name), None)
     value = own.express([own.terms[name].data])[0] if slot is None else slot.input
     if slot is not None and slot.present is not None:
@@ -148,10 +163,10 @@ def _handed(own: DataFlow, other: DataFlow, name: str) -> Graph:
         )
     axes = zip(axes_of(own.model, name, shape), axes_of(other.model, name, shape), strict=True)
     for position, (ours, theirs) in enumerate(axes):
-        first, second = list(ours.labels or ()), list(theirs.labels or ())
-        if first != second and set(first) == set(second):
+        our_labels, their_labels = list(ours.labels or ()), list(theirs.labels or ())
+        if our_labels != their_labels and set(our_labels) == set(their_labels):
             raise ValueError(
-                f"Axis {position} of its {name!r} has the labels {listed(second)}, but the trial's "
-                f"has {listed(first)}. Put them in one order."
+                f"Axis {position} of its {name!r} has the labels {listed(their_labels)}, but the "
+                f"trial's has {listed(our_labels)}. Put them in one order."
             )
     return value

@@ -35,11 +35,13 @@ class Slot:
     positions: Array | None = None  # of an outcome in its flattened pm.Data
     present: Graph = None  # an input that marks the outcomes which are not missing
     restored: Array | None = None  # entries that only the history or the prior reads
-    unchanging: Array | None = None  # entries that they read together with the current rows
+    unchanging: Array | None = None  # entries that both the past and the current rows read
 
 
 class DataFlow:
-    """Attributes
+    """The slots of a model, and its current likelihood as a function of their values.
+
+    Attributes
     ----------
     supplied, drawn : list of Slot
         What `simulate` returns, and the outcomes that are left to the model.
@@ -57,8 +59,13 @@ class DataFlow:
         masked: Collection[str] = (),
         kept: Collection[str] = (),
     ) -> None:
-        """An analysis reads `others` too. The terms in `kept` keep their own data."""
-        self.borrowing, self.model = borrowing, borrowing.model
+        """`supplied` names what `simulate` returns, and `masked` those of them with gaps.
+
+        `others` are the graphs that an analysis reads besides the likelihood. The terms named in
+        `kept` keep their own data in every trial.
+        """
+        self.borrowing = borrowing
+        self.model = borrowing.model
         self._outcomes = {found.name: found for found in borrowing.observations}
         # The likelihoods first get values of their own, apart from any data that they read.
         self._own = {name: found.data.type() for name, found in self._outcomes.items()}
@@ -70,6 +77,7 @@ class DataFlow:
         self.supplied = [self._supplied(name, name in masked) for name in supplied]
         given = [slot.home for slot in self.supplied if slot.outcome is None]
         changing = [found for found in self._outcomes.values() if found.name not in kept]
+        # These outcomes follow from a pm.Data that is supplied, and so need no slot.
         derived = [found for found in changing if set(self._homes(found)) & set(given)]
         if both := [found.name for found in derived if found.name in supplied]:
             raise ValueError(
@@ -89,9 +97,13 @@ class DataFlow:
         self.order = self._drawing_order()
 
     def reads(self, graphs: Sequence[Graph], variable: Graph, cut: Graph = None) -> Array | None:
-        """Mark the entries of a variable that some graphs read, or return None if there is none."""
+        """Mark the entries of a variable that some graphs read, or return None if there is none.
+
+        What they read only by way of `cut` does not count.
+        """
         blockers = [rv for rv in self.model.basic_RVs if rv is not variable]
-        blockers += [] if cut is None else [cut]
+        if cut is not None:
+            blockers.append(cut)
         if variable not in reached(graphs, [variable, *blockers]):
             return None
         known = {self._own[name]: found.data for name, found in self._outcomes.items()}
@@ -137,7 +149,8 @@ class DataFlow:
     def outcomes_in(self, slot: Slot, seen: Seen) -> Array:
         """Mark the values of an outcome that have arrived."""
         assert slot.outcome is not None
-        mask, rows = np.zeros(slot.placeholder.shape, dtype=bool), slot.outcome.dist_rows
+        mask = np.zeros(slot.placeholder.shape, dtype=bool)
+        rows = slot.outcome.dist_rows
         if slot.name in seen:
             mask[... if rows is None else rows[seen[slot.name]]] = True
         return mask
@@ -154,6 +167,7 @@ class DataFlow:
                 )
 
     def _open_logp(self, name: str) -> Graph:
+        """The log likelihood of an outcome, at a value of its own in place of its data."""
         found, value = self._outcomes[name], self._own[name]
         if found.dist is None:
             return substitute([found.logp], {found.data: value})[0]
@@ -184,9 +198,14 @@ class DataFlow:
         if (root := moved_from(found.data)) is not None:
             return [root] if root in self.model.data_vars else []
         roots = reached([found.data], self.model.data_vars)
-        return [v for v in roots if self.reads(self._readers, v, found.data) is None] or roots
+        return [root for root in roots if not self._is_read_elsewhere(root, found)] or roots
+
+    def _is_read_elsewhere(self, data: Graph, found: Observation) -> bool:
+        """Whether the model reads a pm.Data other than as the values of this outcome."""
+        return self.reads(self._readers, data, cut=found.data) is not None
 
     def _positions(self, found: Observation, home: Graph) -> Array:
+        """Where each value of an outcome lies in its flattened pm.Data."""
         shape = home.get_value().shape
         numbers = np.arange(np.prod(shape, dtype=int)).reshape(shape).astype(home.dtype)
         [taken] = substitute([found.data], {home: pt.constant(numbers)})
@@ -196,11 +215,13 @@ class DataFlow:
         slot = Slot(found.name, found.data.type(), value_of(found.data), found)
         homes = self._homes(found)
         if homes and moved_from(found.data) is not None:
-            [slot.home], positions = homes, self._positions(found, homes[0])
+            [slot.home] = homes
+            positions = self._positions(found, slot.home)
             read = self.reads(self._readers, slot.home)
-            slot.positions = positions if read is not None and read.flat[positions].any() else None
+            if read is not None and read.flat[positions].any():
+                slot.positions = positions
             return slot
-        if names := [v.name for v in homes if self.reads(self._readers, v, found.data) is not None]:
+        if names := [v.name for v in homes if self._is_read_elsewhere(v, found)]:
             raise ValueError(
                 f"{found.name!r} is observed as a function of {listed(names)}, which the model "
                 f"reads elsewhere too, so new outcomes do not give its values. Return "
@@ -227,16 +248,14 @@ class DataFlow:
         priors += self.borrowing.potentials("prior")
         history = [term.log_likelihood for term in self.borrowing.terms]
         if found is not None:
-            whole = [found.variables[0], *([] if slot.home is not None else self._homes(found))]
-            if any(self.reads([*priors, *history], v) is not None for v in whole):
+            variables = [found.variables[0]]
+            if slot.home is None:
+                variables += self._homes(found)
+            if any(self.reads([*priors, *history], v) is not None for v in variables):
                 raise _read_by_the_past(slot.name, "a prior or the history")
         if slot.home is None:
             return
-        by_prior, by_history = (np.zeros(slot.home.get_value().shape, bool) for _ in range(2))
-        for *graphs, variable in [(priors, history, slot.home), *frozen_readers(slot.home)]:
-            for mask, readers in zip((by_prior, by_history), graphs, strict=True):
-                if (read := self.reads(readers, variable)) is not None:
-                    mask |= read
+        by_prior, by_history = self._read_in_the_past(slot.home, priors, history)
         if not (by_prior | by_history).any():
             return
         # Two studies may share one placeholder or covariate, of which each then has its own copy.
@@ -244,16 +263,32 @@ class DataFlow:
         counts = [shape_of(model, graph)[:1] for graph in history]
         lengths = [(each.row_count,) for each in current_parts(self.borrowing).values()]
         is_copied = by_history.size == 1 or (rows in counts and rows in lengths)
-        past = by_prior | (by_history & (not is_copied))
+        past = by_prior if is_copied else by_prior | by_history
         if found is None:
             graphs = [*self._readers, *(each.data for each in self._outcomes.values())]
             read = self.reads(graphs, slot.home)
             now = np.zeros_like(past) if read is None else read
-            slot.restored, slot.unchanging = past & ~now, past & now
+            slot.restored = past & ~now
+            slot.unchanging = past & now
         elif past.flat[self._positions(found, slot.home)].any():
             raise _read_by_the_past(slot.home.name, "a prior" if by_prior.any() else "the history")
 
+    def _read_in_the_past(
+        self, data: Graph, priors: Sequence[Graph], history: Sequence[Graph]
+    ) -> tuple[Array, Array]:
+        """Mark the entries of a pm.Data that the priors read, and those that the history reads."""
+        by_prior = np.zeros(data.get_value().shape, dtype=bool)
+        by_history = by_prior.copy()
+        readings = [(priors, history, data), *frozen_readers(data)]
+        for prior_graphs, history_graphs, variable in readings:
+            for mask, readers in [(by_prior, prior_graphs), (by_history, history_graphs)]:
+                read = self.reads(readers, variable)
+                if read is not None:
+                    mask |= read
+        return by_prior, by_history
+
     def _term(self, name: str, found: Observation) -> Observation:
+        """A current term, with its log likelihood in terms of the inputs."""
         [logp] = self.express([self._logps[name]])
         if name not in self._outcomes:
             return replace(found, logp=logp)

@@ -14,8 +14,11 @@ from pymc_npp.model.graphs.tools import frozen, log_density, stabilized, substit
 
 _MOST_COUNTS, _LARGEST_COUNT, _MOST_OUTCOMES = 8, 100_000, 2_000_000
 _MOST_WORK = 5e9  # outcomes times draws of a sampling prior
-_TAIL, _LEFT_OUT = 1e-6, 5e-5  # of each count's distribution, and of each scenario's
+_MOST_TABLE_ENTRIES = 50_000_000  # values of one count times draws
+_TAIL = 1e-6  # the chance that is cut from each end of a count's distribution
+_LEFT_OUT = 5e-5  # the chance, in all, of a scenario's rarest outcomes, which are not listed
 _BLOCK_ELEMENTS = 2_000_000
+_POINTS_AT_ONCE = 2048  # for which chances are worked out
 
 
 class TooManyOutcomesError(ValueError):
@@ -36,7 +39,8 @@ class Chances(NamedTuple):
         """Yield some outcomes, and their chances under each draw."""
         step = max(1, _BLOCK_ELEMENTS // len(self.truth))
         for start in range(0, len(outcomes), step):
-            block, chances = outcomes[start : start + step], np.ones(1)
+            block = outcomes[start : start + step]
+            chances = np.ones(1)
             for table, values in zip(self.tables, block.T, strict=True):
                 chances = chances * table[values.clip(max=len(table) - 1)]
             yield slice(start, start + step), chances
@@ -60,7 +64,8 @@ class Outcomes:
     def __init__(
         self, flow: DataFlow, scenarios: Sequence[Scenario], quantity: Sequence[Graph]
     ) -> None:
-        self._flow, self._quantity, self._inputs = flow, quantity, flow.inputs
+        self._flow = flow
+        self._quantity = quantity
         self._shapes = [slot.placeholder.shape for slot in flow.slots]
         self._require_counts()
         self._programs: dict[tuple[str, ...], Program] = {}
@@ -71,11 +76,13 @@ class Outcomes:
         self.masses = np.array([chances.mass(self.counts) for chances in self.chances])
 
     def _require_counts(self) -> None:
-        if (size := sum(np.prod(shape, dtype=int) for shape in self._shapes)) > _MOST_COUNTS:
+        size = sum(np.prod(shape, dtype=int) for shape in self._shapes)
+        if size > _MOST_COUNTS:
             raise TooManyOutcomesError(f"there are too many outcomes: the data hold {size} numbers")
         flow = self._flow
         for slot in flow.slots:
-            found, others = flow.terms[slot.name], [s for s in flow.slots if s is not slot]
+            found = flow.terms[slot.name]
+            others = [each for each in flow.slots if each is not slot]
             if slot.input.dtype.startswith("float"):
                 raise TooManyOutcomesError(f"{slot.name!r} is continuous")
             has_gaps = found.rows is not None and len(found.rows) != found.row_count
@@ -95,35 +102,42 @@ class Outcomes:
     def _program(self, scenario: Scenario) -> Program:
         """From true values and one count for every entry, to its log chances and the quantity."""
         if scenario.full_names not in self._programs:
-            flow, given = self._flow, scenario.variables(self._flow.model)
+            flow = self._flow
+            given = scenario.variables(flow.model)
             parents = [*flow.model.basic_RVs, *given]
             logps = [log_density(s.outcome.dist, s.input, parents) for s in flow.slots if s.outcome]
             logp = pt.concatenate([pt.atleast_1d(each).ravel() for each in logps])
             outputs = [logp, *(self._quantity or [pt.as_tensor(np.nan)])]
             memo = {variable: variable.type() for variable in given}
             outputs = stabilized(frozen(substitute(flow.given(outputs, {}, given), dict(memo))))
-            inputs = [*memo.values(), *self._inputs]
+            inputs = [*memo.values(), *flow.inputs]
             self._programs[scenario.full_names] = Program(inputs, outputs, varying=inputs)
         return self._programs[scenario.full_names]
 
     def _chances(self, scenario: Scenario) -> Chances:
-        program, draws = self._program(scenario), scenario.size
-        each = (np.broadcast_to(v, (draws, *v.shape[1:])) for v in scenario.values.values())
-        truths = [np.moveaxis(values, 0, -1) for values in each]
-        step, blocks, total = max(1, 2048 // draws), [], np.zeros(1)
-        for start in range(0, min(_LARGEST_COUNT, int(5e7) // draws), step):
+        """Work through the values 0, 1, 2, ... until they hold nearly all of each count's mass."""
+        program = self._program(scenario)
+        draws = scenario.size
+        by_draw = (np.broadcast_to(v, (draws, *v.shape[1:])) for v in scenario.values.values())
+        truths = [np.moveaxis(values, 0, -1) for values in by_draw]
+        step = max(1, _POINTS_AT_ONCE // draws)
+        blocks = []  # each of them: (count, value, draw)
+        mass_so_far = np.zeros(1)
+        for start in range(0, min(_LARGEST_COUNT, _MOST_TABLE_ENTRIES // draws), step):
             values = np.repeat(np.arange(start, start + step), draws)
             counts = [np.broadcast_to(values, (*shape, len(values))) for shape in self._shapes]
             logp, truth = program(*(np.tile(v, step) for v in truths), *counts)
-            blocks.append(np.exp(np.nan_to_num(logp, nan=-np.inf)).reshape(-1, step, draws))
-            total = total + blocks[-1].mean(axis=2).sum(axis=1)
-            if total.min() > 1 - _TAIL / 10:
+            block = np.exp(np.nan_to_num(logp, nan=-np.inf)).reshape(-1, step, draws)
+            blocks.append(block)
+            mass_so_far = mass_so_far + block.mean(axis=2).sum(axis=1)
+            if mass_so_far.min() > 1 - _TAIL / 10:
                 # A last row of zeros stands for every larger count.
-                tables = list(np.concatenate([*blocks, 0 * blocks[0][:, :1]], axis=1))
+                tables = list(np.concatenate([*blocks, np.zeros_like(block[:, :1])], axis=1))
                 return Chances(tables, np.broadcast_to(truth, len(values))[:draws])
         raise TooManyOutcomesError(f"in scenario {scenario.label!r} they are negative or too large")
 
     def _likely(self, chances: Chances) -> Array:
+        """The outcomes of one scenario, less the tails of each count and then the rarest."""
         ranges = []
         for table in chances.tables:
             mass = table.mean(axis=1)

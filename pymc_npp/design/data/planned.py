@@ -25,7 +25,8 @@ def read_shares(looks: Any) -> tuple[float, ...]:
         shares = np.atleast_1d(np.array([] if looks is None else looks, dtype=float))
     except (TypeError, ValueError):
         shares = np.array([np.nan])
-    if shares.ndim > 1 or not (np.diff(np.r_[0, shares, 1]) > 0).all():
+    are_rising = shares.ndim == 1 and (np.diff(np.r_[0, shares, 1]) > 0).all()
+    if not are_rising:
         raise ValueError(
             "For a planned model, looks must be rising shares between 0 and 1, such as "
             f"[0.4, 0.7], not {looks!r}. The final analysis needs no entry."
@@ -39,13 +40,16 @@ class PlannedTrials:
     def __init__(
         self, model: Model, plan: TrialPlan, scenarios: Sequence[Scenario], looks: Any
     ) -> None:
-        self.plan, self.shares = plan, read_shares(looks)
+        self.plan = plan
+        self.shares = read_shares(looks)
         self.sentences, self.timings = plan.describe(self.shares)
         # A plan need not have these three.
         self.values = getattr(plan, "identity", None)
         self.has_looks_by_entry = getattr(plan, "has_looks_by_entry", False)
         self.always_reaches_its_events = getattr(plan, "always_reaches_its_events", False)
-        self._names, self._programs = [name for name, _ in annotations_of(model).parameters], {}
+        self._names = [name for name, _ in annotations_of(model).parameters]
+        # By the names in a scenario, a function from its true values to the plan's parameters.
+        self._programs = {}
         for scenario in scenarios:
             given = {variable: variable.type() for variable in scenario.variables(model)}
             among = [*given, *model.free_RVs]
@@ -59,9 +63,11 @@ class PlannedTrials:
             self._programs[tuple(scenario.values)] = interpret(list(given.values()), graphs)
 
     def __call__(self, truth: Mapping[str, Array], rng: np.random.Generator) -> list[Tallied]:
-        values = dict(zip(self._names, self._programs[tuple(truth)](*truth.values()), strict=True))
-        found = []
+        program = self._programs[tuple(truth)]
+        values = dict(zip(self._names, program(*truth.values()), strict=True))
+        analyses = []
         for data, tallies in self.plan.simulate(values, rng, self.shares):
-            found.append(Tallied(data))
-            found[-1].tallies = [float(tallies.get(name, np.nan)) for name in TALLIES]
-        return found
+            tallied = Tallied(data)
+            tallied.tallies = [float(tallies.get(name, np.nan)) for name in TALLIES]
+            analyses.append(tallied)
+        return analyses

@@ -22,7 +22,7 @@ from pymc_npp.model.reading.power_model import Borrowing
 
 # Separate streams of random numbers under one seed.
 TRIALS, PILOTS, PLAN = range(3)
-_TRIALS_INSPECTED = 8
+_TRIALS_INSPECTED = 8  # to tell whether simulate keeps the rows that were seen
 
 
 @lru_cache(maxsize=4)
@@ -40,7 +40,7 @@ class Trial(NamedTuple):
 
     @property
     def checksum(self) -> float:
-        """It changes with the data, and hardly at all with rounding."""
+        """A number that changes with the data, and hardly at all with rounding."""
         values = np.concatenate([array.ravel() for array in self.versions[-1]]).astype(float)
         return float(np.arctan(values) @ _rising(len(values)))
 
@@ -49,8 +49,10 @@ class Supplied:
     """Checks what `simulate` returns for one slot. It holds no model, so that it can be pickled."""
 
     def __init__(self, flow: DataFlow, slot: Slot) -> None:
-        self.name, self.placeholder = slot.name, slot.placeholder
-        self.restored, self.unchanging = slot.restored, slot.unchanging
+        self.name = slot.name
+        self.placeholder = slot.placeholder
+        self.restored = slot.restored
+        self.unchanging = slot.unchanging
         self.mask_axes = None if slot.present is None else slot.present.ndim
         self._axes = axes_of(flow.model, slot.name, slot.placeholder.shape)
         self._has_gaps = bool(np.isnan(self.placeholder).any())
@@ -58,7 +60,7 @@ class Supplied:
     def checked(self, returned: Any) -> tuple[Array, list[Array]]:
         """Return the values, and their mask if they have one."""
         what, old = f"The {self.name!r} that simulate returned", self.placeholder
-        given, masks = take_in(what, returned, self._axes), []
+        given = take_in(what, returned, self._axes)
         if given.shape != old.shape:
             raise ValueError(
                 f"{what} has shape {given.shape}, but the model's has shape {old.shape}. The "
@@ -68,14 +70,8 @@ class Supplied:
             given = np.where(self.restored, old, given)
         if self._has_gaps:
             given = np.where(np.isnan(old), 0, given)
-        gaps = np.isnan(given)
-        if self.mask_axes is not None:
-            within = tuple(range(self.mask_axes, gaps.ndim))
-            if (gaps.any(axis=within) == gaps.all(axis=within)).all():
-                masks, given = [np.asarray(~gaps.any(axis=within))], old if gaps.all() else given
-                given = fill_gaps(given, gaps) if gaps.any() and not gaps.all() else given
-                gaps = np.isnan(given)
-        if gaps.any():
+        given, masks = self._masked(given)
+        if np.isnan(given).any():
             raise ValueError(
                 f"{what} has masked or NaN values. For dropout, return the observed variable under "
                 "its own name, as a masked array in every trial. Only whole outcomes may be "
@@ -85,13 +81,40 @@ class Supplied:
         is_same = given.dtype == old.dtype or (values == given).all()
         if not (is_same or np.allclose(values, given, rtol=1e-6, atol=0)):
             raise ValueError(f"{what} has values that are not {old.dtype}.")
-        if (held := self.unchanging) is not None and not np.allclose(values[held], old[held]):
+        held = self.unchanging
+        if held is not None and not np.allclose(values[held], old[held]):
             raise ValueError(
                 f"simulate changes entries of {self.name!r} that the current rows share with the "
                 "history, a prior or the rows already seen, as they do through a mean. Write that "
                 "part with fixed numbers, or return those entries as they are."
             )
         return values, masks
+
+    def _masked(self, given: Array) -> tuple[Array, list[Array]]:
+        """Fill in the outcomes that are missing, and mark those that are present.
+
+        If some outcome is only partly missing, every NaN is left for the caller to refuse.
+        """
+        if self.mask_axes is None:
+            return given, []
+        gaps = np.isnan(given)
+        within_outcome = tuple(range(self.mask_axes, gaps.ndim))
+        is_missing = gaps.any(axis=within_outcome)
+        if (is_missing != gaps.all(axis=within_outcome)).any():
+            return given, []
+        if gaps.all():
+            given = self.placeholder
+        elif gaps.any():
+            given = fill_gaps(given, gaps)
+        return given, [np.asarray(~is_missing)]
+
+
+def checked_data(
+    checks: Sequence[Supplied], given: Sequence[Any]
+) -> tuple[list[Array], list[Array]]:
+    """The values of some slots, and the masks of those that have one."""
+    pairs = [check.checked(each) for check, each in zip(checks, given, strict=True)]
+    return [values for values, _ in pairs], [mask for _, masks in pairs for mask in masks]
 
 
 def supplied_data(
@@ -107,25 +130,7 @@ def supplied_data(
             "Current data in a Potential cannot be drawn from the model. Pass simulate=, and "
             "return their pm.Data from it."
         )
-    parts: list[Any] = []
-    versions = None
-    for scenario in scenarios:
-        if simulate is None:
-            break
-        rng = _generator(seed, PILOTS, scenario, 0)
-        try:
-            returned = simulate(scenario.draw(rng), rng)
-        except KeyError as error:
-            raise ValueError(
-                f"simulate asks for {error}, which scenario {scenario.label!r} lacks. Add it."
-            ) from error
-        versions = len(returned) if isinstance(returned, list | tuple) else None
-        parts = [*(returned if versions else [returned]), *parts]
-        if not all(isinstance(part, Mapping) for part in parts):
-            raise TypeError(
-                "simulate must return a dict from the names of current data to arrays, or a "
-                "list with one for each analysis."
-            )
+    parts, versions = ([], None) if simulate is None else _tried(simulate, scenarios, seed)
     masked = {name for part in parts for name, value in part.items() if _has_mask(value)}
     flow = DataFlow(borrowing, list(parts[0]) if parts else [], others, masked)
     if not flow.inputs:
@@ -139,6 +144,31 @@ def supplied_data(
             f"Add {flow.drawn[0].name!r}."
         )
     return flow, versions
+
+
+def _tried(
+    simulate: Simulate, scenarios: Sequence[Scenario], seed: int
+) -> tuple[list[Any], int | None]:
+    """The data sets of one trial in each scenario, the last scenario's first, and their number."""
+    parts: list[Any] = []
+    versions = None
+    for scenario in scenarios:
+        rng = _generator(seed, PILOTS, scenario, 0)
+        try:
+            returned = simulate(scenario.draw(rng), rng)
+        except KeyError as error:
+            raise ValueError(
+                f"simulate asks for {error}, which scenario {scenario.label!r} lacks. Add it."
+            ) from error
+        versions = len(returned) if isinstance(returned, list | tuple) else None
+        data_sets = list(returned) if versions else [returned]
+        if not all(isinstance(each, Mapping) for each in data_sets):
+            raise TypeError(
+                "simulate must return a dict from the names of current data to arrays, or a "
+                "list with one for each analysis."
+            )
+        parts = data_sets + parts
+    return parts, versions
 
 
 def _has_mask(value: Any) -> bool:
@@ -167,9 +197,10 @@ class Simulator:
         seen: Seen | None = None,
     ) -> None:
         self.scenarios = [replace(each, dists={}) for each in scenarios]  # workers need only draws
-        self.simulate, self.seed = simulate, seed
-        self.versions, self._claims = versions, len(quantity)
-        self.tallies = len(TALLIES) * isinstance(simulate, PlannedTrials)
+        self.simulate = simulate
+        self.seed = seed
+        self.versions = versions
+        self.tallies = len(TALLIES) if isinstance(simulate, PlannedTrials) else 0
         self._supplied = [Supplied(flow, slot) for slot in flow.supplied]
         self._dtypes = [slot.input.dtype for slot in flow.drawn]
         self._forward: dict[tuple[str, ...], Forward] = {}
@@ -198,17 +229,21 @@ class Simulator:
             supplied = list(map(self._checked, returned if self.versions else [returned]))
             tallies = [each.tallies for each in returned] if self.tallies else None
         forward = self._forward[self.scenarios[scenario].full_names]
-        drawn = forward.draw([*truth.values(), *supplied[-1][0]], rng)
-        truths = np.squeeze([float(drawn.pop()) for _ in range(self._claims)][::-1] or np.nan)
-        drawn = [np.array(*each, order="C") for each in zip(drawn, self._dtypes, strict=True)]
-        return Trial([[*values, *drawn, *masks] for values, masks in supplied], truths[()], tallies)
+        final_values, _ = supplied[-1]
+        drawn = forward.draw([*truth.values(), *final_values], rng)
+        count = len(self._dtypes)
+        outcomes = [
+            np.array(value, dtype, order="C")
+            for value, dtype in zip(drawn[:count], self._dtypes, strict=True)
+        ]
+        versions = [[*values, *outcomes, *masks] for values, masks in supplied]
+        return Trial(versions, _true_quantity(drawn[count:]), tallies)
 
     def _checked(self, returned: Any) -> tuple[list[Array], list[Array]]:
         names = [each.name for each in self._supplied]
         if not isinstance(returned, Mapping) or set(returned) != set(names):
             raise ValueError(f"simulate must return a dict with {listed(names)} every time.")
-        pairs = [each.checked(returned[each.name]) for each in self._supplied]
-        return [values for values, _ in pairs], [mask for _, masks in pairs for mask in masks]
+        return checked_data(self._supplied, [returned[name] for name in names])
 
     def _keep_seen(self, flow: DataFlow, seen: Seen) -> None:
         """Rows seen keep their covariates, unless `simulate` extends their follow-up."""
@@ -216,14 +251,19 @@ class Simulator:
         held = flow.rows({name: at for name, at in seen.items() if name in drawn})
         followed = flow.rows({name: at for name, at in seen.items() if name not in drawn})
         for slot, check in zip(flow.supplied, self._supplied, strict=True):
-            if (read := flow.reads(held, slot.input)) is None:
+            read = flow.reads(held, slot.input)
+            if read is None:
                 continue
-            # Rows that read more rows than there are of them do so through a summary.
+            # If more rows are read than were seen, they are read through a summary, such as a mean.
             most = max(len(at) for name, at in seen.items() if name in drawn)
             if read.ndim and read.reshape(len(read), -1).any(axis=1).sum() > most:
                 check.unchanging = _union(check.unchanging, read)
             else:
                 check.restored = _union(check.restored, read)
+        self._require_only_follow_up(flow, followed)
+
+    def _require_only_follow_up(self, flow: DataFlow, followed: Sequence[Graph]) -> None:
+        """`followed` are the log likelihoods of the rows seen whose outcomes `simulate` returns."""
         pilots = [self.trial(PILOTS, 0, k).versions[-1] for k in range(_TRIALS_INSPECTED)]
         for position, slot in enumerate(flow.supplied):
             if (read := flow.reads(followed, slot.input)) is not None:
@@ -235,6 +275,14 @@ class Simulator:
                         f"simulate draws {slot.name!r} afresh for rows that were seen. It must "
                         "keep those, or leave the outcomes to the model."
                     )
+
+
+def _true_quantity(elements: Sequence[Array]) -> Any:
+    """NaN for no quantity, a number for one element, or else a vector."""
+    if not elements:
+        return np.float64(np.nan)
+    values = np.array([float(each) for each in elements])
+    return values[0] if len(values) == 1 else values
 
 
 def _union(first: Array | None, second: Array) -> Array:

@@ -28,6 +28,7 @@ from pymc_npp.model.reading.variables import given_data, needed_parameters
 Data = Sequence[Array]
 
 _PRIOR_DRAWS = 24
+_SHARE_FOR_SINGLE = 0.7  # of the trials that single precision must get right, to be worth using
 
 
 def analysed_variables(borrowing: Borrowing) -> list[Graph]:
@@ -45,10 +46,11 @@ def entangles_a0(borrowing: Borrowing, quantity: Sequence[Graph]) -> bool:
 
 
 class Stage:
-    """Its density has one term for all but the history, and then one for each source.
+    """The model as one analysis sees it.
 
-    With `joint`, a0 is among the parameters, and there is one term. It holds graphs whose densities
-    are already derived, so that a worker needs nothing that is registered in this process.
+    Its density has one term for all but the history, and then one for each source. With `joint`, a0
+    is among the parameters, and there is only one term. The densities are derived here, so that a
+    worker needs nothing that is registered in this process.
     """
 
     def __init__(
@@ -60,17 +62,23 @@ class Stage:
         tests: bool = False,
     ) -> None:
         """With `tests`, it can check each source for conflict with the data."""
-        borrowing, model, self._inputs = flow.borrowing, flow.model, flow.inputs
+        borrowing, model = flow.borrowing, flow.model
+        self._inputs = flow.inputs
         current = summed(flow.rows(seen))
         variables = analysed_variables(borrowing)
         a0 = [] if borrowing.a0 is None else [borrowing.a0]
         self.layout = DatasetLayout(model, [*variables, *a0])
-        self.a0_shape = (len(borrowing.labels or ()),) * a0[0].ndim if a0 and not joint else None
-        variables += a0 if joint else []
-
         potentials = borrowing.potentials("prior")
-        potentials += list(dict.fromkeys(term.potential for term in borrowing.terms if joint))
-        sources = [] if joint else borrowing.history.log_likelihoods
+        self.a0_shape: tuple[int, ...] | None = None  # of an a0 that is integrated apart
+        sources: Sequence[Graph] = []
+        if joint:
+            variables += a0
+            potentials += list(dict.fromkeys(term.potential for term in borrowing.terms))
+        else:
+            sources = borrowing.history.log_likelihoods
+            if borrowing.a0 is not None:
+                self.a0_shape = (len(borrowing.labels or ()),) if borrowing.a0.ndim else ()
+
         needed = [*variables, *potentials, *sources, borrowing.current]
         self.space = Space(model, needed_parameters(model, needed))
         shaping = given_data(model, potentials)
@@ -80,7 +88,8 @@ class Stage:
         shapes |= {slot.input: slot.placeholder.shape for slot in flow.slots}
         self.density = Density(self.space, [fixed + current, *history], shapes)
         self.likelihood = Density(self.space, [current], shapes)
-        self.sources, self.structure = len(history), self.density.structure
+        self.sources = len(history)
+        self.structure = self.density.structure
 
         self.conflict = None
         if tests:
@@ -89,12 +98,14 @@ class Stage:
                 borrowing, apart, flow.rows(seen), self._inputs, patients_in(borrowing, seen)
             )
 
-        self._variables, self._quantity = flow.express(variables), flow.express(quantity)
-        self.has_quantity, self.claims = bool(quantity), len(quantity) or 1
+        self._variables = flow.express(variables)
+        self._quantity = flow.express(quantity)
+        self.has_quantity = bool(quantity)
+        self.claims = max(len(quantity), 1)
         reported = reached([*self._variables, *self._quantity], self._inputs)
         read = reached([current], self._inputs) + reported
         self.used = [index for index, variable in enumerate(self._inputs) if variable in read]
-        # Then data with proportional likelihoods have the same results.
+        # If nothing reported reads the data, those with proportional likelihoods fare alike.
         self.needs_only_likelihood = not reported
 
     @cached_property
@@ -143,26 +154,31 @@ class Conditioned:
         return replace(self, single=single, claim=claim)
 
     def _of(self, groups: Groups) -> Callable[..., Array]:
+        """The function that evaluates some graphs for many of these trials at once."""
         if groups not in self._functions:
             self._functions[groups] = groups.given(self.data)
         return self._functions[groups]
 
     def _rounded(self, trials: Array, points: Array, checked: slice) -> tuple[Array, Array]:
         """The terms in single precision, and whether they are right at some of the points."""
-        double, single = (self._of(self.stage.density.terms_in_groups(k)) for k in (False, True))
+        double = self._of(self.stage.density.terms_in_groups(False))
+        single = self._of(self.stage.density.terms_in_groups(True))
         terms = single(trials, points)
         with np.errstate(invalid="ignore"):
             gaps = np.abs(terms[..., checked] - double(trials, points[..., checked]))
         return terms, gaps.max(axis=(1, 2)) < LARGEST_ROUNDING
 
     def suits_single(self, trials: Array, points: Array) -> bool:
-        is_right = self._rounded(trials, points, slice(None))[1]
-        return bool(is_right.mean() > 0.7 and self.stage.density.terms_in_groups().width >= WIDE)
+        _, is_right = self._rounded(trials, points, slice(None))
+        is_precise = is_right.mean() > _SHARE_FOR_SINGLE
+        return bool(is_precise and self.stage.density.terms_in_groups().width >= WIDE)
 
     def terms(self, trials: Array, points: Array) -> Array:
-        density, size = self.stage.density, points.shape[2]
+        density = self.stage.density
         if self.single:
-            terms, is_right = self._rounded(trials, points, slice(size // 8, None, 3 * size // 4))
+            count = points.shape[2]
+            near_each_end = slice(count // 8, None, 3 * count // 4)
+            terms, is_right = self._rounded(trials, points, near_each_end)
             terms[~is_right] = np.nan
         else:
             terms = self._of(density.terms_in_groups())(trials, points)
@@ -171,13 +187,15 @@ class Conditioned:
         return np.maximum(terms, LOG_LIKELIHOOD_FLOOR)
 
     def slopes(self, trials: Array, points: Array, a0: Array) -> tuple[Array, Array]:
-        density, powers = self.stage.density, np.insert(a0, 0, 1, axis=1)
+        density = self.stage.density
+        powers = np.insert(a0, 0, 1, axis=1)  # of each term
         repeated = np.broadcast_to(powers[..., None], (*powers.shape, points.shape[2]))
         found = self._of(density.slopes_in_groups(self.single))(trials, points, repeated)
         for at in _not_finite(found):
             parts = density.evaluate(points[at].T, powers[at], self.data[trials[at]])
             found[at] = np.hstack(parts).T
-        return np.maximum(found[:, : density.size], LOG_LIKELIHOOD_FLOOR), found[:, density.size :]
+        terms, slopes = found[:, : density.size], found[:, density.size :]
+        return np.maximum(terms, LOG_LIKELIHOOD_FLOOR), slopes
 
     def quantity(self, trials: Array, points: Array) -> Array | None:
         if not self.stage.has_quantity:
@@ -188,11 +206,11 @@ class Conditioned:
         return found[:, self.claim]
 
     def likelihood(self, points: Array) -> Array:
-        """Of every trial, at the same points."""
+        """The current log likelihood of every trial, at the same points."""
         repeated = np.broadcast_to(points, (self.count, *points.shape))
-        trials, density = np.arange(self.count), self.stage.likelihood
+        density = self.stage.likelihood
         if density.terms_in_groups().is_possible:
-            return self._of(density.terms_in_groups())(trials, repeated)[:, 0]
+            return self._of(density.terms_in_groups())(np.arange(self.count), repeated)[:, 0]
         return np.array([density.evaluate(points.T, None, data)[0][:, 0] for data in self.data])
 
     def terms_alone(self, trial: int, points: Array) -> Array:
@@ -230,4 +248,5 @@ class Conditioned:
 
 
 def _not_finite(values: Array) -> list[int]:
+    """The positions of the trials that have a value which is not finite."""
     return list(np.flatnonzero(~np.isfinite(values).all(axis=(1, 2))))

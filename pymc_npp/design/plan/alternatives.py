@@ -34,7 +34,8 @@ def read_discounts(borrowing: Borrowing, discounts: Sequence[Any], seed: int) ->
         )
     history, normalizer = borrowing.history, borrowing.discount.normalizer
     found = [read_discount(a0, borrowing.labels) for a0 in discounts]
-    lowest = min(filter(None, (each.least_a0_min(history.improper) for each in found)), default=0.0)
+    floors = [each.least_a0_min(history.improper) for each in found]
+    lowest = min((floor for floor in floors if floor), default=0.0)
     found = [each.above(normalizer.a0_min if normalizer else lowest) for each in found]
     if normalizer is None and any(each.needs_c for each in found):
         normalizer = fit_power_prior(history, borrowing.labels, lowest, seed)

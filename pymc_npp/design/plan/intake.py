@@ -37,18 +37,13 @@ def take_in(what: str, value: Any, axes: Sequence[Axis], draws: bool = False) ->
     if isinstance(value, pd.Series) and isinstance(value.index, pd.MultiIndex) and len(axes) > 1:
         value = value.to_xarray()
     if isinstance(value, Mapping):
-        if not axes:
-            raise ValueError(f"{what} is a dict, but the variable is one number. Give a number.")
-        keys = list(value)
-        labels = range(axes[0].length) if axes[0].labels is None else axes[0].labels
-        parts = [take_in(what, value[keys[k]], axes[1:], draws) for k in _order(what, keys, labels)]
-        stacked = np.stack(np.broadcast_arrays(*parts))
-        return np.moveaxis(stacked, 0, max(stacked.ndim - len(axes), 0))
+        return _stacked(what, value, axes, draws)
     if isinstance(value, xr.DataArray):
         array, indexes = _by_dims(value, axes, draws)
     elif isinstance(value, pd.Series | pd.DataFrame):
-        if value.ndim == len(axes) == 2 and _are_labels_of(value.index, axes[1]):
-            value = value if _are_labels_of(value.index, axes[0]) else value.T
+        is_table = value.ndim == len(axes) == 2
+        if is_table and _is_transposed(value, axes):
+            value = value.T
         array, indexes = as_floats(value, what), list(value.axes)
     elif isinstance(value, list | tuple) and any(np.ndim(part) for part in value):
         inner = axes[1:] if np.ndim(value[0]) < len(axes) else axes
@@ -62,15 +57,37 @@ def take_in(what: str, value: Any, axes: Sequence[Axis], draws: bool = False) ->
     return array
 
 
+def _stacked(what: str, value: Mapping[Any, Any], axes: Sequence[Axis], draws: bool) -> Array:
+    """The keys of a dict are the labels of the first axis."""
+    if not axes:
+        raise ValueError(f"{what} is a dict, but the variable is one number. Give a number.")
+    keys = list(value)
+    labels = range(axes[0].length) if axes[0].labels is None else axes[0].labels
+    parts = [take_in(what, value[keys[k]], axes[1:], draws) for k in _order(what, keys, labels)]
+    stacked = np.stack(np.broadcast_arrays(*parts))
+    axes_of_draws = max(stacked.ndim - len(axes), 0)
+    return np.moveaxis(stacked, 0, axes_of_draws)
+
+
+def _is_transposed(table: pd.DataFrame, axes: Sequence[Axis]) -> bool:
+    return _are_labels_of(table.index, axes[1]) and not _are_labels_of(table.index, axes[0])
+
+
 def _by_dims(value: xr.DataArray, axes: Sequence[Axis], draws: bool) -> tuple[Array, list[Any]]:
     """Put each dim that the model names in its place, and fill the other places in order."""
     named = [axis.dim for axis in axes]
     leading = [dim for dim in _DRAW_DIMS if draws and dim in value.dims and dim not in named]
     free = [dim for dim in value.dims if dim not in named and dim not in leading]
-    placed = [dim if dim in value.dims else free.pop() if free else None for dim in named[::-1]]
-    dims = [*free, *(dim for dim in placed[::-1] if dim is not None)]
+    placed: list[Hashable] = []
+    for dim in reversed(named):
+        if dim in value.dims:
+            placed.insert(0, dim)
+        elif free:
+            placed.insert(0, free.pop())
+    dims = [*free, *placed]
     array = as_floats(value.transpose(*leading, *dims), "A DataArray")
-    array = array.reshape(-1, *array.shape[len(leading) :]) if leading else array
+    if leading:
+        array = array.reshape(-1, *array.shape[len(leading) :])
     return array, [value.indexes.get(dim) for dim in dims]
 
 
@@ -84,6 +101,7 @@ def _is_unlabelled(index: pd.Index, axis: Axis) -> bool:
 
 
 def _order(what: str, given: list[Hashable], labels: Sequence[Hashable]) -> list[int]:
+    """The position among the given labels of each of the model's."""
     if given == list(labels):
         return list(range(len(given)))
     position = {label: index for index, label in enumerate(given)}

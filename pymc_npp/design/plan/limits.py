@@ -38,7 +38,7 @@ def read_draws(draws: Any) -> int:
 
 
 def require_few(kind: str, items: Any) -> None:
-    """What has no length is left to the code that reads it."""
+    """Refuse too long a list. Anything that has no length is left to the code that reads it."""
     if not isinstance(items, Sized) or getattr(items, "ndim", 1) == 0:
         return
     most, remedy = _LISTS[kind]
@@ -52,7 +52,8 @@ def require_few(kind: str, items: Any) -> None:
 
 def require_room(trials: int, scenarios: int, analyses: int) -> None:
     """`analyses` are those of one trial: at each look, of each claim, under each discount."""
-    if (records := trials * scenarios * analyses) > _MOST_RECORDS:
+    records = trials * scenarios * analyses
+    if records > _MOST_RECORDS:
         raise ValueError(
             f"{trials:,} trials in each of {scenarios:,} scenarios need {records:,} analyses, and "
             f"the limit is {_MOST_RECORDS:,}. Pass fewer trials, looks or discounts, or split the "

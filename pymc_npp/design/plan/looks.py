@@ -27,7 +27,7 @@ def everything(borrowing: Borrowing) -> Seen:
 
 
 def patients_in(borrowing: Borrowing, seen: Seen) -> float:
-    """NaN if they cannot be counted."""
+    """The number of patients in the data seen, or NaN if they cannot be counted."""
     if (counts := borrowing.current_patients()) is None:
         return np.nan
     by_name = {found.name: c for found, c in zip(borrowing.parts, counts, strict=True)}
@@ -38,9 +38,11 @@ def read_seen(model: Model, borrowing: Borrowing, source: Any, what: str) -> See
     """Read a name, `rows(...)` or a list of those."""
     if isinstance(source, list | tuple) and not source:
         raise ValueError(f"{what} is empty. Name the data that arrive before it.")
-    parts, seen = current_parts(borrowing), dict[str, Array]()
+    parts = current_parts(borrowing)
+    seen: Seen = {}
     for part in parse_source(source):
-        found = parts.get(name := full_name(model, part.name))
+        name = full_name(model, part.name)
+        found = parts.get(name)
         if found is None:
             historical = {term.potential.name for term in borrowing.terms}
             problem = "historical" if name in historical else "not current data"
@@ -54,6 +56,7 @@ def read_seen(model: Model, borrowing: Borrowing, source: Any, what: str) -> See
 
 
 def _entries(found: Observation, part: Rows, what: str) -> Array:
+    """The entries of a variable's log likelihood that belong to some of its rows."""
     rows = found.entry_rows
     if part.weights is not None:
         raise ValueError(
@@ -91,7 +94,11 @@ def _require_new(seen: Seen, arriving: Seen, what: str) -> None:
 
 
 def _union(seen: Seen, arriving: Seen) -> Seen:
-    return seen | {n: np.union1d(seen.get(n, e), e) for n, e in arriving.items()}
+    return seen | {name: np.union1d(seen.get(name, new), new) for name, new in arriving.items()}
+
+
+def _count(seen: Seen) -> int:
+    return sum(len(entries) for entries in seen.values())
 
 
 def read_looks(
@@ -121,7 +128,7 @@ def read_looks(
         if versions is None:
             _require_new(stages[-1], arriving, f"Look {number}")
         stages.append(_union(stages[-1], arriving))
-    if versions is None and sum(map(len, stages[-1].values())) == sum(map(len, final.values())):
+    if versions is None and _count(stages[-1]) == _count(final):
         raise ValueError(
             "The looks leave the final analysis empty of new data. List only the interim "
             "analyses; the final one sees everything."

@@ -12,7 +12,7 @@ from pymc_npp.basics.arguments import number_between, require_executor
 from pymc_npp.basics.types import Array, Roles, Seed
 from pymc_npp.design.plan.limits import read_draws, require_few
 
-# It returns the data of the trial, or a list with those of each analysis.
+# From true values to the data of a trial, or to a list with the data of each analysis.
 Simulate = Callable[[dict[str, Array], np.random.Generator], Any]
 
 
@@ -39,7 +39,8 @@ class Options:
     @classmethod
     def among(cls, arguments: Mapping[str, Any], **changes: Any) -> "Options":
         """Take those of a call's arguments that are options, unless they are None."""
-        given = {f.name: value for f in fields(cls) if (value := arguments.get(f.name)) is not None}
+        names = [each.name for each in fields(cls)]
+        given = {name: arguments[name] for name in names if arguments.get(name) is not None}
         return cls(**given | changes)
 
     def __post_init__(self) -> None:

@@ -20,7 +20,7 @@ DEFAULT_THRESHOLD = 0.95  # as in `sensitivity`
 
 @dataclass(frozen=True)
 class Rule:
-    """It has a criterion of each kind for each analysis. Success goes before futility."""
+    """A criterion for success and one for futility, at each analysis. Success goes first."""
 
     claim: Claim | None
     success: tuple[Criterion, ...]
@@ -60,27 +60,41 @@ def read_rule(quantity: str | None, options: Options, analyses: int) -> Rule:
             "success function."
         )
     if success is None:
-        threshold = DEFAULT_THRESHOLD if threshold is None else threshold
-        bounds = _for_each("threshold", threshold, analyses)
-        wins = [None if b is None else number_between("threshold", b, 0, 1, "(]") for b in bounds]
+        successes = _read_thresholds(threshold, analyses)
     else:
-        wins = _for_each("success", success, analyses)
-        if not all(each is None or callable(each) for each in wins):
-            raise TypeError(
-                "success must be a function of a posterior Dataset, or a list of those."
-            )
-    if all(each is None for each in wins):
+        successes = _read_functions(success, analyses)
+    if all(each is None for each in successes):
         raise ValueError("No analysis can end in success. Give at least one of them a rule.")
-    losses = _for_each("futility", options.futility, analyses)
-    for index, each in enumerate(losses):
+    futilities = _read_futility(options.futility, analyses, has_claim=claim is not None)
+    return Rule(read_claim(claim, str(quantity)), successes, futilities)
+
+
+def _read_thresholds(threshold: Any, analyses: int) -> tuple[Criterion, ...]:
+    bounds = _for_each("threshold", DEFAULT_THRESHOLD if threshold is None else threshold, analyses)
+    return tuple(
+        None if bound is None else number_between("threshold", bound, 0, 1, "(]")
+        for bound in bounds
+    )
+
+
+def _read_functions(success: Any, analyses: int) -> tuple[Criterion, ...]:
+    functions = _for_each("success", success, analyses)
+    if not all(each is None or callable(each) for each in functions):
+        raise TypeError("success must be a function of a posterior Dataset, or a list of those.")
+    return tuple(functions)
+
+
+def _read_futility(futility: Any, analyses: int, has_claim: bool) -> tuple[Criterion, ...]:
+    criteria = _for_each("futility", futility, analyses)
+    for index, each in enumerate(criteria):
         if each is not None and not callable(each):
-            losses[index] = number_between("futility", each, 0, 1, "[)")
-            if claim is None:
+            criteria[index] = number_between("futility", each, 0, 1, "[)")
+            if not has_claim:
                 raise ValueError(
                     "A number as futility bounds the probability of a claim. With a success "
                     "function, make futility a function too."
                 )
-    return Rule(read_claim(claim, str(quantity)), tuple(wins), tuple(losses))
+    return tuple(criteria)
 
 
 def as_bool(decision: Any) -> bool:

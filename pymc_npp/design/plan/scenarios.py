@@ -29,8 +29,8 @@ from pymc_npp.model.reading.space import outside_support
 
 # A sampling prior given as a distribution is held as this many of its draws.
 _DISTRIBUTION_DRAWS = 20_000
-_FEWEST_KEPT = 200
-_DRAWS_CHECKED = 100
+_FEWEST_KEPT = 200  # of those draws, when it is restricted
+_DRAWS_CHECKED = 100  # of a Deterministic, against the values that it follows from
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +113,9 @@ def read_scenarios(
         if isinstance(truth, Restricted):
             whole = read(label, truth.scenario)
             return _cut(borrowing.model, whole, quantity, claim, truth.claim_holds)
-        return truth if isinstance(truth, Scenario) else _read(model, borrowing, label, truth, seed)
+        if isinstance(truth, Scenario):
+            return truth
+        return _read(model, borrowing, label, truth, seed)
 
     return [read(label, truth) for label, truth in scenarios.items()]
 
@@ -121,7 +123,9 @@ def read_scenarios(
 def _cut(
     model: Model, scenario: Scenario, quantity: Sequence[Graph], claim: Any, holds: bool
 ) -> Scenario:
-    if len(quantity) != 1 or (parsed := read_claim(claim, "the quantity")) is None:
+    """Keep the draws under which the claim holds, or those under which it does not."""
+    parsed = read_claim(claim, "the quantity") if len(quantity) == 1 else None
+    if parsed is None:
         raise ValueError(
             f"Scenario {scenario.label!r} is restricted, which needs one quantity and a claim."
         )
@@ -140,17 +144,7 @@ def _read(model: Model, borrowing: Borrowing, label: Hashable, truth: Any, seed:
     root = borrowing.model
     known = {v.name: v for v in [*root.free_RVs, *root.deterministics]}
     known = {name: v for name, v in known.items() if v not in borrowing.discount_variables}
-    if isinstance(truth, xr.DataArray) and truth.name is not None:
-        truth = {truth.name: truth}
-    elif isinstance(truth, pd.Series | pd.DataFrame):
-        truth = dict(truth)
-    elif hasattr(truth, "to_dataset") and not isinstance(truth, xr.DataArray):
-        truth = truth.to_dataset()
-    if isinstance(truth, xr.Dataset):
-        present = [v for name, v in known.items() if name in truth]
-        # A Deterministic is taken only where the parameters that it follows from are absent.
-        needed = [v for v in present if v in root.free_RVs or _is_open(root, v, present)]
-        truth = {v.name: truth[v.name] for v in needed if _can_matter(root, v)}
+    truth = _by_name(root, known, truth)
     if not isinstance(truth, Mapping):
         raise TypeError(f"Scenario {label!r} must be a dict of true values, or a Dataset of draws.")
     names = tuple(full_name(model, name) for name in truth)
@@ -186,6 +180,22 @@ def _read(model: Model, borrowing: Borrowing, label: Hashable, truth: Any, seed:
     return scenario
 
 
+def _by_name(model: Model, known: Mapping[str, Graph], truth: Any) -> Any:
+    """Turn a container of pandas or xarray into a dict. Of a Dataset, take only what is needed."""
+    if isinstance(truth, xr.DataArray):
+        return truth if truth.name is None else {truth.name: truth}
+    if isinstance(truth, pd.Series | pd.DataFrame):
+        return dict(truth)
+    if hasattr(truth, "to_dataset"):
+        truth = truth.to_dataset()
+    if not isinstance(truth, xr.Dataset):
+        return truth
+    present = [variable for name, variable in known.items() if name in truth]
+    # A Deterministic is taken only where the parameters that it follows from are absent.
+    needed = [v for v in present if v in model.free_RVs or _is_open(model, v, present)]
+    return {v.name: truth[v.name] for v in needed if _can_matter(model, v)}
+
+
 def _can_matter(model: Model, variable: Graph) -> bool:
     """A model that lists the parameters of its trial has no use for the history's own."""
     stated = [model[name] for name, _ in annotations_of(model).parameters]
@@ -206,12 +216,16 @@ def _drawn(
                 f"In scenario {label!r}, {name!r} is written from the model's {listed(apart)}, "
                 "which has a true value of its own. Write it from that value."
             )
-        names, generators = [name], set(filter(is_rng, shared_inputs([graph])))
-        for group in [group for group in groups if group[1] & generators]:
-            groups.remove(group)
-            names, generators = group[0] + names, group[1] | generators
+        names = [name]
+        generators = set(filter(is_rng, shared_inputs([graph])))
+        linked = [(others, theirs) for others, theirs in groups if theirs & generators]
+        for others, theirs in linked:
+            groups.remove((others, theirs))
+            names = others + names
+            generators |= theirs
         groups.append((names, generators))
-    rng, drawn = np.random.default_rng([seed, *str(label).encode()]), dict[str, Array]()
+    rng = np.random.default_rng([seed, *str(label).encode()])
+    drawn: dict[str, Array] = {}
     for names, _ in groups:
         forward = Forward([], [graphs[name] for name in names])
         rows = [forward.draw([], rng) for _ in range(_DISTRIBUTION_DRAWS)]
@@ -220,11 +234,15 @@ def _drawn(
 
 
 def _as_draws(what: str, model: Model, name: str, value: Any, drawn: Array | None) -> Array:
+    """Give a true value its leading axis. `drawn` has its draws, if it is a distribution."""
     shape = shape_of(model, model.named_vars[name])
-    values = take_in(what, value, axes_of(model, name, shape), True) if drawn is None else drawn
-    given = values.shape[drawn is not None :]
-    if drawn is None and values.shape in ((), shape):
-        values = np.broadcast_to(values, shape)[None]
+    if drawn is None:
+        values = take_in(what, value, axes_of(model, name, shape), draws=True)
+        given = values.shape
+        if given in ((), shape):
+            values = np.broadcast_to(values, shape)[None]
+    else:
+        values, given = drawn, drawn.shape[1:]
     if values.shape[1:] != shape or not len(values):
         raise ValueError(
             f"{what} has shape {given}. Give a point or a distribution of shape {shape}, or draws "
@@ -242,6 +260,7 @@ def _is_open(model: Model, variable: Graph, given: Sequence[Graph]) -> bool:
 
 
 def _require_consistent(model: Model, scenario: Scenario, values: Mapping[Graph, Array]) -> None:
+    """Raise if a Deterministic is given together with its parents, and disagrees with them."""
     for variable, draws in values.items():
         if variable in model.deterministics and not _is_open(model, variable, list(values)):
             count = min(scenario.size, _DRAWS_CHECKED)
@@ -261,7 +280,7 @@ def require_complete(model: Model, scenario: Scenario, graphs: Sequence[Graph]) 
     found = reached(graphs, list(dict.fromkeys([*given, *model.free_RVs])))
     if missing := [rv for rv in found if rv not in given]:
         shape = max((shape_of(model, rv) for rv in missing), key=len)
-        example = f"pm.Normal.dist(0, 1{f', shape={shape}' if shape else ''})"
+        example = f"pm.Normal.dist(0, 1, shape={shape})" if shape else "pm.Normal.dist(0, 1)"
         raise ValueError(
             f"Scenario {scenario.label!r} has no true value for {listed(v.name for v in missing)}, "
             "which the trial's outcomes or the quantity need. Add a point or, to draw it afresh "
