@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.study import Study
-from pymc_npp.analysis.weighted import Ranking
+from pymc_npp.basics.summary import Ranking, WeightedMoments, replicate_error, weighted_chance
 from pymc_npp.basics.types import Array
 
 
@@ -12,17 +12,30 @@ class A0Summary:
     def __init__(self, study: Study) -> None:
         self._study, self._nodes = study, study.a0_posterior
         parts = [self._nodes.influence]
-        if (normalizer := study.borrowing.normalizer) is not None:
-            parts += [c.errors(self._nodes.values) for c in (study.evidence[1], normalizer.curve)]
+        normalizer = study.borrowing.normalizer
+        if normalizer is not None:
+            curves = study.evidence[1], normalizer.curve
+            parts += [curve.errors(self._nodes.values) for curve in curves]
         self._influence = np.hstack(parts)
+
+    def _error_of_mean(self, deviations: Array) -> Array:
+        return replicate_error(self._nodes.weights * deviations, self._influence)
 
     def mean_and_error(self, values: Array) -> tuple[float, float]:
         """Of anything that has a value at each node."""
-        if (values == values[0]).all():
-            return float(values[0]), 0.0
-        weights = self._nodes.weights
-        mean = weights @ values
-        return float(mean), float(np.linalg.norm((weights * (values - mean)) @ self._influence))
+        figures = self._moments(values)
+        return figures["mean"], figures["mean_mcse"]
+
+    def _moments(self, values: Array) -> dict[str, float]:
+        if (values == values[0]).all():  # so that rounding gives a fixed a0 no spread
+            return {"mean": float(values[0]), "mean_mcse": 0.0, "sd": 0.0, "sd_mcse": 0.0}
+        moments = WeightedMoments(values, self._nodes.weights, self._error_of_mean)
+        return {
+            "mean": float(moments.mean),
+            "mean_mcse": float(moments.mean_error),
+            "sd": float(moments.sd),
+            "sd_mcse": float(moments.sd_error),
+        }
 
     def table(self, interval: float) -> pd.DataFrame:
         """With a row for each source."""
@@ -38,17 +51,13 @@ class A0Summary:
         return table[sorted(table, key=lambda column: column.endswith("_mcse"))]
 
     def _row(self, values: Array, interval: float) -> dict[str, float]:
-        row = {}
-        row["mean"], row["mean_mcse"] = self.mean_and_error(values)
-        variance, error = self.mean_and_error((values - row["mean"]) ** 2)
-        row["sd"] = np.sqrt(variance)
-        row["sd_mcse"] = error / (2 * row["sd"]) if variance else 0.0
-        order = np.argsort(values)
-        ranking = Ranking(values[order], np.cumsum(self._nodes.weights[order]))
+        row = self._moments(values)
+        weights, order = self._nodes.weights, np.argsort(values)
+        # A robust mixture has nothing between its nodes.
+        ranking = Ranking(values[order], weights[order], is_discrete=True)
         for name, level in (("lower", (1 - interval) / 2), ("upper", (1 + interval) / 2)):
-            row[name] = ranking.quantile(level)
-            margin = 2 * self.mean_and_error(1.0 * (values <= row[name]))[1]
-            # Not interpolated, since a robust mixture has nothing between its nodes.
-            low, high = ranking.quantile(level - margin), ranking.quantile(level + margin)
-            row[f"{name}_mcse"] = (high - low) / 4
+            row[name] = float(ranking.quantile(level))
+            _, error = weighted_chance(values <= row[name], weights, self._error_of_mean)
+            low, high = ranking.around(level, 2 * float(error))
+            row[f"{name}_mcse"] = float(high - low) / 4
         return row

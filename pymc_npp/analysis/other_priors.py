@@ -88,7 +88,7 @@ class EvidenceCurve:
             row = summary.row(Weighting.over(draws, divided, np.zeros(1), errors))
             # The nodes and C have errors, and so has C_D, which these draws give.
             parts = [posterior.influence, errors, draws.estimate(posterior.values).errors]
-            a0 = Weighting(posterior.weights, np.hstack(parts))
-            mean, error = a0.mean_and_error(posterior.values.mean(axis=1))
-            rows[name] = {"a0": mean, **row, "a0_mcse": error}
+            of_nodes = Weighting(posterior.weights, np.hstack(parts))
+            a0 = of_nodes.moments(posterior.values.mean(axis=1))
+            rows[name] = {"a0": float(a0.mean), **row, "a0_mcse": float(a0.mean_error)}
         return pd.DataFrame.from_dict(rows, orient="index").reindex(list(OTHER_PRIORS))

@@ -12,6 +12,7 @@ from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import WeightedSummary, Weighting
 from pymc_npp.basics.convergence import normalized
 from pymc_npp.basics.resampling import REPLICATES
+from pymc_npp.basics.summary import WeightedMoments, replicate_error
 from pymc_npp.basics.types import Array
 from pymc_npp.normalizer.reweight.draws import WeightedDraws
 from pymc_npp.normalizer.reweight.finite import InfiniteIntegralError
@@ -47,11 +48,14 @@ def _shifts_of_quantity(
     question: Question, summary: WeightedSummary, mixed: Weighting, row: pd.Series
 ) -> dict[str, float]:
     """How far two standard errors in log C could move each figure. NaN for one that is unknown."""
-    by_c = mixed.weights[:, None] * mixed.influence[:, 2 * REPLICATES :]
+    # The columns before these are the replicates of the draws, and of the nodes of a0.
+    influence_of_c = mixed.influence[:, 2 * REPLICATES :]
+
+    def error_by_c(deviations: Array) -> Array:
+        return replicate_error(mixed.weights * deviations, influence_of_c)
 
     def shift_of_mean(values: Array) -> float:
-        values = np.where(mixed.weights > 0, values, 0)
-        return float(2 * np.linalg.norm((values - mixed.weights @ values) @ by_c))
+        return float(2 * WeightedMoments(values, mixed.weights, error_by_c).mean_error)
 
     of_mean = of_median = np.nan
     if np.isfinite(row["mean"]):
@@ -59,7 +63,7 @@ def _shifts_of_quantity(
     if np.isfinite(row["median"]):
         moved_mass = shift_of_mean(summary.values <= row["median"])
         low, high = summary.ranking(mixed).around(0.5, moved_mass)
-        of_median = (high - low) / 2
+        of_median = float(high - low) / 2
     name = question.quantity.name
     shifts = {f"the mean of {name}": of_mean, f"the median of {name}": of_median}
     if question.claim is not None and summary.holds is not None:

@@ -177,7 +177,7 @@ class Study:
     def thinned(self, nodes: Nodes, draws: WeightedDraws) -> Nodes:
         """Evenly along the direction of a0 that moves the draws most."""
         picked = systematic(draws.weights_at(nodes.mean), 1000, 0.5)
-        spread = np.sqrt(nodes.weights @ (nodes.values - nodes.mean) ** 2)
+        spread = nodes.sd
         scores = draws.log_likelihood[picked] - draws.log_likelihood[picked].mean(axis=0)
         axis = np.linalg.svd(scores * spread, full_matrices=False)[2][0]
         return nodes.thinned(int(_NODES * self.effort), self.rng, axis / (spread + 1e-300))

@@ -1,4 +1,4 @@
-"""Summaries of weighted draws, with their Monte Carlo errors."""
+"""A row of a report: the figures that a pool of weighted draws supports, with their errors."""
 
 from typing import NamedTuple
 
@@ -7,20 +7,23 @@ import numpy as np
 from pymc_npp.analysis.heavy_tails import supported_moments
 from pymc_npp.basics.convergence import log_sum_exp, normalized, weight_ess
 from pymc_npp.basics.nodes import Nodes
+from pymc_npp.basics.summary import Ranking, WeightedMoments, replicate_error, weighted_chance
 from pymc_npp.basics.types import Array
 from pymc_npp.normalizer.reweight.draws import WeightedDraws
 
 _UNKNOWN = (np.nan, np.nan)  # a figure and its error
-_NEIGHBOURS = np.arange(-6, 6)
+_NEIGHBOURS = np.arange(-6, 6)  # the draws on both sides of a place in their order
 _MOST_UNDEFINED = 1e-3  # the share of the draws at which a quantity may be NaN, as 0 / 0 is
-_CAUTION = 1.09  # without it, two errors of a probability hold the truth too seldom
+_NEGLIGIBLE_WEIGHT = 1e-14  # relative to the largest
+_COVERAGE_MARGIN = 1.09
 
 
 class Weighting(NamedTuple):
-    """The errors of a mean of f are ``(weights * (f - mean)) @ influence``.
+    """Weights that make a pool of draws stand for one distribution.
 
-    Its columns are the replicates of the draws and then, for a random a0, those of its nodes and
-    the components of the error of C.
+    The components of the error of a mean of f are ``(weights * (f - mean)) @ influence``. The
+    columns of `influence` are the replicates of the draws. For a random a0, the replicates of its
+    nodes follow, and then the components of the error of C.
     """
 
     weights: Array
@@ -29,6 +32,7 @@ class Weighting(NamedTuple):
 
     @classmethod
     def at(cls, draws: WeightedDraws, a0: Array) -> "Weighting":
+        """The target at one fixed a0."""
         return cls(draws.weights_at(a0), draws.influence)
 
     @classmethod
@@ -41,39 +45,32 @@ class Weighting(NamedTuple):
         influence = np.hstack([draws.influence, shifts])
         return cls(normalized(log_weights), influence, log_sum_exp(log_weights))
 
-    def mean_and_error(self, values: Array) -> tuple[float, float]:
-        """The largest term counts too: replicates cannot show another like it that all missed."""
-        mean = self.weights @ values
-        terms = self.weights * (values - mean)
-        error = np.hypot(np.linalg.norm(terms @ self.influence), abs(terms).max())
-        return float(mean), float(_CAUTION * error)
+    def error_of_mean(self, deviations: Array) -> Array:
+        terms = self.weights * deviations
+        return _pool_error(replicate_error(terms, self.influence), terms)
+
+    def moments(self, values: Array) -> WeightedMoments:
+        return WeightedMoments(values, self.weights, self.error_of_mean)
 
     def trimmed(self) -> "Weighting":
-        """Far out in a vague prior a quantity can overflow, where it has no weight."""
-        return self._replace(weights=self.weights * (self.weights > 1e-14 * self.weights.max()))
+        """Give no weight to negligible draws, at which a quantity may overflow."""
+        matters = self.weights > _NEGLIGIBLE_WEIGHT * self.weights.max()
+        return self._replace(weights=self.weights * matters)
 
 
-class Ranking(NamedTuple):
-    """Values in rising order, and the weight up to each."""
-
-    values: Array
-    below: Array
-
-    def quantile(self, level: float) -> float:
-        position = int(np.searchsorted(self.below, level))
-        return float(self.values[min(position, len(self.values) - 1)])
-
-    def around(self, level: float, margin: float) -> tuple[float, float]:
-        """The quantiles at a margin to either side of a level."""
-        low, high = np.interp([level - margin, level + margin], self.below, self.values)
-        return float(low), float(high)
+def _pool_error(among_replicates: Array, terms: Array) -> Array:
+    """The largest term counts too: replicates cannot show another like it that they all missed."""
+    return _COVERAGE_MARGIN * np.hypot(among_replicates, abs(terms).max())
 
 
 class WeightedSummary:
-    """Summarizes one set of values under any weighting."""
+    """Summarizes one set of values under any weighting. `holds` flags those that meet a claim."""
 
     def __init__(self, values: Array, holds: Array | None, interval: float) -> None:
-        self.values, self.holds, self._order = values, holds, np.argsort(values)
+        self.values, self.holds = values, holds
+        self._order = np.argsort(values)
+        rising = values[self._order]
+        self._has_ties = bool((rising[1:] == rising[:-1]).any())  # as a count or an indicator has
         self._levels = {"median": 0.5, "lower": (1 - interval) / 2, "upper": (1 + interval) / 2}
 
     def probability(self, weighting: Weighting) -> tuple[float, float]:
@@ -81,12 +78,17 @@ class WeightedSummary:
         return self._chance(self.holds, weighting)
 
     def _chance(self, flags: Array, weighting: Weighting) -> tuple[float, float]:
-        """Replicates may agree by luck, so the draws beside a turn, or at the ends, add doubt."""
-        chance, error = weighting.mean_and_error(flags)
+        """Return the weight of the flagged draws, and its error.
+
+        Replicates may agree by luck. So the draws beside the first two places where the flags
+        turn add to the error. If the flags never turn, the outermost draws do.
+        """
+        chance, error = weighted_chance(flags, weighting.weights, weighting.error_of_mean)
         turns = np.flatnonzero(np.diff(flags[self._order]))[:2]
-        near = np.add.outer(turns if len(turns) else [0, len(flags)], _NEIGHBOURS)
-        weights = weighting.weights[self._order[np.unique(near.clip(0, len(flags) - 1))]]
-        return min(chance, 1.0), float(np.hypot(error, np.linalg.norm(weights) / 2))
+        places = turns if len(turns) else [0, len(flags)]
+        beside = np.unique(np.add.outer(places, _NEIGHBOURS).clip(0, len(flags) - 1))
+        by_luck = np.linalg.norm(weighting.weights[self._order[beside]]) / 2
+        return float(chance), float(np.hypot(error, by_luck))
 
     @np.errstate(all="ignore")
     def row(self, weighting: Weighting) -> dict[str, float]:
@@ -105,53 +107,52 @@ class WeightedSummary:
         return row | {"ess": weight_ess(weighting.weights)}
 
     def ranking(self, weighting: Weighting) -> Ranking:
+        """Of the draws that have any weight."""
         order = self._order[weighting.weights[self._order] > 0]
-        return Ranking(self.values[order], np.cumsum(weighting.weights[order]))
+        return Ranking(self.values[order], weighting.weights[order], self._has_ties)
 
     def _moments(self, weighting: Weighting, ranking: Ranking) -> dict[str, tuple[float, float]]:
-        weights, median = weighting.weights, ranking.quantile(0.5)
-        values = np.where(weights > 0, self.values, median)
-        distances, width = abs(values - median), ranking.quantile(0.975) - ranking.quantile(0.025)
-        supported = supported_moments(distances, weights, width)
-        if supported == 0:
-            return {"mean": _UNKNOWN, "sd": _UNKNOWN}
-        mean = weighting.mean_and_error(values)
-        if supported == 1:
-            return {"mean": mean, "sd": _UNKNOWN}
-        variance, error = weighting.mean_and_error((values - mean[0]) ** 2)
-        sd = np.sqrt(variance)
-        return {"mean": mean, "sd": (sd, error / (2 * sd) if variance else 0.0)}
+        distances = np.where(weighting.weights > 0, abs(self.values - ranking.quantile(0.5)), 0)
+        width = float(ranking.quantile(0.975) - ranking.quantile(0.025))
+        supported = supported_moments(distances, weighting.weights, width)
+        moments = weighting.moments(self.values)
+        figures = {"mean": _UNKNOWN, "sd": _UNKNOWN}
+        if supported >= 1:
+            figures["mean"] = float(moments.mean), float(moments.mean_error)
+        if supported >= 2:
+            figures["sd"] = float(moments.sd), float(moments.sd_error)
+        return figures
 
     def _quantile(
         self, level: float, weighting: Weighting, ranking: Ranking
     ) -> tuple[float, float]:
-        """Its error is that of the mass below it, carried over to the quantity's scale."""
-        value = ranking.quantile(level)
+        """A quantile's error is a quarter of its range over two errors of the mass below it."""
+        value = float(ranking.quantile(level))
         # Many draws can tie at the top, as those that overflow do.
         is_below = self.values < value if value == ranking.values[-1] else self.values <= value
         margin = 2 * self._chance(is_below, weighting)[1]
+        if np.isnan(margin):
+            return _UNKNOWN
         low, high = ranking.around(level, margin)
         if low == high:
             return value, 0.0
         is_beyond_the_draws = margin > min(level, 1 - level)
         if is_beyond_the_draws or not np.isfinite(high - low):
             return _UNKNOWN
-        return value, (high - low) / 4
+        return value, float(high - low) / 4
 
     def variance_ratio(self, above: Weighting, below: Weighting) -> tuple[float, float]:
         """The variance under one weighting over that under another, and the error of that ratio.
 
         The two share their draws, so much of their errors cancels.
         """
-        variances, shares = [], []
-        errors = np.zeros((2, max(above.influence.shape[1], below.influence.shape[1])))
+        variances, terms = [], []  # the terms are those of a variance's relative error
+        components = np.zeros((2, max(above.influence.shape[1], below.influence.shape[1])))
         for side, weighting in enumerate([above.trimmed(), below.trimmed()]):
-            weights, influence = weighting.weights, weighting.influence
-            values = np.where(weights > 0, self.values, 0)
-            squares = (values - weights @ values) ** 2
-            variances.append(weights @ squares)
-            shares.append(weights * (squares / variances[side] - 1))
-            errors[side, : influence.shape[1]] = shares[side] @ influence
+            moments = weighting.moments(self.values)
+            variances.append(moments.variance)
+            terms.append(weighting.weights * (moments.deviations**2 / moments.variance - 1))
+            components[side, : weighting.influence.shape[1]] = terms[side] @ weighting.influence
         ratio = variances[0] / variances[1]
-        relative = np.hypot(np.linalg.norm(errors[0] - errors[1]), abs(shares[0] - shares[1]).max())
-        return float(ratio), float(_CAUTION * ratio * relative)
+        among_replicates = np.asarray(np.linalg.norm(components[0] - components[1]))
+        return float(ratio), float(ratio * _pool_error(among_replicates, terms[0] - terms[1]))

@@ -6,17 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from pymc_npp.basics.convergence import log_sum_exp, normalized
-from pymc_npp.basics.resampling import REPLICATES, replicate_influence, systematic
+from pymc_npp.basics.resampling import REPLICATES, defensive_picks, replicate_influence, systematic
 from pymc_npp.basics.types import Array
 
-_EXACT, _TAIL_SHARE = -1, 0.1
+_EXACT = -1  # in place of a replicate, for a node that was not drawn
+_TAIL_SHARE = 0.1  # of the picks in thinning, which ignore the weights
 
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
     values: Array  # (node, source)
     log_weights: Array  # their sum is the integral
-    replicates: Array  # the independent sample that each node is from, or -1 if it was not drawn
+    replicates: Array  # the independent sample that each node is from, or `_EXACT`
     informative: Array | None = None  # of a robust mixture: flags for each node and source
 
     @classmethod
@@ -32,13 +33,21 @@ class Nodes:
         return self.weights @ self.values
 
     @property
+    def sd(self) -> Array:
+        return np.sqrt(self.weights @ (self.values - self.mean) ** 2)
+
+    @property
     def log_total(self) -> float:
         return float(log_sum_exp(self.log_weights))
 
     @property
     def influence(self) -> Array:
-        """As for `WeightedDraws`: the weights times this are the errors of `log_total`."""
-        return replicate_influence(self.replicates) * (self.replicates >= 0)[:, None]
+        """``weights @ influence`` are the components of the error of `log_total`."""
+        return replicate_influence(self.replicates) * self._is_drawn[:, None]
+
+    @property
+    def _is_drawn(self) -> Array:
+        return self.replicates != _EXACT
 
     def tilted(self, log_factors: Array) -> "Nodes":
         return replace(self, log_weights=self.log_weights + log_factors)
@@ -57,17 +66,20 @@ class Nodes:
 
         Each replicate is thinned apart and keeps its mass, so their spread shows this error too.
         """
-        if (self.replicates >= 0).sum() <= count:
+        if self._is_drawn.sum() <= count:
             return self
-        order = np.argsort(self.values @ (np.ones(len(self.mean)) if along is None else along))
-        kept = [np.flatnonzero(self.replicates == _EXACT)]
-        log_weights = [self.log_weights[kept[0]]]
-        for members in (order[self.replicates[order] == each] for each in range(REPLICATES)):
-            own = self.log_weights[members]
-            chance = (1 - _TAIL_SHARE) * normalized(own) + _TAIL_SHARE / len(members)
-            picks = systematic(chance, count // REPLICATES, rng.random())
+        direction = np.ones(self.values.shape[1]) if along is None else along
+        order = np.argsort(self.values @ direction)
+        exact = np.flatnonzero(~self._is_drawn)
+        kept, log_weights = [exact], [self.log_weights[exact]]
+        for replicate in range(REPLICATES):
+            members = order[self.replicates[order] == replicate]
+            before = self.log_weights[members]
+            picks, chances = defensive_picks(
+                normalized(before), _TAIL_SHARE, count // REPLICATES, rng.random()
+            )
             at, repeats = np.unique(picks, return_counts=True)
-            found = own[at] + np.log(repeats / chance[at])
+            after = before[at] + np.log(repeats / chances[at])
             kept.append(members[at])
-            log_weights.append(found - log_sum_exp(found) + log_sum_exp(own))
+            log_weights.append(after - log_sum_exp(after) + log_sum_exp(before))
         return replace(self.take(np.concatenate(kept)), log_weights=np.concatenate(log_weights))

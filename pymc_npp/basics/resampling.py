@@ -8,9 +8,10 @@ from pymc_npp.basics.types import Array
 SOBOL_BITS = 30
 # Every sample is made of this many independent parts; their spread gives the standard errors.
 REPLICATES = 16
-# Turns replicate deviations into components whose root sum of squares is a standard error,
-# widened so that two of them cover 95% although they come from few replicates.
-_ERROR_SCALE = stats.t.ppf(0.975, REPLICATES - 1) / 1.96 / np.sqrt(REPLICATES * (REPLICATES - 1))
+# A spread among so few is itself in error. Student's t widens it, so that two errors cover 95%.
+_STUDENT_WIDENING = stats.t.ppf(0.975, REPLICATES - 1) / 1.96
+# Turns the replicates' sums into components, whose root sum of squares is a standard error.
+_ERROR_SCALE = _STUDENT_WIDENING / np.sqrt(REPLICATES * (REPLICATES - 1))
 _INFLUENCE = ((REPLICATES * np.eye(REPLICATES) - 1) * _ERROR_SCALE).astype(np.float32)
 
 
@@ -24,6 +25,17 @@ def systematic(weights: Array, count: int, offset: float) -> Array:
     cumulative = np.cumsum(weights)
     levels = (np.arange(count) + offset) * (cumulative[-1] / count)
     return np.searchsorted(cumulative, levels, side="right").clip(max=len(weights) - 1)
+
+
+def defensive_picks(
+    weights: Array, even_share: float, count: int, offset: float
+) -> tuple[Array, Array]:
+    """As `systematic`, but a share of the picks ignores the weights, and so reaches the tails.
+
+    The weights sum to 1. Return the picks, and the chance that one pick gave to each position.
+    """
+    chances = (1 - even_share) * weights + even_share / len(weights)
+    return systematic(chances, count, offset), chances
 
 
 def shifted(net: Array, runs: int, rng: np.random.Generator) -> Array:

@@ -7,10 +7,11 @@ import numpy as np
 
 from pymc_npp.basics.convergence import largest_rhat
 from pymc_npp.basics.nuts import LogDensity, is_finite, sample_nuts
+from pymc_npp.basics.resampling import REPLICATES
 from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.batch import Batch
 from pymc_npp.design.posterior.factor import Factor
-from pymc_npp.design.posterior.importance import MANY_RUNS, Points
+from pymc_npp.design.posterior.importance import Points
 from pymc_npp.design.posterior.problem import Problem
 from pymc_npp.design.posterior.records import Route
 from pymc_npp.normalizer.proposals.student import Proposal
@@ -31,7 +32,7 @@ def by_chains(
     if len(starts) < _CHAINS:
         starts = problem.starts(trial, factor.prior_mean, rng)
     # Each chain is cut into batches, whose means give the errors.
-    each = -(-draws // MANY_RUNS) * MANY_RUNS // _CHAINS
+    each = -(-draws // REPLICATES) * REPLICATES // _CHAINS
     starts = guess.whiten(starts[:_CHAINS])[0]
     for tune in (150, 1000):
         chains = sample_nuts(guess.whitened(density), starts, tune=tune, draws=each, rng=rng)
@@ -41,7 +42,7 @@ def by_chains(
             trials, ones = np.array([trial]), np.ones((1, len(values)))
             history = problem.terms_alone(trial, values)[None, 1:]
             quantity = problem.quantity(trials, points := values.T[None])
-            return Points(trials, points, 0 * ones, history, ones, quantity, Route.NUTS, MANY_RUNS)
+            return Points(trials, points, 0 * ones, history, ones, quantity, Route.NUTS, REPLICATES)
     raise RuntimeError("NUTS did not converge: its R-hat or its divergences were too high.")
 
 

@@ -2,6 +2,10 @@
 
 The parameters' prior is then their initial prior times ``M(l) = E[exp(a0 @ l) / C(a0)]``, with
 the mean taken under a0's prior. So another prior for a0 is only another M.
+
+The nodes of a0 come from its discount, and `NodeSum` sums over them, as in a report. But thousands
+of trials cannot afford thousands of nodes at each point. So for one source the sums are tabulated,
+and for several each point gets a few of the nodes.
 """
 
 import copy
@@ -10,23 +14,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_npp.basics.convergence import log_sum_exp, normalized
+from pymc_npp.basics.integral import NodeSum
 from pymc_npp.basics.nodes import Nodes
-from pymc_npp.basics.resampling import systematic
+from pymc_npp.basics.resampling import defensive_picks, systematic
 from pymc_npp.basics.types import Array
 from pymc_npp.model.reading.discount import Discount
 
-_TABLE_SIZE, _QUANTILES = 900, 128
+_NODES = 4096  # of a continuous prior
+_MOST_SUMMED = 64  # nodes that are summed in full at every point
+# For one source.
+_TABLE_SIZE = 900
 _TABLE_RANGE = (-1e8, 1e4)  # of l, less its mean at a0 = 1
-_BANK, _NODES_EACH, _THINNING = 8192, 8, 13
-_DEFENSIVE_SHARE = 0.25
-_MOST_SUMMED, _NODES = 64, 4096
-
+_QUANTILES = 128  # of a0, at each l of the table
+# For several sources.
+_BANK_SIZE = 8192  # nodes that are picked for where the pilots' l lie
+_DEFENSIVE_SHARE = 0.25  # of those picks, which ignore the pilots
+_NODES_EACH = 8  # of the bank, for each point of a sample
+_THINNING = 13  # Newton's method uses one in so many nodes of the bank
 
 Bits = Callable[[], Array]  # it gives each trial a random integer
 
 
 class Marginalized(NamedTuple):
+    """Some trials' points with a0 integrated out, and the ways to get a0 back."""
+
     log_factor: Array  # log M: (trial, point)
     mean: Callable[[Array], Array]  # of each trial's a0, from the points' weights
     draw: Callable[[int, Array, np.random.Generator], Array]  # a0 at some points of one trial
@@ -52,11 +63,12 @@ class Factor:
 
     def __init__(self, nodes: Array, log_weights: Array, prior_mean: Array) -> None:
         self.nodes, self.log_weights, self.prior_mean = nodes, log_weights, prior_mean
-        self.prior_sd, self.typical = 0.0, prior_mean  # a0 in a typical trial
+        self.prior_sd = 0.0  # summed over the sources
+        self.typical = prior_mean  # a0 in a typical trial
 
     @property
     def parts(self) -> list["Factor"]:
-        """What the proposals are fitted to."""
+        """The factors that each get a proposal: one for each anchor, or else this one."""
         return [fixed_factor(a0) for a0 in self.anchors] or [self]
 
     def moments_at(self, log_likelihood: Array) -> Moments:
@@ -67,8 +79,9 @@ class Factor:
 
     def exactly(self, log_likelihood: Array) -> tuple[float, Array]:
         """Return log M and the mean of a0, at one point."""
-        exponents = self.log_weights + self.nodes @ log_likelihood
-        return float(log_sum_exp(exponents)), normalized(exponents) @ self.nodes
+        summed = NodeSum((self.log_weights + self.nodes @ log_likelihood)[:, None])
+        [log_factor], [mean] = summed.log_factor_and_means(self.nodes)
+        return float(log_factor), mean
 
     def marginalize(self, log_likelihood: Array, bits: Bits) -> Marginalized:
         """`log_likelihood` is (trial, source, point)."""
@@ -83,8 +96,11 @@ class Factor:
 
 def at_fixed(a0: Array, log_likelihood: Array) -> Marginalized:
     """Each trial has its own row of `a0`."""
-    log_factor = (a0[:, None] @ log_likelihood)[:, 0]
-    return Marginalized(log_factor, lambda _: a0, lambda row, at, _: np.tile(a0[row], (len(at), 1)))
+
+    def draw(row: int, at: Array, rng: np.random.Generator) -> Array:
+        return np.tile(a0[row], (len(at), 1))
+
+    return Marginalized((a0[:, None] @ log_likelihood)[:, 0], lambda weights: a0, draw)
 
 
 def fixed_factor(a0: Array) -> Factor:
@@ -92,50 +108,61 @@ def fixed_factor(a0: Array) -> Factor:
 
 
 def factor_of(discount: Discount) -> Factor:
-    ones = np.ones(discount.sources)
-    # One seed for all, so that the differences between priors are not Monte Carlo error.
-    rng, prior = np.random.default_rng(0), Nodes.exact(ones[None], np.zeros(1))
-    prior = prior if discount.is_from_data else discount.integrator()(rng, _NODES, None)
-    values, weights = prior.values, prior.weights
-    log_c = discount.normalizer.curve.log_c if discount.normalizer else lambda a0: 0 * a0.sum(1)
-    parts = values, np.log(weights + 1e-300) - log_c(values), prior.mean
-    found: Factor
-    if len(values) == 1:
-        found = fixed_factor(values[0])
-    elif len(values) <= _MOST_SUMMED:
-        found = _Summed(*parts)
+    if discount.is_from_data:
+        # Pooling stands in, until the rule chooses each trial's a0.
+        prior = Nodes.exact(np.ones((1, discount.sources)), np.zeros(1))
     else:
-        slope = 1000 * float(np.diff(log_c(np.outer([0.999, 1], ones)))[0])
-        found = _Tabulated(*parts, slope) if values.shape[1] == 1 else _Sampled(*parts)
-    found.prior_sd = float(np.sqrt(weights @ (values - found.prior_mean) ** 2).sum())
-    found.anchors, found.rule = discount.anchors(prior), discount if discount.is_from_data else None
-    return found
+        # One seed for all, so that the differences between priors are not Monte Carlo error.
+        prior = discount.integrator()(np.random.default_rng(0), _NODES, None)
+    factor = _factor_over(prior, discount)
+    factor.prior_sd = float(prior.sd.sum())
+    factor.anchors = discount.anchors(prior)
+    factor.rule = discount if discount.is_from_data else None
+    return factor
+
+
+def _factor_over(prior: Nodes, discount: Discount) -> Factor:
+    """The quickest kind that serves so many nodes and sources."""
+
+    def log_c(a0: Array) -> Array:
+        return discount.normalizer.curve.log_c(a0) if discount.normalizer else np.zeros(len(a0))
+
+    nodes = prior.values
+    if len(nodes) == 1:
+        return fixed_factor(nodes[0])
+    log_weights = np.log(prior.weights + 1e-300) - log_c(nodes)
+    if len(nodes) <= _MOST_SUMMED:
+        return _Summed(nodes, log_weights, prior.mean)
+    if discount.sources > 1:
+        return _Sampled(nodes, log_weights, prior.mean)
+    # The slope of log C is the mean of l.
+    nearly_one, at_one = log_c(np.array([[0.999], [1]]))
+    return _Tabulated(nodes, log_weights, prior.mean, center=1000 * float(at_one - nearly_one))
 
 
 def _moments(nodes: Array, log_weights: Array, log_likelihood: Array) -> Moments:
-    """`nodes` has a row for each source."""
-    exponents = (log_likelihood[:, None] @ nodes)[:, 0] + log_weights
-    log_total = log_sum_exp(exponents, axis=1)
-    shares = np.exp(exponents - log_total[:, None])
-    mean = (shares[:, None] @ nodes.T)[:, 0]
-    squares = (nodes * shares[:, None]) @ nodes.T
-    return Moments(log_total, mean, squares - mean[:, :, None] * mean[:, None])
+    """`nodes` has a row for each source, and `log_likelihood` has one for each point."""
+    # The points belong to different trials, so they take the leading axis.
+    summed = NodeSum((log_likelihood[:, None] @ nodes + log_weights).mT)
+    chances = summed.chances.mT
+    mean = (chances @ nodes.T)[:, 0]
+    squares = (nodes * chances) @ nodes.T
+    return Moments(summed.log_factor[:, 0], mean, squares - mean[:, :, None] * mean[:, None])
 
 
-def _summed(nodes: Array, exponents: Array) -> Marginalized:
-    """Each point has its own nodes, (trial, source, node, point), and their terms of log M."""
-    top = exponents.max(axis=1)
-    shares = np.exp(np.maximum(exponents - top[:, None], -60))
-    total = shares.sum(axis=1)
+def _marginalized(nodes: Array, summed: NodeSum) -> Marginalized:
+    """Each point has its own nodes: (trial, source, node, point)."""
+    terms, total = summed.terms, summed.total
 
     def draw(row: int, at: Array, rng: np.random.Generator) -> Array:
-        below = np.cumsum(shares[row][:-1, at], axis=0) < rng.random(len(at)) * total[row, at]
-        return nodes[row][:, below.sum(axis=0), at].T
+        is_passed = np.cumsum(terms[row][:-1, at], axis=0) < rng.random(len(at)) * total[row, at]
+        return nodes[row][:, is_passed.sum(axis=0), at].T
 
     def mean(weights: Array) -> Array:
-        return np.vecdot(nodes, (shares * (weights / total)[:, None])[:, None]).sum(2)
+        joint_weights = terms * (weights / total)[:, None]
+        return np.vecdot(nodes, joint_weights[:, None]).sum(axis=2)
 
-    return Marginalized(top + np.log(total), mean, draw)
+    return Marginalized(summed.log_factor, mean, draw)
 
 
 class _Summed(Factor):
@@ -147,26 +174,24 @@ class _Summed(Factor):
     def marginalize(self, log_likelihood: Array, bits: Bits) -> Marginalized:
         exponents = self.log_weights[:, None] + self.nodes @ log_likelihood
         shape = (*log_likelihood.shape[:2], *exponents.shape[1:])
-        return _summed(np.broadcast_to(self.nodes.T[..., None], shape), exponents)
+        return _marginalized(np.broadcast_to(self.nodes.T[..., None], shape), NodeSum(exponents))
 
 
 class _Tabulated(Factor):
-    """For one source, M is a function of one number."""
+    """For one source, M is a function of one number. The table is even in asinh(l - center)."""
 
     def __init__(self, nodes: Array, log_weights: Array, prior_mean: Array, center: float) -> None:
         order = np.argsort(nodes[:, 0])
         super().__init__(nodes[order], log_weights[order], prior_mean)
         self._center, self._ends = center, np.arcsinh(_TABLE_RANGE)
         self._grid = center + np.sinh(np.linspace(self._ends[0], self._ends[1], _TABLE_SIZE))
-        a0, levels = self.nodes[:, 0], (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+        a0 = self.nodes[:, 0]
         self._log_factor = np.empty(_TABLE_SIZE)
         self._quantiles = np.empty((_TABLE_SIZE, _QUANTILES), dtype=np.float32)
         for row, value in enumerate(self._grid):
-            exponents = self.log_weights + a0 * value
-            shares = np.exp(np.maximum(exponents - exponents.max(), -60))
-            cumulative = np.cumsum(shares)
-            self._log_factor[row] = exponents.max() + np.log(cumulative[-1])
-            self._quantiles[row] = a0[np.searchsorted(cumulative, levels * cumulative[-1])]
+            summed = NodeSum((self.log_weights + a0 * value)[:, None])
+            [self._log_factor[row]] = summed.log_factor
+            self._quantiles[row] = a0[systematic(summed.terms[:, 0], _QUANTILES, 0.5)]
         self._slope = np.diff(self._log_factor) / np.diff(self._grid)
         self._mean, self._variance = self._quantiles.mean(axis=1), self._quantiles.var(axis=1)
 
@@ -178,13 +203,15 @@ class _Tabulated(Factor):
         return Moments(log_factor[:, 0], mean, variance[..., None])
 
     def marginalize(self, log_likelihood: Array, bits: Bits) -> Marginalized:
-        values, (low, high) = log_likelihood[:, 0], self._ends
+        values = log_likelihood[:, 0]
+        low, high = self._ends
         position = (np.arcsinh(values - self._center) - low) * ((_TABLE_SIZE - 1) / (high - low))
         cell = position.clip(0, _TABLE_SIZE - 2).astype(np.intp)
         # The slope of log M is the mean of a0.
         slope = self._slope.take(cell)
 
         def draw(row: int, at: Array, rng: np.random.Generator) -> Array:
+            # Rounding at random interpolates between the rows of the table.
             rows = (position[row, at] + rng.random(len(at))).clip(0, _TABLE_SIZE - 1).astype(int)
             return self._quantiles[rows, rng.integers(_QUANTILES, size=len(at)), None].astype(float)
 
@@ -197,6 +224,7 @@ class _Sampled(Factor):
 
     def __init__(self, nodes: Array, log_weights: Array, prior_mean: Array) -> None:
         super().__init__(nodes, log_weights, prior_mean)
+        # A column for each node: its a0, and then its log weight in a mean over the bank.
         self._bank = np.vstack([nodes.T, log_weights + np.log(len(nodes))])
 
     def moments_at(self, log_likelihood: Array) -> Moments:
@@ -204,22 +232,24 @@ class _Sampled(Factor):
         return _moments(nodes, log_weights - np.log(nodes.shape[1]), log_likelihood)
 
     def focused(self, log_likelihood: Array, rng: np.random.Generator) -> Factor:
-        exponents = log_likelihood.T @ self.nodes.T + self.log_weights
-        needed = np.exp(exponents - log_sum_exp(exponents, axis=1)[:, None]).mean(axis=0)
-        chance = (1 - _DEFENSIVE_SHARE) * needed + _DEFENSIVE_SHARE / len(needed)
+        summed = NodeSum(self.nodes @ log_likelihood + self.log_weights[:, None])
+        needed = summed.chances.mean(axis=1)
         order = np.argsort(self.nodes.sum(axis=1))
-        picked = order[systematic(chance[order], _BANK, rng.random())]
+        picks, chances = defensive_picks(needed[order], _DEFENSIVE_SHARE, _BANK_SIZE, rng.random())
         # Each point's nodes are an eighth of the bank apart, and so are spread over its order.
-        picked = rng.permuted(picked.reshape(_NODES_EACH, -1), axis=1).ravel()
+        picks = rng.permuted(picks.reshape(_NODES_EACH, -1), axis=1).ravel()
+        candidates = np.vstack([self.nodes[order].T, self.log_weights[order] - np.log(chances)])
         result = copy.copy(self)
-        result._bank = np.vstack([self.nodes.T, self.log_weights - np.log(chance)]).take(picked, 1)
+        result._bank = candidates.take(picks, axis=1)
         result.typical = needed @ self.nodes
         return result
 
     def marginalize(self, log_likelihood: Array, bits: Bits) -> Marginalized:
-        count, strata = log_likelihood.shape[2], self._bank.shape[1] // _NODES_EACH
-        columns = (bits()[:, None] + np.arange(count)) % strata
-        bank = self._bank[:, : strata * _NODES_EACH].reshape(-1, _NODES_EACH, strata)
-        bank = np.stack([bank.take(each, 2) for each in columns])
-        exponents = bank[:, -1] + (bank[:, :-1] * log_likelihood[:, :, None]).sum(axis=1)
-        return _summed(bank[:, :-1], exponents - np.log(_NODES_EACH))
+        # The bank is dealt into hands. A trial's points take them in turn, from a random start.
+        hand_count = self._bank.shape[1] // _NODES_EACH
+        hands = self._bank[:, : hand_count * _NODES_EACH].reshape(-1, _NODES_EACH, hand_count)
+        turns = (bits()[:, None] + np.arange(log_likelihood.shape[2])) % hand_count
+        dealt = np.stack([hands.take(of_trial, axis=2) for of_trial in turns])
+        nodes, log_weights = dealt[:, :-1], dealt[:, -1]
+        exponents = log_weights + (nodes * log_likelihood[:, :, None]).sum(axis=1)
+        return _marginalized(nodes, NodeSum(exponents - np.log(_NODES_EACH)))

@@ -15,6 +15,8 @@ from scipy import special
 from scipy.stats import qmc
 
 from pymc_npp.basics.convergence import MATERIAL_WEIGHT, floored, log_sum_exp, pareto_k
+from pymc_npp.basics.resampling import REPLICATES
+from pymc_npp.basics.summary import Ranking
 from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.batch import Batch, ByTrial
 from pymc_npp.design.posterior.factor import Factor, Marginalized, at_fixed
@@ -24,7 +26,6 @@ from pymc_npp.model.reading.discount import Evidence
 from pymc_npp.normalizer.proposals.student import log_t
 from pymc_npp.normalizer.reweight.checks import LARGEST_PARETO_K
 
-MANY_RUNS = 16  # with this many independent runs, their spread gives the errors
 _LEVELS = 2**16  # of every axis but the first, so that a table gives its quantiles
 # Weights as even as this need no check of their tail. Others need this many effective points.
 _EVEN, _LEAST_ESS = 0.6, 400
@@ -203,45 +204,34 @@ class Posterior:
             is_enough[row] = pareto_k(self.log_weights[row]) <= LARGEST_PARETO_K
         return is_even | is_enough
 
-    def error(self, centered: Array, is_placed: bool = False) -> Array:
-        """Of the weighted mean of some values whose estimate has been taken off.
+    def error_of_mean(self, deviations: Array, is_placed: bool = False) -> Array:
+        """The standard error of a weighted mean, from each point's deviation from it.
 
-        With `is_placed`, the values' own steps along the first axis bring no error.
+        A large sample, or one from NUTS, is made of replicates. A small one cannot spare the
+        points, so its error comes from the differences between neighbours along the first axis,
+        as for any stratified sample. That errs on the high side.
+
+        Unlike a report's, this error is not widened by Student's t. It decides whether a sample
+        grows, and `DOUBTFUL_ERRORS` has the margin for that.
+
+        With `is_placed`, the steps of the deviations themselves bring no error.
         """
-        count, runs, trend = len(centered), self.points.runs, self.points.trend
-        if runs >= MANY_RUNS:
-            parts = (self.weights * centered).reshape(count, runs, -1).sum(axis=2)
-            return np.sqrt(np.vecdot(parts, parts))
-        # Successive differences, as for any stratified sample. They err on the high side.
-        strata = count, runs * self.points.parts, -1
-        steps = np.diff((self.weights / trend * (1 if is_placed else centered)).reshape(strata))
-        scales = np.abs(trend * centered if is_placed else trend).reshape(strata)
-        parts = (steps * np.minimum(scales[..., 1:], scales[..., :-1])).reshape(count, -1)
-        return np.sqrt(np.vecdot(parts, parts) / 2)
+        count, runs, trend = len(deviations), self.points.runs, self.points.trend
+        if runs == REPLICATES:
+            by_run = (self.weights * deviations).reshape(count, runs, -1).sum(axis=2)
+            return np.sqrt(np.vecdot(by_run, by_run))
+        if is_placed:
+            varying, scales = self.weights / trend, np.abs(trend * deviations)
+        else:
+            varying, scales = self.weights / trend * deviations, trend
+        by_axis = count, runs * self.points.parts, -1
+        steps, scales = np.diff(varying.reshape(by_axis)), scales.reshape(by_axis)
+        terms = (steps * np.minimum(scales[..., 1:], scales[..., :-1])).reshape(count, -1)
+        return np.sqrt(np.vecdot(terms, terms) / 2)
 
     @cached_property
-    def _distribution(self) -> tuple[Array, Array]:
-        """The quantity's values, rising, and the chance below each. Its probit is nearly linear."""
+    def ranking(self) -> Ranking:
+        """Of the quantity."""
         assert self.points.quantity is not None
-        weights = self.weights.take(self.points.order)
-        below = (np.cumsum(weights, axis=1) - weights / 2).clip(1e-15, 1 - 1e-15)
-        return self.points.quantity.take(self.points.order), below
-
-    def _around(self, is_before: Array, reach: int) -> tuple[Array, Array]:
-        """The values on both sides of a place in that order, and the probits of their chances."""
-        values, below = self._distribution
-        at = np.count_nonzero(is_before, axis=1).clip(reach, values.shape[1] - reach)
-        at = at + np.arange(0, values.size, values.shape[1]) + np.arange(-reach, reach)[:, None]
-        return values.take(at), special.ndtri(below.take(at))
-
-    def quantile(self, level: float) -> Array:
-        (left, right), (low, high) = self._around(self._distribution[1] < level, 1)
-        share = ((special.ndtri(level) - low) / (high - low + 1e-300)).clip(0, 1)
-        return left + share * (right - left)
-
-    def chance_below(self, bound: float) -> Array:
-        """By interpolation, or NaN if the quantity is not continuous around the bound."""
-        values, (_, low, high, _) = self._around(self._distribution[0] < bound, 2)
-        share = (bound - values[1]) / (values[2] - values[1])
-        is_smooth = (np.diff(values, axis=0) > 0).all(axis=0) & (share > 0) & (share <= 1)
-        return np.where(is_smooth, special.ndtr(low + share * (high - low)), np.nan)
+        order = self.points.order
+        return Ranking(self.points.quantity.take(order), self.weights.take(order))

@@ -15,11 +15,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from pymc_npp.basics.resampling import REPLICATES
 from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.batch import Batch, ByTrial
 from pymc_npp.design.posterior.chains import by_chains
 from pymc_npp.design.posterior.factor import Factor, fixed_factor
-from pymc_npp.design.posterior.importance import MANY_RUNS, Points, Posterior, draw_points, pooled
+from pymc_npp.design.posterior.importance import Points, Posterior, draw_points, pooled
 from pymc_npp.design.posterior.judging import PARTS, Judge
 from pymc_npp.design.posterior.laplace import Normals, fit
 from pymc_npp.design.posterior.modes import ModeSearch, fit_modes, has_several_modes
@@ -182,7 +183,7 @@ class Inference:
                 steps += self._take(step, factor, judge, records)
 
     def _sample(self, step: _Step, part: Factor, normals: Normals, judge: Judge) -> Points:
-        runs = MANY_RUNS if step.size >= _LARGEST else PARTS if judge.has_function else 1
+        runs = REPLICATES if step.size >= _LARGEST else PARTS if judge.has_function else 1
         if step.refits:
             return draw_points(self._batch, normals, step.size, runs, _HEAVY_TAILS, Route.OWN_POOL)
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_npp.analysis.claims import Claim
 from pymc_npp.basics.resampling import systematic
+from pymc_npp.basics.summary import WeightedMoments, weighted_chance
 from pymc_npp.basics.types import Array
 from pymc_npp.design.plan.rules import Rule, as_bool
 from pymc_npp.design.posterior.importance import Posterior
@@ -94,18 +95,16 @@ class Judge:
 
     def _summarize(self, posterior: Posterior, records: Array) -> Array:
         """Return the errors of the estimates, in sds."""
-        quantity, weights = posterior.points.quantity, posterior.weights
-        assert quantity is not None
-        # Far out a quantity can overflow, where it has no weight.
-        values = np.where(weights > 1e-30, quantity, 0)
-        records["estimate"] = mean = np.vecdot(weights, values)
-        values -= mean[:, None]
-        records["sd"] = sd = np.sqrt(np.vecdot(weights, values**2))
+        assert posterior.points.quantity is not None
+        moments = WeightedMoments(
+            posterior.points.quantity, posterior.weights, posterior.error_of_mean
+        )
+        records["estimate"], records["sd"] = moments.mean, moments.sd
         for end, sign in (("lower", -1), ("upper", 1)):
-            records[end] = posterior.quantile((1 + sign * self.interval) / 2)
+            records[end] = posterior.ranking.quantile((1 + sign * self.interval) / 2)
         if self.rule.claim is not None:
             records["probability"], records["error"] = _probability(posterior, self.rule.claim)
-        return posterior.error(values) / (sd + 1e-300)
+        return moments.mean_error / (records["sd"] + 1e-300)
 
     def _call_functions(self, posterior: Posterior, row: int, record: Array) -> float:
         """A function shows no margin. It is in doubt if parts of the sample, alone, disagree."""
@@ -141,10 +140,10 @@ def _check_tails(posterior: Posterior) -> tuple[Array, Array]:
 
 def _has_heavy_tail(posterior: Posterior, ratios: tuple[float, ...]) -> Array:
     """Whether on one side, the tails of 0.1, 0.01 and so on begin further out by these ratios."""
-    median, chances = posterior.quantile(0.5), 0.1 ** np.arange(1, len(ratios) + 2)
+    median, chances = posterior.ranking.quantile(0.5), 0.1 ** np.arange(1, len(ratios) + 2)
     is_heavy = np.zeros(len(median), dtype=bool)
     for levels in (chances, 1 - chances):
-        distances = np.abs([posterior.quantile(level) - median for level in levels])
+        distances = np.abs([posterior.ranking.quantile(level) - median for level in levels])
         are_further = distances[1:] > np.array(ratios)[:, None] * distances[:-1]
         # A quantity that mostly has one value, such as an indicator, has no tail.
         is_heavy |= (distances[0] > 0) & are_further.all(axis=0)
@@ -156,19 +155,18 @@ def _probability(posterior: Posterior, claim: Claim) -> tuple[Array, Array]:
     points, weights = posterior.points, posterior.weights
     assert points.quantity is not None
     holds = claim.holds(points.quantity.ravel()).reshape(weights.shape)
-    probability = np.minimum((weights * holds).sum(axis=1), 1.0)
-    error = posterior.error(holds - probability[:, None])
+    probability, error = weighted_chance(holds, weights, posterior.error_of_mean)
     # The outermost points say little of the tail that they stand for.
     is_outside = np.abs(2 * np.count_nonzero(holds, axis=1) - holds.shape[1]) >= holds.shape[1] - 2
     error = np.maximum(error, is_outside * weights.take(points.order[:, [1, -2]]).max(axis=1) / 2)
     if points.runs > 1 or claim.bound is None:
         return probability, error
     # If the claim turns once along the first axis, few points place that turn well.
-    turns, below = holds[:, 1:] != holds[:, :-1], posterior.chance_below(claim.bound)
+    turns, below = holds[:, 1:] != holds[:, :-1], posterior.ranking.chance_below(claim.bound)
     is_placed = (np.count_nonzero(turns, axis=1) == 1) & ~np.isnan(below) & ~is_outside
     placed = np.where(holds.take(points.order[:, 0]), below, 1 - below)
     beside = np.take_along_axis(weights, turns.argmax(axis=1)[:, None] + [0, 1], 1).max(axis=1)
-    its_error = np.hypot(posterior.error(holds - placed[:, None], True), _OFF_AXIS * beside)
+    its_error = np.hypot(posterior.error_of_mean(holds - placed[:, None], True), _OFF_AXIS * beside)
     return np.where(is_placed, placed, probability), np.where(is_placed, its_error, error)
 
 
