@@ -15,6 +15,8 @@ _UNKNOWN = (np.nan, np.nan)  # a figure and its error
 _NEIGHBOURS = np.arange(-6, 6)  # the draws on both sides of a place in their order
 _MOST_UNDEFINED = 1e-3  # the share of the draws at which a quantity may be NaN, as 0 / 0 is
 _NEGLIGIBLE_WEIGHT = 1e-14  # relative to the largest
+# A measured margin, on top of the Student's t that `influence` already has. In benchmarks/errors.py
+# with six sources and a uniform a0, two errors hold 90% of the probabilities, or 88% without it.
 _COVERAGE_MARGIN = 1.09
 
 

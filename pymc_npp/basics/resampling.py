@@ -1,7 +1,7 @@
 """Evenly spread picks and points, in independent replicates."""
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from pymc_npp.basics.types import Array
 
@@ -18,6 +18,16 @@ _INFLUENCE = ((REPLICATES * np.eye(REPLICATES) - 1) * _ERROR_SCALE).astype(np.fl
 def replicate_influence(replicate: Array) -> Array:
     """Return the influence of independent draws, given the replicate that each is in."""
     return _INFLUENCE.take(replicate, 0)
+
+
+def chance_beyond(errors: Array) -> Array:
+    """The chance that an estimate is off, to one side, by more than so many of its plain errors.
+
+    A plain error is the root sum of squares of the replicates' centred sums, with no widening. By
+    Student's t, it has one degree of freedom fewer than there are replicates.
+    """
+    df = REPLICATES - 1
+    return special.stdtr(df, -errors * np.sqrt(df / REPLICATES))
 
 
 def systematic(weights: Array, count: int, offset: float) -> Array:
@@ -41,4 +51,5 @@ def defensive_picks(
 def shifted(net: Array, runs: int, rng: np.random.Generator) -> Array:
     """Independent uniform copies of Sobol points, by digital shifts: (run, point, axis)."""
     shifts = rng.integers(2**SOBOL_BITS, size=(runs, 1, net.shape[1]), dtype=np.int32)
-    return (((net * 2**SOBOL_BITS).astype(np.int32) ^ shifts) + 0.5) / 2**SOBOL_BITS
+    digits = (net * 2**SOBOL_BITS).astype(np.int32)
+    return ((digits ^ shifts) + 0.5) / 2**SOBOL_BITS

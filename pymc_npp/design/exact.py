@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from pymc_npp.basics.resampling import chance_beyond
 from pymc_npp.basics.types import Array
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.data.outcomes import Outcomes, TooManyOutcomesError, counts_as_data
@@ -14,6 +15,7 @@ from pymc_npp.design.posterior.planning import PILOT_TRIALS
 from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
     LIKELY,
+    SETTLED,
     STOPS,
     at_stop,
     has_ended,
@@ -25,10 +27,12 @@ from pymc_npp.design.runs.tasks import Listed
 from pymc_npp.design.samples import Sample
 
 _MOST_ANALYSES = 40_000
-_CAUTION = 2.0  # how much the errors of small samples overstate
+_LEAST_MASS = 1e-9  # of an outcome that is kept in a scenario's sample
 
 
 class Enumeration:
+    """Lists a design's outcomes, and analyses each group of equivalent ones when it is needed."""
+
     def __init__(self, design: Design, runner: Runner, calibrates: bool = False) -> None:
         if design.options.simulate is not None:
             raise TooManyOutcomesError("simulate draws them in a way that cannot be listed")
@@ -37,7 +41,7 @@ class Enumeration:
         self._design, self._runner = design, runner
         self.outcomes = Outcomes(design.flow, design.scenarios, design.quantity)
         stages = range(len(design.seen))
-        found = [self._equivalent(stage, calibrates) for stage in stages]
+        found = [self._equivalent(stage, always=calibrates) for stage in stages]
         self._groups, examples = zip(*found, strict=True)
         self.size = sum(map(len, examples))
         self.likeliest_tie = float(np.bincount(self._groups[-1], self.outcomes.masses[-1]).max())
@@ -47,12 +51,15 @@ class Enumeration:
         self._records = [design.analyst.blank(len(each), count) for each in examples]
         self._errors: list[dict[int, dict[int, str]]] = [{} for _ in stages]
         # Every outcome is analysed once, however rare, so the pilots reach into the tails.
-        rng, mass = np.random.default_rng([design.seed, PLAN]), self.outcomes.masses.mean(axis=0)
-        picked = rng.choice(self.outcomes.counts, PILOT_TRIALS, p=mass**0.5 / np.sum(mass**0.5))
+        rng = np.random.default_rng([design.seed, PLAN])
+        flattened = self.outcomes.masses.mean(axis=0) ** 0.5
+        picked = rng.choice(self.outcomes.counts, PILOT_TRIALS, p=flattened / flattened.sum())
         pilots = self._as_trials(picked)
         # A rule that is a function leaves no margin by which to find its doubts later.
         has_function = any(any(design.analyst.rule.functions(k)) for k in stages)
-        precision = Precision(((np.nan,),) * count if calibrates else None, has_function)
+        # No probability is near NaN, so no points are spent until the thresholds are calibrated.
+        thresholds = ((np.nan,),) * count if calibrates else None
+        precision = Precision(thresholds, settles_ties=has_function)
         data = [counts_as_data(design.flow, each) for each in examples]
         plans = [design.plan(stage, pilots, rng) for stage in stages]
         self._tasks = [Listed(0, {k: plans[k]}, precision, (), data[k]) for k in stages]
@@ -65,9 +72,10 @@ class Enumeration:
         """Group the outcomes whose likelihoods are proportional, as are those with equal totals.
 
         Returns each outcome's group, and an example of each group. Checkpoints keep their order.
+        One or two counts at a single stage are left ungrouped, unless `always` is set.
         """
         counts, analyst = self.outcomes.counts, self._design.analyst
-        models = [(each.stages[stage], hand) for each, hand in analyst.everyone]
+        models = [(each.stages[stage], convert) for each, convert in analyst.everyone]
         is_small = len(self._design.seen) == 1 and counts.shape[1] <= 2 and not always
         if is_small or not all(model.needs_only_likelihood for model, _ in models):
             return np.arange(len(counts)), counts
@@ -75,15 +83,17 @@ class Enumeration:
         points = [m.space.start + rng.uniform(-1, 1, (3, len(m.space.start))) for m, _ in models]
 
         def signature(outcome: Array) -> Array:
+            """Differences in log likelihood among a few points, which drop any constant."""
             [data] = self._as_trials(outcome[None])
             heights = [
-                model.likelihood.evaluate(at, None, hand(data))[0][:, 0]
-                for (model, hand), at in zip(models, points, strict=True)
+                model.likelihood.evaluate(at, None, convert(data))[0][:, 0]
+                for (model, convert), at in zip(models, points, strict=True)
             ]
             return np.diff(heights).ravel()
 
         # If the counts are independent, each adds its own part to the signature.
-        base, checked = counts[0], rng.integers(len(counts), size=8)
+        base = counts[0]
+        checked = rng.integers(len(counts), size=8)
         total = np.tile(signature(base), (len(counts), 1))
         with np.errstate(invalid="ignore"):
             for entry, column in enumerate(counts.T):
@@ -93,7 +103,7 @@ class Enumeration:
         adds_up = np.allclose(total[checked], [signature(each) for each in counts[checked]])
         if not (np.isfinite(total).all() and adds_up):
             return np.arange(len(counts)), counts
-        rounded = (total - total[0]).round(8) + 0
+        rounded = (total - total[0]).round(8) + 0  # adding 0 turns -0.0 into 0.0
         _, first, groups = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
         return groups.ravel(), counts[first]
 
@@ -113,7 +123,8 @@ class Enumeration:
         going &= np.reshape(among, (-1, 1))
         for stage, (groups, task) in enumerate(zip(self._groups, self._tasks, strict=True)):
             records, reaching = self._records[stage], going.any(axis=1)
-            mass = np.max([np.bincount(groups, m * reaching) for m in self.outcomes.masses], axis=0)
+            by_scenario = [np.bincount(groups, each * reaching) for each in self.outcomes.masses]
+            mass = np.max(by_scenario, axis=0)
             wanted = np.flatnonzero((mass > 0) & np.isnan(records["success"][:, 0]))
             found = self._runner.collect({stage: task}, {stage: wanted})[stage]
             records[wanted] = found.values["records"][..., 0]
@@ -134,25 +145,29 @@ class Enumeration:
         records[groups] = np.where(better, found, records[groups])
 
     def records(self) -> Array:
-        return np.stack([r[at] for r, at in zip(self._records, self._groups, strict=True)], axis=2)
+        """By outcome, analysis and stage."""
+        stages = zip(self._records, self._groups, strict=True)
+        return np.stack([records[groups] for records, groups in stages], axis=2)
 
     def _margins(self, stage: int, thresholds: Array | None) -> Array:
         win, loss = self._design.analyst.rule.bounds(stage)
         if thresholds is None:
             return margins(self._records[stage], win, loss)
-        by_stage = thresholds.reshape(len(thresholds), -1)[:, : stage + 1]
-        return margins(self._records[stage], by_stage[:, -1], loss)
+        by_stage = thresholds.reshape(len(thresholds), -1)  # or with one column for all stages
+        return margins(self._records[stage], by_stage[:, min(stage, by_stage.shape[1] - 1)], loss)
 
     def sample(self, scenario: int, records: Array, thresholds: Array | None = None) -> Sample:
         """Weigh the outcomes by their chances under one scenario."""
         counts, chances = self.outcomes.counts, self.outcomes.chances[scenario]
         masses, claim = self.outcomes.masses[scenario], self._design.analyst.rule.claim
-        kept = np.flatnonzero(masses > 1e-9)
+        kept = np.flatnonzero(masses > _LEAST_MASS)
         records, truth = records[kept], chances.truth
         stage, final = at_stop(records)
         holds = np.full(len(truth), np.nan) if claim is None else claim.holds(truth)
-        moments, covered = np.empty((len(kept), 3)), np.empty(final.shape[:2])
-        by_draw = np.zeros((final.shape[1], len(truth)))
+        # Given each outcome: the mean of the truth, of its square, and of whether the claim holds.
+        moments = np.empty((len(kept), 3))
+        covered = np.empty(final.shape[:2])
+        by_draw = np.zeros((final.shape[1], len(truth)))  # success, at each draw of the truth
         for rows, block in chances.blocks(counts[kept]):
             total = block.sum(axis=1)
             moments[rows] = block @ np.column_stack([truth, truth**2, holds]) / total[:, None]
@@ -160,13 +175,7 @@ class Enumeration:
             for analysis, ends in enumerate(final[rows].T):
                 inside = (ends["lower"][:, None] <= truth) & (truth <= ends["upper"][:, None])
                 covered[rows, analysis] = np.einsum("od,od->o", block, inside) / total
-        variance = np.zeros(final.shape[1])
-        for index, groups in enumerate(self._groups):
-            wrong = special.ndtr(-_CAUTION * self._margins(index, thresholds))
-            for analysis in range(len(variance)):
-                reaching = masses[kept] * (stage[:, analysis] >= index)
-                mass = np.bincount(groups[kept], reaching, len(wrong))
-                variance[analysis] += mass**2 @ wrong[:, analysis]
+        variance = self._variance_by_doubt(kept, masses[kept], stage, thresholds)
         if self._design.scenarios[scenario].is_drawn:
             variance += by_draw.var(axis=1) / len(truth)
         errors = {
@@ -176,5 +185,40 @@ class Enumeration:
             for position in np.flatnonzero(groups[kept] == group)
         }
         mean, square, benefit = moments.T
-        truths = mean, np.maximum(square - mean**2, 0), benefit, covered
-        return Sample(records, masses[kept], *truths, errors, np.sqrt(variance), counts[kept])
+        return Sample(
+            records=records,
+            weights=masses[kept],
+            truth=mean,
+            truth_variance=np.maximum(square - mean**2, 0),
+            benefit=benefit,
+            covered=covered,
+            errors=errors,
+            exact_error=np.sqrt(variance),
+            counts=counts[kept],
+        )
+
+    def _variance_by_doubt(
+        self, outcomes: Array, masses: Array, last_stages: Array, thresholds: Array | None
+    ) -> Array:
+        """The variance of each analysis's rate of success, from decisions that may be wrong.
+
+        A group of outcomes adds its mass squared, times the chance that its probability is really
+        on the other side of a bound. `last_stages` is (outcome, analysis).
+        """
+        variance = np.zeros(last_stages.shape[1])
+        for stage, groups in enumerate(self._groups):
+            wrong = _chance_of_wrong(self._records[stage], self._margins(stage, thresholds))
+            for analysis in range(len(variance)):
+                reaching = masses * (last_stages[:, analysis] >= stage)
+                by_group = np.bincount(groups[outcomes], reaching, len(wrong))
+                variance[analysis] += by_group**2 @ wrong[:, analysis]
+        return variance
+
+
+def _chance_of_wrong(records: Array, errors_away: Array) -> Array:
+    """The chance that each decision is wrong, if its bound is so many errors away.
+
+    A settled probability's error comes from a few replicates, and so follows Student's t.
+    """
+    is_settled = records["error"] < SETTLED
+    return np.where(is_settled, chance_beyond(errors_away), special.ndtr(-errors_away))
