@@ -48,7 +48,8 @@ def a0_densities(study: Study) -> A0Densities:
     # Points crowd toward the ends, where a posterior under conflict or a prior may be steep.
     even, tail = np.linspace(0, 1, 101), np.geomspace(_EDGE, 0.05, 40)
     grid = np.unique(np.r_[even, tail, 1 - tail[::4]].clip(max(_EDGE, study.a0_min), 1 - _EDGE))
-    if (base := discount.density(grid)) is None or discount.normalizer is None:
+    base = discount.density(grid)
+    if base is None or discount.normalizer is None:
         return A0Densities(nodes)
     curves = study.evidence[1], discount.normalizer.curve
     return A0Densities(nodes, grid, base, curves, discount.ordered)

@@ -10,7 +10,8 @@ from pymc_npp.basics.types import Array
 
 class A0Summary:
     def __init__(self, study: Study) -> None:
-        self._study, self._nodes = study, study.a0_posterior
+        self._study = study
+        self._nodes = study.a0_posterior
         parts = [self._nodes.influence]
         normalizer = study.borrowing.normalizer
         if normalizer is not None:
@@ -48,7 +49,8 @@ class A0Summary:
             table["posterior_weight"] = weights.round(12)
             table["posterior_vague_weight"] = 1 - table["posterior_weight"]
             table["posterior_weight_mcse"] = table["posterior_vague_weight_mcse"] = errors
-        return table[sorted(table, key=lambda column: column.endswith("_mcse"))]
+        errors_last = sorted(table, key=lambda column: column.endswith("_mcse"))
+        return table[errors_last]
 
     def _row(self, values: Array, interval: float) -> dict[str, float]:
         row = self._moments(values)

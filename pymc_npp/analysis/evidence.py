@@ -75,6 +75,7 @@ def log_marginal_likelihood(
 
 
 def log_integral(explorer: Explorer, a0: Array) -> Estimate:
+    """Return the log integral of an explorer's target, at a fixed a0."""
     found = explorer.cover(a0[None]).estimate(a0[None])
     return Estimate(float(found.log_c[0]), float(found.stderr[0]))
 
@@ -91,6 +92,7 @@ def log_prior_mass(study: Study, a0: Array) -> Estimate:
 
 
 def evidence_of_npp(study: Study) -> Estimate:
+    """Return the log of ``E[C_D(a0) / C(a0)]``, under the prior of a random a0."""
     normalizer = study.borrowing.normalizer
     assert normalizer is not None
     posterior, curve = study.evidence
@@ -112,9 +114,13 @@ def _fitted(normalizer: Normalizer, a0: Array) -> Estimate:
 
 def evidence_table(study: Study) -> pd.DataFrame:
     """Compare the ways of using the history, leaving out those whose evidence is undefined."""
-    borrowing, ones = study.borrowing, np.ones(study.sources)
-    own, rows = None if borrowing.a0 is not None else borrowing.fixed, {}
-    choices = {"no borrowing": 0 * ones, "borrowing": own, "pooling": ones}
+    borrowing = study.borrowing
+    choices = {
+        "no borrowing": np.zeros(study.sources),
+        "borrowing": borrowing.fixed if borrowing.a0 is None else None,  # None if it is random
+        "pooling": np.ones(study.sources),
+    }
+    rows = {}
     for label, a0 in choices.items():
         if unbounded_parameters(borrowing, borrows=a0 is None or bool(a0.any())):
             continue

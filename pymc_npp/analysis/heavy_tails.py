@@ -12,7 +12,7 @@ from pymc_npp.basics.types import Array
 
 _LARGEST_PARETO_K = 0.5
 _LARGEST_SHARE = 0.1  # of the sum, in one term
-# In widths of the central 95%. For a normal quantity this is about five sds.
+# A draw is far from the median beyond so many widths of the central 95%: five sds, if normal.
 _FAR = 1.25
 
 
@@ -31,6 +31,7 @@ def supported_moments(distances: Array, weights: Array, width: float) -> int:
 
 
 def _heaviest_share(terms: Array, among: Array) -> float:
+    """The share of the sum in the largest of the terms that `among` flags."""
     total = terms.sum()
     if not np.isfinite(total):
         return np.inf
@@ -45,4 +46,5 @@ def _has_light_tail(terms: Array, is_far: Array) -> bool:
         return False
     # A tail cannot be fitted to ties. With few distinct terms, as for a count, k is infinite.
     k = pareto_k(np.log(np.unique(terms[terms > 0])))
-    return not _LARGEST_PARETO_K < k < np.inf
+    is_heavy = np.isfinite(k) and k > _LARGEST_PARETO_K
+    return not is_heavy

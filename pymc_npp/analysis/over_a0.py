@@ -1,6 +1,5 @@
 """The posterior at every fixed a0, or at every weight of a robust mixture."""
 
-import itertools
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
@@ -17,21 +16,27 @@ from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import Weighting
 from pymc_npp.basics.convergence import normalized
 from pymc_npp.basics.types import Array
+from pymc_npp.model.reading.discount import Labels
 from pymc_npp.normalizer.reweight.draws import WeightedDraws
 
 _WEIGHT_NODES = 1024
 _DEFAULT_LEVELS = np.unique(np.r_[0.001, 0.003, 0.01, 0.025, np.arange(21) / 20])
+_DEFAULT_WEIGHTS = np.arange(21) / 20
+# A tipping point is first bracketed between two of these.
 _SEARCH_LEVELS = np.unique(np.r_[np.geomspace(1e-6, 0.02, 25), np.arange(51) / 50])
+_MOST_NAMED = 6  # sources, in a note
 
 
 def trace_weight(
     study: Study, question: Question, levels: Array | None, source: Hashable | None
 ) -> Sensitivity:
+    """The posterior as the prior weight of one source, or of all, goes from 0 to 1."""
     draws, weigh = _along_weight(study, source)
-    summary, rows = question.summary(study, draws), []
-    for level in np.arange(21) / 20 if levels is None else levels:
-        weights, posterior, error = weigh(level)
-        row = {"weight": level, "posterior_weight": posterior, **summary.row(weights)}
+    summary = question.summary(study, draws)
+    rows = []
+    for level in _DEFAULT_WEIGHTS if levels is None else levels:
+        weighting, posterior_weight, error = weigh(level)
+        row = {"weight": level, "posterior_weight": posterior_weight, **summary.row(weighting)}
         rows.append(row | {"posterior_weight_mcse": error})
     search = np.unique(np.r_[_SEARCH_LEVELS, 1 - _SEARCH_LEVELS].round(9))
     result = traced(study, question, pd.DataFrame(rows), source, A0Densities(study.a0_prior))
@@ -41,6 +46,7 @@ def trace_weight(
 def trace_sensitivity(
     study: Study, question: Question, levels: Array | None, source: Hashable | None
 ) -> Sensitivity:
+    """The posterior as one source's a0, or every a0, moves. Any other is held at its mean."""
     labels, a0_posterior = study.borrowing.labels, study.a0_posterior
     moving = np.array([source is None or label == source for label in labels or [None]])
     lowest = study.posterior.region.lower[moving].max()
@@ -62,14 +68,8 @@ def trace_sensitivity(
     rows = ({"a0": level, **summary.row(Weighting.at(draws, path(level)))} for level in levels)
     table = pd.DataFrame(rows)
 
-    means = zip(labels or [None], a0_posterior.mean.tolist(), strict=True)
-    held = dict(itertools.compress(means, ~moving))
-    notes = ["All sources move together."] if labels and source is None else []
-    if held:
-        values = ", ".join(f"{label} = {value:.2g}" for label, value in held.items())
-        values = values if len(held) <= 6 else "the values in .held"
-        notes.append(f"Only {source} moves; the others are held at {values}.")
     if question.claim is not None:
+        # The smallest a0 are costly, so they are searched only if the decision turns among them.
         ends = [summary.probability(Weighting.at(draws, path(a0)))[0] for a0 in (lowest, served[0])]
         if min(ends) < question.threshold <= max(ends):
             study.smallest_asked = search[1]
@@ -78,9 +78,22 @@ def trace_sensitivity(
         else:
             search = np.unique(np.r_[lowest, search[search >= study.smallest_asked]])
     result = traced(study, question, table, source, a0_densities(study))
-    result = replace(result, held=held, conclusion=" ".join(notes))
+    sources = zip(labels or [None], a0_posterior.mean.tolist(), moving, strict=True)
+    held = {label: mean for label, mean, moves in sources if not moves}
+    result = replace(result, held=held, conclusion=_what_moves(labels, source, held))
     weigh = partial(Weighting.at, draws)
     return with_tipping(result, lambda at: summary.probability(weigh(path(at))), search)
+
+
+def _what_moves(labels: Labels, source: Hashable | None, held: dict[Any, float]) -> str:
+    if labels and source is None:
+        return "All sources move together."
+    if not held:
+        return ""
+    values = ", ".join(f"{label} = {value:.2g}" for label, value in held.items())
+    if len(held) > _MOST_NAMED:
+        values = "the values in .held"
+    return f"Only {source} moves; the others are held at {values}."
 
 
 def _along_weight(
@@ -94,13 +107,18 @@ def _along_weight(
     discount, normalizer = study.borrowing.discount, study.borrowing.normalizer
     moving = np.array([source in (None, label) for label in discount.labels or [None]])
     own = discount.weights
-    if own is None or normalizer is None or not (moving := moving & ~np.isnan(own)).any():
+    if own is not None:
+        moving &= ~np.isnan(own)
+    if own is None or normalizer is None or not moving.any():
         raise ValueError(
             "over='weight' needs a robust mixture. Borrow with a0=npp.discounts.robust(weight)."
         )
-    even, total = discount.with_weights(np.where(moving, 0.5, own)), moving.sum()
+    # Under even weights, a set of informative sources has the same prior chance as any other.
+    even = discount.with_weights(np.where(moving, 0.5, own))
     nodes = even.integrator()(study.rng, int(_WEIGHT_NODES * study.effort), None)
-    counts, informative = np.asarray(nodes.informative)[:, moving].sum(axis=1), np.arange(total + 1)
+    total = moving.sum()
+    informative = np.arange(total + 1)
+    counts = np.asarray(nodes.informative)[:, moving].sum(axis=1)
     groups = [nodes.take(counts == count) for count in informative]
     draws = study.posterior.cover(np.vstack([*(g.mean for g in groups), nodes.typical(16)]))
     curve = normalizer.curve
@@ -116,6 +134,7 @@ def _along_weight(
         log_prior = special.xlogy(informative, weight) + special.xlogy(vague, 1 - weight)
         shares = normalized(log_prior + [part.log_total for part in parts])
         weights = shares @ by_count
+        # The share of each draw's weight that comes from each count.
         origin = (shares[:, None] * by_count / (weights + 1e-300)).T.astype(influence.dtype)
         posterior = shares @ informative / total
         error = np.linalg.norm((shares * (informative / total - posterior)) @ errors_of_totals)

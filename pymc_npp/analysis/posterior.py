@@ -32,8 +32,11 @@ def summarize_posteriors(study: Study, question: Question) -> Posteriors:
     draws, mixed = study.posterior_draws()
     summary = question.summary(study, draws)
     is_proper = not study.posterior.region.lower.any()
-    ways = {"no borrowing": Weighting.at(draws, 0 * ones)} if is_proper else {}
-    ways |= {"borrowing": mixed, "pooling": Weighting.at(draws, ones)}
+    ways = {}
+    if is_proper:
+        ways["no borrowing"] = Weighting.at(draws, np.zeros(study.sources))
+    ways["borrowing"] = mixed
+    ways["pooling"] = Weighting.at(draws, ones)
     table = pd.DataFrame(map(summary.row, ways.values()), index=list(ways))
     variance_ratio = np.nan, np.nan
     if is_proper and (table.loc[["no borrowing", "borrowing"], "sd"] > 0).all():
@@ -72,20 +75,24 @@ def _shifts_of_quantity(
 
 
 def _shifts_of_a0(study: Study, draws: WeightedDraws) -> dict[str, float]:
+    """How far two standard errors in log C could move the mean of each a0."""
     normalizer = study.borrowing.normalizer
     assert normalizer is not None
     # A poor C moves a0 too far for a slope to tell, so each part of its error is tried both ways.
     nodes = study.thinned(study.a0_posterior, draws)
-    parts = 2 * normalizer.curve.errors(nodes.values).T
-    means = [[normalized(nodes.log_weights + e) @ nodes.values for e in (-p, p)] for p in parts]
-    moves = np.linalg.norm(np.abs(means - nodes.mean).max(axis=1), axis=0)
+    squares = np.zeros(study.sources)
+    for part in 2 * normalizer.curve.errors(nodes.values).T:
+        means = [normalized(nodes.log_weights + error) @ nodes.values for error in (-part, part)]
+        squares += np.abs(means - nodes.mean).max(axis=0) ** 2
     names = [f"the mean of {name}" for name in study.borrowing.discount.columns]
-    return dict(zip(names, moves, strict=True))
+    return dict(zip(names, np.sqrt(squares), strict=True))
 
 
 def summarize_prior(study: Study, question: Question, precision: float | None) -> pd.DataFrame:
     """One row, or none if the prior is improper."""
-    count = int(np.clip(3 / (precision or 1) ** 2, _FEWEST_PRIOR_DRAWS, _MOST_PRIOR_DRAWS))
+    # Independent draws would need 1 / precision**2. These are resampled, and so worth less.
+    wanted = 3 / precision**2 if precision else 0
+    count = int(np.clip(wanted, _FEWEST_PRIOR_DRAWS, _MOST_PRIOR_DRAWS))
     with contextlib.suppress(InfiniteIntegralError):
         if not unbounded_parameters(study.borrowing):
             drawn, weighting, _ = draw_prior(study, question.quantity.graphs, count)

@@ -36,16 +36,23 @@ from pymc_npp.normalizer.reweight.finite import InfiniteIntegralError
 from pymc_npp.normalizer.reweight.region import Region
 from pymc_npp.normalizer.target import Target
 
-_LEAST_ESS, _A0_SAMPLE, _NODES, _MOST_EFFORT = 4000, 4096, 2048, 8
+_LEAST_ESS = 4000  # at each a0, or a third of this for a model that is not small
+_SMALL_MODEL = 10  # parameters
+_A0_SAMPLE = 4096  # the size of a sample of a0
+_NODES = 2048  # of that sample, which are kept to weigh the draws
+_MOST_EFFORT = 8  # `precision` may multiply those two sizes by this much
 _FEW_SOURCES = 8
-_ALLOWED_MISFIT = 0.01
-_FEW_PARAMETERS = 1
+_ALLOWED_MISFIT = 0.01  # in log C_D, when its sum is shortened
+_FEW_PARAMETERS = 1  # that the power priors may be integrated over without need
+_UNREACHED_MASS = 0.005  # of a0, whose smallest values raise no warning
 _NEAR_ZERO = 1e-3  # a smaller a0 matters only if its posterior or the question goes there
 
 Result = TypeVar("Result")
 
 
 class Study:
+    """Draws each pool when a question first needs it, and gathers the doubts about them all."""
+
     def __init__(
         self,
         borrowing: Borrowing,
@@ -59,7 +66,8 @@ class Study:
         self.rng = np.random.default_rng(seed)
         self.sources = borrowing.source_count
         self.a0_min = 0.0 if borrowing.normalizer is None else borrowing.normalizer.a0_min
-        self._wanted, self._max_draws = wanted, read_max_draws(max_draws)
+        self._wanted = wanted
+        self._max_draws = read_max_draws(max_draws)
         self._explorers: list[tuple[str, Explorer]] = []
         self._findings: list[Finding] = []
         self.evaluated: dict[object, tuple[Array, Array]] = {}  # a question's points and values
@@ -69,12 +77,18 @@ class Study:
     def explore(
         self, place: str, target: Target, lower: Array, upper: Array, least_ess: float = _LEAST_ESS
     ) -> Explorer:
-        small = target.dimension <= 10
+        """Start a pool for a0 in a box. Warnings about the pool will name it as `place`."""
+        if target.dimension > _SMALL_MODEL:
+            least_ess /= 3
         tolerance = max(0.01, default_tolerance(target.dimension, 1))
-        goal = Goal(tolerance, self._max_draws, least_ess / (1 if small else 3))
+        goal = Goal(tolerance, self._max_draws, least_ess)
         explorer = Explorer(target, Region(lower, upper), goal, self.rng, self.report)
         self._explorers.append((place, explorer))
         return explorer
+
+    def _has_computed(self, name: str) -> bool:
+        """Whether a cached property has its value already."""
+        return name in vars(self)
 
     def evaluator(self, graphs: Sequence[Graph]) -> Callable[[Array], list[Array]]:
         return self.full_prior.space.evaluator(graphs)
@@ -100,11 +114,12 @@ class Study:
         """The power priors, over at least the parameters that forward sampling gets wrong."""
         core, full = self.borrowing.core, self.full_prior
         # Deriving a gradient takes longer than integrating over a few more parameters.
-        if "density" in vars(self) and set(core.parameters) <= set(full.parameters):
+        if self._has_computed("density") and set(core.parameters) <= set(full.parameters):
             spare = len(full.space.start) - len(full.space.coordinates(core.parameters))
             if spare <= _FEW_PARAMETERS and core.is_normalized:
-                starts, is_exact = self.posterior_target.starts, full.is_normalized
-                return full, self.density.target(2, starts, is_exact, ignored=1, rounds=True)
+                starts = self.posterior_target.starts
+                target = self.density.target(2, starts, full.is_normalized, ignored=1, rounds=True)
+                return full, target
         return core, make_target(core, self.rng, rounds=True)
 
     @cached_property
@@ -117,21 +132,25 @@ class Study:
     @cached_property
     def posterior(self) -> Explorer:
         """From a0 = 0 or, if only the history makes the posterior proper, from near there."""
-        upper, borrowing = np.ones(self.sources), self.borrowing
-        own = self.a0_min * upper if borrowing.a0 is not None else borrowing.fixed
-        unborrowed = np.r_[1.0, 1.0, 0 * upper]
-        level = _NEAR_ZERO * self.density.is_level(self.posterior_target.starts[0], unborrowed)
-        if level and not own.any():
+        upper = np.ones(self.sources)
+        is_random = self.borrowing.a0 is not None
+        needed = self.a0_min * upper if is_random else self.borrowing.fixed  # the model's least a0
+        # The powers of the prior, of the current likelihood and of each source.
+        without_history = np.r_[1.0, 1.0, np.zeros(self.sources)]
+        is_improper = self.density.is_level(self.posterior_target.starts[0], without_history)
+        level = _NEAR_ZERO if is_improper else 0.0
+        if is_improper and not needed.any():
             raise ValueError(
                 "Without borrowing this posterior is improper: the current data leave a flat prior "
                 "without bounds. Borrow with an a0 above 0, or use a proper prior."
             )
+        # Raise the lowest a0 until the integral is finite, but not past what the model needs.
         while True:
-            lower = np.minimum(level, np.where(own > 0, own, 1)) * upper
+            lower = np.minimum(level, np.where(needed > 0, needed, 1.0))
             try:
                 return self.explore("the posterior", self.posterior_target, lower, upper)
             except InfiniteIntegralError as error:
-                if not own.any() or (level and (lower >= own).all()):
+                if not needed.any() or (level > 0 and (lower >= needed).all()):
                     raise
                 level = max(2 * level, 1.5 * error.a0.max(), _NEAR_ZERO)
 
@@ -144,6 +163,8 @@ class Study:
         return self._integrator(self.rng, _A0_SAMPLE, None)
 
     def _given_evidence(self, curve: ExponentialMixture, size: float) -> Nodes:
+        """The posterior of a0, if `curve` is log C_D."""
+
         def log_evidence(a0: Array) -> Array:
             assert self.borrowing.normalizer is not None
             return curve.log_c(a0) - self.borrowing.normalizer.curve.log_c(a0)
@@ -165,9 +186,12 @@ class Study:
                 a0 = np.vstack([a0, region.scatter(40, region.resolution, self.rng)])
             rough = rough_curve(self.posterior.cover(a0), a0, self.rng)
             a0 = self._given_evidence(rough, _A0_SAMPLE / 8).typical(300)
-        draws = self.posterior.cover(a0 if self.sources == 1 else a0[::5])
-        needed, several = np.vstack([a0, self.posterior.along_ladder(4)]), self.sources > 1
-        curve, _ = compress(draws, region, _ALLOWED_MISFIT, self.rng, needed, only_needed=several)
+        has_several = self.sources > 1
+        draws = self.posterior.cover(a0[::5] if has_several else a0)
+        needed = np.vstack([a0, self.posterior.along_ladder(4)])
+        curve, _ = compress(
+            draws, region, _ALLOWED_MISFIT, self.rng, needed, only_needed=has_several
+        )
         return self._given_evidence(curve, _A0_SAMPLE * self.effort), curve
 
     @property
@@ -175,7 +199,7 @@ class Study:
         return self.a0_prior if self.borrowing.a0 is None else self.evidence[0]
 
     def thinned(self, nodes: Nodes, draws: WeightedDraws) -> Nodes:
-        """Evenly along the direction of a0 that moves the draws most."""
+        """Keep fewer nodes, spread evenly along the direction of a0 that moves the draws most."""
         picked = systematic(draws.weights_at(nodes.mean), 1000, 0.5)
         spread = nodes.sd
         scores = draws.log_likelihood[picked] - draws.log_likelihood[picked].mean(axis=0)
@@ -189,8 +213,8 @@ class Study:
         if normalizer is None:
             return draws, Weighting.at(draws, nodes.mean)
         nodes = self.thinned(nodes, draws)
-        log_c, errors = self.evidence[1].log_c(nodes.values), normalizer.curve.errors(nodes.values)
-        return draws, Weighting.over(draws, nodes, log_c, errors)
+        log_c_d = self.evidence[1].log_c(nodes.values)
+        return draws, Weighting.over(draws, nodes, log_c_d, normalizer.curve.errors(nodes.values))
 
     def raise_effort(self, factor: float) -> None:
         """Take so many times as many nodes of a0, up to a limit."""
@@ -203,7 +227,8 @@ class Study:
         reached = np.inf
         while True:
             result, table = compute()
-            earlier, reached = reached, relative_errors(table).max()
+            earlier = reached
+            reached = relative_errors(table).max()  # NaN if no row has an estimate to judge
             if precision is None or not reached > precision:
                 return result
             if self.effort == _MOST_EFFORT and reached > 0.9 * earlier:
@@ -213,7 +238,7 @@ class Study:
             self.raise_effort(factor)
             least = max(self.posterior.goal.least_ess, table["ess"].min())
             self.posterior.change_goal(least_ess=factor * least)
-            vars(self).pop("evidence", None)
+            vars(self).pop("evidence", None)  # so that it is worked out from the new draws
 
     def doubt(self, finding: Finding) -> None:
         """Add to what is warned of at the end."""
@@ -221,15 +246,16 @@ class Study:
 
     @cached_property
     def _smallest_reached(self) -> float:
-        nodes = self.a0_posterior if "evidence" in vars(self) else self.a0_prior
+        """The least a0 above 0 that the distribution of a0, or the question, gives weight to."""
+        nodes = self.a0_posterior if self._has_computed("evidence") else self.a0_prior
         sizes = nodes.values.max(axis=1)
         order = np.argsort(sizes)
         order = order[sizes[order] > 0]
-        reached = sizes[order[np.cumsum(nodes.weights[order]) > 0.005]]
+        reached = sizes[order[np.cumsum(nodes.weights[order]) > _UNREACHED_MASS]]
         return float(reached.min(initial=self.smallest_asked))
 
     def relevant(self, findings: Iterable[Finding]) -> list[str]:
-        """In words, and without those about an a0 that nothing here reaches."""
+        """Put findings in words, leaving out any about an a0 that this study does not reach."""
         return [str(each) for each in findings if not each.lies_below(self._smallest_reached)]
 
     @cached_property
@@ -257,6 +283,6 @@ def studying(
     with progress_bar(title, progressbar) as report:
         study = Study(borrowing, wanted, resolve_seed(random_seed), max_draws, report)
         yield study
-    # Those of the normalizer were given as it entered the model.
+    # The normalizer's own warnings were given as it entered the model.
     for problem in study.problems:
         warn_accuracy(problem)

@@ -1,4 +1,7 @@
-"""R-hat, effective sample size and Pareto k on arrays, alike in ArviZ 0.23 and 1."""
+"""Log weights, and the checks of a sample: R-hat, effective sample size and Pareto k.
+
+The checks take arrays, and are alike in ArviZ 0.23 and 1.
+"""
 
 from importlib import import_module
 from typing import Any
@@ -9,8 +12,9 @@ import xarray as xr
 
 from pymc_npp.basics.types import Array
 
-MATERIAL_WEIGHT = 0.005
-_MOST_WEIGHTS = 20_000
+MATERIAL_WEIGHT = 0.005  # the share from which one draw can move a mean
+_FEWEST_WEIGHTS, _MOST_WEIGHTS = 50, 20_000  # that a Pareto tail is fitted to
+_NEGLIGIBLE = 30  # a log weight so far below the largest is left out of that fit
 
 _IS_ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
 _on_arrays = import_module("arviz_stats.base").array_stats if _IS_ARVIZ_1 else az
@@ -41,13 +45,14 @@ def floored(log_target: Array, log_proposal: Array) -> Array:
 
 
 def log_sum_exp(values: Array, axis: int | None = None) -> Any:
-    """SciPy's takes longer over its arguments than the sum does, and may import JAX."""
+    """As SciPy's `logsumexp`, which is slow to check its arguments, and may import JAX."""
     top = np.nan_to_num(np.max(values, axis=axis, keepdims=True), neginf=0)
     with np.errstate(divide="ignore"):
         return np.log(np.exp(values - top).sum(axis=axis)) + np.squeeze(top, axis=axis)
 
 
 def normalized(log_weights: Array) -> Array:
+    """Turn log weights into weights that sum to 1."""
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
 
@@ -65,8 +70,8 @@ def pareto_k(log_weights: Array) -> float:
     it reflects only how the proposals overlap.
     """
     top = log_weights.max()
-    kept = log_weights[log_weights > top - 30] - top
-    if len(kept) < 50:
+    kept = log_weights[log_weights > top - _NEGLIGIBLE] - top
+    if len(kept) < _FEWEST_WEIGHTS:
         return np.inf
     if normalized(kept).max() < MATERIAL_WEIGHT:
         return 0.0

@@ -29,11 +29,14 @@ from pymc_npp.design.runs.tasks import Simulated
 from pymc_npp.design.samples import Sample, covering, rate_error, simulated_sample
 from pymc_npp.design.spending import cumulative_errors, spend
 
-_FIRST_TRIALS, _GROWTH = 400, 4
+_FIRST_TRIALS = 400
+_GROWTH = 4  # times as many trials, while a verdict is in doubt
 _CLEAR = 2.5  # Monte Carlo errors from a target, beyond which more trials would not change it
 _CALIBRATION_MARGIN = 1.0  # errors by which a calibrated type I error aims below alpha
 _CONFIRMATION_SLACK = 2.0  # errors by which fresh trials may exceed alpha
-_ROUGH_OUTCOMES, _ROUGH_ERROR = 300, 0.012  # in a systematic sample, and the error of its power
+_ROUGH_OUTCOMES = 300  # in a systematic sample of those that are listed
+_ROUGH_ERROR = 0.012  # of the power from such a sample; that of the type I error is half
+_ROUGH_IF_CALIBRATED = 2.5  # times those errors, if the sample gives the threshold too
 
 
 @dataclass(frozen=True)
@@ -61,25 +64,31 @@ class Verdict(NamedTuple):
     margin: float  # the error of a type I error that equals alpha, by which this one is tested
 
     def shortfall(self, targets: Targets) -> float:
-        """In power. A share of alpha counts as the same share of the type II error."""
+        """How far both targets are missed, on the scale of power.
+
+        Exceeding alpha by some share counts as much as that share of the type II error.
+        """
         excess = (self.type_one_error / targets.alpha - 1) * (1 - targets.power)
         return max(targets.power - self.power, 0) + max(excess, 0)
 
 
 class Candidate:
-    """The last scenario is the alternative, and the others are the nulls."""
+    """The design at one size. Its last scenario is the alternative, and the others are nulls."""
 
     def __init__(self, design: Design, targets: Targets, report: OnProgress) -> None:
         self.design, self._targets = design, targets
         self._runner = design.runner(report, design.store is not None)
-        self._spent = None
+        self._spent = None  # the share of alpha, up to each stage
         if targets.spending is not None:
             self._spent = cumulative_errors(targets.spending, targets.alpha, design) / targets.alpha
-        self._listed, self._used, self._is_rough = None, 0, False
+        self._listed = None  # the outcomes, if they can be listed
+        self._is_rough = False  # whether only a sample of those was analysed
+        self._used = 0  # simulated trials of each scenario
+        # The runner keeps results by key, so trials that are analysed again need unused keys.
         self._keys = itertools.count(len(design.scenarios) + len(design.seen))
         # A trial goes on after a stop that the search may take back.
-        kept = (not targets.calibrates, targets.binding)
-        self._stops = tuple(field for field, flag in zip(STOPS, kept, strict=True) if flag)
+        is_final = {"success": not targets.calibrates, "futility": targets.binding}
+        self._stops = tuple(stop for stop in STOPS if is_final[stop])
         if design.options.method != "nuts":
             try:
                 self._listed = Enumeration(design, self._runner, targets.calibrates)
@@ -87,12 +96,14 @@ class Candidate:
                 if design.options.method == "exact":
                     raise
         if self._listed is None:
-            design.require_room_for(2 * targets.trials)  # with those that confirm
+            design.require_room_for(2 * targets.trials)  # the second half is for confirmation
         self._tasks: list[Simulated] = []
         self._samples: list[Sample] = []
         self.confirmation: Verdict | None = None
-        listed = self._listed
-        self.verdicts = self._by_enumeration(listed, True) if listed else self._by_simulation()
+        if self._listed is None:
+            self.verdicts = self._by_simulation()
+        else:
+            self.verdicts = self._by_enumeration(self._listed, roughly=True)
 
     @property
     def steps(self) -> list[tuple[str, Verdict]]:
@@ -113,11 +124,13 @@ class Candidate:
         are_floats = [
             found.data.dtype.startswith("float") for found in design.borrowing.observations
         ]
-        if any(are_floats) or not (are_floats or self._has_ties):
+        # With no observed variable, only ties show that the outcomes are discrete.
+        is_discrete = not any(are_floats) if are_floats else self._has_ties
+        if not is_discrete:
             return 0.0
         size = np.nan_to_num(design.sizes[-1], nan=100)
-        is_single = len(design.analyst.stages[-1].space.start) == 1
-        return float(2 / np.sqrt(size) if is_single else max(0.01, 3 / size))
+        has_one_parameter = len(design.analyst.stages[-1].space.start) == 1
+        return float(2 / np.sqrt(size) if has_one_parameter else max(0.01, 3 / size))
 
     @property
     def _has_ties(self) -> bool:
@@ -132,14 +145,18 @@ class Candidate:
     ) -> Array:
         if not self._targets.calibrates:
             return np.full(self.design.analyst.count, np.nan)
-        each = (_of(found, analysis) for analysis in range(self.design.analyst.count))
-        if self._spent is not None:
-            return np.array([spend(t[:-1], t[-1:], rate * self._spent, keeps_ties) for t in each])
-        return np.array([calibrate(trials[:-1], trials[-1:], rate, keeps_ties) for trials in each])
+        thresholds: list[Any] = []
+        for analysis in range(self.design.analyst.count):
+            *nulls, alternative = _of(found, analysis)
+            if self._spent is None:
+                thresholds.append(calibrate(nulls, [alternative], rate, keeps_ties))
+            else:
+                thresholds.append(spend(nulls, [alternative], rate * self._spent, keeps_ties))
+        return np.array(thresholds)
 
     @staticmethod
     def _rates(found: Sequence[Weighted], analysis: int, threshold: Any) -> tuple[float, float]:
-        """A failed trial counts against the design, under the null and under the alternative."""
+        """The type I error and the power. In both, a failed trial counts against the design."""
         *nulls, alternative = _of(found, analysis)
         size = max(success_rate(null, threshold, failed=1) for null in nulls)
         return size, success_rate(alternative, threshold, failed=0)
@@ -147,24 +164,28 @@ class Candidate:
     def _by_enumeration(self, listed: Enumeration, roughly: bool) -> list[Verdict]:
         """A systematic sample of the outcomes is enough to settle a size that is far off."""
         targets, masses = self._targets, listed.outcomes.masses
-        self._is_rough = roughly = roughly and listed.size > 3 * _ROUGH_OUTCOMES
+        roughly = roughly and listed.size > 3 * _ROUGH_OUTCOMES
+        self._is_rough = roughly
+        error, count = 0.0, 0
         if roughly:
+            error = _ROUGH_ERROR * (_ROUGH_IF_CALIBRATED if targets.calibrates else 1)
+            count = _ROUGH_OUTCOMES
             picks = [systematic(mass, _ROUGH_OUTCOMES, 0.5) for mass in masses]
             masses = np.array([np.bincount(at, None, masses.shape[1]) / len(at) for at in picks])
         found: list[Weighted] = []
 
         def settle(thresholds: Array) -> Array:
-            tried, among = thresholds if targets.calibrates else None, np.any(masses, axis=0)
-            records = listed.decide(tried, not roughly, self._stops, among)
-            judged = without_futility(records), records
-            found[:] = [(judged[self._binds(k)], mass) for k, mass in enumerate(masses)]
+            aims = thresholds if targets.calibrates else None
+            records = listed.decide(aims, not roughly, self._stops, among=np.any(masses, axis=0))
+            unbound = without_futility(records)
+            found[:] = [(records if self._binds(k) else unbound, m) for k, m in enumerate(masses)]
             return thresholds if roughly else self._thresholds(found, targets.alpha)
 
         until_settled(np.full(self.design.analyst.count, np.nan), settle)
         thresholds = self._thresholds(found, targets.alpha, keeps_ties=not roughly)
-        error, verdicts = roughly * _ROUGH_ERROR * (2.5 if targets.calibrates else 1), []
+        verdicts = []
         for analysis in targets.analyses:
-            threshold, count = thresholds[analysis].tolist(), roughly * _ROUGH_OUTCOMES
+            threshold = thresholds[analysis].tolist()
             size, power = self._rates(found, analysis, threshold)
             meets = size <= targets.alpha and power >= targets.power
             verdicts.append(
@@ -183,63 +204,80 @@ class Candidate:
         if self._targets.calibrates:
             bounds = np.full(design.analyst.count, np.nan) if thresholds is None else thresholds
             aimed = [replace(t, precision=t.precision.aimed_at(bounds)) for t in self._tasks]
-            tasks = {k if thresholds is None else next(self._keys): t for k, t in enumerate(aimed)}
+            if thresholds is None:
+                tasks = dict(enumerate(aimed))
+            else:
+                tasks = {next(self._keys): task for task in aimed}
         finished = self._runner.collect(tasks, dict(zip(tasks, numbers, strict=True)))
         samples = [simulated_sample(design, each) for each in finished.values()]
         return [s._replace(is_binding=self._binds(k)) for k, s in enumerate(samples)]
 
     def _judged(self, samples: Sequence[Sample]) -> list[Weighted]:
         """Among several claims, only a false one is an error of a null scenario."""
-        stops, found = not self._targets.calibrates, []
+        found = []
         for each in samples:
             records = each.judged
             if each.holds is not None and each is not samples[-1]:
-                records = of_false_claims(records, each.holds, stops)
+                records = of_false_claims(records, each.holds, stops=not self._targets.calibrates)
             found.append((records, each.weights))
         return found
 
     @property
     def _aim(self) -> float:
+        """The type I error to calibrate to, so that fresh trials should keep within alpha."""
         alpha = self._targets.alpha
         return float(alpha - _CALIBRATION_MARGIN * np.sqrt(alpha / self._targets.trials))
 
     def _calibrated(self, found: list[Weighted]) -> Array:
         """Where outcomes repeat, those near a threshold are settled, until it stays in a gap."""
         thresholds = self._thresholds(found, self._aim)
-        ties = self._targets.calibrates and self._has_ties
+        settles = self._targets.calibrates and self._has_ties
 
         def settle(thresholds: Array) -> Array:
             bounds = thresholds.reshape(len(thresholds), -1)
             doubts = [margins(each, bounds) < DOUBTFUL_ERRORS for each, _ in found]
             numbers = [np.flatnonzero(each.any(axis=(1, 2))) for each in doubts]
-            again = self._simulate(numbers, thresholds) if any(map(len, numbers)) else ()
-            for (records, _), at, new in zip(found, numbers, self._judged(again), strict=False):
-                records[at] = new[0]
+            if any(map(len, numbers)):
+                again = self._judged(self._simulate(numbers, thresholds))
+                for (records, _), at, (settled, _) in zip(found, numbers, again, strict=True):
+                    records[at] = settled
             return self._thresholds(found, self._aim)
 
-        if ties:
+        if settles:
             until_settled(thresholds, settle)
-        return self._thresholds(found, self._aim, keeps_ties=ties)
+        return self._thresholds(found, self._aim, keeps_ties=settles)
 
     def _verdict(
         self, found: Sequence[Weighted], analysis: int, threshold: Any, is_fresh: bool
     ) -> Verdict:
-        targets, count = self._targets, len(found[0][1])
-        margin, noise = np.sqrt(targets.alpha * (1 - targets.alpha) / count), 0.0
+        targets = self._targets
+        count = len(found[0][1])
+        margin = np.sqrt(targets.alpha * (1 - targets.alpha) / count)
+        noise = 0.0
         if targets.calibrates and not is_fresh:
             # A calibrated threshold is itself in error, and passes that on to the power.
             ends = [self._thresholds(found, self._aim + e)[analysis] for e in (-margin, margin)]
             noise = np.ptp([self._rates(found, analysis, end)[1] for end in ends]) / 2
         size, power = self._rates(found, analysis, threshold)
-        figures = size, rate_error(size, count), power, math.hypot(rate_error(power, count), noise)
-        meets = size <= targets.alpha and power >= targets.power
-        return Verdict(analysis, np.asarray(threshold).tolist(), *figures, count, meets, margin)
+        return Verdict(
+            analysis=analysis,
+            threshold=np.asarray(threshold).tolist(),
+            type_one_error=size,
+            type_one_error_mcse=rate_error(size, count),
+            power=power,
+            power_mcse=math.hypot(rate_error(power, count), noise),
+            trials=count,
+            meets=size <= targets.alpha and power >= targets.power,
+            margin=margin,
+        )
 
     def _is_settled(self, verdict: Verdict) -> bool:
+        """Whether it clearly meets both targets, or clearly misses one."""
         targets = self._targets
         spare_power = (verdict.power - targets.power) / verdict.power_mcse
         spare_size = (targets.alpha - verdict.type_one_error) / verdict.margin
-        return abs(min(spare_power, np.inf if targets.calibrates else spare_size)) > _CLEAR
+        spare = spare_power if targets.calibrates else min(spare_power, spare_size)
+        return abs(spare) > _CLEAR
 
     def _by_simulation(self) -> list[Verdict]:
         targets = self._targets
@@ -260,15 +298,22 @@ class Candidate:
         if is_short and any(v.meets for v in self.verdicts):
             self._used = targets.trials
             self.verdicts = self._by_simulation()
-        near = any(
+        is_near = any(
             v.power > targets.power and v.type_one_error < targets.alpha + _CLEAR * v.margin
             for v in self.verdicts
         )
-        if self._listed is not None and self._is_rough and near:
+        if self._listed is not None and self._is_rough and is_near:
             self.verdicts = self._by_enumeration(self._listed, roughly=False)
         passing = sorted((v for v in self.verdicts if v.meets), key=lambda v: -v.power)
-        if self._listed is not None or not passing:
-            return passing[0] if passing else None
+        if not passing:
+            return None
+        if self._listed is not None:
+            return passing[0]
+        return self._on_fresh_trials(passing)
+
+    def _on_fresh_trials(self, passing: Sequence[Verdict]) -> Verdict | None:
+        """The first that keeps near alpha there, and has the power over both runs together."""
+        targets = self._targets
         numbers = [targets.trials + np.arange(targets.trials)] * len(self._tasks)
         self._samples = self._simulate(numbers, self._chosen)
         found = self._judged(self._samples)

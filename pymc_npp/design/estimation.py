@@ -30,7 +30,8 @@ def estimation(final: Array, truth: Array, variance: Array, over: Averages) -> d
     if has_no_mean(final)[over.plausible].any():
         return row
     over = over.without(has_no_mean(final))
-    miss, widths = final["estimate"] - truth, final["upper"] - final["lower"]
+    miss = final["estimate"] - truth
+    widths = final["upper"] - final["lower"]
     if not _rests_on_one_trial(np.abs(miss), over):
         row |= over.average("bias", miss)
     if not _rests_on_one_trial(miss**2, over):
@@ -54,7 +55,9 @@ def true_quantities(design: Design, index: int, sample: Sample) -> dict[str, flo
 
     One that varies among trials, as with a sampling prior, has its mean and the error of that.
     """
-    scenario, over, row = design.scenarios[index], Averages(sample, 0), dict[str, float]()
+    scenario = design.scenarios[index]
+    over = Averages(sample, 0)
+    row = {}
     truths = [sample.truth] if sample.truths is None else sample.truths.T
     for name, truth in zip(design.quantity_names, truths, strict=False):
         if name in scenario.values:

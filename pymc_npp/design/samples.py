@@ -11,7 +11,7 @@ from pymc_npp.design.assembly import Design
 from pymc_npp.design.posterior.records import at_stop, without_futility
 from pymc_npp.design.runs.dispatch import Finished
 
-_RARE = 1e-5
+_RARE = 1e-5  # a listed outcome with less chance would seldom be seen in 10,000 simulated trials
 
 
 class Sample(NamedTuple):
@@ -40,6 +40,7 @@ class Sample(NamedTuple):
 
     @property
     def judged(self) -> Array:
+        """The records that the rate of success goes by."""
         return self.records if self.is_binding else without_futility(self.records)
 
 
@@ -49,14 +50,18 @@ def simulated_sample(design: Design, finished: Finished) -> Sample:
     truths = holds = None
     if truth.ndim > 1 and claim is not None:
         truths, holds = truth, claim.truly_holds(truth.ravel()).reshape(truth.shape)
-        truth, benefit = truth[:, 0] * np.nan, holds.any(axis=1).astype(float)
+        truth = np.full(len(rows), np.nan)  # no one element is the quantity
+        benefit = holds.any(axis=1).astype(float)
+    elif claim is None:
+        benefit = np.full(truth.shape, np.nan)
     else:
-        benefit = truth * np.nan if claim is None else claim.holds(truth).astype(float)
-    why = finished.errors
-    errors = {k: why[n] for k, n in enumerate(finished.trials.tolist()) if n in why}
+        benefit = claim.holds(truth).astype(float)
+    numbers = enumerate(finished.trials.tolist())
+    errors = {row: finished.errors[trial] for row, trial in numbers if trial in finished.errors}
     weights = np.ones(len(rows)) / len(rows)
     tallies = rows["tallies"] if design.planned else None
-    sample = Sample(records, weights, truth, 0 * truth, benefit, np.empty(0), errors)
+    variance = np.where(np.isfinite(truth), 0.0, np.nan)  # a simulated trial's truth is known
+    sample = Sample(records, weights, truth, variance, benefit, np.empty(0), errors)
     return covering(sample._replace(tallies=tallies, truths=truths, holds=holds))
 
 
@@ -70,29 +75,38 @@ class Averages:
     """Means over the trials in which some analyses did not fail, with their Monte Carlo errors."""
 
     def __init__(self, sample: Sample, *analyses: int) -> None:
-        self.good = ~np.isnan(at_stop(sample.judged[:, list(analyses)])[1]["success"]).any(axis=1)
-        self.is_exact, self._weights = sample.exact_error is not None, sample.weights[self.good]
-        if not self.is_exact:
+        _, final = at_stop(sample.judged[:, list(analyses)])
+        self.good = ~np.isnan(final["success"]).any(axis=1)
+        self.is_exact = sample.exact_error is not None
+        if self.is_exact:
+            self._weights = sample.weights[self.good]
+            self.plausible = self.good & (sample.weights > _RARE)
+        else:
             self._weights = np.ones(self.good.sum())  # so that a rate is an exact ratio
-        # Listed outcomes that are rarer than this would seldom be seen in 10,000 simulated trials.
-        self.plausible = self.good & (sample.weights > _RARE * self.is_exact)
+            self.plausible = self.good & (sample.weights > 0)
 
     def without(self, flags: Array) -> "Averages":
         rest = copy.copy(self)
-        rest.good, rest._weights = self.good & ~flags, self._weights[~flags[self.good]]
+        rest.good = self.good & ~flags
+        rest._weights = self._weights[~flags[self.good]]
         return rest
 
     def mean(self, values: Array, given: Array | float = 1.0) -> float:
+        """`given` is the chance, in each trial, of an event that the mean is conditional on."""
         weights = self._weights * np.broadcast_to(given, self.good.shape)[self.good]
         if not weights.sum() > 0:
             return np.nan
         values = values[self.good].astype(float)
-        return float(values[0] if not np.ptp(values) else (weights * values).sum() / weights.sum())
+        if np.ptp(values) == 0:  # so that a constant is not rounded
+            return float(values[0])
+        return float((weights * values).sum() / weights.sum())
 
     def error(self, values: Array) -> float:
+        if self.is_exact:
+            return 0.0
         count = self.good.sum()
-        if self.is_exact or count < 2:
-            return 0.0 if self.is_exact else np.nan
+        if count < 2:
+            return np.nan
         return float(np.std(values[self.good], ddof=1) / np.sqrt(count))
 
     def average(self, name: str, values: Array) -> dict[str, float]:
@@ -101,12 +115,15 @@ class Averages:
     def rate(
         self, name: str, flags: Array, given: Array | float = 1.0, is_certain: bool = False
     ) -> dict[str, float]:
-        """With `is_certain`, the design itself makes it 0 or 1, so it has no error."""
+        """With `is_certain`, the design itself makes the rate 0 or 1, so it has no error."""
         mean = self.mean(flags, given)
-        count = np.broadcast_to(given, self.good.shape)[self.good].sum()
-        if np.isnan(mean) or self.is_exact or is_certain:
-            return {name: mean, f"{name}_mcse": 0 * mean}
-        return {name: mean, f"{name}_mcse": rate_error(mean, count)}
+        if np.isnan(mean):
+            error = np.nan
+        elif self.is_exact or is_certain:
+            error = 0.0
+        else:
+            error = rate_error(mean, np.broadcast_to(given, self.good.shape)[self.good].sum())
+        return {name: mean, f"{name}_mcse": error}
 
 
 def by_scenario(design: Design, rows: Any, name: str = "", labels: Any = None) -> pd.DataFrame:
@@ -119,6 +136,6 @@ def by_scenario(design: Design, rows: Any, name: str = "", labels: Any = None) -
 
 
 def rate_error(rate: float, count: float) -> float:
-    """It is binomial, with half a trial added each way so that it is never 0."""
+    """The binomial standard error, with half a trial added each way so that it is never 0."""
     shrunk = (rate * count + 0.5) / (count + 1)
     return float(np.sqrt(shrunk * (1 - shrunk) / count))

@@ -13,9 +13,11 @@ from pymc_npp.basics.types import Array
 from pymc_npp.discounts.mixture import spanning
 from pymc_npp.model.reading.discount import Discount, Evidence
 
-_STEP, _GRIDS = 1e-6, 7  # the last grid places a0 to within a thousandth of itself
+_STEP = 1e-6  # in a0, for the slope of log C
+_GRIDS = 7  # each a third as wide as the last, which places a0 to within a thousandth of itself
 _SEARCH = {"jac": True, "method": "L-BFGS-B", "options": {"ftol": 1e-10, "gtol": 1e-5}}
 _OFFSET = 1e-3  # the search is over log(a0 + this), whose slope vanishes nowhere
+_TRIAL_P_VALUES = (1.0, 1e-12, 1e-3, 0.01, *(step / 40 for step in range(1, 40)))
 
 
 def empirical_bayes() -> Discount:
@@ -51,7 +53,8 @@ def by_conflict(function: Callable[[float], float]) -> Discount:
     if not callable(function):
         raise TypeError("by_conflict takes a function from a p-value to an a0.")
     rule = ByConflict(function=function)
-    rule.choose(Evidence(lambda: (1.0, 1e-12, 1e-3, 0.01, *(step / 40 for step in range(1, 40)))))
+    # A function that gives no valid a0 is refused now, and not in the midst of a design.
+    rule.choose(Evidence(lambda: _TRIAL_P_VALUES))
     return rule
 
 
@@ -60,7 +63,9 @@ class FromData(Discount):
 
     def anchors(self, prior: Nodes) -> list[Array]:
         ones = np.ones(self.sources)
-        return spanning(self.normalizer.a0_min * ones, ones, True) if self.normalizer else [ones]
+        if self.normalizer is None:
+            return [ones]
+        return spanning(self.normalizer.a0_min * ones, ones, is_continuous=True)
 
     def describe(self) -> list[str]:
         if self.values is None:
@@ -80,17 +85,21 @@ class EmpiricalBayes(FromData):
         return "by empirical Bayes"
 
     def choose(self, evidence: Evidence) -> Array:
-        """Search where all sources have one a0, on ever finer grids. Several go on from there."""
+        """Search ever finer grids of one a0 for all sources. Then let several sources differ."""
         assert self.normalizer is not None
-        log_c, ends = self.normalizer.curve.log_c, np.array([self.normalizer.a0_min, 1])
-        bounds, ones = np.log(ends + _OFFSET), np.ones(self.sources)
+        log_c = self.normalizer.curve.log_c
+        ends = np.array([self.normalizer.a0_min, 1])
+        bounds = np.log(ends + _OFFSET)
+        ones = np.ones(self.sources)
 
         def to_a0(x: Array) -> Array:
             at_ends = [x < bounds[0] + 1e-9, x > bounds[1] - 1e-9]
             return np.select(at_ends, list(ends), np.exp(x) - _OFFSET)
 
         def loss(x: Array, row: int, origin: float = 0.0) -> tuple[float, Array]:
-            a0, log_likelihood = to_a0(x), evidence.log_likelihood[row]
+            """Minus the log marginal likelihood of one data set, and its gradient in x."""
+            a0 = to_a0(x)
+            log_likelihood = evidence.log_likelihood[row]
             exponents = evidence.log_weights[row] + a0 @ log_likelihood
             steps = np.where(a0 < 0.5, _STEP, -_STEP)
             here, *beside = log_c(np.vstack([a0, a0 + np.diag(steps)]))
@@ -105,10 +114,12 @@ class EmpiricalBayes(FromData):
             heights = log_sum_exp(evidence.log_weights[:, None] + a0 * totals, 2) - log_c(a0 * ones)
             best = np.take_along_axis(grid, heights.argmax(axis=1, keepdims=True), 1)
         found = best * ones
-        for row, start in enumerate(found if self.sources > 1 else ()):
-            # L-BFGS-B's ftol is relative to the loss, whose constant means nothing.
-            given, box = (row, loss(start, row)[0]), [bounds] * self.sources
-            found[row] = optimize.minimize(loss, start, given, bounds=box, **_SEARCH).x
+        if self.sources > 1:
+            box = [bounds] * self.sources
+            for row, start in enumerate(found):
+                # L-BFGS-B's ftol is relative to the loss, whose constant means nothing.
+                origin = loss(start, row)[0]
+                found[row] = optimize.minimize(loss, start, (row, origin), bounds=box, **_SEARCH).x
         return to_a0(found)
 
 

@@ -1,4 +1,7 @@
-"""Integrate over a0, which has few dimensions and a density that is cheap once C is known."""
+"""Draw the nodes of an integral over a continuous a0, for reports and simulated trials alike.
+
+a0 has few dimensions, and its density is cheap once C is known. So importance sampling serves.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,8 +19,10 @@ from pymc_npp.normalizer.reweight.pool import Pool
 from pymc_npp.normalizer.target import Evaluation
 
 _ADAPTED = 0.3  # the efficiency from which one more fit is enough
+_MOST_FITS = 8
 _FEW_SOURCES = 4
-_LIKE_LOGISTIC = 8.0  # degrees of freedom
+# The logit of a uniform a0 is logistic, and a Student's t with these is much like that.
+_LOGISTIC_SCALE, _LOGISTIC_DF = 1.6, 8.0
 
 Function = Callable[[Array], Array]
 
@@ -30,36 +35,48 @@ def integrate(
     size: int,
     guide: Function | None,
 ) -> Nodes:
-    """Sample a prior of unconstrained points, adaptively, where it times exp(guide) has mass."""
+    """Return nodes of a prior, placed where the prior times ``exp(guide(a0))`` has its mass.
+
+    `log_prior` and `to_a0` take unconstrained points, and `start` is one of those.
+    """
 
     def adapted(proposal: Any, count: int) -> Any:
-        for _ in range(8):
+        for _ in range(_MOST_FITS):
             points = proposal.draw(count, rng)
-            log_density = log_prior(points) + (guide(to_a0(points)) if guide else 0)
+            log_density = log_prior(points)
+            if guide is not None:
+                log_density = log_density + guide(to_a0(points))
             log_weights = floored(log_density, proposal.log_density(points))
             weights = flattened(log_weights, count // 8)
             if isinstance(proposal, Proposal):
                 proposal = fit_proposal(points, weights, None)[0]
             else:
-                variance = weights @ (points - (mean := weights @ points)) ** 2
+                mean = weights @ points
+                variance = weights @ (points - mean) ** 2
                 proposal = Margins(mean, np.sqrt(variance * (1 - 2 / proposal.df)), proposal.df)
             if weight_ess(normalized(log_weights)) > _ADAPTED * len(points):
                 break
         return proposal
 
-    dimension, wide = len(start), Proposal(start, 2.5 * np.eye(len(start)), df=3.0)
+    dimension = len(start)
+    wide = Proposal(start, 2.5 * np.eye(dimension), df=3.0)
     fitted = adapted(wide, 1024)
-    most = size * min(dimension, 2)
-    parts: list[tuple[Proposal | Margins, int]] = [(fitted, most), (fitted.widened(2), size // 4)]
-    parts.append((wide, size // 4))
+    main_count = size * min(dimension, 2)
+    parts: list[tuple[Proposal | Margins, int]] = [
+        (fitted, main_count),
+        (fitted.widened(2), size // 4),
+        (wide, size // 4),
+    ]
     if dimension > _FEW_SOURCES:
         # Many a0 are nearly independent, which one multivariate t follows badly.
-        parts.append((adapted(Margins(start, np.full(dimension, 1.6), _LIKE_LOGISTIC), 2048), most))
+        independent = Margins(start, np.full(dimension, _LOGISTIC_SCALE), _LOGISTIC_DF)
+        parts.append((adapted(independent, 2048), main_count))
     pool = Pool(lambda x: Evaluation(log_prior(x), np.zeros((len(x), 1))), dimension, 1)
     for part, count in parts:
         pool.add_proposal(part, part.draw(count, rng))
     draws = pool.solve()
-    return Nodes(to_a0(draws.points), draws.log_weights, draws.influence.argmax(axis=1))
+    replicates = draws.influence.argmax(axis=1)  # a draw has most influence on its own
+    return Nodes(to_a0(draws.points), draws.log_weights, replicates)
 
 
 def order_statistics(densities: Array, grid: Array) -> Array:

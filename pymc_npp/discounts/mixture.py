@@ -21,7 +21,8 @@ from pymc_npp.discounts.prior import Prior, is_prior
 from pymc_npp.model.reading.discount import Discount, Integrator, Labels
 from pymc_npp.model.writing.rebuild import source_dim
 
-_MOST_SWITCHES, _FEWEST_NODES = 10, 32
+_MOST_SWITCHES = 10  # sources with a vague part: each doubles the terms of the sum
+_FEWEST_NODES = 32  # of a continuous prior, for each set of informative sources
 
 
 def robust(weight: float, *, informative: Any = 1.0, vague: float = 0.0) -> Discount:
@@ -48,13 +49,14 @@ def robust(weight: float, *, informative: Any = 1.0, vague: float = 0.0) -> Disc
     >>> mixed = npp.borrow(model, "pilot", a0=npp.discounts.robust(0.8))
     """
     weight = number_between("weight", weight, 0, 1, "[]")
-    return Mixture.of([(weight, informative, number_between("vague", vague, 0, 1, "[]"))], None)
+    vague = number_between("vague", vague, 0, 1, "[]")
+    return Mixture.of([(weight, informative, vague)], None)
 
 
 def spanning(low: Array, high: Array, is_continuous: bool) -> list[Array]:
-    """Borrowing from no source, from each alone, and from all."""
+    """Values of a0 that borrow from no source, from each alone, from all, and perhaps a little."""
     alone = [np.where(flags, high, low) for flags in np.eye(len(low), dtype=bool)]
-    middle = [low + 0.2 * (high - low)] * is_continuous
+    middle = [low + 0.2 * (high - low)] if is_continuous else []
     return list(np.unique([low, *middle, *alone, high], axis=0))
 
 
@@ -62,7 +64,9 @@ def spanning(low: Array, high: Array, is_continuous: bool) -> list[Array]:
 class Mixture(Discount):
     """Each source's a0 is `informative` with the chance in `chances`, and otherwise `vague`."""
 
-    entries: Sequence[tuple[float, Any, float]]  # those three, as given
+    entries: Sequence[
+        tuple[float, Any, float]
+    ]  # each source's chance, informative and vague, as given
     chances: Array
     informative: Array  # NaN where it is random
     vague: Array  # NaN where there is no such part
@@ -73,15 +77,16 @@ class Mixture(Discount):
     @classmethod
     def of(cls, entries: Sequence[tuple[float, Any, float]], labels: Labels) -> Self:
         chances, given, vague = zip(*entries, strict=True)
-        if (count := np.isfinite(vague).sum()) > _MOST_SWITCHES:
+        count = np.isfinite(vague).sum()
+        if count > _MOST_SWITCHES:
             raise ValueError(
                 f"A robust mixture takes at most {_MOST_SWITCHES} sources, not {count}. Merge "
                 "similar studies into one source, as a list."
             )
         numbers = [np.nan if is_prior(v) else number_between("a0", v, 0, 1, "[]") for v in given]
         priors = [value if is_prior(value) else None for value in given]
-        is_one = all(prior is priors[0] for prior in priors)
-        random = Prior(labels=labels, given=priors[0] if is_one else priors)
+        is_shared = all(prior is priors[0] for prior in priors)
+        random = Prior(labels=labels, given=priors[0] if is_shared else priors)
         return cls(
             labels=labels,
             entries=entries,
@@ -108,7 +113,8 @@ class Mixture(Discount):
 
     @property
     def weights(self) -> Array | None:
-        return None if np.isnan(self.vague).all() else self.chances + 0 * self.vague
+        is_robust = ~np.isnan(self.vague)
+        return np.where(is_robust, self.chances, np.nan) if is_robust.any() else None
 
     def with_weights(self, weights: Array) -> Self:
         return replace(self, chances=np.nan_to_num(weights, nan=1))
@@ -118,7 +124,7 @@ class Mixture(Discount):
         return float(np.nanmin([1, *self.informative, *self.vague]))
 
     def least_a0_min(self, improper: Sequence[str]) -> float:
-        if improper and not self._lowest:
+        if improper and self._lowest == 0:
             raise ValueError(
                 f"The prior of {listed(improper)} is improper, so a mixture has no meaning with an "
                 "a0 of 0 in it. Pass a small one, such as vague=1 / n0, or use a proper prior."
@@ -130,7 +136,7 @@ class Mixture(Discount):
             raise ValueError(
                 f"a0 takes the value {self._lowest:g}, below a0_min = {a0_min:g}. Lower a0_min."
             )
-        return replace(self, random=self.random and self.random.above(a0_min))
+        return replace(self, random=self.random.above(a0_min) if self.random else None)
 
     def _choices(self) -> tuple[Array, Array]:
         """Flags for each set of sources that may be informative, and its log chance."""
@@ -144,8 +150,10 @@ class Mixture(Discount):
 
     def write(self, model: Model, name: str, log_likelihoods: Graph) -> tuple[Graph, Graph]:
         assert self.normalizer is not None
-        (choices, log_prior), vague = self._choices(), np.nan_to_num(self.vague)
-        dims = self.labels and (source_dim(model, name, self.labels),)
+        choices, log_prior = self._choices()
+        vague = np.nan_to_num(self.vague)
+        dims = (source_dim(model, name, self.labels),) if self.labels else None
+        # `a0` has a row for each choice, and a column for each source.
         if self.random is None:
             fixed = np.where(choices, self.informative, vague)
             a0, log_c = pt.constant(fixed), self.normalizer.curve.log_c(fixed)
@@ -155,8 +163,10 @@ class Mixture(Discount):
             a0 = pt.switch(choices, given, vague)
             log_c = self.normalizer.expression(a0 if self.labels else a0[:, 0])
         history = pt.switch(pt.eq(a0, 0), 0, a0 * log_likelihoods).sum(axis=1)
-        top = disconnected_grad((exponents := log_prior - log_c + history).max())
-        shares, chosen = pt.exp(exponents - top), a0[0]
+        exponents = log_prior - log_c + history
+        top = disconnected_grad(exponents.max())
+        shares = pt.exp(exponents - top)
+        chosen = a0[0]
         with model:
             if len(choices) > 1:
                 level = pm.Uniform(f"{name}_uniform")
@@ -165,21 +175,22 @@ class Mixture(Discount):
         return drawn, top + pt.log(shares.sum())
 
     def integrator(self) -> Integrator:
-        (choices, log_chances), is_random = self._choices(), np.isnan(self.informative)
+        choices, log_chances = self._choices()
+        is_random = np.isnan(self.informative)
         known = Nodes.exact(self.informative[None], np.zeros(1))
         continuous = self.random.integrator() if self.random else lambda *_: known
 
         def nodes(rng: np.random.Generator, size: int, guide: Any) -> Nodes:
             drawn = continuous(rng, size, None)
             drawn = drawn.thinned(max(8 * size // len(choices), _FEWEST_NODES), rng)
-            columns = []
+            parts = []  # the fields of `Nodes`, for each choice
             for choice, log_chance in zip(choices, log_chances, strict=True):
                 part = drawn if (choice & is_random).any() else known
                 values = np.where(is_random, part.values, self.informative)
                 values, flags = np.broadcast_arrays(np.where(choice, values, self.vague), choice)
                 log_weights = part.log_weights - part.log_total + log_chance
-                columns.append((values, log_weights, part.replicates, flags))
-            return Nodes(*map(np.concatenate, zip(*columns, strict=True)))
+                parts.append((values, log_weights, part.replicates, flags))
+            return Nodes(*map(np.concatenate, zip(*parts, strict=True)))
 
         return nodes
 
@@ -187,7 +198,9 @@ class Mixture(Discount):
         """The mean of each source's informative part."""
         weights = prior.weights[:, None] * prior.informative + 1e-300
         means = np.average(prior.values, 0, weights)
-        means = self.random.mean(Nodes.exact(means[None], np.zeros(1))) if self.random else means
+        if self.random is not None:
+            # By quadrature, with the nodes' means to fall back on.
+            means = self.random.mean(Nodes.exact(means[None], np.zeros(1)))
         return np.where(np.isnan(self.informative), means, self.informative)
 
     def mean(self, prior: Nodes) -> Array:
@@ -195,19 +208,23 @@ class Mixture(Discount):
         return low + self.chances * (self._high(prior) - low)
 
     def anchors(self, prior: Nodes) -> list[Array]:
+        if self.weights is None:
+            return []
         high = self._high(prior)
         low = np.where(np.isnan(self.vague), high, self.vague)
-        return [] if self.weights is None else spanning(low, high, self.random is not None)
+        return spanning(low, high, is_continuous=self.random is not None)
 
     def describe(self) -> list[str]:
-        priors, texts = self.random.describe() if self.random else [], []
+        priors = self.random.describe() if self.random else []
+        texts = []
         for k, (value, chance) in enumerate(zip(self.informative, self.chances, strict=True)):
-            texts.append(priors[k] if np.isnan(value) else f"fixed at {value:g}")
+            text = priors[k] if np.isnan(value) else f"fixed at {value:g}"
             if not np.isnan(self.vague[k]):
-                texts[k] = (
-                    f"informative ({texts[k]}) with probability {chance:g}, and vague (fixed at "
+                text = (
+                    f"informative ({text}) with probability {chance:g}, and vague (fixed at "
                     f"{self.vague[k]:g}) with probability {1 - chance:g}"
                 )
+            texts.append(text)
         return texts
 
     def identity(self) -> list[Any]:

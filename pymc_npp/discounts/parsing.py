@@ -21,15 +21,20 @@ def read_discount(a0: Any, labels: Labels, ordered: bool = False) -> Discount:
         return a0.for_sources(labels)
     if any(is_prior(entry) or isinstance(entry, Discount) for entry in entries):
         return Mixture.joining(entries, labels)
-    values, fixed = np.asarray(a0), Discount(labels=labels)
+    return _fixed_discount(a0, labels)
+
+
+def _fixed_discount(a0: Any, labels: Labels) -> Discount:
+    values = np.asarray(a0)
+    blank = Discount(labels=labels)
     if values.dtype.kind not in "iuf":
         raise TypeError(
             f"a0 must be a number, or a distribution such as pm.Beta.dist(1, 1), not {a0!r}."
         )
     if not ((values >= 0) & (values <= 1)).all():
         raise ValueError(f"a0 must lie in [0, 1], not {a0}.")
-    if values.shape not in ((), fixed.shape):
+    if values.shape not in ((), blank.shape):
         raise ValueError(
             f"a0 has shape {values.shape}. Give one number, or one for each labelled source."
         )
-    return Discount(labels=labels, values=np.broadcast_to(values, fixed.sources).astype(float))
+    return Discount(labels=labels, values=np.broadcast_to(values, blank.sources).astype(float))

@@ -27,7 +27,7 @@ from pymc_npp.model.writing.rebuild import unused_name
 
 
 def is_prior(value: Any) -> bool:
-    """None stands for the uniform one."""
+    """Whether it is a distribution, or None, which stands for the uniform prior."""
     return value is None or hasattr(value, "owner")
 
 
@@ -101,16 +101,20 @@ class Prior(Discount):
 
     def mean(self, prior: Nodes) -> Array:
         """By quadrature, unless that misses some of the mass."""
-        grid = special.expit(np.linspace(-30, 30, 12_001))
+        logits, step = np.linspace(-30, 30, 12_001, retstep=True)
+        grid = special.expit(logits)
         density = self.density(grid)
-        density = order_statistics(density, grid) if self.ordered else density
-        masses = density * grid * (1 - grid) * 0.005
+        if self.ordered:
+            density = order_statistics(density, grid)
+        masses = density * grid * (1 - grid) * step
         total = masses.sum(axis=1)
-        return np.where(abs(total - 1) < 1e-4, (masses @ grid / total).round(12), prior.mean)
+        has_all_mass = abs(total - 1) < 1e-4
+        return np.where(has_all_mass, (masses @ grid / total).round(12), prior.mean)
 
     def describe(self) -> list[str]:
-        texts = [distribution_text(p) + ", in rising order" * self.ordered for p in self.parts]
-        return texts * (self.sources // len(texts))
+        order = ", in rising order" if self.ordered else ""
+        texts = [distribution_text(part) + order for part in self.parts]
+        return texts * self.sources if len(texts) == 1 else texts
 
     def identity(self) -> list[Any]:
         return [self.ordered, *self.density(np.linspace(0.01, 0.99, 15)).ravel().tolist()]
@@ -122,9 +126,11 @@ def _require_coordinate(model: Model, dim: str, labels: Sequence[Any]) -> None:
         return
     values = model.coords[dim]
     texts = [str(label) for label in labels]
-    found = None if values is None else [str(value) for value in values]
+    found = [] if values is None else [str(value) for value in values]
+    if not found or found == texts:
+        return
     # The same labels in another order would put each a0 under the wrong name.
-    if found and found != texts and (len(found) != len(texts) or set(found) & set(texts)):
+    if len(found) != len(texts) or set(found) & set(texts):
         raise ValueError(
             f"The coordinate {dim!r} is {listed(found)}, but the normalizer's sources are "
             f"{listed(texts)}. Put them in the same order, or leave dims out."

@@ -1,6 +1,6 @@
 """Check a prior for a0, and find its support."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,12 +23,15 @@ from pymc_npp.model.graphs.tools import (
     value_of,
 )
 
-_DRAWS = 33
+_DRAWS = 33  # of a prior, to find points inside its support
+_BISECTIONS = 60
+_DOUBLE_STEP = 1e-9  # beyond 0 and 1, where a prior in double precision must have no mass
 
 
 def by_source(values: Any, labels: Sequence[Any] | None) -> Any:
     """Put a dict of a0 values or priors in the order of the sources."""
-    if not (isinstance(values, Mapping) or (isinstance(values, pd.Series) and labels)):
+    is_labelled = isinstance(values, Mapping) or (isinstance(values, pd.Series) and labels)
+    if not is_labelled:
         return values
     given = {str(label): value for label, value in values.items()}
     wanted = [str(label) for label in labels or ()]
@@ -71,7 +74,8 @@ def read_a0_prior(
         try:
             parts = (change_dist_size(parts[0], shape),)
         except NotImplementedError:
-            parts = tuple(parts[0][None] if shape == (1,) else parts[0] for _ in range(shape[0]))
+            # It cannot be resized, so each source gets a copy.
+            parts = (parts[0][None],) if shape == (1,) else (parts[0],) * shape[0]
     return [_fresh(part) for part in parts], lower, upper, start
 
 
@@ -87,7 +91,8 @@ def _require_distribution(part: Any, shape: tuple[int, ...]) -> None:
             f"The prior of a0 must be a distribution such as pm.Beta.dist(1, 1), not {part!r}."
         )
     leaves = [v for v in ancestors([part]) if not v.owner or any(map(is_rng, v.owner.inputs))]
-    if named := [v.name for v in leaves if v.name and not (is_rng(v) or isinstance(v, Constant))]:
+    named = [v.name for v in leaves if v.name and not (is_rng(v) or isinstance(v, Constant))]
+    if named:
         raise ValueError(
             f"The prior of a0 uses the model variable {listed(named)}. Make it with .dist(...) "
             "and constant parameters."
@@ -102,6 +107,7 @@ def _require_distribution(part: Any, shape: tuple[int, ...]) -> None:
 
 
 def _bounded(part: Graph, a0_min: float) -> tuple[Graph, tuple[Array, Array, Array]]:
+    """Return the prior cut off below `a0_min`, with the ends of its support and a point inside."""
     lower, upper, start = _support(part)
     if (lower >= a0_min).all():
         return part, (lower, upper, start)
@@ -110,7 +116,7 @@ def _bounded(part: Graph, a0_min: float) -> tuple[Graph, tuple[Array, Array, Arr
     lower = np.maximum(lower, a0_min)
     try:
         truncated = pm.Truncated.dist(part, lower=np.float64(a0_min), max_n_steps=1_000_000)
-        pm.logp(truncated, upper)
+        pm.logp(truncated, upper)  # it raises if the density is unknown
     except (NotImplementedError, ValueError) as error:
         raise ValueError(
             f"The prior of a0 reaches below a0_min = {a0_min}, and PyMC cannot truncate it. Give "
@@ -125,7 +131,8 @@ def _support(part: Graph) -> tuple[Array, Array, Array]:
         "The prior of a0 puts mass outside [0, 1]. Use a distribution on [0, 1] or a part of it, "
         "such as pm.Beta.dist, or bound yours with pm.Truncated.dist(..., lower=0, upper=1)."
     )
-    forward, rng = Forward([], [part]), np.random.default_rng(0)
+    forward = Forward([], [part])
+    rng = np.random.default_rng(0)
     try:
         draws = np.sort([forward.draw([], rng)[0] for _ in range(_DRAWS)], axis=0)
     except NotImplementedError:
@@ -136,23 +143,32 @@ def _support(part: Graph) -> tuple[Array, Array, Array]:
     def possible(point: Array) -> Array:
         return logp(np.broadcast_to(point, draws.shape[1:]))[0] > -np.inf
 
-    step = max(1e-9, 2 * float(np.finfo(part.dtype).eps))
+    step = max(_DOUBLE_STEP, 2 * float(np.finfo(part.dtype).eps))
     beyond = [np.array(end) for end in (-1.0, -step, 1 + step, 2.0)]
     if draws.min() < 0 or draws.max() > 1 or any(possible(end).any() for end in beyond):
         raise outside
-    middle = draws[_DRAWS // 2].clip(1e-6, 1 - 1e-6)
-    ends = []
-    for end in (0.0, 1.0):
-        # From the outermost point known to be inside, so that a gap in the support is spanned.
-        inside = draws[0 if end == 0 else -1].clip(1e-12, 1 - 1e-12)
-        for point in np.linspace(1 - end, end, 101).clip(1e-12, 1 - 1e-12):
-            is_further = possible(point) & (abs(point - end) < abs(inside - end))
-            inside = np.where(is_further, point, inside)
-        out = np.full_like(inside, end)
-        for _ in range(60):
-            halfway = (inside + out) / 2
-            found = possible(halfway)
-            inside, out = np.where(found, halfway, inside), np.where(found, out, halfway)
-        ends.append(np.where(abs(inside - end) < (step if step > 1e-9 else 1e-11), end, inside))
-    start = np.where(possible(draws.mean(axis=0)), draws.mean(axis=0), middle)
-    return ends[0], ends[1], start.clip(1e-6, 1 - 1e-6)
+    # An end within rounding of 0 or 1 is taken to be there.
+    rounding = step if step > _DOUBLE_STEP else 1e-11
+    lower = _end_of_support(possible, draws[0], 0.0, rounding)
+    upper = _end_of_support(possible, draws[-1], 1.0, rounding)
+    mean, median = draws.mean(axis=0), draws[_DRAWS // 2]
+    start = np.where(possible(mean), mean, median)
+    return lower, upper, start.clip(1e-6, 1 - 1e-6)
+
+
+def _end_of_support(
+    possible: Callable[[Array], Array], draw: Array, end: float, rounding: float
+) -> Array:
+    """The possible value nearest to `end`, by bisection from a draw."""
+    # Start from the outermost point known to be inside, so that a gap in the support is spanned.
+    inside = draw.clip(1e-12, 1 - 1e-12)
+    for point in np.linspace(1 - end, end, 101).clip(1e-12, 1 - 1e-12):
+        is_further = possible(point) & (abs(point - end) < abs(inside - end))
+        inside = np.where(is_further, point, inside)
+    outside = np.full_like(inside, end)
+    for _ in range(_BISECTIONS):
+        halfway = (inside + outside) / 2
+        is_inside = possible(halfway)
+        inside = np.where(is_inside, halfway, inside)
+        outside = np.where(is_inside, outside, halfway)
+    return np.where(abs(inside - end) < rounding, end, inside)

@@ -23,7 +23,8 @@ class BoxTransform(Transform):
     preserves_support = True
 
     def __init__(self, lower: Array, upper: Array, ordered: bool) -> None:
-        self.lower, self.width, self.ordered = lower, upper - lower, ordered
+        self.lower, self.ordered = lower, ordered
+        self.width = upper - lower
         self.ndim_supp = lower.ndim
 
     def forward(self, value: Graph, *inputs: Graph) -> Graph:

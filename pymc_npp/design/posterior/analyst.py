@@ -1,6 +1,7 @@
 """Analyse data sets at one stage, in every way that the design compares."""
 
 import hashlib
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,32 +25,41 @@ from pymc_npp.normalizer.proposals.student import Proposal
 
 Reasons = dict[tuple[int, int], str]  # by data set and analysis
 
-_REMEMBERED = 50_000
-_PROBES, _TRUSTED = 4, 0.3
+_REMEMBERED = 50_000  # data sets whose records are kept, in case they repeat
+_PROBES = 4  # points at which likelihoods are compared
+_TRUSTED_EFFICIENCY = 0.3  # of a fit that may place those points
 NO_HISTORY = fixed_factor(np.empty(0))
 
 
 class Precision(NamedTuple):
-    """What the points of an analysis are spent on."""
+    """Near which thresholds a probability must be precise, and whether every doubt is pursued."""
 
     # In place of the rule's: for each analysis, one threshold or one for each stage.
     thresholds: tuple[tuple[float, ...], ...] | None = None
     settles_ties: bool = False
 
     def aimed_at(self, thresholds: Array | None) -> "Precision":
-        rows = [] if thresholds is None else thresholds.reshape(len(thresholds), -1).tolist()
-        return self._replace(thresholds=tuple(map(tuple, rows)) or None)
+        if thresholds is None:
+            return self._replace(thresholds=None)
+        rows = thresholds.reshape(len(thresholds), -1).tolist()
+        return self._replace(thresholds=tuple(map(tuple, rows)))
 
     def threshold(self, analysis: int, stage: int) -> float | None:
-        return None if self.thresholds is None else self.thresholds[analysis][: stage + 1][-1]
+        if self.thresholds is None:
+            return None
+        by_stage = self.thresholds[analysis]
+        return by_stage[min(stage, len(by_stage) - 1)]
 
     def of(self, analysis: int) -> "Precision":
-        return self._replace(thresholds=self.thresholds and (self.thresholds[analysis],))
+        """For one analysis alone."""
+        if self.thresholds is None:
+            return self
+        return self._replace(thresholds=(self.thresholds[analysis],))
 
 
 @dataclass
 class Analyst:
-    """A result depends on this, on the plan, on the precision and on the data alone."""
+    """Makes records, which depend only on these fields, the plan, the precision and the data."""
 
     stages: Sequence[Stage]
     joint_stages: Sequence[Stage]  # with a0 as a parameter, for method="nuts"
@@ -71,7 +81,7 @@ class Analyst:
 
     @property
     def count(self) -> int:
-        """Of the analyses."""
+        """The number of analyses."""
         return len(self.factors) + len(self.others)
 
     def blank(self, *shape: int) -> Array:
@@ -79,6 +89,7 @@ class Analyst:
 
     @property
     def everyone(self) -> list[tuple["Analyst", Callable[[Data], Data]]]:
+        """This analyst and the others, each with what turns a trial's data into its own."""
         return [(self, list), *self.others]
 
     def plan(self, stage: int, pilots: Sequence[Data], rng: np.random.Generator) -> Plan:
@@ -88,17 +99,21 @@ class Analyst:
         pilots = [data for data in pilots if model.accepts(data)] or pilots
         problem = model.given(pilots[:PILOT_TRIALS])
         plan = make_plan(problem, self.factors, model.structure.pivots, self.interval, rng)
-        others = [each.plan(stage, list(map(hand, pilots)), rng) for each, hand in self.others]
+        others = [
+            other.plan(stage, [convert(data) for data in pilots], rng)
+            for other, convert in self.others
+        ]
         plan = replace(plan, others=others)
         if len(pilots) <= PILOT_TRIALS:
             return plan
         probed = plan
         # Points from a fit that broke down might not tell likelihoods apart.
-        if model.needs_only_likelihood and plan.efficiency > _TRUSTED:
+        if model.needs_only_likelihood and plan.efficiency > _TRUSTED_EFFICIENCY:
             z = rng.normal(size=(1, 1 + plan.start.factors.shape[3], _PROBES))
             probed = replace(plan, probes=plan.start.place(z[:, 1:], z[:, 0])[0][0])
         examples = dict(zip(self._signatures(stage, probed, pilots), pilots, strict=True))
-        return replace(probed, examples=examples) if len(examples) < len(pilots) else plan
+        have_repeats = len(examples) < len(pilots)
+        return replace(probed, examples=examples) if have_repeats else plan
 
     def _signatures(self, stage: int, plan: Plan, sets: Sequence[Data]) -> list[bytes]:
         """Equal for equal data and, where those repeat, for data with proportional likelihoods."""
@@ -106,6 +121,7 @@ class Analyst:
         if plan.probes is None:
             return [_digest(model, data) for data in sets]
         with np.errstate(invalid="ignore"):
+            # Adding 0 turns -0.0 into 0.0, whose bytes differ.
             steps = np.diff(model.given(sets).likelihood(plan.probes)).round(7) + 0
         return [
             each.tobytes() if is_finite else _digest(model, data)
@@ -116,16 +132,20 @@ class Analyst:
         self, scenario: int, stage: int, plan: Plan, sets: Sequence[Data], precision: Precision
     ) -> tuple[Array, Reasons]:
         """Return records by data set and analysis. One that failed has NaN, and a reason."""
-        records, own = self.blank(len(sets), self.count), len(self.factors)
+        records = self.blank(len(sets), self.count)
+        own = len(self.factors)
         analyse = partial(self._analyse_own, scenario, stage, plan, precision)
         records[:, :own], reasons = self._apart(analyse, sets)
         # Another model's a0 is none of this one's.
         names = [name for name in records.dtype.names or () if name != "a0"]
-        for at, ((other, hand), its) in enumerate(zip(self.others, plan.others, strict=True), own):
-            analyse = partial(other._analyse_own, scenario, stage, its, precision.of(at), hand=hand)
+        for index, (other, convert) in enumerate(self.others):
+            column, its_plan = own + index, plan.others[index]
+            analyse = partial(
+                other._analyse_own, scenario, stage, its_plan, precision.of(column), convert=convert
+            )
             found, why = other._apart(analyse, sets)
-            records[names][:, at] = found[names][:, 0]
-            reasons |= {(row, at): reason for (row, _), reason in why.items()}
+            records[names][:, column] = found[names][:, 0]
+            reasons |= {(row, column): reason for (row, _), reason in why.items()}
         return records, reasons
 
     def _apart(
@@ -139,8 +159,10 @@ class Analyst:
                 why = {(0, analysis): describe(error) for analysis in range(len(self.factors))}
                 return self.blank(1, len(self.factors)), why
         half = len(sets) // 2
-        (first, why), (rest, more) = (self._apart(analyse, s) for s in (sets[:half], sets[half:]))
-        return np.vstack([first, rest]), why | {(half + k, at): r for (k, at), r in more.items()}
+        first, reasons = self._apart(analyse, sets[:half])
+        rest, later = self._apart(analyse, sets[half:])
+        moved = {(half + row, analysis): reason for (row, analysis), reason in later.items()}
+        return np.vstack([first, rest]), reasons | moved
 
     def _analyse_own(
         self,
@@ -149,10 +171,10 @@ class Analyst:
         plan: Plan,
         precision: Precision,
         sets: Sequence[Data],
-        hand: Callable[[Data], Data] = list,
+        convert: Callable[[Data], Data] = list,
     ) -> tuple[Array, Reasons]:
         """The random numbers follow from the signature, so that outcomes which tie decide alike."""
-        sets = list(map(hand, sets))
+        sets = list(map(convert, sets))
         keys = self._signatures(stage, plan, sets)
         if plan.examples:
             sets = [plan.examples.get(key, data) for key, data in zip(keys, sets, strict=True)]
@@ -160,48 +182,60 @@ class Analyst:
         if sum(map(len, self._results.values())) > _REMEMBERED:
             self._results.clear()
         known = self._results.setdefault((scenario, stage, precision), {})
+        # One row for each digest that is not known.
         new = list({digest: k for k, digest in enumerate(digests) if digest not in known}.values())
         most = plan.most_trials(plan.first_size(any(self.rule.functions(stage))))
+        batches = np.array_split(new, math.ceil(len(new) / most)) if new else []
         failed: defaultdict[bytes, dict[int, str]] = defaultdict(dict)
         fresh: dict[bytes, Array] = {}
-        for rows in np.array_split(new, -(-len(new) // most)) if new else ():
-            chosen = [sets[k] for k in rows], [keys[k] for k in rows]
-            found, why = self._infer(stage, plan, precision, *chosen)
+        for rows in batches:
+            found, why = self._infer(
+                stage, plan, precision, [sets[k] for k in rows], [keys[k] for k in rows]
+            )
             fresh.update(zip([digests[k] for k in rows], found, strict=True))
             for (row, analysis), reason in why.items():
                 failed[digests[rows[row]]][analysis] = reason
         records = self.blank(len(sets), len(self.factors))
         for row, digest in enumerate(digests):
             records[row] = fresh[digest] if digest in fresh else known[digest]
-        # The cause of a failure may pass.
+        # A failure is not remembered, since its cause may pass.
         known |= {digest: found for digest, found in fresh.items() if digest not in failed}
-        return records, {(k, at): r for k, d in enumerate(digests) for at, r in failed[d].items()}
+        reasons = {
+            (row, analysis): reason
+            for row, digest in enumerate(digests)
+            for analysis, reason in failed[digest].items()
+        }
+        return records, reasons
 
     def _infer(
         self, stage: int, plan: Plan, precision: Precision, sets: list[Data], keys: list[bytes]
     ) -> tuple[Array, Reasons]:
-        model, reasons = self.stages[stage], Reasons()
+        """Analyse one batch, for every claim and under every discount."""
+        model = self.stages[stage]
+        problem = model.given(sets)
         shape = len(sets), len(self.factors), model.claims
-        each, problem = np.full(shape, np.nan, record_type(len(self.own_a0))), model.given(sets)
+        records = np.full(shape, np.nan, record_type(len(self.own_a0)))
+        reasons = Reasons()
         for claim in range(model.claims):
             seeds = [f"{self.seed} {stage} {claim} ".encode() + key for key in keys]
             inference = Inference(Batch(problem.using(plan.single, claim), seeds), plan)
             for index, factor in enumerate(plan.factors):
                 aim = precision.threshold(index, stage), precision.settles_ties
                 judge = Judge(self.rule, self.own_a0, stage, self.interval, self.draws, *aim)
-                if index or not self.joint_stages or plan.search is not None:
-                    found, why = inference.analyse(factor, judge, self.by_nuts)
-                else:
+                # Only the model's own discount has a joint form, and a chain stays at one mode.
+                if index == 0 and self.joint_stages and plan.search is None:
                     joint = Batch(self.joint_stages[stage].given(sets).using(False, claim), seeds)
                     found, why = self._as_written(joint, partial(inference.guess, factor), judge)
-                each[:, index, claim] = found
+                else:
+                    found, why = inference.analyse(factor, judge, self.by_nuts)
+                records[:, index, claim] = found
                 reasons |= {(row, index): reason for row, reason in why.items()}
-        return of_any_claim(each), reasons
+        return of_any_claim(records), reasons
 
     def try_rule(self, stage: int, plan: Plan, data: Data, rng: np.random.Generator) -> None:
         """Raise whatever the rule's functions would, on draws that are only plausible."""
-        for (other, hand), its_plan in zip(self.others, plan.others, strict=True):
-            other.try_rule(stage, its_plan, hand(data), rng)
+        for (other, convert), its_plan in zip(self.others, plan.others, strict=True):
+            other.try_rule(stage, its_plan, convert(data), rng)
         batch = Batch(self.stages[stage].given([data]), [rng.bytes(16)], raises=True)
         factors = [Inference(batch, plan).by_conflict(each)[0][0] for each in plan.factors]
         points = draw_points(batch, plan.start.repeated(np.arange(1)), plan.size, 1, plan.df)
@@ -213,13 +247,15 @@ class Analyst:
         self, batch: Batch, guess_for: Callable[[int], Proposal], judge: Judge
     ) -> tuple[Array, dict[int, str]]:
         """NUTS on the model with its a0, which shares no approximation with the other route."""
-        space, records = self.joint_stages[judge.stage].space, judge.blank(batch.problem.count)
+        space = self.joint_stages[judge.stage].space
+        records = judge.blank(batch.problem.count)
         shared = space.coordinates(self.stages[judge.stage].space.parameters)
         for trial in range(len(records)):
             with batch.isolating(trial):
                 guess = guess_for(trial)
                 mean, root = space.start.copy(), 1.5 * np.eye(len(space.start))
-                mean[shared], root[np.ix_(shared, shared)] = guess.mean, guess.factor
+                mean[shared] = guess.mean
+                root[np.ix_(shared, shared)] = guess.factor
                 guesses = [Proposal(mean, root, 6.0)]
                 points = by_chains(batch, trial, NO_HISTORY, guesses, self.draws)
                 records[[trial]] = judge(Posterior(batch, points, NO_HISTORY))[0]

@@ -22,6 +22,8 @@ def describe(error: BaseException) -> str:
 
 @dataclass(frozen=True)
 class ByTrial:
+    """A record whose arrays all have the trial as their first axis."""
+
     trials: Array  # positions in the batch, rising
 
     def __post_init__(self) -> None:
@@ -37,6 +39,7 @@ class ByTrial:
         return replace(self, **{name: array[rows] for name, array in self._arrays().items()})
 
     def of(self, trials: Array) -> Self:
+        """Keep these trials, which must be among its own."""
         is_same = len(trials) == len(self.trials)
         return self if is_same else self.take(np.searchsorted(self.trials, trials))
 
@@ -49,8 +52,9 @@ class Batch:
     """A trial's random numbers follow from its key, and from how often it has asked for some."""
 
     def __init__(self, problem: Problem, keys: Sequence[bytes], raises: bool = False) -> None:
-        self.problem, self._keys, self._uses = problem, keys, [0] * len(keys)
-        self.reasons, self._raises = dict[int, str](), raises
+        self.problem, self._keys, self._raises = problem, keys, raises
+        self._uses = [0] * len(keys)
+        self.reasons: dict[int, str] = {}  # why each failed trial did
 
     def _bytes(self, trial: int, count: int) -> bytes:
         self._uses[trial] += 1
@@ -67,6 +71,7 @@ class Batch:
 
     @contextmanager
     def isolating(self, trial: int) -> Iterator[None]:
+        """Turn an exception into the reason why one trial failed, unless the batch `raises`."""
         try:
             yield
         except Exception as error:  # the user's functions may raise anything

@@ -21,18 +21,20 @@ from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.batch import Batch, ByTrial
 from pymc_npp.design.posterior.factor import Factor, Marginalized, at_fixed
 from pymc_npp.design.posterior.laplace import Normals
+from pymc_npp.design.posterior.problem import IMPOSSIBLE
 from pymc_npp.design.posterior.records import Route
 from pymc_npp.model.reading.discount import Evidence
 from pymc_npp.normalizer.proposals.student import log_t
 from pymc_npp.normalizer.reweight.checks import LARGEST_PARETO_K
 
 _LEVELS = 2**16  # of every axis but the first, so that a table gives its quantiles
-# Weights as even as this need no check of their tail. Others need this many effective points.
-_EVEN, _LEAST_ESS = 0.6, 400
+_EVEN_EFFICIENCY = 0.6  # weights as even as this need no check of their tail
+_LEAST_ESS = 400  # of weights that are less even
 
 
 @lru_cache(maxsize=32)
 def _net(dimension: int, size: int) -> Array:
+    """Sobol points, as levels: (axis, point)."""
     return np.array(qmc.Sobol(dimension, seed=0).random(size).T * _LEVELS, "uint16", order="C")
 
 
@@ -43,9 +45,16 @@ def _normal_scores() -> Array:
 
 @lru_cache(maxsize=32)
 def _student_scales(df: float) -> Array:
+    """At each level, the factor ``sqrt(df / chi2)`` that turns normal scores into Student's t."""
     scores = np.linspace(-4.5, 4.5, 901)
     scales = np.sqrt(df / 2 / special.gammaincinv(df / 2, special.ndtr(scores)))
     return np.interp(_normal_scores(), scores, scales)
+
+
+def _t4_quantile(level: Array) -> Array:
+    """Student's t with 4 degrees of freedom has its quantiles in closed form."""
+    root = 2 * np.sqrt(level * (1 - level))
+    return np.sign(level - 0.5) * 2 * np.sqrt(np.abs(np.cos(np.arccos(root) / 3) / root - 1))
 
 
 def standard_points(shifts: Array, size: int, df: float) -> tuple[Array, Array, Array]:
@@ -54,13 +63,16 @@ def standard_points(shifts: Array, size: int, df: float) -> tuple[Array, Array, 
     `shifts` are random bits: (trial, 2 + dimension, run). The first axis is Student's t with 4
     degrees of freedom, and the rest are jointly t with `df`.
     """
-    count, dimension, each = len(shifts), shifts.shape[1] - 2, size // shifts.shape[2]
-    level = ((np.arange(each) + (shifts[:, 0, :, None] + 0.5) / _LEVELS) / each).reshape(count, -1)
-    root = 2 * np.sqrt(level * (1 - level))
-    first = np.sign(level - 0.5) * 2 * np.sqrt(np.abs(np.cos(np.arccos(root) / 3) / root - 1))
-    levels = (_net(dimension + 1, each)[:, None] ^ shifts[:, 1:, :, None]).reshape(count, -1, size)
-    # The row that the first axis takes over gives the others their scale.
-    z, log_density = _normal_scores().take(levels[:, 1:]), log_t(first**2, 4.0, 1)
+    count, rows, runs = shifts.shape
+    dimension = rows - 2
+    length = size // runs
+    offsets = (shifts[:, 0, :, None] + 0.5) / _LEVELS  # of each run, within its strata
+    first = _t4_quantile(((np.arange(length) + offsets) / length).reshape(count, -1))
+    log_density = log_t(first**2, 4.0, 1)
+    # The first row of levels gives the spare score, and the last gives the t its scale.
+    levels = _net(dimension + 1, length)[:, None] ^ shifts[:, 1:, :, None]
+    levels = levels.reshape(count, -1, size)
+    z = _normal_scores().take(levels[:, 1:])
     if dimension > 1:
         z[:, 1:] = z[:, :-1] * _student_scales(df).take(levels[:, -1:])
         log_density += log_t(np.square(z[:, 1:]).sum(axis=1), df, dimension - 1)
@@ -73,7 +85,7 @@ class Points(ByTrial):
     """Points with their log densities, which may serve several analyses."""
 
     values: Array  # (trial, coordinate, point)
-    log_base: Array  # with the proposal's density divided out
+    log_base: Array  # the log weight, without the history's part
     log_likelihood: Array  # (trial, source, point)
     trend: Array  # the part of the weights that the first axis alone explains
     quantity: Array | None
@@ -93,7 +105,7 @@ class Points(ByTrial):
 def draw_points(
     batch: Batch, normals: Normals, size: int, runs: int, df: float, route: Route = Route.POOL
 ) -> Points:
-    """`size` points for each mode."""
+    """Draw `size` points for each mode of each trial, and evaluate the model there."""
     if normals.modes > 1:
         samples = [
             draw_points(batch, normals.only(mode), size, runs, df, route)
@@ -102,13 +114,19 @@ def draw_points(
         return _shared_among_modes(samples, normals, df)
     problem, trials, root = batch.problem, normals.trials, normals.central_factor
     z, log_density, scores = standard_points(batch.bits(trials, 2 + root.shape[2], runs), size, df)
+    # The normal density over that of the first axis, with a floor.
     square = z[:, 0] ** 2
     trend = np.exp(np.maximum(2.5 * np.log(1 + square / 4) - square / 2, -4))
-    around = normals.central(normals.means)[..., None] + np.concatenate([root, -root], 2) / 4
-    if z.shape[1] > 1 and (ends := problem.quantity(trials, around)) is not None:
-        _reflect(z, np.subtract(*np.split(ends, 2, axis=1)))
+    if z.shape[1] > 1:
+        # The quantity's gradient, by differences over a quarter of an sd each way.
+        around = normals.central(normals.means)[..., None] + np.concatenate([root, -root], 2) / 4
+        ends = problem.quantity(trials, around)
+        if ends is not None:
+            above, below = np.split(ends, 2, axis=1)
+            _reflect(z, above - below)
     values, log_jacobian = normals.place(z, scores)
-    terms, quantity = problem.terms(trials, values), problem.quantity(trials, values)
+    terms = problem.terms(trials, values)
+    quantity = problem.quantity(trials, values)
     log_base = floored(terms[:, 0], log_density + log_jacobian)
     return Points(trials, values, log_base, terms[:, 1:], trend, quantity, route, runs)
 
@@ -126,7 +144,8 @@ def _shared_among_modes(samples: Sequence[Points], normals: Normals, df: float) 
 
     The shares at any place sum to 1, so nothing counts twice where the samples overlap.
     """
-    whitening, log_volumes = np.linalg.inv(normals.factors), np.linalg.slogdet(normals.factors)[1]
+    whitening = np.linalg.inv(normals.factors)
+    log_volumes = np.linalg.slogdet(normals.factors)[1]
     log_bases = []
     for mode, sample in enumerate(samples):
         z = whitening @ (sample.values[:, None] - normals.means[..., None])
@@ -145,7 +164,8 @@ def pooled(parts: Sequence[Points], fits: Sequence[Normals], factor: Factor) -> 
         return parts[0]
     a0 = np.array(factor.anchors)
     matches = (a0[:, None] == factor.nodes).all(axis=2)
-    if matches.any(axis=0).all() and matches.any(axis=1).all():
+    anchors_are_the_nodes = matches.any(axis=0).all() and matches.any(axis=1).all()
+    if anchors_are_the_nodes:
         log_shares = factor.log_weights[matches.argmax(axis=1), None]
     else:
         log_shares = -np.stack([log_sum_exp(each.log_masses, 1) for each in fits], 1)[..., None]
@@ -158,16 +178,24 @@ def pooled(parts: Sequence[Points], fits: Sequence[Normals], factor: Factor) -> 
 
 
 def _joined(parts: Sequence[Points], log_bases: Sequence[Array]) -> Points:
-    runs, count = parts[0].runs, len(parts) * parts[0].parts
+    first = parts[0]
 
     def mixed(arrays: Sequence[Array]) -> Array:
         """Each run gets its share of every part."""
         lead = arrays[0].shape[:-1]
-        return np.stack([each.reshape(*lead, runs, -1) for each in arrays], -2).reshape(*lead, -1)
+        by_run = [each.reshape(*lead, first.runs, -1) for each in arrays]
+        return np.stack(by_run, axis=-2).reshape(*lead, -1)
 
-    names = ["values", "log_likelihood", "trend", *["quantity"] * (parts[0].quantity is not None)]
-    joined = {name: mixed([getattr(each, name) for each in parts]) for name in names}
-    return replace(parts[0], log_base=mixed(log_bases), parts=count, **joined)  # type: ignore[arg-type]
+    quantities = [each.quantity for each in parts if each.quantity is not None]
+    return replace(
+        first,
+        values=mixed([each.values for each in parts]),
+        log_base=mixed(log_bases),
+        log_likelihood=mixed([each.log_likelihood for each in parts]),
+        trend=mixed([each.trend for each in parts]),
+        quantity=mixed(quantities) if quantities else None,
+        parts=len(parts) * first.parts,
+    )
 
 
 class Posterior:
@@ -182,8 +210,8 @@ class Posterior:
         top = self.log_weights.max(axis=1, keepdims=True)
         self.weights = np.exp(np.maximum(self.log_weights - top, -700))
         self.weights /= self.weights.sum(axis=1, keepdims=True)
-        self.ess = np.where(top[:, 0] > -1e14, 1 / np.vecdot(self.weights, self.weights), 0)
-        # Against the most that the parts could give, with the shares that they have.
+        self.ess = np.where(top[:, 0] > IMPOSSIBLE, 1 / np.vecdot(self.weights, self.weights), 0)
+        # The efficiency is the ESS over the most that it could be, given each proposal's share.
         count, size = self.weights.shape
         shares = self.weights.reshape(count, points.runs, points.parts, -1).sum(axis=3).sum(axis=1)
         self.efficiency = self.ess * np.vecdot(shares, shares) * points.parts / size
@@ -199,8 +227,10 @@ class Posterior:
     @cached_property
     def is_sound(self) -> Array:
         """Whether the weights can be trusted to show their own error (Vehtari et al., 2024)."""
-        is_even, is_enough = self.efficiency >= _EVEN, self.ess >= _LEAST_ESS
-        for row in np.flatnonzero(~is_even & is_enough & (self.weights.max(1) >= MATERIAL_WEIGHT)):
+        is_even = self.efficiency >= _EVEN_EFFICIENCY
+        is_enough = self.ess >= _LEAST_ESS
+        has_heavy_point = self.weights.max(axis=1) >= MATERIAL_WEIGHT
+        for row in np.flatnonzero(~is_even & is_enough & has_heavy_point):
             is_enough[row] = pareto_k(self.log_weights[row]) <= LARGEST_PARETO_K
         return is_even | is_enough
 
@@ -231,7 +261,7 @@ class Posterior:
 
     @cached_property
     def ranking(self) -> Ranking:
-        """Of the quantity."""
+        """The distribution function of each trial's quantity."""
         assert self.points.quantity is not None
         order = self.points.order
         return Ranking(self.points.quantity.take(order), self.weights.take(order))

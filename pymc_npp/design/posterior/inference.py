@@ -21,7 +21,7 @@ from pymc_npp.design.posterior.batch import Batch, ByTrial
 from pymc_npp.design.posterior.chains import by_chains
 from pymc_npp.design.posterior.factor import Factor, fixed_factor
 from pymc_npp.design.posterior.importance import Points, Posterior, draw_points, pooled
-from pymc_npp.design.posterior.judging import PARTS, Judge
+from pymc_npp.design.posterior.judging import IN_DOUBT, PARTS, Judge
 from pymc_npp.design.posterior.laplace import Normals, fit
 from pymc_npp.design.posterior.modes import ModeSearch, fit_modes, has_several_modes
 from pymc_npp.design.posterior.records import Route
@@ -31,12 +31,18 @@ from pymc_npp.normalizer.proposals.student import Proposal
 
 Kept = TypeVar("Kept", bound=ByTrial)
 
-_LARGEST = 2**15  # points, or eight times as many to settle a tie
-_FEWEST_FOR_FUNCTIONS, _FEWEST_TO_REFIT = 1024, 2048
-_MOST_REFITS, _POOR_EFFICIENCY, _HEAVY_TAILS = 8, 0.15, 4.0
-_LONGER_CHAINS = 8
+_LARGEST = 2**15  # points in a sample
+_LARGEST_FOR_TIES = 2**18
+_MOST_GROWTH = 16  # of a sample, in one step
+_FEWEST_FOR_FUNCTIONS = 1024  # points, if the rule is a function
+_FEWEST_TO_REFIT = 2048  # points, for their weighted moments to give a proposal
+_MOST_REFITS = 8
+_POOR_EFFICIENCY = 0.15  # below this a proposal is refitted
+_REFITTED_DF = 4.0
+_LONGER_CHAINS = 8  # times the draws, for a decision in doubt
 # Where proposals are this good, one Newton step from another a0's fit often does.
-GOOD_EFFICIENCY, _NEAR_SLACK = 0.6, 2.0
+GOOD_EFFICIENCY = 0.6
+_NEAR_SLACK = 2.0  # of such a fit
 _MOST_ENTRIES = 400_000  # of the arrays of one step
 
 
@@ -58,10 +64,10 @@ class Plan:
     search: ModeSearch | None = None  # if the pilots showed separate modes
 
     def first_size(self, has_function: bool) -> int:
-        return max(self.size, _FEWEST_FOR_FUNCTIONS * has_function)
+        return max(self.size, _FEWEST_FOR_FUNCTIONS) if has_function else self.size
 
     def most_trials(self, size: int) -> int:
-        """That one step may take, with so many points each."""
+        """How many trials one step may take, with so many points each."""
         _, nodes, dimension, free = self.start.factors.shape
         entries = max(size * (dimension + 4 * self.start.a0.size), 2 * nodes * dimension * free)
         if self.search is not None:
@@ -85,7 +91,8 @@ class Inference:
     """The posteriors under each discount. They share their fits and their first samples."""
 
     def __init__(self, batch: Batch, plan: Plan) -> None:
-        self._batch, self._plan, self._all = batch, plan, np.arange(batch.problem.count)
+        self._batch, self._plan = batch, plan
+        self._all = np.arange(batch.problem.count)
         self._fits: dict[Hashable, Normals] = {}
         self._samples: dict[Hashable, Points] = {}
         self._finished: dict[Hashable, tuple[Array, dict[int, str]]] = {}
@@ -93,8 +100,10 @@ class Inference:
 
     def analyse(self, factor: Factor, judge: Judge, by_nuts: bool) -> tuple[Array, dict[int, str]]:
         """Return a record for each trial, and the reasons of those that failed."""
-        if (key := (_key(factor), judge)) not in self._finished:
-            records, self._batch.reasons = judge.blank(len(self._all)), {}
+        key = _key(factor), judge
+        if key not in self._finished:
+            records = judge.blank(len(self._all))
+            self._batch.reasons = {}
             # An error in a shared step has no owner, unless the trial stands alone.
             with self._batch.isolating(0) if len(self._all) == 1 else nullcontext():
                 for each, trials in self.by_conflict(factor):
@@ -108,6 +117,7 @@ class Inference:
     ) -> None:
         # A chain stays at one mode, so a trial with several is sampled whatever the method.
         for_chains = trials[~self._has_several_modes(factor, trials)] if by_nuts else trials[:0]
+        # A rule needs a sample to choose its a0 from, even if chains follow.
         for_samples = np.setdiff1d(trials, for_chains) if factor.rule is None else trials
         if len(for_samples):
             self._by_samples(factor, judge, for_samples, records)
@@ -124,15 +134,18 @@ class Inference:
         return np.any([has_several_modes(self._fit(part, trials)) for part in factor.parts], axis=0)
 
     def by_conflict(self, factor: Factor) -> list[tuple[Factor, Array]]:
-        """Group the trials by the a0 of a rule that needs no sample, as it goes by the check."""
+        """Group the trials by the fixed a0 that the conflict check gives, if a0 goes by that."""
         if factor.rule is None or factor.rule.needs_c:
             return [(factor, self._all)]
-        normals, groups = self._fit(factor.parts[0], self._all), dict[Any, list[int]]()
-        normals = normals.only(0) if normals.modes > 1 else normals
+        normals = self._fit(factor.parts[0], self._all)
+        if normals.modes > 1:
+            normals = normals.only(0)
+        groups: dict[tuple[float, ...], list[int]] = {}
         places = zip(normals.central(normals.means), normals.spread, strict=True)
-        for trial, at in enumerate(places):
+        for trial, (center, spread) in enumerate(places):
             with self._batch.isolating(trial):
-                a0 = factor.rule.choose(Evidence(partial(self._batch.problem.conflict, trial, *at)))
+                p_values = partial(self._batch.problem.conflict, trial, center, spread)
+                a0 = factor.rule.choose(Evidence(p_values))
                 groups.setdefault(tuple(a0), []).append(trial)
         return [(fixed_factor(np.array(a0)), np.array(trials)) for a0, trials in groups.items()]
 
@@ -161,63 +174,88 @@ class Inference:
         return normals
 
     def _by_samples(self, factor: Factor, judge: Judge, trials: Array, records: Array) -> None:
-        # A discount's posterior may be near enough to an earlier one's to use its points.
-        earlier = [_key(part) for each in self._plan.factors for part in each.parts]
-        has_one_mode = self._plan.search is None
-        may_share = has_one_mode and len(factor.parts) == 1
-        for key in dict.fromkeys([_key(factor), *earlier]) if may_share else ():
-            known = self._samples.get(key)
-            if known and len(shared := np.intersect1d(trials, known.trials)):
-                records[shared], shortfall = judge(Posterior(self._batch, known.of(shared), factor))
-                trials = np.setdiff1d(trials, shared[shortfall <= 1])
+        trials = self._by_earlier_samples(factor, judge, trials, records)
         if not len(trials):
             return
-        fits, size = [self._fit(p, trials) for p in factor.parts], self._plan.first_size
-        is_rough = self._plan.slack > 1 or list(map(_key, factor.parts)) != earlier[:1]
-        steps = [_Step(fits, size(judge.has_function), is_rough and has_one_mode)]
+        plan = self._plan
+        fits = [self._fit(part, trials) for part in factor.parts]
+        is_first_fit = [_key(part) for part in factor.parts] == [_key(plan.factors[0].parts[0])]
+        is_rough = plan.search is None and (plan.slack > 1 or not is_first_fit)
+        steps = [_Step(fits, plan.first_size(judge.has_function), is_rough)]
         while steps:
             step = steps.pop()
-            if len(step.fits[0].trials) > (most := self._plan.most_trials(step.size)):
+            most = plan.most_trials(step.size)
+            if len(step.fits[0].trials) > most:
                 steps += [step.take(slice(most, None)), step.take(slice(most))]
             else:
                 steps += self._take(step, factor, judge, records)
 
+    def _by_earlier_samples(
+        self, factor: Factor, judge: Judge, trials: Array, records: Array
+    ) -> Array:
+        """Try the points of other discounts, which may be near enough. Return the trials left."""
+        if self._plan.search is not None or len(factor.parts) > 1:
+            return trials
+        earlier = [_key(part) for each in self._plan.factors for part in each.parts]
+        for key in dict.fromkeys([_key(factor), *earlier]):
+            if key not in self._samples:
+                continue
+            known = self._samples[key]
+            shared = np.intersect1d(trials, known.trials)
+            if len(shared):
+                records[shared], shortfall = judge(Posterior(self._batch, known.of(shared), factor))
+                trials = np.setdiff1d(trials, shared[shortfall <= 1])
+        return trials
+
     def _sample(self, step: _Step, part: Factor, normals: Normals, judge: Judge) -> Points:
-        runs = REPLICATES if step.size >= _LARGEST else PARTS if judge.has_function else 1
+        if step.size >= _LARGEST:
+            runs = REPLICATES
+        elif judge.has_function:
+            runs = PARTS
+        else:
+            runs = 1
         if step.refits:
-            return draw_points(self._batch, normals, step.size, runs, _HEAVY_TAILS, Route.OWN_POOL)
+            return draw_points(self._batch, normals, step.size, runs, _REFITTED_DF, Route.OWN_POOL)
 
         def make(new: Array) -> Points:
             return draw_points(self._batch, normals.of(new), step.size, runs, self._plan.df)
 
-        is_first = step.size == self._plan.first_size(judge.has_function)
-        return _kept(self._samples if is_first else {}, part, normals.trials, make)
+        if step.size == self._plan.first_size(judge.has_function):
+            return _kept(self._samples, part, normals.trials, make)
+        return make(normals.trials)
 
     def _take(self, step: _Step, factor: Factor, judge: Judge, records: Array) -> Iterator[_Step]:
         """Judge one sample of each trial, and yield what those that fall short need next."""
-        batch, parts, (fits, size, is_rough, refits) = self._batch, factor.parts, step
+        batch, parts = self._batch, factor.parts
+        fits, size, is_rough, refits = step
+        trials = fits[0].trials
         samples = [self._sample(step, *each, judge) for each in zip(parts, fits, strict=True)]
-        posterior, trials = Posterior(batch, pooled(samples, fits, factor), factor), fits[0].trials
+        posterior = Posterior(batch, pooled(samples, fits, factor), factor)
         records[trials], shortfall = judge(posterior)
-        largest = _power_of_two(max(_LARGEST * (1 + 7 * judge.settles_ties), 4 * judge.draws))
+
+        largest = _largest_size(judge)
         is_full = posterior.is_sound & (posterior.ess >= judge.draws / 2) & (size >= largest)
-        is_short = ~(shortfall <= 1) & ~is_full
+        is_short = ~(shortfall <= 1) & ~is_full  # a shortfall of NaN is short too
         is_poor = is_short & ((posterior.efficiency < _POOR_EFFICIENCY) | ~posterior.is_sound)
         may_refit = size >= _FEWEST_TO_REFIT and refits < _MOST_REFITS and fits[0].pivot is None
         if may_refit and is_poor.any():
-            alone = map(partial(Posterior, batch), [s.take(is_poor) for s in samples], parts)
-            better = list(map(_refitted, alone, step.take(is_poor).fits))
-            yield _Step(better, min(size * (2 - refits % 2), largest), False, refits + 1)
+            better = [
+                _refitted(Posterior(batch, sample.take(is_poor), part), normals.take(is_poor))
+                for sample, part, normals in zip(samples, parts, fits, strict=True)
+            ]
+            next_size = 2 * size if refits % 2 == 0 else size  # it doubles at every other refit
+            yield _Step(better, min(next_size, largest), is_rough=False, refits=refits + 1)
             is_short &= ~is_poor
         if size >= largest:
             for trial in trials[is_short].tolist():
                 self._by_chains(factor, judge, trial, records, insists=True)
         elif is_short.any():
             fits = step.take(is_short).fits
-            fits = list(map(partial(fit, batch.problem), parts, fits)) if is_rough else fits
-            growth = 2 ** np.ceil(np.log2(np.fmin(shortfall[is_short], 16)))
+            if is_rough:
+                fits = [fit(batch.problem, *each) for each in zip(parts, fits, strict=True)]
+            growth = 2 ** np.ceil(np.log2(np.fmin(shortfall[is_short], _MOST_GROWTH)))
             for times in np.unique(growth).tolist():
-                larger = _Step(fits, min(size * int(times), largest), False, refits)
+                larger = _Step(fits, min(size * int(times), largest), is_rough=False, refits=refits)
                 yield larger.take(growth == times)
 
     def _by_chains(
@@ -235,12 +273,14 @@ class Inference:
             for draws in (judge.draws, _LONGER_CHAINS * judge.draws):
                 points = by_chains(self._batch, trial, factor, guesses, draws)
                 records[[trial]], shortfall = judge(Posterior(self._batch, points, factor))
-                if shortfall[0] < 4 or not insists:
+                if shortfall[0] < IN_DOUBT or not insists:
                     break
 
     def guess(self, part: Factor, trial: int) -> Proposal:
+        """A Student's t, somewhat wider than one trial's posterior, for NUTS to start from."""
         normals = self._fit(part, np.array([trial]))
-        normals = normals.highest() if normals.modes > 1 else normals
+        if normals.modes > 1:
+            normals = normals.highest()
         normals = fit(self._batch.problem, part, normals)
         if normals.pivot is None:
             mean, covariance = normals.means[0, 0], (normals.factors @ normals.factors.mT)[0, 0]
@@ -262,15 +302,20 @@ def _key(factor: Factor) -> Hashable:
 def _kept(
     store: dict[Hashable, Kept], part: Factor, trials: Array, make: Callable[[Array], Kept]
 ) -> Kept:
-    """Make what a part does not yet have for these trials."""
-    if (old := store.get(_key(part))) is None:
-        store[_key(part)] = make(trials)
-    elif len(new := np.setdiff1d(trials, old.trials)):
-        store[_key(part)] = old.joined(make(new))
-    return store[_key(part)].of(trials)
+    """Return what the store has for a part and these trials, making whatever it lacks."""
+    key = _key(part)
+    if key not in store:
+        store[key] = make(trials)
+    else:
+        new = np.setdiff1d(trials, store[key].trials)
+        if len(new):
+            store[key] = store[key].joined(make(new))
+    return store[key].of(trials)
 
 
-def _power_of_two(least: float) -> int:
+def _largest_size(judge: Judge) -> int:
+    """A power of two, with at least four points for each draw that was asked for."""
+    least = max(_LARGEST_FOR_TIES if judge.settles_ties else _LARGEST, 4 * judge.draws)
     return int(2 ** np.ceil(np.log2(least)))
 
 
@@ -283,7 +328,8 @@ def _refitted(posterior: Posterior, normals: Normals) -> Normals:
         for mode, own in enumerate(by_mode):
             values = posterior.points.values[row].take(own.ravel(), axis=1).T
             weights = flattened(posterior.log_weights[row, own.ravel()], 10 * (values.shape[1] + 2))
-            centered = values - (mean := weights @ values)
+            mean = weights @ values
+            centered = values - mean
             with suppress(np.linalg.LinAlgError):
                 factors[row, mode] = np.linalg.cholesky((centered.T * weights) @ centered)
                 means[row, mode] = mean

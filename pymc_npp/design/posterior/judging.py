@@ -16,21 +16,25 @@ from pymc_npp.design.posterior.importance import Posterior
 from pymc_npp.design.posterior.records import DOUBTFUL_ERRORS, STOPS, record_type
 
 PARTS = 4  # of a sample, on each of which a rule that is a function is tried
-_USUAL_DRAWS = 4000
+ESTIMATE_ERROR = 0.03  # that an estimate may have, in posterior sds
+_USUAL_DRAWS = 4000  # the `draws` at which the errors allowed here apply
 _OFF_AXIS = 0.2  # of the weight of one point: the error in placing a turn between two
-ESTIMATE_ERROR = 0.03  # in posterior sds
 # A decision in doubt is pursued until its probability has this error, or this share of the tail.
 _PROBABILITY_ERROR, _TAIL_SHARE = 0.0016, 0.07
-# Where a tail with a tenth of the chance begins 10 times as far from the median, there is no mean.
-# Samples understate that ratio, and most of all far out. So these are the least that count, from
-# a tenth to a hundredth and on to a thousandth; and a small sample grows if its first is suspect.
-_HEAVY, _SUSPECT = (6.5, 3.0), (3.0,)
-_POINTS_TO_FIND, _POINTS_TO_RULE_OUT = 2048, 16384  # such a tail
+IN_DOUBT = 4  # the shortfall of a sample that leaves a decision, or a tail, in doubt
 _UNSOUND = 3.0  # the shortfall of a sample that cannot be judged
+
+# If a tail with a tenth of the chance begins 10 times as far from the median, there is no mean.
+# Samples understate that ratio, most of all far out, so lower ratios count as heavy.
+_HEAVY = (6.5, 3.0)  # from the tail of 0.1 to that of 0.01, and on to that of 0.001
+_SUSPECT = (3.0,)  # the first of those ratios, at which a small sample must grow
+_POINTS_TO_FIND, _POINTS_TO_RULE_OUT = 2048, 16384  # a heavy tail
 
 
 @dataclass(frozen=True)
 class Judge:
+    """The rule at one stage. Equal judges give equal records, so one can key a cache."""
+
     rule: Rule = field(compare=False)
     own_a0: Array = field(compare=False)  # the model's, or NaN if it is random
     stage: int
@@ -50,38 +54,56 @@ class Judge:
     def __call__(self, posterior: Posterior) -> tuple[Array, Array]:
         """Return records, and the factor by which each sample falls short. At most 1 will do."""
         batch, trials = posterior.batch, posterior.points.trials.tolist()
-        records, is_sound = self.blank(len(trials)), posterior.is_sound
+        records = self.blank(len(trials))
+        records["route"] = posterior.points.route
+        records["a0"] = self._mean_a0(posterior)
         shortfall: Array = np.zeros(len(trials))
         hides_tail = np.zeros(len(trials), dtype=bool)
-        records["route"], records["a0"] = posterior.points.route, self._mean_a0(posterior)
         if posterior.points.quantity is not None:
             shortfall = (self._summarize(posterior, records) / ESTIMATE_ERROR) ** 2
             has_no_mean, hides_tail = _check_tails(posterior)
-            records["sd"][has_no_mean], shortfall[has_no_mean] = np.inf, 0
-            for row in np.flatnonzero(is_sound & ~np.isfinite(records["estimate"])).tolist():
+            records["sd"][has_no_mean] = np.inf
+            shortfall[has_no_mean] = 0
+            is_undefined = posterior.is_sound & ~np.isfinite(records["estimate"])
+            for row in np.flatnonzero(is_undefined).tolist():
                 with batch.isolating(trials[row]):
                     raise ValueError("The quantity is NaN or infinite at some posterior draws.")
+        shortfall = np.maximum(shortfall, self._decide_by_bounds(records))
+        if not self.settles_ties:
+            shortfall *= self.draws / _USUAL_DRAWS
+        shortfall[hides_tail] = np.maximum(shortfall[hides_tail], IN_DOUBT)
+        shortfall[~posterior.is_sound] = _UNSOUND
+        if self.has_function:
+            self._decide_by_functions(posterior, records, shortfall)
+        shortfall[[trial in batch.reasons for trial in trials]] = 0  # more points would not help
+        return records, shortfall
+
+    def _decide_by_bounds(self, records: Array) -> Array:
+        """Record the decisions. Return the shortfall of any that is in doubt, and otherwise 0."""
         win, loss = self.rule.bounds(self.stage)
         probability, error = records["probability"], records["error"]
         records["success"] = win is not None and probability >= win
         records["futility"] = loss is not None and probability < loss
+        shortfall = np.zeros(len(records))
         for bound in (win if self.threshold is None else self.threshold, loss):
-            if bound is not None:
-                enough = min(_PROBABILITY_ERROR, _TAIL_SHARE * min(bound, 1 - bound) + 1e-6)
-                wanted = 4 if self.settles_ties else np.minimum((error / enough) ** 2, 4)
-                in_doubt = np.abs(probability - bound) < DOUBTFUL_ERRORS * error
-                shortfall = np.maximum(shortfall, np.where(in_doubt, wanted, 0))
-        shortfall *= self.draws / _USUAL_DRAWS if not self.settles_ties else 1
-        shortfall[hides_tail] = np.maximum(shortfall[hides_tail], 4)
-        found = np.where(is_sound, shortfall, _UNSOUND)
-        if self.has_function:
-            is_due = is_sound & ((found <= 1) | (posterior.ess >= self.draws / 2))
-            for row in np.flatnonzero(is_due & ~np.isin(trials, [*batch.reasons])).tolist():
-                with batch.isolating(trials[row]):
-                    found[row] = max(found[row], self._call_functions(posterior, row, records[row]))
-            records["success"][~is_due] = np.nan
-        found[[trial in batch.reasons for trial in trials]] = 0
-        return records, found
+            if bound is None:
+                continue
+            enough = min(_PROBABILITY_ERROR, _TAIL_SHARE * min(bound, 1 - bound) + 1e-6)
+            wanted = IN_DOUBT if self.settles_ties else np.minimum((error / enough) ** 2, IN_DOUBT)
+            in_doubt = np.abs(probability - bound) < DOUBTFUL_ERRORS * error
+            shortfall = np.maximum(shortfall, np.where(in_doubt, wanted, 0))
+        return shortfall
+
+    def _decide_by_functions(self, posterior: Posterior, records: Array, shortfall: Array) -> None:
+        """Call the rule's functions on the samples that are ready, and raise their shortfalls."""
+        batch, trials = posterior.batch, posterior.points.trials.tolist()
+        is_ready = posterior.is_sound & ((shortfall <= 1) | (posterior.ess >= self.draws / 2))
+        has_failed = np.isin(trials, list(batch.reasons))
+        for row in np.flatnonzero(is_ready & ~has_failed).tolist():
+            with batch.isolating(trials[row]):
+                wanted = self._call_functions(posterior, row, records[row])
+                shortfall[row] = max(shortfall[row], wanted)
+        records["success"][~is_ready] = np.nan
 
     def _mean_a0(self, posterior: Posterior) -> Array:
         points, problem = posterior.points, posterior.batch.problem
@@ -94,7 +116,7 @@ class Judge:
         return np.vstack([w @ problem.variables(trial, values.T)[-1] for trial, values, w in rows])
 
     def _summarize(self, posterior: Posterior, records: Array) -> Array:
-        """Return the errors of the estimates, in sds."""
+        """Record the figures of the quantity. Return the errors of the estimates, in sds."""
         assert posterior.points.quantity is not None
         moments = WeightedMoments(
             posterior.points.quantity, posterior.weights, posterior.error_of_mean
@@ -107,23 +129,31 @@ class Judge:
         return moments.mean_error / (records["sd"] + 1e-300)
 
     def _call_functions(self, posterior: Posterior, row: int, record: Array) -> float:
-        """A function shows no margin. It is in doubt if parts of the sample, alone, disagree."""
+        """Record one trial's decisions, and return its shortfall.
+
+        A function shows no margin. It is in doubt if parts of the sample, alone, disagree.
+        """
         size, ess = posterior.weights.shape[1], posterior.ess[row]
         # A full sample decides. Short of that, its parts do, if they agree.
         is_full = ess >= self.draws / 2
         parts = [slice(0, size)] if is_full else []
         if self.settles_ties or not is_full:
             parts += [slice(k * size // PARTS, (k + 1) * size // PARTS) for k in range(PARTS)]
-        datasets = list(draws_of(posterior, row, max(self.draws, size * self.settles_ties), parts))
+        count = max(self.draws, size) if self.settles_ties else self.draws
+        datasets = list(draws_of(posterior, row, count, parts))
         in_doubt = False
         for stop, function in zip(STOPS, self.rule.functions(self.stage), strict=True):
             if function is not None:
                 decisions = [as_bool(function(dataset)) for dataset in datasets]
-                record[stop], in_doubt = decisions[0], in_doubt or len(set(decisions)) > 1
-        if in_doubt:
-            record["error"] = 1
-            record["success"] = record["success"] if is_full else np.nan
-        return float(max(1.1 * self.draws / 2 / ess, 4 * is_full)) if in_doubt else 0
+                record[stop] = decisions[0]
+                in_doubt |= len(set(decisions)) > 1
+        if not in_doubt:
+            return 0
+        record["error"] = 1  # for a function, this marks a doubt
+        if is_full:
+            return IN_DOUBT
+        record["success"] = np.nan
+        return float(1.1 * self.draws / 2 / ess)  # a tenth more than would make it full
 
 
 def _check_tails(posterior: Posterior) -> tuple[Array, Array]:
@@ -140,7 +170,8 @@ def _check_tails(posterior: Posterior) -> tuple[Array, Array]:
 
 def _has_heavy_tail(posterior: Posterior, ratios: tuple[float, ...]) -> Array:
     """Whether on one side, the tails of 0.1, 0.01 and so on begin further out by these ratios."""
-    median, chances = posterior.ranking.quantile(0.5), 0.1 ** np.arange(1, len(ratios) + 2)
+    median = posterior.ranking.quantile(0.5)
+    chances = 0.1 ** np.arange(1, len(ratios) + 2)
     is_heavy = np.zeros(len(median), dtype=bool)
     for levels in (chances, 1 - chances):
         distances = np.abs([posterior.ranking.quantile(level) - median for level in levels])
@@ -151,23 +182,29 @@ def _has_heavy_tail(posterior: Posterior, ratios: tuple[float, ...]) -> Array:
 
 
 def _probability(posterior: Posterior, claim: Claim) -> tuple[Array, Array]:
-    """Return it with its error."""
+    """Return the posterior probability of the claim in each trial, and its error."""
     points, weights = posterior.points, posterior.weights
     assert points.quantity is not None
     holds = claim.holds(points.quantity.ravel()).reshape(weights.shape)
     probability, error = weighted_chance(holds, weights, posterior.error_of_mean)
     # The outermost points say little of the tail that they stand for.
-    is_outside = np.abs(2 * np.count_nonzero(holds, axis=1) - holds.shape[1]) >= holds.shape[1] - 2
-    error = np.maximum(error, is_outside * weights.take(points.order[:, [1, -2]]).max(axis=1) / 2)
+    holding = np.count_nonzero(holds, axis=1)
+    is_outside = (holding <= 1) | (holding >= holds.shape[1] - 1)
+    outer_weight = weights.take(points.order[:, [1, -2]]).max(axis=1)
+    error = np.maximum(error, np.where(is_outside, outer_weight / 2, 0))
     if points.runs > 1 or claim.bound is None:
         return probability, error
     # If the claim turns once along the first axis, few points place that turn well.
-    turns, below = holds[:, 1:] != holds[:, :-1], posterior.ranking.chance_below(claim.bound)
+    turns = holds[:, 1:] != holds[:, :-1]
+    below = posterior.ranking.chance_below(claim.bound)
     is_placed = (np.count_nonzero(turns, axis=1) == 1) & ~np.isnan(below) & ~is_outside
-    placed = np.where(holds.take(points.order[:, 0]), below, 1 - below)
-    beside = np.take_along_axis(weights, turns.argmax(axis=1)[:, None] + [0, 1], 1).max(axis=1)
-    its_error = np.hypot(posterior.error_of_mean(holds - placed[:, None], True), _OFF_AXIS * beside)
-    return np.where(is_placed, placed, probability), np.where(is_placed, its_error, error)
+    holds_at_lowest = holds.take(points.order[:, 0])
+    placed = np.where(holds_at_lowest, below, 1 - below)
+    beside_turn = turns.argmax(axis=1)[:, None] + [0, 1]
+    of_turn = _OFF_AXIS * np.take_along_axis(weights, beside_turn, axis=1).max(axis=1)
+    of_weights = posterior.error_of_mean(holds - placed[:, None], is_placed=True)
+    placed_error = np.hypot(of_weights, of_turn)
+    return np.where(is_placed, placed, probability), np.where(is_placed, placed_error, error)
 
 
 def draws_of(
@@ -176,7 +213,8 @@ def draws_of(
     """From each part of one trial's sample, draws that are systematically chosen and shuffled."""
     batch, trial = posterior.batch, posterior.points.trials[row]
     variables = batch.problem.variables(trial, posterior.points.values[row].T)
-    order = (rng := batch.generator(trial)).permutation(count)
+    rng = batch.generator(trial)
+    order = rng.permutation(count)
     for part in parts:
         picked = part.start + systematic(posterior.weights[row, part], count, rng.random())[order]
         a0 = partial(posterior.marginalized.draw, row, picked, rng)

@@ -15,17 +15,21 @@ import numpy as np
 
 from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.batch import ByTrial
-from pymc_npp.design.posterior.factor import Factor
-from pymc_npp.design.posterior.problem import Problem
+from pymc_npp.design.posterior.factor import Factor, Moments
+from pymc_npp.design.posterior.problem import IMPOSSIBLE, Problem
 from pymc_npp.normalizer.proposals.conditional import Piecewise
 
-_MOST_STEPS, _MOST_GRIDS = 20, 8
+_MOST_STEPS = 20
 _CURVATURES = (0.1, 1e6)  # in units of the last fit: one step may widen it threefold
-_SHORT_STEP, _SAME_SCALE = 0.6, 0.5  # in sds for each coordinate, and in log precision
-_NODES = np.linspace(-2.8, 2.8, 9)  # as normal scores of the pivot
-_LAST_FALL = 25.0
+# A fit is done when its last step moved it by less than all of these.
+_SHORT_STEP = 0.6  # in sds, for each coordinate
+_SAME_SCALE = 0.5  # in log precision
+_SAME_A0 = 0.1  # summed over the sources
+# With so many coordinates a Newton step is dear, so a few cheap steps come first.
 _MANY_COORDINATES, _CENTERING_STEPS = 12, 3
-_BY_NODE = ("means", "factors", "log_masses")
+_NODES = np.linspace(-2.8, 2.8, 9)  # as normal scores of the pivot
+_MOST_GRIDS = 8
+_LAST_FALL = 25.0  # in the pivot's log density, from each end of the grid to that of its tail
 
 
 @dataclass(frozen=True)
@@ -42,16 +46,20 @@ class Normals(ByTrial):
     pivot: int | None = None
 
     def repeated(self, trials: Array) -> "Normals":
-        """The first, for each of some trials."""
-        return replace(self.take(0 * trials), trials=trials)
+        """Give each of some trials a copy of the first trial's normals."""
+        return replace(self.take(np.zeros_like(trials)), trials=trials)
 
     @property
     def modes(self) -> int:
         return self.means.shape[1] if self.pivot is None else 1
 
     def only(self, node: int) -> "Normals":
-        parts = {name: getattr(self, name)[:, [node]] for name in _BY_NODE}
-        return replace(self, **parts)
+        return replace(
+            self,
+            means=self.means[:, [node]],
+            factors=self.factors[:, [node]],
+            log_masses=self.log_masses[:, [node]],
+        )
 
     def highest(self) -> "Normals":
         """Of one trial's modes, that with the most mass."""
@@ -63,8 +71,8 @@ class Normals(ByTrial):
         nodes, heights = self.means[..., self.pivot].T, self.log_masses.T
         heights = np.maximum(heights - heights.max(axis=0), -_LAST_FALL)
         falls = (heights[[1, -2]] - heights[[0, -1]]) / np.diff(nodes, axis=0)[[0, -1]]
-        flow = _LAST_FALL / np.maximum(0.8 * falls, 3 / np.ptp(nodes, axis=0))
-        nodes = np.vstack([nodes[0] - flow[0], nodes, nodes[-1] + flow[1]])
+        left_tail, right_tail = _LAST_FALL / np.maximum(0.8 * falls, 3 / np.ptp(nodes, axis=0))
+        nodes = np.vstack([nodes[0] - left_tail, nodes, nodes[-1] + right_tail])
         heights = np.vstack([heights[0] - _LAST_FALL, heights, heights[-1] - _LAST_FALL])
         return Piecewise.through(nodes[..., None], heights[..., None])
 
@@ -93,17 +101,19 @@ class Normals(ByTrial):
         return inside, means, _interpolated(log_sds, onward)
 
     def at_nodes(self, nodes: Array) -> "Normals":
-        (passed, means, log_sds), units = self._between(nodes), self._cholesky[0]
+        """Interpolate the normals at other values of the pivot."""
+        passed, means, log_sds = self._between(nodes)
+        units = self._cholesky[0]
         factors = _interpolated(units.reshape(*units.shape[:2], -1), passed).mT.reshape(units.shape)
         return replace(self, means=means.mT, factors=factors * np.exp(log_sds.mT)[:, :, None])
 
     def central(self, values: Array) -> Array:
-        """Those of the node where the mass is."""
+        """From values by trial and node, take those of each trial's node with the most mass."""
         return values[np.arange(len(values)), self.log_masses.argmax(axis=1)]
 
     @cached_property
     def central_factor(self) -> Array:
-        """In the axes that `place` uses."""
+        """The covariance's factor at the node with the most mass, in the axes that `place` uses."""
         if self.pivot is None:
             return self.factors[:, 0]
         units, log_sds = map(self.central, self._cholesky)
@@ -121,7 +131,8 @@ class Normals(ByTrial):
             return self.factors[:, 0] @ z + self.means.mT, -np.linalg.slogdet(self.factors)[1]
         values, log_density = self.pivot_at(scores)
         passed, points, log_sds = self._between(values)
-        z, units = z * np.exp(log_sds), self._cholesky[0]
+        z = z * np.exp(log_sds)
+        units = self._cholesky[0]
         points += units[:, 0] @ z
         for cell, change in enumerate(np.diff(units, axis=1).swapaxes(0, 1)):
             points += change @ (z * passed[:, cell, None])
@@ -129,6 +140,7 @@ class Normals(ByTrial):
 
 
 def _interpolated(at_nodes: Array, passed: Array) -> Array:
+    """Linearly: the first node's value, plus each cell's change times the share that is passed."""
     return at_nodes[:, :1].mT + np.diff(at_nodes, axis=1).mT @ passed
 
 
@@ -147,19 +159,12 @@ def fit(problem: Problem, a0_factor: Factor, start: Normals, slack: float = 1.0)
     """Fit from a start of the same kind. A grid is moved until it spans the pivot's posterior."""
     if start.factors.shape[3] >= _MANY_COORDINATES:
         start = _centered(problem, start)
-    found, settled = newton(problem, a0_factor, start, slack=slack), []
-    for _ in range(_MOST_GRIDS if start.pivot is not None else 0):
-        nodes = found.means[..., found.pivot]
-        wanted = found.pivot_at(np.tile(_NODES, (len(nodes), 1)))[0]
-        stays = (np.abs(wanted - nodes) < 1.2 * np.gradient(wanted, axis=1)).all(axis=1)
-        # The fits cannot be carried far beyond the grid, so it moves a few cells at a time.
-        low, high = (nodes[:, [0, -1]] + 3 * np.diff(nodes)[:, [0, -1]] * [-1, 1]).T[..., None]
-        low = np.minimum(wanted[:, :1].clip(low, high), nodes[:, [-2]])
-        high = np.maximum(wanted[:, -1:].clip(low, high), nodes[:, [1]])
-        along = (wanted - wanted[:, :1]) / np.ptp(wanted, axis=1, keepdims=True)
-        moved = found.at_nodes(low + along * (high - low))
-        stays |= ~np.isfinite(moved.factors).all(axis=(1, 2, 3))
-        stays |= (found.log_masses < -1e14).mean(axis=1) > 0.5
+    found = newton(problem, a0_factor, start, slack=slack)
+    if start.pivot is None:
+        return found
+    settled = []
+    for _ in range(_MOST_GRIDS):
+        moved, stays = _moved_grid(found)
         if stays.all():
             break
         settled.append(found.take(stays))
@@ -167,14 +172,35 @@ def fit(problem: Problem, a0_factor: Factor, start: Normals, slack: float = 1.0)
     return reduce(Normals.joined, settled, found)
 
 
+def _moved_grid(normals: Normals) -> tuple[Normals, Array]:
+    """Move each grid toward its pivot's posterior. Also flag the trials that keep their own."""
+    nodes = normals.means[..., normals.pivot]
+    wanted = normals.pivot_at(np.tile(_NODES, (len(nodes), 1)))[0]
+    is_in_place = (np.abs(wanted - nodes) < 1.2 * np.gradient(wanted, axis=1)).all(axis=1)
+    # The fits cannot be carried far beyond the grid, so it moves three cells at most.
+    cells = np.diff(nodes)
+    lowest = nodes[:, :1] - 3 * cells[:, :1]
+    highest = nodes[:, -1:] + 3 * cells[:, -1:]
+    low = np.minimum(wanted[:, :1].clip(lowest, highest), nodes[:, [-2]])
+    high = np.maximum(wanted[:, -1:].clip(low, highest), nodes[:, [1]])
+    along = (wanted - wanted[:, :1]) / np.ptp(wanted, axis=1, keepdims=True)
+    moved = normals.at_nodes(low + along * (high - low))
+    cannot_move = ~np.isfinite(moved.factors).all(axis=(1, 2, 3))
+    is_mostly_impossible = (normals.log_masses < IMPOSSIBLE).mean(axis=1) > 0.5
+    return moved, is_in_place | cannot_move | is_mostly_impossible
+
+
 def _centered(problem: Problem, start: Normals) -> Normals:
     """Climb with the curvature of the start. Such a step takes only two points."""
-    nodes, factors = start.means.shape[1], start.factors.reshape(-1, *start.factors.shape[2:])
+    nodes = start.means.shape[1]
+    # The nodes of all the trials are in one list.
     trials, a0 = start.trials.repeat(nodes), start.a0.repeat(nodes, axis=0)
-    means, best = start.means.reshape(len(trials), -1, 1), np.full((len(trials), 1, 1), -np.inf)
-    step = 0 * means
+    factors = start.factors.reshape(-1, *start.factors.shape[2:])
+    means = start.means.reshape(len(trials), -1, 1)
+    best = np.full((len(trials), 1, 1), -np.inf)
+    step = np.zeros_like(means)
     for _ in range(_CENTERING_STEPS):
-        points = means + step * [1, 0.4]
+        points = means + step * [1, 0.4]  # the whole step, and a shorter one
         terms, gradients = problem.slopes(trials, points, a0)
         heights = terms[:, :1] + a0[:, None] @ terms[:, 1:]
         higher = heights.argmax(axis=2, keepdims=True)
@@ -198,66 +224,106 @@ def newton(
     """Improve each of the normals. More `slack` stops sooner: the importance weights check it."""
     _, nodes, _, free = start.factors.shape
     # The nodes of all the trials are in one list.
-    means, factors = (v.reshape(-1, *v.shape[2:]).copy() for v in (start.means, start.factors))
-    count, a0, own_a0 = len(means), start.a0, start.a0.repeat(nodes, axis=0)
-    last_means, heights, masses = means.copy(), np.full(count, -np.inf), np.full(count, -1e300)
-    active, rates, last_steps = np.arange(count), np.ones(count), np.zeros((count, free))
+    means = start.means.reshape(-1, *start.means.shape[2:]).copy()
+    factors = start.factors.reshape(-1, *start.factors.shape[2:]).copy()
+    count = len(means)
+    a0 = start.a0  # of each trial, where its gradients are taken
+    node_a0 = a0.repeat(nodes, axis=0)
+    log_masses = np.full(count, -1e300)
+    # Each node's last sound place, the log density there, and the step that it took from there.
+    last_means = means.copy()
+    last_heights = np.full(count, -np.inf)
+    last_steps = np.zeros((count, free))
+    rates = np.ones(count)  # the share of a step that is taken
+    active = np.arange(count)
     for _ in range(steps):
+        # Evaluate at the mean, and one sd each way along each axis. Slopes are per sd.
         factor, owners = factors[active], active // nodes
-        points = np.concatenate([0 * factor[..., :1], factor, -factor], 2) + means[active, :, None]
+        offsets = np.concatenate([np.zeros_like(factor[..., :1]), factor, -factor], axis=2)
+        points = offsets + means[active, :, None]
         terms, gradients = problem.slopes(start.trials[owners], points, a0[owners])
-        slopes, typical = factor.mT @ gradients, _expected(terms)
+        slopes = factor.mT @ gradients
+        typical = _expected(terms)
         given = a0_factor.moments_at(np.minimum(typical, terms.max(axis=2))[:, 1:])
         height = terms[:, 0, 0] + a0_factor.moments_at(terms[:, 1:, 0]).log_factor
 
         # A step that fell far is taken back, and points beyond an edge are drawn in.
-        fell = ~(height > np.maximum(heights[active] - free - 2, -1e14))
-        broken = fell | ~np.isfinite(slopes).all(axis=(1, 2))
-        broken |= (terms[:, 0] + (a0[owners, None] @ terms[:, 1:])[:, 0]).min(axis=1) < -1e14
+        fell = ~(height > np.maximum(last_heights[active] - free - 2, IMPOSSIBLE))
+        lowest = (terms[:, 0] + (a0[owners, None] @ terms[:, 1:])[:, 0]).min(axis=1)
+        broken = fell | ~np.isfinite(slopes).all(axis=(1, 2)) | (lowest < IMPOSSIBLE)
         back = active[fell]
         means[back] += 0.7 * (last_means[back] - means[back])
         factors[active[broken & ~fell]] /= 3
         slopes[broken], terms[broken] = 0, 0
 
-        history = (terms[:, 1:, 1 : 1 + free] - terms[:, 1:, 1 + free :]) / 2
-        precision = (slopes[..., 1 + free :] - slopes[..., 1 : 1 + free]) / 2
-        # With a0 integrated out, its spread widens the posterior along the history's pull.
-        precision = (precision + precision.mT) / 2 - history.mT @ given.covariance @ history
-        slope = slopes[..., 0] + ((given.mean - a0[owners])[:, None] @ history)[:, 0]
-        skew = _expected(slopes) - slopes[..., 0]
-        curvatures, axes = np.linalg.eigh(np.nan_to_num(precision, posinf=0, neginf=0))
-        curvatures = np.abs(curvatures).clip(*_CURVATURES)
-        root = axes / np.sqrt(curvatures[:, None]) @ axes.mT
-        step, skew = ((root @ each[..., None])[..., 0] for each in (slope, skew))
-        step += skew / np.maximum(np.linalg.norm(skew, axis=1, keepdims=True) / free**0.5, 1)
-        # Steps that swing to and fro are shortened from then on.
+        step, root, curvatures, axes = _newton_step(terms, slopes, given, a0[owners])
+        # Steps that swing to and fro are halved from then on, and so is the rise in curvature.
         turn = (step * last_steps[active]).sum(axis=1)
-        rates[active] /= 1 + (turn < -0.5 * (last_steps[active] ** 2).sum(axis=1) - 0.01)
-        rate, last_steps[active] = rates[active, None], step
-        shift, slow = (factor @ (root @ (rate * step)[..., None]))[..., 0], rate[:, 0] < 1
-        widths = np.maximum(curvatures, 1 + rate * (curvatures - 1))[slow, None]
-        root[slow] = axes[slow] / np.sqrt(widths) @ axes[slow].mT
+        swings = turn < -0.5 * (last_steps[active] ** 2).sum(axis=1) - 0.01
+        rates[active[swings]] /= 2
+        last_steps[active] = step
+        rate = rates[active, None]
+        shift = (factor @ (root @ (rate * step)[..., None]))[..., 0]
+        is_slowed = rate[:, 0] < 1
+        damped = np.maximum(curvatures, 1 + rate * (curvatures - 1))[is_slowed, None]
+        root[is_slowed] = axes[is_slowed] / np.sqrt(damped) @ axes[is_slowed].mT
 
-        moved, sound = active[~broken], ~broken
-        last_means[moved], heights[moved] = means[moved], height[sound]
+        sound = ~broken
+        moved = active[sound]
+        last_means[moved], last_heights[moved] = means[moved], height[sound]
         means[moved] += shift[sound]
-        factors[moved], own_a0[moved] = (factor @ root)[sound], given.mean[sound]
+        factors[moved] = (factor @ root)[sound]
+        node_a0[moved] = given.mean[sound]
         # The evidence lower bound, as it will be after this step.
         gain = (step**2).sum(axis=1) + (curvatures - 1 - np.log(curvatures)).sum(axis=1)
         square = factor if start.pivot is None else np.delete(factor, start.pivot, axis=1)
-        volume = np.linalg.slogdet(square)[1]
-        masses[moved] = (typical[:, 0] + given.log_factor + volume + gain / 2)[sound]
+        log_volume = np.linalg.slogdet(square)[1]
+        log_masses[moved] = (typical[:, 0] + given.log_factor + log_volume + gain / 2)[sound]
 
-        last_a0, a0 = a0, own_a0[masses.reshape(-1, nodes).argmax(1) + np.arange(0, count, nodes)]
+        heaviest = log_masses.reshape(-1, nodes).argmax(axis=1) + np.arange(0, count, nodes)
+        last_a0, a0 = a0, node_a0[heaviest]
         is_done = sound & ((step**2).mean(axis=1) < (slack * _SHORT_STEP) ** 2)
         is_done &= (np.abs(np.log(curvatures)) < slack * _SAME_SCALE).all(axis=1)
-        is_done &= np.abs(a0 - last_a0).sum(axis=1)[owners] < slack * 0.1
-        if not len(active := active[~is_done]):
+        is_done &= np.abs(a0 - last_a0).sum(axis=1)[owners] < slack * _SAME_A0
+        active = active[~is_done]
+        if not len(active):
             break
-    means, factors = means.reshape(start.means.shape), factors.reshape(start.factors.shape)
-    return replace(start, means=means, factors=factors, a0=a0, log_masses=masses.reshape(-1, nodes))
+    return replace(
+        start,
+        means=means.reshape(start.means.shape),
+        factors=factors.reshape(start.factors.shape),
+        a0=a0,
+        log_masses=log_masses.reshape(-1, nodes),
+    )
+
+
+def _newton_step(
+    terms: Array, slopes: Array, given: Moments, a0: Array
+) -> tuple[Array, Array, Array, Array]:
+    """From the terms and slopes at the mean, one sd up each axis, and one sd down each.
+
+    Return the step in the new sds, the root of the new covariance in the old sds, and the
+    eigenvalues and eigenvectors of its inverse. The slopes were taken at `a0`.
+    """
+    free = slopes.shape[1]
+    up, down = slice(1, 1 + free), slice(1 + free, None)
+    history_slopes = (terms[:, 1:, up] - terms[:, 1:, down]) / 2
+    precision = (slopes[..., down] - slopes[..., up]) / 2
+    # With a0 integrated out, its spread widens the posterior along the history's pull.
+    widening = history_slopes.mT @ given.covariance @ history_slopes
+    precision = (precision + precision.mT) / 2 - widening
+    curvatures, axes = np.linalg.eigh(np.nan_to_num(precision, posinf=0, neginf=0))
+    curvatures = np.abs(curvatures).clip(*_CURVATURES)
+    root = axes / np.sqrt(curvatures[:, None]) @ axes.mT
+
+    slope = slopes[..., 0] + ((given.mean - a0)[:, None] @ history_slopes)[:, 0]
+    step = (root @ slope[..., None])[..., 0]
+    # Skew moves the mean off the mode, here by at most one sd for each coordinate.
+    skew = (root @ (_expected(slopes) - slopes[..., 0])[..., None])[..., 0]
+    step += skew / np.maximum(np.linalg.norm(skew, axis=1, keepdims=True) / free**0.5, 1)
+    return step, root, curvatures, axes
 
 
 def _expected(values: Array) -> Array:
-    """From values at the centre and one sd each way on each axis. It is exact for a cubic."""
+    """A normal mean, exact for a cubic, from values at the centre and one sd each way."""
     return values[..., 0] + (values[..., 1:] - values[..., :1]).sum(axis=-1) / 2

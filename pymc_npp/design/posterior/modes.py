@@ -13,17 +13,20 @@ import numpy as np
 from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.factor import Factor, fixed_factor
 from pymc_npp.design.posterior.laplace import Normals, newton
-from pymc_npp.design.posterior.problem import Problem
+from pymc_npp.design.posterior.problem import IMPOSSIBLE, Problem
 from pymc_npp.normalizer.proposals.modes import climb, laplace_proposal
 
 MOST_MODES = 8
-_SPARE_NODES, _WIDER = 2, 4.0  # for modes that no pilot had; a node that is not needed is so wide
-_SCOUTS_EACH, _SCOUTS_KEPT = 6, 24  # for each pilot; and for each trial, if there are modes
-_FIRST_CLIMB, _WHOLE_CLIMB, _NEWTON_STEPS = 30, 150, 60
+_SPARE_NODES = 2  # for modes that no pilot had
+_WIDER = 4.0  # each node that a trial does not need is this much wider than the one before
+_SCOUTS_EACH = 6  # starts far from the fit, for each pilot
+_SCOUTS_KEPT = 24  # of those, from which every trial climbs if there are modes
+_FIRST_CLIMB, _WHOLE_CLIMB = 30, 150  # steps
+_NEWTON_STEPS = 60
 _APART = 1.0  # sds between two modes that count as two
 # In log density: a mode so far below the highest plays no part in a trial.
 _NEGLIGIBLE = 20.0
-_LABEL_UNIT = 2.0**-40
+_LABEL_UNIT = 2.0**-40  # see `_Landscape.climb`
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,9 @@ class _Landscape:
             first, rest = self.at(trials[:half], z[:half]), self.at(trials[half:], z[half:])
             return np.concatenate([first[0], rest[0]]), np.concatenate([first[1], rest[1]])
         heights = terms[:, 0, 0] + self.factor.moments_at(terms[:, 1:, 0]).log_factor
-        return np.where(heights > -1e14, heights, -np.inf), (gradients.mT @ self.search.axes)[:, 0]
+        return np.where(heights > IMPOSSIBLE, heights, -np.inf), (gradients.mT @ self.search.axes)[
+            :, 0
+        ]
 
     def of_one(self, trial: int, z: Array) -> tuple[Array, Array]:
         return self.at(np.full(len(z), trial), z)
@@ -99,7 +104,8 @@ class _Landscape:
 
 def _distinct(ends: Array, heights: Array) -> list[int]:
     """Among one trial's ends, the highest of each cluster, from the highest down."""
-    chosen, is_left = [], np.isfinite(heights)
+    chosen = []
+    is_left = np.isfinite(heights)
     while is_left.any():
         best = int(np.where(is_left, heights, -np.inf).argmax())
         chosen.append(best)
@@ -115,7 +121,7 @@ def plan_search(
     centers = fits.central(fits.means)
     search = ModeSearch(centers[0], fits.central_factor[0], fits.spread[0], np.empty(0), 1)
     to_z = np.linalg.pinv(search.axes).T
-    homes = (centers - search.origin) @ to_z
+    homes = (centers - search.origin) @ to_z  # each pilot's own fit
     scouts = (_scouts(problem, search, rng) - search.origin) @ to_z
     parts = [part for factor in factors for part in factor.parts]
     if any(len(part.nodes) > 1 for part in parts):
@@ -123,7 +129,8 @@ def plan_search(
         pooling = _Landscape(problem, fixed_factor(np.ones_like(parts[0].typical)), search)
         scouts[: len(homes)] = pooling.climb(fits.trials, homes, _FIRST_CLIMB)[0]
 
-    known, most = list[Array](), 0
+    known: list[Array] = []
+    most = 0  # modes that matter, in any one pilot
     for part in parts:
         landscape = _Landscape(problem, part, search)
         others = _other_modes(landscape, homes, scouts)
@@ -148,7 +155,8 @@ def plan_search(
 
 def _scouts(problem: Problem, search: ModeSearch, rng: np.random.Generator) -> Array:
     """Draws of the prior if it has any, and points ever further from the first pilot's fit."""
-    count, (dimension, free) = _SCOUTS_EACH * problem.count, search.axes.shape
+    count = _SCOUTS_EACH * problem.count
+    dimension, free = search.axes.shape
     in_sds = rng.choice([3, 10, 30], (count, 1)) * rng.normal(size=(count, free)) @ search.axes.T
     in_units = rng.choice([1, 3, 10], (count, 1)) * rng.normal(size=(count, dimension))
     scouts = search.origin + np.where(rng.random((count, 1)) < 0.5, in_sds, in_units)
@@ -182,7 +190,8 @@ def _modes_of_pilots(landscape: _Landscape, starts: Array) -> tuple[list[Array],
         own_first = heights[pilot].copy()
         own_first[pilot] = np.finfo(float).max
         distinct = _distinct(ends[pilot], own_first)
-        if kept := [k for k in distinct if landscape.is_mode(pilot, ends[pilot, k])]:
+        kept = [k for k in distinct if landscape.is_mode(pilot, ends[pilot, k])]
+        if kept:
             modes.append(ends[pilot, kept])
             found.append(heights[pilot, kept])
     return modes, found
@@ -191,7 +200,10 @@ def _modes_of_pilots(landscape: _Landscape, starts: Array) -> tuple[list[Array],
 def _may_matter(heights: Sequence[Array]) -> bool:
     """Whether another mode comes near the fit's own, or may in trials that vary as pilots do."""
     gaps = [each[0] - each[1:].max() for each in heights if len(each) > 1]
-    return bool(gaps) and not min(gaps) - 2 * np.ptp(gaps) > _NEGLIGIBLE
+    if not gaps:
+        return False
+    is_negligible = min(gaps) - 2 * np.ptp(gaps) > _NEGLIGIBLE
+    return not is_negligible
 
 
 @np.errstate(all="ignore")
@@ -215,12 +227,13 @@ def fit_modes(
     owners = np.arange(len(trials)).repeat(counts)
     points = landscape.points(ends[owners, np.concatenate(chosen)])
     narrow = np.tile(np.diag(search.spread / 20), (len(owners), 1, 1, 1))
-    a0, masses = landscape.a0_at(trials[owners], points), np.zeros((len(owners), 1))
-    start = Normals(trials[owners], points.mT, narrow, a0, masses)
+    a0 = landscape.a0_at(trials[owners], points)
+    start = Normals(trials[owners], points.mT, narrow, a0, np.zeros((len(owners), 1)))
     found = newton(problem, factor, start, _NEWTON_STEPS, slack=0.5)
 
+    # By trial and node: 0 for a mode, and then 1, 2 and so on for the nodes that are left.
     spare = np.maximum(np.arange(search.nodes) + 1 - counts[:, None], 0)
-    firsts = np.cumsum(counts) - counts
+    firsts = np.cumsum(counts) - counts  # the row of each trial's highest mode
     rows = firsts[:, None] + np.where(spare > 0, 0, np.arange(search.nodes))
     factors = found.factors[rows, 0] * (_WIDER**spare)[..., None, None]
     log_masses = np.where(spare > 0, -np.inf, found.log_masses[rows, 0])

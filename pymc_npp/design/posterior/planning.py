@@ -17,13 +17,20 @@ from pymc_npp.design.posterior.modes import fit_modes, plan_search
 from pymc_npp.design.posterior.problem import Problem
 
 PILOT_TRIALS = 8
-_PILOT_POINTS, _ROUNDED_POINTS, _FIRST_STEPS = 1024, 16, 100
-_SLACK, _NEARLY = 3.0, 0.96
+_PILOT_POINTS = 1024  # on which a proposal is tried
+_ROUNDED_POINTS = 16  # of each pilot, at which single precision is tried
+_TYPICAL_POINTS = 16  # of each pilot, whose historical log likelihoods focus the nodes of a0
+_FIRST_STEPS = 100  # of Newton's method, from the first guess
+# A fit with this much slack is used if it keeps this share of the efficiency.
+_SLACK, _EFFICIENCY_KEPT = 3.0, 0.96
 # The first sample costs about this many array entries, unless the model is large.
-_FIRST_WORK, _WORK_OF_A_POINT, _FIRST_SIZES = 40_000, 200, (64, 4096)
+_FIRST_WORK = 40_000
+_WORK_OF_A_POINT = 200  # beside the model's own
+_FEWEST_FIRST, _MOST_FIRST = 64, 4096  # points
 _FEWEST_AT_A_MODE = 256
+_POOR_EFFICIENCY, _HOPELESS_EFFICIENCY = 0.4, 0.02
 # A grid on a pivot costs time, so it must make a poor proposal this many times better.
-_POOR_EFFICIENCY, _HOPELESS, _LEAST_GAIN = 0.4, 0.02, 1.5
+_LEAST_GAIN = 1.5
 
 
 def make_plan(
@@ -33,62 +40,62 @@ def make_plan(
     interval: float,
     rng: np.random.Generator,
 ) -> Plan:
-    """Its trials are the pilots, and the first factor guides. `pivots` may make a funnel."""
-    own, pilots = factors[0].parts[0], np.arange(problem.count)
+    """The problem's trials are the pilots. They are analysed under the first factor.
+
+    `pivots` are the coordinates that may make a funnel, with the scales last.
+    """
+    own = factors[0].parts[0]
+    pilots = np.arange(problem.count)
     starts = problem.starts(0, own.typical, rng)[[0, 1, -1]]
-    for a0 in (p.nodes[0] for each in factors for p in each.parts if len(p.nodes) == 1):
-        if not a0.all() and all(problem.is_improper(k, starts[0], a0) for k in pilots[:2].tolist()):
-            raise ValueError(
-                "Without borrowing the posterior is improper: the current data leave a flat prior "
-                "without bounds. Keep every a0 above 0, or use a proper prior."
-            )
+    dimension = starts.shape[1]
+    _require_proper(problem, factors, starts[0])
     first = newton(problem, own, first_guess(starts, own.typical), _FIRST_STEPS).highest()
-    fits, dimension = fit(problem, own, first.repeated(pilots)), starts.shape[1]
+    fits = fit(problem, own, first.repeated(pilots))
+
     near = fits.factors[:, 0] @ rng.normal(size=(dimension, _ROUNDED_POINTS)) + fits.means.mT
-    problem = problem.using(single := problem.suits_single(pilots, near))
+    single = problem.suits_single(pilots, near)
+    problem = problem.using(single)
     batch = Batch(problem, [rng.bytes(16) for _ in pilots])
 
-    def sampled(fits: Normals, df: float) -> Posterior:
-        return Posterior(batch, draw_points(batch, fits, _PILOT_POINTS, 1, df), own)
-
-    def efficiency(found: Posterior) -> float:
-        """Costs add up, so the mean is harmonic."""
-        return float(1 / np.mean(1 / np.fmax(found.efficiency, _HOPELESS / 2)))
-
     df = usual_df = 6.0 + 2 * dimension
-    found = sampled(fits, df)
-    pairs = zip(found.points.log_likelihood, found.weights, strict=True)
-    history = np.hstack([each[:, systematic(weights, 16, rng.random())] for each, weights in pairs])
+    found = _pilot_sample(batch, fits, df, own)
+    best = _mean_efficiency(found)
+    history = _typical_log_likelihoods(found, rng)
     factors = [each.focused(history, rng) for each in factors]
-    own, best = factors[0].parts[0], efficiency(found)
-    if best < GOOD_EFFICIENCY and (heavier := efficiency(sampled(fits, df / 3))) > best:
-        best, df = heavier, df / 3
-    # Scales come last among the pivots' hints, and are the likeliest cause of a funnel.
-    for pivot in pivots[::-1].tolist() if dimension > 1 else ():
-        if best > _POOR_EFFICIENCY:
-            break
-        origin = first.means[0] if best > _HOPELESS else starts
-        start = fit(problem, own, first_guess(origin, own.typical, pivot))
-        if efficiency(sampled(start, usual_df)) > _LEAST_GAIN * best:
-            nested = fit(problem, own, start.repeated(pilots))
-            if (gained := efficiency(sampled(nested, usual_df))) > _LEAST_GAIN * best:
-                best, fits, df = gained, nested, usual_df
+    own = factors[0].parts[0]
 
-    # One Newton step often does nearly as well as several.
-    start, slack = _typical(fits), 1.0
+    def efficiency(fits: Normals, df: float) -> float:
+        return _mean_efficiency(_pilot_sample(batch, fits, df, own))
+
+    if best < GOOD_EFFICIENCY:
+        with_heavier_tails = efficiency(fits, df / 3)
+        if with_heavier_tails > best:
+            best, df = with_heavier_tails, df / 3
+    # Scales are the likeliest cause of a funnel, so they are tried first.
+    for pivot in pivots[::-1].tolist():
+        if dimension == 1 or best > _POOR_EFFICIENCY:
+            break
+        origin = first.means[0] if best > _HOPELESS_EFFICIENCY else starts
+        start = fit(problem, own, first_guess(origin, own.typical, pivot))
+        if efficiency(start, usual_df) > _LEAST_GAIN * best:
+            nested = fit(problem, own, start.repeated(pilots))
+            with_pivot = efficiency(nested, usual_df)
+            if with_pivot > _LEAST_GAIN * best:
+                best, fits, df = with_pivot, nested, usual_df
+
+    start = _typical(fits)
+    slack = 1.0
     if best > GOOD_EFFICIENCY and start.pivot is None:
+        # One Newton step often does nearly as well as several.
         rough = fit(problem, own, start.repeated(pilots), _SLACK)
-        slack = _SLACK if efficiency(sampled(rough, df)) > _NEARLY * best else 1.0
-    work = problem.work(starts[0]) + _WORK_OF_A_POINT
-    fewest = _FIRST_SIZES[0] * np.sqrt(max(0.05 / (1 - interval), 1))
-    fewest *= 1 if start.pivot is None else 4  # since the fit costs more than the points
-    # The first axis alone costs a tenth of the efficiency, and no error.
-    needed = (1 / best - 1.1) / ESTIMATE_ERROR**2
-    size = np.clip(max(_FIRST_WORK / work, needed), fewest, max(_FIRST_SIZES[1], fewest))
-    plan = Plan(start, factors, 2 ** round(np.log2(size)), df, slack, best, single)
+        if efficiency(rough, df) > _EFFICIENCY_KEPT * best:
+            slack = _SLACK
+    size = _first_size(problem.work(starts[0]), best, interval, has_pivot=start.pivot is not None)
+    plan = Plan(start, factors, size, df, slack, best, single)
 
     # The search has a stream of its own, so a design with one mode draws as it would without it.
-    [stream], double = rng.spawn(1), problem.using(single=False)
+    [stream] = rng.spawn(1)
+    double = problem.using(single=False)
     search = plan_search(double, factors, fits, stream)
     scale = int(pivots[-1]) if dimension > 1 and len(pivots) else None
     may_hide_modes = best < _POOR_EFFICIENCY or fits.pivot is not None
@@ -98,14 +105,56 @@ def make_plan(
         search = plan_search(double, factors, newton(double, own, held), stream)
     if search is None:
         return plan
-    best = efficiency(sampled(fit_modes(double, own, search, pilots)[0], usual_df / 2))
-    if best < _HOPELESS:
+    best = efficiency(fit_modes(double, own, search, pilots)[0], usual_df / 2)
+    if best < _HOPELESS_EFFICIENCY:
         raise ValueError(
             "The posterior has separate modes, which are too far from normal to be weighed. Try "
             "non-centred random effects, ordered mixture components or tighter priors."
         )
     size = max(plan.size, _FEWEST_AT_A_MODE)
     return replace(plan, size=size, df=usual_df / 2, efficiency=best, single=False, search=search)
+
+
+def _require_proper(problem: Problem, factors: Sequence[Factor], point: Array) -> None:
+    """Refuse a fixed a0 that leaves out a source, if that makes the first two pilots improper."""
+    fixed = [part.nodes[0] for each in factors for part in each.parts if len(part.nodes) == 1]
+    pilots = range(min(problem.count, 2))
+    for a0 in fixed:
+        if not a0.all() and all(problem.is_improper(pilot, point, a0) for pilot in pilots):
+            raise ValueError(
+                "Without borrowing the posterior is improper: the current data leave a flat prior "
+                "without bounds. Keep every a0 above 0, or use a proper prior."
+            )
+
+
+def _pilot_sample(batch: Batch, fits: Normals, df: float, factor: Factor) -> Posterior:
+    return Posterior(batch, draw_points(batch, fits, _PILOT_POINTS, 1, df), factor)
+
+
+def _mean_efficiency(posterior: Posterior) -> float:
+    """The harmonic mean, since a trial's cost is the inverse of its efficiency."""
+    return float(1 / np.mean(1 / np.fmax(posterior.efficiency, _HOPELESS_EFFICIENCY / 2)))
+
+
+def _typical_log_likelihoods(posterior: Posterior, rng: np.random.Generator) -> Array:
+    """The history's, at a few posterior draws of each pilot: (source, draw)."""
+    pilots = zip(posterior.points.log_likelihood, posterior.weights, strict=True)
+    return np.hstack(
+        [each[:, systematic(weights, _TYPICAL_POINTS, rng.random())] for each, weights in pilots]
+    )
+
+
+def _first_size(work: int, efficiency: float, interval: float, has_pivot: bool) -> int:
+    """The points of a trial's first sample, as a power of two. Each costs the model `work`."""
+    # An interval wider than 95% has its ends further out in the tails.
+    fewest = _FEWEST_FIRST * np.sqrt(max(0.05 / (1 - interval), 1))
+    if has_pivot:
+        fewest *= 4  # since the fit costs more than the points
+    affordable = _FIRST_WORK / (work + _WORK_OF_A_POINT)
+    # The first axis alone costs a tenth of the efficiency, and no error.
+    needed = (1 / efficiency - 1.1) / ESTIMATE_ERROR**2
+    size = np.clip(max(affordable, needed), fewest, max(_MOST_FIRST, fewest))
+    return int(2 ** round(np.log2(size)))
 
 
 def _typical(fits: Normals) -> Normals:

@@ -9,6 +9,9 @@ import xarray as xr
 from pymc_npp.basics.nuts import LogDensity
 from pymc_npp.basics.types import Array
 
+# A log density below this stands for a density of 0.
+IMPOSSIBLE = -1e14
+
 
 class Problem(Protocol):
     """A trial's log density is ``terms[0] + a0 @ terms[1:]``, on unconstrained points.
@@ -18,15 +21,16 @@ class Problem(Protocol):
 
     @property
     def count(self) -> int:
-        """Of the trials."""
+        """The number of trials."""
 
     def using(self, single: bool, claim: int = 0) -> "Problem":
         """The same, in single precision or not, and for one element of the quantity."""
 
-    def suits_single(self, trials: Array, points: Array) -> bool: ...
+    def suits_single(self, trials: Array, points: Array) -> bool:
+        """Whether single precision is accurate enough at these points."""
 
     def terms(self, trials: Array, points: Array) -> Array:
-        """One for all but the history, and one for each source. A floor keeps them finite."""
+        """The log density without the history, then each source's. A floor keeps them finite."""
 
     def slopes(self, trials: Array, points: Array, a0: Array) -> tuple[Array, Array]:
         """The terms and the gradient of the log density, perhaps roughly. a0 is (trial, source)."""
@@ -34,7 +38,7 @@ class Problem(Protocol):
     def quantity(self, trials: Array, points: Array) -> Array | None: ...
 
     def terms_alone(self, trial: int, points: Array) -> Array:
-        """With a row for each term."""
+        """The terms of one trial, with a row for each term."""
 
     def at(self, trial: int, a0: Array) -> LogDensity:
         """The log density and its gradient, quick for one point."""
@@ -43,7 +47,7 @@ class Problem(Protocol):
         """Some points at which the density is finite."""
 
     def prior_draws(self) -> Array:
-        """A few, always the same. There are none if the prior cannot be drawn from."""
+        """A few draws of the prior, always the same; or none, if it cannot be drawn from."""
 
     def is_improper(self, trial: int, point: Array, a0: Array) -> bool:
         """Whether the density is seen not to fall along some line."""
