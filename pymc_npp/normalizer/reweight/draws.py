@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from pymc_npp.basics.convergence import log_sum_exp, normalized
+from pymc_npp.basics.integral import NodeSum
 from pymc_npp.basics.threads import parallel_map
 from pymc_npp.basics.types import Array
 
@@ -153,13 +154,10 @@ class WeightedDraws:
         `columns` has a row for each a0. Also returns, for each point, the mean of those rows when
         they are weighted by the terms of its sum.
         """
-        columns = np.column_stack([np.ones(len(a0)), columns]).astype(self._columns[1].dtype)
+        columns = columns.astype(self._columns[1].dtype)
 
         def summarize(_: slice, log_weights: Array) -> tuple[Array, Array]:
-            top = log_weights.max(axis=0)
-            log_weights -= top
-            sums = np.exp(log_weights.clip(-40, 0, out=log_weights), out=log_weights).T @ columns
-            return top + np.log(sums[:, 0], dtype=float), sums[:, 1:] / sums[:, :1]
+            return NodeSum(log_weights).log_factor_and_means(columns)
 
         totals, means = zip(*self._by_tile(a0, offsets, summarize), strict=True)
         return np.concatenate(totals), np.concatenate(means)
