@@ -18,24 +18,22 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = {page.name: re.findall(r"(?s)```python\n(.*?)```", page.read_text()) for page in PAGES}
 
 
-NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:e[-+]\d+)?")
+NUMBER = r"-?\d+(?:\.\d*)?(?:e[-+]\d+)?"
+FIGURE = re.compile(rf"({NUMBER})(?: ± ({NUMBER}))?")
 
 
 def differences(shown, printed):
-    """Words must be the same. Other hardware may draw otherwise, and move a number's last digit."""
-    words = ["".join(NUMBER.sub("#", text).split()) for text in (shown, printed)]
+    """Words must be the same. Other hardware may draw otherwise, and so move a figure a little."""
+    words = ["".join(FIGURE.sub("#", text).split()) for text in (shown, printed)]
     if words[0] != words[1]:
-        return [
-            line
-            for line in difflib.ndiff(shown.splitlines(), printed.splitlines())
-            if line[0] in "+-"
-        ]
+        lines = difflib.ndiff(shown.splitlines(), printed.splitlines())
+        return [line for line in lines if line[0] in "+-"]
     found = []
-    for old, new in zip(NUMBER.findall(shown), NUMBER.findall(printed), strict=True):
+    for (old, error), (new, _) in zip(FIGURE.findall(shown), FIGURE.findall(printed), strict=True):
         unit = max(10.0 ** Decimal(each).as_tuple().exponent for each in (old, new))
-        # A whole number is a count or a size, which has no error.
-        slack = 0 if old.isdigit() and new.isdigit() else max(3.01 * unit, 0.01 * abs(float(old)))
-        if abs(float(old) - float(new)) > slack:
+        slack = 4 * float(error) if error else max(3.01 * unit, 0.01 * abs(float(old)))
+        is_count = old.isdigit() and new.isdigit() and not error
+        if abs(float(old) - float(new)) > (0 if is_count else slack):
             found.append((old, new))
     return found
 
