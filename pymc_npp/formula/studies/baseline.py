@@ -10,6 +10,7 @@ from pymc_npp.formula.language.values import Value
 from pymc_npp.formula.studies.columns import is_number
 
 _MOST_LEVELS = 20
+_MOST_CODES = 5
 
 
 def baseline_table(covariates: pd.DataFrame, groups: Mapping[str, pd.Series]) -> pd.DataFrame:
@@ -17,7 +18,7 @@ def baseline_table(covariates: pd.DataFrame, groups: Mapping[str, pd.Series]) ->
     rows = {"patients": [f"{sizes.sum():,.0f}" for sizes in groups.values()]}
     covariates = covariates.loc[np.concatenate([sizes.index for sizes in groups.values()])]
     for name, column in covariates.items():
-        if is_number(column) and column.nunique() > 2:
+        if is_number(column) and not _holds_codes(column):
             rows[f"{name}, mean (sd)"] = [_mean(column, sizes) for sizes in groups.values()]
         else:
             factor = Value.of_column(column).as_factor()
@@ -31,6 +32,11 @@ def baseline_table(covariates: pd.DataFrame, groups: Mapping[str, pd.Series]) ->
         if column.isna().any():
             rows[f"{name} missing, n (%)"] = _shares(column.isna(), groups)
     return pd.DataFrame(rows.values(), pd.Index(rows, name="characteristic"), list(groups))
+
+
+def _holds_codes(column: pd.Series) -> bool:
+    """A few whole numbers, such as grades, are counted as a factor's levels are."""
+    return bool(column.nunique() <= _MOST_CODES and (column.dropna() % 1 == 0).all())
 
 
 def _mean(column: pd.Series, sizes: pd.Series) -> str:
