@@ -103,14 +103,13 @@ def _measure(name: str, in_full: bool = True) -> dict[str, Any]:
 
 
 def speed() -> pd.DataFrame:
+    """A processor with AVX-512 gets a second column, for one without."""
     table = pd.DataFrame(map(_measure, DESIGNS))
-    ratios = table.pop("Times faster")
     found = np.show_config("dicts")["SIMD Extensions"].get("found", [])
     if wide := [name for name in found if "AVX512" in name or name == "X86_V4"]:
         with mock.patch.dict(os.environ, NPY_DISABLE_CPU_FEATURES=" ".join(wide)):
             without = [in_new_process(partial(_measure, in_full=False), k)[0] for k in DESIGNS]
-    table.insert(3, "Times faster, with AVX-512", ratios if wide else "not measured")
-    table.insert(4, "Without", [row["Times faster"] for row in without] if wide else ratios)
+        table.insert(4, "Without AVX-512", [row["Times faster"] for row in without])
     return table
 
 
