@@ -61,7 +61,7 @@ class Implied:
         model = pm.modelcontext(None)
         is_old = (trial.rows["study"] != CURRENT).to_numpy()
         patients = (trial.rows["weight"] * trial.rows.get("n", 1))[is_old].to_numpy()
-        interactions = {}
+        interactions: dict[str, tuple[int, ...]] = {}
         levers = {k: pd.Series([v]) for k, v in trial.family.levers().items()}
         for key, term in parameters.terms.items():
             if key in ("Intercept", "effect") or (key, CURRENT) not in parameters.names:
