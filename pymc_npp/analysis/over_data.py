@@ -26,7 +26,8 @@ from pymc_npp.basics.arguments import draw_seed, resolve_seed
 from pymc_npp.basics.findings import Finding
 from pymc_npp.basics.progress import OnProgress, silent
 from pymc_npp.basics.types import Array, Graph, Seed
-from pymc_npp.model.graphs.tools import reached, value_of
+from pymc_npp.model.graphs.running import value_of
+from pymc_npp.model.graphs.tools import reached
 from pymc_npp.model.reading.density import Density
 from pymc_npp.model.reading.discount import Discount, Integrator
 from pymc_npp.model.reading.power_model import Borrowing

@@ -6,7 +6,8 @@ import pandas as pd
 from pymc_npp.analysis.heavy_tails import supported_moments
 from pymc_npp.analysis.study import Study
 from pymc_npp.basics.types import Array
-from pymc_npp.model.graphs.tools import Forward, substitute, value_of
+from pymc_npp.model.graphs.running import Forward, value_of
+from pymc_npp.model.graphs.tools import substitute
 from pymc_npp.model.reading.observed import Observation
 from pymc_npp.model.reading.patients import is_grouped
 

@@ -17,7 +17,8 @@ from pymc_npp.basics.nodes import Nodes
 from pymc_npp.basics.process import public_call
 from pymc_npp.basics.resampling import systematic
 from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Array, Graph, Model, Roles, Seed
-from pymc_npp.model.graphs.tools import Forward, reached, substitute
+from pymc_npp.model.graphs.running import Forward
+from pymc_npp.model.graphs.tools import reached, substitute
 from pymc_npp.model.reading.history import PowerPrior
 from pymc_npp.model.reading.observed import is_joint_gap, shape_of
 from pymc_npp.model.reading.power_model import Borrowing

@@ -21,7 +21,7 @@ from pymc_npp.model.reading.discount import Discount
 from pymc_npp.model.reading.history import History, read_history
 from pymc_npp.model.reading.power_model import known_roles, read_borrowing
 from pymc_npp.model.reading.sources import Historical
-from pymc_npp.model.writing.rebuild import with_power_prior
+from pymc_npp.model.writing.discounted import with_power_prior
 from pymc_npp.model.writing.staleness import Probe, verify
 from pymc_npp.normalizer.fitted import Normalizer
 

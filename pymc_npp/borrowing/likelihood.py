@@ -13,7 +13,8 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph, Model, Roles
 from pymc_npp.borrowing.fit import require_same_bounds
-from pymc_npp.model.graphs.tools import interpret, reached, substitute, value_of
+from pymc_npp.model.graphs.running import interpret, value_of
+from pymc_npp.model.graphs.tools import reached, substitute
 from pymc_npp.model.reading.history import parse_roles
 from pymc_npp.model.reading.markers import discount_of
 from pymc_npp.model.reading.observed import Observation, fill_gaps, observe, shape_of

@@ -18,7 +18,7 @@ from pymc_npp.design.data.simulation import TRIALS
 from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
 from pymc_npp.design.posterior.records import at_stop, has_no_mean
 from pymc_npp.design.samples import Averages, Sample
-from pymc_npp.model.graphs.tools import interpret
+from pymc_npp.model.graphs.running import interpret
 from pymc_npp.model.reading.observed import imputed_parts
 from pymc_npp.results.cross_check import CrossCheck
 

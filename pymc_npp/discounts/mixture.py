@@ -19,7 +19,7 @@ from pymc_npp.basics.nodes import Nodes
 from pymc_npp.basics.types import Array, Graph, Model
 from pymc_npp.discounts.prior import Prior, is_prior
 from pymc_npp.model.reading.discount import Discount, Integrator, Labels
-from pymc_npp.model.writing.rebuild import source_dim
+from pymc_npp.model.writing.discounted import source_dim
 
 _MOST_SWITCHES = 10  # sources with a vague part: each doubles the terms of the sum
 _FEWEST_NODES = 32  # of a continuous prior, for each set of informative sources

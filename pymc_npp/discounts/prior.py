@@ -18,7 +18,7 @@ from pymc_npp.basics.types import Array, Graph, Model
 from pymc_npp.discounts.integration import integrate, order_statistics
 from pymc_npp.discounts.support import read_a0_prior
 from pymc_npp.discounts.variable import BoxTransform, discount_rv, log_prior_of_a0
-from pymc_npp.model.graphs.tools import interpret, value_of
+from pymc_npp.model.graphs.running import interpret, value_of
 from pymc_npp.model.reading.density import Density
 from pymc_npp.model.reading.discount import Discount, Integrator
 from pymc_npp.model.reading.space import Space

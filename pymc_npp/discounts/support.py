@@ -13,15 +13,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph
-from pymc_npp.model.graphs.tools import (
-    Forward,
-    copy_shared,
-    interpret,
-    is_rng,
-    shared_inputs,
-    substitute,
-    value_of,
-)
+from pymc_npp.model.graphs.running import Forward, interpret, value_of
+from pymc_npp.model.graphs.tools import copy_shared, is_rng, shared_inputs, substitute
 
 _DRAWS = 33  # of a prior, to find points inside its support
 _BISECTIONS = 60

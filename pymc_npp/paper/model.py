@@ -7,7 +7,8 @@ import pymc as pm
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array
 from pymc_npp.model.reading.history import History, PowerPrior
-from pymc_npp.model.writing.rebuild import add_history, copy_without_history
+from pymc_npp.model.writing.discounted import add_history
+from pymc_npp.model.writing.rebuild import copy_without_history
 from pymc_npp.normalizer.fingerprint import Fingerprint
 from pymc_npp.paper.laplace import FarEnd
 from pymc_npp.paper.scales import scale_named

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_npp.basics.arguments import number_between
 from pymc_npp.basics.types import Array, Graph
-from pymc_npp.model.graphs.tools import interpret, stabilized
+from pymc_npp.model.graphs.running import interpret, stabilized
 from pymc_npp.normalizer.fitted import Normalizer
 
 Weight = str | Callable[[Graph], Graph] | None

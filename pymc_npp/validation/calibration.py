@@ -18,7 +18,7 @@ from pymc_npp.analysis.crosscheck.trials import forward_function, refit_job
 from pymc_npp.basics.arguments import draw_seed
 from pymc_npp.basics.types import Array, Graph, Model
 from pymc_npp.borrowing.borrow import borrow
-from pymc_npp.model.graphs.tools import log_density
+from pymc_npp.model.graphs.densities import log_density
 from pymc_npp.model.reading.power_model import Borrowing, read_borrowing
 from pymc_npp.validation.models import MODELS
 

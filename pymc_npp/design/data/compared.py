@@ -14,7 +14,8 @@ from pymc_npp.design.data.simulation import Supplied, checked_data
 from pymc_npp.design.plan.intake import axes_of
 from pymc_npp.design.plan.looks import Seen, current_parts, everything
 from pymc_npp.model.graphs.dependence import moved_from
-from pymc_npp.model.graphs.tools import interpret, reached, shared_inputs, value_of
+from pymc_npp.model.graphs.running import interpret, value_of
+from pymc_npp.model.graphs.tools import reached, shared_inputs
 from pymc_npp.model.reading.observed import Observation
 from pymc_npp.model.reading.patients import scale_of
 from pymc_npp.model.reading.power_model import Borrowing

@@ -14,9 +14,11 @@ import pytensor.tensor as pt
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph
 from pymc_npp.design.plan.looks import Seen, current_parts
+from pymc_npp.model.graphs.densities import log_density
 from pymc_npp.model.graphs.dependence import entries_read, moved_from
+from pymc_npp.model.graphs.running import value_of
 from pymc_npp.model.graphs.subset import take_rows
-from pymc_npp.model.graphs.tools import log_density, reached, substitute, summed, value_of
+from pymc_npp.model.graphs.tools import reached, substitute, summed
 from pymc_npp.model.reading.observed import Observation, shape_of
 from pymc_npp.model.reading.power_model import Borrowing
 from pymc_npp.model.reading.space import at_start

@@ -9,8 +9,10 @@ import pytensor.tensor as pt
 from pymc_npp.basics.types import Array, Graph
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.plan.scenarios import Scenario
+from pymc_npp.model.graphs.densities import log_density
 from pymc_npp.model.graphs.numpy_graph import Program
-from pymc_npp.model.graphs.tools import frozen, log_density, stabilized, substitute
+from pymc_npp.model.graphs.running import stabilized
+from pymc_npp.model.graphs.tools import frozen, substitute
 
 _MOST_COUNTS, _LARGEST_COUNT, _MOST_OUTCOMES = 8, 100_000, 2_000_000
 _MOST_WORK = 5e9  # outcomes times draws of a sampling prior

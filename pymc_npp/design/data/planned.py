@@ -8,7 +8,8 @@ import numpy as np
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Model
 from pymc_npp.design.plan.scenarios import Scenario
-from pymc_npp.model.graphs.tools import interpret, reached, substitute
+from pymc_npp.model.graphs.running import interpret
+from pymc_npp.model.graphs.tools import reached, substitute
 from pymc_npp.model.reading.annotations import TrialPlan, annotations_of
 
 TALLIES = ("size", "events", "duration", "short_of_events")

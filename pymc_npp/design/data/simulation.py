@@ -16,7 +16,7 @@ from pymc_npp.design.plan.intake import axes_of, take_in
 from pymc_npp.design.plan.looks import Seen
 from pymc_npp.design.plan.options import Simulate
 from pymc_npp.design.plan.scenarios import Scenario, require_complete
-from pymc_npp.model.graphs.tools import Forward
+from pymc_npp.model.graphs.running import Forward
 from pymc_npp.model.reading.observed import fill_gaps
 from pymc_npp.model.reading.power_model import Borrowing
 

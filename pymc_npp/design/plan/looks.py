@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Model
+from pymc_npp.model.graphs.running import value_of
 from pymc_npp.model.graphs.subset import RowsRV
-from pymc_npp.model.graphs.tools import value_of
 from pymc_npp.model.reading.history import full_name
 from pymc_npp.model.reading.observed import Observation
 from pymc_npp.model.reading.power_model import Borrowing

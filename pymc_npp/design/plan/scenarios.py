@@ -13,14 +13,8 @@ from pymc_npp.analysis.claims import read_claim
 from pymc_npp.basics.arguments import listed, require_distinct
 from pymc_npp.basics.types import Array, Graph, Model
 from pymc_npp.design.plan.intake import axes_of, take_in
-from pymc_npp.model.graphs.tools import (
-    Forward,
-    interpret,
-    is_rng,
-    reached,
-    shared_inputs,
-    substitute,
-)
+from pymc_npp.model.graphs.running import Forward, interpret
+from pymc_npp.model.graphs.tools import is_rng, reached, shared_inputs, substitute
 from pymc_npp.model.reading.annotations import annotations_of
 from pymc_npp.model.reading.history import full_name
 from pymc_npp.model.reading.observed import shape_of

@@ -15,7 +15,8 @@ from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.data.stages import Stage
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.design.runs.functions import digests
-from pymc_npp.model.graphs.tools import interpret, substitute, summed, value_of
+from pymc_npp.model.graphs.running import interpret, value_of
+from pymc_npp.model.graphs.tools import substitute, summed
 from pymc_npp.model.reading.space import prior_densities
 from pymc_npp.model.reading.variables import given_data
 

@@ -9,7 +9,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 
 from pymc_npp.basics.internals import logprob_rules
 from pymc_npp.basics.types import Array, Graph
-from pymc_npp.model.graphs.tools import value_of
+from pymc_npp.model.graphs.running import value_of
 
 
 class MarginalRV(SymbolicRandomVariable):

@@ -18,7 +18,8 @@ from pytensor.tensor.shape import SpecifyShape
 
 from pymc_npp.basics.internals import logprob_rules
 from pymc_npp.basics.types import Array, Graph
-from pymc_npp.model.graphs.tools import substitute, value_of
+from pymc_npp.model.graphs.running import value_of
+from pymc_npp.model.graphs.tools import substitute
 
 
 def take_rows(graph: Graph, index: Array, known: dict[Graph, Graph] | None = None) -> Graph:

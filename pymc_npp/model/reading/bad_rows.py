@@ -10,8 +10,10 @@ from pytensor.tensor.math import Dot, Sum
 
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph, Model
+from pymc_npp.model.graphs.densities import gradient_of
 from pymc_npp.model.graphs.evaluator import Evaluator
-from pymc_npp.model.graphs.tools import gradient_of, stabilized, summed
+from pymc_npp.model.graphs.running import stabilized
+from pymc_npp.model.graphs.tools import summed
 from pymc_npp.model.reading.density import jittered
 from pymc_npp.model.reading.history import History
 from pymc_npp.model.reading.observed import data_name, observation

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from pymc_npp.basics.types import Graph, Model
-from pymc_npp.model.graphs.tools import value_of
+from pymc_npp.model.graphs.running import value_of
 
 
 class SdsAndCorrelations(Transform):

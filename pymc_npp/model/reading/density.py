@@ -10,12 +10,13 @@ from pytensor.graph.replace import clone_replace
 from pymc_npp.basics.nuts import LogDensity
 from pymc_npp.basics.threads import parallel_map
 from pymc_npp.basics.types import LOG_LIKELIHOOD_FLOOR, Array, Graph
+from pymc_npp.model.graphs.densities import gradient_of
 from pymc_npp.model.graphs.evaluator import Evaluator
 from pymc_npp.model.graphs.groups import Groups
 from pymc_npp.model.graphs.guards import without_idle_guards
 from pymc_npp.model.graphs.indexing import Shape
+from pymc_npp.model.graphs.running import stabilized
 from pymc_npp.model.graphs.shortcuts import with_shortcuts
-from pymc_npp.model.graphs.tools import gradient_of, stabilized
 from pymc_npp.model.reading.rounding import MANY_ROWS, Rounded
 from pymc_npp.model.reading.space import Space
 from pymc_npp.model.reading.structure import find_structure

@@ -10,9 +10,11 @@ from pymc.variational.minibatch_rv import MinibatchRandomVariable
 
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph, Model
+from pymc_npp.model.graphs.densities import log_density
 from pymc_npp.model.graphs.marginal import marginal_of
+from pymc_npp.model.graphs.running import value_of
 from pymc_npp.model.graphs.subset import take_rows
-from pymc_npp.model.graphs.tools import log_density, substitute, value_of
+from pymc_npp.model.graphs.tools import substitute
 from pymc_npp.model.reading.priors import family
 from pymc_npp.model.reading.space import at_start
 from pymc_npp.model.reading.variables import given_data

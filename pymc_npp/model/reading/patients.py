@@ -9,8 +9,9 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_npp.basics.types import Array, Graph, Model
 from pymc_npp.model.graphs.marginal import MarginalRV
+from pymc_npp.model.graphs.running import value_of
 from pymc_npp.model.graphs.subset import RowsRV, is_lookup
-from pymc_npp.model.graphs.tools import is_rng, reached, shared_inputs, value_of
+from pymc_npp.model.graphs.tools import is_rng, reached, shared_inputs
 from pymc_npp.model.reading.annotations import annotations_of
 from pymc_npp.model.reading.observed import Observation, shape_of
 from pymc_npp.model.reading.priors import display_name, family

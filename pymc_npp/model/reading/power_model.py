@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph, Model, Roles
-from pymc_npp.model.graphs.tools import summed, value_of
+from pymc_npp.model.graphs.running import value_of
+from pymc_npp.model.graphs.tools import summed
 from pymc_npp.model.reading.discount import Discount, Labels
 from pymc_npp.model.reading.history import (
     PowerPrior,

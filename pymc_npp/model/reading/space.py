@@ -9,15 +9,10 @@ from pymc.initial_point import make_initial_point_expression
 
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph, Model
+from pymc_npp.model.graphs.densities import log_density
 from pymc_npp.model.graphs.evaluator import Evaluator
-from pymc_npp.model.graphs.tools import (
-    Forward,
-    frozen,
-    interpret,
-    log_density,
-    stabilized,
-    substitute,
-)
+from pymc_npp.model.graphs.running import Forward, interpret, stabilized
+from pymc_npp.model.graphs.tools import frozen, substitute
 from pymc_npp.model.reading.coordinates import transform_of
 from pymc_npp.model.reading.priors import Mass, mass_of
 from pymc_npp.model.reading.variables import given_data, needed_parameters, observed_data

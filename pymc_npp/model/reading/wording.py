@@ -8,7 +8,8 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_npp.basics.types import Graph
-from pymc_npp.model.graphs.tools import frozen, is_rng, reached, shared_inputs, value_of
+from pymc_npp.model.graphs.running import value_of
+from pymc_npp.model.graphs.tools import frozen, is_rng, reached, shared_inputs
 from pymc_npp.model.reading.priors import display_name, family, family_of
 
 _MOST_VALUES_SHOWN = 8

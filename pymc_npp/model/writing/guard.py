@@ -9,7 +9,7 @@ import numpy as np
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_npp.basics.types import Array, Graph, Model
-from pymc_npp.model.graphs.tools import value_of
+from pymc_npp.model.graphs.running import value_of
 from pymc_npp.model.writing.staleness import Probe, agree
 
 

@@ -11,16 +11,8 @@ from pytensor.graph.traversal import toposort
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import LOG_LIKELIHOOD_FLOOR, Array, Graph
 from pymc_npp.model.graphs.numpy_graph import Program
-from pymc_npp.model.graphs.tools import (
-    frozen,
-    interpret,
-    is_rng,
-    reached,
-    shared_inputs,
-    stabilized,
-    substitute,
-    summed,
-)
+from pymc_npp.model.graphs.running import interpret, stabilized
+from pymc_npp.model.graphs.tools import frozen, is_rng, reached, shared_inputs, substitute, summed
 from pymc_npp.model.reading.density import jittered
 from pymc_npp.model.reading.history import PowerPrior
 from pymc_npp.model.reading.observed import shape_of

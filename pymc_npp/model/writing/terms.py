@@ -8,7 +8,8 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant
 
 from pymc_npp.basics.types import Array, Graph, Model
-from pymc_npp.model.graphs.tools import reached, substitute, value_of
+from pymc_npp.model.graphs.running import value_of
+from pymc_npp.model.graphs.tools import reached, substitute
 from pymc_npp.model.reading.markers import PowerTerm, TermInfo
 from pymc_npp.model.reading.observed import Observation
 from pymc_npp.model.reading.patients import count_patients, is_grouped, likelihood_name

@@ -9,8 +9,9 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 
 from pymc_npp.basics import internals
 from pymc_npp.model.graphs import batching, elementwise
+from pymc_npp.model.graphs.densities import gradient_of
 from pymc_npp.model.graphs.evaluator import Evaluator
-from pymc_npp.model.graphs.tools import gradient_of, interpret, stabilized
+from pymc_npp.model.graphs.running import interpret, stabilized
 from pymc_npp.model.reading.density import Density
 from pymc_npp.model.reading.observed import observation
 from pymc_npp.model.reading.space import Space

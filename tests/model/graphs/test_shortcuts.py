@@ -9,7 +9,7 @@ from scipy import stats
 
 from pymc_npp.model.graphs.evaluator import Evaluator
 from pymc_npp.model.graphs.guards import without_idle_guards
-from pymc_npp.model.graphs.tools import stabilized
+from pymc_npp.model.graphs.running import stabilized
 from tests.tools import SEED
 
 
