@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import pandas as pd
 
 from pymc_npp.basics.warning import warn_accuracy
-from pymc_npp.formula.families.family import Family
 from pymc_npp.formula.language.syntax import Column, columns_of
 from pymc_npp.formula.language.terms import Formula
 from pymc_npp.formula.request import Request
@@ -23,7 +22,7 @@ def outcome_doubts(trial: TrialData) -> Iterator[Doubt]:
     rows = trial.rows[trial.rows["y"].notna()]  # a plan has no outcomes
     yield from _blank_doubts(trial.formula, trial.table.loc[rows.index], rows, trial.studies)
     yield from _exposure_doubts(trial.request, trial.table)
-    yield from _size_doubts(trial.request, trial.studies, trial.family, rows)
+    yield from _size_doubts(trial, rows)
     if misfit := trial.family.misfit(rows[rows["study"] == CURRENT]):
         yield Doubt(columns_of(*trial.formula.outcomes), *misfit)
 
@@ -52,15 +51,13 @@ def _exposure_doubts(request: Request, table: pd.DataFrame) -> Iterator[Doubt]:
             )
 
 
-def _size_doubts(
-    request: Request, studies: Studies, family: Family, rows: pd.DataFrame
-) -> Iterator[Doubt]:
+def _size_doubts(trial: TrialData, rows: pd.DataFrame) -> Iterator[Doubt]:
     """Set each study beside the first, in an arm that both have if there is one."""
+    request, studies, family = trial.request, trial.studies, trial.family
     formula = request.formula
-    separate = {each for name in request.separate for each in family.separated(name)}
     has_covariates = bool({*columns_of(*formula.variables)} - {request.treatment, request.visit})
     has_old_treated = bool(rows["arm"][rows["study"] != CURRENT].any())
-    if family.absorbs_units(separate, has_covariates or has_old_treated):
+    if family.absorbs_units(trial.separate, has_covariates or has_old_treated):
         return
     by_study = list(rows.groupby("study"))
     for study, own in by_study[1:]:

@@ -66,6 +66,11 @@ class TrialData:
         return [name for name in (self.request.treatment, self.request.visit) if name is not None]
 
     @cached_property
+    def separate(self) -> list[str]:
+        """The user's names in `separate`, with any that stands for several spelled out."""
+        return [each for name in self.request.separate for each in self.family.separated(name)]
+
+    @cached_property
     def effect(self) -> Term | None:
         if self.request.treatment is None:
             return None

@@ -60,8 +60,7 @@ class Parameters:
         self.priors = Priors(given_priors, aliases, _RESERVED)
         self.separate = {
             name if name in groups else self.priors.key_of(name, "separate")
-            for given in trial.request.separate
-            for name in trial.family.separated(given)
+            for name in trial.separate
         }
         self._require_identified()
         self._centring = Centring(trial, self.terms)
@@ -152,9 +151,10 @@ class Parameters:
         """Whether a history informs it, or a term whose prior it is part of."""
         if owner != CURRENT or not self.trial.request.is_vague:
             return True
-        old = self.trial.design.matrix[self.trial.rows["study"] != CURRENT]
-        related = [key, *self._centring.lower[key]]
-        return any(k not in self.separate and old[:, self.terms[k].at].any() for k in related)
+        matrix = self.trial.design.matrix
+        is_old = (self.trial.rows["study"] != CURRENT).to_numpy()
+        shared = [k for k in [key, *self._centring.lower[key]] if k not in self.separate]
+        return any(matrix[np.ix_(is_old, self.terms[k].at)].any() for k in shared)
 
     def _default(self, key: str, owner: int, dims: tuple[str, ...]) -> DefaultPrior:
         family = self.trial.family

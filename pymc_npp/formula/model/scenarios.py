@@ -61,6 +61,7 @@ class Implied:
         model = pm.modelcontext(None)
         is_old = (trial.rows["study"] != CURRENT).to_numpy()
         patients = (trial.rows["weight"] * trial.rows.get("n", 1))[is_old].to_numpy()
+        old = trial.design.matrix[is_old]
         interactions: dict[str, tuple[int, ...]] = {}
         levers = {k: pd.Series([v]) for k, v in trial.family.levers().items()}
         for key, term in parameters.terms.items():
@@ -70,7 +71,7 @@ class Implied:
             if trial.request.treatment in term.columns:
                 interactions[name] = (len(term.at),) if model[name].ndim else ()
             elif patients.any() and trial.request.visit not in term.columns:
-                means = np.average(trial.design.matrix[is_old][:, term.at], 0, patients)
+                means = np.average(old[:, term.at], axis=0, weights=patients)
                 levers[name] = pd.Series(means, term.labels)
         return cls(interactions, levers)
 
@@ -79,11 +80,10 @@ class Implied:
         if "effect" in given:
             found = {name: np.zeros(shape)[()] for name, shape in self.interactions.items()}
         # Intercept is at age 0 and time 1, so it must move to keep the patients' level.
-        for name in (name for name in given if name in self.levers and name in history):
-            if "Intercept" in history:
-                move = _moved(self.levers[name], history[name]) - _moved(
-                    self.levers[name], given[name]
-                )
+        for name in given:
+            if name in self.levers and name in history and "Intercept" in history:
+                lever = self.levers[name]
+                move = _moved(lever, history[name]) - _moved(lever, given[name])
                 found["Intercept"] = found.get("Intercept", history["Intercept"]) + move
         return found
 

@@ -75,8 +75,8 @@ def horizon_problem(trial: TrialData) -> str | None:
     horizon, request = trial.family.horizon, trial.request
     if horizon is None or trial.studies[CURRENT].is_planned:
         return None
-    separate = {each for name in request.separate for each in trial.family.separated(name)}
-    is_borrowed = request.borrows and not separate & set(trial.family.extras or ["Intercept"])
+    baseline = trial.family.extras or ["Intercept"]
+    is_borrowed = request.borrows and set(baseline).isdisjoint(trial.separate)
     rows = trial.rows if is_borrowed else trial.rows[trial.rows["study"] == CURRENT]
     if horizon <= rows["y"].max():
         return None
