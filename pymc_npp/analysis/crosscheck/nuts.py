@@ -131,6 +131,7 @@ class Job:
 
 
 def _sample(compiled: Any, seed: int, chains: int, draws: int, acceptance: float) -> Run:
+    """Apart from `basics.nuts`, so that a fault there cannot pass its own check."""
     # Not blocking, because a blocking call swallows Ctrl-C and returns a partial trace.
     running = nutpie.sample(
         compiled,
