@@ -94,7 +94,7 @@ def power_likelihood(
     if model.name_for(name) in root.named_vars:
         raise ValueError(f"The model already has a variable {name!r}. Choose another name.")
     if discount is not None and discount.normalizer is not None:
-        complete_prior = match_written_terms(root, discount_rv, total)
+        complete_prior, total = match_written_terms(root, discount_rv, total)
         if complete_prior is not None:
             require_same_bounds(discount.normalizer, complete_prior)
     return pm.Potential(name, total)

@@ -29,7 +29,6 @@ class TermInfo:
     is_summed: bool = False  # whether the first term holds the whole history, with a0 summed out
     unweighted: float | None = None  # its patients, if they have weights
     folded: tuple[str, ...] = ()  # scalar pm.Data that were simplified out of its graph
-    held: tuple[tuple[str, str], ...] = ()  # each pm.Data that C(a0) was fitted to, and its digest
 
 
 class PowerTerm(Op):

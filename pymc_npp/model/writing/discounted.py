@@ -1,6 +1,6 @@
 """Put the history back into a model's copy, raised to the power a0."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +15,14 @@ from pymc_npp.model.reading.discount import Discount
 from pymc_npp.model.reading.history import History, Piece
 from pymc_npp.model.reading.markers import PowerTerm
 from pymc_npp.model.reading.patients import count_patients
-from pymc_npp.model.writing.guard import guard_normalizer, guard_rows, guard_values, held_data
+from pymc_npp.model.writing.guard import (
+    KeepsNormalizer,
+    guard_normalizer,
+    guard_rows,
+    guard_values,
+    guards_by_name,
+)
+from pymc_npp.model.writing.held import holding
 from pymc_npp.model.writing.rebuild import ModelCopy, copy_without_history, unused_name
 from pymc_npp.model.writing.staleness import Probe
 from pymc_npp.model.writing.terms import power_term, term_info
@@ -33,7 +40,7 @@ def with_power_prior(
     prior = None if fitted is None else history.power_prior(live=True)
     copy = copy_without_history(history, prior)
     write = partial(discount.write, copy.model, group)
-    held = () if fitted is None else held_data(old, fitted[0])
+    held = {} if fitted is None else guards_by_name(old, *fitted)
     add_history(copy, history, write, group, live=fitted is None, discount=discount, held=held)
     copy.model.npp_annotations = annotations_of(old)
     if discount.is_from_data:
@@ -67,11 +74,12 @@ def add_history(
     group: str,
     live: bool,
     discount: Discount | None = None,
-    held: tuple[tuple[str, str], ...] = (),
+    held: Mapping[str, KeepsNormalizer] | None = None,
 ) -> None:
     """Add a Potential for each piece of history, with the a0 of `Discount.write`.
 
-    If `live`, the terms follow any pm.Data. Otherwise they keep its present values.
+    If `live`, the terms follow any pm.Data. Otherwise they keep its present values, and the first
+    is tied to those in `held`.
     """
     stacked = [found for found in history.observations if len(history.current_entries(found))]
     potentials = [found.name for found in stacked if found.variables[0] in history.model.potentials]
@@ -92,7 +100,7 @@ def add_history(
         )
         info = replace(info, discount=discount, is_summed=total is not None)
         if not live:
-            info = replace(info, folded=piece.folded, held=held)
+            info = replace(info, folded=piece.folded)
         if total is not None:
             # The first term holds the whole sum, and the others only mark their rows.
             zero = pt.zeros((), dtype=total.dtype)
@@ -101,6 +109,8 @@ def add_history(
         else:
             entry = a0[source] if history.labels else a0
             term = power_term(copy.model, entry, log_likelihood, patients, info)
+        if held and piece is history.pieces[0]:
+            term = holding(term, copy.model, held)
         pm.Potential(_term_name(copy.model, history, piece), term, model=copy.model)
 
 

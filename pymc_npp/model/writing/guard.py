@@ -1,6 +1,5 @@
 """Refuse a `pm.set_data` that a borrowing model could not follow."""
 
-import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from pymc_npp.model.writing.staleness import Probe, agree
 
 
 @dataclass(frozen=True, eq=False)
-class _KeepsNormalizer:
+class KeepsNormalizer:
     """Allows a change that leaves the prior and the history the same at the probe's points."""
 
     probe: Probe
@@ -84,7 +83,7 @@ class GuardedData(TensorSharedVariable):
         super().set_value(new_value, borrow=borrow)
 
 
-def _attach(variable: Graph, guard: _KeepsNormalizer | _KeepsRows | _KeepsValues) -> None:
+def _attach(variable: Graph, guard: KeepsNormalizer | _KeepsRows | _KeepsValues) -> None:
     if isinstance(variable, TensorSharedVariable):
         variable.tag.npp_guards = (*getattr(variable.tag, "npp_guards", ()), guard)
         variable.__class__ = GuardedData
@@ -111,33 +110,20 @@ def guard_normalizer(
     held = [copies[length] for length in lengths if length in probe.shared and length in copies]
     guard_rows(held, held)
     for position, original in enumerate(probe.shared):
-        _attach(copies.get(original), _KeepsNormalizer(probe, points, position))
+        _attach(copies.get(original), KeepsNormalizer(probe, points, position))
 
 
-def held_data(model: Model, probe: Probe) -> tuple[tuple[str, str], ...]:
-    """The name and digest of each pm.Data that the probe reads."""
-    return tuple((v.name, _digest(v)) for v in probe.shared if v in model.data_vars)
-
-
-def _digest(data: Graph) -> str:
-    return hashlib.sha256(np.asarray(value_of(data), dtype=float).tobytes()).hexdigest()
-
-
-def require_held(model: Model, held: Iterable[tuple[str, str]]) -> None:
-    """Raise if held data were replaced by others, as `pm.do` can do without meeting a guard."""
-    for name, digest in held:
-        data = model.named_vars.get(name)
-        if data is None or isinstance(data, GuardedData):
-            continue
-        if data not in model.data_vars or _digest(data) != digest:
-            raise ValueError(
-                f"{name!r} was replaced after C(a0) was fitted to it, and the history would not "
-                "follow. Change it in the original model, and borrow again."
-            )
+def guards_by_name(model: Model, probe: Probe, points: Array) -> dict[str, KeepsNormalizer]:
+    """For each of the model's pm.Data that the probe reads."""
+    return {
+        data.name: KeepsNormalizer(probe, points, position)
+        for position, data in enumerate(probe.shared)
+        if data in model.data_vars
+    }
 
 
 def frozen_readers(variable: Graph) -> list[tuple[list[Graph], list[Graph], Graph]]:
     """The prior and the history as they read a pm.Data, before C was fitted and fixed them."""
     guards = getattr(variable.tag, "npp_guards", ())
-    fitted = [guard for guard in guards if isinstance(guard, _KeepsNormalizer)]
+    fitted = [guard for guard in guards if isinstance(guard, KeepsNormalizer)]
     return [guard.probe.readers(guard.points[0], guard.position) for guard in fitted]

@@ -9,15 +9,18 @@ from pymc_npp.model.reading.power_model import (
     read_borrowing,
     written_power_prior,
 )
-from pymc_npp.model.writing.guard import guard_normalizer, require_held
+from pymc_npp.model.writing.guard import guard_normalizer, guards_by_name
+from pymc_npp.model.writing.held import holding, require_held
 from pymc_npp.model.writing.staleness import verify
 
 
-def match_written_terms(model: Model, a0: Graph, new_potential: Graph) -> PowerPrior | None:
+def match_written_terms(
+    model: Model, a0: Graph, new_potential: Graph
+) -> tuple[PowerPrior | None, Graph]:
     """Raise if the history, with this term, cannot be the one that a0's C was fitted to.
 
     While terms are still missing, the error waits until the model's logp is asked for. Once they
-    are all there, their power prior is returned.
+    are all there, their power prior is returned. The term comes back too, tied to their data.
     """
     discount = discount_of(a0)
     assert discount is not None and discount.normalizer is not None
@@ -39,10 +42,10 @@ def match_written_terms(model: Model, a0: Graph, new_potential: Graph) -> PowerP
             f"{a0.name!r} was fitted to {sum(expected)} historical terms, and power_likelihood "
             f"has added {sum(prior.term_counts)}. Add the rest, for every source. {error}"
         )
-        return None
+        return None, new_potential
     discount.incomplete = None
     guard_normalizer(probe, points, {v: v for v in probe.shared}, model.dim_lengths.values())
-    return prior
+    return prior, holding(new_potential, model, guards_by_name(model, probe, points))
 
 
 def checked_borrowing(
@@ -51,6 +54,6 @@ def checked_borrowing(
     """Read a borrowing model, and raise if its normalizer was fitted to something else."""
     borrowing = read_borrowing(model, name, potentials, plain)
     if normalizer := borrowing.discount.normalizer:
-        require_held(borrowing.model, borrowing.terms[0].info.held)
+        require_held(borrowing.model)
         verify(normalizer.fingerprint, borrowing.history, normalizer.sources)
     return borrowing

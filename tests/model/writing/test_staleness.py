@@ -1,8 +1,11 @@
 """A normalizer is never used, in silence, with anything but what it was fitted to."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
+from pymc.model.transform.optimization import freeze_dims_and_data
 from scipy import stats
 
 import pymc_npp as npp
@@ -117,11 +120,44 @@ def test_set_data_moves_current_data_only(normalizer, route):
         assert logp_function(result)(p=0.2, a0=0.5) == pytest.approx(before + moved)
 
 
-def test_do_cannot_put_another_prior_under_a_fitted_c(normalizer):
+def with_data_in_the_past(route, normalizer):
     with pm.Model() as model:
-        pm.Binomial("pilot", 100, pm.Beta("p", pm.Data("alpha", 1.0), 1), observed=20)
-    result = npp.borrow(model, "pilot", normalizer=normalizer)
-    assert logp(pm.do(result, {"alpha": 5.0}), p=0.2, a0=0.5) == logp(result, p=0.2, a0=0.5)
+        p, counts = pm.Beta("p", pm.Data("alpha", 1.0), 1), pm.Data("counts", [20, 20])
+        pm.Binomial("trial", 200, p, observed=counts[1])
+        if route == "written":
+            a0 = npp.NormalizedPowerPrior("a0", normalizer)
+            npp.power_likelihood("pilot", pm.Binomial.dist(100, p), observed=counts[0], a0=a0)
+            return model
+        pm.Binomial("pilot", 100, p, observed=counts[0])
+    return npp.borrow(model, "pilot", normalizer=normalizer)
+
+
+@pytest.mark.parametrize("route", ["borrowed", "written"])
+def test_do_cannot_put_another_history_or_prior_under_a_fitted_c(normalizer, route):
+    result = with_data_in_the_past(route, normalizer)
+    point = {"p": 0.2, "a0": 0.5}
+    for name, value in [("alpha", 5.0), ("counts", [21, 20]), ("alpha", result["alpha"] * 2)]:
+        with warnings.catch_warnings(action="ignore"):  # PyMC renames the last
+            changed = pm.do(result, {name: value})
+        with pytest.warns(UserWarning), pytest.raises(ValueError, match=f"'{name}' was replaced"):
+            logp(changed, **point)
+    before = logp(result, **point)
+    assert logp(pm.do(result, {"alpha": 1.0}), **point) == before
+    moved = np.diff(stats.binom.logpmf([20, 35], 200, 0.2))[0]
+    assert logp(pm.do(result, {"counts": [20, 35]}), **point) == pytest.approx(before + moved)
+    # Some samplers first turn all data into constants.
+    pm.set_data({"counts": [20, 35]}, model=result)
+    assert logp(freeze_dims_and_data(result), **point) == pytest.approx(before + moved)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+def test_samplers_stop_after_do_on_the_past(normalizer, sampler):
+    changed = pm.do(with_data_in_the_past("borrowed", normalizer), {"alpha": 5.0})
+    # nutpie gives no reason for an error in the density, so a warning does.
+    said = pytest.warns(UserWarning, match="'alpha' was replaced")
+    with said, pytest.raises((ValueError, RuntimeError)):
+        pm.sample(10, tune=10, chains=1, model=changed, nuts_sampler=sampler, **QUIET)
 
 
 def test_censoring_times_are_guarded_too():
