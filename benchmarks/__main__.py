@@ -15,6 +15,7 @@ from benchmarks import (
     errors,
     fits,
     formulas,
+    histories,
     scale,
     trials,
 )
@@ -30,6 +31,8 @@ SECTIONS = {
     "reports": analyses.reports,
     "formulas": formulas.cost,
     "weighting": formulas.weighting,
+    "summaries": histories.summaries,
+    "eight": histories.eight_studies,
     "trials": trials.speed,
     "search": trials.search,
     "discounts": trials.discounts,

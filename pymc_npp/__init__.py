@@ -1,6 +1,6 @@
 """Normalized power priors for any PyMC model."""
 
-from pymc_npp import discounts, plots
+from pymc_npp import discounts, plots, published
 from pymc_npp.analysis.approximation import ApproximatePrior, approximate_prior
 from pymc_npp.analysis.checked import cross_check
 from pymc_npp.analysis.curve import Sensitivity
@@ -70,6 +70,7 @@ __all__ = [
     "plots",
     "power_likelihood",
     "predictive_probability",
+    "published",
     "report",
     "restrict",
     "rows",

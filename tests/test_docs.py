@@ -60,6 +60,7 @@ def test_the_code_prints_what_the_page_shows(page):
 PUBLIC = {name: getattr(npp, name) for name in npp.__all__}
 PUBLIC |= {f"plots.{name}": getattr(npp.plots, name) for name in npp.plots.__all__}
 PUBLIC |= {f"discounts.{name}": getattr(npp.discounts, name) for name in npp.discounts.__all__}
+PUBLIC |= {f"published.{name}": getattr(npp.published, name) for name in npp.published.__all__}
 FUNCTIONS = [name for name, member in PUBLIC.items() if inspect.isfunction(member)]
 
 
@@ -68,7 +69,7 @@ def test_a_function_says_what_it_returns_and_that_can_be_imported(name):
     text, kind = inspect.getdoc(PUBLIC[name]), PUBLIC[name].__annotations__["return"]
     assert "Returns\n---" in text and ">>> import" in text
     if getattr(kind, "__module__", "").startswith("pymc_npp"):
-        assert PUBLIC[kind.__name__] is kind
+        assert kind in PUBLIC.values()
 
 
 @pytest.mark.slow

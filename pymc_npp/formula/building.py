@@ -3,9 +3,11 @@
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 from pymc_npp.basics.arguments import listed
@@ -13,9 +15,10 @@ from pymc_npp.basics.process import public_call
 from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.borrowing.borrow import borrow
 from pymc_npp.formula.model.inputs import real_inputs
+from pymc_npp.formula.model.overall import write_overall_baseline
 from pymc_npp.formula.model.parameters import Parameters
 from pymc_npp.formula.model.scenarios import Implied, scenario_sources
-from pymc_npp.formula.model.writing import add_estimands, write_study
+from pymc_npp.formula.model.writing import Biases, add_estimands, write_study, write_summary
 from pymc_npp.formula.plan import Planned
 from pymc_npp.formula.planning.inputs import planned_inputs
 from pymc_npp.formula.planning.stand_in import stand_in
@@ -24,6 +27,7 @@ from pymc_npp.formula.request import Request, read_request
 from pymc_npp.formula.sections.notes import horizon_problem, notes_of
 from pymc_npp.formula.studies.arms import require_patients_in_arms
 from pymc_npp.formula.studies.frames import CURRENT, Studies, StudyFrame
+from pymc_npp.formula.summaries.frames import history_frame
 from pymc_npp.formula.trial import TrialData
 from pymc_npp.formula.weighting.balance import Balance
 from pymc_npp.formula.weighting.matching import row_weights
@@ -41,6 +45,7 @@ def from_formula(
     treatment: str | None = None,
     control: Any = None,
     separate: str | Sequence[str] = (),
+    between: str | Sequence[str] | Mapping[str, Any] = (),
     priors: Any = None,
     default_priors: str = "vague",
     balance: Balance | None = None,
@@ -59,8 +64,8 @@ def from_formula(
         Such as ``"Surv(years, relapsed) ~ arm + ns(age, 3) + (1 | site)"``.
     data : data frame or Planned
         The current trial, from pandas, polars or R; or for a design, the result of `planned`.
-    historical : data frame, or a dict of them by label, optional
-        One without the treatment column is all controls.
+    historical : data frame or one of `published`, or a dict of them by label, optional
+        One without the treatment column is all controls. A list of published ones is one study.
     family : str
         "gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "weibull", "piecewise"
         or "mmrm".
@@ -70,6 +75,10 @@ def from_formula(
         The control arm. 0 or False needs no naming.
     separate : str or list of str
         The parameters of which each study has its own, such as "Intercept", "sigma" or "baseline".
+    between : str, list or dict
+        "Intercept", "effect" or both, which are then normal about a common mean from study to
+        study. A dict gives the sd of each, as a number or a ``.dist()``. a0 is then 1 by default,
+        and one a0 serves all the histories unless it is a dict.
     priors : dict or distribution, optional
         A ``.dist()`` by name, or one for all the coefficients as the formula writes them.
     default_priors : {"vague", "weakly_informative"}
@@ -115,22 +124,28 @@ def from_formula(
         vouch,
         default_priors,
         borrows=historical is not None and not _is_zero(options.get("a0")),
+        between=between,
         horizon=horizon,
         breaks=breaks,
         subject=subject,
         visit=visit,
     )
     plan = data if isinstance(data, Planned) else None
-    trial = _read(request, data, Studies.histories(historical), balance)
+    histories = Studies.histories(historical, partial(history_frame, request))
+    trial = _read(request, data, histories, balance)
     with pm.Model(model=None) as model:
         names = _write(trial, plan, priors, balance)
     if historical is None:
         return model
-    sources = [_source(trial, k, name) if balance else name for k, name in enumerate(names)][1:]
-    labels = trial.studies.labels
-    return borrow(
-        model, dict(zip(labels, sources, strict=True)) if labels else sources[0], **options
-    )
+    is_one = False
+    if request.between:
+        if options.get("a0") is None and options.get("normalizer") is None:
+            options["a0"] = 1.0
+        is_by_source = isinstance(
+            options.get("a0"), Mapping | pd.Series | np.ndarray | list | tuple
+        )
+        is_one = not (is_by_source or options.get("ordered"))
+    return borrow(model, _sources(trial, names, balance is not None, is_one), **options)
 
 
 def _is_zero(a0: Any) -> bool:
@@ -147,7 +162,10 @@ def _read(request: Request, data: Any, histories: Studies, balance: Any) -> Tria
         current = StudyFrame.of(data, "the current data")
     trial = read_trial(request, histories.led_by(current))
     if request.treatment is not None:
-        require_patients_in_arms(trial.table[request.treatment], trial.studies)
+        arms = trial.table[request.treatment]
+        published = {p.row: trial.arms[p.arm] for p in trial.published if p.summary.is_of_an_arm}
+        published_arms = pd.Series(published, dtype=arms.dtype, name=arms.name)
+        require_patients_in_arms(pd.concat([arms, published_arms]), trial.studies)
     if problem := horizon_problem(trial):
         warn_accuracy(problem, UserWarning)
     if balance is None:
@@ -155,31 +173,48 @@ def _read(request: Request, data: Any, histories: Studies, balance: Any) -> Tria
     return replace(trial, rows=trial.rows.assign(weight=row_weights(balance, trial)))
 
 
-def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) -> list[str]:
-    """Fill the model that is open. Return the name of each study's likelihood."""
+def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) -> list[list[str]]:
+    """Fill the model that is open. Return the names of each study's likelihoods."""
     parameters = Parameters(trial, priors)
-    labels = trial.studies.labels
-    bias = pm.Data("bias", np.float64(0)) if len(trial.studies) > 1 else None
+    biases = Biases.written(parameters)
+    write_overall_baseline(parameters, biases)
     simulator = None
     if plan is None:
-        inputs = [real_inputs(parameters, CURRENT)]
+        inputs = {CURRENT: real_inputs(parameters, CURRENT)}
     else:
         simulator, current = planned_inputs(parameters, plan)
-        inputs = [current]
-    inputs += [real_inputs(parameters, study) for study in range(1, len(trial.studies))]
-    stems = [f"historical_{label}" for label in labels] if labels else ["historical"]
-    names = []
-    etas = []
-    for study, (stem, own) in enumerate(zip(["current", *stems], inputs, strict=False)):
-        names.append(parameters.priors.unused(stem))
-        etas.append(write_study(names[-1], parameters, study, own, bias if study else None))
+        inputs = {CURRENT: current}
+    frames = [k for k in range(1, len(trial.studies)) if trial.studies[k].is_real]
+    inputs |= {study: real_inputs(parameters, study) for study in frames}
+    labels = trial.studies.labels
+    stems = [
+        "current",
+        *([f"historical_{label}" for label in labels] if labels else ["historical"]),
+    ]
+    names: list[list[str]] = [[] for _ in trial.studies]
+    patients = {}
+    etas = {}
+    for study, own in inputs.items():
+        name = parameters.priors.unused(stems[study])
+        names[study].append(name)
+        etas[study] = write_study(name, parameters, study, own, biases)
+        if trial.scores_patients and own.outcome.totals is None:
+            patients[name] = 1.0
+    mixes = []
+    for placed, population in zip(trial.published, parameters.populations, strict=True):
+        is_alone = len(trial.studies[placed.study].summaries) == 1
+        stem = stems[placed.study] + ("" if is_alone else f"_{len(names[placed.study]) + 1}")
+        name = parameters.priors.unused(stem)
+        names[placed.study].append(name)
+        mixes.append(write_summary(name, parameters, placed, population, biases))
+        if np.isfinite(placed.summary.n):
+            patients[name] = 1.0 if placed.summary.has_patients else placed.summary.n
     meanings = add_estimands(parameters, inputs[CURRENT]) if trial.arms else {}
     potentials = [each.name for each in pm.modelcontext(None).potentials]
-    by_patient = [n for n, own in zip(names, inputs, strict=True) if own.outcome.totals is None]
     annotate(
-        patients=by_patient if trial.scores_patients else [],
-        potentials={names[CURRENT]: "current"} if names[CURRENT] in potentials else {},
-        notes=notes_of(parameters, etas, meanings, balance),
+        patients=patients,
+        potentials={name: "current" for name in names[CURRENT] if name in potentials},
+        notes=notes_of(parameters, etas, mixes, biases, meanings, balance),
         parameters=scenario_sources(parameters),
         implied=Implied.of(parameters),
         plan=simulator,
@@ -187,7 +222,18 @@ def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) ->
     return names
 
 
-def _source(trial: TrialData, study: int, name: str) -> Any:
+def _sources(trial: TrialData, names: list[list[str]], is_weighted: bool, is_one: bool) -> Any:
+    """The histories as `borrow` takes them: each by its label, or all as one."""
+    sources = []
+    for study in range(1, len(trial.studies)):
+        has_weights = is_weighted and trial.studies[study].is_real
+        sources.append([_weighted(trial, study, n) if has_weights else n for n in names[study]])
+    if is_one or trial.studies.labels is None:
+        return [part for source in sources for part in source]
+    return dict(zip(trial.studies.labels, sources, strict=True))
+
+
+def _weighted(trial: TrialData, study: int, name: str) -> Any:
     """A history's likelihood, with the weight of each of its patients."""
     own = trial.rows[trial.rows["study"] == study]
     weights = (own.drop_duplicates("patient") if trial.scores_patients else own)["weight"]

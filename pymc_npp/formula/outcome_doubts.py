@@ -22,7 +22,8 @@ def outcome_doubts(trial: TrialData) -> Iterator[Doubt]:
     rows = trial.rows[trial.rows["y"].notna()]  # a plan has no outcomes
     yield from _blank_doubts(trial.formula, trial.table.loc[rows.index], rows, trial.studies)
     yield from _exposure_doubts(trial.request, trial.table)
-    yield from _size_doubts(trial, rows)
+    published = [each.rows for each in trial.published if len(each.rows)]
+    yield from _size_doubts(trial, pd.concat([rows, *published], ignore_index=True))
     if misfit := trial.family.misfit(rows[rows["study"] == CURRENT]):
         yield Doubt(columns_of(*trial.formula.outcomes), *misfit)
 

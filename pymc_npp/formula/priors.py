@@ -71,7 +71,7 @@ class Priors:
             self._by_key = {self.key_of(k, "priors"): _unnamed(v) for k, v in given.items()}
         elif given is not None:
             self._for_all = _unnamed(given)
-        self.words: dict[str, str | None] = {}  # None for the user's own
+        self.words: dict[str, Any] = {}  # None for the user's own
 
     def key_of(self, name: str, option: str) -> str:
         if (found := self._aliases.get(str(name).replace(" ", ""))) is None:
@@ -89,6 +89,12 @@ class Priors:
         while name in taken:
             name += "_"
         return name
+
+    def beside_terms(self, stem: str) -> str:
+        """An unused name that gives way to the user's terms, even those yet to be made."""
+        while stem in self._aliases.values():
+            stem += "_"
+        return self.unused(stem)
 
     def dim(self, stem: str, labels: Sequence[Any]) -> str:
         model = pm.modelcontext(None)
@@ -135,11 +141,7 @@ class Priors:
     ) -> Graph:
         """By default it is log-normal, with its median in units of any `sigma`."""
         if (dist := self.given(key)) is not None:
-            if np.exp(pm.logp(dist, pt.constant(-1e-9)).eval(mode="FAST_COMPILE")).any():
-                raise ValueError(
-                    f"The prior of {name!r} must keep it positive, as pm.HalfNormal.dist does."
-                )
-            return dist
+            return require_positive(dist, name)
         middle = f"{median:.4g}" if sigma is None else f"{median:.4g} times sigma"
         self.words[name] = f"log-normal, with median {middle} and sd {log_sd:g} on the log scale"
         return pm.LogNormal.dist(
@@ -150,6 +152,14 @@ class Priors:
         self, key: str, name: str, median: float, log_sd: float, sigma: Graph | None = None
     ) -> Graph:
         return self.variable(self.positive_distribution(key, name, median, log_sd, sigma), name)
+
+
+def require_positive(dist: Any, name: str) -> Graph:
+    if np.exp(pm.logp(_unnamed(dist), pt.constant(-1e-9)).eval(mode="FAST_COMPILE")).any():
+        raise ValueError(
+            f"The prior of {name!r} must keep it positive, as pm.HalfNormal.dist does."
+        )
+    return dist
 
 
 def _unnamed(dist: Any) -> Graph:

@@ -1,11 +1,13 @@
 """Read the studies for one request: compare them, work out the formula, and drop the gaps."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pymc_npp.formula.families.family import EffectFigures, Family
 from pymc_npp.formula.language.evaluation import FormulaEvaluator
 from pymc_npp.formula.language.matrix import term_values, without_blanks
 from pymc_npp.formula.language.syntax import Node, columns_of
@@ -25,6 +27,7 @@ from pymc_npp.formula.studies.layout import layout_doubts
 from pymc_npp.formula.studies.outcomes import LeftSide
 from pymc_npp.formula.studies.stacking import stacked, stacked_ids
 from pymc_npp.formula.studies.units import overlap_doubts
+from pymc_npp.formula.summaries.placing import Placed, place_summaries
 from pymc_npp.formula.trial import TrialData
 
 
@@ -65,11 +68,24 @@ def read_trial(request: Request, studies: Studies, plan: TrialData | None = None
         labels = table[request.visit].cat.categories.rename(request.visit)
     history = rows[rows["study"] != CURRENT]
     family = request.family(history, request.is_vague, request.horizon, request.breaks, labels)
+    published = place_summaries(request, studies, whole, family, rows["offset"].mean(), doubts)
+    family = _knowing(published, family)
     values = {node: value.at(kept) for node, value in worked.variables.items()}
-    trial = TrialData(request, studies, evaluator, family, table, rows, values, left_out, doubts)
+    trial = TrialData(
+        request, studies, evaluator, family, table, rows, values, left_out, doubts, published
+    )
     doubts.settle(outcome_doubts(trial))
     family.require_in_range(rows)
     return trial
+
+
+def _knowing(published: Sequence[Placed], family: Family) -> Family:
+    """The same family, whose default priors follow the published summaries too."""
+    arms = [each.rows for each in published if each.summary.is_of_an_arm]
+    figures = [each.summary.figures for each in published]
+    effects = [each for each in figures if isinstance(each, EffectFigures)]
+    history = pd.concat([family.history, *arms], ignore_index=True) if arms else family.history
+    return replace(family, history=history, effects=effects)
 
 
 def _work_out(

@@ -1,6 +1,7 @@
 """What the user asked of `from_formula`, checked before any data are read."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,6 +26,7 @@ class Request:
     treatment: str | None
     control: Any
     separate: tuple[str, ...]
+    between: Mapping[str, Any]  # the sd between studies of each name, or None for the default
     vouch: Any
     is_vague: bool
     borrows: bool  # False if there is no history, or a0 is fixed at 0
@@ -57,6 +59,7 @@ def read_request(
     vouch: Any,
     default_priors: str,
     borrows: bool,
+    between: Any = None,
     **options: Any,
 ) -> Request:
     """The options are those that only some families take."""
@@ -83,8 +86,10 @@ def read_request(
     require_known_functions(formula)
     _require_outcome_unread(formula)
     is_vague = default_priors == "vague"
+    sds = dict(between) if isinstance(between, Mapping) else dict.fromkeys(as_names(between))
+    apart = as_names(separate)
     return Request(
-        formula, kind, treatment, control, as_names(separate), vouch, is_vague, borrows, **options
+        formula, kind, treatment, control, apart, sds, vouch, is_vague, borrows, **options
     )
 
 

@@ -1,6 +1,6 @@
 """A trial and its histories as a model sees them: their rows, their matrix and their family."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,8 @@ from pymc_npp.formula.language.terms import Formula
 from pymc_npp.formula.language.values import Value
 from pymc_npp.formula.request import Request
 from pymc_npp.formula.studies.doubts import Doubts
-from pymc_npp.formula.studies.frames import CURRENT, Studies
+from pymc_npp.formula.studies.frames import CURRENT, ORIGIN, Studies
+from pymc_npp.formula.summaries.placing import Placed
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,8 @@ class TrialData:
         the `study`, `arm` and `patient` and, for repeated measures, of the `visit`.
     values : dict
         Of the variables of the right side.
+    published : list
+        The summaries of the histories that have no rows.
     """
 
     request: Request
@@ -44,6 +47,7 @@ class TrialData:
     values: Mapping[Node, Value]
     left_out: pd.DataFrame
     doubts: Doubts
+    published: Sequence[Placed]
 
     @property
     def formula(self) -> Formula:
@@ -51,7 +55,8 @@ class TrialData:
 
     @cached_property
     def design(self) -> ModelMatrix:
-        require_varying(self.values, f"{self.studies[CURRENT].name} and in any history")
+        covariates = {k: v for k, v in self.values.items() if k.text != self.request.treatment}
+        require_varying(covariates, f"{self.studies[CURRENT].name} and in any history")
         return ModelMatrix(self.evaluator, self.values, len(self.rows), self.request.treatment)
 
     @cached_property
@@ -75,6 +80,44 @@ class TrialData:
         if self.request.treatment is None:
             return None
         return next(term for term in self.design.terms if term.columns == set(self.placing))
+
+    @cached_property
+    def current_patients(self) -> pd.Series:
+        """How many of the trial's patients some of its rows stand for, so that each counts once."""
+        rows = self.rows[self.rows["study"] == CURRENT]
+        if self.studies[CURRENT].is_planned:
+            return self._patients_of_the_pool(rows.index)
+        if self.family.visits is not None:
+            # A covariate may change, so a patient has that of their last visit.
+            rows = rows.loc[rows.groupby("patient")["visit"].idxmax()]
+        return rows["n"] if "n" in rows else pd.Series(1.0, rows.index)
+
+    def _patients_of_the_pool(self, index: pd.Index) -> pd.Series:
+        """A row that was copied from a history counts as the patients that it stands for there."""
+        origin = self.studies[CURRENT].frame[ORIGIN][index].drop_duplicates()
+        if not self.studies[CURRENT].is_copy or len(origin) == 1:
+            return pd.Series(1.0, origin.index)
+        old = self.rows.reindex(np.flatnonzero(self.studies.is_real_row)[origin])
+        counts = (old["weight"] * old.get("n", 1)).fillna(old["weight"].mean())
+        return counts.set_axis(origin.index)
+
+    def design_under(self, index: pd.Index, arm: int, visit: Any) -> Array:
+        """The design matrix of some rows, if all had this arm and were at this visit."""
+        table = self.table.loc[index].copy()
+        if self.arms:
+            table.loc[:, self.request.treatment] = self.arms[arm]
+        if visit is not None:
+            table.loc[:, self.request.visit] = visit
+        return self.design.of(table)
+
+    @property
+    def last_visit(self) -> Any:
+        return None if self.family.visits is None else self.family.visits[-1]
+
+    @cached_property
+    def rows_with_published(self) -> pd.DataFrame:
+        """With those that stand for published arms."""
+        return pd.concat([self.rows, *(p.rows for p in self.published if p.summary.is_of_an_arm)])
 
     def positions_of(self, study: int) -> Array:
         return np.flatnonzero(self.rows["study"] == study)

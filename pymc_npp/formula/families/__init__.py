@@ -4,7 +4,8 @@ from pymc_npp.formula.families.binary import Bernoulli, Binomial
 from pymc_npp.formula.families.counts import NegativeBinomial, Poisson
 from pymc_npp.formula.families.family import Family
 from pymc_npp.formula.families.normal import Gaussian, RepeatedMeasures
-from pymc_npp.formula.families.survival import PiecewiseExponential, Weibull
+from pymc_npp.formula.families.piecewise import PiecewiseExponential
+from pymc_npp.formula.families.weibull import Weibull
 
 FAMILIES: dict[str, type[Family]] = {
     "gaussian": Gaussian,

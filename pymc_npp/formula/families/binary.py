@@ -7,13 +7,15 @@ import pytensor.tensor as pt
 from scipy import special
 
 from pymc_npp.basics.types import Array, Graph
-from pymc_npp.formula.families.family import Arms, Estimands, Extras, Family, Outcome
+from pymc_npp.formula.families.family import ArmFigures, Arms, Estimands, Extras, Family, Outcome
 from pymc_npp.formula.priors import PriorScale
 from pymc_npp.formula.studies.outcomes import LeftSide
 
 
 class Bernoulli(Family):
     words, effect, ratio = "logistic regression", "conditional log odds ratio", "an odds ratio"
+    scale = "odds_ratio"
+    level = "risk"
 
     @staticmethod
     def read(left: LeftSide) -> pd.DataFrame:
@@ -24,7 +26,7 @@ class Bernoulli(Family):
         old = self.history
         if not (is_shared and len(old)):
             return PriorScale()
-        patients = old["n"].sum() if "n" in old else len(old)
+        patients = old["n"].fillna(1).sum() if "n" in old else len(old)
         return PriorScale(
             special.logit((old["y"].sum() + 0.5) / (patients + 1)) - old["offset"].mean()
         )
@@ -55,6 +57,30 @@ class Bernoulli(Family):
                 "the odds of the mean risk if treated, over those under control",
             ),
         }
+
+    def arm_rows(self, figures: ArmFigures) -> pd.DataFrame:
+        figures.require("n", "events")
+        figures.require_patients_for_events()
+        return pd.DataFrame({"y": [figures.events], "n": [figures.n]})
+
+    def arm_level(self, figures: ArmFigures, eta: Graph, shares: Array) -> Graph:
+        if len(shares) == 1:
+            return eta[0]
+        # 1 less a risk would round to 0.
+        risk, spared = (pt.dot(shares, pt.sigmoid(each)) for each in (eta, -eta))
+        return pt.log(risk) - pt.log(spared)
+
+    def arm_fit(self, figures: ArmFigures, level: Graph) -> tuple[Graph, float]:
+        return pt.sigmoid(level), figures.events / figures.n
+
+    def observe_arm(
+        self, name: str, figures: ArmFigures, eta: Graph, shares: Array, extras: Extras
+    ) -> None:
+        logit = self.arm_level(figures, eta, shares)
+        pm.Binomial(name, int(figures.n), logit_p=logit, observed=int(figures.events))
+
+    def level_of(self, eta: Array, common: Array) -> Array:
+        return np.asarray(special.expit(eta))
 
 
 class Binomial(Bernoulli):

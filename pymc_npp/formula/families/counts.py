@@ -7,13 +7,23 @@ import pytensor.tensor as pt
 from scipy import special
 
 from pymc_npp.basics.types import Array, Graph
-from pymc_npp.formula.families.family import Arms, Estimands, Extras, Family, Outcome, rate_mismatch
+from pymc_npp.formula.families.family import (
+    ArmFigures,
+    Arms,
+    Estimands,
+    Extras,
+    Family,
+    Outcome,
+    rate_mismatch,
+)
 from pymc_npp.formula.priors import ANY_RATE, Priors, PriorScale
 from pymc_npp.formula.studies.outcomes import LeftSide
 
 
 class Poisson(Family):
     words, effect, ratio = "Poisson regression", "log rate ratio", "a rate ratio"
+    scale = "rate_ratio"
+    level = "rate"
     has_exposure = True
 
     @staticmethod
@@ -48,6 +58,25 @@ class Poisson(Family):
             ratio = treated / control
         return {"rate_ratio": (ratio, "the mean rate if treated, over that under control")}
 
+    def arm_rows(self, figures: ArmFigures) -> pd.DataFrame:
+        figures.require("events", "exposure")
+        return pd.DataFrame({"y": [figures.events], "offset": [np.log(figures.exposure)]})
+
+    def arm_level(self, figures: ArmFigures, eta: Graph, shares: Array) -> Graph:
+        return pt.log(pt.dot(shares, pt.exp(eta)))
+
+    def arm_fit(self, figures: ArmFigures, level: Graph) -> tuple[Graph, float]:
+        return pt.exp(level), figures.events / figures.exposure
+
+    def observe_arm(
+        self, name: str, figures: ArmFigures, eta: Graph, shares: Array, extras: Extras
+    ) -> None:
+        rate = pt.exp(self.arm_level(figures, eta, shares))
+        pm.Poisson(name, figures.exposure * rate, observed=int(figures.events))
+
+    def level_of(self, eta: Array, common: Array) -> Array:
+        return np.asarray(np.exp(eta))
+
 
 class NegativeBinomial(Poisson):
     words = "negative binomial regression, with variance mu + mu² / alpha"
@@ -69,3 +98,17 @@ class NegativeBinomial(Poisson):
 
     def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
         return rng.poisson(np.exp(eta) * rng.gamma(extras["alpha"], 1 / extras["alpha"], eta.shape))
+
+    def arm_rows(self, figures: ArmFigures) -> pd.DataFrame:
+        figures.require("n", "events", "exposure")
+        return super().arm_rows(figures)
+
+    def observe_arm(
+        self, name: str, figures: ArmFigures, eta: Graph, shares: Array, extras: Extras
+    ) -> None:
+        """With the mean and the variance of a sum over patients who have equal exposures."""
+        rate = pt.exp(self.arm_level(figures, eta, shares))
+        alpha = figures.n * extras["alpha"]
+        if len(shares) > 1:
+            alpha /= pt.dot(shares, pt.sqr(pt.exp(eta) / rate))
+        pm.NegativeBinomial(name, figures.exposure * rate, alpha, observed=int(figures.events))

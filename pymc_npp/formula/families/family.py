@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.courses import AtFixedTimes, Course
 from pymc_npp.formula.families.fits import ArmFit, table_of_means
@@ -46,6 +47,38 @@ class Arms(NamedTuple):
         return pt.dot(self.shares, control), pt.dot(self.shares, treated)
 
 
+class ArmFigures(NamedTuple):
+    """What a paper's table gives of one arm. A figure that it lacks is NaN."""
+
+    n: float = np.nan
+    mean: float = np.nan
+    sd: float = np.nan
+    events: float = np.nan
+    exposure: float = np.nan
+
+    def require(self, *names: str) -> None:
+        if lacking := [name for name in names if np.isnan(getattr(self, name))]:
+            raise ValueError(
+                f"this family needs {listed(names)} for each arm, and there is no "
+                f"{listed(lacking)}. Give the table those columns."
+            )
+
+    def require_patients_for_events(self) -> None:
+        if self.events > self.n:
+            raise ValueError(
+                f"there are {self.events:g} events in {self.n:g} patients, who can have one each. "
+                "Correct those figures or, for repeated events, use a family of counts."
+            )
+
+
+class EffectFigures(NamedTuple):
+    """A published estimate of the treatment's effect, on the link scale."""
+
+    value: float
+    se: float
+    n: float  # in both arms, or NaN
+
+
 @dataclass(eq=False)
 class Family(ABC):
     """Its tables of rows have the columns that `read` gives, and `offset`, `study` and `weight`."""
@@ -55,13 +88,18 @@ class Family(ABC):
     horizon: float | None = None
     breaks: Any = None
     visits: pd.Index | None = None  # in order, under the name of their column
+    effects: Sequence[EffectFigures] = ()  # the published ones
 
     effect: ClassVar[str]  # what the treatment's coefficient is
     ratio: ClassVar[str] = ""  # what its exponential is
+    scale: ClassVar[str]  # the keyword under which a paper's estimate of it is given
+    level: ClassVar[str]  # what `level_of` gives
     options: ClassVar[tuple[str, ...]] = ()  # those of from_formula that it takes
     course: ClassVar[Course] = AtFixedTimes()  # how a planned trial runs
     has_exposure: ClassVar[bool] = False  # whether an offset is the log of a time at risk
     has_informative_rows: ClassVar[bool] = False  # whether a few rows pin down a site's level
+    has_curves: ClassVar[bool] = False  # whether it has the methods that are named for a curve
+    is_linear: ClassVar[bool] = False  # whether the mean of some patients is that at their mean
 
     @property
     @abstractmethod
@@ -148,6 +186,61 @@ class Family(ABC):
 
     @abstractmethod
     def estimands(self, arms: Arms, extras: Extras) -> Estimands: ...
+
+    # Published summaries. Each is of a mix of patients, who have predictors `eta` and `shares`.
+
+    @abstractmethod
+    def arm_rows(self, figures: ArmFigures) -> pd.DataFrame:
+        """Rows that have these figures, to stand for the arm in default priors and comparisons."""
+
+    @abstractmethod
+    def arm_level(self, figures: ArmFigures, eta: Graph, shares: Array) -> Graph:
+        """The mix's mean, risk or rate, on the link scale."""
+
+    @abstractmethod
+    def arm_fit(self, figures: ArmFigures, level: Graph) -> tuple[Graph, float]:
+        """The same on its own scale: as the model has it, and as it was published."""
+
+    @abstractmethod
+    def observe_arm(
+        self, name: str, figures: ArmFigures, eta: Graph, shares: Array, extras: Extras
+    ) -> None: ...
+
+    @property
+    def baseline_keys(self) -> tuple[str, ...]:
+        """Those of its `extras` that the curve of a mix has otherwise than one patient's."""
+        return ()
+
+    def behind_curve(
+        self, patients: Outcome, level: Graph, extras: Extras, rest: Graph, shares: Array
+    ) -> tuple[Graph, Extras]:
+        raise NotImplementedError
+
+    def observe_curve(
+        self, name: str, patients: Outcome, eta: Graph, shares: Array, extras: Extras
+    ) -> None:
+        raise NotImplementedError
+
+    def curve_fit(
+        self, rows: pd.DataFrame, eta: Graph, shares: Array, extras: Extras
+    ) -> tuple[Graph, Any]:
+        raise NotImplementedError
+
+    def effect_rows(self, figures: EffectFigures) -> pd.DataFrame:
+        """Rows that show the unit of a published effect, if it has one."""
+        return pd.DataFrame()
+
+    def untold(self, key: str, arms: Sequence[ArmFigures]) -> float:
+        """The default true value of one of the `extras`, if the history is only such arms."""
+        return np.nan
+
+    def between_unit(self, extras: Extras) -> Graph | float:
+        """That in which the sd between studies has its default prior."""
+        return 1.0
+
+    @abstractmethod
+    def level_of(self, eta: Array, common: Array) -> Array:
+        """A patient's mean outcome in one study. `common` is their predictor in a typical one."""
 
     # The report
 

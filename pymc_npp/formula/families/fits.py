@@ -38,7 +38,8 @@ def table_of_means(fits: Sequence[ArmFit]) -> list[Any]:
     table["predicted_mcse"] = errors
     table["lower_mcse"] = table["upper_mcse"] = _QUANTILE_ERROR * errors
     return [
-        "The mean outcome, and the model's mean for the same patients, with a 95% interval.",
+        "The mean outcome or published rate, and the model's for the same patients, with a 95% "
+        "interval.",
         table,
     ]
 
@@ -52,16 +53,17 @@ def kaplan_meier(rows: pd.DataFrame) -> tuple[Array, Array]:
 
 def survival_curves(fits: Sequence[ArmFit]) -> list[Any]:
     """Each fit has observed the times of its predictions, and a Kaplan-Meier curve."""
-    count = min(max(fit.study for fit in fits) + 1, _MOST_PANELS)
+    studies = sorted({fit.study for fit in fits})[:_MOST_PANELS]
+    count = len(studies)
     figure = Figure(figsize=(6.8, 0.5 + 2.3 * count), layout="constrained")
     figure.set_label(
         "Kaplan-Meier curves, under the model's curves for the same patients, with 95% intervals."
     )
     panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
-    for fit in (fit for fit in fits if fit.study < count):
+    for fit in (fit for fit in fits if fit.study in studies):
         (times, steps) = fit.observed
         (mean, low, high) = _mean_and_interval(fit.predicted)
-        panel = panels[fit.study]
+        panel = panels[studies.index(fit.study)]
         color = f"C{fit.arm}"
         panel.fill_between(times, low, high, color=color, alpha=0.15, lw=0)
         panel.plot(times, mean, color=color, ls="--", lw=1)

@@ -3,31 +3,45 @@
 They have no natural unit. The history's sd gives one, but the trial's may be quite another.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import special
 
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.courses import AtFixedTimes
-from pymc_npp.formula.families.family import Arms, Estimands, Extras, Family, Outcome, beyond_chance
+from pymc_npp.formula.families.family import (
+    ArmFigures,
+    Arms,
+    EffectFigures,
+    Estimands,
+    Extras,
+    Family,
+    Outcome,
+    beyond_chance,
+)
 from pymc_npp.formula.priors import Priors, PriorScale
 from pymc_npp.formula.studies.outcomes import LeftSide
 
 _FLAT, _LARGEST_OUTCOME = 1e8, 1e7  # in units
 _FEWEST_FOR_AN_SD = 5
+_MOST_STAND_INS = 1000  # rows, for a published arm
 
 
 class Gaussian(Family):
     words = "normal regression"
     effect = "difference in means"
+    scale = "mean_difference"
+    level = "mean"
     extras = ("sigma",)
     course = AtFixedTimes(counts_events=False)
     has_informative_rows = True
+    is_linear = True
 
     @staticmethod
     def read(left: LeftSide) -> pd.DataFrame:
@@ -49,14 +63,36 @@ class Gaussian(Family):
         return self.history["y"] - self.history["offset"]
 
     @property
-    def _has_unit(self) -> bool:
+    def _has_level(self) -> bool:
         return bool(self._old_values.std() > 0)
+
+    @cached_property
+    def _old_sd(self) -> float:
+        """One patient's, or NaN."""
+        if self._has_level:
+            return float(self._old_values.std())
+        return float(pd.Series([_implied_sd(each) for each in self.effects], dtype=float).mean())
+
+    @cached_property
+    def _unit(self) -> float:
+        """If only an effect is published, its size must do. `widening` then adds sigma's."""
+        if np.isfinite(self._old_sd):
+            return self._old_sd
+        return max((np.hypot(each.value, each.se) for each in self.effects), default=np.nan)
+
+    @property
+    def _has_unit(self) -> bool:
+        return bool(np.isfinite(self._unit))
 
     def prior_scale(self, is_shared: bool) -> PriorScale:
         if not self._has_unit:
             return PriorScale(0, 1, _FLAT, _FLAT, _FLAT)
+        unit = self._unit
+        if not self._has_level:
+            if not is_shared:
+                return PriorScale(0, unit, _FLAT, _FLAT, _FLAT)
+            return PriorScale(0, unit, _FLAT, _FLAT, 10, has_heavy_tails=True)
         center = self._old_values.mean()
-        unit = self._old_values.std()
         if not self.is_vague:
             return PriorScale(center, unit)
         if not is_shared:
@@ -76,18 +112,19 @@ class Gaussian(Family):
         return extras["sigma"]
 
     def widening(self, extras: Extras) -> Graph | None:
-        if not (self.is_vague and self._has_unit):
+        if not self._has_unit or (self._has_level and not self.is_vague):
             return None
-        return pt.sqrt(1 + pt.sqr(self._sigma(extras) / (2 * self._old_values.std())))
+        return pt.sqrt(1 + pt.sqr(self._sigma(extras) / (2 * self._unit)))
 
     def site_unit(self, extras: Extras) -> Graph | None:
-        return self._sigma(extras) if self.is_vague or not self._has_unit else None
+        return self._sigma(extras) if self.is_vague or not self._has_level else None
 
     @property
     def _sigma_prior(self) -> dict[str, float]:
         if not self._has_unit:
             return {"median": 1.0, "log_sd": 10.0}
-        return {"median": self._old_values.std(), "log_sd": 3.0 if self.is_vague else 1.5}
+        is_vague = self.is_vague or not self._has_level
+        return {"median": self._unit, "log_sd": 3.0 if is_vague else 1.5}
 
     def extra(self, priors: Priors, key: str, name: str) -> tuple[Graph, str]:
         return priors.positive(key, name, **self._sigma_prior), name
@@ -102,8 +139,48 @@ class Gaussian(Family):
         words = "the mean outcome if treated, less that under control"
         return {"mean_difference": (arms.difference, words)}
 
+    def arm_rows(self, figures: ArmFigures) -> pd.DataFrame:
+        figures.require("n", "mean", "sd")
+        count = int(np.clip(figures.n, 2, _MOST_STAND_INS))
+        scores = special.ndtri((np.arange(count) + 0.5) / count)
+        return pd.DataFrame({"y": figures.mean + figures.sd * scores / scores.std(ddof=1)})
+
+    def arm_level(self, figures: ArmFigures, eta: Graph, shares: Array) -> Graph:
+        return pt.dot(shares, eta)
+
+    def arm_fit(self, figures: ArmFigures, level: Graph) -> tuple[Graph, float]:
+        return level, figures.mean
+
+    def observe_arm(
+        self, name: str, figures: ArmFigures, eta: Graph, shares: Array, extras: Extras
+    ) -> None:
+        expected = self.arm_level(figures, eta, shares)
+        pm.Normal(
+            name, expected, figures.sd / np.sqrt(figures.n), observed=np.float64(figures.mean)
+        )
+
+    def effect_rows(self, figures: EffectFigures) -> pd.DataFrame:
+        if np.isnan(figures.n):
+            return pd.DataFrame()
+        return self.arm_rows(ArmFigures(figures.n, 0, _implied_sd(figures)))
+
+    def untold(self, key: str, arms: Sequence[ArmFigures]) -> float:
+        variances = [each.sd**2 for each in arms]
+        return float(np.sqrt(np.average(variances, weights=[each.n for each in arms])))
+
+    def between_unit(self, extras: Extras) -> Graph | float:
+        return self._old_sd if np.isfinite(self._old_sd) else self._sigma(extras)
+
+    def level_of(self, eta: Array, common: Array) -> Array:
+        return eta
+
     def tallies(self, rows: pd.DataFrame) -> dict[str, float]:
         return {}
+
+
+def _implied_sd(effect: EffectFigures) -> float:
+    """One patient's, if the arms were equal."""
+    return float(effect.se * np.sqrt(effect.n) / 2)
 
 
 class RepeatedMeasures(Gaussian):
@@ -163,6 +240,10 @@ class RepeatedMeasures(Gaussian):
             "that under control"
         )
         return {"mean_difference": (arms.difference, words)}
+
+    def untold(self, key: str, arms: Sequence[ArmFigures]) -> float:
+        """A table has no correlations."""
+        return np.nan
 
     def tallies(self, rows: pd.DataFrame) -> dict[str, float]:
         return {"visits": len(rows)}

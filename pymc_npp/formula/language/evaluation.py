@@ -73,12 +73,16 @@ class FormulaEvaluator:
         return function.apply(*many, **options)
 
 
+def unknown_functions(root: Node) -> list[str]:
+    names = [node.name for node in walk(root) if isinstance(node, Call)]
+    return [name for name in names if name not in (*FUNCTIONS, *OPERATORS, "(")]
+
+
 def require_known_functions(formula: Formula) -> None:
     for root in [*formula.outcomes, *formula.variables, *formula.offsets]:
-        for node in walk(root):
-            if isinstance(node, Call) and node.name not in (*FUNCTIONS, *OPERATORS, "("):
-                usual = f"The functions are: {', '.join(FUNCTIONS)}."
-                raise formula.error(f"{node.name!r} is unknown. {_ADVICE.get(node.name, usual)}")
+        for name in unknown_functions(root):
+            usual = f"The functions are: {', '.join(FUNCTIONS)}."
+            raise formula.error(f"{name!r} is unknown. {_ADVICE.get(name, usual)}")
 
 
 def _constant(literal: float | str | bool | None) -> Value:

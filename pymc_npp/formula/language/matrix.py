@@ -58,6 +58,9 @@ class ModelMatrix:
         }
         self._widths = {n: v.data.shape[1] for n, v in values.items() if v.kind is Kind.CURVE}
         arm = None if treatment is None else Column(treatment)
+        if arm is not None:
+            # The controls may all be in a published summary, and have no rows.
+            self.levels[arm] = list(values[arm].labels)
         coded = coded_terms(evaluator.formula, self.levels, arm)
         self._pieces = [piece for pieces in coded.values() for piece in pieces]
         self._require_small(rows)

@@ -52,6 +52,9 @@ class Centring:
         lower = [self._terms[other] for other in self.lower[key]]
         below = np.array([column for term in lower for column in term.at], dtype=int)
         rows = self._rows(below, self._terms[key].at)
+        if self._trial.request.treatment in self._terms[key].columns:
+            # A control has 0 in all of these, and there may be none among the rows.
+            rows = np.vstack([rows, np.zeros(rows.shape[1])])
         base = rows[:, : len(below)]
         own = rows[:, len(below) :]
         sizes = np.linalg.norm(base, axis=0)

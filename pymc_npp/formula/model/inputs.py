@@ -40,20 +40,21 @@ def real_inputs(parameters: Parameters, study: int) -> Inputs:
     outcome = Outcome(rows["y"].to_numpy(), given.get("event"), given.get("n"), visits)
     if study != CURRENT or not trial.arms:
         return Inputs(covariates, outcome, [], None)
-    if visits is not None:
-        # Each patient counts once, with the covariates of their last visit.
-        latest = rows.reset_index().groupby("patient")["visit"].idxmax().to_numpy()
-        positions = positions[latest]
-    patients = given.get("n", np.ones(len(positions)))
-    by_arm = [_under_arm(parameters, positions, arm) for arm in trial.arms]
+    patients = trial.current_patients.to_numpy()
+    by_arm = [_under_arm(parameters, arm) for arm in range(len(trial.arms))]
     return Inputs(covariates, outcome, by_arm, patients / patients.sum())
 
 
-def _covariates(parameters: Parameters, study: int, positions: Array, matrix: Array) -> Covariates:
-    """A study that has none of a term needs no coefficient for it."""
-    trial = parameters.trial
+def columns_by_term(parameters: Parameters, study: int, matrix: Array) -> dict[str, Array]:
+    """It makes their coefficients. A study that has none of a term needs no coefficient for it."""
     terms = {k: matrix[:, t.at] for k, t in parameters.terms.items() if matrix[:, t.at].any()}
     parameters.make(terms, study)
+    return terms
+
+
+def _covariates(parameters: Parameters, study: int, positions: Array, matrix: Array) -> Covariates:
+    trial = parameters.trial
+    terms = columns_by_term(parameters, study, matrix)
     sites = [
         (
             each,
@@ -74,13 +75,11 @@ def _rows_by_visit(rows: pd.DataFrame, count: int) -> Array:
     return found
 
 
-def _under_arm(parameters: Parameters, positions: Array, arm: object) -> Covariates:
+def _under_arm(parameters: Parameters, arm: int) -> Covariates:
     trial = parameters.trial
-    table = trial.table.iloc[positions].copy()
-    table.loc[:, trial.request.treatment] = arm
-    if trial.family.visits is not None:
-        table.loc[:, trial.request.visit] = trial.family.visits[-1]
-    covariates = _covariates(parameters, CURRENT, positions, trial.design.of(table))
+    index = trial.current_patients.index
+    matrix = trial.design_under(index, arm, trial.last_visit)
+    covariates = _covariates(parameters, CURRENT, trial.rows.index.get_indexer(index), matrix)
     for key, columns in covariates.terms.items():
         if parameters.terms[key].columns <= set(trial.placing):
             covariates.terms[key] = columns[:1]

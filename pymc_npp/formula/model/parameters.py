@@ -1,6 +1,6 @@
 """The parameters of a formula model, in the model that is open."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +10,14 @@ import pytensor.tensor as pt
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Graph
 from pymc_npp.formula.families.family import Extras
-from pymc_npp.formula.language.matrix import Term, dependent_columns
+from pymc_npp.formula.language.matrix import Term
+from pymc_npp.formula.model.between import MAY_DIFFER, Varying, sd_between, write_varying
 from pymc_npp.formula.model.centring import Centring
+from pymc_npp.formula.model.history_rows import HistoryRows
+from pymc_npp.formula.model.identification import require_identified
 from pymc_npp.formula.priors import DefaultPrior, Priors
 from pymc_npp.formula.studies.frames import CURRENT
+from pymc_npp.formula.summaries.population import population_of
 from pymc_npp.formula.trial import TrialData
 
 _INTERCEPT = Term("Intercept", frozenset(), np.array([0]), ["Intercept"])
@@ -44,7 +48,8 @@ class Sites(NamedTuple):
 class Parameters:
     """Each has a key, such as "effect". It is made when a study first needs it.
 
-    The studies use the current trial's variable, unless that key is separate.
+    The studies use the current trial's variable, unless that key is separate, or may differ between
+    them.
     """
 
     def __init__(self, trial: TrialData, given_priors: Any) -> None:
@@ -62,8 +67,13 @@ class Parameters:
             name if name in groups else self.priors.key_of(name, "separate")
             for name in trial.separate
         }
-        self._require_identified()
+        self.populations = [population_of(trial, each) for each in trial.published]
+        self.history = HistoryRows.of(trial, self.populations)
+        require_identified(trial, self.history, self.terms, self.separate)
         self._centring = Centring(trial, self.terms)
+        self.between = self._read_between()
+        self.varying: dict[str, Varying] = {}
+        self._derived: dict[str, Graph] = {}  # a coefficient that has no prior of its own
         self._made: dict[tuple[str, int], Graph] = {}
         # The variable by which a scenario gives each, by its key and the study that owns it.
         self.names: dict[tuple[str, int], str] = {}
@@ -77,28 +87,28 @@ class Parameters:
         treatment = str(self.trial.request.treatment)
         return (self.priors.dim(treatment, treated),) if len(treated) > 1 else ()
 
-    def _require_identified(self) -> None:
-        trial = self.trial
-        columns = []
-        labels = []
-        for key, term in self.terms.items():
-            for at, label in zip(term.at, term.labels, strict=True):
-                column = trial.design.matrix[:, at]
-                if key not in self.separate:
-                    columns.append(column)
-                    labels.append(label)
-                    continue
-                for position, study in enumerate(trial.studies):
-                    if (own := column * (trial.rows["study"] == position).to_numpy()).any():
-                        columns.append(own)
-                        labels.append(f"{label} of {study.name}")
-        if dependent := [labels[k] for k in dependent_columns(np.column_stack(columns))]:
-            *others, last = dependent
-            cause = f"is collinear with {listed(others)}" if others else "has no patients"
-            raise trial.formula.error(
-                f"{last!r} {cause}, in {trial.studies[CURRENT].name} and any history, so no data "
-                "can tell its coefficient. Drop a term, merge levels, or separate less."
-            )
+    def _read_between(self) -> dict[str, Any]:
+        """The given sd between studies, by the key of each parameter that may differ."""
+        found = {self.priors.key_of(k, "between"): v for k, v in self.trial.request.between.items()}
+        for key in found:
+            if key not in MAY_DIFFER:
+                raise ValueError(
+                    f"between takes {listed(MAY_DIFFER)}, not {key!r}. To give each study its own "
+                    f"{key}, pass separate={key!r}."
+                )
+            # An intercept is at age 0, so with a slope for each study it would be no level.
+            levers = self.trial.family.levers() if key == "Intercept" else {}
+            if apart := self.separate & {key, *self._centring.higher(key), *levers}:
+                raise ValueError(
+                    f"between compares the studies' {key}, which it cannot do if {listed(apart)} "
+                    "is separate. Leave out one of the two."
+                )
+            if not self.history.studies_with(self.terms[key].at):
+                raise ValueError(
+                    f"between names {key!r}, on which no history bears. Histories of controls "
+                    "differ in 'Intercept', and published estimates in 'effect'."
+                )
+        return found
 
     def owner(self, key: str, study: int) -> int:
         """The study whose variable this one uses."""
@@ -128,17 +138,56 @@ class Parameters:
 
     def coefficient(self, key: str, study: int) -> Graph:
         """As a vector, in the order of its columns."""
-        made = (key, self.owner(key, study))
-        term = self.terms[key]
-        if made not in self._made:
-            dims = self._dims(key)
-            prior = self.priors.given(key, is_coefficient=True)
-            if prior is None:
-                prior = self._default(*made, dims)
-            name = self.names[made] = self.priors.unused(self._stem(*made))
-            variable = self.priors.coefficient(prior, name, dims)
-            self._made[made] = variable.T.reshape((len(term.at),))
-        return self._made[made]
+        owner = study if key in self.between else self.owner(key, study)
+        if (key, owner) not in self._made:
+            if key not in self.between:
+                variable = self._with_its_prior(key, owner, self._stem(key, owner))
+                self.names[key, owner] = variable.name
+            elif owner == CURRENT:
+                variable = self._varying(key).current
+            else:
+                variable = self._varying(key).of(owner)
+            self._made[key, owner] = variable.T.reshape((len(self.terms[key].at),))
+        return self._made[key, owner]
+
+    def _with_its_prior(self, key: str, owner: int, stem: str) -> Graph:
+        if key in self._derived:
+            return pm.Deterministic(self.priors.unused(stem), self._derived[key])
+        dims = self._dims(key)
+        prior = self.priors.given(key, is_coefficient=True)
+        if prior is None:
+            prior = self._default(key, owner, dims)
+        return self.priors.coefficient(prior, self.priors.unused(stem), dims)
+
+    def derive_baseline(
+        self, solve: Callable[[Graph, Extras], tuple[Graph, Extras]], whose: str
+    ) -> None:
+        """Give the usual priors to some patients' overall baseline, and derive each one's."""
+        family, priors = self.trial.family, self.priors
+        overall = {}
+        for key in family.baseline_keys:
+            overall[key], _ = family.extra(priors, key, priors.beside_terms(f"{key}_overall"))
+            self._made[key, CURRENT] = overall[key]
+        level = self._with_its_prior("Intercept", CURRENT, priors.beside_terms("Intercept_overall"))
+        self._derived["Intercept"], extras = solve(level, overall)
+        for key, value in extras.items():
+            dims = pm.modelcontext(None).named_vars_to_dims.get(overall[key].name)
+            self._made[key, CURRENT] = pm.Deterministic(key, value, dims=dims)
+            self.names[key, CURRENT] = key
+        for variable in [level, *overall.values()]:
+            priors.words[variable.name] += f", for the patients of {whose} taken together"
+
+    def _varying(self, key: str) -> Varying:
+        if key not in self.varying:
+            stem = self.priors.beside_terms(f"{key}_common")
+            common = self._with_its_prior(key, CURRENT, stem)
+            unit = self.trial.family.between_unit(self.extras(CURRENT))
+            sd = sd_between(self.priors, key, self.between[key], unit)
+            studies = self.history.studies_with(self.terms[key].at)
+            titles = {study: self.trial.studies[study].title for study in studies}
+            self.varying[key] = write_varying(self.priors, key, common, sd, titles)
+            self.names[key, CURRENT] = self.varying[key].current.name
+        return self.varying[key]
 
     def _dims(self, key: str) -> tuple[str, ...]:
         """The first runs fastest through the columns."""
@@ -151,10 +200,8 @@ class Parameters:
         """Whether a history informs it, or a term whose prior it is part of."""
         if owner != CURRENT or not self.trial.request.is_vague:
             return True
-        matrix = self.trial.design.matrix
-        is_old = (self.trial.rows["study"] != CURRENT).to_numpy()
         shared = [k for k in [key, *self._centring.lower[key]] if k not in self.separate]
-        return any(matrix[np.ix_(is_old, self.terms[k].at)].any() for k in shared)
+        return any(self.history.studies_with(self.terms[k].at) for k in shared)
 
     def _default(self, key: str, owner: int, dims: tuple[str, ...]) -> DefaultPrior:
         family = self.trial.family
@@ -193,7 +240,7 @@ class Parameters:
         found = []
         studies = self.trial.rows["study"]
         for group in self.trial.formula.groups:
-            sd = self._site_sd(group, study)
+            sd = self.site_sd(group, study)
             labels = self.trial.table[group]
             if group in self.separate:
                 found.append(self._sites(group, study, labels[studies == study], sd, False))
@@ -205,7 +252,7 @@ class Parameters:
                     found.append(self._sites(group, CURRENT, among, sd, is_shared))
         return found
 
-    def _site_sd(self, group: str, study: int) -> Graph:
+    def site_sd(self, group: str, study: int) -> Graph:
         key = f"{group}_sd"
         family = self.trial.family
         made = key, self.owner(key, study)

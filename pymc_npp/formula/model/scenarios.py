@@ -1,6 +1,6 @@
 """Tell `like_history` where in the history each parameter of the current trial shows."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,14 +10,16 @@ import pandas as pd
 import pymc as pm
 
 from pymc_npp.basics.types import Array, Graph
+from pymc_npp.formula.families.family import ArmFigures
+from pymc_npp.formula.model.between import MAY_DIFFER
 from pymc_npp.formula.model.parameters import Parameters
 from pymc_npp.formula.studies.frames import CURRENT
 
 
 def scenario_sources(parameters: Parameters) -> dict[str, Any]:
-    """For each, the variables whose mean it takes, or a function that draws it."""
+    """For each, the variables whose mean it takes, a function that draws it, or a default."""
     found: dict[str, Any] = {
-        name: _shown_by(parameters, key)
+        name: _source(parameters, key)
         for (key, owner), name in parameters.names.items()
         if owner == CURRENT
     }
@@ -28,18 +30,40 @@ def scenario_sources(parameters: Parameters) -> dict[str, Any]:
     return found
 
 
-def _shown_by(parameters: Parameters, key: str) -> list[str]:
-    trial = parameters.trial
-    # A parameter that is no coefficient shows wherever the intercept does.
-    columns = trial.design.matrix[:, parameters.terms.get(key, parameters.terms["Intercept"]).at]
-
-    def shows(rows: Array) -> bool:
-        return bool(columns[rows].any(axis=0).all())
-
-    if key not in parameters.separate:
-        return [parameters.names[key, CURRENT]] if shows(trial.rows["study"] != CURRENT) else []
+def _source(parameters: Parameters, key: str) -> Any:
+    trial, history = parameters.trial, parameters.history
     histories = range(1, len(trial.studies))
-    return [parameters.names[key, k] for k in histories if shows(trial.positions_of(k))]
+    if key in parameters.separate:
+        return [parameters.names[key, k] for k in histories if _shows(parameters, key, [k])]
+    if _shows(parameters, key, histories):
+        varying = parameters.varying.get(key)
+        return [parameters.names[key, CURRENT] if varying is None else varying.common.name]
+    if key in parameters.terms:
+        reads = history.matrix[:, parameters.terms[key].at].any(axis=1)
+        is_only_published = reads.any() and history.is_published[reads].all()
+        return 0.0 if is_only_published and key not in MAY_DIFFER else []
+    figures = [each.summary.figures for each in trial.published]
+    if arms := [each for each in figures if isinstance(each, ArmFigures)]:
+        return trial.family.untold(key, arms) if key in trial.family.extras else np.nan
+    return np.nan if trial.published else []
+
+
+def _shows(parameters: Parameters, key: str, studies: Collection[int]) -> bool:
+    """A summary shows a level or an effect, and no slope. A curve shows a baseline's shape too."""
+    history = parameters.history
+    is_own = np.isin(history.study, list(studies))
+    of_patients = is_own & ~history.is_published
+    if key not in parameters.terms:
+        summaries = [p.summary for p in parameters.trial.published if p.study in studies]
+        has_curve = any(each.has_patients for each in summaries)
+        return bool(of_patients.any()) or (has_curve and key in parameters.trial.family.extras)
+    rows = of_patients
+    if key in MAY_DIFFER:
+        # A treated arm tells neither the level nor the effect without some controls.
+        has_controls = (is_own & (history.arm == 0)).any()
+        is_contrast = history.matrix[:, 0] == 0
+        rows = is_own if has_controls else of_patients | (is_own & is_contrast)
+    return bool(history.matrix[np.ix_(rows, parameters.terms[key].at)].any(axis=0).all())
 
 
 def _new_sites(sd: str | None, count: int, values: dict[str, Any]) -> Graph:
@@ -59,9 +83,8 @@ class Implied:
     def of(cls, parameters: Parameters) -> "Implied":
         trial = parameters.trial
         model = pm.modelcontext(None)
-        is_old = (trial.rows["study"] != CURRENT).to_numpy()
-        patients = (trial.rows["weight"] * trial.rows.get("n", 1))[is_old].to_numpy()
-        old = trial.design.matrix[is_old]
+        patients = parameters.history.patients
+        old = parameters.history.matrix
         interactions: dict[str, tuple[int, ...]] = {}
         levers = {k: pd.Series([v]) for k, v in trial.family.levers().items()}
         for key, term in parameters.terms.items():

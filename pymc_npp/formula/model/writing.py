@@ -3,29 +3,101 @@
 from collections import defaultdict
 from functools import reduce
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import special
 
-from pymc_npp.basics.types import Graph
+from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.family import Arms
-from pymc_npp.formula.model.inputs import Covariates, Inputs
+from pymc_npp.formula.model.inputs import Covariates, Inputs, columns_by_term
 from pymc_npp.formula.model.parameters import Parameters
 from pymc_npp.formula.studies.frames import CURRENT
+from pymc_npp.formula.summaries.placing import Placed
+from pymc_npp.formula.summaries.population import Population
+
+_SITE_NODES = 7
+_WIDEST = 2.75  # an sd of the predictor. One of 2 is changed by 0.2%
+
+
+class Biases(NamedTuple):
+    """What the histories have beyond the trial. Each is a pm.Data, or None if none bears on it."""
+
+    level: Graph | None
+    effect: Graph | None
+
+    @classmethod
+    def written(cls, parameters: Parameters) -> "Biases":
+        level = effect = None
+        if parameters.history.studies_with(parameters.terms["Intercept"].at):
+            level = pm.Data("bias", np.float64(0))
+        if parameters.history.arm.any() and "effect" not in parameters.separate:
+            name = parameters.priors.beside_terms("effect_bias")
+            effect = pm.Data(name, np.float64(0))
+        return cls(level, effect)
+
+    def added_to(self, eta: Graph, has_level: bool, is_treated: Array) -> Graph:
+        if has_level:
+            eta += self.level
+        if self.effect is not None and is_treated.any():
+            eta += self.effect * is_treated.astype(float)
+        return eta
 
 
 def write_study(
-    name: str, parameters: Parameters, study: int, inputs: Inputs, bias: Graph | None
+    name: str, parameters: Parameters, study: int, inputs: Inputs, biases: Biases
 ) -> Graph:
     """Return its linear predictor."""
     eta = _predictor(parameters, study, inputs.covariates)
-    if bias is not None:
-        eta += bias
+    if study != CURRENT:
+        arms = parameters.history.arm[parameters.history.study == study]
+        eta = biases.added_to(eta, True, arms > 0)
     if inputs.covariates.offset is not None:
         eta += inputs.covariates.offset
     parameters.trial.family.observe(name, eta, inputs.outcome, parameters.extras(study))
     return eta
+
+
+def write_summary(
+    name: str, parameters: Parameters, placed: Placed, population: Population, biases: Biases
+) -> tuple[Graph, Array]:
+    """Return the predictors and the shares of the patients that it is an average over."""
+    summary = placed.summary
+    columns_by_term(parameters, placed.study, population.matrix)
+    intercept = np.zeros(1)
+    if summary.is_of_an_arm:
+        intercept = parameters.coefficient("Intercept", placed.study)
+    intercept = biases.added_to(intercept, summary.is_of_an_arm, np.array(placed.arm > 0))
+    eta, shares = mix_of(parameters, placed, population, intercept)
+    summary.observe(name, parameters.trial.family, eta, shares, parameters.extras(placed.study))
+    return eta, shares
+
+
+def mix_of(
+    parameters: Parameters, placed: Placed, population: Population, intercept: Graph
+) -> tuple[Graph, Array]:
+    trial, matrix, shares = parameters.trial, population.matrix, population.shares
+    terms = {k: matrix[:, t.at] for k, t in parameters.terms.items() if k != "Intercept"}
+    terms = {key: columns for key, columns in terms.items() if columns.any()}
+    rest = pt.as_tensor(population.offset)
+    if terms:
+        rest += _predictor(parameters, placed.study, Covariates(terms, [], None))
+    if trial.formula.groups and placed.summary.is_of_an_arm and not trial.family.is_linear:
+        # Its patients are from many other sites, whose intercepts are summed out.
+        sds = [parameters.site_sd(group, placed.study) for group in trial.formula.groups]
+        nodes, weights = special.roots_hermitenorm(_SITE_NODES)
+        rest = (rest[:, None] + pt.sqrt(sum(map(pt.sqr, sds))) * nodes).ravel()
+        shares = np.outer(shares, weights / weights.sum()).ravel()
+    return intercept + (_within_reason(rest, shares) if len(shares) > 1 else rest), shares
+
+
+def _within_reason(eta: Graph, shares: Array) -> Graph:
+    """Hold the predictors' sd below `_WIDEST`, far beyond which only a vague prior takes it."""
+    mean = pt.dot(shares, eta)
+    excess = pt.dot(shares, pt.sqr(eta - mean)) / _WIDEST**2
+    return mean + (eta - mean) * (1 + excess**6) ** (-1 / 12)
 
 
 def _predictor(parameters: Parameters, study: int, covariates: Covariates) -> Graph:

@@ -15,9 +15,9 @@ from pymc_npp.formula.language.matrix import MOST_CELLS
 from pymc_npp.formula.language.syntax import columns_of
 from pymc_npp.formula.language.values import Value, as_label
 from pymc_npp.formula.plan import Planned
-from pymc_npp.formula.planning.stand_in import ORIGIN, drawn_patients
+from pymc_npp.formula.planning.stand_in import drawn_patients
 from pymc_npp.formula.studies.columns import as_numbers, has_labels, is_blank
-from pymc_npp.formula.studies.frames import CURRENT, Studies, StudyFrame
+from pymc_npp.formula.studies.frames import Studies, StudyFrame
 from pymc_npp.formula.studies.stacking import stacked
 from pymc_npp.formula.trial import TrialData
 
@@ -27,13 +27,12 @@ class Cohort:
 
     def __init__(self, trial: TrialData, plan: Planned, sites: Sequence[tuple[str, list[Any]]]):
         self._trial, self._plan, self._sites = trial, plan, sites
-        table = trial.table[trial.rows["study"] == CURRENT]
-        origin = trial.studies[CURRENT].frame[ORIGIN][table.index].drop_duplicates()
+        counts = trial.current_patients
         names = [name for name in trial.formula.covariates if name not in trial.placing]
-        self.patients = table.loc[origin.index, names]
-        self._require_small(max(plan.size, len(origin)))
+        self.patients = trial.table.loc[counts.index, names]
+        self._require_small(max(plan.size, len(counts)))
         self.pool = self.expanded(self.patients)
-        self.chances = self._chances(origin)
+        self.chances = counts.to_numpy() / counts.to_numpy().sum()
 
     def _require_small(self, patients: int) -> None:
         trial = self._trial
@@ -44,14 +43,6 @@ class Cohort:
                 f"The patients, times the arms and visits, times the {columns:,} coefficients and "
                 f"sites, are over the limit of {MOST_CELLS:,} for a plan. Plan fewer of them."
             )
-
-    def _chances(self, origin: pd.Series) -> Array:
-        """An old row counts as the patients that it stands for."""
-        chances = np.ones(len(origin))
-        if self._plan.covariates is None and len(origin) > 1:
-            old = self._trial.rows.reindex(origin + len(self._trial.studies[CURRENT].frame))
-            chances = (old["weight"] * old.get("n", 1)).fillna(old["weight"].mean()).to_numpy()
-        return np.asarray(chances / chances.sum())
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         function = self._plan.covariates

@@ -16,12 +16,11 @@ from pymc_npp.formula.request import Request
 from pymc_npp.formula.studies.arms import MOST_ARMS, find_control, given_arms
 from pymc_npp.formula.studies.columns import as_numbers, plain_label
 from pymc_npp.formula.studies.doubts import Doubt, Doubts, as_names
-from pymc_npp.formula.studies.frames import Studies, StudyFrame
+from pymc_npp.formula.studies.frames import ORIGIN, Studies, StudyFrame
 from pymc_npp.formula.studies.stacking import stacked, stacked_ids
 from pymc_npp.formula.studies.visits import read_visits
 
 _POOL = 2000  # patients of a function, by which its levels are known
-ORIGIN = "place in the pool"  # a column of the stand-in
 
 
 def stand_in(plan: Planned, request: Request, histories: Studies) -> StudyFrame:
@@ -30,7 +29,8 @@ def stand_in(plan: Planned, request: Request, histories: Studies) -> StudyFrame:
             f"A plan has one row for each patient, so (1 | {request.patient_group}) would be taken "
             "for sites. For repeated measures, use family='mmrm'."
         )
-    source, treatment, visit = histories, request.treatment, request.visit
+    treatment, visit = request.treatment, request.visit
+    source = histories.unpublished
     if callable(plan.covariates):
         source = Studies((drawn_patients(plan.covariates, _POOL, np.random.default_rng(0)),))
     elif plan.covariates is not None:
@@ -40,7 +40,7 @@ def stand_in(plan: Planned, request: Request, histories: Studies) -> StudyFrame:
     names = [name for name in request.formula.covariates if name not in placing]
     if not source and (needed := [*names, *filter(None, [visit])]):
         raise ValueError(
-            f"There is no history to take {listed(needed)} from. Give planned a frame or a "
+            f"There are no old patients to take {listed(needed)} from. Give planned a frame or a "
             "function as covariates=."
         )
     frame = _pool(source, names, request) if names else pd.DataFrame(index=[0])
@@ -51,7 +51,7 @@ def stand_in(plan: Planned, request: Request, histories: Studies) -> StudyFrame:
         frame = frame.merge(pd.DataFrame({treatment: column}), how="cross")
     if visit is not None:
         frame[request.subject] = np.arange(len(frame))
-        frame = frame.merge(_visits(histories or source, request), how="cross")
+        frame = frame.merge(_visits(histories.unpublished or source, request), how="cross")
     return StudyFrame(frame, "the planned trial", is_planned=True, is_copy=plan.covariates is None)
 
 

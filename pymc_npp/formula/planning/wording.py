@@ -33,6 +33,9 @@ def plan_sentences(
         texts.append(f"They drop out {trial.family.course.dropout_text(plan.dropout)}.")
     if end := end_text(plan):
         texts.append(f"It ends at {end}.")
+    if trial.published:
+        stated = "; ".join(f"{each.title}, {each.summary.words}" for each in trial.published)
+        texts.append(f"These histories are published: {stated}.")
     if defaults := [f"{name} is {words}" for name, words in priors.items() if words]:
         texts.append(f"Before any borrowing, {'; '.join(defaults)}.")
     return texts

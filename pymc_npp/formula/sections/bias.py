@@ -1,7 +1,8 @@
 """How large a hidden bias the conclusion of a formula model can bear."""
 
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,18 +17,52 @@ from pymc_npp.plots.canvas import as_text
 _RATIOS = np.array([1 / 3, 0.6, 0.8, 1, 1.25, 1 / 0.6, 3])
 _LEVELS = [0.1, 0.2, 0.35, 0.5, 0.75, 1]
 _PRECISION = 0.05
+_DIFFERENCE = "a difference in means"
 
 
-def bias_note(ratio: str, unit: float, asked: Any) -> list[Any]:
-    """`ratio` names exp(bias). If it is empty, the bias is a difference, and `unit` an sd."""
-    if asked.claim is None:
-        return []
+class Bias(NamedTuple):
+    name: str  # of its pm.Data
+    meaning: str
+
+
+def level_bias(name: str, ratio: str) -> Bias:
+    return Bias(
+        name,
+        f"A hidden bias is {ratio or _DIFFERENCE}, of the history's patients to patients of the "
+        "trial who are alike in all that the model knows.",
+    )
+
+
+def effect_bias(name: str, ratio: str) -> Bias:
+    how = "times" if ratio else "plus"
+    return Bias(
+        name,
+        f"A bias in the effect is {ratio or _DIFFERENCE}: the treatment's effect in the history "
+        f"is that in the trial, {how} the bias.",
+    )
+
+
+def bias_note(biases: Sequence[Bias | str], ratio: str, unit: float, asked: Any) -> list[Any]:
+    """`ratio` names exp(bias). If it is empty, a bias is a difference, and `unit` an sd.
+
+    A text says why a bias cannot matter.
+    """
+    parts = []
+    for bias in biases:
+        if isinstance(bias, str):
+            parts.append(bias)
+        elif asked.claim is not None:
+            parts += _traced(bias, ratio, unit, asked)
+    return parts
+
+
+def _traced(bias: Bias, ratio: str, unit: float, asked: Any) -> list[Any]:
     values = np.log(_RATIOS) * (1 if ratio else unit / np.log(_RATIOS[-1]))
     options = {name: getattr(asked, name) for name in ("claim", "threshold", "random_seed")}
     curve = sensitivity(
         asked.model,
         asked.quantity,
-        over="bias",
+        over=bias.name,
         values=values,
         a0=_LEVELS,
         precision=_PRECISION,
@@ -35,22 +70,18 @@ def bias_note(ratio: str, unit: float, asked: Any) -> list[Any]:
         **options,
     )
     asked.problems += curve.problems
-    scaled, kind = (np.exp, ratio) if ratio else (np.asarray, "a difference in means")
-    meaning = (
-        f"A hidden bias is {kind}, of the history's patients to patients of the trial who are "
-        "alike in all that the model knows."
-    )
+    scaled, kind = (np.exp, ratio) if ratio else (np.asarray, _DIFFERENCE)
     if curve.absorbed_by:
         return [
-            f"{meaning} This model absorbs any constant bias in {listed(curve.absorbed_by)}, so "
-            "varying the bias gives no evidence about the conclusion."
+            f"{bias.meaning} This model absorbs any constant bias in {listed(curve.absorbed_by)}, "
+            "so varying the bias gives no evidence about the conclusion."
         ]
-    table = curve.table.drop(columns="ess").set_index("bias")
+    table = curve.table.drop(columns="ess").set_index(bias.name)
     table.index = pd.Index(
         [f"{value:.3g}" for value in scaled(values)], name=kind.partition(" ")[2]
     )
     return [
-        f"{meaning} {_what_was_seen(curve, kind, bool(ratio))}",
+        f"{bias.meaning} {_what_was_seen(curve, kind, bool(ratio))}",
         table,
         _picture(curve, table.index),
     ]
@@ -87,7 +118,7 @@ def _what_was_seen(curve: Any, kind: str, is_ratio: bool) -> str:
 
 
 def _picture(curve: Any, labels: pd.Index) -> Figure:
-    grid = curve.surface.pivot(index="a0", columns="bias", values="probability")
+    grid = curve.surface.pivot(index="a0", columns=curve.over, values="probability")
     figure = Figure(figsize=(6.8, 3.4), layout="constrained")
     figure.set_label(
         f"P({curve.claim}) over the bias and a fixed a0. A black line marks where it crosses the "

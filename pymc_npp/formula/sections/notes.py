@@ -1,6 +1,6 @@
 """What the report says of a formula model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,11 @@ import pymc_npp.plots as plots
 from pymc_npp.basics.types import Graph
 from pymc_npp.formula.language.syntax import columns_of
 from pymc_npp.formula.model.parameters import Parameters
-from pymc_npp.formula.sections.bias import bias_note
-from pymc_npp.formula.sections.fit import fit_beside_data
+from pymc_npp.formula.model.writing import Biases
+from pymc_npp.formula.sections.between import between_note
+from pymc_npp.formula.sections.bias import Bias, bias_note, effect_bias, level_bias
+from pymc_npp.formula.sections.fit import Mix, fit_beside_data
+from pymc_npp.formula.sections.published import published_note
 from pymc_npp.formula.studies.baseline import baseline_table
 from pymc_npp.formula.studies.columns import has_labels, is_blank
 from pymc_npp.formula.studies.frames import CURRENT
@@ -22,7 +25,12 @@ from pymc_npp.plots.populations import balance_heights
 
 
 def notes_of(
-    parameters: Parameters, etas: Sequence[Graph], meanings: dict[str, str], balance: Balance | None
+    parameters: Parameters,
+    etas: Mapping[int, Graph],
+    mixes: Sequence[Mix],
+    biases: Biases,
+    meanings: dict[str, str],
+    balance: Balance | None,
 ) -> dict[str, Any]:
     """`etas` has each study's linear predictor, and `meanings` each estimand in words."""
     trial = parameters.trial
@@ -33,31 +41,52 @@ def notes_of(
                 ", in a patient for whom all that interacts with it is 0 or at its first level"
             )
         meanings = meanings | {"effect": effect}
-    estimand = partial(_estimand, _model_text(trial), meanings, _problems(trial))
+    parts = zip(("linear predictor", "effect"), biases, strict=True)
+    biased = {data.name: part for part, data in parts if data is not None}
+    estimand = partial(_estimand, _model_text(trial), biased, meanings, _problems(trial))
+    histories = {
+        "Published histories": published_note(parameters),
+        "Differences between studies": between_note(parameters),
+    }
     priors = partial(_priors, parameters.priors.words)
     if trial.studies[CURRENT].is_planned:
         planned = "This trial is only planned. With no outcomes, all figures are the prior's."
-        return {"The model and the estimand": estimand, "Patients": [planned], "Priors": priors}
-    bias: Any = []
-    if "Intercept" in parameters.separate:
-        bias = ["Each study has an intercept of its own, which takes up any constant bias."]
-    elif trial.request.borrows:
-        bias = partial(bias_note, trial.family.ratio, trial.family.prior_scale(is_shared=True).unit)
+        return {
+            "The model and the estimand": estimand,
+            "Patients": [planned],
+            **histories,
+            "Priors": priors,
+        }
     return {
         "The model and the estimand": estimand,
         "Patients": _patients(trial),
         "Baseline": _baseline(trial),
         "Balance": [] if balance is None else partial(_balance, balance),
-        "Hidden bias": bias,
+        **histories,
+        "Hidden bias": _hidden_bias(parameters, biases),
         "Priors": priors,
-        "The fit beside the data": fit_beside_data(parameters, etas),
+        "The fit beside the data": fit_beside_data(parameters, etas, mixes),
     }
+
+
+def _hidden_bias(parameters: Parameters, biases: Biases) -> Any:
+    family, borrows = parameters.trial.family, parameters.trial.request.borrows
+    traced: list[Bias | str] = []
+    if biases.level is not None and "Intercept" in parameters.separate:
+        traced.append("Each study has an intercept of its own, which takes up any constant bias.")
+    elif biases.level is not None and borrows:
+        traced.append(level_bias(biases.level.name, family.ratio))
+    if biases.effect is not None and borrows:
+        traced.append(effect_bias(biases.effect.name, family.ratio))
+    return partial(bias_note, traced, family.ratio, family.prior_scale(is_shared=True).unit)
 
 
 def _model_text(trial: TrialData) -> str:
     text = f"The formula is {trial.formula.text}, as {trial.family.words}."
     if trial.arms:
         text += f" The control arm is {trial.arms[0]}."
+    if trial.request.between:
+        text += f" The studies may differ in {' and '.join(trial.request.between)}."
     if trial.request.separate:
         text += f" Each study has its own {', '.join(trial.request.separate)}. They share all else."
     if (horizon := trial.family.horizon) and not horizon_problem(trial):
@@ -77,7 +106,7 @@ def horizon_problem(trial: TrialData) -> str | None:
         return None
     baseline = trial.family.extras or ["Intercept"]
     is_borrowed = request.borrows and set(baseline).isdisjoint(trial.separate)
-    rows = trial.rows if is_borrowed else trial.rows[trial.rows["study"] == CURRENT]
+    rows = trial.rows_with_published if is_borrowed else trial.rows[trial.rows["study"] == CURRENT]
     if horizon <= rows["y"].max():
         return None
     return (
@@ -95,10 +124,14 @@ def _problems(trial: TrialData) -> list[str]:
     return [*found, *filter(None, [horizon_problem(trial)])]
 
 
-def _estimand(model: str, meanings: dict[str, str], problems: list[str], asked: Any) -> list[str]:
+def _estimand(
+    model: str, biased: dict[str, str], meanings: dict[str, str], problems: list[str], asked: Any
+) -> list[str]:
+    """`biased` says what each pm.Data of a bias is added to."""
     asked.problems += problems
-    if "bias" in asked.model.named_vars and (bias := float(asked.model["bias"].get_value())):
-        model += f" The history's linear predictor is the trial's plus a bias of {bias:g}."
+    for data, part in biased.items():
+        if bias := float(asked.model[data].get_value()):
+            model += f" The history's {part} is the trial's plus a bias of {bias:g}."
     name = str(asked.quantity).partition("[")[0]
     if name not in meanings:
         return [model]

@@ -26,7 +26,7 @@ _FEWEST_ROWS = 10  # in fewer, any column may happen to follow the arms
 
 def given_arms(studies: Studies, treatment: str, may_lack: Collection[int]) -> pd.Series:
     """As a Categorical of those that occur. Booleans count as 0 and 1."""
-    column = stacked(studies, treatment, may_lack)
+    column = stacked(studies, treatment, may_lack, is_placing=True)
     column = column.astype(float) if column.dtype == "boolean" else column.mask(is_blank(column))
     column = column.astype("category").cat.remove_unused_categories()
     if (count := len(column.cat.categories)) > MOST_ARMS:

@@ -48,4 +48,8 @@ def as_names(given: Any) -> tuple[str, ...]:
     """One name, several, or None."""
     if given is None:
         return ()
-    return (given,) if isinstance(given, str) else tuple(map(str, given))
+    if isinstance(given, str):
+        return (given,)
+    if not isinstance(given, Iterable) or hasattr(given, "owner"):
+        raise TypeError(f"Give a name, or a list of names, in place of {given!r}.")
+    return tuple(map(str, given))

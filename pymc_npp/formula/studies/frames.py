@@ -1,6 +1,6 @@
 """The data frame of each study, and the way in which a message points into one."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from pymc_npp.basics.arguments import listed, require_distinct
 from pymc_npp.basics.types import Array
 
 CURRENT = 0
+ORIGIN = "place in the pool"  # a column of the frame that stands in for a plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,17 @@ class StudyFrame:
     title: str = "current"  # in a table
     is_planned: bool = False  # if so, the frame has covariates and no outcomes
     is_copy: bool = False  # whether those covariates are the histories' own
+    # What a paper gives of a study. The frame then has a row for each, and not for each patient.
+    summaries: tuple[Any, ...] = ()
+
+    @property
+    def is_real(self) -> bool:
+        """Whether its rows are patients with outcomes."""
+        return not (self.is_planned or self.summaries)
+
+    @property
+    def has_own_patients(self) -> bool:
+        return not (self.is_copy or self.summaries)
 
     @classmethod
     def of(cls, data: Any, name: str, title: str = "current") -> "StudyFrame":
@@ -41,19 +53,25 @@ class Studies:
     labels: tuple[Hashable, ...] | None = None  # of the histories, if they came as a dict
 
     @classmethod
-    def histories(cls, historical: Any) -> "Studies":
+    def histories(
+        cls, historical: Any, read: Callable[[Any, str, str], StudyFrame] = StudyFrame.of
+    ) -> "Studies":
         if historical is None:
             return cls(())
         if not isinstance(historical, Mapping):
-            return cls((StudyFrame.of(historical, "the history", "history"),))
+            return cls((read(historical, "the history", "history"),))
         if not historical:
             raise ValueError("historical is an empty dict. Leave it out, or add a data frame.")
         require_distinct(["current", *historical])
-        each = [StudyFrame.of(v, f"the history {k!r}", str(k)) for k, v in historical.items()]
+        each = [read(v, f"the history {k!r}", str(k)) for k, v in historical.items()]
         return cls(tuple(each), tuple(historical))
 
     def led_by(self, current: StudyFrame) -> "Studies":
         return replace(self, each=(current, *self.each))
+
+    @property
+    def unpublished(self) -> "Studies":
+        return Studies(tuple(study for study in self if not study.summaries))
 
     def __getitem__(self, study: int) -> StudyFrame:
         return self.each[study]
@@ -70,14 +88,18 @@ class Studies:
 
     @cached_property
     def is_real_row(self) -> Array:
-        """As against the stand-in of a plan."""
-        return np.array([not study.is_planned for study in self])[self.study_of_row]
+        """As against the stand-in of a plan, or a published summary."""
+        return np.array([study.is_real for study in self])[self.study_of_row]
+
+    @cached_property
+    def is_published_row(self) -> Array:
+        return np.array([bool(study.summaries) for study in self])[self.study_of_row]
 
     def split(self, column: pd.Series) -> dict[int, pd.Series]:
-        """The known values of each study that has some, and is no copy of the others."""
+        """The known values of each study that has some, from patients of its own."""
         known = column.dropna()
         parts = known.groupby(self.study_of_row[known.index])
-        return {int(study): part for study, part in parts if not self[study].is_copy}
+        return {int(study): part for study, part in parts if self[study].has_own_patients}
 
     def where(self, flags: Any, rows: pd.Index) -> str:
         """Name a study among some flagged rows of the stack, and its rows by their own labels."""

@@ -53,9 +53,11 @@ def complete_rows(
     gaps: pd.DataFrame, studies: Studies, excused: Collection[str] = ()
 ) -> tuple[Array, pd.DataFrame]:
     """Return them, and count the others. Those warn, unless they lack only `excused` columns."""
-    is_complete = ~gaps.any(axis=1).to_numpy()
+    is_complete = ~gaps.any(axis=1).to_numpy() & ~studies.is_published_row
     counts = []
     for position, study in enumerate(studies):
+        if study.summaries:
+            continue
         own = gaps[(studies.study_of_row == position) & ~is_complete]
         columns = listed(own.columns[own.any()])
         if len(own) == len(study.frame):

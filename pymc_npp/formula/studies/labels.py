@@ -44,7 +44,7 @@ def _unmet(
     seen = {study: set(part) for study, part in parts.items()}
     columns = columns_of(side)
     for study in range(len(studies)):
-        if study not in seen and not studies[study].is_planned:
+        if study not in seen and studies[study].is_real:
             yield Doubt(columns, f"{side.text!r} is empty in {studies[study].name}.", "Fill it in.")
     is_measured = any(len(own) > _MOST_CODES for own in seen.values())
     if value.kind is Kind.LOGICAL and set(wanted) <= {"TRUE", "FALSE", "0", "1"}:

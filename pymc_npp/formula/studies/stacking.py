@@ -24,9 +24,14 @@ from pymc_npp.formula.studies.frames import Studies
 Parts = dict[int, pd.Series]  # by study, under the numbers of their rows in the stack
 
 
-def stacked(studies: Studies, name: str, may_lack: Collection[int] = ()) -> pd.Series:
-    """The studies in `may_lack` need not have the column, which is then missing for them."""
-    parts = _parts(studies, name, may_lack)
+def stacked(
+    studies: Studies, name: str, may_lack: Collection[int] = (), is_placing: bool = False
+) -> pd.Series:
+    """The studies in `may_lack` need not have the column, which is then missing for them.
+
+    A published summary has means and not values, so only its arm and its visit are stacked.
+    """
+    parts = _parts(studies, name, may_lack, is_placing)
     rows = pd.RangeIndex(len(studies.study_of_row))
     if any(has_labels(part) for part in parts.values()):
         parts = _as_one_type(studies, name, parts)
@@ -46,16 +51,18 @@ def stacked(studies: Studies, name: str, may_lack: Collection[int] = ()) -> pd.S
 
 def stacked_ids(studies: Studies, name: str) -> pd.Series:
     """Labels of patients or sites, of whatever type each study has for them."""
-    parts = [_as_text(part).astype(object) for part in _parts(studies, name, ()).values()]
+    parts = [_as_text(part).astype(object) for part in _parts(studies, name, (), False).values()]
     column = pd.concat(parts) if parts else pd.Series(dtype=object)
     column = column.mask(column == "").reindex(pd.RangeIndex(len(studies.study_of_row)))
     return column.astype("category").rename(name)
 
 
-def _parts(studies: Studies, name: str, may_lack: Collection[int]) -> Parts:
+def _parts(studies: Studies, name: str, may_lack: Collection[int], is_placing: bool) -> Parts:
     """A column that is empty has no type, and is left out."""
     parts = {}
     for position, study in enumerate(studies):
+        if study.summaries and not (is_placing and name in study.frame.columns):
+            continue
         if name in study.frame.columns:
             rows = np.flatnonzero(studies.study_of_row == position)
             parts[position] = typed_column(study, name).set_axis(rows)

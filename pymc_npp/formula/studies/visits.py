@@ -19,7 +19,7 @@ _NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 def read_visits(studies: Studies, visit: str) -> pd.Series:
     """Numbers go by size, as do labels such as Week 4 and Week 12. Others need a stated order."""
-    given = stacked(studies, visit)
+    given = stacked(studies, visit, is_placing=True)
     column = given.mask(is_blank(given)).astype("category").cat.remove_unused_categories()
     column = column.cat.rename_categories(plain_label)
     levels = list(column.cat.categories)

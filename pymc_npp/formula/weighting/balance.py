@@ -13,6 +13,7 @@ from pymc_npp.basics.process import public_call
 from pymc_npp.basics.types import Array
 from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.formula.studies.frames import CURRENT, Studies, StudyFrame
+from pymc_npp.formula.summaries.kind import Published
 from pymc_npp.formula.weighting.covariates import Patients, read_covariates, row_digests
 from pymc_npp.formula.weighting.propensity import (
     FEWEST_OLD,
@@ -120,7 +121,9 @@ def balance(
         raise ValueError(f"method must be 'weights' or 'strata', not {method!r}.")
     if total is not None and method != "strata":
         raise ValueError("total is for method='strata'. To borrow less with weights, lower a0.")
-    studies = Studies.histories(historical).led_by(StudyFrame.of(current, "the current data"))
+    studies = Studies.histories(historical, _patients).led_by(
+        StudyFrame.of(current, "the current data")
+    )
     if len(studies) < 2:
         raise TypeError("Pass the history as a data frame, or as a dict of them.")
     patients = read_covariates(covariates, studies, subject, vouch)
@@ -160,6 +163,16 @@ class _OfOneHistory(NamedTuple):
     strata: pd.DataFrame | None
     scores: pd.DataFrame
     problems: list[str]
+
+
+def _patients(history: Any, name: str, title: str) -> StudyFrame:
+    first = history[0] if isinstance(history, list) and history else history
+    if isinstance(first, Published):
+        raise TypeError(
+            f"There are no patients to weigh in {name}, which is published. Leave it out here. "
+            "from_formula matches the trial to its means."
+        )
+    return StudyFrame.of(history, name, title)
 
 
 def _balanced(

@@ -20,7 +20,9 @@ def row_weights(balance: Any, trial: TrialData) -> Array:
     if not isinstance(balance, Balance):
         raise TypeError(f"balance must be the result of npp.balance, not {type(balance).__name__}.")
     studies, subject = trial.studies, trial.request.subject
-    labels = list(studies.labels or [None] * (len(studies) - 1))
+    every_label = list(studies.labels or [None] * (len(studies) - 1))
+    histories = list(zip(studies.each[1:], every_label, strict=True))
+    labels = [label for study, label in histories if study.is_real]
     if not labels or not set(labels) <= set(balance.digests):
         made = _in_words(list(balance.digests))
         given = _in_words(labels)
@@ -31,7 +33,10 @@ def row_weights(balance: Any, trial: TrialData) -> Array:
     if not studies[CURRENT].is_planned:
         _require_the_same_trial(balance, studies[CURRENT])
     parts = [np.ones(len(studies[CURRENT].frame))]
-    for study, label in zip(studies.each[1:], labels, strict=True):
+    for study, label in histories:
+        if study.summaries:
+            parts.append(np.ones(len(study.frame)))
+            continue
         _require_the_same_rows(balance.digests[label], study)
         parts.append((balance.weights if label is None else balance.weights.loc[label]).to_numpy())
     return np.concatenate(parts)[trial.rows.index]

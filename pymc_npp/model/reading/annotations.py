@@ -42,6 +42,7 @@ class TrialPlan(Protocol):
 
 class Annotations(NamedTuple):
     patients: tuple[str, ...] = ()
+    counts: tuple[tuple[str, Array], ...] = ()  # of patients who are in no other variable
     potentials: tuple[tuple[str, str], ...] = ()
     notes: tuple[tuple[str, Any], ...] = ()
     parameters: tuple[tuple[str, Any], ...] = ()
@@ -55,7 +56,7 @@ def annotations_of(model: Model) -> Annotations:
 
 def annotate(
     *,
-    patients: Sequence[str] = (),
+    patients: Sequence[str] | Mapping[str, Any] = (),
     potentials: Mapping[str, str] | None = None,
     notes: Mapping[str, Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
@@ -66,19 +67,23 @@ def annotate(
 
     Parameters
     ----------
-    patients : list of str
+    patients : list of str, or dict
         The observed variables and Potentials that have a row for each patient, and no other rows.
+        A dict gives the number behind each row, of patients who are in no other variable.
     potentials : dict, optional
         ``"prior"`` or ``"current"`` for some Potentials, so that no later call needs to be told.
     notes : dict, optional
         Sections for `report`, by title. Each is a list of texts, DataFrames and matplotlib Figures,
         whose labels are their captions. It may be a function that returns such a list, from an
         object with the report's `model`, `quantity`, `claim`, `threshold` and `random_seed`, its
-        `estimates`, some `posterior` draws of the parameters, and their `priors` in words. Whatever
-        it adds to the list `problems` is shown with the report's warnings.
+        `estimates`, some `posterior` draws of the parameters, and their `priors` in words. Its
+        `given_history(names)` draws variables given the history alone, at a0 = 1. Whatever the
+        function adds to the list `problems` is shown with the report's warnings.
     parameters : dict, optional
         The variables in which a scenario is written. Each maps to the names of those whose mean
-        `like_history` takes for it, or to a function of the values found so far.
+        `like_history` takes for it, or to a function of the values found so far. One that the
+        history reads but cannot tell maps to a default value, or NaN, and is held at its true value
+        while the others are found.
     implied : callable, optional
         From a dict of the values that `like_history` is given, and one of the history's, to further
         values that follow from them. Those take the place of the history's.
@@ -99,6 +104,9 @@ def annotate(
     model = pm.modelcontext(None)
     if isinstance(patients, str):
         patients = [patients]
+    counts = {}
+    if isinstance(patients, Mapping):
+        counts = {model.name_for(name): _read_counts(name, n) for name, n in patients.items()}
     patients = [model.name_for(name) for name in patients]
     roles = {model.name_for(name): role for name, role in (potentials or {}).items()}
     named = [*patients, *roles, *(parameters or ())]
@@ -111,9 +119,17 @@ def annotate(
     old = annotations_of(model)
     model.root.npp_annotations = Annotations(
         patients=(*old.patients, *patients),
+        counts=(*old.counts, *counts.items()),
         potentials=(*old.potentials, *roles.items()),
         notes=(*old.notes, *(notes or {}).items()),
         parameters=(*old.parameters, *(parameters or {}).items()),
         plan=plan or old.plan,
         implied=implied or old.implied,
     )
+
+
+def _read_counts(name: str, given: Any) -> Array:
+    counts = np.asarray(given, dtype=float)
+    if counts.ndim > 1 or not (np.isfinite(counts) & (counts >= 0)).all():
+        raise ValueError(f"The patients of {name!r} must be one number, or one for each row.")
+    return counts

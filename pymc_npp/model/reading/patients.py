@@ -79,6 +79,9 @@ def patients_by_entry(model: Model, found: Observation, peers: int = 0) -> Graph
 
     `peers` counts the rows of other variables that share its outcome.
     """
+    stated = dict(annotations_of(model).counts).get(found.name)
+    if stated is not None:
+        return _stated_patients(found, stated)
     if found.name in annotations_of(model).patients and found.rows is not None:
         return pt.ones(len(found.rows))
     if found.dist is None or found.data is None or found.logp.ndim > 1:
@@ -96,6 +99,21 @@ def patients_by_entry(model: Model, found: Observation, peers: int = 0) -> Graph
         return None
     has_gaps = found.dist_rows is not None and len(found.dist_rows) < len(value_of(found.data))
     return each[found.dist_rows] if has_gaps else each
+
+
+def _stated_patients(found: Observation, stated: Array) -> Graph:
+    if stated.shape not in ((), (found.row_count,)):
+        raise ValueError(
+            f"{found.name!r} has {found.row_count} rows, but annotate gave the patients of "
+            f"{stated.size}. Give one number, or one for each row."
+        )
+    by_row = np.broadcast_to(stated, found.row_count)
+    return pt.constant(by_row[0 if found.rows is None else found.rows], dtype="float64")
+
+
+def has_own_patients(model: Model, found: Observation) -> bool:
+    """Whether its patients may be added to those of other variables."""
+    return is_grouped(found) or found.name in dict(annotations_of(model).counts)
 
 
 def count_patients(

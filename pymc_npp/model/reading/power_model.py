@@ -21,7 +21,7 @@ from pymc_npp.model.reading.history import (
 )
 from pymc_npp.model.reading.markers import FoundTerm, TermInfo, discount_of, find_terms
 from pymc_npp.model.reading.observed import Observation, data_name, is_joint_gap, observation
-from pymc_npp.model.reading.patients import is_grouped, patients_by_entry, share_an_outcome
+from pymc_npp.model.reading.patients import has_own_patients, patients_by_entry, share_an_outcome
 from pymc_npp.model.reading.priors import Mass, mass_of
 from pymc_npp.model.reading.variables import given_data, needed_parameters, require_model
 from pymc_npp.normalizer.fitted import Normalizer
@@ -151,7 +151,7 @@ class Borrowing:
         for found in observations:
             peers = rows - found.row_count if is_one_outcome else 0
             counts.append(patients_by_entry(self.model, found, peers))
-        grouped = [is_grouped(found) for found in observations]
+        grouped = [has_own_patients(self.model, found) for found in observations]
         can_be_added = is_one_outcome or _can_be_added(grouped)
         if not can_be_added or any(c is None for c in counts):
             return None

@@ -12,7 +12,7 @@ from pymc_npp.model.graphs.running import value_of
 from pymc_npp.model.graphs.tools import reached, substitute
 from pymc_npp.model.reading.markers import PowerTerm, TermInfo
 from pymc_npp.model.reading.observed import Observation
-from pymc_npp.model.reading.patients import count_patients, is_grouped, likelihood_name
+from pymc_npp.model.reading.patients import count_patients, has_own_patients, likelihood_name
 
 
 def term_info(
@@ -25,7 +25,8 @@ def term_info(
     label: Hashable | None,
     roles: tuple[tuple[str, str], ...],
 ) -> TermInfo:
-    info = TermInfo(group, source, label, is_grouped(found), roles, likelihood_name(found))
+    grouped = has_own_patients(model, found)
+    info = TermInfo(group, source, label, grouped, roles, likelihood_name(found))
     if weights is None or (weights == 1).all():
         return info
     return replace(info, unweighted=float(value_of(count_patients(model, found, entries, None))))

@@ -1,0 +1,145 @@
+"""Each study beside the prior for the new one, and the sd between them."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pymc_npp.basics.types import Array
+from pymc_npp.formula.families.family import Family
+from pymc_npp.formula.model.parameters import Parameters
+from pymc_npp.formula.studies.frames import CURRENT
+from pymc_npp.formula.summaries.population import Population, mean_contrast, patients_in
+from pymc_npp.plots.canvas import as_text
+
+_NEW = "the prior for a new study"
+_LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
+
+
+class _Compared(NamedTuple):
+    """One thing in which the studies differ, by the names of its variables."""
+
+    what: str
+    is_level: bool
+    population: Population
+    columns: Array  # of the parameter that differs
+    others: Mapping[str, Array]  # the columns of each further coefficient
+    current: str
+    common: str
+    by_study: str
+    sd: str
+    titles: list[str]
+
+
+def between_note(parameters: Parameters) -> Any:
+    compared = [each for key in parameters.varying for each in _compared(parameters, key)]
+    return partial(_section, parameters.trial.family, compared) if compared else []
+
+
+def _compared(parameters: Parameters, key: str) -> Iterator[_Compared]:
+    trial, varying = parameters.trial, parameters.varying[key]
+    if key == "Intercept":
+        counts = trial.current_patients.to_numpy()
+        whose = "the controls'" if trial.arms else "the"
+        controls = patients_in(trial, 0, trial.last_visit, counts / counts.sum())
+        populations = {f"{whose} {trial.family.level}": controls}
+    else:
+        scale = trial.family.scale.replace("_", " ")
+        populations = {
+            f"the {scale} of {label}": mean_contrast(trial, arm)
+            for arm, label in enumerate(trial.arms[1:], 1)
+        }
+    titles = [trial.studies[study].title for study in varying.studies]
+    for what, population in populations.items():
+        others = {
+            parameters.names[other, CURRENT]: term.at
+            for other, term in parameters.terms.items()
+            if other != key and population.matrix[:, term.at].any()
+        }
+        yield _Compared(
+            what,
+            is_level=key == "Intercept",
+            population=population,
+            columns=parameters.terms[key].at,
+            others=others,
+            current=varying.current.name,
+            common=varying.common.name,
+            by_study=varying.by_study.name,
+            sd=varying.sd.name,
+            titles=titles,
+        )
+
+
+def _section(family: Family, compared: list[_Compared], asked: Any) -> list[Any]:
+    wanted = [name for c in compared for name in (c.current, c.common, c.by_study, c.sd, *c.others)]
+    random = {v.name for v in [*asked.model.free_RVs, *asked.model.deterministics]}
+    names = [name for name in dict.fromkeys(wanted) if name in random]
+    dataset = asked.given_history(names)
+    draws = {name: dataset[name].to_numpy()[0] for name in names}
+    parts: list[Any] = [
+        "These figures are from the histories alone, at a0 = 1, for patients like the trial's. "
+        "Each study is drawn toward the others. The intervals are of 95%."
+    ]
+    for each in compared:
+        by_title = zip(each.titles, draws[each.by_study].swapaxes(0, 1), strict=True)
+        values = [*by_title, (_NEW, draws[each.current])]
+        rows = [_figures(_on_its_scale(family, each, draws, own)) for _, own in values]
+        table = pd.DataFrame(rows, pd.Index([title for title, _ in values], name=each.what))
+        is_ratio = bool(family.ratio) and not each.is_level
+        parts += [table, _forest(table, is_ratio)]
+    for name in dict.fromkeys(each.sd for each in compared):
+        if name in draws:
+            given = {"the histories": draws[name], "all the data": asked.posterior[name].values[0]}
+            index = pd.Index(given, name=f"{name}, the sd between studies, given")
+            parts.append(pd.DataFrame(map(_figures, given.values()), index))
+        else:
+            known = float(asked.model[name].get_value())
+            parts.append(f"{name}, the sd between studies, is fixed at {known:g}.")
+    return parts
+
+
+def _on_its_scale(
+    family: Family, compared: _Compared, draws: Mapping[str, Array], value: Array
+) -> Array:
+    """From the draws of one study's value of the parameter."""
+    population = compared.population
+
+    def term(coefficient: Array, columns: Array) -> Array:
+        # The first dim runs fastest through the columns.
+        return (
+            coefficient.reshape(len(coefficient), -1, order="F") @ population.matrix[:, columns].T
+        )
+
+    rest = population.offset + sum(term(draws[name], at) for name, at in compared.others.items())
+    eta = rest + term(value, compared.columns)
+    if not compared.is_level:
+        return np.exp(eta[:, 0]) if family.ratio else eta[:, 0]
+    common = rest + term(draws[compared.common], compared.columns)
+    return np.asarray(family.level_of(eta, common) @ population.shares)
+
+
+def _figures(draws: Array) -> dict[str, float]:
+    """Two binomial errors either side of a level span four errors of its quantile."""
+    row = {}
+    for name, level in _LEVELS.items():
+        margin = 2 * np.sqrt(level * (1 - level) / len(draws))
+        low, row[name], high = np.quantile(draws, [level - margin, level, level + margin])
+        row[f"{name}_mcse"] = (high - low) / 4
+    return row
+
+
+def _forest(table: pd.DataFrame, is_ratio: bool) -> Figure:
+    figure = Figure(figsize=(6.8, 0.8 + 0.25 * len(table)), layout="constrained")
+    figure.set_label(f"Each study beside {_NEW}, with 95% intervals.")
+    ax = figure.subplots()
+    places = -np.arange(len(table))
+    colors = ["C0"] * (len(table) - 1) + ["C1"]
+    ax.axvspan(*table[["lower", "upper"]].iloc[-1], color="C1", alpha=0.1, lw=0)
+    ax.hlines(places, table["lower"], table["upper"], colors=colors)
+    ax.scatter(table["median"], places, c=colors, zorder=3)
+    ax.set_yticks(places, [as_text(label) for label in table.index])
+    ax.set(xlabel=as_text(table.index.name), xscale="log" if is_ratio else "linear")
+    return figure

@@ -1,0 +1,1 @@
+"""Histories that a paper gives: their place among the arms, and patients like theirs."""
