@@ -64,7 +64,8 @@ class Nodes:
     def thinned(self, count: int, rng: np.random.Generator, along: Array | None = None) -> "Nodes":
         """Keep about `count` drawn nodes, evenly along a direction, and some in the tails.
 
-        Each replicate is thinned apart and keeps its mass, so their spread shows this error too.
+        Each replicate is thinned separately and keeps its total weight. So the spread among the
+        replicates includes the error that thinning adds.
         """
         if self._is_drawn.sum() <= count:
             return self

@@ -98,7 +98,7 @@ class Ranking:
     def around(self, level: float, margin: float) -> tuple[Array, Array]:
         """The quantiles at a margin to either side of a level.
 
-        They carry an error in the chance below a quantile over to the scale of the values.
+        If `margin` is the error of the chance below a quantile, they show that quantile's error.
         """
         return self.quantile(max(level - margin, 0)), self.quantile(min(level + margin, 1))
 

@@ -47,7 +47,7 @@ _PILOTS_FOR_TIES = 128  # among so many, an outcome with a chance of 0.1% may we
 
 
 def _own_factor(borrowing: Borrowing, quantity: Sequence[Graph], is_varied: bool) -> Factor:
-    """An a0 that cannot be integrated apart stays a parameter."""
+    """a0 is integrated out, unless something besides the history depends on it."""
     if not entangles_a0(borrowing, quantity):
         return factor_of(borrowing.discount)
     if is_varied or borrowing.terms[0].info.is_summed:
@@ -374,7 +374,8 @@ class Design:
         space, start = self.analyst.stages[-1].space, self._typical.start
         quantity = Quantity("", self.quantity, lambda draws: draws[0])
         [spread], [means] = start.spread, start.means
-        # A little aside, since at its own mode a row's score is 0, as if it said nothing.
+        # Step off the mode, unequally in each coordinate. A row whose own mode lay there would
+        # have a score of 0, and so seem to inform nothing.
         point = np.median(means, axis=0) + spread * np.cos(1 + np.arange(len(spread)))
         count = informing_patients(self.borrowing, space, quantity, point, spread)
         return self.sizes if count == self.sizes[-1] else _only_the_last(count, len(self.sizes))

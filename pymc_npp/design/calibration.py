@@ -111,7 +111,7 @@ def calibrated_columns(
     rate = _stated_rate(description)
     if rate is None or not any(nulls):
         return {}
-    # Exact sums have settled their outcomes. Noise alone would part those that still tie.
+    # Exact sums keep ties together: their outcomes are settled, so only noise could part them.
     is_exact = samples[0].exact_error is not None
     thresholds = calibrated_thresholds(samples, description, is_exact)[list(analyses)]
     success = np.full((len(samples), len(analyses)), np.nan)
@@ -205,6 +205,7 @@ def _range_at_tie(
     error_at_low = errors[np.searchsorted(scores, low)]
     ties = np.abs(scores - low) <= DOUBTFUL_ERRORS * np.hypot(errors, error_at_low)
     least = masses @ ((scores > low) & ~ties)
+    # A tied outcome may succeed too, if that keeps every null within the rate.
     fits = (least[is_null, None] + masses[is_null] <= rate).all(axis=0)
     return np.array([least, least + masses @ (ties & fits)])
 
@@ -219,8 +220,9 @@ def _doubt(records: Array, errors: float) -> Array:
 def _decisive(records: Array, margin: Array | float = 0.0) -> Array:
     """Each trial's highest probability, up to any stop for futility, and the error of that."""
     futile = records["futility"] == 1
-    is_over = np.cumsum(futile, axis=-1) - futile > 0
-    scores = np.nan_to_num(np.where(is_over, 0, records["probability"] + margin), nan=1.0)
+    earlier_stops = np.cumsum(futile, axis=-1) - futile
+    scores = np.where(earlier_stops > 0, 0, records["probability"] + margin)
+    scores = np.nan_to_num(scores, nan=1.0)  # a failed analysis counts against the design
     at = np.arange(len(scores)), scores.argmax(axis=-1)
     return np.array([scores[at], np.nan_to_num(records["error"][at])])
 

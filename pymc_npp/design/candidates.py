@@ -86,7 +86,8 @@ class Candidate:
         self._used = 0  # simulated trials of each scenario
         # The runner keeps results by key, so trials that are analysed again need unused keys.
         self._keys = itertools.count(len(design.scenarios) + len(design.seen))
-        # A trial goes on after a stop that the search may take back.
+        # Calibration may take back a success, and futility may not bind. A trial is analysed past
+        # any such stop, so that its later stages are known.
         is_final = {"success": not targets.calibrates, "futility": targets.binding}
         self._stops = tuple(stop for stop in STOPS if is_final[stop])
         if design.options.method != "nuts":
@@ -158,8 +159,8 @@ class Candidate:
     def _rates(found: Sequence[Weighted], analysis: int, threshold: Any) -> tuple[float, float]:
         """The type I error and the power. In both, a failed trial counts against the design."""
         *nulls, alternative = _of(found, analysis)
-        size = max(success_rate(null, threshold, failed=1) for null in nulls)
-        return size, success_rate(alternative, threshold, failed=0)
+        type_one_error = max(success_rate(null, threshold, failed=1) for null in nulls)
+        return type_one_error, success_rate(alternative, threshold, failed=0)
 
     def _by_enumeration(self, listed: Enumeration, roughly: bool) -> list[Verdict]:
         """A systematic sample of the outcomes is enough to settle a size that is far off."""
@@ -171,7 +172,8 @@ class Candidate:
             error = _ROUGH_ERROR * (_ROUGH_IF_CALIBRATED if targets.calibrates else 1)
             count = _ROUGH_OUTCOMES
             picks = [systematic(mass, _ROUGH_OUTCOMES, 0.5) for mass in masses]
-            masses = np.array([np.bincount(at, None, masses.shape[1]) / len(at) for at in picks])
+            times_picked = [np.bincount(at, minlength=masses.shape[1]) for at in picks]
+            masses = np.array(times_picked) / _ROUGH_OUTCOMES
         found: list[Weighted] = []
 
         def settle(thresholds: Array) -> Array:
@@ -186,11 +188,19 @@ class Candidate:
         verdicts = []
         for analysis in targets.analyses:
             threshold = thresholds[analysis].tolist()
-            size, power = self._rates(found, analysis, threshold)
-            meets = size <= targets.alpha and power >= targets.power
-            verdicts.append(
-                Verdict(analysis, threshold, size, error / 2, power, error, count, meets, error / 2)
+            type_one_error, power = self._rates(found, analysis, threshold)
+            verdict = Verdict(
+                analysis=analysis,
+                threshold=threshold,
+                type_one_error=type_one_error,
+                type_one_error_mcse=error / 2,
+                power=power,
+                power_mcse=error,
+                trials=count,
+                meets=type_one_error <= targets.alpha and power >= targets.power,
+                margin=error / 2,
             )
+            verdicts.append(verdict)
         if roughly and any(abs(v.power - targets.power) <= _CLEAR * error for v in verdicts):
             return self._by_enumeration(listed, roughly=False)
         return verdicts
@@ -258,16 +268,16 @@ class Candidate:
             # A calibrated threshold is itself in error, and passes that on to the power.
             ends = [self._thresholds(found, self._aim + e)[analysis] for e in (-margin, margin)]
             noise = np.ptp([self._rates(found, analysis, end)[1] for end in ends]) / 2
-        size, power = self._rates(found, analysis, threshold)
+        type_one_error, power = self._rates(found, analysis, threshold)
         return Verdict(
             analysis=analysis,
             threshold=np.asarray(threshold).tolist(),
-            type_one_error=size,
-            type_one_error_mcse=rate_error(size, count),
+            type_one_error=type_one_error,
+            type_one_error_mcse=rate_error(type_one_error, count),
             power=power,
             power_mcse=math.hypot(rate_error(power, count), noise),
             trials=count,
-            meets=size <= targets.alpha and power >= targets.power,
+            meets=type_one_error <= targets.alpha and power >= targets.power,
             margin=margin,
         )
 
@@ -275,8 +285,8 @@ class Candidate:
         """Whether it clearly meets both targets, or clearly misses one."""
         targets = self._targets
         spare_power = (verdict.power - targets.power) / verdict.power_mcse
-        spare_size = (targets.alpha - verdict.type_one_error) / verdict.margin
-        spare = spare_power if targets.calibrates else min(spare_power, spare_size)
+        spare_alpha = (targets.alpha - verdict.type_one_error) / verdict.margin
+        spare = spare_power if targets.calibrates else min(spare_power, spare_alpha)
         return abs(spare) > _CLEAR
 
     def _by_simulation(self) -> list[Verdict]:

@@ -16,7 +16,7 @@ from pymc_npp.design.assembly import Design
 from pymc_npp.design.data.outcomes import counts_as_data
 from pymc_npp.design.data.simulation import TRIALS
 from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
-from pymc_npp.design.posterior.records import at_stop, has_no_mean
+from pymc_npp.design.posterior.records import FUNCTION_IN_DOUBT, at_stop, has_no_mean
 from pymc_npp.design.samples import Averages, Sample
 from pymc_npp.model.graphs.running import interpret
 from pymc_npp.model.reading.observed import imputed_parts
@@ -155,8 +155,7 @@ def _refitted(design: Design, picked: _Picked, run: Run) -> list[Row]:
             estimate = Figure(own["estimate"], ESTIMATE_ERROR * own["sd"])
             found.append((f"estimate{suffix}", estimate, mean_of(values)))
         if claim is not None:
-            # An error of 1 is no error of the probability: it marks a function's doubtful decision.
-            error = 0.0 if own["error"] == 1 else own["error"]
+            error = 0.0 if own["error"] == FUNCTION_IN_DOUBT else own["error"]
             chance = Figure(own["probability"], error)
             holds = claim.holds(values.ravel()).reshape(values.shape)
             found.append((f"probability{suffix}", chance, chance_of(holds, chance.value)))

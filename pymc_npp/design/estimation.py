@@ -18,7 +18,7 @@ FAR_TAILS = (
     "coverage are not affected. For the others, take a difference or a log ratio as the quantity."
 )
 _WIDTH_ERROR = 0.002  # the share by which intervals from few points may be off, on average
-# Among so many trials or more, no one may carry more than this share of a sum.
+# With at least this many trials, a mean is not stated if one trial has over this share of its sum.
 _ENOUGH_TRIALS, _LARGEST_SHARE = 100, 0.4
 _ROUNDING = 1e-7  # of the true quantity: a smaller sd is no variation
 

@@ -55,7 +55,7 @@ class Enumeration:
         flattened = self.outcomes.masses.mean(axis=0) ** 0.5
         picked = rng.choice(self.outcomes.counts, PILOT_TRIALS, p=flattened / flattened.sum())
         pilots = self._as_trials(picked)
-        # A rule that is a function leaves no margin by which to find its doubts later.
+        # A rule that is a function gives no distance from a bound, so its doubts are settled now.
         has_function = any(any(design.analyst.rule.functions(k)) for k in stages)
         # No probability is near NaN, so no points are spent until the thresholds are calibrated.
         thresholds = ((np.nan,),) * count if calibrates else None

@@ -71,7 +71,7 @@ def _truths(scenario: Scenario) -> dict[str, str]:
         if len(draws) == 1:
             return ", ".join(f"{value:.5g}" for value in draws.ravel())
         spreads = draws.std(axis=0).ravel()
-        # Three digits of ten sds end at the sd's second digit.
+        # `shown` keeps three digits of a spread. Ten times the sd makes that two digits of the sd.
         means = ", ".join(map(shown, draws.mean(axis=0).ravel(), 10 * spreads))
         sds = ", ".join(f"{value:.2g}" for value in spreads)
         return f"mean {means}; sd {sds} ({len(draws):,} draws)"

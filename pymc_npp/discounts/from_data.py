@@ -14,10 +14,11 @@ from pymc_npp.discounts.mixture import spanning
 from pymc_npp.model.reading.discount import Discount, Evidence
 
 _STEP = 1e-6  # in a0, for the slope of log C
-_GRIDS = 7  # each a third as wide as the last, which places a0 to within a thousandth of itself
+_GRIDS = 7  # searched in turn, each a third as wide as the last; they find a0 to about 0.1%
 _SEARCH = {"jac": True, "method": "L-BFGS-B", "options": {"ftol": 1e-10, "gtol": 1e-5}}
-_OFFSET = 1e-3  # the search is over log(a0 + this), whose slope vanishes nowhere
-_TRIAL_P_VALUES = (1.0, 1e-12, 1e-3, 0.01, *(step / 40 for step in range(1, 40)))
+_OFFSET = 1e-3  # the search is over x = log(a0 + this), so that a0 = 0 lies at a finite x
+# A user's function is tried at these, before any data are seen.
+_P_VALUES_TO_TRY = (1.0, 1e-12, 1e-3, 0.01, *(step / 40 for step in range(1, 40)))
 
 
 def empirical_bayes() -> Discount:
@@ -54,7 +55,7 @@ def by_conflict(function: Callable[[float], float]) -> Discount:
         raise TypeError("by_conflict takes a function from a p-value to an a0.")
     rule = ByConflict(function=function)
     # A function that gives no valid a0 is refused now, and not in the midst of a design.
-    rule.choose(Evidence(lambda: _TRIAL_P_VALUES))
+    rule.choose(Evidence(lambda: _P_VALUES_TO_TRY))
     return rule
 
 

@@ -24,16 +24,16 @@ _FEW_SOURCES = 4
 # The logit of a uniform a0 is logistic, and a Student's t with these is much like that.
 _LOGISTIC_SCALE, _LOGISTIC_DF = 1.6, 8.0
 
-Function = Callable[[Array], Array]
+OnArrays = Callable[[Array], Array]
 
 
 def integrate(
-    log_prior: Function,
-    to_a0: Function,
+    log_prior: OnArrays,
+    to_a0: OnArrays,
     start: Array,
     rng: np.random.Generator,
     size: int,
-    guide: Function | None,
+    guide: OnArrays | None,
 ) -> Nodes:
     """Return nodes of a prior, placed where the prior times ``exp(guide(a0))`` has its mass.
 
@@ -75,12 +75,13 @@ def integrate(
     for part, count in parts:
         pool.add_proposal(part, part.draw(count, rng))
     draws = pool.solve()
-    replicates = draws.influence.argmax(axis=1)  # a draw has most influence on its own
+    # A draw's influence is largest in the column of the replicate that it belongs to.
+    replicates = draws.influence.argmax(axis=1)
     return Nodes(to_a0(draws.points), draws.log_weights, replicates)
 
 
 def order_statistics(densities: Array, grid: Array) -> Array:
-    """From equal densities, with a row for each source, those of the sorted draws."""
+    """The densities of the smallest a0, the next and so on, if all the sources have one prior."""
     below = cumulative_trapezoid(densities, grid, initial=0).clip(0, 1)
     rank = np.arange(len(densities))[:, None]
     return densities * stats.beta.pdf(below, rank + 1, len(densities) - rank)

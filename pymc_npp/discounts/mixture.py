@@ -64,9 +64,8 @@ def spanning(low: Array, high: Array, is_continuous: bool) -> list[Array]:
 class Mixture(Discount):
     """Each source's a0 is `informative` with the chance in `chances`, and otherwise `vague`."""
 
-    entries: Sequence[
-        tuple[float, Any, float]
-    ]  # each source's chance, informative and vague, as given
+    # Each source's chance, informative a0 and vague a0, as the user gave them.
+    entries: Sequence[tuple[float, Any, float]]
     chances: Array
     informative: Array  # NaN where it is random
     vague: Array  # NaN where there is no such part
@@ -139,7 +138,7 @@ class Mixture(Discount):
         return replace(self, random=self.random.above(a0_min) if self.random else None)
 
     def _choices(self) -> tuple[Array, Array]:
-        """Flags for each set of sources that may be informative, and its log chance."""
+        """A row of flags for each possible set of informative sources, and each row's log prior."""
         options = [(True,) if np.isnan(vague) else (True, False) for vague in self.vague]
         choices = np.array(list(itertools.product(*options)))
         chances = np.where(choices, self.chances, 1 - self.chances).prod(axis=1)
@@ -170,7 +169,9 @@ class Mixture(Discount):
         with model:
             if len(choices) > 1:
                 level = pm.Uniform(f"{name}_uniform")
-                chosen = a0[(pt.cumsum(shares)[:-1] < level * shares.sum()).sum()]
+                # The first choice at which the cumulative share reaches the uniform level.
+                is_passed = pt.cumsum(shares)[:-1] < level * shares.sum()
+                chosen = a0[is_passed.sum()]
             drawn = pm.Deterministic(name, chosen if dims else chosen[0], dims=dims)
         return drawn, top + pt.log(shares.sum())
 
@@ -199,7 +200,7 @@ class Mixture(Discount):
         weights = prior.weights[:, None] * prior.informative + 1e-300
         means = np.average(prior.values, 0, weights)
         if self.random is not None:
-            # By quadrature, with the nodes' means to fall back on.
+            # `mean` tries quadrature. Where that fails, it returns the means that it is given.
             means = self.random.mean(Nodes.exact(means[None], np.zeros(1)))
         return np.where(np.isnan(self.informative), means, self.informative)
 

@@ -13,7 +13,7 @@ from pymc.logprob.transforms import Transform
 from pymc_npp.basics.internals import logprob_rules, support_point_rules
 from pymc_npp.basics.types import Array, Graph
 
-Prior = Any  # the discount that makes the variable
+PriorDiscount = Any  # a `Prior`, which cannot be imported, since its file imports this one
 
 
 class BoxTransform(Transform):
@@ -53,7 +53,7 @@ class DiscountRV(SymbolicRandomVariable):
     default_output = 0
     _print_name = ("NormalizedPowerPrior", "\\operatorname{NormalizedPowerPrior}")
 
-    def __init__(self, *args: Any, discount: Prior, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, discount: PriorDiscount, **kwargs: Any) -> None:
         self.discount = discount
         super().__init__(*args, **kwargs)
 
@@ -66,7 +66,7 @@ class DiscountRV(SymbolicRandomVariable):
         return hash(DiscountRV)
 
 
-def discount_rv(parts: Sequence[Graph], discount: Prior, size: Any) -> Graph:
+def discount_rv(parts: Sequence[Graph], discount: PriorDiscount, size: Any) -> Graph:
     """Join one prior for all sources, or one for each, into the tilted variable."""
     inner = [part.type() for part in parts]
     draw = pt.stack(inner, axis=-1) if len(parts) > 1 else inner[0].copy()
@@ -75,7 +75,7 @@ def discount_rv(parts: Sequence[Graph], discount: Prior, size: Any) -> Graph:
     return op(*parts)
 
 
-def log_prior_of_a0(discount: Prior, a0: Graph, parts: Sequence[Graph]) -> Graph:
+def log_prior_of_a0(discount: PriorDiscount, a0: Graph, parts: Sequence[Graph]) -> Graph:
     """The density of the variable, before it is divided by C."""
     if discount.incomplete is not None:
         raise ValueError(discount.incomplete)

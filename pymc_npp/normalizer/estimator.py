@@ -72,7 +72,7 @@ def estimate_curve(
     is_small = 1 < target.dimension <= _LARGEST_DIMENSION
     room = explorer.budget.limit - explorer.budget.spent
     if region.sources > _FEW_SOURCES and is_small and room > _FIXED_COST and explorer.is_regular:
-        # The mixture keeps enough for its draws and their pilots.
+        # Lend evaluations to the blend, but keep two for each draw that the mixture may need.
         lent = min(_FIXED_COST + DRAWS_PER_DRAW * goal.max_draws, room - 2 * goal.max_draws)
         with suppress(IrregularError, np.linalg.LinAlgError), explorer.budget.lending(lent) as loan:
             learner = _begin_learning(explorer, loan.metered(target), rng)
@@ -97,7 +97,10 @@ def estimate_curve(
 
 
 def _doubt(fitted: FittedCurve) -> tuple[bool, float]:
-    """Whether a fit warns, and its largest standard error. Its worst miss counts as three."""
+    """A key that sorts the better fit first: by whether it warns, and then by its largest error.
+
+    The worst miss of its compression is taken to be three standard errors.
+    """
     figures, findings = fitted.checks
     return bool(findings), max(figures["max_stderr"], figures["compression_error"] / 3)
 

@@ -122,7 +122,8 @@ def comparison(
         return all(table[column][kind].nunique() == kind.sum() for kind in kinds)
 
     if not x:
-        # A drift has the fewest values, since the null and the alternative share them.
+        # Prefer the column with the fewest values. That is the drift, which the null and the
+        # alternative scenarios share.
         candidates = filter(tells_apart, true_values(result))
         x = min(candidates, key=lambda column: table[column].nunique(), default="scenario")
     if x not in table:

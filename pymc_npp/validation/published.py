@@ -280,10 +280,7 @@ def reproduce(case: Case, seed: int) -> tuple[str, pd.DataFrame]:
         rows = list(case({"random_seed": seed, "progressbar": False}))
     table = pd.DataFrame(rows, columns=["figure", "expected", "obtained", "tolerance"])
     table["as expected"] = (table["obtained"] - table["expected"]).abs() <= table["tolerance"]
-    for column, digits in {
-        "expected": "{:.6g}",
-        "obtained": "{:.6g}",
-        "tolerance": "{:.2g}",
-    }.items():
-        table[column] = table[column].map(digits.format)
+    formats = {"expected": "{:.6g}", "obtained": "{:.6g}", "tolerance": "{:.2g}"}
+    for column, form in formats.items():
+        table[column] = table[column].map(form.format)
     return str(case.__doc__), table.set_index("figure")

@@ -136,7 +136,7 @@ class Analyst:
         own = len(self.factors)
         analyse = partial(self._analyse_own, scenario, stage, plan, precision)
         records[:, :own], reasons = self._apart(analyse, sets)
-        # Another model's a0 is none of this one's.
+        # A compared model has sources of its own, so its a0 is not copied, and stays NaN.
         names = [name for name in records.dtype.names or () if name != "a0"]
         for index, (other, convert) in enumerate(self.others):
             column, its_plan = own + index, plan.others[index]
@@ -220,8 +220,15 @@ class Analyst:
             seeds = [f"{self.seed} {stage} {claim} ".encode() + key for key in keys]
             inference = Inference(Batch(problem.using(plan.single, claim), seeds), plan)
             for index, factor in enumerate(plan.factors):
-                aim = precision.threshold(index, stage), precision.settles_ties
-                judge = Judge(self.rule, self.own_a0, stage, self.interval, self.draws, *aim)
+                judge = Judge(
+                    self.rule,
+                    self.own_a0,
+                    stage,
+                    self.interval,
+                    self.draws,
+                    threshold=precision.threshold(index, stage),
+                    settles_ties=precision.settles_ties,
+                )
                 # Only the model's own discount has a joint form, and a chain stays at one mode.
                 if index == 0 and self.joint_stages and plan.search is None:
                     joint = Batch(self.joint_stages[stage].given(sets).using(False, claim), seeds)

@@ -55,7 +55,7 @@ class Factor:
     """M, as a sum. A fixed a0 is one node. A prior is many, whose weights are divided by C.
 
     With `anchors`, the posterior may have several modes, and gets a proposal at each of those a0.
-    With a `rule`, the data give a fixed a0.
+    With a `rule`, each trial's data give a fixed a0. That is a discount, and no stopping rule.
     """
 
     anchors: Sequence[Array] = ()
@@ -245,7 +245,8 @@ class _Sampled(Factor):
         return result
 
     def marginalize(self, log_likelihood: Array, bits: Bits) -> Marginalized:
-        # The bank is dealt into hands. A trial's points take them in turn, from a random start.
+        # The bank is split into "hands" of `_NODES_EACH` nodes, and each point gets one hand. A
+        # trial's points take the hands in turn, from a random start.
         hand_count = self._bank.shape[1] // _NODES_EACH
         hands = self._bank[:, : hand_count * _NODES_EACH].reshape(-1, _NODES_EACH, hand_count)
         turns = (bits()[:, None] + np.arange(log_likelihood.shape[2])) % hand_count

@@ -244,7 +244,8 @@ class Posterior:
         Unlike a report's, this error is not widened by Student's t. It decides whether a sample
         grows, and `DOUBTFUL_ERRORS` has the margin for that.
 
-        With `is_placed`, the steps of the deviations themselves bring no error.
+        `is_placed` is for a probability that was interpolated at the claim's bound. The jump of the
+        deviations there then brings no error, and only the unevenness of the weights counts.
         """
         count, runs, trend = len(deviations), self.points.runs, self.points.trend
         if runs == REPLICATES:

@@ -104,7 +104,8 @@ class Inference:
         if key not in self._finished:
             records = judge.blank(len(self._all))
             self._batch.reasons = {}
-            # An error in a shared step has no owner, unless the trial stands alone.
+            # An exception can be laid to one trial only if the batch has no other. Otherwise it
+            # goes up to the analyst, which halves the batch.
             with self._batch.isolating(0) if len(self._all) == 1 else nullcontext():
                 for each, trials in self.by_conflict(factor):
                     self._solve(each, judge, trials, records, by_nuts)
@@ -117,7 +118,7 @@ class Inference:
     ) -> None:
         # A chain stays at one mode, so a trial with several is sampled whatever the method.
         for_chains = trials[~self._has_several_modes(factor, trials)] if by_nuts else trials[:0]
-        # A rule needs a sample to choose its a0 from, even if chains follow.
+        # An a0 from the data is chosen from a sample, so that is drawn even if chains follow.
         for_samples = np.setdiff1d(trials, for_chains) if factor.rule is None else trials
         if len(for_samples):
             self._by_samples(factor, judge, for_samples, records)
@@ -261,7 +262,7 @@ class Inference:
     def _by_chains(
         self, factor: Factor, judge: Judge, trial: int, records: Array, insists: bool
     ) -> None:
-        """With `insists`, a decision in doubt gets a longer run."""
+        """Analyse one trial by NUTS. With `insists`, a decision in doubt gets a longer run."""
         if trial in self._batch.reasons:
             return
         with self._batch.isolating(trial):

@@ -13,20 +13,27 @@ from pymc_npp.basics.summary import WeightedMoments, weighted_chance
 from pymc_npp.basics.types import Array
 from pymc_npp.design.plan.rules import Rule, as_bool
 from pymc_npp.design.posterior.importance import Posterior
-from pymc_npp.design.posterior.records import DOUBTFUL_ERRORS, STOPS, record_type
+from pymc_npp.design.posterior.records import (
+    DOUBTFUL_ERRORS,
+    FUNCTION_IN_DOUBT,
+    STOPS,
+    record_type,
+)
 
 PARTS = 4  # of a sample, on each of which a rule that is a function is tried
 ESTIMATE_ERROR = 0.03  # that an estimate may have, in posterior sds
 _USUAL_DRAWS = 4000  # the `draws` at which the errors allowed here apply
-_OFF_AXIS = 0.2  # of the weight of one point: the error in placing a turn between two
+# The error of a probability that is interpolated between two points, as a share of one's weight.
+_OFF_AXIS = 0.2
 # A decision in doubt is pursued until its probability has this error, or this share of the tail.
 _PROBABILITY_ERROR, _TAIL_SHARE = 0.0016, 0.07
 IN_DOUBT = 4  # the shortfall of a sample that leaves a decision, or a tail, in doubt
 _UNSOUND = 3.0  # the shortfall of a sample that cannot be judged
 
-# If a tail with a tenth of the chance begins 10 times as far from the median, there is no mean.
-# Samples understate that ratio, most of all far out, so lower ratios count as heavy.
-_HEAVY = (6.5, 3.0)  # from the tail of 0.1 to that of 0.01, and on to that of 0.001
+# Take the distances from the median to the quantiles that cut off tails of 0.1, 0.01 and 0.001.
+# If each is 10 times the last, as for a Cauchy, there is no mean. Samples understate those ratios,
+# most of all far out, so lower ones count as heavy.
+_HEAVY = (6.5, 3.0)  # the second distance over the first, and the third over the second
 _SUSPECT = (3.0,)  # the first of those ratios, at which a small sample must grow
 _POINTS_TO_FIND, _POINTS_TO_RULE_OUT = 2048, 16384  # a heavy tail
 
@@ -149,7 +156,7 @@ class Judge:
                 in_doubt |= len(set(decisions)) > 1
         if not in_doubt:
             return 0
-        record["error"] = 1  # for a function, this marks a doubt
+        record["error"] = FUNCTION_IN_DOUBT
         if is_full:
             return IN_DOUBT
         record["success"] = np.nan
@@ -187,14 +194,15 @@ def _probability(posterior: Posterior, claim: Claim) -> tuple[Array, Array]:
     assert points.quantity is not None
     holds = claim.holds(points.quantity.ravel()).reshape(weights.shape)
     probability, error = weighted_chance(holds, weights, posterior.error_of_mean)
-    # The outermost points say little of the tail that they stand for.
+    # If at most one point lies on one side of the claim's bound, the sample understates its error.
     holding = np.count_nonzero(holds, axis=1)
     is_outside = (holding <= 1) | (holding >= holds.shape[1] - 1)
     outer_weight = weights.take(points.order[:, [1, -2]]).max(axis=1)
     error = np.maximum(error, np.where(is_outside, outer_weight / 2, 0))
     if points.runs > 1 or claim.bound is None:
         return probability, error
-    # If the claim turns once along the first axis, few points place that turn well.
+    # If the claim changes between true and false just once along the first axis, interpolating
+    # between the two points at that turn is more precise than summing weights.
     turns = holds[:, 1:] != holds[:, :-1]
     below = posterior.ranking.chance_below(claim.bound)
     is_placed = (np.count_nonzero(turns, axis=1) == 1) & ~np.isnan(below) & ~is_outside

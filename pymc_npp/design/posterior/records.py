@@ -9,9 +9,10 @@ from pymc_npp.basics.types import Array
 
 STOPS: tuple[str, ...] = ("success", "futility")
 # A record is of one analysis at one stage. It has these fields, and the mean of each source's a0.
-# "error" is that of the probability. For a rule that is a function, it is 1 if the decision is in
-# doubt.
+# "error" is that of the probability.
 FIELDS = (*STOPS, "route", "probability", "error", "estimate", "sd", "lower", "upper")
+# A rule that is a function gives no margin. This "error" marks a decision of one that is in doubt.
+FUNCTION_IN_DOUBT = 1
 
 # A probability within this many errors of a bound could lie on its other side.
 DOUBTFUL_ERRORS = 3.5
@@ -80,7 +81,8 @@ def _picked(records: Array, positions: Array) -> Array:
 def of_false_claims(records: Array, holds: Array, stops: bool) -> Array:
     """The records as if only the false claims were tested. `holds` marks each trial's true ones.
 
-    With `stops`, a success for any claim ends the trial, and so also counts as a stop for futility.
+    With `stops`, the success of a true claim still ends the trial. It is recorded as a stop for
+    futility, so that no later stage counts.
     """
     judged = records.copy()
     is_false = ~holds[:, None, None, :]
@@ -130,7 +132,7 @@ def without_futility(records: Array) -> Array:
 
 def margins(records: Array, *bounds: float | Array | None) -> Array:
     """How many of its errors each record's decision is from going the other way."""
-    is_in_doubt = records["error"] == 1  # as a rule that is a function marks it
+    is_in_doubt = records["error"] == FUNCTION_IN_DOUBT
     least = np.where(is_in_doubt, 0.0, np.inf)
     for bound in bounds:
         if bound is not None:

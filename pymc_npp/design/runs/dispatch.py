@@ -15,7 +15,7 @@ from pymc_npp.basics.threads import single_thread
 from pymc_npp.basics.types import Array
 from pymc_npp.design.runs.tasks import Task, Workload
 
-Batch = tuple[int, Array]  # a task, and the numbers of some of its trials
+BatchRequest = tuple[int, Array]  # a task, and the numbers of some of its trials
 
 # Limits on the batches that an executor holds at once. Each carries its own copy of the payloads.
 _FEWEST_IN_FLIGHT, _MOST_IN_FLIGHT = 8, 512
@@ -49,7 +49,7 @@ def joined(task: int, batches: Sequence[Finished], row_type: np.dtype[np.void]) 
     return Finished(task, numbers, rows[::-1][latest], errors)
 
 
-def run_here(workload: Workload, task: Task, batch: Batch) -> Finished:
+def run_here(workload: Workload, task: Task, batch: BatchRequest) -> Finished:
     index, numbers = batch
     with single_thread():
         rows, errors = task.run(workload, numbers)
@@ -57,7 +57,7 @@ def run_here(workload: Workload, task: Task, batch: Batch) -> Finished:
 
 
 def run_batch(
-    keys: tuple[str, str], payloads: tuple[bytes, bytes], batch: Batch, attempt: int
+    keys: tuple[str, str], payloads: tuple[bytes, bytes], batch: BatchRequest, attempt: int
 ) -> Finished:
     """Run in a worker. The payloads are the workload and the task, and the keys are their hashes.
 
@@ -92,7 +92,7 @@ def _has_failed(future: Future[Finished]) -> bool:
 def run_batches(
     workload: Workload,
     tasks: Mapping[int, Task],
-    batches: Iterable[Batch],
+    batches: Iterable[BatchRequest],
     executor: Executor | None,
 ) -> Generator[Finished, None, None]:
     """Yield batches as they finish, in any order."""
@@ -104,9 +104,9 @@ def run_batches(
     largest = len(workload_payload) + max(len(payload) for _, payload in packed_tasks.values())
     most = int(max(_FEWEST_IN_FLIGHT, min(_MOST_IN_FLIGHT, _MOST_BYTES_IN_FLIGHT / largest)))
     waiting = iter(batches)
-    running: dict[Future[Finished], tuple[Batch, int]] = {}
+    running: dict[Future[Finished], tuple[BatchRequest, int]] = {}
 
-    def submit(batch: Batch, attempt: int) -> None:
+    def submit(batch: BatchRequest, attempt: int) -> None:
         task_key, task_payload = packed_tasks[batch[0]]
         keys, payloads = (workload_key, task_key), (workload_payload, task_payload)
         future = executor.submit(run_batch, keys, payloads, batch, attempt)

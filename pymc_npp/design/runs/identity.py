@@ -22,8 +22,8 @@ from pymc_npp.design.plan.options import Options
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.design.runs.functions import are_alike, digests
 from pymc_npp.design.runs.probes import (
-    Probe,
     ProbedModel,
+    ProbeValues,
     are_near,
     matches_scenario,
     probe_scenario,
@@ -149,7 +149,7 @@ class Identity:
         same["scenarios"] = self.matches_scenarios(saved["scenarios"], draws_alike)
         return same | self.matches_analyses(saved["models"], self.matches_discounts(saved))
 
-    def matches_scenarios(self, probes: Sequence[Probe], draws_alike: bool) -> bool:
+    def matches_scenarios(self, probes: Sequence[ProbeValues], draws_alike: bool) -> bool:
         if len(probes) != len(self.scenarios):
             return False
         pairs = zip(probes, self.scenarios, strict=True)
@@ -167,7 +167,7 @@ class Identity:
         return [*same, len(saved["a0"]) == len(present["a0"])]
 
     def matches_analyses(
-        self, probes: Sequence[Probe], same_discounts: Sequence[bool]
+        self, probes: Sequence[ProbeValues], same_discounts: Sequence[bool]
     ) -> dict[str, bool]:
         """The first model and discount are the design's own, and the others are compared."""
         triples = zip(self._models, probes, self.description["models"], strict=False)

@@ -20,7 +20,7 @@ from pymc_npp.model.graphs.tools import substitute, summed
 from pymc_npp.model.reading.space import prior_densities
 from pymc_npp.model.reading.variables import given_data
 
-Probe = Mapping[str, Any]
+ProbeValues = Mapping[str, Any]
 
 _POINTS = 4  # of each kind
 _NEAR_ZERO = 0.1  # how far the points about the origin lie from it
@@ -40,7 +40,7 @@ class ProbedModel(NamedTuple):
     stage: Stage  # the final one
     data: Sequence[Array]  # of a pilot trial
 
-    def probe(self) -> Probe:
+    def probe(self) -> ProbeValues:
         """Some points lie about the model's start, and some about the origin."""
         space = self.stage.space
         steps = np.cos(np.outer(1 + np.arange(2 * _POINTS), 1 + np.arange(len(space.start))))
@@ -52,12 +52,12 @@ class ProbedModel(NamedTuple):
         }
         return probe | {"densities": self._densities(probe).tolist()}
 
-    def matches(self, saved: Probe, own: Probe) -> bool:
+    def matches(self, saved: ProbeValues, own: ProbeValues) -> bool:
         if _shapes(saved) != _shapes(own):
             return False
         return _differ_by_constants(np.array(saved["densities"]), self._densities(saved))
 
-    def _densities(self, probe: Probe) -> Array:
+    def _densities(self, probe: ProbeValues) -> Array:
         """The log prior, the current log likelihood and each source's, at each point."""
         flow, parameters = self.flow, self.stage.space.parameters
         borrowing, model = flow.borrowing, flow.model
@@ -74,7 +74,7 @@ class ProbedModel(NamedTuple):
         return np.where(densities > LOG_LIKELIHOOD_FLOOR, densities, np.nan)
 
 
-def _shapes(probe: Probe) -> list[Any]:
+def _shapes(probe: ProbeValues) -> list[Any]:
     points = {name: np.shape(values) for name, values in probe["points"].items()}
     return [points, [np.shape(array) for array in probe["data"]]]
 
@@ -94,7 +94,7 @@ def _differ_by_constants(old: Array, new: Array) -> bool:
     return True
 
 
-def probe_scenario(scenario: Scenario) -> Probe:
+def probe_scenario(scenario: Scenario) -> ProbeValues:
     draws = {name: scenario.values[name][:_POINTS].tolist() for name in sorted(scenario.dists)}
     return {
         "label": str(scenario.label),
@@ -122,7 +122,7 @@ def drawn_values(scenario: Scenario) -> dict[str, Array]:
     return {name: values for name, values in sorted(scenario.values.items()) if len(values) > 1}
 
 
-def matches_scenario(saved: Probe, scenario: Scenario, draws_alike: bool) -> bool:
+def matches_scenario(saved: ProbeValues, scenario: Scenario, draws_alike: bool) -> bool:
     """`draws_alike` says that this software draws the numbers that the probe's software drew."""
     if saved["label"] != str(scenario.label) or saved["claim holds"] != scenario.claim_holds:
         return False
@@ -141,7 +141,7 @@ def _points(scenario: Scenario) -> dict[str, Any]:
     return {name: values.tolist() for name, values in scenario.values.items() if len(values) == 1}
 
 
-def _has_near_points(saved: Probe, scenario: Scenario) -> bool:
+def _has_near_points(saved: ProbeValues, scenario: Scenario) -> bool:
     """Whether every value is a point or a distribution, and the points are all but equal."""
     old, new = saved["points"], _points(scenario)
     if {*old, *saved["draws"]} != set(scenario.values) or old.keys() != new.keys():

@@ -14,7 +14,7 @@ from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.progress import OnProgress
 from pymc_npp.basics.types import Array
 from pymc_npp.design.runs.checkpoint import Checkpoint, UnwritableError
-from pymc_npp.design.runs.dispatch import Batch, Finished, joined, run_batches
+from pymc_npp.design.runs.dispatch import BatchRequest, Finished, joined, run_batches
 from pymc_npp.design.runs.identity import TRIAL_SOFTWARE, Identity
 from pymc_npp.design.runs.tasks import Task, Workload
 from pymc_npp.design.runs.upgrade.tables import Upgrade
@@ -55,7 +55,7 @@ class Runner:
         # The file is first written here, so that a design which fails its checks leaves none.
         if self._store is not None and self._claimed is None:
             self._claim(tasks)
-        batches: list[Batch] = []
+        batches: list[BatchRequest] = []
         for index, task in tasks.items():
             if self._store is not None and index not in self._finished:
                 self._load(index, task)
@@ -123,7 +123,7 @@ class Runner:
         self._finished[index] = [known]
         return known
 
-    def _missing(self, index: int, task: Task, wanted: Array) -> list[Batch]:
+    def _missing(self, index: int, task: Task, wanted: Array) -> list[BatchRequest]:
         """The wanted trials that are not yet known, in batches."""
         most = _QUICK_BATCH if task.is_quick(self._workload) else _SLOW_BATCH
         fewest = _WORTH_A_BATCH if self._executor is None else 1
@@ -131,7 +131,7 @@ class Runner:
         missing = np.setdiff1d(wanted, self._known(index, task).trials)
         return [(index, missing[start : start + size]) for start in range(0, len(missing), size)]
 
-    def _run(self, tasks: Mapping[int, Task], batches: list[Batch]) -> None:
+    def _run(self, tasks: Mapping[int, Task], batches: list[BatchRequest]) -> None:
         if not batches:
             return
         total = sum(len(numbers) for _, numbers in batches)

@@ -41,7 +41,7 @@ class Assessment(NamedTuple):
 
 
 def tail_indices(draws: WeightedDraws, a0: Array, estimates: Estimates) -> Array:
-    """Pareto k at the a0 with the heaviest draws, where a heavy tail shows; else 0."""
+    """Pareto k at each a0. It is fitted only where single draws weigh most, and is 0 elsewhere."""
     k = np.zeros(len(a0))
     heavy = np.argsort(-estimates.heaviest)[:_MOST_TAILS]
     heavy = heavy[estimates.heaviest[heavy] >= MATERIAL_WEIGHT]

@@ -95,7 +95,8 @@ def compress(
 
     floor = float(np.sqrt(np.mean(misfit**2)))
     if not one_source:
-        # The misfit is largest where few terms carry C, and so is a sum of random signs.
+        # The misfit is largest where few terms carry C. To state that, each term gets further
+        # errors of random sign, which cancel where many terms count.
         concentration = np.einsum("at,at->a", shares, shares)
         scale = np.sqrt(np.mean(misfit**2 / concentration) / _THINNING_COMPONENTS)
         signs = rng.choice([-scale, scale], (len(rates), _THINNING_COMPONENTS))

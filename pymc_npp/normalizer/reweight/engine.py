@@ -51,6 +51,7 @@ class Goal:
 
 
 def default_tolerance(dimension: int, sources: int) -> float:
+    """The standard error of log C to aim for. It is looser with more parameters, or sources."""
     smallest = 0.005 if sources == 1 else 0.01
     tolerances = [smallest, 0.011, 0.012, 0.028]
     return round(float(np.interp(dimension, [10, 11, 200, 1000], tolerances)), 4)

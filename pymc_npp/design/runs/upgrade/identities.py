@@ -15,7 +15,7 @@ from pymc_npp.design.data.stages import Stage
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.design.runs.functions import are_alike, digests
 from pymc_npp.design.runs.identity import Identity, differing_parts
-from pymc_npp.design.runs.probes import Probe, are_near, drawn_values, given_digest
+from pymc_npp.design.runs.probes import ProbeValues, are_near, drawn_values, given_digest
 from pymc_npp.design.runs.upgrade.digests import digest_of_version_1, digests_of_version_3
 from pymc_npp.model.reading.coordinates import transform_of
 from pymc_npp.model.reading.density import jittered
@@ -82,7 +82,7 @@ def _matches_4(identity: Identity, saved: Saved) -> dict[str, bool]:
 
 
 def _scenario_of_version_4(
-    head: list[Any], draws: Probe, densities: list[Any], points: Probe | None = None
+    head: list[Any], draws: ProbeValues, densities: list[Any], points: ProbeValues | None = None
 ) -> dict[str, Any]:
     """As a probe. Release 0.4.0 kept no points."""
     return {
