@@ -163,7 +163,7 @@ class Enumeration:
         kept = np.flatnonzero(masses > _LEAST_MASS)
         records, truth = records[kept], chances.truth
         stage, final = at_stop(records)
-        holds = np.full(len(truth), np.nan) if claim is None else claim.holds(truth)
+        holds = np.full(len(truth), np.nan) if claim is None else claim.truly_holds(truth)
         # Given each outcome: the mean of the truth, of its square, and of whether the claim holds.
         moments = np.empty((len(kept), 3))
         covered = np.empty(final.shape[:2])

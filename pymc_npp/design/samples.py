@@ -55,7 +55,7 @@ def simulated_sample(design: Design, finished: Finished) -> Sample:
     elif claim is None:
         benefit = np.full(truth.shape, np.nan)
     else:
-        benefit = claim.holds(truth).astype(float)
+        benefit = claim.truly_holds(truth).astype(float)
     numbers = enumerate(finished.trials.tolist())
     errors = {row: finished.errors[trial] for row, trial in numbers if trial in finished.errors}
     weights = np.ones(len(rows)) / len(rows)

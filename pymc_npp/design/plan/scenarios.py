@@ -69,6 +69,8 @@ class Restricted:
 def restrict(scenario: Any, to: str) -> Restricted:
     """Cut a sampling prior down to where a design's claim is false, or to where it is true.
 
+    A true value on the bound of a comparison, up to rounding, belongs to the null.
+
     Parameters
     ----------
     scenario : dict or Dataset
@@ -124,7 +126,7 @@ def _cut(
             f"Scenario {scenario.label!r} is restricted, which needs one quantity and a claim."
         )
     require_complete(model, scenario, quantity)
-    kept = parsed.holds(scenario.evaluate(model, quantity[0], scenario.size)) == holds
+    kept = parsed.truly_holds(scenario.evaluate(model, quantity[0], scenario.size)) == holds
     if kept.sum() < (_FEWEST_KEPT if scenario.is_drawn else 1):
         raise ValueError(
             f"Only {kept.sum()} draws of scenario {scenario.label!r} make the claim "
