@@ -42,6 +42,7 @@ from pymc_npp.model.reading.observed import shape_of
 from pymc_npp.model.reading.patients import is_grouped
 from pymc_npp.model.reading.power_model import Borrowing
 from pymc_npp.model.writing.matching import checked_borrowing
+from pymc_npp.model.writing.staleness import verify
 
 _PILOTS_FOR_TIES = 128  # among so many, an outcome with a chance of 0.1% may well repeat
 
@@ -285,10 +286,23 @@ class Design:
         own, theirs = self.borrowing.discount, other.discount
         if own.identity() != theirs.identity() or own.normalizer is not theirs.normalizer:
             return False
+        if not self._has_the_c_of(other):
+            return False
         first, second = describe_model(self.borrowing), describe_model(other)
         first_priors = first.variables.query("role == 'parameter'")
         second_priors = second.variables.query("role == 'parameter'")
         return bool(first.sources.equals(second.sources) and first_priors.equals(second_priors))
+
+    def _has_the_c_of(self, other: Borrowing) -> bool:
+        """Whether any C that was fitted for the compared discounts fits the other's history too."""
+        own = self.borrowing.discount.normalizer  # which each model has been checked against
+        for fitted in {each.normalizer for each in self.discounts}:
+            if fitted is not None and fitted is not own:
+                try:
+                    verify(fitted.fingerprint, other.history, fitted.sources)
+                except ValueError:
+                    return False
+        return True
 
     def require_room_for(self, trials: int) -> None:
         analyses = len(self.seen) * self.analyst.count * max(len(self.quantity), 1)
