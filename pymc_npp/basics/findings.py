@@ -25,6 +25,8 @@ WORDS = {
     "missed, and log C biased near there. {remedy}.",
     "bridge": "The chains seem to miss part of the target for {a0}: the proposals contradict it, "
     "or overlap too little to clear its divergences. log C may be too low there. {remedy}.",
+    "unsolved": "The equations that join the chains to the proposals did not converge for {a0}, so "
+    "log C is in doubt there. {remedy}.",
     "sum of weights": "The weights sum to {total:.3g}, not 1 (standard error {stderr:.2g}), so "
     "part of the prior was missed, or it is not normalized; log C is in doubt, most of all for a0 "
     "near 0. {remedy}, or set a0_min.",

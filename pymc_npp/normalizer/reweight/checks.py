@@ -15,6 +15,7 @@ LEAST_ESS = 100
 LARGEST_PARETO_K = 0.7
 LARGEST_RHAT = 1.1
 _MOST_DIVERGENT = 0.01  # a share of a chain's transitions
+_LARGEST_MISFIT = 1e-4  # of a bridge equation, which the solver takes a hundred times lower
 _MOST_TAILS = 12  # a0 at which Pareto k is estimated
 _LARGEST_FIGURE = 99  # keeps k and R-hat finite, as a saved file needs
 _ROUNDING_DEPTH = 20  # an edge this far below the mode, in log likelihood, is due to rounding
@@ -167,6 +168,9 @@ def _check_chains(
     rhats = np.array(search.rhats)
     if (rhats > LARGEST_RHAT).any():
         findings.append(Finding.at("mixing", a0[rhats > LARGEST_RHAT], rhat=rhats.max()))
+    unsolved = ~(np.array(search.misfits) <= _LARGEST_MISFIT)
+    if unsolved.any():
+        findings.append(Finding.at("unsolved", a0[unsolved]))
     bridged, plain = raw.estimate(a0), unbridged.estimate(a0)
     # A chain that skips part of the target pulls log C below plain importance sampling.
     gap = plain.log_c - bridged.log_c

@@ -30,6 +30,7 @@ class Search:
     first_rhat: float = 1.0  # of the chains at the largest a0, if any were needed there
     rhats: list[float] = field(default_factory=list)  # of the chains in the pool
     divergent_shares: list[float] = field(default_factory=list)
+    misfits: list[float] = field(default_factory=list)  # of their bridge equations
 
 
 class Builder(Protocol):

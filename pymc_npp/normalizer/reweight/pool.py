@@ -18,6 +18,9 @@ from pymc_npp.normalizer.reweight.draws import WeightedDraws, exponentiate
 from pymc_npp.normalizer.target import Evaluation
 
 _SPARE_ROOM = 4  # times the rows in use; room takes no memory until it is written to
+_MOST_BRIDGE_STEPS = 100
+
+Proposals = Counter[Proposal | Margins]  # with the number of draws from each
 
 
 class Pool:
@@ -29,9 +32,11 @@ class Pool:
         self._evaluate = evaluate
         self.size = 0
         self.chain_a0 = np.empty((0, sources))
+        # For each chain, the share by which its bridge equation is still off.
+        self.chain_misfits = np.empty(0)
         self._chain_sizes = np.empty(0)
         self._chain_log_c = np.empty(0)
-        self._proposals: Counter[Proposal | Margins] = Counter()
+        self.proposals: Proposals = Counter()
         self._points = np.empty((0, dimension))
         self.log_base = np.empty(0)
         self._log_likelihood = self._room = np.empty((0, sources))
@@ -39,16 +44,16 @@ class Pool:
         self._replicate = np.empty(0, dtype=int)
         self._from_chain = np.empty(0, dtype=bool)
         # Densities wait until `solve`, so that many additions make one large job for the threads.
-        self._new_proposals: Counter[Proposal | Margins] = Counter()
+        self._new_proposals: Proposals = Counter()
         self._new_draws: list[tuple[Array, bool]] = []
         self._solution: WeightedDraws | None = None
 
     def log_proposed(self, points: Array) -> Array:
         """Return the log of the sum of N_q q(x) over the proposals."""
-        return _log_mixture(self._proposals, points)
+        return log_mixture(self.proposals, points)
 
     def add_proposal(self, proposal: Proposal | Margins, points: Array) -> None:
-        self._proposals[proposal] += len(points)
+        self.proposals[proposal] += len(points)
         self._new_proposals[proposal] += len(points)
         self._new_draws.append((points, False))
         self.size += len(points)
@@ -62,7 +67,7 @@ class Pool:
         self.size += len(points)
 
     def _take_in_new_draws(self) -> None:
-        added = _log_mixture(self._new_proposals, self._points)
+        added = log_mixture(self._new_proposals, self._points)
         batches = self._new_draws
         self._new_draws = []
         self._new_proposals = Counter()
@@ -107,6 +112,7 @@ class Pool:
         log_ratio += (self.log_base - self._log_proposed)[:, None]
         solved = _solve_bridge(log_ratio, self._chain_sizes, self._chain_log_c)
         self._chain_log_c, log_excess, shares = solved
+        self.chain_misfits = np.abs(shares.sum(axis=0) / self._chain_sizes - 1)
         own = replicate_influence(self._replicate).astype(float)
         # An error in one C_k moves the weight of every point that its chain shares in.
         shifts = np.linalg.lstsq(_hessian(shares), shares.T @ own, rcond=None)[0]
@@ -115,7 +121,8 @@ class Pool:
         return WeightedDraws(self._points, self._log_likelihood, log_weights, influence)
 
 
-def _log_mixture(proposals: Counter[Proposal | Margins], points: Array) -> Array:
+def log_mixture(proposals: Proposals, points: Array) -> Array:
+    """Return the log of the sum of N_q q(x)."""
     if not proposals or not len(points):
         return np.full(len(points), -np.inf)
 
@@ -147,16 +154,21 @@ def _solve_bridge(log_ratio: Array, sizes: Array, log_c: Array) -> tuple[Array, 
         return log_excess.sum() + sizes @ log_c, log_excess, shares
 
     value, log_excess, shares = state(log_c)
-    for _ in range(100):
+    for _ in range(_MOST_BRIDGE_STEPS):
         claimed = shares.sum(axis=0)
         if np.abs(claimed / sizes - 1).max() < 1e-6:
             break
         newton = np.linalg.lstsq(_hessian(shares), claimed - sizes, rcond=None)[0]
-        # The self-consistent step, last, always descends.
-        for step in (newton, newton / 4, np.log(claimed / sizes)):
+        for step in (newton, newton / 4):
             trial = state(log_c + step)
             if trial[0] < value:
                 break
+        else:
+            # The self-consistent step always descends, but far from the solution it is short.
+            step = np.log(claimed / sizes)
+            trial = state(log_c + step)
+            while (further := state(log_c + 2 * step))[0] < trial[0]:
+                step, trial = 2 * step, further
         log_c = log_c + step
         value, log_excess, shares = trial
     return log_c, log_excess, shares

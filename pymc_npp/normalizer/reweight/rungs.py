@@ -82,7 +82,9 @@ class RungBuilder:
         return self.target.dimension <= _GAPS_UP_TO and self.search.modes == 1
 
     def solve(self) -> WeightedDraws:
-        return self.pool.solve()
+        draws = self.pool.solve()
+        self.search.misfits = self.pool.chain_misfits.tolist()
+        return draws
 
     def unbridged(self) -> tuple[Array, WeightedDraws] | None:
         return (self.pool.chain_a0, self.pool.proposals_only()) if self.search.rhats else None

@@ -84,6 +84,36 @@ def test_bridge_errors_account_for_autocorrelation():
     assert 0.65 < np.sqrt(np.mean(np.square(scores))) < 1.45
 
 
+def chains_guessed_too_low():
+    """Twelve chains of normalized targets, whose log C are guessed to be as low as -40."""
+    rng, centers = np.random.default_rng(SEED), 1 + 1.5 * np.arange(12)
+
+    def evaluate(x, a0):
+        return Evaluation(np.zeros(len(x)), stats.norm.logpdf(x, centers), None)
+
+    target = replace(gamma_target([1], [1])[0], evaluate=evaluate)
+    builder = RungBuilder(target, np.zeros(12), rng)
+    builder.draw_from(Proposal(np.zeros(1), np.eye(1), 1000.0), 2048)
+    builder.rungs.append(Rung(np.ones(12), None, 1.0, None, None))
+    builder.search = Search(1, 1.0, [1.0] * 12, [0.0] * 12)
+    for a0, center, guess in zip(np.eye(12), centers, np.linspace(-40, -20, 12), strict=True):
+        builder.pool.add_chains(a0, rng.normal(center, 1, (2000, 1)), guess)
+    return builder
+
+
+def test_the_bridge_is_solved_from_guesses_that_are_far_too_low():
+    found = chains_guessed_too_low().solve().estimate(np.eye(12))
+    assert found.log_c == pytest.approx(0, abs=0.4)
+
+
+def test_a_bridge_that_is_not_solved_says_so(monkeypatch):
+    monkeypatch.setattr("pymc_npp.normalizer.reweight.pool._MOST_BRIDGE_STEPS", 1)
+    builder, a0 = chains_guessed_too_low(), np.eye(12)
+    builder.target, draws = replace(builder.target, surely_finite=True), builder.solve()
+    found = Assessment(draws, draws, a0, draws.estimate(a0), np.zeros(12))
+    assert "did not converge" in " ".join(map(str, check_pool(builder, found, 10, False).findings))
+
+
 def problems_of(proposal, chain_check=None, log_constant=0.0):
     """Check a pool for a standard normal that holds only this proposal's draws."""
     rng = np.random.default_rng(SEED)
