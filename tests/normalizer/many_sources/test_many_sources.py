@@ -131,6 +131,14 @@ def test_counts_under_wide_priors_need_a_long_mixture_and_still_fit_a_file(tmp_p
     assert loaded.log_c(a0 / 1000) == pytest.approx(normalizer.log_c(a0 / 1000), abs=1e-9)
 
 
+def test_nine_regressions_against_their_closed_form(nine_studies, blended):
+    a0 = np.vstack([nine_studies.grid, few_at_a_time(9)])
+    errors = blended.log_c(a0) - nine_studies.truth(a0)
+    assert "polynomial_terms" in blended.diagnostics
+    assert np.abs(errors).max() < 0.04
+    assert np.sqrt(np.mean(errors**2)) < 0.01
+
+
 def test_log_c_is_0_at_0_and_has_no_step(blended):
     assert blended.log_c(np.zeros(9)) == pytest.approx(0, abs=1e-12)
     levels = np.linspace(0.5, 2.5, 400) * blended.curve.lowest
