@@ -21,6 +21,8 @@ from pymc_npp.normalizer import export, storage
 from pymc_npp.normalizer.curves.blended import BlendedMixture, Curve
 from pymc_npp.normalizer.fingerprint import Fingerprint
 
+_ROUNDING = 1e-6  # of an a0 at an end of its range, as a share; single precision has less
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Normalizer:
@@ -69,18 +71,22 @@ class Normalizer:
         return np.asarray(np.linalg.norm(self.curve.errors(self._checked(a0)), axis=-1))[()]
 
     def expression(self, a0: Any) -> Any:
-        """Return log C as a differentiable PyTensor expression of `a0`."""
-        a0 = pt.as_tensor(a0)
-        if self.sources is None:
-            a0 = a0[..., None]
-        elif a0.ndim == 0 or a0.type.shape[-1] not in (None, len(self.sources)):
-            raise self.shape_error(a0.type.shape)
-        if isinstance(self.curve, BlendedMixture):
-            # Imported late, since it loads PyTensor's back ends.
-            from pymc_npp.normalizer.curves import blended_op
+        """Return log C as a differentiable PyTensor expression of `a0`.
 
-            return blended_op.expression(self.curve, a0)
-        return self.curve.expression(a0)
+        It is NaN where a0 lies outside [`a0_min`, 1] by more than rounding, so keep a0's prior
+        within that range. A constant outside it raises ValueError.
+        """
+        a0 = pt.as_tensor(a0)
+        log_c = unguarded_expression(self, a0)
+        lowest, highest = np.float64(self.a0_min * (1 - _ROUNDING)), np.float64(1 + _ROUNDING)
+        if isinstance(a0, pt.TensorConstant):
+            is_near = (a0.data >= lowest) & (a0.data <= highest)
+            self._checked(np.where(is_near, 1.0, a0.data))
+        is_covered = (a0 >= lowest) & (a0 <= highest)
+        if self.sources is not None:
+            is_covered = is_covered.all(axis=-1)
+        # An assertion would not do: JAX drops it.
+        return pt.switch(is_covered, log_c, np.nan)
 
     @property
     def terms(self) -> pd.DataFrame:
@@ -177,3 +183,18 @@ class Normalizer:
             notes.append("All checks passed.")
         lines += [textwrap.indent(textwrap.fill(note, 86), "  ") for note in notes]
         return "\n".join(lines)
+
+
+def unguarded_expression(normalizer: Normalizer, a0: Any) -> Any:
+    """log C for an a0 whose prior is 0 outside the range, where NaN would spoil a logp of -inf."""
+    a0, curve = pt.as_tensor(a0), normalizer.curve
+    if normalizer.sources is None:
+        a0 = a0[..., None]
+    elif a0.ndim == 0 or a0.type.shape[-1] not in (None, len(normalizer.sources)):
+        raise normalizer.shape_error(a0.type.shape)
+    if isinstance(curve, BlendedMixture):
+        # Imported late, since it loads PyTensor's back ends.
+        from pymc_npp.normalizer.curves import blended_op
+
+        return blended_op.expression(curve, a0)
+    return curve.expression(a0)
