@@ -4,7 +4,8 @@ a0 has few dimensions, and its density is cheap once C is known. So importance s
 """
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -13,9 +14,10 @@ from scipy.integrate import cumulative_trapezoid
 from pymc_npp.basics.convergence import floored, normalized, weight_ess
 from pymc_npp.basics.nodes import Nodes
 from pymc_npp.basics.types import Array
+from pymc_npp.model.reading.discount import Integrator
 from pymc_npp.normalizer.proposals.fitting import fit_proposal, flattened
 from pymc_npp.normalizer.proposals.student import Margins, Proposal
-from pymc_npp.normalizer.reweight.pool import Pool
+from pymc_npp.normalizer.reweight.pool import Pool, Proposals
 from pymc_npp.normalizer.target import Evaluation
 
 _ADAPTED = 0.3  # the efficiency from which one more fit is enough
@@ -27,18 +29,40 @@ _LOGISTIC_SCALE, _LOGISTIC_DF = 1.6, 8.0
 OnArrays = Callable[[Array], Array]
 
 
-def integrate(
-    log_prior: OnArrays,
-    to_a0: OnArrays,
-    start: Array,
-    rng: np.random.Generator,
-    size: int,
-    guide: OnArrays | None,
-) -> Nodes:
-    """Return nodes of a prior, placed where the prior times ``exp(guide(a0))`` has its mass.
+@dataclass(frozen=True, eq=False)
+class ContinuousPrior:
+    """An `Integrator`. The functions take rows of logits, and `start` is one such row."""
 
-    `log_prior` and `to_a0` take unconstrained points, and `start` is one of those.
-    """
+    log_prior: OnArrays
+    to_a0: OnArrays
+    start: Array
+
+    def __call__(self, rng: np.random.Generator, size: int, guide: OnArrays | None) -> Nodes:
+        return draw_nodes(self, rng, size, guide).nodes
+
+
+@dataclass(frozen=True, eq=False)
+class PartlyContinuous:
+    """An `Integrator` that sums over some choices. `whole` has a coordinate for each instead."""
+
+    summed: Integrator
+    whole: ContinuousPrior
+
+    def __call__(self, rng: np.random.Generator, size: int, guide: OnArrays | None) -> Nodes:
+        return self.summed(rng, size, guide)
+
+
+class DrawnNodes(NamedTuple):
+    nodes: Nodes
+    points: Array  # their logits
+    proposals: Proposals
+
+
+def draw_nodes(
+    prior: ContinuousPrior, rng: np.random.Generator, size: int, guide: OnArrays | None
+) -> DrawnNodes:
+    """Place nodes of a prior where the prior times ``exp(guide(a0))`` has its mass."""
+    log_prior, to_a0, start = prior.log_prior, prior.to_a0, prior.start
 
     def adapted(proposal: Any, count: int) -> Any:
         for _ in range(_MOST_FITS):
@@ -77,7 +101,8 @@ def integrate(
     draws = pool.solve()
     # A draw's influence is largest in the column of the replicate that it belongs to.
     replicates = draws.influence.argmax(axis=1)
-    return Nodes(to_a0(draws.points), draws.log_weights, replicates)
+    nodes = Nodes(to_a0(draws.points), draws.log_weights, replicates)
+    return DrawnNodes(nodes, draws.points, pool.proposals)
 
 
 def order_statistics(densities: Array, grid: Array) -> Array:

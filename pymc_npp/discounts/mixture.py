@@ -13,13 +13,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
+from scipy import special, stats
 
 from pymc_npp.basics.arguments import listed, number_between
 from pymc_npp.basics.nodes import Nodes
 from pymc_npp.basics.types import Array, Graph, Model
+from pymc_npp.discounts.integration import ContinuousPrior, OnArrays, PartlyContinuous
 from pymc_npp.discounts.prior import Prior, is_prior
 from pymc_npp.model.reading.discount import Discount, Integrator, Labels
 from pymc_npp.model.writing.discounted import source_dim
+from pymc_npp.normalizer.fitted import unguarded_expression
 
 _MOST_SWITCHES = 10  # sources with a vague part: each doubles the terms of the sum
 _FEWEST_NODES = 32  # of a continuous prior, for each set of informative sources
@@ -160,7 +163,7 @@ class Mixture(Discount):
             random = self.random.register(model, f"{name}_informative", dims)
             given = pt.switch(np.isnan(self.informative), random, np.nan_to_num(self.informative))
             a0 = pt.switch(choices, given, vague)
-            log_c = self.normalizer.expression(a0 if self.labels else a0[:, 0])
+            log_c = unguarded_expression(self.normalizer, a0 if self.labels else a0[:, 0])
         history = pt.switch(pt.eq(a0, 0), 0, a0 * log_likelihoods).sum(axis=1)
         exponents = log_prior - log_c + history
         top = disconnected_grad(exponents.max())
@@ -179,21 +182,63 @@ class Mixture(Discount):
         choices, log_chances = self._choices()
         is_random = np.isnan(self.informative)
         known = Nodes.exact(self.informative[None], np.zeros(1))
-        continuous = self.random.integrator() if self.random else lambda *_: known
+        continuous = self.random.integrator() if self.random else None
+        # A source with no vague part can give way to a conflict only through its random a0.
+        must_reach_conflict = bool((is_random & choices.all(axis=0)).any())
 
-        def nodes(rng: np.random.Generator, size: int, guide: Any) -> Nodes:
-            drawn = continuous(rng, size, None)
-            drawn = drawn.thinned(max(8 * size // len(choices), _FEWEST_NODES), rng)
+        def draw(rng: np.random.Generator, size: int, guide: OnArrays | None) -> Nodes:
+            """The random a0, with weights that sum to 1 as nearly as they can."""
+            if continuous is None:
+                return known
+            count = max(8 * size // len(choices), _FEWEST_NODES)
+            if guide is None or not must_reach_conflict:
+                drawn = continuous(rng, size, None).thinned(count, rng)
+                return drawn.tilted(np.array(-drawn.log_total))
+
+            def at_extremes(random: Array) -> Array:
+                """With every source informative, or with as few as may be."""
+                return np.logaddexp(*(guide(self._chosen(choices[k], random)) for k in (0, -1)))
+
+            drawn = continuous(rng, size, at_extremes)
+            drawn = drawn.tilted(at_extremes(drawn.values)).thinned(count, rng)
+            return drawn.tilted(-at_extremes(drawn.values))
+
+        def nodes(rng: np.random.Generator, size: int, guide: OnArrays | None) -> Nodes:
+            drawn = draw(rng, size, guide)
             parts = []  # the fields of `Nodes`, for each choice
             for choice, log_chance in zip(choices, log_chances, strict=True):
                 part = drawn if (choice & is_random).any() else known
-                values = np.where(is_random, part.values, self.informative)
-                values, flags = np.broadcast_arrays(np.where(choice, values, self.vague), choice)
-                log_weights = part.log_weights - part.log_total + log_chance
-                parts.append((values, log_weights, part.replicates, flags))
+                values, flags = np.broadcast_arrays(self._chosen(choice, part.values), choice)
+                parts.append((values, part.log_weights + log_chance, part.replicates, flags))
             return Nodes(*map(np.concatenate, zip(*parts, strict=True)))
 
-        return nodes
+        if continuous is None or not must_reach_conflict:
+            return nodes
+        return PartlyContinuous(nodes, self._with_switches(continuous))
+
+    def _chosen(self, is_informative: Array, random: Array) -> Array:
+        """Each source's a0, from its part and from values of the random ones."""
+        informative = np.where(np.isnan(self.informative), random, self.informative)
+        return np.where(is_informative, informative, self.vague)
+
+    def _with_switches(self, continuous: ContinuousPrior) -> ContinuousPrior:
+        """Add a logistic coordinate for each source that has two parts, which chooses its part."""
+        count, switched = self.sources, np.flatnonzero(~np.isnan(self.vague))
+        # Without its prior and its normalizer, it is light enough to send to a worker.
+        plain = replace(self, entries=(), random=None, normalizer=None)
+
+        def log_prior(points: Array) -> Array:
+            of_switches = stats.logistic.logpdf(points[:, count:]).sum(axis=1)
+            return continuous.log_prior(points[:, :count]) + of_switches
+
+        def to_a0(points: Array) -> Array:
+            is_informative = np.ones((len(points), count), dtype=bool)
+            is_informative[:, switched] = points[:, count:] > -special.logit(
+                plain.chances[switched]
+            )
+            return plain._chosen(is_informative, continuous.to_a0(points[:, :count]))
+
+        return ContinuousPrior(log_prior, to_a0, np.r_[continuous.start, np.zeros(len(switched))])
 
     def _high(self, prior: Nodes) -> Array:
         """The mean of each source's informative part."""

@@ -15,15 +15,16 @@ from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.internals import default_transform
 from pymc_npp.basics.nodes import Nodes
 from pymc_npp.basics.types import Array, Graph, Model
-from pymc_npp.discounts.integration import integrate, order_statistics
+from pymc_npp.discounts.integration import ContinuousPrior, order_statistics
 from pymc_npp.discounts.support import read_a0_prior
 from pymc_npp.discounts.variable import BoxTransform, discount_rv, log_prior_of_a0
 from pymc_npp.model.graphs.running import interpret, value_of
 from pymc_npp.model.reading.density import Density
-from pymc_npp.model.reading.discount import Discount, Integrator
+from pymc_npp.model.reading.discount import Discount
 from pymc_npp.model.reading.space import Space
 from pymc_npp.model.reading.wording import distribution_text
 from pymc_npp.model.writing.rebuild import unused_name
+from pymc_npp.normalizer.fitted import unguarded_expression
 
 
 def is_prior(value: Any) -> bool:
@@ -47,7 +48,7 @@ class Prior(Discount):
         return replace(self, parts=parts, start=start, transform=box)
 
     def log_c(self, a0: Graph) -> Graph:
-        return 0.0 if self.normalizer is None else self.normalizer.expression(a0)
+        return 0.0 if self.normalizer is None else unguarded_expression(self.normalizer, a0)
 
     def dist(self, shape: Any = None) -> Graph:
         batch = tuple(convert_shape(shape) or ())
@@ -81,14 +82,13 @@ class Prior(Discount):
     def write(self, model: Model, name: str, log_likelihoods: Graph) -> tuple[Graph, None]:
         return self.register(model, name), None
 
-    def integrator(self) -> Integrator:
+    def integrator(self) -> ContinuousPrior:
         model = pm.Model(model=None)
         a0 = self.register(model, "a0")
         space = Space(model, [a0])
         density = Density(space, [log_prior_of_a0(self, a0, self.parts) + space.log_jacobian()])
         values = space.evaluator([a0])
-        return partial(
-            integrate,
+        return ContinuousPrior(
             lambda points: density.evaluate(points)[0][:, 0],
             lambda points: values(points)[0].reshape(len(points), -1).clip(0, 1),
             space.start,

@@ -4,6 +4,7 @@ Newton's method fits a proposal. An importance sample from it starts small, and 
 estimates are rough or its decision is in doubt. If its weights fail their check the proposal is
 refitted to them, and if that fails too, NUTS takes over. Trials that need the same go on together.
 If the pilots showed separate modes, each trial is searched for its own, and each gets a proposal.
+A trial whose a0 lies beyond the nodes that served the pilots goes on alone, with nodes of its own.
 """
 
 from collections import defaultdict
@@ -19,7 +20,8 @@ from pymc_npp.basics.resampling import REPLICATES
 from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.batch import Batch, ByTrial
 from pymc_npp.design.posterior.chains import by_chains
-from pymc_npp.design.posterior.factor import Factor, fixed_factor
+from pymc_npp.design.posterior.conflict import follow, lack_nodes
+from pymc_npp.design.posterior.factor import Factor, GrowingFactor, fixed_factor
 from pymc_npp.design.posterior.importance import Points, Posterior, draw_points, pooled
 from pymc_npp.design.posterior.judging import IN_DOUBT, PARTS, Judge
 from pymc_npp.design.posterior.laplace import Normals, fit
@@ -82,6 +84,7 @@ class _Step(NamedTuple):
     size: int
     is_rough: bool  # whether the fits could be better
     refits: int = 0
+    own: Factor | None = None  # for one trial that needed nodes of its own
 
     def take(self, rows: Any) -> "_Step":
         return self._replace(fits=[each.take(rows) for each in self.fits])
@@ -189,7 +192,7 @@ class Inference:
             if len(step.fits[0].trials) > most:
                 steps += [step.take(slice(most, None)), step.take(slice(most))]
             else:
-                steps += self._take(step, factor, judge, records)
+                steps += self._take(step, step.own or factor, judge, records)
 
     def _by_earlier_samples(
         self, factor: Factor, judge: Judge, trials: Array, records: Array
@@ -204,7 +207,9 @@ class Inference:
             known = self._samples[key]
             shared = np.intersect1d(trials, known.trials)
             if len(shared):
-                records[shared], shortfall = judge(Posterior(self._batch, known.of(shared), factor))
+                posterior = Posterior(self._batch, known.of(shared), factor)
+                records[shared], shortfall = judge(posterior)
+                shortfall[lack_nodes(posterior, factor, among=shortfall <= 1)] = np.inf
                 trials = np.setdiff1d(trials, shared[shortfall <= 1])
         return trials
 
@@ -221,14 +226,14 @@ class Inference:
         def make(new: Array) -> Points:
             return draw_points(self._batch, normals.of(new), step.size, runs, self._plan.df)
 
-        if step.size == self._plan.first_size(judge.has_function):
+        if step.size == self._plan.first_size(judge.has_function) and step.own is None:
             return _kept(self._samples, part, normals.trials, make)
         return make(normals.trials)
 
     def _take(self, step: _Step, factor: Factor, judge: Judge, records: Array) -> Iterator[_Step]:
         """Judge one sample of each trial, and yield what those that fall short need next."""
         batch, parts = self._batch, factor.parts
-        fits, size, is_rough, refits = step
+        fits, size, is_rough, refits, own = step
         trials = fits[0].trials
         samples = [self._sample(step, *each, judge) for each in zip(parts, fits, strict=True)]
         posterior = Posterior(batch, pooled(samples, fits, factor), factor)
@@ -237,6 +242,12 @@ class Inference:
         largest = _largest_size(judge)
         is_full = posterior.is_sound & (posterior.ess >= judge.draws / 2) & (size >= largest)
         is_short = ~(shortfall <= 1) & ~is_full  # a shortfall of NaN is short too
+        if own is None and isinstance(factor, GrowingFactor):
+            # A small sample that falls short has too few points to check the nodes by.
+            lacking = lack_nodes(posterior, factor, among=~is_short | (size >= _FEWEST_TO_REFIT))
+            for row in np.flatnonzero(lacking).tolist():
+                yield from self._with_own_nodes(step.take([row]), factor, judge)
+            is_short &= ~lacking
         is_poor = is_short & ((posterior.efficiency < _POOR_EFFICIENCY) | ~posterior.is_sound)
         may_refit = size >= _FEWEST_TO_REFIT and refits < _MOST_REFITS and fits[0].pivot is None
         if may_refit and is_poor.any():
@@ -245,7 +256,7 @@ class Inference:
                 for sample, part, normals in zip(samples, parts, fits, strict=True)
             ]
             next_size = 2 * size if refits % 2 == 0 else size  # it doubles at every other refit
-            yield _Step(better, min(next_size, largest), is_rough=False, refits=refits + 1)
+            yield _Step(better, min(next_size, largest), is_rough=False, refits=refits + 1, own=own)
             is_short &= ~is_poor
         if size >= largest:
             for trial in trials[is_short].tolist():
@@ -256,8 +267,24 @@ class Inference:
                 fits = [fit(batch.problem, *each) for each in zip(parts, fits, strict=True)]
             growth = 2 ** np.ceil(np.log2(np.fmin(shortfall[is_short], _MOST_GROWTH)))
             for times in np.unique(growth).tolist():
-                larger = _Step(fits, min(size * int(times), largest), is_rough=False, refits=refits)
+                larger = _Step(fits, min(size * int(times), largest), False, refits, own)
                 yield larger.take(growth == times)
+
+    def _with_own_nodes(self, step: _Step, factor: GrowingFactor, judge: Judge) -> Iterator[_Step]:
+        """Start one trial again, with nodes where its a0 lies."""
+        batch, plan = self._batch, self._plan
+        [normals], [trial] = step.fits, step.fits[0].trials.tolist()
+
+        def refit(factor: Factor, normals: Normals) -> Normals:
+            if plan.search is None:
+                return fit(batch.problem, factor, normals)
+            return fit_modes(batch.problem, factor, plan.search, normals.trials)[0]
+
+        found = follow(batch, factor, normals, refit, plan.df, batch.generator(trial))
+        if found.is_served:
+            yield _Step([found.fits], plan.first_size(judge.has_function), False, own=found.factor)
+        else:
+            batch.reasons[trial] = "Too few draws of a0 reach its posterior. Merge similar sources."
 
     def _by_chains(
         self, factor: Factor, judge: Judge, trial: int, records: Array, insists: bool

@@ -25,7 +25,7 @@ _FIRST_CLIMB, _WHOLE_CLIMB = 30, 150  # steps
 _NEWTON_STEPS = 60
 _APART = 1.0  # sds between two modes that count as two
 # In log density: a mode so far below the highest plays no part in a trial.
-_NEGLIGIBLE = 20.0
+NEGLIGIBLE = 20.0
 _LABEL_UNIT = 2.0**-40  # see `_Landscape.climb`
 
 
@@ -139,7 +139,7 @@ def plan_search(
         modes, heights = _modes_of_pilots(landscape, np.vstack([homes, others, scouts]))
         if _may_matter(heights):
             known += [mode for each in modes for mode in each]
-            most = max(most, *(np.sum(h > h.max() - _NEGLIGIBLE) for h in heights))
+            most = max(most, *(np.sum(h > h.max() - NEGLIGIBLE) for h in heights))
     if not known:
         return None
     if most > MOST_MODES:
@@ -202,7 +202,7 @@ def _may_matter(heights: Sequence[Array]) -> bool:
     gaps = [each[0] - each[1:].max() for each in heights if len(each) > 1]
     if not gaps:
         return False
-    is_negligible = min(gaps) - 2 * np.ptp(gaps) > _NEGLIGIBLE
+    is_negligible = min(gaps) - 2 * np.ptp(gaps) > NEGLIGIBLE
     return not is_negligible
 
 
@@ -217,7 +217,7 @@ def fit_modes(
     """
     landscape = _Landscape(problem, factor, search)
     ends, heights = landscape.climb_from_each(trials, search.starts)
-    heights[heights < heights.max(axis=1, keepdims=True) - _NEGLIGIBLE] = -np.inf
+    heights[heights < heights.max(axis=1, keepdims=True) - NEGLIGIBLE] = -np.inf
     chosen = [_distinct(*each) or [0] for each in zip(ends, heights, strict=True)]
     has_more = np.array([len(each) > search.nodes for each in chosen])
     chosen = [each[: search.nodes] for each in chosen]

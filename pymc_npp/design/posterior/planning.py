@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_npp.basics.resampling import systematic
 from pymc_npp.basics.types import Array
 from pymc_npp.design.posterior.batch import Batch
-from pymc_npp.design.posterior.factor import Factor
+from pymc_npp.design.posterior.conflict import for_pilots, typical_history
+from pymc_npp.design.posterior.factor import Factor, GrowingFactor
 from pymc_npp.design.posterior.importance import Posterior, draw_points
 from pymc_npp.design.posterior.inference import GOOD_EFFICIENCY, Plan
 from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
@@ -58,10 +58,19 @@ def make_plan(
     batch = Batch(problem, [rng.bytes(16) for _ in pilots])
 
     df = usual_df = 6.0 + 2 * dimension
+    factors = [
+        for_pilots(batch, each, fits, df, rng) if isinstance(each, GrowingFactor) else each
+        for each in factors
+    ]
+    if isinstance(own, GrowingFactor):
+        own = factors[0]
+        fits = fit(problem, own, fits)
     found = _pilot_sample(batch, fits, df, own)
     best = _mean_efficiency(found)
-    history = _typical_log_likelihoods(found, rng)
-    factors = [each.focused(history, rng) for each in factors]
+    history = np.hstack(list(typical_history(found, _TYPICAL_POINTS, rng.random(len(pilots)))))
+    factors = [
+        each if isinstance(each, GrowingFactor) else each.focused(history, rng) for each in factors
+    ]
     own = factors[0].parts[0]
 
     def efficiency(fits: Normals, df: float) -> float:
@@ -134,14 +143,6 @@ def _pilot_sample(batch: Batch, fits: Normals, df: float, factor: Factor) -> Pos
 def _mean_efficiency(posterior: Posterior) -> float:
     """The harmonic mean, since a trial's cost is the inverse of its efficiency."""
     return float(1 / np.mean(1 / np.fmax(posterior.efficiency, _HOPELESS_EFFICIENCY / 2)))
-
-
-def _typical_log_likelihoods(posterior: Posterior, rng: np.random.Generator) -> Array:
-    """The history's, at a few posterior draws of each pilot: (source, draw)."""
-    pilots = zip(posterior.points.log_likelihood, posterior.weights, strict=True)
-    return np.hstack(
-        [each[:, systematic(weights, _TYPICAL_POINTS, rng.random())] for each, weights in pilots]
-    )
 
 
 def _first_size(work: int, efficiency: float, interval: float, has_pivot: bool) -> int:
