@@ -42,12 +42,13 @@ from pymc_npp.model.reading.observed import shape_of
 from pymc_npp.model.reading.patients import is_grouped
 from pymc_npp.model.reading.power_model import Borrowing
 from pymc_npp.model.writing.matching import checked_borrowing
+from pymc_npp.model.writing.staleness import verify
 
 _PILOTS_FOR_TIES = 128  # among so many, an outcome with a chance of 0.1% may well repeat
 
 
 def _own_factor(borrowing: Borrowing, quantity: Sequence[Graph], is_varied: bool) -> Factor:
-    """An a0 that cannot be integrated apart stays a parameter."""
+    """a0 is integrated out, unless something besides the history depends on it."""
     if not entangles_a0(borrowing, quantity):
         return factor_of(borrowing.discount)
     if is_varied or borrowing.terms[0].info.is_summed:
@@ -285,10 +286,23 @@ class Design:
         own, theirs = self.borrowing.discount, other.discount
         if own.identity() != theirs.identity() or own.normalizer is not theirs.normalizer:
             return False
+        if not self._has_the_c_of(other):
+            return False
         first, second = describe_model(self.borrowing), describe_model(other)
         first_priors = first.variables.query("role == 'parameter'")
         second_priors = second.variables.query("role == 'parameter'")
         return bool(first.sources.equals(second.sources) and first_priors.equals(second_priors))
+
+    def _has_the_c_of(self, other: Borrowing) -> bool:
+        """Whether any C that was fitted for the compared discounts fits the other's history too."""
+        own = self.borrowing.discount.normalizer  # which each model has been checked against
+        for fitted in {each.normalizer for each in self.discounts}:
+            if fitted is not None and fitted is not own:
+                try:
+                    verify(fitted.fingerprint, other.history, fitted.sources)
+                except ValueError:
+                    return False
+        return True
 
     def require_room_for(self, trials: int) -> None:
         analyses = len(self.seen) * self.analyst.count * max(len(self.quantity), 1)
@@ -374,7 +388,8 @@ class Design:
         space, start = self.analyst.stages[-1].space, self._typical.start
         quantity = Quantity("", self.quantity, lambda draws: draws[0])
         [spread], [means] = start.spread, start.means
-        # A little aside, since at its own mode a row's score is 0, as if it said nothing.
+        # Step off the mode, unequally in each coordinate. A row whose own mode lay there would
+        # have a score of 0, and so seem to inform nothing.
         point = np.median(means, axis=0) + spread * np.cos(1 + np.arange(len(spread)))
         count = informing_patients(self.borrowing, space, quantity, point, spread)
         return self.sizes if count == self.sizes[-1] else _only_the_last(count, len(self.sizes))

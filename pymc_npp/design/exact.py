@@ -55,7 +55,7 @@ class Enumeration:
         flattened = self.outcomes.masses.mean(axis=0) ** 0.5
         picked = rng.choice(self.outcomes.counts, PILOT_TRIALS, p=flattened / flattened.sum())
         pilots = self._as_trials(picked)
-        # A rule that is a function leaves no margin by which to find its doubts later.
+        # A rule that is a function gives no distance from a bound, so its doubts are settled now.
         has_function = any(any(design.analyst.rule.functions(k)) for k in stages)
         # No probability is near NaN, so no points are spent until the thresholds are calibrated.
         thresholds = ((np.nan,),) * count if calibrates else None
@@ -163,7 +163,7 @@ class Enumeration:
         kept = np.flatnonzero(masses > _LEAST_MASS)
         records, truth = records[kept], chances.truth
         stage, final = at_stop(records)
-        holds = np.full(len(truth), np.nan) if claim is None else claim.holds(truth)
+        holds = np.full(len(truth), np.nan) if claim is None else claim.truly_holds(truth)
         # Given each outcome: the mean of the truth, of its square, and of whether the claim holds.
         moments = np.empty((len(kept), 3))
         covered = np.empty(final.shape[:2])
