@@ -16,7 +16,6 @@ from pymc_npp.analysis.study import Study
 from pymc_npp.basics.arguments import draw_seed
 from pymc_npp.basics.resampling import systematic
 from pymc_npp.model.reading.annotations import annotations_of
-from pymc_npp.model.reading.targets import make_target
 
 _DRAWS = 400
 _DRAWS_GIVEN_HISTORY = 1500
@@ -46,9 +45,8 @@ def _given_history(study: Study, names: Sequence[str]) -> xr.Dataset:
     """Draws of some variables at a0 = 1, without the current data. They are nearly independent."""
     model = study.borrowing.model
     variables = [model[name] for name in names]
-    prior = study.borrowing.prior_over(variables)
+    prior, target = study.target_of(study.borrowing.prior_over(variables))
     ones = np.ones(study.sources)
-    target = make_target(prior, study.rng, rounds=True)
     explorer = study.explore("the history", target, ones, ones, 6 * _DRAWS_GIVEN_HISTORY)
     pool = explorer.cover(ones[None])
     picked = systematic(pool.weights_at(ones), _DRAWS_GIVEN_HISTORY, study.rng.random())

@@ -69,6 +69,8 @@ class Study:
         self._wanted = wanted
         self._max_draws = read_max_draws(max_draws)
         self._explorers: list[tuple[str, Explorer]] = []
+        self._targets: dict[tuple[Graph, ...], tuple[PowerPrior, Target]] = {}
+        self._pools: list[tuple[Target, Explorer]] = []
         self._findings: list[Finding] = []
         self.evaluated: dict[object, tuple[Array, Array]] = {}  # a question's points and values
         self.effort = 1.0  # times the usual nodes of a0
@@ -77,14 +79,27 @@ class Study:
     def explore(
         self, place: str, target: Target, lower: Array, upper: Array, least_ess: float = _LEAST_ESS
     ) -> Explorer:
-        """Start a pool for a0 in a box. Warnings about the pool will name it as `place`."""
+        """A pool for a0 in a box, which is new unless one serves. Warnings name it as `place`."""
         if target.dimension > _SMALL_MODEL:
             least_ess /= 3
+        for known, explorer in self._pools:
+            region = explorer.region
+            covers = (region.lower <= lower).all() and (upper <= region.upper).all()
+            if known is target and covers and explorer.goal.least_ess >= least_ess:
+                return explorer
         tolerance = max(0.01, default_tolerance(target.dimension, 1))
         goal = Goal(tolerance, self._max_draws, least_ess)
         explorer = Explorer(target, Region(lower, upper), goal, self.rng, self.report)
         self._explorers.append((place, explorer))
+        self._pools.append((target, explorer))
         return explorer
+
+    def target_of(self, prior: PowerPrior) -> tuple[PowerPrior, Target]:
+        """Its family of power priors. Priors over the same parameters share one, and its pools."""
+        key = (*prior.parameters, *prior.prior_potentials)
+        if key not in self._targets:
+            self._targets[key] = prior, make_target(prior, self.rng, rounds=True)
+        return self._targets[key]
 
     def _has_computed(self, name: str) -> bool:
         """Whether a cached property has its value already."""
@@ -107,7 +122,7 @@ class Study:
 
     @cached_property
     def history_target(self) -> Target:
-        return make_target(self.borrowing.history, self.rng)
+        return self.target_of(self.borrowing.history)[1]
 
     @cached_property
     def prior_family(self) -> tuple[PowerPrior, Target]:
@@ -120,7 +135,7 @@ class Study:
                 starts = self.posterior_target.starts
                 target = self.density.target(2, starts, full.is_normalized, ignored=1, rounds=True)
                 return full, target
-        return core, make_target(core, self.rng, rounds=True)
+        return self.target_of(core)
 
     @cached_property
     def typical(self) -> tuple[Array, Array]:

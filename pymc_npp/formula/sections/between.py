@@ -27,7 +27,6 @@ class _Compared(NamedTuple):
     population: Population
     columns: Array  # of the parameter that differs
     others: Mapping[str, Array]  # the columns of each further coefficient
-    current: str
     common: str
     by_study: str
     sd: str
@@ -65,7 +64,6 @@ def _compared(parameters: Parameters, key: str) -> Iterator[_Compared]:
             population=population,
             columns=parameters.terms[key].at,
             others=others,
-            current=varying.current.name,
             common=varying.common.name,
             by_study=varying.by_study.name,
             sd=varying.sd.name,
@@ -74,18 +72,22 @@ def _compared(parameters: Parameters, key: str) -> Iterator[_Compared]:
 
 
 def _section(family: Family, compared: list[_Compared], asked: Any) -> list[Any]:
-    wanted = [name for c in compared for name in (c.current, c.common, c.by_study, c.sd, *c.others)]
+    wanted = [name for c in compared for name in (c.common, c.by_study, c.sd, *c.others)]
     random = {v.name for v in [*asked.model.free_RVs, *asked.model.deterministics]}
     names = [name for name in dict.fromkeys(wanted) if name in random]
     dataset = asked.given_history(names)
     draws = {name: dataset[name].to_numpy()[0] for name in names}
+    rng = np.random.default_rng(asked.random_seed)
     parts: list[Any] = [
         "These figures are from the histories alone, at a0 = 1, for patients like the trial's. "
         "Each study is drawn toward the others. The intervals are of 95%."
     ]
     for each in compared:
         by_title = zip(each.titles, draws[each.by_study].swapaxes(0, 1), strict=True)
-        values = [*by_title, (_NEW, draws[each.current])]
+        sd = draws[each.sd] if each.sd in draws else asked.model[each.sd].get_value()
+        common = draws[each.common]
+        new = common + (sd * rng.standard_normal(common.shape).T).T
+        values = [*by_title, (_NEW, new)]
         rows = [_figures(_on_its_scale(family, each, draws, own)) for _, own in values]
         table = pd.DataFrame(rows, pd.Index([title for title, _ in values], name=each.what))
         is_ratio = bool(family.ratio) and not each.is_level
