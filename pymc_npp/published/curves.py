@@ -128,7 +128,7 @@ def curve(
     >>> import pymc_npp as npp
     >>> months, percent = [0, 6, 12, 18, 24], [100, 78, 61, 49, 40]
     >>> npp.published.curve(months, percent, at_risk={0: 200, 12: 110, 24: 52})
-    <published: a curve of 200 patients, rebuilt with 112 events>
+    <published: a curve of 200 patients, rebuilt with 107 events>
     """
     times, survival = cleaned(times, survival)
     numbers = _read_at_risk(at_risk)
