@@ -13,6 +13,7 @@ from pymc_npp.basics.process import public_call
 from pymc_npp.basics.types import Array, Model, Roles
 from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.borrowing.distribution import require_normalizer
+from pymc_npp.borrowing.earlier.account import account_for_earlier
 from pymc_npp.borrowing.fit import fit_history, read_a0_min, require_same_bounds
 from pymc_npp.borrowing.valleys import warn_of_modes
 from pymc_npp.discounts.parsing import read_discount
@@ -48,8 +49,8 @@ def borrow(
     ----------
     model : pm.Model
         It is not changed.
-    historical : str, rows(...), list of those, or dict of sources
-        A name, rows or a list make one source, with a scalar a0. A dict from labels to those
+    historical : str, rows(...), earlier(...), list of those, or dict of sources
+        Any of the first four is one source, with a scalar a0. A dict from labels to those
         makes several, and a0 a vector with the labels as its coordinate.
     a0 : distribution or number, or a dict or list with one for each source, optional
         The prior of a0, made with ``.dist()``; uniform by default. A number gives the fixed
@@ -98,8 +99,7 @@ def borrow(
         if unused:
             raise ValueError(f"A fixed a0 has no use for {listed(unused)}. Leave it out.")
         # Impossible rows do no harm in a source whose a0 is 0.
-        if discount.values is None or discount.values.all():
-            require_possible_rows(history)
+        require_possible_rows(history.of_data(discount.values))
 
     if discount.is_from_data:
         pooled = replace(discount, values=np.ones(discount.sources))
@@ -110,6 +110,7 @@ def borrow(
     result = with_power_prior(history, discount, name, verified)
     if discount.weights is not None:
         warn_of_modes(read_borrowing(result, name))
+    account_for_earlier(history, result, name)
     return result
 
 

@@ -50,8 +50,8 @@ def fit_normalizer(
     ----------
     model : pm.Model
         It is not changed. Its current data, if any, play no part.
-    historical : str, rows(...), list of those, or dict of sources
-        A name, rows or a list make one source. A dict from labels to those makes several.
+    historical : str, rows(...), earlier(...), list of those, or dict of sources
+        Any of the first four is one source. A dict from labels to those makes several.
     method : {"reweight", "unpp"}
         The default estimator, or that of Chen and Lu's paper.
     a0_min : float, optional
@@ -116,7 +116,7 @@ def fit_history(
         try:
             return fit_power_prior(prior, history.labels, lowest, seed, report, rows, **options)
         except NotFiniteError:
-            require_possible_rows(history, anywhere=True)
+            require_possible_rows(history.of_data(), anywhere=True)
             raise
 
 

@@ -14,7 +14,7 @@ _NODES = 128  # of a0's prior
 _MOST_PARTS = 16  # of the mixture, whose modes are looked for
 _LEAST_SHARE = 0.005  # of the posterior, for a mode to matter
 _POINTS_BETWEEN_MODES = 60
-_DEEP_VALLEY = 3.0  # in log density, below the lower of two modes
+DEEP_VALLEY = 3.0  # in log density, below the lower of two modes
 
 
 def warn_of_modes(borrowing: Borrowing) -> None:
@@ -45,7 +45,7 @@ def warn_of_modes(borrowing: Borrowing) -> None:
         line = np.linspace(modes[shares.argmax()], modes[other], _POINTS_BETWEEN_MODES)
         found = target.evaluate(line, None)
         heights = found.log_base + log_sum_exp(found.log_likelihood @ a0.T + log_weights, axis=1)
-        if _deepest_valley(heights) > _DEEP_VALLEY:
+        if deepest_valley(heights) > DEEP_VALLEY:
             warn_accuracy(
                 "This posterior has separate modes, with borrowing and without, and pm.sample may "
                 "stay in one. Use report or sample_posterior, which weigh them both."
@@ -66,7 +66,7 @@ def _modes(target: Target, a0: Array, log_weights: Array) -> tuple[list[Array], 
     return modes, log_masses
 
 
-def _deepest_valley(heights: Array) -> float:
+def deepest_valley(heights: Array) -> float:
     """How far any point lies below the lower of the highest points on its two sides."""
     highest_before = np.maximum.accumulate(heights)
     highest_after = np.maximum.accumulate(heights[::-1])[::-1]

@@ -248,7 +248,7 @@ def _derive(
     try:
         far_end, near_mode = laplace(make_target(prior, rng), rng)
     except NotFiniteError:
-        require_possible_rows(history)
+        require_possible_rows(history.of_data())
         raise
     if given is not None:
         far_end = replace(given, slope=None if far_end is None else far_end.slope)

@@ -1,8 +1,9 @@
 """Separate the historical part of a model: its likelihood, parameters and prior."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from pymc.distributions.distribution import PartialObservedRV
@@ -15,7 +16,7 @@ from pymc_npp.model.reading.annotations import annotations_of
 from pymc_npp.model.reading.markers import terms_in
 from pymc_npp.model.reading.observed import Observation, observation
 from pymc_npp.model.reading.priors import Mass, mass_of
-from pymc_npp.model.reading.sources import Historical, Rows, parse_sources
+from pymc_npp.model.reading.sources import Historical, Rows, Summary, parse_sources
 from pymc_npp.model.reading.space import Space
 from pymc_npp.model.reading.variables import given_data, needed_parameters, require_model
 
@@ -75,6 +76,7 @@ class History:
     labels: tuple[Hashable, ...] | None
     pieces: list[Piece]
     potentials: dict[str, str]
+    records: tuple[tuple[int, Any], ...] = ()  # of each `Summary`: its source, and how it was made
 
     @property
     def source_count(self) -> int:
@@ -91,6 +93,11 @@ class History:
     @property
     def row_count(self) -> int:
         return sum(len(piece.entries) for piece in self.pieces)
+
+    def of_data(self, a0: Array | None = None) -> "History":
+        """Without any `Summary`, which has no rows, and without the sources whose a0 is 0."""
+        pieces = [piece for piece in self.pieces if piece.observation.name in self.model.named_vars]
+        return replace(self, pieces=[piece for piece in pieces if a0 is None or a0[piece.source]])
 
     def power_prior(self, live: bool = False) -> PowerPrior:
         """Gather the power prior. Every Potential that touches it must have a role."""
@@ -186,13 +193,39 @@ def read_history(model: Model, historical: Historical, potentials: Roles | None 
     pieces: list[Piece] = []
     for source, parts in enumerate(sources):
         for part in parts:
+            if isinstance(part, Summary):
+                continue
             found = observation(root, full_name(model, part.name))
             piece = _piece(root, observations.setdefault(found.name, found), source, part)
             _require_new_rows(piece, pieces)
             pieces.append(piece)
     for found in observations.values():
         _require_separable(root, found)
-    return History(root, labels, pieces, parse_roles(model, potentials, observations))
+    roles = parse_roles(model, potentials, observations)
+
+    # Summaries come last, since they need to know which Potentials are prior.
+    others = [potential for potential in root.potentials if potential.name not in observations]
+    prior_of = partial(_prior_of, root, others, roles)
+    records = []
+    for source, parts in enumerate(sources):
+        for summary in (part for part in parts if isinstance(part, Summary)):
+            written = summary.stand_in(model, labels[source] if labels else None, prior_of)
+            name = summary.name
+            while name in root.named_vars or name in root.coords:
+                name += "_"
+            term = written.log_likelihood
+            found = Observation(name, term, None, 1, variables=(term,))
+            pieces.append(_piece(root, found, source, Rows(name)))
+            records.append((source, written.record))
+    pieces.sort(key=lambda piece: piece.source)
+    return History(root, labels, pieces, roles, tuple(records))
+
+
+def _prior_of(
+    model: Model, potentials: Sequence[Graph], roles: Roles, parameters: list[Graph]
+) -> tuple[list[Graph], list[Graph]]:
+    prior = gather_power_prior(model, [], needed_parameters(model, parameters), potentials, roles)
+    return prior.parameters, prior.prior_potentials
 
 
 def _require_new_rows(piece: Piece, earlier: Sequence[Piece]) -> None:

@@ -1,14 +1,17 @@
 """How users say which data are historical."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_npp.basics.arguments import listed, require_distinct
-from pymc_npp.basics.types import Array
+from pymc_npp.basics.types import Array, Graph, Model
+
+_WRAP_THE_FIT = "To borrow from the draws of an earlier fit, pass npp.earlier(idata) as the source."
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +23,26 @@ class Rows:
     weights: Array | None = None  # one for each row of the variable
 
 
-Source = str | Rows | Sequence[str | Rows]
+class StandIn(NamedTuple):
+    log_likelihood: Graph  # one number
+    record: Any  # of how it was made
+
+
+# From some parameters, to all that their prior involves, and the Potentials that shape it.
+PriorOf = Callable[[list[Graph]], tuple[list[Graph], list[Graph]]]
+
+
+class Summary(ABC):
+    """A history whose data are not in the model, so that it brings a likelihood of its own."""
+
+    name: ClassVar[str]  # of its term in a borrowing model
+
+    @abstractmethod
+    def stand_in(self, model: Model, label: Hashable | None, prior_of: PriorOf) -> StandIn:
+        """Write that likelihood of a model's free variables. The model is not changed."""
+
+
+Source = str | Rows | Summary | Sequence[str | Rows | Summary]
 Historical = Source | Mapping[Any, Source]
 
 
@@ -136,24 +158,44 @@ def check_weights(name: str, weights: Array) -> None:
         raise ValueError(f"Every weight for {name!r} is 0. To borrow nothing, set a0=0.")
 
 
-def parse_sources(historical: Historical) -> tuple[tuple[Hashable, ...] | None, list[list[Rows]]]:
+def parse_sources(
+    historical: Historical,
+) -> tuple[tuple[Hashable, ...] | None, list[list[Rows | Summary]]]:
     """Return the sources' labels (None for a single source) and the parts of each."""
+    if _is_a_fit(historical):
+        raise TypeError(_WRAP_THE_FIT)
     if not isinstance(historical, Mapping):
-        return None, [parse_source(historical)]
+        return None, [_parts_of(historical)]
     if not historical:
         raise ValueError("historical is an empty dict. Name at least one source.")
     require_distinct(historical)
-    return tuple(historical), [parse_source(source) for source in historical.values()]
+    return tuple(historical), [_parts_of(source) for source in historical.values()]
 
 
 def parse_source(source: Source) -> list[Rows]:
+    """The parts of a source that must be data of the model."""
+    parts = _parts_of(source)
+    named = [part for part in parts if isinstance(part, Rows)]
+    if len(named) < len(parts):
+        raise TypeError("An earlier posterior has no rows. Give a variable's name, or rows(...).")
+    return named
+
+
+def _parts_of(source: Source) -> list[Rows | Summary]:
     parts: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
     if not parts:
         raise ValueError("A source is an empty list. Name at least one historical variable.")
     for part in parts:
-        if not isinstance(part, str | Rows):
+        if _is_a_fit(part):
+            raise TypeError(_WRAP_THE_FIT)
+        if not isinstance(part, str | Rows | Summary):
             raise TypeError(
-                "A historical source is a variable's name, a rows(...), or a list of those, not "
-                f"{type(part).__name__}."
+                "A historical source is a variable's name, a rows(...), an earlier(...), or a list "
+                f"of those, not {type(part).__name__}."
             )
     return [Rows(part) if isinstance(part, str) else part for part in parts]
+
+
+def _is_a_fit(value: Any) -> bool:
+    """ArviZ's containers are mappings, and would pass for a dict of sources."""
+    return type(value).__name__ in ("InferenceData", "DataTree", "Dataset")

@@ -1,0 +1,103 @@
+"""Decide which of a model's parameters an earlier posterior speaks of."""
+
+import math
+from collections.abc import Sequence
+
+import xarray as xr
+
+from pymc_npp.basics.arguments import listed
+from pymc_npp.basics.types import Graph, Model
+from pymc_npp.model.graphs.tools import reached
+from pymc_npp.model.reading.history import full_name
+from pymc_npp.model.reading.markers import discount_of
+from pymc_npp.model.reading.observed import imputed_parts, shape_of
+from pymc_npp.model.reading.variables import needed_parameters
+
+
+def chosen_variables(
+    model: Model, posterior: xr.Dataset, var_names: Sequence[str] | None, study: str
+) -> dict[str, Graph]:
+    """The parameters in the model's order, by their names in the draws."""
+    root = model.root
+    names = [str(name) for name in var_names or posterior.data_vars]
+    in_model = {name: root.named_vars.get(full_name(model, name)) for name in names}
+    parameters = [rv for rv in root.free_RVs if _is_parameter(root, rv)]
+    name_of = {variable: name for name, variable in in_model.items()}
+    chosen = {name_of[rv]: rv for rv in parameters if rv in name_of}
+    for name, variable in in_model.items():
+        if name in chosen:
+            continue
+        if var_names is not None:
+            raise _no_parameter(root, name, variable, parameters, study)
+        if variable in root.deterministics:
+            _require_nothing_lost(root, variable, list(chosen.values()), study)
+    if not chosen:
+        raise ValueError(
+            f"No parameter of the model is in {study}. The model has "
+            f"{listed(rv.name for rv in parameters)}, and the draws have {listed(names)}. Rename "
+            "the draws, as with idata.posterior.rename(old='new')."
+        )
+    if discrete := [name for name, rv in chosen.items() if not rv.dtype.startswith("float")]:
+        raise ValueError(
+            f"{listed(discrete)} is discrete, so no density can be fitted to its draws in {study}. "
+            "Leave it out with var_names, or sum it out of the model."
+        )
+    return chosen
+
+
+def _is_parameter(model: Model, rv: Graph) -> bool:
+    """Imputed values belong to one study's rows, and an a0 to one fit, whatever their names."""
+    parts = imputed_parts(model, rv.name.removesuffix("_unobserved"))
+    return discount_of(rv) is None and (parts is None or parts[2] is not rv)
+
+
+def _no_parameter(
+    model: Model, name: str, variable: Graph | None, parameters: Sequence[Graph], study: str
+) -> ValueError:
+    if variable in model.deterministics:
+        parents = listed(rv.name for rv in reached([variable], model.free_RVs))
+        return ValueError(
+            f"{name!r} of {study} is a Deterministic in this model, and has no prior to divide by. "
+            f"Put draws of {parents} in the posterior and name those, or make {name!r} a parameter."
+        )
+    return ValueError(
+        f"{name!r} of {study} is no parameter of the model. Choose var_names from: "
+        f"{listed((rv.name for rv in parameters), 40)}."
+    )
+
+
+def _require_nothing_lost(model: Model, variable: Graph, chosen: list[Graph], study: str) -> None:
+    """Raise if a Deterministic may be an old parameter, now written in terms of new ones.
+
+    One with far more entries than those have, as a predictor has a row for each patient, is not.
+    """
+    new = [rv for rv in reached([variable], model.free_RVs) if rv not in chosen]
+    new = [rv for rv in new if _is_parameter(model, rv)]
+    size, *sizes = (math.prod(shape_of(model, each)) for each in (variable, *new))
+    if new and size <= 2 * sum(sizes):
+        raise ValueError(
+            f"{variable.name!r} has draws in {study}, but here it is a Deterministic of "
+            f"{listed(rv.name for rv in new)}, which has none. So what is known of it would be "
+            f"lost. Put draws of those in the posterior, or make {variable.name!r} a parameter. To "
+            "do without it, name the other parameters in var_names."
+        )
+
+
+def require_whole_prior(
+    model: Model, chosen: list[Graph], needed: list[Graph], posterior: xr.Dataset, study: str
+) -> None:
+    """The draws' density is marginal, so the prior that divides it must be marginal too."""
+    left_out = [rv for rv in needed if rv not in chosen]
+    if not left_out:
+        return
+    dependent = [rv for rv in chosen if set(needed_parameters(model, [rv])) & set(left_out)]
+    names = listed(rv.name for rv in dependent or chosen)
+    others = listed(rv.name for rv in left_out)
+    if all(rv.name in posterior.data_vars for rv in left_out):
+        remedy = f"Add {others} to var_names"
+    else:
+        remedy = f"The draws lack {others}, so give it the fixed value of the earlier fit"
+    raise ValueError(
+        f"The prior of {names} depends on {others}, which is not among the variables of {study}, "
+        f"so that prior cannot be divided out. {remedy}, or leave {names} out of var_names."
+    )
