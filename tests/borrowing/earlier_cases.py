@@ -42,7 +42,7 @@ class Regression:
     new: tuple
 
     @classmethod
-    def simulate(cls, family, rows=150):
+    def simulate(cls, family, rows):
         rng = np.random.default_rng(20)
         beta = np.r_[-1.5, rng.normal(0, 0.35, 19)]
         mixing = np.linalg.cholesky(0.6 ** abs(np.subtract.outer(range(19), range(19))))

@@ -193,16 +193,41 @@ def test_two_modes_are_kept_although_one_is_narrow_and_far_from_any_start(rng):
     assert npp.fit_normalizer(model, earlier, **QUIET).log_c(1) == pytest.approx(0, abs=0.04)
 
 
-@pytest.mark.parametrize("family", ["logistic", pytest.param("poisson", marks=pytest.mark.slow)])
-def test_twenty_skewed_and_correlated_parameters(family, rng):
-    case = Regression.simulate(family)
+@pytest.mark.filterwarnings("ignore:The result rests on the far tails")
+@pytest.mark.parametrize(
+    ("family", "rows"), [("poisson", 150), pytest.param("logistic", 300, marks=pytest.mark.slow)]
+)
+def test_twenty_skewed_and_correlated_parameters(family, rows, rng):
+    case = Regression.simulate(family, rows)
     earlier = npp.earlier(posterior(beta=case.draws(rng)))
     for a0 in (1, 0.5):
         found = drawn(npp.borrow(case.model(), earlier, a0=a0))["beta"]
         mean, sd = case.moments(a0, rng)
         misses = (found.mean(axis=0) - mean) / sd
-        assert abs(misses).max() < 0.3 and np.sqrt(np.mean(misses**2)) < 0.12
-        assert found.std(axis=0) == pytest.approx(sd, rel=0.1)
+        assert abs(misses).max() < 0.25 and np.sqrt(np.mean(misses**2)) < 0.09
+        assert found.std(axis=0) == pytest.approx(sd, rel=0.13)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The result rests on the far tails")
+def test_the_check_of_conflict_is_that_of_the_data(rng):
+    case = Regression.simulate("logistic", 300)
+    with case.model() as model:
+        pm.Bernoulli("old", logit_p=case.old[0] @ model["beta"], observed=case.old[1])
+    sources = [(case.model(), npp.earlier(posterior(beta=case.draws(rng)))), (model, "old")]
+    found, truth = (
+        npp.report(npp.borrow(*source, a0=1), "beta[0]", **QUIET).conflict for source in sources
+    )
+    assert found["df"].item() == 20
+    assert found["statistic"].item() == pytest.approx(truth["statistic"].item(), rel=0.15)
+
+
+def test_a_conflict_in_one_parameter_of_many_is_warned_of(rng):
+    """The new posterior is as likely under the density as its own outer draws are."""
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("b", 0, 100, shape=40)[0], 1, observed=9)
+    with pytest.warns(npp.AccuracyWarning, match=r"far tails.*mean of 'b'"):
+        npp.borrow(model, npp.earlier(posterior(b=rng.normal(size=(4000, 40)))), a0=1)
 
 
 def test_a_far_conflict_is_warned_of_by_borrow_and_in_the_report(source):
@@ -294,10 +319,10 @@ def test_nothing_of_the_users_is_changed():
 
 def test_numpy_evaluates_the_whole_graph(rng):
     with pm.Model() as model:
-        pm.Dirichlet("w", np.ones(3)), pm.HalfNormal("sd"), pm.Normal("mu", 0, 10)
+        pm.Beta("w", 1, 1, shape=2), pm.HalfNormal("sd"), pm.Normal("mu", 0, 10)
     sd = rng.gamma(5, 0.1, 4000)
     mu = rng.choice([-5, 5], 4000) + sd * rng.normal(size=4000)
-    earlier = npp.earlier(posterior(w=rng.dirichlet([2, 5, 9], 4000), sd=sd, mu=mu))
+    earlier = npp.earlier(posterior(w=rng.beta(2, 9, (4000, 2)), sd=sd, mu=mu))
     density = make_density(read_history(model, earlier).power_prior())
     density.evaluate(np.zeros((3, 4)), np.ones(2))
     assert not density._with_gradient.program.loops

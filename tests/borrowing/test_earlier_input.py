@@ -126,6 +126,16 @@ def test_bounds_that_depend_on_a_parameter_and_an_ordered_transform():
         taken(model, posterior(cuts=cuts[:, ::-1]))
 
 
+def test_an_intercept_from_bambi_must_be_named():
+    with pm.Model() as model:
+        pm.Normal("Intercept", 0, 10)
+    draws = posterior(Intercept=RNG.normal(size=4000)).assign_attrs(modeling_interface="bambi")
+    with pytest.raises(ValueError, match="center_predictors=False"):
+        taken(model, draws)
+    found = logp(taken(model, draws, "Intercept"), Intercept=0)
+    assert found == pytest.approx(stats.norm.logpdf(0), abs=0.05)
+
+
 def test_a_discrete_variable_must_be_left_out():
     with binomial() as model:
         pm.Bernoulli("flag", 0.5)

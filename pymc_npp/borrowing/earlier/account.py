@@ -8,7 +8,8 @@ from typing import Any
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Graph, Model
 from pymc_npp.basics.warning import warn_accuracy
-from pymc_npp.borrowing.earlier.tails import Reliance, measure_reliance
+from pymc_npp.borrowing.earlier.fitting.reach import Reach
+from pymc_npp.borrowing.earlier.tails import Reliance, Tail, measure_reliance
 from pymc_npp.model.graphs.running import value_of
 from pymc_npp.model.graphs.tools import substitute
 from pymc_npp.model.reading.annotations import annotate
@@ -23,23 +24,24 @@ class EarlierFit:
     """The record of a density's fit. It holds neither the draws nor any part of the model."""
 
     study: str  # as messages name it
-    inputs: dict[str, Graph]  # what stands for each of its parameters in `depth`
-    depth: Graph  # how far log q lies below its least value at any draw, or 0
+    inputs: dict[str, Graph]  # what stands for each of its parameters in `z`
+    z: Graph  # the coordinates of the density
+    reach: Reach
     lacking: tuple[str, ...]  # the model's other parameters
-    draws: int
     worth: float
     modes: int  # with deep valleys between them
     gap: float
     doubts: tuple[str, ...]
 
-    def depth_in(self, model: Model) -> Graph:
-        return substitute([self.depth], {old: model[name] for name, old in self.inputs.items()})[0]
+    def tail_in(self, model: Model, source: int) -> Tail:
+        [z] = substitute([self.z], {old: model[name] for name, old in self.inputs.items()})
+        return Tail(source, z, self.reach)
 
     def describe(self) -> str:
         modes = f" It has {self.modes} separate modes." if self.modes > 1 else ""
         lacking = f" It does not cover {listed(self.lacking)}." if self.lacking else ""
         return (
-            f"A density for {listed(self.inputs)} was fitted to {self.draws:,} draws of "
+            f"A density for {listed(self.inputs)} was fitted to {self.reach.count:,} draws of "
             f"{self.study}, worth about {round(self.worth, -2):,.0f} independent ones."
             f"{modes}{lacking} Its distribution functions are within {self.gap:.3f} of the draws'. "
             "The errors in this report leave out the noise of those draws. An a0 below 1 discounts "
@@ -61,8 +63,8 @@ class EarlierFit:
             return []
         return [
             f"The result rests on the far tails of a fitted density. {self.describe_tails(found)} "
-            "The current data may conflict with the earlier fit. Borrow from the earlier data "
-            "themselves, or use an a0 that lets go in a conflict, such as discounts.robust(0.8)."
+            "Borrow from the earlier data themselves, or for fewer parameters. If the studies "
+            "conflict, an a0 such as discounts.robust(0.8) lets go whatever the tails are."
         ]
 
 
@@ -95,8 +97,8 @@ class EarlierNote:
         return replace(borrowing, roles=roles | borrowing.roles)
 
     def measured(self, borrowing: Borrowing) -> list[tuple[EarlierFit, Reliance]]:
-        depths = [(source, fit.depth_in(borrowing.model)) for source, fit in self.fits]
-        found = measure_reliance(borrowing, depths)
+        tails = [fit.tail_in(borrowing.model, source) for source, fit in self.fits]
+        found = measure_reliance(borrowing, tails)
         return [(fit, each) for (_, fit), each in zip(self.fits, found, strict=True)]
 
 

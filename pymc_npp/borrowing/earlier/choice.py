@@ -42,7 +42,19 @@ def chosen_variables(
             f"{listed(discrete)} is discrete, so no density can be fitted to its draws in {study}. "
             "Leave it out with var_names, or sum it out of the model."
         )
+    if var_names is None:
+        _require_plain_intercepts(posterior, list(chosen), study)
     return chosen
+
+
+def _require_plain_intercepts(posterior: xr.Dataset, names: Sequence[str], study: str) -> None:
+    intercepts = [name for name in names if name.endswith("Intercept")]
+    if intercepts and posterior.attrs.get("modeling_interface") == "bambi":
+        raise ValueError(
+            f"Bambi fitted {study}. It reports {listed(intercepts)} for predictors at 0, but by "
+            "default its models centre them, so the name may mean two things. Build the new model "
+            "with center_predictors=False, and confirm that by naming the parameters in var_names."
+        )
 
 
 def _is_parameter(model: Model, rv: Graph) -> bool:

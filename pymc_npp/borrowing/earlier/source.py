@@ -17,6 +17,7 @@ from pymc_npp.borrowing.earlier.container import read_names, read_posterior, thi
 from pymc_npp.borrowing.earlier.fitting.hills import Hills
 from pymc_npp.borrowing.earlier.fitting.modes import fit_density, largest_gap
 from pymc_npp.borrowing.earlier.fitting.ratio import bounded_ratio
+from pymc_npp.borrowing.earlier.fitting.reach import Reach
 from pymc_npp.borrowing.earlier.labels import aligned
 from pymc_npp.borrowing.earlier.quality import effective_size, require_enough
 from pymc_npp.borrowing.earlier.unconstrained import Unconstrained
@@ -72,7 +73,7 @@ class Earlier(Summary):
                 "Leave that variable out with var_names, or borrow from the data themselves."
             )
             warn_accuracy(doubts[0])
-        log_likelihood, depth = scale.graphs(ratio, density.log_density(points).min())
+        log_likelihood = scale.log_likelihood(ratio)
         modes = _separate_modes(density, points)
         if len(modes) > 1:
             log_likelihood = with_landmarks(log_likelihood, list(map(scale.values_at, modes)))
@@ -80,9 +81,9 @@ class Earlier(Summary):
         record = EarlierFit(
             study=study,
             inputs={rv.name: placeholder for rv, placeholder in inputs.items()},
-            depth=substitute([depth], inputs)[0],
+            z=substitute([scale.z], inputs)[0],
+            reach=Reach(density, density.log_density(points).min(), len(points)),
             lacking=tuple(rv.name for rv in model.root.free_RVs if rv not in parameters),
-            draws=len(points),
             worth=worth,
             modes=len(modes),
             gap=gap,

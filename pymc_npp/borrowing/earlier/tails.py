@@ -5,7 +5,7 @@ that this fall were wrong by half. To first order, a posterior mean then moves b
 with the change in the log density.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ import numpy as np
 from pymc_npp.analysis.sampling import draw_posterior
 from pymc_npp.analysis.study import Study
 from pymc_npp.basics.progress import silent
-from pymc_npp.basics.types import LOG_LIKELIHOOD_FLOOR, Array, Graph
+from pymc_npp.basics.types import Array, Graph
+from pymc_npp.borrowing.earlier.fitting.reach import Reach
 from pymc_npp.model.reading.power_model import Borrowing
 
 _DOUBT = 0.5  # the share by which the fall of log q may be wrong, beyond the draws
@@ -24,6 +25,12 @@ _COVERED = 12  # values of a0, for which the power prior is drawn
 _ROUGH_ESS = 1000
 
 
+class Tail(NamedTuple):
+    source: int
+    z: Graph  # the coordinates of its density
+    reach: Reach
+
+
 class Reliance(NamedTuple):
     """Of the posterior, on one source's tails."""
 
@@ -32,8 +39,8 @@ class Reliance(NamedTuple):
     name: str  # of the variable that could move so far
 
 
-def measure_reliance(borrowing: Borrowing, depths: Sequence[tuple[int, Graph]]) -> list[Reliance]:
-    """Each of `depths` has a source, and how far its log q lies below that at the outermost draw.
+def measure_reliance(borrowing: Borrowing, tails: Sequence[Tail]) -> list[Reliance]:
+    """Measure it for each of the tails.
 
     Raises a ValueError if the posterior cannot be integrated over, or is too large for a check.
     """
@@ -42,7 +49,7 @@ def measure_reliance(borrowing: Borrowing, depths: Sequence[tuple[int, Graph]]) 
     if len(study.full_prior.space.start) > _MOST_PARAMETERS:
         raise ValueError(f"The model has more than {_MOST_PARAMETERS} parameters.")
     variables = [*study.full_prior.parameters, *([] if borrowing.a0 is None else [borrowing.a0])]
-    graphs = [*variables, *(depth for _, depth in depths)]
+    graphs = [*variables, *(tail.z for tail in tails)]
     drawn, _ = draw_posterior(study, graphs, _DRAWS, least_ess=0)
     columns = [values.reshape(_DRAWS, -1) for values in drawn[: len(variables)]]
     names = [v.name for v, own in zip(variables, columns, strict=True) for _ in own.T]
@@ -50,19 +57,18 @@ def measure_reliance(borrowing: Borrowing, depths: Sequence[tuple[int, Graph]]) 
     a0 = np.tile(borrowing.fixed, (_DRAWS, 1)) if borrowing.a0 is None else columns[-1]
 
     found = []
-    for (source, graph), depth in zip(depths, drawn[len(variables) :], strict=True):
-        change = a0[:, source] * _finite(depth)
+    for tail, z in zip(tails, drawn[len(variables) :], strict=True):
+        power = a0[:, tail.source]
+        depth_at = tail.reach.depth_towards(z, power)
+        depth = depth_at(z)
+        change = power * depth
         shifts = _DOUBT * abs(change @ scores) / _DRAWS
         if borrowing.a0 is not None and shifts.max() > _SLIGHT:
             # C changes too, which offsets any depth that the power prior has by itself.
-            change -= a0[:, source] * _mean_in_power_prior(study, graph, a0)
+            change -= power * _mean_in_power_prior(study, tail.z, depth_at, a0)
             shifts = _DOUBT * abs(change @ scores) / _DRAWS
-        found.append(Reliance(float(np.mean(depth != 0)), shifts.max(), names[shifts.argmax()]))
+        found.append(Reliance(float(np.mean(depth > 0)), shifts.max(), names[shifts.argmax()]))
     return found
-
-
-def _finite(depth: Array) -> Array:
-    return np.fmin(depth, -LOG_LIKELIHOOD_FLOOR)
 
 
 def _standardized(columns: Array) -> Array:
@@ -71,12 +77,13 @@ def _standardized(columns: Array) -> Array:
     return np.where(varies, columns - columns.mean(axis=0), 0) / np.where(varies, spread, 1)
 
 
-def _mean_in_power_prior(study: Study, graph: Graph, a0: Array) -> Array:
-    """The mean of a graph under the power prior, for each row of `a0`."""
+def _mean_in_power_prior(
+    study: Study, z: Graph, function: Callable[[Array], Array], a0: Array
+) -> Array:
+    """The mean of a function of z under the power prior, for each row of `a0`."""
     levels, level_of_row = np.unique(a0, axis=0, return_inverse=True)
     lowest, highest = levels.min(axis=0), np.ones(study.sources)
     explorer = study.explore("the history", study.history_target, lowest, highest, _ROUGH_ESS)
     pool = explorer.cover(levels[np.linspace(0, len(levels) - 1, _COVERED).astype(int)])
-    [values] = study.borrowing.history.space.evaluator([graph])(pool.points)
-    values = _finite(values)
+    values = function(study.borrowing.history.space.evaluator([z])(pool.points)[0])
     return np.array([pool.weights_at(level) @ values for level in levels])[level_of_row.ravel()]

@@ -133,16 +133,18 @@ class Unconstrained:
         _require_inside(self._parameters, np.hstack(rows), np.isfinite(total), study)
         return points.reshape(chains, length, self.size)
 
-    def graphs(self, ratio: BoundedRatio, edge: float) -> tuple[Graph, Graph]:
-        """Of the parameters: the log likelihood, and how far log q lies below `edge`."""
+    @cached_property
+    def z(self) -> Graph:
+        """As a graph of the parameters."""
         pairs = zip(self._free, self._sizes, strict=True)
         parts = [part.reshape((size,)).astype("float64") for part, size in pairs]
-        z = pt.concatenate(parts) if len(parts) > 1 else parts[0]
-        log_q = ratio.density.log_density(z, pt)
+        return pt.concatenate(parts) if len(parts) > 1 else parts[0]
+
+    def log_likelihood(self, ratio: BoundedRatio) -> Graph:
+        log_q = ratio.density.log_density(self.z, pt)
         log_likelihood = ratio.log_likelihood(log_q, self._log_prior(self._free), pt.softplus)
         # At the edge of the support, or outside it, z is not finite.
-        log_likelihood = pt.switch(pt.isnan(log_likelihood), -np.inf, log_likelihood)
-        return log_likelihood, pt.maximum(edge - log_q, 0)
+        return pt.switch(pt.isnan(log_likelihood), -np.inf, log_likelihood)
 
 
 def _transform(model: Model, rv: Graph) -> Any:

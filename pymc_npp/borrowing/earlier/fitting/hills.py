@@ -78,7 +78,12 @@ class Hill:
     parameter_count: int
 
     def log_density(self, z: Any, xp: Any = np) -> Any:
-        size = len(self.center)
+        y, log_slope = self.to_normal(z, xp)
+        constant = np.linalg.slogdet(self.whitener)[1] - len(self.center) / 2 * np.log(2 * np.pi)
+        return constant + (log_slope - 0.5 * y**2).sum(axis=-1)
+
+    def to_normal(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
+        """Return y, and the log of each entry's slope in its own x."""
         x = xp.dot(z - self.center, self.whitener)
         u = x - self.shift
         # Parts that are not in use are left out, which keeps a model's graph short.
@@ -93,8 +98,7 @@ class Hill:
         if (self.above != 1).any() or (self.below != 1).any():
             y, of_warp = warp(y, self.above, self.below, xp)
             log_slope = log_slope + of_warp
-        constant = np.linalg.slogdet(self.whitener)[1] - size / 2 * np.log(2 * np.pi)
-        return constant + (log_slope - 0.5 * y**2).sum(axis=-1)
+        return y, log_slope
 
     def from_normal(self, y: Array) -> Array:
         """Turn draws of a standard normal into draws of this density."""
