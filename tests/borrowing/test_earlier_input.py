@@ -126,6 +126,17 @@ def test_bounds_that_depend_on_a_parameter_and_an_ordered_transform():
         taken(model, posterior(cuts=cuts[:, ::-1]))
 
 
+def test_a_name_whose_meaning_has_changed_is_noticed():
+    with pm.Model() as model:
+        pm.Deterministic("slope", pm.Normal("standard", 0, 10) / 12)
+    draws = posterior(standard=RNG.normal(size=4000))
+    assert taken(model, draws.assign(slope=draws["standard"] / 12)).free_RVs
+    rescaled = draws.assign(slope=draws["standard"] / 10)
+    with pytest.raises(ValueError, match=r"another 'slope' than that fit did.*var_names"):
+        taken(model, rescaled)
+    assert taken(model, rescaled, "standard").free_RVs
+
+
 def test_an_intercept_from_bambi_must_be_named():
     with pm.Model() as model:
         pm.Normal("Intercept", 0, 10)

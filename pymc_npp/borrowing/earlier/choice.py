@@ -1,17 +1,22 @@
 """Decide which of a model's parameters an earlier posterior speaks of."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_npp.basics.arguments import listed
-from pymc_npp.basics.types import Graph, Model
-from pymc_npp.model.graphs.tools import reached
+from pymc_npp.basics.types import Array, Graph, Model
+from pymc_npp.borrowing.earlier.labels import aligned
+from pymc_npp.model.graphs.running import value_of
+from pymc_npp.model.graphs.tools import reached, substitute
 from pymc_npp.model.reading.history import full_name
 from pymc_npp.model.reading.markers import discount_of
 from pymc_npp.model.reading.observed import imputed_parts, shape_of
-from pymc_npp.model.reading.variables import needed_parameters
+from pymc_npp.model.reading.variables import given_data, needed_parameters
+
+_ROUNDING = 0.01  # of a Deterministic, in its posterior sds
 
 
 def chosen_variables(
@@ -79,20 +84,54 @@ def _no_parameter(
 
 
 def _require_nothing_lost(model: Model, variable: Graph, chosen: list[Graph], study: str) -> None:
-    """Raise if a Deterministic may be an old parameter, now written in terms of new ones.
-
-    One with far more entries than those have, as a predictor has a row for each patient, is not.
-    """
+    """Raise if a Deterministic may be an old parameter, now written in terms of new ones."""
     new = [rv for rv in reached([variable], model.free_RVs) if rv not in chosen]
     new = [rv for rv in new if _is_parameter(model, rv)]
-    size, *sizes = (math.prod(shape_of(model, each)) for each in (variable, *new))
-    if new and size <= 2 * sum(sizes):
+    if _may_restate(model, variable, new):
         raise ValueError(
             f"{variable.name!r} has draws in {study}, but here it is a Deterministic of "
             f"{listed(rv.name for rv in new)}, which has none. So what is known of it would be "
             f"lost. Put draws of those in the posterior, or make {variable.name!r} a parameter. To "
             "do without it, name the other parameters in var_names."
         )
+
+
+def _may_restate(model: Model, variable: Graph, parameters: Sequence[Graph]) -> bool:
+    """Not if it has far more entries than they do, as a predictor has one for each patient."""
+    size, *sizes = (math.prod(shape_of(model, each)) for each in (variable, *parameters))
+    return size <= 2 * sum(sizes)
+
+
+def require_same_meaning(
+    model: Model, draws: Mapping[Graph, Array], posterior: xr.Dataset, study: str
+) -> None:
+    """Raise unless the parameters give the Deterministics that were drawn with them.
+
+    They do not if, say, each model standardizes its covariates by its own data.
+    """
+    root = model.root
+    for name in map(str, posterior.data_vars):
+        variable = root.named_vars.get(full_name(model, name))
+        if variable not in root.deterministics:
+            continue
+        [graph] = given_data(root, [variable])
+        parents = reached([graph], root.free_RVs)
+        if not set(parents) <= set(draws) or not _may_restate(root, variable, parents):
+            continue
+        try:
+            theirs = aligned(root, variable, posterior, name, study)
+        except ValueError:
+            continue  # it is about other things, such as the rows of its own study
+        first = {rv: pt.constant(draws[rv][0, 0], dtype=rv.dtype) for rv in parents}
+        ours = value_of(substitute([graph], first)[0])
+        slack = _ROUNDING * theirs.std(axis=(0, 1))
+        if (abs(ours - theirs[0, 0]) > slack + 1e-5 * abs(ours)).any():
+            raise ValueError(
+                f"From the draws of {listed(rv.name for rv in parents)} in {study}, this model "
+                f"gets another {name!r} than that fit did, so the names may mean different things. "
+                "Centre and scale covariates by the same numbers in both models. If the parameters "
+                "do mean the same, confirm that by naming them in var_names."
+            )
 
 
 def require_whole_prior(

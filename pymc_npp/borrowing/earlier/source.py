@@ -12,7 +12,11 @@ from pymc_npp.basics.threads import single_blas_thread
 from pymc_npp.basics.types import Array, Model
 from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.borrowing.earlier.account import EarlierFit
-from pymc_npp.borrowing.earlier.choice import chosen_variables, require_whole_prior
+from pymc_npp.borrowing.earlier.choice import (
+    chosen_variables,
+    require_same_meaning,
+    require_whole_prior,
+)
 from pymc_npp.borrowing.earlier.container import read_names, read_posterior, thinned
 from pymc_npp.borrowing.earlier.fitting.hills import Hills
 from pymc_npp.borrowing.earlier.fitting.modes import fit_density, largest_gap
@@ -59,6 +63,9 @@ class Earlier(Summary):
         posterior = thinned(self.posterior, scale.size)
         values = [aligned(model.root, rv, posterior, name, study) for name, rv in variables.items()]
         chains = scale.of_draws(values, study)
+        if self.var_names is None:
+            by_parameter = dict(zip(parameters, values, strict=True))
+            require_same_meaning(model, by_parameter, posterior, study)
         worth = effective_size(chains, scale.names, posterior.attrs.get("pool_ess"), study)
         points = chains.reshape(-1, scale.size)
         with single_blas_thread():
