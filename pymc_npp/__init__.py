@@ -13,8 +13,10 @@ from pymc_npp.basics.versions import package_versions
 from pymc_npp.basics.warning import AccuracyWarning
 from pymc_npp.borrowing.borrow import borrow
 from pymc_npp.borrowing.distribution import NormalizedPowerPrior
+from pymc_npp.borrowing.earlier.source import Earlier, earlier
 from pymc_npp.borrowing.fit import fit_normalizer
 from pymc_npp.borrowing.likelihood import power_likelihood
+from pymc_npp.borrowing.lookup import normalizer_of
 from pymc_npp.design.history import like_history
 from pymc_npp.design.operating import operating_characteristics
 from pymc_npp.design.plan.scenarios import Restricted, restrict
@@ -41,6 +43,7 @@ __all__ = [
     "Balance",
     "CrossCheck",
     "Discount",
+    "Earlier",
     "Estimate",
     "FoundDesign",
     "NormalizedPowerPrior",
@@ -59,12 +62,14 @@ __all__ = [
     "borrow",
     "cross_check",
     "discounts",
+    "earlier",
     "find_design",
     "fit_mixture",
     "fit_normalizer",
     "from_formula",
     "like_history",
     "log_marginal_likelihood",
+    "normalizer_of",
     "operating_characteristics",
     "planned",
     "plots",

@@ -15,7 +15,7 @@ from tests.tools import QUIET
 # These test what differs between the PyMC series: graphs, samplers, containers and saved files.
 BY_SERIES = re.compile(
     r"tests/(model/|normalizer/test_(blended|storage)|basics/test_process"
-    r"|borrowing/test_(borrow|distribution|samplers)"
+    r"|borrowing/test_(borrow|distribution|samplers|earlier)"
     r"|analysis/test_(posterior_draws|over_data|heavy_tails|cross_check.py::test_a_right)"
     r"|design/test_(batches|data|properties|checkpoints.py::test_(a_)?(released|two_sources))"
     r"|design/test_claims.py::test_dunnetts_error"

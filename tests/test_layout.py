@@ -25,6 +25,7 @@ FOLDERS = {
 WITHOUT_PYMC = (
     *("normalizer/estimator.py", "normalizer/target.py", "design/posterior/"),
     *("normalizer/reweight/", "normalizer/proposals/", "normalizer/many_sources/"),
+    "borrowing/earlier/fitting/",
 )
 
 

@@ -105,7 +105,11 @@ class LikelihoodRatio:
         statistic = max(2 * (current.height + alone.height - pooled.height), 0.0)
         statistic = min(statistic, _score_at_an_edge([current, alone], pooled.top))
         patients = self.patients[[0, source]]
-        rows = np.array([current.rows, alone.rows])
+        rows = np.array([current.rows, alone.rows], dtype=float)
+        if alone.rows == 1 and np.isnan(patients[1]) and alone.rank > _FEW_PARAMETERS:
+            # One number for a study, as an earlier posterior is. Its curvature tells its size.
+            share = abs(np.trace(alone.curvature) / np.trace(current.curvature))
+            patients[1] = rows[1] = share * (rows[0] if np.isnan(patients[0]) else patients[0])
         sizes = np.where(np.isnan(patients), rows, patients)
         excess = current.excess(sizes[0]) + alone.excess(sizes[1]) - pooled.excess(sizes.sum())
         # Totals and published estimates are not overfitted as rows are.

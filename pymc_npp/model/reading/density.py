@@ -15,6 +15,7 @@ from pymc_npp.model.graphs.evaluator import Evaluator
 from pymc_npp.model.graphs.groups import Groups
 from pymc_npp.model.graphs.guards import without_idle_guards
 from pymc_npp.model.graphs.indexing import Shape
+from pymc_npp.model.graphs.landmarks import landmarks_in
 from pymc_npp.model.graphs.running import stabilized
 from pymc_npp.model.graphs.shortcuts import with_shortcuts
 from pymc_npp.model.reading.rounding import MANY_ROWS, Rounded
@@ -41,6 +42,7 @@ class Density:
         data = data or {}
         self.space = space
         self.size = len(terms)
+        self._landmarks = landmarks_in(terms)
         self._shared = [variable for variable in data if hasattr(variable, "get_value")]
         self._sums = [pt.sum(term).astype("float64") for term in space.express(terms, [*data])]
         # Most shortcuts need the number of rows, which a pm.Data does not tell.
@@ -224,7 +226,12 @@ class Density:
                     break
             found += list(usable)
         # If there are too few, repeat them.
-        return np.array((found * _STARTS)[:_STARTS])
+        found = (found * _STARTS)[:_STARTS]
+        if found and self._landmarks:
+            points = np.array([self.space.moved_to(found[0], each) for each in self._landmarks])
+            terms, _ = self.evaluate(points, None, data)
+            found[-1:-1] = points[np.isfinite(terms[:, powers > 0]).all(axis=1)]
+        return np.array(found)
 
     def target(
         self,

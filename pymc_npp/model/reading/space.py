@@ -11,7 +11,7 @@ from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph, Model
 from pymc_npp.model.graphs.densities import log_density
 from pymc_npp.model.graphs.evaluator import Evaluator
-from pymc_npp.model.graphs.running import Forward, interpret, stabilized
+from pymc_npp.model.graphs.running import Forward, interpret, stabilized, value_of
 from pymc_npp.model.graphs.tools import frozen, substitute
 from pymc_npp.model.reading.coordinates import transform_of
 from pymc_npp.model.reading.priors import Mass, mass_of
@@ -121,6 +121,18 @@ class Space:
         """The coordinates whose own prior is improper."""
         flat = [rv for rv in self.parameters if mass_of(self.model, rv) is Mass.INFINITE]
         return self.coordinates(flat)
+
+    def moved_to(self, point: Array, values: Mapping[str, Array]) -> Array:
+        """The point with these values of some parameters, which include all their parents."""
+        given = {rv: values[rv.name] for rv in self.parameters if rv.name in values}
+        constants = {rv: pt.constant(value, dtype=rv.dtype) for rv, value in given.items()}
+        moved = point.copy()
+        for rv in given:
+            transform = transform_of(self.model, rv)
+            free = transform.forward(rv, *rv.owner.inputs) if transform else rv
+            [free] = substitute([free], constants | observed_data(self.model))
+            moved[self._slices[rv]] = value_of(free).ravel()
+        return moved
 
     def draw_prior(self, count: int, rng: np.random.Generator) -> Array | None:
         """Draw x from the prior, or return None if that cannot be done exactly."""
