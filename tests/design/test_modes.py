@@ -181,3 +181,16 @@ def test_a_design_with_one_mode_is_not_searched_trial_by_trial(case):
     model = npp.borrow(case.model, "old", a0=0.5)
     design = Design(model, {"": case.truth}, Options(**case.options, random_seed=SEED))
     assert design.simulated(0, ()).plans[0].search is None
+
+
+def test_a_parameter_that_only_the_history_tells_is_not_taken_for_several_modes():
+    """Without borrowing it is far wider than in the pooled fit, whose sds the climbs go by."""
+    with pm.Model() as model:
+        early, late = pm.Normal("early", 0, 2.5), pm.Normal("late", 0, 25)
+        pm.Poisson("old", 4000 * pm.math.exp([early, early + late]), observed=[4000, 4400])
+        pm.Poisson("new", 50 * pm.math.exp(early), observed=0)
+    rule = {"quantity": "early", "claim": "< 0", "compare": {"none": 0}, "trials": 400}
+    result = npp.operating_characteristics(
+        npp.borrow(model, "old", a0=1), {"null": {"early": 0}}, **rule, **QUIET
+    )
+    assert result.comparison["success"]["null", "none"] == pytest.approx(0.05, abs=0.035)

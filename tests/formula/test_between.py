@@ -48,6 +48,7 @@ def test_the_map_prior_for_ankylosing_spondylitis():
     assert npp.approximate_prior(model, rate, **QUIET).ess == pytest.approx(37, abs=4)
 
 
+@pytest.mark.slow
 def test_one_robust_a0_serves_all_the_studies():
     model = spondylitis(a0=npp.discounts.robust(0.8))
     prior = prior_of(model)

@@ -21,6 +21,7 @@ def test_a_table_gives_what_its_totals_give_in_a_frame():
         np.testing.assert_allclose(*found, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_report_says_what_was_published_and_what_was_assumed(tmp_path):
     trial, old = studies("weibull")
     curve = curve_of(old["time"], old["event"], means={"age": 63})
@@ -103,7 +104,7 @@ def test_a_scenario_takes_from_a_summary_only_what_it_shows():
         npp.like_history(model, effect=0)
 
 
-@pytest.mark.parametrize("family", some_quick(LEFT, "piecewise"))
+@pytest.mark.parametrize("family", some_quick(LEFT, "gaussian"))
 def test_a_planned_trial_borrows_from_a_summary_alone(family):
     screened, old = studies(family, 300)
     end = {"follow_up": 2} if LEFT[family].startswith(("Surv", "count")) else {}

@@ -96,10 +96,12 @@ class _Landscape:
         ends, heights = self.climb(*rows, _WHOLE_CLIMB)
         return ends.reshape(len(trials), *starts.shape), heights.reshape(len(trials), -1)
 
-    def is_mode(self, trial: int, z: Array) -> bool:
-        """A climb may also end on a plateau, or on its way down the neck of a funnel."""
-        density = partial(self.of_one, trial)
-        return laplace_proposal(density, z, np.inf, step=1e-3, strict=True) is not None
+    def is_new_mode(self, trial: int, z: Array, known: Array) -> bool:
+        """A climb may also end on a plateau, in a funnel's neck, or short of a very wide mode."""
+        normal = laplace_proposal(partial(self.of_one, trial), z, np.inf, step=1e-3, strict=True)
+        if normal is None:
+            return False
+        return bool((np.linalg.norm(normal.whiten(known)[0], axis=1) > _APART).all())
 
 
 def _distinct(ends: Array, heights: Array) -> list[int]:
@@ -178,7 +180,9 @@ def _other_modes(landscape: _Landscape, homes: Array, scouts: Array) -> Array:
     if len(astray()):
         rows = np.concatenate([np.arange(len(homes)), astray()])
         ends[rows], heights[rows] = landscape.climb(pilots[rows], ends[rows], _WHOLE_CLIMB)
-    return ends[[row for row in astray() if landscape.is_mode(pilots[row], ends[row])]]
+    return ends[
+        [k for k in astray() if landscape.is_new_mode(pilots[k], ends[k], ends[[pilots[k]]])]
+    ]
 
 
 def _modes_of_pilots(landscape: _Landscape, starts: Array) -> tuple[list[Array], list[Array]]:
@@ -190,7 +194,10 @@ def _modes_of_pilots(landscape: _Landscape, starts: Array) -> tuple[list[Array],
         own_first = heights[pilot].copy()
         own_first[pilot] = np.finfo(float).max
         distinct = _distinct(ends[pilot], own_first)
-        kept = [k for k in distinct if landscape.is_mode(pilot, ends[pilot, k])]
+        kept: list[int] = []
+        for k in distinct:
+            if landscape.is_new_mode(pilot, ends[pilot, k], ends[pilot, kept]):
+                kept.append(k)
         if kept:
             modes.append(ends[pilot, kept])
             found.append(heights[pilot, kept])
