@@ -75,7 +75,8 @@ def regression(family: str, count: int, rows: int) -> str:
         Space(model, model.free_RVs),
         [observation(model, n).logp for n in ("new", "old")],
     )
-    density, size = Density(space, [space.log_prior(), *terms], data), len(space.start)
+    shapes = {each: each.get_value().shape for each in data}
+    density, size = Density(space, [space.log_prior(), *terms], shapes), len(space.start)
     check = LikelihoodRatio(
         density, space.evaluator(terms, data), [0, 1], np.array(sizes, float), True, size
     )

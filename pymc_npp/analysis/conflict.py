@@ -10,11 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 
 from pymc_npp.analysis.likelihood_ratio import UNIDENTIFIED, LikelihoodRatio, Test
 from pymc_npp.analysis.study import Study
+from pymc_npp.basics.resampling import systematic
 from pymc_npp.basics.types import Array, Graph
+from pymc_npp.model.graphs.running import Forward
+from pymc_npp.model.graphs.tools import reached
+from pymc_npp.model.reading.annotations import annotations_of
 from pymc_npp.model.reading.density import Density
+from pymc_npp.model.reading.history import PowerPrior
 from pymc_npp.model.reading.power_model import Borrowing
 from pymc_npp.model.reading.variables import needed_parameters
 from pymc_npp.normalizer.reweight.draws import WeightedDraws
@@ -28,6 +34,7 @@ _MEANING = (
 
 _LEAST_INFORMATION = 0.05  # in units of the prior's precision; less is noise
 _LARGEST_VARIANCE = 0.5  # of a difference that is tested, in units of the prior's variance
+_FORWARD_DRAWS = 800
 _MOST_WALD_DF = 3  # with more, the normal approximations add up to a wrong level
 
 
@@ -105,6 +112,40 @@ def _moments(draws: WeightedDraws, a0: Array, coordinates: Array) -> _Moments:
     return _Moments(mean, ((points - mean).T * weights) @ (points - mean))
 
 
+def _parameters_of_its_own(borrowing: Borrowing) -> list[Graph]:
+    """The trial's stated parameters, if the history only predicts some, as under a MAP prior.
+
+    The trial alone cannot tell the sd between studies, so to compare the common mean would miss
+    most conflicts.
+    """
+    model = borrowing.model
+
+    def parents(names: Sequence[str]) -> set[Graph]:
+        return set(reached([model[name] for name in names], model.free_RVs))
+
+    stated = {k: source for k, source in annotations_of(model).parameters if not callable(source)}
+    shown_by = {name: source for name, source in stated.items() if isinstance(source, list)}
+    # Such a one is what the history shows, and a deviation more.
+    if not any(source and parents(source) < parents([name]) for name, source in shown_by.items()):
+        return []
+    return [model[name] for name in stated if parents([name]) & set(borrowing.history.parameters)]
+
+
+def _moments_of(
+    variables: Sequence[Graph],
+    prior: PowerPrior,
+    draws: WeightedDraws,
+    a0: Array,
+    rng: np.random.Generator,
+) -> _Moments:
+    """What the pool lacks is drawn from its prior."""
+    points = draws.points[systematic(draws.weights_at(a0), _FORWARD_DRAWS, rng.random())]
+    given = prior.space.evaluator(prior.parameters)(points)
+    forward = Forward(prior.parameters, [pt.concatenate([each.ravel() for each in variables])])
+    values = np.array([forward.draw(each, rng)[0] for each in zip(*given, strict=True)])
+    return _Moments(values.mean(axis=0), np.atleast_2d(np.cov(values.T)))
+
+
 def _wald(study: Study) -> list[Test | None]:
     borrowing = study.borrowing
     history = borrowing.history
@@ -121,6 +162,11 @@ def _wald(study: Study) -> list[Test | None]:
     explorer = study.explore("the history", study.history_target, lowest, ones)
     old = explorer.cover(np.vstack([each_alone, lowest]))
     new = study.posterior.cover(zeros[None])
+    if (own := _parameters_of_its_own(borrowing)) and not history.improper:
+        prior = _moments_of(own, history, old, zeros, study.rng)
+        of_current = _moments_of(own, study.full_prior, new, zeros, study.rng)
+        of_sources = [_moments_of(own, history, old, a0, study.rng) for a0 in each_alone]
+        return [_compare([each, of_current], prior) for each in of_sources]
     point, _ = study.typical
 
     def used_by(term: int) -> Array:

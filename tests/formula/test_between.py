@@ -156,3 +156,12 @@ def test_several_studies_in_one_table_are_not_taken_for_one():
     table = arms({"n": [107, 44], "events": [23, 12]})
     with pytest.raises(ValueError, match="with study="):
         model_of("bernoulli", (patients(60, 1), table), between="Intercept")
+
+
+@pytest.mark.parametrize(("responders", "low", "high"), [(16, 0.7, 1), (28, 0.03, 0.12)])
+def test_conflict_is_judged_by_the_prior_for_a_new_study(responders, low, high):
+    """Among 60 controls, its predictive chances of so far a count are about 0.9 and 0.08."""
+    trial = pd.DataFrame({"arm": [0, 1], "hits": [responders, 30], "misses": [60 - responders, 30]})
+    model = spondylitis(trial, a0=npp.discounts.by_conflict(lambda p: p))
+    [p_value] = npp.model.reading.power_model.read_borrowing(model).fixed
+    assert low < p_value < high
