@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.analysis.question import Question
+from pymc_npp.analysis.sample_size import VarianceRatio
 from pymc_npp.analysis.sampling import draw_prior, unbounded_parameters
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import WeightedSummary, Weighting
@@ -22,7 +23,7 @@ _FEWEST_PRIOR_DRAWS, _MOST_PRIOR_DRAWS = 4000, 200_000
 
 class Posteriors(NamedTuple):
     estimates: pd.DataFrame
-    variance_ratio: tuple[float, float]  # without borrowing over with it, and its error
+    variance_ratio: VarianceRatio
     normalizer_effect: pd.Series | None
 
 
@@ -38,13 +39,28 @@ def summarize_posteriors(study: Study, question: Question) -> Posteriors:
     ways["borrowing"] = mixed
     ways["pooling"] = Weighting.at(draws, ones)
     table = pd.DataFrame(map(summary.row, ways.values()), index=list(ways))
-    variance_ratio = np.nan, np.nan
-    if is_proper and (table.loc[["no borrowing", "borrowing"], "sd"] > 0).all():
-        variance_ratio = summary.variance_ratio(ways["no borrowing"], mixed)
+    variance_ratio = _variance_ratio(question, summary, ways)
     if study.borrowing.normalizer is None:
         return Posteriors(table, variance_ratio, None)
     shifts = _shifts_of_quantity(question, summary, mixed.trimmed(), table.loc["borrowing"])
     return Posteriors(table, variance_ratio, pd.Series(shifts | _shifts_of_a0(study, draws)))
+
+
+def _variance_ratio(
+    question: Question, summary: WeightedSummary, ways: dict[str, Weighting]
+) -> VarianceRatio:
+    """A ratio's own variance goes with its size, so that of its log is taken."""
+    is_of_log = question.is_ratio and not (summary.values < 0).any()
+    if "no borrowing" not in ways:
+        return VarianceRatio(is_of_log)
+    if is_of_log:
+        with np.errstate(divide="ignore"):
+            summary = WeightedSummary(np.log(summary.values), None, question.interval)
+    pair = ways["no borrowing"], ways["borrowing"]
+    sds = np.array([summary.row(weighting)["sd"] for weighting in pair])
+    if not (sds > 0).all():
+        return VarianceRatio(is_of_log, has_heavy_tails=bool(np.isnan(sds).any()))
+    return VarianceRatio(is_of_log, *summary.variance_ratio(*pair))
 
 
 def _shifts_of_quantity(

@@ -249,7 +249,9 @@ def report(
     unweighted = borrowing.historical_patients(weighted=False) if n0 is None else historical_sizes
     discounted = a0_summary.mean_and_error(study.a0_posterior.values @ historical_sizes)
     sizes = {
-        "variance_ratio": size_by_variance(estimates["sd"], posteriors.variance_ratio, n),
+        "variance_ratio": size_by_variance(
+            posteriors.variance_ratio, n, "no borrowing" in estimates.index
+        ),
         "a0_times_n0": size_by_discount(*discounted, historical_sizes, unweighted),
     }
     problems_of_check = checked.problems if checked else ()

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pymc_npp.analysis.quantity import Quantity
 from pymc_npp.analysis.scores import slopes, unit_rows
@@ -20,6 +19,15 @@ _UNEXPLAINED = 1e-3  # the share of a quantity's slopes that the scores need not
 # An arm whose patients count for less than this share of the average only helps with nuisances.
 _LEAST_RELEVANCE = 0.1
 _UNCLEAR = "unknown, since the model does not show which rows are the patients concerned; pass"
+
+
+class VarianceRatio(NamedTuple):
+    """The quantity's posterior variance without borrowing, over that with it."""
+
+    is_of_log: bool
+    ratio: float = np.nan
+    error: float = np.nan
+    has_heavy_tails: bool = False
 
 
 class BorrowedSize(NamedTuple):
@@ -115,16 +123,15 @@ def needs_history(
     return bool(np.isfinite(wanted).all()) and spans(scores) and not spans(current)
 
 
-def size_by_variance(sd: pd.Series, variance_ratio: tuple[float, float], n: float) -> BorrowedSize:
-    """`sd` has the quantity's posterior sd under each way of using the history."""
-    ratio, ratio_error = variance_ratio
+def size_by_variance(found: VarianceRatio, n: float, stands_alone: bool) -> BorrowedSize:
+    """`stands_alone` says whether there is an estimate without borrowing."""
+    is_of_log, ratio, ratio_error, has_heavy_tails = found
     size = error = np.nan
-    if "no borrowing" not in sd:
+    if not stands_alone:
         note = "it has no meaning, since there is no estimate without borrowing."
-    elif sd[["no borrowing", "borrowing"]].isna().any():
+    elif has_heavy_tails:
         note = (
-            "unknown, since the quantity's tails reach too far for the draws to support a "
-            "variance. For a ratio, report its log."
+            "unknown, since the quantity's tails reach too far for the draws to support a variance."
         )
     elif np.isnan(ratio):
         note = "it has no meaning, since the quantity does not vary."
@@ -136,6 +143,8 @@ def size_by_variance(sd: pd.Series, variance_ratio: tuple[float, float], n: floa
             f"{_patients(size, error)}. That is n x (variance without borrowing / variance with "
             f"it) - n, for n = {n:.10g} current patients."
         )
+        if is_of_log:
+            note += " The variances are those of the ratio's log."
     if size < -max(2 * error, 0.05):
         note += (
             " It is negative because borrowing widened the posterior: the history pulls away from "

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_npp.analysis.description import describe_model
+from pymc_npp.analysis.point_estimate import is_ratio
 from pymc_npp.analysis.quantity import Quantity, elements
 from pymc_npp.analysis.sample_size import informing_patients
 from pymc_npp.basics.arguments import listed, number_between, resolve_seed
@@ -379,6 +380,11 @@ class Design:
         sizes = np.array([patients_in(borrowing, seen) for seen in self.seen])
         # Data made for each look may stand for patients who are not yet enrolled.
         return _only_the_last(sizes[-1], len(sizes)) if simulator.versions else sizes
+
+    @property
+    def is_of_a_ratio(self) -> bool:
+        quantity = Quantity(str(self.quantity_name), self.quantity, lambda draws: draws[0])
+        return is_ratio(self.borrowing.model, quantity)
 
     @cached_property
     def informing(self) -> Array:

@@ -137,16 +137,25 @@ def _benefit(sample: Sample, over: Averages, success: Array) -> dict[str, float]
     return row
 
 
+def _sd_of_log(records: Array) -> Array:
+    """As for a log-normal. A ratio's own sd goes with its size, and so measures no precision."""
+    with np.errstate(all="ignore"):
+        return np.asarray(np.sqrt(np.log1p((records["sd"] / records["estimate"]) ** 2)))
+
+
 def _patients_borrowed(
     design: Design, sample: Sample, over: Averages, stage: Array, final: Array
 ) -> dict[str, float]:
     """By ``a0 @ n0``, and by ``n * (variance without borrowing / variance with it - 1)``."""
     sizes = {"a0_times_n0": final["a0"] @ design.borrowing.historical_patients()}
     if design.unborrowed is not None and design.quantity:
-        sd_alone = sample.records["sd"][np.arange(len(stage)), design.unborrowed, stage]
+        alone = sample.records[np.arange(len(stage)), design.unborrowed, stage]
         # A posterior with no mean has no variance either.
-        has_no_variance = np.isinf(sd_alone) | has_no_mean(final)
-        sd_ratios = np.where(has_no_variance, np.nan, sd_alone) / final["sd"]
+        has_no_variance = has_no_mean(alone) | has_no_mean(final)
+        sd_alone, sd = (
+            _sd_of_log(each) if design.is_of_a_ratio else each["sd"] for each in (alone, final)
+        )
+        sd_ratios = np.where(has_no_variance, np.nan, sd_alone) / sd
         if has_no_variance[over.plausible].any():
             sd_ratios[:] = np.nan
         sizes["borrowed"] = design.informing[stage] * (sd_ratios**2 - 1)

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
+from scipy import stats
 
 from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.formula.language.syntax import Column, columns_of
@@ -16,6 +18,7 @@ from pymc_npp.formula.studies.gaps import blank_outcomes
 from pymc_npp.formula.trial import TrialData
 
 _LOGGED = re.compile(r"^l|log|ln|off")  # as in lbase, log_years and offset
+_BEYOND_CHANCE = 0.001
 
 
 def outcome_doubts(trial: TrialData) -> Iterator[Doubt]:
@@ -24,6 +27,7 @@ def outcome_doubts(trial: TrialData) -> Iterator[Doubt]:
     yield from _exposure_doubts(trial.request, trial.table)
     published = [each.rows for each in trial.published if len(each.rows)]
     yield from _size_doubts(trial, pd.concat([rows, *published], ignore_index=True))
+    yield from _pooled_level_doubts(trial)
     if misfit := trial.family.misfit(rows[rows["study"] == CURRENT]):
         yield Doubt(columns_of(*trial.formula.outcomes), *misfit)
 
@@ -50,6 +54,30 @@ def _exposure_doubts(request: Request, table: pd.DataFrame) -> Iterator[Doubt]:
                 f"The offset {node.text!r} looks like an exposure, and not like its log.",
                 f"Write offset(log({node.text})).",
             )
+
+
+def _pooled_level_doubts(trial: TrialData) -> Iterator[Doubt]:
+    """If only the effect may differ, it takes up each study's difference in level too."""
+    request = trial.request
+    has_own_levels = "Intercept" in [*request.between, *trial.separate]
+    if not request.between or has_own_levels or request.treatment is None:
+        return
+    rows = trial.rows_with_published
+    controls = rows[(rows["arm"] == 0) & rows["y"].notna()]
+    found = [trial.family.crude_level(own) for _, own in controls.groupby("study")]
+    known = [(level, variance) for level, variance in found if variance > 0]
+    if len(known) < 2:
+        return
+    levels, variances = np.transpose(known)
+    misfit = np.sum((levels - np.average(levels, weights=1 / variances)) ** 2 / variances)
+    if stats.chi2.sf(misfit, len(known) - 1) < _BEYOND_CHANCE:
+        yield Doubt(
+            columns_of(*trial.formula.outcomes),
+            "The studies' controls differ beyond chance, but would share one level, so that would "
+            "pass for differences in the effect.",
+            "Add separate='Intercept', or name 'Intercept' in between too.",
+            is_of_size=True,
+        )
 
 
 def _size_doubts(trial: TrialData, rows: pd.DataFrame) -> Iterator[Doubt]:

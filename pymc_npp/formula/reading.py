@@ -23,7 +23,7 @@ from pymc_npp.formula.studies.doubts import Doubts
 from pymc_npp.formula.studies.frames import CURRENT, Studies
 from pymc_npp.formula.studies.gaps import complete_rows, gaps_of
 from pymc_npp.formula.studies.labels import gap_doubts
-from pymc_npp.formula.studies.layout import layout_doubts
+from pymc_npp.formula.studies.layout import layout_doubts, stacked_study_doubts
 from pymc_npp.formula.studies.outcomes import LeftSide
 from pymc_npp.formula.studies.stacking import stacked, stacked_ids
 from pymc_npp.formula.studies.units import overlap_doubts
@@ -142,6 +142,8 @@ def _placing_columns(
     columns = {}
     read = {*formula.covariates, *columns_of(*formula.outcomes), request.subject or ""}
     doubts.settle(layout_doubts(studies, read, has_visits=request.visit is not None))
+    if request.between:
+        doubts.settle(stacked_study_doubts(studies, read))
     if treatment is not None:
         if arms is None:
             columns[treatment] = read_arms(studies, treatment, request.control)

@@ -39,6 +39,7 @@ class PublishedCurve(Published):
     times: Array
     survival: Array
     patients: pd.DataFrame
+    events: int | None  # as published
 
     has_patients = True
 
@@ -61,9 +62,9 @@ class PublishedCurve(Published):
 
     @property
     def words(self) -> str:
-        return (
-            f"a curve of {self.n:.0f} patients, rebuilt with {self.patients['event'].sum()} events"
-        )
+        rebuilt = self.patients["event"].sum()
+        stated = "" if self.events in (None, rebuilt) else f" for the {self.events} published"
+        return f"a curve of {self.n:.0f} patients, rebuilt with {rebuilt} events{stated}"
 
     def rows(self, family: Family) -> pd.DataFrame:
         if not family.has_curves:
@@ -154,13 +155,20 @@ def curve(
     stated = {} if means is None else {str(name): value for name, value in means.items()}
     patients = pd.DataFrame({"time": followed, "event": is_event.astype(int)})
     return PublishedCurve(
-        times=times, survival=survival, patients=patients, n=len(patients), means=stated, arm=arm
+        times=times,
+        survival=survival,
+        patients=patients,
+        events=total,
+        n=len(patients),
+        means=stated,
+        arm=arm,
     )
 
 
 def _read_at_risk(given: Any) -> dict[float, int]:
     """By rising times. R's names of a list are text."""
-    if not isinstance(given, Mapping | pd.Series):
+    is_numbered = isinstance(given, pd.Series) and given.index.equals(pd.RangeIndex(len(given)))
+    if is_numbered or not isinstance(given, Mapping | pd.Series):
         if np.ndim(given):
             raise TypeError("at_risk needs its times. Give a dict, such as {0: 213, 12: 110}.")
         given = {0: given}
@@ -168,6 +176,8 @@ def _read_at_risk(given: Any) -> dict[float, int]:
         raise ValueError(f"at_risk has {len(given):,} times. Give at most {MOST_ROWS}.")
     found = {}
     for key, count in given.items():
+        if pd.isna(count):
+            continue
         stated = pd.to_numeric(key, errors="coerce") if isinstance(key, str) else key
         time = number_between("A time of at_risk", stated, 0, np.inf, "[)")
         found[time] = int(

@@ -19,6 +19,11 @@ def cleaned(times: Any, survival: Any) -> tuple[Array, Array]:
             f"The curve has {len(times):,} times and {len(survival):,} values of survival. Give a "
             f"pair for each of 2 to {MOST_POINTS:,} points."
         )
+    # A table of several curves has empty rows under the shorter ones.
+    is_point = ~(np.isnan(times) & np.isnan(survival))
+    times, survival = times[is_point], survival[is_point]
+    if not (len(times) and np.isfinite([times, survival]).all()):
+        raise ValueError("Each point of the curve needs a time and a survival, with none missing.")
     if survival.max() > 1 + _SLIP:
         survival = survival / 100
     if survival.min() < -_SLIP or survival.max() > 1 + _SLIP:
@@ -39,8 +44,8 @@ def _numbers(given: Any, name: str) -> Array:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
         values = np.array(np.nan)
-    if values.ndim != 1 or not np.isfinite(values).all():
-        raise ValueError(f"The curve's {name} must be a list of numbers, with none missing.")
+    if values.ndim != 1:
+        raise ValueError(f"The curve's {name} must be a list of numbers.")
     return values
 
 

@@ -117,7 +117,7 @@ def estimate(
         precision = f"{percent(level)} interval {low:g} to {high:g}"
         se = _standard_error(value, low, high, se, level, is_ratio, f"{words} ({precision})")
     assert se is not None
-    patients = np.nan if n is None else read_patients(n, f"n of the {words}")
+    patients = np.nan if n is None or pd.isna(n) else read_patients(n, f"n of the {words}")
     figures = EffectFigures(float(np.log(value)) if is_ratio else value, se, patients)
     return PublishedEstimate(
         scale=scale, stated=f"{words} ({precision})", figures=figures, n=patients, arm=arm

@@ -17,6 +17,8 @@ from pymc_npp.basics.types import Array
 _SLIP = 0.02  # in survival, of a digitizer
 _SURELY_SOME = 7.0  # expected events, of which it is not believed that none happened
 _RECENT_EVENTS = 8
+# Numbers at risk are in doubt if they end so many times sooner than the curve, with few left.
+_SHORT, _FEW_LEFT = 5.0, 0.6
 
 
 class _Stretch(NamedTuple):
@@ -32,6 +34,7 @@ def rebuilt_patients(
     times: Array, survival: Array, at_risk: Mapping[float, int], events: int | None
 ) -> tuple[Array, Array]:
     """Each one's time, and whether it is an event. `at_risk` has rising times, from 0."""
+    _require_one_unit(times, survival, at_risk)
     curve = _Curve(times, survival)
     marks = list(at_risk)
     stretches = [_Stretch([], [], at_risk[0], 1.0)]
@@ -56,7 +59,8 @@ def rebuilt_patients(
     if last.at_risk:
         start = marks[-1]
         if events is None:
-            count = round(censoring * max(times[-1] - start, 0))
+            at_that_rate = round(censoring * max(times[-1] - start, 0))
+            count = curve.most_censored(at_that_rate, last, start)
         else:
             count = curve.censored_for(events - sum(len(s.events) for s in stretches), last, start)
         stretches.append(curve.to_the_end(last, start, count))
@@ -123,6 +127,16 @@ class _Curve:
         """The count that leaves one patient when the curve ends."""
         return len(self.leaving(1, before, start, self._times[-1]).censored)
 
+    def most_censored(self, limit: int, before: _Stretch, start: float) -> int:
+        """Up to a limit, the largest count that leaves patients for the whole fall of the curve."""
+
+        def is_too_many(count: int) -> bool:
+            found = self.to_the_end(before, start, count)
+            last = max(found.events + found.censored)
+            return bool(self._fallen[-1] - np.interp(last, self._times, self._fallen) > _SLIP)
+
+        return bisect_left(range(1, limit + 1), True, key=is_too_many)
+
     def censored_for(self, events: int, before: _Stretch, start: float) -> int:
         """The count that leaves so many events from `start` on, or as near as may be."""
 
@@ -136,6 +150,18 @@ class _Curve:
         found = self.walk(before, start, self._end_after(start), count)
         rest = [max(self._times[-1], start)] * found.at_risk
         return _Stretch(found.events, found.censored + rest, 0, found.survival)
+
+
+def _require_one_unit(times: Array, survival: Array, at_risk: Mapping[float, int]) -> None:
+    """Numbers at risk in years, under a curve in months, would censor nearly everyone at once."""
+    time, count = list(at_risk.items())[-1]
+    uncensored = at_risk[0] * np.interp(time, times, survival)
+    if time < times[-1] / _SHORT and count < _FEW_LEFT * uncensored:
+        raise ValueError(
+            f"at_risk falls from {at_risk[0]} to {count} by time {time:g}, when the curve leaves "
+            f"{uncensored:.0f}, and goes on to {times[-1]:g}. Give both in one unit of time. If "
+            "they are, give the curve only as far as the numbers at risk."
+        )
 
 
 def _require_possible(before: _Stretch, after: _Stretch, at_risk: int, time: float) -> None:

@@ -122,6 +122,8 @@ def _as_frame(table: Any) -> pd.DataFrame:
     if isinstance(table, Mapping | list):
         table = pd.DataFrame(table)
     frame = StudyFrame.of(table, "the table").frame
+    if frame.index.name is None and frame.index.inferred_type == "string":
+        frame = frame.assign(**{"row name": frame.index})  # so that labels of arms there are seen
     if len(frame) > MOST_ROWS:
         raise ValueError(
             f"The table has {len(frame):,} rows, and at most {MOST_ROWS} are allowed. If those are "

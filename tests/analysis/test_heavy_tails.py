@@ -108,8 +108,6 @@ def test_few_events_against_quadrature(few_events):
 
 
 def test_all_that_shows_a_ratio_gives_its_median(few_events, tmp_path):
-    assert np.isnan(few_events.borrowed_size["variance_ratio"])
-    assert "report its log" in few_events.size_notes[0]
     assert "the median of risk_ratio" in few_events.error_note
     few_events.save(tmp_path / "page.html")
     page = re.sub(r'"data:[^"]*', "", (tmp_path / "page.html").read_text())

@@ -100,3 +100,19 @@ def test_patients_censored_at_0_are_counted():
         npp.annotate(patients=["old", "new"], potentials={"new": "current"})
     found, text = sizes(model, "old", "rate")
     assert found["a0_times_n0"] == 30 and "n = 30 current patients" in text
+
+
+def test_a_ratio_counts_the_patients_by_its_log():
+    """The history halves the variance of the log, and triples the ratio."""
+    rng = np.random.default_rng(1)
+    with pm.Model() as model:
+        effect = pm.Normal("effect", 0, 10)
+        pm.Deterministic("ratio", pm.math.exp(effect))
+        pm.Normal("old", effect, 1, observed=rng.normal(2.2, 1, 100))
+        pm.Normal("new", effect, 1, observed=rng.normal(0, 1, 100))
+    borrowing = npp.borrow(model, "old", a0=1)
+    report = npp.report(borrowing, "ratio", **QUIET)
+    assert report.borrowed_size["variance_ratio"] == pytest.approx(100, abs=12)
+    options = {"quantity": "ratio", "claim": "> 1", "compare": {"none": 0}, "trials": 30}
+    design = npp.operating_characteristics(borrowing, {"null": {"effect": 0}}, **options, **QUIET)
+    assert design.table["borrowed_mean"].item() == pytest.approx(100, abs=12)

@@ -165,3 +165,18 @@ def test_conflict_is_judged_by_the_prior_for_a_new_study(responders, low, high):
     model = spondylitis(trial, a0=npp.discounts.by_conflict(lambda p: p))
     [p_value] = npp.model.reading.power_model.read_borrowing(model).fixed
     assert low < p_value < high
+
+
+def test_several_studies_in_one_frame_are_not_taken_for_one():
+    trial, old = studies("bernoulli")
+    with pytest.raises(ValueError, match="between would take them for one study"):
+        model_of("bernoulli", (trial, old.assign(STUDYID=old["site"])), between="Intercept")
+
+
+def test_controls_that_differ_are_not_pooled_under_effects_that_may():
+    table = {"study": list("AABB"), "arm": [0, 1, 0, 1], "n": 2000, "events": [20, 10, 200, 100]}
+    frames = patients(100, 1), arms(table, study="study")
+    with pytest.raises(ValueError, match="Add separate='Intercept'"):
+        model_of("bernoulli", frames, "arm", between="effect")
+    model = model_of("bernoulli", frames, "arm", between="effect", separate="Intercept", a0=1)
+    assert summary(model, "effect_common")[0] == pytest.approx(-0.7, abs=0.2)

@@ -416,7 +416,7 @@ def test_visits_go_by_a_stated_order_and_the_estimand_names_the_last():
     assert list(read("score ~ arm", *frames, **REPEATED).family.visits) == list(WEEKS.values())
     model = model_of("mmrm", frames, "arm")
     [estimand] = [v for k, v in model.npp_annotations.notes if k == "The model and the estimand"]
-    assert "'End of Treatment'" in estimand.args[1]["mean_difference"]
+    assert "'End of Treatment'" in estimand.args[2]["mean_difference"]
 
 
 def at_baseline(frame, value):

@@ -83,6 +83,8 @@ def test_a_row_that_is_no_arm_is_refused_by_its_study(row, message):
         ("bernoulli", arms(COUNTS | {"sex": 0.45}), r"Give a level's share, as 'sex\["),
         ("bernoulli", arms(COUNTS | {"sex[male]": 0.45}), "no patient of the trial has"),
         ("bernoulli", arms(COUNTS | {"Mean age": 58}), "'Mean age' is no covariate"),
+        ("bernoulli", arms(COUNTS | {"meanage": 58}), "'meanage' is no covariate"),
+        ("bernoulli", arms(COUNTS | {"pct_female": 0.4}), "'pct_female' is no covariate"),
         ("bernoulli", arms(COUNTS | {"age": "58 (9)"}), "Give one number"),
         ("bernoulli", arms(COUNTS | {"age": patients(120, 1)["age"].max() - 0.1}), "is worth 1"),
         ("weibull", curve_of(OLD["time"], OLD["event"], means={"male": 0.4}), "no covariate"),
@@ -102,6 +104,24 @@ def test_what_cannot_be_the_trials_history_is_refused_by_its_study(family, histo
     assert "'Alpha'" in str(error.value)
 
 
+def test_arms_in_the_index_are_arms():
+    old = patients(200, 3)
+    table = old.groupby("arm").agg(n=("cured", "size"), events=("cured", "sum"))
+    for indexed, plain in [(arms(table), arms(table.reset_index())), (old.set_index("arm"), old)]:
+        assert history_at_the_point("bernoulli", indexed) == history_at_the_point(
+            "bernoulli", plain
+        )
+    trial = old.assign(arm=old["arm"].map({0: "placebo", 1: "drug"}))
+    with pytest.raises(ValueError, match="count as controls"):
+        model_of("bernoulli", (trial, arms(table.set_axis(["placebo", "drug"]))), control="placebo")
+
+
+def test_a_plan_takes_an_unnamed_curve_for_its_control():
+    history = [CURVE, curve_of(OLD["time"], OLD["event"], arm=1)]
+    model = model_of("weibull", (npp.planned(100, events=60), history), "arm")
+    assert npp.like_history(model)["effect"] == pytest.approx(0, abs=0.02)
+
+
 def test_an_exposure_needs_an_offset():
     options = {"family": "poisson", "treatment": "arm", "a0": 1}
     trial = patients(80, 1)
@@ -118,9 +138,10 @@ def test_every_way_of_giving_a_share_is_the_same():
         {"sex[F]": 0.7, "age": np.nan, "year": 2011},
         {"sex[F]": 0.7, "sex[M]": 0.3},
         {'sex == "M"': 0.3},
+        {"sexM": 0.3},
     ]
     found = [history_at_the_point("bernoulli", arms(COUNTS | way)) for way in ways]
-    assert found == pytest.approx([found[0]] * 4, abs=1e-4)
+    assert found == pytest.approx([found[0]] * len(ways), abs=1e-4)
     women = [
         history_at_the_point("bernoulli", arms(COUNTS | w)) for w in ({"sex": "F"}, {"sex[M]": 0})
     ]

@@ -94,6 +94,10 @@ def test_a_scenario_takes_from_a_summary_only_what_it_shows():
     table = arms({"n": [400, 400], "mean": [10, 11], "sd": [3, 4], "arm": [0, 1]})
     scenario = npp.like_history(model_of("gaussian", (plan, table), "arm"))
     assert scenario == pytest.approx({"Intercept": 10, "effect": 1, "sigma": 12.5**0.5}, abs=0.01)
+    screened = patients(300, 1)
+    model = model_of("gaussian", (npp.planned(100, covariates=screened), table), "arm + age")
+    left = 12.5 - (0.2 * screened["age"]).var(ddof=0)
+    assert npp.like_history(model, age=0.2)["sigma"] == pytest.approx(left**0.5)
     model = model_of("bernoulli", (plan, estimate(odds_ratio=2, se=0.1)), "arm")
     with pytest.raises(ValueError, match="does not show all of 'Intercept'"):
         npp.like_history(model)

@@ -22,6 +22,11 @@ class Bernoulli(Family):
         [y] = left.parts("", "one outcome, or use family='binomial' for counts,")
         return pd.DataFrame({"y": left.flags(y)})
 
+    def crude_level(self, rows: pd.DataFrame) -> tuple[float, float]:
+        patients = rows["n"].fillna(1).sum() if "n" in rows else len(rows)
+        events, others = rows["y"].sum() + 0.5, patients - rows["y"].sum() + 0.5
+        return float(np.log(events / others)), 1 / events + 1 / others
+
     def prior_scale(self, is_shared: bool) -> PriorScale:
         old = self.history
         if not (is_shared and len(old)):

@@ -14,6 +14,7 @@ from pymc_npp.formula.families.family import (
     Extras,
     Family,
     Outcome,
+    log_rate,
     rate_mismatch,
 )
 from pymc_npp.formula.priors import ANY_RATE, Priors, PriorScale
@@ -35,6 +36,9 @@ class Poisson(Family):
         events = np.array([rows["y"].sum() for rows in (first, second)])
         exposures = np.array([np.exp(rows["offset"]).sum() for rows in (first, second)])
         return rate_mismatch("rate of events", events, exposures)
+
+    def crude_level(self, rows: pd.DataFrame) -> tuple[float, float]:
+        return log_rate(rows["y"].sum(), np.exp(rows["offset"]).sum())
 
     def prior_scale(self, is_shared: bool) -> PriorScale:
         old = self.history

@@ -116,6 +116,10 @@ class Family(ABC):
         """A measure of the outcome and its ratio in two studies, if that suggests another unit."""
         return None
 
+    @abstractmethod
+    def crude_level(self, rows: pd.DataFrame) -> tuple[float, float]:
+        """That of some rows on the link scale, with no covariates, and its variance."""
+
     def misfit(self, rows: pd.DataFrame) -> tuple[str, str] | None:
         """A finding and its remedy, if a default that the history set does not suit the trial."""
         return None
@@ -230,8 +234,11 @@ class Family(ABC):
         """Rows that show the unit of a published effect, if it has one."""
         return pd.DataFrame()
 
-    def untold(self, key: str, arms: Sequence[ArmFigures]) -> float:
-        """The default true value of one of the `extras`, if the history is only such arms."""
+    def untold(self, key: str, arms: Sequence[ArmFigures], explained: float = 0.0) -> float:
+        """The default true value of one of the `extras`, if the history is only such arms.
+
+        `explained` is the variance of the predictor among an arm's patients.
+        """
         return np.nan
 
     def between_unit(self, extras: Extras) -> Graph | float:
@@ -258,6 +265,11 @@ class Family(ABC):
 
     def show_fits(self, fits: Sequence[ArmFit]) -> list[Any]:
         return table_of_means(fits)
+
+
+def log_rate(events: float, exposure: float) -> tuple[float, float]:
+    """With its variance."""
+    return float(np.log((events + 0.5) / exposure)), 1 / (events + 0.5)
 
 
 def rate_mismatch(what: str, events: Array, exposures: Array) -> tuple[str, float] | None:

@@ -55,6 +55,10 @@ class Gaussian(Family):
         error = np.sqrt(1 / (2 * len(first)) + 1 / (2 * len(second)))
         return beyond_chance("sd", np.log(sds[0] / sds[1]), error)
 
+    def crude_level(self, rows: pd.DataFrame) -> tuple[float, float]:
+        values = rows["y"] - rows["offset"]
+        return float(values.mean()), float(values.sem() ** 2)
+
     def absorbs_units(self, separate: Collection[str], shares_coefficients: bool) -> bool:
         return "Intercept" in separate and "sigma" in separate and not shares_coefficients
 
@@ -164,9 +168,14 @@ class Gaussian(Family):
             return pd.DataFrame()
         return self.arm_rows(ArmFigures(figures.n, 0, _implied_sd(figures)))
 
-    def untold(self, key: str, arms: Sequence[ArmFigures]) -> float:
-        variances = [each.sd**2 for each in arms]
-        return float(np.sqrt(np.average(variances, weights=[each.n for each in arms])))
+    def untold(self, key: str, arms: Sequence[ArmFigures], explained: float = 0.0) -> float:
+        total = np.average([each.sd**2 for each in arms], weights=[each.n for each in arms])
+        if explained >= total:
+            raise ValueError(
+                f"These slopes alone give the outcome an sd of {explained**0.5:.3g}, and the "
+                f"published one is {total**0.5:.3g}. Give smaller slopes, or sigma too."
+            )
+        return float(np.sqrt(total - explained))
 
     def between_unit(self, extras: Extras) -> Graph | float:
         return self._old_sd if np.isfinite(self._old_sd) else self._sigma(extras)
@@ -241,7 +250,7 @@ class RepeatedMeasures(Gaussian):
         )
         return {"mean_difference": (arms.difference, words)}
 
-    def untold(self, key: str, arms: Sequence[ArmFigures]) -> float:
+    def untold(self, key: str, arms: Sequence[ArmFigures], explained: float = 0.0) -> float:
         """A table has no correlations."""
         return np.nan
 

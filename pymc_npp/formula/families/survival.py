@@ -20,6 +20,7 @@ from pymc_npp.formula.families.family import (
     Extras,
     Family,
     Outcome,
+    log_rate,
     rate_mismatch,
 )
 from pymc_npp.formula.families.fits import ArmFit, kaplan_meier, survival_curves
@@ -75,6 +76,9 @@ class Survival(Family):
         return rate_mismatch(
             "hazard", events, np.array([time_at_risk(first), time_at_risk(second)])
         )
+
+    def crude_level(self, rows: pd.DataFrame) -> tuple[float, float]:
+        return log_rate(rows["event"].sum(), time_at_risk(rows))
 
     def separated(self, name: str) -> list[str]:
         return ["Intercept", *self.extras] if name == "baseline" else [name]

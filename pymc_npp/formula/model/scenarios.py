@@ -1,6 +1,6 @@
 """Tell `like_history` where in the history each parameter of the current trial shows."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -42,10 +42,14 @@ def _source(parameters: Parameters, key: str) -> Any:
         reads = history.matrix[:, parameters.terms[key].at].any(axis=1)
         is_only_published = reads.any() and history.is_published[reads].all()
         return 0.0 if is_only_published and key not in MAY_DIFFER else []
-    figures = [each.summary.figures for each in trial.published]
-    if arms := [each for each in figures if isinstance(each, ArmFigures)]:
+    if arms := _tabled_arms(parameters):
         return trial.family.untold(key, arms) if key in trial.family.extras else np.nan
     return np.nan if trial.published else []
+
+
+def _tabled_arms(parameters: Parameters) -> list[ArmFigures]:
+    figures = [each.summary.figures for each in parameters.trial.published]
+    return [each for each in figures if isinstance(each, ArmFigures)]
 
 
 def _shows(parameters: Parameters, key: str, studies: Collection[int]) -> bool:
@@ -71,6 +75,49 @@ def _new_sites(sd: str | None, count: int, values: dict[str, Any]) -> Graph:
 
 
 @dataclass(frozen=True)
+class _Residuals:
+    """A table's sd is that of all its patients, so sigma is what the slopes leave of it."""
+
+    untold: dict[str, Callable[[float], float]]  # by name, from the variance that they explain
+    covariates: dict[str, pd.DataFrame]  # of the trial's patients, by the name of their slope
+    shares: Array
+
+    @classmethod
+    def of(cls, parameters: Parameters) -> "_Residuals | None":
+        trial = parameters.trial
+        arms = _tabled_arms(parameters)
+        keys = [key for key in trial.family.extras if isinstance(_source(parameters, key), float)]
+        if not (arms and keys):
+            return None
+        counts = trial.current_patients
+        matrix = trial.design_under(counts.index, 0, trial.last_visit)
+        return cls(
+            {parameters.names[k, CURRENT]: partial(trial.family.untold, k, arms) for k in keys},
+            {
+                parameters.names[key, CURRENT]: pd.DataFrame(matrix[:, term.at], None, term.labels)
+                for key, term in parameters.terms.items()
+                if key not in MAY_DIFFER and (key, CURRENT) in parameters.names
+            },
+            counts.to_numpy(),
+        )
+
+    def left_by(self, given: Mapping[str, Any]) -> dict[str, float]:
+        """Only slopes that are given as points count."""
+        predictor = np.zeros(len(self.shares))
+        for name, columns in self.covariates.items():
+            slope = given.get(name, 0.0)
+            if isinstance(slope, Mapping | pd.Series):
+                slope = pd.Series(slope).reindex(columns.columns)
+            if not hasattr(slope, "owner") and np.size(slope) in (1, columns.shape[1]):
+                predictor += (columns.to_numpy() * np.ravel(slope)).sum(axis=1)
+        explained = float(np.cov(predictor, aweights=self.shares, ddof=0))
+        found = {
+            name: untold(explained) for name, untold in self.untold.items() if name not in given
+        }
+        return {name: value for name, value in found.items() if np.isfinite(value)}
+
+
+@dataclass(frozen=True)
 class Implied:
     """What follows from the values that a user gives to `like_history`."""
 
@@ -78,6 +125,7 @@ class Implied:
     interactions: dict[str, tuple[int, ...]]
     # How far each parameter moves the history's level: by the mean of its covariate, for a slope.
     levers: dict[str, pd.Series]
+    residuals: _Residuals | None
 
     @classmethod
     def of(cls, parameters: Parameters) -> "Implied":
@@ -96,7 +144,7 @@ class Implied:
             elif patients.any() and trial.request.visit not in term.columns:
                 means = np.average(old[:, term.at], axis=0, weights=patients)
                 levers[name] = pd.Series(means, term.labels)
-        return cls(interactions, levers)
+        return cls(interactions, levers, _Residuals.of(parameters))
 
     def __call__(self, given: Mapping[str, Any], history: Mapping[str, Array]) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -108,7 +156,7 @@ class Implied:
                 lever = self.levers[name]
                 move = _moved(lever, history[name]) - _moved(lever, given[name])
                 found["Intercept"] = found.get("Intercept", history["Intercept"]) + move
-        return found
+        return found | (self.residuals.left_by(given) if self.residuals else {})
 
 
 def _moved(lever: pd.Series, value: Any) -> Any:

@@ -135,7 +135,12 @@ def _arms(plan: Planned, histories: Studies, treatment: str, control: Any) -> li
     if histories:
         old = list(given_arms(histories, treatment, range(len(histories))).cat.categories)
     first = find_control(control, old)
-    if first is None and control is None and old:
+    summaries = [each for study in histories for each in study.summaries]
+    is_named = [
+        each.arm is not None or treatment in each.means for each in summaries if each.is_of_an_arm
+    ]
+    is_zero_implied = not all(is_named) and not any(isinstance(arm, str) for arm in old)
+    if first is None and control is None and old and not is_zero_implied:
         raise ValueError(f"Name the control arm: the history has {listed(old)}. Pass control=.")
     if first is None:
         first = 0 if control is None else plain_label(control)

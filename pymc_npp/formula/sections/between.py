@@ -48,7 +48,7 @@ def _compared(parameters: Parameters, key: str) -> Iterator[_Compared]:
     else:
         scale = trial.family.scale.replace("_", " ")
         populations = {
-            f"the {scale} of {label}": mean_contrast(trial, arm)
+            f"the {scale}, {label} against {trial.arms[0]}": mean_contrast(trial, arm)
             for arm, label in enumerate(trial.arms[1:], 1)
         }
     titles = [trial.studies[study].title for study in varying.studies]

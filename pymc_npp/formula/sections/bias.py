@@ -77,9 +77,7 @@ def _traced(bias: Bias, ratio: str, unit: float, asked: Any) -> list[Any]:
             "so varying the bias gives no evidence about the conclusion."
         ]
     table = curve.table.drop(columns="ess").set_index(bias.name)
-    table.index = pd.Index(
-        [f"{value:.3g}" for value in scaled(values)], name=kind.partition(" ")[2]
-    )
+    table.index = pd.Index([f"{value:.3g}" for value in scaled(values)], name=f"bias, as {kind}")
     return [
         f"{bias.meaning} {_what_was_seen(curve, kind, bool(ratio))}",
         table,
@@ -136,5 +134,5 @@ def _picture(curve: Any, labels: pd.Index) -> Figure:
     bar.set_ticks(list(steps), labels=[f"{chance:.4g}" for chance in special.ndtr(steps).round(4)])
     ax.axvline(0, color="0.3", ls=":", lw=1)
     ax.set_xticks(grid.columns, labels)
-    ax.set(xlabel=f"bias, as {labels.name}", ylabel="a0")
+    ax.set(xlabel=labels.name, ylabel="a0")
     return figure

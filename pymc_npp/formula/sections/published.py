@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.digits import shown
 from pymc_npp.formula.model.parameters import Parameters
 from pymc_npp.formula.summaries.means import averaged_covariates
@@ -25,7 +26,10 @@ def published_note(parameters: Parameters) -> Any:
         [_row(trial, *pair) for pair in pairs],
         pd.Index([placed.title for placed in trial.published], name="study and arm"),
     )
-    return partial(_section, [table, *_assumptions(trial)], trial.published)
+    texts = _assumptions(trial)
+    if unused := dict.fromkeys(name for each in parameters.populations for name in each.unused):
+        texts.append(f"The formula has no use for {listed(unused)}, of what was published.")
+    return partial(_section, [table, *texts], trial.published)
 
 
 def _section(parts: list[Any], published: Sequence[Placed], asked: Any) -> list[Any]:

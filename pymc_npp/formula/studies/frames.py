@@ -42,6 +42,9 @@ class StudyFrame:
             raise TypeError(f"Pass {name} as a data frame, not as {type(data).__name__}.")
         if not len(data):
             raise ValueError(f"There are no rows in {name}. Pass a data frame that has some.")
+        # A named index is a column too, as the arm is after groupby.
+        levels = [level for level in data.index.names if level is not None and level not in data]
+        data = data.assign(**{str(k): data.index.get_level_values(k) for k in levels})
         return cls(data.rename(columns=lambda column: str(column).strip()), name, title)
 
 

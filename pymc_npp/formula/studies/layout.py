@@ -1,5 +1,6 @@
 """Doubts about what a row of a frame is, from the columns in which CDISC says so."""
 
+import re
 from collections.abc import Collection, Iterator
 
 import pandas as pd
@@ -10,6 +11,7 @@ from pymc_npp.formula.studies.doubts import Doubt
 from pymc_npp.formula.studies.frames import Studies, StudyFrame
 
 _MOSTLY = 0.9
+_STUDY_NAME = re.compile(r"(study|trial|protocol|source|cohort)[ _.]?(id|name|no)?")
 
 
 def layout_doubts(studies: Studies, read: Collection[str], has_visits: bool) -> Iterator[Doubt]:
@@ -41,6 +43,20 @@ def layout_doubts(studies: Studies, read: Collection[str], has_visits: bool) -> 
         names, stated = zip(*endpoints.values(), strict=True)
         finding = f"The endpoint {names[0]!r} is {', and '.join(stated)}."
         yield Doubt(names, finding, "Keep the rows of the same one in every study.")
+
+
+def stacked_study_doubts(studies: Studies, read: Collection[str]) -> Iterator[Doubt]:
+    """Where studies may differ, several in one frame would count as one."""
+    for study in studies.each[1:]:
+        for name in study.frame.columns.unique() if study.is_real else ():
+            is_of_studies = name not in read and _STUDY_NAME.fullmatch(name.casefold())
+            if is_of_studies and len(labels := typed_column(study, name).dropna().unique()) > 1:
+                yield Doubt(
+                    [name],
+                    f"The column {name!r} of {study.name} has {listed(labels, 3)}, but between "
+                    "would take them for one study.",
+                    f"Give a dict of frames, such as dict(list(frame.groupby({name!r}))).",
+                )
 
 
 def shared_patient_doubts(studies: Studies, outcomes: pd.DataFrame) -> Iterator[Doubt]:

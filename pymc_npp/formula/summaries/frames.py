@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from pymc_npp.borrowing.earlier.source import Earlier
 from pymc_npp.formula.request import Request
 from pymc_npp.formula.studies.frames import StudyFrame
 from pymc_npp.formula.summaries.kind import Published
@@ -16,6 +17,11 @@ def history_frame(request: Request, history: Any, name: str, title: str) -> Stud
         raise TypeError(
             f"In place of {name}, there is a dict. Put all studies in one, as in "
             "{**papers, 'registry': registry}, with a frame or a published summary for each."
+        )
+    if isinstance(history, Earlier):
+        raise TypeError(
+            f"An earlier posterior cannot be {name} of a formula. Leave it out, and give it to "
+            "borrow with the model that you then get."
         )
     if not isinstance(history, Published | list | tuple):
         return StudyFrame.of(history, name, title)

@@ -13,13 +13,20 @@ from pymc_npp.basics.types import Array
 from pymc_npp.formula.language.evaluation import unknown_functions
 from pymc_npp.formula.language.syntax import Node, columns_of, parse
 from pymc_npp.formula.language.values import Value, as_label
-from pymc_npp.formula.studies.columns import as_numbers, has_labels, plain_label, spelling
+from pymc_npp.formula.studies.columns import (
+    as_numbers,
+    has_labels,
+    is_number,
+    plain_label,
+    spelling,
+)
 from pymc_npp.formula.studies.doubts import Doubt
 from pymc_npp.formula.studies.labels import NO, YES
 from pymc_npp.formula.summaries.placing import Placed
 from pymc_npp.formula.trial import TrialData
 
 _LEVEL = re.compile(r"(.+?)\[(.+)\]")  # as in sex[F]
+_SEXES = {"sex", "gender", "male", "female", "males", "females", "men", "women"}
 
 
 class Mean(NamedTuple):
@@ -36,8 +43,10 @@ def averaged_covariates(trial: TrialData) -> list[str]:
     return [name for name in names if name not in trial.placing]
 
 
-def read_means(trial: TrialData, patients: pd.DataFrame, placed: Placed) -> list[Mean]:
-    """What names no covariate is left out, unless it may have been meant for one."""
+def read_means(
+    trial: TrialData, patients: pd.DataFrame, placed: Placed
+) -> tuple[list[Mean], list[str]]:
+    """Also list the names that are of no covariate, unless they may have been meant for one."""
     study = trial.studies[placed.study].name
     covariates = averaged_covariates(trial)
     found: list[Mean] = []
@@ -66,7 +75,7 @@ def read_means(trial: TrialData, patients: pd.DataFrame, placed: Placed) -> list
             )
             remedy = f"If it is that mean, name it {covariate!r}, or '{covariate}[level]'."
             trial.doubts.settle([Doubt([covariate, strays[0]], finding, remedy)])
-    return found
+    return found, unused
 
 
 def _known(means: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -79,14 +88,14 @@ def _known(means: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 def _read_mean(trial: TrialData, patients: pd.DataFrame, name: str, given: Any) -> Mean | None:
-    level = _LEVEL.fullmatch(name)
+    level = _level_named(name, patients)
     if name in patients:
         column = patients[name]
         if isinstance(given, str) and has_labels(column):
             return Mean(f"{name}[{given}]", [name], _is_level(column, given), 1.0)
         columns, values = [name], _numbers(column)
-    elif level and level[1] in patients:
-        columns, values = [level[1]], _is_level(patients[level[1]], level[2])
+    elif level is not None:
+        columns, values = [level[0]], _is_level(patients[level[0]], level[1])
     elif (node := _expression(name, patients)) is not None:
         value = trial.evaluator.rows(node, patients)
         if value.has_labels or value.data.ndim > 1:
@@ -99,6 +108,18 @@ def _read_mean(trial: TrialData, patients: pd.DataFrame, name: str, given: Any) 
     if np.isnan(values).any():
         raise ValueError(f"{name!r} has a mean, but some of the trial lack it. Leave it out.")
     return Mean(name, columns, values, float(given))
+
+
+def _level_named(name: str, patients: pd.DataFrame) -> tuple[str, str] | None:
+    """The column and the level of sex[F] or, as R's coefficients are named, of sexF."""
+    if (match := _LEVEL.fullmatch(name)) and match[1] in patients:
+        return match[1], match[2]
+    for column in map(str, patients.columns):
+        level = name.removeprefix(column)
+        is_factor = name.startswith(column) and not is_number(patients[column])
+        if is_factor and level in Value.of_column(patients[column]).as_factor().levels_used():
+            return column, level
+    return None
 
 
 def _numbers(column: pd.Series) -> Array:
@@ -140,9 +161,12 @@ def _expression(text: str, patients: pd.DataFrame) -> Node | None:
 
 
 def _resembles(name: str, covariate: pd.Series) -> bool:
-    """As Age and mean_age do age, and pct_female a sex whose level is Female."""
+    """As Age and meanage do age, pct_high a risk with that level, and female does sex."""
     words = {spelling(name), *re.findall(r"[^\W_]+", name.casefold())}
-    own = {spelling(covariate.name), str(covariate.name).casefold()}
+    stem = spelling(covariate.name)
+    if len(stem) > 2 and stem in spelling(name):
+        return True
+    own = {stem, *(_SEXES if stem in _SEXES else ())}
     if has_labels(covariate):
         own |= {spelling(label) for label in covariate.dropna().unique()} - YES - NO
     return bool(words & own)

@@ -25,6 +25,7 @@ class Population(NamedTuple):
     offset: Array
     shares: Array
     means: Sequence[Mean] = ()
+    unused: Sequence[str] = ()  # the names of what else was published
     worth: float = 1.0  # the effective share of the trial that is left after reweighting
 
 
@@ -32,10 +33,10 @@ def population_of(trial: TrialData, placed: Placed) -> Population:
     if not placed.summary.is_of_an_arm:
         return mean_contrast(trial, placed.arm)
     counts = trial.current_patients
-    means = read_means(trial, trial.table.loc[counts.index], placed)
+    means, unused = read_means(trial, trial.table.loc[counts.index], placed)
     shares = (counts / counts.sum()).to_numpy()
     if not means:
-        return patients_in(trial, placed.arm, placed.visit, shares)
+        return patients_in(trial, placed.arm, placed.visit, shares)._replace(unused=unused)
     weights = _reweighted(shares, means, trial.studies[placed.study].name)
     worth = 1 / np.sum(weights**2 / shares)
     if worth < 0.5 and worth * counts.sum() < _FEWEST_EFFECTIVE:
@@ -45,7 +46,9 @@ def population_of(trial: TrialData, placed: Placed) -> Population:
         )
         remedy = "Check their units, or leave that study out."
         trial.doubts.settle([Doubt([c for each in means for c in each.columns], finding, remedy)])
-    return patients_in(trial, placed.arm, placed.visit, weights)._replace(means=means, worth=worth)
+    return patients_in(trial, placed.arm, placed.visit, weights)._replace(
+        means=means, unused=unused, worth=worth
+    )
 
 
 def patients_in(trial: TrialData, arm: int, visit: Any, shares: Array) -> Population:
