@@ -55,6 +55,7 @@ def test_the_papers_binomial(borrowed):
     assert npp.normalizer_of(borrowed).log_c(a0) == pytest.approx(log_c - a0 * log_c[2], abs=0.04)
 
 
+@pytest.mark.slow
 def test_the_other_discounts(source):
     def report(a0):
         return npp.report(npp.borrow(binomial(), source, a0=a0, **QUIET), "p", **QUIET)
@@ -241,6 +242,7 @@ def test_a_far_conflict_is_warned_of_by_borrow_and_in_the_report(source):
         npp.borrow(binomial(120), source, **QUIET)
 
 
+@pytest.mark.slow
 def test_tails_that_do_not_matter_are_not_warned_of(source):
     for a0 in (0, npp.discounts.robust(0.8)):
         report = npp.report(npp.borrow(binomial(120), source, a0=a0, **QUIET), "p", **QUIET)
@@ -255,6 +257,7 @@ def test_a_density_that_misses_the_draws_is_warned_of(rng):
         npp.borrow(model, npp.earlier(posterior(mu=combed)), a0=1)
 
 
+@pytest.mark.slow
 def test_the_prior_and_a_sensitivity_analysis(borrowed):
     prior = npp.approximate_prior(borrowed, "p", **QUIET)
     assert prior.ess == pytest.approx(38.6, abs=3)
@@ -290,6 +293,7 @@ def test_plain_pymc_takes_it(borrowed):
     assert again.mean() == pytest.approx(np.average(p, weights=weights), abs=1.5e-3)
 
 
+@pytest.mark.slow
 def test_a_saved_normalizer_and_a_pickled_model_serve_in_another_process(borrowed, tmp_path):
     npp.normalizer_of(borrowed).save(tmp_path / "c.json")
     (tmp_path / "model").write_bytes(cloudpickle.dumps(borrowed))

@@ -87,6 +87,7 @@ def test_crohns_disease():
     assert found == pytest.approx(truth, rel=0.05)
 
 
+@pytest.mark.slow
 def test_three_adult_trials():
     effects, errors = np.array([1.16, 1.43, 1.59]), np.array([0.46, 0.35, 0.28])
     truth = normal_hierarchy(effects, errors, 5.42, 5.42 / 16)
@@ -106,6 +107,7 @@ def test_three_adult_trials():
     assert found == pytest.approx(truth, rel=0.04)
 
 
+@pytest.mark.slow
 def test_a_known_sd_runs_from_pooling_to_no_borrowing():
     trial, old = studies("gaussian", 200)
     frames = trial, old.assign(weight=old["weight"] + 0.3)
@@ -158,7 +160,10 @@ def test_several_studies_in_one_table_are_not_taken_for_one():
         model_of("bernoulli", (patients(60, 1), table), between="Intercept")
 
 
-@pytest.mark.parametrize(("responders", "low", "high"), [(16, 0.7, 1), (28, 0.03, 0.12)])
+@pytest.mark.parametrize(
+    ("responders", "low", "high"),
+    [pytest.param(16, 0.7, 1, marks=pytest.mark.slow), (28, 0.03, 0.12)],
+)
 def test_conflict_is_judged_by_the_prior_for_a_new_study(responders, low, high):
     """Among 60 controls, its predictive chances of so far a count are about 0.9 and 0.08."""
     trial = pd.DataFrame({"arm": [0, 1], "hits": [responders, 30], "misses": [60 - responders, 30]})

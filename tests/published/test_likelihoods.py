@@ -154,7 +154,7 @@ def test_few_patients_stand_for_many_with_the_published_means(seed, width):
         assert kept @ function((points - means) @ slopes - 1) == pytest.approx(exact, rel=slack)
 
 
-@pytest.mark.parametrize("family", some_quick(LEFT, "bernoulli", "weibull"))
+@pytest.mark.parametrize("family", some_quick(LEFT, "gaussian"))
 def test_a_summary_of_older_patients_gives_nearly_their_posterior(family):
     trial, old = studies(family, 400)
     old = old[old["age"] > 57]
