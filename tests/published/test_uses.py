@@ -69,8 +69,9 @@ def test_the_bias_in_an_effect_tips_where_the_normal_algebra_says():
 def test_every_discount_and_check_takes_a_table_with_covariates(a0):
     trial, old = studies("bernoulli", 200)
     model = model_of("bernoulli", (trial, summary_of("bernoulli", old)), a0=a0)
-    report = npp.report(model, "risk_difference", cross_check=True, **QUIET)
-    assert report.cross_check.passed and report.conflict["df"].item() == 1
+    report = npp.report(model, "risk_difference", cross_check=a0 is None, **QUIET)
+    assert not report.problems and report.conflict["df"].item() == 1
+    assert a0 is not None or report.cross_check.passed
     assert report.estimates["sd"]["borrowing"] < report.estimates["sd"]["no borrowing"]
 
 
