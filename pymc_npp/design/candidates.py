@@ -289,6 +289,16 @@ class Candidate:
         spare = spare_power if targets.calibrates else min(spare_power, spare_alpha)
         return abs(spare) > _CLEAR
 
+    def _may_jump(self, found: Sequence[Weighted], verdict: Verdict) -> bool:
+        """Whether a lower threshold, which more trials may allow, would give the power it lacks.
+
+        With discrete outcomes the power moves in steps, which an error from one margin can miss.
+        """
+        if not self._targets.calibrates or verdict.meets:
+            return False
+        lowest = self._thresholds(found, self._aim + _CLEAR * verdict.margin)[verdict.analysis]
+        return self._rates(found, verdict.analysis, lowest)[1] >= self._targets.power
+
     def _by_simulation(self) -> list[Verdict]:
         targets = self._targets
         while True:
@@ -297,7 +307,10 @@ class Candidate:
             found = self._judged(samples)
             thresholds = self._calibrated(found)
             verdicts = [self._verdict(found, k, thresholds[k], False) for k in targets.analyses]
-            if self._used == targets.trials or all(map(self._is_settled, verdicts)):
+            are_settled = all(
+                self._is_settled(v) and not self._may_jump(found, v) for v in verdicts
+            )
+            if self._used == targets.trials or are_settled:
                 self._chosen = thresholds
                 return verdicts
 
