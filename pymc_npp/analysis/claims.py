@@ -1,16 +1,19 @@
-"""A statement about a quantity, whose probability is wanted."""
+"""Statements about a quantity, and the probabilities that they must reach."""
 
 import operator
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_npp.basics.arguments import number_between
 from pymc_npp.basics.types import Array
 
 ClaimLike = str | Callable[[Array], Any]
+# Criteria that must all hold: from each claim to its threshold, or to one for each analysis.
+CriteriaLike = Mapping[Any, Any]
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _PATTERN = re.compile(r"\s*([<>]=?)\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
@@ -78,3 +81,47 @@ def read_claim(claim: ClaimLike | None, quantity: str) -> Claim | None:
     compare = _COMPARISONS[sign]
     bound = float(number)
     return Claim(f"{quantity} {sign} {number}", lambda values: compare(values, bound), bound)
+
+
+class Criterion(NamedTuple):
+    """It holds at an analysis if the claim's probability reaches the threshold there."""
+
+    claim: Claim
+    thresholds: tuple[float | None, ...]  # None where it cannot hold
+
+
+def for_each_analysis(name: str, value: Any, analyses: int) -> list[Any]:
+    if not isinstance(value, list | tuple | np.ndarray):
+        return [value] * analyses
+    if len(value) != analyses:
+        raise ValueError(
+            f"{name} has {len(value)} entries, but the design has {analyses} analyses: one for "
+            "each look, and the final one. Give one for each, with None where there is no stop."
+        )
+    return list(value)
+
+
+def read_criteria(
+    given: CriteriaLike, quantity: str, analyses: int | None = None, name: str = "claim"
+) -> list[Criterion]:
+    """Read a dict such as ``{"> 0": 0.975, "> 50": 0.5}``, in its order.
+
+    Only a design, which gives the number of its `analyses`, may have a list as a threshold.
+    """
+    if not given:
+        raise ValueError(
+            f"{name} is empty. Give claims their thresholds, as {{'> 0': 0.975}} does."
+        )
+    criteria = []
+    for statement, value in given.items():
+        claim = read_claim(statement, quantity)
+        if claim is None:
+            raise ValueError(f"A key of {name} must be a comparison such as '> 0', not None.")
+        what = f"The threshold of {claim.text!r}"
+        is_list = analyses is not None and isinstance(value, list | tuple | np.ndarray)
+        thresholds = tuple(
+            None if each is None and is_list else number_between(what, each, 0, 1, "[]")
+            for each in ([value] if analyses is None else for_each_analysis(what, value, analyses))
+        )
+        criteria.append(Criterion(claim, thresholds))
+    return criteria
