@@ -160,7 +160,7 @@ def _some_parameters(borrowing: Borrowing) -> list[Question]:
         name = variable.name + (str(list(index)) if index else "")
         graph = variable[index] if index else variable
         quantity = Quantity(name, [graph], lambda draws: draws[0])
-        return Question(quantity, claim=None, threshold=0.95, interval=0.95)
+        return Question(quantity, claims=[], thresholds=[0.95], interval=0.95)
 
     return [question(variables[k], index) for _, k, index in entries[:_MOST_PARAMETERS]]
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from scipy import optimize
 from pymc_npp.analysis.point_estimate import point_estimate
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
-from pymc_npp.analysis.wording import unsupported_note, where_it_holds
+from pymc_npp.analysis.wording import is_in_doubt, unsupported_note, where_it_holds, with_words
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.digits import as_given, percent, with_error
 from pymc_npp.basics.types import Array
@@ -29,10 +31,11 @@ class Sensitivity(SensitivityRecord, Shown):
         A row for each value: `mean`, `sd`, `median`, `lower`, `upper` and, with a claim,
         `probability`; the Monte Carlo error of each, as `mean_mcse` and so on; and `ess`. A figure
         that the draws cannot support is NaN, as the mean and the sd are if the tails are heavy.
+        A second claim has `probability_2`, and so on.
     point_estimate : str
         "median" for a ratio, or if any mean is NaN. Otherwise "mean".
     tipping_points : tuple of float, or None
-        Each value at which the claim's probability crosses the threshold. None without a claim.
+        Each value at which the criterion turns between met and not met. None without a claim.
     tipping_mcse : tuple of float, or None
     analysed : tuple of float
         Over a pm.Data, the values that were analysed. The curve between them is interpolated.
@@ -55,7 +58,7 @@ class Sensitivity(SensitivityRecord, Shown):
     def _sections(self) -> Sections:
         title = f"Sensitivity of {self.quantity} to {self.over}"
         title += f", with {percent(self.interval)} intervals"
-        table = self.table.drop(columns="ess").set_index(self.over)
+        table = with_words(self, self.table.drop(columns="ess").set_index(self.over))
         return [(title, [self.conclusion, table, unsupported_note(table)])]
 
 
@@ -72,7 +75,8 @@ def traced(
         over=str(table.columns[0]),
         quantity=question.quantity.name,
         claim=question.claim.text if question.claim else None,
-        threshold=question.threshold,
+        threshold=question.thresholds[0],
+        criteria=question.criteria,
         interval=question.interval,
         source=source,
         labels=study.borrowing.labels,
@@ -91,47 +95,55 @@ def as_absorbed(result: Sensitivity, parameters: tuple[str, ...]) -> Sensitivity
     result = replace(result, conclusion=conclusion, absorbed_by=parameters)
     if result.claim is None:
         return result
-    holds = bool(result.table["probability"].mean() >= result.threshold)
+    holds = all(result.table[each.column].mean() >= each.threshold for each in result.criteria)
     return replace(result, tipping_points=(), tipping_mcse=(), holds_at_first=holds)
 
 
 def with_tipping(
-    result: Sensitivity, probability: Callable[[float], tuple[float, float]], levels: Array
+    result: Sensitivity, probabilities: Callable[[float], Array], levels: Array
 ) -> Sensitivity:
-    """Find where the claim's probability crosses the threshold, between some rising levels.
+    """Find where the criteria turn between met and not met, among some rising levels.
 
-    `probability` also gives its error, which over the slope is the error of a tipping point.
+    `probabilities` gives that of each claim, and their errors. An error over the slope is that of
+    a tipping point.
     """
     if result.claim is None:
         return result
-    threshold = result.threshold
-    values, errors = np.transpose([probability(level) for level in levels])
-    above = values >= threshold
-    points, mcse, phrases = [], [], []
+    thresholds = np.array([each.threshold for each in result.criteria])
+    values, errors = np.array([probabilities(level) for level in levels]).swapaxes(0, 1)
+    above = (values >= thresholds).all(axis=1)
+    points, mcse, crossings = [], [], []
     for index in np.flatnonzero(above[:-1] != above[1:]):
         low, high = levels[index : index + 2]
         point = optimize.brentq(
-            lambda level: probability(level)[0] - threshold, low, high, xtol=1e-9 * (high - low)
+            lambda at: (probabilities(at)[0] - thresholds).min(),
+            low,
+            high,
+            xtol=1e-9 * (high - low),
         )
-        slope = (values[index + 1] - values[index]) / (high - low)
+        chances, own_errors = probabilities(point)
+        turning = (chances - thresholds).argmin()
+        slope = (values[index + 1, turning] - values[index, turning]) / (high - low)
         points.append(float(point))
-        mcse.append(float(probability(point)[1] / abs(slope)))
-        way = "rises" if slope > 0 else "falls"
-        where = with_error(point, mcse[-1])
-        phrases.append(f"{way} through {as_given(threshold)} at {result.over} = {where}")
+        mcse.append(float(own_errors[turning] / abs(slope)))
+        way = f"{'rises' if slope > 0 else 'falls'} through {as_given(thresholds[turning])}"
+        crossings.append((turning, f"{way} at {result.over} = {with_error(point, mcse[-1])}"))
     span = f"from {result.over} = {levels[0]:g} to {levels[-1]:g}"
     if points:
-        course = ", and ".join(phrases)
+        course = ", and ".join(
+            f"P({result.criteria[turning].claim}) " + ", and ".join(text for _, text in own)
+            for turning, own in groupby(crossings, key=itemgetter(0))
+        )
     else:
         side = "above" if above[0] else "below"
+        course = f"P({result.claim}) is {side} {as_given(result.threshold)}"
+        if len(thresholds) > 1:
+            course = f"The criteria are {'all' if above[0] else 'not all'} met"
         count = len(result.analysed or levels)
-        course = (
-            f"is {side} {as_given(threshold)} at each of the {count} values searched, {span}: no "
-            "tipping point was found"
-        )
-        if (np.abs(values - threshold) < 2 * errors).any():
+        course += f" at each of the {count} values searched, {span}: no tipping point was found"
+        if is_in_doubt(values, errors, thresholds).any():
             course += ", though it comes within Monte Carlo error of one"
-    conclusion = f"{result.conclusion} P({result.claim}) {course}.".strip()
+    conclusion = f"{result.conclusion} {course}.".strip()
     if result.analysed and points:
         conclusion += f" The search covered {len(result.analysed)} values, {span}."
     elif result.analysed:

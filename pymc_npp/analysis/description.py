@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_npp.basics.types import Graph
@@ -42,7 +43,14 @@ def describe_model(borrowing: Borrowing) -> ModelDescription:
         for potential in borrowing.potentials(role):
             add(potential.name, role, f"Potential of {uses(potential)}", potential)
     variables = pd.DataFrame(rows).set_index("variable")
-    return ModelDescription(variables, _sources(borrowing), borrowing.normalizer)
+    counts = borrowing.current_patients()
+    return ModelDescription(
+        variables,
+        _sources(borrowing),
+        borrowing.normalizer,
+        patients=np.nan if counts is None else float(sum(each.sum() for each in counts)),
+        is_a0_from_data=borrowing.discount.is_from_data,
+    )
 
 
 def _sources(borrowing: Borrowing) -> pd.DataFrame:

@@ -41,7 +41,7 @@ def trace_weight(
         rows.append(row | {"posterior_weight_mcse": error})
     search = np.unique(np.r_[_SEARCH_LEVELS, 1 - _SEARCH_LEVELS].round(9))
     result = traced(study, question, pd.DataFrame(rows), source, A0Densities(study.a0_prior))
-    return with_tipping(result, lambda at: summary.probability(weigh(at)[0]), search)
+    return with_tipping(result, lambda at: summary.probabilities(weigh(at)[0]), search)
 
 
 def trace_sensitivity(
@@ -71,8 +71,9 @@ def trace_sensitivity(
 
     if question.claim is not None:
         # The smallest a0 are costly, so they are searched only if the decision turns among them.
-        ends = [summary.probability(Weighting.at(draws, path(a0)))[0] for a0 in (lowest, served[0])]
-        if min(ends) < question.threshold <= max(ends):
+        ends = [summary.probabilities(Weighting.at(draws, path(a0))) for a0 in (lowest, served[0])]
+        is_met = [(chances >= question.thresholds).all() for chances, _ in ends]
+        if is_met[0] != is_met[1]:
             study.smallest_asked = search[1]
             draws = study.posterior.cover(path(search[::3]))
             summary = question.summary(study, draws)
@@ -83,7 +84,7 @@ def trace_sensitivity(
     held = {label: mean for label, mean, moves in sources if not moves}
     result = replace(result, held=held, conclusion=_what_moves(labels, source, held))
     weigh = partial(Weighting.at, draws)
-    return with_tipping(result, lambda at: summary.probability(weigh(path(at))), search)
+    return with_tipping(result, lambda at: summary.probabilities(weigh(path(at))), search)
 
 
 def _what_moves(labels: Labels, source: Hashable | None, held: dict[Any, float]) -> str:

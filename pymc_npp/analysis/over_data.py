@@ -22,6 +22,7 @@ from pymc_npp.analysis.from_data import chosen_a0
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import Weighting
+from pymc_npp.analysis.wording import is_in_doubt
 from pymc_npp.basics.arguments import draw_seed, resolve_seed
 from pymc_npp.basics.findings import Finding
 from pymc_npp.basics.progress import OnProgress, silent
@@ -184,35 +185,41 @@ class DataCurve:
 
     def _close_in(self, low: float, high: float) -> None:
         """If the claim tips between these, analyse values until one is at the threshold."""
-        threshold = self.question.threshold
-        for _ in range(_MOST_STEPS):
-            ends = [self._rows[end] for end in (low, high)]
-            below = [row["probability"] < threshold for row in ends]
-            is_placed = any(
-                abs(row["probability"] - threshold) < _NEAR * row["probability_mcse"]
-                for row in ends
-            )
-            if below[0] == below[1] or is_placed:
-                return
-            value = optimize.brentq(lambda at: self._interpolated()(at)[0] - threshold, low, high)
-            self._analyse(value)
-            is_below = self._rows[value]["probability"] < threshold
-            low, high = (value, high) if is_below == below[0] else (low, value)
+        thresholds = np.array(self.question.thresholds)
 
-    def _interpolated(self) -> Callable[[float], tuple[float, float]]:
-        """The claim's probability and its error, which grows away from the values analysed."""
-        known = pd.DataFrame(self._rows).T.sort_index()
-        values, chances = known.index.to_numpy(), known["probability"].to_numpy()
+        def margin(value: float) -> float:
+            return float((self._interpolated()(value)[0] - thresholds).min())
+
+        for _ in range(_MOST_STEPS):
+            chances, errors = np.array([self._chances(end) for end in (low, high)]).swapaxes(0, 1)
+            is_met = (chances >= thresholds).all(axis=1)
+            is_placed = is_in_doubt(chances, _NEAR * errors / 2, thresholds).any()
+            if is_met[0] == is_met[1] or is_placed:
+                return
+            value = optimize.brentq(margin, low, high)
+            self._analyse(value)
+            is_like_low = (self._chances(value)[0] >= thresholds).all() == is_met[0]
+            low, high = (value, high) if is_like_low else (low, value)
+
+    def _chances(self, value: float) -> Array:
+        """At a value that was analysed: each claim's probability, and their errors."""
+        row, columns = self._rows[value], [each.column for each in self.question.criteria]
+        return np.array([[row[f"{column}{part}"] for column in columns] for part in ("", "_mcse")])
+
+    def _interpolated(self) -> Callable[[float], Array]:
+        """The same at any value. The errors grow away from the values analysed."""
+        values = np.array(sorted(self._rows))
+        chances, errors = np.array([self._chances(value) for value in values]).swapaxes(0, 1)
         scores = special.ndtri(chances.clip(_EDGE, 1 - _EDGE))
         probit = interpolate.PchipInterpolator(values, scores)
 
-        def probability(value: float) -> tuple[float, float]:
-            chance = special.ndtr(probit(value))
+        def probabilities(value: float) -> Array:
+            found = special.ndtr(probit(value))
             nearest = np.abs(values - value).argmin()
-            gap = (chance - chances[nearest]) / (2 * _NEAR)
-            return float(chance), float(np.hypot(known["probability_mcse"].iloc[nearest], gap))
+            gaps = (found - chances[nearest]) / (2 * _NEAR)
+            return np.array([found, np.hypot(errors[nearest], gaps)])
 
-        return probability
+        return probabilities
 
     def _problems(self) -> tuple[str, ...]:
         """One warning for each kind of finding, with the figures of its lowest value."""

@@ -55,7 +55,7 @@ def _variance_ratio(
         return VarianceRatio(is_of_log)
     if is_of_log:
         with np.errstate(divide="ignore"):
-            summary = WeightedSummary(np.log(summary.values), None, question.interval)
+            summary = WeightedSummary(np.log(summary.values), [], question.interval)
     pair = ways["no borrowing"], ways["borrowing"]
     sds = np.array([summary.row(weighting)["sd"] for weighting in pair])
     if not (sds > 0).all():
@@ -85,8 +85,8 @@ def _shifts_of_quantity(
         of_median = float(high - low) / 2
     name = question.quantity.name
     shifts = {f"the mean of {name}": of_mean, f"the median of {name}": of_median}
-    if question.claim is not None and summary.holds is not None:
-        shifts[f"P({question.claim.text})"] = shift_of_mean(summary.holds)
+    for claim, holds in zip(question.claims, summary.holds, strict=True):
+        shifts[f"P({claim.text})"] = shift_of_mean(holds)
     return shifts
 
 

@@ -11,14 +11,15 @@ import pandas as pd
 from pymc_npp.analysis import wording
 from pymc_npp.analysis.a0_summary import A0Summary
 from pymc_npp.analysis.checked import AnalysisCheck, concluded
-from pymc_npp.analysis.claims import ClaimLike
+from pymc_npp.analysis.claims import ClaimLike, CriteriaLike
 from pymc_npp.analysis.conflict import check_conflict
+from pymc_npp.analysis.contents import tables_of
 from pymc_npp.analysis.curve import Sensitivity
 from pymc_npp.analysis.description import describe_model
 from pymc_npp.analysis.evidence import evidence_table
 from pymc_npp.analysis.likelihood_ratio import UNIDENTIFIED
 from pymc_npp.analysis.limits import read_max_draws, read_precision
-from pymc_npp.analysis.notes import written_notes
+from pymc_npp.analysis.notes import SideDraws, written_notes
 from pymc_npp.analysis.other_priors import EvidenceCurve
 from pymc_npp.analysis.over_a0 import trace_sensitivity
 from pymc_npp.analysis.page import analysis_page
@@ -82,6 +83,12 @@ class Report(ReportRecord, Shown):
     problems : tuple of str
         The warnings raised.
     seeds, versions : dict
+    parameters : DataFrame
+        The posterior of each parameter that has at most 30 elements.
+    tables : dict
+        Every table of the page, by name. For a formula they include "arms" and "coefficients".
+    pictures : dict
+        Those that a formula adds, by the name that `plots.picture` takes.
     notes : dict
         The sections of `annotate`, by title.
     cross_check : CrossCheck or None
@@ -96,6 +103,10 @@ class Report(ReportRecord, Shown):
     @property
     def conclusion(self) -> str:
         return wording.conclusion(self)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return tables_of(self)
 
     @property
     def estimates_note(self) -> str:
@@ -114,12 +125,12 @@ class Report(ReportRecord, Shown):
     def _sections(self) -> Sections:
         asked = self.sensitivity
         title = f"{asked.quantity}, with {percent(asked.interval)} intervals"
-        if asked.claim:
-            title += f" and P({asked.claim})"
+        title += "".join(f" and P({each.claim})" for each in asked.criteria)
+        estimates = wording.with_words(asked, self.estimates.drop(columns="ess"))
         distinct_priors = dict.fromkeys(self.description.sources["a0"])
         sections: Sections = [
             (self.title or "Conclusion", [self.conclusion]),
-            (title, [self.estimates.drop(columns="ess"), self.estimates_note]),
+            (title, [estimates, self.estimates_note]),
             ("Discount a0", [self.a0, "; ".join(distinct_priors)]),
             ("Patients borrowed", list(self.size_notes)),
         ]
@@ -150,7 +161,7 @@ def report(
     model: Model,
     quantity: QuantityLike,
     *,
-    claim: ClaimLike | None = None,
+    claim: ClaimLike | CriteriaLike | None = None,
     threshold: float = 0.95,
     interval: float = 0.95,
     n: float | None = None,
@@ -233,16 +244,20 @@ def report(
             n = informing_patients(borrowing, space, question.quantity, *study.typical)
         description = describe_model(borrowing)
         problems_of_notes: list[str] = []
+        side_draws = SideDraws(study, question.interval)
         notes = written_notes(
             study,
+            side_draws,
+            interval=question.interval,
             model=model,
             quantity=quantity,
             claim=claim,
-            threshold=question.threshold,
-            estimates=estimates,
+            threshold=threshold,
+            estimates=wording.with_words(curve, estimates),
             problems=problems_of_notes,
             priors=description.variables["distribution"].to_dict(),
         )
+        parameters = side_draws.parameters()
         checked = None
         if cross_check:
             checked = concluded(AnalysisCheck(borrowing, question).table(study, None))
@@ -280,6 +295,7 @@ def report(
         description=description,
         title=title,
         conflict_note=conflict_note,
-        notes=notes,
+        parameters=parameters,
+        written=notes,
         cross_check=checked,
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_npp.analysis.claims import ClaimLike
+from pymc_npp.analysis.claims import ClaimLike, CriteriaLike
 from pymc_npp.analysis.curve import Sensitivity
 from pymc_npp.analysis.limits import (
     MOST_DATA_VALUES,
@@ -41,7 +41,7 @@ def sensitivity(
     *,
     a0: Any = None,
     values: Any = None,
-    claim: ClaimLike | None = None,
+    claim: ClaimLike | CriteriaLike | None = None,
     threshold: float = 0.95,
     interval: float = 0.95,
     source: Hashable | None = None,
@@ -66,8 +66,9 @@ def sensitivity(
         Those of `over` for the table. For a0 they are by default 25 from 0 to 1.
     a0 : array_like, optional
         Another name for `values`. Over a pm.Data, it gives the fixed a0 of ``.surface``.
-    claim : str or callable, optional
-        Such as ``"< 0.15"``, or a function from the quantity's values to True and False.
+    claim : str, callable or dict, optional
+        Such as ``"< 0.15"``, or a function from the quantity's values to True and False. A dict
+        has several that must all hold, each with its threshold: ``{"< 1": 0.975, "< 0.8": 0.5}``.
     threshold : float
         The probability at which the claim tips.
     interval : float

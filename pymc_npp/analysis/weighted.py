@@ -1,5 +1,6 @@
 """A row of a report: the figures that a pool of weighted draws supports, with their errors."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -65,19 +66,24 @@ def _pool_error(among_replicates: Array, terms: Array) -> Array:
     return _COVERAGE_MARGIN * np.hypot(among_replicates, abs(terms).max())
 
 
-class WeightedSummary:
-    """Summarizes one set of values under any weighting. `holds` flags those that meet a claim."""
+def probability_column(position: int) -> str:
+    """That of one among several claims."""
+    return f"probability_{position + 1}" if position else "probability"
 
-    def __init__(self, values: Array, holds: Array | None, interval: float) -> None:
+
+class WeightedSummary:
+    """Summarizes one set of values under any weighting. `holds` has flags for each claim."""
+
+    def __init__(self, values: Array, holds: Sequence[Array], interval: float) -> None:
         self.values, self.holds = values, holds
         self._order = np.argsort(values)
         rising = values[self._order]
         self._has_ties = bool((rising[1:] == rising[:-1]).any())  # as a count or an indicator has
         self._levels = {"median": 0.5, "lower": (1 - interval) / 2, "upper": (1 + interval) / 2}
 
-    def probability(self, weighting: Weighting) -> tuple[float, float]:
-        assert self.holds is not None
-        return self._chance(self.holds, weighting)
+    def probabilities(self, weighting: Weighting) -> Array:
+        """A row with that of each claim, and a row of their errors."""
+        return np.transpose([self._chance(flags, weighting) for flags in self.holds])
 
     def _chance(self, flags: Array, weighting: Weighting) -> tuple[float, float]:
         """Return the weight of the flagged draws, and its error.
@@ -100,8 +106,8 @@ class WeightedSummary:
         figures = self._moments(weighting, ranking)
         for name, level in self._levels.items():
             figures[name] = self._quantile(level, weighting, ranking)
-        if self.holds is not None:
-            figures["probability"] = self.probability(weighting)
+        for position, flags in enumerate(self.holds):
+            figures[probability_column(position)] = self._chance(flags, weighting)
         if weighting.weights @ np.isnan(self.values) > _MOST_UNDEFINED:
             figures = dict.fromkeys(figures, _UNKNOWN)
         row = {name: value for name, (value, _) in figures.items()}
@@ -139,6 +145,8 @@ class WeightedSummary:
         if low == high:
             return value, 0.0
         is_beyond_the_draws = margin > min(level, 1 - level)
+        if high == np.inf and not is_beyond_the_draws:  # as a median that is not reached is
+            return value, 0.0 if value == np.inf else float(value - low) / 2
         if is_beyond_the_draws or not np.isfinite(high - low):
             return _UNKNOWN
         return value, float(high - low) / 4

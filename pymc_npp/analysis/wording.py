@@ -1,5 +1,6 @@
 """The sentences of a report, which its text and its page share."""
 
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.digits import as_given, percent, shown, shown_figure
+from pymc_npp.basics.types import Array
 from pymc_npp.results.analysis import ReportRecord, SensitivityRecord
 
 _WORD_FOR_COLUMN = {
@@ -16,6 +18,25 @@ _WORD_FOR_COLUMN = {
     "lower": "bound",
     "upper": "bound",
 }
+
+
+_MEDIAN_NAME = re.compile(r"(.*[\W_])?median([\W_].*)?", re.IGNORECASE)
+NOT_REACHED = "not reached"
+
+
+def with_words(asked: SensitivityRecord, table: pd.DataFrame) -> pd.DataFrame:
+    """A copy that knows how to print an infinite figure, if the quantity is a median."""
+    table = table.copy()
+    if _MEDIAN_NAME.fullmatch(asked.quantity):
+        table.attrs["infinite"] = NOT_REACHED
+    return table
+
+
+def is_in_doubt(chances: Array, errors: Array, thresholds: Array) -> Array:
+    """Whether two errors could turn the decision. The last axis is that of the claims."""
+    could_hold = (chances + 2 * errors > thresholds).all(axis=-1)
+    could_fail = (chances - 2 * errors < thresholds).any(axis=-1)
+    return np.asarray(could_hold & could_fail)
 
 
 def conclusion(report: ReportRecord) -> str:
@@ -34,35 +55,44 @@ def conclusion(report: ReportRecord) -> str:
     return " ".join(sentences)
 
 
-def _figure(row: pd.Series, column: str) -> str:
+def _figure(asked: SensitivityRecord, row: pd.Series, column: str) -> str:
+    if row[column] == np.inf and _MEDIAN_NAME.fullmatch(asked.quantity):
+        return NOT_REACHED
     return shown_figure(row.to_dict(), column, "a value that the draws cannot place")
 
 
 def _verdict(asked: SensitivityRecord, row: pd.Series) -> str:
-    gap = row["probability"] - asked.threshold
-    if np.isnan(gap):
+    columns = [each.column for each in asked.criteria]
+    chances = row[columns].to_numpy(float)
+    errors = row[[f"{column}_mcse" for column in columns]].to_numpy(float)
+    thresholds = np.array([each.threshold for each in asked.criteria])
+    if np.isnan(chances).any():
         verdict = "cannot be judged"
-    elif gap >= 0:
+    elif (chances >= thresholds).all():
         verdict = "is met"
     else:
         verdict = "is not met"
-    if abs(gap) < 2 * row["probability_mcse"]:
+    if is_in_doubt(chances, errors, thresholds):
         verdict += ", but within Monte Carlo error"
-    return (
-        f"The criterion {verdict}: with borrowing, P({asked.claim}) is "
-        f"{_figure(row, 'probability')}, against a threshold of {as_given(asked.threshold)}."
-    )
+    figures = [
+        f"P({each.claim}) is {_figure(asked, row, each.column)}, against a threshold of "
+        f"{as_given(each.threshold)}"
+        for each in asked.criteria
+    ]
+    return f"The criterion {verdict}: with borrowing, {'; and '.join(figures)}."
 
 
 def _estimate(asked: SensitivityRecord, row: pd.Series) -> str:
     is_median = asked.point_estimate == "median"
+    estimate = _figure(asked, row, asked.point_estimate)
     kind = ", its posterior median," if is_median else ""
     text = (
-        f"The estimate of {asked.quantity}{kind} is {_figure(row, asked.point_estimate)}, with a "
-        f"{percent(asked.interval)} interval from {_figure(row, 'lower')} to "
-        f"{_figure(row, 'upper')}."
+        f"The estimate of {asked.quantity}{kind} is {estimate}, with a "
+        f"{percent(asked.interval)} interval from {_figure(asked, row, 'lower')} to "
+        f"{_figure(asked, row, 'upper')}."
     )
-    if is_median and row["lower"] == row["upper"] and row["median"] in (0, np.inf):
+    is_extreme = row["lower"] == row["upper"] and row["median"] in (0, np.inf)
+    if is_median and is_extreme and NOT_REACHED not in text:
         text += " These may be too small or large for a float: report the log instead."
     return text
 
@@ -71,8 +101,10 @@ def _without_borrowing(asked: SensitivityRecord, estimates: pd.DataFrame) -> str
     if "no borrowing" not in estimates.index:
         return "There is no estimate without borrowing: the current data alone do not give one."
     row = estimates.loc["no borrowing"]
-    chance = f", and the probability {_figure(row, 'probability')}" if asked.claim else ""
-    return f"Without borrowing it would be {_figure(row, asked.point_estimate)}{chance}."
+    chances = [_figure(asked, row, each.column) for each in asked.criteria]
+    noun = "probabilities" if len(chances) > 1 else "probability"
+    chance = f", and the {noun} {' and '.join(chances)}" if chances else ""
+    return f"Without borrowing it would be {_figure(asked, row, asked.point_estimate)}{chance}."
 
 
 def _tipping(asked: SensitivityRecord, sources: int) -> str:

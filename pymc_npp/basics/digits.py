@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 # The columns that are on the scale of a row's sd, or of its interval.
-_LOCATIONS = ("mean", "sd", "median", "lower", "upper", "predicted", "observed")
+_LOCATIONS = ("mean", "sd", "median", "lower", "upper", "estimate", "predicted", "observed")
 # The columns that are not rounded.
 _AS_GIVEN = ("threshold", "size", "df")
 # A last digit outside these decimal places is written with an exponent, and not with many zeros.
@@ -102,7 +102,7 @@ def shown_figure(
     spread = _spread_of(row) if column in _LOCATIONS else np.nan
     if np.isnan(value):
         return missing
-    if column == "probability" and min(value, 1 - value) + 2 * error < _SURE:
+    if str(column).startswith("probability") and min(value, 1 - value) + 2 * error < _SURE:
         return f"below {_SURE:f}" if value < 0.5 else f"above {1 - _SURE:f}"
     if _is_lost(row, column, error):
         return _bound(value, error)
@@ -138,7 +138,11 @@ def _bound(value: float, error: float) -> str:
 
 
 def shown_table(frame: pd.DataFrame, missing: str, with_errors: bool) -> pd.DataFrame:
-    """Turn every cell into text. A column of Monte Carlo errors joins its own, or is left out."""
+    """Turn every cell into text. A column of Monte Carlo errors joins its own, or is left out.
+
+    The frame's `attrs` may have its own words for a value that is "missing" or "infinite".
+    """
+    missing = frame.attrs.get("missing", missing)
     errors = {c: f"{c}_mcse" for c in frame if f"{c}_mcse" in frame}
 
     def cell(row: Mapping[Any, Any], column: Any) -> str:
@@ -149,6 +153,8 @@ def shown_table(frame: pd.DataFrame, missing: str, with_errors: bool) -> pd.Data
             return missing
         if not isinstance(value, numbers.Real):
             return str(value)
+        if value == np.inf and "infinite" in frame.attrs:
+            return str(frame.attrs["infinite"])
         if column in _AS_GIVEN:
             return as_given(float(value))
         return shown_figure(row, column, missing, with_errors)

@@ -12,19 +12,19 @@ import pymc as pm
 
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.process import public_call
-from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.borrowing.borrow import borrow
+from pymc_npp.formula.model.estimands import write_estimands
 from pymc_npp.formula.model.inputs import real_inputs
 from pymc_npp.formula.model.overall import write_overall_baseline
 from pymc_npp.formula.model.parameters import Parameters
 from pymc_npp.formula.model.scenarios import Implied, scenario_sources
-from pymc_npp.formula.model.writing import Biases, add_estimands, write_study, write_summary
+from pymc_npp.formula.model.writing import Biases, write_study, write_summary
 from pymc_npp.formula.plan import Planned
 from pymc_npp.formula.planning.inputs import planned_inputs
 from pymc_npp.formula.planning.stand_in import stand_in
 from pymc_npp.formula.reading import read_trial
 from pymc_npp.formula.request import Request, read_request
-from pymc_npp.formula.sections.notes import horizon_problem, notes_of
+from pymc_npp.formula.sections.notes import notes_of
 from pymc_npp.formula.studies.arms import require_patients_in_arms
 from pymc_npp.formula.studies.frames import CURRENT, Studies, StudyFrame
 from pymc_npp.formula.summaries.frames import history_frame
@@ -49,8 +49,10 @@ def from_formula(
     priors: Any = None,
     default_priors: str = "vague",
     balance: Balance | None = None,
-    horizon: float | None = None,
+    by: str | Sequence[str] = (),
+    horizon: float | Sequence[float] | None = None,
     breaks: Sequence[float] | None = None,
+    effect_breaks: Sequence[float] | None = None,
     subject: str | None = None,
     visit: str | None = None,
     vouch: str | Sequence[str] = (),
@@ -67,8 +69,8 @@ def from_formula(
     historical : data frame or one of `published`, or a dict of them by label, optional
         One without the treatment column is all controls. A list of published ones is one study.
     family : str
-        "gaussian", "bernoulli", "binomial", "poisson", "negativebinomial", "weibull", "piecewise"
-        or "mmrm".
+        "gaussian", "bernoulli", "binomial", "ordinal", "poisson", "negativebinomial", "weibull",
+        "piecewise", "lognormal" or "mmrm".
     treatment : str, optional
         The column of arms. Its coefficient is `effect`, and the model gets the family's estimands.
     control : optional
@@ -86,14 +88,20 @@ def from_formula(
         outcomes. The second keeps every parameter near the history's scale, and so shrinks.
     balance : Balance, optional
         Weights for the historical rows, from `balance` on the same frames.
-    horizon : float, optional
-        The time of `survival_difference` and `rmst_difference`.
+    by : str or list of str
+        Columns of subgroups, over whose patients each estimand is also averaged. They do not change
+        the model: for an effect that may differ, write ``arm * sex`` or ``(arm | region)``.
+    horizon : float or list of float, optional
+        The time of the survival and the restricted mean. A list gives them a dim.
     breaks : list of float, optional
         Between the pieces. By default they share out the history's events.
+    effect_breaks : list of float, optional
+        Times at which the effect changes, for "piecewise". Each is a break too.
     subject, visit : str, optional
         The columns that place each row of repeated measures.
     vouch : str or list of str
         Columns that are right as they stand, though they look suspect and would be refused.
+        "horizon" allows one beyond the follow-up.
     **options
         Passed to `borrow`, as `a0` is.
 
@@ -125,8 +133,10 @@ def from_formula(
         default_priors,
         borrows=historical is not None and not _is_zero(options.get("a0")),
         between=between,
+        by=by,
         horizon=horizon,
         breaks=breaks,
+        effect_breaks=effect_breaks,
         subject=subject,
         visit=visit,
     )
@@ -166,8 +176,6 @@ def _read(request: Request, data: Any, histories: Studies, balance: Any) -> Tria
         published = {p.row: trial.arms[p.arm] for p in trial.published if p.summary.is_of_an_arm}
         published_arms = pd.Series(published, dtype=arms.dtype, name=arms.name)
         require_patients_in_arms(pd.concat([arms, published_arms]), trial.studies)
-    if problem := horizon_problem(trial):
-        warn_accuracy(problem, UserWarning)
     if balance is None:
         return trial
     return replace(trial, rows=trial.rows.assign(weight=row_weights(balance, trial)))
@@ -209,12 +217,12 @@ def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) ->
         mixes.append(write_summary(name, parameters, placed, population, biases))
         if np.isfinite(placed.summary.n):
             patients[name] = 1.0 if placed.summary.has_patients else placed.summary.n
-    meanings = add_estimands(parameters, inputs[CURRENT]) if trial.arms else {}
+    estimands = write_estimands(parameters, inputs[CURRENT])
     potentials = [each.name for each in pm.modelcontext(None).potentials]
     annotate(
         patients=patients,
         potentials={name: "current" for name in names[CURRENT] if name in potentials},
-        notes=notes_of(parameters, etas, mixes, biases, meanings, balance),
+        notes=notes_of(parameters, inputs[CURRENT], etas, mixes, biases, estimands, balance),
         parameters=scenario_sources(parameters),
         implied=Implied.of(parameters),
         plan=simulator,

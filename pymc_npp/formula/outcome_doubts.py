@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.formula.language.syntax import Column, columns_of
 from pymc_npp.formula.language.terms import Formula
 from pymc_npp.formula.request import Request
 from pymc_npp.formula.studies.columns import is_number
-from pymc_npp.formula.studies.doubts import Doubt
+from pymc_npp.formula.studies.doubts import HORIZON, Doubt
 from pymc_npp.formula.studies.frames import CURRENT, Studies
 from pymc_npp.formula.studies.gaps import blank_outcomes
 from pymc_npp.formula.trial import TrialData
@@ -28,6 +29,9 @@ def outcome_doubts(trial: TrialData) -> Iterator[Doubt]:
     published = [each.rows for each in trial.published if len(each.rows)]
     yield from _size_doubts(trial, pd.concat([rows, *published], ignore_index=True))
     yield from _pooled_level_doubts(trial)
+    if trial.family.categories:
+        yield from _category_doubts(trial, rows)
+    yield from _horizon_doubts(trial)
     if misfit := trial.family.misfit(rows[rows["study"] == CURRENT]):
         yield Doubt(columns_of(*trial.formula.outcomes), *misfit)
 
@@ -53,6 +57,40 @@ def _exposure_doubts(request: Request, table: pd.DataFrame) -> Iterator[Doubt]:
                 [node.text],
                 f"The offset {node.text!r} looks like an exposure, and not like its log.",
                 f"Write offset(log({node.text})).",
+            )
+
+
+def _horizon_doubts(trial: TrialData) -> Iterator[Doubt]:
+    """A history reaches the trial's horizon only through a baseline that is shared and borrowed."""
+    if not trial.family.horizons or trial.studies[CURRENT].is_planned:
+        return
+    horizon = max(trial.family.horizons)
+    baseline = trial.family.extras or ["Intercept"]
+    is_borrowed = trial.request.borrows and set(baseline).isdisjoint(trial.separate)
+    rows = trial.rows_with_published if is_borrowed else trial.rows[trial.rows["study"] == CURRENT]
+    if horizon > rows["y"].max():
+        yield Doubt(
+            [HORIZON],
+            f"The horizon {horizon:g} lies beyond the longest time"
+            f"{'' if is_borrowed else ' of the current data'}, {rows['y'].max():g}, so the "
+            "estimands there are extrapolated.",
+            "Give an earlier one, in the unit of the times.",
+        )
+
+
+def _category_doubts(trial: TrialData, rows: pd.DataFrame) -> Iterator[Doubt]:
+    """One study may count from 0, and another from 1."""
+    by_study = [(study, np.unique(own["y"])) for study, own in rows.groupby("study")]
+    for study, own in by_study[1:]:
+        first, theirs = by_study[0]
+        is_shifted = len(own) == len(theirs) and np.ptp(own - theirs) == 0 and own[0] != theirs[0]
+        if is_shifted or not set(own) & set(theirs):
+            seen = [listed(trial.family.categories[int(k)] for k in each) for each in (own, theirs)]
+            yield Doubt(
+                columns_of(*trial.formula.outcomes),
+                f"The outcome has the categories {seen[0]} in {trial.studies[study].name}, and "
+                f"{seen[1]} in {trial.studies[first].name}.",
+                "Code it alike in both.",
             )
 
 

@@ -72,6 +72,7 @@ class Priors:
         elif given is not None:
             self._for_all = _unnamed(given)
         self.words: dict[str, Any] = {}  # None for the user's own
+        self.titles: dict[str, str] = {}  # for a reader, where the name is one of ours
 
     def key_of(self, name: str, option: str) -> str:
         if (found := self._aliases.get(str(name).replace(" ", ""))) is None:
@@ -149,9 +150,16 @@ class Priors:
         )
 
     def positive(
-        self, key: str, name: str, median: float, log_sd: float, sigma: Graph | None = None
+        self,
+        key: str,
+        name: str,
+        median: float,
+        log_sd: float,
+        sigma: Graph | None = None,
+        dims: tuple[str, ...] = (),
     ) -> Graph:
-        return self.variable(self.positive_distribution(key, name, median, log_sd, sigma), name)
+        distribution = self.positive_distribution(key, name, median, log_sd, sigma)
+        return self.variable(distribution, name, dims)
 
 
 def require_positive(dist: Any, name: str) -> Graph:

@@ -9,10 +9,10 @@ import pandas as pd
 
 from pymc_npp.formula.families.family import EffectFigures, Family
 from pymc_npp.formula.language.evaluation import FormulaEvaluator
-from pymc_npp.formula.language.matrix import term_values, without_blanks
+from pymc_npp.formula.language.matrix import term_values
 from pymc_npp.formula.language.syntax import Node, columns_of
 from pymc_npp.formula.language.terms import Formula
-from pymc_npp.formula.language.values import Value
+from pymc_npp.formula.language.values import Value, without_blanks
 from pymc_npp.formula.outcome_doubts import outcome_doubts
 from pymc_npp.formula.request import Request
 from pymc_npp.formula.studies import visits
@@ -29,6 +29,8 @@ from pymc_npp.formula.studies.stacking import stacked, stacked_ids
 from pymc_npp.formula.studies.units import overlap_doubts
 from pymc_npp.formula.summaries.placing import Placed, place_summaries
 from pymc_npp.formula.trial import TrialData
+
+MOST_STRATA = 50
 
 
 class _WorkedOut(NamedTuple):
@@ -67,16 +69,34 @@ def read_trial(request: Request, studies: Studies, plan: TrialData | None = None
         rows = _with_visits(request, studies, whole, table, rows)
         labels = table[request.visit].cat.categories.rename(request.visit)
     history = rows[rows["study"] != CURRENT]
-    family = request.family(history, request.is_vague, request.horizon, request.breaks, labels)
+    values = {node: value.at(kept) for node, value in worked.variables.items()}
+    family = request.family(
+        history,
+        request.is_vague,
+        request.horizon,
+        request.breaks,
+        request.effect_breaks,
+        strata=() if formula.strata is None else _strata(formula.strata, values[formula.strata]),
+        visits=labels,
+    )
     published = place_summaries(request, studies, whole, family, rows["offset"].mean(), doubts)
     family = _knowing(published, family)
-    values = {node: value.at(kept) for node, value in worked.variables.items()}
     trial = TrialData(
         request, studies, evaluator, family, table, rows, values, left_out, doubts, published
     )
     doubts.settle(outcome_doubts(trial))
     family.require_in_range(rows)
     return trial
+
+
+def _strata(node: Node, value: Value) -> list[str]:
+    levels = value.levels_used()
+    if len(levels) > MOST_STRATA:
+        raise ValueError(
+            f"{node.text} makes {len(levels):,} strata, and at most {MOST_STRATA} are allowed. "
+            "Merge levels, or give a column with many of them a random intercept, as in (1 | site)."
+        )
+    return levels
 
 
 def _knowing(published: Sequence[Placed], family: Family) -> Family:

@@ -10,11 +10,21 @@ import numpy as np
 from pymc_npp.basics.arguments import listed, number_between
 from pymc_npp.formula.families import FAMILIES
 from pymc_npp.formula.families.family import Family
+from pymc_npp.formula.families.piecewise import given_starts
 from pymc_npp.formula.language.evaluation import require_known_functions
-from pymc_npp.formula.language.syntax import Column, Node, arguments_of, columns_of, is_call
+from pymc_npp.formula.language.syntax import (
+    Column,
+    Node,
+    arguments_of,
+    columns_of,
+    is_call,
+    parse,
+    walk,
+)
 from pymc_npp.formula.language.terms import Formula, Product, read_formula
 from pymc_npp.formula.studies.doubts import as_names
 
+MOST_HORIZONS = 20
 _DEFAULT_PRIORS = ("vague", "weakly_informative")
 _PATIENT = re.compile(r"u?subj(ect)?[_.]?(id)?|(pat(ient)?|participant|person)[_.]?(id)?|p?t?id")
 
@@ -30,8 +40,10 @@ class Request:
     vouch: Any
     is_vague: bool
     borrows: bool  # False if there is no history, or a0 is fixed at 0
-    horizon: float | None
+    by: tuple[str, ...]  # the columns of subgroups
+    horizon: float | tuple[float, ...] | None
     breaks: Any
+    effect_breaks: tuple[float, ...]
     subject: str | None
     visit: str | None
 
@@ -60,6 +72,7 @@ def read_request(
     default_priors: str,
     borrows: bool,
     between: Any = None,
+    by: Any = None,
     **options: Any,
 ) -> Request:
     """The options are those that only some families take."""
@@ -81,16 +94,99 @@ def read_request(
             f"default_priors must be one of {listed(_DEFAULT_PRIORS)}, not {default_priors!r}."
         )
     if options["horizon"] is not None:
-        options["horizon"] = number_between("horizon", options["horizon"], 0, np.inf)
+        options["horizon"] = _read_horizon(options["horizon"])
+    options["effect_breaks"] = _read_effect_breaks(options.get("effect_breaks"), treatment)
     formula = _with_arms_and_visits(formula, treatment, options["visit"])
+    formula = _with_one_strata(formula, kind)
+    _require_slopes_of_treatment(formula, treatment)
     require_known_functions(formula)
     _require_outcome_unread(formula)
     is_vague = default_priors == "vague"
     sds = dict(between) if isinstance(between, Mapping) else dict.fromkeys(as_names(between))
     apart = as_names(separate)
+    subgroups = _read_by(by, formula, treatment, options["visit"])
     return Request(
-        formula, kind, treatment, control, apart, sds, vouch, is_vague, borrows, **options
+        formula,
+        kind,
+        treatment,
+        control,
+        apart,
+        sds,
+        vouch,
+        is_vague,
+        borrows,
+        subgroups,
+        **options,
     )
+
+
+def _read_horizon(given: Any) -> float | tuple[float, ...]:
+    if np.ndim(given) == 0:
+        return number_between("horizon", given, 0, np.inf)
+    if not 0 < len(given) <= MOST_HORIZONS:
+        raise ValueError(f"horizon lists {len(given):,} times. Give from 1 to {MOST_HORIZONS}.")
+    return tuple(dict.fromkeys(number_between("horizon", time, 0, np.inf) for time in given))
+
+
+def _read_effect_breaks(given: Any, treatment: str | None) -> tuple[float, ...]:
+    if given is None:
+        return ()
+    if treatment is None:
+        raise ValueError("effect_breaks needs arms. Pass their column as treatment=.")
+    return tuple(given_starts(given, "effect_breaks")[1:].tolist())
+
+
+def _read_by(
+    given: Any, formula: Formula, treatment: str | None, visit: str | None
+) -> tuple[str, ...]:
+    """The groups of an (arm | region) are subgroups too."""
+    names = as_names(given)
+    if names and treatment is None:
+        raise ValueError("by gives the effect in subgroups. Pass the arms' column as treatment=.")
+    outcomes = [name for name in columns_of(*formula.outcomes) if name not in formula.covariates]
+    if unfit := [name for name in names if name in (treatment, visit, *outcomes)]:
+        raise ValueError(
+            f"by names {listed(unfit)}, but a subgroup must be known at baseline. Each arm and "
+            "visit has its own figures already, so leave that out."
+        )
+    return tuple(dict.fromkeys([*names, *(group for _, group in formula.slopes)]))
+
+
+def _require_slopes_of_treatment(formula: Formula, treatment: str | None) -> None:
+    for slope, group in formula.slopes:
+        if slope != treatment:
+            raise formula.error(
+                f"only the treatment's effect can differ at random, and {slope!r} is not the "
+                f"treatment. Write (1 | {group}), or pass treatment={slope!r}."
+            )
+
+
+def _with_one_strata(formula: Formula, family: type[Family]) -> Formula:
+    """As in R, strata(a) + strata(b) is strata(a, b)."""
+    roots = [*formula.outcomes, *formula.variables, *formula.offsets]
+    calls = [node for root in roots for node in walk(root) if is_call(node, "strata")]
+    if not calls:
+        return formula
+    if not family.has_curves:
+        raise formula.error(
+            "strata() gives each stratum a baseline hazard, which only a survival family has. To "
+            "adjust for its column, write that as a term."
+        )
+    is_alone = all(len(term) == 1 for term in formula.terms if set(term) & set(calls))
+    if any((call,) not in formula.terms for call in calls) or not (is_alone or len(calls) == 1):
+        raise formula.error("strata() must be added as a term. Write one, as in + strata(a, b).")
+    if len(calls) == 1:
+        return formula
+    columns = tuple(dict.fromkeys(each for call in calls for each in arguments_of(call)))
+    joined = parse(f"strata({', '.join(map(_spelled, columns))})")
+    others = [term for term in formula.terms if term[0] not in calls]
+    return replace(formula, terms=tuple(sorted([*others, (joined,)], key=len)))
+
+
+def _spelled(node: Node) -> str:
+    """A column's text lacks the backticks that an awkward name needs."""
+    is_awkward = isinstance(node, Column) and not node.text.isidentifier()
+    return f"`{node.text}`" if is_awkward else node.text
 
 
 def _with_arms_and_visits(formula: Formula, treatment: str | None, visit: str | None) -> Formula:

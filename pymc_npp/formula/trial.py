@@ -18,6 +18,7 @@ from pymc_npp.formula.language.values import Value
 from pymc_npp.formula.request import Request
 from pymc_npp.formula.studies.doubts import Doubts
 from pymc_npp.formula.studies.frames import CURRENT, ORIGIN, Studies
+from pymc_npp.formula.studies.subgroups import read_subgroups
 from pymc_npp.formula.summaries.placing import Placed
 
 
@@ -73,7 +74,16 @@ class TrialData:
     @cached_property
     def separate(self) -> list[str]:
         """The user's names in `separate`, with any that stands for several spelled out."""
-        return [each for name in self.request.separate for each in self.family.separated(name)]
+        names = [each for name in self.request.separate for each in self.family.separated(name)]
+        if self.strata is not None and "baseline" in self.request.separate:
+            names.append(self.strata.name)
+        return names
+
+    @cached_property
+    def strata(self) -> Term | None:
+        """The term by which each stratum's level differs from the first's."""
+        node = self.formula.strata
+        return next((t for t in self.design.terms if node and t.name == node.text), None)
 
     @cached_property
     def effect(self) -> Term | None:
@@ -91,6 +101,15 @@ class TrialData:
             # A covariate may change, so a patient has that of their last visit.
             rows = rows.loc[rows.groupby("patient")["visit"].idxmax()]
         return rows["n"] if "n" in rows else pd.Series(1.0, rows.index)
+
+    @cached_property
+    def subgroups(self) -> dict[str, pd.Series]:
+        """For each column of `by`, the subgroup of each of the `current_patients`, or NaN."""
+        index = self.current_patients.index
+        return {
+            name: read_subgroups(self.table.get(name), name, self.studies, index, self.doubts)
+            for name in self.request.by
+        }
 
     def _patients_of_the_pool(self, index: pd.Index) -> pd.Series:
         """A row that was copied from a history counts as the patients that it stands for there."""
@@ -126,7 +145,14 @@ class TrialData:
         """Each with its title and its rows."""
         for (study, arm), rows in self.rows.groupby(["study", "arm"]):
             title = self.studies[study].title
-            yield study, arm, f"{title}: {self.arms[arm]}" if self.arms else title, rows
+            yield study, arm, f"{title}: {self.arm_title(arm)}" if self.arms else title, rows
+
+    def arm_title(self, arm: int) -> str:
+        """A code, such as 0 or 1, follows the name of its column."""
+        if not self.arms:
+            return "all"
+        label = self.arms[arm]
+        return label if isinstance(label, str) else f"{self.request.treatment} {label}"
 
     def patients_of(self, rows: pd.DataFrame) -> pd.Series:
         """How many patients each one's first row stands for."""

@@ -4,6 +4,7 @@ from pymc_npp.plots.analyses import approximate_prior, discount, forest, sensiti
 from pymc_npp.plots.designs import comparison, design_search, operating_characteristics
 from pymc_npp.plots.fits import normalizer
 from pymc_npp.plots.populations import balance
+from pymc_npp.plots.trials import picture
 
 __all__ = [
     "approximate_prior",
@@ -14,5 +15,6 @@ __all__ = [
     "forest",
     "normalizer",
     "operating_characteristics",
+    "picture",
     "sensitivity",
 ]

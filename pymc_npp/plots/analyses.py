@@ -22,8 +22,10 @@ _BAND: dict[str, Any] = {"alpha": 0.2, "lw": 0}
 
 
 def _drawable(table: pd.DataFrame) -> pd.DataFrame:
-    """Under a vague prior, a ratio's interval can end beyond any axis."""
+    """A ratio's interval can end beyond any axis, and a median may not be reached."""
     figures = table[["mean", "median", "lower", "upper"]]
+    largest = figures.where(np.isfinite(figures)).max(axis=None)
+    figures = figures.replace({"upper": np.inf}, 1.5 * largest).replace(np.inf, np.nan)
     figures = figures.clip(-_LARGEST_DRAWN, _LARGEST_DRAWN)
     is_tiny = (figures > 0) & (figures < 1 / _LARGEST_DRAWN)
     return table.assign(**figures.mask(is_tiny, 1 / _LARGEST_DRAWN))
@@ -199,16 +201,19 @@ def _quantity_panel(ax: Axes, result: SensitivityRecord, table: pd.DataFrame) ->
 
 
 def _claim_panel(ax: Axes, result: SensitivityRecord, table: pd.DataFrame) -> None:
-    x, chance = table[result.over], table["probability"]
-    margin = 2 * table["probability_mcse"]
-    ax.fill_between(x, chance - margin, chance + margin, **_BAND)
-    ax.plot(x, chance)
-    label = f"threshold {as_given(result.threshold)}"
-    ax.axhline(result.threshold, color=GREY, ls="--", lw=1, label=label)
+    x, is_alone = table[result.over], len(result.criteria) == 1
+    for position, each in enumerate(result.criteria):
+        chance, margin = table[each.column], 2 * table[f"{each.column}_mcse"]
+        color, label = f"C{position}", HIDDEN if is_alone else as_text(f"P({each.claim})")
+        ax.fill_between(x, chance - margin, chance + margin, color=color, **_BAND)
+        ax.plot(x, chance, color=color, label=label)
+        label = f"threshold {as_given(each.threshold)}" if is_alone else HIDDEN
+        ax.axhline(each.threshold, color=GREY if is_alone else color, ls="--", lw=1, label=label)
     for point, error in zip(result.tipping_points or (), result.tipping_mcse or (), strict=True):
         label = f"tips at {as_text(result.over)} = {shown(point, error=error)}"
-        ax.plot(point, result.threshold, "C3o", label=label)
-    ax.set_ylabel(as_text(f"P({result.claim})"))
+        gaps = {c: abs(np.interp(point, x, table[c.column]) - c.threshold) for c in result.criteria}
+        ax.plot(point, min(gaps, key=lambda each: gaps[each]).threshold, "C3o", label=label)
+    ax.set_ylabel(as_text(f"P({result.claim})") if is_alone else "probability")
     searched_in_vain = not result.tipping_points and not result.absorbed_by
     ax.legend(title="no tipping point found" if searched_in_vain else None)
 
@@ -261,4 +266,6 @@ def forest(report: ReportRecord, *, ax: Axes | None = None) -> Axes:
     drawn = f"{asked.point_estimate} and {percent(asked.interval)} interval"
     ax.set_xlabel(f"{as_text(asked.quantity)}: {drawn}")
     ax.set_ylim(0.4 - len(table), 0.6)
+    if np.isinf(report.estimates["upper"][table.index]).any() and table["upper"].notna().any():
+        ax.set_xlim(right=table["upper"].max())  # so that the interval runs off the edge
     return ax

@@ -6,6 +6,8 @@ import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
+from pymc_npp.results.chapters import Picture
+
 GREY = "0.45"
 HIDDEN = "_nolegend_"  # the label of a line that a legend leaves out
 _WIDTH = 6.5  # in inches, as all heights are
@@ -33,6 +35,13 @@ def stacked_axes(
         raise ValueError(f"This plot has {len(heights)} panels. Pass that many axes.")
     assert axes is not None
     return tuple(axes)
+
+
+def panels_of(picture: Picture, axes: Sequence[Axes] | None) -> tuple[Axes, ...]:
+    if axes is None:
+        size = _WIDTH, sum(picture.heights) + 0.8
+        return picture.panels_in(plt.figure(figsize=size, layout="constrained"))
+    return stacked_axes(np.ravel(np.array(axes)).tolist(), [*picture.heights] * picture.columns)
 
 
 def require_result(value: object, kind: type, maker: str) -> None:

@@ -2,24 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from pymc_npp.basics.arguments import number_between
 from pymc_npp.basics.process import public_call
 from pymc_npp.basics.types import Array, Graph
 from pymc_npp.basics.warning import warn_accuracy
-from pymc_npp.formula.families.family import Extras, Family, Outcome
+from pymc_npp.formula.families.estimands import Extras
+from pymc_npp.formula.families.family import Family, Outcome
 from pymc_npp.formula.families.fits import kaplan_meier
 from pymc_npp.formula.summaries.kind import Published
-from pymc_npp.plots.canvas import GREY, as_text
+from pymc_npp.plots import trials
 from pymc_npp.published.digitized import cleaned
 from pymc_npp.published.limits import MOST_REBUILT, MOST_ROWS, read_patients
 from pymc_npp.published.rebuilding import rebuilt_patients
+from pymc_npp.results.chapters import Picture
 
 _MISCOUNTED = 0.1  # the share by which the rebuilt events may miss the published ones
 
@@ -82,17 +84,12 @@ class PublishedCurve(Published):
     def fit(self, family: Family, eta: Graph, shares: Array, extras: Extras) -> tuple[Graph, Any]:
         return family.curve_fit(self._rows, eta, shares, extras)
 
-    def picture(self, title: str) -> Figure:
-        figure = Figure(figsize=(6.8, 2.6), layout="constrained")
-        figure.set_label(
+    def picture(self, title: str) -> Picture:
+        caption = (
             f"{title}. The rebuilt patients' curve is within {self.distance:.2g} of the given one."
         )
-        ax = figure.subplots()
-        ax.plot(self.times, self.survival, ".", color=GREY, ms=4, label="given")
-        ax.step(*kaplan_meier(self._rows), where="post", lw=1.2, label="rebuilt")
-        ax.set(xlabel="time", ylabel="share with no event", ylim=(0, 1.02))
-        ax.legend(title=as_text(title))
-        return figure
+        draw = partial(trials.rebuilt, (self.times, self.survival), kaplan_meier(self._rows), title)
+        return Picture(f"rebuilt curve of {title}", caption, draw, [1.8])
 
 
 @public_call

@@ -13,11 +13,12 @@ from scipy import special
 from pymc_npp.basics.arguments import listed, number_between
 from pymc_npp.basics.digits import percent
 from pymc_npp.basics.types import Array, Graph
-from pymc_npp.formula.families.family import EffectFigures, Extras, Family
+from pymc_npp.formula.families.estimands import Extras
+from pymc_npp.formula.families.family import EffectFigures, Family
 from pymc_npp.formula.summaries.kind import Published
 from pymc_npp.published.limits import read_patients
 
-_RATIOS = ("odds_ratio", "rate_ratio", "hazard_ratio")
+_RATIOS = ("odds_ratio", "rate_ratio", "hazard_ratio", "time_ratio")
 _SCALES = ("effect", "mean_difference", *_RATIOS)
 # An exact or a profile interval is lopsided, by up to this share of its half-width.
 _LOPSIDED = 0.15
@@ -48,6 +49,11 @@ class PublishedEstimate(Published):
             raise ValueError(
                 f"{self.words} is on a scale that this family lacks. Give its {family.scale}, or "
                 f"as effect its {family.effect}, or give the study's arms."
+            )
+        if family.periods:
+            raise ValueError(
+                f"{self.words} is of all times together, but the effect differs between periods. "
+                "Give the curves of the study's arms, or leave out effect_breaks."
             )
         return family.effect_rows(self.figures)
 
@@ -82,7 +88,7 @@ def estimate(
         The treated arm, if the trial has several.
     **one
         The estimate of treated against control, as one of `effect`, which is on the link scale,
-        `mean_difference`, `odds_ratio`, `rate_ratio` and `hazard_ratio`.
+        `mean_difference`, `odds_ratio`, `rate_ratio`, `hazard_ratio` and `time_ratio`.
 
     Returns
     -------

@@ -9,7 +9,8 @@ import pandas as pd
 
 from pymc_npp.basics.arguments import listed, number_between
 from pymc_npp.basics.types import Array, Graph
-from pymc_npp.formula.families.family import ArmFigures, Extras, Family
+from pymc_npp.formula.families.estimands import Extras
+from pymc_npp.formula.families.family import ArmFigures, Family
 from pymc_npp.formula.families.inverse import inverted
 from pymc_npp.formula.request import Request
 from pymc_npp.formula.studies.columns import plain_label

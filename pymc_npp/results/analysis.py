@@ -2,15 +2,22 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from pymc_npp.basics.types import Array
 from pymc_npp.results.a0_densities import A0Densities
+from pymc_npp.results.chapters import Picture, Section
 from pymc_npp.results.cross_check import CrossCheck
 from pymc_npp.results.description import ModelDescription
 from pymc_npp.results.mixture import ConjugateMixture
+
+
+class StatedCriterion(NamedTuple):
+    claim: str
+    threshold: float
+    column: str  # of its probability
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,8 +25,9 @@ class SensitivityRecord:
     table: pd.DataFrame
     over: str  # the setting that moves, which is the table's first column
     quantity: str
-    claim: str | None
+    claim: str | None  # this and the threshold are of the first criterion
     threshold: float
+    criteria: tuple[StatedCriterion, ...]
     interval: float
     source: Hashable | None  # the one that moves; None if all do
     labels: tuple[Hashable, ...] | None
@@ -58,8 +66,18 @@ class ReportRecord:
     description: ModelDescription
     title: str | None
     conflict_note: str
-    notes: dict[str, list[Any]]
+    parameters: pd.DataFrame
+    written: list[Section]  # by the model's author
     cross_check: CrossCheck | None = None
+
+    @property
+    def notes(self) -> dict[str, list[Any]]:
+        return {note.title: list(note.parts) for note in self.written if note.parts}
+
+    @property
+    def pictures(self) -> dict[str, Picture]:
+        parts = [part for note in self.written for part in note.parts]
+        return {part.name: part for part in parts if isinstance(part, Picture)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)

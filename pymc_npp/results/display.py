@@ -16,6 +16,13 @@ def row_label(key: Any) -> str:
     return ": ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
+def element_names(name: str, table: pd.DataFrame) -> list[str]:
+    """For the rows of one variable's table, as in "beta[age]"."""
+    if not isinstance(table.index, pd.MultiIndex):
+        return [name]
+    return [f"{name}[{', '.join(map(str, key))}]" for key in table.index]
+
+
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     return shown_table(table, "-", with_errors=False)
 

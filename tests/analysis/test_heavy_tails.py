@@ -23,7 +23,7 @@ LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 def summary_of(values, interval=0.95):
     count = len(values)
     equal = Weighting(np.full(count, 1 / count), replicate_influence(np.arange(count) % REPLICATES))
-    return WeightedSummary(values, None, interval).row(equal)
+    return WeightedSummary(values, [], interval).row(equal)
 
 
 @pytest.mark.parametrize(

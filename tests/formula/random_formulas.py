@@ -130,6 +130,8 @@ def random_case(rng, frames):
     family = str(rng.choice(list(LEFT)))
     right = str(rng.choice(SHAPES)).format(*(random_variable(rng) for _ in range(3)))
     offsets = ["", "", " + offset(log(w))", " + offset(x) + offset(x)", " + offset(x) + offset(z)"]
+    if family == "piecewise" and rng.random() < 0.3:
+        right += rng.choice([" + strata(site)", " + strata(old, digits)"])
     left = filled(str(rng.choice(LEFT[family])), rng, 2)
     return Case(f"{left} ~ arm + {right}{rng.choice(offsets)}", family, int(rng.integers(frames)))
 

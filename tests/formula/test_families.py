@@ -19,6 +19,9 @@ BY_VISIT = np.array([-0.1, -0.3, -0.5])
 WIDE = pm.Normal.dist(0, 10)
 
 
+POINT |= {"cutpoints_step": [0.8, 0.5, 1.1]}
+
+
 def at(model, graphs, point):
     given = {rv: np.asarray(point[rv.name], dtype=float) for rv in model.free_RVs}
     inputs = {rv: rv.type() for rv in given}
@@ -53,7 +56,13 @@ def by_hand(family, frame):
         return sum(stats.multivariate_normal.logpdf(r, cov=c) for (_, r), c in pairs)
     time, event, rate = frame["time"], frame["event"], np.exp(eta) * frame["years"]
     weibull = stats.weibull_min(1.3, scale=np.exp(-eta / 1.3))
+    lognormal = stats.lognorm(0.9, scale=np.exp(eta))
+    # The cut above 1 halves the history best, so its cutpoint is 0.
+    cutpoints = np.array([-np.inf, -0.8, 0, 0.5, 1.6, np.inf])
+    below = [special.expit(cutpoints[frame["hits"] + k] - eta) for k in (0, 1)]
     return {
+        "ordinal": np.log(below[1] - below[0]),
+        "lognormal": np.where(event, lognormal.logpdf(time), lognormal.logsf(time)),
         "gaussian": stats.norm.logpdf(frame["weight"], eta, 0.9),
         "bernoulli": stats.bernoulli.logpmf(frame["cured"], special.expit(eta)),
         "binomial": stats.binom.logpmf(frame["hits"], 4, special.expit(eta)),
@@ -65,9 +74,16 @@ def by_hand(family, frame):
     }[family].sum()
 
 
+def thirty_each(family):
+    current, history = studies(family, 30)
+    if family == "ordinal":
+        history = history.assign(hits=np.resize([0, 1, 1, 2, 3, 4], 30))
+    return current, history
+
+
 @pytest.mark.parametrize("family", LEFT)
 def test_the_density_is_that_of_a_model_written_by_hand(family):
-    current, history = studies(family, 30)
+    current, history = thirty_each(family)
     model = model_of(family, (current, history), priors=WIDE)
     point = POINT | {"sigma_cholesky": LOWER[np.tril_indices(3)]}
     point |= {"effect": BY_VISIT} if family == "mmrm" else {}
@@ -81,7 +97,7 @@ def test_the_density_is_that_of_a_model_written_by_hand(family):
 
 @pytest.mark.parametrize("family", [each for each in LEFT if each not in ("binomial", "mmrm")])
 def test_a_plan_that_holds_real_patients_has_their_density(family):
-    current, history = studies(family, 30)
+    current, history = thirty_each(family)
     plan = npp.planned(30, **({"events": 30} if "Surv" in LEFT[family] else {}))
     model = model_of(family, (plan, history), priors=WIDE)
     pm.set_data(model.npp_annotations.plan.under_way(current, None)[0], model=model)
@@ -110,8 +126,9 @@ def test_estimands_average_over_the_patients_even_with_an_interaction(family):
         "survival_difference": gain(2),
         "rmst_difference": integrate.quad(gain, 0, 2, points=[1])[0],
     }
-    found = at(model, model.deterministics, POINT | {"arm:age": 0.01})
-    assert found == pytest.approx([expected[each.name] for each in model.deterministics], abs=1e-6)
+    contrasts = [each for each in model.deterministics if not each.name.endswith("_by_arm")]
+    found = at(model, contrasts, POINT | {"arm:age": 0.01})
+    assert found == pytest.approx([expected[each.name] for each in contrasts], abs=1e-6)
 
 
 @pytest.mark.parametrize("family", some_quick(LEFT, "binomial", "weibull"))
@@ -119,10 +136,11 @@ def test_a_report_says_what_was_fitted(family, tmp_path):
     found = npp.report(model_of(family, studies(family, 60), "arm"), ESTIMAND[family], **QUIET)
     found.save(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
-    assert all(text in page for text in (f"{LEFT[family]} ~ arm", "averaged over", "current: 1"))
+    assert all(text in page for text in (f"{LEFT[family]} ~ arm", "current: arm 1"))
+    assert ("averaged over" in page) == (family != "ordinal")
     assert ("Kaplan-Meier" in page) == LEFT[family].startswith("Surv")
     count = found.notes["Patients"][0]["patients"]
-    assert found.borrowed_size["a0_times_n0"] == count["history: 0"] / 2
+    assert found.borrowed_size["a0_times_n0"] == count["history: arm 0"] / 2
     assert np.isfinite(found.borrowed_size["variance_ratio"])
     if isinstance(fit := found.notes["The fit beside the data"][-1], pd.DataFrame):
         assert (abs(fit["observed"] - fit["predicted"]) < fit["upper"] - fit["lower"]).all()

@@ -415,7 +415,7 @@ def test_visits_go_by_a_stated_order_and_the_estimand_names_the_last():
     frames = named_visits(pd.CategoricalDtype(WEEKS.values(), ordered=True))
     assert list(read("score ~ arm", *frames, **REPEATED).family.visits) == list(WEEKS.values())
     model = model_of("mmrm", frames, "arm")
-    [estimand] = [v for k, v in model.npp_annotations.notes if k == "The model and the estimand"]
+    [estimand] = [v for k, v in model.npp_annotations.notes if k[1] == "The model and the estimand"]
     assert "'End of Treatment'" in estimand.args[2]["mean_difference"]
 
 
@@ -450,10 +450,10 @@ def test_visits_that_would_move_the_estimand_are_refused_by_name(frames, message
         npp.from_formula("score ~ arm + age", *frames, **REPEATED)
 
 
-def test_a_horizon_that_only_a_separate_history_reaches_warns():
+def test_a_horizon_that_only_a_separate_history_reaches_is_refused():
     short = NEW.assign(event=NEW["event"] * (NEW["time"] < 1), time=NEW["time"].clip(upper=1))
     for options in ({"separate": "baseline"}, {"a0": 0}):
-        with pytest.warns(UserWarning, match="beyond the longest time of the current data, 1,"):
+        with pytest.raises(ValueError, match="beyond the longest time of the current data, 1,"):
             model_of("piecewise", (short, OLD), **options)
 
 
@@ -461,10 +461,10 @@ def test_the_report_has_a_baseline_table_and_says_what_was_vouched_for():
     old = OLD.assign(age=OLD["age"].mask(OLD["id"] == 3, 999))
     model = model_of("bernoulli", (NEW, old), vouch="age")
     table, vouched = npp.report(model, "effect", **QUIET).notes["Baseline"]
-    assert list(table) == ["current: 0", "current: 1", "history: 0", "history: 1"]
+    assert list(table) == ["current: arm 0", "current: arm 1", "history: arm 0", "history: arm 1"]
     treated = NEW.query("arm == 1")
     men = (treated["sex"] == "M").sum()
-    assert table["current: 1"]["sex = M, n (%)"] == f"{men} ({100 * men / 60:.1f})"
-    mean, sd = map(float, table["current: 1"]["age, mean (sd)"].rstrip(")").split(" ("))
+    assert table["current: arm 1"]["sex = M, n (%)"] == f"{men} ({100 * men / 60:.1f})"
+    mean, sd = map(float, table["current: arm 1"]["age, mean (sd)"].rstrip(")").split(" ("))
     assert [mean, sd] == pytest.approx([treated["age"].mean(), treated["age"].std()], abs=0.06)
     assert "vouches for this: The column 'age' is 999" in vouched

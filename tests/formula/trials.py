@@ -15,16 +15,19 @@ LEFT = {
     "gaussian": "weight",
     "bernoulli": "cured",
     "binomial": "cbind(hits, misses)",
+    "ordinal": "hits",
     "poisson": "count",
     "negativebinomial": "count",
     "weibull": "Surv(time, event)",
     "piecewise": "Surv(time, event)",
+    "lognormal": "Surv(time, event)",
     "mmrm": "score",
 }
 ESTIMAND = dict.fromkeys(["gaussian", "mmrm"], "mean_difference")
 ESTIMAND |= dict.fromkeys(["bernoulli", "binomial"], "risk_difference")
 ESTIMAND |= dict.fromkeys(["poisson", "negativebinomial"], "rate_ratio")
-ESTIMAND |= dict.fromkeys(["weibull", "piecewise"], "rmst_difference")
+ESTIMAND |= dict.fromkeys(["weibull", "piecewise", "lognormal"], "rmst_difference")
+ESTIMAND["ordinal"] = "odds_ratio"
 
 
 def some_quick(families, *quick):
@@ -59,6 +62,7 @@ def studies(family, count=120):
 
 def options_of(family):
     own = {"weibull": {"horizon": 2}, "mmrm": {"subject": "id", "visit": "week"}}
+    own["lognormal"] = own["weibull"]
     own["piecewise"] = {"horizon": 2, "breaks": [1, 2.5]}
     return {"family": family, "treatment": "arm"} | own.get(family, {})
 

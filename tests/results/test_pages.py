@@ -51,7 +51,8 @@ def test_a_page_is_one_file_with_warnings_first_and_no_rows(pages):
     for text in (analysis, design):
         assert "<script" not in text and "<img src=x" not in text and "{{ 7 * 7 }}" in text
         assert all(
-            source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', text)
+            source.startswith(("data:", "#"))
+            for source in re.findall(r'(?:src|href)="([^"]*)', text)
         )
         assert text.index("Raise max_draws") < text.index("Conclusion")
         words = re.sub(r'"data:[^"]*', "", text)

@@ -113,7 +113,7 @@ def account_for_earlier(history: History, model: Model, name: str) -> None:
     note = EarlierNote(name, fits)
     with model:
         title = "Earlier posterior" if name == "a0" else f"Earlier posterior, for {name}"
-        annotate(notes={title: note})
+        annotate(notes={("borrowed", title): note})
     borrowing = note.borrowing_of(model)
     counted = [fit for source, fit in fits if borrowing.a0 is not None or borrowing.fixed[source]]
     for fit in counted:

@@ -7,7 +7,8 @@ import pytensor.tensor as pt
 from scipy import special
 
 from pymc_npp.basics.types import Array, Graph
-from pymc_npp.formula.families.family import ArmFigures, Arms, Estimands, Extras, Family, Outcome
+from pymc_npp.formula.families.estimands import Arms, Estimand, Estimands, Extras, UnderArm
+from pymc_npp.formula.families.family import ArmFigures, Family, Outcome
 from pymc_npp.formula.priors import PriorScale
 from pymc_npp.formula.studies.outcomes import LeftSide
 
@@ -16,9 +17,11 @@ class Bernoulli(Family):
     words, effect, ratio = "logistic regression", "conditional log odds ratio", "an odds ratio"
     scale = "odds_ratio"
     level = "risk"
+    level_estimand = "risk_by_arm"
+    baseline_keys = ()
 
-    @staticmethod
-    def read(left: LeftSide) -> pd.DataFrame:
+    @classmethod
+    def read(cls, left: LeftSide) -> pd.DataFrame:
         [y] = left.parts("", "one outcome, or use family='binomial' for counts,")
         return pd.DataFrame({"y": left.flags(y)})
 
@@ -47,17 +50,21 @@ class Bernoulli(Family):
     def mean(self, eta: Graph) -> Graph:
         return pt.sigmoid(eta)
 
-    def estimands(self, arms: Arms, extras: Extras) -> Estimands:
-        control, treated = arms.means(pt.sigmoid)
+    def levels(self, patients: UnderArm, rows: pd.DataFrame) -> Estimands:
+        return {"risk_by_arm": Estimand(patients.mean(_risk), "the mean risk")}
+
+    def estimands(self, arms: Arms) -> Estimands:
+        control, treated = arms.means(_risk)
         # 1 less a risk would round to 0.
-        spared_control, spared_treated = arms.means(lambda eta: pt.sigmoid(-eta))
+        spared_control, spared_treated = arms.means(lambda eta, _: pt.sigmoid(-eta))
         return {
-            "risk_difference": (
-                treated - control,
-                "the mean risk if treated, less that under control",
+            "risk_difference": Estimand(
+                treated - control, "the mean risk if treated, less that under control"
             ),
-            "risk_ratio": (treated / control, "the mean risk if treated, over that under control"),
-            "odds_ratio": (
+            "risk_ratio": Estimand(
+                treated / control, "the mean risk if treated, over that under control"
+            ),
+            "odds_ratio": Estimand(
                 treated / control * spared_control / spared_treated,
                 "the odds of the mean risk if treated, over those under control",
             ),
@@ -88,9 +95,13 @@ class Bernoulli(Family):
         return np.asarray(special.expit(eta))
 
 
+def _risk(eta: Graph, extras: Extras) -> Graph:
+    return pt.sigmoid(eta)
+
+
 class Binomial(Bernoulli):
-    @staticmethod
-    def read(left: LeftSide) -> pd.DataFrame:
+    @classmethod
+    def read(cls, left: LeftSide) -> pd.DataFrame:
         if not left.formula.wrapper:
             return Bernoulli.read(left).assign(n=1.0)
         events, others = map(left.counts, left.parts("cbind", "cbind(events, others)"))

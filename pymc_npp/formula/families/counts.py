@@ -7,11 +7,9 @@ import pytensor.tensor as pt
 from scipy import special
 
 from pymc_npp.basics.types import Array, Graph
+from pymc_npp.formula.families.estimands import Arms, Estimand, Estimands, Extras, UnderArm
 from pymc_npp.formula.families.family import (
     ArmFigures,
-    Arms,
-    Estimands,
-    Extras,
     Family,
     Outcome,
     log_rate,
@@ -25,10 +23,12 @@ class Poisson(Family):
     words, effect, ratio = "Poisson regression", "log rate ratio", "a rate ratio"
     scale = "rate_ratio"
     level = "rate"
+    level_estimand = "rate_by_arm"
+    baseline_keys = ()
     has_exposure = True
 
-    @staticmethod
-    def read(left: LeftSide) -> pd.DataFrame:
+    @classmethod
+    def read(cls, left: LeftSide) -> pd.DataFrame:
         [y] = left.parts("", "one count")
         return pd.DataFrame({"y": left.counts(y)})
 
@@ -55,12 +55,15 @@ class Poisson(Family):
     def mean(self, eta: Graph) -> Graph:
         return pt.exp(eta)
 
-    def estimands(self, arms: Arms, extras: Extras) -> Estimands:
+    def levels(self, patients: UnderArm, rows: pd.DataFrame) -> Estimands:
+        words = "the mean rate of events, for one unit of exposure"
+        return {"rate_by_arm": Estimand(_rate(patients), words)}
+
+    def estimands(self, arms: Arms) -> Estimands:
         ratio = pt.exp(arms.difference)
         if not arms.is_constant:
-            control, treated = arms._replace(offset=0).means(pt.exp)
-            ratio = treated / control
-        return {"rate_ratio": (ratio, "the mean rate if treated, over that under control")}
+            ratio = _rate(arms.treated) / _rate(arms.control)
+        return {"rate_ratio": Estimand(ratio, "the mean rate if treated, over that under control")}
 
     def arm_rows(self, figures: ArmFigures) -> pd.DataFrame:
         figures.require("events", "exposure")
@@ -80,6 +83,10 @@ class Poisson(Family):
 
     def level_of(self, eta: Array, common: Array) -> Array:
         return np.asarray(np.exp(eta))
+
+
+def _rate(patients: UnderArm) -> Graph:
+    return patients._replace(offset=0).mean(lambda eta, _: pt.exp(eta))
 
 
 class NegativeBinomial(Poisson):

@@ -1,7 +1,7 @@
 """What a family says of its outcome: how to read, compare, score, draw, summarize and check it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,13 +13,11 @@ import pytensor.tensor as pt
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.courses import AtFixedTimes, Course
+from pymc_npp.formula.families.estimands import Arms, Estimands, Extras, UnderArm
 from pymc_npp.formula.families.fits import ArmFit, table_of_means
 from pymc_npp.formula.priors import Priors, PriorScale
 from pymc_npp.formula.studies.outcomes import LeftSide
 from pymc_npp.formula.studies.units import OTHER_UNIT
-
-Extras = dict[str, Any]  # a family's own parameters by name, as graphs or as arrays
-Estimands = dict[str, tuple[Graph, str]]  # each with its meaning in words
 
 
 class Outcome(NamedTuple):
@@ -30,21 +28,6 @@ class Outcome(NamedTuple):
     totals: Array | None = None  # the patients of each row, if a row is not one patient
     visits: Array | None = None  # the row of each patient's each visit, with -1 for a missed one
     present: Graph = None  # whether a planned row is in the analysis
-
-
-class Arms(NamedTuple):
-    """The current patients' predictor if all were controls, and if all had one treatment."""
-
-    control: Graph
-    treated: Graph
-    difference: Graph  # their mean difference
-    is_constant: bool  # whether that is the same for every patient
-    offset: Graph
-    shares: Graph
-
-    def means(self, function: Callable[[Graph], Graph]) -> tuple[Graph, Graph]:
-        control, treated = (function(eta + self.offset) for eta in (self.control, self.treated))
-        return pt.dot(self.shares, control), pt.dot(self.shares, treated)
 
 
 class ArmFigures(NamedTuple):
@@ -85,31 +68,53 @@ class Family(ABC):
 
     history: pd.DataFrame
     is_vague: bool = True  # or else its default priors are weakly informative
-    horizon: float | None = None
+    horizon: float | tuple[float, ...] | None = None
     breaks: Any = None
+    effect_breaks: tuple[float, ...] = ()
+    strata: Sequence[str] = ()  # their labels
     visits: pd.Index | None = None  # in order, under the name of their column
     effects: Sequence[EffectFigures] = ()  # the published ones
 
     effect: ClassVar[str]  # what the treatment's coefficient is
     ratio: ClassVar[str] = ""  # what its exponential is
     scale: ClassVar[str]  # the keyword under which a paper's estimate of it is given
-    level: ClassVar[str]  # what `level_of` gives
+    level_estimand: ClassVar[str | None] = None  # one number for each arm, in a protocol's terms
     options: ClassVar[tuple[str, ...]] = ()  # those of from_formula that it takes
     course: ClassVar[Course] = AtFixedTimes()  # how a planned trial runs
     has_exposure: ClassVar[bool] = False  # whether an offset is the log of a time at risk
     has_informative_rows: ClassVar[bool] = False  # whether a few rows pin down a site's level
     has_curves: ClassVar[bool] = False  # whether it has the methods that are named for a curve
+    has_proportional_hazards: ClassVar[bool] = False
     is_linear: ClassVar[bool] = False  # whether the mean of some patients is that at their mean
 
     @property
     @abstractmethod
     def words(self) -> str: ...
 
+    @property
+    @abstractmethod
+    def level(self) -> str:
+        """What `level_of` gives."""
+
+    @property
+    def horizons(self) -> list[float]:
+        return [] if self.horizon is None else np.ravel(self.horizon).tolist()
+
+    @property
+    def periods(self) -> list[str]:
+        """Those in each of which the treatment has an effect of its own, if there are several."""
+        return []
+
+    @property
+    def categories(self) -> list[str]:
+        """Those of which an outcome is the position, if it is one."""
+        return []
+
     # Reading, and comparing studies
 
-    @staticmethod
+    @classmethod
     @abstractmethod
-    def read(left: LeftSide) -> pd.DataFrame:
+    def read(cls, left: LeftSide) -> pd.DataFrame:
         """The column `y` and, where they apply, `event` and the totals `n`."""
 
     def mismatch(self, first: pd.DataFrame, second: pd.DataFrame) -> tuple[str, float] | None:
@@ -133,7 +138,7 @@ class Family(ABC):
         return [name]
 
     def require_in_range(self, rows: pd.DataFrame) -> None:  # noqa: B027
-        """Raise if the default priors do not reach these outcomes."""
+        """Raise if the default priors do not reach these outcomes, or would decide an effect."""
 
     # Priors
 
@@ -168,52 +173,79 @@ class Family(ABC):
 
     # The likelihood
 
+    def of_patients(
+        self, extras: Extras, in_stratum: Graph | None, in_arm: Graph | None, effect: Graph | None
+    ) -> Extras:
+        """The extras of some patients, who may differ in them by stratum or by arm.
+
+        The flags have a column for each stratum or arm but the first, or are None if all are in
+        that. It takes arrays as well as graphs.
+        """
+        return extras
+
     def observe(self, name: str, eta: Graph, outcome: Outcome, extras: Extras) -> None:
-        """Real data are an observed variable. A plan's rows come and go, so it is a Potential."""
-        if outcome.present is None:
-            distribution = self.distribution(eta, outcome, extras)
+        """Real data are an observed variable, if PyMC has one. A plan's rows come and go."""
+        distribution = self.distribution(eta, outcome, extras)
+        if distribution is None or outcome.present is not None:
+            pm.Potential(name, self.log_likelihood(eta, outcome, extras))
+        else:
             observed = outcome.y.astype(distribution.dtype)
             pm.modelcontext(None).register_rv(distribution, name, observed=observed)
-        else:
-            pm.Potential(name, self.log_density(eta, outcome, extras) * outcome.present)
+
+    def log_likelihood(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
+        densities = self.log_density(eta, outcome, extras)
+        return densities if outcome.present is None else densities * outcome.present
 
     def log_density(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
         return pm.logp(self.distribution(eta, outcome, extras), outcome.y)
 
-    def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
-        """PyMC's own, for a family that has one. Any other writes `observe` itself."""
-        raise NotImplementedError
+    def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph | None:
+        """PyMC's own, for a family that has one. Any other writes its `log_density` itself."""
+        return None
 
     @abstractmethod
     def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
         """With a row for each patient and a column for each visit, after their times `so_far`."""
 
+    # Estimands
+
     @abstractmethod
-    def estimands(self, arms: Arms, extras: Extras) -> Estimands: ...
+    def levels(self, patients: UnderArm, rows: pd.DataFrame) -> Estimands:
+        """Those of one arm, whose own patients have these `rows`."""
+
+    @abstractmethod
+    def estimands(self, arms: Arms) -> Estimands:
+        """Those of a treated arm against the control."""
 
     # Published summaries. Each is of a mix of patients, who have predictors `eta` and `shares`.
 
     @abstractmethod
     def arm_rows(self, figures: ArmFigures) -> pd.DataFrame:
-        """Rows that have these figures, to stand for the arm in default priors and comparisons."""
+        """Rows that have these figures, to stand for the arm in default priors and comparisons.
 
-    @abstractmethod
+        A family that refuses here needs none of the three methods that follow.
+        """
+
     def arm_level(self, figures: ArmFigures, eta: Graph, shares: Array) -> Graph:
         """The mix's mean, risk or rate, on the link scale."""
+        raise NotImplementedError
 
-    @abstractmethod
     def arm_fit(self, figures: ArmFigures, level: Graph) -> tuple[Graph, float]:
         """The same on its own scale: as the model has it, and as it was published."""
+        raise NotImplementedError
 
-    @abstractmethod
     def observe_arm(
         self, name: str, figures: ArmFigures, eta: Graph, shares: Array, extras: Extras
-    ) -> None: ...
+    ) -> None:
+        raise NotImplementedError
 
     @property
-    def baseline_keys(self) -> tuple[str, ...]:
-        """Those of its `extras` that the curve of a mix has otherwise than one patient's."""
-        return ()
+    def baseline_keys(self) -> tuple[str, ...] | None:
+        """The `extras` that follow, with the intercept, from the level of a mix taken as a whole.
+
+        None if the default priors stay on those of one patient.
+        """
+        return None
 
     def behind_curve(
         self, patients: Outcome, level: Graph, extras: Extras, rest: Graph, shares: Array
@@ -263,7 +295,8 @@ class Family(ABC):
         sizes = (rows["weight"] * rows.get("n", 1)).to_numpy()
         return pt.dot(sizes / sizes.sum(), self.mean(eta)), rows["weight"] @ rows["y"] / sizes.sum()
 
-    def show_fits(self, fits: Sequence[ArmFit]) -> list[Any]:
+    def show_fits(self, fits: Sequence[ArmFit], outcome: str) -> list[Any]:
+        """`outcome` is the user's name for it."""
         return table_of_means(fits)
 
 

@@ -5,6 +5,7 @@ They have no natural unit. The history's sd gives one, but the trial's may be qu
 
 from collections.abc import Collection, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,12 +16,10 @@ from scipy import special
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.courses import AtFixedTimes
+from pymc_npp.formula.families.estimands import Arms, Estimand, Estimands, Extras, UnderArm
 from pymc_npp.formula.families.family import (
     ArmFigures,
-    Arms,
     EffectFigures,
-    Estimands,
-    Extras,
     Family,
     Outcome,
     beyond_chance,
@@ -38,13 +37,14 @@ class Gaussian(Family):
     effect = "difference in means"
     scale = "mean_difference"
     level = "mean"
+    level_estimand = "mean_by_arm"
     extras = ("sigma",)
     course = AtFixedTimes(counts_events=False)
     has_informative_rows = True
     is_linear = True
 
-    @staticmethod
-    def read(left: LeftSide) -> pd.DataFrame:
+    @classmethod
+    def read(cls, left: LeftSide) -> pd.DataFrame:
         [y] = left.parts("", "one outcome")
         return pd.DataFrame({"y": left.numbers(y)})
 
@@ -124,7 +124,7 @@ class Gaussian(Family):
         return self._sigma(extras) if self.is_vague or not self._has_level else None
 
     @property
-    def _sigma_prior(self) -> dict[str, float]:
+    def _sigma_prior(self) -> dict[str, Any]:
         if not self._has_unit:
             return {"median": 1.0, "log_sd": 10.0}
         is_vague = self.is_vague or not self._has_level
@@ -133,15 +133,18 @@ class Gaussian(Family):
     def extra(self, priors: Priors, key: str, name: str) -> tuple[Graph, str]:
         return priors.positive(key, name, **self._sigma_prior), name
 
-    def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
+    def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph | None:
         return pm.Normal.dist(eta, extras["sigma"])
 
     def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
         return rng.normal(eta, extras["sigma"])
 
-    def estimands(self, arms: Arms, extras: Extras) -> Estimands:
+    def levels(self, patients: UnderArm, rows: pd.DataFrame) -> Estimands:
+        return {"mean_by_arm": Estimand(patients.mean(lambda eta, _: eta), "the mean outcome")}
+
+    def estimands(self, arms: Arms) -> Estimands:
         words = "the mean outcome if treated, less that under control"
-        return {"mean_difference": (arms.difference, words)}
+        return {"mean_difference": Estimand(arms.difference, words)}
 
     def arm_rows(self, figures: ArmFigures) -> pd.DataFrame:
         figures.require("n", "mean", "sd")
@@ -210,12 +213,18 @@ class RepeatedMeasures(Gaussian):
         packed = pm.LKJCholeskyCov(packed_name, n=count, eta=1, sd_dist=sds, compute_corr=False)
         is_default = priors.given(key) is None
         priors.words[packed_name] = "uniform over correlation matrices" if is_default else None
+        priors.titles[packed_name] = (
+            "the visits' correlations" if name == key else f"that of {name}"
+        )
         lower = pm.math.expand_packed_triangular(count, packed)
         dim = priors.dim(str(self.visits.name), list(self.visits))
         pm.Deterministic(name, pt.sqrt(pt.sqr(lower).sum(axis=1)), dims=dim)
         return lower, packed_name
 
-    def observe(self, name: str, eta: Graph, outcome: Outcome, extras: Extras) -> None:
+    def distribution(self, eta: Graph, outcome: Outcome, extras: Extras) -> None:
+        return None
+
+    def log_likelihood(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
         """With a row for each patient. Those who have the same gaps share one factor."""
         assert outcome.visits is not None
         rows = outcome.visits
@@ -235,20 +244,20 @@ class RepeatedMeasures(Gaussian):
                 counted = _by_visit(outcome.present, own)
             parts.append((_given_earlier(factor, _by_visit(residuals, own)) * counted).sum(axis=0))
         order = np.argsort(np.argsort(pattern_of.ravel(), kind="stable"))
-        pm.Potential(name, pt.concatenate(parts)[order] if len(parts) > 1 else parts[0])
+        return pt.concatenate(parts)[order] if len(parts) > 1 else parts[0]
 
     def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
         lower = np.zeros((eta.shape[1],) * 2)
         lower[np.tril_indices(len(lower))] = extras["sigma"]
         return np.asarray(eta + rng.normal(size=eta.shape) @ lower.T)
 
-    def estimands(self, arms: Arms, extras: Extras) -> Estimands:
+    def estimands(self, arms: Arms) -> Estimands:
         assert self.visits is not None
         words = (
             f"the mean outcome at the last visit, {listed(self.visits[-1:])}, if treated, less "
             "that under control"
         )
-        return {"mean_difference": (arms.difference, words)}
+        return {"mean_difference": Estimand(arms.difference, words)}
 
     def untold(self, key: str, arms: Sequence[ArmFigures], explained: float = 0.0) -> float:
         """A table has no correlations."""

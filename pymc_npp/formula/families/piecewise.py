@@ -1,18 +1,21 @@
 """The piecewise exponential family: the baseline's hazard is constant between breaks."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_npp.basics.types import Array, Graph
-from pymc_npp.formula.families.family import Extras, Outcome
-from pymc_npp.formula.families.survival import Survival
+from pymc_npp.formula.families.estimands import Extras
+from pymc_npp.formula.families.family import ArmFigures, Outcome
+from pymc_npp.formula.families.hazards import ProportionalHazards
 from pymc_npp.formula.priors import DefaultPrior, Priors, numbers_text
+from pymc_npp.formula.studies.frames import CURRENT
 
 MOST_BREAKS = 100
 _DEFAULT_PIECES = 5
@@ -20,41 +23,65 @@ _DEFAULT_PIECES = 5
 _CROWDED, _UNEQUAL_HAZARDS, _SURE = 0.45, 1.5, 3.0
 
 
-class PiecewiseExponential(Survival):
+class PiecewiseExponential(ProportionalHazards):
     """`Intercept` is the log hazard in the first piece, and `baseline` what each later one adds."""
 
-    options = ("horizon", "breaks")
+    options = ("horizon", "breaks", "effect_breaks")
+    takes_events_at_zero = True
 
     @cached_property
     def starts(self) -> Array:
-        if self.breaks is not None:
-            return _given_starts(self.breaks)
+        """Of the pieces. One starts wherever the effect changes."""
+        own = self._default_starts() if self.breaks is None else given_starts(self.breaks, "breaks")
+        return np.union1d(own, self.effect_breaks)
+
+    def _default_starts(self) -> Array:
         times = self.history["y"][self.history["event"] == 1].to_numpy()
         if len(times):
             # Wide pieces assume much of the hazard, so a vague model takes them only if it must.
-            return _starts_among(times, events_for_a_piece=2 if self.is_vague else 15)
-        if self.horizon is None:
+            starts = _starts_among(times, events_for_a_piece=2 if self.is_vague else 15)
+            return _apart_from(starts, self.effect_breaks, times)
+        if not self.horizons:
             raise ValueError(
                 "The default breaks come from the history's events, or from the horizon, and there "
                 "is neither. Pass breaks=, as the protocol states them."
             )
-        return np.linspace(0, self.horizon, _DEFAULT_PIECES)[:-1]
+        return np.linspace(0, max(self.horizons), _DEFAULT_PIECES)[:-1]
+
+    @property
+    def periods(self) -> list[str]:
+        if not self.effect_breaks:
+            return []
+        ends = [f"{time:.6g}" for time in (0, *self.effect_breaks)]
+        return [*(f"{start} to {end}" for start, end in pairwise(ends)), f"after {ends[-1]}"]
 
     @property
     def words(self) -> str:
         breaks = "no breaks"
         if len(self.starts) > 1:
             breaks = f"breaks at {numbers_text(self.starts[1:]).strip('[]')}"
+        if self.periods:
+            breaks += f", and an effect in each of the periods {', '.join(self.periods)}"
         return f"piecewise exponential proportional hazards, with {breaks}"
 
     @property
     def extras(self) -> tuple[str, ...]:
         return ("baseline",) if len(self.starts) > 1 else ()
 
-    @property
-    def has_constant_hazard(self) -> bool:
-        """Only if the user says so."""
-        return self.breaks is not None and len(self.starts) == 1
+    def require_in_range(self, rows: pd.DataFrame) -> None:
+        """Only the studies that have treated patients can tell the effect in a period."""
+        if not self.periods or rows["y"].isna().any():  # a plan's events are yet to come
+            return
+        telling = [CURRENT, *rows["study"][rows["arm"] > 0]]
+        times = rows["y"][(rows["event"] == 1) & rows["study"].isin(telling)]
+        reached = set(np.searchsorted(self.effect_breaks, times))
+        for position, period in enumerate(self.periods):
+            if position not in reached:
+                raise ValueError(
+                    f"The current data have no events in the period {period}, so nothing tells the "
+                    "effect there. Take that break out of effect_breaks, or give it in the unit of "
+                    "the times."
+                )
 
     def misfit(self, rows: pd.DataFrame) -> tuple[str, str] | None:
         """A short history, or a quick one, can leave most of the trial in a single piece."""
@@ -82,28 +109,92 @@ class PiecewiseExponential(Survival):
         prior = priors.given(key, is_coefficient=True)
         if prior is None:
             prior = DefaultPrior(2.5, meaning=meaning)
-        return priors.coefficient(prior, name, (dim,)), name
+        return priors.coefficient(prior, name, (*self.stratum_dims(priors), dim)), name
+
+    def of_patients(
+        self, extras: Extras, in_stratum: Graph | None, in_arm: Graph | None, effect: Graph | None
+    ) -> Extras:
+        """The predictor has the first period's effect. What the later ones add is a baseline."""
+        extras = super().of_patients(extras, in_stratum, in_arm, effect)
+        if not self.periods or in_arm is None or effect is None:
+            return extras
+        by_arm = effect.reshape((-1, len(self.periods)))
+        later = by_arm[:, np.searchsorted(self.effect_breaks, self.starts[1:], side="right")]
+        return {"baseline": extras["baseline"] + in_arm @ (later - by_arm[:, :1])}
 
     def _logs(self, extras: Extras) -> Graph:
-        return pt.concatenate([pt.zeros(1), *extras.values()])
+        """Of the hazard in each piece, over the first's."""
+        if not extras:
+            return np.zeros(1)
+        return extras["baseline"] @ np.eye(len(self.starts))[1:]
+
+    @property
+    def _lengths(self) -> Array:
+        return np.diff(self.starts, append=np.inf)
 
     def _exposures(self, times: Graph) -> Graph:
-        return (times[:, None] - self.starts).clip(0, np.diff(self.starts, append=np.inf))
+        return (times[..., None] - self.starts).clip(0, self._lengths)
+
+    def _time_at(self, cumulative: Graph, hazards: Graph) -> Graph:
+        at_starts = hazards @ self._exposures(self.starts).T
+        within = (cumulative[:, None] - at_starts) / hazards
+        return within.clip(0, self._lengths).sum(axis=-1)
 
     def time_after(self, times: Array, further: Array, extras: Extras) -> Array:
-        hazards = np.exp(np.r_[0, extras.get("baseline", ())])
-        at_starts = self._exposures(self.starts) @ hazards
-        goals = self._exposures(times) @ hazards + further
-        piece = np.searchsorted(at_starts, goals, side="right") - 1
-        return np.asarray(self.starts[piece] + (goals - at_starts[piece]) / hazards[piece])
+        hazards = np.exp(self._logs(extras))
+        so_far = (self._exposures(times) * hazards).sum(axis=-1)
+        return np.asarray(self._time_at(so_far + further, hazards))
+
+    def log_median(self, eta: Graph, extras: Extras) -> Graph:
+        return pt.log(self._time_at(np.log(2) * pt.exp(-eta), pt.exp(self._logs(extras))))
 
     def cumulative(self, times: Graph, extras: Extras) -> Graph:
-        return pt.dot(self._exposures(times), pt.exp(self._logs(extras)))
+        return _over_pieces(self._exposures(times), pt.exp(self._logs(extras)))
 
     def log_hazard(self, times: Graph, extras: Extras) -> Graph:
         is_past = times[:, None] > np.r_[-np.inf, self.starts[1:]]
         is_within = is_past & (times[:, None] <= np.r_[self.starts[1:], np.inf])
-        return pt.dot(is_within.astype("float64"), self._logs(extras))
+        return _over_pieces(is_within.astype("float64"), self._logs(extras))
+
+    def restricted_mean(self, eta: Graph, extras: Extras, horizon: float) -> Graph:
+        lengths = self._exposures(np.array(horizon))
+        used = np.count_nonzero(lengths)
+        hazards = pt.exp(eta[:, None] + self._logs(extras)[..., :used])
+        within = -pt.expm1(-hazards * lengths[:used]) / hazards
+        return (self.survival(eta, extras, self.starts[:used]).T * within).sum(axis=1)
+
+    # Published summaries
+
+    def arm_rows(self, figures: ArmFigures) -> pd.DataFrame:
+        """A table serves only if the user says that the hazard is constant."""
+        if self.breaks is None or len(self.starts) > 1:
+            return super().arm_rows(figures)
+        figures.require("n", "events", "exposure")
+        figures.require_patients_for_events()
+        has_event = np.arange(figures.n) < figures.events
+        return pd.DataFrame({"y": figures.exposure / figures.n, "event": 1.0 * has_event})
+
+    def arm_level(self, figures: ArmFigures, eta: Graph, shares: Array) -> Graph:
+        """Patients at high risk leave sooner, and so have less of the exposure.
+
+        All are taken to be followed for the time that would give the published share of events.
+        """
+        if len(shares) == 1:
+            return eta[0]
+        hazards = pt.exp(eta)
+        events = np.clip(figures.events, 0.5, figures.n - 0.5)
+        follow_up = -np.log1p(-events / figures.n) * figures.exposure / events
+        risks = -pt.expm1(-hazards * follow_up)
+        return pt.log(pt.dot(shares, risks) / pt.dot(shares, risks / hazards))
+
+    def arm_fit(self, figures: ArmFigures, level: Graph) -> tuple[Graph, float]:
+        return pt.exp(level), figures.events / figures.exposure
+
+    def observe_arm(
+        self, name: str, figures: ArmFigures, eta: Graph, shares: Array, extras: Extras
+    ) -> None:
+        rate = pt.exp(self.arm_level(figures, eta, shares))
+        pm.Poisson(name, figures.exposure * rate, observed=int(figures.events))
 
     def telling_times(self, patients: Outcome) -> Array:
         """The end of each piece, unless the patients' follow-up ends within it.
@@ -117,18 +208,18 @@ class PiecewiseExponential(Survival):
         ends[last] = self.starts[last] + exposures @ exposures / exposures.sum()
         return ends
 
-    def member_through(self, patients: Outcome, logs: Graph) -> tuple[Graph, Extras]:
+    def member_through(self, patients: Outcome, heights: Graph) -> tuple[Graph, Extras]:
         exposures = self._exposures(self.telling_times(patients))
         # Far out in the prior, rounding may leave a difference just below 0.
-        hazards = pt.log(abs(pt.dot(np.linalg.inv(exposures), pt.exp(logs))))
+        hazards = pt.log(abs(pt.dot(np.linalg.inv(exposures), pt.exp(heights))))
         return hazards[:1], dict.fromkeys(self.extras, hazards[1:] - hazards[0])
 
-    def restricted_mean(self, eta: Graph, extras: Extras) -> Graph:
-        [lengths] = self._exposures(np.array([self.horizon]))
-        used = np.flatnonzero(lengths)
-        hazards = pt.exp(eta)[:, None] * pt.exp(self._logs(extras))[used]
-        within = -pt.expm1(-hazards * lengths[used]) / hazards
-        return (self.survival(eta, self.starts[used], extras) * within).sum(axis=1)
+
+def _over_pieces(weights: Graph, values: Graph) -> Graph:
+    """A weighted sum over the last axis. `values` may have a row for each patient."""
+    if weights.ndim == 2 and values.ndim == 1:
+        return pt.dot(weights, values)
+    return pt.sum(weights * values, axis=-1)
 
 
 def _hazard_changes(followed: pd.Series, event_times: Array, start: float, end: float) -> bool:
@@ -142,10 +233,10 @@ def _hazard_changes(followed: pd.Series, event_times: Array, start: float, end: 
     return bool(gap > max(np.log(_UNEQUAL_HAZARDS), _SURE * np.sqrt(np.sum(1 / events))))
 
 
-def _given_starts(given: Any) -> Array:
+def given_starts(given: Any, option: str) -> Array:
     """A first break at 0, or a last one at infinity, only marks an end."""
     if np.size(given) > MOST_BREAKS:
-        raise ValueError(f"breaks lists {np.size(given):,} times. Give at most {MOST_BREAKS}.")
+        raise ValueError(f"{option} lists {np.size(given):,} times. Give at most {MOST_BREAKS}.")
     breaks = np.atleast_1d(np.asarray(given, dtype=float)).tolist()
     if breaks[:1] == [0]:
         breaks = breaks[1:]
@@ -153,7 +244,7 @@ def _given_starts(given: Any) -> Array:
         breaks = breaks[:-1]
     starts = np.array([0.0, *breaks])
     if not (np.isfinite(starts).all() and (np.diff(starts) > 0).all()):
-        raise ValueError(f"breaks must be rising times above 0, not {given}.")
+        raise ValueError(f"{option} must be rising times above 0, not {given}.")
     return starts
 
 
@@ -165,3 +256,10 @@ def _starts_among(times: Array, events_for_a_piece: int) -> Array:
     at = np.unique(at[at < len(distinct) - 1])
     # Between two events, and at no round number, so that no rounding decides where one falls.
     return np.r_[0, 0.618 * distinct[at] + 0.382 * distinct[at + 1]]
+
+
+def _apart_from(starts: Array, others: Sequence[float], times: Array) -> Array:
+    """Leave out any start that is so near another that few of these events lie between them."""
+    own, theirs = (np.searchsorted(np.sort(times), each) for each in (starts, others))
+    is_near = (abs(own[:, None] - theirs) < len(times) / len(starts) / 3).any(axis=1)
+    return np.asarray(starts[~is_near | (starts == 0)])

@@ -1,4 +1,4 @@
-"""Proportional hazards: a patient's cumulative hazard is exp(eta) times a baseline's."""
+"""Times to an event, some of them censored: all that the survival families share."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -7,57 +7,51 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 
 from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.courses import UntilAnEvent
-from pymc_npp.formula.families.family import (
-    ArmFigures,
-    Arms,
-    Estimands,
-    Extras,
-    Family,
-    Outcome,
-    log_rate,
-    rate_mismatch,
-)
-from pymc_npp.formula.families.fits import ArmFit, kaplan_meier, survival_curves
-from pymc_npp.formula.families.inverse import inverted
+from pymc_npp.formula.families.estimands import Arms, Axis, Estimand, Estimands, Extras, UnderArm
+from pymc_npp.formula.families.family import ArmFigures, Family, Outcome, rate_mismatch
+from pymc_npp.formula.families.fits import ArmFit, survival_curves
+from pymc_npp.formula.families.median import marginal_median
 from pymc_npp.formula.language.syntax import Column, unbracketed
-from pymc_npp.formula.priors import ANY_RATE, PriorScale
+from pymc_npp.formula.priors import Priors
 from pymc_npp.formula.studies.outcomes import LeftSide
 
 _PLOTTED_TIMES = 41
+# The curve of a mix of patients crosses its fit by two parameters near these quantiles of its
+# events, whether few are censored or most.
+_CROSSINGS = (0.28, 0.96)
 
 
 class Survival(Family):
-    effect = "log hazard ratio"
-    ratio = "a hazard ratio"
-    scale = "hazard_ratio"
-    level = "hazard, over that of a typical study"
+    """With strata or periods, each of its extras has a first axis of patients."""
+
+    level_estimand = "median_by_arm"
     has_curves = True
     course = UntilAnEvent()
     options: ClassVar[tuple[str, ...]] = ("horizon",)
+    takes_events_at_zero: ClassVar[bool] = False
 
     @abstractmethod
-    def cumulative(self, times: Graph, extras: Extras) -> Graph:
-        """The baseline's cumulative hazard."""
+    def survival(self, eta: Graph, extras: Extras, times: Graph) -> Graph:
+        """With a row for each time, and a column for each patient."""
 
     @abstractmethod
-    def log_hazard(self, times: Graph, extras: Extras) -> Graph: ...
+    def log_median(self, eta: Graph, extras: Extras) -> Graph: ...
 
     @abstractmethod
-    def restricted_mean(self, eta: Graph, extras: Extras) -> Graph:
+    def restricted_mean(self, eta: Graph, extras: Extras, horizon: float) -> Graph:
         """Each patient's mean time without an event, up to the horizon."""
 
     @abstractmethod
-    def time_after(self, times: Array, further: Array, extras: Extras) -> Array:
-        """When the baseline's cumulative hazard has grown by `further` since some times."""
+    def ratio_estimand(self, arms: Arms) -> Estimands: ...
 
-    @staticmethod
-    def read(left: LeftSide) -> pd.DataFrame:
+    # Reading, and comparing studies
+
+    @classmethod
+    def read(cls, left: LeftSide) -> pd.DataFrame:
         time, event = left.parts("Surv", "Surv(time, event)")
         if isinstance(flag := unbracketed(event), Column) and flag.text.casefold() == "cnsr":
             raise left.formula.error(
@@ -69,93 +63,96 @@ class Survival(Family):
             left.suspect(flag, finding, f"If so, write Surv({time.text}, {flag.text} == 0).")
         times = left.numbers(time)
         left.require(time, times >= 0, "A time cannot be negative. Correct or drop those rows.")
-        return pd.DataFrame({"y": times, "event": left.events(event)})
+        events = left.events(event)
+        if not cls.takes_events_at_zero:
+            remedy = (
+                "This family has no events at 0. Give them a small time, drop them, or use "
+                "family='piecewise'."
+            )
+            left.require(time, (times > 0) | (events == 0), remedy)
+        return pd.DataFrame({"y": times, "event": events})
 
     def mismatch(self, first: pd.DataFrame, second: pd.DataFrame) -> tuple[str, float] | None:
         events = np.array([rows["event"].sum() for rows in (first, second)])
-        return rate_mismatch(
-            "hazard", events, np.array([time_at_risk(first), time_at_risk(second)])
-        )
+        exposures = np.array([self.time_at_risk(rows) for rows in (first, second)])
+        return rate_mismatch("hazard", events, exposures)
 
-    def crude_level(self, rows: pd.DataFrame) -> tuple[float, float]:
-        return log_rate(rows["event"].sum(), time_at_risk(rows))
+    def time_at_risk(self, rows: pd.DataFrame) -> float:
+        """That of patients with no offset who would have as many events."""
+        return float((rows["y"] * np.exp(rows["offset"])).sum())
 
     def separated(self, name: str) -> list[str]:
         return ["Intercept", *self.extras] if name == "baseline" else [name]
 
-    def prior_scale(self, is_shared: bool) -> PriorScale:
-        if not (is_shared and (exposure := time_at_risk(self.history))):
-            return ANY_RATE
-        return PriorScale(np.log((self.history["event"].sum() + 0.5) / exposure))
+    def stratum_dims(self, priors: Priors) -> tuple[str, ...]:
+        return (priors.dim("stratum", self.strata),) if self.strata else ()
 
-    def observe(self, name: str, eta: Graph, outcome: Outcome, extras: Extras) -> None:
-        log_hazard = eta + self.log_hazard(outcome.y, extras)
-        heights = outcome.event * log_hazard - pt.exp(eta) * self.cumulative(outcome.y, extras)
-        pm.Potential(name, heights if outcome.present is None else heights * outcome.present)
+    def of_patients(
+        self, extras: Extras, in_stratum: Graph | None, in_arm: Graph | None, effect: Graph | None
+    ) -> Extras:
+        if not self.strata:
+            return extras
+        if in_stratum is None:
+            return {key: value[:1] for key, value in extras.items()}
+        in_first = 1 - in_stratum.sum(axis=1, keepdims=True)
+        return {key: in_first @ each[:1] + in_stratum @ each[1:] for key, each in extras.items()}
 
-    def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
-        further = rng.exponential(size=len(eta)) / np.exp(eta[:, 0])
-        return self.time_after(so_far, further, extras)[:, None]
-
-    def survival(self, eta: Graph, times: Array, extras: Extras) -> Graph:
-        """With a row for each patient."""
-        return pt.exp(-pt.exp(eta)[:, None] * self.cumulative(times, extras))
-
-    def estimands(self, arms: Arms, extras: Extras) -> Estimands:
-        words = "the hazard if treated over that under control, for the same covariates"
-        if not arms.is_constant:
-            words += ", as a geometric mean"
-        found = {"hazard_ratio": (pt.exp(arms.difference), words)}
-        if self.horizon is None:
-            return found
-        horizon = np.array([self.horizon])
-        alive = arms.means(lambda eta: self.survival(eta, horizon, extras)[:, 0])
-        lived = arms.means(lambda eta: self.restricted_mean(eta, extras))
-        words = f"time {self.horizon:g} if treated, less that under control"
-        return found | {
-            "survival_difference": (alive[1] - alive[0], f"the share with no event by {words}"),
-            "rmst_difference": (
-                lived[1] - lived[0],
-                f"the mean time without an event up to {words}",
-            ),
-        }
+    # Estimands
 
     @property
-    def has_constant_hazard(self) -> bool:
-        return False
+    def _horizon_axis(self) -> Axis | None:
+        if not isinstance(self.horizon, tuple):
+            return None
+        return "horizon", [int(time) if time.is_integer() else time for time in self.horizons]
+
+    @property
+    def _when(self) -> str:
+        return "each horizon" if self._horizon_axis else f"time {self.horizons[0]:g}"
+
+    def _alive(self, eta: Graph, extras: Extras) -> Graph:
+        shares = self.survival(eta, extras, np.array(self.horizons))
+        return shares if self._horizon_axis else shares[0]
+
+    def _lived(self, eta: Graph, extras: Extras) -> Graph:
+        means = [self.restricted_mean(eta, extras, horizon) for horizon in self.horizons]
+        return pt.stack(means) if self._horizon_axis else means[0]
+
+    def levels(self, patients: UnderArm, rows: pd.DataFrame) -> Estimands:
+        median = marginal_median(
+            lambda times: patients.mean(partial(self.survival, times=times)),
+            self.log_median(patients.eta + patients.offset, patients.extras),
+            longest=np.nan_to_num(rows["y"].max(), nan=np.inf),  # a plan has no times yet
+        )
+        found = {"median_by_arm": Estimand(median, "the median time to an event")}
+        if self.horizons:
+            axis = self._horizon_axis
+            alive = f"the share with no event by {self._when}"
+            lived = f"the mean time without an event up to {self._when}"
+            found["survival_by_arm"] = Estimand(patients.mean(self._alive), alive, axis)
+            found["rmst_by_arm"] = Estimand(patients.mean(self._lived), lived, axis)
+        return found
+
+    def estimands(self, arms: Arms) -> Estimands:
+        found = self.ratio_estimand(arms)
+        if self.horizons:
+            axis = self._horizon_axis
+            words = f"{self._when} if treated, less that under control"
+            control, treated = arms.means(self._alive)
+            meaning = f"the share with no event by {words}"
+            found["survival_difference"] = Estimand(treated - control, meaning, axis)
+            control, treated = arms.means(self._lived)
+            meaning = f"the mean time without an event up to {words}"
+            found["rmst_difference"] = Estimand(treated - control, meaning, axis)
+        return found
+
+    # Published summaries
 
     def arm_rows(self, figures: ArmFigures) -> pd.DataFrame:
-        if not self.has_constant_hazard:
-            raise ValueError(
-                "a table's events and exposure give only a constant hazard. Pass "
-                "family='piecewise' with breaks=[], or give the study's curve as published.curve."
-            )
-        figures.require("n", "events", "exposure")
-        figures.require_patients_for_events()
-        has_event = np.arange(figures.n) < figures.events
-        return pd.DataFrame({"y": figures.exposure / figures.n, "event": 1.0 * has_event})
-
-    def arm_level(self, figures: ArmFigures, eta: Graph, shares: Array) -> Graph:
-        """Patients at high risk leave sooner, and so have less of the exposure.
-
-        All are taken to be followed for the time that would give the published share of events.
-        """
-        if len(shares) == 1:
-            return eta[0]
-        hazards = pt.exp(eta)
-        events = np.clip(figures.events, 0.5, figures.n - 0.5)
-        follow_up = -np.log1p(-events / figures.n) * figures.exposure / events
-        risks = -pt.expm1(-hazards * follow_up)
-        return pt.log(pt.dot(shares, risks) / pt.dot(shares, risks / hazards))
-
-    def arm_fit(self, figures: ArmFigures, level: Graph) -> tuple[Graph, float]:
-        return pt.exp(level), figures.events / figures.exposure
-
-    def observe_arm(
-        self, name: str, figures: ArmFigures, eta: Graph, shares: Array, extras: Extras
-    ) -> None:
-        rate = pt.exp(self.arm_level(figures, eta, shares))
-        pm.Poisson(name, figures.exposure * rate, observed=int(figures.events))
+        raise ValueError(
+            "a table's events and exposure give only a constant hazard. Pass family='piecewise' "
+            "with breaks=[] and no effect_breaks, or give the study's curve as "
+            "published.curve."
+        )
 
     def observe_curve(
         self, name: str, patients: Outcome, eta: Graph, shares: Array, extras: Extras
@@ -165,33 +162,25 @@ class Survival(Family):
         Under the mix's own density, any wiggle in a curve would pass for evidence on the slopes.
         """
         if len(shares) > 1:
-            logs = pt.log(self.cumulative(self.telling_times(patients), extras))
-            eta, extras = self.member_through(patients, _of_a_mix(eta, shares, logs))
+            times = self.telling_times(patients)
+            eta, extras = self.member_through(patients, self.of_a_mix(eta, extras, shares, times))
         self.observe(name, eta, patients, extras)
 
-    @property
-    def baseline_keys(self) -> tuple[str, ...]:
-        return self.extras
-
-    def behind_curve(
-        self, patients: Outcome, level: Graph, extras: Extras, rest: Graph, shares: Array
-    ) -> tuple[Graph, Extras]:
-        logs = level + pt.log(self.cumulative(self.telling_times(patients), extras))
-        start = logs - pt.dot(shares, rest)
-        return self.member_through(
-            patients, inverted(partial(_of_a_mix, rest, shares), logs, start)
-        )
-
-    @abstractmethod
     def telling_times(self, patients: Outcome) -> Array:
-        """Those at which a fit to such patients meets their true cumulative hazard."""
+        """Those at which a fit to such patients meets their true curve."""
+        times = patients.y[patients.event == 1] if patients.event.any() else patients.y
+        early, late = np.quantile(times, _CROSSINGS)
+        return np.array([min(early, late / 2), late])
 
     @abstractmethod
-    def member_through(self, patients: Outcome, logs: Graph) -> tuple[Graph, Extras]:
-        """The predictor and the extras that have this log cumulative hazard at those times."""
+    def of_a_mix(self, eta: Graph, extras: Extras, shares: Array, times: Array) -> Graph:
+        """The curve of some patients together, on the scale that `member_through` takes."""
 
-    def level_of(self, eta: Array, common: Array) -> Array:
-        return np.asarray(np.exp(eta - common))
+    @abstractmethod
+    def member_through(self, patients: Outcome, heights: Graph) -> tuple[Graph, Extras]:
+        """The predictor and the extras whose curve has these heights at the telling times."""
+
+    # The report
 
     def tallies(self, rows: pd.DataFrame) -> dict[str, float]:
         return {"events": int(rows["event"].sum()), "time at risk": rows["y"].sum()}
@@ -204,19 +193,20 @@ class Survival(Family):
         self, rows: pd.DataFrame, eta: Graph, shares: Array, extras: Extras
     ) -> tuple[Graph, Any]:
         times = np.linspace(0, 1, _PLOTTED_TIMES) ** 1.5 * rows["y"].max()
-        return pt.dot(shares, self.survival(eta, times, extras)), (times, kaplan_meier(rows))
+        curve = pt.dot(self.survival(eta, extras, times), shares)
+        return curve, (times, rows[["y", "event", "weight"]])
 
-    def show_fits(self, fits: Sequence[ArmFit]) -> list[Any]:
-        return survival_curves(fits)
-
-
-def _of_a_mix(eta: Graph, shares: Array, log_baseline: Graph) -> Graph:
-    """The log cumulative hazard, log(-log(shares @ survival)), written so as not to round off."""
-    least = disconnected_grad(eta.min())
-    lowest = pt.exp(least + log_baseline)
-    excess = pt.expm1(eta - least)[:, None] * lowest
-    return pt.log(lowest - pt.log1p(pt.dot(shares, pt.expm1(-excess))))
+    def show_fits(self, fits: Sequence[ArmFit], outcome: str) -> list[Any]:
+        return survival_curves(fits, outcome)
 
 
-def time_at_risk(rows: pd.DataFrame) -> float:
-    return float((rows["y"] * np.exp(rows["offset"])).sum())
+def log_time(times: Graph) -> Graph:
+    """A time of 0 gets a finite log, which `after_zero` then takes out."""
+    if not isinstance(times, np.ndarray):
+        return pt.log(times)
+    return np.log(np.where(times > 0, times, times.max() or 1))
+
+
+def after_zero(values: Graph, times: Graph) -> Graph:
+    """0 at any time of 0, which a plan never has."""
+    return values * (times > 0) if isinstance(times, np.ndarray) and not times.all() else values

@@ -1,44 +1,28 @@
 """The Weibull family: the baseline's cumulative hazard is time ^ shape."""
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 from scipy import special
 
 from pymc_npp.basics.types import Array, Graph
-from pymc_npp.formula.families.family import (
-    Extras,
-    Outcome,
-)
-from pymc_npp.formula.families.survival import Survival, time_at_risk
+from pymc_npp.formula.families.estimands import Extras
+from pymc_npp.formula.families.family import Outcome
+from pymc_npp.formula.families.hazards import ProportionalHazards
+from pymc_npp.formula.families.survival import after_zero, log_time
 from pymc_npp.formula.priors import ANY_RATE, Priors, PriorScale
-from pymc_npp.formula.studies.outcomes import LeftSide
 
 _QUADRATURE_NODES = 16
-# The curve of a mix of patients crosses its Weibull fit near these quantiles of its events, whether
-# few are censored or most.
-_CROSSINGS = (0.28, 0.96)
 
 
-class Weibull(Survival):
+class Weibull(ProportionalHazards):
     words = "Weibull proportional hazards, with cumulative hazard exp(predictor) × time ^ shape"  # noqa: RUF001
     extras = ("shape",)
 
-    @staticmethod
-    def read(left: LeftSide) -> pd.DataFrame:
-        rows = Survival.read(left)
-        remedy = (
-            "A Weibull time has no events at 0. Give them a small time, drop them, or use "
-            "family='piecewise'."
-        )
-        left.require(left.formula.outcomes[0], (rows["y"] > 0) | (rows["event"] == 0), remedy)
-        return rows
-
     def _typical_time(self, is_shared: bool) -> float:
         """The intercept's prior is about the cumulative hazard at this time."""
-        if is_shared and time_at_risk(self.history):
+        if is_shared and self.time_at_risk(self.history):
             return float(self.history["y"].mean())
-        return self.horizon or 1.0
+        return max(self.horizons, default=1.0)
 
     def prior_scale(self, is_shared: bool) -> PriorScale:
         scale = super().prior_scale(is_shared)
@@ -51,7 +35,8 @@ class Weibull(Survival):
         return scale._replace(intercept_width=3 * scale.intercept_width, effect_width=25)
 
     def extra(self, priors: Priors, key: str, name: str) -> tuple[Graph, str]:
-        return priors.positive(key, name, median=1.0, log_sd=0.75), name
+        dims = self.stratum_dims(priors)
+        return priors.positive(key, name, median=1.0, log_sd=0.75, dims=dims), name
 
     def in_intercept(self, extras: Extras, is_shared: bool) -> tuple[Graph | None, str]:
         time = self._typical_time(is_shared)
@@ -61,36 +46,23 @@ class Weibull(Survival):
         return {"shape": np.log(self._typical_time(is_shared=True))}
 
     def cumulative(self, times: Graph, extras: Extras) -> Graph:
-        power = pt.exp(extras["shape"] * _log(times))
-        return power * (times > 0) if isinstance(times, np.ndarray) and not times.all() else power
+        return after_zero(pt.exp(extras["shape"] * log_time(times)), times)
 
     def time_after(self, times: Array, further: Array, extras: Extras) -> Array:
         return np.asarray((times ** extras["shape"] + further) ** (1 / extras["shape"]))
 
     def log_hazard(self, times: Graph, extras: Extras) -> Graph:
-        return pt.log(extras["shape"]) + (extras["shape"] - 1) * _log(times)
+        return pt.log(extras["shape"]) + (extras["shape"] - 1) * log_time(times)
 
-    def telling_times(self, patients: Outcome) -> Array:
-        times = patients.y[patients.event == 1] if patients.event.any() else patients.y
-        early, late = np.quantile(times, _CROSSINGS)
-        return np.array([min(early, late / 2), late])
+    def log_median(self, eta: Graph, extras: Extras) -> Graph:
+        return (np.log(np.log(2)) - eta) / extras["shape"]
 
-    def member_through(self, patients: Outcome, logs: Graph) -> tuple[Graph, Extras]:
+    def member_through(self, patients: Outcome, heights: Graph) -> tuple[Graph, Extras]:
         early, late = np.log(self.telling_times(patients))
-        shape = abs(logs[1] - logs[0]) / (late - early)
-        return logs[:1] - shape * early, {"shape": shape}
+        shape = abs(heights[1] - heights[0]) / (late - early)
+        return heights[:1] - shape * early, {"shape": shape}
 
-    def restricted_mean(self, eta: Graph, extras: Extras) -> Graph:
+    def restricted_mean(self, eta: Graph, extras: Extras, horizon: float) -> Graph:
         """By Gauss-Legendre in the root of time, since the curve may start vertically."""
-        assert self.horizon is not None
         roots, weights = special.roots_sh_legendre(_QUADRATURE_NODES)
-        return pt.dot(
-            self.survival(eta, self.horizon * roots**2, extras), 2 * self.horizon * roots * weights
-        )
-
-
-def _log(times: Graph) -> Graph:
-    """A patient who is censored at 0 adds nothing, whatever stands here."""
-    if not isinstance(times, np.ndarray):
-        return pt.log(times)
-    return np.log(np.where(times > 0, times, times.max() or 1))
+        return pt.dot(2 * horizon * roots * weights, self.survival(eta, extras, horizon * roots**2))

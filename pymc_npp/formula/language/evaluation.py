@@ -14,7 +14,6 @@ from pymc_npp.formula.language.values import Kind, Value, WrongValueError
 
 # These of R's describe a model, and no column could stand in for them.
 _ADVICE = {
-    "strata": "There is one baseline hazard for each study. As a term, its column only shifts it.",
     "us": "family='mmrm' always has an unstructured covariance, so leave it out.",
     **dict.fromkeys(("cluster", "frailty"), "For a random intercept, write (1 | column)."),
     **dict.fromkeys(("s", "rcs", "pspline"), "For a curve, write ns(column, 3)."),

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array
-from pymc_npp.formula.language.values import Kind, Value, WrongValueError, as_label
+from pymc_npp.formula.language.values import Kind, Value, WrongValueError, as_label, without_blanks
 
 MOST_INTERVALS = 100
 
@@ -45,6 +45,23 @@ def _renamed(made: Value, labels: Sequence[str]) -> Value:
     if len(labels) != len(made.labels):
         raise WrongValueError(f"it needs one label for each of the levels {listed(made.labels)}")
     return replace(made, labels=tuple(labels)).with_levels(labels)
+
+
+def strata(*columns: Value) -> Value:
+    """With a level for each combination that there is."""
+    factors = [without_blanks(each).as_factor() for each in columns]
+    codes = np.column_stack([each.data for each in factors])
+    is_known = ~np.isnan(codes).any(axis=1)
+    combinations, positions = np.unique(codes[is_known].astype(int), axis=0, return_inverse=True)
+    labels = [
+        ", ".join(each.labels[code] for each, code in zip(factors, combination, strict=True))
+        for combination in combinations
+    ]
+    if len(set(labels)) < len(labels):
+        raise WrongValueError("its labels have commas, and run together. Take those out")
+    data = np.full(len(codes), np.nan)
+    data[is_known] = positions.ravel()
+    return Value(Kind.FACTOR, data, tuple(labels))
 
 
 def relevel(x: Value, ref: Value, *, memory: dict[str, Any]) -> Value:

@@ -166,6 +166,7 @@ FUNCTIONS: dict[str, Function] = {
     "as.factor": Function(_as_factor, {"x": ANY_COLUMN}, remembers=True),
     "C": Function(_as_factor, {"x": ANY_COLUMN}, remembers=True),
     "relevel": Function(factors.relevel, {"x": ANY_COLUMN, "ref": LABELS}, 2, remembers=True),
+    "strata": Function(factors.strata, {"...": ANY_COLUMN}),
     "cut": Function(
         factors.cut,
         {

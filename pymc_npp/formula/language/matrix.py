@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -29,14 +29,6 @@ class Term:
 def term_values(evaluator: FormulaEvaluator, table: pd.DataFrame) -> dict[Node, Value]:
     """The variables of the right side."""
     return {node: evaluator.rows(node, table) for node in evaluator.formula.variables}
-
-
-def without_blanks(value: Value) -> Value:
-    """Blank text is a missing level, unless it is the "no" of a flag that has one other value."""
-    others = [label for label in value.labels if label]
-    if value.has_labels and len(value.labels) > len(others) > 1:
-        return replace(value.with_levels(others), kind=value.kind)
-    return value
 
 
 class ModelMatrix:

@@ -34,6 +34,7 @@ class Formula:
     outcomes: tuple[Node, ...] = ()
     offsets: tuple[Node, ...] = ()
     groups: tuple[str, ...] = ()  # the columns of random intercepts
+    slopes: tuple[tuple[str, str], ...] = ()  # a column and its group, for each (arm | region)
 
     @property
     def variables(self) -> list[Node]:
@@ -44,6 +45,10 @@ class Formula:
     def covariates(self) -> list[str]:
         """The columns that the right side reads."""
         return list(dict.fromkeys([*columns_of(*self.variables, *self.offsets), *self.groups]))
+
+    @property
+    def strata(self) -> Node | None:
+        return next((each for each in self.variables if is_call(each, "strata")), None)
 
     def error(self, problem: str) -> ValueError:
         return formula_error(self.text, problem)
@@ -83,6 +88,7 @@ class _RightSide:
         self._formula = formula
         self._offsets: list[Node] = []
         self._groups: list[str] = []
+        self._slopes: list[tuple[str, str]] = []
         self._written: list[Node] = []
 
     def read(self, node: Node) -> Formula:
@@ -96,6 +102,7 @@ class _RightSide:
             terms=tuple(terms),
             offsets=tuple(dict.fromkeys(self._offsets)),
             groups=tuple(dict.fromkeys(self._groups)),
+            slopes=tuple(dict.fromkeys(self._slopes)),
         )
 
     def _terms(self, node: Node, is_added: bool = False) -> list[Product]:
@@ -152,13 +159,18 @@ class _RightSide:
 
     def _read_group(self, bar: Node, is_added: bool) -> None:
         effect, group = arguments_of(bar)
-        if effect.text != "1" or not isinstance(group, Column):
+        parts = arguments_of(effect) if is_call(effect, "+") else (effect,)
+        slopes = [part for part in parts if part.text != "1"]
+        are_columns = all(isinstance(each, Column) for each in [*slopes, group])
+        if len(slopes) > 1 or not are_columns:
             raise self._formula.error(
-                "a random effect must be an intercept by one column: (1 | site)."
+                "a random effect must be by one column, and be an intercept or the treatment's "
+                "effect: (1 | site), or (arm | region)."
             )
         if not is_added:
             raise self._formula.error(_ALONE)
         self._groups.append(group.text)
+        self._slopes += [(slope.text, group.text) for slope in slopes]
 
     def _difference(self, arguments: tuple[Node, ...], is_added: bool) -> list[Product]:
         if unbracketed(arguments[-1]).text == "1":

@@ -100,6 +100,14 @@ def as_label(value: Any) -> str:
     return f"{value + 0:.15g}" if isinstance(value, float) else str(value)
 
 
+def without_blanks(value: Value) -> Value:
+    """Blank text is a missing level, unless it is the "no" of a flag that has one other value."""
+    others = [label for label in value.labels if label]
+    if value.has_labels and len(value.labels) > len(others) > 1:
+        return replace(value.with_levels(others), kind=value.kind)
+    return value
+
+
 def logical(flags: Any, is_missing: Any = False) -> Value:
     return Value(Kind.LOGICAL, np.where(is_missing, np.nan, flags).astype(float))
 

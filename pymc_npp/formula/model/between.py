@@ -30,6 +30,7 @@ class Varying(NamedTuple):
 def sd_between(priors: Priors, key: str, given: Any, unit: Graph | float) -> Graph:
     """`given` is None for the default prior, a prior, or a known sd."""
     name = priors.beside_terms(f"between_{key}")
+    priors.titles[name] = f"the sd of {key} between studies"
     if given is None:
         is_number = isinstance(unit, float)
         scale = f"{_DEFAULT_SCALE * unit:.4g}" if is_number else f"{_DEFAULT_SCALE} times sigma"
@@ -53,5 +54,5 @@ def write_varying(
     name = priors.beside_terms(f"{key}_by_study")
     by_study = pm.Deterministic(name, common + sd * old, dims=study_dims)
     current = pm.Deterministic(key, common + sd * new, dims=dims or None)
-    priors.words[key] = f"Normal({common.name}, {sd.name}), as it is in each study"
+    priors.words[key] = "normal about the mean of all studies, as each study's is"
     return Varying(common, sd, current, by_study, list(titles))

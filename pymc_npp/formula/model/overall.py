@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_npp.basics.types import Graph
-from pymc_npp.formula.families.family import Extras
+from pymc_npp.formula.families.estimands import Extras
 from pymc_npp.formula.model.parameters import Parameters
 from pymc_npp.formula.model.writing import Biases, mix_of
 from pymc_npp.formula.summaries.placing import Placed
@@ -35,9 +35,11 @@ def write_overall_baseline(parameters: Parameters, biases: Biases) -> None:
 def _largest_mix_of_controls(parameters: Parameters) -> tuple[Placed, Population] | None:
     """None if there is no bend, or if the user's priors or separate parameters rule this out."""
     trial = parameters.trial
+    if trial.family.baseline_keys is None:
+        return None
     keys = ["Intercept", *trial.family.baseline_keys]
     has_own_priors = any(parameters.priors.given(key, True) is not None for key in keys)
-    if has_own_priors or parameters.separate or trial.family.is_linear:
+    if has_own_priors or parameters.separate:
         return None
     mixes = [
         (placed, population)

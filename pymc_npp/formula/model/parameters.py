@@ -1,20 +1,21 @@
 """The parameters of a formula model, in the model that is open."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_npp.basics.arguments import listed
-from pymc_npp.basics.types import Graph
-from pymc_npp.formula.families.family import Extras
+from pymc_npp.basics.types import Array, Graph
+from pymc_npp.formula.families.estimands import Extras
 from pymc_npp.formula.language.matrix import Term
 from pymc_npp.formula.model.between import MAY_DIFFER, Varying, sd_between, write_varying
 from pymc_npp.formula.model.centring import Centring
 from pymc_npp.formula.model.history_rows import HistoryRows
 from pymc_npp.formula.model.identification import require_identified
+from pymc_npp.formula.model.sites import SiteLayout, Sites, write_deviations, write_intercepts
 from pymc_npp.formula.priors import DefaultPrior, Priors
 from pymc_npp.formula.studies.frames import CURRENT
 from pymc_npp.formula.summaries.population import population_of
@@ -30,21 +31,6 @@ _RESERVED = (
 )
 
 
-class Sites(NamedTuple):
-    """Some random intercepts of one column."""
-
-    group: str
-    levels: list[Any]
-    variable: Graph
-    sd: Graph
-    is_standard: bool  # whether the variable is still to be multiplied by the sd
-    is_shared: bool  # whether a history has these sites
-
-    @property
-    def factors(self) -> list[Graph]:
-        return [self.variable, self.sd] if self.is_standard else [self.variable]
-
-
 class Parameters:
     """Each has a key, such as "effect". It is made when a study first needs it.
 
@@ -56,12 +42,16 @@ class Parameters:
         self.trial = trial
         self.terms = {"Intercept": _INTERCEPT}
         for term in trial.design.terms:
-            key = f"{term.name}_" if term.name in _RESERVED else term.name
+            is_reserved = term.name in (*_RESERVED, *trial.family.extras)
+            key = f"{term.name}_" if is_reserved else term.name
             self.terms["effect" if term is trial.effect else key] = term
         groups, treatment = trial.formula.groups, trial.request.treatment
         aliases = {term.name: key for key, term in self.terms.items()}
         aliases |= {treatment: "effect"} if treatment else {}
-        aliases |= {k: k for k in [*self.terms, *trial.family.extras, *(f"{g}_sd" for g in groups)]}
+        keys = [*self.terms, *trial.family.extras, *(f"{group}_sd" for group in groups)]
+        for _, group in trial.formula.slopes:
+            keys += [f"{group}_effect_sd", f"{group}_correlation"]
+        aliases |= {key: key for key in keys}
         self.priors = Priors(given_priors, aliases, _RESERVED)
         self.separate = {
             name if name in groups else self.priors.key_of(name, "separate")
@@ -75,6 +65,8 @@ class Parameters:
         self.varying: dict[str, Varying] = {}
         self._derived: dict[str, Graph] = {}  # a coefficient that has no prior of its own
         self._made: dict[tuple[str, int], Graph] = {}
+        self._effects: dict[int, Graph] = {}  # by owner, with all their dims
+        self._sites: dict[str, Sites] = {}
         # The variable by which a scenario gives each, by its key and the study that owns it.
         self.names: dict[tuple[str, int], str] = {}
         # Made first, so that the dim has the column's name, and the visits' means give way.
@@ -95,6 +87,10 @@ class Parameters:
                 raise ValueError(
                     f"between takes {listed(MAY_DIFFER)}, not {key!r}. To give each study its own "
                     f"{key}, pass separate={key!r}."
+                )
+            if key == "effect" and self.trial.family.periods:
+                raise ValueError(
+                    "between='effect' needs one effect for all times. Leave out effect_breaks."
                 )
             # An intercept is at age 0, so with a slope for each study it would be no level.
             levers = self.trial.family.levers() if key == "Intercept" else {}
@@ -136,8 +132,25 @@ class Parameters:
             found[key] = self._made[made]
         return found
 
+    def columns_in(self, matrix: Array) -> dict[str, Array]:
+        """Those of each term that some rows of the design matrix have a use for."""
+        return {k: matrix[:, t.at] for k, t in self.terms.items() if matrix[:, t.at].any()}
+
+    def own_extras(self, study: int, terms: Mapping[str, Graph]) -> Extras:
+        """Those of some patients, from the columns of their terms."""
+        strata, family = self.trial.strata, self.trial.family
+        in_stratum = None if strata is None else terms.get(strata.name)
+        in_arm = terms.get("effect")
+        effect = self.effect(study) if in_arm is not None and family.periods else None
+        return family.of_patients(self.extras(study), in_stratum, in_arm, effect)
+
+    def effect(self, study: int) -> Graph:
+        """With its dims. It is only for an effect that is the same in all that share it."""
+        self.coefficient("effect", study)
+        return self._effects[self.owner("effect", study)]
+
     def coefficient(self, key: str, study: int) -> Graph:
-        """As a vector, in the order of its columns."""
+        """As a vector, in the order of its columns. An effect by periods gives the first's."""
         owner = study if key in self.between else self.owner(key, study)
         if (key, owner) not in self._made:
             if key not in self.between:
@@ -147,6 +160,9 @@ class Parameters:
                 variable = self._varying(key).current
             else:
                 variable = self._varying(key).of(owner)
+            if key == "effect" and self.trial.family.periods:
+                self._effects[owner] = variable
+                variable = variable[..., 0]
             self._made[key, owner] = variable.T.reshape((len(self.terms[key].at),))
         return self._made[key, owner]
 
@@ -165,10 +181,12 @@ class Parameters:
         """Give the usual priors to some patients' overall baseline, and derive each one's."""
         family, priors = self.trial.family, self.priors
         overall = {}
-        for key in family.baseline_keys:
-            overall[key], _ = family.extra(priors, key, priors.beside_terms(f"{key}_overall"))
+        for key in family.baseline_keys or ():
+            overall[key], name = family.extra(priors, key, priors.beside_terms(f"{key}_overall"))
+            priors.titles[name] = key
             self._made[key, CURRENT] = overall[key]
         level = self._with_its_prior("Intercept", CURRENT, priors.beside_terms("Intercept_overall"))
+        priors.titles[level.name] = "Intercept"
         self._derived["Intercept"], extras = solve(level, overall)
         for key, value in extras.items():
             dims = pm.modelcontext(None).named_vars_to_dims.get(overall[key].name)
@@ -181,6 +199,8 @@ class Parameters:
         if key not in self.varying:
             stem = self.priors.beside_terms(f"{key}_common")
             common = self._with_its_prior(key, CURRENT, stem)
+            if key not in self._derived:
+                self.priors.titles[common.name] = f"the mean {key} of all studies"
             unit = self.trial.family.between_unit(self.extras(CURRENT))
             sd = sd_between(self.priors, key, self.between[key], unit)
             studies = self.history.studies_with(self.terms[key].at)
@@ -193,7 +213,9 @@ class Parameters:
         """The first runs fastest through the columns."""
         term = self.terms[key]
         if key == "effect":
-            return (*self.arm_dims, *self._visit_dims)
+            periods = self.trial.family.periods
+            period_dims = (self.priors.dim("period", periods),) if periods else ()
+            return (*self.arm_dims, *self._visit_dims, *period_dims)
         return (self.priors.dim(f"{term.name}_level", term.labels),) if len(term.at) > 1 else ()
 
     def _is_shared(self, key: str, owner: int) -> bool:
@@ -208,26 +230,28 @@ class Parameters:
         is_shared = self._is_shared(key, owner)
         scale = family.prior_scale(is_shared)
         extras = self.extras(owner)
-        shape = [len(pm.modelcontext(None).coords[dim]) for dim in reversed(dims)]
         higher = self._centring.higher(key)
         beside = [
-            pt.dot(self._centring.of(other).slopes[key], self.coefficient(other, owner))
-            .reshape(shape)
-            .T
+            self._with_dims(pt.dot(self._slopes(other, key), self.coefficient(other, owner)), dims)
             for other in higher
         ]
         meaning = f", at the mean of {', '.join(higher)}" if higher else ""
+        part, words = family.in_intercept(extras, is_shared)
+        strata = self.trial.strata
         if key == "Intercept":
             default = DefaultPrior(scale.intercept_width, scale.center, scale.unit)
-            part, words = family.in_intercept(extras, is_shared)
+            if part is not None and strata is not None:
+                part = part[0] + pt.dot(self._slopes(strata.name, key)[0], part[1:] - part[0])
             beside = beside if part is None else [*beside, part]
             meaning = words + meaning
         else:
             is_treated = self.trial.request.treatment in self.terms[key].columns
             width = scale.effect_width if is_treated else scale.covariate_width
-            default = DefaultPrior(
-                width, 0, scale.unit / self._centring.of(key).units.reshape(shape).T
-            )
+            units = self._with_dims(self._centring.of(key).units, dims)
+            default = DefaultPrior(width, 0, scale.unit / units)
+            if part is not None and self.terms[key] is strata:
+                beside.append(self._with_dims(part[1:] - part[0], dims))
+                meaning = words + meaning
         return default._replace(
             beside=sum(beside[1:], beside[0]) if beside else None,
             meaning=meaning,
@@ -235,46 +259,81 @@ class Parameters:
             widening=family.widening(extras) if is_shared else None,
         )
 
+    def _slopes(self, higher: str, lower: str) -> Array:
+        return self._centring.of(higher).slopes[lower]
+
+    def _with_dims(self, columns: Graph, dims: tuple[str, ...]) -> Graph:
+        """A value for each of a term's columns, in its coefficient's shape. Periods share one."""
+        coords = pm.modelcontext(None).coords
+        periods = tuple(self.trial.family.periods)
+        shape = [1 if coords[dim] == periods else len(coords[dim]) for dim in reversed(dims)]
+        return columns.reshape(shape).T
+
     def sites(self, study: int) -> list[Sites]:
         """Those that only the current trial has get a variable apart, which C need not cover."""
         found = []
         studies = self.trial.rows["study"]
         for group in self.trial.formula.groups:
-            sd = self.site_sd(group, study)
             labels = self.trial.table[group]
             if group in self.separate:
-                found.append(self._sites(group, study, labels[studies == study], sd, False))
+                found += self._sites_among(labels[studies == study], study, study, is_shared=False)
                 continue
             is_old = labels.isin(labels[studies != CURRENT])
             for is_shared in (True, False):
                 among = labels[is_old == is_shared]
                 if (studies[among.index] == study).any():
-                    found.append(self._sites(group, CURRENT, among, sd, is_shared))
+                    found += self._sites_among(among, CURRENT, study, is_shared)
         return found
+
+    def _sites_among(self, labels: Any, owner: int, study: int, is_shared: bool) -> list[Sites]:
+        """Their intercepts and, if the study has a use for them, the deviations of their effect."""
+        group, rows = labels.name, self.trial.rows
+        stem = self._stem(group, owner) + ("_shared" if is_shared else "")
+        sd = self.site_sd(group, study)
+        if (key := f"1 | {stem}") not in self._sites:
+            layout = SiteLayout(group, list(labels.cat.remove_unused_categories().cat.categories))
+            # Centred effects suit rows that say much of each site, and standard ones the others.
+            is_standard = not self.trial.family.has_informative_rows
+            self._sites[key] = write_intercepts(
+                self.priors, layout, stem, sd, is_standard, is_shared
+            )
+        intercepts = self._sites[key]
+        has_treated = rows["arm"][rows["study"] == study].any()
+        if not (has_treated and self.has_slopes(group)):
+            return [intercepts]
+        if (key := f"effect | {stem}") not in self._sites:
+            spread = self.effect_spread(group, study)
+            self._sites[key] = write_deviations(self.priors, intercepts, stem, *spread)
+        return [intercepts, self._sites[key]]
+
+    def has_slopes(self, group: str) -> bool:
+        return any(group == each for _, each in self.trial.formula.slopes)
 
     def site_sd(self, group: str, study: int) -> Graph:
         key = f"{group}_sd"
-        family = self.trial.family
         made = key, self.owner(key, study)
         if made not in self._made:
-            name = self.names[made] = self.priors.unused(self._stem(*made))
-            sigma = family.site_unit(self.extras(made[1]))
-            unit = family.prior_scale(is_shared=True).unit if sigma is None else 1.0
-            self._made[made] = self.priors.positive(key, name, 0.4 * unit, 1.0, sigma)
+            self._made[made] = self._sd(made, median=0.4)
+            self.names[made] = self._made[made].name
         return self._made[made]
 
-    def _sites(self, group: str, owner: int, labels: Any, sd: Graph, is_shared: bool) -> Sites:
-        levels = list(labels.cat.remove_unused_categories().cat.categories)
-        stem = self._stem(group, owner) + ("_shared" if is_shared else "")
-        # Centred effects suit rows that say much of each site, and standard ones suit the others.
-        is_standard = not self.trial.family.has_informative_rows
-        if (made := (f"1 | {stem}", owner)) not in self._made:
-            name = self.priors.unused(f"{stem}_intercept{'_standard' if is_standard else ''}")
-            dim = self.priors.dim(stem, levels)
-            self._made[made] = pm.Normal(name, 0, 1.0 if is_standard else sd, dims=dim)
-            self.priors.words[name] = (
-                f"Normal(0, 1), and then times {sd.name}"
-                if is_standard
-                else f"Normal(0, {sd.name})"
-            )
-        return Sites(group, levels, self._made[made], sd, is_standard, is_shared)
+    def effect_spread(self, group: str, study: int) -> tuple[Graph, Graph]:
+        """The sd of the effect between sites, and its correlation with their intercepts."""
+        keys = f"{group}_effect_sd", f"{group}_correlation"
+        of_sd, of_correlation = ((key, self.owner(key, study)) for key in keys)
+        if of_sd not in self._made:
+            self._made[of_sd] = self._sd(of_sd, median=0.3, dims=self.arm_dims)
+        if of_correlation not in self._made:
+            name = self.priors.unused(self._stem(*of_correlation))
+            if (prior := self.priors.given(keys[1])) is None:
+                prior, self.priors.words[name] = pm.Uniform.dist(-1, 1), "Uniform(-1, 1)"
+            self._made[of_correlation] = self.priors.variable(prior, name, self.arm_dims)
+        return self._made[of_sd], self._made[of_correlation]
+
+    def _sd(self, made: tuple[str, int], median: float, dims: tuple[str, ...] = ()) -> Graph:
+        """Its default `median` is in the outcome's unit, if that has one."""
+        family = self.trial.family
+        name = self.priors.unused(self._stem(*made))
+        sigma = family.site_unit(self.extras(made[1]))
+        unit = family.prior_scale(is_shared=True).unit if sigma is None else 1.0
+        return self.priors.positive(made[0], name, median * unit, 1.0, sigma, dims)

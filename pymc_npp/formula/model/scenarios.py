@@ -26,7 +26,10 @@ def scenario_sources(parameters: Parameters) -> dict[str, Any]:
     for sites in parameters.sites(CURRENT):
         name = sites.variable.name
         sd = None if sites.is_standard else sites.sd.name
-        found[name] = [name] if sites.is_shared else partial(_new_sites, sd, len(sites.levels))
+        if sites.layout.treated_arms:
+            found[name] = []  # `Implied` makes these 0, unless they are given
+        else:
+            found[name] = [name] if sites.is_shared else partial(_new_sites, sd, sites.layout.width)
     return found
 
 
@@ -144,6 +147,10 @@ class Implied:
             elif patients.any() and trial.request.visit not in term.columns:
                 means = np.average(old[:, term.at], axis=0, weights=patients)
                 levers[name] = pd.Series(means, term.labels)
+        for sites in parameters.sites(CURRENT):
+            if sites.layout.treated_arms:
+                dims = model.named_vars_to_dims[sites.variable.name]
+                interactions[sites.variable.name] = tuple(len(model.coords[dim]) for dim in dims)
         return cls(interactions, levers, _Residuals.of(parameters))
 
     def __call__(self, given: Mapping[str, Any], history: Mapping[str, Array]) -> dict[str, Any]:

@@ -4,7 +4,6 @@ The columns are those of the design matrix, then a flag for each site, and last 
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from pymc_npp.basics.types import Array
 from pymc_npp.formula.language.matrix import MOST_CELLS
 from pymc_npp.formula.language.syntax import columns_of
 from pymc_npp.formula.language.values import Value, as_label
+from pymc_npp.formula.model.sites import SiteLayout
 from pymc_npp.formula.plan import Planned
 from pymc_npp.formula.planning.stand_in import drawn_patients
 from pymc_npp.formula.studies.columns import as_numbers, has_labels, is_blank
@@ -23,9 +23,7 @@ from pymc_npp.formula.trial import TrialData
 
 
 class Cohort:
-    """`sites` are the column and the levels of each set of random intercepts."""
-
-    def __init__(self, trial: TrialData, plan: Planned, sites: Sequence[tuple[str, list[Any]]]):
+    def __init__(self, trial: TrialData, plan: Planned, sites: Sequence[SiteLayout]):
         self._trial, self._plan, self._sites = trial, plan, sites
         counts = trial.current_patients
         names = [name for name in trial.formula.covariates if name not in trial.placing]
@@ -37,7 +35,7 @@ class Cohort:
     def _require_small(self, patients: int) -> None:
         trial = self._trial
         copies = np.prod([len(trial.table[name].cat.categories) for name in trial.placing])
-        columns = trial.design.matrix.shape[1] + sum(len(levels) for _, levels in self._sites)
+        columns = trial.design.matrix.shape[1] + sum(each.width for each in self._sites)
         if patients * copies * columns > MOST_CELLS:
             raise ValueError(
                 f"The patients, times the arms and visits, times the {columns:,} coefficients and "
@@ -91,9 +89,12 @@ class Cohort:
             kind = trial.table[name].dtype
             table = table.merge(pd.Series(kind.categories, dtype=kind, name=name), how="cross")
         columns = [trial.design.of(table)]
-        for name, levels in self._sites:
-            flags = np.equal.outer(table[name].to_numpy(object), np.array(levels, object))
-            columns.append(np.where(table[name].isna().to_numpy()[:, None], np.nan, flags))
+        treatment = trial.request.treatment
+        arms = np.zeros(len(table)) if treatment is None else table[treatment].cat.codes.to_numpy()
+        for sites in self._sites:
+            labels = table[sites.group]
+            flags = sites.flags(labels, arms)
+            columns.append(np.where(labels.isna().to_numpy()[:, None], np.nan, flags))
         offsets = (trial.evaluator.rows(node, table).data for node in trial.formula.offsets)
         matrix = np.column_stack([*columns, sum(offsets, np.zeros(len(table)))])
         return matrix.reshape(len(patients), len(trial.arms) or 1, -1, matrix.shape[1]).swapaxes(

@@ -26,15 +26,15 @@ def planned_inputs(parameters: Parameters, plan: Planned) -> tuple[PlanSimulator
     flags = []
     start = trial.design.matrix.shape[1]
     for each in sites:
-        names = tuple(variable.name for variable in each.factors)
-        flags.append(
-            Columns(start + np.arange(len(each.levels)), names, f"planned {names[0]} values")
-        )
-        start += len(each.levels)
+        names = tuple(variable.name for variable in [each.variable, *each.scales])
+        name = f"planned {names[0]} values"
+        at = start + np.arange(each.layout.width)
+        flags.append(Columns(at, names, name, f"{name} by arm" if each.layout.treated_arms else ""))
+        start += each.layout.width
     simulator = PlanSimulator(
         plan,
         trial,
-        Cohort(trial, plan, [(each.group, each.levels) for each in sites]),
+        Cohort(trial, plan, [each.layout for each in sites]),
         _checked_ratio(trial, plan),
         [*terms.values(), *flags],
         {key: parameters.names[key, CURRENT] for key in trial.family.extras},
@@ -45,11 +45,13 @@ def planned_inputs(parameters: Parameters, plan: Planned) -> tuple[PlanSimulator
     visits = pool.shape[2]
     last_visit = slice(visits - 1, None, visits) if visits > 1 else slice(None)
 
-    def under(arm: int, key: str) -> Graph:
-        own = terms[key]
-        if parameters.terms[key].columns <= set(trial.placing):
-            return pool[arm, :1, -1][:, own.at]
+    def drawn_under(arm: int, own: Columns) -> Graph:
         return data[own.by_arm][arm] if own.by_arm else data[own.data][last_visit]
+
+    def under(arm: int, key: str) -> Graph:
+        if parameters.terms[key].columns <= set(trial.placing):
+            return pool[arm, :1, -1][:, terms[key].at]
+        return drawn_under(arm, terms[key])
 
     site_data = [(each, data[own.data]) for each, own in zip(sites, flags, strict=True)]
     columns = {key: data[own.data] if own.data else np.ones((1, 1)) for key, own in terms.items()}
@@ -57,7 +59,7 @@ def planned_inputs(parameters: Parameters, plan: Planned) -> tuple[PlanSimulator
     by_arm = [
         Covariates(
             {key: under(arm, key) for key in terms},
-            [(each, places[last_visit]) for each, places in site_data],
+            [(each, drawn_under(arm, own)) for each, own in zip(sites, flags, strict=True)],
             data[OFFSET][last_visit] if OFFSET in data else None,
         )
         for arm in range(len(trial.arms))

@@ -78,11 +78,18 @@ class PlanSimulator:
         coefficients = np.r_[np.zeros(rows.shape[2] - 1), 1]
         for each in self.columns:
             first, *others = (truth[name] for name in each.factors)
-            coefficients[each.at] = np.ravel(first.T) * np.prod(others)
-        extras = {key: truth[name] for key, name in self.extras.items()}
-        draw = partial(family.draw, rows @ coefficients, extras, rng)
+            # Of an effect that changes with time, these are the first period's.
+            coefficients[each.at] = np.ravel(first.T)[: len(each.at)] * np.prod(others)
+        draw = partial(family.draw, rows @ coefficients, self._extras(truth, rows[:, 0]), rng)
         analyses = family.course.run(plan, so_far.course, draw, plan.counts_at(looks), rng)
         return [(data | outcomes, tallies) for outcomes, tallies in analyses]
+
+    def _extras(self, truth: Mapping[str, Array], rows: Array) -> dict[str, Array]:
+        """The family's, for patients with these rows of the design matrix."""
+        terms = self.trial.strata, self.trial.effect
+        in_stratum, in_arm = (None if term is None else rows[:, term.at] for term in terms)
+        extras = {key: truth[name] for key, name in self.extras.items()}
+        return self.trial.family.of_patients(extras, in_stratum, in_arm, truth.get("effect"))
 
     def describe(self, looks: Sequence[float]) -> tuple[list[str], list[str]]:
         course = self.trial.family.course

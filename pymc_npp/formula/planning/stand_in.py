@@ -37,7 +37,8 @@ def stand_in(plan: Planned, request: Request, histories: Studies) -> StudyFrame:
         source = Studies((StudyFrame.of(plan.covariates, "the covariates"),))
     exposures = _planned_exposures(plan, request, source)
     placing = (treatment, visit, request.subject, *exposures)
-    names = [name for name in request.formula.covariates if name not in placing]
+    read = dict.fromkeys([*request.formula.covariates, *request.by])
+    names = [name for name in read if name not in placing]
     if not source and (needed := [*names, *filter(None, [visit])]):
         raise ValueError(
             f"There are no old patients to take {listed(needed)} from. Give planned a frame or a "

@@ -47,6 +47,12 @@ def read_enrolled(
         study = replace(study, frame=study.frame.assign(**{treatment: labels}))
     studies = replace(planned.studies, each=(study, *planned.studies.each[1:]))
     real = read_trial(planned.request, studies, planned)
+    if real.family.categories != planned.family.categories:
+        raise ValueError(
+            f"With {study.name}, the categories are {listed(real.family.categories)}, but the plan "
+            f"has {listed(planned.family.categories)}. Give every one in the formula, as in "
+            "factor(y, levels = c(...), ordered = TRUE)."
+        )
     rows = real.rows[real.rows["study"] == CURRENT].reindex(range(count))
     if "n" in rows and (rows["n"].dropna() != 1).any():
         raise ValueError("Give the patients seen one row each.")

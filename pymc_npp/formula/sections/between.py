@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
+from pymc_npp.basics.draws import quantile_table
 from pymc_npp.basics.types import Array
 from pymc_npp.formula.families.family import Family
 from pymc_npp.formula.model.parameters import Parameters
 from pymc_npp.formula.studies.frames import CURRENT
 from pymc_npp.formula.summaries.population import Population, mean_contrast, patients_in
-from pymc_npp.plots.canvas import as_text
+from pymc_npp.plots import trials
+from pymc_npp.results.chapters import Picture
 
 _NEW = "the prior for a new study"
-_LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 
 
 class _Compared(NamedTuple):
@@ -80,7 +80,7 @@ def _section(family: Family, compared: list[_Compared], asked: Any) -> list[Any]
     rng = np.random.default_rng(asked.random_seed)
     parts: list[Any] = [
         "These figures are from the histories alone, at a0 = 1, for patients like the trial's. "
-        "Each study is drawn toward the others. The intervals are of 95%."
+        "Each study is drawn toward the others."
     ]
     for each in compared:
         by_title = zip(each.titles, draws[each.by_study].swapaxes(0, 1), strict=True)
@@ -88,18 +88,23 @@ def _section(family: Family, compared: list[_Compared], asked: Any) -> list[Any]
         common = draws[each.common]
         new = common + (sd * rng.standard_normal(common.shape).T).T
         values = [*by_title, (_NEW, new)]
-        rows = [_figures(_on_its_scale(family, each, draws, own)) for _, own in values]
-        table = pd.DataFrame(rows, pd.Index([title for title, _ in values], name=each.what))
-        is_ratio = bool(family.ratio) and not each.is_level
-        parts += [table, _forest(table, is_ratio)]
-    for name in dict.fromkeys(each.sd for each in compared):
+        scaled = {title: _on_its_scale(family, each, draws, own) for title, own in values}
+        table = _table(scaled, each.what, asked.interval)
+        draw = partial(trials.studies, table, bool(family.ratio) and not each.is_level)
+        name = "studies" if each is compared[0] else f"studies, {each.what}"
+        caption = f"Each study beside {_NEW}."
+        parts += [table, Picture(name, caption, draw, [0.2 + 0.25 * len(table)])]
+    for name, is_level in {each.sd: each.is_level for each in compared}.items():
+        what = f"sd of the {'level' if is_level else 'effect'} between studies"
         if name in draws:
-            given = {"the histories": draws[name], "all the data": asked.posterior[name].values[0]}
-            index = pd.Index(given, name=f"{name}, the sd between studies, given")
-            parts.append(pd.DataFrame(map(_figures, given.values()), index))
+            given = {
+                "the histories": draws[name],
+                "all the data": asked.evaluate([asked.model[name]])[0],
+            }
+            parts.append(_table(given, f"the {what}, given", asked.interval))
         else:
             known = float(asked.model[name].get_value())
-            parts.append(f"{name}, the sd between studies, is fixed at {known:g}.")
+            parts.append(f"The {what} is fixed at {known:g}.")
     return parts
 
 
@@ -123,25 +128,6 @@ def _on_its_scale(
     return np.asarray(family.level_of(eta, common) @ population.shares)
 
 
-def _figures(draws: Array) -> dict[str, float]:
-    """Two binomial errors either side of a level span four errors of its quantile."""
-    row = {}
-    for name, level in _LEVELS.items():
-        margin = 2 * np.sqrt(level * (1 - level) / len(draws))
-        low, row[name], high = np.quantile(draws, [level - margin, level, level + margin])
-        row[f"{name}_mcse"] = (high - low) / 4
-    return row
-
-
-def _forest(table: pd.DataFrame, is_ratio: bool) -> Figure:
-    figure = Figure(figsize=(6.8, 0.8 + 0.25 * len(table)), layout="constrained")
-    figure.set_label(f"Each study beside {_NEW}, with 95% intervals.")
-    ax = figure.subplots()
-    places = -np.arange(len(table))
-    colors = ["C0"] * (len(table) - 1) + ["C1"]
-    ax.axvspan(*table[["lower", "upper"]].iloc[-1], color="C1", alpha=0.1, lw=0)
-    ax.hlines(places, table["lower"], table["upper"], colors=colors)
-    ax.scatter(table["median"], places, c=colors, zorder=3)
-    ax.set_yticks(places, [as_text(label) for label in table.index])
-    ax.set(xlabel=as_text(table.index.name), xscale="log" if is_ratio else "linear")
-    return figure
+def _table(draws: Mapping[str, Array], name: str, interval: float) -> pd.DataFrame:
+    rows = [quantile_table(each, interval) for each in draws.values()]
+    return pd.concat(rows).set_axis(pd.Index(draws, name=name))

@@ -1,18 +1,18 @@
 """How large a hidden bias the conclusion of a formula model can bear."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
-from scipy import special
 
 from pymc_npp.analysis.sensitivity import sensitivity
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.digits import as_given, shown
-from pymc_npp.plots.canvas import as_text
+from pymc_npp.plots import trials
+from pymc_npp.results.chapters import Picture
 
 _RATIOS = np.array([1 / 3, 0.6, 0.8, 1, 1.25, 1 / 0.6, 3])
 _LEVELS = [0.1, 0.2, 0.35, 0.5, 0.75, 1]
@@ -22,12 +22,14 @@ _DIFFERENCE = "a difference in means"
 
 class Bias(NamedTuple):
     name: str  # of its pm.Data
+    picture: str
     meaning: str
 
 
 def level_bias(name: str, ratio: str) -> Bias:
     return Bias(
         name,
+        "hidden bias",
         f"A hidden bias is {ratio or _DIFFERENCE}, of the history's patients to patients of the "
         "trial who are alike in all that the model knows.",
     )
@@ -37,6 +39,7 @@ def effect_bias(name: str, ratio: str) -> Bias:
     how = "times" if ratio else "plus"
     return Bias(
         name,
+        "hidden bias in the effect",
         f"A bias in the effect is {ratio or _DIFFERENCE}: the treatment's effect in the history "
         f"is that in the trial, {how} the bias.",
     )
@@ -58,7 +61,9 @@ def bias_note(biases: Sequence[Bias | str], ratio: str, unit: float, asked: Any)
 
 def _traced(bias: Bias, ratio: str, unit: float, asked: Any) -> list[Any]:
     values = np.log(_RATIOS) * (1 if ratio else unit / np.log(_RATIOS[-1]))
-    options = {name: getattr(asked, name) for name in ("claim", "threshold", "random_seed")}
+    options = {
+        name: getattr(asked, name) for name in ("claim", "threshold", "interval", "random_seed")
+    }
     curve = sensitivity(
         asked.model,
         asked.quantity,
@@ -76,12 +81,15 @@ def _traced(bias: Bias, ratio: str, unit: float, asked: Any) -> list[Any]:
             f"{bias.meaning} This model absorbs any constant bias in {listed(curve.absorbed_by)}, "
             "so varying the bias gives no evidence about the conclusion."
         ]
-    table = curve.table.drop(columns="ess").set_index(bias.name)
+    unused = ["ess", "sd", "median" if curve.point_estimate == "mean" else "mean"]
+    table = curve.table.set_index(bias.name)
+    table = table[[name for name in table if name.removesuffix("_mcse") not in unused]]
+    table.attrs = asked.estimates.attrs
     table.index = pd.Index([f"{value:.3g}" for value in scaled(values)], name=f"bias, as {kind}")
     return [
         f"{bias.meaning} {_what_was_seen(curve, kind, bool(ratio))}",
         table,
-        _picture(curve, table.index),
+        _picture(curve, table.index, bias.picture),
     ]
 
 
@@ -115,24 +123,12 @@ def _what_was_seen(curve: Any, kind: str, is_ratio: bool) -> str:
     )
 
 
-def _picture(curve: Any, labels: pd.Index) -> Figure:
-    grid = curve.surface.pivot(index="a0", columns=curve.over, values="probability")
-    figure = Figure(figsize=(6.8, 3.4), layout="constrained")
-    figure.set_label(
-        f"P({curve.claim}) over the bias and a fixed a0. A black line marks where it crosses the "
-        f"threshold, {as_given(curve.threshold)}; in the blue part the criterion is met."
+def _picture(curve: Any, labels: pd.Index, name: str) -> Picture:
+    chances = curve.surface.pivot(index="a0", columns=curve.over, values="probability")
+    whose = "that threshold is reached" if len(curve.criteria) > 1 else "the criterion is met"
+    caption = (
+        f"P({curve.claim}) over the bias and a fixed a0. A black line marks any crossing of "
+        f"{as_given(curve.threshold)}; in the blue part {whose}."
     )
-    ax = figure.subplots()
-    middle = special.ndtri(curve.threshold)
-    # The probit is nearly linear between the values analysed.
-    heights = special.ndtri(grid.to_numpy().clip(1e-6, 1 - 1e-6))
-    steps = middle + np.arange(-3, 4) / 2
-    filled = ax.contourf(grid.columns, grid.index, heights, steps, cmap="RdBu", extend="both")
-    if heights.min() < middle < heights.max():
-        ax.contour(grid.columns, grid.index, heights, [middle], colors="black")
-    bar = figure.colorbar(filled, label=as_text(f"P({curve.claim})"))
-    bar.set_ticks(list(steps), labels=[f"{chance:.4g}" for chance in special.ndtr(steps).round(4)])
-    ax.axvline(0, color="0.3", ls=":", lw=1)
-    ax.set_xticks(grid.columns, labels)
-    ax.set(xlabel=labels.name, ylabel="a0")
-    return figure
+    draw = partial(trials.bias_surface, chances, labels, curve.claim, curve.threshold)
+    return Picture(name, caption, draw, [2.2])

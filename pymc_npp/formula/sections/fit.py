@@ -1,81 +1,76 @@
 """Set the posterior of a formula model beside its data, by study and arm."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-import pymc as pm
-import pytensor
-from pytensor.graph.replace import clone_replace
-
-from pymc_npp.basics.types import Array, Graph
+from pymc_npp.basics.draws import quantile_table
+from pymc_npp.basics.types import Graph
 from pymc_npp.formula.families.family import Family
 from pymc_npp.formula.families.fits import ArmFit, table_of_means
 from pymc_npp.formula.model.parameters import Parameters
+from pymc_npp.formula.model.writing import Mix
+from pymc_npp.formula.studies.frames import CURRENT
 
-_DRAWS = 200
+_DRAWS = 300
+_TITLE = "The fit beside the data"
 
-Mix = tuple[Graph, Array]  # the predictors and the shares of the patients behind a summary
 
-
-def fit_beside_data(
+def fit_notes(
     parameters: Parameters, etas: Mapping[int, Graph], mixes: Sequence[Mix]
-) -> Callable[[Any], list[Any]]:
+) -> dict[tuple[str, str], Any]:
     """`etas` has the linear predictor of each study of patients."""
-    model = pm.modelcontext(None)
+    trial = parameters.trial
+    section = partial(_section, trial.family, trial.formula.outcomes[0].text)
     fits = [*_of_patients(parameters, etas), *_of_summaries(parameters, mixes)]
-    return partial(_section, parameters.trial.family, [*model.free_RVs, *model.data_vars], fits)
+    if not trial.family.has_curves:
+        return {("trust", _TITLE): partial(section, fits)}
+    # The trial's own curves are part of its result.
+    own = [fit for fit in fits if fit.study == trial.studies[CURRENT].title]
+    return {
+        ("arms", "Survival curves"): partial(section, own),
+        ("trust", _TITLE): partial(section, fits[len(own) :]),
+    }
 
 
 def _of_patients(parameters: Parameters, etas: Mapping[int, Graph]) -> Iterator[ArmFit]:
-    """Each has a graph, where its draws will be."""
     trial = parameters.trial
     visits = trial.family.visits
-    for study, arm, title, whole in trial.by_study_and_arm():
+    for study, arm, _, whole in trial.by_study_and_arm():
         own = trial.rows.index[trial.positions_of(study)]
-        parts = {title: whole}
+        parts = {trial.arm_title(arm): whole}
         if visits is not None:
-            parts = {f"{title}, {visits.name} {visits[k]}": v for k, v in whole.groupby("visit")}
+            by_visit = whole.groupby("visit")
+            parts = {f"{trial.arm_title(arm)}, {visits.name} {visits[k]}": v for k, v in by_visit}
         for label, rows in parts.items():
             if (rows["weight"] * rows.get("n", 1)).any():
                 eta = etas[study][own.get_indexer(rows.index)]
-                graph, observed = trial.family.fit(eta, rows, parameters.extras(study))
-                yield ArmFit(study, arm, label, observed, graph)
+                matrix = trial.design.matrix[trial.rows.index.get_indexer(rows.index)]
+                extras = parameters.own_extras(study, parameters.columns_in(matrix))
+                graph, observed = trial.family.fit(eta, rows, extras)
+                yield ArmFit(trial.studies[study].title, arm, label, observed, graph)
 
 
 def _of_summaries(parameters: Parameters, mixes: Sequence[Mix]) -> Iterator[ArmFit]:
     trial = parameters.trial
-    for placed, (eta, shares) in zip(trial.published, mixes, strict=True):
-        found = placed.summary.fit(trial.family, eta, shares, parameters.extras(placed.study))
+    for placed, mix in zip(trial.published, mixes, strict=True):
+        found = placed.summary.fit(trial.family, mix.eta, mix.shares, mix.extras)
         if found is not None:
             graph, observed = found
-            label = f"{placed.title}, {'rebuilt' if placed.summary.has_patients else 'published'}"
-            yield ArmFit(placed.study, placed.arm, label, observed, graph)
+            kind = "rebuilt" if placed.summary.has_patients else "published"
+            label = f"{trial.arm_title(placed.arm)}, {kind}"
+            yield ArmFit(trial.studies[placed.study].title, placed.arm, label, observed, graph)
 
 
-def _section(
-    family: Family, variables: Sequence[Graph], fits: list[ArmFit], asked: Any
-) -> list[Any]:
-    draws = _predicted(variables, [fit.predicted for fit in fits], asked)
-    fits = [fit._replace(predicted=own) for fit, own in zip(fits, draws, strict=True)]
-    # A table of events and exposures has a rate, where the trial has curves.
-    alike = [fit for fit in fits if fit.predicted.ndim == fits[0].predicted.ndim]
-    rates = [fit for fit in fits if fit.predicted.ndim != fits[0].predicted.ndim]
-    return family.show_fits(alike) + (table_of_means(rates) if rates else [])
-
-
-def _predicted(variables: Sequence[Graph], graphs: Sequence[Graph], asked: Any) -> list[Array]:
-    """The draws of each graph."""
-    posterior = asked.posterior
-    inputs = {rv: rv.type() for rv in variables if rv.name in posterior}
-    # The graphs are from before `borrow` made its copy, whose bias may have been set since.
-    data = {v: asked.model[v.name] for v in variables if hasattr(v, "get_value")}
-    outputs = clone_replace(list(graphs), inputs | data)
-    mode = pytensor.compile.Mode(linker="py", optimizer=None)
-    function = pytensor.function(
-        list(inputs.values()), outputs, mode=mode, on_unused_input="ignore"
-    )
-    columns = [posterior[rv.name].to_numpy()[0, :_DRAWS] for rv in inputs]
-    by_draw = [function(*draw) for draw in zip(*columns, strict=True)]
-    return [np.array(values) for values in zip(*by_draw, strict=True)]
+def _section(family: Family, outcome: str, fits: list[ArmFit], asked: Any) -> list[Any]:
+    if not fits:
+        return []
+    draws = asked.evaluate([fit.predicted for fit in fits], _DRAWS)
+    means: list[ArmFit] = []
+    others: list[ArmFit] = []
+    for fit, own in zip(fits, draws, strict=True):
+        # Beside curves, a table of events and exposures has only a rate.
+        kind = others if own.ndim > 1 else means
+        kind.append(fit._replace(predicted=quantile_table(own, asked.interval)))
+    shown = family.show_fits(others, outcome) if others else []
+    return shown + (table_of_means(means) if means else [])

@@ -5,35 +5,40 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 import pymc_npp.plots as plots
 from pymc_npp.basics.types import Graph
-from pymc_npp.formula.language.syntax import columns_of
+from pymc_npp.formula.model.estimands import Written
+from pymc_npp.formula.model.inputs import Inputs
 from pymc_npp.formula.model.parameters import Parameters
-from pymc_npp.formula.model.writing import Biases
+from pymc_npp.formula.model.writing import Biases, Mix
 from pymc_npp.formula.sections.between import between_note
 from pymc_npp.formula.sections.bias import Bias, bias_note, effect_bias, level_bias
-from pymc_npp.formula.sections.fit import Mix, fit_beside_data
+from pymc_npp.formula.sections.fit import fit_notes
+from pymc_npp.formula.sections.hazards import hazards_note
+from pymc_npp.formula.sections.patients import baseline_note, patients_note
 from pymc_npp.formula.sections.published import published_note
-from pymc_npp.formula.studies.baseline import baseline_table
-from pymc_npp.formula.studies.columns import has_labels, is_blank
+from pymc_npp.formula.sections.results import arms_note, coefficients_note, estimands_note
+from pymc_npp.formula.sections.subgroups import subgroups_note
 from pymc_npp.formula.studies.frames import CURRENT
 from pymc_npp.formula.trial import TrialData
 from pymc_npp.formula.weighting.balance import Balance
 from pymc_npp.plots.populations import balance_heights
+from pymc_npp.results.chapters import Picture
 
 
 def notes_of(
     parameters: Parameters,
+    current: Inputs,
     etas: Mapping[int, Graph],
     mixes: Sequence[Mix],
     biases: Biases,
-    meanings: dict[str, str],
+    estimands: Written,
     balance: Balance | None,
-) -> dict[str, Any]:
-    """`etas` has each study's linear predictor, and `meanings` each estimand in words."""
+) -> dict[tuple[str, str], Any]:
+    """By their places and titles. `etas` has each study's linear predictor."""
     trial = parameters.trial
+    meanings = estimands.contrasts | estimands.levels
     if trial.arms:
         effect = f"the treatment's coefficient, a {trial.family.effect}"
         if sum(trial.request.treatment in term.columns for term in trial.design.terms) > 1:
@@ -44,28 +49,27 @@ def notes_of(
     parts = zip(("linear predictor", "effect"), biases, strict=True)
     biased = {data.name: part for part, data in parts if data is not None}
     estimand = partial(_estimand, _model_text(trial), biased, meanings, _problems(trial))
-    histories = {
-        "Published histories": published_note(parameters),
-        "Differences between studies": between_note(parameters),
+    notes: dict[tuple[str, str], Any] = {
+        ("question", "The model and the estimand"): estimand,
+        ("result", "Parameters"): [],  # the coefficients stand for them
+        ("borrowed", "Published histories"): published_note(parameters),
+        ("borrowed", "Differences between studies"): between_note(parameters),
+        ("record", "Priors"): partial(_priors, parameters.priors.words, _titles(parameters)),
     }
-    priors = partial(_priors, parameters.priors.words)
     if trial.studies[CURRENT].is_planned:
         planned = "This trial is only planned. With no outcomes, all figures are the prior's."
-        return {
-            "The model and the estimand": estimand,
-            "Patients": [planned],
-            **histories,
-            "Priors": priors,
-        }
-    return {
-        "The model and the estimand": estimand,
-        "Patients": _patients(trial),
-        "Baseline": _baseline(trial),
-        "Balance": [] if balance is None else partial(_balance, balance),
-        **histories,
-        "Hidden bias": _hidden_bias(parameters, biases),
-        "Priors": priors,
-        "The fit beside the data": fit_beside_data(parameters, etas, mixes),
+        return notes | {("patients", "Patients"): [planned]}
+    return notes | {
+        ("patients", "Patients"): patients_note(trial),
+        ("patients", "Baseline"): baseline_note(trial),
+        ("patients", "Balance"): [] if balance is None else partial(_balance, balance),
+        ("arms", "Arms"): arms_note(parameters, estimands),
+        ("result", "Other estimands"): estimands_note(estimands),
+        ("result", "Subgroups"): subgroups_note(parameters, current, estimands),
+        ("result", "Coefficients"): coefficients_note(parameters),
+        ("trust", "Hidden bias"): _hidden_bias(parameters, biases),
+        ("trust", "Proportional hazards"): hazards_note(trial),
+        **fit_notes(parameters, etas, mixes),
     }
 
 
@@ -89,39 +93,22 @@ def _model_text(trial: TrialData) -> str:
         text += f" The studies may differ in {' and '.join(trial.request.between)}."
     if trial.request.separate:
         text += f" Each study has its own {', '.join(trial.request.separate)}. They share all else."
-    if (horizon := trial.family.horizon) and not horizon_problem(trial):
-        longest = trial.rows["y"][trial.rows["study"] == CURRENT].max()
-        if horizon > longest:
-            text += (
-                f" The trial follows nobody beyond time {longest:g}. From there to the horizon, "
-                "only the history informs the hazard, and without borrowing it is extrapolated."
-            )
+    if trial.family.strata:
+        text += " Each stratum has a baseline of its own."
+    longest = trial.rows["y"][trial.rows["study"] == CURRENT].max()
+    if max(trial.family.horizons, default=0) > longest:
+        text += (
+            f" The trial follows nobody beyond time {longest:g}, so without borrowing its hazard "
+            "is extrapolated from there to the horizon."
+        )
     return text
 
 
-def horizon_problem(trial: TrialData) -> str | None:
-    """A history reaches the trial's horizon only through a baseline that is shared and borrowed."""
-    horizon, request = trial.family.horizon, trial.request
-    if horizon is None or trial.studies[CURRENT].is_planned:
-        return None
-    baseline = trial.family.extras or ["Intercept"]
-    is_borrowed = request.borrows and set(baseline).isdisjoint(trial.separate)
-    rows = trial.rows_with_published if is_borrowed else trial.rows[trial.rows["study"] == CURRENT]
-    if horizon <= rows["y"].max():
-        return None
-    return (
-        f"The horizon {horizon:g} lies beyond the longest time"
-        f"{'' if is_borrowed else ' of the current data'}, {rows['y'].max():g}, so the estimands "
-        "there are extrapolated. Give an earlier one, in the unit of the times."
-    )
-
-
 def _problems(trial: TrialData) -> list[str]:
-    found = [
+    return [
         f"{finding} That spares the estimate at a0 = 0, but puts any that borrows in doubt."
         for finding in trial.doubts.harmless
     ]
-    return [*found, *filter(None, [horizon_problem(trial)])]
 
 
 def _estimand(
@@ -136,56 +123,19 @@ def _estimand(
     if name not in meanings:
         return [model]
     meaning = f"{name} is {meanings[name]}."
-    if name not in ("effect", "hazard_ratio"):
+    if name != "effect" and "for the same covariates" not in meaning:
         meaning += (
-            " Each patient analysed in the current trial is predicted under both arms, and the "
+            " Each patient analysed in the current trial is predicted under each arm, and the "
             "predictions are averaged over those patients."
         )
     return [model, meaning]
 
 
-def _patients(trial: TrialData) -> list[Any]:
-    counts = {}
-    is_weighted = (trial.rows["weight"] != 1).any()
-    for _, _, title, rows in trial.by_study_and_arm():
-        patients = trial.patients_of(rows)
-        counts[title] = {"patients": int(patients.sum()), **trial.family.tallies(rows)}
-        if is_weighted:
-            counts[title]["weighted patients"] = patients @ rows["weight"][patients.index]
-    parts: list[Any] = [pd.DataFrame(counts.values(), pd.Index(counts, name="study and arm"))]
-    if len(trial.left_out):
-        parts += ["These rows are left out:", trial.left_out]
-    else:
-        parts.append("No row is left out.")
-    for name in columns_of(*trial.formula.outcomes):
-        if count := is_blank(trial.table[name]).sum():
-            parts.append(
-                f"{count} rows have no value of {name}, and the formula gives them an outcome."
-            )
-    is_current = trial.rows["study"] == CURRENT
-    for name in columns_of(*trial.formula.variables):
-        column = trial.table[name].dropna()
-        if has_labels(column) and name != trial.request.treatment and not is_current.all():
-            for own, where in ((is_current, "the current trial"), (~is_current, "the history")):
-                if alone := sorted(map(str, set(column[own]) - set(column[~own]))):
-                    parts.append(f"Only {where} has {name} = {', '.join(alone)}.")
-    return parts
-
-
-def _baseline(trial: TrialData) -> list[Any]:
-    read = columns_of(*trial.formula.variables, *trial.formula.offsets)
-    covariates = trial.table[[name for name in read if name not in trial.placing]]
-    groups = {title: trial.patients_of(rows) for _, _, title, rows in trial.by_study_and_arm()}
-    vouched = [f"The analyst vouches for this: {finding}" for finding in trial.doubts.accepted]
-    return [baseline_table(covariates, groups), *vouched]
-
-
 def _balance(result: Balance, asked: Any) -> list[Any]:
     asked.problems += result.problems
-    heights = balance_heights(result)
-    figure = Figure(figsize=(6.8, sum(heights) + 0.9), layout="constrained")
-    figure.set_label("Standardized differences, and the overlap of the propensity scores.")
-    plots.balance(result, axes=figure.subplots(len(heights), height_ratios=heights))
+    caption = "Standardized differences, and the overlap of the propensity scores."
+    draw = partial(_draw_balance, result)
+    figure = Picture("balance", caption, draw, balance_heights(result), shares_x=False)
     limits = (
         "The weights saw no outcome. They count as known, so no interval includes their error, nor "
         "any difference between the populations that the covariates do not show."
@@ -194,10 +144,21 @@ def _balance(result: Balance, asked: Any) -> list[Any]:
     return [f"{result.conclusion} {limits}", *tables, figure]
 
 
-def _priors(words: dict[str, str | None], asked: Any) -> list[Any]:
-    texts = {name: text or f"{asked.priors[name]}, as given" for name, text in words.items()}
+def _draw_balance(result: Balance, axes: Sequence[Any]) -> None:
+    plots.balance(result, axes=axes)
+
+
+def _titles(parameters: Parameters) -> dict[str, str]:
+    """What a reader calls each parameter whose name is one of ours."""
+    treatment = parameters.trial.request.treatment
+    return {"effect": f"the effect of {treatment}"} | parameters.priors.titles
+
+
+def _priors(words: dict[str, str | None], titles: dict[str, str], asked: Any) -> list[Any]:
+    texts = [text or f"{asked.priors[name]}, as given" for name, text in words.items()]
+    index = pd.Index([titles.get(name, name) for name in words], name="parameter")
     return [
         "These are the initial priors, before any borrowing. A normal or a Student-t one has a "
         "centre and a scale. No default depends on the current outcomes.",
-        pd.Series(texts, name="prior").rename_axis("parameter").to_frame(),
+        pd.DataFrame({"prior": texts}, index),
     ]

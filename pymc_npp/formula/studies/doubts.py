@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from pymc_npp.basics.arguments import listed
 from pymc_npp.formula.studies.frames import Studies
 
+HORIZON = "horizon"  # which can be vouched for, as a column can
+
 
 class Doubt(NamedTuple):
     columns: Sequence[str]  # to vouch for any of them settles it
@@ -26,7 +28,7 @@ class Doubts:
     @classmethod
     def of(cls, vouch: Any, studies: Studies, borrows: bool = True) -> "Doubts":
         names = as_names(vouch)
-        known = {name for study in studies for name in study.frame.columns}
+        known = {HORIZON, *(name for study in studies for name in study.frame.columns)}
         if unknown := [name for name in names if name not in known]:
             raise ValueError(f"vouch names {listed(unknown)}, which is a column of no study.")
         return cls(names, borrows)

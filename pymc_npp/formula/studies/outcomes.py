@@ -13,6 +13,8 @@ from pymc_npp.formula.studies.doubts import Doubt, Doubts
 from pymc_npp.formula.studies.frames import Studies
 from pymc_npp.formula.studies.labels import NO, YES
 
+MOST_CATEGORIES = 50
+
 
 class LeftSide:
     """Has the `values` of the formula's outcomes in some `rows` of the stack, for a family."""
@@ -63,6 +65,28 @@ class LeftSide:
         self.require(node, is_count, "It must be a count: a whole number, from 0 up.")
         return values
 
+    def categories(self, node: Node) -> pd.Series:
+        """The levels of an ordered factor, even those that nobody has, or else whole numbers."""
+        value = self._values[node]
+        if not value.is_ordered:
+            if value.has_labels and not _spells_rising_numbers(value):
+                raise self.formula.error(
+                    f"the order of {listed(value.labels)} in {node.text!r} is unknown. Make it an "
+                    f"ordered Categorical in every study, or write factor({node.text}, levels = "
+                    "c(...), ordered = TRUE), from the lowest to the highest."
+                )
+            numbers = self.numbers(node)
+            self.require(node, numbers % 1 == 0, "A category's code must be a whole number.")
+            value = Value(Kind.NUMBER, numbers.to_numpy()).as_factor()
+        if not 2 <= len(value.labels) <= MOST_CATEGORIES:
+            raise self.formula.error(
+                f"{node.text!r} has {len(value.labels):,} categories, and needs from 2 to "
+                f"{MOST_CATEGORIES}. Give them as factor({node.text}, levels = c(...), ordered = "
+                "TRUE), or merge some."
+            )
+        codes = value.data.astype(int)
+        return pd.Series(pd.Categorical.from_codes(codes, value.labels, ordered=True), self._rows)
+
     def flags(self, node: Node) -> pd.Series:
         """From 0 and 1, or yes and no."""
         return self._require_flags(node, self._codes(node))
@@ -110,3 +134,10 @@ class LeftSide:
         remedy = f"Code it as 0 and 1, or say which value is the event: {', or '.join(choices)}."
         self.require(node, codes.isin([0, 1]), remedy)
         return codes
+
+
+def _spells_rising_numbers(value: Value) -> bool:
+    """The levels of a factor must not contradict the order of their numbers."""
+    numbers = Value.of_texts(value.labels).parsed()
+    is_in_order = value.kind is Kind.TEXT or (np.diff(numbers) > 0).all()
+    return bool(np.isfinite(numbers).all() and is_in_order)

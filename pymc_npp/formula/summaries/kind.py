@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import pandas as pd
-from matplotlib.figure import Figure
 
 from pymc_npp.basics.types import Array, Graph
-from pymc_npp.formula.families.family import Extras, Family
+from pymc_npp.formula.families.estimands import Extras
+from pymc_npp.formula.families.family import Family
 from pymc_npp.formula.request import Request
 from pymc_npp.formula.studies.doubts import Doubt
+from pymc_npp.results.chapters import Picture
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -77,5 +78,5 @@ class Published(ABC):
         """What the model predicts for it and what was seen, as a family's `fit` gives them."""
         return None
 
-    def picture(self, title: str) -> Figure | None:
+    def picture(self, title: str) -> Picture | None:
         return None

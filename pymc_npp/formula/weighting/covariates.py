@@ -12,11 +12,10 @@ from pymc_npp.formula.language.matrix import (
     ModelMatrix,
     require_varying,
     term_values,
-    without_blanks,
 )
 from pymc_npp.formula.language.syntax import Column
 from pymc_npp.formula.language.terms import Formula, read_formula
-from pymc_npp.formula.language.values import Value
+from pymc_npp.formula.language.values import Value, without_blanks
 from pymc_npp.formula.studies.comparison import compared_table
 from pymc_npp.formula.studies.doubts import Doubts, as_names
 from pymc_npp.formula.studies.frames import Studies, StudyFrame

@@ -44,7 +44,7 @@ class Annotations(NamedTuple):
     patients: tuple[str, ...] = ()
     counts: tuple[tuple[str, Array], ...] = ()  # of patients who are in no other variable
     potentials: tuple[tuple[str, str], ...] = ()
-    notes: tuple[tuple[str, Any], ...] = ()
+    notes: tuple[tuple[Any, Any], ...] = ()
     parameters: tuple[tuple[str, Any], ...] = ()
     plan: TrialPlan | None = None
     implied: Implied | None = None
@@ -58,7 +58,7 @@ def annotate(
     *,
     patients: Sequence[str] | Mapping[str, Any] = (),
     potentials: Mapping[str, str] | None = None,
-    notes: Mapping[str, Any] | None = None,
+    notes: Mapping[Any, Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
     implied: Implied | None = None,
     plan: TrialPlan | None = None,
@@ -74,10 +74,15 @@ def annotate(
         ``"prior"`` or ``"current"`` for some Potentials, so that no later call needs to be told.
     notes : dict, optional
         Sections for `report`, by title. Each is a list of texts, DataFrames and matplotlib Figures,
-        whose labels are their captions. It may be a function that returns such a list, from an
-        object with the report's `model`, `quantity`, `claim`, `threshold` and `random_seed`, its
-        `estimates`, some `posterior` draws of the parameters, and their `priors` in words. Its
-        `given_history(names)` draws variables given the history alone, at a0 = 1. Whatever the
+        whose labels are their captions. A title may follow its place, as in ``("trust", "Sites")``:
+        "question", the default, "patients", "arms", "result", "borrowed", "trust" or "record". A
+        note replaces any section of the page that has its title.
+
+        It may be a function that returns such a list, from an object with the report's `model`,
+        `quantity`, `claim`, `threshold`, `interval` and `random_seed`, its `estimates`, some
+        `posterior` draws of the parameters, and their `priors` in words. Its `estimates_of(names)`
+        gives a table for each variable, `evaluate(graphs, count)` gives posterior draws of graphs,
+        and `given_history(names)` draws variables given the history alone, at a0 = 1. Whatever the
         function adds to the list `problems` is shown with the report's warnings.
     parameters : dict, optional
         The variables in which a scenario is written. Each maps to the names of those whose mean
