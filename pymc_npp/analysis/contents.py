@@ -38,13 +38,14 @@ def _has_content(part: Any) -> bool:
 
 
 def tables_of(report: ReportRecord) -> dict[str, pd.DataFrame]:
-    """Each is named after its section, and any but the first after its rows too."""
+    """Each is named after its section. Any but the first has its own name too, or its rows'."""
     found = {}
     for section in sections_of(report):
         title = section.title.lower()
         tables = [part for part in section.parts if isinstance(part, pd.DataFrame)]
         for position, table in enumerate(tables):
-            name = f"{title}: {table.index.name}" if position else title
+            own = table.attrs.get("name") or table.index.names[0] or position + 1
+            name = f"{title}: {own}" if position else title
             found[f"{title}: {position + 1}" if name in found else name] = table
         for part in section.parts:
             if isinstance(part, Picture) and part.table is not None:

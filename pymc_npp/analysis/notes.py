@@ -19,6 +19,7 @@ from pymc_npp.basics.convergence import weight_ess
 from pymc_npp.basics.draws import quantile_table
 from pymc_npp.basics.resampling import systematic
 from pymc_npp.basics.types import Array, Graph
+from pymc_npp.model.graphs.evaluator import Evaluator
 from pymc_npp.model.graphs.tools import substitute
 from pymc_npp.model.reading.annotations import annotations_of
 from pymc_npp.model.reading.observed import shape_of
@@ -50,7 +51,10 @@ class SideDraws:
         """The graphs may be from before `borrow` made its copy, so variables go by their names."""
         inputs = {each.name: each for each in [*self._model.free_RVs, *self._model.data_vars]}
         own = {each: inputs[each.name] for each in ancestors(graphs) if each.name in inputs}
-        return self._study.evaluator(substitute(graphs, own))(self._sample[0][:count])
+        space = self._study.full_prior.space
+        # On so few points, PyTensor's rewrites would take longer than all that they save.
+        evaluate = Evaluator(space.x, [], space.express(substitute(graphs, own)), as_given=True)
+        return evaluate(self._sample[0][:count].astype(float))
 
     def estimates_of(self, names: Sequence[str]) -> dict[str, pd.DataFrame]:
         """A table of each variable, with a row for each of its elements."""

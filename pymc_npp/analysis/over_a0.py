@@ -88,7 +88,7 @@ def trace_sensitivity(
 
 
 def _what_moves(labels: Labels, source: Hashable | None, held: dict[Any, float]) -> str:
-    if labels and source is None:
+    if labels and len(labels) > 1 and source is None:
         return "All sources move together."
     if not held:
         return ""

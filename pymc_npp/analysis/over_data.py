@@ -1,7 +1,7 @@
 """The posterior at other values of a scalar pm.Data.
 
 Each value gets an analysis of its own, with its own C, as a model built afresh would. They share
-the compiled densities, which take the value as an input.
+the compiled densities, which take the value as an input, and where it can serve, one pool for C.
 """
 
 from collections import defaultdict
@@ -19,6 +19,7 @@ from pymc_npp.analysis.a0_summary import A0Summary
 from pymc_npp.analysis.absorption import absorbing_parameters, is_flat
 from pymc_npp.analysis.curve import Sensitivity, as_absorbed, traced, with_tipping
 from pymc_npp.analysis.from_data import chosen_a0
+from pymc_npp.analysis.moved import MovingPool
 from pymc_npp.analysis.question import Question
 from pymc_npp.analysis.study import Study
 from pymc_npp.analysis.weighted import Weighting
@@ -37,7 +38,7 @@ from pymc_npp.model.reading.targets import make_density, make_target
 from pymc_npp.normalizer.estimator import estimate_curve
 from pymc_npp.normalizer.reweight.engine import Explorer, Goal, default_tolerance
 from pymc_npp.normalizer.reweight.region import Region
-from pymc_npp.normalizer.target import Target
+from pymc_npp.normalizer.target import Evaluation, Target
 
 _FEWEST_SEARCHED = 7  # values, in a search for tipping points
 _MOST_STEPS = 6  # toward one tipping point
@@ -45,7 +46,12 @@ _NEAR = 3.0  # errors from the threshold, within which a value places a tipping 
 _FINE_STEPS = 16  # between two values that were analysed, at which the curve is interpolated
 _USUAL_ESS = 2500
 _LEAST_ESS = 600
+_ESS_FOR_ALL_NODES = 10_000  # fewer draws do with fewer nodes of a0
+_FEWEST_NODES = 1 / 8  # as a share of the usual ones
 _TOLERANCE = 0.03  # of log C; the stated errors include it
+_ROUGH = 0.1  # the same, for a pool that gives only the change in log C
+_RUNG_DRAWS = 512
+_FEW_SOURCES = 8
 _EDGE = 1e-7  # keeps the probit of a probability finite
 
 
@@ -66,6 +72,7 @@ class DataCurve:
         self.question = question
         self.max_draws = max_draws
         self._precision = precision
+        self._tolerance = _TOLERANCE if precision is None else min(_TOLERANCE, 2 * precision)
         self._is_continuous = data.dtype.startswith("float")
         self.ess = np.clip(1 / (precision or 0.01) ** 2, _LEAST_ESS, _USUAL_ESS)
         self.rng = np.random.default_rng(resolve_seed(seed))
@@ -79,6 +86,8 @@ class DataCurve:
             raise ValueError(f"Nothing that is asked depends on {data.name!r}. Choose other data.")
         self.density = make_density(full, borrowing.current, [data])
         self.quantity = full.space.evaluator(question.quantity.graphs, [data])
+        self._start = float(data.get_value())  # at which the model's own C was fitted
+        self._pool: MovingPool | None = None
         self._rows: dict[float, dict[str, float]] = {}
         self._surface: list[tuple[float, dict[str, float]]] = []  # each value, with a row
         # By their place and kind, and then by value.
@@ -100,6 +109,8 @@ class DataCurve:
         searched = np.unique(asked)
         if interpolates:
             searched = _filled_in(searched)
+        if self._moves_c and self._is_continuous and len(searched) > 2:
+            self._pool = self._moving_pool(np.ptp(searched))
         for done, value in enumerate(searched.tolist()):
             report(done / (len(searched) + 1), f"{self.data.name} = {value:g}")
             study = self._analyse(value, levels if value in asked else None)
@@ -155,15 +166,46 @@ class DataCurve:
         old = discount.normalizer
         if not self._moves_c or old is None:
             return discount
-        prior = borrowing.history
-        ones = np.ones(discount.sources)
-        target = make_target(prior, self.rng, self.history_density)
-        usual = default_tolerance(target.dimension, discount.sources)
-        wanted = _TOLERANCE if self._precision is None else min(_TOLERANCE, 2 * self._precision)
-        goal = Goal(max(usual, wanted), self.max_draws)
-        region = Region(old.a0_min * ones, ones)
-        curve, checks, _ = estimate_curve(target, region, goal, self.rng, prior.is_normalized)
+        if self._pool is not None:
+            moved: Any = self._pool.curve_at(
+                float(self.data.get_value()), old.curve, self._tolerance / 2
+            )
+            if moved is not None:
+                return replace(discount, normalizer=replace(old, curve=moved))
+        target, region, goal = self._fit_of_c()
+        is_normalized = borrowing.history.is_normalized
+        curve, checks, _ = estimate_curve(target, region, goal, self.rng, is_normalized)
         return replace(discount, normalizer=replace(old, curve=curve, findings=checks.findings))
+
+    def _fit_of_c(self) -> tuple[Target, Region, Goal]:
+        normalizer = self.borrowing.discount.normalizer
+        assert normalizer is not None
+        ones = np.ones(self.borrowing.source_count)
+        target = make_target(self.borrowing.history, self.rng, self.history_density)
+        usual = default_tolerance(target.dimension, len(ones))
+        goal = Goal(max(usual, self._tolerance), self.max_draws)
+        return target, Region(normalizer.a0_min * ones, ones), goal
+
+    def _moving_pool(self, span: float) -> MovingPool | None:
+        """None if the power prior has several modes, or too many shapes for one small pool."""
+        if self.borrowing.source_count > _FEW_SOURCES:
+            return None
+        target, region, goal = self._fit_of_c()
+        explorer = Explorer(
+            target, region, replace(goal, tolerance=_ROUGH, rung_draws=_RUNG_DRAWS), self.rng
+        )
+        checked = np.vstack([explorer.along_ladder(2), region.lower])
+        if region.sources > 1:
+            checked = np.vstack([checked, region.scatter(40, region.resolution, self.rng)])
+        draws = explorer.cover(checked)
+        if not explorer.is_regular or explorer.check().findings:
+            return None
+
+        def evaluate(points: Array, a0: Array | None, value: float) -> Evaluation:
+            data = [np.array(value, self.data.dtype)]
+            return self.history_density.target(1, target.starts, False, data).evaluate(points, a0)
+
+        return MovingPool(evaluate, draws, checked, self._start, span, self.rng)
 
     def _analyse(self, value: float, levels: Array | None = None) -> Study:
         self.data.set_value(np.array(value, self.data.dtype))
@@ -246,6 +288,8 @@ class _StudyAtValue(Study):
         borrowing = replace(curve.borrowing, discount=discount)
         super().__init__(borrowing, [], draw_seed(curve.rng), curve.max_draws, silent)
         self._curve = curve
+        if self.sources == 1:
+            self.effort = max(curve.ess / _ESS_FOR_ALL_NODES, _FEWEST_NODES)
         self._a0 = np.outer([] if levels is None else levels, np.ones(self.sources))
         # These fill the study's cached properties, so that it builds none of its own.
         vars(self).update(full_prior=curve.full_prior, density=curve.density)
@@ -271,7 +315,7 @@ class _StudyAtValue(Study):
         if not (discount.is_random or discount.is_from_data):
             needed = np.vstack([self.borrowing.fixed, self._a0])
             lower, upper = np.maximum(needed.min(axis=0), lower), needed.max(axis=0)
-        goal = Goal(_TOLERANCE, self._max_draws, self._curve.ess)
+        goal = Goal(_TOLERANCE, self._max_draws, self._curve.ess, _RUNG_DRAWS)
         explorer = Explorer(target, Region(lower, upper), goal, self.rng)
         self._explorers.append((place, explorer))
         return explorer

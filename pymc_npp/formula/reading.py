@@ -77,6 +77,7 @@ def read_trial(request: Request, studies: Studies, plan: TrialData | None = None
         request.breaks,
         request.effect_breaks,
         strata=() if formula.strata is None else _strata(formula.strata, values[formula.strata]),
+        arm_count=1 if request.treatment is None else len(table[request.treatment].cat.categories),
         visits=labels,
     )
     published = place_summaries(request, studies, whole, family, rows["offset"].mean(), doubts)

@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_npp as npp
+from pymc_npp.analysis import over_data
 from pymc_npp.formula.sections.bias import _what_was_seen
 from tests.formula.trials import model_of
 from tests.tools import QUIET
@@ -224,3 +225,20 @@ def test_random_effects_that_could_all_move_absorb_nothing():
     borrowing = npp.borrow(model, "old", a0=1)
     curve = npp.sensitivity(borrowing, "effect", over="bias", values=[-1, 1], **QUIET)
     assert np.ptp(curve.table["mean"]) < 0.05 and not curve.absorbed_by
+
+
+@pytest.mark.parametrize(
+    "over, values, refits",
+    [("bias", [-1.5, -0.3, 0.2, 0.8], 0), ("scale", [0.02, 0.9, 1.1, 30], 2)],
+)
+def test_one_pool_gives_c_wherever_it_reaches(over, values, refits, monkeypatch):
+    """A shift of mu takes up any bias, but not a prior that is far narrower or wider."""
+    fitted = []
+    estimate = over_data.estimate_curve
+    monkeypatch.setattr(over_data, "estimate_curve", lambda *a: fitted.append(1) or estimate(*a))
+    model = npp.borrow(normal(), "old", **QUIET)
+    table = npp.sensitivity(model, "mu", over=over, values=values, **QUIET).table
+    means, discounts = np.transpose([exact(GRID, **{over: value}) for value in values])
+    assert (abs(table["mean"] - means) < 4 * table["mean_mcse"]).all()
+    assert (abs(table["a0"] - discounts) < 4 * table["a0_mcse"] + 1e-4).all()
+    assert len(fitted) == refits

@@ -108,20 +108,24 @@ def test_subgroups():
     assert_agrees(np.log(found["hazard_ratio_by_meno"]), [-0.5566, -0.3743], [0.2376, 0.1523], 0.2)
 
 
-@pytest.mark.slow
+def test_random_intercepts_do_not_stand_in_for_a_level_that_is_far_from_zero():
+    # lme4::lmer(Reaction ~ late + (1 | Subject)) has an error of 5.2, and an sd of 36.9.
+    data = public("lme4", "sleepstudy").eval("late = Days >= 5")
+    data["Reaction"] = 1000 * (data["Reaction"] + 2000)
+    found = posterior("Reaction ~ late + (1 | Subject)", data, "gaussian", "late")
+    assert_agrees(found["effect"] / 1000, 53.755, 5.216)
+    assert float(found["Subject_sd"].median()) == pytest.approx(36_900, rel=0.08)
+
+
 def test_effects_that_shrink_together():
-    # lme4::glmer(cbind(ill, well) ~ arm + (arm | Study), binomial). It takes the sds for known, so
-    # its error is smaller. Pooled, the effect would be -0.47 (0.04).
-    wide = public("HSAUR", "BCG")
-    arms = {1: ("BCGTB", "BCGVacc"), 0: ("NoVaccTB", "NoVacc")}
-    long = pd.concat(
-        wide.assign(arm=arm, ill=wide[ill], well=wide[all_] - wide[ill])
-        for arm, (ill, all_) in arms.items()
+    # lme4::lmer(Reaction ~ late + (late | Subject)), whose sd of 31.2 and correlation of 0.46 are
+    # maxima. A subject's effect has a posterior sd of about 15.
+    data = public("lme4", "sleepstudy").eval("late = Days >= 5")
+    found = posterior("Reaction ~ late + (late | Subject)", data, "gaussian", "late")
+    assert_agrees(found["effect"], 53.755, 8.621)
+    assert float(found["Subject_effect_sd"].median()) == pytest.approx(31.2, abs=2.5)
+    assert float(found["Subject_correlation"].median()) == pytest.approx(0.46, abs=0.1)
+    own = found["mean_difference_by_Subject"].mean(["chain", "draw"])[:9]
+    assert own.to_numpy() == pytest.approx(
+        [96.2, 9.1, 20.5, 33.9, 34.9, 61.5, 58.3, 58.1, 1.8], abs=4.5
     )
-    found = posterior("cbind(ill, well) ~ arm + (arm | Study)", long, "binomial", "arm")
-    assert_agrees(found["effect"], -0.7417, 0.1830, slack=0.25, spread=0.15)
-    assert float(found["Study_effect_sd"].median()) == pytest.approx(0.58, abs=0.08)
-    assert float(found["Study_correlation"].median()) == pytest.approx(-0.74, abs=0.17)
-    in_r = [-1.097, -1.42, -1.127, -1.383, -0.304, -0.989, -1.11, 0.001, -0.481, -1.269]
-    own = np.log(found["odds_ratio_by_Study"].sel(Study_subgroup=[*map(str, range(1, 11))]))
-    assert own.mean(["chain", "draw"]).to_numpy() == pytest.approx(in_r, abs=0.11)

@@ -3,13 +3,25 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from pytensor.graph.replace import graph_replace
 from scipy import integrate, special, stats
 
 import pymc_npp as npp
+from pymc_npp.model.reading.power_model import read_borrowing
+from pymc_npp.model.reading.targets import make_density
 from tests.cases import SHARED
-from tests.formula.trials import ESTIMAND, LEFT, model_of, patients, some_quick, studies, summary
+from tests.formula.trials import (
+    ESTIMAND,
+    LEFT,
+    model_of,
+    patients,
+    some_quick,
+    studies,
+    summary,
+    visits,
+)
 from tests.tools import PYTHON, QUIET, needs_shared
 
 POINT = {"Intercept": -1.5, "effect": -0.4, "age": 0.02, "sex": 0.25, "sigma": 0.9, "alpha": 3.0}
@@ -239,3 +251,22 @@ IN_R = {
     #     varIdent(form = ~ 1 | visit)), where k numbers the visits and the last is the reference
     "mmrm": (-1.0546, 2.1274),
 }
+
+
+@pytest.mark.parametrize("arms", [1, 2])
+def test_sums_of_squares_give_the_likelihood_of_every_patient(arms):
+    """With gaps, dropouts, a covariate that changes, an offset and both biases."""
+    frames = [visits(patients(400, seed, arms if seed > 1 else 2)) for seed in (1, 2)]
+    frames = [f.assign(dose=np.cos(f.index), score=f["score"] + 1e4) for f in frames]
+    model = model_of("mmrm", frames, "arm * age + dose + offset(years)")
+    pm.set_data(dict.fromkeys(("bias", "effect_bias")[:arms], 0.3), model=model)
+    borrowing = read_borrowing(model)
+    prior = borrowing.prior_over([borrowing.current])
+    graphs = [borrowing.current, *prior.log_likelihoods]
+    points = prior.space.start + np.random.default_rng(0).normal(
+        0, 0.2, (5, len(prior.space.start))
+    )
+    density = make_density(prior, borrowing.current)
+    by_rows = prior.space.evaluator([pt.stack([each.sum() for each in graphs])])
+    assert density.evaluate(points)[0][:, 1:] == pytest.approx(by_rows(points)[0], rel=1e-9)
+    assert density.work(points[0]) < sum(by_rows.sizes(points[0])) / 2

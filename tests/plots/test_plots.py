@@ -86,7 +86,7 @@ def test_a_bare_record_is_enough_for_a_page_and_its_plots(report):
 
 @pytest.mark.parametrize("name", npp.plots.__all__)
 def test_a_plot_refuses_another_class_of_the_same_name(name):
-    columns = ["size"] if name == "operating_characteristics" else []
+    columns = ["size"] if name in ("operating_characteristics", "picture") else []
     for kind in [*npp.__all__, "DataFrame"]:
         with pytest.raises(TypeError, match="This plot takes the result of"):
             getattr(npp.plots, name)(type(kind, (), {})(), *columns)

@@ -72,6 +72,7 @@ class Family(ABC):
     breaks: Any = None
     effect_breaks: tuple[float, ...] = ()
     strata: Sequence[str] = ()  # their labels
+    arm_count: int = 1
     visits: pd.Index | None = None  # in order, under the name of their column
     effects: Sequence[EffectFigures] = ()  # the published ones
 
@@ -191,6 +192,13 @@ class Family(ABC):
         else:
             observed = outcome.y.astype(distribution.dtype)
             pm.modelcontext(None).register_rv(distribution, name, observed=observed)
+
+    def condensed(self, columns: Array, outcome: Outcome) -> tuple[Any, Outcome] | None:
+        """Fewer rows with the same total likelihood, if the family has such.
+
+        The predictor is linear in `columns`. The sparse matrix makes the new rows of those.
+        """
+        return None
 
     def log_likelihood(self, eta: Graph, outcome: Outcome, extras: Extras) -> Graph:
         densities = self.log_density(eta, outcome, extras)

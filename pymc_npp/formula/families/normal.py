@@ -24,11 +24,13 @@ from pymc_npp.formula.families.family import (
     Outcome,
     beyond_chance,
 )
+from pymc_npp.formula.families.rotation import rotated_patients
 from pymc_npp.formula.priors import Priors, PriorScale
 from pymc_npp.formula.studies.outcomes import LeftSide
 
 _FLAT, _LARGEST_OUTCOME = 1e8, 1e7  # in units
 _FEWEST_FOR_AN_SD = 5
+_WORTH_CONDENSING = 0.7  # the share of the rows that may be left
 _MOST_STAND_INS = 1000  # rows, for a published arm
 
 
@@ -242,9 +244,22 @@ class RepeatedMeasures(Gaussian):
             counted = (own.T >= 0).astype(float)
             if outcome.present is not None:
                 counted = _by_visit(outcome.present, own)
-            parts.append((_given_earlier(factor, _by_visit(residuals, own)) * counted).sum(axis=0))
+            patients = (
+                1.0 if outcome.totals is None else outcome.totals[pattern_of.ravel() == index]
+            )
+            densities = _given_earlier(factor, _by_visit(residuals, own), patients)
+            parts.append((densities * counted).sum(axis=0))
         order = np.argsort(np.argsort(pattern_of.ravel(), kind="stable"))
         return pt.concatenate(parts)[order] if len(parts) > 1 else parts[0]
+
+    def condensed(self, columns: Array, outcome: Outcome) -> tuple[Any, Outcome] | None:
+        assert outcome.visits is not None
+        mixing, visits, patients = rotated_patients(
+            np.column_stack([outcome.y, columns]), outcome.visits
+        )
+        if mixing.shape[0] > _WORTH_CONDENSING * len(columns):
+            return None
+        return mixing, Outcome(mixing @ outcome.y, totals=patients, visits=visits)
 
     def draw(self, eta: Array, extras: Extras, rng: np.random.Generator, so_far: Array) -> Array:
         lower = np.zeros((eta.shape[1],) * 2)
@@ -274,7 +289,9 @@ def _by_visit(values: Graph, rows: Array) -> Graph:
     return values[rows.T.clip(min=0)]
 
 
-def _given_earlier(factor: Graph, residuals: Graph) -> Graph:
-    """The log density of each visit, given the patient's earlier ones."""
+def _given_earlier(factor: Graph, residuals: Graph, patients: Array | float) -> Graph:
+    """The log density of each visit, given the earlier ones. A column stands for `patients`."""
     z = pt.linalg.solve_triangular(factor, residuals, lower=True)
-    return -pt.sqr(z) / 2 - pt.log(pt.diagonal(factor))[:, None] - np.log(2 * np.pi) / 2
+    return -pt.sqr(z) / 2 - patients * (
+        pt.log(pt.diagonal(factor))[:, None] + np.log(2 * np.pi) / 2
+    )

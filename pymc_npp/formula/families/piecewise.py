@@ -14,11 +14,13 @@ from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.estimands import Extras
 from pymc_npp.formula.families.family import ArmFigures, Outcome
 from pymc_npp.formula.families.hazards import ProportionalHazards
+from pymc_npp.formula.families.survival import all_flags
 from pymc_npp.formula.priors import DefaultPrior, Priors, numbers_text
 from pymc_npp.formula.studies.frames import CURRENT
 
 MOST_BREAKS = 100
 _DEFAULT_PIECES = 5
+_FLAGS = "group flags"  # among the extras of some patients
 # A default piece is in doubt if it holds this share of the trial's events, and its halves differ.
 _CROWDED, _UNEQUAL_HAZARDS, _SURE = 0.45, 1.5, 3.0
 
@@ -114,16 +116,31 @@ class PiecewiseExponential(ProportionalHazards):
     def of_patients(
         self, extras: Extras, in_stratum: Graph | None, in_arm: Graph | None, effect: Graph | None
     ) -> Extras:
-        """The predictor has the first period's effect. What the later ones add is a baseline."""
-        extras = super().of_patients(extras, in_stratum, in_arm, effect)
-        if not self.periods or in_arm is None or effect is None:
+        """Each pair of a stratum and an arm has a baseline, and each patient flags for those.
+
+        The predictor has the first period's effect, so what a later one adds is part of a baseline.
+        """
+        changes = bool(self.periods) and in_arm is not None and effect is not None
+        if not (extras and (self.strata or changes)):
             return extras
-        by_arm = effect.reshape((-1, len(self.periods)))
-        later = by_arm[:, np.searchsorted(self.effect_breaks, self.starts[1:], side="right")]
-        return {"baseline": extras["baseline"] + in_arm @ (later - by_arm[:, :1])}
+        baselines = extras["baseline"].reshape((-1, len(self.starts) - 1))
+        strata = len(self.strata) or 1
+        flags = all_flags(in_stratum, strata)
+        if not changes:
+            return {"baseline": baselines, _FLAGS: flags}
+        assert in_arm is not None and effect is not None
+        arms = self.arm_count
+        by_arm = np.eye(arms)[:, 1:] @ effect.reshape((arms - 1, len(self.periods)))
+        periods = np.searchsorted(self.effect_breaks, self.starts[1:], side="right")
+        later = by_arm[:, periods] - by_arm[:, :1]
+        stratum, arm = np.divmod(np.arange(strata * arms), arms)
+        return {
+            "baseline": baselines[stratum] + later[arm],
+            _FLAGS: flags[:, stratum] * all_flags(in_arm, arms)[:, arm],
+        }
 
     def _logs(self, extras: Extras) -> Graph:
-        """Of the hazard in each piece, over the first's."""
+        """Of the hazard in each piece, over the first's. Any groups have a row each."""
         if not extras:
             return np.zeros(1)
         return extras["baseline"] @ np.eye(len(self.starts))[1:]
@@ -141,25 +158,26 @@ class PiecewiseExponential(ProportionalHazards):
         return within.clip(0, self._lengths).sum(axis=-1)
 
     def time_after(self, times: Array, further: Array, extras: Extras) -> Array:
-        hazards = np.exp(self._logs(extras))
+        hazards = _of_each(np.exp(self._logs(extras)), extras)
         so_far = (self._exposures(times) * hazards).sum(axis=-1)
         return np.asarray(self._time_at(so_far + further, hazards))
 
     def log_median(self, eta: Graph, extras: Extras) -> Graph:
-        return pt.log(self._time_at(np.log(2) * pt.exp(-eta), pt.exp(self._logs(extras))))
+        hazards = _of_each(pt.exp(self._logs(extras)), extras)
+        return pt.log(self._time_at(np.log(2) * pt.exp(-eta), hazards))
 
     def cumulative(self, times: Graph, extras: Extras) -> Graph:
-        return _over_pieces(self._exposures(times), pt.exp(self._logs(extras)))
+        return _over_pieces(self._exposures(times), pt.exp(self._logs(extras)), extras)
 
     def log_hazard(self, times: Graph, extras: Extras) -> Graph:
         is_past = times[:, None] > np.r_[-np.inf, self.starts[1:]]
         is_within = is_past & (times[:, None] <= np.r_[self.starts[1:], np.inf])
-        return _over_pieces(is_within.astype("float64"), self._logs(extras))
+        return _over_pieces(is_within.astype("float64"), self._logs(extras), extras)
 
     def restricted_mean(self, eta: Graph, extras: Extras, horizon: float) -> Graph:
         lengths = self._exposures(np.array(horizon))
         used = np.count_nonzero(lengths)
-        hazards = pt.exp(eta[:, None] + self._logs(extras)[..., :used])
+        hazards = pt.exp(eta)[:, None] * _of_each(pt.exp(self._logs(extras)[..., :used]), extras)
         within = -pt.expm1(-hazards * lengths[:used]) / hazards
         return (self.survival(eta, extras, self.starts[:used]).T * within).sum(axis=1)
 
@@ -215,11 +233,22 @@ class PiecewiseExponential(ProportionalHazards):
         return hazards[:1], dict.fromkeys(self.extras, hazards[1:] - hazards[0])
 
 
-def _over_pieces(weights: Graph, values: Graph) -> Graph:
-    """A weighted sum over the last axis. `values` may have a row for each patient."""
-    if weights.ndim == 2 and values.ndim == 1:
+def _of_each(by_group: Graph, extras: Extras) -> Graph:
+    """With a row for each patient, if they are in groups."""
+    return extras[_FLAGS] @ by_group if _FLAGS in extras else by_group
+
+
+def _over_pieces(weights: Graph, values: Graph, extras: Extras) -> Graph:
+    """A weighted sum over the last axis. The one before it is of patients, or has one entry."""
+    flags = extras.get(_FLAGS)
+    if weights.ndim == 3:
+        sums = pt.dot(weights[:, 0], values.T)
+        return sums[:, None] if flags is None else pt.dot(sums, flags.T)
+    if flags is None:
         return pt.dot(weights, values)
-    return pt.sum(weights * values, axis=-1)
+    # One product with a wide matrix of data is far quicker than a baseline for each patient.
+    wide = flags[:, :, None] * weights[:, None, :]
+    return pt.dot(wide.reshape((wide.shape[0], -1)), values.ravel())
 
 
 def _hazard_changes(followed: pd.Series, event_times: Array, start: float, end: float) -> bool:

@@ -26,8 +26,6 @@ _CROSSINGS = (0.28, 0.96)
 
 
 class Survival(Family):
-    """With strata or periods, each of its extras has a first axis of patients."""
-
     level_estimand = "median_by_arm"
     has_curves = True
     course = UntilAnEvent()
@@ -92,10 +90,8 @@ class Survival(Family):
     ) -> Extras:
         if not self.strata:
             return extras
-        if in_stratum is None:
-            return {key: value[:1] for key, value in extras.items()}
-        in_first = 1 - in_stratum.sum(axis=1, keepdims=True)
-        return {key: in_first @ each[:1] + in_stratum @ each[1:] for key, each in extras.items()}
+        flags = all_flags(in_stratum, len(self.strata))
+        return {key: flags @ value for key, value in extras.items()}
 
     # Estimands
 
@@ -198,6 +194,16 @@ class Survival(Family):
 
     def show_fits(self, fits: Sequence[ArmFit], outcome: str) -> list[Any]:
         return survival_curves(fits, outcome)
+
+
+def all_flags(but_first: Graph | None, count: int) -> Graph:
+    """With a column for the first group too. None is one row, of the first group."""
+    identity = np.eye(count)
+    return (
+        identity[:1]
+        if but_first is None
+        else identity[0] + but_first @ (identity[1:] - identity[0])
+    )
 
 
 def log_time(times: Graph) -> Graph:

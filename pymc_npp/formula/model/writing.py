@@ -3,15 +3,17 @@
 from collections import defaultdict
 from functools import reduce
 from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
+from pymc_npp.basics.markers import WithTotal
 from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.estimands import Extras
+from pymc_npp.formula.families.family import Family, Outcome
 from pymc_npp.formula.model.inputs import Covariates, Inputs, columns_by_term
 from pymc_npp.formula.model.parameters import Parameters
 from pymc_npp.formula.studies.frames import CURRENT
@@ -38,11 +40,11 @@ class Biases(NamedTuple):
             effect = pm.Data(name, np.float64(0))
         return cls(level, effect)
 
-    def added_to(self, eta: Graph, has_level: bool, is_treated: Array) -> Graph:
-        if has_level:
-            eta += self.level
-        if self.effect is not None and is_treated.any():
-            eta += self.effect * is_treated.astype(float)
+    def added_to(self, eta: Graph, in_level: Array | float, in_effect: Array) -> Graph:
+        """Each bias is multiplied by a flag, for each row or for all."""
+        for bias, flags in zip(self, (in_level, in_effect), strict=True):
+            if bias is not None and np.any(flags):
+                eta += bias if np.all(flags == 1) else bias * np.asarray(flags, dtype=float)
         return eta
 
 
@@ -50,15 +52,38 @@ def write_study(
     name: str, parameters: Parameters, study: int, inputs: Inputs, biases: Biases
 ) -> Graph:
     """Return its linear predictor."""
-    eta = predictor(parameters, study, inputs.covariates)
-    if study != CURRENT:
-        arms = parameters.history.arm[parameters.history.study == study]
-        eta = biases.added_to(eta, True, arms > 0)
-    if inputs.covariates.offset is not None:
-        eta += inputs.covariates.offset
-    extras = parameters.own_extras(study, inputs.covariates.terms)
-    parameters.trial.family.observe(name, eta, inputs.outcome, extras)
+    family, covariates, outcome = parameters.trial.family, inputs.covariates, inputs.outcome
+    is_treated = parameters.history.arm[parameters.history.study == study] > 0
+
+    def whole_predictor(own: Covariates, ones: Array | float, treated: Array) -> Graph:
+        eta = predictor(parameters, study, own)
+        if study != CURRENT:
+            eta = biases.added_to(eta, ones, treated)
+        return eta if own.offset is None else eta + own.offset
+
+    eta = whole_predictor(covariates, 1.0, is_treated)
+    extras = parameters.own_extras(study, covariates.terms)
+    if (fewer := _condensed(family, inputs)) is None:
+        family.observe(name, eta, outcome, extras)
+        return eta
+    mixing, few_outcomes = fewer
+    terms = {key: mixing @ columns for key, columns in covariates.terms.items()}
+    few = Covariates(terms, [], None if covariates.offset is None else mixing @ covariates.offset)
+    treated = mixing @ is_treated if study != CURRENT else is_treated
+    few_etas = whole_predictor(few, terms["Intercept"][:, 0], treated)
+    total = family.log_likelihood(few_etas, few_outcomes, extras).sum()
+    pm.Potential(name, WithTotal()(family.log_likelihood(eta, outcome, extras), total))
     return eta
+
+
+def _condensed(family: Family, inputs: Inputs) -> tuple[Any, Outcome] | None:
+    """Only real rows can be condensed, and random effects would leave too many."""
+    covariates = inputs.covariates
+    if inputs.outcome.present is not None or covariates.sites:
+        return None
+    offsets = [] if covariates.offset is None else [covariates.offset]
+    columns = np.column_stack([*covariates.terms.values(), *offsets])
+    return family.condensed(columns, inputs.outcome)
 
 
 class Mix(NamedTuple):

@@ -33,6 +33,7 @@ class OwnPatients(NamedTuple):
     outcome: Outcome
     eta: Graph  # of each current row, under control
     extras: dict[str, Graph]
+    in_stratum: Array | None
     cells: Array  # each row's arm and visit, as one number
     last_cells: Array  # that of each arm at the last visit
 
@@ -44,15 +45,24 @@ class OwnPatients(NamedTuple):
         eta = predictor(parameters, CURRENT, untreated) + rows["offset"].to_numpy()
         visits = 1 if trial.family.visits is None else len(trial.family.visits)
         cells = (rows["arm"].astype(int) * visits + rows.get("visit", 0)).to_numpy()
-        extras = parameters.own_extras(CURRENT, untreated.terms)
+        in_stratum = None if trial.strata is None else untreated.terms.get(trial.strata.name)
         last_cells = np.arange(1, len(trial.arms) + 1) * visits - 1
-        return cls(trial.family, inputs.outcome, eta, extras, cells, last_cells)
+        return cls(
+            trial.family,
+            inputs.outcome,
+            eta,
+            parameters.extras(CURRENT),
+            in_stratum,
+            cells,
+            last_cells,
+        )
 
     def at_estimates(self, asked: Any) -> Callable[[Array], Array]:
         """From flags of some rows, to each treated arm's effect and its standard error."""
         draws = asked.evaluate([self.eta, *self.extras.values()], _DRAWS)
         eta, *values = (each.mean(axis=0) for each in draws)
         extras = dict(zip(self.extras, map(pt.constant, values), strict=True))
+        extras = self.family.of_patients(extras, self.in_stratum, None, None)
         shifted = pt.vector(shape=eta.shape, dtype="float64")
         total = self.family.log_likelihood(shifted, self.outcome, extras).sum()
         mode = pytensor.compile.Mode(linker="py", optimizer=None)

@@ -88,7 +88,7 @@ def _hidden_bias(parameters: Parameters, biases: Biases) -> Any:
 def _model_text(trial: TrialData) -> str:
     text = f"The formula is {trial.formula.text}, as {trial.family.words}."
     if trial.arms:
-        text += f" The control arm is {trial.arms[0]}."
+        text += f" The control arm is “{trial.arm_title(0)}”."
     if trial.request.between:
         text += f" The studies may differ in {' and '.join(trial.request.between)}."
     if trial.request.separate:
@@ -151,7 +151,12 @@ def _draw_balance(result: Balance, axes: Sequence[Any]) -> None:
 def _titles(parameters: Parameters) -> dict[str, str]:
     """What a reader calls each parameter whose name is one of ours."""
     treatment = parameters.trial.request.treatment
-    return {"effect": f"the effect of {treatment}"} | parameters.priors.titles
+    terms = {
+        name: parameters.terms[key].name
+        for (key, owner), name in parameters.names.items()
+        if key in parameters.terms and owner == CURRENT
+    }
+    return terms | {"effect": f"the effect of {treatment}"} | parameters.priors.titles
 
 
 def _priors(words: dict[str, str | None], titles: dict[str, str], asked: Any) -> list[Any]:

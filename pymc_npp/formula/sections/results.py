@@ -19,7 +19,7 @@ _MOST_ELEMENTS = 60  # of one parameter that is listed
 
 
 def in_words(name: str) -> str:
-    return name.rstrip("_").removesuffix("_by_arm").replace("_", " ")
+    return name.rstrip("_").removesuffix("_by_arm").replace("_", " ").replace("rmst", "RMST")
 
 
 def arms_note(parameters: Parameters, estimands: Written) -> Any:
@@ -96,7 +96,7 @@ def coefficients_note(parameters: Parameters) -> Any:
     for _, group in trial.formula.slopes:
         others += [f"{group}_effect_sd", f"{group}_correlation"]
     titles |= {key: key for key in others if key in model.named_vars}
-    effect = trial.family.effect.removeprefix("conditional ")
+    effect = trial.family.effect.removeprefix("conditional ").removesuffix(" at each visit")
     return partial(_coefficients, titles, f"That of a term is a {effect}.")
 
 

@@ -110,8 +110,9 @@ def _assumed(trial: TrialData) -> str:
 
 def _alone_text(trial: TrialData) -> str:
     when = ", over all periods" if trial.family.periods else ""
+    kind = "conditional " if trial.family.effect.startswith("conditional") else ""
     text = (
-        f"The {trial.family.effect.replace('log ', '')}{when}, from each subgroup's own patients "
+        f"The {kind}{in_words(trial.family.scale)}{when}, from each subgroup's own patients "
         "alone. It is the maximum of their likelihood, with Wald's interval, and with the other "
         "parameters held at their estimates."
     )
@@ -144,7 +145,7 @@ def _alone(subgroups: _Subgroups, asked: Any) -> pd.DataFrame:
                 counts = _counts(trial, rows[flags], arm)
                 found[column, level + suffix] = counts | dict(figures)
     table = pd.DataFrame(found.values(), pd.MultiIndex.from_tuples(found, names=["subgroup", None]))
-    table.attrs["missing"] = "-"
+    table.attrs = {"name": "own patients", "missing": "-"}
     return table
 
 

@@ -78,4 +78,5 @@ def complete_rows(
                 UserWarning,
             )
     left_out = pd.DataFrame(counts, columns=["study", "reason", "rows"]).set_index("study")
+    left_out.attrs["name"] = "left out"
     return np.flatnonzero(is_complete), left_out

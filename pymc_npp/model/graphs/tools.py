@@ -6,8 +6,10 @@ from collections.abc import Collection, Iterable, Sequence
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.math import Sum
 from pytensor.tensor.random.type import RandomType
 
+from pymc_npp.basics.markers import WithTotal
 from pymc_npp.basics.types import Graph
 
 
@@ -37,6 +39,16 @@ def reached(graphs: Iterable[Graph], among: Collection[Graph]) -> list[Graph]:
 def summed(terms: Iterable[Graph]) -> Graph:
     """The total of all their entries, which is 0 if there are none."""
     return pt.add(0.0, pt.zeros(()), *(term.sum() for term in terms))
+
+
+def with_quick_totals(graphs: Sequence[Graph]) -> list[Graph]:
+    """Replace each sum of rows that came with a graph of their total."""
+    totals = {}
+    for node in toposort(graphs):
+        rows = node.inputs[0].owner if isinstance(node.op, Sum) else None
+        if rows is not None and isinstance(rows.op, WithTotal):
+            totals[node.outputs[0]] = rows.inputs[1]
+    return substitute(graphs, totals)
 
 
 def is_rng(variable: Graph) -> bool:

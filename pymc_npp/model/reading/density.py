@@ -18,6 +18,7 @@ from pymc_npp.model.graphs.indexing import Shape
 from pymc_npp.model.graphs.landmarks import landmarks_in
 from pymc_npp.model.graphs.running import stabilized
 from pymc_npp.model.graphs.shortcuts import with_shortcuts
+from pymc_npp.model.graphs.tools import with_quick_totals
 from pymc_npp.model.reading.rounding import MANY_ROWS, Rounded
 from pymc_npp.model.reading.space import Space
 from pymc_npp.model.reading.structure import find_structure
@@ -44,7 +45,8 @@ class Density:
         self.size = len(terms)
         self._landmarks = landmarks_in(terms)
         self._shared = [variable for variable in data if hasattr(variable, "get_value")]
-        self._sums = [pt.sum(term).astype("float64") for term in space.express(terms, [*data])]
+        sums = [pt.sum(term).astype("float64") for term in space.express(terms, [*data])]
+        self._sums = with_quick_totals(sums)
         # Most shortcuts need the number of rows, which a pm.Data does not tell.
         self._inputs = [variable.type.clone(shape=shape)() for variable, shape in data.items()]
         if data:

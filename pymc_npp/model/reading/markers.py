@@ -1,15 +1,11 @@
 """The marks by which a history and its a0 are found again, in any copy of a model."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-from pytensor.gradient import DisconnectedType
-from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
+from pymc_npp.basics.markers import Marker
 from pymc_npp.basics.types import Graph, Model
 from pymc_npp.model.graphs.tools import reached
 from pymc_npp.model.reading.discount import Discount
@@ -31,38 +27,13 @@ class TermInfo:
     folded: tuple[str, ...] = ()  # scalar pm.Data that were simplified out of its graph
 
 
-class PowerTerm(Op):
-    """Passes on a0 * log likelihood, and keeps its factors and patients until compiled."""
+class PowerTerm(Marker):
+    """Takes a0 * log likelihood, and then those two factors and the patients."""
 
     __props__ = ("info",)
 
     def __init__(self, info: TermInfo) -> None:
         self.info = info
-
-    def make_node(self, product: Graph, a0: Graph, log_likelihood: Graph, patients: Graph) -> Graph:
-        return Apply(self, [product, a0, log_likelihood, patients], [product.type()])
-
-    def perform(self, node: Any, inputs: Sequence[Any], outputs: Any) -> None:
-        outputs[0][0] = np.array(inputs[0])
-
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[True], [False], [False], [False]]
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Sequence[Graph]) -> list[Graph]:
-        return [cotangents[0], *(DisconnectedType()() for _ in inputs[1:])]
-
-    if not hasattr(Op, "pullback"):
-        L_op = pullback  # its name before PyTensor 3
-
-
-def _drop_marker(fgraph: Any, node: Any) -> list[Graph]:
-    return [node.inputs[0]]
-
-
-register_useless(
-    register_canonicalize(node_rewriter([PowerTerm])(_drop_marker), name="npp_drop_marker"),
-    name="npp_drop_marker",
-)
 
 
 @dataclass(frozen=True)

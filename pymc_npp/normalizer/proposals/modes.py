@@ -15,6 +15,7 @@ _MEMORY = 12
 _LONGEST_STEP = 10.0  # beyond the distance from the origin
 # A start is given up after this many steps in a row that gain too little.
 _MOST_STALLS = 3
+_MOST_RESCALINGS = 3
 # In sds: how far Newton's step may still go from a point that counts as a mode.
 _LARGEST_SHORTFALL = 0.3
 
@@ -122,3 +123,27 @@ def laplace_proposal(
     if strict and np.linalg.norm(gradients.mean(axis=0) @ factor) > _LARGEST_SHORTFALL:
         return None
     return Proposal(mode, factor, df)
+
+
+@np.errstate(all="ignore")
+def climbed_on(density: BatchDensity, point: Array, step: float) -> Array:
+    """Go on from where a climb ended, if that is no mode, in units of each coordinate's own sd.
+
+    A climb stalls on a coordinate whose sd is huge, as an intercept's is while random ones make up
+    the level.
+    """
+    for _ in range(_MOST_RESCALINGS):
+        if laplace_proposal(density, point, np.inf, step, strict=True) is not None:
+            break
+        steps = step * np.eye(len(point))
+        behind, ahead = np.split(density(np.vstack([point - steps, point + steps]))[1], 2)
+        sds = np.sqrt(2 * step / abs(np.diag(behind - ahead)))
+        sds = np.where(np.isfinite(sds), sds, 1.0)
+
+        def rescaled(z: Array, start: Array = point, sds: Array = sds) -> tuple[Array, Array]:
+            heights, gradients = density(start + sds * z)
+            return heights, sds * gradients
+
+        [z], _ = climb(rescaled, np.zeros((1, len(point))), least_gain=0.01)
+        point = point + sds * z
+    return point

@@ -17,7 +17,7 @@ from pymc_npp.basics.resampling import REPLICATES, replicate_influence
 from pymc_npp.basics.types import Array
 from pymc_npp.normalizer.proposals.adaptation import Rung, adapt
 from pymc_npp.normalizer.proposals.fitting import fit_proposal, flattened
-from pymc_npp.normalizer.proposals.modes import climb, laplace_proposal
+from pymc_npp.normalizer.proposals.modes import climb, climbed_on, laplace_proposal
 from pymc_npp.normalizer.proposals.student import Margins, Proposal
 from pymc_npp.normalizer.reweight.blocks import Block, structure_of_others
 from pymc_npp.normalizer.reweight.draws import WeightedDraws, log_sum_over
@@ -70,12 +70,13 @@ class BlockRungBuilder:
         """None if there are several modes, which pooling by the likelihood cannot tell apart."""
         density = Marginal(self.target, self._block, a0, self._typical).smooth
         modes, heights = climb(density, self.target.starts[:, self._block.others], least_gain=0.01)
-        top = modes[heights.argmax()]
+        top = climbed_on(density, modes[heights.argmax()], step=0.01)
         proposal = laplace_proposal(density, top, df=8.0, step=0.01)
         if proposal is None:
             return Proposal(top, 0.3 * np.eye(len(top)), df=5.0)
         apart = np.linalg.norm(proposal.whiten(modes)[0], axis=1) > _RIVAL_DISTANCE
-        rivals = modes[apart & (heights > heights.max() - _RIVAL_DEPTH)]
+        [highest], _ = density(top[None])
+        rivals = modes[apart & (heights > highest - _RIVAL_DEPTH)]
         for rival in rivals:
             if laplace_proposal(density, rival, df=8.0, step=0.01, strict=True) is not None:
                 return None

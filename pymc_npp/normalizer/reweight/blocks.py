@@ -54,7 +54,10 @@ def find_block(target: Target, a0: Array, rng: np.random.Generator) -> Block | N
     has_effects = any(group.is_effect for group in groups)
     if target.dimension > _LARGEST_DIMENSION or (is_small and not has_effects):
         return None
-    linked = _links(target, a0)
+    linked = _links(target, a0, target.starts[0])
+    if len(groups) > 1:
+        # At a huge sigma, as a vague prior starts with, the data tie no variable to another.
+        linked |= _links(target, a0, target.starts[-1])
 
     # Take in one variable after another, the largest first, if they still make a block.
     best: Block | None = None
@@ -73,13 +76,13 @@ def find_block(target: Target, a0: Array, rng: np.random.Generator) -> Block | N
     return best
 
 
-def _links(target: Target, a0: Array) -> Array:
+def _links(target: Target, a0: Array, point: Array) -> Array:
     """For each pair of coordinates, whether a step in the first changes the second's gradient."""
     everything = np.arange(target.dimension)
     linked = np.empty((target.dimension, target.dimension), dtype=bool)
     for part in np.array_split(everything, 1 + target.dimension // 500):
         steps = 0.1 * (part[:, None] == everything)
-        change = np.abs(_gradient_falls(target, a0, target.starts[0], everything, steps))
+        change = np.abs(_gradient_falls(target, a0, point, everything, steps))
         own_change = change[np.arange(len(part)), part, None]
         linked[part] = ~(change <= _ROUNDING * own_change)  # NaN counts as a link
     return linked

@@ -28,7 +28,7 @@ from pymc_npp.normalizer.reweight.scouting import descend_from_every_mode
 from pymc_npp.normalizer.target import Target
 
 _FEWEST_DRAWS, _MOST_DRAWS = 512, 16_384  # from one proposal at a time
-_RUNG_DRAWS = 1024  # at each rung of the first walk down
+_RUNG_DRAWS = 1024  # at each rung of the first walk down, unless a rough pool will do
 _MOST_WAITING = 200  # a0 that one round of refinement attends to
 _FEW_SOURCES = 4  # with more, neighbouring a0 share a proposal
 _LARGEST_GROUP = 24  # of a0 that share one
@@ -44,6 +44,7 @@ class Goal:
     tolerance: float
     max_draws: int = DEFAULT_MAX_DRAWS
     least_ess: float = 400
+    rung_draws: int = _RUNG_DRAWS
 
     def __post_init__(self) -> None:
         number_between("tolerance", self.tolerance, 0, np.inf)
@@ -104,7 +105,7 @@ class Explorer:
         self._anchor = anchor
         self._sums_to_one = anchor is WeightedDraws.calibrated
         self.budget = Budget.for_draws(goal.max_draws)
-        count = min(_RUNG_DRAWS, max(_FEWEST_DRAWS, goal.max_draws // 50))
+        count = min(goal.rung_draws, max(_FEWEST_DRAWS, goal.max_draws // 50))
         ladder = Ladder(region, count, self.budget, report)
         self.target = self.budget.metered(target)
         self._builder = _walk_down(self.target, ladder, rng)
