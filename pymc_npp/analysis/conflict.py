@@ -28,8 +28,8 @@ from pymc_npp.normalizer.reweight.finite import InfiniteIntegralError
 
 LEVEL = 0.05
 _MEANING = (
-    "p_value is the approximate chance of a difference this large, if the source and the current "
-    f"study had the same parameters. Below {LEVEL} it is a conflict."
+    "The p-value is the approximate chance of a difference this large, if the source and the "
+    f"current study had the same parameters. Below {LEVEL} it is a conflict."
 )
 
 _LEAST_INFORMATION = 0.05  # in units of the prior's precision; less is noise

@@ -92,7 +92,8 @@ def _estimates(report: ReportRecord) -> Section:
 
 
 def _parameters(report: ReportRecord) -> Section:
-    return Section("result", "Parameters", [report.parameters])
+    others = report.parameters.drop(report.sensitivity.quantity, errors="ignore")
+    return Section("result", "Parameters", [others])
 
 
 def _discount(report: ReportRecord) -> Section:
@@ -105,7 +106,8 @@ def _discount(report: ReportRecord) -> Section:
         text += " Its patients have weights, so at a0 = 1 it is worth their sum."
     parts: list[Any] = [text]
     if sources["a0"].nunique() == 1:
-        parts[0] += f" Here a0 is {sources['a0'].iloc[0]}."
+        subject = "Here a0" if fit is None or report.description.is_a0_from_data else "Its prior"
+        parts[0] += f" {subject} is {sources['a0'].iloc[0]}."
     else:
         parts.append(sources[["a0"]])
     if fit is not None or report.description.is_a0_from_data:

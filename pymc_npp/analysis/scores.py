@@ -9,6 +9,7 @@ from pymc_npp.basics.types import Array
 _STEP = 1e-4  # in spreads
 
 
+@np.errstate(invalid="ignore")  # a median that is not reached has no slope
 def slopes(evaluate: Callable[[Array], list[Array]], point: Array, spread: Array) -> list[Array]:
     """Differentiate each output by each coordinate, in units of its spread: (entry, coordinate)."""
     steps = _STEP * np.diag(spread)

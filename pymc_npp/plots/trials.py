@@ -148,6 +148,10 @@ def subgroups(panels: Sequence[Intervals], axes: Sequence[Axes]) -> None:
         ax.set_xlabel(as_text(each.scale))
     for ax in axes[1:]:
         ax.tick_params(labelleft=False)
+    if len({each.scale for each in panels}) == 1:
+        limits = np.array([ax.get_xlim() for ax in axes])
+        for ax in axes:
+            ax.set_xlim(limits.min(), limits.max())
 
 
 def studies(table: pd.DataFrame, is_ratio: bool, axes: Sequence[Axes]) -> None:

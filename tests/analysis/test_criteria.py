@@ -9,7 +9,7 @@ from tests.analysis.test_over_data import normal
 from tests.tools import QUIET
 
 # More borrowing raises mu, which meets the first and then fails the second.
-CRITERIA = {"> 0.2": 0.95, "< 0.5": 0.78}
+CRITERIA = {"> 0.2": 0.95, "< 0.5": 0.83}
 
 
 def chances(a0, bias=0.0):

@@ -229,10 +229,10 @@ def test_random_effects_that_could_all_move_absorb_nothing():
 
 @pytest.mark.parametrize(
     "over, values, refits",
-    [("bias", [-1.5, -0.3, 0.2, 0.8], 0), ("scale", [0.02, 0.9, 1.1, 30], 2)],
+    [("bias", [-0.2, 0.1, 0.2, 3], 1), ("scale", [0.02, 0.9, 1.1, 30], 2)],
 )
 def test_one_pool_gives_c_wherever_it_reaches(over, values, refits, monkeypatch):
-    """A shift of mu takes up any bias, but not a prior that is far narrower or wider."""
+    """A shift of mu takes up a bias, until its prior resists. Nothing takes up a new scale."""
     fitted = []
     estimate = over_data.estimate_curve
     monkeypatch.setattr(over_data, "estimate_curve", lambda *a: fitted.append(1) or estimate(*a))

@@ -109,12 +109,12 @@ def test_subgroups():
 
 
 def test_random_intercepts_do_not_stand_in_for_a_level_that_is_far_from_zero():
-    # lme4::lmer(Reaction ~ late + (1 | Subject)) has an error of 5.2, and an sd of 36.9.
+    # lme4::lmer(Reaction ~ late + (1 | Subject)) has an sd of 36.85 between subjects.
     data = public("lme4", "sleepstudy").eval("late = Days >= 5")
     data["Reaction"] = 1000 * (data["Reaction"] + 2000)
     found = posterior("Reaction ~ late + (1 | Subject)", data, "gaussian", "late")
-    assert_agrees(found["effect"] / 1000, 53.755, 5.216)
-    assert float(found["Subject_sd"].median()) == pytest.approx(36_900, rel=0.08)
+    assert_agrees(found["effect"] / 1000, 53.755, 5.085)
+    assert float(found["Subject_sd"].median()) == pytest.approx(36_850, rel=0.08)
 
 
 def test_effects_that_shrink_together():

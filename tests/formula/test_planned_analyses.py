@@ -87,7 +87,7 @@ def test_the_power_for_ordered_categories_is_whiteheads():
             "gaussian",
             "arm + (arm | site)",
             {},
-            {"site_effect": [0.2, 0, 0, -0.2]},
+            {"site_shared_effect": [0.2, 0, 0, -0.2]},
             "mean_difference",
         ),
     ],

@@ -63,7 +63,7 @@ def test_the_tables_of_the_arms_agree_with_the_estimates_and_the_data(report):
     arms = report.tables["arms"]
     treated, control = (arms.loc["survival, horizon 1.5", "median"][arm] for arm in (1, 0))
     assert treated - control == pytest.approx(report.estimates["median"]["borrowing"], abs=0.01)
-    assert arms["median"]["median", 1] == np.inf and arms["median"]["median", 0] < 1.9
+    assert arms["median"]["median time", 1] == np.inf and arms["median"]["median time", 0] < 1.9
     at_risk = report.tables["survival: at risk"]
     for arm, (_, counts) in enumerate(at_risk.iterrows()):
         times = TRIAL["time"][TRIAL["arm"] == arm]

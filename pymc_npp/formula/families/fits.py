@@ -13,6 +13,7 @@ from pymc_npp.plots import trials
 from pymc_npp.results.chapters import Picture
 
 _MOST_PICTURES = 6
+_WHOSE = {"current": "the trial", "history": "the history"}
 
 
 class ArmFit(NamedTuple):
@@ -87,7 +88,7 @@ def _curves(fits: Sequence[ArmFit], time: str) -> Picture:
     is_weighted = any((fit.observed[1]["weight"] != 1).any() for fit in fits)
     caption = (
         f"{'Weighted ' if is_weighted else ''}Kaplan-Meier curves of "
-        f"{'the trial' if is_current else study}. The dashed curves and their bands are the "
+        f"{_WHOSE.get(study, study)}. The dashed curves and their bands are the "
         "model's, for the same patients."
     )
     return Picture(

@@ -25,8 +25,10 @@ def fit_notes(
     fits = [*_of_patients(parameters, etas), *_of_summaries(parameters, mixes)]
     if not trial.family.has_curves:
         return {("trust", _TITLE): partial(section, fits)}
-    # The trial's own curves are part of its result.
+    # The trial's own curves are part of its result, and so are those of a single arm's controls.
     own = [fit for fit in fits if fit.study == trial.studies[CURRENT].title]
+    if all(fit.arm for fit in own):
+        own = fits
     return {
         ("arms", "Survival curves"): partial(section, own),
         ("trust", _TITLE): partial(section, fits[len(own) :]),

@@ -55,7 +55,8 @@ def baseline_note(trial: TrialData) -> list[Any]:
 def _by_stratum(trial: TrialData) -> pd.DataFrame:
     assert trial.formula.strata is not None
     labels = pd.Categorical(trial.values[trial.formula.strata].texts(), trial.family.strata)
-    return _events(trial, pd.Series(labels, trial.rows.index, name="events by stratum"))
+    name = f"events by {trial.formula.strata.text.removeprefix('strata(')[:-1]}"
+    return _events(trial, pd.Series(labels, trial.rows.index, name=name))
 
 
 def _by_period(trial: TrialData) -> pd.DataFrame:

@@ -15,11 +15,13 @@ from pymc_npp.results.chapters import Picture
 from pymc_npp.results.display import element_names
 
 QUANTILES = ["median", "lower", "upper", "median_mcse", "lower_mcse", "upper_mcse"]
+_AS_GIVEN = "Each is given by its posterior median and interval, with borrowing."
 _MOST_ELEMENTS = 60  # of one parameter that is listed
 
 
 def in_words(name: str) -> str:
-    return name.rstrip("_").removesuffix("_by_arm").replace("_", " ").replace("rmst", "RMST")
+    words = name.rstrip("_").removesuffix("_by_arm").replace("_", " ")
+    return "median time" if words == "median" else words.replace("rmst", "RMST")
 
 
 def arms_note(parameters: Parameters, estimands: Written) -> Any:
@@ -44,7 +46,7 @@ def _arms(
     table.attrs["infinite"] = "not reached"
     *others, last = meanings.values()
     text = f"This is {', '.join(others)}, and {last}," if others else f"This is {last},"
-    parts = [f"{text} if all the trial's patients had one arm. It is with borrowing.", table]
+    parts = [f"{text} if all the trial's patients had one arm. {_AS_GIVEN}", table]
     if outcome_of_visits is not None:
         [means] = tables.values()
         draw = partial(trials.visits, means.rename_axis(index=in_words), outcome_of_visits)
