@@ -30,6 +30,7 @@ SECTIONS = {
     "fit": fits.other_ways,
     "reports": analyses.reports,
     "formulas": formulas.cost,
+    "thinking": formulas.beside_a_fit,
     "weighting": formulas.weighting,
     "summaries": histories.summaries,
     "eight": histories.eight_studies,

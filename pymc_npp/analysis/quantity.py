@@ -89,13 +89,14 @@ def read_quantity(model: Model, quantity: QuantityLike, without: Sequence[Graph]
     """Read a variable's name, an element such as "beta[age]", or a function of a Dataset."""
     root = model.root
     if callable(quantity):
-        layout = DatasetLayout(root, posterior_variables(root, without))
+        offered = posterior_variables(root, without)
+        layout = DatasetLayout(root, _without_unread(root, offered, quantity))
 
         def combine(draws: Sequence[Array]) -> Any:
             try:
                 return quantity(layout.dataset(draws))
             except KeyError as error:
-                names = listed(variable.name for variable in layout.variables)
+                names = listed(variable.name for variable in offered)
                 raise ValueError(f"The quantity asks for {error}. It can use: {names}.") from error
 
         def checked(draws: Sequence[Array]) -> Any:
@@ -108,6 +109,32 @@ def read_quantity(model: Model, quantity: QuantityLike, without: Sequence[Graph]
         raise TypeError(f"quantity must be a name or a function of a Dataset, not {quantity!r}.")
     graph, name = element(model, quantity)
     return Quantity(name, [graph], lambda draws: draws[0])
+
+
+def _without_unread(
+    model: Model, variables: list[Graph], function: Callable[[xr.Dataset], Any]
+) -> list[Graph]:
+    """Leave out the Deterministics that a function does without. A median is slow to work out."""
+    rng = np.random.default_rng(0)
+    values = [rng.uniform(0.1, 0.9, (8, *shape_of(model, each))) for each in variables]
+    dataset = DatasetLayout(model, variables).dataset(values)
+
+    def result(without: list[str]) -> Array | None:
+        try:
+            with np.errstate(all="ignore"):
+                return np.asarray(function(dataset.drop_vars(without)), dtype=float)
+        except Exception:  # on these made-up values, any error only says that nothing is known
+            return None
+
+    whole = result([])
+    if whole is None:
+        return variables
+
+    def is_unread(variable: Graph) -> bool:
+        found = result([variable.name])
+        return found is not None and np.array_equal(found, whole)
+
+    return [v for v in variables if v not in model.deterministics or not is_unread(v)]
 
 
 def elements(model: Model, text: str) -> dict[Any, Graph]:

@@ -119,14 +119,14 @@ def test_a_known_sd_runs_from_pooling_to_no_borrowing():
 
 def test_the_report_shows_each_study_beside_the_prior_for_the_new_one():
     report = npp.report(spondylitis(), "risk_difference", **QUIET)
-    _, table, picture, sds = report.notes["Differences between studies"]
+    _, table, _, sds = report.notes["Differences between studies"]
     assert table.index.tolist() == [*"ABCDEFGH", "the prior for a new study"]
     new = table.iloc[-1]
     assert abs(new["lower"] - 0.111) < 4 * new["lower_mcse"] < 0.03
     assert abs(new["upper"] - 0.471) < 4 * new["upper_mcse"] < 0.08
     assert 9 / 78 < table["median"]["G"] < new["median"] < table["median"]["C"] < 19 / 51
     assert sds["median"].tolist() == pytest.approx([0.35, 0.35], abs=0.05)
-    assert len(picture.axes[0].get_yticklabels()) == 9
+    assert len(npp.plots.picture(report, "studies")[0].get_yticklabels()) == 9
     assert report.borrowed_size["a0_times_n0"] == 513
 
 

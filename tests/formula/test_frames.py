@@ -151,7 +151,7 @@ def both(**columns):
         ({"formula": "Surv(time, event) ~ arm + log(age - 60)"}, "not finite for the current"),
         ({"formula": "Surv(time, event) ~ age"}, "treatment must be a term"),
         ({"formula": "Surv(time, event) ~ arm - 1"}, "intercept"),
-        ({"formula": "Surv(time, event) ~ arm + (age | site)"}, "must be an intercept"),
+        ({"formula": "Surv(time, event) ~ arm + (age | site)"}, "only the treatment's effect"),
         ({"formula": "Surv(time, event) ~ arm * offset(age)"}, "added alone"),
         ({"formula": "Surv(time, event) ~ arm + open('x')"}, "'open' is unknown"),
         ({"formula": "time ~ arm"}, r"needs Surv\(time, event\)"),

@@ -32,7 +32,7 @@ def test_the_report_says_what_was_published_and_what_was_assumed(tmp_path):
     assert table["patients"].tolist() == [120, 300]
     assert table["mean covariates"].iloc[0].endswith("in the trial); sex as in the trial")
     assert report.borrowed_size["a0_times_n0"] == 210
-    given, rebuilt = picture.axes[0].lines
+    given, rebuilt = npp.plots.picture(report, picture.name)[0].lines
     assert given.get_ydata()[-1] == pytest.approx(
         rebuilt.get_ydata()[-1], abs=curve.distance + 1e-9
     )
