@@ -138,7 +138,7 @@ def test_a_single_arm_from_frames_to_report(tmp_path):
     page = (tmp_path / "page.html").read_text()
     assert all(
         text in page
-        for text in ("<h2>Balance", "weighted patients", "over the bias and a fixed a0")
+        for text in ("Balance</h3>", "weighted patients", "over the bias and a fixed a0")
     )
 
 
