@@ -137,7 +137,7 @@ def _trust(report: ReportRecord) -> Iterator[Section]:
     if len(report.evidence):
         evidence = [
             "This is the log marginal likelihood of the current data. A difference is a log Bayes "
-            "factor.",
+            "factor. Against no borrowing, it also reflects how vague the initial priors are.",
             report.evidence,
         ]
     yield Section("trust", "Evidence", [f"{report.favoured_note} {evidence[0]}", *evidence[1:]])
@@ -166,7 +166,7 @@ def _predictions(report: ReportRecord) -> Section:
 def _record(report: ReportRecord) -> Iterator[Section]:
     model = report.description
     yield Section("record", "Priors", [model.variables])
-    verdict = "Some checks failed: see the warnings." if report.problems else "Every check passed."
+    verdict = "Some checks failed: see the warnings." if report.problems else "No check failed."
     columns = {"the posterior": report.diagnostics}
     parts: list[Any] = [verdict]
     if (fit := model.normalizer) is not None:

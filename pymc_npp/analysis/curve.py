@@ -82,6 +82,7 @@ def traced(
         labels=study.borrowing.labels,
         a0_densities=densities,
         point_estimate=point_estimate(question.is_ratio, table),
+        cut_off=question.quantity.cut_off,
     )
 
 
@@ -138,7 +139,7 @@ def with_tipping(
         side = "above" if above[0] else "below"
         course = f"P({result.claim}) is {side} {as_given(result.threshold)}"
         if len(thresholds) > 1:
-            course = f"The criteria are {'all' if above[0] else 'not all'} met"
+            course = "The criteria all hold" if above[0] else "Some criterion fails"
         count = len(result.analysed or levels)
         course += f" at each of the {count} values searched, {span}: no tipping point was found"
         if is_in_doubt(values, errors, thresholds).any():

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_npp.analysis.claims import require_drawwise
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph, Model
-from pymc_npp.model.graphs.tools import reached
+from pymc_npp.model.graphs.running import value_of
+from pymc_npp.model.graphs.tools import reached, substitute
+from pymc_npp.model.reading.annotations import annotations_of
 from pymc_npp.model.reading.history import full_name
 from pymc_npp.model.reading.observed import is_joint_gap, shape_of
 
@@ -73,6 +76,7 @@ class Quantity:
     graphs: list[Graph]
     combine: Callable[[Sequence[Array]], Any]
     is_function: bool = False  # the user's own, whose `graphs` are all that it may read
+    cut_off: float = np.inf  # past which it is not reached, and is given as infinite
 
     def values(self, draws: Sequence[Array]) -> Array:
         """Return one number for each draw, from the draws of `graphs`."""
@@ -88,11 +92,17 @@ class Quantity:
 def read_quantity(model: Model, quantity: QuantityLike, without: Sequence[Graph] = ()) -> Quantity:
     """Read a variable's name, an element such as "beta[age]", or a function of a Dataset."""
     root = model.root
+    cut_offs = dict(annotations_of(model).cut_offs)
     if callable(quantity):
         offered = posterior_variables(root, without)
         layout = DatasetLayout(root, _without_unread(root, offered, quantity))
 
         def combine(draws: Sequence[Array]) -> Any:
+            # What is not reached is unknown, and no arithmetic may take it for infinite.
+            draws = [
+                np.where(np.isinf(values), np.nan, values) if variable.name in cut_offs else values
+                for variable, values in zip(layout.variables, draws, strict=True)
+            ]
             try:
                 return quantity(layout.dataset(draws))
             except KeyError as error:
@@ -108,7 +118,17 @@ def read_quantity(model: Model, quantity: QuantityLike, without: Sequence[Graph]
     if not isinstance(quantity, str):
         raise TypeError(f"quantity must be a name or a function of a Dataset, not {quantity!r}.")
     graph, name = element(model, quantity)
-    return Quantity(name, [graph], lambda draws: draws[0])
+    return Quantity(name, [graph], lambda draws: draws[0], cut_off=_cut_off(root, graph, cut_offs))
+
+
+def _cut_off(model: Model, graph: Graph, cut_offs: dict[str, Array]) -> float:
+    """That of the element, if `graph` is one of a variable that has them."""
+    for name, limits in cut_offs.items():
+        variable = model[name]
+        if variable is graph or (graph.owner is not None and variable in graph.owner.inputs):
+            whole = np.broadcast_to(limits, shape_of(model, variable))
+            return float(value_of(substitute([graph], {variable: pt.constant(whole.copy())})[0]))
+    return np.inf
 
 
 def _without_unread(

@@ -68,6 +68,13 @@ def read_question(
     near_start = space.start + np.linspace(-0.1, 0.1, 8)[:, None]
     found.values(space.evaluator(found.graphs)(near_start))
     claims, thresholds = _read_claims(claim, threshold, found.name)
+    if np.isfinite(found.cut_off) and any(
+        c.bound is None or c.bound > found.cut_off for c in claims
+    ):
+        raise ValueError(
+            f"{found.name} is known only up to {found.cut_off:g}, where its follow-up ends. Give a "
+            "claim that compares it with a time up to that, or ask for the survival at a horizon."
+        )
     interval = number_between("interval", interval, 0, 1)
     return Question(found, claims, thresholds, interval, is_ratio(model, found))
 

@@ -1,6 +1,5 @@
 """The sentences of a report, which its text and its page share."""
 
-import re
 from itertools import pairwise
 
 import numpy as np
@@ -20,15 +19,15 @@ _WORD_FOR_COLUMN = {
 }
 
 
-_MEDIAN_NAME = re.compile(r"(.*[\W_])?median([\W_].*)?", re.IGNORECASE)
-NOT_REACHED = "not reached"
+def _not_reached(asked: SensitivityRecord) -> str:
+    return f"not reached by {asked.cut_off:.4g}"
 
 
 def with_words(asked: SensitivityRecord, table: pd.DataFrame) -> pd.DataFrame:
-    """A copy that knows how to print an infinite figure, if the quantity is a median."""
+    """A copy that knows how to print an infinite figure, if that is one that is not reached."""
     table = table.copy()
-    if _MEDIAN_NAME.fullmatch(asked.quantity):
-        table.attrs["infinite"] = NOT_REACHED
+    if np.isfinite(asked.cut_off):
+        table.attrs["infinite"] = _not_reached(asked)
     return table
 
 
@@ -56,8 +55,8 @@ def conclusion(report: ReportRecord) -> str:
 
 
 def _figure(asked: SensitivityRecord, row: pd.Series, column: str) -> str:
-    if row[column] == np.inf and _MEDIAN_NAME.fullmatch(asked.quantity):
-        return NOT_REACHED
+    if row[column] == np.inf and np.isfinite(asked.cut_off):
+        return _not_reached(asked)
     return shown_figure(row.to_dict(), column, "a value that the draws cannot place")
 
 
@@ -86,13 +85,15 @@ def _estimate(asked: SensitivityRecord, row: pd.Series) -> str:
     is_median = asked.point_estimate == "median"
     estimate = _figure(asked, row, asked.point_estimate)
     kind = ", its posterior median," if is_median else ""
+    if row["lower"] == np.inf and np.isfinite(asked.cut_off):
+        return f"{asked.quantity} is {estimate}, over all its {percent(asked.interval)} interval."
     text = (
         f"The estimate of {asked.quantity}{kind} is {estimate}, with a "
         f"{percent(asked.interval)} interval from {_figure(asked, row, 'lower')} to "
         f"{_figure(asked, row, 'upper')}."
     )
     is_extreme = row["lower"] == row["upper"] and row["median"] in (0, np.inf)
-    if is_median and is_extreme and NOT_REACHED not in text:
+    if is_median and is_extreme:
         text += " These may be too small or large for a float: report the log instead."
     return text
 

@@ -13,6 +13,7 @@ import pymc as pm
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.process import public_call
 from pymc_npp.borrowing.borrow import borrow
+from pymc_npp.formula.follow_up import require_followed_up
 from pymc_npp.formula.model.estimands import write_estimands
 from pymc_npp.formula.model.inputs import real_inputs
 from pymc_npp.formula.model.overall import write_overall_baseline
@@ -176,6 +177,7 @@ def _read(request: Request, data: Any, histories: Studies, balance: Any) -> Tria
         published = {p.row: trial.arms[p.arm] for p in trial.published if p.summary.is_of_an_arm}
         published_arms = pd.Series(published, dtype=arms.dtype, name=arms.name)
         require_patients_in_arms(pd.concat([arms, published_arms]), trial.studies)
+    require_followed_up(trial, data if isinstance(data, Planned) else None)
     if balance is None:
         return trial
     return replace(trial, rows=trial.rows.assign(weight=row_weights(balance, trial)))
@@ -226,6 +228,7 @@ def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) ->
         parameters=scenario_sources(parameters),
         implied=Implied.of(parameters),
         plan=simulator,
+        cut_offs=estimands.cut_offs,
     )
     return names
 

@@ -13,7 +13,7 @@ from pymc_npp.formula.language.syntax import Column, columns_of
 from pymc_npp.formula.language.terms import Formula
 from pymc_npp.formula.request import Request
 from pymc_npp.formula.studies.columns import is_number
-from pymc_npp.formula.studies.doubts import HORIZON, Doubt
+from pymc_npp.formula.studies.doubts import Doubt
 from pymc_npp.formula.studies.frames import CURRENT, Studies
 from pymc_npp.formula.studies.gaps import blank_outcomes
 from pymc_npp.formula.trial import TrialData
@@ -31,7 +31,6 @@ def outcome_doubts(trial: TrialData) -> Iterator[Doubt]:
     yield from _pooled_level_doubts(trial)
     if trial.family.categories:
         yield from _category_doubts(trial, rows)
-    yield from _horizon_doubts(trial)
     if misfit := trial.family.misfit(rows[rows["study"] == CURRENT]):
         yield Doubt(columns_of(*trial.formula.outcomes), *misfit)
 
@@ -60,26 +59,15 @@ def _exposure_doubts(request: Request, table: pd.DataFrame) -> Iterator[Doubt]:
             )
 
 
-def _horizon_doubts(trial: TrialData) -> Iterator[Doubt]:
-    """A history reaches the trial's horizon only through a baseline that is shared and borrowed."""
-    if not trial.family.horizons or trial.studies[CURRENT].is_planned:
-        return
-    horizon = max(trial.family.horizons)
-    baseline = trial.family.extras or ["Intercept"]
-    is_borrowed = trial.request.borrows and set(baseline).isdisjoint(trial.separate)
-    rows = trial.rows_with_published if is_borrowed else trial.rows[trial.rows["study"] == CURRENT]
-    if horizon > rows["y"].max():
-        yield Doubt(
-            [HORIZON],
-            f"The horizon {horizon:g} lies beyond the longest time"
-            f"{'' if is_borrowed else ' of the current data'}, {rows['y'].max():g}, so the "
-            "estimands there are extrapolated.",
-            "Give an earlier one, in the unit of the times.",
-        )
-
-
 def _category_doubts(trial: TrialData, rows: pd.DataFrame) -> Iterator[Doubt]:
-    """One study may count from 0, and another from 1."""
+    """A code may mark a missing value. And one study may count from 0, and another from 1."""
+    if (stray := _stray_code(trial.family.categories)) is not None:
+        yield Doubt(
+            columns_of(*trial.formula.outcomes),
+            f"The outcome has the category {stray:g}, apart from the others, as a mark for a "
+            "missing value would be.",
+            "If it is one, make it missing.",
+        )
     by_study = [(study, np.unique(own["y"])) for study, own in rows.groupby("study")]
     for study, own in by_study[1:]:
         first, theirs = by_study[0]
@@ -92,6 +80,16 @@ def _category_doubts(trial: TrialData, rows: pd.DataFrame) -> Iterator[Doubt]:
                 f"{seen[1]} in {trial.studies[first].name}.",
                 "Code it alike in both.",
             )
+
+
+def _stray_code(categories: list[str]) -> float | None:
+    codes = np.sort(pd.to_numeric(pd.Series(categories), errors="coerce"))
+    if len(codes) < 4 or np.isnan(codes).any():
+        return None
+    steps = np.diff(codes)
+    if codes[0] < 0 <= codes[1] and (steps[0] > np.median(steps) or codes[-1] > 2):
+        return float(codes[0])
+    return float(codes[-1]) if codes[-1] in (8, 9) and steps[-1] > np.median(steps) else None
 
 
 def _pooled_level_doubts(trial: TrialData) -> Iterator[Doubt]:

@@ -18,7 +18,7 @@ from pymc_npp.formula.language.values import Value
 from pymc_npp.formula.request import Request
 from pymc_npp.formula.studies.doubts import Doubts
 from pymc_npp.formula.studies.frames import CURRENT, ORIGIN, Studies
-from pymc_npp.formula.studies.subgroups import read_subgroups
+from pymc_npp.formula.studies.subgroups import one_for_each_patient, read_subgroups
 from pymc_npp.formula.summaries.placing import Placed
 
 
@@ -105,11 +105,16 @@ class TrialData:
     @cached_property
     def subgroups(self) -> dict[str, pd.Series]:
         """For each column of `by`, the subgroup of each of the `current_patients`, or NaN."""
-        index = self.current_patients.index
-        return {
-            name: read_subgroups(self.table.get(name), name, self.studies, index, self.doubts)
-            for name in self.request.by
-        }
+        patients = self.rows["patient"][self.rows["study"] == CURRENT]
+        found = {}
+        for name in self.request.by:
+            labels = read_subgroups(
+                self.table.get(name), name, self.studies, patients.index, self.doubts
+            )
+            if self.family.visits is not None:
+                labels = one_for_each_patient(labels, patients)
+            found[name] = labels[self.current_patients.index]
+        return found
 
     def _patients_of_the_pool(self, index: pd.Index) -> pd.Series:
         """A row that was copied from a history counts as the patients that it stands for there."""

@@ -12,7 +12,7 @@ from scipy import special
 
 from pymc_npp.basics.types import Array
 from pymc_npp.plots.canvas import GREY, as_text, panels_of, require_result
-from pymc_npp.results.analysis import ReportRecord
+from pymc_npp.results.analysis import ReportRecord, StatedCriterion
 from pymc_npp.results.display import row_label
 
 _NO_EVENT = "share with no event"
@@ -191,11 +191,17 @@ def _plain_log_ticks(axis: Axis) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def bias_surface(
-    chances: pd.DataFrame, labels: pd.Index, claim: str, threshold: float, axes: Sequence[Axes]
+def bias_surfaces(
+    surfaces: dict[StatedCriterion, pd.DataFrame], labels: pd.Index, axes: Sequence[Axes]
 ) -> None:
-    """`chances` has a row for each a0, and a column for each bias."""
-    [ax] = axes
+    """Each has a criterion's probability, with a row for each a0 and a column for each bias."""
+    for ax, (criterion, chances) in zip(axes, surfaces.items(), strict=True):
+        _bias_surface(ax, chances, criterion.claim, criterion.threshold)
+        ax.set_xticks(chances.columns, labels)
+    axes[-1].set_xlabel(labels.name)
+
+
+def _bias_surface(ax: Axes, chances: pd.DataFrame, claim: str, threshold: float) -> None:
     middle = special.ndtri(threshold)
     # The probit is nearly linear between the values analysed.
     heights = special.ndtri(chances.to_numpy().clip(1e-6, 1 - 1e-6))
@@ -206,5 +212,4 @@ def bias_surface(
     bar = ax.figure.colorbar(filled, label=as_text(f"P({claim})"))
     bar.set_ticks(list(steps), labels=[f"{chance:.4g}" for chance in special.ndtr(steps).round(4)])
     ax.axvline(0, color="0.3", ls=":", lw=1)
-    ax.set_xticks(chances.columns, labels)
-    ax.set(xlabel=labels.name, ylabel="a0")
+    ax.set_ylabel("a0")

@@ -42,6 +42,7 @@ class SensitivityRecord:
     point_estimate: str = "mean"
     analysed: tuple[float, ...] = ()
     absorbed_by: tuple[str, ...] = ()
+    cut_off: float = float("inf")  # past which the quantity is not reached
 
 
 @dataclass(frozen=True, eq=False, repr=False)

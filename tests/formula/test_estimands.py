@@ -7,6 +7,7 @@ from pytensor.graph.replace import clone_replace
 from scipy import integrate, optimize, special, stats
 
 import pymc_npp as npp
+from tests.formula.test_families import public
 from tests.formula.trials import model_of, patients, studies, visits
 from tests.tools import QUIET, evaluate
 
@@ -115,7 +116,7 @@ def test_an_effect_that_changes_with_time():
 def test_a_median_beyond_an_arms_follow_up_is_not_reached():
     short = TRIAL.assign(time=TRIAL["time"].where(TRIAL["arm"] == 0, TRIAL["time"].clip(upper=2)))
     for right in ("arm", "arm + age"):
-        model = model_of("weibull", (short,), right)
+        model = model_of("weibull", (short,), right, horizon=None)
         point = {"Intercept": np.log(np.log(2) / 3), "effect": [0, 0.5], "shape": 1}
         found = value(model, "median_by_arm", point | ({"age": 0} if "age" in right else {}))
         assert found == pytest.approx([3, np.inf, 3 / np.exp(0.5)])
@@ -193,6 +194,31 @@ def test_a_name_that_a_column_has_stays_the_columns():
 GRADES = np.array(["none", "mild", "bad", "worse", "worst"])
 BY_NAME = TRIAL.assign(hits=GRADES[TRIAL["hits"]])
 OLD = studies("ordinal")[1]
+SHORT_PLAN = npp.planned(100, accrual=0.5, follow_up=1)
+
+
+def ended(among):
+    """With the follow-up of some patients cut off at time 1."""
+    is_cut = among & (TRIAL["time"] > 1)
+    return TRIAL.assign(time=TRIAL["time"].mask(is_cut, 1), event=TRIAL["event"].mask(is_cut, 0))
+
+
+@pytest.mark.parametrize("levels", [[4, 3, 2, 1, 0], ["4", "3", "2", "1", "0"], [0, 1, 2, 3, 4, 5]])
+def test_a_declared_order_holds_beside_a_study_of_plain_numbers(levels):
+    codes = TRIAL["hits"].astype(type(levels[0]))
+    ordered = TRIAL.assign(hits=pd.Categorical(codes, levels, ordered=True))
+    for frames in (
+        (ordered, OLD),
+        (TRIAL, ordered.query("arm == 0").assign(id=lambda f: f["id"] + 999)),
+    ):
+        assert model_of("ordinal", frames, "arm").coords["category"] == tuple(map(str, levels))
+
+
+def test_default_breaks_that_follow_an_early_horizon_are_refused_if_they_do_not_suit():
+    data = public("survival", "myeloid")
+    options = {"family": "piecewise", "treatment": "trt", "control": "A", "horizon": 180}
+    with pytest.raises(ValueError, match="which follow the horizon"):
+        npp.from_formula("Surv(futime, death) ~ trt", data, **options)
 
 
 @pytest.mark.parametrize(
@@ -227,7 +253,20 @@ OLD = studies("ordinal")[1]
             (TRIAL.query("arm == 0 or site != 'b'"),),
             "arm * site",
             {"by": "site"},
-            r"site\[b\]' has no patients",
+            "subgroup 'b' has nobody in the arm 1",
+        ),
+        ("ordinal", (TRIAL.assign(hits=TRIAL["hits"].replace(4, 9)),), "arm", {}, "category 9"),
+        ("weibull", (ended(TRIAL["arm"] == 1),), "arm", {}, "longest time of the arm 1, 1,"),
+        ("weibull", (ended(IS_MALE),), "arm + strata(sex)", {}, "of the stratum 'M', 1,"),
+        ("piecewise", (ended(TRIAL["arm"] == 0),), "arm", {"effect_breaks": [1]}, "arm 0 is fol"),
+        ("piecewise", (SHORT_PLAN,), "arm", {"effect_breaks": [1.5]}, "ends by time 1.5"),
+        ("weibull", (SHORT_PLAN,), "arm", {}, "longest time of the planned trial, 1.5"),
+        (
+            "mmrm",
+            (visits(TRIAL).eval("late = week > 2"),),
+            "arm",
+            {"by": "late"},
+            "changes between",
         ),
     ],
 )

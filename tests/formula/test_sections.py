@@ -126,5 +126,17 @@ def test_hazards_are_not_tested_where_cox_has_no_estimate():
 def test_a_median_that_is_not_reached_is_said_to_be():
     model = model_of("weibull", (TRIAL, studies("weibull", 80)[1]), "arm", horizon=None)
     found = npp.report(model, "median_by_arm[1]", **QUIET)
-    assert "is not reached, with a 95% interval from 1." in found.conclusion
+    assert "median_by_arm[1] is not reached by 1.9, over all" in found.conclusion
     assert " inf" not in repr(found)
+    with pytest.raises(ValueError, match=r"known only up to 1\.9"):
+        npp.sensitivity(model, "median_by_arm[1]", claim="> 100")
+
+    def gain(draws):
+        return draws["median_by_arm"].sel(arms=1) - draws["median_by_arm"].sel(arms=0)
+
+    assert (
+        npp.sensitivity(model, gain, claim="> 100", values=[1], **QUIET)
+        .table.iloc[0, 1:6]
+        .isna()
+        .all()
+    )

@@ -1,5 +1,6 @@
 """What a family is given to work out its estimands from, and what it gives back."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -40,6 +41,7 @@ class Estimand(NamedTuple):
     graph: Graph
     meaning: str
     axis: Axis | None = None  # its first, if it has a value for each horizon or the like
+    cut_off: float = math.inf  # past which it is not reached, and is given as infinite
 
 
 Estimands = dict[str, Estimand]

@@ -139,7 +139,7 @@ class Family(ABC):
         return [name]
 
     def require_in_range(self, rows: pd.DataFrame) -> None:  # noqa: B027
-        """Raise if the default priors do not reach these outcomes, or would decide an effect."""
+        """Raise if the default priors do not reach these outcomes."""
 
     # Priors
 

@@ -16,7 +16,6 @@ from pymc_npp.formula.families.family import ArmFigures, Outcome
 from pymc_npp.formula.families.hazards import ProportionalHazards
 from pymc_npp.formula.families.survival import all_flags
 from pymc_npp.formula.priors import DefaultPrior, Priors, numbers_text
-from pymc_npp.formula.studies.frames import CURRENT
 
 MOST_BREAKS = 100
 _DEFAULT_PIECES = 5
@@ -70,31 +69,17 @@ class PiecewiseExponential(ProportionalHazards):
     def extras(self) -> tuple[str, ...]:
         return ("baseline",) if len(self.starts) > 1 else ()
 
-    def require_in_range(self, rows: pd.DataFrame) -> None:
-        """Only the studies that have treated patients can tell the effect in a period."""
-        if not self.periods or rows["y"].isna().any():  # a plan's events are yet to come
-            return
-        telling = [CURRENT, *rows["study"][rows["arm"] > 0]]
-        times = rows["y"][(rows["event"] == 1) & rows["study"].isin(telling)]
-        reached = set(np.searchsorted(self.effect_breaks, times))
-        for position, period in enumerate(self.periods):
-            if position not in reached:
-                raise ValueError(
-                    f"The current data have no events in the period {period}, so nothing tells the "
-                    "effect there. Take that break out of effect_breaks, or give it in the unit of "
-                    "the times."
-                )
-
     def misfit(self, rows: pd.DataFrame) -> tuple[str, str] | None:
-        """A short history, or a quick one, can leave most of the trial in a single piece."""
+        """A short history, or an early horizon, can leave most of the trial in a single piece."""
         times = rows["y"][rows["event"] == 1].to_numpy()
-        if self.breaks is not None or not len(times) or not self.history["event"].any():
+        if self.breaks is not None or not len(times):
             return None
+        followed = "the history's events" if self.history["event"].any() else "the horizon"
         for start, end in pairwise([*self.starts, np.inf]):
             own = times[(times > start) & (times <= end)]
             if len(own) > _CROWDED * len(times) and _hazard_changes(rows["y"], own, start, end):
                 finding = (
-                    "The default breaks, which follow the history's events, leave "
+                    f"The default breaks, which follow {followed}, leave "
                     f"{len(own) / len(times):.0%} of the trial's in the piece from {start:.4g}, "
                     "over which its hazard is far from constant."
                 )

@@ -114,12 +114,13 @@ class Survival(Family):
         return pt.stack(means) if self._horizon_axis else means[0]
 
     def levels(self, patients: UnderArm, rows: pd.DataFrame) -> Estimands:
+        longest = float(np.nan_to_num(rows["y"].max(), nan=np.inf))  # a plan has no times yet
         median = marginal_median(
             lambda times: patients.mean(partial(self.survival, times=times)),
             self.log_median(patients.eta + patients.offset, patients.extras),
-            longest=np.nan_to_num(rows["y"].max(), nan=np.inf),  # a plan has no times yet
+            longest,
         )
-        found = {"median_by_arm": Estimand(median, "the median time to an event")}
+        found = {"median_by_arm": Estimand(median, "the median time to an event", cut_off=longest)}
         if self.horizons:
             axis = self._horizon_axis
             alive = f"the share with no event by {self._when}"

@@ -23,11 +23,12 @@ class Written(NamedTuple):
     contrasts: dict[str, str]
     levels: dict[str, str]
     by_subgroup: dict[str, dict[str, str]]  # by the name of the contrast, and then by column
+    cut_offs: dict[str, list[float]]  # of a level that may not be reached, in each arm
 
 
 def write_estimands(parameters: Parameters, inputs: Inputs) -> Written:
     trial, family = parameters.trial, parameters.trial.family
-    written = Written({}, {}, {})
+    written = Written({}, {}, {}, {})
     if not trial.arms:
         return written
     compared = _against_control(parameters, inputs.by_arm, inputs.shares)
@@ -46,6 +47,8 @@ def write_estimands(parameters: Parameters, inputs: Inputs) -> Written:
     for stem, first in levels[0].items():
         name = _write(parameters, stem, [each[stem] for each in levels], has_control=True)
         written.levels[name] = first.meaning
+        if np.isfinite(first.cut_off):
+            written.cut_offs[name] = [each[stem].cut_off for each in levels]
     if trial.subgroups:
         written.by_subgroup.update({names[k]: v for k, v in _by_subgroup(parameters).items()})
     return written

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_npp.analysis.sensitivity import sensitivity
 from pymc_npp.basics.arguments import listed
-from pymc_npp.basics.digits import as_given, shown
+from pymc_npp.basics.digits import shown
 from pymc_npp.plots import trials
 from pymc_npp.results.chapters import Picture
 
@@ -124,11 +124,13 @@ def _what_was_seen(curve: Any, kind: str, is_ratio: bool) -> str:
 
 
 def _picture(curve: Any, labels: pd.Index, name: str) -> Picture:
-    chances = curve.surface.pivot(index="a0", columns=curve.over, values="probability")
-    whose = "that threshold is reached" if len(curve.criteria) > 1 else "the criterion is met"
+    surfaces = {
+        each: curve.surface.pivot(index="a0", columns=curve.over, values=each.column)
+        for each in curve.criteria
+    }
     caption = (
-        f"P({curve.claim}) over the bias and a fixed a0. A black line marks any crossing of "
-        f"{as_given(curve.threshold)}; in the blue part {whose}."
+        "The probability over the bias and a fixed a0. In the blue part it reaches its threshold, "
+        "and a black line marks where it does."
     )
-    draw = partial(trials.bias_surface, chances, labels, curve.claim, curve.threshold)
-    return Picture(name, caption, draw, [2.2])
+    draw = partial(trials.bias_surfaces, surfaces, labels)
+    return Picture(name, caption, draw, [2.2] if len(surfaces) == 1 else [1.8] * len(surfaces))

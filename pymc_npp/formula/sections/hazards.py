@@ -31,7 +31,9 @@ def _section(trial: TrialData, asked: Any) -> list[Any]:
         return [f"With fewer than {_FEWEST_EVENTS} events in the trial, this cannot be checked."]
     parts = _test(trial, rows)
     steps = {trial.arm_title(arm): kaplan_meier(own) for arm, own in rows.groupby("arm")}
-    if len(steps) > 1:
+    if trial.family.periods:
+        parts.append("The treatment is not checked, since its effect may change between periods.")
+    elif len(steps) > 1:
         draw = partial(trials.log_cumulative_hazards, steps, trial.formula.outcomes[0].text)
         caption = "If the arms' hazards are proportional, these curves are about parallel."
         parts.append(Picture("proportional hazards", caption, draw, [2.0]))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 
@@ -29,11 +30,20 @@ def arms_note(parameters: Parameters, estimands: Written) -> Any:
     if not trial.arms:
         return []
     visits = None if trial.family.visits is None else trial.formula.outcomes[0].text
-    return partial(_arms, estimands.levels, str(trial.request.treatment), visits)
+    ends = [
+        f"{end:.4g} for {trial.arm_title(arm)}"
+        for limits in estimands.cut_offs.values()
+        for arm, end in enumerate(limits)
+    ]
+    return partial(_arms, estimands.levels, str(trial.request.treatment), visits, ends)
 
 
 def _arms(
-    meanings: Mapping[str, str], treatment: str, outcome_of_visits: str | None, asked: Any
+    meanings: Mapping[str, str],
+    treatment: str,
+    outcome_of_visits: str | None,
+    ends: list[str],
+    asked: Any,
 ) -> list[Any]:
     tables = asked.estimates_of(list(meanings))
     rows = {}
@@ -47,6 +57,8 @@ def _arms(
     *others, last = meanings.values()
     text = f"This is {', '.join(others)}, and {last}," if others else f"This is {last},"
     parts = [f"{text} if all the trial's patients had one arm. {_AS_GIVEN}", table]
+    if np.isinf(table["upper"]).any():
+        parts.append(f"“Not reached” is beyond the arm's longest follow-up: {', '.join(ends)}.")
     if outcome_of_visits is not None:
         [means] = tables.values()
         draw = partial(trials.visits, means.rename_axis(index=in_words), outcome_of_visits)
@@ -66,11 +78,14 @@ def estimands_note(estimands: Written) -> Any:
 
 
 def _estimands(meanings: Mapping[str, str], asked: Any) -> list[Any]:
-    """One that is a single number, and was asked for, is given already."""
+    """The figure that was asked for is given already."""
     names = [name for name in meanings if name != asked.quantity]
     if not names:
         return []
     tables = asked.estimates_of(names)
+    for name, table in tables.items():
+        spelled = [text.replace(", ", ",") for text in element_names(name, table)]
+        tables[name] = table[np.array(spelled) != str(asked.quantity).replace(", ", ",")]
     labels = [
         ", ".join([in_words(name), *(f"{in_words(dim)} {v}" for dim, v in _labels(table, key))])
         for name, table in tables.items()

@@ -54,19 +54,30 @@ def _section(subgroups: _Subgroups, asked: Any) -> list[Any]:
             overall=overall.item() if len(overall) == 1 else np.nan,
         )
     ]
-    if alone.index.equals(model.index) and alone["estimate"].notna().any():
+    has_own = alone["estimate"].notna().any()
+    if has_own and alone.index.equals(model.index):
         own = alone[["estimate", "lower", "upper"]]
         panels.append(trials.Intervals(own, "Its own patients", in_words(scale), "ratio" in scale))
     caption = "The effect in each subgroup. A dotted line marks that in the whole trial."
     draw = partial(trials.subgroups, panels)
     height = 0.4 + 0.22 * min(len(model), _MOST_DRAWN)
     return [
-        f"The {in_words(estimand)}, averaged over each subgroup's patients. {_assumed(trial)}",
+        f"The {in_words(estimand)}{_where(trial, overall.index)}, averaged over each subgroup's "
+        f"patients. {_assumed(trial)}",
         model,
-        _alone_text(trial),
-        alone,
+        _alone_text(trial) if has_own else "No subgroup's own patients give an estimate alone.",
+        alone if has_own else alone.drop(columns=["estimate", "lower", "upper"]),
         Picture("subgroups", caption, draw, [height], columns=len(panels)),
     ]
+
+
+def _where(trial: TrialData, shown: pd.Index) -> str:
+    """Any one arm, horizon, period or visit that all the rows are of."""
+    single = [dim for dim in shown.names if dim and len(shown.unique(dim)) == 1]
+    named = [f"{in_words(dim)} {shown.unique(dim)[0]}" for dim in single]
+    if trial.family.visits is not None:
+        named.append(f"the last visit, {trial.last_visit}")
+    return f" for {' and '.join(named)}" if named else ""
 
 
 def _chosen(table: pd.DataFrame, labels: str) -> pd.DataFrame:
@@ -110,6 +121,8 @@ def _assumed(trial: TrialData) -> str:
 
 def _alone_text(trial: TrialData) -> str:
     when = ", over all periods" if trial.family.periods else ""
+    if trial.family.visits is not None:
+        when = " at the last visit"
     kind = "conditional " if trial.family.effect.startswith("conditional") else ""
     text = (
         f"The {kind}{in_words(trial.family.scale)}{when}, from each subgroup's own patients "

@@ -105,9 +105,16 @@ def _as_one_type(studies: Studies, name: str, parts: Parts) -> Parts:
             )
     if not any(part.dtype == "category" for part in parts.values()):
         return numbers
-    return {
-        k: part.astype("category").cat.rename_categories(plain_label) for k, part in numbers.items()
-    }
+    return {study: _as_numbered_levels(numbers[study], part) for study, part in parts.items()}
+
+
+def _as_numbered_levels(numbers: pd.Series, given: pd.Series) -> pd.Series:
+    """An ordered factor keeps its order, and any level that nobody has."""
+    kind = pd.CategoricalDtype()
+    if given.dtype == "category" and given.cat.ordered:
+        levels = as_numbers(pd.Series(given.cat.categories, dtype=object)).dropna().unique()
+        kind = pd.CategoricalDtype(levels, ordered=True)
+    return numbers.astype(kind).cat.rename_categories(plain_label)
 
 
 def _levels(studies: Studies, name: str, parts: Parts) -> pd.CategoricalDtype:

@@ -48,6 +48,7 @@ class Annotations(NamedTuple):
     parameters: tuple[tuple[str, Any], ...] = ()
     plan: TrialPlan | None = None
     implied: Implied | None = None
+    cut_offs: tuple[tuple[str, Array], ...] = ()
 
 
 def annotations_of(model: Model) -> Annotations:
@@ -62,6 +63,7 @@ def annotate(
     parameters: Mapping[str, Any] | None = None,
     implied: Implied | None = None,
     plan: TrialPlan | None = None,
+    cut_offs: Mapping[str, Any] | None = None,
 ) -> None:
     """Inside a model, say what its graph does not show. `borrow` passes this on to its copy.
 
@@ -95,6 +97,9 @@ def annotate(
     plan : optional
         It draws trials from the `parameters`, in place of a design's `simulate`. It has `data`,
         `describe`, `simulate` and `under_way`, as the class in this argument's annotation says.
+    cut_offs : dict, optional
+        For a variable that is infinite where it is not reached, as a median may be, the value past
+        which each element is so. A claim beyond that is refused.
 
     Returns
     -------
@@ -114,7 +119,8 @@ def annotate(
         counts = {model.name_for(name): _read_counts(name, n) for name, n in patients.items()}
     patients = [model.name_for(name) for name in patients]
     roles = {model.name_for(name): role for name, role in (potentials or {}).items()}
-    named = [*patients, *roles, *(parameters or ())]
+    limits = {model.name_for(k): np.asarray(v, dtype=float) for k, v in (cut_offs or {}).items()}
+    named = [*patients, *roles, *limits, *(parameters or ())]
     if unknown := [name for name in named if name not in model.root.named_vars]:
         raise ValueError(f"The model has no {listed(unknown)}. Write it before you annotate it.")
     if not set(roles.values()) <= {"prior", "current"}:
@@ -130,6 +136,7 @@ def annotate(
         parameters=(*old.parameters, *(parameters or {}).items()),
         plan=plan or old.plan,
         implied=implied or old.implied,
+        cut_offs=(*old.cut_offs, *limits.items()),
     )
 
 

@@ -183,8 +183,9 @@ def read_borrowing(
         return Borrowing(root, [empty], None, none, parse_roles(model, potentials))
     if not terms:
         raise ValueError(
-            "This model does not borrow. Pass the model that borrow returns, or one whose "
-            "history is written with power_likelihood."
+            "This model does not borrow. Pass the model that borrow returns, one from a formula "
+            "with historical=, or one whose history is written with power_likelihood. For the "
+            "posterior of a model with no history, use sample_posterior."
         )
     group = _chosen_group(model, terms, name)
     terms = [term for term in terms if term.info.group == group]
