@@ -14,6 +14,7 @@ from pymc_npp.formula.studies.outcomes import LeftSide
 
 
 class Bernoulli(Family):
+    is_binary = True
     words, effect, ratio = "logistic regression", "conditional log odds ratio", "an odds ratio"
     scale = "odds_ratio"
     level = "risk"

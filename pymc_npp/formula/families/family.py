@@ -82,6 +82,7 @@ class Family(ABC):
     level_estimand: ClassVar[str | None] = None  # one number for each arm, in a protocol's terms
     options: ClassVar[tuple[str, ...]] = ()  # those of from_formula that it takes
     course: ClassVar[Course] = AtFixedTimes()  # how a planned trial runs
+    is_binary: ClassVar[bool] = False  # whether a planned patient's outcome is 0 or 1
     has_exposure: ClassVar[bool] = False  # whether an offset is the log of a time at risk
     has_informative_rows: ClassVar[bool] = False  # whether a few rows pin down a site's level
     has_curves: ClassVar[bool] = False  # whether it has the methods that are named for a curve
