@@ -1,9 +1,9 @@
 """Read and check a whole design, and put its parts together, before any trial runs."""
 
 import contextlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,18 +19,19 @@ from pymc_npp.basics.types import Array, Graph, Model
 from pymc_npp.design.data.compared import Handover, compared_flow, compared_looks
 from pymc_npp.design.data.flow import DataFlow
 from pymc_npp.design.data.planned import PlannedTrials
-from pymc_npp.design.data.simulation import PILOTS, PLAN, Simulator, supplied_data
+from pymc_npp.design.data.simulation import PILOTS, PLAN, Simulator, Trial, supplied_data
 from pymc_npp.design.data.stages import Data, Stage, analysed_variables, entangles_a0
 from pymc_npp.design.plan.alternatives import read_discounts, split_compare
+from pymc_npp.design.plan.estimands import protocol_terms
 from pymc_npp.design.plan.limits import require_few, require_room
 from pymc_npp.design.plan.looks import Seen, patients_in, read_looks
 from pymc_npp.design.plan.options import Options
-from pymc_npp.design.plan.rules import Rule, read_rule
+from pymc_npp.design.plan.rules import Rule, first_claim, read_rule
 from pymc_npp.design.plan.scenarios import Scenario, read_scenarios
 from pymc_npp.design.posterior.analyst import NO_HISTORY, Analyst, Precision
 from pymc_npp.design.posterior.factor import Factor, factor_of, fixed_factor
 from pymc_npp.design.posterior.inference import Plan
-from pymc_npp.design.posterior.planning import PILOT_TRIALS
+from pymc_npp.design.posterior.planning import PILOT_TRIALS, ImproperError
 from pymc_npp.design.runs.checkpoint import Checkpoint
 from pymc_npp.design.runs.identity import Identity
 from pymc_npp.design.runs.runner import Runner
@@ -46,6 +47,10 @@ from pymc_npp.model.writing.matching import checked_borrowing
 from pymc_npp.model.writing.staleness import verify
 
 _PILOTS_FOR_TIES = 128  # among so many, an outcome with a chance of 0.1% may well repeat
+_ENTANGLED = (
+    "Something other than the history depends on a0, so it cannot be varied alone. Leave compare "
+    "and any mixture out, or take that out of the model."
+)
 
 
 def _own_factor(borrowing: Borrowing, quantity: Sequence[Graph], is_varied: bool) -> Factor:
@@ -53,10 +58,7 @@ def _own_factor(borrowing: Borrowing, quantity: Sequence[Graph], is_varied: bool
     if not entangles_a0(borrowing, quantity):
         return factor_of(borrowing.discount)
     if is_varied or borrowing.terms[0].info.is_summed:
-        raise ValueError(
-            "Something other than the history depends on a0, so it cannot be varied alone. "
-            "Leave compare and any mixture out, or take that out of the model."
-        )
+        raise ValueError(_ENTANGLED)
     return NO_HISTORY
 
 
@@ -119,7 +121,8 @@ class Design:
         self.store = store if options.checkpoint is None else Checkpoint(options.checkpoint)
         self.seed = self._resolve_seed()
 
-        if like and like.has_the_parameters_of(borrowing):
+        is_alike = like and list(scenarios) == [each.label for each in like.scenarios]
+        if like and is_alike and like.has_the_parameters_of(borrowing):
             scenarios = {each.label: each for each in like.scenarios}
         found = {} if options.quantity is None else elements(model, options.quantity)
         require_few("claims", found)
@@ -133,7 +136,7 @@ class Design:
                 f"'{options.quantity}[{self.elements[0]}]'."
             )
         self.scenarios: list[Scenario] = read_scenarios(
-            model, borrowing, scenarios, self.seed, self.quantity, options.claim
+            model, borrowing, scenarios, self.seed, self.quantity, first_claim(options.claim)
         )
         self.planned = None
         plan = plan or annotations_of(model).plan
@@ -170,7 +173,10 @@ class Design:
         self.labels = list(options.compare)
         self.positions = [0, *(position_of[label] for label in self.labels)]
 
-        self.analyst = self._analyst(self.flow, self.seen, self.quantity, self.factors, rule)
+        forgets = options.discount is not None and not self.borrows
+        self.analyst = self._analyst(
+            self.flow, self.seen, self.quantity, self.factors, rule, forgets
+        )
         self.flows = [self.flow]
         others = []
         for label, other in models.items():
@@ -195,6 +201,11 @@ class Design:
         self, compared: Mapping[Hashable, Any], measures_borrowing: bool
     ) -> tuple[list[Discount], list[Factor]]:
         borrowing = self.borrowing
+        if self.options.discount is not None:
+            if entangles_a0(borrowing, self.quantity):
+                raise ValueError(_ENTANGLED)
+            [chosen] = read_discounts(borrowing, [self.options.discount], self.seed)
+            return [chosen], [factor_of(chosen)]
         factors = [_own_factor(borrowing, self.quantity, is_varied=bool(compared))]
         own = borrowing.discount
         if own.is_from_data:
@@ -215,20 +226,28 @@ class Design:
         quantity: Sequence[Graph],
         factors: Sequence[Factor],
         rule: Rule,
+        forgets: bool = False,
     ) -> Analyst:
+        """With `forgets`, its one a0 is 0, and so it spends no work on the history."""
         borrowing = flow.borrowing
+        own_a0 = (
+            borrowing.fixed if borrowing.a0 is None else np.full(borrowing.source_count, np.nan)
+        )
+        if forgets:
+            factors, own_a0 = [NO_HISTORY], np.zeros(borrowing.source_count)
         by_nuts = self.options.method == "nuts"
         entangled = entangles_a0(borrowing, quantity)
         has_a0_rule = any(factor.rule for factor in factors)
         # Analyses of the same rows, with more follow-up, share what is compiled.
         distinct = {id(seen): seen for seen in looks}
         stages = {
-            key: Stage(flow, seen, quantity, entangled, has_a0_rule)
+            key: Stage(flow, seen, quantity, entangled, has_a0_rule, forgets)
             for key, seen in distinct.items()
         }
         joint_stages = []
         is_a0_apart = not (entangled or borrowing.terms[0].info.is_summed or factors[0].rule)
-        if by_nuts and is_a0_apart:
+        is_own = flow is not self.flow or self.options.discount is None
+        if by_nuts and is_a0_apart and is_own:
             joint_stages = [Stage(flow, seen, quantity, joint=True) for seen in looks]
         return Analyst(
             [stages[id(seen)] for seen in looks],
@@ -239,7 +258,7 @@ class Design:
             self.options.draws,
             by_nuts,
             self.seed,
-            borrowing.fixed if borrowing.a0 is None else np.full(borrowing.source_count, np.nan),
+            own_a0,
         )
 
     def _compared(self, model: Model, rule: Rule) -> tuple[Analyst, Handover]:
@@ -310,6 +329,18 @@ class Design:
         require_room(trials, len(self.scenarios), analyses)
 
     @property
+    def borrows(self) -> bool:
+        """Whether any of its discounts lets a history count."""
+        return any(factor.nodes.any() or not factor.nodes.size for factor in self.factors)
+
+    @cached_property
+    def protocol_terms(self) -> list[dict[str, float]]:
+        """For each scenario. They are unknown if the user's `simulate` draws the patients."""
+        if self.options.simulate is not self.planned:
+            return [{} for _ in self.scenarios]
+        return protocol_terms(self.borrowing.model, self.scenarios)
+
+    @property
     def may_stop(self) -> bool:
         """Whether there is an interim analysis, or a rule for futility."""
         return len(self.seen) > 1 or self.analyst.rule.has_futility
@@ -321,12 +352,17 @@ class Design:
             return [f"{self.quantity_name}[{label}]" for label in self.elements]
         return list(self.elements)
 
-    def runner(self, report: OnProgress, resumable: bool = False) -> Runner:
+    def runner(
+        self, report: OnProgress, resumable: bool = False, store: Checkpoint | None = None
+    ) -> Runner:
+        """`store` stands in for the design's own."""
         identity = Identity(
             self.workload, self.flows, self.options, self.seen, self.scenarios, self.discounts
         )
         executor = self.options.executor
-        return Runner(self.workload, identity if resumable else None, executor, self.store, report)
+        return Runner(
+            self.workload, identity if resumable else None, executor, store or self.store, report
+        )
 
     @single_thread()
     def plan(self, stage: int, pilots: Sequence[Data], rng: np.random.Generator) -> Plan:
@@ -342,19 +378,29 @@ class Design:
     def simulated(self, scenario: int, stops: tuple[str, ...]) -> Simulated:
         """Plan the trials of a scenario. `stops` are the decisions that end one."""
         simulator = self.simulator
-        plans = {}
-        kinds = [slot.input.dtype for slot in self.flow.slots if slot.outcome is not None]
-        may_tie = not any(kind.startswith("float") for kind in kinds)
         try:
-            count = _PILOTS_FOR_TIES if may_tie else PILOT_TRIALS
-            pilots = [simulator.trial(PILOTS, scenario, k) for k in range(count)]
-            for stage in range(len(self.seen)):
-                rng = simulator.rng(PLAN, scenario, stage)
-                plans[stage] = self.plan(stage, [pilot.data(stage) for pilot in pilots], rng)
+            plans, precision = self.plans(
+                partial(simulator.trial, PILOTS, scenario), partial(simulator.rng, PLAN, scenario)
+            )
+        except ImproperError:
+            raise
         except ValueError as error:
             raise ValueError(f"In scenario {self.scenarios[scenario].label!r}: {error}") from error
+        return Simulated(scenario, plans, precision, stops)
+
+    def plans(
+        self, pilot: Callable[[int], Trial], rng_of_stage: Callable[[int], np.random.Generator]
+    ) -> tuple[dict[int, Plan], Precision]:
+        """Plan every stage from some pilot trials, which are given by their numbers."""
+        kinds = [slot.input.dtype for slot in self.flow.slots if slot.outcome is not None]
+        may_tie = not any(kind.startswith("float") for kind in kinds)
+        pilots = [pilot(k) for k in range(_PILOTS_FOR_TIES if may_tie else PILOT_TRIALS)]
+        plans = {
+            stage: self.plan(stage, [each.data(stage) for each in pilots], rng_of_stage(stage))
+            for stage in range(len(self.seen))
+        }
         ties = any(each.examples for plan in plans.values() for each in (plan, *plan.others))
-        return Simulated(scenario, plans, Precision(settles_ties=ties), stops)
+        return plans, Precision(settles_ties=ties)
 
     def _read_sizes(self, n: Any) -> Array | None:
         if n is None:

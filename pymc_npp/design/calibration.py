@@ -63,6 +63,9 @@ def calibrate(
     high = np.min((probability - doubt)[probability - doubt > low], initial=1.0)
     if low >= 1:
         return 1 + _ROUNDING
+    if low <= 2 * _ROUNDING:
+        # Other criteria hold the rate by themselves, so this one need be little below all who pass.
+        low = max(low, 2 * high - 1)
     return _round_between(low, high)
 
 

@@ -48,6 +48,7 @@ class Targets:
     trials: int
     analyses: range  # those to choose among
     spending: Any = None
+    sums_plans: bool = True  # False for a saved search that simulated a planned binary trial
 
 
 class Verdict(NamedTuple):
@@ -81,7 +82,7 @@ class Candidate:
         self._spent = None  # the share of alpha, up to each stage
         if targets.spending is not None:
             self._spent = cumulative_errors(targets.spending, targets.alpha, design) / targets.alpha
-        self._listed = None  # the outcomes, if they can be listed
+        self.listed = None  # the outcomes, if they can be listed
         self._is_rough = False  # whether only a sample of those was analysed
         self._used = 0  # simulated trials of each scenario
         # The runner keeps results by key, so trials that are analysed again need unused keys.
@@ -89,22 +90,24 @@ class Candidate:
         # Calibration may take back a success, and futility may not bind. A trial is analysed past
         # any such stop, so that its later stages are known.
         is_final = {"success": not targets.calibrates, "futility": targets.binding}
-        self._stops = tuple(stop for stop in STOPS if is_final[stop])
-        if design.options.method != "nuts":
+        self.stops = tuple(stop for stop in STOPS if is_final[stop])
+        # With looks, a plan seldom has few enough outcomes for their sum to be the quicker way.
+        suits_sums = design.planned is None or (targets.sums_plans and len(design.seen) == 1)
+        if design.options.method == "exact" or (design.options.method == "auto" and suits_sums):
             try:
-                self._listed = Enumeration(design, self._runner, targets.calibrates)
+                self.listed = Enumeration(design, self._runner, targets.calibrates)
             except TooManyOutcomesError:
                 if design.options.method == "exact":
                     raise
-        if self._listed is None:
+        if self.listed is None:
             design.require_room_for(2 * targets.trials)  # the second half is for confirmation
         self._tasks: list[Simulated] = []
         self._samples: list[Sample] = []
         self.confirmation: Verdict | None = None
-        if self._listed is None:
+        if self.listed is None:
             self.verdicts = self._by_simulation()
         else:
-            self.verdicts = self._by_enumeration(self._listed, roughly=True)
+            self.verdicts = self._by_enumeration(self.listed, roughly=True)
 
     @property
     def steps(self) -> list[tuple[str, Verdict]]:
@@ -119,8 +122,8 @@ class Candidate:
     @property
     def sawtooth(self) -> float:
         """How far power may fall back as the size grows, because outcomes are discrete."""
-        if self._listed is not None:
-            return 2 * self._listed.likeliest_tie
+        if self.listed is not None:
+            return 2 * self.listed.likeliest_tie
         design = self.design
         are_floats = [
             found.data.dtype.startswith("float") for found in design.borrowing.observations
@@ -150,10 +153,20 @@ class Candidate:
         for analysis in range(self.design.analyst.count):
             *nulls, alternative = _of(found, analysis)
             if self._spent is None:
-                thresholds.append(calibrate(nulls, [alternative], rate, keeps_ties))
+                lowest = calibrate(nulls, [alternative], rate, keeps_ties)
+                thresholds.append(self._stated_if_alike(lowest, [*nulls, alternative]))
             else:
                 thresholds.append(spend(nulls, [alternative], rate * self._spent, keeps_ties))
         return np.array(thresholds)
+
+    def _stated_if_alike(self, calibrated: float, scenarios: Sequence[Weighted]) -> float:
+        """Where other criteria decide every trial, the first keeps the threshold it was given."""
+        rule = self.design.analyst.rule
+        if len(rule.criteria) < 2:
+            return calibrated
+        stated = [bound for bound in rule.success if isinstance(bound, float)][-1]
+        gaps = [success_rate(s, stated, 0) - success_rate(s, calibrated, 0) for s in scenarios]
+        return calibrated if any(gaps) else stated
 
     @staticmethod
     def _rates(found: Sequence[Weighted], analysis: int, threshold: Any) -> tuple[float, float]:
@@ -178,7 +191,7 @@ class Candidate:
 
         def settle(thresholds: Array) -> Array:
             aims = thresholds if targets.calibrates else None
-            records = listed.decide(aims, not roughly, self._stops, among=np.any(masses, axis=0))
+            records = listed.decide(aims, not roughly, self.stops, among=np.any(masses, axis=0))
             unbound = without_futility(records)
             found[:] = [(records if self._binds(k) else unbound, m) for k, m in enumerate(masses)]
             return thresholds if roughly else self._thresholds(found, targets.alpha)
@@ -209,7 +222,7 @@ class Candidate:
         """Some trials of each scenario, with their precision spent on any thresholds."""
         design = self.design
         if not self._tasks:
-            self._tasks = [design.simulated(k, self._stops) for k in range(len(design.scenarios))]
+            self._tasks = [design.simulated(k, self.stops) for k in range(len(design.scenarios))]
         tasks = dict(enumerate(self._tasks))
         if self._targets.calibrates:
             bounds = np.full(design.analyst.count, np.nan) if thresholds is None else thresholds
@@ -317,7 +330,7 @@ class Candidate:
     def confirm(self) -> Verdict | None:
         """Take the most powerful a0 that meets the targets, and try it on fresh trials."""
         targets = self._targets
-        is_short = self._listed is None and self._used < targets.trials
+        is_short = self.listed is None and self._used < targets.trials
         if is_short and any(v.meets for v in self.verdicts):
             self._used = targets.trials
             self.verdicts = self._by_simulation()
@@ -325,12 +338,12 @@ class Candidate:
             v.power > targets.power and v.type_one_error < targets.alpha + _CLEAR * v.margin
             for v in self.verdicts
         )
-        if self._listed is not None and self._is_rough and is_near:
-            self.verdicts = self._by_enumeration(self._listed, roughly=False)
+        if self.listed is not None and self._is_rough and is_near:
+            self.verdicts = self._by_enumeration(self.listed, roughly=False)
         passing = sorted((v for v in self.verdicts if v.meets), key=lambda v: -v.power)
         if not passing:
             return None
-        if self._listed is not None:
+        if self.listed is not None:
             return passing[0]
         return self._on_fresh_trials(passing)
 
@@ -357,13 +370,13 @@ class Candidate:
         def decided(records: Array) -> Array:
             return records if threshold is None else with_threshold(records, threshold)
 
-        if self._listed is None:
+        if self.listed is None:
             samples = [covering(s._replace(records=decided(s.records))) for s in self._samples]
         else:
-            records = decided(self._listed.records())
+            records = decided(self.listed.records())
             thresholds = None if threshold is None else np.array([threshold] * records.shape[1])
             samples = [
-                self._listed.sample(k, records, thresholds)._replace(is_binding=self._binds(k))
+                self.listed.sample(k, records, thresholds)._replace(is_binding=self._binds(k))
                 for k in range(len(design.scenarios))
             ]
         description = describe_design(design, threshold, verdict.analysis, self._targets.binding)

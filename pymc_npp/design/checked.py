@@ -13,7 +13,6 @@ from pymc_npp.basics.arguments import draw_seed
 from pymc_npp.basics.progress import OnProgress
 from pymc_npp.basics.types import Array
 from pymc_npp.design.assembly import Design
-from pymc_npp.design.data.outcomes import counts_as_data
 from pymc_npp.design.data.simulation import TRIALS
 from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
 from pymc_npp.design.posterior.records import FUNCTION_IN_DOUBT, at_stop, has_no_mean
@@ -103,7 +102,7 @@ def _pick(design: Design, samples: Sequence[Sample], rng: np.random.Generator) -
 def _data(design: Design, sample: Sample, scenario: int, trial: int, stage: int) -> Sequence[Array]:
     if sample.counts is None:
         return design.simulator.trial(TRIALS, scenario, trial).data(stage)
-    return [values[0] for values in counts_as_data(design.flow, sample.counts[[trial]])]
+    return design.simulator.of_counts(sample.counts[trial], stage)
 
 
 def _by_name(design: Design, trials: Sequence[Sequence[Array]]) -> list[dict[str, Array]]:
@@ -144,7 +143,7 @@ def _counted_rows(design: Design, stage: int, data: Sequence[Array]) -> dict[str
 
 
 def _refitted(design: Design, picked: _Picked, run: Run) -> list[Row]:
-    record, claim = picked.record, design.analyst.rule.claim
+    record, rule = picked.record, design.analyst.rule
     found = []
     for at, label in enumerate(design.elements):
         values = run.outputs[..., at]
@@ -154,11 +153,15 @@ def _refitted(design: Design, picked: _Picked, run: Run) -> list[Row]:
         if not has_no_mean(own):
             estimate = Figure(own["estimate"], ESTIMATE_ERROR * own["sd"])
             found.append((f"estimate{suffix}", estimate, mean_of(values)))
-        if claim is not None:
-            error = 0.0 if own["error"] == FUNCTION_IN_DOUBT else own["error"]
-            chance = Figure(own["probability"], error)
+        chances = [] if rule.claim is None else [(suffix, rule.claim, own)]
+        if rule.recorded:
+            pairs = zip(rule.recorded, own["criteria"], strict=True)
+            chances = [(f"{suffix} that {c.claim.text}", c.claim, each) for c, each in pairs]
+        for words, claim, each in chances:
+            error = 0.0 if each["error"] == FUNCTION_IN_DOUBT else each["error"]
+            chance = Figure(each["probability"], error)
             holds = claim.holds(values.ravel()).reshape(values.shape)
-            found.append((f"probability{suffix}", chance, chance_of(holds, chance.value)))
+            found.append((f"probability{words}", chance, chance_of(holds, chance.value)))
     if design.borrowing.a0 is not None:
         a0 = run.outputs[..., -design.borrowing.source_count :].mean(axis=2)
         found.append(("mean a0", Figure(record["a0"].mean(), _A0_ERROR), mean_of(a0)))

@@ -3,10 +3,17 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_npp.basics.digits import as_given, shown, with_error
+from pymc_npp.basics.types import Array
+from pymc_npp.design.assembly import Design
 from pymc_npp.design.candidates import Targets, Verdict
-from pymc_npp.results.design import CharacteristicsRecord
+from pymc_npp.design.risks import doubles_at, rising_edges, worst_row
+from pymc_npp.design.sizing import Search
+from pymc_npp.design.trade_off import TradeOff
+from pymc_npp.model.reading.annotations import ModelledPlan
+from pymc_npp.results.design import NO_BORROWING, OWN, CharacteristicsRecord, level_at, level_words
 
 _TALLY_TEXTS = {
     "size": "{:.0f} patients",
@@ -76,3 +83,72 @@ def in_patients_and_time(found: CharacteristicsRecord) -> str:
     )
     early = f" With early stops, that falls to {stopped}." if stopped != full else ""
     return f" Under the alternative, the full trial has on average {full}.{early}"
+
+
+def conclude_trade_off(trade_off: TradeOff, level: str | None) -> str:
+    """For the model's own analysis. `level` names the estimand that has the control's level."""
+    own, alone = trade_off.searches.get(OWN), trade_off.searches.get(NO_BORROWING)
+    if own is None or own is alone:
+        return ""
+    if not own.is_met:
+        if alone is None or not alone.is_met:
+            return ""
+        return f" Without borrowing, size {as_given(alone.size)} meets the targets."
+    sentences = [_saving(own, alone), trade_off.untraced]
+    if (curve := trade_off.curve(OWN)) is not None:
+        sentences += _risks(curve, own.targets.alpha, level)
+    return "".join(f" {each}" for each in sentences if each)
+
+
+def _saving(own: Search, alone: Search | None) -> str:
+    if alone is None:
+        return "Without borrowing, the trial could not estimate its quantity at any size."
+    if not alone.is_met:
+        largest = max(alone.tried)
+        opening = f"Without borrowing, no size up to {as_given(own.sizes[-1])} meets the targets"
+        if largest <= own.index:
+            return f"{opening}."
+        more = _difference(own, alone.tried[largest].design, own.sizes[largest])
+        return f"{opening}, so borrowing saves more than {more}."
+    if alone.size == own.size:
+        return "The same size would do without borrowing, so borrowing saves nothing here."
+    amount = _difference(own, alone.candidate.design, alone.size)
+    outcome = f"saves {amount}" if alone.size > own.size else f"saves nothing, and costs {amount}"
+    if own.index == 0:
+        outcome += ", or more if a size below those given would do"
+    return f"Without borrowing it would take size {as_given(alone.size)}, so borrowing {outcome}."
+
+
+def _difference(own: Search, other: Design, other_size: float) -> str:
+    """In patients and in events, as far as the size sets them."""
+
+    def counts(design: Design) -> Array:
+        plan = design.planned and design.planned.plan
+        events = plan.events if isinstance(plan, ModelledPlan) else None
+        return np.array([design.sizes[-1], events], dtype=float)
+
+    gaps = np.abs(counts(other) - counts(own.candidate.design))
+    texts = [
+        f"{n:,.0f} {unit}" for n, unit in zip(gaps, ("patients", "events"), strict=True) if n > 0
+    ]
+    return " and ".join(texts) or f"{abs(other_size - own.size):.6g} in the size given to build"
+
+
+def _risks(curve: pd.DataFrame, alpha: float, level: str | None) -> list[str]:
+    def where(drift: float) -> str:
+        if (text := level_at(curve, drift, level)) is None:
+            return f"at a drift of {drift:.3g}"
+        return f"if the {level_words(level)} is {text} (a drift of {drift:.3g})"
+
+    worst, doubles = worst_row(curve), doubles_at(curve, alpha)
+    rate = with_error(worst["type_i_error"], max(worst["type_i_error_mcse"], 1e-3))
+    low, high = curve["drift"].iloc[[0, -1]]
+    sentences = [
+        f"Over drifts from {low:.3g} to {high:.3g}, the worst type I error is {rate}, "
+        f"{where(worst['drift'])}."
+    ]
+    if rising_edges(curve):
+        sentences.append("It is still rising at the edge of that range, so this is no upper bound.")
+    if np.isnan(doubles):
+        return [*sentences, f"Within the range it stays below {2 * alpha:g}, twice its target."]
+    return [*sentences, f"It reaches {2 * alpha:g}, twice its target, {where(doubles)}."]

@@ -8,7 +8,7 @@ from scipy import special
 from pymc_npp.basics.resampling import chance_beyond
 from pymc_npp.basics.types import Array
 from pymc_npp.design.assembly import Design
-from pymc_npp.design.data.outcomes import Outcomes, TooManyOutcomesError, counts_as_data
+from pymc_npp.design.data.outcomes import Outcomes, PlannedOutcomes, TooManyOutcomesError
 from pymc_npp.design.data.simulation import PLAN
 from pymc_npp.design.posterior.analyst import Precision
 from pymc_npp.design.posterior.planning import PILOT_TRIALS
@@ -34,12 +34,14 @@ class Enumeration:
     """Lists a design's outcomes, and analyses each group of equivalent ones when it is needed."""
 
     def __init__(self, design: Design, runner: Runner, calibrates: bool = False) -> None:
-        if design.options.simulate is not None:
+        if design.options.simulate is not design.planned:
             raise TooManyOutcomesError("simulate draws them in a way that cannot be listed")
         if len(design.quantity) > 1:
             raise TooManyOutcomesError("it takes one claim, and the quantity is a vector")
         self._design, self._runner = design, runner
-        self.outcomes = Outcomes(design.flow, design.scenarios, design.quantity)
+        given = design.flow, design.scenarios, design.quantity
+        planned = design.planned
+        self.outcomes = Outcomes(*given) if planned is None else PlannedOutcomes(*given, planned)
         stages = range(len(design.seen))
         found = [self._equivalent(stage, always=calibrates) for stage in stages]
         self._groups, examples = zip(*found, strict=True)
@@ -54,19 +56,16 @@ class Enumeration:
         rng = np.random.default_rng([design.seed, PLAN])
         flattened = self.outcomes.masses.mean(axis=0) ** 0.5
         picked = rng.choice(self.outcomes.counts, PILOT_TRIALS, p=flattened / flattened.sum())
-        pilots = self._as_trials(picked)
         # A rule that is a function gives no distance from a bound, so its doubts are settled now.
         has_function = any(any(design.analyst.rule.functions(k)) for k in stages)
         # No probability is near NaN, so no points are spent until the thresholds are calibrated.
         thresholds = ((np.nan,),) * count if calibrates else None
         precision = Precision(thresholds, settles_ties=has_function)
-        data = [counts_as_data(design.flow, each) for each in examples]
-        plans = [design.plan(stage, pilots, rng) for stage in stages]
-        self._tasks = [Listed(0, {k: plans[k]}, precision, (), data[k]) for k in stages]
-
-    def _as_trials(self, counts: Array) -> list[list[Array]]:
-        columns = counts_as_data(self._design.flow, counts)
-        return [list(map(np.array, data)) for data in zip(*columns, strict=True)]
+        self._tasks = []
+        for stage in stages:
+            pilots = [design.simulator.of_counts(each, stage) for each in picked]
+            plans = {stage: design.plan(stage, pilots, rng)}
+            self._tasks.append(Listed(0, plans, precision, (), examples[stage]))
 
     def _equivalent(self, stage: int, always: bool) -> tuple[Array, Array]:
         """Group the outcomes whose likelihoods are proportional, as are those with equal totals.
@@ -75,6 +74,8 @@ class Enumeration:
         One or two counts at a single stage are left ungrouped, unless `always` is set.
         """
         counts, analyst = self.outcomes.counts, self._design.analyst
+        if isinstance(self.outcomes, PlannedOutcomes):
+            return _grouped(counts, self.outcomes.plan.totals(counts, stage))
         models = [(each.stages[stage], convert) for each, convert in analyst.everyone]
         is_small = len(self._design.seen) == 1 and counts.shape[1] <= 2 and not always
         if is_small or not all(model.needs_only_likelihood for model, _ in models):
@@ -84,7 +85,7 @@ class Enumeration:
 
         def signature(outcome: Array) -> Array:
             """Differences in log likelihood among a few points, which drop any constant."""
-            [data] = self._as_trials(outcome[None])
+            data = self._design.simulator.of_counts(outcome, stage)
             heights = [
                 model.likelihood.evaluate(at, None, convert(data))[0][:, 0]
                 for (model, convert), at in zip(models, points, strict=True)
@@ -103,9 +104,7 @@ class Enumeration:
         adds_up = np.allclose(total[checked], [signature(each) for each in counts[checked]])
         if not (np.isfinite(total).all() and adds_up):
             return np.arange(len(counts)), counts
-        rounded = (total - total[0]).round(8) + 0  # adding 0 turns -0.0 into 0.0
-        _, first, groups = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
-        return groups.ravel(), counts[first]
+        return _grouped(counts, (total - total[0]).round(8) + 0)  # adding 0 turns -0.0 into 0.0
 
     def decide(
         self,
@@ -185,6 +184,9 @@ class Enumeration:
             for position in np.flatnonzero(groups[kept] == group)
         }
         mean, square, benefit = moments.T
+        tallies = None
+        if isinstance(self.outcomes, PlannedOutcomes):
+            tallies = self.outcomes.tallies(counts[kept], len(self._groups))
         return Sample(
             records=records,
             weights=masses[kept],
@@ -195,6 +197,7 @@ class Enumeration:
             errors=errors,
             exact_error=np.sqrt(variance),
             counts=counts[kept],
+            tallies=tallies,
         )
 
     def _variance_by_doubt(
@@ -213,6 +216,11 @@ class Enumeration:
                 by_group = np.bincount(groups[outcomes], reaching, len(wrong))
                 variance[analysis] += by_group**2 @ wrong[:, analysis]
         return variance
+
+
+def _grouped(counts: Array, signatures: Array) -> tuple[Array, Array]:
+    _, first, groups = np.unique(signatures, axis=0, return_index=True, return_inverse=True)
+    return groups.ravel(), counts[first]
 
 
 def _chance_of_wrong(records: Array, errors_away: Array) -> Array:

@@ -8,7 +8,14 @@ import numpy as np
 from pymc_npp.basics.findings import Finding
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.measures import tallies_at
-from pymc_npp.design.posterior.records import DOUBTFUL_ERRORS, SETTLED, at_stop, margins
+from pymc_npp.design.plan.rules import Rule
+from pymc_npp.design.posterior.records import (
+    DOUBTFUL_ERRORS,
+    SETTLED,
+    at_stop,
+    margins,
+    of_first_claim,
+)
 from pymc_npp.design.samples import Averages, Sample
 from pymc_npp.results.design import Protocol
 
@@ -32,7 +39,7 @@ def design_findings(
                 yield from _failures(sample, analysis, place)
             if is_own:
                 yield from _shortfall(sample, place)
-            ties += _ties(description, sample, analysis, place)
+            ties += _ties(design.analyst.rule, description, sample, analysis, place)
         # A tie shows in many scenarios at once, so only the likeliest is named.
         if ties:
             yield sorted(ties, key=lambda tie: tie.figures["chance"])[-1]
@@ -73,21 +80,29 @@ def _shortfall(sample: Sample, place: str) -> Iterator[Finding]:
         yield Finding("short of events", figures, place=place)
 
 
-def _ties(description: Protocol, sample: Sample, analysis: int, place: str) -> Iterator[Finding]:
+def _ties(
+    rule: Rule, description: Protocol, sample: Sample, analysis: int, place: str
+) -> Iterator[Finding]:
     """Name each bound that a likely outcome sits on, so that noise decides all its trials."""
     stopped_at, _ = at_stop(sample.judged[:, analysis])
     least = _LIKELY_TIE
     if sample.counts is None:
         least = max(least, _FEWEST_TIED / len(stopped_at))
-    for stage, bounds in enumerate(description.bounds):
+    for stage, (win, loss) in enumerate(description.bounds):
         goes_on = stopped_at >= stage
         records, weights = sample.records[goes_on, analysis, stage], sample.weights[goes_on]
-        for bound in bounds:
-            if bound is None:
+        tested = [(records, win), (of_first_claim(records), loss)]
+        for position, (_, thresholds) in enumerate(rule.recorded):
+            if position or rule.claim is None:
+                tested.append((records["criteria"][:, position], thresholds[stage]))
+        may_turn = margins(records, win, loss) < DOUBTFUL_ERRORS
+        for own, bound in tested:
+            if not bound:
                 continue
-            near = (margins(records, bound) < DOUBTFUL_ERRORS) & (records["error"] < SETTLED)
+            near = margins(own[["probability", "error"]], bound) < DOUBTFUL_ERRORS
+            near &= may_turn & (own["error"] < SETTLED)
             # Trials with the same probability had the same outcome.
-            _, outcomes = np.unique(records["probability"][near].round(9), return_inverse=True)
+            _, outcomes = np.unique(own["probability"][near].round(9), return_inverse=True)
             chances = np.bincount(outcomes, weights[near])
             chance = chances[chances >= least].sum()
             if chance:

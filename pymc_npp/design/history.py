@@ -11,7 +11,10 @@ from pymc_npp.analysis.study import studying
 from pymc_npp.basics.arguments import listed, number_between
 from pymc_npp.basics.process import public_call
 from pymc_npp.basics.types import DEFAULT_MAX_DRAWS, Array, Graph, Model
+from pymc_npp.design.plan.estimands import LEVEL, estimands_of
+from pymc_npp.design.plan.goals import meeting, read_goals
 from pymc_npp.design.plan.intake import axes_of, take_in
+from pymc_npp.design.plan.scenarios import read_scenarios
 from pymc_npp.model.graphs.running import interpret
 from pymc_npp.model.graphs.tools import reached, substitute
 from pymc_npp.model.reading.annotations import annotations_of
@@ -26,7 +29,9 @@ _EFFECTIVE_DRAWS = 20_000
 
 
 @public_call
-def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[str, Any]:
+def like_history(
+    model: Model, /, *, control_level: float | None = None, drift: float = 0, **values: Any
+) -> dict[str, Any]:
     """Make a scenario with each parameter at its posterior mean, given the history alone.
 
     That takes all the history at a0 = 1. The same model always gives the same scenario.
@@ -34,18 +39,23 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
     Parameters
     ----------
     model : pm.Model
-        One that borrows.
+        One that borrows, or one from `from_formula` for which all the values are given.
+    control_level : float, optional
+        For a model from `from_formula`: the control arm's mean, risk, rate or median, over all the
+        plan's patients. It fixes `Intercept`.
     drift : float
         Added to `Intercept`, and so to the current trial's linear predictor.
     **values
         True values in place of the history's, and for what it does not show, such as `effect`.
-        An `effect` that is given holds for every patient: its interactions are 0 unless given too.
+        Any one estimand, such as ``risk_difference=0.2``, may fix the effect in its place. An
+        effect that is given holds for every patient: its interactions are 0 unless given too.
         Another slope or shape moves `Intercept`, so that the level stays the history's. A slope
         that only published summaries bear on is 0 unless it is given.
 
     Returns
     -------
     dict
+        The true values of the model's parameters.
 
     Examples
     --------
@@ -53,19 +63,49 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
     >>> round(float(npp.like_history(borrowing)["p"]), 2)
     0.21
     """
-    borrowing = read_borrowing(model)
+    borrowing = read_borrowing(model, plain=True)
     drift = number_between("drift", drift, -np.inf, np.inf)
+    root = borrowing.model
+    if drift and borrowing.is_plain:
+        raise ValueError("This model has no history to drift from. Give control_level instead.")
+    if drift and control_level is not None:
+        raise ValueError("control_level and drift would each set the control arm. Give only one.")
+    estimands = {name: values.pop(name) for name in estimands_of(root) if name in values}
+    goals = read_goals(root, control_level, estimands)
+    unknown = list({goal.parameter: None for goal in goals if goal.parameter not in values})
+    scenario = _scenario(borrowing, values | dict.fromkeys(unknown, 0.0))
+    if drift:
+        if LEVEL not in scenario or LEVEL in unknown:
+            raise ValueError(
+                "drift needs a parameter named Intercept, which nothing else fixes. Give the moved "
+                "value instead."
+            )
+        scenario[LEVEL] = scenario[LEVEL] + drift
+    if not goals:
+        return scenario
+    [given] = read_scenarios(model, borrowing, {"like_history": scenario}, 0, [], None)
+    solved = meeting(root, given, goals, unknown).values
+    return scenario | {name: solved[name][0][()] for name in unknown}
+
+
+def _scenario(borrowing: Borrowing, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The given values of parameters, and the history's for all the others."""
     root = borrowing.model
     annotations = annotations_of(root)
     # Where each true value comes from: some variables of the history, or a function.
     sources = dict(annotations.parameters)
+    if not sources and borrowing.is_plain:
+        raise ValueError("This model does not borrow. Write its scenario as a dict of true values.")
     own = [*root.free_RVs, *root.deterministics]
     known = list(sources) or [v.name for v in own if v not in borrowing.discount_variables]
     if unknown := [name for name in values if name not in known]:
-        raise ValueError(f"{listed(unknown)} is not a parameter. Choose from: {listed(known, 40)}.")
+        choices = listed([*known, *estimands_of(root)], 40)
+        raise ValueError(f"{listed(unknown)} is not a parameter. Choose from: {choices}.")
     sources = sources or {rv.name: [rv.name] for rv in borrowing.history.parameters}
     held = _held_values(root, sources, values)
-    means = held | _means_given_the_history(borrowing, sources, held, bool(annotations.parameters))
+    means = dict(held)
+    if not borrowing.is_plain:
+        means |= _means_given_the_history(borrowing, sources, held, bool(annotations.parameters))
     scenario = dict(values)
     if annotations.implied is not None:
         for name, value in annotations.implied(values, means).items():
@@ -80,12 +120,6 @@ def like_history(model: Model, /, *, drift: float = 0, **values: Any) -> dict[st
     for name, source in sources.items():
         if name not in scenario:
             scenario[name] = source(scenario)
-    if drift:
-        if "Intercept" not in scenario:
-            raise ValueError(
-                "drift needs a parameter named Intercept. Give the moved value instead."
-            )
-        scenario["Intercept"] = scenario["Intercept"] + drift
     return scenario
 
 

@@ -24,8 +24,13 @@ def summary_row(design: Design, index: int, sample: Sample) -> dict[str, Any]:
     row["failed"] = int((~over.good).sum())
     row["reweighted"] = over.mean(route != Route.NUTS)
     values = design.scenarios[index].values
+    terms = {f"true_{name}": value for name, value in design.protocol_terms[index].items()}
+    row |= terms
     row |= {f"true_{name}": value.item() for name, value in values.items() if value.size == 1}
-    row |= true_quantities(design, index, sample)
+    for name, value in true_quantities(design, index, sample).items():
+        # Under a point, the mean over the trials' patients would only be a rougher figure.
+        if design.scenarios[index].size > 1 or name.removesuffix("_mcse") not in terms:
+            row[name] = value
     row |= _further_measures(design, sample, over, 0)
     row |= {f"by_{each.name.lower()}": over.mean(route == each) for each in Route}
     if over.is_exact:
@@ -113,7 +118,8 @@ def _further_measures(
 def _stopping(design: Design, sample: Sample, over: Averages, analysis: int) -> dict[str, float]:
     stage, final = at_stop(sample.records[:, analysis])
     # No probability is below a bound of 0.
-    is_never_futile = not any(design.analyst.rule.futility)
+    rule = design.analyst.rule
+    is_never_futile = not (any(rule.futility) or rule.futile_if)
     row = over.rate("futility", final["futility"], is_certain=is_never_futile)
     stops = {"success": at_stop(sample.judged[:, analysis]), "futility": (stage, final)}
     for name, (stopped_at, decisions) in stops.items():

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.analysis.claims import ClaimLike
+from pymc_npp.analysis.claims import ClaimLike, CriteriaLike
 from pymc_npp.basics.process import public_call
 from pymc_npp.basics.progress import OnProgress, progress_bar
 from pymc_npp.basics.types import Array, Model, Roles, Seed
@@ -18,7 +18,7 @@ from pymc_npp.design.checked import check_design
 from pymc_npp.design.exact import Enumeration
 from pymc_npp.design.plan.limits import read_trials
 from pymc_npp.design.plan.options import Options, Simulate
-from pymc_npp.design.plan.rules import Criterion, Decide
+from pymc_npp.design.plan.rules import Decide, Futility
 from pymc_npp.design.posterior.records import STOPS
 from pymc_npp.design.protocol import describe_design
 from pymc_npp.design.results import OperatingCharacteristics, tabulate
@@ -31,14 +31,14 @@ def operating_characteristics(
     scenarios: Mapping[Hashable, Any],
     *,
     quantity: str | None = None,
-    claim: ClaimLike | None = None,
+    claim: ClaimLike | CriteriaLike | None = None,
     threshold: float | Sequence[float | None] | None = None,
     success: Decide | Sequence[Decide | None] | None = None,
     trials: int | None = None,
     method: str = "auto",
     compare: Mapping[Hashable, Any] | None = None,
     looks: Sequence[Any] | None = None,
-    futility: Criterion | Sequence[Criterion] = None,
+    futility: Futility = None,
     simulate: Simulate | None = None,
     n: float | Sequence[float] | None = None,
     interval: float = 0.95,
@@ -64,8 +64,9 @@ def operating_characteristics(
     quantity : str, optional
         A variable or an element of one. Its bias, RMSE, coverage and interval width are reported.
         A vector makes a claim of each element, and success means any.
-    claim : str or callable, optional
-        Such as ``"> 0"``. A trial succeeds if its probability reaches `threshold`.
+    claim : str, callable or dict, optional
+        Such as ``"> 0"``. A trial succeeds if its probability reaches `threshold`. A dict such as
+        ``{"> 0": 0.975, "> 50": 0.5}`` has claims that must all reach their own thresholds.
     threshold : float or list, optional
         0.95 by default. A list has an entry for each analysis, and None where there is no stop.
     success : callable or list, optional
@@ -81,8 +82,9 @@ def operating_characteristics(
     looks : list, optional
         What arrives before each interim analysis: a name, ``rows(...)`` or a list of those. The
         final analysis sees everything. For a planned model, shares of its events or patients.
-    futility : float, callable or list, optional
-        Stop if the claim's probability is below this number, or if this function returns True.
+    futility : float, callable, list or dict, optional
+        Stop if the claim's probability is below this number, if this function returns True, or if
+        all the criteria of a dict such as ``{"< 40": 0.9}`` hold.
     simulate : callable, optional
         ``simulate(truth, rng)`` returns a dict of current outcomes or ``pm.Data``, by name.
         Outcomes that it leaves out are drawn from the model. For follow-up that grows, it returns

@@ -7,9 +7,16 @@ import numpy as np
 import pandas as pd
 
 import pymc_npp.plots as plots
-from pymc_npp.basics.digits import with_error
-from pymc_npp.plots.designs import size_label, true_values
-from pymc_npp.results.design import CharacteristicsRecord, Protocol, SearchRecord
+from pymc_npp.basics.digits import shown, with_error
+from pymc_npp.design.risks import rising_edges, worst_row
+from pymc_npp.plots.designs import curves_by_analysis, size_label, true_values
+from pymc_npp.results.design import (
+    CharacteristicsRecord,
+    Protocol,
+    SearchRecord,
+    level_at,
+    level_words,
+)
 from pymc_npp.results.diagnostics import diagnostics_table
 from pymc_npp.results.display import row_label
 from pymc_npp.results.rendering import picture, render
@@ -202,9 +209,48 @@ def search_table(found: SearchRecord) -> pd.DataFrame:
     return table
 
 
+def trade_off_table(found: SearchRecord) -> pd.DataFrame:
+    """In words, with each drift in the protocol's terms too."""
+    assert found.trade_off is not None
+    curves = {} if found.by_drift is None else curves_by_analysis(found.by_drift)
+
+    def where(curve: pd.DataFrame, drift: float) -> str:
+        if np.isnan(drift):
+            return "not within the range"
+        text = level_at(curve, drift, found.level)
+        return f"drift {drift:.3g}" + (
+            "" if text is None else f", {level_words(found.level)} {text}"
+        )
+
+    rows = []
+    for label, row in found.trade_off.astype(object).iterrows():
+        if np.isnan(row["size"]):
+            rows.append({"size": "none"})
+            continue
+        saved = "unknown" if np.isnan(row["saved"]) else shown(row["saved"])
+        texts = {"size": shown(row["size"]), "threshold": str(row["threshold"]), "saved": saved}
+        if (curve := curves.get(label)) is not None:
+            worst = worst_row(curve)
+            rate = with_error(worst["type_i_error"], max(worst["type_i_error_mcse"], 1e-3))
+            texts["worst type I error"] = rate + (", still rising" if rising_edges(curve) else "")
+            texts["worst at"] = where(curve, worst["drift"])
+            texts["twice alpha at"] = where(curve, row["doubles_at"])
+        rows.append(texts)
+    return pd.DataFrame(rows, found.trade_off.index).fillna("")
+
+
+def _trade_off(found: SearchRecord) -> dict[str, Any]:
+    drawn = None
+    if found.by_drift is not None:
+        drawn = picture(lambda axes: plots.trade_off(found, axes=axes), [2.4, 1.9])
+    table = trade_off_table(found).rename(columns={"size": size_label(found)})
+    return {"table": table, "picture": drawn, "compared": found.compared}
+
+
 def search_page(found: SearchRecord, title: str | None) -> str:
     search = {
         "conclusion": found.conclusion,
+        "trade_off": None if found.trade_off is None else _trade_off(found),
         "table": search_table(found),
         "picture": picture(lambda axes: plots.design_search(found, axes=axes), [1.9, 1.5]),
     }

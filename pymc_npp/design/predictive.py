@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_npp.analysis.claims import ClaimLike
+from pymc_npp.analysis.claims import ClaimLike, CriteriaLike
 from pymc_npp.analysis.evidence import Estimate
 from pymc_npp.analysis.from_data import with_a0_from_data
 from pymc_npp.analysis.sampling import draw_posterior
@@ -38,7 +38,7 @@ def predictive_probability(
     seen: Any,
     *,
     quantity: str | None = None,
-    claim: ClaimLike | None = None,
+    claim: ClaimLike | CriteriaLike | None = None,
     threshold: float | None = None,
     success: Decide | None = None,
     trials: int = 10_000,

@@ -3,6 +3,7 @@
 import inspect
 import textwrap
 import tokenize
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,18 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_npp.analysis.claims import Criterion
 from pymc_npp.analysis.description import describe_model
 from pymc_npp.basics.digits import as_given, shown
 from pymc_npp.basics.types import Array
 from pymc_npp.basics.versions import package_versions
 from pymc_npp.design.assembly import Design
-from pymc_npp.design.plan.rules import Criterion, Rule
+from pymc_npp.design.plan.estimands import TrueValues
+from pymc_npp.design.plan.rules import Condition, Rule
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.design.posterior.records import NEVER
 from pymc_npp.model.graphs.tools import reached
 from pymc_npp.model.reading.discount import Discount
 from pymc_npp.model.reading.power_model import Borrowing
-from pymc_npp.results.design import Protocol
+from pymc_npp.results.design import OWN, Protocol
 
 _MOST_SHOWN = 12  # true values of one variable
 _MOST_JUDGED = 500  # draws of a scenario, by which it counts as a null or not
@@ -33,15 +36,14 @@ def discount_text(discount: Discount) -> str:
     return texts[0] if is_shared else "; ".join(texts)
 
 
-def _compared(design: Design) -> dict[str, str]:
-    """Each analysis of a comparison in words, by its label."""
+def analyses_in_words(design: Design) -> list[str]:
+    """In the order of the records, where compared models follow all the factors."""
 
     def text(borrowing: Borrowing, discount: Discount) -> str:
         if borrowing.is_plain:
             return "no power prior"
         return f"the discount a0: {discount_text(discount)}"
 
-    # The texts are in the order of the records, where compared models follow all the factors.
     texts = [text(design.borrowing, discount) for discount in design.discounts]
     texts += [""] * (len(design.factors) - len(texts))
     for flow in design.flows[1:]:
@@ -49,7 +51,12 @@ def _compared(design: Design) -> dict[str, str]:
         priors = describe_model(other).variables.query("role == 'parameter'")["distribution"]
         listing = ", ".join(f"{name} ~ {prior}" for name, prior in priors.items())
         texts.append(f"a model of its own, with {listing}, and {text(other, other.discount)}")
-    labels = zip(["model", *design.labels], design.positions, strict=True)
+    return texts
+
+
+def _compared(design: Design) -> dict[str, str]:
+    texts = analyses_in_words(design)
+    labels = zip([OWN, *design.labels], design.positions, strict=True)
     return {str(label): texts[position] for label, position in labels}
 
 
@@ -64,7 +71,9 @@ def _source_of(function: Any) -> str:
         return f"The source of {name} is not available."
 
 
-def _truths(scenario: Scenario) -> dict[str, str]:
+def _truths(scenario: Scenario, terms: Mapping[str, float]) -> dict[str, str]:
+    """Those in a protocol's terms come first."""
+
     def show(draws: Array) -> str:
         if draws[0].size > _MOST_SHOWN:
             return f"{draws[0].size} values"
@@ -76,22 +85,34 @@ def _truths(scenario: Scenario) -> dict[str, str]:
         sds = ", ".join(f"{value:.2g}" for value in spreads)
         return f"mean {means}; sd {sds} ({len(draws):,} draws)"
 
-    return {name: show(draws) for name, draws in scenario.values.items()}
+    texts = {n: f"{v:.5g}" if scenario.size == 1 else f"about {v:.3g}" for n, v in terms.items()}
+    return texts | {name: show(draws) for name, draws in scenario.values.items()}
 
 
 def _is_null(design: Design, scenario: Scenario) -> bool | None:
     """None if there is no claim, or if it is true in only some of the scenario's trials."""
     claim, model = design.analyst.rule.claim, design.borrowing.model
     reads_data = reached(design.flow.express(design.quantity), design.flow.inputs)
-    # A planned model holds typical patients, over whom an estimand is averaged.
     if claim is None or (reads_data and not design.planned):
         return None
     count = min(scenario.size, _MOST_JUDGED)
-    truths = [scenario.evaluate(model, element, count) for element in design.quantity]
-    holds = claim.truly_holds(np.concatenate(truths).astype(float))
+    if design.planned is None:
+        truths = np.concatenate([scenario.evaluate(model, each, count) for each in design.quantity])
+    else:
+        truths = TrueValues(model, design.quantity, scenario).by_draw(scenario.values, count)
+    holds = claim.truly_holds(truths.ravel().astype(float))
     if not holds.any():
         return True
     return False if holds.all() else None
+
+
+def _all_of(criteria: Sequence[Criterion], stage: int) -> str:
+    texts = []
+    for claim, thresholds in criteria:
+        if (bound := thresholds[stage]) is None:
+            return "never"
+        texts.append(f"P({claim.text}) ≥ {as_given(bound)}")
+    return " and ".join(texts)
 
 
 def _analyses(design: Design, rule: Rule) -> tuple[pd.DataFrame, dict[str, str]]:
@@ -108,12 +129,12 @@ def _analyses(design: Design, rule: Rule) -> tuple[pd.DataFrame, dict[str, str]]
         code[name] = source
         return name
 
-    def in_words(kind: str, criterion: Criterion, sign: str) -> str:
-        if callable(criterion):
-            return name_of(kind, criterion)
-        if criterion is None or not rule.claim:
+    def in_words(kind: str, condition: Condition, sign: str) -> str:
+        if callable(condition):
+            return name_of(kind, condition)
+        if condition is None or not rule.claim:
             return "never"
-        return f"P({rule.claim.text}) {sign} {as_given(criterion)}"
+        return f"P({rule.claim.text}) {sign} {as_given(condition)}"
 
     columns: dict[str, Any] = {}
     if design.planned is None:
@@ -126,7 +147,19 @@ def _analyses(design: Design, rule: Rule) -> tuple[pd.DataFrame, dict[str, str]]
         columns["takes place"] = design.planned.timings
     columns["success if"] = [in_words("success", each, "≥") for each in rule.success]
     columns["futility if"] = [in_words("futility", each, "<") for each in rule.futility]
+    for stage in range(len(design.seen)):
+        if len(rule.criteria) > 1 and rule.success[stage] is not None:
+            columns["success if"][stage] += f" and {_all_of(rule.criteria[1:], stage)}"
+        if rule.futile_if:
+            columns["futility if"][stage] = _all_of(rule.futile_if, stage)
     return pd.DataFrame(columns, pd.RangeIndex(1, len(design.seen) + 1, name="analysis")), code
+
+
+def thresholds_by_stage(rule: Rule, calibrated: Any) -> list[float | None]:
+    """None where there is no stop for success."""
+    bounds = np.broadcast_to(calibrated, len(rule.success)).tolist()
+    pairs = zip(rule.success, bounds, strict=True)
+    return [None if stated is None or bound == NEVER else bound for stated, bound in pairs]
 
 
 def describe_design(
@@ -135,10 +168,13 @@ def describe_design(
     """`threshold` stands in for the rule's, if it was calibrated. `analysis` has the chosen a0."""
     rule, options = design.analyst.rule, design.options
     if threshold is not None:
-        bounds = np.broadcast_to(threshold, len(design.seen)).tolist()
-        rule = replace(rule, success=tuple(None if bound == NEVER else bound for bound in bounds))
+        rule = replace(rule, success=tuple(thresholds_by_stage(rule, threshold)))
     analyses, code = _analyses(design, rule)
-    for name, function in {"claim": options.claim, "simulate": options.simulate}.items():
+    functions = {"claim": options.claim, "simulate": options.simulate}
+    for name, given in {"claim": options.claim, "futility": options.futility}.items():
+        if isinstance(given, Mapping):
+            functions |= {f"criterion {k} of {name}": each for k, each in enumerate(given, 1)}
+    for name, function in functions.items():
         if callable(function) and function is not design.planned:
             code[name] = _source_of(function)
     labels = pd.Index([str(scenario.label) for scenario in design.scenarios], name="scenario")
@@ -147,7 +183,7 @@ def describe_design(
         model.sources["a0"] = design.discounts[analysis].describe()
     return Protocol(
         model=model,
-        scenarios=pd.DataFrame(map(_truths, design.scenarios), index=labels),
+        scenarios=pd.DataFrame(map(_truths, design.scenarios, design.protocol_terms), index=labels),
         analyses=analyses,
         bounds=[rule.bounds(stage) for stage in range(len(design.seen))],
         nulls=[_is_null(design, scenario) for scenario in design.scenarios],

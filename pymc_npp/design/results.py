@@ -23,13 +23,12 @@ from pymc_npp.design.posterior.records import (
     Route,
     at_stop,
     has_no_mean,
+    of_first_claim,
 )
 from pymc_npp.design.protocol import describe_design
 from pymc_npp.design.samples import Sample, by_scenario
-from pymc_npp.results.design import CharacteristicsRecord, Protocol
+from pymc_npp.results.design import OWN, CharacteristicsRecord, Protocol
 from pymc_npp.results.display import Sections, Shown
-
-OWN = "model"  # the label of the model's own analysis in a comparison
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +96,11 @@ def _looks_table(design: Design, samples: Sequence[Sample]) -> pd.DataFrame:
     for sample in samples:
         for stage in stages:
             tallies = tallies_at(sample, np.full(len(sample.weights), stage))
-            rows.append(pd.DataFrame(tallies).mean())
+            table = pd.DataFrame(tallies)
+            if sample.counts is None:
+                rows.append(table.mean())
+            else:
+                rows.append(sample.weights @ table / sample.weights.sum())
     return by_scenario(design, rows, "analysis", stages + 1)
 
 
@@ -119,8 +122,12 @@ def _trials_table(design: Design, index: int, sample: Sample) -> pd.DataFrame:
         columns |= {name: final[name] for name in ("lower", "upper")}
     columns |= a0_by_column(design, final)
     columns["error"] = pd.Series(failure_reasons(sample, 0), index=range(count), dtype=object)
-    if design.analyst.rule.claim is not None:
-        columns["probability"] = final["probability"]
+    rule = design.analyst.rule
+    if rule.claim is not None:
+        columns["probability"] = of_first_claim(final)["probability"]
+    for position, (claim, _) in enumerate(rule.recorded):
+        if position or rule.claim is None:
+            columns[f"probability[{claim.text}]"] = final["criteria"]["probability"][:, position]
     if design.may_stop:
         columns["futility"] = pd.array(final["futility"], dtype="boolean")
         columns["analysis"] = pd.array(np.where(has_failed, np.nan, stage + 1), dtype="Int64")

@@ -1,17 +1,15 @@
 """Find the smallest trial that meets its targets."""
 
-import inspect
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_npp.analysis.claims import ClaimLike
+from pymc_npp.analysis.claims import ClaimLike, CriteriaLike
 from pymc_npp.basics.arguments import as_count, number_between, resolve_seed
 from pymc_npp.basics.files import write_atomically
 from pymc_npp.basics.process import public_call
@@ -19,29 +17,28 @@ from pymc_npp.basics.progress import progress_bar
 from pymc_npp.basics.types import Model, Roles, Seed
 from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.design.assembly import Design
-from pymc_npp.design.candidates import Candidate, Targets, Verdict
+from pymc_npp.design.candidates import Candidate, Targets
 from pymc_npp.design.conclusion import (
     conclude_met,
+    conclude_trade_off,
     conclude_unmet,
     in_patients_and_time,
     name_design,
 )
-from pymc_npp.design.page import search_page, search_table
+from pymc_npp.design.page import search_page, search_table, trade_off_table
 from pymc_npp.design.plan.alternatives import split_compare
 from pymc_npp.design.plan.limits import read_trials, require_few
 from pymc_npp.design.plan.options import Options
-from pymc_npp.design.plan.rules import Criterion
-from pymc_npp.design.plan.scenarios import Restricted
-from pymc_npp.design.posterior.records import NEVER
-from pymc_npp.design.protocol import discount_text
-from pymc_npp.design.results import OWN, OperatingCharacteristics
+from pymc_npp.design.plan.rules import Futility
+from pymc_npp.design.protocol import analyses_in_words, discount_text
+from pymc_npp.design.results import OperatingCharacteristics
 from pymc_npp.design.runs.checkpoint import Checkpoint
-from pymc_npp.design.smallest import best_verdict, smallest
+from pymc_npp.design.sizing import Blueprint, Search, labelled_scenarios
+from pymc_npp.design.trade_off import TradeOff
+from pymc_npp.model.reading.annotations import annotations_of
 from pymc_npp.model.reading.discount import Discount
-from pymc_npp.results.design import SearchRecord
+from pymc_npp.results.design import OWN, SearchRecord
 from pymc_npp.results.display import Sections, Shown
-
-_SIZES_AHEAD = 3  # for the progress bar: a guess at how many more will be tried
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +60,14 @@ class FoundDesign(SearchRecord, Shown):
         Of the chosen design.
     conclusion : str
         It says so if the fresh trials miss a target, as they may by Monte Carlo error.
+    trade_off : DataFrame or None
+        A row for "no borrowing", for "model" and for each entry of `compare`, each at its own
+        `size` and `threshold`. `saved` is the size without borrowing, less that. Over the drifts,
+        `worst_type_i_error` is found at `worst_drift`, and `doubles_at` is the drift nearest to 0
+        at which the type I error is twice `alpha`. What does not exist, or was not traced, is NaN.
+    by_drift : DataFrame or None
+        The `type_i_error` and `power` of each `analysis` at each `drift`, with their errors, and
+        for a model from `from_formula` the null's `control_level` there.
     """
 
     characteristics: OperatingCharacteristics | None
@@ -72,7 +77,13 @@ class FoundDesign(SearchRecord, Shown):
         write_atomically(path, search_page(self, title))
 
     def _sections(self) -> Sections:
-        return [("Design", [self.conclusion, search_table(self)])]
+        if self.trade_off is None:
+            return [("Design", [self.conclusion, search_table(self)])]
+        return [
+            ("Design", [self.conclusion]),
+            ("What borrowing saves, and what it risks", [trade_off_table(self).T]),
+            ("The search over sizes", [search_table(self)]),
+        ]
 
 
 @public_call
@@ -83,16 +94,18 @@ def find_design(
     null: Any,
     alternative: Any,
     quantity: str,
-    claim: ClaimLike,
+    claim: ClaimLike | CriteriaLike,
     alpha: float,
     power: float,
     threshold: float | Sequence[float | None] | None = None,
     spending: str | Sequence[float] | None = None,
     a0: Sequence[Any] | Mapping[Hashable, Any] | None = None,
+    compare: Mapping[Hashable, Any] | None = None,
+    drift: Sequence[float] | Mapping[float, Any] | bool | None = None,
     trials: int = 10_000,
     method: str = "auto",
     looks: Sequence[Any] | Callable[[Any], Sequence[Any]] | None = None,
-    futility: Criterion | Sequence[Criterion] = None,
+    futility: Futility = None,
     binding: bool = True,
     simulate: Callable[..., Any] | None = None,
     draws: int = 4000,
@@ -105,6 +118,8 @@ def find_design(
 ) -> FoundDesign:
     """Find the smallest size that reaches `power`, with a type I error of at most `alpha`.
 
+    For a planned model that borrows, also find what that saves, and what it risks under drift.
+
     Parameters
     ----------
     build : callable
@@ -115,16 +130,25 @@ def find_design(
         The type I error is that of the worst. For a vector as `quantity`, it is family-wise.
     alternative : scenario
     quantity, claim
-        As for `operating_characteristics`.
+        As for `operating_characteristics`. Of a dict of criteria, only the first is calibrated.
     alpha, power : float
     threshold : float or list, optional
-        By default one threshold for all the analyses is calibrated to `alpha`, at each size.
+        By default one threshold for all the analyses is calibrated to `alpha`, at each size. To
+        keep that of a dict's first criterion, repeat it here.
     spending : {"obrien_fleming", "pocock"} or list, optional
         Calibrate a threshold for each analysis, so that the type I error is spent as that function
         of the information says, or as these cumulative errors do.
     a0 : list or dict, optional
         Candidates for the discount, in place of the model's own. At the smallest size, the most
         powerful one is chosen.
+    compare : dict, optional
+        From a label to another discount, or to a function from the size to another model. Each gets
+        a search of its own, and a row of `trade_off`.
+    drift : pair of floats, dict or False, optional
+        Limits for a shift of a planned trial's predictor, from that of the scenarios. By default
+        they are wide enough to show the worst case of a discount that lets go. For any model, a
+        dict from each drift to its ``(null, alternative)``. False leaves out the curves and, unless
+        there is a `compare`, the whole trade-off.
     trials : int
         The most for each scenario at one size, and the number that confirms the answer.
     method : {"auto", "exact", "nuts"}
@@ -172,66 +196,80 @@ def find_design(
     )
     if spending is not None and threshold is not None:
         raise ValueError("spending calibrates the thresholds. Leave threshold out, or spending.")
-    scenarios = _scenarios(null, alternative)
+    claim, unchanged = _with_first_threshold(claim, threshold, targets.alpha)
+    scenarios = labelled_scenarios(null, alternative)
     store = None if checkpoint is None else Checkpoint(checkpoint)
-    seed = resolve_seed(random_seed) if store is None else _open(store, targets, random_seed)
+    if store is None:
+        seed = resolve_seed(random_seed)
+    else:
+        seed, targets = _open(store, targets, random_seed)
+    candidates = dict(enumerate(discounts))
     options = Options.among(
-        locals(), random_seed=seed, compare=dict(enumerate(discounts)), looks=None, checkpoint=None
+        locals(),
+        threshold=unchanged,
+        random_seed=seed,
+        compare=candidates,
+        looks=None,
+        checkpoint=None,
     )
-    tried: dict[int, Candidate] = {}  # by the index of the size
     with progress_bar("Finding a design", progressbar) as report:
+        search = Search(Blueprint(build, scenarios, options, looks, store), ordered, targets)
+        trade_off = TradeOff(search, compare, drift)
+        trade_off.run(report)
+        verdict, design = search.verdict, search.candidate.design
+        found = search.candidate.characteristics(verdict) if search.is_met else None
 
-        def candidate_at(index: int) -> Candidate:
-            if index in tried:
-                return tried[index]
-            size = ordered[index]
-            sized_options = _options_at(size, options, looks)
-            first = next((candidate.design for candidate in tried.values()), None)
-            part = None if store is None else store.part(size)
-            design = Design(
-                build(size),
-                scenarios,
-                sized_options,
-                measures_borrowing=False,
-                like=first,
-                store=part,
-            )
-            done = len(tried) / (len(tried) + _SIZES_AHEAD)
-            candidate = Candidate(
-                design, targets, lambda _, step: report(done, f"size {size}: {step}")
-            )
-            tried[index] = candidate
-            report(done, f"size {size} has power {best_verdict(candidate, targets).power:.3f}:")
-            return candidate
-
-        chosen = smallest(candidate_at, np.array(ordered, dtype=float), targets)
-        index, verdict = chosen or _closest(tried, targets)
-        found = None if chosen is None else tried[index].characteristics(verdict)
-
-    size, design = ordered[index], tried[index].design
-    first_tried = next(iter(tried.values())).design
-    labels = a0 if isinstance(a0, Mapping) else map(_label, discounts, first_tried.discounts[1:])
+    labels = a0 if isinstance(a0, Mapping) else map(_label, discounts, search.first.discounts[1:])
     names = [OWN, *labels]
-    table = _steps_table({ordered[k]: tried[k] for k in sorted(tried)}, names)
-    bound: Any
+    table = _steps_table({ordered[k]: search.tried[k] for k in sorted(search.tried)}, names)
     if threshold is not None:
         table["threshold"] = [threshold] * len(table)
-        bound = threshold
-    elif spending is not None:
-        bound = [None if each == NEVER else each for each in verdict.threshold]
-    else:
-        bound = verdict.threshold
+    bound = search.threshold if threshold is None else threshold
     label = names[verdict.analysis] if discounts else None
-    named = name_design(size, design.sizes[-1], label, bound)
+    named = name_design(search.size, design.sizes[-1], label, bound)
+    chosen: tuple[Any, Any, Any] = None, None, None
     if found is None:
         conclusion = conclude_unmet(named, verdict, targets)
         warn_accuracy(conclusion, UserWarning)
-        return FoundDesign(None, None, None, table, None, conclusion, alpha, power, seed)
-    conclusion = conclude_met(named, verdict, targets)
-    if design.planned is not None:
-        conclusion += in_patients_and_time(found)
-    best = discounts[verdict.analysis - 1] if discounts else _fixed_a0(design)
-    return FoundDesign(size, bound, best, table, found, conclusion, alpha, power, seed)
+    else:
+        conclusion = conclude_met(named, verdict, targets)
+        if design.planned is not None:
+            conclusion += in_patients_and_time(found)
+        best = discounts[verdict.analysis - 1] if discounts else _fixed_a0(design)
+        chosen = search.size, bound, best
+    level = annotations_of(design.borrowing.model).level
+    return FoundDesign(
+        *chosen,
+        table=table,
+        characteristics=found,
+        conclusion=conclusion + conclude_trade_off(trade_off, level),
+        alpha=alpha,
+        power=power,
+        random_seed=seed,
+        trade_off=trade_off.table(threshold),
+        by_drift=trade_off.by_drift,
+        level=level,
+        compared={
+            str(label): analyses_in_words(each.first)[each.verdict.analysis]
+            for label, each in trade_off.searches.items()
+            if each is not None
+        },
+    )
+
+
+def _with_first_threshold(claim: Any, threshold: Any, alpha: float) -> tuple[Any, Any]:
+    """The claim and the threshold of the rule. A dict keeps its first threshold inside it."""
+    if not (isinstance(claim, Mapping) and claim):
+        return claim, threshold
+    first, stated = next(iter(claim.items()))
+    if stated is None:
+        stated = 1 - alpha if threshold is None else threshold
+    if threshold is not None and np.ravel(threshold).tolist() != np.ravel(stated).tolist():
+        raise ValueError(
+            f"threshold is {threshold}, but the first claim has {stated}. To keep that one, make "
+            "them the same. To calibrate it, leave threshold out."
+        )
+    return {**claim, first: stated}, None
 
 
 def _read_sizes(sizes: Sequence[float]) -> list[Any]:
@@ -255,20 +293,6 @@ def _read_discounts(a0: Sequence[Any] | Mapping[Hashable, Any] | None) -> list[A
     return discounts
 
 
-def _options_at(size: Any, options: Options, looks: Any) -> Options:
-    """Give the size to `looks` and to `simulate`, if they take it."""
-    simulate = options.simulate
-    if simulate is not None and "size" in inspect.signature(simulate).parameters:
-        takes_size: Callable[..., Any] = simulate
-        simulate = partial(takes_size, size=size)
-    return replace(options, looks=looks(size) if callable(looks) else looks, simulate=simulate)
-
-
-def _closest(tried: Mapping[int, Candidate], targets: Targets) -> tuple[int, Verdict]:
-    misses = [(index, miss) for index, candidate in tried.items() for miss in candidate.misses]
-    return min(misses, key=lambda pair: pair[1].shortfall(targets))
-
-
 def _steps_table(by_size: Mapping[Any, Candidate], names: Sequence[Any]) -> pd.DataFrame:
     """`names` has the label of each analysis's a0."""
     table = pd.DataFrame(
@@ -289,38 +313,26 @@ def _fixed_a0(design: Design) -> Any:
     return borrowing.fixed.squeeze().tolist()
 
 
-def _open(store: Checkpoint, targets: Targets, seed: Seed) -> int:
-    """Start or resume the file of a search, and return its seed. Each size checks its own part."""
+def _open(store: Checkpoint, targets: Targets, seed: Seed) -> tuple[int, Targets]:
+    """Start or resume the file of a search, and return its seed. Each size checks its own part.
+
+    A search that was saved before a plan's outcomes could be summed goes on simulating them.
+    """
     stated = [targets.alpha, targets.power, targets.calibrates, targets.binding, targets.trials]
     saved = store.saved_design()
     if saved and seed is None:
         seed = saved["random_seed"]
     own = resolve_seed(seed)
     identity = {"random_seed": own, "search": [*stated, np.asarray(targets.spending).tolist()]}
-    earlier = store.claim(identity)
-    if earlier and earlier != identity:
+    sums = {"sums plans": True}
+    earlier = store.claim(identity | sums) or identity | sums
+    if earlier | sums != identity | sums:
         raise ValueError(
             f"The checkpoint {str(store.path)!r} is of another call: it differs in its seed, "
             "targets or trials, or is of no search. Restore that, or give a new path."
         )
-    return own
+    return own, replace(targets, sums_plans=earlier != identity)
 
 
 def _label(a0: Any, discount: Discount) -> Any:
     return a0 if isinstance(a0, int | float) else discount_text(discount)
-
-
-def _scenarios(null: Any, alternative: Any) -> dict[Hashable, Any]:
-    nulls: dict[Hashable, Any]
-    # A dict whose values are all scenarios labels them. Any other dict is one scenario.
-    values = list(null.values()) if isinstance(null, dict) else []
-    if isinstance(null, list | tuple):
-        require_few("scenarios", null)
-        nulls = {f"null {number}": each for number, each in enumerate(null, 1)}
-    elif values and all(isinstance(each, Mapping | Restricted) for each in values):
-        nulls = {f"null: {label}": each for label, each in null.items()}
-    else:
-        nulls = {"null": null}
-    if not nulls:
-        raise ValueError("null is empty. Give at least one scenario in which the claim is false.")
-    return {**nulls, "alternative": alternative}

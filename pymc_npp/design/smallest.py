@@ -22,13 +22,14 @@ def best_verdict(candidate: Candidate, targets: Targets) -> Verdict:
 
 
 def smallest(
-    at: Callable[[int], Candidate], sizes: Array, targets: Targets
+    at: Callable[[int], Candidate], sizes: Array, targets: Targets, start: int
 ) -> tuple[int, Verdict] | None:
     """Find where power crosses its target, look below for a peak, and go up until a size holds.
 
-    `at` gives the candidate at a position among the sizes. Return that position and its verdict.
+    `at` gives the candidate at a position among the sizes, and `start` is the first to try. Return
+    the chosen position and its verdict.
     """
-    low = _last_short(at, sizes, targets)
+    low = _last_short(at, sizes, targets, start)
     while low > 0:
         verdict = best_verdict(at(low), targets)
         most_power = verdict.power + _ERRORS_OF_DOUBT * verdict.power_mcse + at(low).sawtooth
@@ -41,7 +42,7 @@ def smallest(
     return None
 
 
-def _last_short(at: Callable[[int], Candidate], sizes: Array, targets: Targets) -> int:
+def _last_short(at: Callable[[int], Candidate], sizes: Array, targets: Targets, start: int) -> int:
     """The position just before power reaches its target, or -1, by the secant method.
 
     The probit of power is nearly linear in the root of the size. With no patients, power is alpha.
@@ -49,7 +50,7 @@ def _last_short(at: Callable[[int], Candidate], sizes: Array, targets: Targets) 
     roots = np.sqrt(sizes)
     goal = special.ndtri(targets.power)
     low, high = -1, len(sizes)
-    index = len(sizes) // 3
+    index = start
     last_root, last_probit = 0.0, special.ndtri(targets.alpha)
     while high - low > 1:
         power = best_verdict(at(index), targets).power

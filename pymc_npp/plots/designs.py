@@ -1,6 +1,6 @@
 """Plots of a design."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from pymc_npp.basics.arguments import listed
 from pymc_npp.plots.canvas import GREY, as_text, one_axes, require_result, stacked_axes
 from pymc_npp.results.analysis import SensitivityRecord
-from pymc_npp.results.design import CharacteristicsRecord, SearchRecord
+from pymc_npp.results.design import CharacteristicsRecord, SearchRecord, level_at, level_words
 
 _MOST_MARKERS = 39  # on one line
 _MOST_LEVEL_LABELS = 6  # more are turned upright
+_LOWEST_ERROR = 0.1  # that an axis shows, as a share of alpha
 
 
 def true_values(result: CharacteristicsRecord) -> list[str]:
@@ -22,7 +23,7 @@ def true_values(result: CharacteristicsRecord) -> list[str]:
     Carlo error alone, and so makes no axis.
     """
     given = {f"true_{name}" for name in result.description.scenarios}
-    return [column for column in result.table if column in given]
+    return [name for name in result.table if name in given and f"{name}_mcse" not in result.table]
 
 
 def size_label(found: SearchRecord) -> str:
@@ -173,4 +174,66 @@ def design_search(found: SearchRecord, *, axes: Sequence[Axes] | None = None) ->
     panels[1].set(xlabel=size_label(found), ylabel="type I error")
     if by:
         panels[1].legend().remove()
+    return panels
+
+
+def curves_by_analysis(by_drift: pd.DataFrame) -> dict[Hashable, pd.DataFrame]:
+    labels = by_drift["analysis"].tolist()
+    return {label: by_drift[[each == label for each in labels]] for label in dict.fromkeys(labels)}
+
+
+def trade_off(found: SearchRecord, *, axes: Sequence[Axes] | None = None) -> tuple[Axes, ...]:
+    """Plot type I error and power against drift, for each analysis at its own size.
+
+    Each band is two Monte Carlo errors. The type I error has a log scale.
+
+    Returns
+    -------
+    tuple of Axes
+
+    Examples
+    --------
+    >>> import pandas as pd, pymc_npp as npp
+    >>> registry = pd.DataFrame({"cured": [1] * 45 + [0] * 105})
+    >>> def build(size):
+    ...     options = dict(family="bernoulli", treatment="arm", a0=0.5)
+    ...     return npp.from_formula("cured ~ arm", npp.planned(size), registry, **options)
+    >>> null, hoped = (npp.like_history(build(40), risk_difference=gain) for gain in (0, 0.4))
+    >>> goal = dict(null=null, alternative=hoped, alpha=0.025, power=0.8)
+    >>> found = npp.find_design(build, [30, 60], quantity="effect", claim="> 0", **goal)
+    >>> axes = npp.plots.trade_off(found)
+    """
+    require_result(found, SearchRecord, "find_design")
+    if found.by_drift is None or found.trade_off is None:
+        raise ValueError(
+            "This search has no curves over drift. Pass drift= to find_design, with sizes of which "
+            "one meets the targets."
+        )
+    top, bottom = panels = stacked_axes(axes, [2.6, 2.0])
+    sizes = dict(found.trade_off["size"].items())
+    curves = curves_by_analysis(found.by_drift)
+    for label, curve in curves.items():
+        name = f"{as_text(label)}, size {sizes[label]:g}"
+        for ax, column in zip(panels, ("type_i_error", "power"), strict=True):
+            rates, margins = curve[column], 2 * curve[f"{column}_mcse"]
+            style = "o-" if len(curve) < 10 else "-"
+            [line] = ax.plot(curve["drift"], rates, style, ms=4, label=name)
+            band = (rates - margins).clip(lower=0), (rates + margins).clip(upper=1)
+            ax.fill_between(curve["drift"], *band, color=line.get_color(), alpha=0.2, lw=0)
+    top.axhline(found.alpha, color=GREY, ls="--", lw=1)
+    bottom.axhline(found.power, color=GREY, ls="--", lw=1)
+    highest = max(1.5 * found.by_drift["type_i_error"].max(), 4 * found.alpha)
+    top.set(yscale="log", ylim=(_LOWEST_ERROR * found.alpha, min(highest, 1.1)))
+    top.set(ylabel="type I error")
+    top.yaxis.set_major_formatter("{x:g}")
+    top.yaxis.set_minor_formatter("")
+    top.legend(fontsize="small")
+    bottom.set(xlabel="drift", ylabel="power", ylim=(0, 1.02))
+    # With several nulls the worst may change with the drift, and its level then makes no axis.
+    if "control_level" in curve and len(set(np.sign(np.diff(curve["control_level"])))) == 1:
+        low, high = curve["drift"].iloc[[0, -1]]
+        ticks = [tick for tick in bottom.get_xticks() if low - 1e-9 <= tick <= high + 1e-9]
+        above = top.secondary_xaxis("top")
+        above.set_xticks(ticks, [str(level_at(curve, tick, found.level)) for tick in ticks])
+        above.set_xlabel(level_words(found.level))
     return panels

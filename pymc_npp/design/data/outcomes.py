@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import stats
 
 from pymc_npp.basics.types import Array, Graph
 from pymc_npp.design.data.flow import DataFlow
+from pymc_npp.design.data.planned import TALLIES, PlannedTrials
+from pymc_npp.design.plan.estimands import TrueValues
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.model.graphs.densities import log_density
 from pymc_npp.model.graphs.numpy_graph import Program
@@ -23,11 +26,14 @@ _BLOCK_ELEMENTS = 2_000_000
 _POINTS_AT_ONCE = 2048  # for which chances are worked out
 
 
+_AS_TOTALS = ", or write the outcomes as totals, such as a Binomial for each arm"
+
+
 class TooManyOutcomesError(ValueError):
-    def __init__(self, reason: str) -> None:
+    def __init__(self, reason: str, other_remedy: str = _AS_TOTALS) -> None:
         super().__init__(
             f"method='exact' sums over a few independent counts, but {reason}. Leave method out "
-            "and pass trials, or write the outcomes as totals, such as a Binomial for each arm."
+            f"and pass trials{other_remedy}."
         )
 
 
@@ -49,15 +55,6 @@ class Chances(NamedTuple):
 
     def mass(self, outcomes: Array) -> Array:
         return np.concatenate([chances.mean(axis=1) for _, chances in self.blocks(outcomes)])
-
-
-def counts_as_data(flow: DataFlow, counts: Array) -> list[Array]:
-    """Split rows of counts into the model's variables."""
-    columns = np.split(counts, np.cumsum([slot.placeholder.size for slot in flow.slots]), 1)
-    return [
-        column.reshape(len(counts), *slot.placeholder.shape).astype(slot.input.dtype)
-        for column, slot in zip(columns, flow.slots, strict=False)
-    ]
 
 
 class Outcomes:
@@ -150,3 +147,50 @@ class Outcomes:
         mass = chances.mass(grid)
         order = np.argsort(mass)
         return grid[order[np.cumsum(mass[order]) > _LEFT_OUT]]
+
+
+class PlannedOutcomes(Outcomes):
+    """Those of a plan that is a few binomial counts."""
+
+    def __init__(
+        self,
+        flow: DataFlow,
+        scenarios: Sequence[Scenario],
+        quantity: Sequence[Graph],
+        planned: PlannedTrials,
+    ) -> None:
+        if isinstance(planned.counts, str):
+            raise TooManyOutcomesError(planned.counts, "")
+        self.plan, self._parameters = planned.counts, planned.parameters
+        self._truths: dict[tuple[str, ...], TrueValues] = {}
+        super().__init__(flow, scenarios, quantity)
+
+    def _require_counts(self) -> None:
+        if (size := len(self.plan.sizes)) > _MOST_COUNTS:
+            raise TooManyOutcomesError(f"there are too many outcomes: its looks make {size}", "")
+
+    def _chances(self, scenario: Scenario) -> Chances:
+        draws, sizes = scenario.size, self.plan.sizes
+        if sizes.max() * draws > _MOST_TABLE_ENTRIES:
+            raise TooManyOutcomesError(f"in scenario {scenario.label!r} they are too large", "")
+        risks = np.array([self.plan.risks(self._parameters(scenario.at(k))) for k in range(draws)])
+        tables = [
+            stats.binom.pmf(np.arange(size + 2)[:, None], size, risk)
+            for size, risk in zip(sizes, risks.T, strict=True)
+        ]
+        if not self._quantity:
+            return Chances(tables, np.full(draws, np.nan))
+        if scenario.full_names not in self._truths:
+            truths = TrueValues(self._flow.model, self._quantity, scenario)
+            self._truths[scenario.full_names] = truths
+        return Chances(
+            tables, self._truths[scenario.full_names].by_draw(scenario.values, draws)[:, 0]
+        )
+
+    def tallies(self, outcomes: Array, stages: int) -> Array:
+        """By outcome, stage and tally."""
+        found = np.full((len(outcomes), stages, len(TALLIES)), np.nan)
+        for stage in range(stages):
+            for name, values in self.plan.tallies(outcomes, stage).items():
+                found[:, stage, TALLIES.index(name)] = values
+        return found

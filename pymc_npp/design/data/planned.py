@@ -10,7 +10,12 @@ from pymc_npp.basics.types import Array, Model
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.model.graphs.running import interpret
 from pymc_npp.model.graphs.tools import reached, substitute
-from pymc_npp.model.reading.annotations import TrialPlan, annotations_of
+from pymc_npp.model.reading.annotations import (
+    ModelledPlan,
+    PlannedCounts,
+    TrialPlan,
+    annotations_of,
+)
 
 TALLIES = ("size", "events", "duration", "short_of_events")
 
@@ -48,24 +53,36 @@ class PlannedTrials:
         self.values = getattr(plan, "identity", None)
         self.has_looks_by_entry = getattr(plan, "has_looks_by_entry", False)
         self.always_reaches_its_events = getattr(plan, "always_reaches_its_events", False)
-        self._names = [name for name, _ in annotations_of(model).parameters]
+        self.names = [name for name, _ in annotations_of(model).parameters]
+        self.counts: PlannedCounts | str
+        self.counts = "the plan does not say what they are"  # or else why there are none
+        if isinstance(plan, ModelledPlan):
+            self.counts = plan.counted(self.shares)
         # By the names in a scenario, a function from its true values to the plan's parameters.
         self._programs = {}
         for scenario in scenarios:
+            if tuple(scenario.values) in self._programs:
+                continue
             given = {variable: variable.type() for variable in scenario.variables(model)}
             among = [*given, *model.free_RVs]
-            needs = {name: set(reached([model[name]], among)) for name in self._names}
+            needs = {name: set(reached([model[name]], among)) for name in self.names}
             if missing := [name for name in needs if not needs[name] <= set(given)]:
                 raise ValueError(
                     f"Scenario {scenario.label!r} has no true value for {listed(missing)}. Add it, "
                     "or start from npp.like_history(model, ...)."
                 )
-            graphs = substitute([model[name] for name in self._names], dict(given))
+            graphs = substitute([model[name] for name in self.names], dict(given))
             self._programs[tuple(scenario.values)] = interpret(list(given.values()), graphs)
 
     def __call__(self, truth: Mapping[str, Array], rng: np.random.Generator) -> list[Tallied]:
+        return self.under(self.parameters(truth), rng)
+
+    def parameters(self, truth: Mapping[str, Array]) -> dict[str, Array]:
+        """Those that the plan takes, from the true values of a scenario."""
         program = self._programs[tuple(truth)]
-        values = dict(zip(self._names, program(*truth.values()), strict=True))
+        return dict(zip(self.names, program(*truth.values()), strict=True))
+
+    def under(self, values: Mapping[str, Array], rng: np.random.Generator) -> list[Tallied]:
         analyses = []
         for data, tallies in self.plan.simulate(values, rng, self.shares):
             tallied = Tallied(data)

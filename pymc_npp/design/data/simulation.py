@@ -1,5 +1,6 @@
 """Draw the data of one trial."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -12,6 +13,7 @@ from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph
 from pymc_npp.design.data.flow import DataFlow, Slot
 from pymc_npp.design.data.planned import TALLIES, PlannedTrials
+from pymc_npp.design.data.spread import Spread
 from pymc_npp.design.plan.intake import axes_of, take_in
 from pymc_npp.design.plan.looks import Seen
 from pymc_npp.design.plan.options import Simulate
@@ -21,7 +23,7 @@ from pymc_npp.model.reading.observed import fill_gaps
 from pymc_npp.model.reading.power_model import Borrowing
 
 # Separate streams of random numbers under one seed.
-TRIALS, PILOTS, PLAN = range(3)
+TRIALS, PILOTS, PLAN, SPREAD = range(4)
 _TRIALS_INSPECTED = 8  # to tell whether simulate keeps the rows that were seen
 
 
@@ -34,6 +36,7 @@ class Trial(NamedTuple):
     versions: list[list[Array]]  # of the data: one, or one for each analysis
     truth: Any  # of the quantity, or of each of its elements
     tallies: Any = None  # of a plan, for each analysis
+    log_likelihoods: Array | None = None  # under each scenario of a spread
 
     def data(self, stage: int) -> list[Array]:
         return self.versions[min(stage, len(self.versions) - 1)]
@@ -203,6 +206,7 @@ class Simulator:
         self.tallies = len(TALLIES) if isinstance(simulate, PlannedTrials) else 0
         self._supplied = [Supplied(flow, slot) for slot in flow.supplied]
         self._dtypes = [slot.input.dtype for slot in flow.drawn]
+        self._shapes = [slot.placeholder.shape for slot in flow.drawn]
         self._forward: dict[tuple[str, ...], Forward] = {}
         for scenario in scenarios:
             if scenario.full_names not in self._forward:
@@ -238,6 +242,24 @@ class Simulator:
         ]
         versions = [[*values, *outcomes, *masks] for values, masks in supplied]
         return Trial(versions, _true_quantity(drawn[count:]), tallies)
+
+    def among(self, spread: Spread, scenario: int, rng: np.random.Generator) -> Trial:
+        """A planned trial under one scenario of a spread. Its true quantity is not worked out."""
+        assert isinstance(self.simulate, PlannedTrials)
+        points = spread.points(rng)
+        analyses = self.simulate.under(spread.likelihood.named(points[scenario]), rng)
+        versions = [self._checked(each)[0] for each in analyses]
+        tallies = [each.tallies for each in analyses]
+        return Trial(versions, np.nan, tallies, spread.likelihood(points, versions[-1]))
+
+    def of_counts(self, counts: Array, stage: int) -> list[Array]:
+        """The data of one analysis of a listed outcome."""
+        if isinstance(self.simulate, PlannedTrials):
+            assert not isinstance(self.simulate.counts, str)
+            return self._checked(self.simulate.counts.data(counts, stage))[0]
+        parts = np.split(counts, np.cumsum([math.prod(shape) for shape in self._shapes]))
+        forms = zip(parts, self._shapes, self._dtypes, strict=False)
+        return [np.array(part.reshape(shape), dtype) for part, shape, dtype in forms]
 
     def _checked(self, returned: Any) -> tuple[list[Array], list[Array]]:
         names = [each.name for each in self._supplied]

@@ -60,13 +60,21 @@ class Stage:
         quantity: Sequence[Graph],
         joint: bool,
         tests: bool = False,
+        forgets: bool = False,
     ) -> None:
-        """With `tests`, it can check each source for conflict with the data."""
+        """With `tests`, it can check each source for conflict with the data.
+
+        With `forgets`, it has no history, nor any parameter that only the history needs.
+        """
+        self.forgets = forgets
         borrowing, model = flow.borrowing, flow.model
         self._inputs = flow.inputs
         current = summed(flow.rows(seen))
         variables = analysed_variables(borrowing)
         a0 = [] if borrowing.a0 is None else [borrowing.a0]
+        if forgets:
+            kept = needed_parameters(model, [borrowing.current, *quantity])
+            variables, a0 = [v for v in variables if {*reached([v], model.free_RVs)} <= {*kept}], []
         self.layout = DatasetLayout(model, [*variables, *a0])
         potentials = borrowing.potentials("prior")
         self.a0_shape: tuple[int, ...] | None = None  # of an a0 that is integrated apart
@@ -74,7 +82,7 @@ class Stage:
         if joint:
             variables += a0
             potentials += list(dict.fromkeys(term.potential for term in borrowing.terms))
-        else:
+        elif not forgets:
             sources = borrowing.history.log_likelihoods
             if borrowing.a0 is not None:
                 self.a0_shape = (len(borrowing.labels or ()),) if borrowing.a0.ndim else ()

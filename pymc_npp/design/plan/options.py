@@ -25,6 +25,7 @@ class Options:
     futility: Any = None
     looks: Sequence[Any] | None = None
     compare: Mapping[Hashable, Any] = field(default_factory=dict)
+    discount: Any = None  # an a0 in place of the model's own, for one row of a trade-off
     simulate: Simulate | None = None
     n: Any = None
     interval: float = 0.95

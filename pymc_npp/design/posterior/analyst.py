@@ -85,7 +85,8 @@ class Analyst:
         return len(self.factors) + len(self.others)
 
     def blank(self, *shape: int) -> Array:
-        return np.full(shape, np.nan, record_type(len(self.own_a0), self.stages[0].claims))
+        kind = record_type(len(self.own_a0), self.stages[0].claims, len(self.rule.recorded))
+        return np.full(shape, np.nan, kind)
 
     @property
     def everyone(self) -> list[tuple["Analyst", Callable[[Data], Data]]]:
@@ -214,7 +215,7 @@ class Analyst:
         model = self.stages[stage]
         problem = model.given(sets)
         shape = len(sets), len(self.factors), model.claims
-        records = np.full(shape, np.nan, record_type(len(self.own_a0)))
+        records = np.full(shape, np.nan, record_type(len(self.own_a0), 1, len(self.rule.recorded)))
         reasons = Reasons()
         for claim in range(model.claims):
             seeds = [f"{self.seed} {stage} {claim} ".encode() + key for key in keys]

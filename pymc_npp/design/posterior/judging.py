@@ -17,6 +17,7 @@ from pymc_npp.design.posterior.records import (
     DOUBTFUL_ERRORS,
     FUNCTION_IN_DOUBT,
     STOPS,
+    margins,
     record_type,
 )
 
@@ -55,7 +56,7 @@ class Judge:
         return any(self.rule.functions(self.stage))
 
     def blank(self, count: int) -> Array:
-        return np.full(count, np.nan, record_type(len(self.own_a0)))
+        return np.full(count, np.nan, record_type(len(self.own_a0), 1, len(self.rule.recorded)))
 
     @np.errstate(all="ignore")
     def __call__(self, posterior: Posterior) -> tuple[Array, Array]:
@@ -88,18 +89,59 @@ class Judge:
     def _decide_by_bounds(self, records: Array) -> Array:
         """Record the decisions. Return the shortfall of any that is in doubt, and otherwise 0."""
         win, loss = self.rule.bounds(self.stage)
+        records["futility"] = loss is not None and records["probability"] < loss
+        shortfall = self._doubt(records, loss)
+        if self.rule.recorded:
+            shortfall = np.maximum(shortfall, self._decide_by_criteria(records))
+        records["success"] = win is not None and records["probability"] >= win
+        aim = win if self.threshold is None else self.threshold
+        return np.maximum(shortfall, self._doubt(records, aim))
+
+    def _doubt(self, records: Array, bound: float | None) -> Array:
+        """The shortfall of each probability that could lie on the other side of a bound."""
+        if bound is None:
+            return np.zeros(len(records))
         probability, error = records["probability"], records["error"]
-        records["success"] = win is not None and probability >= win
-        records["futility"] = loss is not None and probability < loss
+        enough = min(_PROBABILITY_ERROR, _TAIL_SHARE * min(bound, 1 - bound) + 1e-6)
+        wanted = IN_DOUBT if self.settles_ties else np.minimum((error / enough) ** 2, IN_DOUBT)
+        return np.where(np.abs(probability - bound) < DOUBTFUL_ERRORS * error, wanted, 0)
+
+    def _decide_by_criteria(self, records: Array) -> Array:
+        """Apply all but the first. Return the shortfall of any on which a decision may turn."""
+        rule = self.rule
+        win, loss = rule.bounds(self.stage)
+        records["margin"] = margins(records["criteria"][:, 0], loss)
         shortfall = np.zeros(len(records))
-        for bound in (win if self.threshold is None else self.threshold, loss):
-            if bound is None:
-                continue
-            enough = min(_PROBABILITY_ERROR, _TAIL_SHARE * min(bound, 1 - bound) + 1e-6)
-            wanted = IN_DOUBT if self.settles_ties else np.minimum((error / enough) ** 2, IN_DOUBT)
-            in_doubt = np.abs(probability - bound) < DOUBTFUL_ERRORS * error
-            shortfall = np.maximum(shortfall, np.where(in_doubt, wanted, 0))
+        if rule.criteria:
+            is_met, shortfall = self._all_hold(records, range(1, len(rule.criteria)))
+            is_barred = (~is_met | (win is None)) & ~np.isnan(records["probability"])
+            records["probability"][is_barred] = records["error"][is_barred] = 0
+        if rule.futile_if:
+            among = range(len(rule.criteria), len(rule.recorded))
+            records["futility"], doubt = self._all_hold(records, among)
+            shortfall = np.maximum(shortfall, doubt)
         return shortfall
+
+    def _all_hold(self, records: Array, among: range) -> tuple[Array, Array]:
+        """Whether some of the recorded criteria all hold, and the shortfall. It lowers "margin"."""
+        holds, none = np.ones(len(records), dtype=bool), np.zeros(len(records))
+        shortfall, nearest, surest_failure = none, none + np.inf, none
+        for position in among:
+            bound = self.rule.recorded[position].thresholds[self.stage]
+            if bound is None:
+                return np.zeros_like(holds), none
+            if bound == 0:
+                continue
+            own = records["criteria"][:, position]
+            fails, margin = own["probability"] < bound, margins(own, bound)
+            holds &= ~fails
+            shortfall = np.maximum(shortfall, self._doubt(own, bound))
+            nearest = np.minimum(nearest, margin)
+            surest_failure = np.maximum(surest_failure, np.where(fails, margin, 0))
+        # One that clearly fails settles the matter.
+        margin = np.where(holds, nearest, surest_failure)
+        records["margin"] = np.minimum(records["margin"], margin)
+        return holds, np.where(margin < DOUBTFUL_ERRORS, shortfall, 0)
 
     def _decide_by_functions(self, posterior: Posterior, records: Array, shortfall: Array) -> None:
         """Call the rule's functions on the samples that are ready, and raise their shortfalls."""
@@ -133,6 +175,9 @@ class Judge:
             records[end] = posterior.ranking.quantile((1 + sign * self.interval) / 2)
         if self.rule.claim is not None:
             records["probability"], records["error"] = _probability(posterior, self.rule.claim)
+        for position, (claim, _) in enumerate(self.rule.recorded):
+            own = records["criteria"][:, position]
+            own["probability"], own["error"] = _probability(posterior, claim)
         return moments.mean_error / (records["sd"] + 1e-300)
 
     def _call_functions(self, posterior: Posterior, row: int, record: Array) -> float:

@@ -33,6 +33,10 @@ _POOR_EFFICIENCY, _HOPELESS_EFFICIENCY = 0.4, 0.02
 _LEAST_GAIN = 1.5
 
 
+class ImproperError(ValueError):
+    """The trial has no posterior without its history."""
+
+
 def make_plan(
     problem: Problem,
     factors: Sequence[Factor],
@@ -129,8 +133,9 @@ def _require_proper(problem: Problem, factors: Sequence[Factor], point: Array) -
     fixed = [part.nodes[0] for each in factors for part in each.parts if len(part.nodes) == 1]
     pilots = range(min(problem.count, 2))
     for a0 in fixed:
-        if not a0.all() and all(problem.is_improper(pilot, point, a0) for pilot in pilots):
-            raise ValueError(
+        leaves_out = not (a0.size and a0.all())
+        if leaves_out and all(problem.is_improper(pilot, point, a0) for pilot in pilots):
+            raise ImproperError(
                 "Without borrowing the posterior is improper: the current data leave a flat prior "
                 "without bounds. Keep every a0 above 0, or use a proper prior."
             )

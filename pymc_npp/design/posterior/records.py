@@ -11,6 +11,10 @@ STOPS: tuple[str, ...] = ("success", "futility")
 # A record is of one analysis at one stage. It has these fields, and the mean of each source's a0.
 # "error" is that of the probability.
 FIELDS = (*STOPS, "route", "probability", "error", "estimate", "sd", "lower", "upper")
+# Under criteria that must all hold, "probability" is what the first threshold is held against: the
+# first claim's, or 0 if another criterion fails. "criteria" then has each claim's own, and "margin"
+# says how many errors the decisions that do not rest on that threshold are from changing.
+_CHANCE = [("probability", "<f8"), ("error", "<f8")]
 # A rule that is a function gives no margin. This "error" marks a decision of one that is in doubt.
 FUNCTION_IN_DOUBT = 1
 
@@ -31,9 +35,11 @@ class Route(IntEnum):
     NUTS = 2
 
 
-def record_type(sources: int, claims: int = 1) -> np.dtype[np.void]:
+def record_type(sources: int, claims: int = 1, criteria: int = 0) -> np.dtype[np.void]:
     """With several claims, each has its own fields too."""
     fields: list[Any] = [(name, "<f8") for name in FIELDS]
+    if criteria:
+        fields += [("criteria", _CHANCE, (criteria,)), ("margin", "<f8")]
     whole = [*fields, ("a0", "<f8", (sources,))]
     if claims > 1:
         whole.append(("claims", fields, (claims,)))
@@ -43,6 +49,15 @@ def record_type(sources: int, claims: int = 1) -> np.dtype[np.void]:
 def has_claims(record: np.dtype[np.void]) -> bool:
     """Whether a type of record has fields for each of several claims."""
     return "claims" in (record.names or ())
+
+
+def has_criteria(record: np.dtype[np.void]) -> bool:
+    return "criteria" in (record.names or ())
+
+
+def of_first_claim(records: Array) -> Array:
+    """Its own "probability" and "error", whether or not other criteria hold."""
+    return records["criteria"][..., 0] if has_criteria(records.dtype) else records
 
 
 def trial_type(
@@ -62,11 +77,15 @@ def of_any_claim(each: Array) -> Array:
     if each.shape[-1] == 1:
         return each[..., 0]
     *shape, claims = each.shape
-    joined = np.full(shape, np.nan, record_type(each.dtype["a0"].shape[0], claims))
+    criteria = each.dtype["criteria"].shape[0] if has_criteria(each.dtype) else 0
+    joined = np.full(shape, np.nan, record_type(each.dtype["a0"].shape[0], claims, criteria))
     likeliest = _picked(each, each["probability"].argmax(axis=-1))
     for name in ("probability", "error", "a0"):
         joined[name] = likeliest[name]
-    joined["claims"] = each[list(FIELDS)]
+    if criteria:
+        joined["criteria"] = likeliest["criteria"]
+        joined["margin"] = each["margin"].min(axis=-1)
+    joined["claims"] = each[list(joined["claims"].dtype.names)]
     joined["success"] = each["success"].max(axis=-1)
     joined["futility"] = each["futility"].min(axis=-1)
     joined["route"] = each["route"].max(axis=-1)
@@ -134,6 +153,8 @@ def margins(records: Array, *bounds: float | Array | None) -> Array:
     """How many of its errors each record's decision is from going the other way."""
     is_in_doubt = records["error"] == FUNCTION_IN_DOUBT
     least = np.where(is_in_doubt, 0.0, np.inf)
+    if has_criteria(records.dtype):
+        least = np.fmin(least, records["margin"])
     for bound in bounds:
         if bound is not None:
             distance = np.abs(records["probability"] - bound)

@@ -1,9 +1,11 @@
 """Finished trials on disk. SQLite's transactions leave the file whole if a run is killed.
 
 A design has a pair of tables: one for its identity, and one for its batches of trials. A search has
-a pair for each size, and one more whose identity is its targets.
+a pair for each size, and one more whose identity is its targets. The other analyses of its
+trade-off, and its curves over drift, have pairs of their own.
 """
 
+import hashlib
 import json
 import os
 import re
@@ -70,9 +72,12 @@ class Checkpoint:
                 f"Cannot keep the checkpoint {str(path)!r}: create its folder first."
             )
 
-    def part(self, size: float) -> "Checkpoint":
-        """The tables of one size of a search."""
-        return Checkpoint(self.path, "_" + re.sub(r"\W", "_", repr(size)))
+    def part(self, size: float, *purpose: Any) -> "Checkpoint":
+        """The tables of one size of a search, or of other trials at that size."""
+        suffix = "_" + re.sub(r"\W", "_", repr(size))
+        if purpose:
+            suffix += "_for_" + hashlib.sha256(json.dumps(purpose).encode()).hexdigest()[:16]
+        return Checkpoint(self.path, suffix)
 
     def read(self) -> SavedDesign | None:
         """Return the design in the file, or None if there is none yet."""

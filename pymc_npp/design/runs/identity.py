@@ -84,7 +84,9 @@ class Identity:
         """The parts that may hold functions, and so are known by their digests."""
         analyst, planned = self.workload.analyst, self.planned
         claim = self.options.claim
-        if not callable(claim):
+        if analyst.rule.recorded:
+            claim = [claim, self.options.futility]
+        elif not callable(claim):
             claim = analyst.rule.claim and analyst.rule.claim.text
         # A plan is known by its values, or else by its words, since a release may change its code.
         plan: list[Any] | None

@@ -65,7 +65,7 @@ class ProbedModel(NamedTuple):
         prior = prior_densities(model, without_a0)
         prior += given_data(model, borrowing.potentials("prior"))
         current = [term.logp for term in flow.terms.values()]
-        sources = given_data(model, borrowing.history.log_likelihoods)
+        sources = [] if self.stage.forgets else given_data(model, borrowing.history.log_likelihoods)
         inputs = {parameter: parameter.type() for parameter in parameters}
         terms = substitute([summed(prior), summed(current), *sources], dict(inputs))
         function = interpret([*inputs.values(), *flow.inputs], terms)

@@ -1,15 +1,16 @@
-"""The two kinds of work that are handed out in batches: simulated trials, and listed outcomes."""
+"""The kinds of work that are handed out in batches: simulated trials, and listed outcomes."""
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_npp.basics.types import Array
-from pymc_npp.design.data.simulation import TRIALS, Simulator, Trial
+from pymc_npp.design.data.simulation import SPREAD, TRIALS, Simulator, Trial
+from pymc_npp.design.data.spread import Spread
 from pymc_npp.design.posterior.analyst import Analyst, Precision
 from pymc_npp.design.posterior.batch import describe
 from pymc_npp.design.posterior.inference import Plan
@@ -78,6 +79,8 @@ class Task(ABC):
             rows["checksum"][row] = trial.checksum
             if trial.tallies is not None:
                 rows["tallies"][row] = trial.tallies
+            if trial.log_likelihoods is not None:
+                rows["log_likelihoods"][row] = trial.log_likelihoods
             if len(waiting) * sum(array.nbytes for array in trial.versions[-1]) > _MOST_BYTES:
                 self._analyse(analyst, waiting, numbers, rows, errors)
                 waiting = {}
@@ -116,14 +119,31 @@ class Simulated(Task):
 
 
 @dataclass(frozen=True)
-class Listed(Task):
-    outcomes: Sequence[Array]  # for each input, with the outcomes on its first axis
+class InTurn(Task):
+    """Trials under each scenario of a spread in turn. `scenario` is negative, and names it."""
+
+    spread: Spread
 
     def trial(self, workload: Workload, number: int) -> Trial:
-        return Trial([[np.array(values[number]) for values in self.outcomes]], np.nan)
+        rng = np.random.default_rng([workload.simulator.seed, SPREAD, -self.scenario, number])
+        return workload.simulator.among(self.spread, number % len(self.spread), rng)
+
+    def row_type(self, workload: Workload) -> np.dtype[np.void]:
+        usual = super().row_type(workload)
+        fields = [(name, usual[name]) for name in usual.names or ()]
+        return np.dtype([*fields, ("log_likelihoods", "<f8", (len(self.spread),))])
+
+
+@dataclass(frozen=True)
+class Listed(Task):
+    counts: Array  # with a row for each outcome
+
+    def trial(self, workload: Workload, number: int) -> Trial:
+        [stage] = self.plans
+        return Trial([workload.simulator.of_counts(self.counts[number], stage)], np.nan)
 
     def recognized(self, workload: Workload, numbers: Array, rows: Array) -> Array:
         """Other software may list the outcomes in another order."""
-        count = len(self.outcomes[0])
+        count = len(self.counts)
         sums = [self.trial(workload, n).checksum if n < count else np.nan for n in numbers]
         return np.isclose(rows["checksum"], sums, rtol=1e-13, atol=0)

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_npp.basics.types import Array
-from pymc_npp.formula.families.courses import Analysis
+from pymc_npp.formula.families.courses import PRESENT, Analysis
 from pymc_npp.formula.plan import Planned, assigned
 from pymc_npp.formula.planning.cohort import Cohort
+from pymc_npp.formula.planning.counted import BinaryCounts
 from pymc_npp.formula.planning.under_way import Enrolled, read_enrolled
 from pymc_npp.formula.planning.wording import end_text, plan_sentences
 from pymc_npp.formula.trial import TrialData
@@ -74,12 +75,7 @@ class PlanSimulator:
     ) -> list[Analysis]:
         plan, family, so_far = self.plan, self.trial.family, self._so_far
         data, rows = self._covariates(self.cohort.draw(plan.size - len(so_far.arms), rng))
-        # The last column is the offset.
-        coefficients = np.r_[np.zeros(rows.shape[2] - 1), 1]
-        for each in self.columns:
-            first, *others = (truth[name] for name in each.factors)
-            # Of an effect that changes with time, these are the first period's.
-            coefficients[each.at] = np.ravel(first.T)[: len(each.at)] * np.prod(others)
+        coefficients = self._coefficients(truth)
         draw = partial(family.draw, rows @ coefficients, self._extras(truth, rows[:, 0]), rng)
         analyses = family.course.run(plan, so_far.course, draw, plan.counts_at(looks), rng)
         return [(data | outcomes, tallies) for outcomes, tallies in analyses]
@@ -90,6 +86,15 @@ class PlanSimulator:
         in_stratum, in_arm = (None if term is None else rows[:, term.at] for term in terms)
         extras = {key: truth[name] for key, name in self.extras.items()}
         return self.trial.family.of_patients(extras, in_stratum, in_arm, truth.get("effect"))
+
+    def _coefficients(self, truth: Mapping[str, Array]) -> Array:
+        # The last column is the offset.
+        coefficients = np.r_[np.zeros(self.cohort.pool.shape[3] - 1), 1]
+        for each in self.columns:
+            first, *others = (truth[name] for name in each.factors)
+            # Of an effect that changes with time, these are the first period's.
+            coefficients[each.at] = np.ravel(first.T)[: len(each.at)] * np.prod(others)
+        return np.asarray(coefficients)
 
     def describe(self, looks: Sequence[float]) -> tuple[list[str], list[str]]:
         course = self.trial.family.course
@@ -119,6 +124,37 @@ class PlanSimulator:
             if callable(plan.covariates)
             else [patients.astype(str).to_numpy().tolist(), self.cohort.chances.round(9)],
         }
+
+    @property
+    def control_share(self) -> float:
+        return float(self.ratio[0] / self.ratio.sum())
+
+    @property
+    def events(self) -> int | None:
+        return self.plan.events
+
+    def population(self) -> dict[str, Array]:
+        """Each patient of the pool is present by their chance of being drawn."""
+        whole = replace(self, enrolled=None)
+        data, rows = whole._covariates(self.cohort.pool)
+        data |= self.trial.family.course.known(whole._so_far.course, rows.shape[:2])
+        return data | {PRESENT: self.cohort.chances.repeat(rows.shape[1])}
+
+    def counted(self, looks: Sequence[float]) -> BinaryCounts | str:
+        plan = self.plan
+        if not self.trial.family.is_binary:
+            return "the outcome of this plan is not binary"
+        if len(self.cohort.patients.columns):
+            return "this plan's patients differ in their covariates"
+        if plan.dropout or self.enrolled:
+            return "dropout makes the size of each arm random"
+        data, _ = self._covariates(self.cohort.pool[:, np.zeros(plan.size, dtype=int)])
+        arms = assigned(self.ratio, plan.size, 0 * self.ratio)
+        return BinaryCounts(plan, arms, plan.counts_at(looks), data, self._risks_by_arm)
+
+    def _risks_by_arm(self, truth: Mapping[str, Array]) -> Array:
+        eta = self.cohort.pool[:, 0, 0] @ self._coefficients(truth)
+        return self.trial.family.level_of(eta, eta)
 
     def under_way(self, seen: Any, at_risk: Any) -> tuple[dict[str, Array], "PlanSimulator"]:
         enrolled = read_enrolled(self.plan, self.trial, self.cohort, self.ratio, seen, at_risk)

@@ -1,7 +1,7 @@
 """What a model's author knows, and its graph does not show."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pymc as pm
@@ -40,6 +40,43 @@ class TrialPlan(Protocol):
         """The data of a real interim analysis, and a plan that goes on from those."""
 
 
+class PlannedCounts(Protocol):
+    """A trial as a few independent binomial counts, which lie along a last axis."""
+
+    @property
+    def sizes(self) -> Array:
+        """The patients behind each count."""
+
+    def risks(self, truth: Mapping[str, Array]) -> Array: ...
+
+    def totals(self, counts: Array, stage: int) -> Array:
+        """All that one analysis sees of them."""
+
+    def data(self, counts: Array, stage: int) -> dict[str, Array]: ...
+
+    def tallies(self, counts: Array, stage: int) -> dict[str, Array | float]:
+        """The mean of each, given the counts."""
+
+
+@runtime_checkable
+class ModelledPlan(Protocol):
+    """A plan whose outcomes follow the model's likelihood, so its trials can be reweighted."""
+
+    @property
+    def control_share(self) -> float:
+        """Of the patients."""
+
+    @property
+    def events(self) -> int | None:
+        """Those at which a trial ends, if it does."""
+
+    def population(self) -> dict[str, Array]:
+        """Values of its pm.Data, under which an estimand is the mean over all possible patients."""
+
+    def counted(self, looks: Sequence[float]) -> PlannedCounts | str:
+        """The trial as its counts, or else why it is more than those."""
+
+
 class Annotations(NamedTuple):
     patients: tuple[str, ...] = ()
     counts: tuple[tuple[str, Array], ...] = ()  # of patients who are in no other variable
@@ -49,6 +86,7 @@ class Annotations(NamedTuple):
     plan: TrialPlan | None = None
     implied: Implied | None = None
     cut_offs: tuple[tuple[str, Array], ...] = ()
+    level: str | None = None
 
 
 def annotations_of(model: Model) -> Annotations:
@@ -62,6 +100,7 @@ def annotate(
     notes: Mapping[Any, Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
     implied: Implied | None = None,
+    level: str | None = None,
     plan: TrialPlan | None = None,
     cut_offs: Mapping[str, Any] | None = None,
 ) -> None:
@@ -94,6 +133,9 @@ def annotate(
     implied : callable, optional
         From a dict of the values that `like_history` is given, and one of the history's, to further
         values that follow from them. Those take the place of the history's.
+    level : str, optional
+        The Deterministic whose element for the controls is the `control_level` of `like_history`.
+        It has the dim "arms", with the controls first.
     plan : optional
         It draws trials from the `parameters`, in place of a design's `simulate`. It has `data`,
         `describe`, `simulate` and `under_way`, as the class in this argument's annotation says.
@@ -120,7 +162,7 @@ def annotate(
     patients = [model.name_for(name) for name in patients]
     roles = {model.name_for(name): role for name, role in (potentials or {}).items()}
     limits = {model.name_for(k): np.asarray(v, dtype=float) for k, v in (cut_offs or {}).items()}
-    named = [*patients, *roles, *limits, *(parameters or ())]
+    named = [*patients, *roles, *limits, *(parameters or ()), *filter(None, [level])]
     if unknown := [name for name in named if name not in model.root.named_vars]:
         raise ValueError(f"The model has no {listed(unknown)}. Write it before you annotate it.")
     if not set(roles.values()) <= {"prior", "current"}:
@@ -137,6 +179,7 @@ def annotate(
         plan=plan or old.plan,
         implied=implied or old.implied,
         cut_offs=(*old.cut_offs, *limits.items()),
+        level=level or old.level,
     )
 
 
