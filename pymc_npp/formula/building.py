@@ -227,6 +227,7 @@ def _write(trial: TrialData, plan: Planned | None, priors: Any, balance: Any) ->
         notes=notes_of(parameters, inputs[CURRENT], etas, mixes, biases, estimands, balance),
         parameters=scenario_sources(parameters),
         implied=Implied.of(parameters),
+        level=next(iter(estimands.levels), None) if trial.family.level_estimand else None,
         plan=simulator,
         cut_offs=estimands.cut_offs,
     )
