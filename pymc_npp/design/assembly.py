@@ -238,10 +238,13 @@ class Design:
         by_nuts = self.options.method == "nuts"
         entangled = entangles_a0(borrowing, quantity)
         has_a0_rule = any(factor.rule for factor in factors)
+        # A conflict is tested row by row, and a compared model has rows of its own.
+        may_condense = flow is self.flow and not has_a0_rule
+        condensing = self.planned.condensing if self.planned and may_condense else None
         # Analyses of the same rows, with more follow-up, share what is compiled.
         distinct = {id(seen): seen for seen in looks}
         stages = {
-            key: Stage(flow, seen, quantity, entangled, has_a0_rule, forgets)
+            key: Stage(flow, seen, quantity, entangled, has_a0_rule, forgets, condensing)
             for key, seen in distinct.items()
         }
         joint_stages = []

@@ -56,8 +56,9 @@ class PlannedTrials:
         self.names = [name for name, _ in annotations_of(model).parameters]
         self.counts: PlannedCounts | str
         self.counts = "the plan does not say what they are"  # or else why there are none
+        self.condensing = None
         if isinstance(plan, ModelledPlan):
-            self.counts = plan.counted(self.shares)
+            self.counts, self.condensing = plan.counted(self.shares), plan.condensing()
         # By the names in a scenario, a function from its true values to the plan's parameters.
         self._programs = {}
         for scenario in scenarios:

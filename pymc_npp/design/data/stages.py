@@ -1,6 +1,6 @@
 """The model at one analysis of a trial, as functions of its parameters and the trial's data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -61,14 +61,17 @@ class Stage:
         joint: bool,
         tests: bool = False,
         forgets: bool = False,
+        condensing: Callable[[Mapping[str, Array]], dict[str, Array]] | None = None,
     ) -> None:
         """With `tests`, it can check each source for conflict with the data.
 
-        With `forgets`, it has no history, nor any parameter that only the history needs.
+        With `forgets`, it has no history, nor any parameter that only the history needs. With
+        `condensing`, its densities take the few rows that this makes of a trial's data.
         """
         self.forgets = forgets
         borrowing, model = flow.borrowing, flow.model
         self._inputs = flow.inputs
+        self._condensing, self._names = condensing, [slot.name for slot in flow.slots]
         current = summed(flow.rows(seen))
         variables = analysed_variables(borrowing)
         a0 = [] if borrowing.a0 is None else [borrowing.a0]
@@ -93,7 +96,8 @@ class Stage:
         fixed = pt.add(self.space.log_prior(), *(term.sum() for term in shaping))
         fixed, *history = frozen([fixed, *sources], blockers=model.free_RVs)
         shapes = {mask: mask.type.shape for mask in self._inputs}
-        shapes |= {slot.input: slot.placeholder.shape for slot in flow.slots}
+        held = self._condensed([slot.placeholder for slot in flow.slots])
+        shapes |= {slot.input: each.shape for slot, each in zip(flow.slots, held, strict=True)}
         self.density = Density(self.space, [fixed + current, *history], shapes)
         self.likelihood = Density(self.space, [current], shapes)
         self.sources = len(history)
@@ -130,15 +134,21 @@ class Stage:
         draws = self.space.draw_prior(_PRIOR_DRAWS, np.random.default_rng(0))
         return np.empty((0, len(self.space.start))) if draws is None else draws
 
+    def _condensed(self, data: Data) -> Data:
+        if self._condensing is None:
+            return data
+        few = self._condensing(dict(zip(self._names, data, strict=True)))
+        return [few[name] for name in self._names]
+
     def accepts(self, data: Data) -> bool:
         try:
-            self.density.evaluate(self.space.start[None], None, data)
+            self.density.evaluate(self.space.start[None], None, self._condensed(data))
         except Exception:  # the user's model may raise anything
             return False
         return True
 
     def given(self, data_sets: Sequence[Data]) -> "Conditioned":
-        return Conditioned(self, data_sets)
+        return Conditioned(self, [self._condensed(data) for data in data_sets])
 
 
 @dataclass(frozen=True)

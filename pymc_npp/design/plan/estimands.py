@@ -66,9 +66,10 @@ def estimands_of(model: Model) -> list[str]:
 def of_controls(model: Model, name: str) -> Array:
     """Flag the elements of an estimand that are the control arm's own."""
     flags = np.zeros(shape_of(model, model[name]), dtype=bool)
-    for axis, dim in enumerate(model.named_vars_to_dims.get(name) or ()):
-        if str(dim).rstrip("_") == "arms":
-            np.moveaxis(flags, axis, 0)[0] = True
+    dims = model.named_vars_to_dims
+    arms = dims.get(annotations_of(model).level, ["arms"])[0]
+    if dims.get(name) and dims[name][0] == arms:
+        flags[0] = True
     return flags
 
 

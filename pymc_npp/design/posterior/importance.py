@@ -23,6 +23,7 @@ from pymc_npp.design.posterior.factor import Factor, Marginalized, at_fixed
 from pymc_npp.design.posterior.laplace import Normals
 from pymc_npp.design.posterior.problem import IMPOSSIBLE
 from pymc_npp.design.posterior.records import Route
+from pymc_npp.design.posterior.skew import place_skewed
 from pymc_npp.model.reading.discount import Evidence
 from pymc_npp.normalizer.proposals.student import log_t
 from pymc_npp.normalizer.reweight.checks import LARGEST_PARETO_K
@@ -124,7 +125,10 @@ def draw_points(
         if ends is not None:
             above, below = np.split(ends, 2, axis=1)
             _reflect(z, above - below)
-    values, log_jacobian = normals.place(z, scores)
+    if normals.skewed:
+        values, log_jacobian = place_skewed(problem, normals, z)
+    else:
+        values, log_jacobian = normals.place(z, scores)
     terms = problem.terms(trials, values)
     quantity = problem.quantity(trials, values)
     log_base = floored(terms[:, 0], log_density + log_jacobian)

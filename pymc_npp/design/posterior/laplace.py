@@ -44,6 +44,7 @@ class Normals(ByTrial):
     a0: Array  # (trial, source): its typical value
     log_masses: Array  # (trial, node)
     pivot: int | None = None
+    skewed: tuple[int, ...] = ()  # coordinates that a sample does not take to be normal
 
     def repeated(self, trials: Array) -> "Normals":
         """Give each of some trials a copy of the first trial's normals."""
@@ -67,14 +68,7 @@ class Normals(ByTrial):
 
     @cached_property
     def pivot_marginal(self) -> Piecewise:
-        """Log-linear between the nodes, with exponential tails that err on the heavy side."""
-        nodes, heights = self.means[..., self.pivot].T, self.log_masses.T
-        heights = np.maximum(heights - heights.max(axis=0), -_LAST_FALL)
-        falls = (heights[[1, -2]] - heights[[0, -1]]) / np.diff(nodes, axis=0)[[0, -1]]
-        left_tail, right_tail = _LAST_FALL / np.maximum(0.8 * falls, 3 / np.ptp(nodes, axis=0))
-        nodes = np.vstack([nodes[0] - left_tail, nodes, nodes[-1] + right_tail])
-        heights = np.vstack([heights[0] - _LAST_FALL, heights, heights[-1] - _LAST_FALL])
-        return Piecewise.through(nodes[..., None], heights[..., None])
+        return broken_line(self.means[..., self.pivot].T[..., None], self.log_masses.T[..., None])
 
     def pivot_at(self, scores: Array) -> tuple[Array, Array]:
         """From normal scores, (trial, point), its values and their log density."""
@@ -137,6 +131,16 @@ class Normals(ByTrial):
         for cell, change in enumerate(np.diff(units, axis=1).swapaxes(0, 1)):
             points += change @ (z * passed[:, cell, None])
         return points, log_density - log_sds.sum(axis=1)
+
+
+def broken_line(nodes: Array, heights: Array) -> Piecewise:
+    """Log-linear between the nodes, with exponential tails that err on the heavy side."""
+    heights = np.maximum(heights - heights.max(axis=0), -_LAST_FALL)
+    falls = (heights[[1, -2]] - heights[[0, -1]]) / np.diff(nodes, axis=0)[[0, -1]]
+    left_tail, right_tail = _LAST_FALL / np.maximum(0.8 * falls, 3 / np.ptp(nodes, axis=0))
+    nodes = np.concatenate([nodes[:1] - left_tail, nodes, nodes[-1:] + right_tail])
+    heights = np.concatenate([heights[:1] - _LAST_FALL, heights, heights[-1:] - _LAST_FALL])
+    return Piecewise.through(nodes, heights)
 
 
 def _interpolated(at_nodes: Array, passed: Array) -> Array:

@@ -15,6 +15,7 @@ from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
 from pymc_npp.design.posterior.laplace import Normals, first_guess, fit, newton
 from pymc_npp.design.posterior.modes import fit_modes, plan_search
 from pymc_npp.design.posterior.problem import Problem
+from pymc_npp.design.posterior.skew import skewed_coordinates
 
 PILOT_TRIALS = 8
 _PILOT_POINTS = 1024  # on which a proposal is tried
@@ -31,6 +32,7 @@ _FEWEST_AT_A_MODE = 256
 _POOR_EFFICIENCY, _HOPELESS_EFFICIENCY = 0.4, 0.02
 # A grid on a pivot costs time, so it must make a poor proposal this many times better.
 _LEAST_GAIN = 1.5
+_LEAST_GAIN_BY_SKEW = 1.04
 
 
 class ImproperError(ValueError):
@@ -95,6 +97,11 @@ def make_plan(
             with_pivot = efficiency(nested, usual_df)
             if with_pivot > _LEAST_GAIN * best:
                 best, fits, df = with_pivot, nested, usual_df
+
+    if fits.pivot is None and dimension > 1 and (skewed := skewed_coordinates(problem, fits)):
+        with_skew = efficiency(replace(fits, skewed=skewed), usual_df)
+        if with_skew > _LEAST_GAIN_BY_SKEW * best:
+            best, fits, df = with_skew, replace(fits, skewed=skewed), usual_df
 
     start = _typical(fits)
     slack = 1.0

@@ -36,6 +36,11 @@ class BinaryCounts:
     def risks(self, truth: Mapping[str, Array]) -> Array:
         return np.asarray(self.risks_by_arm(truth)[self._cells[1]])
 
+    @cached_property
+    def _by_arm(self) -> list[Array]:
+        """The patients of each arm that has any."""
+        return [np.flatnonzero(self.arms == arm) for arm in np.unique(self.arms)]
+
     def totals(self, counts: Array, stage: int) -> Array:
         stages, arms, _ = self._cells
         return np.asarray(
@@ -45,8 +50,8 @@ class BinaryCounts:
     def data(self, counts: Array, stage: int) -> dict[str, Array]:
         """Each arm's events go to its first patients, so equal totals give equal data."""
         outcomes = np.zeros(len(self.arms))
-        for arm, events in zip(np.unique(self.arms), self.totals(counts, stage), strict=True):
-            outcomes[np.flatnonzero(self.arms == arm)[:events]] = 1
+        for patients, events in zip(self._by_arm, self.totals(counts, stage), strict=True):
+            outcomes[patients[:events]] = 1
         present = np.arange(len(self.arms)) < self.analysed[stage]
         return self.covariates | {OUTCOME: outcomes, PRESENT: 1.0 * present}
 
@@ -63,3 +68,12 @@ class BinaryCounts:
         meanwhile = (np.interp(date, times, entered) - share) / (1 - share)
         size = analysed + (plan.size - analysed) * meanwhile.mean()
         return {"size": size, "events": events, "duration": date.mean()}
+
+
+def as_totals(
+    arms: Array, covariates: dict[str, Array], data: Mapping[str, Array]
+) -> dict[str, Array]:
+    """Two rows for each arm, one for each outcome, which are present as often as it was seen."""
+    rows = 2 * (arms.max() + 1)
+    present = np.bincount(2 * arms + data[OUTCOME].astype(int), data[PRESENT], rows)
+    return covariates | {OUTCOME: np.arange(rows) % 2.0, PRESENT: present}

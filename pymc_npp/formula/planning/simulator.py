@@ -1,6 +1,6 @@
 """Draw planned trials, as each analysis sees them. This is the model's `plan`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from pymc_npp.basics.types import Array
 from pymc_npp.formula.families.courses import PRESENT, Analysis
 from pymc_npp.formula.plan import Planned, assigned
 from pymc_npp.formula.planning.cohort import Cohort
-from pymc_npp.formula.planning.counted import BinaryCounts
+from pymc_npp.formula.planning.counted import BinaryCounts, as_totals
 from pymc_npp.formula.planning.under_way import Enrolled, read_enrolled
 from pymc_npp.formula.planning.wording import end_text, plan_sentences
 from pymc_npp.formula.trial import TrialData
@@ -148,9 +148,20 @@ class PlanSimulator:
             return "this plan's patients differ in their covariates"
         if plan.dropout or self.enrolled:
             return "dropout makes the size of each arm random"
-        data, _ = self._covariates(self.cohort.pool[:, np.zeros(plan.size, dtype=int)])
-        arms = assigned(self.ratio, plan.size, 0 * self.ratio)
+        arms, data = self._alike()
         return BinaryCounts(plan, arms, plan.counts_at(looks), data, self._risks_by_arm)
+
+    def condensing(self) -> Callable[[Mapping[str, Array]], dict[str, Array]] | None:
+        if not self.trial.family.is_binary or len(self.cohort.patients.columns) or self.enrolled:
+            return None
+        arms, data = self._alike()
+        _, firsts, positions = np.unique(arms, return_index=True, return_inverse=True)
+        return partial(as_totals, positions, {k: v[firsts.repeat(2)] for k, v in data.items()})
+
+    def _alike(self) -> tuple[Array, dict[str, Array]]:
+        """The arms and the pm.Data of patients who have no covariates."""
+        data, _ = self._covariates(self.cohort.pool[:, np.zeros(self.plan.size, dtype=int)])
+        return assigned(self.ratio, self.plan.size, 0 * self.ratio), data
 
     def _risks_by_arm(self, truth: Mapping[str, Array]) -> Array:
         eta = self.cohort.pool[:, 0, 0] @ self._coefficients(truth)

@@ -22,7 +22,8 @@ from pymc_npp.basics.types import Array, Graph
 from pymc_npp.model.graphs.batching import axes_of, dot, rule_name
 from pymc_npp.model.graphs.elementwise import elementwise_function, scalar_name
 from pymc_npp.model.graphs.numpy_graph import Instruction, Program
-from pymc_npp.model.graphs.single import QUICK, by_logs, in_single
+from pymc_npp.model.graphs.repeats import once_for_each, repeats_with_its_data
+from pymc_npp.model.graphs.single import QUICK, by_logs, in_single, without_rare_branches
 from pymc_npp.model.graphs.tools import substitute
 
 # A block fits the cache, unless that would make NumPy's inner loop too short.
@@ -63,6 +64,8 @@ class _GroupProgram(Program):
             function = elementwise_function(node, {"Switch": _switch, **quick})
             if function is None:
                 raise NotImplementedError(scalar_name(op))
+            if repeats_with_its_data(node, self._by_group):
+                return Instruction(partial(self._once_for_each, function), [True], slice(None))
             return Instruction(self._elementwise(function, grouped), [True], slice(None))
         if (name := rule_name(node, varies)) is None:
             raise NotImplementedError(str(op))
@@ -72,6 +75,9 @@ class _GroupProgram(Program):
         if name == "Dot" and (any(grouped) or not all(varies)):
             return call._replace(function=dot(node, self._product))
         return call._replace(function=self._widening(call.function, node, varies))
+
+    def _once_for_each(self, function: Callable[..., Array], values: Array) -> Array:
+        return once_for_each(function, values, self.groups)
 
     def _split(self, array: Array) -> Array:
         """Split the last axis into groups and their points, either of which may be broadcast."""
@@ -173,7 +179,7 @@ class Groups:
     ) -> None:
         outputs = _inlined(outputs)
         if single:
-            outputs = by_logs(outputs)
+            outputs = without_rare_branches(by_logs(outputs))
         by_point, prepared = _split_by_dependence(varying, data, outputs)
         self._prepare = Program(data, prepared)
         self._is_plain = by_point.issuperset(outputs) and all(

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Sum
 from pytensor.tensor.type import TensorType
 
@@ -22,6 +23,7 @@ from pymc_npp.model.graphs.tools import substitute
 
 WIDE = 32  # entries for each point, from which single precision is worth having
 LARGEST_ROUNDING = 0.004  # in a log likelihood, and so as a share of a weight
+_HUGE = 1e8  # a parameter that is tested against so much has lost all its digits
 _LARGEST_EXPONENT = 80  # exp overflows soon after
 _LOG_ROOT_TWO_PI = 0.9189385332
 
@@ -81,6 +83,56 @@ def by_logs(outputs: Sequence[Any]) -> list[Any]:
         if shorter.type == output.type:
             [memo[output]] = substitute([shorter], memo)
     return substitute(outputs, memo)
+
+
+def without_rare_branches(outputs: Sequence[Any]) -> list[Any]:
+    """Where such a branch would be taken, the result is not finite instead.
+
+    A negative binomial spends half its time on those, and on both signs of one softplus.
+    """
+    nodes = list(toposort(outputs))
+    softplus_of_minus = {
+        node.inputs[0].owner.inputs[0]: node.outputs[0]
+        for node in nodes
+        if scalar_kind(node.outputs[0]) == "Softplus" and scalar_kind(node.inputs[0]) == "Neg"
+    }
+    memo: dict[Any, Any] = {}
+    for node in nodes:
+        output, shorter = node.outputs[0], None
+        if scalar_kind(output) == "Softplus" and node.inputs[0] in softplus_of_minus:
+            shorter = softplus_of_minus[node.inputs[0]] + node.inputs[0]
+        elif scalar_kind(output) == "Switch":
+            condition, _, usual = node.inputs
+            if _tests_for_huge(condition):
+                shorter = pt.switch(condition, np.nan, usual)
+            elif _guards_a_product(condition, usual):
+                shorter = usual
+        if shorter is not None and shorter.type == output.type:
+            [memo[output]] = substitute([shorter], dict(memo))
+    return substitute(outputs, memo)
+
+
+def _tests_for_huge(condition: Any) -> bool:
+    while condition.owner and isinstance(condition.owner.op, DimShuffle):
+        condition = condition.owner.inputs[0]
+    if scalar_kind(condition) != "GT" or not all(condition.type.broadcastable):
+        return False
+    bound = condition.owner.inputs[1]
+    return isinstance(bound, Constant) and bool((bound.data >= _HUGE).all())
+
+
+def _guards_a_product(condition: Any, usual: Any) -> bool:
+    """Whether it asks, among other things, if a factor of the usual value is infinite."""
+    if scalar_kind(condition) != "AND" or scalar_kind(usual) != "Mul":
+        return False
+    for test in condition.owner.inputs:
+        if scalar_kind(test) == "EQ":
+            value, bound = test.owner.inputs
+            factors = [value, *(value.owner.inputs if scalar_kind(value) == "Neg" else ())]
+            is_infinite = isinstance(bound, Constant) and np.isinf(bound.data).all()
+            if is_infinite and any(each in usual.owner.inputs for each in factors):
+                return True
+    return False
 
 
 def _is_wide(variable: Any) -> bool:

@@ -76,6 +76,9 @@ class ModelledPlan(Protocol):
     def counted(self, looks: Sequence[float]) -> PlannedCounts | str:
         """The trial as its counts, or else why it is more than those."""
 
+    def condensing(self) -> Callable[[Mapping[str, Array]], dict[str, Array]] | None:
+        """From a trial's data to a few rows that have the same likelihood, if there are such."""
+
 
 class Annotations(NamedTuple):
     patients: tuple[str, ...] = ()
@@ -135,7 +138,7 @@ def annotate(
         values that follow from them. Those take the place of the history's.
     level : str, optional
         The Deterministic whose element for the controls is the `control_level` of `like_history`.
-        It has the dim "arms", with the controls first.
+        Its first dim is of the arms, with the controls first.
     plan : optional
         It draws trials from the `parameters`, in place of a design's `simulate`. It has `data`,
         `describe`, `simulate` and `under_way`, as the class in this argument's annotation says.
