@@ -118,15 +118,17 @@ def draw_points(
     # The normal density over that of the first axis, with a floor.
     square = z[:, 0] ** 2
     trend = np.exp(np.maximum(2.5 * np.log(1 + square / 4) - square / 2, -4))
+    axis = np.eye(z.shape[1])[np.zeros(len(z), dtype=int)]
     if z.shape[1] > 1:
         # The quantity's gradient, by differences over a quarter of an sd each way.
         around = normals.central(normals.means)[..., None] + np.concatenate([root, -root], 2) / 4
         ends = problem.quantity(trials, around)
         if ends is not None:
             above, below = np.split(ends, 2, axis=1)
-            _reflect(z, above - below)
+            axis = above - below
+            _reflect(z, axis)
     if normals.skewed:
-        values, log_jacobian = place_skewed(problem, normals, z)
+        values, log_jacobian = place_skewed(problem, normals, z, axis)
     else:
         values, log_jacobian = normals.place(z, scores)
     terms = problem.terms(trials, values)

@@ -44,7 +44,7 @@ class Normals(ByTrial):
     a0: Array  # (trial, source): its typical value
     log_masses: Array  # (trial, node)
     pivot: int | None = None
-    skewed: tuple[int, ...] = ()  # coordinates that a sample does not take to be normal
+    skewed: int = 0  # how many coordinates of each trial a sample does not take to be normal
 
     def repeated(self, trials: Array) -> "Normals":
         """Give each of some trials a copy of the first trial's normals."""

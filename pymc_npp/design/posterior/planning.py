@@ -15,7 +15,7 @@ from pymc_npp.design.posterior.judging import ESTIMATE_ERROR
 from pymc_npp.design.posterior.laplace import Normals, first_guess, fit, newton
 from pymc_npp.design.posterior.modes import fit_modes, plan_search
 from pymc_npp.design.posterior.problem import Problem
-from pymc_npp.design.posterior.skew import skewed_coordinates
+from pymc_npp.design.posterior.skew import count_skewed
 
 PILOT_TRIALS = 8
 _PILOT_POINTS = 1024  # on which a proposal is tried
@@ -32,7 +32,7 @@ _FEWEST_AT_A_MODE = 256
 _POOR_EFFICIENCY, _HOPELESS_EFFICIENCY = 0.4, 0.02
 # A grid on a pivot costs time, so it must make a poor proposal this many times better.
 _LEAST_GAIN = 1.5
-_LEAST_GAIN_BY_SKEW = 1.04
+_LEAST_GAIN_BY_SKEW = 1.03
 
 
 class ImproperError(ValueError):
@@ -98,7 +98,7 @@ def make_plan(
             if with_pivot > _LEAST_GAIN * best:
                 best, fits, df = with_pivot, nested, usual_df
 
-    if fits.pivot is None and dimension > 1 and (skewed := skewed_coordinates(problem, fits)):
+    if fits.pivot is None and (skewed := count_skewed(problem, fits)):
         with_skew = efficiency(replace(fits, skewed=skewed), usual_df)
         if with_skew > _LEAST_GAIN_BY_SKEW * best:
             best, fits, df = with_skew, replace(fits, skewed=skewed), usual_df
