@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from pymc_npp.design.plan.scenarios import Restricted
 from pymc_npp.design.protocol import thresholds_by_stage
 from pymc_npp.design.runs.checkpoint import Checkpoint
 from pymc_npp.design.smallest import best_verdict, smallest
+from pymc_npp.model.reading.annotations import annotations_of
 
 _SIZES_AHEAD = 3  # for the progress bar: a guess at how many more will be tried
 
@@ -49,6 +50,9 @@ class Blueprint:
     looks: Any
     store: Checkpoint | None
     purpose: tuple[Any, ...] = ()  # it tells its trials from the others in that checkpoint
+    # By size, for its copies too, since a build may fit C. Any other model might be one that build
+    # changes in place.
+    _planned: dict[Any, Model] = field(default_factory=dict)
 
     def part(self, size: Any) -> Checkpoint | None:
         return None if self.store is None else self.store.part(size, *self.purpose)
@@ -66,8 +70,11 @@ class Blueprint:
             simulate=simulate,
             compare={k: each(size) if callable(each) else each for k, each in compare.items()},
         )
-        model, store = self.build(size), self.part(size)
-        return Design(model, self.scenarios, options, False, like=like, store=store)
+        model = self._planned[size] if size in self._planned else self.build(size)
+        design = Design(model, self.scenarios, options, False, like=like, store=self.part(size))
+        if annotations_of(model).plan is not None:
+            self._planned[size] = model
+        return design
 
 
 class Search:

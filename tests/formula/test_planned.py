@@ -160,7 +160,7 @@ def test_a_search_by_events_says_what_it_found(tmp_path):
     null, hoped = (npp.like_history(build(50), effect=effect) for effect in (0, -0.6))
     goal = {"null": null, "alternative": hoped, "alpha": 0.05, "power": 0.8, "trials": 300}
     rule = {"quantity": "hazard_ratio", "claim": "< 1", "looks": [0.5], "spending": "pocock"}
-    found = npp.find_design(build, [20, 100], **goal, **rule, **QUIET)
+    found = npp.find_design(build, [20, 100], drift=False, **goal, **rule, **QUIET)
     found.save(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
     assert found.size == 100 and "100 events, a duration of" in found.conclusion

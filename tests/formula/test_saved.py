@@ -23,6 +23,12 @@ from tests.formula import saved_formulas as saved
 AS_THEN = {"default_priors": "weakly_informative"}
 
 
+@pytest.fixture
+def without_drift(monkeypatch):
+    """The trade-off has trials of its own, which no release saved."""
+    monkeypatch.setattr(npp, "find_design", partial(npp.find_design, drift=False))
+
+
 def test_a_released_survival_design_resumes_under_the_priors_that_it_had(tmp_path, monkeypatch):
     path = copy_of("v4_planned_survival", tmp_path)
     result = upgraded_once(partial(saved.survival_design, **AS_THEN), path, monkeypatch)
@@ -59,7 +65,7 @@ def test_on_other_software_an_old_plan_is_still_checked_by_its_trials(tmp_path, 
     upgraded_once(partial(saved.counts_design, shuffle=False), path, monkeypatch)
 
 
-def test_a_released_search_resumes(tmp_path, monkeypatch):
+def test_a_released_search_resumes(tmp_path, monkeypatch, without_drift):
     path = copy_of("v4_search", tmp_path)
     assert_is_refused(saved.search, path, dropout=0.2)
     found = upgraded_once(saved.search, path, monkeypatch)
@@ -71,9 +77,23 @@ def test_a_released_search_resumes(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_released_search_gains_its_trade_off_and_keeps_its_trials(tmp_path):
+    path = copy_of("v4_search", tmp_path)
+    found = saved.search(path)
+    assert (found.size, found.threshold) == (120, 0.92)
+    assert found.trade_off.loc["model", "worst_type_i_error"] > 0.2
+    for suffix in ("_20", "_120"):
+        assert_holds_the_trials_of("v4_search", path, f"batches{suffix}")
+    again = saved.search(path, executor=Counting(limit=0))
+    assert again.by_drift.equals(found.by_drift) and again.trade_off.equals(found.trade_off)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:No design")
 @pytest.mark.parametrize("first", [120, 10])
-def test_the_sizes_of_a_released_search_wait_for_their_upgrade(first, tmp_path, monkeypatch):
+def test_the_sizes_of_a_released_search_wait_for_their_upgrade(
+    first, tmp_path, monkeypatch, without_drift
+):
     """The search first visits only one size, which the file has or lacks."""
     path, find_design = copy_of("v4_search", tmp_path), npp.find_design
     waiting = [execute(path, f"SELECT * FROM {table}_20") for table in ("design", "batches")]
@@ -90,7 +110,7 @@ def test_the_sizes_of_a_released_search_wait_for_their_upgrade(first, tmp_path, 
 
 
 @pytest.mark.slow
-def test_a_released_search_that_is_read_only_gives_its_answer(tmp_path):
+def test_a_released_search_that_is_read_only_gives_its_answer(tmp_path, without_drift):
     path = copy_of("v4_search", tmp_path)
     make_read_only(path)
     before = path.read_bytes()
