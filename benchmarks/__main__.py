@@ -17,6 +17,7 @@ from benchmarks import (
     formulas,
     histories,
     scale,
+    trade_offs,
     trials,
 )
 
@@ -36,6 +37,9 @@ SECTIONS = {
     "eight": histories.eight_studies,
     "trials": trials.speed,
     "search": trials.search,
+    "trade_off": trade_offs.cost,
+    "counts": trade_offs.counts,
+    "small_a0": trade_offs.small_a0,
     "discounts": trials.discounts,
     "conflict": conflicts.levels,
     "checks": cross_checks.on_every_model,

@@ -65,9 +65,9 @@ def run(
     )
 
 
-def _measure(name: str, in_full: bool = True) -> dict[str, Any]:
-    case, rng = DESIGNS[name](), np.random.default_rng(1)
-    compiled = nutpie.compile_pymc_model(model := borrowing(case))
+def refitter(case: TrialCase, model: pm.Model) -> Callable[[], bool]:
+    """It draws one trial, and decides it by nutpie. The model is compiled beforehand."""
+    compiled, rng = nutpie.compile_pymc_model(model), np.random.default_rng(1)
 
     def refit_one() -> bool:
         drawn = case.simulate(case.truth, rng)
@@ -76,6 +76,12 @@ def _measure(name: str, in_full: bool = True) -> dict[str, Any]:
         data = {k: value.astype(model[k].dtype) for k, value in drawn.items() if k != "new"}
         return succeeds(sample(compiled.with_data(**data) if data else compiled).posterior)
 
+    return refit_one
+
+
+def _measure(name: str, in_full: bool = True) -> dict[str, Any]:
+    case = DESIGNS[name]()
+    refit_one = refitter(case, model := borrowing(case))
     # Refits come before and after, since a shared machine's speed drifts.
     times = [processor_time(refit_one)[0]]
     stated, result = run(case, model, TRIALS, processor_time)

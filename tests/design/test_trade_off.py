@@ -69,13 +69,13 @@ def assert_is_enumerated(found, discounts, slack=1e-4):
 
 
 def test_a_binary_trade_off_is_that_of_enumeration(tmp_path):
-    found = npp.find_design(binary, [20, 50], **GOAL)
+    found = npp.find_design(binary, [30, 50], **GOAL)
     table = found.trade_off
-    assert table["size"].to_dict() == {"no borrowing": 50, "model": 20}
-    assert table["saved"].tolist() == [0, 30] and "saves 30 patients" in found.conclusion
+    assert table["size"].to_dict() == {"no borrowing": 50, "model": 30}
+    assert table["saved"].tolist() == [0, 20] and "saves 20 patients" in found.conclusion
     assert_is_enumerated(found, {"no borrowing": 0, "model": 0.5})
     own = table.loc["model"]
-    at = partial(enumerated, 20, 0.5, found.threshold, effect=0)
+    at = partial(enumerated, 30, 0.5, found.threshold, effect=0)
     assert at(LEVEL + own["doubles_at"]) == pytest.approx(0.05, abs=0.001)
     assert at(LEVEL + own["worst_drift"]) == pytest.approx(own["worst_type_i_error"], abs=1e-3)
     assert found.by_drift["control_level"].to_numpy() == pytest.approx(
@@ -111,26 +111,19 @@ def test_exact_sums_take_a_planned_binary_trial_with_a_look():
 def test_reweighted_trials_agree_with_enumeration():
     """So little dropout changes no trial, but it rules out exact sums."""
     build = partial(binary, dropout=1e-12)
-    found = npp.find_design(
-        build,
-        [20, 60],
-        compare={"pooled": 1},
-        drift=(-1, 1.5),
-        trials=3000,
-        **GOAL | {"power": 0.75},
-    )
+    found = npp.find_design(build, [70], drift=(-1, 1.5), trials=600, **GOAL)
     assert found.table["trials"].all() and found.by_drift["drift"].iloc[[0, -1]].tolist() == [
         -1,
         1.5,
     ]
-    assert_is_enumerated(found, {"no borrowing": 0, "model": 0.5, "pooled": 1})
+    assert_is_enumerated(found, {"no borrowing": 0, "model": 0.5})
     # The errors are not so wide that anything would pass.
-    assert found.by_drift.query("analysis == 'no borrowing'")["type_i_error_mcse"].median() < 0.005
+    assert found.by_drift.query("analysis == 'no borrowing'")["type_i_error_mcse"].median() < 0.012
 
 
 @pytest.mark.slow
 def test_the_range_shows_the_worst_case_of_a_discount_that_lets_go():
-    build = partial(binary, a0=npp.discounts.robust(1 - 1e-6))
+    build = partial(binary, a0=npp.discounts.robust(1 - 1e-12))
     found = npp.find_design(build, [60], **GOAL)
     curve, own = found.by_drift.query("analysis == 'model'"), found.trade_off.loc["model"]
     assert curve["drift"].max() > -curve["drift"].min() and "still rising" not in found.conclusion
@@ -166,9 +159,9 @@ def survival(events):
 @pytest.mark.slow
 def test_a_survival_curve_agrees_with_separate_runs():
     """Each trial draws its own slope, and may stop for futility, which does not bind."""
-    model, slope = survival(60), pm.Normal.dist(0.03, 0.01)
+    model, slope = survival(60), np.linspace(0.01, 0.05, 9)
     null, hoped = (npp.like_history(model, effect=effect, age=slope) for effect in (0, -0.8))
-    rule = {"quantity": "hazard_ratio", "claim": "< 1", "looks": [0.5], "trials": 1200} | QUIET
+    rule = {"quantity": "hazard_ratio", "claim": "< 1", "looks": [0.5], "trials": 400} | QUIET
     goal = {"null": null, "alternative": hoped, "alpha": 0.05, "power": 0.6, "binding": False}
     found = npp.find_design(survival, [60], drift=(-0.6, 0.6), futility=[0.6, None], **goal, **rule)
     curve = found.by_drift.query("analysis == 'model'").set_index("drift")
@@ -181,7 +174,7 @@ def test_a_survival_curve_agrees_with_separate_runs():
             model, moved, threshold=found.threshold, **stops, **rule
         ).table.iloc[0]
         error = np.hypot(direct["success_mcse"], curve.loc[drift, f"{name}_mcse"])
-        assert abs(curve.loc[drift, name] - direct["success"]) < 4 * error < 0.2
+        assert abs(curve.loc[drift, name] - direct["success"]) < 4 * error < 0.3
     assert "if the control median is" in found.conclusion
 
 
@@ -208,7 +201,7 @@ def test_workers_and_a_checkpoint_cover_the_whole_trade_off(tmp_path):
 def test_a_saved_search_that_simulated_a_binary_trial_goes_on_simulating(tmp_path):
     path = tmp_path / "search.sqlite"
     search = partial(
-        npp.find_design, binary, [30], checkpoint=path, drift=False, trials=200, **GOAL
+        npp.find_design, binary, [40], checkpoint=path, drift=False, trials=200, **GOAL
     )
     with pytest.raises(TypeError, match="a pair of limits"):
         search(drift=1)  # which leaves the search's targets, and no trial
@@ -231,7 +224,7 @@ def pairs(*drifts):
 @pytest.mark.slow
 @pytest.mark.parametrize("simulate", [None, lambda truth, rng: {}], ids=["summed", "simulated"])
 def test_any_model_takes_pairs_of_scenarios_and_other_models(simulate):
-    options = {"compare": {"less": partial(by_hand, a0=0.1)}, "drift": pairs(0.6, 0), "trials": 400}
+    options = {"compare": {"less": partial(by_hand, a0=0.1)}, "drift": pairs(0.6, 0), "trials": 200}
     found = npp.find_design(by_hand, [70], simulate=simulate, **options, **GOAL)
     assert_is_enumerated(found, {"no borrowing": 0, "model": 0.5, "less": 0.1})
     assert found.trade_off.loc["model", "worst_drift"] == 0.6

@@ -1,8 +1,8 @@
 """Follow the skew of a few coordinates, such as the log hazard of a piece with hardly any events.
 
 Such a posterior is a prior that is cut off on one side. A normal proposal wastes its points beyond
-the cut, and starves the other tail. So these coordinates come early in a triangular factor, and each
-is drawn from the density itself along its own column, as a broken line through a few nodes.
+the cut, and starves the other tail. So these coordinates come early in a triangular factor, and
+each is drawn from the density itself along its own column, as a broken line through a few nodes.
 """
 
 import numpy as np
