@@ -18,7 +18,7 @@ from pymc_npp.design.assembly import Design
 from pymc_npp.design.data.outcomes import TooManyOutcomesError
 from pymc_npp.design.data.simulation import PILOTS, PLAN
 from pymc_npp.design.data.spread import Likelihood, Spread
-from pymc_npp.design.drift import Drifted, Shifter, likelihood_of
+from pymc_npp.design.drift import Drifted, Shifter, UntraceableError, likelihood_of
 from pymc_npp.design.exact import Enumeration
 from pymc_npp.design.plan.estimands import CONTROL_LEVEL
 from pymc_npp.design.posterior.analyst import Precision
@@ -72,7 +72,7 @@ class Tracer:
         rates = self._summed(design, points, report) or self._one_by_one(design, points, report)
         levels = [each.get(CONTROL_LEVEL, np.nan) for each in design.protocol_terms]
         parts = zip(points, _split(np.array(levels), points), strict=True)
-        return _table([point._replace(levels=own[:-1]) for point, own in parts], rates)
+        return _table([point._replace(levels=own[:-1].tolist()) for point, own in parts], rates)
 
     def at_shifts(
         self,
@@ -180,7 +180,10 @@ class Tracer:
             scenario = int((0.5 + _GOLDEN * number) % 1 * len(spread))
             return design.simulator.among(spread, scenario, rng(PILOTS, number))
 
-        plans, precision = design.plans(pilot, lambda stage: rng(PLAN, stage))
+        try:
+            plans, precision = design.plans(pilot, lambda stage: rng(PLAN, stage))
+        except ValueError as error:
+            raise UntraceableError(f"its pilot trials could not be analysed ({error})") from error
         task = InTurn(
             -1 - part, plans, self._aimed(precision), self._search.candidate.stops, spread
         )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.basics.progress import OnProgress
+from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.design.curves import Tracer
 from pymc_npp.design.drift import (
     Drifted,
@@ -142,7 +143,9 @@ class TradeOff:
         try:
             curves = self._curves(tracers, reports)
         except UntraceableError as error:
+            # The searches are done by now, and are worth having.
             self.untraced = str(error)
+            warn_accuracy(self.untraced, UserWarning)
             return
         named = [curve.assign(analysis=[label] * len(curve)) for label, curve in curves.items()]
         table = pd.concat(named, ignore_index=True)

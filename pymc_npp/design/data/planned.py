@@ -8,6 +8,7 @@ import numpy as np
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Model
 from pymc_npp.design.plan.scenarios import Scenario
+from pymc_npp.model.graphs.numpy_graph import Program
 from pymc_npp.model.graphs.running import interpret
 from pymc_npp.model.graphs.tools import reached, substitute
 from pymc_npp.model.reading.annotations import (
@@ -60,7 +61,7 @@ class PlannedTrials:
         if isinstance(plan, ModelledPlan):
             self.counts, self.condensing = plan.counted(self.shares), plan.condensing()
         # By the names in a scenario, a function from its true values to the plan's parameters.
-        self._programs = {}
+        self._programs: dict[tuple[str, ...], Program] = {}
         for scenario in scenarios:
             if tuple(scenario.values) in self._programs:
                 continue

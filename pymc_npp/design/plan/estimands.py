@@ -28,6 +28,7 @@ class TrueValues:
 
     def __init__(self, model: Model, graphs: Sequence[Graph], scenario: Scenario) -> None:
         plan = annotations_of(model).plan
+        population: Mapping[str, Array]
         population = plan.population() if isinstance(plan, ModelledPlan) else {}
         data = {model[name]: values for name, values in population.items()}
         memo = {v: v.type.make_constant(np.asarray(x, v.dtype)) for v, x in data.items()}
@@ -111,7 +112,7 @@ def protocol_terms(model: Model, scenarios: Sequence[Scenario]) -> list[dict[str
             program = TrueValues(model, list(graphs.values()), scenario) if is_told else None
             programs[scenario.full_names] = program
         program = programs[scenario.full_names]
-        means = [] if program is None else program.mean(scenario.values)
+        means = np.empty(0) if program is None else program.mean(scenario.values)
         # Rounded, so that a level that was given as 0.3 is 0.3.
         found.append({n: float(f"{v:.10g}") for n, v in zip(graphs, means, strict=False)})
     return found

@@ -85,7 +85,7 @@ def of_any_claim(each: Array) -> Array:
     if criteria:
         joined["criteria"] = likeliest["criteria"]
         joined["margin"] = each["margin"].min(axis=-1)
-    joined["claims"] = each[list(joined["claims"].dtype.names)]
+    joined["claims"] = each[[name for name in each.dtype.names or () if name != "a0"]]
     joined["success"] = each["success"].max(axis=-1)
     joined["futility"] = each["futility"].min(axis=-1)
     joined["route"] = each["route"].max(axis=-1)
