@@ -15,7 +15,7 @@ from benchmarks import protocols
 from benchmarks.timing import QUIET, processor_time
 from benchmarks.trials import TRIALS, borrowing, refitter, run, succeeds
 from pymc_npp.design.curves import Tracer
-from pymc_npp.design.sizing import Search
+from pymc_npp.design.sizing import SizeSearch
 from tests import trial_cases
 from tests.cases import SHARED
 
@@ -47,7 +47,7 @@ def cost(trials: int = TRIALS) -> pd.DataFrame:
     searches: dict[Any, float] = defaultdict(float)
     curves: dict[Any, float] = defaultdict(float)
     with (
-        mock.patch.object(Search, "run", _clocked(Search.run, searches)),
+        mock.patch.object(SizeSearch, "run", _clocked(SizeSearch.run, searches)),
         mock.patch.object(Tracer, "at_shifts", _clocked(Tracer.at_shifts, curves)),
     ):
         whole, found = processor_time(

@@ -10,7 +10,7 @@ from pymc_npp.basics.types import Array
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.candidates import Targets, Verdict
 from pymc_npp.design.risks import doubles_at, rising_edges, worst_row
-from pymc_npp.design.sizing import Search
+from pymc_npp.design.sizing import SizeSearch
 from pymc_npp.design.trade_off import TradeOff
 from pymc_npp.model.reading.annotations import ModelledPlan
 from pymc_npp.results.design import NO_BORROWING, OWN, CharacteristicsRecord, level_at, level_words
@@ -100,7 +100,7 @@ def conclude_trade_off(trade_off: TradeOff, level: str | None) -> str:
     return "".join(f" {each}" for each in sentences if each)
 
 
-def _saving(own: Search, alone: Search | None) -> str:
+def _saving(own: SizeSearch, alone: SizeSearch | None) -> str:
     if alone is None:
         return "Without borrowing, the trial could not estimate its quantity at any size."
     if not alone.is_met:
@@ -119,7 +119,7 @@ def _saving(own: Search, alone: Search | None) -> str:
     return f"Without borrowing it would take size {as_given(alone.size)}, so borrowing {outcome}."
 
 
-def _difference(own: Search, other: Design, other_size: float) -> str:
+def _difference(own: SizeSearch, other: Design, other_size: float) -> str:
     """In patients and in events, as far as the size sets them."""
 
     def counts(design: Design) -> Array:

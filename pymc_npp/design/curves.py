@@ -31,7 +31,7 @@ from pymc_npp.design.posterior.records import (
 from pymc_npp.design.reweighting import reweighted_rates, weights_by_scenario
 from pymc_npp.design.runs.tasks import InTurn
 from pymc_npp.design.samples import Sample, rate_error, simulated_sample
-from pymc_npp.design.sizing import Blueprint, Search
+from pymc_npp.design.sizing import Blueprint, SizeSearch
 
 _MOST_CHANCES = 4_000_000  # the outcomes of the search, times the scenarios that would weigh them
 _FEWEST_EACH = 2  # trials under each scenario of a spread
@@ -44,7 +44,7 @@ Rates = tuple[Array, Array]  # of success under each scenario, and their errors
 class Tracer:
     """Tries the design that a search chose under other scenarios, at the same threshold."""
 
-    def __init__(self, label: Any, search: Search) -> None:
+    def __init__(self, label: Any, search: SizeSearch) -> None:
         self._label, self._search, self._targets = label, search, search.targets
         self._blueprint, self.design = search.blueprint, search.candidate.design
         self._analysis = search.verdict.analysis

@@ -12,7 +12,7 @@ from pymc_npp.design.assembly import Design
 from pymc_npp.design.data.simulation import PILOTS
 from pymc_npp.design.data.spread import Likelihood
 from pymc_npp.design.plan.estimands import EFFECT, LEVEL, TrueValues, control_level
-from pymc_npp.design.plan.goals import Goal, with_solved
+from pymc_npp.design.plan.goals import Wanted, with_solved
 from pymc_npp.design.plan.limits import require_few
 from pymc_npp.design.plan.scenarios import Scenario
 from pymc_npp.design.sizing import labelled_scenarios
@@ -147,7 +147,7 @@ class Shifter:
         self._claim, model = design.analyst.rule.claim, design.borrowing.model
         self._scenarios = [_in_parameters(each, design.planned.names) for each in design.scenarios]
         self._goals = [
-            Goal(name, graph, np.nan, EFFECT)
+            Wanted(name, graph, np.nan, EFFECT)
             for name, graph in zip(design.quantity_names, design.quantity, strict=True)
         ]
         self._quantity = TrueValues(model, design.quantity, self._scenarios[0])

@@ -33,7 +33,7 @@ from pymc_npp.design.plan.rules import Futility
 from pymc_npp.design.protocol import analyses_in_words, discount_text
 from pymc_npp.design.results import OperatingCharacteristics
 from pymc_npp.design.runs.checkpoint import Checkpoint
-from pymc_npp.design.sizing import Blueprint, Search, labelled_scenarios
+from pymc_npp.design.sizing import Blueprint, SizeSearch, labelled_scenarios
 from pymc_npp.design.trade_off import TradeOff
 from pymc_npp.model.reading.annotations import annotations_of
 from pymc_npp.model.reading.discount import Discount
@@ -213,7 +213,7 @@ def find_design(
         checkpoint=None,
     )
     with progress_bar("Finding a design", progressbar) as report:
-        search = Search(Blueprint(build, scenarios, options, looks, store), ordered, targets)
+        search = SizeSearch(Blueprint(build, scenarios, options, looks, store), ordered, targets)
         trade_off = TradeOff(search, compare, drift)
         trade_off.run(report)
         verdict, design = search.verdict, search.candidate.design

@@ -77,7 +77,7 @@ class Blueprint:
         return design
 
 
-class Search:
+class SizeSearch:
     """Making one builds and checks its first design. No trial runs until `run`.
 
     Attributes

@@ -28,7 +28,7 @@ from pymc_npp.design.plan.estimands import CONTROL_LEVEL
 from pymc_npp.design.plan.limits import require_few
 from pymc_npp.design.posterior.planning import ImproperError
 from pymc_npp.design.risks import doubles_at, rising_edges, worst_row
-from pymc_npp.design.sizing import Search
+from pymc_npp.design.sizing import SizeSearch
 from pymc_npp.model.reading.annotations import ModelledPlan
 from pymc_npp.results.design import NO_BORROWING, OWN
 
@@ -49,7 +49,7 @@ class TradeOff:
         Why a curve that is on by default could not be had.
     """
 
-    def __init__(self, own: Search, compare: Mapping[Hashable, Any] | None, drift: Any) -> None:
+    def __init__(self, own: SizeSearch, compare: Mapping[Hashable, Any] | None, drift: Any) -> None:
         self._own, design = own, own.first
         self.by_drift: pd.DataFrame | None = None
         self.untraced = ""
@@ -62,7 +62,7 @@ class TradeOff:
         if self._traces:
             self._read_drift(drift)
         compared = _read_compare({} if compare is None else compare, len(own.sizes))
-        self.searches: dict[Hashable, Search | None] = {}
+        self.searches: dict[Hashable, SizeSearch | None] = {}
         if self._traces or compare is not None:
             self.searches = {NO_BORROWING: self._without_borrowing(), OWN: own}
             self.searches |= {label: self._search(label, each) for label, each in compared.items()}
@@ -91,7 +91,7 @@ class TradeOff:
             require_plausible(design, limits)
             self._points = self._shifter.at(grid(*limits), insists=True)
 
-    def _without_borrowing(self) -> Search | None:
+    def _without_borrowing(self) -> SizeSearch | None:
         design = self._own.first
         if design.borrowing.is_plain:
             return self._own
@@ -100,7 +100,7 @@ class TradeOff:
             return None
         return self._search(NO_BORROWING, 0.0)
 
-    def _search(self, label: Hashable, analysis: Any) -> Search:
+    def _search(self, label: Hashable, analysis: Any) -> SizeSearch:
         """`analysis` is a discount, or a function from the size to a model."""
         own = self._own
         if callable(analysis):
@@ -108,7 +108,7 @@ class TradeOff:
         else:
             options, position = replace(own.blueprint.options, compare={}, discount=analysis), 0
         blueprint = replace(own.blueprint, options=options, purpose=(str(label),))
-        search = Search(
+        search = SizeSearch(
             blueprint, own.sizes, replace(own.targets, analyses=range(position, position + 1))
         )
         if callable(analysis) and not search.first.analyst.others:

@@ -24,7 +24,7 @@ from pymc_npp.design.plan.solving import OutOfReachError, agree, size_of, solve
 from pymc_npp.model.reading.observed import shape_of
 
 
-class Goal(NamedTuple):
+class Wanted(NamedTuple):
     """A value that one element of an estimand must have."""
 
     name: str
@@ -33,7 +33,7 @@ class Goal(NamedTuple):
     parameter: str  # the one that it fixes
 
 
-def read_goals(model: Model, level: Any, estimands: Mapping[str, Any]) -> list[Goal]:
+def read_goals(model: Model, level: Any, estimands: Mapping[str, Any]) -> list[Wanted]:
     goals = []
     if level is not None:
         if (graph := control_level(model)) is None:
@@ -42,12 +42,12 @@ def read_goals(model: Model, level: Any, estimands: Mapping[str, Any]) -> list[G
                 "risk, rate or median. Give the parameter itself, such as Intercept."
             )
         value = number_between(CONTROL_LEVEL, level, -np.inf, np.inf)
-        goals.append(Goal(CONTROL_LEVEL, graph, value, LEVEL))
+        goals.append(Wanted(CONTROL_LEVEL, graph, value, LEVEL))
     for name, given in estimands.items():
         values, flags = _wanted(model, name, given).ravel(), of_controls(model, name).ravel()
         each = zip(elements_by_name(model, name).items(), values, flags, strict=True)
         goals += [
-            Goal(label, graph, value, LEVEL if is_of_controls else EFFECT)
+            Wanted(label, graph, value, LEVEL if is_of_controls else EFFECT)
             for (label, graph), value, is_of_controls in each
             if not np.isnan(value)
         ]
@@ -79,7 +79,7 @@ def _wanted(model: Model, name: str, given: Any) -> Array:
 
 
 def meeting(
-    model: Model, scenario: Scenario, goals: Sequence[Goal], unknown: Sequence[str]
+    model: Model, scenario: Scenario, goals: Sequence[Wanted], unknown: Sequence[str]
 ) -> Scenario:
     """Solve for the unknown parameters. Where others have draws, the goals hold on average."""
     for parameter in (LEVEL, EFFECT):  # the control's level does not depend on the effect
@@ -92,7 +92,7 @@ def meeting(
     return scenario
 
 
-def with_solved(scenario: Scenario, estimands: TrueValues, goals: Sequence[Goal]) -> Scenario:
+def with_solved(scenario: Scenario, estimands: TrueValues, goals: Sequence[Wanted]) -> Scenario:
     """`estimands` gives the goals' graphs, which all fix one parameter."""
     name, _, value, parameter = goals[0]
     wanted = np.array([goal.value for goal in goals])
@@ -113,7 +113,7 @@ def with_solved(scenario: Scenario, estimands: TrueValues, goals: Sequence[Goal]
 
 
 def _require_met(
-    scenario: Scenario, estimands: TrueValues, goals: Sequence[Goal], is_solved: bool
+    scenario: Scenario, estimands: TrueValues, goals: Sequence[Wanted], is_solved: bool
 ) -> None:
     parameter = goals[0].parameter
     wanted, found = np.array([goal.value for goal in goals]), estimands.mean(scenario.values)
