@@ -21,7 +21,7 @@ def build(events):
 null, hoped = (npp.like_history(build(200), hazard_ratio=ratio) for ratio in (1, 0.65))
 goal = {"null": null, "alternative": hoped, "alpha": 0.025, "power": 0.8}
 rule = {"quantity": "hazard_ratio", "claim": "< 1", "random_seed": 1}
-trials = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
+trials = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
 found = npp.find_design(build, range(80, 281, 40), trials=trials, **goal, **rule)
 print(found)
 found.save("survival_design.html", title="What borrowing saves a survival trial, and risks")
