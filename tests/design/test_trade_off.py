@@ -127,7 +127,7 @@ def test_the_range_shows_the_worst_case_of_a_discount_that_lets_go():
     found = npp.find_design(build, [60], **GOAL)
     curve, own = found.by_drift.query("analysis == 'model'"), found.trade_off.loc["model"]
     assert curve["drift"].max() > -curve["drift"].min() and "still rising" not in found.conclusion
-    assert curve["type_i_error"].iloc[-1] < own["worst_type_i_error"] / 2
+    assert curve["type_i_error"].iloc[-1] < own["worst_type_i_error"] - 0.1  # it has turned
 
 
 @pytest.mark.slow
