@@ -25,7 +25,7 @@ from pymc_npp.design.results import OperatingCharacteristics
 from pymc_npp.design.search import FoundDesign, find_design
 from pymc_npp.formula.building import from_formula
 from pymc_npp.formula.plan import Planned, planned
-from pymc_npp.formula.r import teach_reticulate
+from pymc_npp.formula.r import warn_of_bare_import
 from pymc_npp.formula.weighting.balance import Balance, balance
 from pymc_npp.model.reading.annotations import TrialPlan, annotate
 from pymc_npp.model.reading.discount import Discount
@@ -89,4 +89,4 @@ __all__ = [
 
 fill_examples(getattr(module, name) for module in (discounts, plots) for name in module.__all__)
 fill_examples(globals()[name] for name in __all__)
-teach_reticulate()
+warn_of_bare_import()

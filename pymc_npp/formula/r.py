@@ -1,51 +1,31 @@
-"""What R needs, when this package is imported through reticulate."""
+"""Point a user of bare reticulate to the R package, which converts what reticulate garbles."""
 
 import sys
-from typing import Any
+import traceback
+import warnings
 
-import pandas as pd
-
-# Each method is added only where reticulate has none, and would fail or leave a Python object.
-_METHODS = """function(plain) {
-  home <- asNamespace("reticulate")
-  add <- function(generic, class, method) {
-    if (is.null(utils::getS3method(generic, class, TRUE, home)))
-      registerS3method(generic, class, method, home)
-  }
-  add("r_to_py", "formula", function(x, convert = FALSE) reticulate::r_to_py(deparse1(x), convert))
-  add("py_to_r", "pandas.DataFrame", function(x) {
-    parts <- plain(x)
-    cell <- function(value) if (is.null(value)) NA else value
-    columns <- lapply(parts[[3]], function(values) unlist(lapply(values, cell)))
-    names(columns) <- unlist(parts[[2]])
-    data.frame(columns, row.names = unlist(parts[[1]]), check.names = FALSE)
-  })
-  add("py_to_r", "pandas.Series", function(x) {
-    parts <- plain(x)
-    stats::setNames(unlist(parts[[3]]), unlist(parts[[1]]))
-  })
-  # A reticulate that cannot convert NumPy's arrays would garble the tables of pandas 2.
-  if (inherits(reticulate::py_eval("__import__('numpy').zeros(1)"), "python.builtin.object"))
-    reticulate::register_class_filter(function(classes) {
-      sub("^pandas[.]core[.](frame|series)[.](DataFrame|Series)$", "pandas.\\\\2", classes)
-    })
-  invisible(NULL)
-}"""
+_POINTER = (
+    "From R, use the R package pymcnpp: install it with 'R CMD INSTALL r' in the clone, and write "
+    "npp_from_formula(...) for npp$from_formula(...). Through reticulate alone, names are lost and "
+    "NA becomes a value."
+)
 
 
-def is_called_from_r() -> bool:
-    return "rpycall" in sys.modules and hasattr(sys.modules["__main__"], "r")
+def _is_called_straight_from_r() -> bool:
+    """And not by Python code that R runs, as the R package's own or a notebook's."""
+    if "rpycall" not in sys.modules:  # which reticulate builds in
+        return False
+    *_, (outermost, _) = traceback.walk_stack(sys._getframe())
+    package = str(outermost.f_globals.get("__name__")).partition(".")[0]
+    return package in ("pymc_npp", "importlib", "rpytools")
 
 
-def _plain(table: Any) -> list[list[Any]]:
-    """The labels of the rows and of the columns, and the columns."""
-    frame = pd.DataFrame(table)
-    rows = [": ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in frame.index]
-    cells = frame.astype(object).where(frame.notna(), None)
-    return [rows, [*map(str, frame.columns)], cells.to_numpy().T.tolist()]
+def warn_of_bare_import() -> None:
+    if _is_called_straight_from_r():
+        warnings.warn(_POINTER, stacklevel=1)
 
 
-def teach_reticulate() -> None:
-    """It cannot pass a formula, nor in older versions take back a table."""
-    if is_called_from_r():
-        sys.modules["__main__"].r[_METHODS](_plain)
+def refuse_bare_call() -> None:
+    """Its frames may already hold values in place of NA, which nothing here could tell."""
+    if _is_called_straight_from_r():
+        raise TypeError(_POINTER)

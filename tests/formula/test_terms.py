@@ -1,10 +1,5 @@
 """What a formula may hold, and all that works on the model that it makes."""
 
-import re
-import shutil
-import subprocess
-import sys
-
 import cloudpickle
 import numpy as np
 import pymc as pm
@@ -13,7 +8,7 @@ import pytest
 import pymc_npp as npp
 from pymc_npp.discounts import by_conflict, empirical_bayes, robust
 from tests.formula.trials import ESTIMAND, model_of, patients, studies, summary
-from tests.tools import QUIET, ROOT, SEED, draw
+from tests.tools import QUIET, SEED, draw
 
 
 def test_factors_interactions_splines_and_arms_agree_with_statsmodels():
@@ -115,24 +110,3 @@ def test_plain_pymc_takes_it(family):
     draws = pm.sample(model=model, chains=2, cores=1, nuts_sampler="nutpie", **QUIET).posterior
     mean, sd = summary(model, ESTIMAND[family])
     assert draws[ESTIMAND[family]].mean() == pytest.approx(mean, abs=0.2 * sd)
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
-def test_the_page_for_r_runs(tmp_path, monkeypatch):
-    monkeypatch.setenv("RETICULATE_PYTHON", sys.executable)
-    run = {"cwd": tmp_path, "capture_output": True, "text": True, "timeout": 600}
-    if subprocess.run(
-        ["Rscript", "-e", "library(survival); reticulate::py_eval('1')"], **run
-    ).returncode:
-        pytest.skip("needs survival, and a reticulate that can load this Python")
-    code = "".join(re.findall(r"(?s)```r\n(.*?)```", (ROOT / "docs" / "r.md").read_text()))
-    checks = """
-    stopifnot(is.data.frame(report$estimates), "no borrowing" %in% rownames(report$estimates))
-    cox <- coxph(Surv(years, relapsed) ~ arm + ns(age, 3) + log(nodes), trial)
-    stopifnot(abs(log(report$estimates["no borrowing", "mean"]) - coef(cox)[[1]]) < 0.04)
-    stopifnot("a0_times_n0" %in% names(report$borrowed_size), file.exists("report.html"))
-    """
-    (tmp_path / "page.R").write_text(f"library(splines)\n{code}{checks}")
-    result = subprocess.run(["Rscript", "page.R"], **run)
-    assert not result.returncode, result.stderr

@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.formula.language.values import as_label
-from pymc_npp.formula.r import is_called_from_r
 from pymc_npp.formula.studies.frames import StudyFrame
 
 _SAS_ZERO = 16.0**-65  # what pandas reads from a transport file for 0
-_R_MISSING_INTEGER = -(2**31)
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _TEXTS = ("string", "bytes", "mixed", "mixed-integer")
 
@@ -43,16 +41,13 @@ def _typed(column: pd.Series, what: str) -> pd.Series:
         return column.astype("boolean")
     if kind in _NUMBERS:
         numbers = pd.Series(column.to_numpy(float, na_value=np.nan))
-        return numbers.mask(numbers == _SAS_ZERO, 0.0).mask(numbers == _R_MISSING_INTEGER)
+        return numbers.mask(numbers == _SAS_ZERO, 0.0)
     if kind not in _TEXTS:
         raise ValueError(
             f"{what} holds {kind} values. Turn them into numbers, in a unit of your own."
         )
     codes, distinct = pd.factorize(column.astype(object))
     texts = [as_label(plain_label(value)) for value in distinct]
-    if is_called_from_r():
-        # reticulate passes R's missing text in this way.
-        texts = [None if text == "NA" else text for text in texts]  # type: ignore[misc]
     return pd.Series(np.array([*texts, None], dtype=object)[codes], dtype=object)
 
 

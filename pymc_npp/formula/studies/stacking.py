@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_npp.basics.arguments import listed
-from pymc_npp.basics.warning import warn_accuracy
 from pymc_npp.formula.language.values import as_label
-from pymc_npp.formula.r import is_called_from_r
+from pymc_npp.formula.r import refuse_bare_call
 from pymc_npp.formula.studies.columns import (
     as_numbers,
     has_labels,
@@ -59,6 +58,7 @@ def stacked_ids(studies: Studies, name: str) -> pd.Series:
 
 def _parts(studies: Studies, name: str, may_lack: Collection[int], is_placing: bool) -> Parts:
     """A column that is empty has no type, and is left out."""
+    refuse_bare_call()
     parts = {}
     for position, study in enumerate(studies):
         if study.summaries and not (is_placing and name in study.frame.columns):
@@ -66,12 +66,6 @@ def _parts(studies: Studies, name: str, may_lack: Collection[int], is_placing: b
         if name in study.frame.columns:
             rows = np.flatnonzero(studies.study_of_row == position)
             parts[position] = typed_column(study, name).set_axis(rows)
-            if parts[position].dtype == "boolean" and is_called_from_r():
-                warn_accuracy(
-                    f"The column {name!r} of {study.name} is logical, and reticulate may pass its "
-                    "NA as TRUE. Pass it as 0 and 1.",
-                    UserWarning,
-                )
         elif position not in may_lack:
             raise ValueError(
                 f"There is no column {name!r} in {study.name}. Add or rename it, or take it out "

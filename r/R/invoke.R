@@ -1,0 +1,68 @@
+# Call a verb of pymc_npp, and signal what it signalled.
+
+# The arguments of the function that calls this. One that is NULL is left to Python's default.
+given <- function() {
+  frame <- parent.frame()
+  formal <- names(formals(sys.function(sys.parent())))
+  arguments <- lapply(stats::setNames(nm = setdiff(formal, "...")), get, envir = frame)
+  if ("..." %in% formal) {
+    further <- eval(quote(list(...)), frame)
+    if (sum(nzchar(names(further))) < length(further)) {
+      refuse("An argument has no name, where one is needed. Write it as name = value.")
+    }
+    arguments <- c(arguments, further)
+  }
+  arguments <- lapply(Filter(Negate(is.null), arguments), formula_as_text)
+  if ("random_seed" %in% formal) seeded(arguments) else arguments
+}
+
+# As text, a formula does not take its environment into a saved file.
+formula_as_text <- function(x) {
+  is_formula <- is.call(x) && identical(x[[1]], as.name("~"))
+  if (is_formula) paste(trimws(deparse(x, 500L)), collapse = " ") else x
+}
+
+# A checkpoint that exists has a seed of its own.
+seeded <- function(arguments) {
+  if (is.null(arguments[["random_seed"]])) {
+    seed <- sample.int(.Machine$integer.max, 1)
+    checkpoint <- arguments[["checkpoint"]]
+    if (!(is.character(checkpoint) && isTRUE(file.size(checkpoint) > 0))) {
+      arguments$random_seed <- seed
+    }
+  }
+  arguments
+}
+
+# `returns` names the function of to_r.py that converts the value.
+invoke <- function(verb, arguments, returns = "result") {
+  call <- encode_call(verb, arguments, columns_read(arguments))
+  python <- bridge()
+  outer <- the$signalled
+  signalled <- the$signalled <- new.env()
+  on.exit(the$signalled <- outer)
+  outcome <- python$run(call, returns)
+  if (!is.null(outcome$interrupt)) {
+    tell(outcome$interrupt)
+    python$interrupt()
+  }
+  for (condition in signalled$warnings) {
+    warning(condition)
+  }
+  for (each in outcome$warnings) {
+    caution(each$message, class = if (each$is_accuracy) "npp_accuracy_warning")
+  }
+  error <- outcome$error
+  if (isTRUE(error$is_from_r) && !is.null(signalled$error)) {
+    tell(error$notes)
+    stop(signalled$error)
+  }
+  if (!is.null(error)) {
+    refuse(error$message, traceback = error$traceback)
+  }
+  decode(outcome$value)
+}
+
+tell <- function(text) {
+  if (nzchar(text)) message(text)
+}
