@@ -164,6 +164,9 @@ npp_find_design <- function(build, sizes, null, alternative, quantity, claim, al
                             futility = NULL, binding = TRUE, simulate = NULL, draws = 4000,
                             executor = NULL, checkpoint = NULL, name = NULL, potentials = NULL,
                             random_seed = NULL, progressbar = interactive()) {
+  if (is.numeric(drift)) {
+    drift <- unname(drift) # two limits, and not pairs of scenarios
+  }
   invoke("find_design", given())
 }
 

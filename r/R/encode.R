@@ -24,19 +24,18 @@ gaps_as_null <- function(x) {
   x
 }
 
-# Flags may be named by their patients, and the one name of a single drift says nothing.
 names_as_numbers <- function(x, where) {
-  if (is.null(names(x)) || is.logical(x) || is.data.frame(x)) {
+  if (is.null(names(x))) {
     return(NULL)
   }
   numbers <- suppressWarnings(as.double(names(x)))
-  if (anyNA(numbers) && where != "drift") {
+  if (anyNA(numbers)) {
     refuse(
-      "The names of ", where, " must be times, as in c(\"0\" = 50, \"6\" = 20), and not ",
+      "The names of ", where, " must be numbers, as in c(\"0\" = 50, \"6\" = 20), and not ",
       quoted(names(x)[is.na(numbers)]), "."
     )
   }
-  if (!anyNA(numbers)) as.list(numbers)
+  as.list(numbers)
 }
 
 encode <- function(x, where, read) {
@@ -73,7 +72,7 @@ encode_object <- function(x, read) {
 
 # reticulate would make a scalar of a vector with one entry.
 texts <- function(x) {
-  if (!is.null(x)) as.list(enc2utf8(ifelse(is.na(x), "", as.character(x))))
+  if (!is.null(x)) as.list(enc2utf8(replace(as.character(x), is.na(x), "")))
 }
 
 encode_list <- function(x, where, read) {

@@ -7,11 +7,7 @@ encode_function <- function(f, where, read) {
   call <- function(arguments, named, seed) {
     sheltered({
       arguments <- c(decode(arguments), decode(named))
-      value <- if (is.null(seed)) {
-        do.call("f", arguments)
-      } else {
-        withr::with_seed(seed, do.call("f", arguments))
-      }
+      value <- under_seed(seed, do.call("f", arguments))
       # A comparison with a quantile has a name, which means nothing.
       encode(if (is.atomic(value)) unname(value) else value, paste0(where, "()"), read)
     })
@@ -24,6 +20,15 @@ encode_function <- function(f, where, read) {
   )
 }
 
+under_seed <- function(seed, code) {
+  if (is.null(seed)) {
+    return(code)
+  }
+  # As Python returns, Rcpp overwrites .Random.seed with the state in C. This reloads that state.
+  on.exit(sample.int(1, 0))
+  withr::with_seed(seed, code)
+}
+
 # R must not jump over Python's frames to a handler. So conditions wait for the end of the call.
 sheltered <- function(code) {
   signalled <- the$signalled
@@ -32,7 +37,7 @@ sheltered <- function(code) {
   on.exit(return(outcome %||% list(error = "An R function was left by a jump, with no value.")))
   signalled$error <- NULL
   outcome <- tryCatch(
-    withCallingHandlers(list(value = code), warning = function(condition) {
+    withCallingHandlers(list(value = allowInterrupts(code)), warning = function(condition) {
       signalled$warnings[[paste0(":", conditionMessage(condition))]] <- condition
       tryInvokeRestart("muffleWarning")
     }),
@@ -46,7 +51,7 @@ sheltered <- function(code) {
 
 # Without its comments and layout.
 source_of <- function(f) {
-  lines <- deparse(f, control = c("keepNA", "keepInteger", "niceNames", "digits17"))
+  lines <- deparse(f, control = c("keepNA", "keepInteger", "niceNames"))
   enc2utf8(paste(trimws(lines, "right"), collapse = "\n"))
 }
 

@@ -41,11 +41,7 @@ invoke <- function(verb, arguments, returns = "result") {
   outer <- the$signalled
   signalled <- the$signalled <- new.env()
   on.exit(the$signalled <- outer)
-  outcome <- python$run(call, returns)
-  if (!is.null(outcome$interrupt)) {
-    tell(outcome$interrupt)
-    python$interrupt()
-  }
+  outcome <- run_until_interrupted(python, call, returns)
   for (condition in signalled$warnings) {
     warning(condition)
   }
@@ -61,6 +57,22 @@ invoke <- function(verb, arguments, returns = "result") {
     refuse(error$message, traceback = error$traceback)
   }
   decode(outcome$value)
+}
+
+# Python takes an interrupt first, so that a design can keep its trials and say where.
+run_until_interrupted <- function(python, call, returns) {
+  suspendInterrupts({
+    outcome <- python$run(call, returns)
+    if (!is.null(outcome$interrupt)) {
+      try(python$interrupt(), silent = TRUE) # it has no value, which reticulate 1.28 takes amiss
+      tell(outcome$interrupt)
+    }
+  })
+  if (!is.null(outcome$interrupt)) {
+    Sys.sleep(0.1) # in which R takes the interrupt, unless the caller has suspended it too
+    refuse("The call was interrupted.")
+  }
+  outcome
 }
 
 tell <- function(text) {

@@ -1,16 +1,14 @@
 """Run one verb, and tell R all that came of it."""
 
-import sys
 import traceback
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr
 from typing import Any
 
 from pymc_npp import AccuracyWarning
 from pymcnpp_bridge import to_r
 from pymcnpp_bridge.from_r import evaluate
 from pymcnpp_bridge.functions import RError
+from pymcnpp_bridge.guards import interrupts_without_r, progress_from_one_thread
 from pymcnpp_bridge.nodes import Node
 from pymcnpp_bridge.wording import in_r_terms
 
@@ -20,9 +18,10 @@ _EXPECTED = (ValueError, TypeError, OSError)  # their messages are written for u
 def run(call: Node, returns: str) -> dict[str, Any]:
     """`returns` names a function of `to_r`. Nothing is raised, since R signals its own way."""
     outcome: dict[str, Any] = {}
-    with warnings.catch_warnings(record=True) as caught, _progress_from_one_thread():
+    with warnings.catch_warnings(record=True) as caught, progress_from_one_thread():
         try:
-            outcome["value"] = getattr(to_r, returns)(evaluate(call))
+            with interrupts_without_r():
+                outcome["value"] = getattr(to_r, returns)(evaluate(call))
         except KeyboardInterrupt as error:
             outcome["interrupt"] = " ".join(_notes(error))
         except Exception as error:
@@ -52,27 +51,3 @@ def _described(error: Exception) -> dict[str, Any]:
         "is_from_r": isinstance(error, RError),
         "traceback": "".join(traceback.format_exception(error)),
     }
-
-
-class _NoTerminal:
-    def __init__(self, stream: Any) -> None:
-        self._stream = stream
-
-    def isatty(self) -> bool:
-        return False
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-
-@contextmanager
-def _progress_from_one_thread() -> Iterator[None]:
-    """RStudio sends Python's stderr through R, which only the main thread may call.
-
-    In a terminal, a thread of its own redraws the bar. Elsewhere the main one writes lines.
-    """
-    if sys.stderr is sys.__stderr__:
-        yield
-        return
-    with redirect_stderr(_NoTerminal(sys.stderr)):  # type: ignore[type-var]
-        yield
