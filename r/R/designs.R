@@ -45,7 +45,7 @@ npp_planned <- function(size, allocation = c(1, 1), covariates = NULL, accrual =
 #' @examples
 #' model <- npp_from_formula(cured ~ arm, npp_planned(60), data.frame(cured = rep(0:1, c(70, 30))),
 #'                           family = "bernoulli", treatment = "arm", a0 = 0.5)
-#' hoped <- npp_like_history(model, effect = 0.8)
+#' hoped <- npp_like_history(model, risk_difference = 0.2, control_level = 0.3)
 #' hoped$effect <- npp_dist("Normal", 0.8, 0.5)
 #' npp_restrict(hoped, "alternative")
 #' @export
@@ -154,9 +154,9 @@ npp_operating_characteristics <- function(model, scenarios, quantity = NULL, cla
 #'                    treatment = "arm", a0 = 0.5)
 #' }
 #' model <- build(40)
-#' npp_find_design(build, c(20, 60), null = npp_like_history(model, effect = 0),
-#'                 alternative = npp_like_history(model, effect = 1.6), quantity = "effect",
-#'                 claim = "> 0", alpha = 0.05, power = 0.8, trials = 200, random_seed = 1)
+#' npp_find_design(build, c(20, 40), null = npp_like_history(model, risk_difference = 0),
+#'                 alternative = npp_like_history(model, risk_difference = 0.45),
+#'                 quantity = "risk_difference", claim = "> 0", alpha = 0.05, power = 0.8)
 #' @export
 npp_find_design <- function(build, sizes, null, alternative, quantity, claim, alpha, power,
                             threshold = NULL, spending = NULL, a0 = NULL, compare = NULL,

@@ -50,7 +50,7 @@
 #' @export
 npp_from_formula <- function(formula, data, historical = NULL, family, treatment = NULL,
                              control = NULL, separate = NULL, between = NULL, priors = NULL,
-                             default_priors = "vague", balance = NULL, horizon = NULL, by = NULL,
+                             default_priors = "vague", balance = NULL, by = NULL, horizon = NULL,
                              breaks = NULL, effect_breaks = NULL, subject = NULL, visit = NULL,
                              vouch = NULL, ...) {
   arguments <- given()

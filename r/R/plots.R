@@ -4,11 +4,12 @@
 #' graphics, pass what it returns to [npp_save()], with a path that ends in `.pdf` or `.svg`.
 #'
 #' `plot(x)` draws a result's main plot. `plot(x, "sensitivity")` is `npp_plots_sensitivity(x)`, and
-#' so on, with any further arguments.
+#' so on, with any further arguments. It takes the name of one of a report's `pictures` too.
 #'
 #' | Plot | Of | Shows |
 #' |---|---|---|
 #' | `forest` | A report | No borrowing, borrowing and pooling |
+#' | `picture` | A report | One of its `pictures`, such as `"survival"` or `"subgroups"` |
 #' | `discount` | A report | The prior and the posterior of a0 |
 #' | `sensitivity` | A report, or a sensitivity | The quantity and the claim, against the setting |
 #' | `balance` | A balance | The standardized differences, and the overlap |
@@ -22,19 +23,37 @@
 #' @param report,result,prior,found,fits,table The result to draw, as in the table.
 #' @param x,y The names of the columns on the two axes. For `plot()`, the result and the name of the
 #'   plot.
+#' @param name One of `names(report$pictures)`.
 #' @param by The name of a column that tells several lines apart.
 #' @param a0 The values at which to draw.
 #' @param ... For that plot.
 #' @return Invisibly, an `npp_plot` for [npp_save()].
 #' @examples
-#' trial <- data.frame(cured = rep(0:1, c(38, 12)), age = 41:90)
-#' registry <- data.frame(cured = rep(0:1, c(108, 42)), age = 36:85)
-#' plot(npp_balance(trial, registry, ~ age))
+#' npp_plots_balance(npp_balance(data.frame(age = 41:90), data.frame(age = 36:85), ~ age))
 #'
-#' model <- npp_from_formula(cured ~ 1, trial, registry, family = "bernoulli", a0 = 0.5)
-#' report <- npp_report(model, "Intercept", claim = "< -0.5")
+#' registry <- data.frame(cured = rep(0:1, c(70, 30)))
+#' trial <- data.frame(arm = 0:1, sex = c("F", "F", "M", "M"), cured = rep(0:1, c(36, 24)))
+#' model <- npp_from_formula(cured ~ arm, trial, registry, binomial, treatment = "arm", by = "sex")
+#' report <- npp_report(model, "odds_ratio")
 #' npp_plots_forest(report)
-#' npp_save(plot(report, "sensitivity"), tempfile(fileext = ".pdf"))
+#' npp_plots_discount(report)
+#' npp_plots_sensitivity(report)
+#' npp_plots_picture(report, "subgroups")
+#' npp_plots_normalizer(npp_normalizer_of(model))
+#' npp_plots_approximate_prior(npp_approximate_prior(model, "Intercept", max_components = 2))
+#' npp_save(plot(report), tempfile(fileext = ".pdf"))
+#'
+#' build <- function(size) {
+#'   npp_from_formula(cured ~ arm, npp_planned(size), registry, binomial, "arm", a0 = 0.5)
+#' }
+#' both <- list(null = c(Intercept = -0.85, effect = 0), hoped = c(Intercept = -0.85, effect = 2.5))
+#' found <- npp_find_design(build, 30, both$null, both$hoped, "effect", "> 0", 0.05, 0.8)
+#' npp_plots_design_search(found)
+#' npp_plots_trade_off(found)
+#' result <- npp_operating_characteristics(build(30), both, "effect", "> 0", method = "exact",
+#'                                         compare = list(pooled = 1))
+#' npp_plots_operating_characteristics(result, "true_effect")
+#' npp_plots_comparison(result, "true_Intercept")
 #' @name npp_plots
 NULL
 
@@ -69,13 +88,17 @@ main_plot <- function(x) {
 #' @rdname npp_plots
 #' @export
 plot.npp_result <- function(x, y = NULL, ...) {
+  if (isTRUE(y %in% names(x[["pictures"]]))) {
+    return(npp_plots_picture(x, y, ...))
+  }
   plots <- grep("^npp_plots_", getNamespaceExports("pymcnpp"), value = TRUE)
   name <- paste0("npp_plots_", y %||% main_plot(x))
   if (is.null(y) && !name %in% plots) {
     refuse("An ", class(x)[1], " has no plot. Print it, or see help(npp_plots).")
   }
   if (!isTRUE(name %in% plots)) {
-    refuse("There is no such plot. Choose from: ", quoted(sort(sub("npp_plots_", "", plots))), ".")
+    choices <- c(names(x[["pictures"]]), sort(sub("npp_plots_", "", plots)))
+    refuse("There is no such plot. Choose from: ", toString(sQuote(choices, FALSE)), ".")
   }
   getExportedValue("pymcnpp", name)(x, ...)
 }
@@ -83,6 +106,10 @@ plot.npp_result <- function(x, y = NULL, ...) {
 #' @rdname npp_plots
 #' @export
 npp_plots_forest <- function(report) draw("forest", given())
+
+#' @rdname npp_plots
+#' @export
+npp_plots_picture <- function(report, name) draw("picture", given())
 
 #' @rdname npp_plots
 #' @export

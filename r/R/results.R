@@ -16,13 +16,12 @@
 #' @param row.names,optional As for [as.data.frame()].
 #' @param ... Not used.
 #' @return `summary()` prints all that there is to say, where `print()` of a report gives only its
-#'   conclusion and estimates. `as.data.frame()` gives the main table. `coef()` gives a report's
-#'   coefficients with borrowing, by name. `npp_save()` returns the path, invisibly.
+#'   conclusion and estimates. `as.data.frame()` gives the main table. `coef()` gives the
+#'   posterior means of a report's coefficients. `npp_save()` returns the path, invisibly.
 #' @examples
-#' trial <- data.frame(arm = 0:1, cured = c(12, 41), others = c(38, 59))
-#' model <- npp_from_formula(cbind(cured, others) ~ arm, trial, data.frame(cured = 42, others = 108),
-#'                           family = "binomial", treatment = "arm", a0 = 0.5)
-#' report <- npp_report(model, "odds_ratio", claim = "> 1")
+#' model <- npp_from_formula(cbind(cured, others) ~ 1, data.frame(cured = 12, others = 38),
+#'                           data.frame(cured = 42, others = 108), family = "binomial", a0 = 0.5)
+#' report <- npp_report(model, "Intercept")
 #' summary(report)
 #' coef(report)
 #' as.data.frame(report)
@@ -62,9 +61,13 @@ print.npp_report <- function(x, ...) {
   asked <- x$sensitivity
   writeLines(c(x$title, strwrap(x$conclusion), ""))
   writeLines(paste0(asked$quantity, ", with ", 100 * asked$interval, "% intervals:"))
-  columns <- intersect(c(asked$point_estimate, "lower", "upper", "probability"), names(x$estimates))
-  shown <- lapply(x$estimates[columns], formatC, digits = 3, format = "g", flag = "#")
-  print(data.frame(shown, row.names = rownames(x$estimates)))
+  chances <- vapply(asked$criteria, function(criterion) criterion$column, "")
+  shown <- lapply(x$estimates[c(asked$point_estimate, "lower", "upper", chances)], function(values) {
+    texts <- formatC(values, digits = 3, format = "g", flag = "#")
+    replace(texts, values %in% Inf & startsWith(asked$quantity, "median"), "not reached")
+  })
+  names(shown)[-(1:3)] <- sprintf("P(%s)", vapply(asked$criteria, function(each) each$claim, ""))
+  print(data.frame(shown, row.names = rownames(x$estimates), check.names = FALSE))
   writeLines(c(strwrap(sprintf("Warning: %s", x$problems)), "", "summary() has the rest."))
   invisible(x)
 }
@@ -104,12 +107,8 @@ coef.npp_result <- function(object, ...) {
     return(c(estimate = object$estimate))
   }
   require_class(object, "npp_report", "npp_report()")
-  table <- object$tables[["coefficients"]]
-  if (is.null(table)) {
-    asked <- object$sensitivity
-    return(stats::setNames(object$estimates["borrowing", asked$point_estimate], asked$quantity))
-  }
-  stats::setNames(table$mean, rownames(table))
+  table <- object$tables[["coefficients"]] %||% object$parameters
+  stats::setNames(table$mean, table[["parameter"]] %||% rownames(table))
 }
 
 #' @export

@@ -113,7 +113,7 @@ build <- function(size) {
                    treatment = "arm", a0 = 0.5)
 }
 model <- build(40)
-npp_find_design(build, c(20, 60), null = npp_like_history(model, effect = 0),
-                alternative = npp_like_history(model, effect = 1.6), quantity = "effect",
-                claim = "> 0", alpha = 0.05, power = 0.8, trials = 200, random_seed = 1)
+npp_find_design(build, c(20, 40), null = npp_like_history(model, risk_difference = 0),
+                alternative = npp_like_history(model, risk_difference = 0.45),
+                quantity = "risk_difference", claim = "> 0", alpha = 0.05, power = 0.8)
 }

@@ -16,8 +16,8 @@ npp_from_formula(
   priors = NULL,
   default_priors = "vague",
   balance = NULL,
-  horizon = NULL,
   by = NULL,
+  horizon = NULL,
   breaks = NULL,
   effect_breaks = NULL,
   subject = NULL,
@@ -58,9 +58,9 @@ coefficients.}
 
 \item{balance}{Weights for the historical rows, from \code{\link[=npp_balance]{npp_balance()}} on the same frames.}
 
-\item{horizon}{The times at which survival and its restricted mean are wanted.}
-
 \item{by}{The columns that define subgroups.}
+
+\item{horizon}{The times at which survival and its restricted mean are wanted.}
 
 \item{breaks}{The times between the pieces of a \code{"piecewise"} hazard.}
 

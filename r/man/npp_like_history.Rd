@@ -38,7 +38,7 @@ where it is true.
 \examples{
 model <- npp_from_formula(cured ~ arm, npp_planned(60), data.frame(cured = rep(0:1, c(70, 30))),
                           family = "bernoulli", treatment = "arm", a0 = 0.5)
-hoped <- npp_like_history(model, effect = 0.8)
+hoped <- npp_like_history(model, risk_difference = 0.2, control_level = 0.3)
 hoped$effect <- npp_dist("Normal", 0.8, 0.5)
 npp_restrict(hoped, "alternative")
 }

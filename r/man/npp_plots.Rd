@@ -4,6 +4,7 @@
 \alias{npp_plots}
 \alias{plot.npp_result}
 \alias{npp_plots_forest}
+\alias{npp_plots_picture}
 \alias{npp_plots_discount}
 \alias{npp_plots_sensitivity}
 \alias{npp_plots_balance}
@@ -18,6 +19,8 @@
 \method{plot}{npp_result}(x, y = NULL, ...)
 
 npp_plots_forest(report)
+
+npp_plots_picture(report, name)
 
 npp_plots_discount(report)
 
@@ -45,6 +48,8 @@ plot.}
 
 \item{report, result, prior, found, fits, table}{The result to draw, as in the table.}
 
+\item{name}{One of \code{names(report$pictures)}.}
+
 \item{a0}{The values at which to draw.}
 
 \item{by}{The name of a column that tells several lines apart.}
@@ -58,9 +63,10 @@ graphics, pass what it returns to \code{\link[=npp_save]{npp_save()}}, with a pa
 }
 \details{
 \code{plot(x)} draws a result's main plot. \code{plot(x, "sensitivity")} is \code{npp_plots_sensitivity(x)}, and
-so on, with any further arguments.\tabular{lll}{
+so on, with any further arguments. It takes the name of one of a report's \code{pictures} too.\tabular{lll}{
    Plot \tab Of \tab Shows \cr
    \code{forest} \tab A report \tab No borrowing, borrowing and pooling \cr
+   \code{picture} \tab A report \tab One of its \code{pictures}, such as \code{"survival"} or \code{"subgroups"} \cr
    \code{discount} \tab A report \tab The prior and the posterior of a0 \cr
    \code{sensitivity} \tab A report, or a sensitivity \tab The quantity and the claim, against the setting \cr
    \code{balance} \tab A balance \tab The standardized differences, and the overlap \cr
@@ -73,12 +79,29 @@ so on, with any further arguments.\tabular{lll}{
 }
 }
 \examples{
-trial <- data.frame(cured = rep(0:1, c(38, 12)), age = 41:90)
-registry <- data.frame(cured = rep(0:1, c(108, 42)), age = 36:85)
-plot(npp_balance(trial, registry, ~ age))
+npp_plots_balance(npp_balance(data.frame(age = 41:90), data.frame(age = 36:85), ~ age))
 
-model <- npp_from_formula(cured ~ 1, trial, registry, family = "bernoulli", a0 = 0.5)
-report <- npp_report(model, "Intercept", claim = "< -0.5")
+registry <- data.frame(cured = rep(0:1, c(70, 30)))
+trial <- data.frame(arm = 0:1, sex = c("F", "F", "M", "M"), cured = rep(0:1, c(36, 24)))
+model <- npp_from_formula(cured ~ arm, trial, registry, binomial, treatment = "arm", by = "sex")
+report <- npp_report(model, "odds_ratio")
 npp_plots_forest(report)
-npp_save(plot(report, "sensitivity"), tempfile(fileext = ".pdf"))
+npp_plots_discount(report)
+npp_plots_sensitivity(report)
+npp_plots_picture(report, "subgroups")
+npp_plots_normalizer(npp_normalizer_of(model))
+npp_plots_approximate_prior(npp_approximate_prior(model, "Intercept", max_components = 2))
+npp_save(plot(report), tempfile(fileext = ".pdf"))
+
+build <- function(size) {
+  npp_from_formula(cured ~ arm, npp_planned(size), registry, binomial, "arm", a0 = 0.5)
+}
+both <- list(null = c(Intercept = -0.85, effect = 0), hoped = c(Intercept = -0.85, effect = 2.5))
+found <- npp_find_design(build, 30, both$null, both$hoped, "effect", "> 0", 0.05, 0.8)
+npp_plots_design_search(found)
+npp_plots_trade_off(found)
+result <- npp_operating_characteristics(build(30), both, "effect", "> 0", method = "exact",
+                                        compare = list(pooled = 1))
+npp_plots_operating_characteristics(result, "true_effect")
+npp_plots_comparison(result, "true_Intercept")
 }

@@ -33,8 +33,8 @@ file. A \link[=npp_plots]{plot} takes its format from the end of the path.}
 }
 \value{
 \code{summary()} prints all that there is to say, where \code{print()} of a report gives only its
-conclusion and estimates. \code{as.data.frame()} gives the main table. \code{coef()} gives a report's
-coefficients with borrowing, by name. \code{npp_save()} returns the path, invisibly.
+conclusion and estimates. \code{as.data.frame()} gives the main table. \code{coef()} gives the
+posterior means of a report's coefficients. \code{npp_save()} returns the path, invisibly.
 }
 \description{
 A result is a plain list with a class. It has each table, figure and text of Python's result
@@ -48,10 +48,9 @@ release. Its plots and its page are made by Python, and need the same minor vers
 and of Python. So for the record, save the page too.
 }
 \examples{
-trial <- data.frame(arm = 0:1, cured = c(12, 41), others = c(38, 59))
-model <- npp_from_formula(cbind(cured, others) ~ arm, trial, data.frame(cured = 42, others = 108),
-                          family = "binomial", treatment = "arm", a0 = 0.5)
-report <- npp_report(model, "odds_ratio", claim = "> 1")
+model <- npp_from_formula(cbind(cured, others) ~ 1, data.frame(cured = 12, others = 38),
+                          data.frame(cured = 42, others = 108), family = "binomial", a0 = 0.5)
+report <- npp_report(model, "Intercept")
 summary(report)
 coef(report)
 as.data.frame(report)

@@ -15,8 +15,9 @@ local(envir = page, {
   )
   stopifnot(
     abs(log(report$estimates["no borrowing", "median"]) - coef(cox)[["armtamoxifen"]]) < 0.04,
+    abs(coef(report)[["arm"]] - coef(cox)[["armtamoxifen"]]) < 0.04,
     file.size("report.html", "forest.pdf") > 0,
-    found$size %in% found$table$size
+    found$trade_off["model", "size"] == found$size
   )
 })
 

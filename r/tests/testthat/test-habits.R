@@ -56,7 +56,7 @@ test_that("a report prints, sums up, plots and gives its coefficients and its ta
   expect_equal(rownames(report$estimates), c("prior only", "no borrowing", "borrowing", "pooling"))
   # With a0 = 0.5, the history is 21 of 75 more controls.
   effect <- qlogis(0.55) - qlogis(33 / 125)
-  expect_lt(abs(coef(report)[["effect"]] - effect), 0.04)
+  expect_lt(abs(coef(report)[["arm"]] - effect), 0.04)
   expect_equal(report$borrowed_size[["a0_times_n0"]], 75)
 
   path <- withr::local_tempfile(fileext = ".png")
@@ -70,6 +70,28 @@ test_that("a report prints, sums up, plots and gives its coefficients and its ta
   expect_match(paste(readLines(vector), collapse = ""), "<svg.*no borrowing")
   expect_error(plot(report, "forrest"), "Choose from: .*'forest'")
   expect_error(plot(model), "not yet fitted")
+})
+
+test_that("criteria by name must all hold", {
+  claim <- c("> 0" = 0.975, "> 0.3" = 0.9)
+  strict <- npp_sensitivity(model, "risk_difference", values = 0.5, claim = claim, random_seed = 1)
+  expect_equal(vapply(strict$criteria, function(each) each$threshold, 0), unname(claim))
+  both <- characteristics(claim = c("> 0" = 0.9, "> 5" = 0.5), random_seed = 1)
+  expect_equal(both$table$success, 0)
+  futile <- characteristics(claim = "> 5", looks = 0.5, futility = c("> 5" = 0.5), random_seed = 1)
+  expect_equal(futile$table$futility, 0)
+})
+
+test_that("an ordered factor is an ordinal outcome, in the order of its levels", {
+  grades <- c("worse", "same", "better")
+  trial <- data.frame(
+    arm = rep(0:1, each = 100), y = ordered(rep(rep(grades, 2), c(50, 30, 20, 20, 30, 50)), grades)
+  )
+  ordinal <- npp_from_formula(y ~ arm, trial, family = "ordinal", treatment = "arm")
+  draws <- npp_sample_posterior(ordinal, 1000, random_seed = 1)
+  # The odds of a higher grade are four times as large, at either cut.
+  expect_lt(abs(mean(draws$effect) - log(4)), 0.05)
+  expect_lt(abs(mean(draws$`share_by_arm[1,better]`) - 0.5), 0.015)
 })
 
 test_that("set.seed fixes a result, and a seed that is given leaves R's numbers alone", {

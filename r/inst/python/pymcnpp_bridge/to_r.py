@@ -16,6 +16,7 @@ import xarray as xr
 
 import pymc_npp
 from pymc_npp.formula.language.values import as_label
+from pymc_npp.results.chapters import Picture
 from pymc_npp.results.display import row_label
 from pymcnpp_bridge.keeping import kept
 from pymcnpp_bridge.nodes import DOUBLE, Node
@@ -78,6 +79,8 @@ def _node(value: Any, keeps: bool) -> Node | None:
     """None for what R has no use for, such as a function or a private record."""
     if value is None:
         return _NULL
+    if isinstance(value, Picture):
+        value = value.caption
     if _is_scalar(value):
         return _vector([value])
     if isinstance(value, np.ndarray):
