@@ -26,7 +26,8 @@
 #'   `sensitivity` and `problems`: [names()] lists them all.
 #' @examples
 #' trial <- data.frame(arm = 0:1, cured = c(12, 41), others = c(38, 59))
-#' model <- npp_from_formula(cbind(cured, others) ~ arm, trial, data.frame(cured = 42, others = 108),
+#' registry <- data.frame(cured = 42, others = 108)
+#' model <- npp_from_formula(cbind(cured, others) ~ arm, trial, registry,
 #'                           family = "binomial", treatment = "arm", a0 = 0.5)
 #' npp_report(model, "risk_difference", claim = "> 0", threshold = 0.975)
 #' @export
@@ -48,9 +49,10 @@ npp_report <- function(model, quantity, claim = NULL, threshold = NULL, interval
 #' @return A [result][npp_result] with the `table`, and with a claim the `tipping_points`.
 #' @examples
 #' trial <- data.frame(arm = 0:1, cured = c(12, 41), others = c(38, 59))
-#' model <- npp_from_formula(cbind(cured, others) ~ arm, trial, data.frame(cured = 50, others = 100),
+#' registry <- data.frame(cured = 50, others = 100)
+#' model <- npp_from_formula(cbind(cured, others) ~ arm, trial, registry,
 #'                           family = "binomial", treatment = "arm", a0 = 0.5)
-#' npp_sensitivity(model, "risk_difference", values = c(0, 0.5, 1), claim = "> 0", threshold = 0.975)
+#' npp_sensitivity(model, "risk_difference", values = 0:2 / 2, claim = "> 0", threshold = 0.975)
 #' @export
 npp_sensitivity <- function(model, quantity, a0 = NULL, values = NULL, claim = NULL,
                             threshold = NULL, interval = 0.95, source = NULL, over = "a0",

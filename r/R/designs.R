@@ -74,8 +74,8 @@ npp_restrict <- function(scenario, to) {
 #' @param quantity The name of a variable or of an element. A vector makes a claim of each element,
 #'   and success means any.
 #' @param claim A comparison such as `"< 1"`, whose probability must reach `threshold`. Or criteria
-#'   that must all hold, as in `c("> 0" = 0.975, "> 50" = 0.5)`. With looks those may be a list, with
-#'   a probability for each analysis.
+#'   that must all hold, as in `c("> 0" = 0.975, "> 50" = 0.5)`. With looks those may be a list,
+#'   with a probability for each analysis.
 #' @param threshold By default 0.95. With looks, it may have one for each analysis, and `NA` where
 #'   there is no stop.
 #' @param success A function from a data frame of posterior draws to `TRUE` or `FALSE`, in place of
@@ -86,8 +86,8 @@ npp_restrict <- function(scenario, to) {
 #' @param compare A named list of other discounts or models, which analyse the same trials.
 #' @param looks The share of the plan's events, or else of its patients, at each interim analysis.
 #' @param futility Stop if the claim's probability is below this number, if this function of the
-#'   draws returns `TRUE`, or if all these criteria hold, as in `c("< 40" = 0.9)`. With looks, it may
-#'   have one for each analysis, and `NA` where there is no stop.
+#'   draws returns `TRUE`, or if all these criteria hold, as in `c("< 40" = 0.9)`. With looks, it
+#'   may have one for each analysis, and `NA` where there is no stop.
 #' @param simulate For a model with no plan: a function from a list of true values to a named list
 #'   of outcomes, which draws with R's random numbers.
 #' @param n The patients so far at each analysis, if the model does not show them.
@@ -153,9 +153,9 @@ npp_operating_characteristics <- function(model, scenarios, quantity = NULL, cla
 #'   npp_from_formula(cured ~ arm, npp_planned(size), registry, family = "bernoulli",
 #'                    treatment = "arm", a0 = 0.5)
 #' }
-#' model <- build(40)
-#' npp_find_design(build, c(20, 40), null = npp_like_history(model, risk_difference = 0),
-#'                 alternative = npp_like_history(model, risk_difference = 0.45),
+#' model <- build(20)
+#' npp_find_design(build, c(12, 20), null = npp_like_history(model, risk_difference = 0),
+#'                 alternative = npp_like_history(model, risk_difference = 0.55),
 #'                 quantity = "risk_difference", claim = "> 0", alpha = 0.05, power = 0.8)
 #' @export
 npp_find_design <- function(build, sizes, null, alternative, quantity, claim, alpha, power,

@@ -3,14 +3,15 @@
 
 # Arguments that have an entry for each analysis of a design, with NA where there is no stop.
 by_analysis <- c("threshold", "success", "futility", "claim")
-# Arguments whose names are numbers.
+# Arguments whose names are numbers, as are those of any with the attribute by_number.
 by_number <- c("accrual", "at_risk", "drift")
 
 encode_call <- function(verb, arguments, read, entry = NULL, kind = "call") {
   stops <- names(arguments) %in% by_analysis
   arguments[stops] <- lapply(arguments[stops], gaps_as_null)
   node <- encode_list(arguments, NULL, read)
-  for (at in which(names(arguments) %in% by_number)) {
+  is_marked <- vapply(arguments, function(x) isTRUE(attr(x, "by_number")), NA)
+  for (at in which(names(arguments) %in% by_number | is_marked)) {
     node$items[[at]]$keys <- names_as_numbers(arguments[[at]], names(arguments)[at])
   }
   list(kind = kind, verb = verb, arguments = node, entry = entry)
@@ -90,7 +91,7 @@ encode_vector <- function(x, where) {
   c(node, list(
     names = if (!is_array) texts(names(x)),
     dim = if (is_array) as.list(dim(x)),
-    dimnames = if (is.matrix(x)) unname(lapply(dimnames(x), texts)),
+    dimnames = if (is.matrix(x) && is.numeric(x)) unname(lapply(dimnames(x), texts)),
     where = where
   ))
 }

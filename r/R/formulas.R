@@ -58,6 +58,9 @@ npp_from_formula <- function(formula, data, historical = NULL, family, treatment
   arguments$family <- family_name(family, arguments$formula)
   require_same_labels(arguments)
   arguments$control <- control_of(data, historical, treatment, control)
+  if (inherits(data, "npp_planned")) {
+    arguments$data <- with_arms_as_in(data, historical, treatment)
+  }
   make_model("from_formula", arguments)
 }
 

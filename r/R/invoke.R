@@ -3,8 +3,13 @@
 # The arguments of the function that calls this. One that is NULL is left to Python's default.
 given <- function() {
   frame <- parent.frame()
-  formal <- names(formals(sys.function(sys.parent())))
-  arguments <- lapply(stats::setNames(nm = setdiff(formal, "...")), get, envir = frame)
+  defaults <- formals(sys.function(sys.parent()))
+  formal <- names(defaults)
+  arguments <- list()
+  for (name in setdiff(formal, "...")) {
+    is_required <- identical(as.character(defaults[name]), "") && is.name(defaults[[name]])
+    arguments[[name]] <- if (is_required) required(name, frame) else get(name, frame)
+  }
   if ("..." %in% formal) {
     further <- eval(quote(list(...)), frame)
     if (sum(nzchar(names(further))) < length(further)) {
@@ -14,6 +19,17 @@ given <- function() {
   }
   arguments <- lapply(Filter(Negate(is.null), arguments), formula_as_text)
   if ("random_seed" %in% formal) seeded(arguments) else arguments
+}
+
+required <- function(name, frame) {
+  value <- if (!eval(call("missing", as.name(name)), frame)) get(name, frame)
+  if (is.null(value)) {
+    refuse("The argument ", name, " is missing, or NULL. It has no default.")
+  }
+  if (name == "model") {
+    require_class(value, c("npp_model", "python.builtin.object"), "npp_from_formula()")
+  }
+  value
 }
 
 # As text, a formula does not take its environment into a saved file.

@@ -62,7 +62,7 @@ npp_discounts_by_conflict <- function(function.) { # nolint: object_name_linter.
 #' @param sd One patient's sd, which the sample size of a normal mixture needs.
 #' @param exposure One patient's exposure, which the sample size of a gamma mixture needs.
 #' @return A [result][npp_result] with the `components`, their `distance` from the power prior, the
-#'   sample size `ess` where it is defined, and the call that makes the mixture in RBesT, as `rbest`.
+#'   sample size `ess` where it is defined, and as `rbest` the call that makes it in RBesT.
 #' @examples
 #' model <- npp_from_formula(cbind(cured, others) ~ 1, data.frame(cured = 12, others = 38),
 #'                           data.frame(cured = 42, others = 108), family = "binomial", a0 = 0.5)

@@ -38,7 +38,7 @@ npp_save <- function(x, path, title = NULL) {
   } else if (isTRUE(attr(x, "can_save"))) {
     invoke("method", c(list(value = x, name = "save", path = path), title = title))
   } else {
-    refuse("npp_save() takes a report, a design, a normalizer or a plot. For others, use saveRDS().")
+    refuse("npp_save() takes a report, a design, a normalizer or a plot. Use saveRDS().")
   }
   invisible(path)
 }
@@ -61,15 +61,29 @@ print.npp_report <- function(x, ...) {
   asked <- x$sensitivity
   writeLines(c(x$title, strwrap(x$conclusion), ""))
   writeLines(paste0(asked$quantity, ", with ", 100 * asked$interval, "% intervals:"))
-  chances <- vapply(asked$criteria, function(criterion) criterion$column, "")
-  shown <- lapply(x$estimates[c(asked$point_estimate, "lower", "upper", chances)], function(values) {
-    texts <- formatC(values, digits = 3, format = "g", flag = "#")
-    replace(texts, values %in% Inf & startsWith(asked$quantity, "median"), "not reached")
-  })
-  names(shown)[-(1:3)] <- sprintf("P(%s)", vapply(asked$criteria, function(each) each$claim, ""))
-  print(data.frame(shown, row.names = rownames(x$estimates), check.names = FALSE))
+  figures <- as.matrix(x$estimates[c(asked$point_estimate, "lower", "upper")])
+  shown <- formatC(figures, digits = digits_for(figures["borrowing", ]), format = "g", flag = "#")
+  shown[figures %in% Inf & startsWith(asked$quantity, "median")] <- "not reached"
+  shown <- as.data.frame(shown)
+  for (criterion in asked$criteria) {
+    shown[[paste0("P(", criterion$claim, ")")]] <- as_chances(x$estimates[[criterion$column]])
+  }
+  print(shown)
   writeLines(c(strwrap(sprintf("Warning: %s", x$problems)), "", "summary() has the rest."))
   invisible(x)
+}
+
+# Enough to tell the ends of an interval apart, however far from 0 it lies.
+digits_for <- function(figures) {
+  more <- floor(log10(max(abs(figures)) / diff(range(figures))))
+  3 + if (is.finite(more)) max(more, 0) else 0
+}
+
+as_chances <- function(chances) {
+  texts <- sprintf("%.4f", chances)
+  texts[texts == "1.0000"] <- "> 0.9999"
+  texts[texts == "0.0000"] <- "< 0.0001"
+  texts
 }
 
 #' @rdname npp_result

@@ -70,6 +70,18 @@ first_level <- function(trial, old, treatment) {
   present[1]
 }
 
+# R's names are text, though the arms of a history may be numbers.
+with_arms_as_in <- function(plan, historical, treatment) {
+  recipe <- recipe_of(plan)
+  arms <- names(plan$allocation)
+  is_numbered <- function(study) is.data.frame(study) && is.numeric(study[[treatment[1]]])
+  if (length(arms) && !anyNA(suppressWarnings(as.double(arms))) && is.character(treatment) &&
+    any(vapply(histories_of(historical), is_numbered, NA))) {
+    attr(recipe$arguments$allocation, "by_number") <- TRUE
+  }
+  structure(plan, recipe = recipe)
+}
+
 value_labels <- function(column) {
   labels <- attr(column, "labels", exact = TRUE)
   if (!is.factor(column) && !is.null(names(labels))) labels[!is.na(labels)]

@@ -45,7 +45,7 @@ row, which must treat each row alone.}
 }
 \value{
 A \link[=npp_result]{result} with the \code{components}, their \code{distance} from the power prior, the
-sample size \code{ess} where it is defined, and the call that makes the mixture in RBesT, as \code{rbest}.
+sample size \code{ess} where it is defined, and as \code{rbest} the call that makes it in RBesT.
 }
 \description{
 The power prior of one quantity, as a mixture that a protocol can state

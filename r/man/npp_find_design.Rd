@@ -47,8 +47,8 @@ npp_find_design(
 and success means any.}
 
 \item{claim}{A comparison such as \code{"< 1"}, whose probability must reach \code{threshold}. Or criteria
-that must all hold, as in \code{c("> 0" = 0.975, "> 50" = 0.5)}. With looks those may be a list, with
-a probability for each analysis.}
+that must all hold, as in \code{c("> 0" = 0.975, "> 50" = 0.5)}. With looks those may be a list,
+with a probability for each analysis.}
 
 \item{alpha, power}{The targets.}
 
@@ -73,8 +73,8 @@ of pairs of scenarios, named by their drifts.}
 \item{looks}{As for \code{\link[=npp_operating_characteristics]{npp_operating_characteristics()}}, or a function from the size to that.}
 
 \item{futility}{Stop if the claim's probability is below this number, if this function of the
-draws returns \code{TRUE}, or if all these criteria hold, as in \code{c("< 40" = 0.9)}. With looks, it may
-have one for each analysis, and \code{NA} where there is no stop.}
+draws returns \code{TRUE}, or if all these criteria hold, as in \code{c("< 40" = 0.9)}. With looks, it
+may have one for each analysis, and \code{NA} where there is no stop.}
 
 \item{binding}{If \code{FALSE}, the type I error is held even if no trial stops for futility.}
 
@@ -112,8 +112,8 @@ build <- function(size) {
   npp_from_formula(cured ~ arm, npp_planned(size), registry, family = "bernoulli",
                    treatment = "arm", a0 = 0.5)
 }
-model <- build(40)
-npp_find_design(build, c(20, 40), null = npp_like_history(model, risk_difference = 0),
-                alternative = npp_like_history(model, risk_difference = 0.45),
+model <- build(20)
+npp_find_design(build, c(12, 20), null = npp_like_history(model, risk_difference = 0),
+                alternative = npp_like_history(model, risk_difference = 0.55),
                 quantity = "risk_difference", claim = "> 0", alpha = 0.05, power = 0.8)
 }

@@ -38,8 +38,8 @@ npp_operating_characteristics(
 and success means any.}
 
 \item{claim}{A comparison such as \code{"< 1"}, whose probability must reach \code{threshold}. Or criteria
-that must all hold, as in \code{c("> 0" = 0.975, "> 50" = 0.5)}. With looks those may be a list, with
-a probability for each analysis.}
+that must all hold, as in \code{c("> 0" = 0.975, "> 50" = 0.5)}. With looks those may be a list,
+with a probability for each analysis.}
 
 \item{threshold}{By default 0.95. With looks, it may have one for each analysis, and \code{NA} where
 there is no stop.}
@@ -57,8 +57,8 @@ outcomes, if they are a few counts. \code{"nuts"} runs NUTS on every trial.}
 \item{looks}{The share of the plan's events, or else of its patients, at each interim analysis.}
 
 \item{futility}{Stop if the claim's probability is below this number, if this function of the
-draws returns \code{TRUE}, or if all these criteria hold, as in \code{c("< 40" = 0.9)}. With looks, it may
-have one for each analysis, and \code{NA} where there is no stop.}
+draws returns \code{TRUE}, or if all these criteria hold, as in \code{c("< 40" = 0.9)}. With looks, it
+may have one for each analysis, and \code{NA} where there is no stop.}
 
 \item{simulate}{For a model with no plan: a function from a list of true values to a named list
 of outcomes, which draws with R's random numbers.}

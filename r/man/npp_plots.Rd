@@ -82,13 +82,12 @@ so on, with any further arguments. It takes the name of one of a report's \code{
 npp_plots_balance(npp_balance(data.frame(age = 41:90), data.frame(age = 36:85), ~ age))
 
 registry <- data.frame(cured = rep(0:1, c(70, 30)))
-trial <- data.frame(arm = 0:1, sex = c("F", "F", "M", "M"), cured = rep(0:1, c(36, 24)))
-model <- npp_from_formula(cured ~ arm, trial, registry, binomial, treatment = "arm", by = "sex")
-report <- npp_report(model, "odds_ratio")
+model <- npp_from_formula(cured ~ 1, data.frame(cured = rep(0:1, c(38, 12))), registry, binomial)
+report <- npp_report(model, "Intercept")
 npp_plots_forest(report)
 npp_plots_discount(report)
 npp_plots_sensitivity(report)
-npp_plots_picture(report, "subgroups")
+npp_plots_picture(report, names(report$pictures)[1])
 npp_plots_normalizer(npp_normalizer_of(model))
 npp_plots_approximate_prior(npp_approximate_prior(model, "Intercept", max_components = 2))
 npp_save(plot(report), tempfile(fileext = ".pdf"))
@@ -97,10 +96,10 @@ build <- function(size) {
   npp_from_formula(cured ~ arm, npp_planned(size), registry, binomial, "arm", a0 = 0.5)
 }
 both <- list(null = c(Intercept = -0.85, effect = 0), hoped = c(Intercept = -0.85, effect = 2.5))
-found <- npp_find_design(build, 30, both$null, both$hoped, "effect", "> 0", 0.05, 0.8)
+found <- npp_find_design(build, 16, both$null, both$hoped, "effect", "> 0", 0.05, 0.7)
 npp_plots_design_search(found)
 npp_plots_trade_off(found)
-result <- npp_operating_characteristics(build(30), both, "effect", "> 0", method = "exact",
+result <- npp_operating_characteristics(build(16), both, "effect", "> 0", method = "exact",
                                         compare = list(pooled = 1))
 npp_plots_operating_characteristics(result, "true_effect")
 npp_plots_comparison(result, "true_Intercept")

@@ -68,7 +68,8 @@ Analyse a trial: how much was borrowed, and whether the conclusion hangs on it
 }
 \examples{
 trial <- data.frame(arm = 0:1, cured = c(12, 41), others = c(38, 59))
-model <- npp_from_formula(cbind(cured, others) ~ arm, trial, data.frame(cured = 42, others = 108),
+registry <- data.frame(cured = 42, others = 108)
+model <- npp_from_formula(cbind(cured, others) ~ arm, trial, registry,
                           family = "binomial", treatment = "arm", a0 = 0.5)
 npp_report(model, "risk_difference", claim = "> 0", threshold = 0.975)
 }

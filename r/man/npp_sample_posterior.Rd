@@ -54,7 +54,8 @@ pool's own checks warn instead. The power prior is what the history says, withou
 }
 \examples{
 trial <- data.frame(arm = 0:1, cured = c(12, 41), others = c(38, 59))
-model <- npp_from_formula(cbind(cured, others) ~ arm, trial, data.frame(cured = 42, others = 108),
+registry <- data.frame(cured = 42, others = 108)
+model <- npp_from_formula(cbind(cured, others) ~ arm, trial, registry,
                           family = "binomial", treatment = "arm", a0 = 0.5)
 draws <- npp_sample_posterior(model)
 quantile(draws$risk_difference, c(0.025, 0.5, 0.975))

@@ -66,7 +66,8 @@ The posterior at every fixed a0, or under a hidden bias
 }
 \examples{
 trial <- data.frame(arm = 0:1, cured = c(12, 41), others = c(38, 59))
-model <- npp_from_formula(cbind(cured, others) ~ arm, trial, data.frame(cured = 50, others = 100),
+registry <- data.frame(cured = 50, others = 100)
+model <- npp_from_formula(cbind(cured, others) ~ arm, trial, registry,
                           family = "binomial", treatment = "arm", a0 = 0.5)
-npp_sensitivity(model, "risk_difference", values = c(0, 0.5, 1), claim = "> 0", threshold = 0.975)
+npp_sensitivity(model, "risk_difference", values = 0:2 / 2, claim = "> 0", threshold = 0.975)
 }

@@ -20,7 +20,8 @@ patients <- function(cured, others, ...) {
 
 two_arms <- function(levels = c("placebo", "drug")) {
   trial <- rbind(patients(12, 38, arm = "placebo"), patients(55, 45, arm = "drug"))
-  transform(trial, arm = factor(arm, levels))
+  trial$arm <- factor(trial$arm, levels)
+  trial
 }
 
 binary_model <- function(data, historical = patients(42, 108), a0 = 0.5, ...) {

@@ -71,7 +71,7 @@ test_that("an interrupt stops a design, which says how to resume", {
   calls <- 0
   rule <- function(draws) {
     calls <<- calls + 1
-    if (calls == 300) tools::pskill(Sys.getpid(), tools::SIGINT)
+    if (calls == 450) tools::pskill(Sys.getpid(), tools::SIGINT)
     TRUE
   }
   expect_message(
@@ -82,7 +82,7 @@ test_that("an interrupt stops a design, which says how to resume", {
     "trials are kept. Resume with checkpoint"
   )
   expect_identical(outcome, "interrupted")
-  expect_lt(calls, 310)
+  expect_lt(calls, 460)
 })
 
 test_that("an interrupt at any moment is R's own, and leaves the session sound", {

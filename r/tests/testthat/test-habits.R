@@ -16,6 +16,13 @@ test_that("a named allocation and a named accrual go by their names", {
   expect_lt(abs(table$expected_duration - 8), 0.1)
 })
 
+test_that("the names of an allocation may stand for arms that are numbers", {
+  old <- patients(40, 60, arm = c(0, 10))
+  doses <- binary_model(npp_planned(90, c("10" = 1, "0" = 2)), old)
+  table <- characteristics(doses, claim = "> 0", random_seed = 1)$table
+  expect_lt(abs(table$expected_events - (30 * 0.7 + 60 * 0.25)), 4 * sqrt(17.6 / 50))
+})
+
 test_that("a logical NA is left out with R's own warning, and unused columns do no harm", {
   skip_if_not_installed("haven")
   skip_if_not_installed("survival")
@@ -111,6 +118,8 @@ test_that("an error is R's own, names the user's call, and gives its remedy in R
   expect_error(npp_dist("Normal", mean = 0, sd = 1), "no 'mean', 'sd'. Choose from: 'mu', 'sigma'")
   expect_error(npp_dist("Gauss"), "PyMC has no distribution 'Gauss'")
   expect_error(npp_dist("Normal", NA, 1), "not NA")
+  expect_error(npp_planned(), "size is missing")
+  expect_error(npp_report(report, "effect"), "takes the result of npp_from_formula")
   expect_error(npp_like_history(design, 0.7), "has no name")
 })
 

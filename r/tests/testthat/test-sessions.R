@@ -40,6 +40,18 @@ test_that("a result is plain R, and one from other software says what it can sti
   expect_error(npp_save(old, tempfile()), "from pymc_npp 0.1 on Python 3.9.*tables and text are")
 })
 
+test_that("what the first release saved still opens", {
+  # Never regenerate this file: it stands for those that users have saved.
+  saved <- readRDS(test_path("saved-0.5.0.rds"))
+  expect_output(print(saved$report), "no borrowing")
+  expect_output(print(summary(saved$report)), "Seeds")
+  expect_equal(coef(saved$report)[["Intercept"]], as.data.frame(saved$report)["borrowing", "mean"],
+    tolerance = 0.02
+  )
+  expect_risk(npp_sample_posterior(saved$model, random_seed = 1), 12 + 21, 38 + 54)
+  expect_identical(through("f = lambda x: x.arms", x = saved$plan), c("drug", "placebo"))
+})
+
 test_that("where Python's output goes through R, no other thread writes to it", {
   writers <- through(c(
     "import contextlib, io, threading, time",
@@ -93,7 +105,8 @@ test_that("a Python package that cannot be imported, or is of another release, i
     said <- function() tryCatch(pymcnpp::npp_planned(10), npp_setup_error = conditionMessage)
     reticulate::py_run_string("import sys, types; sys.modules['pymc_npp'] = None")
     absent <- said()
-    reticulate::py_run_string("sys.modules['pymc_npp'] = types.SimpleNamespace(__version__='0.4.0')")
+    reticulate::py_run_string("old = sys.modules['pymc_npp'] = types.ModuleType('pymc_npp')")
+    reticulate::py_run_string("old.__version__ = '0.4.0'")
     c(absent, said())
   }
   python <- c(RETICULATE_PYTHON = reticulate::py_config()$python)

@@ -26,7 +26,7 @@ from pymcnpp_bridge.verbs import find_verb
 
 def evaluate(call: Node) -> Any:
     verb = find_verb(call["verb"])
-    parameters = inspect.signature(verb).parameters
+    parameters = inspect.signature(verb, eval_str=True).parameters
     others = [each.annotation for each in parameters.values() if each.kind is each.VAR_KEYWORD]
     named = {}
     for name, node in _by_name(call["arguments"], call["arguments"]["items"]).items():
@@ -49,7 +49,7 @@ def _argument(name: str, node: Node, annotation: Any) -> Any:
     is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
     members = typing.get_args(annotation) if is_union else [annotation]
     kinds = {typing.get_origin(each) or each for each in members} - {types.NoneType, Callable}
-    if node["kind"] != "vector" or Any in kinds:
+    if node["kind"] != "vector" or kinds & {Any, inspect.Parameter.empty}:
         return value_of(node)
     takes_names = bool(kinds & {Mapping, dict})
     if not (takes_names and node["names"]):
