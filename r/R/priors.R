@@ -83,6 +83,7 @@ npp_approximate_prior <- function(model, quantity, family = NULL, max_components
 #' `npp_normalizer_export()` writes log C for other software.
 #'
 #' @inheritParams npp_report
+#' @param name Which a0, if a model written in PyMC has several.
 #' @param path That of a saved normalizer.
 #' @param normalizer From `npp_normalizer_of()` or `npp_normalizer_load()`.
 #' @param language `"stan"`, `"jags"` or `"csv"`.

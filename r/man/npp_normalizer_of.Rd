@@ -15,6 +15,8 @@ npp_normalizer_export(normalizer, language)
 \arguments{
 \item{model}{From \code{\link[=npp_from_formula]{npp_from_formula()}} or \code{\link[=npp_borrow]{npp_borrow()}}.}
 
+\item{name}{Which a0, if a model written in PyMC has several.}
+
 \item{path}{That of a saved normalizer.}
 
 \item{normalizer}{From \code{npp_normalizer_of()} or \code{npp_normalizer_load()}.}

@@ -83,11 +83,11 @@ npp_plots_balance(npp_balance(data.frame(age = 41:90), data.frame(age = 36:85), 
 
 registry <- data.frame(cured = rep(0:1, c(70, 30)))
 model <- npp_from_formula(cured ~ 1, data.frame(cured = rep(0:1, c(38, 12))), registry, binomial)
-report <- npp_report(model, "Intercept")
+report <- npp_report(model, "Intercept", claim = "< -0.5")
 npp_plots_forest(report)
 npp_plots_discount(report)
 npp_plots_sensitivity(report)
-npp_plots_picture(report, names(report$pictures)[1])
+npp_plots_picture(report, "hidden bias")
 npp_plots_normalizer(npp_normalizer_of(model))
 npp_plots_approximate_prior(npp_approximate_prior(model, "Intercept", max_components = 2))
 npp_save(plot(report), tempfile(fileext = ".pdf"))
