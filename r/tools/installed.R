@@ -7,7 +7,10 @@ lines <- readLines(file.path(checkout, "docs", "r.md"))
 fence <- cummax(seq_along(lines) * startsWith(lines, "```"))
 code <- lines[fence > 0 & lines[pmax(fence, 1)] == "```r" & !startsWith(lines, "```")]
 page <- new.env()
-withr::with_options(list(warn = 2), source(exprs = parse(text = code), page, print.eval = TRUE))
+withr::with_options(
+  list(warn = 2),
+  source(exprs = parse(text = code), local = page, print.eval = TRUE)
+)
 
 local(envir = page, {
   cox <- survival::coxph(
