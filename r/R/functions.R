@@ -6,7 +6,7 @@ encode_function <- function(f, where, read) {
   force(read)
   call <- function(arguments, named, seed) {
     sheltered({
-      arguments <- c(decode(arguments), decode(named))
+      arguments <- lapply(c(decode(arguments), decode(named)), with_strict_names)
       value <- under_seed(seed, do.call("f", arguments))
       # A comparison with a quantile has a name, which means nothing.
       encode(if (is.atomic(value)) unname(value) else value, paste0(where, "()"), read)
@@ -18,6 +18,24 @@ encode_function <- function(f, where, read) {
     # The header names the version of R.
     reads = serialize(values_read(f), NULL, version = 2)[-(1:14)]
   )
+}
+
+# Python learns what a function reads by taking variables away, so a missing one must be an error.
+with_strict_names <- function(x) {
+  if (inherits(x, "npp_draws")) structure(x, class = c("npp_strict", class(x))) else x
+}
+
+#' @export
+`[[.npp_strict` <- function(x, i, ...) {
+  if (is.character(i) && ...length() == 0 && !all(i %in% names(x))) {
+    refuse("The draws have no ", quoted(i), ". Choose from: ", quoted(names(x)), ".")
+  }
+  NextMethod()
+}
+
+#' @export
+`$.npp_strict` <- function(x, name) {
+  x[[name]]
 }
 
 under_seed <- function(seed, code) {

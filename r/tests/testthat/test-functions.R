@@ -7,6 +7,14 @@ test_that("a rule that is an R function decides as the claim does", {
   expect_identical(by_function$success[is_clear], by_claim$success[is_clear])
 })
 
+test_that("a function that asks for draws that are not there gets an error, and not NULL", {
+  at_half <- function(quantity) npp_sensitivity(model, quantity, values = 0.5, random_seed = 1)
+  expect_error(at_half(function(draws) draws$eff), "The draws have no 'eff'")
+  # cbind() would pass over a NULL. The ratio is about 3.4, and nearly always above 1.
+  counted <- at_half(function(draws) rowSums(cbind(draws$effect, draws[["odds_ratio"]] > 1)))
+  expect_lt(abs(counted$table$mean - (qlogis(0.55) - qlogis(33 / 125) + 1)), 0.04)
+})
+
 test_that("covariates are drawn by R, from Python's seed, and R's own numbers are put back", {
   plan <- npp_planned(10, covariates = function(n) data.frame(age = rnorm(n)))
   ages <- function(seed) {
