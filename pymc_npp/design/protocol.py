@@ -64,6 +64,8 @@ def _source_of(function: Any) -> str:
     if isinstance(function, partial):
         given = {k: v for k, v in function.keywords.items() if isinstance(v, int | float | str)}
         return _source_of(function.func) + "".join(f"\n# {k} = {v!r}" for k, v in given.items())
+    if isinstance(source := getattr(function, "source", None), str):  # of another language
+        return source
     try:
         return textwrap.dedent(inspect.getsource(function)).strip()
     except (OSError, TypeError, SyntaxError, tokenize.TokenError):
