@@ -57,6 +57,8 @@ test_that("a checkpoint resumes with its own seed, and is refused once a rule ha
   first <- run(trials = 10)
   draws <- effect <- x <- "of no concern to the rule"
   expect_identical(run(trials = 20)$trials[1:10, ], first$trials)
+  page <- readLines(npp_save(first, withr::local_tempfile()), warn = FALSE)
+  expect_match(page, "mean(is_above(draws$effect))", fixed = TRUE, all = FALSE)
   bound <- 1
   expect_error(run(trials = 20), "success")
 })
