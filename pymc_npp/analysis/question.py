@@ -51,7 +51,7 @@ class Question:
 
     def summary_of(self, values: Array) -> WeightedSummary:
         holds = [claim.holds(values) for claim in self.claims]
-        return WeightedSummary(values, holds, self.interval)
+        return WeightedSummary(values, holds, self.interval, np.isfinite(self.quantity.cut_off))
 
 
 def read_question(

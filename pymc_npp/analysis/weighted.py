@@ -74,8 +74,11 @@ def probability_column(position: int) -> str:
 class WeightedSummary:
     """Summarizes one set of values under any weighting. `holds` has flags for each claim."""
 
-    def __init__(self, values: Array, holds: Sequence[Array], interval: float) -> None:
-        self.values, self.holds = values, holds
+    def __init__(
+        self, values: Array, holds: Sequence[Array], interval: float, is_cut_off: bool = False
+    ) -> None:
+        """With `is_cut_off`, an infinite value is one that is not reached, and no overflow."""
+        self.values, self.holds, self._is_cut_off = values, holds, is_cut_off
         self._order = np.argsort(values)
         rising = values[self._order]
         self._has_ties = bool((rising[1:] == rising[:-1]).any())  # as a count or an indicator has
@@ -145,7 +148,7 @@ class WeightedSummary:
         if low == high:
             return value, 0.0
         is_beyond_the_draws = margin > min(level, 1 - level)
-        if high == np.inf and not is_beyond_the_draws:  # as a median that is not reached is
+        if self._is_cut_off and high == np.inf and not is_beyond_the_draws:
             return value, 0.0 if value == np.inf else float(value - low) / 2
         if is_beyond_the_draws or not np.isfinite(high - low):
             return _UNKNOWN

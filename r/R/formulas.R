@@ -56,7 +56,13 @@ npp_from_formula <- function(formula, data, historical = NULL, family, treatment
   arguments <- given()
   arguments$formula <- with_surv_spelled_out(arguments$formula, frames_among(arguments))
   arguments$family <- family_name(family, arguments$formula)
-  require_same_labels(arguments)
+  if (length(unknown <- intersect(names(arguments), c("weights", "subset", "offset")))) {
+    refuse(
+      "There is no argument ", quoted(unknown), ". Subset the data frames first, write an offset ",
+      "in the formula, and weight a history with npp_balance()."
+    )
+  }
+  require_same_labels(c(arguments, list("covariates()" = some_covariates(data))))
   arguments$control <- control_of(data, historical, treatment, control)
   if (inherits(data, "npp_planned")) {
     arguments$data <- with_arms_as_in(data, historical, treatment)

@@ -35,7 +35,20 @@ required <- function(name, frame) {
 # As text, a formula does not take its environment into a saved file.
 formula_as_text <- function(x) {
   is_formula <- is.call(x) && identical(x[[1]], as.name("~"))
-  if (is_formula) paste(trimws(deparse(x, 500L)), collapse = " ") else x
+  if (!is_formula) {
+    return(x)
+  }
+  # A value that bquote() put in needs all its digits, and none of its names.
+  lines <- deparse(with_signs_bracketed(x), 500L, control = c("keepNA", "digits17"))
+  paste(trimws(lines), collapse = " ")
+}
+
+# As text, the square of -2 would read as -2^2.
+with_signs_bracketed <- function(code) {
+  if (is.call(code)) {
+    return(as.call(lapply(unclass(code), with_signs_bracketed)))
+  }
+  if (is.numeric(code) && length(code) == 1 && isTRUE(code < 0)) call("(", code) else code
 }
 
 # A checkpoint that exists has a seed of its own.

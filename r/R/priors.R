@@ -12,6 +12,15 @@
 #' list(effect = npp_dist("StudentT", nu = 3, sigma = 2.5))
 #' @export
 npp_dist <- function(distribution, ...) {
+  for (value in list(...)) {
+    if (length(value) > 1 && length(c(names(value), unlist(dimnames(value))))) {
+      refuse(
+        "The parameters of a distribution go by position, so their names cannot be matched. Give ",
+        "them with no names, in the order that print(model) shows. For a0, give a named list of ",
+        "distributions."
+      )
+    }
+  }
   values <- lapply(list(...), function(value) if (is.atomic(value)) unname(value) else value)
   is_named <- nzchar(names(values) %||% character(length(values)))
   arguments <- list(distribution = distribution, parameters = unname(values[!is_named]))

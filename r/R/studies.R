@@ -64,7 +64,8 @@ first_level <- function(trial, old, treatment) {
   if (is.null(trial) || has_unnamed_controls) {
     refuse(
       "No patient has ", quoted(levels[1]), ", the first level of ", quoted(treatment), ", so the ",
-      "control is in doubt. Pass it as control, or use droplevels()."
+      "control is in doubt. If a history's patients have it, give that history the column. ",
+      "Otherwise name the control."
     )
   }
   present[1]
@@ -94,6 +95,14 @@ labelled_value <- function(control, columns) {
     return(labels[[as.character(control)]])
   }
   unname(control)
+}
+
+# A few patients from a plan's function, to show its labels. Python reports a function that fails.
+some_covariates <- function(data) {
+  draw <- if (inherits(data, "npp_planned")) recipe_of(data)$arguments$covariates
+  if (is.function(draw)) {
+    tryCatch(withr::with_seed(1, list2DF(as.list(draw(100)))), error = function(error) NULL)
+  }
 }
 
 # Studies that label a column differently have coded it differently.

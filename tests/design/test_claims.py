@@ -40,7 +40,7 @@ def test_each_claim_has_its_row_and_only_a_false_one_is_an_error(tmp_path):
         claims["success"]["high", "low"],
     ]
     result.save(tmp_path / "page.html")
-    assert "<h3>Each claim</h3>" in (tmp_path / "page.html").read_text()
+    assert "<th>high</th><th>low</th>" in (tmp_path / "page.html").read_text()
 
 
 @pytest.mark.slow

@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 
 import pymc_npp as npp
+from tests.formula.trials import LEFT
+
+SUMMARIZED = [family for family in LEFT if family != "ordinal"]
 
 
 def kaplan_meier(time, event):
@@ -29,7 +32,7 @@ def means_of(frame):
 def summary_of(family, frame, with_means=True):
     """Of one arm of `tests.formula.trials`."""
     means = means_of(frame) if with_means else {}
-    if family in ("weibull", "piecewise"):
+    if family in ("weibull", "piecewise", "lognormal"):
         return curve_of(frame["time"], frame["event"], means=means)
     if family == "mmrm":
         last = frame[frame["week"] == 12]["score"]

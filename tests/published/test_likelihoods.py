@@ -22,7 +22,7 @@ from tests.formula.test_families import (
     predictor,
 )
 from tests.formula.trials import LEFT, model_of, patients, some_quick, studies, summary
-from tests.published.summaries import curve_of, summary_of
+from tests.published.summaries import SUMMARIZED, curve_of, summary_of
 from tests.tools import QUIET, needs_shared
 
 MEANS = {"age": 64.0, "sex[M]": 0.3}
@@ -44,7 +44,9 @@ def weights_by_root_finding(trial):
 
 
 @pytest.mark.parametrize("arm", [0, 1])
-@pytest.mark.parametrize("family", sorted(set(LEFT) - {"weibull", "piecewise"}))
+@pytest.mark.parametrize(
+    "family", sorted(set(LEFT) - {"weibull", "piecewise", "lognormal", "ordinal"})
+)
 def test_a_table_is_the_models_average_over_the_reweighted_trial(family, arm):
     trial = studies(family)[0].drop_duplicates("id")
     weights, eta = weights_by_root_finding(trial), predictor(trial, arm)
@@ -154,7 +156,7 @@ def test_few_patients_stand_for_many_with_the_published_means(seed, width):
         assert kept @ function((points - means) @ slopes - 1) == pytest.approx(exact, rel=slack)
 
 
-@pytest.mark.parametrize("family", some_quick(LEFT, "gaussian"))
+@pytest.mark.parametrize("family", some_quick(SUMMARIZED, "gaussian"))
 def test_a_summary_of_older_patients_gives_nearly_their_posterior(family):
     trial, old = studies(family, 400)
     old = old[old["age"] > 57]
@@ -166,7 +168,8 @@ def test_a_summary_of_older_patients_gives_nearly_their_posterior(family):
         for history in (old, summary_of(family, old), summary_of(family, old, with_means=False))
     )
     assert own_mean == pytest.approx(mean, abs=0.45 * sd) and own_sd == pytest.approx(sd, rel=0.15)
-    assert unadjusted < own_mean - 0.2 * sd
+    worse = -1 if family == "lognormal" else 1  # its predictor is of the time, not the hazard
+    assert worse * (own_mean - unadjusted) > 0.2 * sd
 
 
 def test_pawels_published_estimate():

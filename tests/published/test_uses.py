@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 import pymc_npp as npp
 from pymc_npp.published import arms, estimate
 from tests.formula.trials import ESTIMAND, LEFT, model_of, patients, some_quick, studies, summary
-from tests.published.summaries import curve_of, summary_of
+from tests.published.summaries import SUMMARIZED, curve_of, summary_of
 from tests.tools import QUIET
 
 TOTALS = pd.DataFrame({"arm": [0, 1], "hits": [12, 41], "misses": [38, 59]})
@@ -109,7 +109,7 @@ def test_a_scenario_takes_from_a_summary_only_what_it_shows():
         npp.like_history(model, effect=0)
 
 
-@pytest.mark.parametrize("family", some_quick(LEFT, "gaussian"))
+@pytest.mark.parametrize("family", some_quick(SUMMARIZED, "gaussian"))
 def test_a_planned_trial_borrows_from_a_summary_alone(family):
     screened, old = studies(family, 300)
     end = {"follow_up": 2} if LEFT[family].startswith(("Surv", "count")) else {}

@@ -58,7 +58,7 @@ def read_arms(studies: Studies, treatment: str, control: Any) -> pd.Series:
             raise ValueError(
                 f"{'Name the control arm' if control is None else problem}: the column "
                 f"{treatment!r} of {studies[CURRENT].name} has the arms {listed(own)}. Pass one "
-                "as control=, or add a history of controls."
+                "as control=, or add a history of controls that has that column."
             )
     return with_controls(column, studies, [first, *(arm for arm in levels if arm != first)])
 

@@ -91,3 +91,23 @@ test_that("a balance, and each study of a table, go back to Python as they came"
   papers <- npp_published_arms(data.frame(id = c(7, 3), n = c(107, 44), events = c(23, 12)), "id")
   expect_identical(as_python_shows(rev(papers)[1]), "{'3': [<published: n 44, events 12>]}")
 })
+
+test_that("a value that is put into a formula stays that value", {
+  x <- c(22 / 7, -2)
+  values <- list(x[1], x[2], stats::quantile(x, c(0.3, 0.6)))
+  text <- formula_as_text(bquote(~ c(.(values[[1]]), .(values[[2]])^2, .(values[[3]]))))
+  expect_identical(eval(str2lang(text)[[2]]), unname(c(22 / 7, 4, values[[3]])))
+  text <- "y ~ ns(`a b`, df = 3) + I(x > 0.1)"
+  expect_identical(formula_as_text(stats::as.formula(text)), text)
+})
+
+test_that("names that a distribution cannot match are refused", {
+  expect_error(npp_dist("Normal", 0, c(high = 100, low = 0.01)), "go by position")
+})
+
+test_that("the labels of a plan's function are compared with the history's", {
+  old <- data.frame(y = 1:4, sex = haven::labelled(c(1, 2, 1, 2), c(M = 1, F = 2)))
+  draw <- function(n) list(sex = haven::labelled(rep_len(1:2, n), c(F = 1, M = 2)))
+  plan <- npp_planned(40, covariates = draw)
+  expect_error(npp_from_formula(y ~ arm + sex, plan, old, gaussian, "arm"), "is labelled")
+})
