@@ -19,7 +19,7 @@ BY_SERIES = re.compile(
     r"|analysis/test_(posterior_draws|over_data|heavy_tails|cross_check.py::test_a_right)"
     r"|design/test_(batches|data|properties|checkpoints.py::test_(a_)?(released|two_sources))"
     r"|design/test_claims.py::test_dunnetts_error"
-    r"|formula/test_(families.py::.*(hand|fitted.weibull)|saved)"
+    r"|formula/test_(families.py::.*(hand|fitted.weibull|sums_of_squares)|saved|estimands)"
     r"|formula/test_(studies|frames|between.py::test_the_map)|test_r.py::.*reaches_this_python"
     r"|published/test_(input|likelihoods.py::test_the_curve_of_a_mix))"
 )

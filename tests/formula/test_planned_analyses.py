@@ -98,3 +98,8 @@ def test_such_a_trial_recovers_its_estimand(family, right, options, given, quant
     row = table_of(model, truth, 300, quantity=quantity)
     assert near(row, "bias", 0, 0.15 * row["rmse"]) and not row["failed"]
     assert row["coverage"] == pytest.approx(0.95, abs=3.5 * np.sqrt(0.95 * 0.05 / 300))
+
+
+def test_another_shape_in_strata_needs_their_levels():
+    with pytest.raises(ValueError, match=r"Give 'Intercept', 'strata\(sex\)' too"):
+        npp.like_history(planned("weibull", "arm + strata(sex)"), effect=0, shape=1)

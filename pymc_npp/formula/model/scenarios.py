@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph
 from pymc_npp.formula.families.family import ArmFigures
 from pymc_npp.formula.model.between import MAY_DIFFER
@@ -129,6 +130,8 @@ class Implied:
     # How far each parameter moves the history's level: by the mean of its covariate, for a slope.
     levers: dict[str, pd.Series]
     residuals: _Residuals | None
+    # For a lever that each stratum has, the levels that must be given with it.
+    needs: dict[str, list[str]]
 
     @classmethod
     def of(cls, parameters: Parameters) -> "Implied":
@@ -138,6 +141,12 @@ class Implied:
         old = parameters.history.matrix
         interactions: dict[str, tuple[int, ...]] = {}
         levers = {k: pd.Series([v]) for k, v in trial.family.levers().items()}
+        needs = {}
+        if trial.strata is not None:
+            needs = {
+                key: ["Intercept", parameters.names[trial.strata.name, CURRENT]] for key in levers
+            }
+            levers = {}
         for key, term in parameters.terms.items():
             if key in ("Intercept", "effect") or (key, CURRENT) not in parameters.names:
                 continue
@@ -151,9 +160,14 @@ class Implied:
             if sites.layout.treated_arms:
                 dims = model.named_vars_to_dims[sites.variable.name]
                 interactions[sites.variable.name] = tuple(len(model.coords[dim]) for dim in dims)
-        return cls(interactions, levers, _Residuals.of(parameters))
+        return cls(interactions, levers, _Residuals.of(parameters), needs)
 
     def __call__(self, given: Mapping[str, Any], history: Mapping[str, Array]) -> dict[str, Any]:
+        for name, levels in self.needs.items():
+            if name in given and not set(levels) <= set(given):
+                raise ValueError(
+                    f"Another {name} would move the level of every stratum. Give {listed(levels)} too."
+                )
         found: dict[str, Any] = {}
         if "effect" in given:
             found = {name: np.zeros(shape)[()] for name, shape in self.interactions.items()}
