@@ -166,7 +166,7 @@ class Implied:
         for name, levels in self.needs.items():
             if name in given and not set(levels) <= set(given):
                 raise ValueError(
-                    f"Another {name} would move the level of every stratum. Give {listed(levels)} too."
+                    f"Another {name} would move each stratum's level. Give {listed(levels)} too."
                 )
         found: dict[str, Any] = {}
         if "effect" in given:
