@@ -44,7 +44,9 @@ def checked(name: str, make: Callable[[], Any]) -> dict[str, Any]:
 def on_every_model() -> pd.DataFrame:
     models = {"The paper's binomial": cases.binomial, "Four vaccine trials": cases.vaccine}
     models |= (fits.WITH_SHARED_DATA if cases.SHARED.is_dir() else {}) | fits.PATIENT_MODELS
-    models |= {f"Design: {name}": make for name, make in trials.DESIGNS.items()}
+    # A planned trial has no outcomes to analyse. `on_every_design` checks its simulated trials.
+    designs = {name: make for name, make in trials.DESIGNS.items() if "Planned" not in name}
+    models |= {f"Design: {name}": make for name, make in designs.items()}
     return pd.DataFrame(checked(name, make) for name, make in models.items())
 
 

@@ -149,7 +149,7 @@ def test_a_report_says_what_was_fitted(family, tmp_path):
     found.save(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
     assert all(text in page for text in (f"{LEFT[family]} ~ arm", "current: arm 1"))
-    assert ("averaged over" in page) == (family != "ordinal")
+    assert ("averaged over those patients" in page) == (family != "ordinal")
     assert ("Kaplan-Meier" in page) == LEFT[family].startswith("Surv")
     count = found.notes["Patients"][0]["patients"]
     assert found.borrowed_size["a0_times_n0"] == count["history: arm 0"] / 2

@@ -42,7 +42,9 @@ def test_every_family_recovers_its_estimand(family):
     """With no borrowing, a wrong simulator or likelihood shows as bias or as poor coverage."""
     model = planned(family, "arm * sex + age", a0=0)
     truth = npp.like_history(model, effect=-0.5, **{"arm:sex": 0.3})
-    row = table_of(model, truth, 600, quantity=ESTIMAND[family])
+    # The posterior mean of an odds ratio is biased upwards, so its logarithm is held to the truth.
+    quantity = "effect" if family == "ordinal" else ESTIMAND[family]
+    row = table_of(model, truth, 600, quantity=quantity)
     assert near(row, "bias", 0, 0.15 * row["rmse"])
     assert row["coverage"] == pytest.approx(0.95, abs=3.5 * np.sqrt(0.95 * 0.05 / 600))
     assert row["expected_size"] <= 100 and not row["failed"]
@@ -182,7 +184,7 @@ def test_a_survival_trial_under_way():
     found = npp.predictive_probability(model, seen, **rule)
     expected = special.ndtr(np.sqrt(2) * float((-0.1 - now.mean()) / now.std()) - 1.96)
     assert abs(found.estimate - expected) < 4 * found.stderr + 0.03
-    closed = model_of("weibull", (npp.planned(500, follow_up=1),), "arm")
+    closed = model_of("weibull", (npp.planned(500, follow_up=1),), "arm", horizon=None)
     rule = FEWER | {"claim": f"< {float(now.mean() + 3 * now.std())}", "trials": 50}
     assert (
         npp.predictive_probability(closed, seen, at_risk=np.zeros(500, bool), **rule).estimate == 1
