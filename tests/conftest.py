@@ -30,7 +30,14 @@ FOR_A_RELEASE = re.compile(
     r"|cross_check.py::test_many_sources"
     r"|thirty_sources_are_fitted|plain_pymc_takes_it.mmrm|the_stent_design_exactly"
     r"|pairs_of_the_logistic|such_a_trial_recovers_its_estimand.gaussian"
-    r"|logistic_studies_that_lie_far_apart|counts_under_wide_priors)"
+    r"|logistic_studies_that_lie_far_apart|counts_under_wide_priors"
+    r"|every_family_recovers_its_estimand.(?!ordinal|lognormal|mmrm)"
+    r"|a_report_says_what_was_fitted.(?!ordinal|weibull|mmrm)"
+    r"|a_planned_trial_borrows_from_a_summary_alone.(?!bernoulli|weibull)"
+    r"|a_summary_of_older_patients_gives_nearly_their_posterior.(?!bernoulli|weibull)"
+    r"|every_discount_and_check_takes_a_table_with_covariates.a0[123]"
+    r"|a_distribution_as_likelihood_and_as_prior.[I-Z]"
+    r"|within_the_promised_error.(ten |different|six|the same|small|non-|beta|gamma|dropout|interc))"
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

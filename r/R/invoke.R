@@ -39,8 +39,11 @@ formula_as_text <- function(x) {
     return(x)
   }
   # A value that bquote() put in needs all its digits, and none of its names.
-  lines <- deparse(with_signs_bracketed(x), 500L, control = c("keepNA", "digits17"))
-  paste(trimws(lines), collapse = " ")
+  code <- with_signs_bracketed(x)
+  written <- function(control) paste(trimws(deparse(code, 500L, control = control)), collapse = " ")
+  short <- written("keepNA")
+  exact <- written(c("keepNA", "digits17"))
+  if (identical(str2lang(short), str2lang(exact))) short else exact
 }
 
 # As text, the square of -2 would read as -2^2.
