@@ -31,10 +31,12 @@ def binary(size, a0=0.5, history=REGISTRY, **plan):
 
 
 @cache
-def probabilities(controls, treated, a0):
-    """P(effect > 0) for each pair of counts, by the midpoint rule."""
+def probabilities(controls, treated, a0, vague=0):
+    """P(effect > 0) for each pair of counts, by the midpoint rule. `vague` is a mixture's weight."""
     level, effect = np.arange(-9, 9, 0.02), np.arange(-12, 12, 0.02) + 0.01
-    prior = stats.norm.pdf(level, 0, 2.5) * stats.binom.pmf(45, 150, special.expit(level)) ** a0
+    initial = stats.norm.pdf(level, 0, 2.5)
+    prior = initial * stats.binom.pmf(45, 150, special.expit(level)) ** a0
+    prior = (1 - vague) * prior / prior.sum() + vague * initial / initial.sum()
     first = prior * stats.binom.pmf(
         np.arange(controls + 1)[:, None], controls, special.expit(level)
     )
@@ -49,8 +51,9 @@ def probabilities(controls, treated, a0):
     return above / whole
 
 
-def enumerated(size, a0, threshold, level, effect):
-    counts, wins = np.arange(size // 2 + 1), probabilities(size // 2, size // 2, a0) >= threshold
+def enumerated(size, a0, threshold, level, effect, vague=0):
+    counts = np.arange(size // 2 + 1)
+    wins = probabilities(size // 2, size // 2, a0, vague) >= threshold
     control, treated = (
         stats.binom.pmf(counts, size // 2, special.expit(level + e)) for e in (0, effect)
     )
@@ -127,7 +130,10 @@ def test_the_range_shows_the_worst_case_of_a_discount_that_lets_go():
     found = npp.find_design(build, [60], **GOAL)
     curve, own = found.by_drift.query("analysis == 'model'"), found.trade_off.loc["model"]
     assert curve["drift"].max() > -curve["drift"].min() and "still rising" not in found.conclusion
-    assert curve["type_i_error"].iloc[-1] < own["worst_type_i_error"] - 0.1  # it has turned
+    everywhere = np.arange(-8, 8, 0.05)
+    truth = [enumerated(60, 1, found.threshold, LEVEL + d, 0, vague=1e-12) for d in everywhere]
+    assert own["worst_type_i_error"] == pytest.approx(max(truth), abs=0.002)
+    assert own["worst_drift"] == pytest.approx(everywhere[np.argmax(truth)], abs=0.25)
 
 
 @pytest.mark.slow

@@ -97,6 +97,10 @@ def make_plan(
             with_pivot = efficiency(nested, usual_df)
             if with_pivot > _LEAST_GAIN * best:
                 best, fits, df = with_pivot, nested, usual_df
+    if fits.pivot is not None and not single:
+        # A normal fit to a funnel has points so far out that their rounding says nothing.
+        points = draw_points(batch, fits, _ROUNDED_POINTS, 1, df).values
+        single = problem.suits_single(pilots, points)
 
     if fits.pivot is None and (skewed := count_skewed(problem, fits)):
         with_skew = efficiency(replace(fits, skewed=skewed), usual_df)
