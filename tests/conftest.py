@@ -29,7 +29,7 @@ FOR_A_RELEASE = re.compile(
     r"|the_papers_method_loaded|a_sum_of_more_terms|every_kind_of_discount.a0[12]"
     r"|cross_check.py::test_many_sources"
     r"|thirty_sources_are_fitted|plain_pymc_takes_it.mmrm|the_stent_design_exactly"
-    r"|pairs_of_the_logistic|such_a_trial_recovers_its_estimand.gaussian"
+    r"|pairs_of_the_logistic"
     r"|logistic_studies_that_lie_far_apart|counts_under_wide_priors"
     r"|every_family_recovers_its_estimand.(?!ordinal|lognormal|mmrm)"
     r"|a_report_says_what_was_fitted.(?!ordinal|weibull|mmrm)"

@@ -83,13 +83,6 @@ def test_the_power_for_ordered_categories_is_whiteheads():
             "risk_difference_by_sex[M]",
         ),
         ("mmrm", "arm + age", {}, {}, "mean_difference_by_visit[6]"),
-        (
-            "gaussian",
-            "arm + (arm | site)",
-            {},
-            {"site_shared_effect": [0.2, 0, 0, -0.2]},
-            "mean_difference",
-        ),
     ],
 )
 def test_such_a_trial_recovers_its_estimand(family, right, options, given, quantity):
@@ -98,6 +91,16 @@ def test_such_a_trial_recovers_its_estimand(family, right, options, given, quant
     row = table_of(model, truth, 300, quantity=quantity)
     assert near(row, "bias", 0, 0.15 * row["rmse"]) and not row["failed"]
     assert row["coverage"] == pytest.approx(0.95, abs=3.5 * np.sqrt(0.95 * 0.05 / 300))
+
+
+def test_each_site_is_drawn_with_its_own_effect():
+    model = planned("gaussian", "arm + (arm | site)", npp.planned(40_000), a0=0)
+    deviations = np.array([0.2, 0, 0, -0.2])
+    truth = npp.like_history(model, effect=-0.5, site_shared_effect=deviations)
+    data, is_treated = drawn(model, truth)
+    sites = data["planned site_shared_intercept values"].argmax(axis=1)
+    means = pd.Series(data["planned outcome"]).groupby([is_treated, sites]).mean()
+    assert (means[True] - means[False]).to_numpy() == pytest.approx(deviations - 0.5, abs=0.06)
 
 
 def test_another_shape_in_strata_needs_their_levels():

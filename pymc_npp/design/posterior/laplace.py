@@ -233,7 +233,7 @@ def newton(
     count = len(means)
     a0 = start.a0  # of each trial, where its gradients are taken
     node_a0 = a0.repeat(nodes, axis=0)
-    log_masses = np.full(count, -1e300)
+    log_masses, gains = np.full(count, -1e300), np.zeros(count)
     # Each node's last sound place, the log density there, and the step that it took from there.
     last_means = means.copy()
     last_heights = np.full(count, -np.inf)
@@ -282,7 +282,8 @@ def newton(
         gain = (step**2).sum(axis=1) + (curvatures - 1 - np.log(curvatures)).sum(axis=1)
         square = factor if start.pivot is None else np.delete(factor, start.pivot, axis=1)
         log_volume = np.linalg.slogdet(square)[1]
-        log_masses[moved] = (typical[:, 0] + given.log_factor + log_volume + gain / 2)[sound]
+        gains[moved] = gain[sound] / 2
+        log_masses[moved] = (typical[:, 0] + given.log_factor + log_volume)[sound] + gains[moved]
 
         heaviest = log_masses.reshape(-1, nodes).argmax(axis=1) + np.arange(0, count, nodes)
         last_a0, a0 = a0, node_a0[heaviest]
@@ -292,6 +293,9 @@ def newton(
         active = active[~is_done]
         if not len(active):
             break
+    if start.pivot is not None:
+        # A node that never settled may be far from its forecast, and would draw the grid after it.
+        log_masses[active] -= gains[active]
     return replace(
         start,
         means=means.reshape(start.means.shape),
