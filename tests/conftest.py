@@ -37,7 +37,8 @@ FOR_A_RELEASE = re.compile(
     r"|a_summary_of_older_patients_gives_nearly_their_posterior.(?!bernoulli|weibull)"
     r"|every_discount_and_check_takes_a_table_with_covariates.a0[123]"
     r"|a_distribution_as_likelihood_and_as_prior.[I-Z]"
-    r"|within_the_promised_error.(ten |different|six|the same|small|non-|beta|gamma|dropout|interc))"
+    r"|within_the_promised_error.(ten |different|six|the same|small|non-|beta|gamma|dropout"
+    r"|interc))"
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -103,6 +103,8 @@ class Candidate:
             design.require_room_for(2 * targets.trials)  # the second half is for confirmation
         self._tasks: list[Simulated] = []
         self._samples: list[Sample] = []
+        self._found: list[Weighted] = []  # the trials of the search
+        self._earlier: list[tuple[str, Verdict]] = []  # the steps before a second calibration
         self.confirmation: Verdict | None = None
         if self.listed is None:
             self.verdicts = self._by_simulation()
@@ -112,7 +114,7 @@ class Candidate:
     @property
     def steps(self) -> list[tuple[str, Verdict]]:
         fresh = [("confirmation", self.confirmation)] if self.confirmation else []
-        return [*(("search", verdict) for verdict in self.verdicts), *fresh]
+        return [*self._earlier, *(("search", verdict) for verdict in self.verdicts), *fresh]
 
     @property
     def misses(self) -> list[Verdict]:
@@ -324,7 +326,7 @@ class Candidate:
                 self._is_settled(v) and not self._may_jump(found, v) for v in verdicts
             )
             if self._used == targets.trials or are_settled:
-                self._chosen = thresholds
+                self._chosen, self._found = thresholds, found
                 return verdicts
 
     def confirm(self) -> Verdict | None:
@@ -340,23 +342,46 @@ class Candidate:
         )
         if self.listed is not None and self._is_rough and is_near:
             self.verdicts = self._by_enumeration(self.listed, roughly=False)
-        passing = sorted((v for v in self.verdicts if v.meets), key=lambda v: -v.power)
-        if not passing:
+        if not self._passing:
             return None
         if self.listed is not None:
-            return passing[0]
-        return self._on_fresh_trials(passing)
+            return self._passing[0]
+        confirmed = self._on_fresh_trials()
+        if targets.calibrates and self.confirmation and self._exceeds_alpha(self.confirmation):
+            # That is the threshold's fault, which a larger size would not mend.
+            self._calibrate_again()
+            return self._on_fresh_trials()
+        return confirmed
 
-    def _on_fresh_trials(self, passing: Sequence[Verdict]) -> Verdict | None:
+    @property
+    def _passing(self) -> list[Verdict]:
+        return sorted((v for v in self.verdicts if v.meets), key=lambda v: -v.power)
+
+    def _exceeds_alpha(self, fresh: Verdict) -> bool:
+        return fresh.type_one_error > self._targets.alpha + _CONFIRMATION_SLACK * fresh.margin
+
+    def _calibrate_again(self) -> None:
+        """On the trials of the search and of its confirmation together."""
+        self._earlier, self.confirmation = self.steps, None
+        pairs = zip(self._found, self._judged(self._samples), strict=True)
+        found = [(np.concatenate([a, b]), np.r_[v, w] / 2) for (a, v), (b, w) in pairs]
+        self._used, self._chosen = 2 * self._used, self._calibrated(found)
+        self.verdicts = [
+            self._verdict(found, k, self._chosen[k], False) for k in self._targets.analyses
+        ]
+
+    def _on_fresh_trials(self) -> Verdict | None:
         """The first that keeps near alpha there, and has the power over both runs together."""
         targets = self._targets
-        numbers = [targets.trials + np.arange(targets.trials)] * len(self._tasks)
+        if not self._passing:
+            return None
+        numbers = [self._used + np.arange(targets.trials)] * len(self._tasks)
         self._samples = self._simulate(numbers, self._chosen)
         found = self._judged(self._samples)
-        for chosen in passing:
+        for chosen in self._passing:
             fresh = self._verdict(found, chosen.analysis, chosen.threshold, is_fresh=True)
-            most = targets.alpha + _CONFIRMATION_SLACK * fresh.margin
-            meets = fresh.type_one_error <= most and chosen.power + fresh.power >= 2 * targets.power
+            has_power = chosen.power + fresh.power >= 2 * targets.power
+            meets = has_power and not self._exceeds_alpha(fresh)
             self.confirmation = fresh._replace(meets=meets)
             if meets:
                 return self.confirmation

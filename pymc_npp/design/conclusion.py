@@ -1,5 +1,6 @@
 """What a search found, in words that its own figures bear out."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,10 +62,12 @@ def _goals(targets: Targets) -> str:
     return f"power of {targets.power:g} with a type I error of at most {targets.alpha:g}"
 
 
-def _figures(verdict: Verdict) -> str:
-    def rate(value: float, error: float) -> str:
-        return with_error(value, error) if verdict.trials else shown(value, error=1e-4)
+def _rate(verdict: Verdict, value: float, error: float) -> str:
+    return with_error(value, error) if verdict.trials else shown(value, error=1e-4)
 
+
+def _figures(verdict: Verdict) -> str:
+    rate = partial(_rate, verdict)
     basis = f"from {verdict.trials:,} trials" if verdict.trials else "by summing over the outcomes"
     return (
         f"Its power is {rate(verdict.power, verdict.power_mcse)}, and its type I error "
@@ -94,27 +97,57 @@ def conclude_trade_off(trade_off: TradeOff, level: str | None) -> str:
         if alone is None or not alone.is_met:
             return ""
         return f" Without borrowing, size {as_given(alone.size)} meets the targets."
-    sentences = [_saving(own, alone), trade_off.untraced]
+    if alone is None:
+        sentences = [f"Without borrowing {trade_off.why_no_search}, so no saving is given."]
+    else:
+        sentences = [_saving(own, alone), doubt_of_saving(trade_off)]
+    sentences.append(trade_off.untraced)
     if (curve := trade_off.curve(OWN)) is not None:
         sentences += _risks(curve, own.targets.alpha, level)
     return "".join(f" {each}" for each in sentences if each)
 
 
-def _saving(own: SizeSearch, alone: SizeSearch | None) -> str:
-    if alone is None:
-        return "Without borrowing, the trial could not estimate its quantity at any size."
+def doubt_of_saving(trade_off: TradeOff) -> str:
+    """A saving may come from a threshold that is too lax without borrowing, and not from power."""
+    alone = trade_off.searches.get(NO_BORROWING)
+    if alone is None or alone is trade_off.searches[OWN] or not (lax := _too_lax(alone)):
+        return ""
+    size, verdict = lax
+    remedy = "Pass more trials" if alone.targets.calibrates else "Leave threshold out"
+    return (
+        f"Without borrowing, size {as_given(size)} has the power, and misses only by its type I "
+        f"error of {_rate(verdict, verdict.type_one_error, verdict.type_one_error_mcse)}. "
+        f"{remedy}, to find the saving at equal type I errors."
+    )
+
+
+def _too_lax(search: SizeSearch) -> tuple[Any, Verdict] | None:
+    """The smallest size that was passed over for its type I error alone."""
+    targets = search.targets
+    for index, candidate in sorted(search.tried.items()):
+        if search.is_met and index >= search.index:
+            break
+        _, verdict = candidate.steps[-1]
+        if verdict.power >= targets.power and verdict.type_one_error > targets.alpha:
+            return search.sizes[index], verdict
+    return None
+
+
+def _saving(own: SizeSearch, alone: SizeSearch) -> str:
     if not alone.is_met:
         largest = max(alone.tried)
         opening = f"Without borrowing, no size up to {as_given(own.sizes[-1])} meets the targets"
-        if largest <= own.index:
+        if largest <= own.index or _too_lax(alone):
             return f"{opening}."
         more = _difference(own, alone.tried[largest].design, own.sizes[largest])
         return f"{opening}, so borrowing saves more than {more}."
+    if alone.index == own.index == 0:
+        return "That size would do without borrowing too. To find a saving, list smaller sizes."
     if alone.size == own.size:
         return "The same size would do without borrowing, so borrowing saves nothing here."
     amount = _difference(own, alone.candidate.design, alone.size)
     outcome = f"saves {amount}" if alone.size > own.size else f"saves nothing, and costs {amount}"
-    if own.index == 0:
+    if 0 in (own.index, alone.index):
         outcome += ", or more if a size below those given would do"
     return f"Without borrowing it would take size {as_given(alone.size)}, so borrowing {outcome}."
 
@@ -140,15 +173,24 @@ def _risks(curve: pd.DataFrame, alpha: float, level: str | None) -> list[str]:
             return f"at a drift of {drift:.3g}"
         return f"if the {level_words(level)} is {text} (a drift of {drift:.3g})"
 
+    def rate(row: pd.Series) -> str:
+        return with_error(row["type_i_error"], max(row["type_i_error_mcse"], 1e-3))
+
     worst, doubles = worst_row(curve), doubles_at(curve, alpha)
-    rate = with_error(worst["type_i_error"], max(worst["type_i_error_mcse"], 1e-3))
     low, high = curve["drift"].iloc[[0, -1]]
     sentences = [
-        f"Over drifts from {low:.3g} to {high:.3g}, the worst type I error is {rate}, "
+        f"Over drifts from {low:.3g} to {high:.3g}, the worst type I error is {rate(worst)}, "
         f"{where(worst['drift'])}."
     ]
     if rising_edges(curve):
         sentences.append("It is still rising at the edge of that range, so this is no upper bound.")
     if np.isnan(doubles):
-        return [*sentences, f"Within the range it stays below {2 * alpha:g}, twice its target."]
+        basis = ", to within Monte Carlo error" if worst["type_i_error"] >= 2 * alpha else ""
+        return [
+            *sentences,
+            f"Within the range it stays below {2 * alpha:g}, twice its target{basis}.",
+        ]
+    if len(seen := curve[curve["drift"] == doubles]):  # so the range shows no crossing before it
+        already = f"It is already {rate(seen.iloc[0])}, over twice its target, {where(doubles)}."
+        return [*sentences, already]
     return [*sentences, f"It reaches {2 * alpha:g}, twice its target, {where(doubles)}."]

@@ -36,6 +36,7 @@ from pymc_npp.design.sizing import Blueprint, SizeSearch
 _MOST_CHANCES = 4_000_000  # the outcomes of the search, times the scenarios that would weigh them
 _FEWEST_EACH = 2  # trials under each scenario of a spread
 _NEGLIGIBLE_FAILURE = 1e-3  # as a share of the trials
+_BEYOND = np.array([0.05, 0.1, 0.15, 0.2])  # of the range: drifts past each edge that get trials
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples, less whole numbers, lie evenly
 
 Rates = tuple[Array, Array]  # of success under each scenario, and their errors
@@ -170,7 +171,8 @@ class Tracer:
         part: int,
         report: OnProgress,
     ) -> Rates:
-        design, scenarios = self.design, list(_flat(points).values())
+        design, drawn_at = self.design, [*points, *_beyond(points, shifter)]
+        scenarios = list(_flat(drawn_at).values())
         spread = Spread(self._likelihood, scenarios)
 
         def rng(stream: int, number: int) -> np.random.Generator:
@@ -187,7 +189,7 @@ class Tracer:
         task = InTurn(
             -1 - part, plans, self._aimed(precision), self._search.candidate.stops, spread
         )
-        each = max(math.ceil(share * self._targets.trials / len(points)), _FEWEST_EACH)
+        each = max(math.ceil(share * self._targets.trials / len(drawn_at)), _FEWEST_EACH)
         numbers = np.arange(each * len(spread))
         store = self._for(points, "spread", part).part(self._search.size)
         finished = design.runner(report, store is not None, store).collect({0: task}, {0: numbers})[
@@ -195,6 +197,7 @@ class Tracer:
         ]
         records = finished.values["records"]
         weights = weights_by_scenario(finished.values["log_likelihoods"], numbers % len(spread))
+        weights = weights[:, : len(_flat(points))]
 
         # A trial is judged as one of the scenario that it is reweighted to.
         judged = []
@@ -207,6 +210,16 @@ class Tracer:
         failed = weights[list(finished.errors)].sum(axis=0)
         self._warn_of_failures(failed.max(), list(finished.errors.values()))
         return reweighted_rates(weights, np.tile(np.transpose(judged), len(points)))
+
+
+def _beyond(points: Sequence[Drifted], shifter: Shifter) -> list[Drifted]:
+    """A rate at an edge needs trials from both sides of it, as any other does."""
+    low, high = points[0].drift, points[-1].drift
+    reach = (high - low) * _BEYOND
+    try:
+        return shifter.at([*(low - reach), *(high + reach)], insists=False)
+    except UntraceableError:  # no null is possible so far out
+        return []
 
 
 def _flat(points: Sequence[Drifted]) -> dict[Any, Any]:

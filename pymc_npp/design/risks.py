@@ -12,7 +12,10 @@ def worst_row(curve: pd.DataFrame) -> pd.Series:
 
 
 def doubles_at(curve: pd.DataFrame, alpha: float) -> float:
-    """The drift nearest to 0 with twice `alpha`, or NaN. A probit is nearly linear in the drift."""
+    """The drift nearest to 0 with at least twice `alpha`, or NaN if noise may be all that shows."""
+    if (curve["type_i_error"] - 2 * curve["type_i_error_mcse"]).max() <= alpha:
+        return np.nan
+    # A probit is nearly linear in the drift.
     drifts = curve["drift"].to_numpy()
     rates = np.r_[curve["type_i_error"], 2 * alpha].clip(1e-6, 1 - 1e-6)
     excess = special.ndtri(rates[:-1]) - special.ndtri(rates[-1])

@@ -22,6 +22,7 @@ from pymc_npp.design.conclusion import (
     conclude_met,
     conclude_trade_off,
     conclude_unmet,
+    doubt_of_saving,
     in_patients_and_time,
     name_design,
 )
@@ -64,10 +65,10 @@ class FoundDesign(SearchRecord, Shown):
         A row for "no borrowing", for "model" and for each entry of `compare`, each at its own
         `size` and `threshold`. `saved` is the size without borrowing, less that. Over the drifts,
         `worst_type_i_error` is found at `worst_drift`, and `doubles_at` is the drift nearest to 0
-        at which the type I error is twice `alpha`. What does not exist, or was not traced, is NaN.
+        at which it is at least twice `alpha`. What does not exist, or was not traced, is NaN.
     by_drift : DataFrame or None
         The `type_i_error` and `power` of each `analysis` at each `drift`, with their errors, and
-        for a model from `from_formula` the null's `control_level` there.
+        for a model from `from_formula` the worst null's `control_level` there.
     """
 
     characteristics: OperatingCharacteristics | None
@@ -170,7 +171,7 @@ def find_design(
     Warns
     -----
     UserWarning
-        If no design meets the targets.
+        If no design meets the targets, or if a saving rests on a miss of `alpha`.
 
     Examples
     --------
@@ -237,6 +238,8 @@ def find_design(
             conclusion += in_patients_and_time(found)
         best = discounts[verdict.analysis - 1] if discounts else _fixed_a0(design)
         chosen = search.size, bound, best
+    if doubt := doubt_of_saving(trade_off):
+        warn_accuracy(doubt, UserWarning)
     level = annotations_of(design.borrowing.model).level
     return FoundDesign(
         *chosen,

@@ -45,6 +45,8 @@ class TradeOff:
     searches : dict
         By the label of each analysis. None for no borrowing, if the trial needs its history.
     by_drift : DataFrame or None
+    why_no_search : str
+        Why there is none without borrowing.
     untraced : str
         Why a curve that is on by default could not be had.
     """
@@ -52,7 +54,7 @@ class TradeOff:
     def __init__(self, own: SizeSearch, compare: Mapping[Hashable, Any] | None, drift: Any) -> None:
         self._own, design = own, own.first
         self.by_drift: pd.DataFrame | None = None
-        self.untraced = ""
+        self.why_no_search = self.untraced = ""
         self._shifter: Shifter | None = None
         self._points: list[Drifted] = []  # if the user chose them
         is_off = isinstance(drift, bool | np.bool_) and not drift
@@ -97,6 +99,7 @@ class TradeOff:
             return self._own
         plan = design.planned and design.planned.plan
         if isinstance(plan, ModelledPlan) and not plan.control_share:
+            self.why_no_search = "the trial has no controls"
             return None
         return self._search(NO_BORROWING, 0.0)
 
@@ -133,7 +136,7 @@ class TradeOff:
             except ImproperError:
                 if label != NO_BORROWING:
                     raise
-                self.searches[label] = None
+                self.searches[label], self.why_no_search = None, "the posterior is improper"
         done = steps - 1
         met = {label: each for label, each in self.searches.items() if each and each.is_met}
         if not (met and (self._points or self._shifter)):

@@ -32,7 +32,7 @@ def binary(size, a0=0.5, history=REGISTRY, **plan):
 
 @cache
 def probabilities(controls, treated, a0, vague=0):
-    """P(effect > 0) for each pair of counts, by the midpoint rule. `vague` is a mixture's weight."""
+    """P(effect > 0) for each pair of counts, by the midpoint rule. `vague` is a prior weight."""
     level, effect = np.arange(-9, 9, 0.02), np.arange(-12, 12, 0.02) + 0.01
     initial = stats.norm.pdf(level, 0, 2.5)
     prior = initial * stats.binom.pmf(45, 150, special.expit(level)) ** a0
@@ -91,6 +91,36 @@ def test_a_binary_trade_off_is_that_of_enumeration(tmp_path):
     page = (tmp_path / "page.html").read_text()
     order = ["What borrowing saves", "<table>", "against drift", "Decision rule", "control level"]
     assert sorted(order, key=page.index) == order
+
+
+@pytest.mark.slow
+def test_a_saving_does_not_rest_on_a_lax_threshold_in_silence():
+    assert enumerated(50, 0, 0.96, LEVEL, 0) > 0.025 > enumerated(50, 0.5, 0.96, LEVEL, 0)
+    with pytest.warns(UserWarning, match="size 50 has the power, and misses only by its type I"):
+        found = npp.find_design(binary, [50, 60, 70], threshold=0.96, drift=(0.5, 1), **GOAL)
+    assert np.isnan(found.trade_off["saved"]).all() and "saves" not in found.conclusion
+    # The range begins beyond the drift at which the error doubles.
+    at_edge = enumerated(50, 0.5, 0.96, LEVEL + 0.5, 0)
+    assert f"It is already {at_edge:.3f}" in found.conclusion
+
+
+@pytest.mark.slow
+def test_an_unlucky_threshold_is_calibrated_again_at_the_same_size():
+    """With this seed, fresh trials reject the first threshold. The t test has a power of 0.87."""
+    plan = partial(npp.planned, allocation=(1, 2))
+    table = npp.published.arms({"n": 260, "mean": 81.1, "sd": 4.74})
+    options = {"family": "gaussian", "treatment": "arm", "a0": 0}
+
+    def build(size):
+        return npp.from_formula("y ~ arm", plan(size), table, **options)
+
+    null, hoped = (npp.like_history(build(240), mean_difference=gap) for gap in (0, 2))
+    goal = GOAL | {"null": null, "alternative": hoped, "random_seed": 1}
+    found = npp.find_design(build, [240, 400], drift=False, trials=2000, **goal)
+    steps = found.table.query("size == 240")
+    assert found.size == 240 and steps["meets"].tolist() == [True, False, True, True]
+    assert steps["trials"].tolist() == [2000, 2000, 4000, 2000]
+    assert found.threshold == pytest.approx(0.978, abs=0.005)
 
 
 def test_exact_sums_take_a_planned_binary_trial_with_a_look():
@@ -200,7 +230,9 @@ def test_workers_and_a_checkpoint_cover_the_whole_trade_off(tmp_path):
     # Other limits have trials of their own, and the searches need none.
     counting = Counting()
     other = search(checkpoint=path, executor=counting, drift=(0, 0.1))
-    assert counting.trials == 2 * len(other.by_drift) * 2
+    assert (
+        counting.trials == 2 * (len(other.by_drift) + 2 * 8) * 2
+    )  # with the drifts beyond the edges
 
 
 @pytest.mark.slow
@@ -234,14 +266,14 @@ def test_any_model_takes_pairs_of_scenarios_and_other_models(simulate):
     found = npp.find_design(by_hand, [70], simulate=simulate, **options, **GOAL)
     assert_is_enumerated(found, {"no borrowing": 0, "model": 0.5, "less": 0.1})
     assert found.trade_off.loc["model", "worst_drift"] == 0.6
-    assert "at a drift of 0.6" in found.conclusion and "saves nothing" in found.conclusion
+    assert "at a drift of 0.6" in found.conclusion and "list smaller sizes" in found.conclusion
 
 
 @pytest.mark.slow
 def test_a_single_arm_has_no_size_without_borrowing():
     found = npp.find_design(partial(binary, allocation=(0, 1)), [20], a0=[0.2, 0.6], **GOAL)
     assert np.isnan(found.trade_off.loc["no borrowing", "size"])
-    assert "could not estimate" in found.conclusion and "none" in repr(found)
+    assert "has no controls" in found.conclusion and "none" in repr(found)
     at_zero = found.by_drift.query("drift == 0")["power"].item()
     assert at_zero == pytest.approx(found.characteristics.table["success"].iloc[-1], abs=1e-3)
 
@@ -289,4 +321,6 @@ def test_the_risks_of_a_curve():
     peaked = curve(0.02 + 0.1 * np.exp(-np.square((drifts - 0.6) / 0.3)))
     assert doubles_at(falling, 0.025) == pytest.approx(special.ndtri(0.95) - 1.96)
     assert np.isnan(doubles_at(flat, 0.025)) and 0.2 < doubles_at(peaked, 0.025) < 0.4
+    noisy = flat.assign(type_i_error=np.r_[0.06, flat["type_i_error"][1:]], type_i_error_mcse=0.02)
+    assert np.isnan(doubles_at(noisy, 0.025))
     assert [rising_edges(each) for each in (falling, flat, peaked)] == [[-1], [], []]

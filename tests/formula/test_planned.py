@@ -347,6 +347,18 @@ def test_another_slope_or_shape_leaves_the_historys_level():
     assert npp.like_history(model, effect=0, shape=1, Intercept=-5)["Intercept"] == -5
 
 
+@pytest.mark.parametrize("family, mean", [("bernoulli", special.expit), ("poisson", np.exp)])
+def test_another_slope_leaves_the_historys_mean_outcome(family, mean):
+    model, ages = planned(family), studies(family)[1]["age"]
+    levels = [
+        mean(truth["Intercept"] + truth["age"] * ages).mean()
+        for truth in (
+            npp.like_history(model, effect=0, **k) for k in ({}, {"age": 0}, {"age": 0.2})
+        )
+    ]
+    assert levels[1:] == pytest.approx(levels[:1] * 2, rel=1e-6)
+
+
 def test_a_compared_model_may_not_have_another_plan():
     model, longer = (exponential(npp.planned(40, events=events)) for events in (10, 30))
     with pytest.raises(ValueError, match="its plan differs in 'end'"):

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from scipy import optimize
 
 from pymc_npp.basics.arguments import listed
 from pymc_npp.basics.types import Array, Graph
-from pymc_npp.formula.families.family import ArmFigures
+from pymc_npp.formula.families.family import ArmFigures, Family
 from pymc_npp.formula.model.between import MAY_DIFFER
 from pymc_npp.formula.model.parameters import Parameters
 from pymc_npp.formula.studies.frames import CURRENT
@@ -110,15 +111,50 @@ class _Residuals:
         predictor = np.zeros(len(self.shares))
         for name, columns in self.covariates.items():
             slope = given.get(name, 0.0)
-            if isinstance(slope, Mapping | pd.Series):
-                slope = pd.Series(slope).reindex(columns.columns)
-            if not hasattr(slope, "owner") and np.size(slope) in (1, columns.shape[1]):
-                predictor += (columns.to_numpy() * np.ravel(slope)).sum(axis=1)
+            is_labelled = isinstance(slope, Mapping | pd.Series)
+            if not hasattr(slope, "owner") and (
+                is_labelled or np.size(slope) in (1, columns.shape[1])
+            ):
+                predictor += _predictor(columns, slope)
         explained = float(np.cov(predictor, aweights=self.shares, ddof=0))
         found = {
             name: untold(explained) for name, untold in self.untold.items() if name not in given
         }
         return {name: value for name, value in found.items() if np.isfinite(value)}
+
+
+@dataclass(frozen=True)
+class _Spread:
+    """Other slopes spread the patients otherwise, which moves their mean risk or rate."""
+
+    family: Family
+    covariates: dict[str, pd.DataFrame]  # of the history's patients, by the name of their slope
+    patients: Array
+
+    def intercept(
+        self, centred: float, given: Mapping[str, Any], history: Mapping[str, Array]
+    ) -> float:
+        """From the one that keeps the mean predictor, the one that keeps the mean outcome."""
+        old, new = np.zeros((2, len(self.patients)))
+        for name in self.covariates.keys() & history.keys():
+            old += _predictor(self.covariates[name], history[name])
+            new += _predictor(self.covariates[name], given.get(name, history[name]))
+
+        def level(eta: Array) -> float:
+            return float(np.average(self.family.level_of(eta, eta), weights=self.patients))
+
+        wanted = level(history["Intercept"] + old)
+        reach = 1 + np.ptp(old) + np.ptp(new)
+        return float(
+            optimize.brentq(lambda x: level(x + new) - wanted, centred - reach, centred + reach)
+        )
+
+
+def _predictor(columns: pd.DataFrame, slope: Any) -> Array:
+    """A vector of slopes may have labels."""
+    if isinstance(slope, Mapping | pd.Series):
+        slope = pd.Series(slope).reindex(columns.columns)
+    return np.asarray((columns.to_numpy() * np.ravel(slope)).sum(axis=1))
 
 
 @dataclass(frozen=True)
@@ -132,6 +168,7 @@ class Implied:
     residuals: _Residuals | None
     # For a lever that each stratum has, the levels that must be given with it.
     needs: dict[str, list[str]]
+    spread: _Spread | None
 
     @classmethod
     def of(cls, parameters: Parameters) -> "Implied":
@@ -141,7 +178,7 @@ class Implied:
         old = parameters.history.matrix
         interactions: dict[str, tuple[int, ...]] = {}
         levers = {k: pd.Series([v]) for k, v in trial.family.levers().items()}
-        needs = {}
+        needs, covariates = {}, {}
         if trial.strata is not None:
             needs = {
                 key: ["Intercept", parameters.names[trial.strata.name, CURRENT]] for key in levers
@@ -156,11 +193,15 @@ class Implied:
             elif patients.any() and trial.request.visit not in term.columns:
                 means = np.average(old[:, term.at], axis=0, weights=patients)
                 levers[name] = pd.Series(means, term.labels)
+                covariates[name] = pd.DataFrame(old[patients > 0][:, term.at], None, term.labels)
         for sites in parameters.sites(CURRENT):
             if sites.layout.treated_arms:
                 dims = model.named_vars_to_dims[sites.variable.name]
                 interactions[sites.variable.name] = tuple(len(model.coords[dim]) for dim in dims)
-        return cls(interactions, levers, _Residuals.of(parameters), needs)
+        # A median time follows the mean predictor closely, and a normal mean does so exactly.
+        follows = trial.family.has_curves or trial.family.is_linear
+        spread = None if follows else _Spread(trial.family, covariates, patients[patients > 0])
+        return cls(interactions, levers, _Residuals.of(parameters), needs, spread)
 
     def __call__(self, given: Mapping[str, Any], history: Mapping[str, Array]) -> dict[str, Any]:
         for name, levels in self.needs.items():
@@ -177,6 +218,9 @@ class Implied:
                 lever = self.levers[name]
                 move = _moved(lever, history[name]) - _moved(lever, given[name])
                 found["Intercept"] = found.get("Intercept", history["Intercept"]) + move
+        centred = found.get("Intercept")
+        if self.spread and isinstance(centred, float) and np.isfinite(centred):
+            found["Intercept"] = self.spread.intercept(centred, given, history)
         return found | (self.residuals.left_by(given) if self.residuals else {})
 
 
