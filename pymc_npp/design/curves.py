@@ -171,7 +171,9 @@ class Tracer:
         part: int,
         report: OnProgress,
     ) -> Rates:
-        design, drawn_at = self.design, [*points, *_beyond(points, shifter)]
+        design, drawn_at = self.design, list(points)
+        if not self.lets_go:  # or else a trial in so strong a conflict is dear to analyse
+            drawn_at += _beyond(points, shifter)
         scenarios = list(_flat(drawn_at).values())
         spread = Spread(self._likelihood, scenarios)
 
