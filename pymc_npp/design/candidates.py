@@ -363,8 +363,10 @@ class Candidate:
     def _calibrate_again(self) -> None:
         """On the trials of the search and of its confirmation together."""
         self._earlier, self.confirmation = self.steps, None
-        pairs = zip(self._found, self._judged(self._samples), strict=True)
-        found = [(np.concatenate([a, b]), np.r_[v, w] / 2) for (a, v), (b, w) in pairs]
+        found = []
+        for first, second in zip(self._found, self._judged(self._samples), strict=True):
+            records, weights = map(np.concatenate, zip(first, second, strict=True))
+            found.append((records, weights / 2))
         self._used, self._chosen = 2 * self._used, self._calibrated(found)
         self.verdicts = [
             self._verdict(found, k, self._chosen[k], False) for k in self._targets.analyses

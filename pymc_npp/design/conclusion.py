@@ -10,7 +10,7 @@ from pymc_npp.basics.digits import as_given, shown, with_error
 from pymc_npp.basics.types import Array
 from pymc_npp.design.assembly import Design
 from pymc_npp.design.candidates import Targets, Verdict
-from pymc_npp.design.risks import doubles_at, rising_edges, worst_row
+from pymc_npp.design.risks import doubles_at, rate_in_words, rising_edges, worst_row
 from pymc_npp.design.sizing import SizeSearch
 from pymc_npp.design.trade_off import TradeOff
 from pymc_npp.model.reading.annotations import ModelledPlan
@@ -173,14 +173,11 @@ def _risks(curve: pd.DataFrame, alpha: float, level: str | None) -> list[str]:
             return f"at a drift of {drift:.3g}"
         return f"if the {level_words(level)} is {text} (a drift of {drift:.3g})"
 
-    def rate(row: pd.Series) -> str:
-        return with_error(row["type_i_error"], max(row["type_i_error_mcse"], 1e-3))
-
     worst, doubles = worst_row(curve), doubles_at(curve, alpha)
     low, high = curve["drift"].iloc[[0, -1]]
     sentences = [
-        f"Over drifts from {low:.3g} to {high:.3g}, the worst type I error is {rate(worst)}, "
-        f"{where(worst['drift'])}."
+        f"Over drifts from {low:.3g} to {high:.3g}, the worst type I error is "
+        f"{rate_in_words(worst)}, {where(worst['drift'])}."
     ]
     if rising_edges(curve):
         sentences.append("It is still rising at the edge of that range, so this is no upper bound.")
@@ -190,7 +187,9 @@ def _risks(curve: pd.DataFrame, alpha: float, level: str | None) -> list[str]:
             *sentences,
             f"Within the range it stays below {2 * alpha:g}, twice its target{basis}.",
         ]
-    if len(seen := curve[curve["drift"] == doubles]):  # so the range shows no crossing before it
-        already = f"It is already {rate(seen.iloc[0])}, over twice its target, {where(doubles)}."
-        return [*sentences, already]
+    # A crossing lies between two traced drifts. At a traced one, the error is past it already.
+    traced = curve[curve["drift"] == doubles]
+    if len(traced):
+        rate = rate_in_words(traced.iloc[0])
+        return [*sentences, f"It is already {rate}, over twice its target, {where(doubles)}."]
     return [*sentences, f"It reaches {2 * alpha:g}, twice its target, {where(doubles)}."]

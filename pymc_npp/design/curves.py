@@ -172,7 +172,7 @@ class Tracer:
         report: OnProgress,
     ) -> Rates:
         design, drawn_at = self.design, list(points)
-        if not self.lets_go:  # or else a trial in so strong a conflict is dear to analyse
+        if not self.lets_go:  # under a random a0, trials that far out are slow to analyse
             drawn_at += _beyond(points, shifter)
         scenarios = list(_flat(drawn_at).values())
         spread = Spread(self._likelihood, scenarios)

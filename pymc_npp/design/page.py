@@ -8,7 +8,7 @@ import pandas as pd
 
 import pymc_npp.plots as plots
 from pymc_npp.basics.digits import shown, with_error
-from pymc_npp.design.risks import rising_edges, worst_row
+from pymc_npp.design.risks import rate_in_words, rising_edges, worst_row
 from pymc_npp.plots.designs import curves_by_analysis, size_label, true_values
 from pymc_npp.results.design import (
     CharacteristicsRecord,
@@ -231,7 +231,7 @@ def trade_off_table(found: SearchRecord) -> pd.DataFrame:
         texts = {"size": shown(row["size"]), "threshold": str(row["threshold"]), "saved": saved}
         if (curve := curves.get(label)) is not None:
             worst = worst_row(curve)
-            rate = with_error(worst["type_i_error"], max(worst["type_i_error_mcse"], 1e-3))
+            rate = rate_in_words(worst)
             texts["worst type I error"] = rate + (", still rising" if rising_edges(curve) else "")
             texts["worst at"] = where(curve, worst["drift"])
             texts["twice alpha at"] = where(curve, row["doubles_at"])

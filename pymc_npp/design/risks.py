@@ -4,11 +4,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_npp.basics.digits import with_error
+
 _NEARLY_SURE = 0.95  # a type I error so high has no room left to show that it rises
 
 
 def worst_row(curve: pd.DataFrame) -> pd.Series:
     return curve.iloc[int(curve["type_i_error"].to_numpy().argmax())]
+
+
+def rate_in_words(row: pd.Series) -> str:
+    """The type I error at one drift, to three decimals at most."""
+    return with_error(row["type_i_error"], max(row["type_i_error_mcse"], 1e-3))
 
 
 def doubles_at(curve: pd.DataFrame, alpha: float) -> float:

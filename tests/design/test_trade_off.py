@@ -230,9 +230,8 @@ def test_workers_and_a_checkpoint_cover_the_whole_trade_off(tmp_path):
     # Other limits have trials of their own, and the searches need none.
     counting = Counting()
     other = search(checkpoint=path, executor=counting, drift=(0, 0.1))
-    assert (
-        counting.trials == 2 * (len(other.by_drift) + 2 * 8) * 2
-    )  # with the drifts beyond the edges
+    beyond_the_edges = 2 * 8  # of the two curves
+    assert counting.trials == 2 * (len(other.by_drift) + beyond_the_edges) * 2
 
 
 @pytest.mark.slow

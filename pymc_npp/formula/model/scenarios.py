@@ -124,7 +124,7 @@ class _Residuals:
 
 
 @dataclass(frozen=True)
-class _Spread:
+class _MeanOutcome:
     """Other slopes spread the patients otherwise, which moves their mean risk or rate."""
 
     family: Family
@@ -134,7 +134,7 @@ class _Spread:
     def intercept(
         self, centred: float, given: Mapping[str, Any], history: Mapping[str, Array]
     ) -> float:
-        """From the one that keeps the mean predictor, the one that keeps the mean outcome."""
+        """The intercept that keeps the mean outcome. `centred` keeps the mean predictor."""
         old, new = np.zeros((2, len(self.patients)))
         for name in self.covariates.keys() & history.keys():
             old += _predictor(self.covariates[name], history[name])
@@ -168,7 +168,7 @@ class Implied:
     residuals: _Residuals | None
     # For a lever that each stratum has, the levels that must be given with it.
     needs: dict[str, list[str]]
-    spread: _Spread | None
+    mean_outcome: _MeanOutcome | None
 
     @classmethod
     def of(cls, parameters: Parameters) -> "Implied":
@@ -199,9 +199,10 @@ class Implied:
                 dims = model.named_vars_to_dims[sites.variable.name]
                 interactions[sites.variable.name] = tuple(len(model.coords[dim]) for dim in dims)
         # A median time follows the mean predictor closely, and a normal mean does so exactly.
-        follows = trial.family.has_curves or trial.family.is_linear
-        spread = None if follows else _Spread(trial.family, covariates, patients[patients > 0])
-        return cls(interactions, levers, _Residuals.of(parameters), needs, spread)
+        mean_outcome = None
+        if not (trial.family.has_curves or trial.family.is_linear):
+            mean_outcome = _MeanOutcome(trial.family, covariates, patients[patients > 0])
+        return cls(interactions, levers, _Residuals.of(parameters), needs, mean_outcome)
 
     def __call__(self, given: Mapping[str, Any], history: Mapping[str, Array]) -> dict[str, Any]:
         for name, levels in self.needs.items():
@@ -219,8 +220,8 @@ class Implied:
                 move = _moved(lever, history[name]) - _moved(lever, given[name])
                 found["Intercept"] = found.get("Intercept", history["Intercept"]) + move
         centred = found.get("Intercept")
-        if self.spread and isinstance(centred, float) and np.isfinite(centred):
-            found["Intercept"] = self.spread.intercept(centred, given, history)
+        if self.mean_outcome and isinstance(centred, float) and np.isfinite(centred):
+            found["Intercept"] = self.mean_outcome.intercept(centred, given, history)
         return found | (self.residuals.left_by(given) if self.residuals else {})
 
 
